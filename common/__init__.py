@@ -1,0 +1,1 @@
+"""What the three nodes share. Internal: users import `treeloop`."""

@@ -1,0 +1,100 @@
+"""The state-feedback gain, and the Kalman recursion's covariance step."""
+
+import warnings
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from common.arrays import Floats, spectral_radius
+from common.errors import InputError
+from common.forms import STABLE_RADIUS, hidden_radius
+from common.matrices import Matrix
+from common.model import LinearModel
+from common.scenario import ControllerSettings
+
+
+def lqr_gain(model: LinearModel, settings: ControllerSettings) -> Floats:
+    """K for u = −K x that minimizes Σ xᵀQx + uᵀRu."""
+    A, B = model.A, model.B
+    radius = hidden_radius(A.T, B.T)
+    if radius >= STABLE_RADIUS:
+        raise InputError(
+            f"plant.B: an unstable mode (|λ| = {radius:.4g}) cannot be controlled. "
+            "Add an input that reaches it"
+        )
+    Q = _weight("Q", settings.Q, model.states, definite=False)
+    R = _weight("R", settings.R, model.inputs, definite=True)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            P = solve_discrete_are(A, B, Q, R)
+            K: Floats = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+            if spectral_radius(A - B @ K) < STABLE_RADIUS:
+                return K
+    except (np.linalg.LinAlgError, ValueError):
+        pass
+    raise InputError(
+        "controller.Q: LQR finds no stabilizing gain: Q ignores a mode on the unit circle, or the "
+        "plant is too ill-conditioned. Weight every state, or rescale the plant"
+    )
+
+
+def _weight(name: str, given: Matrix | None, size: int, definite: bool) -> Floats:
+    weight = np.ones((1, 1)) if given is None else np.array(given)
+    if weight.shape == (1, 1):
+        weight = weight[0, 0] * np.eye(size)
+    if weight.shape != (size, size):
+        raise InputError(f"controller.{name}: must be {size}×{size}, a diagonal or one number")
+    lowest = np.linalg.eigvalsh(weight).min()
+    too_low = lowest <= 0 if definite else lowest < -1e-12 * np.abs(weight).max()
+    if too_low or not np.allclose(weight, weight.T):
+        kind = "definite" if definite else "semidefinite"
+        raise InputError(f"controller.{name}: must be symmetric and positive {kind}")
+    return (weight + weight.T) / 2
+
+
+def checked_gain(model: LinearModel, given: Matrix) -> Floats:
+    K = np.array(given)
+    if K.shape != (model.inputs, model.states):
+        raise InputError(
+            f"controller.gain: is {K.shape[0]}×{K.shape[1]}. It must be "
+            f"{model.inputs}×{model.states}: a row per input and a column per state"
+        )
+    radius = spectral_radius(model.A - model.B @ K)
+    if radius >= STABLE_RADIUS:
+        flipped = spectral_radius(model.A + model.B @ K) < STABLE_RADIUS
+        remedy = "Change its sign: u = −K x" if flipped else 'Correct it, or set it to "lqr"'
+        raise InputError(
+            f"controller.gain: does not stabilize: A − BK has spectral radius {radius:.4g}. "
+            + remedy
+        )
+    return K
+
+
+def kalman_correction(P: Floats, C: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
+    """The filter gain, the innovation covariance and the covariance after a measurement."""
+    S = C @ P @ C.T + np.diag(variance)
+    scale = np.sqrt(np.maximum(np.diag(S), 1e-300))
+    # Exact outputs that repeat each other make S singular; the scaling keeps units out of it.
+    inverse = np.linalg.pinv(S / np.outer(scale, scale), hermitian=True)
+    gain = (P @ C.T / scale) @ inverse / scale
+    kept = np.eye(len(P)) - gain @ C
+    return gain, S, kept @ P @ kept.T + (gain * variance) @ gain.T
+
+
+def kalman_gains(model: LinearModel, C: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """The filter gains from step 0 until they settle, and the last innovation covariance."""
+    P = np.diag(model.initial.variance)
+    gains = []
+    for _ in range(5000):
+        gain, S, corrected = kalman_correction(P, C, variance)
+        gains.append(gain)
+        P, before = model.A @ corrected @ model.A.T + model.process_covariance, P
+        if _has_settled(P, before):
+            break
+    return np.array(gains), S
+
+
+def _has_settled(P: Floats, before: Floats) -> bool:
+    spread = np.sqrt(np.abs(np.diag(P)))
+    return bool((np.abs(P - before) <= 1e-13 * np.outer(spread, spread)).all())

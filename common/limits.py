@@ -1,0 +1,27 @@
+"""The bounds on input and on buffers. `docs/faults.md` lists them."""
+
+MAX_STATES = 32
+MAX_INPUTS = 32
+MAX_OUTPUTS = 16
+MAX_CODED_BITS = 4096
+MAX_BITS_PER_OUTPUT = 32  # finer bins would lie below the rounding error of a double
+MAX_LIST_SIZE = 65_536
+MAX_SEARCH_BITS = 32  # k for the list decoders
+MAX_CODEBOOK_BITS = 16  # k wherever all 2^k codewords of one step are written out
+MAX_DENSE_CODED_BITS = 512  # n for the BSC search, the baselines and densities other than 1/2
+MAX_MEMORY_STEPS = 100_000
+MAX_GENERATOR_BITS = 2**31  # memory × k × (n − k)
+MAX_HISTORY_BITS = 2**21  # memory × k
+MAX_DELAY_STEPS = 1000
+MAX_HORIZON_STEPS = 64
+MAX_STEP = 2**48
+MAX_SCHEDULE_ENTRIES = 10_000
+
+MAX_MESSAGE_BYTES = 2**20
+MAX_SCENARIO_BYTES = 4 * 2**20
+MAX_MATRIX_FILE_BYTES = 16 * 2**20
+MAX_TRACE_BYTES = 128 * 2**20
+MAX_TRACE_PACKETS = 10_000_000
+
+MAX_REPORTED_INPUTS = 256  # applied-input entries in one frame
+MAX_BACKLOG_STEPS = 1024  # what observer and channel keep for a controller that rejoins
