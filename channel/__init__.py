@@ -1,0 +1,1 @@
+"""The bad link, in both directions. Internal: users import `treeloop`."""

@@ -1,0 +1,30 @@
+"""What the link does to the n bits of a step. A new model is a file here and a line below."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from channel.models.custom import CustomChannel
+from channel.models.gilbert_elliott import GilbertElliott
+from channel.models.memoryless import BitFlips, PacketErasures
+from channel.models.trace import TraceReplay
+from common.blueprint import Blueprint
+
+
+class ChannelModel(Protocol):
+    def damage(self, step: int, bits: int, p: float | None) -> tuple[int, int]:
+        """Masks of the erased and the flipped bits. `p` replaces the scenario's loss rate."""
+
+
+MODELS: dict[str, Callable[[Blueprint], ChannelModel]] = {
+    "perfect": PacketErasures,
+    "bec": PacketErasures,
+    "packet": PacketErasures,
+    "bsc": BitFlips,
+    "gilbert-elliott": GilbertElliott,
+    "trace": TraceReplay,
+}
+
+
+def build_model(blueprint: Blueprint) -> ChannelModel:
+    settings = blueprint.scenario.channel
+    return (CustomChannel if settings.class_name else MODELS[settings.kind])(blueprint)

@@ -1,0 +1,28 @@
+"""Bursty loss from a chain of two states."""
+
+import numpy as np
+
+from channel.models.packets import Packets
+from common.blueprint import Blueprint
+from common.channel_law import bursts_of
+from common.streams import Stream
+
+
+class GilbertElliott:
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._chain = bursts_of(blueprint.scenario.channel)
+        self._packets = Packets(blueprint)
+        self._draws = Stream(blueprint.seed, "channel", 2 * self._packets.count)
+        self._bad: bool | None = None
+
+    def damage(self, step: int, bits: int, p: float | None) -> tuple[int, int]:
+        chain = self._chain if p is None else self._chain.with_mean_loss(p)
+        draws = self._draws.at(step).tolist()
+        lost = []
+        for move, loss in zip(draws[::2], draws[1::2], strict=True):
+            if self._bad is None:  # start in the stationary law, also after a restart
+                self._bad = move < chain.bad_share
+            else:
+                self._bad = move < (1 - chain.bad_to_good if self._bad else chain.good_to_bad)
+            lost.append(loss < (chain.loss_bad if self._bad else chain.loss_good))
+        return self._packets.mask(np.array(lost)), 0

@@ -1,0 +1,1 @@
+"""The far side: decoders, estimators and the control law. Internal: users import `treeloop`."""

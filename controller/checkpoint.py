@@ -1,0 +1,103 @@
+"""All that a restarted controller needs. It rides in the commands; the observer keeps it unread."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import msgpack
+import numpy as np
+from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+from common import wire
+from common.arrays import Floats, from_bytes, to_bytes
+from common.blueprint import Blueprint
+from common.errors import Rejected
+from common.messages import Count, Digest
+from controller.decoders.decoder import Arrival, Decoder, Past
+from controller.estimators.hypercuboid import Belief
+
+_Packed = tuple[
+    tuple[Count, Count, Count, Count, Count],
+    bytes,
+    Digest,
+    bytes,
+    tuple[tuple[Count, Count, bytes, bytes], ...],
+    tuple[tuple[Count, tuple[Count, ...]], ...],
+]
+_ADAPTER: TypeAdapter[_Packed] = TypeAdapter(_Packed, config=ConfigDict(strict=True))
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    step: int  # of the command that carried it
+    past: Past
+    anchor: Belief
+    inputs: list[Floats]  # from the anchor's step up to `step`
+    packets: list[Arrival]
+    offers: dict[int, tuple[int, ...]]
+    path_counts: tuple[int, int]
+
+
+def pack(decoder: Decoder, anchor: Belief, inputs: Mapping[int, Floats]) -> bytes:
+    past, n, k = decoder.past, decoder.code.n, decoder.code.k
+    applied = (inputs[step] for step in range(max(0, past.end - 1), decoder.step))
+    packed: bytes = msgpack.packb(
+        (
+            (decoder.step, past.start, past.end, decoder.paths_lost, decoder.paths_regained),
+            to_bytes(past.history, (past.end - past.start) * k),
+            past.digest,
+            b"".join(array.tobytes() for array in (*anchor, *applied)),
+            [
+                (packet.step, packet.base, to_bytes(packet.bits, n), to_bytes(packet.erased, n))
+                for packet in decoder.packets.values()
+            ],
+            list(decoder.offers.items()),
+        )
+    )
+    return packed
+
+
+def unpack(data: bytes, blueprint: Blueprint, template: Belief) -> Checkpoint:
+    """`template` gives the shapes of a belief."""
+    try:
+        counts, history, digest, numbers, packets, offers = _ADAPTER.validate_python(
+            wire.unpack(data)
+        )
+    except ValidationError:
+        raise Rejected("a damaged checkpoint") from None
+    step, start, end, lost, regained = counts
+    k, width = blueprint.k, blueprint.model.inputs
+    sizes, open_steps = [array.size for array in template], step - max(0, end - 1)
+    if not (
+        start <= end <= step + 1
+        and end - start <= blueprint.max_memory
+        and open_steps <= blueprint.max_lag + 2 * 64
+        and len(numbers) == 8 * (sum(sizes) + open_steps * width)
+        and not from_bytes(history) >> (end - start) * k
+        and all(
+            end < upto <= min(step + 1, end + len(offer)) and not max(offer) >> k
+            for upto, offer in offers
+        )
+        and (np.abs(np.frombuffer(numbers)) < 1e150).all()
+    ):
+        raise Rejected("a checkpoint that does not fit this scenario")
+    *parts, inputs = np.split(np.frombuffer(numbers).copy(), np.cumsum(sizes))
+    return Checkpoint(
+        step,
+        Past(start, end, from_bytes(history), digest),
+        Belief(*(part.reshape(like.shape) for part, like in zip(parts, template, strict=True))),
+        list(inputs.reshape(-1, width)),
+        [checked_arrival(blueprint, step, *packet) for packet in packets],
+        dict(offers),
+        (lost, regained),
+    )
+
+
+def checked_arrival(
+    blueprint: Blueprint, now: int, step: int, base: int, bits: bytes, erased: bytes
+) -> Arrival:
+    arrival, n = Arrival(step, base, from_bytes(bits), from_bytes(erased)), blueprint.n
+    if not len(bits) == len(erased) == (n + 7) // 8 or (arrival.bits | arrival.erased) >> n:
+        raise Rejected("a packet that does not fit the code")
+    if not step - blueprint.max_memory < base <= step <= now:
+        raise Rejected(f"a packet for steps {base} to {step}, at step {now}")
+    return arrival

@@ -1,0 +1,1 @@
+"""From damaged packets to source symbols."""

@@ -1,0 +1,53 @@
+"""Maximum-likelihood decoding of the baselines, whose codes do not reach beyond one step."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from common.arrays import Floats, Integers
+from common.code import ToeplitzCode
+from controller.decoders.decoder import Arrival, Decoder, Past
+from controller.decoders.likelihood import bit_rows, codeword_signs, flip_weight, received_signs
+
+
+class BlockDecoder(Decoder):
+    """A step whose packet leaves its symbol open stays without one."""
+
+    def __init__(
+        self, code: ToeplitzCode, flip_p: float | None, patience: int, past: Past | None = None
+    ) -> None:
+        super().__init__(code, 1, past)
+        self._weight = None if flip_p is None else flip_weight(flip_p)
+        self._patience = patience
+        self._signs = codeword_signs(code, bit_rows(np.arange(1 << code.k), code.k))
+        self._newest_decoded = self.step
+
+    @property
+    def lag(self) -> int:
+        return self.step - self._newest_decoded
+
+    def advance(self, step: int, arrivals: Iterable[Arrival]) -> int:
+        changed = min(step, self.step + 1)
+        for packet in filter(self._admit, arrivals):
+            changed = min(changed, packet.step)
+            scores = self._signs @ received_signs(packet, self.code.n)
+            best = int(scores.argmax())
+            if self._weight is not None or np.count_nonzero(scores == scores[best]) == 1:
+                self.symbols[packet.step] = best
+                self._newest_decoded = max(self._newest_decoded, packet.step)
+        self.step, self.prefix = step, step + 1
+        self.past.end = max(self.past.end, step + 1 - self._patience)
+        return changed
+
+    def log_likelihood(self, step: int, symbols: Integers) -> Floats | None:
+        """Of each symbol, up to a constant. None if nothing of that step arrived."""
+        if step not in self.packets:
+            return None
+        signs = received_signs(self.packets[step], self.code.n)
+        scores = (self._signs[symbols] @ signs).astype(np.float64)
+        if self._weight is not None:
+            return self._weight * scores
+        return np.where(scores == np.count_nonzero(signs), 0.0, -np.inf)
+
+    def acknowledge(self) -> None:
+        return None

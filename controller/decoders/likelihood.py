@@ -1,0 +1,48 @@
+"""Bits as signs, so that the Hamming distances of many words are one matrix product."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from common.arrays import Integers, unpack_bits
+from common.code import ToeplitzCode
+from controller.decoders.decoder import Arrival
+
+# Sums of a few thousand zeros and ones are exact in single precision, and BLAS is quick at them.
+Singles = NDArray[np.float32]
+
+
+def assumed_flip_rate(p: float) -> float:
+    """A decoder that took the link for flawless could not survive one flip."""
+    return min(0.49, max(p, 1e-3))
+
+
+def flip_weight(p: float) -> float:
+    """The log-likelihood per unit of correlation."""
+    p = assumed_flip_rate(p)
+    return math.log((1 - p) / p) / 2
+
+
+def bit_rows(symbols: Integers, k: int) -> Singles:
+    return (symbols[:, None] >> np.arange(k) & 1).astype(np.float32)
+
+
+def parities(bits: Singles, rows: Singles) -> NDArray[np.int32]:
+    """The parity of each row of `bits` under each of `rows`."""
+    return (bits @ rows.T).astype(np.int32) & 1
+
+
+def codeword_signs(code: ToeplitzCode, bits: Singles) -> Singles:
+    """+1 for each 0 and −1 for each 1 in what a step's own bits add to its n coded bits."""
+    parity = parities(bits, code.parity_rows(1).astype(np.float32))
+    signs: Singles = 1 - 2 * np.hstack([bits, parity.astype(np.float32)])
+    return signs
+
+
+def received_signs(packet: Arrival, n: int) -> Singles:
+    """+1, −1, or 0 where the bit is erased."""
+    signs: Singles = 1 - 2 * unpack_bits(packet.bits, n).astype(np.float32)
+    if packet.erased:
+        signs *= 1 - unpack_bits(packet.erased, n)
+    return signs

@@ -1,0 +1,109 @@
+"""A list of the most probable paths through the code tree.
+
+Weights are relative to chance: a path that fits the received bits no better than a random word
+keeps its weight. What was dropped from the list therefore keeps its weight too, as `rest`. When
+the true path is among the dropped, the list sinks and `rest` takes over, which is how a loss shows.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from common.arrays import Floats, Integers
+from controller.decoders.likelihood import Singles, bit_rows
+from controller.estimators.source_model import Cloud, SourceModel
+
+_SMALLEST = 1e-300
+
+
+@dataclass(frozen=True)
+class Paths:
+    end: int  # the paths cover the steps before this one
+    bits: Singles  # a row per path, with the newest step first
+    log_weights: Floats  # with `rest`, the weights add up to one
+    rest: float
+    cloud: Cloud | None  # each path's plant state, if there is a source prior
+
+    @classmethod
+    def root(cls, step: int, cloud: Cloud | None) -> "Paths":
+        return cls(step, np.zeros((1, 0), np.float32), np.zeros(1), 0.0, cloud)
+
+    def __len__(self) -> int:
+        return len(self.log_weights)
+
+    def best(self, k: int) -> list[int]:
+        """The symbols of the most probable path, oldest first."""
+        row = self.bits[self.log_weights.argmax()].reshape(-1, k)[::-1]
+        symbols: list[int] = (row.astype(np.int64) @ (1 << np.arange(k))).tolist()
+        return symbols
+
+    def agreeing(self, symbols: list[int], k: int) -> Integers:
+        """The paths that begin with these symbols, as far as both reach."""
+        symbols = symbols[: self.bits.shape[1] // k]
+        wanted = bit_rows(np.array(symbols[::-1], dtype=np.int64), k).ravel()
+        oldest = self.bits[:, self.bits.shape[1] - len(wanted) :]
+        return np.flatnonzero((oldest == wanted).all(axis=1))
+
+    def after(self, symbols: list[int], k: int) -> "Paths | None":
+        """The paths that begin with these symbols, without them. None if there is none."""
+        kept, width = self.agreeing(symbols, k), self.bits.shape[1] - len(symbols) * k
+        if width < 0 or not len(kept):
+            return None
+        log_weights = self.log_weights[kept]
+        total = float(np.logaddexp.reduce(log_weights, initial=math.log(self.rest + _SMALLEST)))
+        cloud = self.cloud and replace(self.cloud, states=self.cloud.states[kept])
+        rest = self.rest * math.exp(-total)
+        return Paths(self.end, self.bits[kept, :width], log_weights - total, rest, cloud)
+
+    def grow(
+        self,
+        k: int,
+        symbols: Integers,
+        scores: Floats | float,
+        unlisted: float,
+        size: int,
+        source: SourceModel | None,
+    ) -> "Paths":
+        """Extend each path by each of its `symbols`, and keep the best `size`.
+
+        `symbols` has a row per path, or one row for all. `scores` are the channel's
+        log-likelihoods against chance, and `unlisted` is the probability of all other symbols.
+        """
+        total = self.log_weights[:, None] + scores
+        if source is not None and self.cloud is not None:
+            branches = source.branch(source.predict(self.cloud, self.end), symbols)
+            total = total + branches.log_probability
+        else:
+            total = total + np.full(symbols.shape, -k * math.log(2))
+        skipped = unlisted * np.exp(self.log_weights)
+        outside = self.rest + float(skipped.sum())
+        top = max(float(total.max(initial=-np.inf)), math.log(outside + _SMALLEST))
+        flat = total.ravel()
+        kept = np.flatnonzero(flat > -np.inf) if len(flat) <= size else _largest(flat, size)
+        dropped = np.exp(total - top)
+        listed = float(dropped.ravel()[kept].sum())
+        dropped.ravel()[kept] = 0
+        scale = math.exp(min(-top, 700.0))
+        rest = outside * scale + float(dropped.sum())
+        parents, choices = np.divmod(kept, total.shape[1])
+        chosen = symbols[parents if len(symbols) > 1 else 0, choices]
+        cloud = None
+        if source is not None and self.cloud is not None:
+            cloud = source.correct(
+                branches, parents, choices, dropped, skipped * scale, self.rest * scale
+            )
+        everything = max(listed + rest, _SMALLEST)
+        return Paths(
+            self.end + 1,
+            np.hstack([bit_rows(chosen, k), self.bits[parents]]),
+            flat[kept] - (top + math.log(everything)),
+            rest / everything if len(kept) else 1.0,
+            cloud,
+        )
+
+
+def _largest(values: Floats, count: int) -> Integers:
+    indices = np.argpartition(values, len(values) - count)[-count:]
+    finite: Integers = indices[values[indices] > -np.inf]
+    return finite

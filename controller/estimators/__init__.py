@@ -1,0 +1,1 @@
+"""From source symbols to the state of the plant."""

@@ -1,0 +1,53 @@
+"""The source-aided estimator of the baselines.
+
+No later packet says more about a step of a one-step code, so there is nothing for a list to wait
+for. The posterior over that step's bins is folded into one Gaussian at once. It spans several
+periods of the modulo quantizer when the prediction is that uncertain.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from common.arrays import Floats
+from controller.decoders.block import BlockDecoder
+from controller.estimators.hypercuboid import Belief
+from controller.estimators.replay import Replay
+from controller.estimators.source_model import SourceModel
+
+_MOST_BINS = 4096
+
+
+class SoftDecisions(Replay):
+    def __init__(
+        self,
+        source: SourceModel,
+        decoder: BlockDecoder,
+        inputs: Mapping[int, Floats],
+        anchor: Belief,
+    ) -> None:
+        super().__init__(source.kalman, decoder, inputs, anchor)
+        self._source, self._block = source, decoder
+
+    def _observe(self, belief: Belief, step: int) -> Belief:
+        kalman = self._source.kalman
+        counts = self._source.plausible_counts(belief.matrix, 2 * _MOST_BINS, wraps=True)
+        if math.prod(counts) > _MOST_BINS:
+            return super()._observe(belief, step)
+        predicted = kalman.C.dot(belief.mean)
+        symbols, centres = kalman.lattice.window(predicted[None, :], counts)
+        log_weights = self._block.log_likelihood(step, symbols[0])
+        if log_weights is None or log_weights.max() == -np.inf:
+            return super()._observe(belief, step)
+        correction = kalman.correction(belief.matrix)
+        innovations = centres[0] - predicted
+        log_weights = log_weights - ((innovations @ correction.whiten) ** 2).sum(axis=1) / 2
+        weights = np.exp(log_weights - log_weights.max())
+        weights /= weights.sum()
+        innovation = weights @ innovations
+        scatter = (innovations - innovation) @ correction.gain.T
+        return belief._replace(
+            mean=belief.mean + correction.gain.dot(innovation),
+            matrix=correction.covariance + (scatter.T * weights) @ scatter,
+        )

@@ -1,0 +1,1 @@
+"""The plant side: plant, sensor, quantizer and encoder. Internal: users import `treeloop`."""

@@ -1,0 +1,48 @@
+"""The causal encoder, whose memory ACKs truncate."""
+
+from collections import deque
+
+from common.code import EMPTY_DIGEST, ToeplitzCode, extend_digest
+
+
+class Encoder:
+    """Encodes every step from `base` on.
+
+    At `max_memory` steps the oldest one leaves unacknowledged. Packets name their base, so the
+    decoder stays right; it only gets no more help with that step.
+    """
+
+    def __init__(self, code: ToeplitzCode, max_memory: int) -> None:
+        self._code = code
+        self._max_memory = max_memory
+        self._history = 0
+        self._digest = EMPTY_DIGEST
+        self._digests: deque[bytes] = deque()  # after each step in memory
+        self.base = 0
+
+    @property
+    def memory(self) -> int:
+        return len(self._digests)
+
+    def encode(self, symbol: int) -> int:
+        """The n coded bits of the next step."""
+        if self.memory == self._max_memory:
+            self._drop(1)
+        self._history = self._history << self._code.k | symbol
+        self._digest = extend_digest(self._digest, symbol, self._code.k)
+        self._digests.append(self._digest)
+        return self._code.encode(self._history, self.memory)
+
+    def acknowledge(self, upto: int, digest: bytes) -> bool:
+        """Forget the steps before `upto`, if the decoder's digest shows that it has them right."""
+        count = upto - self.base
+        if not 0 < count <= self.memory or self._digests[count - 1] != digest:
+            return False
+        self._drop(count)
+        return True
+
+    def _drop(self, count: int) -> None:
+        for _ in range(count):
+            self._digests.popleft()
+        self.base += count
+        self._history &= (1 << self.memory * self._code.k) - 1

@@ -1,0 +1,274 @@
+"""The observer's part in one run. Does no I/O."""
+
+import heapq
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from common.arrays import to_bytes
+from common.blueprint import Blueprint
+from common.errors import Rejected
+from common.limits import MAX_DELAY_STEPS
+from common.messages import (
+    Actuate,
+    Coded,
+    Command,
+    Feedback,
+    Measurement,
+    Message,
+    Outcome,
+    Rejoin,
+    Request,
+    Resume,
+    Sample,
+    Verdict,
+)
+from common.telemetry import Telemetry
+from observer.actuator import Actuator
+from observer.encoder import Encoder
+from observer.plant import Plant
+from observer.schedule import Schedule
+
+RETRY_S = 1.0
+_LONGEST_FEEDBACK_STEPS = 3 * MAX_DELAY_STEPS
+
+
+class Observer:
+    """Plant, sensor, quantizer and encoder.
+
+    A step is measured, sent, and then ends: at its deadline in real time, or with its command in
+    lockstep. The first `tick` starts the run.
+    """
+
+    def __init__(self, blueprint: Blueprint, run: str) -> None:
+        self._blueprint = blueprint
+        self._run = run
+        self._lockstep = blueprint.lockstep
+        self._state_limit = blueprint.state_limit.tolist()
+        self._plant = None if blueprint.scenario.plant.external else Plant(blueprint)
+        self._actuator = Actuator(blueprint)
+        self._telemetry = Telemetry("observer", run)
+        self.encoder = Encoder(blueprint.code(), blueprint.max_memory if blueprint.is_tree else 1)
+        self.schedule = Schedule(blueprint)
+        self.step = 0
+        self.deadline_s = -math.inf
+        self.progress_s = 0.0
+        self.outcome: Outcome | None = None
+        self.paused_s: float | None = None
+        self._started_s: float | None = None
+        self._origin_s = 0.0  # step t is measured at origin + t · period
+        self._frame: Coded | None = None  # None while an outside device is being asked
+        self._sample = Sample(run=run, step=0, u=())
+        self._measured: list[list[float]] = []
+        self._sent_s, self._latency_s = 0.0, -1.0
+        self._acks: list[tuple[int, int, bytes]] = []  # a heap of (due, upto, digest)
+        self._awaits_feedback = False
+        self._feedback_step = -1
+        self._epoch = 0
+        self._token = ""
+        self._checkpoint: tuple[int, bytes | None] = (0, None)
+
+    def tick(self, now_s: float) -> list[Message]:
+        if now_s < self.deadline_s:
+            return []
+        if self._started_s is None:
+            self._started_s = self._origin_s = now_s
+            return self._sense((), now_s)
+        if self._frame is not None and (not self._lockstep or self._answered()):
+            return self._end_step(now_s)
+        return self.repeat(now_s)
+
+    def repeat(self, now_s: float) -> list[Message]:
+        """Send again what a peer has not answered."""
+        if self.outcome or self.paused_s is not None or self._started_s is None:
+            return []
+        if self._lockstep or self._frame is None:
+            self.deadline_s = now_s + RETRY_S
+        if self._frame is None:
+            return [self._sample]
+        update = {"attempt": self._frame.attempt + 1, "epoch": self._epoch}
+        self._frame = self._frame.model_copy(update=update)
+        return [self._frame]
+
+    def receive(self, message: Message, now_s: float) -> list[Message]:
+        if self.outcome is not None:
+            return []
+        if isinstance(message, Request):
+            return self._obey(message, now_s)
+        if self._started_s is None:
+            raise Rejected(f"a {message.kind} message before the first step")
+        if isinstance(message, Command):
+            out = self._take_command(message, now_s)
+        elif isinstance(message, Feedback):
+            out = self._take_feedback(message)
+        elif isinstance(message, Rejoin):
+            return self._resume(message, now_s)
+        elif isinstance(message, Measurement):
+            return self._take_measurement(message, now_s)
+        else:
+            raise Rejected(f"a {message.kind} message at the observer")
+        if self._lockstep and self._answered() and self.paused_s is None and not self.outcome:
+            out += self._end_step(now_s)
+        return out
+
+    def flush(self) -> list[Message]:
+        return self._telemetry.flush()
+
+    def finish(self, verdict: Verdict, cause: str, now_s: float) -> list[Message]:
+        if self.outcome is None:
+            started_s = now_s if self._started_s is None else self._started_s
+            elapsed_s = max(0.0, (self.paused_s or now_s) - started_s)
+            self.outcome = Outcome(
+                verdict=verdict, steps=self.step, elapsed_s=elapsed_s, cause=cause[:300]
+            )
+            self.deadline_s = math.inf
+        return self.flush()
+
+    # One step
+
+    def _sense(self, u: tuple[float, ...], now_s: float) -> list[Message]:
+        self.progress_s = now_s
+        if self._plant is None:
+            self._frame, self._sample = None, Sample(run=self._run, step=self.step, u=u)
+            return self.repeat(now_s)
+        if u:
+            self._plant.advance(np.array(u))
+        return self._send(self._plant.x.tolist(), None, now_s)
+
+    def _send(self, x: list[float] | None, y: list[float] | None, now_s: float) -> list[Message]:
+        blueprint, step = self._blueprint, self.step
+        cause = self._out_of_range(x or ())
+        if y is None and self._plant is not None and not cause:
+            y = self._plant.measure().tolist()
+        if cause or y is None or not all(abs(value) < 1e100 for value in y):
+            return self.finish("diverged", cause or "the measurement is not finite", now_s)
+        while self._acks and self._acks[0][0] <= step:
+            self.encoder.acknowledge(*heapq.heappop(self._acks)[1:])
+        bits = self.encoder.encode(
+            blueprint.lattice.quantize([y[i] for i in blueprint.form.outputs])
+        )
+        self._frame = Coded(
+            run=self._run,
+            step=step,
+            epoch=self._epoch,
+            applied=self._actuator.report(step),
+            base=self.encoder.base,
+            bits=to_bytes(bits, blueprint.n),
+            link=self.schedule.at(step),
+        )
+        self._measured = [x or [0.0] * blueprint.model.states, [*y, x is not None]]
+        self._sent_s, self._latency_s = now_s, -1.0
+        self._set_deadline(now_s)
+        return [self._frame]
+
+    def _set_deadline(self, now_s: float) -> None:
+        if self.paused_s is not None:
+            self.deadline_s = math.inf
+        elif not self._lockstep and self._frame is not None:
+            self.deadline_s = self._origin_s + (self.step + 1) * self._blueprint.period_s
+        else:
+            self.deadline_s = now_s + (0.0 if self._answered() else RETRY_S)
+
+    def _out_of_range(self, x: Sequence[float]) -> str | None:
+        for i, (value, limit) in enumerate(zip(x, self._state_limit, strict=False)):
+            if not abs(value) <= limit:
+                given = limit in (self._blueprint.scenario.plant.state_limit or ())
+                why = "plant.state_limit" if given else "the limit of floating-point resolution"
+                return f"|x{i + 1}| passed {limit:.3g}, {why}"
+        return None
+
+    def _answered(self) -> bool:
+        return self._actuator.has(self.step) and not self._awaits_feedback
+
+    def _end_step(self, now_s: float) -> list[Message]:
+        u, age = self._actuator.apply(self.step)
+        x, y = self._measured
+        row = [*x, *u, *y, self.encoder.memory, age, self._latency_s]
+        rows = self._telemetry.add(self.step, row)
+        self.step += 1
+        self._awaits_feedback = False
+        if self.step == self._blueprint.scenario.steps:
+            return rows + self.finish("completed", "", now_s)
+        out = self._sense(u, now_s)
+        return rows + out if self.outcome else out + rows
+
+    # What arrives
+
+    def _take_command(self, command: Command, now_s: float) -> list[Message]:
+        if command.epoch != self._epoch:
+            raise Rejected("a command of an earlier controller")
+        self._actuator.take(command, self.step - (self._frame is None))
+        if command.lost is not None:
+            return self.finish("diverged", command.lost, now_s)
+        if command.checkpoint is not None:
+            self._checkpoint = (command.step, command.checkpoint)
+        if command.step < self.step:
+            return []
+        self._latency_s = now_s - self._sent_s
+        self._awaits_feedback = command.ack_sent and self._feedback_step < self.step
+        if self._plant is not None:
+            return []
+        u = command.inputs[: self._blueprint.model.inputs]
+        return [Actuate(run=self._run, step=self.step, u=u)]
+
+    def _take_feedback(self, feedback: Feedback) -> list[Message]:
+        if feedback.step > self.step or feedback.upto > feedback.step + 1:
+            raise Rejected("an ACK for steps that are not sent yet")
+        if feedback.step <= self._feedback_step:
+            raise Rejected(f"the ACK of step {feedback.step} again")
+        if any(due > feedback.step + _LONGEST_FEEDBACK_STEPS for due in feedback.due):
+            raise Rejected("an ACK that is due in the far future")
+        self._feedback_step = feedback.step
+        self._awaits_feedback &= feedback.step < self.step
+        for due in feedback.due:
+            heapq.heappush(self._acks, (due, feedback.upto, feedback.digest))
+        return []
+
+    def _take_measurement(self, measurement: Measurement, now_s: float) -> list[Message]:
+        model = self._blueprint.model
+        x = None if measurement.x is None else list(measurement.x)
+        if self._frame is not None or measurement.step != self.step:
+            raise Rejected(f"a measurement for step {measurement.step}, at step {self.step}")
+        if len(measurement.y) != model.outputs or (x is not None and len(x) != model.states):
+            raise Rejected("a measurement of the wrong size")
+        # A slow device holds the clock up: without its measurement there is nothing to encode.
+        due_s = self._origin_s + self.step * self._blueprint.period_s
+        if (self.paused_s or now_s) > due_s + self._blueprint.period_s / 2:
+            self._origin_s += (self.paused_s or now_s) - due_s
+        return self._send(x, list(measurement.y), now_s)
+
+    def _resume(self, rejoin: Rejoin, now_s: float) -> list[Message]:
+        """Hand a restarted controller what the last one left with us."""
+        if rejoin.token == self._token:
+            raise Rejected("the same request to rejoin again")
+        since, checkpoint = self._checkpoint
+        inputs = self._actuator.restart(since, self.step)
+        if inputs is None:
+            return self.finish("diverged", "the controller was away too long to rejoin", now_s)
+        self._token, self._awaits_feedback = rejoin.token, False
+        self._epoch += 1
+        resume = Resume(
+            run=self._run,
+            token=rejoin.token,
+            epoch=self._epoch,
+            step=self.step,
+            checkpoint=checkpoint,
+            inputs=inputs,
+        )
+        return [resume, *self.repeat(now_s)]
+
+    def _obey(self, request: Request, now_s: float) -> list[Message]:
+        if request.action not in ("pause", "resume"):
+            step = self.step + (self._frame is not None)
+            self._telemetry.changes.append(self.schedule.request(request, step))
+        elif self._started_s is None:
+            raise Rejected("a pause before the first step")
+        elif request.action == "pause" and self.paused_s is None:
+            self.paused_s, self.deadline_s = now_s, math.inf
+        elif request.action == "resume" and self.paused_s is not None:
+            self._origin_s += now_s - self.paused_s
+            self._started_s += now_s - self.paused_s
+            self.paused_s, self.progress_s = None, now_s
+            self._set_deadline(now_s)
+        return []
