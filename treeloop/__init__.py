@@ -1,0 +1,91 @@
+"""An unstable plant, controlled over a bad link through an anytime-reliable tree code.
+
+Everything public is reached from here; `docs/api.md` is the guide. The names load on first use,
+so that a process pays only for what it needs.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from treeloop._shadowing import check_not_shadowed
+
+check_not_shadowed()
+
+if TYPE_CHECKING:
+    import treeloop.theory as theory
+    from common.code import ToeplitzCode
+    from common.errors import InputError, RunError, TreeloopError
+    from common.scenario import Scenario
+    from treeloop.parts import Channel, ControlLaw, Plant
+    from treeloop.records.report import write_report
+    from treeloop.results import Result, read_run
+    from treeloop.runtime.loop import LiveLoop, Step, live
+    from treeloop.scenarios import build, from_system, load, save
+    from treeloop.simulation import simulate
+    from treeloop.streaming import Acknowledgement, CodedBlock, StreamDecoder, StreamEncoder
+    from treeloop.studies.compare import compare
+    from treeloop.studies.design import Design, design
+    from treeloop.studies.sweep import Sweep, sweep
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "common.code": "ToeplitzCode",
+    "common.errors": "InputError RunError TreeloopError",
+    "common.scenario": "Scenario",
+    "treeloop.parts": "Channel ControlLaw Plant",
+    "treeloop.records.report": "write_report",
+    "treeloop.results": "Result read_run",
+    "treeloop.runtime.loop": "LiveLoop Step live",
+    "treeloop.scenarios": "build from_system load save",
+    "treeloop.simulation": "simulate",
+    "treeloop.streaming": "Acknowledgement CodedBlock StreamDecoder StreamEncoder",
+    "treeloop.studies.compare": "compare",
+    "treeloop.studies.design": "Design design",
+    "treeloop.studies.sweep": "Sweep sweep",
+}
+
+__all__ = [
+    "Acknowledgement",
+    "Channel",
+    "CodedBlock",
+    "ControlLaw",
+    "Design",
+    "InputError",
+    "LiveLoop",
+    "Plant",
+    "Result",
+    "RunError",
+    "Scenario",
+    "Step",
+    "StreamDecoder",
+    "StreamEncoder",
+    "Sweep",
+    "ToeplitzCode",
+    "TreeloopError",
+    "build",
+    "compare",
+    "design",
+    "from_system",
+    "live",
+    "load",
+    "read_run",
+    "save",
+    "simulate",
+    "sweep",
+    "theory",
+    "write_report",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "theory":
+            return importlib.import_module("treeloop.theory")
+        for home, names in _HOMES.items():
+            if name in names.split():
+                return getattr(importlib.import_module(home), name)
+        raise AttributeError(f"module 'treeloop' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,3 @@
+from treeloop.cli import main
+
+main()

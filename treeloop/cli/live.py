@@ -1,0 +1,221 @@
+"""The commands that speak MQTT."""
+
+import gc
+import logging
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import numpy as np
+import typer
+
+from common import options
+from common.blueprint import Blueprint, resolve
+from common.broker_access import DEFAULT_BROKER, DEFAULT_LOOP, parse_broker
+from common.errors import InputError
+from common.lifetime import on_signals
+from common.link import BROKER_WAIT_S
+from common.loading import DEFAULT_SCENARIO
+from common.messages import Action
+from common.node import PEER_TIMEOUT_S
+from common.process import HealthFile
+from common.shell import Shell, run_async
+from treeloop.cli import terminal
+from treeloop.records.folder import check_free
+from treeloop.records.ledger import Block, columns_of
+
+if TYPE_CHECKING:
+    from treeloop.runtime.monitor import MonitorNode
+
+Host = Annotated[str, typer.Option(help="The address that the dashboard binds.")]
+Port = Annotated[
+    int | None,
+    typer.Option(min=0, max=65535, help="The dashboard's port; by default 8765 or a free one."),
+]
+AllowHost = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="Another name by which browsers may reach it."),
+]
+WithDashboard = Annotated[bool, typer.Option("--dashboard/--no-dashboard", help="Serve the page.")]
+_log = logging.getLogger("treeloop")
+
+
+def show_steps(blueprint: Blueprint, update: terminal.Update) -> Callable[[Block], None]:
+    columns, missed, newest = columns_of(blueprint), 0.0, -1.0
+
+    def show(block: Block) -> None:
+        nonlocal missed, newest
+        rows = columns.view(block.table)
+        missed = missed * (rows["step"][0] > newest) + rows["missed"].sum()
+        newest, norm = rows["step"][-1], float(np.linalg.norm(rows["x"][-1]))
+        text = terminal.step_line(newest, norm, rows["lag"][-1], rows["encoder_memory"][-1], missed)
+        update(int(newest) + 1, blueprint.scenario.steps, text)
+
+    return show
+
+
+def _stand_back() -> None:
+    """The monitor is off the critical path, and should lose the processor to those on it."""
+    if hasattr(os, "nice"):
+        os.nice(10)
+    gc.freeze()
+
+
+def _exit_as(monitor: "MonitorNode", interrupted: bool) -> None:
+    if interrupted:
+        raise typer.Exit(options.EXIT_INTERRUPTED)
+    if monitor.summary and monitor.summary["diverged"]:
+        raise typer.Exit(options.EXIT_DIVERGED)
+
+
+def run(
+    source: options.Source = DEFAULT_SCENARIO,
+    overrides: options.Overrides = None,
+    steps: options.Steps = None,
+    seed: options.Seed = None,
+    out: terminal.Out = None,
+    as_json: terminal.Json = False,
+    broker: Annotated[
+        str | None, typer.Option(metavar="URL", help="Use this broker, not the embedded one.")
+    ] = None,
+    loop: options.LoopName = DEFAULT_LOOP,
+    wait: options.BrokerWait = BROKER_WAIT_S,
+    forever: options.Forever = False,
+    dashboard: WithDashboard = True,
+    host: Host = "127.0.0.1",
+    port: Port = None,
+    allow_host: AllowHost = None,
+) -> None:
+    """Run the loop live: a broker, three processes, a dashboard."""
+    from treeloop.runtime.dashboard import Address
+    from treeloop.runtime.launcher import Launcher
+    from treeloop.runtime.monitor import MonitorNode
+    from treeloop.studies.design import verdict_of
+
+    blueprint = resolve(options.scenario_from(source, overrides, steps, seed))
+    check_free(out)
+    node = MonitorNode(blueprint, out, forever=forever)
+    address = Address(host, port, allow_host or ()) if dashboard else None
+    launcher = Launcher(node, broker, loop, address, wait)
+    judged = verdict_of(blueprint)
+    if judged.verdict != "guaranteed":
+        _log.warning("stability is %s: %s. See `treeloop design`", judged.verdict, judged.reason)
+    folders = []
+    node.on_close.append(lambda _, recording: folders.append(recording.folder))
+    interrupted = False
+
+    def interrupt() -> None:
+        nonlocal interrupted
+        interrupted = True
+        launcher.stop()
+
+    async def supervise() -> None:
+        with on_signals(interrupt):
+            async with launcher:
+                _stand_back()
+                if launcher.dashboard_url:
+                    _log.info("Dashboard: %s", launcher.dashboard_url)
+                _log.info("Broker:    %s (loop %s)", launcher.access.url, loop)
+                await launcher.supervise()
+
+    try:
+        with terminal.progress() as update:
+            node.on_block.append(show_steps(blueprint, update))
+            run_async(supervise())
+    finally:
+        for earlier in folders[:-1]:
+            _log.info("An earlier run is saved in %s", earlier)
+        if node.summary:
+            terminal.print_summary(node.summary, folders[-1], as_json)
+    _exit_as(node, interrupted)
+
+
+def monitor(
+    source: options.Source = DEFAULT_SCENARIO,
+    broker: options.BrokerUrl = DEFAULT_BROKER,
+    loop: options.LoopName = DEFAULT_LOOP,
+    overrides: options.Overrides = None,
+    steps: options.Steps = None,
+    seed: options.Seed = None,
+    out: terminal.Out = None,
+    as_json: terminal.Json = False,
+    wait: options.BrokerWait = BROKER_WAIT_S,
+    peer_timeout: options.PeerTimeout = PEER_TIMEOUT_S,
+    forever: options.Forever = False,
+    dashboard: WithDashboard = True,
+    host: Host = "127.0.0.1",
+    port: Port = None,
+    allow_host: AllowHost = None,
+    health_file: HealthFile = None,
+) -> None:
+    """Record a running loop and serve the dashboard."""
+    from treeloop.runtime.dashboard import Address, Dashboard
+    from treeloop.runtime.monitor import MonitorNode
+
+    blueprint = resolve(options.scenario_from(source, overrides, steps, seed))
+    access = parse_broker(broker)
+    check_free(out)
+    node = MonitorNode(blueprint, out, forever=forever, peer_timeout_s=peer_timeout)
+    node.on_close.append(
+        lambda summary, kept: terminal.print_summary(summary, kept.folder, as_json)
+    )
+
+    async def serve() -> None:
+        shell = Shell(node, access, loop, wait, health_file)
+        page = Dashboard(node, shell, Address(host, port, allow_host or ())) if dashboard else None
+        try:
+            if page:
+                address = await page.start()
+                _log.info("Dashboard: %s", os.environ.get("TREELOOP_DASHBOARD_URL") or address)
+            _stand_back()
+            with on_signals(shell.stop):
+                await shell.serve()
+        finally:
+            if page:
+                await page.stop()
+
+    with terminal.progress() as update:
+        node.on_block.append(show_steps(blueprint, update))
+        run_async(serve())
+    _exit_as(node, interrupted=False)
+
+
+def change(
+    broker: options.BrokerUrl = DEFAULT_BROKER,
+    loop: options.LoopName = DEFAULT_LOOP,
+    p: Annotated[float | None, typer.Option("--p", help="The new loss rate.")] = None,
+    outage: Annotated[
+        int | None, typer.Option(metavar="STEPS", help="Cut the link for this many steps.")
+    ] = None,
+    acks: Annotated[
+        Literal["on", "off"] | None, typer.Option(help="Restore or cut the ACKs.")
+    ] = None,
+    pause: Annotated[bool, typer.Option("--pause", help="Hold the clock.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Let it go on.")] = False,
+    restart: Annotated[bool, typer.Option("--restart", help="Begin a new run.")] = False,
+) -> None:
+    """Change a running loop, as the dashboard does."""
+    from treeloop.runtime.remote import send_changes
+
+    wanted: dict[Action, float | None] = {
+        "pause": pause or None,
+        "p": p,
+        "outage": outage,
+        "acks": acks and acks == "on",
+        "resume": resume or None,
+        "restart": restart or None,
+    }
+    changes = [(action, value) for action, value in wanted.items() if value is not None]
+    if not changes:
+        raise InputError(
+            "nothing to change. Give --p, --outage, --acks, --pause, --resume or --restart"
+        )
+    step = run_async(send_changes(parse_broker(broker), loop, changes))
+    terminal.say(f"Accepted at step {step:,}")
+
+
+def broker(port: Annotated[int, typer.Option(min=1, max=65535)] = 1883) -> None:
+    """Run the embedded broker alone, on loopback."""
+    from treeloop.runtime.broker import serve
+
+    run_async(serve(port))

@@ -1,0 +1,82 @@
+"""`simulate`, `scenarios` and `report`."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from common import options
+from common.errors import InputError
+from common.loading import DEFAULT_SCENARIO, built_ins
+from common.text import excerpt
+from treeloop.cli import terminal
+from treeloop.cli.live import show_steps
+from treeloop.records.folder import check_free, claim
+from treeloop.studies.batch import MAX_RUNS
+
+
+def simulate(
+    source: options.Source = DEFAULT_SCENARIO,
+    overrides: options.Overrides = None,
+    steps: options.Steps = None,
+    seed: options.Seed = None,
+    runs: Annotated[
+        int, typer.Option(min=1, max=MAX_RUNS, help="Each run draws a new code and new noise.")
+    ] = 1,
+    out: terminal.Out = None,
+    as_json: terminal.Json = False,
+    workers: terminal.Workers = None,
+) -> None:
+    """Run the same loop in memory, as fast as it goes."""
+    from treeloop.engine import playable
+    from treeloop.simulation import simulate_many, simulate_one
+
+    blueprint = playable(options.scenario_from(source, overrides, steps, seed))
+    check_free(out)
+    folder = claim(out, blueprint.scenario.name)
+    if runs == 1:
+        with terminal.progress() as update:
+            summary, _ = simulate_one(blueprint, folder, show_steps(blueprint, update))
+    else:
+        with terminal.progress_of_runs() as progress:
+            summary, _ = simulate_many(blueprint, runs, folder, workers, progress)
+    terminal.print_summary(summary, folder, as_json)
+    if runs == 1 and summary["diverged"]:
+        raise typer.Exit(options.EXIT_DIVERGED)
+
+
+def scenarios(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None,
+    as_json: terminal.Json = False,
+) -> None:
+    """List the built-in scenarios, or print one as TOML to start from."""
+    texts = {key: path.read_text(encoding="utf-8") for key, path in built_ins().items()}
+    if name is None:
+        descriptions = {key: tomllib.loads(text)["description"] for key, text in texts.items()}
+        if as_json:
+            terminal.print_json(descriptions)
+        else:
+            terminal.print_table(("", ""), descriptions.items())
+    elif name not in texts:
+        raise InputError(f"{excerpt(name)} is not a built-in. They are: {', '.join(texts)}")
+    elif as_json:
+        terminal.print_json(tomllib.loads(texts[name]))
+    else:
+        print(texts[name], end="")
+
+
+def report(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Where to write; a folder will do too.")
+    ] = None,
+) -> None:
+    """Rebuild a run's HTML report, or compare several runs in one."""
+    from treeloop.records.report import write_report
+
+    if out is not None and out.suffix.lower() not in (".html", ".htm"):
+        out = out / ("report.html" if len(folders) == 1 else "comparison.html")
+    if out is not None:
+        out.parent.mkdir(parents=True, exist_ok=True)
+    terminal.say(str(write_report(folders, out)))

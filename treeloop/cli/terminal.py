@@ -1,0 +1,110 @@
+"""What commands show: results on standard output, progress on standard error."""
+
+import math
+import re
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from treeloop.records import wording
+from treeloop.records.summary import Summary, to_json
+
+Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as JSON.")]
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="The folder to write; by default one under runs/."),
+]
+Workers = Annotated[int | None, typer.Option(help="Processes to use; by default one per core.")]
+Update = Callable[[int, int, str], None]
+_LINE_EVERY_S = 2.0
+
+
+def _plain(text: str) -> Text:
+    """A user's text is neither markup nor a terminal command."""
+    return Text(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text))
+
+
+def say(text: str = "", style: str = "", error: bool = False) -> None:
+    Console(stderr=error).print(_plain(text), style=style, soft_wrap=True)
+
+
+def print_json(data: object) -> None:
+    print(to_json(data))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(
+        box=box.SIMPLE_HEAD if any(header) else None, show_header=any(header), show_edge=False
+    )
+    for title in header:
+        table.add_column(_plain(title), overflow="fold")
+    for row in rows:
+        table.add_row(*map(_plain, row))
+    Console(width=None if Console().is_terminal else 200).print(table)
+
+
+def print_summary(summary: Summary, folder: Path | None, as_json: bool) -> None:
+    if as_json:
+        print_json(summary | {"folder": folder and str(folder)})
+        return
+    say(
+        f"{summary['name']}: {wording.verdict(summary)}",
+        "bold red" if summary["diverged"] else "bold",
+    )
+    print_table(("", ""), wording.figures(summary))
+    for caution in wording.cautions(summary):
+        say(caution, "yellow")
+    if folder:
+        say(f"Saved in {folder} (open report.html)")
+
+
+@contextmanager
+def progress() -> Iterator[Update]:
+    """A bar on a terminal, and elsewhere a line now and then. A total of 0 is no total."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        shown_s = time.monotonic()
+
+        def line(done: int, total: int, text: str) -> None:
+            nonlocal shown_s
+            if time.monotonic() - shown_s >= _LINE_EVERY_S:
+                shown_s = time.monotonic()
+                say(text, error=True)
+
+        yield line
+        return
+    columns = (
+        BarColumn(bar_width=12),
+        TextColumn("{task.description}", markup=False),
+        TimeElapsedColumn(),
+    )
+    with Progress(
+        *columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("starting", total=None)
+        yield lambda done, total, text: bar.update(
+            task, completed=done, total=total or None, description=text
+        )
+
+
+@contextmanager
+def progress_of_runs() -> Iterator[Callable[[int, int], None]]:
+    with progress() as update:
+        yield lambda done, total: update(done, total, f"{done:,} of {total:,} runs")
+
+
+def step_line(step: float, norm: float, lag: float, memory: float, missed: float) -> str:
+    shown = "–" if math.isnan(lag) else f"{lag:.0f}"
+    return (
+        f"step {step + 1:,.0f}  |x| {norm:<8.3g} lag {shown}  "
+        f"memory {memory:<3.0f} missed {missed:,.0f}"
+    )

@@ -1,0 +1,49 @@
+"""The three machines, tied together in memory."""
+
+from collections import deque
+from collections.abc import Callable
+from time import perf_counter
+
+from channel.machine import Channel
+from common.blueprint import Blueprint, resolve
+from common.errors import InputError
+from common.messages import Ack, Coded, Message, Outcome, Received, Rows
+from common.scenario import Scenario
+from controller.machine import Controller
+from observer.machine import Observer
+
+_RUN = "simulated"
+
+
+def playable(scenario: Scenario) -> Blueprint:
+    """The scenario as it is simulated: in lockstep, whatever its own clock."""
+    if scenario.plant.external:
+        raise InputError("plant.external: an outside device needs a live loop. Use `treeloop run`")
+    if not scenario.steps:
+        raise InputError("steps: a simulation must end. Give a number above 0")
+    clock = scenario.clock.model_copy(update={"mode": "lockstep"})
+    return resolve(scenario.model_copy(update={"clock": clock}))
+
+
+def play(blueprint: Blueprint, on_rows: Callable[[Rows], object]) -> Outcome:
+    """One run of a blueprint from `playable`."""
+    observer, channel = Observer(blueprint, _RUN), Channel(blueprint, _RUN)
+    controller = Controller(blueprint, _RUN, checkpoints=False)
+    receivers: dict[type[Message], Channel | Controller] = {
+        Coded: channel,
+        Ack: channel,
+        Received: controller,
+    }
+    started_s = perf_counter()
+    queue = deque(observer.tick(0.0))
+    while queue:
+        message = queue.popleft()
+        if type(message) is Rows:
+            on_rows(message)
+        else:
+            queue.extend(receivers.get(type(message), observer).receive(message, 0.0))
+    for rows in channel.flush() + controller.flush():
+        assert isinstance(rows, Rows)
+        on_rows(rows)
+    assert observer.outcome is not None, "the machines stopped before the end of the run"
+    return observer.outcome.model_copy(update={"elapsed_s": perf_counter() - started_s})

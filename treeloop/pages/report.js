@@ -1,0 +1,107 @@
+// Builds the report from RUNS: one run in full, or several side by side.
+"use strict";
+
+const grid = document.getElementById("grid");
+const single = RUNS.length === 1;
+const overTime = { width: "half", height: 190, zoom: true, xLabel: "step" };
+const labelOf = (run, own) => (single ? own : run.folder);
+
+// uPlot wants one shared x column. Each curve is [x values, y values].
+const aligned = (curves) => uPlot.join(curves);
+
+function overview([run]) {
+  const box = grid.appendChild(element("section", "card full", element("p", `verdict ${run.tone}`, run.verdict)));
+  const pairs = run.figures.map(([name, value]) => element("div", "", element("dt", "", name), element("dd", "", value)));
+  box.append(element("dl", "figures", ...pairs), ...run.cautions.map((text) => element("p", "caution", text)));
+}
+
+function comparison(runs) {
+  const row = (name, cells) => element("tr", "", element("th", "", name), ...cells);
+  const names = [...new Set(runs.flatMap((run) => run.figures.map(([name]) => name)))];
+  const valueOf = (run, wanted) => run.figures.find(([name]) => name === wanted)?.[1] ?? "–";
+  const body = element(
+    "tbody",
+    "",
+    row("Scenario", runs.map((run) => element("td", "", `${run.name} · ${run.scheme}`))),
+    row("Verdict", runs.map((run) => element("td", run.tone, run.verdict))),
+    ...names.map((name) => row(name, runs.map((run) => element("td", "", valueOf(run, name))))),
+  );
+  const head = element("thead", "", row("", runs.map((run) => element("th", "", run.folder))));
+  const cautions = runs.flatMap((run) => run.cautions.map((text) => element("p", "caution", `${run.folder}: ${text}`)));
+  grid.append(element("section", "card full", element("div", "scroll", element("table", "", head, body)), ...cautions));
+}
+
+function overlay(title, name, options = {}, line = {}) {
+  const runs = RUNS.filter((run) => run.paths);
+  const lines = runs.map((run) => ({ label: labelOf(run, ""), colour: colourOf(RUNS.indexOf(run)), ...line }));
+  chart(grid, title, lines, { ...overTime, ...options, data: aligned(runs.map((run) => [run.paths.step, run.paths[name]])) });
+}
+
+function runningCost() {
+  const runs = RUNS.filter((run) => run.paths);
+  const lines = runs.flatMap((run) => [
+    { label: labelOf(run, "this link"), colour: colourOf(RUNS.indexOf(run)) },
+    { label: single ? "perfect link" : "", colour: single ? SOFT : colourOf(RUNS.indexOf(run)), dash: true },
+  ]);
+  const curves = runs.flatMap(({ paths }) => [[paths.step, logOf(paths.cost)], [paths.step, logOf(paths.perfect)]]);
+  const title = single ? "Mean cost so far" : "Mean cost so far (dashed: perfect link)";
+  chart(grid, title, lines, { ...overTime, logY: true, data: aligned(curves) });
+}
+
+function lagDistribution() {
+  const lines = [];
+  const curves = [];
+  RUNS.forEach((run, i) => {
+    const lags = run.lagShares.map((_, lag) => lag);
+    lines.push({ label: labelOf(run, "measured"), colour: colourOf(i), dots: true });
+    curves.push([lags, logOf(run.lagShares)]);
+    if (run.exponent) {
+      const floor = Math.min(-3, ...logOf(run.lagShares).filter((value) => value !== null)) - 1;
+      const reach = [...lags, lags.length].filter((lag) => lag >= run.delay);
+      const bound = reach.map((lag) => -Math.log10(2) * run.exponent * (lag - run.delay));
+      const label = single ? `theory: 2^(−${run.exponent.toFixed(2)} d)` : "";
+      lines.push({ label, colour: single ? SOFT : colourOf(i), dash: true });
+      curves.push([reach, bound.map((value, j) => (value >= floor || j < 2 ? value : null))]);
+    }
+  });
+  const title = single ? "Share of steps at each lag" : "Share of steps at each lag (dashed: theory)";
+  const xRange = (_, low, high) => [low - 0.3, high + 0.3];
+  chart(grid, title, lines, { width: "half", height: 190, logY: true, xLabel: "lag d, steps", xRange, data: aligned(curves) });
+}
+
+function costDistribution() {
+  const runs = RUNS.filter((run) => run.costs?.cost.length);
+  if (!runs.length) return;
+  const lines = runs.map((run) => ({ label: labelOf(run, ""), colour: colourOf(RUNS.indexOf(run)) }));
+  const data = aligned(runs.map(({ costs }) => [logOf(costs.cost), costs.share]));
+  chart(grid, "Share of runs at or below a cost", lines, { ...overTime, logX: true, xLabel: "cost", yRange: () => [0, 1], data });
+}
+
+function statesAndInputs({ paths }) {
+  paths.x.forEach((values, i) => {
+    const lines = [{ label: "estimate", colour: AMBER }, { label: "true", colour: BLUE }];
+    chart(grid, `State x${i + 1}`, lines, { ...overTime, data: [paths.step, paths.xhat[i], values] });
+  });
+  const lines = paths.u.map((_, i) => ({ label: `u${i + 1}`, colour: colourOf(i + 2) }));
+  chart(grid, "Input", lines, { ...overTime, data: [paths.step, ...paths.u] });
+}
+
+document.title = `${single ? RUNS[0].name : "Comparison"} · treeloop`;
+document.getElementById("name").textContent = single ? RUNS[0].name : `${RUNS.length} runs compared`;
+document.getElementById("scheme").textContent = single ? RUNS[0].scheme : "";
+(single ? overview : comparison)(RUNS);
+const hasPaths = RUNS.some((run) => run.paths?.step.length);
+if (hasPaths) runningCost();
+costDistribution();
+lagDistribution();
+if (hasPaths) {
+  if (single) statesAndInputs(RUNS[0]);
+  else overlay("State norm ‖x‖", "norm", { fromZero: true });
+  overlay("Decoding lag, steps", "lag", { fromZero: true, whole: true, atLeast: 2 }, { stairs: true });
+  overlay("Encoder memory, steps", "encoder_memory", { fromZero: true, whole: true });
+}
+const footer = card(grid, "To repeat, from the folder above the run's", "full");
+footer.append(...RUNS.map((run) => element("code", "", run.command)));
+const bucket = Math.max(...RUNS.map((run) => run.paths?.bucketSteps || 1));
+const thinned = bucket > 1 ? ` Curves show the least and greatest value of every ${bucket} steps, so no peak is hidden.` : "";
+if (hasPaths) grid.append(element("p", "card full soft", `Drag across a plot to zoom; double-click to go back.${thinned}`));

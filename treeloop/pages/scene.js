@@ -1,0 +1,114 @@
+// The two pictures that are not charts: the plant, and the raster of bits.
+"use strict";
+
+const BIT_COLOURS = {
+  received: "#e8eef5",
+  erased: "#8fa3ba",
+  "recovered later": AMBER,
+  undecoded: RED,
+  flipped: "#5b3a9b",
+};
+
+function surface(canvas, height) {
+  const ratio = window.devicePixelRatio;
+  const width = canvas.clientWidth;
+  if (canvas.width !== Math.round(width * ratio)) {
+    canvas.width = Math.round(width * ratio);
+    canvas.height = Math.round(height * ratio);
+    canvas.style.height = `${height}px`;
+  }
+  const pen = canvas.getContext("2d");
+  pen.setTransform(ratio, 0, 0, ratio, 0, 0);
+  pen.clearRect(0, 0, width, height);
+  pen.font = "11px system-ui, sans-serif";
+  pen.textAlign = "left";
+  return { pen, width, height };
+}
+
+function stroke(pen, colour, width, ...points) {
+  pen.beginPath();
+  for (const [x, y] of points) pen.lineTo(x, y);
+  Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineCap: "round" });
+  pen.stroke();
+}
+
+function disc(pen, colour, x, y, radius) {
+  pen.beginPath();
+  pen.arc(x, y, radius, 0, 2 * Math.PI);
+  pen.fillStyle = colour;
+  pen.fill();
+}
+
+// The view follows the cart, so it is the ground that moves.
+function drawCart(canvas, { angle, position, push }) {
+  const { pen, width, height } = surface(canvas, 150);
+  const [middle, ground, spacing] = [width / 2, height - 12, 28];
+  stroke(pen, "#b9c3d0", 1.5, [0, ground], [width, ground]);
+  for (let x = ((-position * 12) % spacing) - spacing; x < width + spacing; x += spacing) {
+    stroke(pen, "#cfd7e1", 1, [x, ground + 2], [x - 7, ground + 10]);
+  }
+  const pivot = [middle, ground - 32];
+  const lean = Math.max(-1.75, Math.min(1.75, angle));
+  const tip = [middle + 92 * Math.sin(lean), pivot[1] - 92 * Math.cos(lean)];
+  stroke(pen, "#dfe4eb", 1, pivot, [middle, 6]);
+  if (Math.abs(push) > 0.03) {
+    const [side, y] = [Math.sign(push), ground - 21];
+    const head = middle + side * (50 + 50 * Math.abs(push));
+    stroke(pen, GREEN, 2.5, [middle + side * 44, y], [head, y]);
+    stroke(pen, GREEN, 2.5, [head - side * 6, y - 5], [head, y], [head - side * 6, y + 5]);
+  }
+  pen.fillStyle = BLUE;
+  pen.beginPath();
+  pen.roundRect(middle - 38, ground - 32, 76, 22, 5);
+  pen.fill();
+  for (const side of [-22, 22]) disc(pen, "#1c2430", middle + side, ground - 8, 7);
+  stroke(pen, AMBER, 5, pivot, tip);
+  disc(pen, RED, ...tip, 7);
+  disc(pen, "#1c2430", ...pivot, 3.5);
+  pen.fillStyle = SOFT;
+  pen.fillText(`${short(Number(((angle * 180) / Math.PI).toFixed(1)))}°`, 2, 14);
+}
+
+// For other plants: each state as a dot, on the bar that the controller believes it to lie in.
+function drawStates(canvas, steps) {
+  const { pen, width, height } = surface(canvas, 150);
+  const last = steps.step.length - 1;
+  steps.x.forEach((values, i) => {
+    const y = ((i + 0.5) * height) / steps.x.length;
+    const [estimate, bound] = [steps.xhat[i][last], steps.bound[i][last]];
+    const reach = 1.3 * Math.max(1e-12, ...values.map(Math.abs), ...steps.xhat[i].map(Math.abs));
+    const place = (value) => 30 + ((width - 40) * (1 + Math.max(-1, Math.min(1, value / reach)))) / 2;
+    stroke(pen, "#dfe4eb", 2, [30, y], [width - 10, y]);
+    stroke(pen, "#b9c3d0", 1, [place(0), y - 8], [place(0), y + 8]);
+    if (estimate !== null) stroke(pen, "#e69f0066", 11, [place(estimate - bound), y], [place(estimate + bound), y]);
+    if (values[last] !== null) disc(pen, BLUE, place(values[last]), y, 5);
+    pen.fillStyle = SOFT;
+    pen.fillText(`x${i + 1}`, 2, y + 4);
+  });
+}
+
+function drawRaster(canvas, steps, [first, end]) {
+  const { pen, width, height } = surface(canvas, 104);
+  const [left, right] = [48, 14];
+  const cell = (width - left - right) / (end - first + 1);
+  const last = steps.step.length - 1;
+  const decodedBefore = steps.step[last] + 1 - (steps.lag[last] || 0);
+  const snap = (value) => Math.round(value * window.devicePixelRatio) / window.devicePixelRatio;
+  steps.bits.forEach((bits, i) => {
+    if (!bits || steps.step[i] < first) return;
+    const fate = steps.step[i] >= decodedBefore ? "undecoded" : steps.lag[i] > 0 ? "recovered later" : "erased";
+    const x = snap(left + (steps.step[i] - first) * cell);
+    const across = snap(left + (steps.step[i] - first + 1) * cell) - x;
+    pen.fillStyle = BIT_COLOURS.received;
+    pen.fillRect(x, 0, across, height);
+    for (let bit = 0; bit < bits.length; bit++) {
+      if (bits[bit] === "0") continue;
+      pen.fillStyle = BIT_COLOURS[bits[bit] === "2" && fate === "erased" ? "flipped" : fate];
+      const y = snap((bit * height) / bits.length);
+      pen.fillRect(x, y, across, snap(((bit + 1) * height) / bits.length) - y);
+    }
+  });
+  pen.fillStyle = SOFT;
+  pen.fillText("source", 2, 11);
+  pen.fillText("parity", 2, height - 3);
+}

@@ -1,0 +1,1 @@
+"""From telemetry to steps.csv, summary.json and report.html."""

@@ -1,0 +1,121 @@
+"""A run's folder: claiming one that holds no run, and writing and reading its files."""
+
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from itertools import count, islice
+from pathlib import Path
+
+import numpy as np
+
+from common.arrays import Floats
+from common.errors import InputError, RunError
+from common.text import decode_text, read_bytes
+from treeloop.records.columns import Columns
+from treeloop.records.summary import FORMAT, Summary
+
+_RUN_FILES = ("scenario.toml", "steps.csv", "summary.json", "runs.csv", "report.html")
+_READ_ROWS = 4096
+
+
+def runs_folder() -> Path:
+    return Path(os.environ.get("TREELOOP_RUNS") or "runs")
+
+
+def slug(name: str) -> str:
+    """A user's name for something, as a safe part of a file name."""
+    return re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-")[:48] or "run"
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(
+            f"cannot write {path}: {error.strerror}. What was written before is kept"
+        ) from None
+
+
+def write_whole(path: Path, content: str | bytes) -> None:
+    """Readers see the old file or the new one, never half of it."""
+    partial = path.with_name(f".{path.name}.partial")
+    with writing(path):
+        try:
+            partial.write_bytes(content.encode() if isinstance(content, str) else content)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def check_free(out: Path | None) -> None:
+    """Fail before a run starts, and not after it."""
+    if out is not None and any((out / name).exists() for name in _RUN_FILES):
+        raise InputError(f"--out: {out} holds a run already, which is kept. Choose another folder")
+    wanted = (out or runs_folder()).absolute()
+    existing = next(path for path in (wanted, *wanted.parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"--out: cannot make a folder in {existing}. Choose another place")
+
+
+def claim(out: Path | None, name: str) -> Path:
+    """`out`, or a dated folder; with a number added if another run has that one."""
+    first = out or runs_folder() / f"{slug(name)}-{datetime.now():%Y%m%d-%H%M%S}"
+    for attempt in count(1):
+        folder = first if attempt == 1 else Path(f"{first.resolve()}-{attempt}")
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            if not any((folder / file).exists() for file in _RUN_FILES):
+                try:
+                    (folder / "scenario.toml").touch(exist_ok=False)
+                except FileExistsError:
+                    continue
+                return folder
+    raise AssertionError("unreachable")
+
+
+def read_summary(folder: Path) -> Summary | None:
+    """None if the run never got as far as writing one."""
+    path = folder / "summary.json"
+    if not path.exists():
+        return None
+    try:
+        summary = json.loads(decode_text(read_bytes(path, 2**24)))
+        version = int(summary["format"])
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(
+            f"{path} is damaged. Remove it, and it is rebuilt from steps.csv"
+        ) from None
+    if version > FORMAT:
+        raise InputError(f"{path} has format {version}, which needs a newer treeloop")
+    return dict(summary)
+
+
+def read_steps(path: Path, columns: Columns) -> Iterator[Floats]:
+    """Blocks of rows. A last line that was cut short, as by a crash, is left out."""
+    try:
+        with path.open(encoding="utf-8-sig") as file:
+            header = file.readline()
+            if header.endswith("\n") and header.strip().split(",") != columns.names:
+                raise InputError(f"{path}: its columns are not those of the scenario beside it")
+            last = -1.0
+            while lines := list(islice(file, _READ_ROWS)):
+                whole = [line for line in lines if line.endswith("\n") and line.strip()]
+                filled = re.sub(r"(?<=,)(?=[,\n])", "nan", "".join(whole)).splitlines()
+                if filled:
+                    table = np.loadtxt(filled, delimiter=",", ndmin=2)
+                    if table.shape[1] != columns.layout.width:
+                        raise ValueError("rows of the wrong length")
+                    if not (np.diff(table[:, 0], prepend=last) > 0).all():
+                        raise ValueError("the steps are out of order")
+                    last = table[-1, 0]
+                    yield table
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}") from None

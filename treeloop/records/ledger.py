@@ -1,0 +1,151 @@
+"""Joins the telemetry of the three nodes into the rows of steps.csv."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Floats, Integers
+from common.blueprint import Blueprint
+from common.errors import Rejected
+from common.messages import Role, Rows
+from common.telemetry import layout, table_of
+from treeloop.records import audit
+from treeloop.records.columns import Columns
+
+_SOURCES: tuple[Role, ...] = ("observer", "channel", "controller")
+_MOST_PENDING_STEPS = 16_384
+_REMEMBERED_SYMBOLS = 4096
+
+_Row = tuple[Floats, bytes]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Finished steps."""
+
+    table: Floats
+    damage: list[bytes]  # per step: the mask of erased bits, then of flipped bits
+
+
+def columns_of(blueprint: Blueprint) -> Columns:
+    return Columns.of(blueprint.model.states, blueprint.model.inputs, blueprint.model.outputs)
+
+
+class Ledger:
+    """A step is finished when all three have reported it, or one of them no longer will.
+
+    What is missing then stays blank, and the `gap` column counts the steps that are affected.
+    """
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._blueprint = blueprint
+        self.columns = columns_of(blueprint)
+        self._layouts = {role: layout(role, blueprint) for role in _SOURCES}
+        self._pending: dict[Role, dict[int, _Row]] = {role: {} for role in _SOURCES}
+        self._newest = dict.fromkeys(_SOURCES, -1)
+        self._patience = 2048 if blueprint.lockstep else min(4096, 8 + int(3 / blueprint.period_s))
+        self._last = self.columns.blank(1)
+        self._true_symbols: deque[int] = deque(maxlen=_REMEMBERED_SYMBOLS)
+        self._wrong: set[int] = set()
+        self.next_step = 0
+
+    def add(self, rows: Rows) -> None:
+        if rows.role not in self._pending:
+            raise Rejected("telemetry of a monitor")
+        table, pending = table_of(rows, self._layouts[rows.role].width), self._pending[rows.role]
+        self._check(rows, self._layouts[rows.role].split(table))
+        last = rows.first + len(table) - 1
+        if last < self.next_step and last > self._newest[rows.role]:
+            return  # no fault of the message: we had stopped waiting for it
+        if last < self.next_step or (rows.first in pending and last in pending):
+            raise Rejected(f"the {rows.role}'s telemetry of step {rows.first} again")
+        for step, row in enumerate(zip(table, rows.blobs, strict=True), rows.first):
+            if step >= self.next_step:
+                pending[step] = row
+        while len(pending) > _MOST_PENDING_STEPS:
+            del pending[next(iter(pending))]
+        self._newest[rows.role] = max(self._newest[rows.role], last)
+
+    def _check(self, rows: Rows, fields: dict[str, Floats]) -> None:
+        blueprint = self._blueprint
+        most = {"lag": blueprint.max_lag, "memory": blueprint.max_memory, "erased": blueprint.n}
+        for name, values in fields.items():
+            lowest = 0 if name in most else -1e150
+            if values.size and not lowest <= values.min() <= values.max() <= most.get(name, 1e150):
+                raise Rejected(f"telemetry with an impossible {name}")
+        size = 2 * ((blueprint.n + 7) // 8)
+        if any(
+            len(blob) != size if rows.role == "channel" else len(blob) % 4 for blob in rows.blobs
+        ):
+            raise Rejected("telemetry of the wrong size")
+
+    def take(self, everything: bool = False) -> Block | None:
+        """The steps that are finished by now; at the end of a run, `everything`."""
+        newest, pending = self._newest, self._pending
+        limit = max(
+            min(newest["channel"], newest["controller"]), newest["observer"] - self._patience
+        )
+        steps = sorted(step for step in pending["observer"] if everything or step <= limit)
+        if not steps:
+            return None
+        found = {role: [pending[role].pop(step, None) for step in steps] for role in _SOURCES}
+        with np.errstate(all="ignore"):
+            table = self._table(steps, found)
+        if table[:, self.columns.layout.fields["gap"]].any():
+            for role in _SOURCES:
+                pending[role] = {s: row for s, row in pending[role].items() if s > steps[-1]}
+        self.next_step, self._last = steps[-1] + 1, table[-1:]
+        return Block(table, [row[1] if row else b"" for row in found["channel"]])
+
+    def _table(self, steps: list[int], found: dict[Role, list[_Row | None]]) -> Floats:
+        blueprint = self._blueprint
+        plant, link, belief = (self._stack(role, found[role]) for role in _SOURCES)
+        table = self.columns.blank(len(steps))
+        out = self.columns.view(table)
+        out["step"][:] = steps
+        out["x"][:] = np.where(plant["has_state"] > 0, plant["x"], np.nan)
+        out["u"][:], out["y"][:], out["xhat"][:] = plant["u"], plant["y"], belief["mean"]
+        out["encoder_memory"][:] = plant["memory"][:, 0]
+        out["command_age"][:], out["missed"][:] = plant["age"][:, 0], plant["age"][:, 0] != 0
+        out["latency_s"][:] = np.where(plant["latency_s"] < 0, np.nan, plant["latency_s"])[:, 0]
+        out["erased"][:], out["flipped"][:] = link["erased"][:, 0], link["flipped"][:, 0]
+        for name in ("lag", "decode_s", "paths_lost", "paths_regained"):
+            out[name][:] = belief[name][:, 0]
+        skipped = np.diff(np.array(steps, np.int64), prepend=self.next_step - 1) - 1
+        out["gap"][:] = skipped + np.isnan(out["lag"] + out["erased"])
+        out["bound"][:] = audit.state_bounds(blueprint, belief)
+        both = ~np.isnan(out["x"][:, 0] + out["lag"])
+        if audit.has_set(blueprint) and both.any():
+            known = {name: values[both] for name, values in belief.items()}
+            out["outside_set"][both] = audit.outside_set(blueprint, out["x"][both], known)
+        before = np.vstack([self._last, table[:-1]])
+        before[skipped > 0] = np.nan
+        out["outside_noise"][:] = audit.outside_noise(blueprint, out, self.columns.view(before))
+        if blueprint.flips and blueprint.is_tree:
+            self._count_wrong_steps(out, belief["changed"][:, 0], found["controller"], skipped)
+        return table
+
+    def _stack(self, role: Role, rows: list[_Row | None]) -> dict[str, Floats]:
+        missing = np.full(self._layouts[role].width, np.nan)
+        return self._layouts[role].split(np.array([row[0] if row else missing for row in rows]))
+
+    def _count_wrong_steps(
+        self, out: dict[str, Floats], changed: Floats, rows: list[_Row | None], skipped: Integers
+    ) -> None:
+        """A decoder of flips decides every step, so its true lag reaches to its oldest mistake."""
+        truth, measured = self._true_symbols, out["y"][:, list(self._blueprint.form.outputs)]
+        for i, (row, y) in enumerate(zip(rows, measured.tolist(), strict=True)):
+            step = int(out["step"][i])
+            if skipped[i]:
+                truth.clear()
+            truth.append(self._blueprint.lattice.quantize(y))
+            if row is None or skipped[i]:
+                self._wrong.clear()
+            if row is None:
+                continue
+            self._wrong = {s for s in self._wrong if step - len(truth) < s < changed[i]}
+            for when, symbol in enumerate(np.frombuffer(row[1], "<u4").tolist(), int(changed[i])):
+                if 0 <= step - when < len(truth) and truth[when - step - 1] != symbol:
+                    self._wrong.add(when)
+            out["lag"][i] = max(out["lag"][i], step + 1 - min(self._wrong, default=step + 1))

@@ -1,0 +1,97 @@
+"""One run, as it is recorded: by the monitor and by `simulate` alike."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from common.blueprint import Blueprint
+from common.limits import MAX_SCHEDULE_ENTRIES
+from common.loading import to_toml
+from common.messages import Outcome, Rows
+from common.scenario import Change, Scenario
+from treeloop.records.folder import write_whole, writing
+from treeloop.records.ledger import Block, Ledger
+from treeloop.records.scores import Scores, Tally
+from treeloop.records.summary import Summary, summarize, to_json
+
+
+def run_summary(
+    blueprint: Blueprint, scores: Scores, outcome: Outcome, rejected: int = 0
+) -> Summary:
+    extra = {"verdict": outcome.verdict, "cause": outcome.cause, "rejected_messages": rejected}
+    return summarize(blueprint, scores) | extra
+
+
+class Recording:
+    """With a folder, rows reach the disk as they are finished, and memory does not grow."""
+
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        folder: Path | None = None,
+        on_block: Callable[[Block], object] | None = None,
+    ) -> None:
+        self.blueprint, self.folder = blueprint, folder
+        self.ledger, self.tally = Ledger(blueprint), Tally(blueprint)
+        self._on_block = on_block
+        self._changes: list[Change] = []
+        self._late: list[tuple[int, int]] = []
+        if folder:
+            self._save_scenario(blueprint.scenario.steps)
+            self._append(",".join(self.ledger.columns.names) + "\n")
+
+    def add(self, rows: Rows) -> None:
+        self.ledger.add(rows)
+        if rows.changes:
+            room = MAX_SCHEDULE_ENTRIES - len(self._changes) - len(self.blueprint.scenario.changes)
+            self._changes += rows.changes[:room]
+            self._save_scenario(self.blueprint.scenario.steps)
+        self._take(self.ledger.take())
+
+    def finish(self, outcome: Outcome) -> Scores:
+        self._take(self.ledger.take(everything=True))
+        steps = max(outcome.steps, self.ledger.next_step)
+        return self.tally.scores(steps, outcome.verdict == "diverged", outcome.elapsed_s)
+
+    def close(self, outcome: Outcome, rejected: int = 0) -> tuple[Summary, Scores]:
+        """Finish, and write the summary and the report."""
+        from treeloop.records.report import write_report
+
+        scores = self.finish(outcome)
+        summary = run_summary(self.blueprint, scores, outcome, rejected)
+        if self.folder:
+            # One step more for a run that diverged, so that its repeat gets as far as diverging.
+            reached = summary["steps"] + (outcome.verdict == "diverged")
+            planned = self.blueprint.scenario.steps
+            self._save_scenario(planned if planned and outcome.verdict != "stopped" else reached)
+            write_whole(self.folder / "summary.json", to_json(summary) + "\n")
+            write_report([self.folder])
+        return summary, scores
+
+    def scenario(self, steps: int) -> Scenario:
+        """The scenario that repeats this run: with its live changes and its late commands."""
+        scenario = self.blueprint.scenario
+        clock = scenario.clock.model_copy(update={"late": tuple(self._late) or scenario.clock.late})
+        changes = (*scenario.changes, *self._changes)
+        return scenario.model_copy(update={"steps": steps, "clock": clock, "changes": changes})
+
+    def _take(self, block: Block | None) -> None:
+        if block is None:
+            return
+        if self.folder:
+            self._append(self.ledger.columns.to_csv(block.table))
+        self.tally.add(block.table)
+        rows = self.ledger.columns.view(block.table)
+        for i in rows["missed"].nonzero()[0][: MAX_SCHEDULE_ENTRIES - len(self._late)]:
+            self._late.append((int(rows["step"][i]), max(-1, int(rows["command_age"][i]))))
+        if self._on_block:
+            self._on_block(block)
+
+    def _append(self, text: str) -> None:
+        assert self.folder is not None
+        path = self.folder / "steps.csv"
+        with writing(path), path.open("ab") as file:
+            file.write(text.encode())
+
+    def _save_scenario(self, steps: int) -> None:
+        if self.folder:
+            write_whole(self.folder / "scenario.toml", to_toml(self.scenario(steps)))

@@ -1,0 +1,114 @@
+"""The summary of one run or of many. `docs/results.md` defines each key."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import bdtrik, stdtrit
+
+from common.arrays import Floats
+from common.blueprint import Blueprint
+from treeloop.records.scores import Scores
+
+FORMAT = 1
+Summary = dict[str, Any]
+
+_TOTALS = (
+    *("containment_violations", "containment_checked", "noise_bound_violations"),
+    *("missed_deadlines", "paths_lost", "paths_regained", "telemetry_gaps"),
+)
+
+
+def finite(value: float) -> float | None:
+    """JSON has no infinity."""
+    return float(value) if math.isfinite(value) else None
+
+
+def quantile(values: Floats, share: float) -> float:
+    """Interpolates, without turning infinite values into NaN."""
+    ordered, position = np.sort(values), share * (len(values) - 1)
+    low, high = float(ordered[math.floor(position)]), float(ordered[math.ceil(position)])
+    return high if math.isinf(high) else low + (high - low) * (position % 1)
+
+
+def mean_interval(values: Floats) -> list[float] | None:
+    """Student's 95% interval."""
+    if len(values) < 2 or not np.isfinite(values).all():
+        return None
+    half = stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values))
+    return [float(values.mean() - half), float(values.mean() + half)]
+
+
+def median_interval(values: Floats) -> list[float | None] | None:
+    """A 95% interval from order statistics, which assumes nothing about the distribution."""
+    if len(values) < 6:
+        return None
+    rank, ordered = int(bdtrik(0.025, len(values), 0.5)), np.sort(values)
+    return [finite(ordered[rank]), finite(ordered[-1 - rank])]
+
+
+def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> Summary:
+    """Runs that share a code are not independent, so intervals are then taken over codes."""
+    scenario, costs = blueprint.scenario, scores["cost"]
+    group = runs_per_code if runs_per_code < len(scores) else 1
+    by_code, perfect = costs.reshape(-1, group), scores["perfect_link_cost"]
+    steps, reference = scores["steps"].sum(), float(perfect.mean())
+    counted = max(1, int(scores.lag_counts.sum()))
+    ratio = costs.mean() / reference if reference else math.nan
+    ratio_interval = None
+    if math.isfinite(ratio):
+        # Paired with the same noise, the ratio is far better known than either cost.
+        residual = (costs - ratio * perfect).reshape(-1, group).mean(axis=1) / reference
+        ratio_interval = mean_interval(ratio + residual)
+    elapsed_s, decode_s = scores["elapsed_s"].sum(), scores["decode_s"].sum()
+    return {
+        "format": FORMAT,
+        "name": scenario.name,
+        "seed": scenario.seed,
+        "estimator": blueprint.estimator,
+        "n": blueprint.n,
+        "k": blueprint.k,
+        "bin_width": list(scenario.quantizer.bin_width or ()),
+        "steps": int(scores["steps"][0]) if len(scores) == 1 else scenario.steps,
+        "runs": len(scores),
+        "diverged": int(scores["diverged"].sum()),
+        "cost": finite(costs.mean()),
+        "cost_interval": mean_interval(by_code.mean(axis=1)),
+        "cost_median": finite(quantile(costs, 0.5)),
+        "cost_median_interval": median_interval(costs) if group == 1 else _by_code(by_code),
+        "cost_p99": finite(quantile(costs, 0.99)),
+        "perfect_link_cost": finite(reference),
+        "cost_ratio": finite(ratio),
+        "cost_ratio_interval": ratio_interval,
+        "peak_state": finite(scores["peak"].max()),
+        "lag_counts": scores.lag_counts.tolist(),
+        "max_encoder_memory": int(scores["max_encoder_memory"].max()),
+        "memory_cap_reached": bool(scores["max_encoder_memory"].max() >= blueprint.max_memory),
+        "damaged_share": finite(scores["damaged_bits"].sum() / (counted * blueprint.n)),
+        **{name: int(scores[name].sum()) for name in _TOTALS},
+        "rejected_messages": 0,
+        "decode_s_per_step": finite(decode_s / counted) if decode_s else None,
+        "steps_per_second": finite(steps / elapsed_s) if elapsed_s else None,
+    }
+
+
+def _by_code(costs: Floats) -> list[float | None] | None:
+    """Woodruff's interval for the median of all runs, with each code as one cluster."""
+    below = mean_interval((costs <= quantile(costs.ravel(), 0.5)).mean(axis=1))
+    if below is None:
+        return None
+    half = min(0.5, (below[1] - below[0]) / 2)
+    return [finite(quantile(costs.ravel(), share)) for share in (0.5 - half, 0.5 + half)]
+
+
+def to_json(data: object) -> str:
+    """Indented, with each list of numbers on one line."""
+    if isinstance(data, dict) and data:
+        items = [f"{json.dumps(key)}: {to_json(value)}" for key, value in data.items()]
+    elif isinstance(data, list) and any(isinstance(item, dict) for item in data):
+        items = [to_json(item) for item in data]
+    else:
+        return json.dumps(data, allow_nan=False)
+    opening, closing = "{}" if isinstance(data, dict) else "[]"
+    return opening + "\n  " + ",\n".join(items).replace("\n", "\n  ") + "\n" + closing

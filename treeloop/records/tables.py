@@ -1,0 +1,46 @@
+"""CSV files of studies."""
+
+import csv
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from common.scenario import Scenario
+from common.streams import run_seed
+from treeloop.records.folder import writing
+from treeloop.records.scores import FIGURES, Scores
+from treeloop.studies.batch import code_seed
+
+# Timings are left out, so that the same study gives the same file.
+_SHOWN = tuple(name for name in FIGURES if not name.endswith("_s"))
+_REAL = ("cost", "perfect_link_cost", "peak")
+RUN_HEADER = ("run", "code", "seed", "code_seed", *_SHOWN)
+
+
+def cell(value: object) -> object:
+    """Text stays text: a spreadsheet must not take it for a formula."""
+    if isinstance(value, str):
+        return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+    return json.dumps(value) if isinstance(value, list | dict | bool) else value
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Cells that come from a user must have been through `cell`."""
+    with writing(path), path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow([cell(name) for name in header])
+        writer.writerows(rows)
+
+
+def run_rows(scenario: Scenario, scores: Scores, runs_per_code: int) -> Iterator[list[object]]:
+    """With `seed` and `code.seed` set from its row, `simulate` repeats a run."""
+    shown = [(FIGURES.index(name), name in _REAL) for name in _SHOWN]
+    seed_of_code = 0
+    for run, row in enumerate(scores.table):
+        if run % runs_per_code == 0:
+            seed_of_code = code_seed(scenario, run, runs_per_code)
+        values = row.tolist()
+        yield [
+            *(run, run // runs_per_code, run_seed(scenario.seed, run), seed_of_code),
+            *(values[i] if real else int(values[i]) for i, real in shown),
+        ]

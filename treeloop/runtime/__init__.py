@@ -1,0 +1,1 @@
+"""Live runs: the launcher, the embedded broker, the monitor and its dashboard."""

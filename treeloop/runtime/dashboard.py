@@ -1,0 +1,125 @@
+"""The dashboard's web server. Browsers poll it, so a slow one holds nothing up."""
+
+import asyncio
+import errno
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+
+from aiohttp import web
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from common.errors import InputError, RunError
+from common.messages import Action
+from common.shell import Shell
+from treeloop.pages import asset
+from treeloop.runtime.broker import LOOPBACK
+from treeloop.runtime.feed import Feed
+from treeloop.runtime.monitor import MonitorNode
+
+DEFAULT_PORT = 8765
+_FILES = {
+    "/": ("dashboard.html", "text/html"),
+    **{f"/{name}": (name, "text/css") for name in ("style.css", "uPlot.min.css")},
+    **{
+        f"/{name}": (name, "text/javascript")
+        for name in ("uPlot.iife.js", "charts.js", "scene.js", "dashboard.js")
+    },
+}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str = LOOPBACK
+    port: int | None = None  # None: the default port, or any free one if that is taken
+    other_names: Sequence[str] = ()  # by which browsers may reach it, beside loopback
+
+
+class _Order(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+    action: Action
+    value: float = 0.0
+
+
+class Dashboard:
+    def __init__(self, monitor: MonitorNode, shell: Shell, address: Address) -> None:
+        self._monitor, self._shell, self._address = monitor, shell, address
+        self._feed = Feed(monitor)
+        self._everywhere = address.host in ("0.0.0.0", "::")
+        names = (*address.other_names, *([] if self._everywhere else [address.host]))
+        self._names = {LOOPBACK, "localhost", "::1", *(name.lower() for name in names)}
+        app = web.Application(middlewares=[self._guard], client_max_size=1024)
+        app.add_routes(
+            [
+                *(web.get(path, self._file) for path in _FILES),
+                web.get("/api/setup", self._setup),
+                web.get("/api/state", self._state),
+                web.post("/api/change", self._change),
+            ]
+        )
+        self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.2)
+
+    async def start(self) -> str:
+        """Gives the address to open."""
+        host, port = self._address.host, self._address.port
+        await self._runner.setup()
+        for candidate in (DEFAULT_PORT, 0) if port is None else (port,):
+            try:
+                await web.TCPSite(self._runner, host, candidate).start()
+                break
+            except OSError as error:
+                if port is not None or error.errno != errno.EADDRINUSE:
+                    raise RunError(
+                        f"cannot serve the dashboard on {host}:{candidate}: {error.strerror}. "
+                        "Choose another --port or --host"
+                    ) from None
+        shown = LOOPBACK if self._everywhere else f"[{host}]" if ":" in host else host
+        return f"http://{shown}:{self._runner.addresses[0][1]}/"
+
+    async def stop(self) -> None:
+        await self._runner.cleanup()
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        host = request.headers.get("Host", "").lower()
+        name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+        # The Host check stops DNS rebinding; the Origin check stops other pages in this browser.
+        if name not in self._names:
+            raise web.HTTPForbidden(text="this host name is not allowed; see --allow-host")
+        origin = request.headers.get("Origin")
+        if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
+            raise web.HTTPForbidden(text="requests from other origins are refused")
+        response = await handler(request)
+        response.headers.update(_HEADERS)
+        return response
+
+    async def _file(self, request: web.Request) -> web.Response:
+        name, content_type = _FILES[request.path]
+        return web.Response(text=asset(name), content_type=content_type)
+
+    async def _setup(self, request: web.Request) -> web.Response:
+        return web.json_response(self._feed.setup())
+
+    async def _state(self, request: web.Request) -> web.Response:
+        now_s = asyncio.get_running_loop().time()
+        return web.json_response(self._feed.snapshot(now_s, self._shell.link.connected))
+
+    async def _change(self, request: web.Request) -> web.Response:
+        if request.content_type != "application/json":
+            raise web.HTTPUnsupportedMediaType(text="send application/json")
+        try:
+            order = _Order.model_validate_json(await request.read())
+            message = self._monitor.request(order.action, order.value)
+        except ValidationError as error:
+            raise web.HTTPBadRequest(text=error.errors()[0]["msg"]) from None
+        except InputError as error:
+            raise web.HTTPBadRequest(text=str(error)) from None
+        if not self._monitor.run or not self._shell.link.connected:
+            raise web.HTTPServiceUnavailable(text="no loop is running")
+        self._shell.publish([message])
+        return web.json_response({"id": message.id}, status=202)

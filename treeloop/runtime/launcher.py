@@ -1,0 +1,131 @@
+"""A whole loop on this machine: broker and nodes as children, and the monitor in this process."""
+
+import asyncio
+import contextlib
+import logging
+import tempfile
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+from common.blueprint import Blueprint
+from common.broker_access import DEFAULT_LOOP, parse_broker, topic_prefix
+from common.errors import RunError
+from common.link import BROKER_WAIT_S
+from common.loading import to_toml
+from common.options import EXIT_DIVERGED
+from common.shell import Shell
+from treeloop.runtime.broker import LOOPBACK, free_port
+from treeloop.runtime.children import Child
+from treeloop.runtime.dashboard import Address, Dashboard
+from treeloop.runtime.monitor import MonitorNode
+
+_MOST_STARTS = 20
+_GRACE_S = 4.0
+_START_WAIT_S = 90.0
+_log = logging.getLogger("treeloop")
+
+
+class Launcher:
+    """Whatever happens inside `async with`, no process is left at its end."""
+
+    def __init__(
+        self,
+        monitor: MonitorNode,
+        broker: str | None = None,
+        loop_name: str = DEFAULT_LOOP,
+        dashboard: Address | None = None,
+        broker_wait_s: float = BROKER_WAIT_S,
+    ) -> None:
+        topic_prefix(loop_name)
+        self.monitor = monitor
+        self.children: dict[str, Child] = {}
+        self.dashboard_url: str | None = None
+        self._port = free_port() if broker is None else None
+        self._url = broker or f"mqtt://{LOOPBACK}:{self._port}"
+        self.access = parse_broker(self._url) if broker else parse_broker(self._url, {})
+        self._loop_name, self._address, self._broker_wait_s = loop_name, dashboard, broker_wait_s
+        self._stop = asyncio.Event()
+        self._cleanup = contextlib.AsyncExitStack()
+
+    async def __aenter__(self) -> Self:
+        async with contextlib.AsyncExitStack() as stack:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="treeloop-"))
+            self.shell = Shell(self.monitor, self.access, self._loop_name, self._broker_wait_s)
+            if self._address:
+                dashboard = Dashboard(self.monitor, self.shell, self._address)
+                stack.push_async_callback(dashboard.stop)
+                self.dashboard_url = await dashboard.start()
+            self._serving = asyncio.ensure_future(self.shell.serve())
+            stack.push_async_callback(self._shut_down)
+            self._start_children(self.monitor.blueprint, Path(folder) / "scenario.toml")
+            self._cleanup = stack.pop_all()
+        return self
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        await self._cleanup.aclose()
+
+    def _start_children(self, blueprint: Blueprint, path: Path) -> None:
+        path.write_text(to_toml(blueprint.scenario), encoding="utf-8")
+        if self._port:
+            self.children["broker"] = Child("broker", ["treeloop.runtime.broker", str(self._port)])
+        shared = [str(path), "--child", f"--broker={self._url}", f"--loop={self._loop_name}"]
+        shared += ["--wait=0", "--wait-for-monitor", *["--forever"] * self.monitor.forever]
+        for role in ("observer", "channel", "controller"):
+            self.children[role] = Child(role, [role, *shared])
+
+    def stop(self) -> None:
+        self._stop.set()
+
+    async def supervise(self) -> None:
+        """Until the run has ended or `stop` is called. Restarts killed nodes and brokers."""
+        monitor, clock = self.monitor, asyncio.get_running_loop().time
+        deadline_s = clock() + _START_WAIT_S + self._broker_wait_s
+        while not self._stop.is_set():
+            if (await asyncio.wait([self._serving], timeout=0.1))[0]:
+                return self._serving.result()
+            if monitor.state != "waiting" or not self._broker_wait_s:
+                deadline_s = float("inf")
+            elif clock() > deadline_s:
+                raise RunError(f"the nodes did not find each other at {self.access.url}")
+            ended = monitor.outcome is not None and monitor.outcome.verdict != "stopped"
+            for child in self.children.values():
+                code = child.process.poll()
+                if code is None or (ended and not monitor.forever):
+                    continue
+                finished = code in (0, EXIT_DIVERGED)
+                if finished and await self._run_has_ended():
+                    break
+                if child.name == "observer" or code > 0 or child.starts >= _MOST_STARTS:
+                    raise child.failure()
+                _log.warning("%s; starting it again", child.failure())
+                child.start()
+        return None
+
+    async def _run_has_ended(self) -> bool:
+        """A node can leave before the news of the end has reached us."""
+        await asyncio.wait([self._serving], timeout=0.5)
+        outcome = self.monitor.outcome
+        return outcome is not None and outcome.verdict != "stopped" and not self.monitor.forever
+
+    async def _shut_down(self) -> None:
+        """The observer first, so that the others hand in their last rows, and the broker last."""
+        children, monitor = dict(self.children), self.monitor
+        try:
+            if "observer" in children:
+                await children["observer"].end(_GRACE_S)
+            for _ in range(int(_GRACE_S / 0.02)):
+                await asyncio.sleep(0.02)
+                if self._serving.done() or not (monitor.outcome and monitor.recorder):
+                    break
+                if monitor.recorder.closed:
+                    break
+            self.shell.stop()
+            nodes = [child for name, child in children.items() if name != "broker"]
+            await asyncio.gather(*(child.end(_GRACE_S) for child in nodes))
+            await self._serving
+        finally:
+            self._serving.cancel()
+            await asyncio.gather(*(child.end(1.5) for child in children.values()))

@@ -1,0 +1,182 @@
+"""A live loop for Python programs, tests and notebooks."""
+
+import asyncio
+import contextlib
+import math
+from collections import deque
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from common.arrays import Floats
+from common.blueprint import resolve
+from common.broker_access import DEFAULT_LOOP
+from common.errors import RunError
+from common.loading import DEFAULT_SCENARIO
+from common.messages import Action, Hello
+from treeloop.records.folder import check_free
+from treeloop.records.ledger import Block, columns_of
+from treeloop.records.recording import Recording
+from treeloop.records.summary import Summary
+from treeloop.results import Result
+from treeloop.runtime.dashboard import Address
+from treeloop.runtime.launcher import Launcher
+from treeloop.runtime.monitor import MonitorNode
+from treeloop.runtime.remote import confirmed
+from treeloop.scenarios import Overrides, Source, load
+
+KEPT_STEPS = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One row of steps.csv. What telemetry did not deliver is NaN or None."""
+
+    step: int
+    x: Floats
+    u: Floats
+    xhat: Floats
+    y: Floats
+    lag: int | None
+    encoder_memory: int
+    missed: bool
+
+
+class LiveLoop:
+    """Iterate over it for the steps as they happen. The loop never waits for the reader."""
+
+    def __init__(self, launcher: Launcher) -> None:
+        self._launcher, self._monitor = launcher, launcher.monitor
+        self._columns = columns_of(self._monitor.blueprint)
+        self._rows: deque[Floats] = deque(maxlen=KEPT_STEPS)
+        self._unread: deque[Floats] = deque(maxlen=KEPT_STEPS)
+        self._news = asyncio.Event()
+        self._monitor.on_begin.append(self._rows.clear)
+        self._monitor.on_block.append(self._add)
+        self._monitor.on_close.append(self._close)
+        self.result: Result | None = None
+        """Set when the run has ended, and at the latest when the context is left."""
+        self._supervisor = asyncio.ensure_future(launcher.supervise())
+        self._supervisor.add_done_callback(lambda _: self._news.set())
+
+    @property
+    def broker(self) -> str:
+        """The broker's URL, for an outside device or `treeloop change`."""
+        return self._launcher.access.url
+
+    @property
+    def dashboard(self) -> str | None:
+        return self._launcher.dashboard_url
+
+    @property
+    def pids(self) -> dict[str, int]:
+        """The process of each node, and of the embedded broker."""
+        return {name: child.process.pid for name, child in self._launcher.children.items()}
+
+    async def __aiter__(self) -> AsyncIterator[Step]:
+        while self._unread or not self._supervisor.done():
+            if not self._unread:
+                self._news.clear()
+                await self._news.wait()
+                continue
+            row = {
+                name: each[0]
+                for name, each in self._columns.view(self._unread.popleft()[None]).items()
+            }
+            lag = None if math.isnan(row["lag"]) else int(row["lag"])
+            yield Step(
+                *(int(row["step"]), row["x"], row["u"], row["xhat"], row["y"]),
+                *(lag, int(row["encoder_memory"]), bool(row["missed"])),
+            )
+        self._supervisor.result()
+
+    async def wait(self) -> Result:
+        """Until the run ends."""
+        await asyncio.shield(self._supervisor)
+        if self.result is None:
+            raise RunError("the loop ended before its first step")
+        return self.result
+
+    async def change(
+        self, *, p: float | None = None, outage: int | None = None, acks: bool | None = None
+    ) -> None:
+        """Set the loss rate, cut the link for `outage` steps, or cut or restore the ACKs."""
+        changes: tuple[tuple[Action, float | None], ...] = (
+            ("p", p),
+            ("outage", outage),
+            ("acks", acks),
+        )
+        for action, value in changes:
+            if value is not None:
+                await self._ask(action, value)
+
+    async def pause(self) -> None:
+        await self._ask("pause")
+
+    async def resume(self) -> None:
+        await self._ask("resume")
+
+    async def restart(self) -> None:
+        """End this run, and begin another with new noise."""
+        await self._ask("restart")
+
+    async def _ask(self, action: Action, value: float = 0.0) -> None:
+        monitor = self._monitor
+        while monitor.state == "waiting" and not self._supervisor.done():
+            await asyncio.sleep(0.01)
+        if self._supervisor.done():
+            self._supervisor.result()
+            raise RunError("the run has ended")
+
+        def heard() -> Hello:
+            return monitor.peers["observer"].hello
+
+        request = monitor.request(action, value)
+        self._launcher.shell.publish([request])
+        await confirmed(request, heard)
+
+    def _add(self, block: Block) -> None:
+        self._rows.extend(block.table)
+        self._unread.extend(block.table)
+        self._news.set()
+
+    def _close(self, summary: Summary, recording: Recording) -> None:
+        table = np.array(self._rows).reshape(-1, self._columns.layout.width)
+        costs = np.array([np.inf if summary["diverged"] else summary["cost"]], float)
+        scenario = recording.scenario(summary["steps"] + summary["diverged"])
+        self.result = Result(scenario, summary, costs, self._columns.view(table), recording.folder)
+
+    async def _leave(self) -> None:
+        self._launcher.stop()
+        await self._supervisor
+
+
+@contextlib.asynccontextmanager
+async def live(
+    scenario: Source = DEFAULT_SCENARIO,
+    overrides: Overrides = None,
+    *,
+    steps: int | None = None,
+    seed: int | None = None,
+    broker: str | None = None,
+    loop: str = DEFAULT_LOOP,
+    out: str | Path | None = None,
+    dashboard: bool = False,
+) -> AsyncIterator[LiveLoop]:
+    """Run the three processes over MQTT, on the embedded broker unless `broker` names another.
+
+    Leaving the context stops the run and every process. Files are written only with `out`.
+    """
+    blueprint = resolve(load(scenario, overrides, steps=steps, seed=seed))
+    folder = None if out is None else Path(out)
+    if folder:
+        check_free(folder)
+    monitor = MonitorNode(blueprint, folder, keep=folder is not None)
+    async with Launcher(monitor, broker, loop, Address() if dashboard else None) as launcher:
+        running = LiveLoop(launcher)
+        try:
+            yield running
+        finally:
+            await running._leave()

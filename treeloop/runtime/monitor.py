@@ -1,0 +1,138 @@
+"""The monitor: it follows a loop like any node, and records each run in a folder of its own."""
+
+import secrets
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from common.blueprint import Blueprint, adjustable
+from common.errors import InputError, Rejected
+from common.follower import Follower
+from common.messages import Action, Hello, Message, Outcome, Request, Rows
+from common.node import SILENCE_S
+from treeloop.records.folder import claim
+from treeloop.records.ledger import Block
+from treeloop.records.recording import Recording
+from treeloop.records.summary import Summary
+
+_FUTURE_STEPS = 50_000
+
+
+def checked_request(run: str, action: Action, value: float, can_adjust: bool = True) -> Request:
+    if action == "p" and not can_adjust:
+        raise InputError("p: a trace or a channel.class has no loss rate to change")
+    if action == "p" and not 0 <= value <= 1:
+        raise InputError(f"p: must be from 0 to 1, got {value:g}")
+    if not 0 <= value <= 1e9:
+        raise InputError(f"{action}: must be from 0 to 10^9, got {value:g}")
+    return Request(run=run, id=secrets.token_hex(6), action=action, value=float(value))
+
+
+class Recorder:
+    """The monitor's part in one run. Nothing is written before there is a row to write."""
+
+    def __init__(self, open_recording: Callable[[], Recording]) -> None:
+        self._open = open_recording
+        self._observer_step = 0
+        self.recording: Recording | None = None
+        self.closed = False
+
+    def receive(self, message: Message, now_s: float) -> list[Message]:
+        if not isinstance(message, Rows):
+            raise Rejected(f"a {message.kind} message at the monitor")
+        if message.first > self._observer_step + _FUTURE_STEPS:
+            raise Rejected(f"telemetry of step {message.first}, far ahead of the observer")
+        if not self.closed:
+            self.opened().add(message)
+        return []
+
+    def opened(self) -> Recording:
+        self.recording = self.recording or self._open()
+        return self.recording
+
+    def expect(self, step: int, now_s: float) -> None:
+        self._observer_step = step
+
+    def flush(self) -> list[Message]:
+        return []
+
+
+class MonitorNode(Follower):
+    role = "monitor"
+    topics = ("telemetry/+",)
+
+    def __init__(
+        self, blueprint: Blueprint, out: Path | None, keep: bool = True, **options: Any
+    ) -> None:
+        """Runs go to `out`, or to dated folders. Without `keep` they stay in memory."""
+        super().__init__(blueprint, **options)
+        self._out, self._keep = out, keep
+        self.recorder: Recorder | None = None
+        self.summary: Summary | None = None  # of the last run that was closed
+        self.on_begin: list[Callable[[], object]] = []
+        self.on_block: list[Callable[[Block], object]] = []
+        self.on_close: list[Callable[[Summary, Recording], object]] = []
+        self._rejected_by: dict[str, int] = {}
+        self._ended_s = 0.0
+
+    def request(self, action: Action, value: float = 0.0) -> Request:
+        return checked_request(self.run, action, value, adjustable(self.blueprint.scenario))
+
+    def stop(self, now_s: float) -> list[Message]:
+        self._close("the monitor was stopped")
+        return super().stop(now_s)
+
+    def _begin(self, blueprint: Blueprint, run: str) -> Recorder:
+        self._close("the observer began a new run")
+
+        def on_block(block: Block) -> None:
+            for listener in self.on_block:
+                listener(block)
+
+        def open_recording() -> Recording:
+            folder = claim(self._out, blueprint.scenario.name) if self._keep else None
+            return Recording(blueprint, folder, on_block)
+
+        self.recorder, self._rejected_by = Recorder(open_recording), {}
+        for listener in self.on_begin:
+            listener()
+        return self.recorder
+
+    def _greet(self, hello: Hello, now_s: float) -> list[Message]:
+        out = super()._greet(hello, now_s)
+        if hello.run == self.run and (
+            hello.node in self._rejected_by or len(self._rejected_by) < 1000
+        ):
+            self._rejected_by[hello.node] = hello.rejected
+        return out
+
+    def _end(self, outcome: Outcome, now_s: float) -> None:
+        self._ended_s = now_s
+
+    def _chores(self, now_s: float) -> list[Message]:
+        if self.outcome and self.recorder and not self.recorder.closed:
+            # A node's last telemetry comes before the heartbeat that says it is done.
+            states = {peer.hello.state for peer in self.peers.values()}
+            if states <= {"done", "gone"} or now_s - self._ended_s > SILENCE_S:
+                self._close("")
+                super()._end(self.outcome, now_s)
+        return super()._chores(now_s)
+
+    def _close(self, cause: str) -> None:
+        recorder = self.recorder
+        if recorder is None or recorder.closed:
+            return
+        recorder.closed = True
+        if recorder.recording is None and (not self.outcome or self.outcome.verdict == "stopped"):
+            return
+        recording = recorder.opened()
+        observer = self.peers.get("observer")
+        outcome = self.outcome or Outcome(
+            verdict="stopped",
+            steps=0,
+            elapsed_s=0.0,
+            cause="the observer vanished" if observer and observer.hello.state == "gone" else cause,
+        )
+        self.summary, _ = recording.close(outcome, self.rejected + sum(self._rejected_by.values()))
+        for listener in self.on_close:
+            listener(self.summary, recording)

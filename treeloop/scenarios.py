@@ -1,0 +1,71 @@
+"""Getting a scenario in Python: by name, from a file, from arrays, or from a system object."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from common import loading
+from common.errors import InputError
+from common.scenario import Scenario
+
+Source = str | Path | Scenario
+Overrides = Mapping[str, Any] | None
+
+
+def load(
+    source: Source = loading.DEFAULT_SCENARIO,
+    overrides: Overrides = None,
+    *,
+    steps: int | None = None,
+    seed: int | None = None,
+) -> Scenario:
+    """A built-in, a TOML file or a run's folder, with dotted keys overridden.
+
+    >>> load("three-state", {"channel.p": 0.4}).channel.p
+    0.4
+    """
+    if not isinstance(source, str | Path | Scenario):
+        raise InputError("expected a name, a path or a Scenario. For a system, use from_system")
+    given = {key: value for key, value in (("steps", steps), ("seed", seed)) if value is not None}
+    return loading.load(source, {**(overrides or {}), **given})
+
+
+def build(**tables: Any) -> Scenario:
+    """A scenario from the keys of the TOML file. Matrices may be NumPy arrays.
+
+    >>> build(plant={"A": 2, "B": 1, "C": 1}, channel={"kind": "bsc", "p": 0.01}).plant.A
+    ((2.0,),)
+    """
+    return loading.from_tables(tables, Path())
+
+
+def from_system(system: Any, dt: float | None = None, **tables: Any) -> Scenario:
+    """A scenario around a python-control system, or a SciPy `dlti` or `lti`.
+
+    `dt` is the sampling time of a continuous system, or of a discrete one that states none.
+    Further keys, of the plant too, are given as in `build`.
+    """
+    if hasattr(system, "to_ss"):
+        system = system.to_ss()
+    if not all(hasattr(system, name) for name in "ABCD"):
+        raise InputError(f"from_system: expected a state-space system, got {type(system).__name__}")
+    if np.any(system.D):
+        raise InputError("from_system: D must be zero, since y is measured before u is chosen")
+    own = getattr(system, "dt", None)
+    plant: dict[str, Any] = {"A": system.A, "B": system.B, "C": system.C, "continuous": not own}
+    if own and own is not True:
+        if dt is not None and dt != own:
+            raise InputError(f"from_system: the system is sampled at {own}, so dt cannot be {dt}")
+        dt = own
+    if dt is not None:
+        plant["dt"] = dt
+    elif not own and "dt" not in tables.get("plant", {}):
+        raise InputError("from_system: a continuous system needs a sampling time dt")
+    return build(**{**tables, "plant": {**plant, **tables.get("plant", {})}})
+
+
+def save(scenario: Scenario, path: str | Path) -> None:
+    """Write a scenario as TOML."""
+    Path(path).write_text(loading.to_toml(scenario), encoding="utf-8")

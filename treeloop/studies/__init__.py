@@ -1,0 +1,1 @@
+"""Many runs, and the theory beside them: design, sweep, compare and reproduce."""

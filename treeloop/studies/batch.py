@@ -1,0 +1,135 @@
+"""Cutting a study into chunks of runs, and running them here, on all cores or on a cluster.
+
+A chunk's result depends on the scenario and its run numbers alone, never on who runs it.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from common.blueprint import Blueprint, resolve
+from common.errors import InputError, RunError
+from common.scenario import Scenario
+from common.streams import run_seed
+from treeloop.engine import play
+from treeloop.records.recording import Recording
+from treeloop.records.scores import Scores
+
+MAX_RUNS = 10**7
+Progress = Callable[[int, int], object]
+_ENGINE_CHUNK_STEPS = 5_000
+_KERNEL_CHUNK_STEPS = 250_000
+_SCHEDULER_WAIT_S = 10
+
+
+@dataclass(frozen=True)
+class Chunk:
+    scenario: Scenario
+    runs: range
+    runs_per_code: int
+    kernel: bool
+
+
+def code_seed(scenario: Scenario, run: int, runs_per_code: int) -> int:
+    """With one run per code, a run's code follows from its own seed, as in a single run."""
+    given = scenario.code.seed
+    return run_seed(scenario.seed if given is None else given, run - run % runs_per_code)
+
+
+def chunks_of(blueprint: Blueprint, runs: int, runs_per_code: int, fast: bool) -> list[Chunk]:
+    """With `fast`, the compiled kernel takes whatever it can."""
+    if not 0 < runs <= MAX_RUNS:
+        raise InputError(f"--runs: a study has from 1 to {MAX_RUNS:,} runs at each point")
+    if fast:
+        from treeloop.studies.fast import supports
+
+        fast = supports(blueprint)
+    size = max(
+        1, (_KERNEL_CHUNK_STEPS if fast else _ENGINE_CHUNK_STEPS) // blueprint.scenario.steps
+    )
+    spans = (range(first, min(first + size, runs)) for first in range(0, runs, size))
+    return [Chunk(blueprint.scenario, span, runs_per_code, fast) for span in spans]
+
+
+def score_run(blueprint: Blueprint, run: int, runs_per_code: int) -> Scores:
+    blueprint = blueprint.for_run(run, code_seed(blueprint.scenario, run, runs_per_code))
+    recording = Recording(blueprint)
+    return recording.finish(play(blueprint, recording.add))
+
+
+def score_chunk(chunk: Chunk) -> Scores:
+    blueprint = resolve(chunk.scenario)
+    if chunk.kernel:
+        from treeloop.studies.fast import score_runs
+
+        return score_runs(blueprint, chunk.runs, chunk.runs_per_code)
+    return Scores.join([score_run(blueprint, run, chunk.runs_per_code) for run in chunk.runs])
+
+
+def _numbered(index: int, chunk: Chunk) -> tuple[int, Scores]:
+    return index, score_chunk(chunk)
+
+
+def score_chunks(
+    chunks: Sequence[Chunk], workers: int | None = None, scheduler: str | None = None
+) -> Iterator[tuple[int, Scores]]:
+    """Each chunk's index and scores, in the order in which they finish."""
+    if workers is not None and not 0 < workers <= 1024:
+        raise InputError("--workers: must be from 1 to 1024")
+    if scheduler:
+        yield from _on_cluster(chunks, scheduler)
+    elif workers == 1 or len(chunks) <= 1:
+        yield from enumerate(map(score_chunk, chunks))
+    else:
+        yield from _on_cores(chunks, workers)
+
+
+def _on_cores(chunks: Sequence[Chunk], workers: int | None) -> Iterator[tuple[int, Scores]]:
+    from concurrent.futures import BrokenExecutor
+
+    from joblib import Parallel, delayed
+
+    # Workers start with `python -m`, and must not find a controller.py in the working directory.
+    before, os.environ["PYTHONSAFEPATH"] = os.environ.get("PYTHONSAFEPATH", ""), "1"
+    try:
+        pool = Parallel(workers or -1, return_as="generator_unordered", batch_size=1)
+        yield from pool(delayed(_numbered)(*item) for item in enumerate(chunks))
+    except BrokenExecutor:
+        raise RunError("a worker process died, perhaps for lack of memory") from None
+    finally:
+        os.environ["PYTHONSAFEPATH"] = before
+
+
+def _on_cluster(chunks: Sequence[Chunk], address: str) -> Iterator[tuple[int, Scores]]:
+    try:
+        from distributed import Client, as_completed
+    except ImportError:
+        raise InputError("--scheduler: needs Dask. Install treeloop[dask]") from None
+    try:
+        client = Client(address, timeout=_SCHEDULER_WAIT_S, set_as_default=False)
+    except ValueError as error:
+        raise InputError(f"--scheduler: write tcp://HOST:PORT ({error})") from None
+    except OSError:
+        raise RunError(
+            f"no Dask scheduler answered at {address} in {_SCHEDULER_WAIT_S} s"
+        ) from None
+    with client:
+        futures = client.map(_numbered, range(len(chunks)), chunks, pure=False)
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()
+            future.release()
+
+
+def score_studies(
+    studies: Sequence[Sequence[Chunk]], workers: int | None = None, progress: Progress | None = None
+) -> list[Scores]:
+    """Run several lists of chunks together, and join the scores of each."""
+    chunks = [chunk for study in studies for chunk in study]
+    total, done = sum(len(chunk.runs) for chunk in chunks), 0
+    finished: dict[int, Scores] = {}
+    for index, scores in score_chunks(chunks, workers):
+        finished[index], done = scores, done + len(scores)
+        if progress:
+            progress(done, total)
+    in_order = (finished.pop(index) for index in range(len(chunks)))
+    return [Scores.join([next(in_order) for _ in study]) for study in studies]

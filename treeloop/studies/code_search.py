@@ -1,0 +1,59 @@
+"""Picking the best of several codes from the ensemble."""
+
+from typing import Any
+
+import numpy as np
+
+from common.arrays import spectral_radius
+from common.blueprint import resolve
+from common.errors import InputError
+from common.scenario import Scenario
+from common.streams import derive_seed
+from treeloop.engine import playable
+from treeloop.records.summary import finite
+from treeloop.scenarios import load
+from treeloop.studies.batch import chunks_of, score_studies
+from treeloop.theory import anytime_distance
+
+MAX_CODES = 10_000
+_PROFILE_BITS = 16
+_RUNS = 40
+_STEPS = 100
+
+
+def search_codes(
+    scenario: Scenario, count: int, by: str, workers: int | None
+) -> tuple[Scenario, dict[str, Any]]:
+    """The scenario with the best code's seed, and what the search found."""
+    if not 0 < count <= MAX_CODES or by not in ("distance", "cost"):
+        raise InputError(f'--search: takes 1 to {MAX_CODES} codes, by "distance" or by "cost"')
+    if scenario.code.kind != "tree":
+        raise InputError("--search: only tree codes are drawn at random")
+    blueprint = resolve(scenario)
+    seeds = [derive_seed(scenario.seed, "search", i) for i in range(count)]
+    delays, packet_bits = _PROFILE_BITS // blueprint.k, blueprint.channel.packet_bits
+    if by == "cost":
+        # Every code meets the same noise and the same channel, though not that of a later run.
+        settings = {"steps": _STEPS, "seed": derive_seed(scenario.seed, "search")}
+        trials = [playable(load(scenario, settings | {"code.seed": seed})) for seed in seeds]
+        studies = score_studies([chunks_of(each, _RUNS, _RUNS, True) for each in trials], workers)
+        scores = [float(study["cost"].mean()) for study in studies]
+    elif not delays or blueprint.n > 1024:
+        raise InputError(
+            f"--search: distances are limited to k ≤ {_PROFILE_BITS} and n ≤ 1024. Use --by cost"
+        )
+    else:
+        # An error at delay d costs about ρ(A)^2d, and the union bound gives its probability.
+        harm = max(1.0, spectral_radius(blueprint.model.A)) ** (2 * np.arange(1, delays + 1))
+        profiles = (anytime_distance(blueprint.code(seed), delays, packet_bits) for seed in seeds)
+        scores = [float(harm @ profile.union_bound(blueprint.channel)) for profile in profiles]
+    best = seeds[int(np.argmin(scores))]
+    profile = anytime_distance(blueprint.code(best), delays, packet_bits) if delays else None
+    return load(scenario, {"code.seed": best}), {
+        "by": by,
+        "codes": count,
+        "code_seed": best,
+        "score": finite(min(scores)),
+        "median_score": finite(sorted(scores)[count // 2]),
+        "min_distance": profile and profile.minimum,
+    }

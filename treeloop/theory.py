@@ -1,0 +1,247 @@
+"""The paper's theory: what a channel offers, what a plant needs, and where the two meet.
+
+Rates and exponents of channels are per channel bit. Those of plants are per step, so a code of
+n bits a step suffices if k > `bits` and n·β > `exponent`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from common.arrays import Floats, Integers, spectral_radius
+from common.blueprint import plant_of
+from common.code import ToeplitzCode
+from common.exponents import Memoryless, bisect
+from common.loading import from_tables
+from common.scenario import Scenario
+from common.sizing import FormSizer
+
+__all__ = [
+    *("DistanceProfile", "Memoryless", "Requirement", "anytime_distance", "bec", "bsc"),
+    *("binary_entropy", "feedback_log_mode", "feedback_second_mode", "inverse_entropy"),
+    *("largest_log_mode", "largest_second_mode", "limiting_requirement", "packet_erasures"),
+    "requirement",
+]
+
+Filter = Literal["hypercuboid", "ellipsoid", "kalman", "source-aided"]
+_MOST_ENUMERATED_BITS = 22
+
+
+def bec(p: float) -> Memoryless:
+    """The binary erasure channel."""
+    return Memoryless("erasure", p)
+
+
+def bsc(p: float) -> Memoryless:
+    """The binary symmetric channel."""
+    return Memoryless("flip", p)
+
+
+def packet_erasures(p: float, packet_bits: int) -> Memoryless:
+    """Packets of `packet_bits` bits, each lost whole with probability p."""
+    return Memoryless("erasure", p, packet_bits)
+
+
+def applies_to(scenario: Scenario) -> bool:
+    """Whether the scenario has the paper's code, on a channel without memory."""
+    channel, code = scenario.channel, scenario.code
+    memoryless = channel.kind not in ("gilbert-elliott", "trace") and not channel.class_name
+    return memoryless and code.kind == "tree" and code.density == 0.5
+
+
+# What a plant needs
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """Sufficient for a bounded mean square: k above `bits`, and n·β above `exponent`."""
+
+    bits: float
+    exponent: float
+
+
+def _log(value: float) -> float:
+    return math.log2(value) if value > 1 else 0.0
+
+
+def requirement(
+    A: ArrayLike, C: ArrayLike | None = None, estimator: Filter = "hypercuboid", every: int = 1
+) -> Requirement:
+    """What a filter needs per step, when the measurements are encoded `every` so many steps.
+
+    Without `C`, one output that shows every mode is assumed, and the result follows from the
+    characteristic polynomial z^m + a₁z^(m−1) + …: the hypercuboid needs log₂ Σ|aᵢ| bits and the
+    exponent 2·log₂ ρ(|F|), the ellipsoid log₂(√m Σ|aᵢ|θ^(i−1)) and 2·log₂ ρ(F), θ² = m/(m − 1).
+
+    >>> need = requirement([[2, 1, 0], [0.25, 0, 1], [-0.5, 0, 0]])
+    >>> round(need.bits, 4), round(need.exponent, 4)
+    (1.4594, 2.2944)
+    """
+    matrix = np.atleast_2d(np.asarray(A, dtype=np.float64))
+    if C is None:
+        modes = np.linalg.eigvals(matrix) ** every
+        a, m = np.abs(np.poly(modes)[1:]), len(modes)
+        gain, radius = a.sum(), np.abs(modes).max()
+        if estimator == "hypercuboid":
+            radius = np.abs(np.roots(np.append(1.0, -a))).max(initial=0.0)
+        elif estimator == "ellipsoid":
+            gain = math.sqrt(m) * a @ _theta(m) ** np.arange(m)
+        need = Requirement(_log(gain), 2 * _log(radius))
+    else:
+        power = np.linalg.matrix_power(matrix, every)
+        plant = {"A": power, "B": np.eye(len(matrix)), "C": C}
+        _, sizer = plant_of(from_tables({"plant": plant}, Path()))
+        most = max(each.form.chained for each in sizer.forms)
+        needs = [form_requirement(f, estimator) for f in sizer.forms if f.form.chained == most]
+        need = min(needs, key=lambda need: need.bits)
+    return Requirement(need.bits / every, need.exponent / every)
+
+
+def _theta(m: int) -> float:
+    return math.sqrt(m / (m - 1)) if m > 1 else 1.0
+
+
+def form_requirement(sizer: FormSizer, estimator: Filter) -> Requirement:
+    """The same in a given canonical form, of one output or several."""
+    box, m = sizer.box, sizer.form.chained
+    gain, radius = sizer.gain, spectral_radius(sizer.form.F)
+    if estimator == "hypercuboid":
+        radius = spectral_radius(box.moved)
+    elif estimator == "ellipsoid" and m:
+        carried = _theta(m) * (box.moved @ box.kept)[:m, :m]
+        settled = np.linalg.solve(np.eye(m) - carried, (box.moved @ box.measured)[:m])
+        gain = math.sqrt(m) * box.to_outputs[:, :m] @ settled
+    return Requirement(_least_bits(np.abs(gain)), 2 * _log(radius))
+
+
+def _least_bits(gain: Floats) -> float:
+    """The least Σ max(0, log₂((Γδ)ᵢ/δᵢ)) over bin widths δ.
+
+    For a triangular Γ this is the paper's Σ max(0, log₂ Σⱼ|aᵢⱼ|).
+    """
+    if len(gain) == 1:
+        return _log(float(gain[0, 0]))
+    from scipy.optimize import minimize
+
+    def bits(log_widths: Floats) -> float:
+        widths = 2 ** np.clip(np.append(0.0, log_widths), -40, 40)
+        return float(np.log2(np.maximum(gain @ widths / widths, 1.0)).sum())
+
+    options = {"xatol": 1e-8, "fatol": 1e-10, "maxiter": 4000, "adaptive": True}
+    return float(minimize(bits, np.ones(len(gain) - 1), method="Nelder-Mead", options=options).fun)
+
+
+def limiting_requirement(A: ArrayLike, moment: float = 2) -> Requirement:
+    """The limit of rare encoding: Σ log₂|λ| over unstable modes, and η·log₂ max|λ|.
+
+    No scheme whatever does with fewer bits.
+    """
+    sizes = np.abs(np.linalg.eigvals(np.atleast_2d(np.asarray(A, dtype=np.float64))))
+    return Requirement(sum(_log(size) for size in sizes), moment * _log(sizes.max()))
+
+
+# Stabilizable regions, for modes μ per channel bit
+
+
+def _exponent_of(channel: Memoryless, random_coding: bool) -> Callable[[float], float]:
+    return channel.random_coding_exponent if random_coding else channel.anytime_exponent
+
+
+def largest_log_mode(channel: Memoryless, moment: float = 2, random_coding: bool = False) -> float:
+    """log₂|μ| of the fastest scalar plant whose η-th moment is kept bounded: sup min(R, β/η).
+
+    With `random_coding`, β is limited to E_r, as in Sahai and Mitter's theorem.
+    """
+    exponent = _exponent_of(channel, random_coding)
+    return bisect(lambda rate: exponent(rate) > moment * rate, 0.0, channel.capacity)
+
+
+def largest_second_mode(channel: Memoryless, log_mode: float, moment: float = 2) -> float | None:
+    """The largest log₂|μ₂| beside log₂|μ₁| = `log_mode`; None if μ₁ alone is too fast."""
+
+    def fits(other: float) -> bool:
+        return channel.anytime_exponent(log_mode + other) > moment * max(log_mode, other)
+
+    return bisect(fits, 0.0, channel.capacity) if fits(0.0) else None
+
+
+def feedback_log_mode(channel: Memoryless, moment: float = 2) -> float:
+    """The same limit if the encoder learns of each erasure at once: E₀(η)/η.
+
+    Each bit that arrives halves the uncertainty, so the moment stays bounded exactly when
+    |μ|^η · E[2^(−η·bits received)] < 1. Nothing does better, with or without feedback.
+    """
+    if channel.kind != "erasure":
+        raise ValueError("the region with feedback is derived for erasures only")
+    return channel.gallager(moment) / moment
+
+
+def feedback_second_mode(
+    channel: Memoryless, log_mode: float, moment: float = 2
+) -> tuple[float, float] | None:
+    """Inner and outer bounds on log₂|μ₂| with perfect feedback.
+
+    Inner: one queue that repeats each bit until it arrives has the exponent E₀(ρ) at the rate
+    E₀(ρ)/ρ. Outer: each mode obeys the scalar limit, and the area of the uncertainty obeys it with
+    the moment η/2. The priority queues that the paper plots lie between the two.
+    """
+    alone = feedback_log_mode(channel, moment)
+    if log_mode > alone:
+        return None
+
+    def fits(other: float) -> bool:
+        rate = log_mode + other
+        rho = bisect(lambda rho: channel.gallager(rho) > rho * rate, 0.0, 1000.0)
+        return channel.gallager(rho) > moment * max(log_mode, other)
+
+    outer = min(alone, feedback_log_mode(channel, moment / 2) - log_mode)
+    return bisect(fits, 0.0, channel.capacity), outer
+
+
+# A given code
+
+
+@dataclass(frozen=True)
+class DistanceProfile:
+    """Of the codewords that leave the zero path d steps before the end, for d = 1, 2, …"""
+
+    counts: Sequence[Integers]  # counts[d − 1][w] is N_w at delay d
+
+    @property
+    def minimum(self) -> list[int]:
+        """w_min by delay."""
+        return [int(np.flatnonzero(row)[0]) for row in self.counts]
+
+    def union_bound(self, channel: Memoryless) -> list[float]:
+        """Σ N_w ζ^w by delay, which bounds the chance that the oldest error is that old."""
+        return [float(row @ channel.bhattacharyya ** np.arange(len(row))) for row in self.counts]
+
+
+def anytime_distance(code: ToeplitzCode, delays: int, packet_bits: int = 1) -> DistanceProfile:
+    """By writing out all 2^(k·delays) codewords. Weights count packets that are not zero."""
+    if not 0 < code.k * delays <= _MOST_ENUMERATED_BITS:
+        raise ValueError(f"k × delays must be between 1 and {_MOST_ENUMERATED_BITS}")
+    k, starts = code.k, np.arange(0, code.n, packet_bits)
+    generator = code.generator(delays)
+    weights, counts = np.zeros(1, dtype=np.int64), []
+    for d in range(1, delays + 1):
+        # The bits of step d, for every history; bit j of a history's index is its source bit j.
+        columns = generator[(d - 1) * code.n : d * code.n, : d * k].T
+        padded = np.pad(columns, ((0, 0), (0, -code.n % 64)))
+        words = np.zeros((1, padded.shape[1] // 64), dtype=np.uint64)
+        for column in np.ascontiguousarray(np.packbits(padded, axis=1)).view(np.uint64):
+            words = np.vstack([words, words ^ column])
+        if packet_bits == 1:
+            added = np.bitwise_count(words).sum(axis=1, dtype=np.int64)
+        else:
+            bits = np.unpackbits(words.view(np.uint8), axis=1, count=code.n)
+            added = np.maximum.reduceat(bits, starts, axis=1).sum(axis=1, dtype=np.int64)
+        weights = np.tile(weights, 1 << k) + added
+        diverging = weights.reshape(-1, 1 << k)[:, 1:]
+        counts.append(np.bincount(diverging.ravel(), minlength=d * len(starts) + 1))
+    return DistanceProfile(counts)
