@@ -33,6 +33,11 @@ def lqr_gain(model: LinearModel, settings: ControllerSettings) -> Floats:
                 return K
     except (np.linalg.LinAlgError, ValueError):
         pass
+    if settings.Q is None:
+        raise InputError(
+            "plant.B: the plant is too ill-conditioned: an unstable mode can barely be controlled, "
+            "and LQR finds no gain. Add an input that reaches it, or rescale the plant"
+        )
     raise InputError(
         "controller.Q: LQR finds no stabilizing gain: Q ignores a mode on the unit circle, or the "
         "plant is too ill-conditioned. Weight every state, or rescale the plant"
@@ -74,19 +79,19 @@ def checked_gain(model: LinearModel, given: Matrix) -> Floats:
 def kalman_correction(P: Floats, C: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
     """The filter gain, the innovation covariance and the covariance after a measurement."""
     S = C @ P @ C.T + np.diag(variance)
-    scale = np.sqrt(np.maximum(np.diag(S), 1e-300))
-    # Exact outputs that repeat each other make S singular; the scaling keeps units out of it.
-    inverse = np.linalg.pinv(S / np.outer(scale, scale), hermitian=True)
-    gain = (P @ C.T / scale) @ inverse / scale
+    # Exact outputs that repeat each other, or a state that is known, make S singular.
+    invertible = S + np.diag(1e-14 * np.abs(S.diagonal()) + 1e-200)
+    gain = np.linalg.solve(invertible, C @ P).T
     kept = np.eye(len(P)) - gain @ C
-    return gain, S, kept @ P @ kept.T + (gain * variance) @ gain.T
+    corrected = kept @ P @ kept.T + (gain * variance) @ gain.T
+    return gain, S, (corrected + corrected.T) / 2
 
 
 def kalman_gains(model: LinearModel, C: Floats, variance: Floats) -> tuple[Floats, Floats]:
     """The filter gains from step 0 until they settle, and the last innovation covariance."""
     P = np.diag(model.initial.variance)
     gains = []
-    for _ in range(5000):
+    for _ in range(2000):
         gain, S, corrected = kalman_correction(P, C, variance)
         gains.append(gain)
         P, before = model.A @ corrected @ model.A.T + model.process_covariance, P
@@ -97,4 +102,4 @@ def kalman_gains(model: LinearModel, C: Floats, variance: Floats) -> tuple[Float
 
 def _has_settled(P: Floats, before: Floats) -> bool:
     spread = np.sqrt(np.abs(np.diag(P)))
-    return bool((np.abs(P - before) <= 1e-13 * np.outer(spread, spread)).all())
+    return bool((np.abs(P - before) <= 1e-10 * np.outer(spread, spread)).all())

@@ -11,7 +11,7 @@ import numpy as np
 from common.arrays import Floats
 from common.errors import InputError
 from common.limits import MAX_MATRIX_FILE_BYTES, MAX_STATES
-from common.tables import parse_number, rows_of
+from common.tables import NO_VALUE, parse_number, rows_of
 from common.text import decode_text, excerpt, read_bytes
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -127,14 +127,16 @@ def _from_numpy(data: bytes) -> dict[str, Any]:
 
 def _from_table(text: str, name: str) -> object:
     rows: list[list[float]] = []
+    named_rows = False
     for line, cells in rows_of(text):
         numeric = [parse_number(cell) is not None for cell in cells]
-        is_label = not any(numeric) or (not rows and not numeric[0] and not all(numeric[1:]))
-        if not rows and (is_label or (len(cells) > 1 and not cells[0])):
-            continue  # a title, or a header; pandas starts one with an empty cell
-        if not numeric[0] and any(numeric) and not re.match(r"[-+.\d]", cells[0]):
-            cells = cells[1:]  # the row's name
-        rows.append([_entry(cell, f"{name}, line {line}: ") for cell in cells])
+        counted = [[str(first + i) for i in range(len(cells) - 1)] for first in (0, 1)]
+        if not rows and not cells[0] and (cells[1:] in counted or not any(numeric)):
+            named_rows = True  # a header over an index column, as pandas and R write them
+        elif rows or all(numeric[1:] or numeric) or re.match(r"[-+.\d]", cells[0]):
+            is_name = len(cells) > 1 and cells[0].isidentifier() and not NO_VALUE.match(cells[0])
+            values = cells[1:] if named_rows or is_name else cells
+            rows.append([_entry(cell, f"{name}, line {line}: ") for cell in values])
         if len(rows) > MAX_STATES:
             break
     return rows[0] if len(rows) == 1 else rows

@@ -174,6 +174,11 @@ class Scenario(Section):
     clock: ClockSettings = ClockSettings()
     changes: Annotated[tuple[Change, ...], Listed, Bounded] = ()
 
+    @property
+    def parts(self) -> tuple[Pluggable, ...]:
+        """The sections that can name a user's class."""
+        return self.plant, self.channel, self.controller
+
     def to_dict(self) -> dict[str, Any]:
         """Plain tables and lists, as in the TOML file."""
         return self.model_dump(mode="json", exclude_none=True)

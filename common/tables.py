@@ -8,6 +8,8 @@ from itertools import islice
 from common.errors import InputError
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+# What stands where a value should be. It is neither a comment, a header nor a footer.
+NO_VALUE = re.compile(r"#N/A|#[A-Z/0]+[!?]|(?i:[+-]?(nan|n/?a|null|none|inf|infinity)$)")
 _LINE = re.compile(r"^.*$", re.MULTILINE)
 
 
@@ -21,7 +23,8 @@ def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
     """The lines that are neither blank nor comments, without holding all of them at once."""
     for number, match in enumerate(_LINE.finditer(text), 1):
         line = match[0]
-        if line.strip() and not line.lstrip().startswith(("#", "%", "sep=")):
+        comment = line.lstrip().startswith(("#", "%", "sep=")) and not NO_VALUE.match(line.lstrip())
+        if line.strip() and not comment:
             yield number, line
 
 

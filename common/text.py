@@ -1,10 +1,12 @@
 """Reading users' files: a size limit, then whatever encoding the file shows."""
 
 import codecs
+import logging
 from pathlib import Path
 
 from common.errors import InputError
 
+_log = logging.getLogger("treeloop")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,6 +34,7 @@ def decode_text(data: bytes) -> str:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:
         # A legacy code page. Keys and numbers are ASCII in all of them; only labels can suffer.
+        _log.warning("a file is not in UTF-8; its names and comments are read as Windows-1252")
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 

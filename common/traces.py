@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from common.errors import InputError
 from common.limits import MAX_TRACE_PACKETS
-from common.tables import numbered_lines, parse_number, rows_of
+from common.tables import NO_VALUE, numbered_lines, parse_number, rows_of
 from common.text import excerpt
 
 Losses = NDArray[np.bool_]
@@ -53,13 +53,19 @@ def parse_trace(
 ) -> Trace:
     """Understand a trace. `form`, `column` and `one` settle what the file leaves open."""
     if form == "ping" or (form == "auto" and _PING.search(text[:20_000])):
-        return _from_ping(text)
+        return _from_ping(text.replace("\u00a0", " "))
     rows = rows_of(text)
     head = list(islice(rows, 2000))
+    if len(head) == 1 and len(head[0][1]) > 1:  # one long line is a column lying down
+        line, cells = head[0]
+        rows = ((line, [cell]) for cell in cells)
+        head = list(islice(rows, 2000))
     start = next((i for i in range(len(head)) if _starts_data(head, i)), None)
     if start is None:
         raise InputError("holds no numbers. Expected a 0/1 column, sequence numbers or ping output")
     sample = [cells for _, cells in head[start:] if _is_data(cells)]
+    while start and any(NO_VALUE.match(cell) for cell in head[start - 1][1]):
+        start -= 1
     header = head[start - 1][1] if start else []
     if len(header) != len(sample[0]) == 1:
         header = []  # a title, whose words say nothing of the values
@@ -87,8 +93,12 @@ def _value(cell: str) -> int | None:
     return int(number)
 
 
+def _is_total(cells: list[str]) -> bool:
+    return cells[0].lower().startswith(("total", "sum"))
+
+
 def _is_data(cells: list[str]) -> bool:
-    return any(_value(cell) is not None for cell in cells)
+    return not _is_total(cells) and any(_value(cell) is not None for cell in cells)
 
 
 def _starts_data(head: list[tuple[int, list[str]]], i: int) -> bool:
@@ -132,12 +142,16 @@ def _choose_column(
 
     flags = [] if form == "sequence" else binary
     counters = [] if form == "flags" else [i for i in numbers if i not in binary]
+    varying = [i for i in flags if len(set(numbers[i])) == 2]
+    counting = [i for i in counters if _counts_up(numbers[i])]
+    with_gaps = [i for i in counting if (np.diff(numbers[i]) != 1).any()]
     for candidates in (
+        named(varying, _LOST, _RECEIVED),
+        named(with_gaps, _SEQUENCE),
         named(flags, _LOST, _RECEIVED),
         named(counters, _SEQUENCE),
-        [i for i in flags if len(set(numbers[i])) == 2],
-        [i for i in counters if _counts_up(numbers[i])],
-        flags + counters if len(numbers) == 1 else [],
+        varying + with_gaps,
+        counting if len(numbers) > 1 and not flags else flags + counters,
     ):
         if len(candidates) == 1:
             return candidates[0], candidates[0] in binary
@@ -160,13 +174,14 @@ def _values(
     footer: tuple[int, str] | None = None
     for line, cells in rows:
         cell = cells[index] if index < len(cells) else ""
-        value = _value(cell)
-        if value is None or cells[0].lower().startswith(("total", "sum")):
+        value = None if _is_total(cells) else _value(cell)
+        if value is None and not NO_VALUE.match(cell):
             if cells != header:  # logs that were joined repeat their header
                 footer = footer or (line, cell)
             continue
-        if footer:
-            raise InputError(f"line {footer[0]}: {excerpt(footer[1])} is not a whole number")
+        if footer or value is None:
+            line, cell = footer or (line, cell)
+            raise InputError(f"line {line}: {excerpt(cell)} is not a whole number")
         values.append(value)
         _check_length(len(values))
     if not values:
@@ -203,8 +218,14 @@ def _unwrap(numbers: NDArray[np.int64]) -> tuple[NDArray[np.int64], int]:
     if modulus < 16 or not wraps.any():
         return numbers, 0
     wraps -= jumps > modulus // 2  # a straggler from before the wrap
-    if modulus > 2**40:
-        raise InputError("its sequence numbers jump back too far to be a wrap-around")
+    # Packets lost at a wrap are no more than those lost elsewhere. Otherwise the sender began anew.
+    usual = max(16, modulus // 64, 2 * int(np.abs(jumps[wraps == 0]).max(initial=0)))
+    if modulus > 2**40 or (np.abs(jumps + modulus * wraps)[wraps != 0] > usual).any():
+        at = int(np.flatnonzero(wraps)[0])
+        raise InputError(
+            f"the count starts again ({numbers[at]}, then {numbers[at + 1]}), and not at a power "
+            "of two or ten. If the sender restarted, cut the file there"
+        )
     return numbers + modulus * np.concatenate([[0], np.cumsum(wraps)]), modulus
 
 

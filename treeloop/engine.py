@@ -22,7 +22,11 @@ def playable(scenario: Scenario) -> Blueprint:
     if not scenario.steps:
         raise InputError("steps: a simulation must end. Give a number above 0")
     clock = scenario.clock.model_copy(update={"mode": "lockstep"})
-    return resolve(scenario.model_copy(update={"clock": clock}))
+    blueprint = resolve(scenario.model_copy(update={"clock": clock}))
+    if any(part.class_name for part in scenario.parts):
+        for machine in (Observer, Channel, Controller):
+            machine(blueprint, _RUN)  # a class that cannot be built fails before a file is written
+    return blueprint
 
 
 def play(blueprint: Blueprint, on_rows: Callable[[Rows], object]) -> Outcome:

@@ -74,6 +74,7 @@ class TreeSearch(Decoder):
         self._again_level = self._level = 0
         self._alarm_step: int | None = None
         self._counted = False
+        self._across: list[int] = []  # what the last bridge found
 
     def _root(self) -> Paths:
         return Paths.root(self.past.end, self._source.root_cloud() if self._source else None)
@@ -144,9 +145,9 @@ class TreeSearch(Decoder):
     # The way back
 
     def _recover(self) -> None:
-        if self._again is None and self.paths.rest > _ALARM:
+        if self.paths.rest > _ALARM:
             self._alarm_step = self.step if self._alarm_step is None else self._alarm_step
-            self._again = self._start_again()
+            self._again = self._bridged() or self._again or self._widened()
         if self._again is not None:
             self._catch_up(self._again)
         if self._alarm_step is None:
@@ -160,26 +161,28 @@ class TreeSearch(Decoder):
                 f"the decoder lost the path and did not find it in {REVISABLE_STEPS} steps"
             )
 
-    def _start_again(self) -> Paths | None:
-        steps = range(self.past.end, self.paths.end)
+    def _bridged(self) -> Paths | None:
+        """The one path that crosses a gap in the packets, if there is a gap and it can be found."""
+        steps, k = range(self.past.end, self.paths.end), self.code.k
+        settled = {s: self._settled_part(self.packets[s]) for s in steps if s in self.packets}
+        if len(settled) == len(steps):
+            return None
         trials = max(1, self._budget // _BRANCHES_PER_BRIDGE_TRIAL)
-        if any(step not in self.packets for step in steps):
-            settled = {step: self._settled_part(self.packets[step]) for step in self.packets}
-            lead = self.paths.best(self.code.k)
-            if found := bridge(self.code, self.packets, settled, steps, lead, self._p, trials):
-                self._again_level = 0
-                return self._along(found)
+        lead = self.paths.best(k)
+        found = bridge(self.code, self.packets, settled, steps, lead, self._p, trials)
+        if not found or (found == lead[: len(found)] and self._across == found):
+            return None  # crossed already, so the trouble lies further on
+        self._across, self._again_level, paths = found, 0, self._root()
+        for symbol in found:
+            paths = paths.grow(k, np.array([[symbol]]), 0.0, 0.0, 1, self._source)
+        return paths
+
+    def _widened(self) -> Paths | None:
         size, patterns, _ = self._shape(self._level + 1)
         if 2 * size * len(patterns) > self._budget:  # it would never catch up
             return None
         self._again_level = self._level = self._level + 1
         return self._root()
-
-    def _along(self, symbols: list[int]) -> Paths:
-        paths = self._root()
-        for symbol in symbols:
-            paths = paths.grow(self.code.k, np.array([[symbol]]), 0.0, 0.0, 1, self._source)
-        return paths
 
     def _catch_up(self, again: Paths) -> None:
         size, patterns, _ = self._shape(self._again_level)

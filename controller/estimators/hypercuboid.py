@@ -63,8 +63,9 @@ class Hypercuboid:
         return times(self.model.A, belief.centre) + push, self._moved_size(belief.size.tobytes())
 
     def _measure_size(self, size: bytes) -> Floats:
-        kept: Floats = self._box.kept @ np.frombuffer(size)
-        return kept + self._box.measured @ self.reach
+        box = self._box
+        measured: Floats = box.kept @ np.frombuffer(size) + box.measured @ self.reach
+        return measured
 
     def _move_size(self, size: bytes) -> Floats:
         moved: Floats = np.minimum(self._box.moved @ np.frombuffer(size) + self._box.noise, LARGEST)

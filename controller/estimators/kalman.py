@@ -83,7 +83,7 @@ class Kalman(Hypercuboid):
         P = self._square(data)
         gain, S, corrected = kalman_correction(P, self.C, self.variance)
         # Without its last bits the recursion ends in a cycle, and from there on the caches hit.
-        corrected = _without_last_bits((corrected + corrected.T) / 2)
+        corrected = _without_last_bits(corrected)
         std = np.sqrt(np.maximum(S.diagonal(), self.variance))
         values, vectors = np.linalg.eigh(S / np.outer(std, std))
         values = np.maximum(values, 1e-12)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Floats, Integers
+from common.arrays import Floats
 from common.blueprint import Blueprint
 from common.errors import Rejected
 from common.messages import Role, Rows
@@ -112,7 +112,7 @@ class Ledger:
         out["erased"][:], out["flipped"][:] = link["erased"][:, 0], link["flipped"][:, 0]
         for name in ("lag", "decode_s", "paths_lost", "paths_regained"):
             out[name][:] = belief[name][:, 0]
-        skipped = np.diff(np.array(steps, np.int64), prepend=self.next_step - 1) - 1
+        skipped = np.diff(out["step"], prepend=self.next_step - 1) - 1
         out["gap"][:] = skipped + np.isnan(out["lag"] + out["erased"])
         out["bound"][:] = audit.state_bounds(blueprint, belief)
         both = ~np.isnan(out["x"][:, 0] + out["lag"])
@@ -131,7 +131,7 @@ class Ledger:
         return self._layouts[role].split(np.array([row[0] if row else missing for row in rows]))
 
     def _count_wrong_steps(
-        self, out: dict[str, Floats], changed: Floats, rows: list[_Row | None], skipped: Integers
+        self, out: dict[str, Floats], changed: Floats, rows: list[_Row | None], skipped: Floats
     ) -> None:
         """A decoder of flips decides every step, so its true lag reaches to its oldest mistake."""
         truth, measured = self._true_symbols, out["y"][:, list(self._blueprint.form.outputs)]

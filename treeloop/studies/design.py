@@ -124,7 +124,7 @@ class _Judge:
         if not needed or not self.model.process.bound.any():
             return None
         if k <= needed + 1e-9:
-            return f"the plant makes {needed:.3g} bits of uncertainty per step"
+            return f"the data-rate theorem demands k > {needed:.3g}"
         if scenario.channel.class_name:
             return None
         if self._n * channel.capacity <= needed:

@@ -34,9 +34,7 @@ def supports(blueprint: Blueprint) -> bool:
         getattr(scenario.channel, name) == field.default
         for name, field in LinkSettings.model_fields.items()
     )
-    custom = any(
-        part.class_name for part in (scenario.plant, scenario.channel, scenario.controller)
-    )
+    custom = any(part.class_name for part in scenario.parts)
     return (
         blueprint.is_tree
         and not blueprint.flips

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from common.exponents import Memoryless
 from treeloop import theory
 from treeloop.records.tables import write_csv
 from treeloop.studies.plots import figure
@@ -53,7 +54,7 @@ def scalar_regions(folder: Path) -> None:
 
 
 def planar_regions(folder: Path) -> None:
-    def boundary(channel: theory.Memoryless) -> list[tuple[float, float]]:
+    def boundary(channel: Memoryless) -> list[tuple[float, float]]:
         modes = np.linspace(0, theory.largest_log_mode(channel) * (1 - 1e-9), _POINTS).tolist()
         return [(a, theory.largest_second_mode(channel, a) or 0.0) for a in modes]
 

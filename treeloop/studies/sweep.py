@@ -116,11 +116,7 @@ def _open_folder(
     study = hashlib.sha256(repr((__version__, FIGURES, grid, codes, runs)).encode())
     for blueprint in blueprints:
         study.update(to_toml(blueprint.scenario).encode())
-        for part in (
-            blueprint.scenario.plant,
-            blueprint.scenario.channel,
-            blueprint.scenario.controller,
-        ):
+        for part in blueprint.scenario.parts:
             if (file := Path((part.class_name or "").rpartition(":")[0])).is_file():
                 study.update(file.read_bytes())
     identity, name = study.hexdigest(), slug(blueprints[0].scenario.name)

@@ -1,0 +1,139 @@
+"""The shipped Dockerfile and compose file, on whichever images the environment names."""
+
+import json
+import os
+import shutil
+import subprocess
+import urllib.request
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import treeloop
+from tests.support.processes import recorded_steps, wait_for
+from treeloop.runtime.broker import free_port
+
+ROOT = Path(__file__).parents[2]
+SERVICES = ("broker", "observer", "channel", "controller", "monitor")
+
+
+def output(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=900, **options)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
+    return done.stdout.strip()
+
+
+def works(*command):
+    return shutil.which(command[0]) and subprocess.run(command, capture_output=True).returncode == 0
+
+
+class Stack:
+    def __init__(self, command, runs):
+        self.runs, self.port = runs, free_port()
+        self.project = f"treelooptest{os.getpid()}"
+        self._command = [*command, "--project-name", self.project]
+        self.settings = {"TREELOOP_RUNS": str(runs), "TREELOOP_PORT": str(self.port)}
+
+    def compose(self, *arguments):
+        return output(*self._command, *arguments, cwd=ROOT, env=os.environ | self.settings)
+
+    def up(self, **settings):
+        self.settings |= settings
+        self.compose("up", "--detach", "--build")
+        self.containers = {name: self.compose("ps", "-q", name) for name in SERVICES}
+
+    def inspect(self, service):
+        return json.loads(output("docker", "inspect", self.containers[service]))[0]
+
+    @property
+    def folders(self):
+        return sorted(path.parent for path in self.runs.glob("*/steps.csv"))
+
+    def advance(self, steps):
+        wait_for(lambda: self.folders, 120)
+        before = sum(map(recorded_steps, self.folders))
+        wait_for(lambda: sum(map(recorded_steps, self.folders)) >= before + steps, 120)
+
+    def cut_off(self, service, until):
+        network = f"{self.project}_default"
+        output("docker", "network", "disconnect", network, self.containers[service])
+        wait_for(until, 90)
+        output("docker", "network", "connect", network, self.containers[service])
+
+    def health(self):
+        with urllib.request.urlopen(
+            f"http://127.0.0.1:{self.port}/api/state", timeout=20
+        ) as answer:
+            return json.load(answer)["nodes"]
+
+
+@pytest.fixture
+def stack(need, tmp_path):
+    command = next(
+        (c for c in (["docker", "compose"], ["docker-compose"]) if works(*c, "version")), None
+    )
+    need("docker", command and works("docker", "info"), "no Docker engine with Compose runs here")
+    images = {"PYTHON": "python:3.12-slim", "MOSQUITTO": "eclipse-mosquitto:2"}
+    for name, official in images.items():
+        image = os.environ.get(f"TREELOOP_{name}_IMAGE", official)
+        need(
+            "docker",
+            works("docker", "image", "inspect", image),
+            f"the image {image} is not here; see docs/compose.md",
+        )
+    running = Stack(command, tmp_path / "not there yet")
+    yield running
+    print(running.compose("logs", "--no-color", "--tail=30"))
+    running.compose("down", "--volumes")
+    built = output("docker", "images", "--format={{.Repository}}", f"{running.project}*").split()
+    if built:
+        output("docker", "rmi", "--no-prune", *built)
+
+
+def test_the_default_stack_balances_the_stick_and_a_lost_plant_starts_a_new_run(stack):
+    stack.up()
+    stack.advance(200)
+    (folder,) = stack.folders
+    result = treeloop.read_run(folder)
+    assert np.median(np.abs(result.x[:, 0])) < 0.2
+    assert (result.summary["containment_violations"], result.summary["telemetry_gaps"]) == (0, 0)
+    for service in SERVICES:
+        state = stack.inspect(service)
+        published = [
+            port["HostIp"]
+            for ports in state["NetworkSettings"]["Ports"].values()
+            for port in ports or ()
+        ]
+        assert state["State"]["Health"]["Status"] == "healthy"
+        assert output("docker", "exec", stack.containers[service], "id", "-u") != "0"
+        assert published == ["127.0.0.1"] * (service == "monitor")
+
+    stack.cut_off("channel", until=(folder / "summary.json").exists)
+    assert treeloop.read_run(folder).summary["verdict"] == "diverged"
+    wait_for(lambda: len(stack.folders) == 2, 90)
+    stack.advance(20)
+    stack.compose("down")
+    assert treeloop.read_run(stack.folders[1]).summary["verdict"] == "stopped"
+    assert all((folder / "report.html").exists() for folder in stack.folders)
+
+
+def test_a_lockstep_stack_goes_on_after_restarts_and_a_cut(stack):
+    stack.up(TREELOOP_SCENARIO="fading.toml", TREELOOP_ARGS="--set clock.mode=lockstep")
+    for service in ("controller", "broker"):
+        stack.advance(200)
+        stack.compose("restart", service)
+    stack.advance(200)
+    stack.cut_off("channel", until=lambda: stack.health()["channel"] == "silent")
+    wait_for(lambda: stack.health()["channel"] == "running", 90)
+    stack.advance(200)
+    stack.compose("down")
+    (folder,) = stack.folders
+    result = treeloop.read_run(folder)
+    steps = result["step"].astype(int)
+    expected = treeloop.simulate(ROOT / "examples" / "fading.toml", steps=int(steps[-1]) + 1)
+    np.testing.assert_array_equal(
+        result["erased"][result["gap"] == 0], expected["erased"][steps[result["gap"] == 0]]
+    )
+    assert (result.summary["containment_violations"], result.summary["diverged"]) == (0, 0)
+    assert result.summary["containment_checked"] >= 800

@@ -1,0 +1,201 @@
+import asyncio
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import treeloop
+from common.loading import built_ins
+from tests.support.processes import ROLES, recorded_steps, wait_for, without_timing
+from treeloop.runtime.broker import free_port
+
+LOCKSTEP = {"clock.mode": "lockstep"}
+EXAMPLES = Path(__file__).parents[2] / "examples"
+BUILT_IN_STEPS = int(os.environ.get("TREELOOP_TEST_STEPS", "400"))
+
+
+async def run_like_simulate(name, overrides, steps, url, loop="default"):
+    async with treeloop.live(
+        name, overrides, steps=steps, broker=url, loop=loop, out=f"{loop}/live"
+    ) as live:
+        result = await live.wait()
+    expected = treeloop.simulate(name, overrides, steps=steps, out=f"{loop}/simulated")
+    assert without_timing(result.folder) == without_timing(expected.folder)
+    assert result.summary["verdict"] == "completed"
+    return result
+
+
+async def test_lockstep_equals_simulate_and_acks_bound_the_memory(broker):
+    links = {"feedback.delay": 0, "feedback.loss": 0.3, "feedback.jitter": 3, "channel.jitter": 1}
+    result = await run_like_simulate("three-state", LOCKSTEP | links, 500, broker.url)
+    assert 10 < result.summary["max_encoder_memory"] < 100
+
+
+async def test_without_acks_the_memory_grows(broker):
+    result = await run_like_simulate(
+        "cart-stick", LOCKSTEP | {"feedback.period": 0}, 300, broker.url
+    )
+    assert result.encoder_memory.tolist() == list(range(1, 301))
+
+
+@pytest.mark.parametrize("name", built_ins())
+async def test_each_built_in_runs_over_mqtt_like_simulate(mosquitto, name):
+    await run_like_simulate(name, LOCKSTEP, BUILT_IN_STEPS, mosquitto.url)
+
+
+@pytest.mark.parametrize("name", built_ins())
+def test_each_built_in_stays_stable_for_ten_thousand_steps(name):
+    result = treeloop.simulate(name, steps=10_000)
+    first, last = (np.median(np.linalg.norm(part, axis=1)) for part in np.split(result.x, 2))
+    assert result.summary["verdict"] == "completed"
+    assert last < 1.5 * first
+
+
+async def test_loops_share_a_broker_without_touching_each_other(broker):
+    results = await asyncio.gather(
+        run_like_simulate("three-state", LOCKSTEP | {"seed": 1}, 300, broker.url, "a"),
+        run_like_simulate(EXAMPLES / "cart-pole.toml", LOCKSTEP, 300, broker.url, "ab"),
+    )
+    assert [result.summary["rejected_messages"] for result in results] == [0, 0]
+
+
+async def test_a_real_time_run_yields_its_steps_takes_changes_and_replays_in_lockstep():
+    seen = []
+    async with treeloop.live("three-state-best", {"clock.speed": 4}, steps=0, out="run") as loop:
+        async for step in loop:
+            seen.append(step.step)
+            if step.step == 10:
+                await loop.change(p=0.45, outage=2)
+                await loop.pause()
+                await loop.resume()
+            if step.step == 80:
+                break
+        pids = list(loop.pids.values())
+    assert seen == list(range(81))
+    assert not any(map(psutil.pid_exists, pids))
+    assert [(change.p, change.outage) for change in loop.result.scenario.changes] == [
+        (0.45, None),
+        (None, 2),
+    ]
+    replay = treeloop.simulate("run")
+    for column in ("x", "u", "erased", "missed"):
+        np.testing.assert_array_equal(replay[column], loop.result[column])
+
+
+def test_each_process_has_its_own_command_and_waits_for_the_broker_and_its_peers(start):
+    port = free_port()
+    shared = [
+        "scalar",
+        "--steps=50",
+        "--set=clock.mode=lockstep",
+        f"--broker=mqtt://127.0.0.1:{port}",
+    ]
+    first = start.node("controller", *shared)
+    first.printed("waiting up to 20 s for the broker")
+    start("treeloop", "broker", "--port", port)
+    others = [start.node(role, *shared) for role in ("observer", "channel")]
+    monitor = start.node("monitor", *shared, "--json")
+    assert [process.wait(60) for process in (first, *others, monitor)] == [0] * 4
+    assert json.loads(monitor.out)["cost"] == pytest.approx(
+        treeloop.simulate("scalar", steps=50).summary["cost"]
+    )
+
+
+def test_nodes_with_different_scenarios_exit_with_the_key(start, mosquitto):
+    nodes = [
+        start.node(role, "--broker", mosquitto.url, f"--set=channel.p={p}")
+        for role, p in zip(ROLES, (0.3, 0.2), strict=False)
+    ]
+    for node in nodes:
+        assert node.wait(60) == 2
+        assert "the scenarios differ: channel.p is" in node.err
+
+
+@pytest.mark.parametrize("command", [["treeloop", "run"], ["treeloop-channel"]])
+def test_an_unreachable_broker_gives_exit_1_and_its_address(start, command):
+    url = f"mqtt://127.0.0.1:{free_port()}"
+    process = start(*command, "--broker", url, "--wait=1")
+    assert process.wait(60) == 1
+    assert f"error: no MQTT broker answered at {url} within 1 s" in process.err
+    assert "Traceback" not in process.err
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_run_leaves_no_process_behind_and_its_rows_open(start, cli, how):
+    run = start("treeloop", "run", "--steps=0", "--set=clock.speed=3", "--out=run", "--port=0")
+    wait_for(lambda: recorded_steps("run") > 10)
+    children = psutil.Process(run.pid).children(recursive=True)
+    listening = [
+        c.laddr.ip
+        for p in (psutil.Process(run.pid), *children)
+        for c in p.net_connections()
+        if c.status == "LISTEN"
+    ]
+    run.send_signal(how)
+    code = run.wait(30)
+    assert (len(children), listening) == (4, ["127.0.0.1"] * 2)
+    if how == signal.SIGINT:
+        assert (code, "Stopped after" in run.out, "Traceback" in run.err) == (130, True, False)
+        assert not any(child.is_running() for child in children)
+    wait_for(lambda: all(is_over(child) for child in children), 20)
+    assert cli("report", "run")[0] == 0
+    assert len(treeloop.read_run("run").x) > 10
+
+
+def is_over(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_run_warns_when_nothing_is_guaranteed_and_exits_3_on_divergence(start):
+    run = start(
+        "treeloop",
+        "run",
+        "three-state",
+        "--set=channel.p=0.95",
+        "--set=clock.mode=lockstep",
+        "--json",
+    )
+    assert run.wait(60) == 3
+    assert "warning: stability is impossible" in run.err
+    assert json.loads(run.out)["diverged"] == 1
+
+
+def test_the_command_line_changes_and_restarts_a_running_loop(start, cli):
+    run = start(
+        "treeloop", "run", "scalar", "--steps=0", "--out=run", "--no-dashboard", "--loop=mine"
+    )
+    where = ["--broker", run.printed(r"mqtt://[\d.:]+"), "--loop=mine"]
+    wait_for(lambda: recorded_steps("run"))
+    assert cli("change", *where, "--p=0.1", "--acks=off")[0] == 0
+    assert cli("change", *where, "--p=7")[0] == 2
+    wait_for(lambda: len(treeloop.load("run").changes) == 2)
+    assert cli("change", *where, "--restart")[0] == 0
+    wait_for(lambda: recorded_steps("run-2"))
+    assert treeloop.read_run("run").summary["cause"] == "restarted on request"
+    assert treeloop.load("run-2").changes == ()
+
+
+@pytest.mark.parametrize(("mode", "flags"), [("lockstep", []), ("realtime", ["--hide-state"])])
+async def test_a_plant_outside_is_stabilized_over_the_documented_protocol(mode, flags):
+    clock = {"clock.mode": mode, "clock.speed": 4}
+    async with treeloop.live(EXAMPLES / "outside-plant.toml", clock, steps=120, out="run") as loop:
+        port = loop.broker.rpartition(":")[2]
+        with subprocess.Popen(
+            [sys.executable, EXAMPLES / "outside_plant.py", "--port", port, *flags]
+        ) as device:
+            try:
+                result = await asyncio.wait_for(loop.wait(), 90)
+            finally:
+                device.kill()
+    assert np.abs(result["y"]).max() < 5, "left alone it would grow 1.2^120-fold"
+    assert (result.summary["steps"], result.summary["noise_bound_violations"]) == (120, 0)
+    assert (result.summary["cost"] is None) == bool(flags)

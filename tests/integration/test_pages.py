@@ -1,0 +1,146 @@
+"""The dashboard and the report, in a real browser."""
+
+import http.client
+import json
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import treeloop
+from tests.support.processes import wait_for
+
+HOSTILE = '<img src=x onerror="window.hacked=1"></script><b>&amp;'
+
+
+@pytest.fixture
+def page(chromium):
+    """Fails the test on any error in the console, or any request that leaves this machine."""
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium)
+        page = browser.new_page(viewport={"width": 1280, "height": 900})
+        errors, requests = [], []
+        page.on(
+            "console", lambda line: line.type in ("error", "warning") and errors.append(line.text)
+        )
+        page.on("pageerror", lambda error: errors.append(str(error)))
+        page.on("request", lambda request: requests.append(urlsplit(request.url)))
+        yield page
+        assert page.evaluate("window.hacked") is None
+        browser.close()
+    assert errors == []
+    assert {request.hostname for request in requests} <= {"127.0.0.1", None}
+
+
+@pytest.fixture
+def dashboard(start):
+    settings = [
+        "--set",
+        f"name={json.dumps(HOSTILE)}",
+        "--set=clock.speed=3",
+        "--set=plant.stick_angle=1",
+    ]
+    run = start(
+        "treeloop", "run", "three-state-best", "--steps=0", "--port=0", "--out=run", *settings
+    )
+    return run.printed(r"http://[\d.:]+/")
+
+
+def fits_a_phone(page):
+    page.set_viewport_size({"width": 375, "height": 800})
+    return wait_for(lambda: page.evaluate("document.documentElement.scrollWidth") <= 375, 5)
+
+
+def test_the_dashboard_shows_the_loop_respond(dashboard, page):
+    def newest(plot, series=1):
+        return [
+            value
+            for value in page.evaluate(f"plots.{plot}?.data[{series}] ?? []")
+            if value is not None
+        ]
+
+    def mean_lag_over(steps):
+        first = newest("lag", 0)[-1] + 15
+        wait_for(lambda: newest("lag", 0)[-1] > first + steps)
+        return sum(newest("lag")[-steps:]) / steps
+
+    page.goto(dashboard)
+    expect(page.locator("#name")).to_have_text(HOSTILE)
+    wait_for(lambda: newest("lag", 0))
+    expect(page.locator("#nodes li.running")).to_have_count(4)
+    picture = page.evaluate("plots.states[0].ctx.canvas.toDataURL()")
+    calm = mean_lag_over(60)
+    assert page.evaluate("plots.states[0].ctx.canvas.toDataURL()") != picture
+
+    page.locator("#p").fill("0.5")
+    assert mean_lag_over(100) > calm + 0.2
+    page.locator("#p").fill("0.2")
+    assert newest("memory", 2), "the ACKs are marked"
+    page.get_by_role("button", name="Cut ACKs").click()
+    wait_for(lambda: newest("memory")[-1] > 60)
+    page.get_by_role("button", name="Restore ACKs").click()
+    wait_for(lambda: newest("memory")[-1] < 20)
+    page.get_by_role("button", name="Outage").click()
+    wait_for(lambda: max(newest("lag")[-20:]) >= 4)
+
+    page.get_by_role("button", name="Pause").click()
+    expect(page.locator("#nodes")).to_contain_text("observer: paused")
+    page.get_by_role("button", name="Resume").click()
+    before = newest("lag", 0)[-1]
+    page.get_by_role("button", name="Restart").click()
+    wait_for(lambda: 0 < max(newest("lag", 0), default=0) < before)
+    assert len(treeloop.load("run").changes) == 5
+    assert fits_a_phone(page)
+
+
+def test_the_dashboard_refuses_other_origins_hosts_and_bad_orders(dashboard):
+    address = urlsplit(dashboard).netloc
+
+    def status(
+        body='{"action": "outage", "value": 1}', method="POST", path="/api/change", **headers
+    ):
+        connection = http.client.HTTPConnection(address, timeout=20)
+        connection.request(method, path, body, {"Content-Type": "application/json", **headers})
+        try:
+            return connection.getresponse().status
+        finally:
+            connection.close()
+
+    wait_for(lambda: status(Origin=f"http://{address}") == 202)
+    assert status(Origin="http://elsewhere.example") == status(Origin="null") == 403
+    assert status(Origin="http://127.0.0.1:1") == 403
+    assert (
+        status(Host="elsewhere.example")
+        == status(None, "GET", "/api/state", Host="elsewhere.example")
+        == 403
+    )
+    assert status(**{"Content-Type": "text/plain"}) == 415
+    assert (
+        status('{"action": "p", "value": 2}')
+        == status('{"action": "format"}')
+        == status("[")
+        == 400
+    )
+
+
+def test_reports_stand_alone_and_show_names_as_text(page):
+    a = treeloop.simulate("cart-stick", {"name": HOSTILE}, steps=3000, out="a")
+    treeloop.simulate("cart-stick", {"channel.p": 0.9}, out="b")
+    treeloop.simulate("three-state", runs=10, steps=20, out="c")
+    page.goto(Path("a/report.html").resolve().as_uri())
+    expect(page.locator("#name")).to_have_text(HOSTILE)
+    expect(page.locator(".verdict")).to_have_text("No divergence in 3,000 steps")
+    expect(page.locator("code")).to_have_text("treeloop simulate a/scenario.toml")
+    expect(page.locator("canvas")).to_have_count(8)
+    assert page.evaluate("Math.max(...RUNS[0].paths.x[0])") == pytest.approx(
+        a.x[:, 0].max(), rel=1e-4
+    )
+    assert fits_a_phone(page)
+
+    page.goto(Path("c/report.html").resolve().as_uri())
+    expect(page.locator("canvas")).to_have_count(2)
+    page.goto(treeloop.write_report([Path("a"), Path("b")]).resolve().as_uri())
+    expect(page.locator("table")).to_contain_text(HOSTILE)
+    expect(page.locator("td.bad")).to_contain_text("Diverged at step")
+    assert fits_a_phone(page)

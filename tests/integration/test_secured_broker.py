@@ -1,0 +1,121 @@
+import asyncio
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import aiomqtt
+import pytest
+import trustme
+
+from tests.support.brokers import Broker
+from tests.support.processes import ROLES
+
+ACL = Path(__file__).parents[2] / "docker" / "mosquitto.acl"
+SHORT = ["scalar", "--steps=60", "--set=clock.mode=lockstep"]
+SECRET = "s3cret word"
+
+
+@pytest.fixture
+def with_passwords(has_mosquitto, tmp_path):
+    file = tmp_path / "passwords"
+    file.write_text("".join(f"{role}:{SECRET} of {role}\n" for role in (*ROLES, "monitor")))
+    subprocess.run([shutil.which("mosquitto_passwd"), "-U", file], check=True, capture_output=True)
+    with Broker("mosquitto", f"password_file {file}\nacl_file {ACL}") as broker:
+        yield broker
+
+
+@pytest.fixture
+def with_certificates(has_mosquitto, tmp_path):
+    ours, other = trustme.CA(), trustme.CA()
+    for name, authority in (("ours", ours), ("other", other)):
+        authority.cert_pem.write_to_path(f"{name}-ca.pem")
+        authority.issue_cert("client").private_key_and_cert_chain_pem.write_to_path(f"{name}.pem")
+    ours.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path("server.pem")
+    files = f"cafile {tmp_path}/ours-ca.pem\ncertfile {tmp_path}/server.pem\nkeyfile {tmp_path}/server.pem"
+    with Broker("mosquitto", f"{files}\nrequire_certificate true\nallow_anonymous true") as broker:
+        yield broker.url.replace("mqtt", "mqtts")
+
+
+async def test_under_the_acl_the_loop_runs_and_the_controller_sees_nothing_of_the_plant(
+    start, with_passwords
+):
+    login = {"username": "controller", "password": f"{SECRET} of controller"}
+    async with aiomqtt.Client("127.0.0.1", with_passwords.port, **login) as curious:
+        await curious.subscribe("#")
+        nodes = []
+        for role in (*ROLES, "monitor"):
+            Path(role).write_text(f"{SECRET} of {role}\r\n")
+            environment = {"TREELOOP_MQTT_USERNAME": role, "TREELOOP_MQTT_PASSWORD_FILE": role}
+            nodes.append(start.node(role, *SHORT, "--broker", with_passwords.url, env=environment))
+        for _ in range(1200):
+            await curious.publish("treeloop/default/coded", b"a controller may not write here")
+            await asyncio.sleep(0.05)
+            if all(node.poll() is not None for node in nodes):
+                break
+        topics = {
+            (await anext(curious.messages)).topic.value.split("/")[2]
+            for _ in range(len(curious.messages))
+        }
+    assert [node.returncode for node in nodes] == [0] * 4
+    assert topics == {"hello", "received"}
+    (folder,) = Path("runs").iterdir()
+    summary = json.loads((folder / "summary.json").read_text())
+    assert (summary["steps"], summary["rejected_messages"], summary["telemetry_gaps"]) == (60, 0, 0)
+    written = [node.out + node.err for node in nodes] + [
+        path.read_text() for path in folder.iterdir()
+    ]
+    assert not any(SECRET in text for text in written)
+
+
+def test_a_wrong_password_is_named_and_not_tried_for_ever(start, with_passwords):
+    login = {"TREELOOP_MQTT_USERNAME": "channel", "TREELOOP_MQTT_PASSWORD": "guess"}
+    node = start.node("channel", "--broker", with_passwords.url, "--wait=0", env=login)
+    assert node.wait(60) == 1
+    assert "user name or password is wrong" in node.err
+    assert "guess" not in node.err
+
+
+def test_a_password_on_the_command_line_is_refused_unprinted(cli):
+    code, _, err = cli("run", "--broker", "mqtt://me:hunter2@127.0.0.1:1")
+    assert (code, "hunter2" in err, "TREELOOP_MQTT_PASSWORD" in err) == (2, False, True)
+
+
+def certificates(authority, client):
+    return {
+        "TREELOOP_MQTT_CA_FILE": f"{authority}-ca.pem",
+        "TREELOOP_MQTT_CERT_FILE": client and f"{client}.pem",
+    }
+
+
+def test_the_loop_runs_over_tls_with_client_certificates(start, with_certificates):
+    run = start(
+        "treeloop",
+        "run",
+        *SHORT,
+        "--broker",
+        with_certificates,
+        "--json",
+        env=certificates("ours", "ours"),
+    )
+    assert run.wait(90) == 0, run.err
+    assert json.loads(run.out)["steps"] == 60
+
+
+@pytest.mark.parametrize(
+    ("authority", "client", "cause"),
+    [
+        ("other", "ours", "certificate is not trusted"),
+        ("ours", "other", "client certificate"),
+        ("ours", "", "client certificate"),
+    ],
+)
+def test_a_wrong_certificate_is_named_and_not_tried_for_ever(
+    start, with_certificates, authority, client, cause
+):
+    node = start.node(
+        "channel", "--broker", with_certificates, "--wait=0", env=certificates(authority, client)
+    )
+    assert node.wait(60) == 1
+    assert cause in node.err
+    assert "Traceback" not in node.err

@@ -1,0 +1,79 @@
+"""Our readers of untrusted input, for Hypothesis and for the fuzzer.
+
+Each takes bytes, and may only return or raise what the product reports as bad input.
+"""
+
+import contextlib
+import functools
+import logging
+from pathlib import Path
+
+import msgpack
+
+import treeloop
+from common import wire
+from common.blueprint import resolve
+from common.errors import InputError
+from common.loading import from_tables, parse_toml
+from common.messages import Hello
+from common.text import decode_text
+from common.traces import parse_trace
+from tests.support.network import Network
+
+logging.getLogger("treeloop").setLevel(logging.ERROR)
+_SCENARIOS = ("three-state-best", "three-state-bsc")
+
+
+def read_trace(data):
+    with contextlib.suppress(InputError):
+        assert 0 <= parse_trace(decode_text(data)).loss_rate <= 1
+
+
+def read_tables(tables):
+    with contextlib.suppress(InputError):
+        scenario = from_tables(tables, Path("/nonexistent"))
+        if not any(part.class_name for part in scenario.parts):  # those run code, by design
+            treeloop.simulate(resolve(scenario).scenario, steps=3)
+
+
+def read_scenario(data):
+    with contextlib.suppress(InputError):
+        read_tables(parse_toml(decode_text(data)))
+
+
+@functools.cache
+def _blueprint(name):
+    return resolve(treeloop.load(name, {"feedback.period": 2, "controller.list_size": 4}, steps=9))
+
+
+def running_loop(variant=0):
+    """At step 4, with a controller that has just asked to rejoin."""
+    network = Network(_blueprint(_SCENARIOS[variant % 2]))
+    network.run_to_step(3)
+    network.kill("controller")
+    network.start("controller")
+    network.run_until(lambda: network.sent[-1].kind == "rejoin")
+    return network
+
+
+def genuine_messages(variant=0):
+    network = running_loop(variant)
+    network.publish([network.nodes["monitor"].request("outage", 1)])
+    network.finish()
+    return [msgpack.unpackb(wire.encode(message)) for message in network.sent]
+
+
+def read_message(data, variant=0):
+    """Deliver it, as part of the current run, to every node that listens; then run to the end."""
+    try:
+        fields = wire.unpack(data)
+        topic = "/".join(fields[key] for key in ("type", "role") if key in fields)
+        wire.decode(topic, data)
+    except (wire.Rejected, TypeError):
+        return
+    network = running_loop(variant)
+    fields |= {"run": network.nodes["observer"].run, "token": network.sent[-1].token}
+    if fields["type"] == Hello.kind and fields["role"] in network.nodes:
+        fields["node"] = network.nodes[fields["role"]].id
+    network.inject(topic, msgpack.packb(fields))
+    network.wait(1.0)

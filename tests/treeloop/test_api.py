@@ -1,0 +1,134 @@
+import os
+import random
+import subprocess
+import sys
+from pathlib import Path
+
+import control
+import numpy as np
+import pytest
+from scipy import signal
+
+import treeloop
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+A, B, C = [[1.1, 0.2], [0, 0.7]], [[0], [1]], [[1, 0]]
+
+
+def test_every_public_name_loads():
+    assert all(getattr(treeloop, name) is not None for name in treeloop.__all__)
+
+
+@pytest.mark.parametrize(
+    ("system", "dt", "continuous"),
+    [
+        (control.ss(A, B, C, 0, 0.05), None, False),
+        (control.ss(A, B, C, 0, True), 0.05, False),
+        (control.ss(A, B, C, 0), 0.05, True),
+        (signal.dlti(A, B, C, 0, dt=0.05), None, False),
+        (signal.lti(A, B, C, 0), 0.05, True),
+    ],
+)
+def test_a_system_object_becomes_a_scenario(system, dt, continuous):
+    plant = {"A": A, "B": B, "C": C, "dt": 0.05, "continuous": continuous, "x0_bound": 1}
+    assert treeloop.from_system(system, dt, plant={"x0_bound": 1}) == treeloop.build(plant=plant)
+
+
+def test_a_system_that_cannot_be_used_is_refused():
+    with pytest.raises(treeloop.InputError, match="D must be zero"):
+        treeloop.from_system(control.ss(A, B, C, 1, 0.1))
+    with pytest.raises(treeloop.InputError, match="sampling time"):
+        treeloop.from_system(control.ss(A, B, C, 0))
+
+
+def test_bytes_come_through_loss_erasures_and_reordering_in_order():
+    rng, encoder, decoder = (
+        random.Random(1),
+        treeloop.StreamEncoder(3, 12, 9),
+        treeloop.StreamDecoder(3, 12, 9),
+    )
+    message, received, held, memory = rng.randbytes(900), b"", [], []
+    for step in range(320):
+        held.append(encoder.encode(message[3 * step : 3 * step + 3] or bytes(3)))
+        rng.shuffle(held)
+        while len(held) > 2:
+            block, erased = (
+                held.pop(),
+                bytes(rng.getrandbits(8) & rng.getrandbits(8) for _ in range(12)),
+            )
+            if rng.random() > 0.3:
+                received += decoder.decode(block, erased)
+        if rng.random() < 0.3:
+            encoder.acknowledge(decoder.acknowledgement())
+        memory.append(encoder.memory)
+    assert received[:900] == message
+    assert max(memory) < 60
+
+
+def test_the_nonlinear_cart_pole_is_stabilized_through_its_linear_model():
+    result = treeloop.simulate(EXAMPLES / "cart-pole.toml")
+    assert np.abs(result.u).max() == 5.0, "the motor saturates"
+    assert np.abs(result.x[200:, 2]).max() < 0.1
+
+
+def test_the_summary_says_when_reality_leaves_the_noise_bounds(cli):
+    code, out, _ = cli("simulate", EXAMPLES / "cart-pole.toml", "--set", "plant.x0=[0, 0, 0.9, 0]")
+    assert code == 3
+    assert "plant.state_limit" in out
+    assert "left the model's noise bounds" in out
+
+
+def test_the_custom_channel_fades():
+    by_phase = (
+        treeloop.simulate(EXAMPLES / "fading.toml", steps=2000)["erased"]
+        .reshape(-1, 40)
+        .mean(axis=0)
+        / 15
+    )
+    assert (by_phase[0], by_phase[20]) == pytest.approx((0.1, 0.6), abs=0.06)
+
+
+def test_a_custom_law_in_a_file_named_like_our_package_is_used():
+    Path("controller.py").write_text(
+        "class Law:\n    def __init__(self, k): self.k = k\n    def control(self, x, step): return -self.k * x\n"
+    )
+    result = treeloop.simulate(
+        "scalar", {"controller.class": "controller.py:Law", "controller.options.k": 1.7}
+    )
+    np.testing.assert_array_equal(result.u, -1.7 * result.xhat)
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [
+        ("return 1 - bits", 'channel.kind = "bsc"'),
+        ("return bits[:3]", "must return 12 values"),
+        ("1 / 0", "ZeroDivisionError"),
+    ],
+)
+def test_a_faulty_class_is_named_without_a_traceback(cli, body, cause):
+    Path("c.py").write_text(f"class C:\n    def transmit(self, step, bits, rng): {body}\n")
+    code, _, err = cli("simulate", "scalar", "--set", "channel.class=c.py:C")
+    assert (code, err.count("\n")) == (1, 1)
+    assert cause in err
+
+
+def python(*arguments):
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONSAFEPATH"}
+    return subprocess.run(
+        [sys.executable, *arguments], capture_output=True, text=True, env=environment, timeout=120
+    )
+
+
+def test_a_controller_py_in_the_working_directory_disturbs_no_command_and_is_named_on_import():
+    for name in ("controller", "common"):
+        Path(f"{name}.py").write_text("raise SystemExit('the wrong file ran')")
+    assert "common.py shadows" in python("-c", "import treeloop").stderr
+    for command in (["run", "--steps=3"], ["simulate", "--runs=110", "--steps=50", "--workers=2"]):
+        done = python("-m", "treeloop", *command)
+        assert done.returncode == 0, done.stderr
+
+
+def test_the_nodes_never_import_numba():
+    check = "import sys, observer.cli, channel.cli, controller.cli; print('numba' in sys.modules)"
+    assert python("-c", check).stdout == "False\n"

@@ -1,0 +1,115 @@
+"""Random schedules of faults, through the real nodes. TREELOOP_TEST_SCHEDULES sets how many."""
+
+import os
+import random
+
+import numpy as np
+import pytest
+
+import treeloop
+from common.arrays import from_bytes
+from common.blueprint import resolve
+from common.messages import Coded
+from tests.support.network import Faults, Network
+
+SCHEDULES = int(os.environ.get("TREELOOP_TEST_SCHEDULES", "100"))
+STEPS = 80
+
+
+def draw_scenario(rng):
+    settings = {
+        "clock.mode": rng.choice(["lockstep", "realtime"]),
+        "controller.estimator": rng.choice(["hypercuboid", "ellipsoid", "kalman", "source-aided"]),
+        "controller.horizon": rng.choice([0, 2, 8]),
+        "channel.p": rng.uniform(0.1, 0.5),
+        "feedback.period": rng.choice([0, 1, 3, 10]),
+        "feedback.delay": rng.choice([0, 1, 5]),
+        "feedback.loss": rng.choice([0.0, 0.4]),
+        "feedback.jitter": rng.choice([0, 7]),
+        "feedback.duplicate": rng.choice([0.0, 0.3]),
+        "feedback.max_memory": rng.choice([40, 1000]),
+    }
+    if rng.random() < 0.4:
+        settings |= {"channel.jitter": 2, "channel.reorder": 0.1, "channel.duplicate": 0.2}
+    name = rng.choice(["three-state", "cart-stick", "scalar", "batch-reactor"])
+    return treeloop.load(name, settings, steps=STEPS, seed=rng.randrange(2**32))
+
+
+class Invariants:
+    """Checked after every single event."""
+
+    def __init__(self, network):
+        self.network, self.truth, self.read = network, {}, 0
+        self.checked_bits = 0
+
+    def __call__(self):
+        network, k = self.network, self.network.blueprint.k
+        for message in network.sent[self.read :]:
+            if isinstance(message, Coded):
+                self.truth[message.run, message.step] = from_bytes(message.bits) % 2**k
+        self.read = len(network.sent)
+        machines = {name: getattr(node, "machine", None) for name, node in network.nodes.items()}
+        scenario = network.blueprint.scenario
+        if controller := machines.get("controller"):
+            self.check_bits(network.nodes["controller"].run, controller.decoder)
+            open_steps = controller._known - controller.decoder.past.end + 2
+            assert max(len(controller._inputs), len(controller.decoder.packets)) <= open_steps
+            assert len(controller._estimator._after) <= open_steps
+            assert len(controller._plans) <= scenario.controller.horizon + 1
+            assert (
+                controller.decoder.past.end - controller.decoder.past.start
+                <= scenario.feedback.max_memory
+            )
+        if channel := machines.get("channel"):
+            assert len(channel._in_flight) <= scenario.channel.longest_delay + 1
+        if observer := machines.get("observer"):
+            assert observer.encoder.memory <= scenario.feedback.max_memory
+            assert len(observer._actuator._plans) <= scenario.controller.horizon + 1
+            assert len(observer._acks) <= 2 * (scenario.feedback.longest_delay + 2)
+
+    def check_bits(self, run, decoder):
+        k, past = decoder.code.k, decoder.past
+        for age in range(min(20, past.end - past.start)):
+            assert past.history >> age * k & (2**k - 1) == self.truth[run, past.end - 1 - age]
+            self.checked_bits += k
+        for step in range(decoder.prefix, decoder.step + 1):
+            known, values = decoder.known_bits(step)
+            assert values == self.truth[run, step] & known
+
+
+@pytest.mark.parametrize("seed", range(SCHEDULES), ids=lambda seed: f"seed {seed}")
+def test_no_schedule_of_faults_misleads_hangs_or_bloats_the_loop(seed):
+    rng = random.Random(seed)
+    blueprint = resolve(draw_scenario(rng))
+    faults = Faults(*(rng.choice([0.0, 0.02, 0.1]) for _ in range(3)), rng.choice([0.05, 0.4, 2.0]))
+    network = Network(blueprint, seed, faults)
+    network.after_event = invariants = Invariants(network)
+    victims = [
+        rng.choice(["channel", "controller", "both", "observer"]) for _ in range(rng.randrange(4))
+    ]
+    for victim, step in zip(victims, sorted(rng.sample(range(STEPS), len(victims))), strict=True):
+        network.run_to_step(step)
+        if network.nodes["observer"].outcome:
+            break
+        names = ["channel", "controller"] if victim == "both" else [victim]
+        for name in names:
+            network.kill(name, will=rng.random() < 0.7)
+        network.wait(rng.choice([0.0, 0.3, 1.5]))
+        for name in names:
+            network.start(name)
+    observer, monitor = network.nodes["observer"], network.nodes["monitor"]
+    assert network.run_until(lambda: observer.finished), "the loop hangs"
+    assert observer.failure is None
+    assert network.run_until(lambda: monitor.finished)
+
+    assert all(summary["containment_violations"] == 0 for summary in network.summaries)
+    summary = network.summaries[-1]
+    assert summary["verdict"] == "completed" or (summary["diverged"] and summary["cause"])
+    if summary["verdict"] == "completed" and blueprint.lockstep:
+        assert invariants.checked_bits > 0
+        assert summary["containment_checked"] > 0
+    if blueprint.lockstep and not blueprint.scenario.channel.jitter:
+        # Only packets in flight die with a channel, so here the faults leave no trace at all.
+        expected = treeloop.simulate(blueprint.scenario)
+        assert summary["verdict"] == expected.summary["verdict"]
+        np.testing.assert_array_equal(network.column("x")[-len(expected.x) :], expected.x)

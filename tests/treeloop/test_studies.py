@@ -1,0 +1,166 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import treeloop
+from treeloop.cli.studies import parse_values
+from treeloop.engine import playable
+from treeloop.records.scores import FIGURES
+from treeloop.records.summary import mean_interval, median_interval
+from treeloop.studies import batch, fast
+from treeloop.studies.batch import Chunk, score_chunk
+from treeloop.studies.reproduce import measured_slope
+
+KALMAN = {"controller.estimator": "kalman"}
+SMALL = {"codes": 6, "runs": 4, "steps": 50}
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides"),
+    [
+        ("three-state", {}),
+        ("three-state", KALMAN | {"code.k": 7, "channel.p": 0.45, "feedback.loss": 0.5}),
+        ("three-state", KALMAN | {"quantizer.bin_width": 0.6, "feedback.delay": 0}),
+        ("three-state", {"channel.p": 0.68}),  # divergence, and lags beyond the kernel's window
+        ("three-state", {"feedback.period": 0, "code.density": 0.2, "plant.x0_bound": 4}),
+        ("three-state", {"feedback.period": 0, "feedback.max_memory": 30}),
+        ("three-state-bursty", KALMAN | {"channel.p": 0.5}),
+        ("three-state-trace", KALMAN),
+        ("cart-stick-canonical", {"feedback.jitter": 9, "feedback.outages": [[20, 30]]}),
+        ("batch-reactor", KALMAN | {"channel.p": 0.5}),
+        ("scalar", {"plant.A": [[2, 0], [1, 0.5]], "plant.B": [1, 0], "plant.C": [1, 0]}),
+    ],
+)
+def test_the_kernel_equals_the_engine_on_the_same_draws(name, overrides):
+    blueprint = playable(treeloop.load(name, overrides, steps=100))
+    assert fast.supports(blueprint)
+    kernel, engine = (
+        score_chunk(Chunk(blueprint.scenario, range(2, 14), 4, k)) for k in (True, False)
+    )
+    np.testing.assert_array_equal(kernel.lag_counts, engine.lag_counts)
+    for figure in (name for name in FIGURES if not name.endswith("_s")):
+        np.testing.assert_allclose(kernel[figure], engine[figure], rtol=1e-9, err_msg=figure)
+
+
+def test_the_papers_scheme_has_the_reference_costs_and_lags():
+    points = treeloop.sweep(
+        "three-state", {"code.k": [5, 6, 7]}, codes=5000, runs=1, steps=100, workers=1
+    ).points
+    lags = [[0.037, 0.0018], [0.065, 0.0057], [0.122, 0.020]]
+    for point, shares, exponent in zip(points, lags, (4.3223, 3.3223, 2.3223), strict=True):
+        assert np.array(point["lag_counts"][1:3]) / 500_000 == pytest.approx(shares, rel=0.2)
+        assert measured_slope(point["lag_counts"]) == pytest.approx(exponent, rel=0.15)
+        assert point["perfect_link_cost"] == pytest.approx(13.2, rel=0.015)
+        assert (point["diverged"], point["containment_violations"]) == (0, 0)
+    assert 22 < points[0]["cost_median"] <= 26
+
+
+def test_results_do_not_depend_on_the_number_of_workers(monkeypatch):
+    monkeypatch.setattr(batch, "_KERNEL_CHUNK_STEPS", 350)
+    vary = {"controller.estimator": ["hypercuboid", "ellipsoid"]}
+    for workers in (1, 2):
+        treeloop.sweep("three-state", vary, **SMALL, workers=workers, out=f"w{workers}")
+    assert Path("w1/runs.csv").read_text() == Path("w2/runs.csv").read_text()
+    assert Path("w1/points.csv").read_text() == Path("w2/points.csv").read_text()
+
+
+def test_an_interrupted_sweep_resumes_without_running_anything_twice(monkeypatch):
+    monkeypatch.setattr(batch, "_KERNEL_CHUNK_STEPS", 200)
+    study, seen = {"vary": {"code.k": [4, 5]}, "workers": 1, **SMALL}, []
+
+    def interrupt(done, total):
+        if done >= 20:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        treeloop.sweep("three-state", **study, out="s", progress=interrupt)
+    Path("s/chunks/0.npz").write_bytes(b"cut short")
+    resumed = treeloop.sweep(
+        "three-state", **study, out="s", progress=lambda done, _: seen.append(done)
+    )
+    assert seen == list(range(16, 49, 4))
+    np.testing.assert_array_equal(resumed.costs, treeloop.sweep("three-state", **study).costs)
+    with pytest.raises(treeloop.InputError, match="another sweep"):
+        treeloop.sweep("three-state", **study, seed=1, out="s")
+
+
+def test_a_row_of_runs_csv_repeats_its_run_and_text_stays_text(cli):
+    vary = ["--vary", "channel.p=0.2,0.4", "--vary", 'name="=1+1","$x^"']
+    code, out, _ = cli(
+        "sweep",
+        "three-state",
+        *vary,
+        "--codes=2",
+        "--runs=3",
+        "--steps=40",
+        "--workers=1",
+        "--out=s",
+        "--json",
+    )
+    assert code == 0
+    assert json.loads(out)["points"][2]["settings"] == {"channel.p": 0.4, "name": "=1+1"}
+    row = list(csv.DictReader(Path("s/runs.csv").read_text().splitlines()))[16]
+    assert (row["name"], row["code"]) == ("'=1+1", "1")
+    again = treeloop.simulate(
+        "s/scenarios/point-2.toml", {"code.seed": int(row["code_seed"])}, seed=int(row["seed"])
+    )
+    assert again.summary["cost"] == pytest.approx(float(row["cost"]), rel=1e-12)
+    assert Path("s/cost.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_bad_point_is_named_before_anything_runs(cli):
+    code, _, err = cli("sweep", "three-state", "--vary", "code.k=5,1", "--out", "s")
+    assert (code, Path("s").exists()) == (2, False)
+    assert "at code.k = 1: code.k: 1 is too few bits" in err
+
+
+def test_values_split_at_outer_commas_only():
+    assert parse_values('1, [1,2], "a,b", {std=1,bound=2}, bsc') == [
+        1,
+        [1, 2],
+        "a,b",
+        {"std": 1, "bound": 2},
+        "bsc",
+    ]
+
+
+def test_intervals_cover_the_truth_as_often_as_they_claim():
+    samples = np.random.default_rng(0).normal(size=(2000, 25))
+    for interval in (mean_interval, median_interval):
+        assert 0.935 < np.mean([low <= 0 <= high for low, high in map(interval, samples)]) < 0.98
+
+
+def test_diverged_runs_are_never_dropped():
+    result = treeloop.simulate("three-state", {"channel.p": 0.63}, runs=21, steps=100, workers=1)
+    assert 0 < result.summary["diverged"] == np.isinf(result.costs).sum() < 10
+    assert result.summary["cost"] is None
+    assert result.summary["cost_median"] == np.sort(result.costs)[10]
+
+
+def test_compare_ranks_the_schemes_on_the_same_draws(cli):
+    code, out, _ = cli(
+        "compare", "three-state-best", "--runs=20", "--steps=50", "--out=c", "--json"
+    )
+    schemes = {scheme["scheme"]: scheme for scheme in json.loads(out)["schemes"]}
+    assert code == 0
+    assert len({round(scheme["perfect_link_cost"], 9) for scheme in schemes.values()}) == 1
+    assert (
+        schemes["source-aided"]["cost"] < schemes["kalman"]["cost"] < schemes["hypercuboid"]["cost"]
+    )
+    assert schemes["source-aided"]["cost_median"] < schemes["repetition"]["cost_median"]
+    assert schemes["uncoded"]["bin_width"] > schemes["kalman"]["bin_width"], (
+        "the baselines are tuned"
+    )
+    assert Path("c/compare.png").exists()
+
+
+def test_reproduce_makes_every_figure_and_finds_the_papers_best_k(cli):
+    code, out, _ = cli("reproduce", "--quick", "--workers=1", "--out=f", "--json")
+    ours = {finding["quantity"]: finding["ours"] for finding in json.loads(out)["findings"]}
+    assert (code, ours["best k, by median cost"]) == (0, "5")
+    figures = {path.stem for path in Path("f").glob("*.png")}
+    assert len(figures) == 7
+    assert figures | {"findings"} == {path.stem for path in Path("f").glob("*.csv")}
