@@ -1,17 +1,16 @@
-"""One MQTT connection that keeps coming back, with bounded queues in both directions."""
+"""One MQTT connection that keeps coming back, and whose queues are bounded."""
 
 import asyncio
-import contextlib
 import logging
 import math
 import random
 import socket
 import ssl
-from collections import deque
 from collections.abc import Sequence
 from typing import Protocol
 
 import aiomqtt
+import paho.mqtt.client as paho
 
 from common.broker_access import BrokerAccess
 from common.errors import RunError
@@ -20,7 +19,8 @@ BROKER_WAIT_S = 20.0
 _KEEPALIVE_S = 5
 _TIMEOUT_S = 5.0
 _PATIENT_S = 2.0  # a broker that starts with us is not worth a word
-_OUTBOX_MESSAGES = 1024
+_BACKLOG_MESSAGES = 1024
+_FLUSH_S = 0.002
 _REFUSALS = {
     4: "the user name or password is wrong",
     5: "not authorized: the user name or password is wrong or missing",
@@ -54,21 +54,33 @@ class Link:
         self._subscriptions = subscriptions
         self._listener = listener
         self._will = will and aiomqtt.Will(*will)
-        self._outbox: deque[tuple[str, bytes]] = deque(maxlen=_OUTBOX_MESSAGES)
-        self._pending = asyncio.Event()
-        self._drained = asyncio.Event()
+        self._loop = asyncio.get_running_loop()
+        self._paho: paho.Client | None = None
+        self._backlog = 0  # messages since the socket last took all that we had
 
     def send(self, topic: str, payload: bytes) -> None:
-        """Never waits. Without a connection, or behind a full outbox, messages are lost."""
-        if self.connected:
-            self._outbox.append((topic, payload))
-            self._drained.clear()
-            self._pending.set()
+        """Never waits. Without a connection, or behind a full backlog, messages are lost."""
+        if self._paho is None or self._backlog >= _BACKLOG_MESSAGES:
+            return
+        self._paho.publish(topic, payload)
+        if self._paho.want_write():
+            if not self._backlog:
+                self._loop.call_later(_FLUSH_S, self._flush, self._paho)
+            self._backlog += 1
+
+    def _flush(self, client: paho.Client) -> None:
+        if client is self._paho:
+            client.loop_write()
+            if client.want_write() and client.socket():
+                self._loop.call_later(_FLUSH_S, self._flush, client)
+            else:
+                self._backlog = 0
 
     async def drain(self) -> None:
-        if self.connected:
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._drained.wait(), 2.0)
+        for _ in range(int(2.0 / _FLUSH_S)):
+            if not (self.connected and self._backlog):
+                return
+            await asyncio.sleep(_FLUSH_S)
 
     async def keep_up(self, first_wait_s: float, later_wait_s: float, log: logging.Logger) -> None:
         """Runs until it is cancelled, the broker refuses us, or stays away too long."""
@@ -100,11 +112,14 @@ class Link:
     async def _session(self, log: logging.Logger) -> None:
         listener, access = self._listener, self._access
 
+        soon = self._loop.call_soon
+
         class Immediate(asyncio.Queue[aiomqtt.Message]):
-            """Hands each message on as it is read: no queue to bound, and no task switch."""
+            """Hands each message on before the next is read, so there is no queue to bound."""
 
             def put_nowait(self, item: aiomqtt.Message) -> None:
-                listener.on_message(item.topic.value, item.payload, item.retain)
+                # Not from in here: paho holds a lock that it also needs for writing.
+                soon(listener.on_message, item.topic.value, item.payload, item.retain)
 
         client = aiomqtt.Client(
             access.host,
@@ -121,32 +136,21 @@ class Link:
             # Without this, Nagle's algorithm adds some 40 ms to each turn of the loop.
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
-        async with client:
-            await client.subscribe([(topic, 0) for topic in self._subscriptions])
-            self._outbox.clear()
-            self.connected = True
-            log.info("connected to %s", access.url)
-            listener.on_connect()
-            # The iterator yields nothing, but it raises when the connection is lost.
-            tasks = [
-                asyncio.ensure_future(anext(client.messages)),
-                asyncio.ensure_future(self._publish(client)),
-            ]
-            try:
-                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-                done.pop().result()
-            finally:
-                for task in tasks:
-                    task.cancel()
-                await asyncio.gather(*tasks, return_exceptions=True)
-
-    async def _publish(self, client: aiomqtt.Client) -> None:
-        while True:
-            while self._outbox:
-                await client.publish(*self._outbox.popleft())
-            self._drained.set()
-            self._pending.clear()
-            await self._pending.wait()
+        # aiomqtt's publish waits for the socket to be writable and then for a confirmation, which
+        # is a third of the loop's time. Without this callback, the paho client in it just writes.
+        inner = client._client
+        try:
+            async with client:
+                await client.subscribe([(topic, 0) for topic in self._subscriptions])
+                inner.on_socket_register_write = inner.on_publish = None
+                self._paho, self._backlog, self.connected = inner, 0, True
+                log.info("connected to %s", access.url)
+                listener.on_connect()
+                await anext(client.messages)  # yields nothing, but raises when the link is lost
+        finally:
+            self._paho = inner.on_socket_register_write = None
+            if inner.socket():  # aiomqtt leaves it open when a frozen broker does not answer
+                inner.disconnect()
 
     async def _raise_if_refused(self, error: aiomqtt.MqttError) -> None:
         """Trying again mends neither a password nor a certificate."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from common.blueprint import Blueprint, adjustable
-from common.errors import InputError, Rejected
+from common.errors import InputError, Rejected, RunError
 from common.follower import Follower
 from common.messages import Action, Hello, Message, Outcome, Request, Rows
 from common.node import SILENCE_S
@@ -42,8 +42,12 @@ class Recorder:
             raise Rejected(f"a {message.kind} message at the monitor")
         if message.first > self._observer_step + _FUTURE_STEPS:
             raise Rejected(f"telemetry of step {message.first}, far ahead of the observer")
-        if not self.closed:
-            self.opened().add(message)
+        try:
+            if not self.closed:
+                self.opened().add(message)
+        except RunError:
+            self.closed = True  # the file may end in half a row, and nothing must follow that
+            raise
         return []
 
     def opened(self) -> Recording:

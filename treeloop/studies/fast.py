@@ -19,8 +19,10 @@ from controller.estimators.kalman import CLEAR_ODDS, Kalman
 from treeloop.records import audit
 from treeloop.records.reference import perfect_gains
 from treeloop.records.scores import FIGURES, Scores, add_counts
-from treeloop.studies import kernel
 from treeloop.studies.batch import code_seed, score_run
+from treeloop.studies.kernel import loop as kernel
+from treeloop.studies.kernel.coding import TABLE_BITS, WORD_BITS
+from treeloop.studies.kernel.setting import Loop
 
 _MOST_DRAWS_PER_RUN = 2**24
 _DRAWS_PER_CALL = 2**18
@@ -41,13 +43,13 @@ def supports(blueprint: Blueprint) -> bool:
         and blueprint.estimator in ("hypercuboid", "kalman")
         and plain_link
         and not (custom or scenario.changes or scenario.clock.late or scenario.plant.input_limit)
-        and max(blueprint.k, blueprint.n - blueprint.k) <= kernel.WORD_BITS
+        and max(blueprint.k, blueprint.n - blueprint.k) <= WORD_BITS
         and max(blueprint.lattice.bits) <= _MOST_BITS_PER_OUTPUT
         and scenario.steps * (blueprint.n + blueprint.model.states) <= _MOST_DRAWS_PER_RUN
     )
 
 
-def _loop(blueprint: Blueprint) -> kernel.Loop:
+def _loop(blueprint: Blueprint) -> Loop:
     model, box, filter_ = blueprint.model, blueprint.box, Kalman(blueprint)
     kalman = blueprint.estimator == "kalman"
     corrections = [filter_.correction(filter_.initial().matrix)]
@@ -56,7 +58,12 @@ def _loop(blueprint: Blueprint) -> kernel.Loop:
         if following is corrections[-1]:
             break
         corrections.append(following)
-    loop = kernel.Loop(
+    sizes = [box.kept @ box.initial + box.measured @ filter_.reach]
+    while len(sizes) < blueprint.scenario.steps:
+        sizes.append(box.kept @ (box.moved @ sizes[-1] + box.noise) + box.measured @ filter_.reach)
+        if np.allclose(sizes[-1], sizes[-2], rtol=1e-14, atol=0):
+            break
+    loop = Loop(
         A=model.A,
         B=model.B,
         C=model.C,
@@ -70,8 +77,7 @@ def _loop(blueprint: Blueprint) -> kernel.Loop:
         T=blueprint.form.T,
         chained=blueprint.form.chained,
         box_initial=box.initial,
-        box_kept=box.kept,
-        box_measured=box.measured @ filter_.reach,
+        box_sizes=np.array(sizes),
         box_moved=box.moved,
         box_noise=box.noise,
         kalman=kalman,
@@ -86,7 +92,6 @@ def _loop(blueprint: Blueprint) -> kernel.Loop:
         perfect_gains=perfect_gains(model),
         n=blueprint.n,
         k=blueprint.k,
-        packet_bits=blueprint.channel.packet_bits,
         max_lag=blueprint.max_lag,
         max_memory=blueprint.max_memory,
         rounding=audit.ROUNDING,
@@ -100,10 +105,14 @@ def _loop(blueprint: Blueprint) -> kernel.Loop:
 
 
 def _blocks(code: ToeplitzCode, steps: int) -> tuple[Integers, Integers]:
-    """The rows and the columns of each P_τ, as words."""
+    """The rows of each P_τ as words, and its products with every group of a symbol's bits."""
     bits = code.parity_rows(steps).reshape(-1, steps, code.k).transpose(1, 0, 2).astype(np.int64)
     rows, columns = bits @ (1 << np.arange(code.k)), (1 << np.arange(code.n - code.k)) @ bits
-    return np.ascontiguousarray(rows), np.ascontiguousarray(columns)
+    tables = np.zeros((-(-code.k // TABLE_BITS), steps, 1 << TABLE_BITS), np.int64)
+    for j in range(code.k):
+        table, count = tables[j // TABLE_BITS], 1 << j % TABLE_BITS
+        table[:, count : 2 * count] = table[:, :count] ^ columns[:, j : j + 1]
+    return np.ascontiguousarray(rows), tables
 
 
 class _Draws:
@@ -113,7 +122,7 @@ class _Draws:
         self._packets = -(-blueprint.n // blueprint.channel.packet_bits)
         self._fixed_acks = self._ack_due(0)
 
-    def of(self, runs: range) -> tuple[Floats, Floats, Floats, NDArray[np.bool_], Integers]:
+    def of(self, runs: range) -> tuple[Floats, Floats, Floats, Integers, Integers]:
         model, uniforms, steps = self._blueprint.model, self._uniforms, self._steps
         seeds = [run_seed(self._blueprint.seed, run) for run in runs]
         feedback = self._blueprint.scenario.feedback
@@ -121,9 +130,22 @@ class _Draws:
         return (
             np.array([disturbances.initial_state(model, uniforms, seed) for seed in seeds]),
             *disturbances.noise_of_runs(model, uniforms, seeds, 0, steps),
-            np.array([self._lost(run, seed) for run, seed in zip(runs, seeds, strict=True)]),
+            self._arrived(np.array([self._lost(*each) for each in zip(runs, seeds, strict=True)])),
             np.array([self._ack_due(seed) if random_acks else self._fixed_acks for seed in seeds]),
         )
+
+    def _arrived(self, lost: NDArray[np.bool_]) -> Integers:
+        """From packets to a mask of the source bits and one of the parity bits."""
+        n, k = self._blueprint.n, self._blueprint.k
+        if self._packets < n:
+            lost = lost[:, :, np.arange(n) // self._blueprint.channel.packet_bits]
+        masks = np.zeros((*lost.shape[:2], 2), np.int64)
+        for part, columns in enumerate((range(k), range(k, n))):
+            for first in range(columns.start, columns.stop, 24):  # exact in single precision
+                bits = ~lost[:, :, first : min(first + 24, columns.stop)]
+                values = bits @ 2 ** np.arange(bits.shape[2], dtype=np.float32)
+                masks[:, :, part] |= values.astype(np.int64) << first - columns.start
+        return masks
 
     def _lost(self, run: int, seed: int) -> NDArray[np.bool_]:
         blueprint = self._blueprint
@@ -157,7 +179,7 @@ def score_runs(blueprint: Blueprint, runs: range, runs_per_code: int) -> Scores:
     for first in range(runs.start, runs.stop, call_runs):
         span = range(first, min(first + call_runs, runs.stop))
         drawn = draws.of(span)
-        out, lags = np.empty((len(span), 8)), np.empty((len(span), scenario.steps), np.int64)
+        out, lags = np.empty((len(span), 7)), np.empty((len(span), scenario.steps), np.int64)
         for _, group in groupby(span, lambda run: run // runs_per_code):
             pending = np.fromiter(group, np.int64) - first
             seed = code_seed(scenario, first + int(pending[0]), runs_per_code)
@@ -169,7 +191,7 @@ def score_runs(blueprint: Blueprint, runs: range, runs_per_code: int) -> Scores:
                 )
                 pending = pending[out[pending, kernel.STATUS] == kernel.NEEDS_BLOCKS]
                 blocks = min(2 * blocks, most_blocks)
-        parts.append(_scores(blueprint, span, runs_per_code, out, lags))
+        parts.append(_scores(blueprint, span, runs_per_code, out, lags, drawn[3]))
     scores = Scores.join(parts)
     scores["elapsed_s"][:] = (perf_counter() - started_s) / len(runs)
     scores["decode_s"][:] = 0.0  # not measured apart from the rest
@@ -177,7 +199,12 @@ def score_runs(blueprint: Blueprint, runs: range, runs_per_code: int) -> Scores:
 
 
 def _scores(
-    blueprint: Blueprint, runs: range, runs_per_code: int, out: Floats, lags: Integers
+    blueprint: Blueprint,
+    runs: range,
+    runs_per_code: int,
+    out: Floats,
+    lags: Integers,
+    arrived: Integers,
 ) -> Scores:
     left = out[:, kernel.STATUS] == kernel.NEEDS_ENGINE
     lags[left] = -1
@@ -192,7 +219,9 @@ def _scores(
         "max_encoder_memory": out[:, kernel.MEMORY],
         "containment_violations": out[:, kernel.OUTSIDE],
         "containment_checked": out[:, kernel.STEPS] * blueprint.unambiguous,
-        "damaged_bits": out[:, kernel.DAMAGED],
+        "damaged_bits": ((blueprint.n - np.bitwise_count(arrived).sum(axis=2)) * (lags >= 0)).sum(
+            axis=1
+        ),
     }.items():
         scores[name][:] = values
     for index in np.flatnonzero(left):
