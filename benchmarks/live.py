@@ -1,6 +1,6 @@
 """The live loop against a bare ring on the same Mosquitto, and its deadlines in real time.
 
-python -m benchmarks.live [--rounds 5] [--seconds 20]
+python -m benchmarks.live [--rounds 5] [--seconds 10]
 """
 
 import argparse
@@ -11,6 +11,8 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import threading
+import time
 
 import numpy as np
 from playwright.sync_api import sync_playwright
@@ -58,10 +60,43 @@ def run(url, *arguments, page=None):
         return json.loads(process.out), treeloop.read_run(f"{folder}/run")["latency_s"]
 
 
+@contextlib.contextmanager
+def stalls():
+    """The pauses, in seconds, of a thread that only sleeps: what the machine does to any loop."""
+    found, over = [], threading.Event()
+
+    def doze():
+        before_s = time.monotonic()
+        while not over.wait(0.005):
+            late_s, before_s = time.monotonic() - before_s - 0.005, time.monotonic()
+            found.append(late_s * (late_s > 0.01))
+
+    threading.Thread(target=doze).start()
+    try:
+        yield found
+    finally:
+        over.set()
+
+
+def real_time(arguments, name, hertz, url, page=None):
+    settings = f"--set=clock.speed={hertz / 10}", f"--steps={hertz * arguments.seconds}"
+    with stalls() as paused:
+        runs = [run(url, name, *settings, page=page) for _ in range(arguments.rounds)]
+    missed = [summary["missed_deadlines"] / summary["steps"] for summary, _ in runs]
+    latency = np.nanmedian(np.concatenate([each for _, each in runs]))
+    note = ", dashboard open" if page else "" if url else ", embedded broker"
+    stalled = sum(paused) / (sum(paused) + 0.005 * len(paused))
+    print(
+        f"| {name}, {hertz} Hz{note} | {np.median(missed):.2%} | {max(missed):.2%} | "
+        f"{stalled:.2%} | {1e3 * latency:.2f} | {sum(s['diverged'] for s, _ in runs)} diverged",
+        flush=True,
+    )
+
+
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=20)
+    parser.add_argument("--seconds", type=int, default=10)
     arguments = parser.parse_args()
     with Broker("mosquitto") as broker:
         ratios = []
@@ -69,31 +104,18 @@ def main():
             ring = ring_rate(broker)
             summary, _ = run(broker.url, "--set=clock.mode=lockstep", f"--steps={TURNS}")
             ratios.append(summary["steps_per_second"] / ring)
-            print(
-                f"ring {ring:.0f}/s, lockstep {summary['steps_per_second']:.0f}/s: {ratios[-1]:.2f}",
-                flush=True,
-            )
+            print(f"ring {ring:.0f}/s, lockstep {ring * ratios[-1]:.0f}/s: {ratios[-1]:.2f}")
         if ratios:
             print(f"median ratio {statistics.median(ratios):.2f}")
 
-        def real_time(name, hertz, url=broker.url, page=None, note=""):
-            steps = hertz * arguments.seconds
-            summary, latency = run(
-                url, name, f"--set=clock.speed={hertz / 10}", f"--steps={steps}", page=page
-            )
-            print(
-                f"{name} at {hertz} Hz{note}: {summary['missed_deadlines'] / summary['steps']:.2%} missed, "
-                f"median latency {1e3 * np.nanmedian(latency):.2f} ms, {summary['verdict']}",
-                flush=True,
-            )
-
         if arguments.seconds:
+            print("| case | missed: median round | worst round | machine stalled | latency, ms |")
             for name in ("cart-stick", "three-state-best", "three-state-bsc"):
-                real_time(name, 200)
+                real_time(arguments, name, 200, broker.url)
             with browser_page() as page:
-                real_time("cart-stick", 200, page=page, note=", dashboard open")
-            real_time("cart-stick", 500)
-            real_time("cart-stick", 200, url=None, note=", embedded broker")
+                real_time(arguments, "cart-stick", 200, broker.url, page)
+            real_time(arguments, "cart-stick", 500, broker.url)
+            real_time(arguments, "cart-stick", 200, None)
 
 
 if __name__ == "__main__":

@@ -77,8 +77,9 @@ def main(counts):
                 for loop, at in zip(loops, first, strict=True)
             ]
             assert min(map(len, missed)) >= 9 * SECONDS, "a loop has stopped"
+            worst = max(map(np.mean, missed))
             print(
-                f"| {count} | {np.concatenate(missed).mean():.2%} | {max(map(np.mean, missed)):.2%} | "
+                f"| {count} | {np.concatenate(missed).mean():.2%} | {worst:.2%} | "
                 f"{cores[1:].sum():.2f} | {cores[0]:.3f} | {megabytes:.0f} | {rates}",
                 flush=True,
             )
@@ -86,7 +87,5 @@ def main(counts):
 
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    print(
-        "| loops | missed | worst loop | cores, nodes | cores, broker | MB | (messages, bytes)/s of a loop"
-    )
+    print("| loops | missed | worst loop | cores, nodes | cores, broker | MB | traffic")
     main(list(map(int, sys.argv[1:])) or [10, 20, 40, 60])

@@ -81,7 +81,7 @@ def kalman_correction(P: Floats, C: Floats, variance: Floats) -> tuple[Floats, F
     S = C @ P @ C.T + np.diag(variance)
     # Exact outputs that repeat each other, or a state that is known, make S singular.
     invertible = S + np.diag(1e-14 * np.abs(S.diagonal()) + 1e-200)
-    gain = np.linalg.solve(invertible, C @ P).T
+    gain = np.asarray(np.linalg.solve(invertible, C @ P).T, dtype=np.float64)
     kept = np.eye(len(P)) - gain @ C
     corrected = kept @ P @ kept.T + (gain * variance) @ gain.T
     return gain, S, (corrected + corrected.T) / 2

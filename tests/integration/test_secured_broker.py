@@ -32,7 +32,8 @@ def with_certificates(has_mosquitto, tmp_path):
         authority.cert_pem.write_to_path(f"{name}-ca.pem")
         authority.issue_cert("client").private_key_and_cert_chain_pem.write_to_path(f"{name}.pem")
     ours.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path("server.pem")
-    files = f"cafile {tmp_path}/ours-ca.pem\ncertfile {tmp_path}/server.pem\nkeyfile {tmp_path}/server.pem"
+    server = tmp_path / "server.pem"
+    files = f"cafile {tmp_path}/ours-ca.pem\ncertfile {server}\nkeyfile {server}"
     with Broker("mosquitto", f"{files}\nrequire_certificate true\nallow_anonymous true") as broker:
         yield broker.url.replace("mqtt", "mqtts")
 

@@ -90,7 +90,8 @@ def test_the_custom_channel_fades():
 
 def test_a_custom_law_in_a_file_named_like_our_package_is_used():
     Path("controller.py").write_text(
-        "class Law:\n    def __init__(self, k): self.k = k\n    def control(self, x, step): return -self.k * x\n"
+        "class Law:\n    def __init__(self, k): self.k = k\n"
+        "    def control(self, x, step): return -self.k * x\n"
     )
     result = treeloop.simulate(
         "scalar", {"controller.class": "controller.py:Law", "controller.options.k": 1.7}

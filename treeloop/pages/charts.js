@@ -51,13 +51,22 @@ function axis(options) {
 // A logarithmic scale is drawn as a linear one of logarithms, which copes with any range.
 const logOf = (values) => values.map((value) => (value > 0 ? Math.log10(value) : null));
 const LOG_AXIS = {
-  incrs: [0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 5, 10, 20],
-  values: (_, ticks) => ticks.map((tick) => short(Number((10 ** tick).toPrecision(3)))),
+  splits(_, axis, low, high) {
+    const range = high - low;
+    const leads = range > 3 ? [1] : range > 1.5 ? [1, 3] : range > 0.6 ? [1, 2, 5] : [1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8];
+    const ticks = [];
+    for (let power = Math.floor(low); power <= high; power += Math.ceil(range / 6) || 1) {
+      ticks.push(...leads.map((lead) => power + Math.log10(lead)));
+    }
+    return ticks.filter((tick) => tick >= low && tick <= high);
+  },
+  values: (_, ticks) => ticks.map((tick) => short(10 ** tick)),
 };
+const STEP_AXIS = { incrs: WHOLE_STEPS, values: (_, ticks) => ticks.map((tick) => tick.toLocaleString("en")) };
 
 // Each line is {label, colour, dash, fill, stairs, dots, faint}.
 function chart(parent, title, lines, options = {}) {
-  const keys = lines.filter((line) => line.label).map((line) => [line.label, line.key || line.colour]);
+  const keys = lines.filter((line) => line.label).map((line) => [line.label, line.colour]);
   const holder = card(parent, title, options.width || "", keys).appendChild(element("div", "plot"));
   const height = options.height || 150;
   const fromZero = (_, low, high) => [0, Math.max(options.atLeast || 0, (high || 0) * 1.1) || 1];
@@ -73,7 +82,7 @@ function chart(parent, title, lines, options = {}) {
         y: options.yRange ? { range: options.yRange } : options.fromZero ? { range: fromZero } : {},
       },
       axes: [
-        axis({ size: 22, space: 60, label: options.xLabel, ...(options.logX ? LOG_AXIS : { incrs: WHOLE_STEPS }) }),
+        axis({ size: 22, space: 70, label: options.xLabel, ...(options.logX ? LOG_AXIS : STEP_AXIS) }),
         axis({ size: 48, space: 26, ...(options.logY ? LOG_AXIS : options.whole && { incrs: WHOLE_STEPS }) }),
       ],
       bands: options.bands,

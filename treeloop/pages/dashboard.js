@@ -2,6 +2,7 @@
 "use strict";
 
 const POLL_MS = 200;
+const SPARING_POLL_MS = 500;
 const FRAME_MS = 40;
 const byId = (id) => document.getElementById(id);
 const plots = {};
@@ -10,6 +11,9 @@ let state = null;
 let span = [0, 1];
 let refusal = { text: "", until: 0 };
 let touchedSliderAt = -Infinity;
+
+// No eye can follow such a loop step by step, and it needs the processor that drawing would take.
+const isFast = () => !setup.deadlineMs || setup.deadlineMs < 20;
 
 function build() {
   const grid = byId("grid");
@@ -29,8 +33,8 @@ function build() {
   plots.lag = chart(grid, "Decoding lag, steps", [{ colour: RED, fill: "#d55e0022", stairs: true }], counts);
   plots.memory = chart(grid, "Encoder memory, steps", [{ colour: BLUE }, { label: "ACK", colour: GREEN, dots: true }], counts);
   const timing = [{ colour: BLUE }, { label: "missed", colour: RED, dots: true }];
-  const deadline = setup.deadlineMs ? `, of ${short(setup.deadlineMs)} ms` : ", ms";
-  plots.latency = chart(grid, `Loop latency${deadline}`, timing, { ...shared, fromZero: true });
+  const deadline = setup.deadlineMs ? ` (deadline ${short(setup.deadlineMs)})` : "";
+  plots.latency = chart(grid, `Latency, ms${deadline}`, timing, { ...shared, fromZero: true });
 
   const width = (setup.states + 1) % 3 === 0 ? "" : "half";
   const band = { colour: "#e69f0055", faint: true };
@@ -44,7 +48,7 @@ function build() {
     ),
   );
   const inputs = Array.from({ length: setup.inputs }, (_, i) => ({ label: `u${i + 1}`, colour: colourOf(i + 2), stairs: true }));
-  plots.inputs = chart(grid, "Input", inputs, { ...shared, width });
+  plots.inputs = chart(grid, "Input", inputs, { ...shared, width: width && setup.states % 2 === 0 ? "full" : width });
 }
 
 function stateRange([, high, low, estimate, truth]) {
@@ -69,6 +73,7 @@ function drawSteps(steps) {
   });
   plots.inputs.setData([step, ...steps.u]);
   if (!setup.stickAngle && step.length) drawStates(byId("plant"), steps);
+  if (setup.stickAngle && isFast()) animateCart(1);
   const newest = steps.x.map((values) => values.at(-1) ?? null);
   const figures = {
     norm: newest.includes(null) ? null : Math.hypot(...newest),
@@ -121,11 +126,11 @@ async function send(action, value = 0) {
 
 // Steps come in batches, so the cart plays them back a little behind the newest.
 let playhead = 0;
-function animateCart() {
+function animateCart(catchUp) {
   const steps = state?.steps;
   if (!steps?.step.length || document.hidden) return;
   const [first, last] = [steps.step[0], steps.step.at(-1)];
-  const next = playhead < first || playhead > last ? last : playhead + (last - playhead) * 0.12;
+  const next = playhead < first || playhead > last ? last : playhead + (last - playhead) * catchUp;
   playhead = last - next < 0.01 ? last : next;
   const i = Math.max(0, steps.step.findLastIndex((step) => step <= playhead));
   const share = Math.min(1, playhead - steps.step[i]);
@@ -145,7 +150,7 @@ async function poll() {
     [setup, state] = [current, news];
     if (first) {
       build();
-      if (setup.stickAngle) setInterval(animateCart, FRAME_MS);
+      if (setup.stickAngle && !isFast()) setInterval(animateCart, FRAME_MS, 0.12);
     }
     drawControls();
     drawSteps(state.steps);
@@ -154,7 +159,7 @@ async function poll() {
     for (const node of byId("nodes").children) node.className = "done";
   }
   // The next request waits for this one, so a slow browser only asks less often.
-  setTimeout(poll, news ? POLL_MS : 5 * POLL_MS);
+  setTimeout(poll, news && current && !isFast() ? POLL_MS : SPARING_POLL_MS);
 }
 
 byId("p").addEventListener("input", (event) => {

@@ -83,7 +83,8 @@ def _page_data(run: Recorded) -> dict[str, Any]:
     summary, blueprint = run.summary, run.blueprint
     counts = np.array(summary["lag_counts"], dtype=np.float64)
     exponent = blueprint.n * blueprint.channel.anytime_exponent(blueprint.k / blueprint.n)
-    theory_holds = applies_to(blueprint.scenario) and 0 < exponent < np.inf
+    steady = not (blueprint.scenario.changes or blueprint.scenario.channel.outages)
+    theory_holds = steady and applies_to(blueprint.scenario) and 0 < exponent < np.inf
     scenario_file = shlex.quote((Path(run.folder.resolve().name) / "scenario.toml").as_posix())
     verb = "run" if blueprint.scenario.plant.external else "simulate"
     runs = f" --runs {summary['runs']}" if summary["runs"] > 1 else ""

@@ -57,9 +57,7 @@ class Feed:
             "flips": blueprint.flips,
             "adjustable": adjustable(scenario),
             "deadlineMs": None if blueprint.lockstep else 1000 * blueprint.period_s,
-            "bounds": "the filter's set"
-            if "oid" in blueprint.estimator
-            else "three standard deviations",
+            "bounds": "filter's set" if "oid" in blueprint.estimator else "±3σ",
             "window": WINDOW_STEPS,
         }
 

@@ -1,0 +1,153 @@
+"""The docs' examples run, and their tables are complete."""
+
+import ast
+import asyncio
+import doctest
+import hashlib
+import importlib
+import json
+import os
+import pkgutil
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import treeloop
+from common import wire
+from common.lattice import Lattice
+from common.messages import MESSAGE_TYPES, Coded
+from common.validation import KEYS
+from observer.encoder import Encoder
+from treeloop.runtime.broker import free_port
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Later options win, so these shorten whatever an example asks for.
+SHORTEN = """
+treeloop() {
+    case $1 in
+        run | monitor) command treeloop "$@" --steps 8 ;;
+        simulate | compare) command treeloop "$@" --steps 8 --runs 1 ;;
+        sweep) command treeloop "$@" --steps 8 --codes 2 --workers 1 ;;
+        *) command treeloop "$@" ;;
+    esac
+}
+for node in observer channel controller; do
+    eval "treeloop-$node() { command treeloop-$node \\"\\$@\\" --steps 8; }"
+done
+"""
+
+
+def text_of(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def pages_with(language):
+    chosen = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", chosen, ids=lambda page: page.name)
+
+
+@pages_with("python")
+def test_python_examples_run(page):
+    names = {}
+    for block in blocks(page, "python"):
+        if waiting := eval(
+            compile(block, page.name, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), names
+        ):
+            asyncio.run(waiting)
+    assert names["treeloop"] is treeloop
+
+
+@pages_with("sh")
+def test_shell_examples_run(page):
+    shutil.copytree(ROOT / "examples", "examples")
+    script = "".join(blocks(page, "sh")).replace("1883", str(free_port()))
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    with Path("log").open("w") as log:
+        options = {"stdout": log, "stderr": log, "env": os.environ | {"PATH": path}}
+        shell = subprocess.Popen(
+            ["bash", "-ec", SHORTEN + script], start_new_session=True, **options
+        )
+    try:
+        assert shell.wait(300) == 0, Path("log").read_text()
+    finally:
+        if "&\n" in script or shell.poll() is None:
+            os.killpg(shell.pid, signal.SIGKILL)
+
+
+@pages_with("toml")
+def test_scenario_examples_run(page):
+    for block in blocks(page, "toml"):
+        Path("s.toml").write_text(block, encoding="utf-8")
+        assert treeloop.simulate("s.toml").summary["verdict"] == "completed"
+
+
+def test_docstring_examples_run():
+    attempted = 0
+    for package in map(importlib.import_module, ("common", "controller", "treeloop")):
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            if not module.name.endswith("__main__"):
+                result = doctest.testmod(importlib.import_module(module.name))
+                assert result.failed == 0, module.name
+                attempted += result.attempted
+    assert attempted > 15
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_key_field_and_column_is_documented():
+    def missing(names, page):
+        return [
+            name
+            for name in names
+            if not re.search(rf"`(\[|\w+\.|{{[\w, ]*)?{name}\b", text_of(page))
+        ]
+
+    result = treeloop.simulate("scalar", steps=2)
+    columns = [name + "1" * (values.ndim == 2) for name, values in result.columns.items()]
+    assert missing([key.rpartition(".")[2] for key in KEYS], "scenarios.md") == []
+    assert (
+        missing([name for kind in MESSAGE_TYPES for name in kind.model_fields], "protocol.md") == []
+    )
+    assert missing([*result.summary, *columns], "results.md") == []
+
+
+def test_the_protocols_vectors_follow_from_its_text_and_from_the_product():
+    vectors = json.loads(blocks(ROOT / "docs" / "protocol.md", "json")[0])
+    steps, code, digest = vectors["steps"], treeloop.ToeplitzCode(15, 5, seed=1), bytes(8)
+    for block, rows in enumerate(vectors["rows"]):
+        numbers = ((1, 8), (15, 4), (5, 4), (block, 8))
+        label = b"treeloop-code-1" + b"".join(
+            value.to_bytes(size, "little") for value, size in numbers
+        )
+        assert [byte % 32 for byte in hashlib.shake_128(label).digest(10)] == rows
+    encoder = Encoder(code, 100)
+    for t, step in enumerate(steps):
+        bits = step["symbol"]
+        for s in range(step["base"], t + 1):
+            for i, row in enumerate(vectors["rows"][t - s]):
+                bits ^= (row & steps[s]["symbol"]).bit_count() % 2 << 5 + i
+        digest = hashlib.shake_128(digest + bytes([step["symbol"]])).digest(8)
+        assert (bits.to_bytes(2, "little").hex(), digest.hex()) == (step["bits"], step["digest"])
+        if step["base"]:
+            assert encoder.acknowledge(2, bytes.fromhex(steps[1]["digest"]))
+        assert encoder.encode(Lattice((5,), (1.1946916,)).quantize([step["y"]])) == bits
+    sparse = treeloop.ToeplitzCode(6, 2, 1, 0.25).rows(2)
+    assert [[row >> 2 * block & 3 for row in sparse] for block in (0, 1)] == vectors[
+        "rows at n = 6, k = 2, seed 1, density 0.25"
+    ]
+    message = wire.decode("coded", bytes.fromhex(vectors["coded message of step 2, in run r1"]))
+    assert message == Coded(run="r1", step=2, applied=(0,), base=0, bits=b"\x82\x03")
