@@ -74,13 +74,13 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "runs": len(scores),
         "diverged": int(scores["diverged"].sum()),
         "cost": finite(costs.mean()),
-        "cost_interval": mean_interval(by_code.mean(axis=1)),
+        "cost_interval": _above_zero(mean_interval(by_code.mean(axis=1))),
         "cost_median": finite(quantile(costs, 0.5)),
         "cost_median_interval": median_interval(costs) if group == 1 else _by_code(by_code),
         "cost_p99": finite(quantile(costs, 0.99)),
         "perfect_link_cost": finite(reference),
         "cost_ratio": finite(ratio),
-        "cost_ratio_interval": ratio_interval,
+        "cost_ratio_interval": _above_zero(ratio_interval),
         "peak_state": finite(scores["peak"].max()),
         "lag_counts": scores.lag_counts.tolist(),
         "max_encoder_memory": int(scores["max_encoder_memory"].max()),
@@ -91,6 +91,10 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "decode_s_per_step": finite(decode_s / counted) if decode_s else None,
         "steps_per_second": finite(steps / elapsed_s) if elapsed_s else None,
     }
+
+
+def _above_zero(interval: list[float] | None) -> list[float] | None:
+    return interval and [max(0.0, end) for end in interval]
 
 
 def _by_code(costs: Floats) -> list[float | None] | None:

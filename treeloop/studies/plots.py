@@ -72,7 +72,7 @@ def plot_distributions(axes: Axes, curves: dict[str, Floats]) -> None:
         axes.plot(points, np.searchsorted(costs, points, side="right") / len(costs), label=name)
     axes.set(xlim=(points[0], points[-1]), ylim=(0, 1.02))
     log_axis(axes, "x")
-    axes.legend(loc="lower right")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _spread(points: Sequence[Summary], key: str) -> tuple[Floats, Floats]:
@@ -106,15 +106,14 @@ def plot_sweep(points: list[Summary], costs: Floats, folder: Path) -> None:
             )
             for axes in (cost, lost) if all(type(value) is int for value in values) else ():
                 axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        cost.plot(
-            x, [point["perfect_link_cost"] for point in group], "k_--", lw=1, label="perfect link"
-        )
+            cost.plot(x, [point["perfect_link_cost"] for point in group], "k_--", lw=1)
+        cost.plot([], [], "k--", lw=1, label="perfect link")
         cost.set(xlabel=key, ylabel="median cost, with its 95% interval", title=points[0]["name"])
         lost.set(xlabel=key, ylabel="share of runs that diverged", ylim=(0, 1))
         if all(point["perfect_link_cost"] for point in points):
             log_axis(cost, "y")
         cost.legend()
-    with figure(folder / "distribution.png", width=7) as (axes,):
+    with figure(folder / "distribution.png", width=9) as (axes,):
         picked = np.unique(np.linspace(0, len(points) - 1, len(COLOURS)).round().astype(int))
         names = [
             ", ".join(f"{k} = {v}" for k, v in points[i]["settings"].items())[:60] for i in picked
@@ -155,12 +154,12 @@ def plot_comparison(
         bars.set_yticks(range(len(names)), names)
         bars.invert_yaxis()
         bars.grid(axis="y", visible=False)
-        ratios = np.geomspace(0.8, 300, 400)
+        ratios = np.geomspace(0.8, 30, 400)
         for name, each in zip(names, scores, strict=True):
             worse = (each["cost"] > ratios[:, None] * each["perfect_link_cost"]).mean(axis=1)
             tails.plot(ratios, np.maximum(worse, 0.1 / len(each)), label=name)
         tails.set(
-            xlim=(0.8, 300), ylim=(0.7 / len(scores[0]), 1.2), ylabel="share of runs that cost more"
+            xlim=(0.8, 30), ylim=(0.7 / len(scores[0]), 1.2), ylabel="share of runs that cost more"
         )
         tails.set(xlabel="cost, as a multiple of the perfect link's on the same noise")
         log_axis(tails, "x")

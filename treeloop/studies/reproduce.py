@@ -146,7 +146,7 @@ def _costs(folder: Path, study: Sweep) -> list[Finding]:
     by_code = study.costs.mean(axis=2)
     medians, means = np.median(by_code, axis=1), by_code.mean(axis=1)
     perfect = study.points[0]["perfect_link_cost"]
-    with figure(folder / "cost-cdf.png", width=6.4) as (axes,):
+    with figure(folder / "cost-cdf.png", width=7) as (axes,):
         plot_distributions(axes, {f"k = {k}": costs for k, costs in zip(KS, by_code, strict=True)})
         axes.set(xlabel="a code's mean cost", ylabel="share of codes at or below it")
         axes.set(
@@ -172,17 +172,21 @@ def _costs(folder: Path, study: Sweep) -> list[Finding]:
     write_csv(folder / "cost-cdf.csv", ["k", "code", "mean_cost"], rows)
     table = zip(KS, medians.tolist(), means.tolist(), strict=True)
     write_csv(folder / "cost-against-k.csv", ["k", "median", "mean"], table)
-    reason = f"the printed law is unstable and δ is not given; a perfect link costs {perfect:.1f}"
+    reasons = {
+        15: f"the printed law is unstable and δ is not given; a perfect link costs {perfect:.1f}",
+        30: "twice the paper's threshold, for comparison",
+    }
     return [
         Finding("best k, by median cost", "5", str(KS[int(medians.argmin())])),
         Finding("median cost, k = 3 to 7", "–", ", ".join(f"{cost:.1f}" for cost in medians)),
         *(
             Finding(
-                f"codes that cost under 15, k = {k}",
-                printed,
-                f"{(by_code[KS.index(k)] < 15).mean():.0%}",
+                f"codes that cost under {limit}, k = {k}",
+                printed if limit == 15 else "–",
+                f"{(by_code[KS.index(k)] < limit).mean():.0%}",
                 reason,
             )
+            for limit, reason in reasons.items()
             for k, printed in ((5, "over 95%"), (6, "85%"))
         ),
     ]
@@ -223,7 +227,7 @@ def _error_against_delay(folder: Path, points: list[Summary]) -> list[Finding]:
                         name,
                         f"{_exponent(k):.2f}",
                         f"{slope:.2f}",
-                        "the theorem bounds it from below",
+                        "a fit over the first few delays",
                     )
                 )
         axes.set(xlabel="delay d (steps)", ylabel="P(oldest undecoded step is d back)")
