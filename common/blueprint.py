@@ -76,7 +76,9 @@ class Blueprint:
     @property
     def max_lag(self) -> int:
         """Beyond this lag the controller gives the plant up."""
-        return min(self.max_memory, max(64, 8192 // self.k) + self.scenario.channel.longest_delay)
+        if not self.is_tree:
+            return 10**6  # a baseline has no backlog; its lag only counts the steps that it lost
+        return min(self.max_memory, max(64, 8192 // self.k)) + self.scenario.channel.longest_delay
 
     def code(self, seed: int | None = None) -> ToeplitzCode:
         """The run's code, or another draw from its ensemble."""
@@ -104,6 +106,7 @@ class Blueprint:
         for title, table in tables.items():
             for name, value in table.items() if isinstance(table, dict) else [("", table)]:
                 text = str(Path(value).name if name == "class" and value else value)
+                text = text if text.isprintable() else ascii(text)
                 if len(text) > 48:
                     text = f"{text[:32]}… #{hashlib.sha256(text.encode()).hexdigest()[:12]}"
                 texts[f"{title}.{name}".rstrip(".")] = text

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 from common.errors import InputError
 from common.exponents import Memoryless
-from common.scenario import ChannelSettings
-from common.traces import unpack_losses
+from common.scenario import CHANNEL_KEYS, ChannelSettings
+from common.traces.pattern import unpack_losses
 from common.validation import blaming
 
+_UNSET = ChannelSettings()
 _DEFAULT_P = {"bec": 0.3, "bsc": 0.02, "packet": 0.1}
 
 
@@ -61,6 +62,12 @@ def bursts_of(channel: ChannelSettings) -> Bursts:
 
 def mean_loss(channel: ChannelSettings) -> float:
     """The share of bits erased or flipped. Also checks the keys of the channel's kind."""
+    for key, kinds in CHANNEL_KEYS.items():
+        if channel.kind not in kinds and getattr(channel, key) != getattr(_UNSET, key):
+            raise InputError(
+                f"channel.{key}: a {channel.kind} channel has no use for it. Remove the key, or "
+                f'set channel.kind = "{kinds[0]}"'
+            )
     if channel.kind == "perfect":
         return 0.0
     if channel.kind == "gilbert-elliott":
@@ -70,11 +77,6 @@ def mean_loss(channel: ChannelSettings) -> float:
             raise InputError('channel.file: missing. A trace needs one, as in file = "loss.csv"')
         with blaming("channel.losses"):
             return float(unpack_losses(channel.losses).mean())
-    if channel.kind != "packet" and (channel.packet_bits or 1) > 1:
-        raise InputError(
-            f"channel.packet_bits: a {channel.kind} damages single bits. Remove the key, or set "
-            'channel.kind = "packet"'
-        )
     p = _DEFAULT_P[channel.kind] if channel.p is None else channel.p
     if channel.kind == "bsc" and p >= 0.5:
         raise InputError(f"channel.p: a BSC that flips {p:g} of the bits carries nothing. Lower it")

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from common.arrays import Bits, pack_rows, unpack_rows
+from common.errors import InputError
 
 
 class ToeplitzCode:
@@ -34,7 +35,7 @@ class ToeplitzCode:
         first_block: Sequence[int] | None = None,
     ) -> None:
         if not (0 < k <= n and 0 < density < 1 and 0 <= seed < 2**64):
-            raise ValueError("a code needs 0 < k ≤ n, 0 < density < 1 and a 64-bit seed")
+            raise InputError("a code needs 0 < k ≤ n, 0 < density < 1 and a 64-bit seed")
         self.n, self.k, self.seed, self.density = n, k, seed, density
         self._rows = list(self._uniform_block(0) if first_block is None else first_block)
         self._steps = 1

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
+from common.errors import InputError
+
 
 def binary_entropy(p: float) -> float:
     """H(p) = −p log₂ p − (1 − p) log₂(1 − p)."""
@@ -47,7 +49,7 @@ class Memoryless:
 
     def __post_init__(self) -> None:
         if not 0 <= self.p <= 1 or self.packet_bits < 1 or self.kind not in ("erasure", "flip"):
-            raise ValueError('need kind "erasure" or "flip", 0 ≤ p ≤ 1 and packet_bits ≥ 1')
+            raise InputError('need kind "erasure" or "flip", 0 ≤ p ≤ 1 and packet_bits ≥ 1')
 
     @property
     def capacity(self) -> float:
@@ -103,7 +105,7 @@ class Memoryless:
     def union_bound_exponent(self, rate: float) -> float:
         """H⁻¹(1 − R)·(log₂(1/ζ) + log₂(2^(1−R) − 1)), for channels of single bits."""
         if self.packet_bits > 1:
-            raise ValueError("the paper's union bound is for single bits; use anytime_exponent")
+            raise InputError("the paper's union bound is for single bits; use anytime_exponent")
         if rate >= self.union_bound_rate:
             return 0.0
         if self.bhattacharyya == 0:

@@ -69,3 +69,11 @@ class Follower(Node):
         if observer and now_s - observer.heard_s > self.peer_timeout_s:
             self.fail(RunError(f"the observer has been silent for {self.peer_timeout_s:g} s"))
         return []
+
+
+class Worker(Follower):
+    """A follower that is nothing but its machine."""
+
+    def __init__(self, blueprint: Blueprint, **options: Any) -> None:
+        super().__init__(blueprint, **options)
+        self._begin(blueprint, "")  # a user's class that cannot be built fails now, not mid-run

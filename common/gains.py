@@ -1,5 +1,6 @@
 """The state-feedback gain, and the Kalman recursion's covariance step."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -97,6 +98,16 @@ def kalman_gains(model: LinearModel, C: Floats, variance: Floats) -> tuple[Float
         P, before = model.A @ corrected @ model.A.T + model.process_covariance, P
         if _has_settled(P, before):
             break
+    if model.process_covariance.any() and spectral_radius(model.A - model.A @ gain @ C) > 1:
+        # An unstable mode that only rounding excites has not shown in P yet, but it will.
+        R = np.diag(variance + 1e-12 * np.abs(S.diagonal()) + 1e-200)
+        with (
+            warnings.catch_warnings(action="ignore"),
+            contextlib.suppress(ValueError, np.linalg.LinAlgError),
+        ):
+            P = solve_discrete_are(model.A.T, C.T, model.process_covariance, R)
+            gain, S, _ = kalman_correction(P, C, variance)
+            gains.append(gain)
     return np.array(gains), S
 
 

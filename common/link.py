@@ -76,12 +76,6 @@ class Link:
             else:
                 self._backlog = 0
 
-    async def drain(self) -> None:
-        for _ in range(int(2.0 / _FLUSH_S)):
-            if not (self.connected and self._backlog):
-                return
-            await asyncio.sleep(_FLUSH_S)
-
     async def keep_up(self, first_wait_s: float, later_wait_s: float, log: logging.Logger) -> None:
         """Runs until it is cancelled, the broker refuses us, or stays away too long."""
         clock, url = asyncio.get_running_loop().time, self._access.url
@@ -148,9 +142,18 @@ class Link:
                 listener.on_connect()
                 await anext(client.messages)  # yields nothing, but raises when the link is lost
         finally:
-            self._paho = inner.on_socket_register_write = None
-            if inner.socket():  # aiomqtt leaves it open when a frozen broker does not answer
-                inner.disconnect()
+            self._paho = None
+            self._abandon(inner)
+
+    def _abandon(self, client: paho.Client) -> None:
+        """aiomqtt leaves the socket open if the broker is frozen, or we stop while connecting."""
+        client.on_socket_open = client.on_socket_register_write = None
+        if client.socket():
+            client.disconnect()
+        if stuck := client.socket():
+            self._loop.remove_reader(stuck.fileno())
+            stuck.close()
+        client.on_socket_close = client.on_socket_unregister_write = None
 
     async def _raise_if_refused(self, error: aiomqtt.MqttError) -> None:
         """Trying again mends neither a password nor a certificate."""

@@ -13,9 +13,10 @@ import tomli_w
 from common.errors import InputError
 from common.limits import MAX_SCENARIO_BYTES, MAX_TRACE_BYTES
 from common.plugins import anchor_class_name
-from common.scenario import Scenario
+from common.scenario import CHANNEL_KEYS, Scenario
 from common.text import decode_text, excerpt, read_bytes
-from common.traces import pack_losses, parse_trace
+from common.traces import parse_trace
+from common.traces.pattern import pack_losses
 from common.validation import PAPER_NAMES, blaming, plain, validate
 
 DEFAULT_SCENARIO = "cart-stick"
@@ -30,7 +31,7 @@ def built_ins() -> dict[str, Path]:
 
 
 def load(source: str | Path | Scenario, overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """A built-in, a file or a scenario, with dotted keys overridden."""
+    """A built-in, a file or a scenario, with dotted keys overridden. None removes a key."""
     if isinstance(source, Scenario):
         return from_tables(source.to_dict(), Path(), overrides) if overrides else source
     known = built_ins()
@@ -68,7 +69,10 @@ def from_tables(
     """Validate plain tables, and take in the files that they name relative to `folder`."""
     try:
         data = plain(tables)
-        for key, value in (overrides or {}).items():
+        # A new kind of channel comes first, and clears away the keys of the old one.
+        for key, value in sorted(
+            (overrides or {}).items(), key=lambda item: item[0] != "channel.kind"
+        ):
             _override(data, key, _from_working_folder(plain(value), key))
         scenario = validate(data, folder)
         to_toml(scenario)
@@ -105,10 +109,21 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
     new_k = key == "code.k" and table.get("k") != value
     if new_k and isinstance(quantizer, dict) and quantizer.pop("bits", None):
         quantizer.pop("bin_width", None)  # both were worked out for the old k
+    if key == "channel.kind" and table.get("kind", "bec") != value:
+        for stale in (name for name, kinds in CHANNEL_KEYS.items() if value not in kinds):
+            table.pop(stale, None)
+    if name == "std":
+        _warn_if_cut(key, value, table.get("bound"))
     if value is None:
         table.pop(name, None)
     else:
         table[name] = value
+
+
+def _warn_if_cut(key: str, std: object, bound: object) -> None:
+    bound = bound[0] if isinstance(bound, list) and len(bound) == 1 else bound
+    if isinstance(std, int | float) and isinstance(bound, int | float) and std > bound:
+        _log.warning("%s = %s does little, because the noise is still cut at %s", key, std, bound)
 
 
 def _take_in_files(scenario: Scenario, folder: Path) -> Scenario:
@@ -125,6 +140,12 @@ def _take_in_files(scenario: Scenario, folder: Path) -> Scenario:
             with blaming(Path(channel.file).name):
                 trace = parse_trace(text, channel.format, channel.column, channel.one)
         _log.info("trace %s: %s", Path(channel.file).name, trace.describe())
+        if not 0 < trace.loss_rate <= 0.5:
+            _log.warning(
+                "a loss rate of %.0f%% is unusual. If the trace was misread, set channel.column, "
+                "channel.format or channel.one",
+                100 * trace.loss_rate,
+            )
         taken = {"file": None, "losses": pack_losses(trace.lost)}
         updates["channel"] = channel.model_copy(update=taken)
     return scenario.model_copy(update=updates)

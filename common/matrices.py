@@ -1,6 +1,7 @@
 """Matrices as people have them: arrays, MATLAB strings, numbers, and files."""
 
 import io
+import logging
 import re
 import zipfile
 from pathlib import Path
@@ -17,7 +18,8 @@ from common.text import decode_text, excerpt, read_bytes
 Matrix = tuple[tuple[float, ...], ...]
 Flat = Literal["row", "column", "diagonal"]
 
-_FILE = re.compile(r"(.+\.(?:mat|npz|npy|csv|tsv|txt))(?::(\w+))?", re.IGNORECASE)
+_FILE = re.compile(r"(.+\.(?:mat|npz|npy|csv|tsv|txt))(?::([\w.]+))?", re.IGNORECASE)
+_log = logging.getLogger("treeloop")
 _LARGEST_ENTRY = 1e50
 
 
@@ -93,9 +95,14 @@ def _from_file(path: Path, variable: str | None, names: tuple[str, ...]) -> obje
         raise InputError(f"{path.name} is in MATLAB's v7.3 format. Save it with -v7") from None
     except Exception as error:  # the loaders have no common error for a damaged file
         raise InputError(f"{path.name} is not a readable {suffix} file ({error})") from None
-    for name in [variable] if variable else [*names, *(arrays if len(arrays) == 1 else ())]:
+    only = set(arrays) - set("ABCDFGHKQR") if len(arrays) == 1 else set()
+    for name in [variable] if variable else [*names, *only]:
         if name in arrays:
             array = np.asarray(arrays[name])
+            if array.dtype.names:
+                raise InputError(
+                    f"{name} in {path.name} is a struct. Save its matrices on their own"
+                )
             # MATLAB has no flat lists, so its single rows stand in for them.
             return array[0] if suffix == ".mat" and array.shape[:1] == (1,) else array
     raise InputError(
@@ -139,4 +146,6 @@ def _from_table(text: str, name: str) -> object:
             rows.append([_entry(cell, f"{name}, line {line}: ") for cell in values])
         if len(rows) > MAX_STATES:
             break
+    # "0,5" alone on each line could be one number or two, so say what it was taken for.
+    _log.info("%s: read as %d×%d", name, len(rows), max(map(len, rows), default=0))
     return rows[0] if len(rows) == 1 else rows

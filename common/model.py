@@ -39,7 +39,12 @@ class LinearModel:
 
     @cached_property
     def process_covariance(self) -> Floats:
-        return (self.G * self.process.variance) @ self.G.T
+        """With a floor for rounding errors, which also reach the modes that the noise misses."""
+        covariance = (self.G * self.process.variance) @ self.G.T
+        scale = covariance.diagonal() + 1e-10 * (self.x0**2 + self.initial.variance)
+        scale = np.where(scale > 0, scale, 1e-6 * scale.max())
+        floored: Floats = covariance + np.diag(1e-10 * scale)
+        return floored
 
 
 def build_model(plant: PlantSettings) -> LinearModel:

@@ -229,7 +229,9 @@ class Node(ABC):
         """A run that is under way outlasts a stray node. Before that, nobody knows who is right."""
         if self.state != "waiting" or hello.role == "monitor":
             raise Rejected(f"a {hello.role} with another scenario: {difference}")
-        self.fail(InputError(f"the scenarios differ: {difference}. Give every node the same one"))
+        self.fail(
+            InputError(f"the scenarios differ: {difference}. Use one for all, or another --loop")
+        )
         return []
 
     def _note_silence(self, now_s: float) -> None:

@@ -17,13 +17,13 @@ EXIT_DIVERGED = 3
 EXIT_INTERRUPTED = 130
 
 Source = Annotated[
-    str, typer.Argument(metavar="[SCENARIO]", help="A built-in name or a TOML file.")
+    str, typer.Argument(metavar="[SCENARIO]", help="A built-in, a TOML file or a run's folder.")
 ]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a scenario key. Repeatable."),
 ]
-Steps = Annotated[int | None, typer.Option(help="Steps in a run; 0 runs live without end.")]
+Steps = Annotated[int | None, typer.Option(help="Steps in a run. A live loop takes 0 for no end.")]
 Seed = Annotated[int | None, typer.Option(help="Fixes the code, the noise and the channel.")]
 BrokerUrl = Annotated[
     str, typer.Option("--broker", metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT.")
@@ -73,7 +73,7 @@ class _ToStandardError(logging.Handler):
 def run_command(app: Callable[[], object]) -> None:
     """Logs to standard error, and turns our failures into one line and an exit code."""
     logger = logging.getLogger("treeloop")
-    logger.setLevel(os.environ.get("TREELOOP_LOG", "INFO").upper())
+    logger.setLevel(logging.WARNING if os.environ.get("TREELOOP_QUIET") else logging.INFO)
     logger.handlers = [_ToStandardError()]
     logger.propagate = False
     for stream in (sys.stdout, sys.stderr):

@@ -7,14 +7,19 @@ import hashlib
 import importlib
 import importlib.util
 import sys
+import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
+from common.arrays import Floats
 from common.errors import InputError, RunError, TreeloopError
 from common.scenario import Pluggable
+from common.text import excerpt
 
 
 def anchor_class_name(name: str, folder: Path) -> str:
@@ -35,7 +40,8 @@ def instantiate(title: str, section: Pluggable, methods: tuple[str, ...]) -> Any
     if not place:
         raise InputError(f'{key}: write "module:Class" or "file.py:Class", got {name!r}')
     try:
-        instance = getattr(_import(place), attribute)(**(section.options or {}))
+        with redirect_stdout(sys.stderr):
+            instance = getattr(_import(place), attribute)(**(section.options or {}))
     except Exception as error:
         raise InputError(f"{key}: cannot build {name}: {type(error).__name__}: {error}") from None
     for method in methods:
@@ -50,6 +56,8 @@ def _import(place: str) -> ModuleType:
     # A private name, so that the user's own controller.py cannot displace our package.
     name = "_treeloop_part_" + hashlib.sha256(Path(place).read_bytes()).hexdigest()[:16]
     if name not in sys.modules:
+        if str(Path(place).parent) not in sys.path:
+            sys.path.append(str(Path(place).parent))  # last, so that its neighbours shadow nothing
         spec = importlib.util.spec_from_file_location(name, place)
         assert spec is not None and spec.loader is not None
         sys.modules[name] = module = importlib.util.module_from_spec(spec)
@@ -65,8 +73,20 @@ def _import(place: str) -> ModuleType:
 def users_code(title: str) -> Iterator[None]:
     """Report a failure inside a user's class as such."""
     try:
-        yield
+        with redirect_stdout(sys.stderr):  # standard output may be carrying JSON
+            yield
     except TreeloopError:
         raise
     except Exception as error:
-        raise RunError(f"{title}.class failed: {type(error).__name__}: {error}") from error
+        # The first two frames are this function's and its caller's.
+        theirs = traceback.extract_tb(error.__traceback__)[2:3]
+        where = "".join(f" in {Path(frame.filename).name}, line {frame.lineno}" for frame in theirs)
+        raise RunError(f"{title}.class failed{where}: {type(error).__name__}: {error}") from error
+
+
+def returned_vector(result: object, size: int, method: str) -> Floats:
+    if result is None or np.size(result) != size:  # type: ignore[arg-type]
+        raise RunError(
+            f"{method}() of your class must return {size} numbers, got {excerpt(result)}"
+        )
+    return np.asarray(result, dtype=np.float64).reshape(size)

@@ -123,6 +123,16 @@ class ChannelSettings(LinkSettings, Pluggable):
     start: Step | None = None
 
 
+# The keys that only some kinds of channel have.
+CHANNEL_KEYS = {
+    "packet_bits": ("packet", "gilbert-elliott", "trace"),
+    **dict.fromkeys(
+        ("burst", "good_to_bad", "bad_to_good", "loss_good", "loss_bad"), ("gilbert-elliott",)
+    ),
+    **dict.fromkeys(("file", "format", "column", "one", "losses", "start"), ("trace",)),
+}
+
+
 class FeedbackSettings(LinkSettings):
     period: Step = 10
     delay: Delay = 5

@@ -1,6 +1,7 @@
 """The asyncio shell: ties a node to MQTT, with one timer."""
 
 import asyncio
+import contextlib
 import math
 import selectors
 from collections.abc import Callable, Coroutine
@@ -15,6 +16,7 @@ from common.messages import Message
 from common.node import Node
 
 T = TypeVar("T")
+_FAREWELL_S = 2.0
 
 
 def run_async(main: Coroutine[Any, Any, T]) -> T:
@@ -43,12 +45,13 @@ class Shell:
         self._crash: Exception | None = None
         self._timer: asyncio.TimerHandle | None = None
         will = node.will()
+        self._farewell, self._heard_farewell = wire.encode(will), asyncio.Event()
         self.link = Link(
             access,
             f"treeloop-{node.id}",
             [self._prefix + topic for topic in node.subscriptions],
             self,
-            (self._prefix + will.topic, wire.encode(will)),
+            (self._prefix + will.topic, self._farewell),
         )
 
     async def serve(self) -> None:
@@ -66,7 +69,11 @@ class Shell:
                 self._timer.cancel()
             try:
                 self.publish(node.stop(self._loop.time()))
-                await self.link.drain()
+                # amqtt drops what it has not yet passed on when a client leaves. Once our own last
+                # message has come back, all before it are through.
+                if self.link.connected:
+                    with contextlib.suppress(TimeoutError):
+                        await asyncio.wait_for(self._heard_farewell.wait(), _FAREWELL_S)
             finally:
                 # A cancellation can be lost in a race with a time-out inside the client.
                 while link.cancel():
@@ -88,6 +95,10 @@ class Shell:
         self.node.disconnected()
 
     def on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        if self._over.is_set():
+            if payload == self._farewell:
+                self._heard_farewell.set()
+            return
         try:
             if retained or not topic.startswith(self._prefix):
                 raise Rejected("a retained message, which cannot be of this run")

@@ -96,6 +96,8 @@ KEYS = tuple(_keys(Scenario))
 
 
 def _nearest_key(key: str) -> str:
+    if key == "plant.D":
+        return "Remove it: y is measured before u is chosen, so there is no feedthrough"
     section, _, name = key.rpartition(".")
     siblings = {k.rpartition(".")[2].lower(): k for k in KEYS if k.rpartition(".")[0] == section}
     close = difflib.get_close_matches(name.lower(), siblings, 1)
@@ -122,7 +124,8 @@ def _explain(error: ValidationError) -> str:
         return f"{key}: missing. A scenario needs a [plant] with the matrices A, B and C"
     advice = {
         "model_type": "should be a table of keys",
-        "tuple_type": "should be a list",
+        "tuple_type": "should be a list"
+        + " of pairs, as in [[10, 5]]" * key.endswith(("outages", "late")),
         "missing": "should be a pair of whole numbers",
     }.get(first["type"], first["msg"].removeprefix("Input "))
     return f"{key}: {advice}, got {excerpt(first['input'])}"

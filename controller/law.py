@@ -4,7 +4,7 @@ import numpy as np
 
 from common.arrays import Floats, times
 from common.blueprint import Blueprint
-from common.plugins import instantiate, users_code
+from common.plugins import instantiate, returned_vector, users_code
 
 
 class Law:
@@ -42,4 +42,4 @@ class Law:
             return u
         with users_code("controller"):
             result = self._custom.control(estimate.copy(), step)
-            return np.asarray(result, dtype=np.float64).reshape(self._model.inputs)
+            return returned_vector(result, self._model.inputs, "control")

@@ -172,7 +172,9 @@ class Observer:
 
     def _out_of_range(self, x: Sequence[float]) -> str | None:
         for i, (value, limit) in enumerate(zip(x, self._state_limit, strict=False)):
-            if not abs(value) <= limit:
+            if math.isnan(value):
+                return f"x{i + 1} is not a number"
+            if abs(value) > limit:
                 given = limit in (self._blueprint.scenario.plant.state_limit or ())
                 why = "plant.state_limit" if given else "the limit of floating-point resolution"
                 return f"|x{i + 1}| passed {limit:.3g}, {why}"

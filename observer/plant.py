@@ -1,11 +1,9 @@
 """The simulated plant and its sensor."""
 
-import numpy as np
-
 from common import disturbances
 from common.arrays import Floats, times
 from common.blueprint import Blueprint
-from common.plugins import instantiate, users_code
+from common.plugins import instantiate, returned_vector, users_code
 from common.streams import Uniforms
 
 _BLOCK_STEPS = 128
@@ -49,4 +47,4 @@ class Plant:
     def _call(self, method: str, size: int, *arguments: Floats) -> Floats:
         with users_code("plant"):
             result = getattr(self._custom, method)(*(argument.copy() for argument in arguments))
-            return np.asarray(result, dtype=np.float64).reshape(size)
+            return returned_vector(result, size, method)

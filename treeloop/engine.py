@@ -29,7 +29,9 @@ def playable(scenario: Scenario) -> Blueprint:
     return blueprint
 
 
-def play(blueprint: Blueprint, on_rows: Callable[[Rows], object]) -> Outcome:
+def play(
+    blueprint: Blueprint, on_rows: Callable[[Rows], object], interrupted: Callable[[], bool] = bool
+) -> Outcome:
     """One run of a blueprint from `playable`."""
     observer, channel = Observer(blueprint, _RUN), Channel(blueprint, _RUN)
     controller = Controller(blueprint, _RUN, checkpoints=False)
@@ -44,6 +46,8 @@ def play(blueprint: Blueprint, on_rows: Callable[[Rows], object]) -> Outcome:
         message = queue.popleft()
         if type(message) is Rows:
             on_rows(message)
+            if interrupted():
+                queue.extend(observer.finish("stopped", "interrupted", 0.0))
         else:
             queue.extend(receivers.get(type(message), observer).receive(message, 0.0))
     for rows in channel.flush() + controller.flush():

@@ -9,6 +9,7 @@ import numpy as np
 from common import loading
 from common.errors import InputError
 from common.scenario import Scenario
+from treeloop.records.folder import write_whole
 
 Source = str | Path | Scenario
 Overrides = Mapping[str, Any] | None
@@ -28,8 +29,14 @@ def load(
     """
     if not isinstance(source, str | Path | Scenario):
         raise InputError("expected a name, a path or a Scenario. For a system, use from_system")
+    return loading.load(source, merged(overrides, steps, seed))
+
+
+def merged(overrides: Overrides, steps: int | None, seed: int | None) -> dict[str, Any]:
+    if not isinstance(overrides, Mapping | None):
+        raise InputError('overrides must be a mapping, as in {"channel.p": 0.2}')
     given = {key: value for key, value in (("steps", steps), ("seed", seed)) if value is not None}
-    return loading.load(source, {**(overrides or {}), **given})
+    return {**(overrides or {}), **given}
 
 
 def build(**tables: Any) -> Scenario:
@@ -66,6 +73,6 @@ def from_system(system: Any, dt: float | None = None, **tables: Any) -> Scenario
     return build(**{**tables, "plant": {**plant, **tables.get("plant", {})}})
 
 
-def save(scenario: Scenario, path: str | Path) -> None:
-    """Write a scenario as TOML."""
-    Path(path).write_text(loading.to_toml(scenario), encoding="utf-8")
+def save(scenario: Source, path: str | Path) -> None:
+    """Write a scenario as TOML, over any file that is there."""
+    write_whole(Path(path), loading.to_toml(load(scenario)))

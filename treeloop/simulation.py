@@ -1,6 +1,6 @@
 """`simulate`: the live loop's own machines, in memory."""
 
-from collections.abc import Callable
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ from common.blueprint import Blueprint
 from common.loading import DEFAULT_SCENARIO, to_toml
 from treeloop.engine import play, playable
 from treeloop.records.folder import check_free, claim, write_whole
-from treeloop.records.ledger import Block, columns_of
+from treeloop.records.ledger import columns_of
 from treeloop.records.recording import Recording
 from treeloop.records.report import write_report
 from treeloop.records.scores import Scores
@@ -18,7 +18,7 @@ from treeloop.records.summary import Summary, summarize, to_json
 from treeloop.records.tables import RUN_HEADER, run_rows, write_csv
 from treeloop.results import Result
 from treeloop.scenarios import Overrides, Source, load
-from treeloop.studies.batch import Progress, chunks_of, score_studies
+from treeloop.studies.batch import Progress, chunks_of, score_studies, sharing
 
 
 def simulate(
@@ -36,44 +36,46 @@ def simulate(
     Files are written only if `out` names a folder. A plant that diverges is a result, not an error.
     """
     blueprint = playable(load(scenario, overrides, steps=steps, seed=seed))
-    folder = None
-    if out is not None:
-        check_free(Path(out))
-        folder = claim(Path(out), blueprint.scenario.name)
+    place = None if out is None else Path(out)
+    if place:
+        check_free(place)
+    warn_of_narrow_bins(blueprint)
     if runs != 1:
-        summary, scores = simulate_many(blueprint, runs, folder, workers)
+        scores = simulate_many(blueprint, runs, workers)
+        folder = place and claim(place, blueprint.scenario.name)
+        summary = record_many(blueprint, scores, folder)
         return Result(blueprint.scenario, summary, scores["cost"], {}, folder)
-    columns = columns_of(blueprint)
+    folder, columns = place and claim(place, blueprint.scenario.name), columns_of(blueprint)
     tables: list[Floats] = [columns.blank(0)]
-    summary, scores = simulate_one(blueprint, folder, lambda block: tables.append(block.table))
+    recording = Recording(blueprint, folder, lambda block: tables.append(block.table))
+    summary, scores = recording.close(play(blueprint, recording.add))
     return Result(
         blueprint.scenario, summary, scores["cost"], columns.view(np.vstack(tables)), folder
     )
 
 
-def simulate_one(
-    blueprint: Blueprint, folder: Path | None, on_block: Callable[[Block], object] | None = None
-) -> tuple[Summary, Scores]:
-    recording = Recording(blueprint, folder, on_block)
-    return recording.close(play(blueprint, recording.add))
+def warn_of_narrow_bins(blueprint: Blueprint) -> None:
+    """Easy to do by accident: by raising the noise of a scenario that was saved with its widths."""
+    if blueprint.is_tree and not blueprint.unambiguous:
+        logging.getLogger("treeloop").warning(
+            "quantizer.bin_width is narrower than the noise bounds need, so a bin can be mistaken "
+            "for good. `--set quantizer=auto` derives it again"
+        )
 
 
 def simulate_many(
-    blueprint: Blueprint,
-    runs: int,
-    folder: Path | None,
-    workers: int | None = None,
-    progress: Progress | None = None,
-) -> tuple[Summary, Scores]:
-    scenario = blueprint.scenario
-    runs_per_code = 1 if scenario.code.seed is None else runs
-    chunks = chunks_of(blueprint, runs, runs_per_code, fast=False)
-    if folder:
-        write_whole(folder / "scenario.toml", to_toml(scenario))
-    (scores,) = score_studies([chunks], workers, progress)
+    blueprint: Blueprint, runs: int, workers: int | None = None, progress: Progress | None = None
+) -> Scores:
+    chunks = chunks_of(blueprint, runs, sharing(blueprint, runs, 1), fast=False)
+    return score_studies([chunks], workers, progress)[0]
+
+
+def record_many(blueprint: Blueprint, scores: Scores, folder: Path | None) -> Summary:
+    scenario, runs_per_code = blueprint.scenario, sharing(blueprint, len(scores), 1)
     summary = summarize(blueprint, scores, runs_per_code)
     if folder:
+        write_whole(folder / "scenario.toml", to_toml(scenario))
         write_csv(folder / "runs.csv", RUN_HEADER, run_rows(scenario, scores, runs_per_code))
         write_whole(folder / "summary.json", to_json(summary) + "\n")
         write_report([folder])
-    return summary, scores
+    return summary

@@ -6,6 +6,7 @@ from common.arrays import from_bytes, to_bytes
 from common.code import ToeplitzCode
 from common.errors import InputError
 from common.limits import MAX_CODED_BITS, MAX_GENERATOR_BITS
+from common.text import excerpt
 from controller.decoders.decoder import Arrival
 from controller.decoders.erasure import ErasureDecoder
 from observer.encoder import Encoder
@@ -54,8 +55,8 @@ class StreamEncoder:
         return self._encoder.memory
 
     def encode(self, data: bytes) -> CodedBlock:
-        if 8 * len(data) != self._code.k:
-            raise InputError(f"each step takes {self._code.k // 8} bytes, got {len(data)}")
+        if isinstance(data, str) or 8 * len(data) != self._code.k:
+            raise InputError(f"each step takes {self._code.k // 8} bytes, got {excerpt(data)}")
         bits, base = self._encoder.encode(from_bytes(data)), self._encoder.base
         return CodedBlock(base + self.memory - 1, base, to_bytes(bits, self._code.n))
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from common.arrays import Floats, Integers, spectral_radius
 from common.blueprint import plant_of
 from common.code import ToeplitzCode
+from common.errors import InputError
 from common.exponents import Memoryless, bisect
 from common.loading import from_tables
 from common.scenario import Scenario
@@ -82,6 +83,8 @@ def requirement(
     >>> round(need.bits, 4), round(need.exponent, 4)
     (1.4594, 2.2944)
     """
+    if estimator not in get_args(Filter) or every < 1:
+        raise InputError(f"estimator must be one of {get_args(Filter)}, and every at least 1")
     matrix = np.atleast_2d(np.asarray(A, dtype=np.float64))
     if C is None:
         modes = np.linalg.eigvals(matrix) ** every
@@ -177,7 +180,7 @@ def feedback_log_mode(channel: Memoryless, moment: float = 2) -> float:
     |μ|^η · E[2^(−η·bits received)] < 1. Nothing does better, with or without feedback.
     """
     if channel.kind != "erasure":
-        raise ValueError("the region with feedback is derived for erasures only")
+        raise InputError("the region with feedback is derived for erasures only")
     return channel.gallager(moment) / moment
 
 
@@ -225,7 +228,7 @@ class DistanceProfile:
 def anytime_distance(code: ToeplitzCode, delays: int, packet_bits: int = 1) -> DistanceProfile:
     """By writing out all 2^(k·delays) codewords. Weights count packets that are not zero."""
     if not 0 < code.k * delays <= _MOST_ENUMERATED_BITS:
-        raise ValueError(f"k × delays must be between 1 and {_MOST_ENUMERATED_BITS}")
+        raise InputError(f"k × delays must be between 1 and {_MOST_ENUMERATED_BITS}")
     k, starts = code.k, np.arange(0, code.n, packet_bits)
     generator = code.generator(delays)
     weights, counts = np.zeros(1, dtype=np.int64), []

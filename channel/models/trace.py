@@ -4,7 +4,7 @@ import numpy as np
 
 from channel.models.packets import Packets
 from common.blueprint import Blueprint
-from common.traces import unpack_losses
+from common.traces.pattern import unpack_losses
 
 
 class TraceReplay:

@@ -33,12 +33,13 @@ _ACK_MARGIN_STEPS = 2  # the newest decisions are too often wrong to be worth an
 _ALARM = 0.05  # the share of the dropped paths at which to search again
 _ALL_CLEAR = 1e-3
 _WIDENING = 4
+MOST_PATTERNS = 1024  # in an ordinary step
 _BRANCHES_PER_PATH = 64
 _BRANCHES_PER_BRIDGE_TRIAL = 2**14
 
 
 @lru_cache(maxsize=64)
-def _flip_patterns(k: int, p: float, most: int) -> tuple[Integers, float]:
+def flip_patterns(k: int, p: float, most: int) -> tuple[Integers, float]:
     """The likeliest flips of k bits, and the probability of all the others."""
     patterns: list[int] = []
     others = 1.0
@@ -82,13 +83,15 @@ class TreeSearch(Decoder):
     def advance(self, step: int, arrivals: Iterable[Arrival]) -> int:
         changed = min(step, self.step + 1)
         self.step = step
-        for packet in filter(self._admit, arrivals):
+        newest, longest_gap = max(self.packets, default=self.past.end), 0
+        for packet in filter(self._admit, sorted(arrivals)):
+            newest, longest_gap = max(newest, packet.step), max(longest_gap, packet.step - newest)
             if packet.step + 1 - packet.base < self._max_memory:
                 changed = min(changed, self._verify(packet.base))
-        newest = max(self.packets, default=-1)
-        if newest - self.paths.end > REVISABLE_STEPS + self._patience:
+        if longest_gap > REVISABLE_STEPS + self._patience:
             self.gave_up = f"the decoder cannot span an outage of more than {REVISABLE_STEPS} steps"
             return changed
+        newest = max(self.packets, default=-1)
         while self.paths.end <= newest and (
             self.paths.end in self.packets or step - self.paths.end >= self._patience
         ):
@@ -114,7 +117,9 @@ class TreeSearch(Decoder):
     def _shape(self, level: int) -> tuple[int, Integers, float]:
         """The list's size at this level of effort, and the flips that it tries."""
         paths = self._list_size * _WIDENING**level
-        patterns, others = _flip_patterns(self.code.k, self._p, 1024 * _WIDENING ** min(level, 3))
+        patterns, others = flip_patterns(
+            self.code.k, self._p, MOST_PATTERNS * _WIDENING ** min(level, 3)
+        )
         return (
             max(min(paths, 8), min(paths, paths * _BRANCHES_PER_PATH // len(patterns))),
             patterns,

@@ -1,7 +1,5 @@
 """No input crashes a reader. `python -m tests.support.fuzz` searches further."""
 
-from pathlib import Path
-
 import msgpack
 import pytest
 from hypothesis import given, settings
@@ -13,7 +11,6 @@ from common.errors import Rejected
 from common.validation import KEYS
 from tests.support import readers
 
-FOUND = Path(__file__).parent / "found_by_fuzzing"
 numbers = st.integers(-(2**63), 2**63 - 1) | st.integers(-2, 40) | st.floats()
 leaves = (
     numbers
@@ -68,8 +65,3 @@ def test_a_scenario_with_arbitrary_values_runs_or_is_refused(name, changes):
 )
 def test_a_trace_of_arbitrary_pieces_is_read_or_refused(pieces):
     readers.read_trace("".join(pieces).encode())
-
-
-@pytest.mark.parametrize("path", sorted(FOUND.glob("*")), ids=lambda path: path.name)
-def test_what_the_fuzzer_found_stays_mended(path):
-    getattr(readers, f"read_{path.name.partition('-')[0]}")(path.read_bytes())

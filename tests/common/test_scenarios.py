@@ -41,6 +41,9 @@ BAD_INPUT = [
     ("quantizer.bin_width=0.5", "quantizer.bin_width", "too narrow"),
     ("channel.p=1.5", "channel.p", "less than or equal to 1"),
     ("channel.packet_bits=5", "channel.packet_bits", '"packet"'),
+    ("channel.burst=5", "channel.burst", '"gilbert-elliott"'),
+    ("channel.file=loss.csv", "channel.file", '"trace"'),
+    ("plant.D=0", "plant.D", "feedthrough"),
     ("channel.kind=trace", "channel.file", "missing"),
     ("channel.kind=gilbert-elliott", "channel.burst", "mean burst length"),
     ("channel.outages=[5,3]", "channel.outages", "list"),
@@ -178,3 +181,20 @@ def test_an_oversized_scenario_is_refused_unread():
         file.truncate(2**30)
     with pytest.raises(treeloop.InputError, match="limit of 4 MiB"):
         treeloop.load("big.toml")
+
+
+def test_a_file_that_lacks_a_matrix_does_not_lend_another():
+    savemat("plant.mat", {"A": np.array(A)})
+    with pytest.raises(treeloop.InputError, match="has no matrix B; it holds A"):
+        treeloop.build(plant={"A": "plant.mat", "B": "plant.mat", "C": [1, 0]})
+
+
+def test_another_kind_of_channel_clears_the_keys_of_the_old_one():
+    channel = resolve(treeloop.load("three-state-bursty", {"channel.kind": "bec"})).scenario.channel
+    assert (channel.p, channel.burst, channel.packet_bits) == (0.15, None, None)
+
+
+def test_more_noise_than_a_saved_scenario_allows_for_draws_a_warning(cli):
+    treeloop.simulate("three-state-best", steps=5, out="run")
+    assert "still cut at 2.5" in cli("simulate", "run", "--set=plant.process_noise.std=10")[2]
+    assert "bin_width is narrower" in cli("simulate", "run", "--set=plant.process_noise.bound=9")[2]

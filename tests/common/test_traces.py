@@ -42,6 +42,17 @@ FORMS = {
     ),
     "beside a flag that never changes": lines("seq,ok", (f"{i},1" for i in GOT)),
     "beside a row number": lines(f"{j},{i + 20}" for j, i in enumerate(GOT)),
+    "a word for each fate": lines(
+        "seq,status", (f"{i},{['ok', 'timeout'][v]}" for i, v in enumerate(LOST))
+    ),
+    "blank round trips": lines("seq,rtt_ms", (f"{i},{['0.4', ''][v]}" for i, v in enumerate(LOST))),
+    "a negated header": lines("not_received", map(str, LOST)),
+    "gaps and failed checks": lines(
+        "seq,crc_error", (f"{i},{int(i == 7)}" for i in sorted([*GOT, 7]))
+    ),
+    "labelled in a log": lines(f"12:00:0{i} RX seq={i} rssi=-70" for i in GOT),
+    "JSON lines": lines(f'{{"seq": {i}, "rssi": -70}}' for i in GOT),
+    "hexadecimal": lines(f"0x{i + 250:04x}" for i in GOT),
     "repeated and reordered": lines(map(str, [10, 11, 11, 15, 14, 16, 19, 18, 14])),
     "wrapping at 2^16": lines(str((65532 + i) % 65536) for i in GOT),
     "a straggler over the wrap": lines(map(str, [251, 252, 0, 255, 1, 3, 4])),
@@ -89,7 +100,7 @@ def test_it_says_how_it_read_zero_and_one():
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("", "holds no numbers"),
+        ("", "holds no column"),
         ("0\n1\n0\n0\n1\noops\n1\n", "line 6: 'oops'"),
         ("lost\nNaN\n0\n1\n", "line 2: 'NaN'"),
         ("lost\n0\n1\n#N/A\n", "line 4: '#N/A'"),
@@ -118,3 +129,9 @@ def test_a_run_replays_the_trace_reports_it_and_no_longer_needs_the_file(cli):
     assert "loss rate 0.3000, mean burst 1.50" in err
     Path("loss.csv").unlink()
     np.testing.assert_array_equal(treeloop.simulate("run")["erased"], 30 * np.resize(LOST, 25))
+
+
+def test_an_unlikely_loss_rate_draws_a_warning(cli):
+    Path("loss.csv").write_text(lines("seq", (str(100 * i) for i in range(30))))
+    settings = ["--set", "channel.kind=trace", "--set", "channel.file=loss.csv"]
+    assert "a loss rate of 99% is unusual" in cli("design", "scalar", *settings)[2]

@@ -215,3 +215,22 @@ def test_the_baselines_lose_steps_as_often_as_their_codes_must():
     assert shares["uncoded"] == pytest.approx(0.7**4, abs=0.03)
     assert shares["repetition"] == pytest.approx((1 - 0.3**3) ** 4, abs=0.02)
     assert shares["block"] > 0.98
+
+
+@pytest.mark.parametrize("estimator", ["kalman", "source-aided"])
+def test_an_unstable_mode_that_the_noise_misses_is_still_followed(estimator):
+    plant = {
+        "A": [[1.25, 0.75], [0.75, 1.25]],
+        "B": np.eye(2),
+        "C": [1, 0],
+        "noise_matrix": [1, -1],
+    }
+    summary = treeloop.simulate(
+        treeloop.build(plant=plant, controller={"estimator": estimator}), steps=600
+    ).summary
+    assert 0.9 < summary["cost_ratio"] < 1.5
+
+
+def test_a_baseline_that_rarely_decodes_does_not_make_a_stable_plant_diverge():
+    uncoded = {"plant.A": 0.9, "code.kind": "uncoded", "code.k": 12, "channel.p": 0.6}
+    assert treeloop.simulate("scalar", uncoded, steps=1000).summary["verdict"] == "completed"

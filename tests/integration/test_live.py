@@ -199,3 +199,23 @@ async def test_a_plant_outside_is_stabilized_over_the_documented_protocol(mode, 
     assert np.abs(result["y"]).max() < 5, "left alone it would grow 1.2^120-fold"
     assert (result.summary["steps"], result.summary["noise_bound_violations"]) == (120, 0)
     assert (result.summary["cost"] is None) == bool(flags)
+
+
+@pytest.mark.parametrize(("steps", "code"), [(0, 1), (10, 2)], ids=["same scenario", "another"])
+def test_a_second_launcher_on_a_busy_loop_leaves_it_alone(start, mosquitto, steps, code):
+    shared = ["run", "scalar", "--broker", mosquitto.url, "--no-dashboard"]
+    first = start("treeloop", *shared, "--steps=0", "--out=first")
+    wait_for(lambda: recorded_steps("first"))
+    second = start("treeloop", *shared, f"--steps={steps}", "--out=second")
+    assert second.wait(60) == code
+    assert ("--loop" in second.err, "Traceback" in second.err) == (True, False)
+    assert (first.poll(), Path("second").exists()) == (None, False)
+
+
+def test_an_interrupted_simulation_is_saved(start):
+    process = start("treeloop", "simulate", "--steps=10000000", "--out=run", "--json")
+    wait_for(lambda: recorded_steps("run"))
+    process.send_signal(signal.SIGINT)
+    assert process.wait(60) == 130
+    summary = json.loads(process.out)
+    assert (summary["verdict"], summary["steps"]) == ("stopped", recorded_steps("run"))

@@ -2,7 +2,7 @@
 
 python -m tests.support.fuzz message|scenario|trace [SECONDS]
 
-A failing input is saved in the working directory. Keep it in tests/common/found_by_fuzzing.
+A failing input is saved in the working directory. Make it a test.
 """
 
 import sys

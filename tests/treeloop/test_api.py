@@ -1,3 +1,4 @@
+import json
 import os
 import random
 import subprocess
@@ -104,7 +105,7 @@ def test_a_custom_law_in_a_file_named_like_our_package_is_used():
     [
         ("return 1 - bits", 'channel.kind = "bsc"'),
         ("return bits[:3]", "must return 12 values"),
-        ("1 / 0", "ZeroDivisionError"),
+        ("1 / 0", "in c.py, line 2: ZeroDivisionError"),
     ],
 )
 def test_a_faulty_class_is_named_without_a_traceback(cli, body, cause):
@@ -133,3 +134,35 @@ def test_a_controller_py_in_the_working_directory_disturbs_no_command_and_is_nam
 def test_the_nodes_never_import_numba():
     check = "import sys, observer.cli, channel.cli, controller.cli; print('numba' in sys.modules)"
     assert python("-c", check).stdout == "False\n"
+
+
+def test_a_class_may_import_its_neighbours_and_print_but_must_return(cli):
+    Path("sub").mkdir()
+    Path("sub/plant_numbers.py").write_text("GROWTH = 2")
+    Path("sub/p.py").write_text(
+        "from plant_numbers import GROWTH\n"
+        "class Good:\n    def advance(self, x, u): print(x); return GROWTH * x + u\n"
+        "class Silent:\n    def advance(self, x, u): pass\n"
+    )
+    out = cli("simulate", "scalar", "--set=plant.class=sub/p.py:Good", "--json")[1]
+    assert json.loads(out)["cost"] == treeloop.simulate("scalar").summary["cost"]
+    assert (
+        "must return 1 numbers, got None"
+        in cli("simulate", "scalar", "--set=plant.class=sub/p.py:Silent")[2]
+    )
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda: treeloop.simulate("scalar", 100),
+        lambda: treeloop.simulate("scalar", runs=10.5),
+        lambda: treeloop.theory.bec(1.5),
+        lambda: treeloop.theory.requirement(A, C, "hypercubiod"),
+        lambda: treeloop.StreamEncoder(4, 12).encode("text"),
+        lambda: treeloop.write_report("nowhere"),
+    ],
+)
+def test_mistakes_raise_input_error(mistake):
+    with pytest.raises(treeloop.InputError):
+        mistake()

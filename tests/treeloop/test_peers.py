@@ -233,3 +233,13 @@ def test_live_changes_and_late_commands_replay_exactly_in_lockstep(blueprint):
     replay = treeloop.simulate(scenario)
     for column in ("x", "u", "xhat", "lag", "encoder_memory", "erased", "missed"):
         np.testing.assert_array_equal(replay[column], network.column(column))
+
+
+@pytest.mark.parametrize("step", [90, 91])
+def test_a_long_unverified_backlog_is_no_outage_to_a_restarted_search(blueprint, step):
+    flips = {"channel.kind": "bsc", "channel.p": 0.01, "feedback.period": 0, "plant.A": 1.05}
+    network = Network(blueprint("scalar", LOCKSTEP | flips, steps=110))
+    network.run_to_step(step)
+    network.kill("controller")
+    network.start("controller")
+    assert network.finish()["verdict"] == "completed"

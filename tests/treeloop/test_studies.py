@@ -164,3 +164,23 @@ def test_reproduce_makes_every_figure_and_finds_the_papers_best_k(cli):
     figures = {path.stem for path in Path("f").glob("*.png")}
     assert len(figures) == 7
     assert figures | {"findings"} == {path.stem for path in Path("f").glob("*.csv")}
+
+
+def test_a_varied_key_wins_over_an_option():
+    study = treeloop.sweep("three-state", {"steps": [10, 40]}, steps=20, codes=1, runs=2)
+    assert [point["steps"] for point in study.points] == [10, 40]
+
+
+def test_a_fixed_code_stays_fixed_in_a_sweep():
+    treeloop.sweep("three-state", None, {"code.seed": 7}, **SMALL, out="s")
+    rows = csv.DictReader(Path("s/runs.csv").read_text().splitlines())
+    assert {row["code_seed"] for row in rows} == {"7"}
+
+
+def test_too_few_codes_give_no_interval_for_the_median():
+    few, enough = (
+        treeloop.sweep("three-state", codes=n, runs=5, steps=20).points[0] for n in (2, 8)
+    )
+    low, high = enough["cost_median_interval"]
+    assert few["cost_median_interval"] is None
+    assert low < enough["cost_median"] < high

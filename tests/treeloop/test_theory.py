@@ -148,6 +148,16 @@ def test_the_anytime_distance_is_that_of_the_null_space_of_h(packet_bits):
         (["channel.p=0.95"], "impossible", "carries 0.75"),
         (["channel.kind=packet", "channel.p=0.3"], "impossible", "perfect feedback"),
         (["channel.kind=gilbert-elliott", "channel.burst=4"], "not guaranteed", "does not apply"),
+        (["changes=[{step=10,p=0.6}]"], "not guaranteed", "exponent"),
+        (["feedback.max_memory=3"], "not guaranteed", "max_memory"),
+        (["channel.outages=[[10,60]]"], "not guaranteed", "outage"),
+        (["channel.delay=3"], "guaranteed", "mean square"),
+        (["channel.kind=bsc", "channel.p=0.02"], "guaranteed", "mean square"),
+        (
+            ["channel.kind=bsc", "channel.p=0.07", "code.n=60", "code.k=20"],
+            "not guaranteed",
+            "list decoder",
+        ),
         (["channel.kind=perfect"], "guaranteed", "mean square"),
         (["code.k=auto", "code.n=2"], "impossible", "data-rate"),
     ],
@@ -189,3 +199,22 @@ def test_the_recommendation_is_written_with_a_code_that_beats_the_average(cli, b
     )
     assert chosen["cost"] < average["cost"]
     assert cli(*arguments, "--write", "best.toml")[0] == 2, "an existing file is kept"
+
+
+def test_nothing_is_impossible_about_an_unstable_mode_that_no_noise_reaches():
+    plant = {
+        "A": np.diag([2, 0.5]),
+        "B": np.eye(2),
+        "C": [1, 1],
+        "process_noise": {"bound": [0, 1]},
+    }
+    scenario = treeloop.build(plant=plant, channel={"kind": "packet", "p": 0.3})
+    assert treeloop.design(scenario).chosen.verdict == "not guaranteed"
+    assert (
+        treeloop.design(scenario, {"plant.process_noise.bound": 1}).chosen.verdict == "impossible"
+    )
+
+
+def test_no_loss_rate_is_guaranteed_where_the_theory_does_not_hold():
+    judged = treeloop.design("three-state", {"plant.input_limit": 5})
+    assert (judged.stabilizable, judged.worst_p, judged.worst_p_any_k) == (False, None, None)

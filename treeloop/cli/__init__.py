@@ -1,38 +1,12 @@
-"""The `treeloop` command. Each subcommand imports its heavy parts itself, to start quickly."""
+"""The `treeloop` command."""
 
-from typing import Annotated
-
-import typer
-
-from common.options import new_app, run_command
-from treeloop import __version__
-from treeloop.cli import live, offline, studies
-
-app = new_app("Control an unstable plant over a bad link, through an anytime-reliable tree code.")
-
-for _command in (
-    *(
-        live.run,
-        offline.simulate,
-        studies.design,
-        studies.compare,
-        studies.sweep,
-        studies.reproduce,
-    ),
-    *(offline.scenarios, offline.report, live.monitor, live.change, live.broker),
-):
-    app.command()(_command)
-
-
-@app.callback(invoke_without_command=True)
-def _top(
-    context: typer.Context,
-    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
-) -> None:
-    if version or context.invoked_subcommand is None:
-        print(f"treeloop {__version__}" if version else context.get_help())
-        raise typer.Exit
+import sys
 
 
 def main() -> None:
+    try:
+        from common.options import run_command
+        from treeloop.cli.app import app
+    except KeyboardInterrupt:  # loading NumPy and SciPy takes long enough for that
+        sys.exit(130)
     run_command(app)

@@ -206,6 +206,8 @@ def change(
         "restart": restart or None,
     }
     changes = [(action, value) for action, value in wanted.items() if value is not None]
+    if pause and resume:
+        raise InputError("give --pause or --resume, not both")
     if not changes:
         raise InputError(
             "nothing to change. Give --p, --outage, --acks, --pause, --resume or --restart"

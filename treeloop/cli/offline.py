@@ -1,5 +1,7 @@
 """`simulate`, `scenarios` and `report`."""
 
+import signal
+import threading
 import tomllib
 from pathlib import Path
 from typing import Annotated
@@ -29,21 +31,30 @@ def simulate(
     workers: terminal.Workers = None,
 ) -> None:
     """Run the same loop in memory, as fast as it goes."""
-    from treeloop.engine import playable
-    from treeloop.simulation import simulate_many, simulate_one
+    from treeloop.engine import play, playable
+    from treeloop.records.recording import Recording
+    from treeloop.simulation import record_many, simulate_many, warn_of_narrow_bins
 
     blueprint = playable(options.scenario_from(source, overrides, steps, seed))
     check_free(out)
-    folder = claim(out, blueprint.scenario.name)
-    if runs == 1:
-        with terminal.progress() as update:
-            summary, _ = simulate_one(blueprint, folder, show_steps(blueprint, update))
-    else:
-        with terminal.progress_of_runs() as progress:
-            summary, _ = simulate_many(blueprint, runs, folder, workers, progress)
+    warn_of_narrow_bins(blueprint)
+    if runs > 1:
+        with terminal.progress_of_runs("nothing is saved; `treeloop sweep` can resume") as progress:
+            scores = simulate_many(blueprint, runs, workers, progress)
+        folder = claim(out, blueprint.scenario.name)
+        return terminal.print_summary(record_many(blueprint, scores, folder), folder, as_json)
+    folder, interrupted = claim(out, blueprint.scenario.name), threading.Event()
+    with terminal.progress() as update:
+        recording = Recording(blueprint, folder, show_steps(blueprint, update))
+        before = signal.signal(signal.SIGINT, lambda *_: interrupted.set())
+        try:
+            outcome = play(blueprint, recording.add, interrupted.is_set)
+        finally:
+            signal.signal(signal.SIGINT, before)
+        summary, _ = recording.close(outcome)
     terminal.print_summary(summary, folder, as_json)
-    if runs == 1 and summary["diverged"]:
-        raise typer.Exit(options.EXIT_DIVERGED)
+    codes = {"diverged": options.EXIT_DIVERGED, "stopped": options.EXIT_INTERRUPTED}
+    raise typer.Exit(codes.get(outcome.verdict, 0))
 
 
 def scenarios(
@@ -76,6 +87,8 @@ def report(
     from treeloop.records.report import write_report
 
     if out is not None and out.suffix.lower() not in (".html", ".htm"):
+        if out.is_file():
+            raise InputError(f"--out: {out} is not an HTML file, and is kept. Choose another name")
         out = out / ("report.html" if len(folders) == 1 else "comparison.html")
     if out is not None:
         out.parent.mkdir(parents=True, exist_ok=True)

@@ -114,8 +114,7 @@ def _print_design(result: "Design") -> None:
         return
     code = result.recommendation.code
     verdict = next(row.verdict for row in result.table if row.k == code.k)
-    hope = "" if verdict == "guaranteed" else "; a larger code.n would help"
-    terminal.say(f"Recommended: k = {code.k} ({verdict}{hope}). --write FILE saves it.", "bold")
+    terminal.say(f"Recommended: k = {code.k} ({verdict}). --write FILE saves it.", "bold")
     if found := result.search:
         terminal.say(
             f"Best of {found['codes']} codes by {found['by']}: code.seed = {code.seed}, with score "
@@ -201,7 +200,7 @@ def sweep(
     grid: dict[str, list[Any]] = {}
     for key, text in (split_assignment(each, "--vary") for each in vary or ()):
         grid.setdefault(key, []).extend(parse_values(text))
-    with terminal.progress_of_runs() as progress:
+    with terminal.progress_of_runs("the same command goes on from here") as progress:
         result = study(
             source,
             grid,

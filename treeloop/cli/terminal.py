@@ -97,9 +97,15 @@ def progress() -> Iterator[Update]:
 
 
 @contextmanager
-def progress_of_runs() -> Iterator[Callable[[int, int], None]]:
-    with progress() as update:
-        yield lambda done, total: update(done, total, f"{done:,} of {total:,} runs")
+def progress_of_runs(
+    if_interrupted: str = "nothing is saved",
+) -> Iterator[Callable[[int, int], None]]:
+    try:
+        with progress() as update:
+            yield lambda done, total: update(done, total, f"{done:,} of {total:,} runs")
+    except KeyboardInterrupt:
+        say(f"Interrupted: {if_interrupted}.", error=True)
+        raise
 
 
 def step_line(step: float, norm: float, lag: float, memory: float, missed: float) -> str:

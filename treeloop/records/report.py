@@ -34,6 +34,8 @@ class Recorded:
 
 def open_run(folder: Path) -> Recorded:
     """Also opens what a crash left: rows without a summary."""
+    if (folder / "compare.csv").exists() or (folder / "chunks").exists():
+        raise InputError(f"{folder} holds a study, whose plots are its report. Give a run's folder")
     if not (folder / "scenario.toml").is_file():
         raise InputError(f"{folder} is not the folder of a run: it has no scenario.toml")
     blueprint, summary = resolve(load(folder / "scenario.toml")), read_summary(folder)
@@ -109,8 +111,11 @@ def _page_data(run: Recorded) -> dict[str, Any]:
     }
 
 
-def write_report(folders: Sequence[Path], path: Path | None = None) -> Path:
+def write_report(runs: Sequence[str | Path] | str | Path, path: str | Path | None = None) -> Path:
     """Rebuild one run's report in its folder, or compare several runs in `path`."""
+    folders = [Path(runs)] if isinstance(runs, str | Path) else [Path(run) for run in runs]
+    if not folders:
+        raise InputError("give the folder of at least one run")
     try:
         data = [_page_data(open_run(folder)) for folder in folders]
     except (KeyError, TypeError, IndexError) as error:
@@ -122,6 +127,6 @@ def write_report(folders: Sequence[Path], path: Path | None = None) -> Path:
     styles = asset("uPlot.min.css") + asset("style.css")
     scripts = "\n".join(asset(name) for name in ("uPlot.iife.js", "charts.js", "report.js"))
     head, middle, tail = asset("report.html").split("/* filled in */")
-    path = path or (folders[0] / "report.html" if len(folders) == 1 else Path("comparison.html"))
+    path = Path(path or (folders[0] / "report.html" if len(folders) == 1 else "comparison.html"))
     write_whole(path, f"{head}{styles}{middle}const RUNS = {embedded};\n{scripts}{tail}")
     return path

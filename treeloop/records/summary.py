@@ -12,6 +12,7 @@ from common.blueprint import Blueprint
 from treeloop.records.scores import Scores
 
 FORMAT = 1
+_FEWEST_CODES = 5  # with fewer, the median's interval covers far less often than it says
 Summary = dict[str, Any]
 
 _TOTALS = (
@@ -100,9 +101,9 @@ def _above_zero(interval: list[float] | None) -> list[float] | None:
 def _by_code(costs: Floats) -> list[float | None] | None:
     """Woodruff's interval for the median of all runs, with each code as one cluster."""
     below = mean_interval((costs <= quantile(costs.ravel(), 0.5)).mean(axis=1))
-    if below is None:
+    if below is None or len(costs) < _FEWEST_CODES:
         return None
-    half = min(0.5, (below[1] - below[0]) / 2)
+    half = min(0.5, max((below[1] - below[0]) / 2, 1 / math.sqrt(costs.size)))
     return [finite(quantile(costs.ravel(), share)) for share in (0.5 - half, 0.5 + half)]
 
 

@@ -62,6 +62,11 @@ def cautions(summary: Summary) -> list[str]:
         "rejected_messages": "{:,} messages were dropped as malformed, repeated or out of place.",
     }
     found = [text.format(summary[key]) for key, text in texts.items() if summary[key]]
+    if (summary["cost_ratio"] or 0) > 1000:
+        found.append(
+            "The cost is over 1000 times the perfect link's: the plant got far away, "
+            "even if not as far as the limit that counts as divergence."
+        )
     if summary["paths_lost"]:
         found.append(
             f"The list lost the true path {summary['paths_lost']:,} times, and regained it "

@@ -28,7 +28,7 @@ class Child:
         if self.starts:
             self.ask_to_end()
         self.starts += 1
-        quiet = {"TREELOOP_LOG": os.environ.get("TREELOOP_LOG", "WARNING")}
+        quiet = {"TREELOOP_QUIET": "1"}
         self.process = subprocess.Popen(
             # -P keeps a controller.py in the working directory from being taken for ours.
             [sys.executable, "-P", "-m", *self._arguments],

@@ -38,7 +38,7 @@ class Launcher:
         broker_wait_s: float = BROKER_WAIT_S,
     ) -> None:
         topic_prefix(loop_name)
-        self.monitor = monitor
+        self.monitor, monitor.only_new_runs = monitor, True
         self.children: dict[str, Child] = {}
         self.dashboard_url: str | None = None
         self._port = free_port() if broker is None else None

@@ -71,6 +71,7 @@ class MonitorNode(Follower):
         """Runs go to `out`, or to dated folders. Without `keep` they stay in memory."""
         super().__init__(blueprint, **options)
         self._out, self._keep = out, keep
+        self.only_new_runs = False  # a launcher must not take another's loop for its own
         self.recorder: Recorder | None = None
         self.summary: Summary | None = None  # of the last run that was closed
         self.on_begin: list[Callable[[], object]] = []
@@ -103,6 +104,13 @@ class MonitorNode(Follower):
         return self.recorder
 
     def _greet(self, hello: Hello, now_s: float) -> list[Message]:
+        if (
+            self.only_new_runs
+            and hello.role == "observer"
+            and not self.run
+            and hello.state != "waiting"
+        ):
+            raise Rejected("a run that began without this monitor")
         out = super()._greet(hello, now_s)
         if hello.run == self.run and (
             hello.node in self._rejected_by or len(self._rejected_by) < 1000

@@ -6,6 +6,7 @@ A chunk's result depends on the scenario and its run numbers alone, never on who
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 
 from common.blueprint import Blueprint, resolve
 from common.errors import InputError, RunError
@@ -36,10 +37,15 @@ def code_seed(scenario: Scenario, run: int, runs_per_code: int) -> int:
     return run_seed(scenario.seed if given is None else given, run - run % runs_per_code)
 
 
+def sharing(blueprint: Blueprint, codes: int, runs: int) -> int:
+    """How many runs share a code: all of them, if the scenario fixes one."""
+    return runs if blueprint.scenario.code.seed is None else codes * runs
+
+
 def chunks_of(blueprint: Blueprint, runs: int, runs_per_code: int, fast: bool) -> list[Chunk]:
     """With `fast`, the compiled kernel takes whatever it can."""
-    if not 0 < runs <= MAX_RUNS:
-        raise InputError(f"--runs: a study has from 1 to {MAX_RUNS:,} runs at each point")
+    if not (isinstance(runs, Integral) and 0 < runs <= MAX_RUNS):
+        raise InputError(f"--runs: must be a whole number from 1 to {MAX_RUNS:,}")
     if fast:
         from treeloop.studies.fast import supports
 

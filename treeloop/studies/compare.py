@@ -17,7 +17,7 @@ from treeloop.records.scores import Scores
 from treeloop.records.summary import FORMAT, Summary, quantile, summarize, to_json
 from treeloop.records.tables import cell
 from treeloop.scenarios import Overrides, Source, load
-from treeloop.studies.batch import Progress, chunks_of, score_studies
+from treeloop.studies.batch import Progress, chunks_of, score_studies, sharing
 from treeloop.studies.sweep import write_summaries
 
 # A name, the code, and the estimator. The baselines get our best estimator too.
@@ -71,7 +71,7 @@ def compare(
     for name, options in contests.items():
         merits = [_merit(next(tried)) for _ in options]
         chosen[name] = options[merits.index(min(merits))]
-    per_code = 1 if base.scenario.code.seed is None else runs
+    per_code = sharing(base, runs, 1)
     studies = [chunks_of(blueprint, runs, per_code, fast=False) for blueprint in chosen.values()]
     scores = score_studies(studies, workers, lambda done, _: report(tuning + done, tuning + final))
     summaries = [

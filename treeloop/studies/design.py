@@ -4,22 +4,30 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
+
 from common import limits
-from common.arrays import spectral_radius
+from common.arrays import Floats, spectral_radius
 from common.blueprint import Blueprint, TooFewBits, code_size, plant_of, resolve
 from common.channel_law import memoryless_twin
 from common.errors import InputError
 from common.exponents import Memoryless, bisect
+from common.forms import grow_chains
 from common.gains import lqr_gain
 from common.loading import DEFAULT_SCENARIO
+from common.model import LinearModel
 from common.scenario import Scenario
 from common.sizing import FormSizer
+from controller.decoders.search import MOST_PATTERNS, flip_patterns
 from treeloop import theory
 from treeloop.records.summary import FORMAT, finite
 from treeloop.scenarios import Overrides, Source, load
 
 Verdict = Literal["guaranteed", "not guaranteed", "impossible"]
 _TABLE_ROWS = 24
+_NEVER_BITS = 100  # a chance of 2^−100 a step counts as none
+_MOST_GROWTH_BITS = 24  # leaves room, within a double, for the bad luck that comes on top
+_UNTRIED_FLIPS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -79,13 +87,28 @@ class Design:
         }
 
 
+def _uncertain_part(model: LinearModel) -> Floats:
+    """A on the states that noise reaches. The rest are known without any measurement."""
+    sources = np.hstack([model.G * model.process.bound, np.diag(model.initial.bound)]).T
+    basis, _ = grow_chains(model.A.T, sources, range(len(sources)))
+    return basis @ model.A @ basis.T if len(basis) else np.zeros((1, 1))
+
+
+def _blind_steps(scenario: Scenario) -> int:
+    """The longest time without news that the scenario itself sets."""
+    outages = [length for _, length in scenario.channel.outages]
+    outages += [change.outage or 0 for change in scenario.changes]
+    return scenario.channel.longest_delay + max(outages, default=0)
+
+
 class _Judge:
     def __init__(self, scenario: Scenario, n: int) -> None:
         self._scenario, self._n = scenario, n
         self.model, self.sizer = plant_of(scenario)
-        self.channel = memoryless_twin(scenario.channel, n)
+        given = memoryless_twin(scenario.channel, n)
+        self.channel = replace(given, p=max([given.p, *(c.p or 0.0 for c in scenario.changes)]))
         self.estimator = scenario.controller.estimator or "source-aided"
-        self._limit = theory.limiting_requirement(self.model.A)
+        self._limit = theory.limiting_requirement(_uncertain_part(self.model))
         self._needs: dict[FormSizer, theory.Requirement] = {}
 
     def exponent(self, channel: Memoryless, k: int) -> float:
@@ -112,7 +135,7 @@ class _Judge:
         option = Option(k, bits, widths, need.bits, need.exponent, achievable, "impossible", "")
         if reason := self._impossible(k):
             return replace(option, reason=reason)
-        if reason := self._doubt(option, blueprint):
+        if reason := self._doubt(option, blueprint, self.channel):
             return replace(option, verdict="not guaranteed", reason=reason)
         return replace(
             option, verdict="guaranteed", reason="bounded in mean square, for almost every code"
@@ -121,11 +144,11 @@ class _Judge:
     def _impossible(self, k: int) -> str | None:
         """By conditions that bind every scheme, ours or not."""
         needed, channel, scenario = self._limit.bits, self.channel, self._scenario
-        if not needed or not self.model.process.bound.any():
+        if not needed:
             return None
         if k <= needed + 1e-9:
             return f"the data-rate theorem demands k > {needed:.3g}"
-        if scenario.channel.class_name:
+        if scenario.channel.class_name or scenario.changes:
             return None
         if self._n * channel.capacity <= needed:
             carried = self._n * channel.capacity
@@ -136,8 +159,10 @@ class _Judge:
                 return "runs of erasures unbound the mean square, even with perfect feedback"
         return None
 
-    def _doubt(self, option: Option, blueprint: Blueprint | None) -> str | None:
-        scenario = self._scenario
+    def _doubt(
+        self, option: Option, blueprint: Blueprint | None, channel: Memoryless
+    ) -> str | None:
+        scenario, exponent = self._scenario, self.exponent(channel, option.k)
         if option.bits is None or option.k <= option.min_bits:
             return "too few bits for this filter"
         if blueprint and not blueprint.unambiguous:
@@ -146,25 +171,30 @@ class _Judge:
             return "the theory does not apply"
         if scenario.plant.class_name or scenario.plant.external or scenario.controller.class_name:
             return "the theory covers the linear model and law alone"
-        unstable = spectral_radius(self.model.A) >= 1
-        if unstable and scenario.plant.input_limit:
+        growth = math.log2(max(spectral_radius(self.model.A), 1e-300))
+        if growth >= 0 and scenario.plant.input_limit:
             return "a limited input cannot answer every run of bad luck"
-        if not option.achievable_exponent:
+        if not exponent:
             return "the code's rate is not below the link's capacity"
-        if unstable and option.achievable_exponent <= option.required_exponent:
+        if growth >= 0 and exponent <= option.required_exponent:
             return "the error exponent is too small"
+        if exponent * (scenario.feedback.max_memory or math.inf) < _NEVER_BITS:
+            return "feedback.max_memory is too short for the code to be anytime reliable"
+        if growth * _blind_steps(scenario) > _MOST_GROWTH_BITS:
+            return "the plant outgrows floating point during the delay or the outage"
+        if channel.kind == "flip" and not self._searchable(option.k, channel):
+            return "the list decoder falls far short of maximum likelihood here"
         return None
 
-    def worst_p(self, option: Option) -> float | None:
-        if (
-            option.bits is None
-            or option.k <= option.min_bits
-            or not theory.applies_to(self._scenario)
-        ):
-            return None
+    def _searchable(self, k: int, channel: Memoryless) -> bool:
+        """Below the cutoff rate, with nearly all flips of a step's k bits within reach."""
+        if k > limits.MAX_SEARCH_BITS or k / self._n >= channel.union_bound_rate:
+            return False
+        return flip_patterns(k, channel.p, MOST_PATTERNS)[1] < _UNTRIED_FLIPS
 
+    def worst_p(self, option: Option, blueprint: Blueprint | None = None) -> float | None:
         def holds(p: float) -> bool:
-            return self.exponent(replace(self.channel, p=p), option.k) > option.required_exponent
+            return not self._doubt(option, blueprint, replace(self.channel, p=p))
 
         return bisect(holds, 0.0, 1.0 if self.channel.kind == "erasure" else 0.5) or None
 
@@ -214,7 +244,7 @@ def design(
         chosen=chosen,
         table=table,
         capacity=n * judge.channel.capacity,
-        worst_p=judge.worst_p(chosen),
+        worst_p=judge.worst_p(chosen, blueprint),
         worst_p_any_k=max(filter(None, map(judge.worst_p, table)), default=None),
         notes=_notes(given, judge),
         recommendation=recommendation,
@@ -251,6 +281,13 @@ def _notes(scenario: Scenario, judge: _Judge) -> list[str]:
             "The theory does not apply to bursts or traces. The exponents are for independent "
             "losses at the same mean rate, which is too hopeful: check with `treeloop sweep`."
         )
+    if (blind := _blind_steps(scenario)) and (radius := spectral_radius(judge.model.A)) > 1:
+        notes.append(
+            f"Delays and outages of up to {blind} steps leave the exponents as they are, "
+            f"but multiply the error by about 2^{blind * math.log2(radius):.1f}."
+        )
+    if any(change.p is not None for change in scenario.changes):
+        notes.append(f"The link is judged at its worst scheduled rate, {judge.channel.p:g}.")
     if scenario.code.kind != "tree" or scenario.code.density != 0.5:
         notes.append("The theory does not apply to this code. The exponents are for the paper's.")
     if channel.kind == "bsc":

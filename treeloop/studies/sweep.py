@@ -7,6 +7,7 @@ import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, product
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,8 @@ from treeloop.records.folder import check_free, runs_folder, slug, write_whole, 
 from treeloop.records.scores import FIGURES, Scores
 from treeloop.records.summary import FORMAT, Summary, summarize, to_json
 from treeloop.records.tables import RUN_HEADER, cell, run_rows, write_csv
-from treeloop.scenarios import Overrides, Source, load
-from treeloop.studies.batch import MAX_RUNS, Chunk, Progress, chunks_of, score_chunks
+from treeloop.scenarios import Overrides, Source, load, merged
+from treeloop.studies.batch import MAX_RUNS, Chunk, Progress, chunks_of, score_chunks, sharing
 
 MAX_POINTS = 10_000
 _SUMMARY_COLUMNS = (
@@ -65,23 +66,29 @@ def sweep(
     and an interrupted sweep resumes; `out=True` names the folder after the study.
     """
     grid = _grid(plain(dict(vary or {})))
-    if min(codes, runs) < 1 or codes * runs * len(grid) > MAX_RUNS:
+    if (
+        not all(isinstance(count, Integral) and count > 0 for count in (codes, runs))
+        or codes * runs * len(grid) > MAX_RUNS
+    ):
         raise InputError(
             f"--codes, --runs: each must be at least 1, with at most {MAX_RUNS:,} runs in all"
         )
-    blueprints = []
+    blueprints, shared = [], merged(overrides, steps, seed)
     for settings in grid:
         with blaming(f"at {label(settings)}" if settings else "scenario"):
-            given = load(scenario, {**(overrides or {}), **settings}, steps=steps, seed=seed)
-            blueprints.append(playable(given))
-    plans = [chunks_of(blueprint, codes * runs, runs, fast=True) for blueprint in blueprints]
+            blueprints.append(playable(load(scenario, shared | settings)))
+    plans = [chunks_of(each, codes * runs, sharing(each, codes, runs), True) for each in blueprints]
     chunks = list(chain.from_iterable(plans))
     folder = _open_folder(out, blueprints, grid, codes, runs) if out else None
     finished = _finish_all(chunks, folder, workers, scheduler, progress)
     in_order = (finished.pop(index) for index in range(len(chunks)))
     scores = [Scores.join([next(in_order) for _ in plan]) for plan in plans]
     points = [
-        {"settings": settings, "codes": codes, **summarize(blueprint, each, runs)}
+        {
+            "settings": settings,
+            "codes": codes,
+            **summarize(blueprint, each, sharing(blueprint, codes, runs)),
+        }
         for settings, blueprint, each in zip(grid, blueprints, scores, strict=True)
     ]
     result = Sweep(points, np.array([each["cost"].reshape(codes, runs) for each in scores]), folder)
@@ -175,7 +182,7 @@ def _write(
     rows = (
         settings + row
         for settings, blueprint, each in zip(labels, blueprints, scores, strict=True)
-        for row in run_rows(blueprint.scenario, each, runs)
+        for row in run_rows(blueprint.scenario, each, sharing(blueprint, len(each) // runs, runs))
     )
     write_csv(folder / "runs.csv", [*keys, *RUN_HEADER], rows)
     write_summaries(folder / "points.csv", keys, labels, result.points)
