@@ -106,15 +106,6 @@ class Link:
     async def _session(self, log: logging.Logger) -> None:
         listener, access = self._listener, self._access
 
-        soon = self._loop.call_soon
-
-        class Immediate(asyncio.Queue[aiomqtt.Message]):
-            """Hands each message on before the next is read, so there is no queue to bound."""
-
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                # Not from in here: paho holds a lock that it also needs for writing.
-                soon(listener.on_message, item.topic.value, item.payload, item.retain)
-
         client = aiomqtt.Client(
             access.host,
             access.port,
@@ -125,7 +116,6 @@ class Link:
             will=self._will,
             keepalive=_KEEPALIVE_S,
             timeout=_TIMEOUT_S,
-            queue_type=Immediate,
             logger=_quiet,
             # Without this, Nagle's algorithm adds some 40 ms to each turn of the loop.
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
@@ -133,6 +123,8 @@ class Link:
         # aiomqtt's publish waits for the socket to be writable and then for a confirmation, which
         # is a third of the loop's time. Without this callback, the paho client in it just writes.
         inner = client._client
+        inner.on_message = self._hand_on
+        inner.disable_logger()
         try:
             async with client:
                 await client.subscribe([(topic, 0) for topic in self._subscriptions])
@@ -144,6 +136,13 @@ class Link:
         finally:
             self._paho = None
             self._abandon(inner)
+
+    def _hand_on(self, _client: paho.Client, _userdata: object, message: paho.MQTTMessage) -> None:
+        """Each message is dealt with before the next is read, so there is no queue to bound."""
+        # Not from in here: paho holds a lock that it also needs for writing.
+        self._loop.call_soon(
+            self._listener.on_message, message.topic, message.payload, message.retain
+        )
 
     def _abandon(self, client: paho.Client) -> None:
         """aiomqtt leaves the socket open if the broker is frozen, or we stop while connecting."""

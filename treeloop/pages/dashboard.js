@@ -2,7 +2,7 @@
 "use strict";
 
 const POLL_MS = 200;
-const SPARING_POLL_MS = 500;
+const SPARING_POLL_MS = 1000;
 const FRAME_MS = 40;
 const byId = (id) => document.getElementById(id);
 const plots = {};
