@@ -1,6 +1,6 @@
 """How many 10 Hz loops one Mosquitto and this machine hold, and what each asks of the broker.
 
-python -m benchmarks.many_loops [10 20 40 …]
+python -m benchmarks.many_loops [10 30 …]
 """
 
 import os
@@ -88,4 +88,4 @@ def main(counts):
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     print("| loops | missed | worst loop | cores, nodes | cores, broker | MB | traffic")
-    main(list(map(int, sys.argv[1:])) or [10, 20, 40, 60])
+    main(list(map(int, sys.argv[1:])) or [10, 30])

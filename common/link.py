@@ -105,7 +105,6 @@ class Link:
 
     async def _session(self, log: logging.Logger) -> None:
         listener, access = self._listener, self._access
-
         client = aiomqtt.Client(
             access.host,
             access.port,
@@ -120,15 +119,15 @@ class Link:
             # Without this, Nagle's algorithm adds some 40 ms to each turn of the loop.
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
-        # aiomqtt's publish waits for the socket to be writable and then for a confirmation, which
-        # is a third of the loop's time. Without this callback, the paho client in it just writes.
+        # aiomqtt connects, subscribes and keeps the connection alive. Messages go straight through
+        # the paho client in it: aiomqtt's queue, and its waits to write, cost a third of a step.
         inner = client._client
         inner.on_message = self._hand_on
         inner.disable_logger()
         try:
             async with client:
                 await client.subscribe([(topic, 0) for topic in self._subscriptions])
-                inner.on_socket_register_write = inner.on_publish = None
+                inner.on_socket_register_write = inner.on_publish = None  # so it writes at once
                 self._paho, self._backlog, self.connected = inner, 0, True
                 log.info("connected to %s", access.url)
                 listener.on_connect()
@@ -141,7 +140,7 @@ class Link:
         """Each message is dealt with before the next is read, so there is no queue to bound."""
         # Not from in here: paho holds a lock that it also needs for writing.
         self._loop.call_soon(
-            self._listener.on_message, message.topic, message.payload, message.retain
+            self._listener.on_message, message.topic, bytes(message.payload), message.retain
         )
 
     def _abandon(self, client: paho.Client) -> None:

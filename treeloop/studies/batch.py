@@ -8,13 +8,15 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
+import numpy as np
+
 from common.blueprint import Blueprint, resolve
 from common.errors import InputError, RunError
 from common.scenario import Scenario
 from common.streams import run_seed
 from treeloop.engine import play
 from treeloop.records.recording import Recording
-from treeloop.records.scores import Scores
+from treeloop.records.scores import FIGURES, Scores, add_counts
 
 MAX_RUNS = 10**7
 Progress = Callable[[int, int], object]
@@ -126,16 +128,36 @@ def _on_cluster(chunks: Sequence[Chunk], address: str) -> Iterator[tuple[int, Sc
             future.release()
 
 
+class Tallies:
+    """The scores of several studies, filled in as their chunks finish."""
+
+    def __init__(self, studies: Sequence[Sequence[Chunk]], progress: Progress | None) -> None:
+        self.chunks = [chunk for study in studies for chunk in study]
+        self._owners = [number for number, study in enumerate(studies) for _ in study]
+        self.scores = [
+            Scores(np.empty((study[-1].runs.stop, len(FIGURES))), np.zeros(1, np.int64))
+            for study in studies
+        ]
+        self._progress, self._done = progress, 0
+
+    def add(self, index: int, scores: Scores) -> None:
+        runs, owner = self.chunks[index].runs, self._owners[index]
+        table, counts = self.scores[owner].table, self.scores[owner].lag_counts
+        table[runs.start : runs.stop] = scores.table
+        self.scores[owner] = Scores(table, add_counts(counts, scores.lag_counts))
+        self._done += len(runs)
+
+    def report(self) -> None:
+        if self._progress:
+            self._progress(self._done, sum(map(len, self.scores)))
+
+
 def score_studies(
     studies: Sequence[Sequence[Chunk]], workers: int | None = None, progress: Progress | None = None
 ) -> list[Scores]:
-    """Run several lists of chunks together, and join the scores of each."""
-    chunks = [chunk for study in studies for chunk in study]
-    total, done = sum(len(chunk.runs) for chunk in chunks), 0
-    finished: dict[int, Scores] = {}
-    for index, scores in score_chunks(chunks, workers):
-        finished[index], done = scores, done + len(scores)
-        if progress:
-            progress(done, total)
-    in_order = (finished.pop(index) for index in range(len(chunks)))
-    return [Scores.join([next(in_order) for _ in study]) for study in studies]
+    """Run several lists of chunks together, and give the scores of each."""
+    tallies = Tallies(studies, progress)
+    for index, scores in score_chunks(tallies.chunks, workers):
+        tallies.add(index, scores)
+        tallies.report()
+    return tallies.scores

@@ -6,7 +6,7 @@ import math
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, product
+from itertools import product
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,7 @@ from treeloop.records.scores import FIGURES, Scores
 from treeloop.records.summary import FORMAT, Summary, summarize, to_json
 from treeloop.records.tables import RUN_HEADER, cell, run_rows, write_csv
 from treeloop.scenarios import Overrides, Source, load, merged
-from treeloop.studies.batch import MAX_RUNS, Chunk, Progress, chunks_of, score_chunks, sharing
+from treeloop.studies.batch import MAX_RUNS, Progress, Tallies, chunks_of, score_chunks, sharing
 
 MAX_POINTS = 10_000
 _SUMMARY_COLUMNS = (
@@ -78,11 +78,8 @@ def sweep(
         with blaming(f"at {label(settings)}" if settings else "scenario"):
             blueprints.append(playable(load(scenario, shared | settings)))
     plans = [chunks_of(each, codes * runs, sharing(each, codes, runs), True) for each in blueprints]
-    chunks = list(chain.from_iterable(plans))
     folder = _open_folder(out, blueprints, grid, codes, runs) if out else None
-    finished = _finish_all(chunks, folder, workers, scheduler, progress)
-    in_order = (finished.pop(index) for index in range(len(chunks)))
-    scores = [Scores.join([next(in_order) for _ in plan]) for plan in plans]
+    scores = _finish_all(Tallies(plans, progress), folder, workers, scheduler)
     points = [
         {
             "settings": settings,
@@ -142,34 +139,33 @@ def _open_folder(
 
 
 def _finish_all(
-    chunks: list[Chunk],
-    folder: Path | None,
-    workers: int | None,
-    scheduler: str | None,
-    progress: Progress | None,
-) -> dict[int, Scores]:
-    finished: dict[int, Scores] = {}
-    files = [folder / "chunks" / f"{index}.npz" for index in range(len(chunks))] if folder else []
-    for index, file in enumerate(files):
-        try:
-            with np.load(file) as saved:
-                scores = Scores(saved["table"], saved["lag_counts"])
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            continue  # not there yet, or damaged: run it
-        if scores.table.shape == (len(chunks[index].runs), len(FIGURES)):
-            finished[index] = scores
-    missing = [index for index in range(len(chunks)) if index not in finished]
-    total, done = sum(len(chunk.runs) for chunk in chunks), sum(map(len, finished.values()))
-    report = progress or (lambda done, total: None)
-    report(done, total)
+    tallies: Tallies, folder: Path | None, workers: int | None, scheduler: str | None
+) -> list[Scores]:
+    chunks, missing = tallies.chunks, []
+    for index, chunk in enumerate(chunks):
+        saved = _saved(folder / "chunks" / f"{index}.npz") if folder else None
+        if saved is not None and saved.table.shape == (len(chunk.runs), len(FIGURES)):
+            tallies.add(index, saved)
+        else:
+            missing.append(index)
+    tallies.report()
     for position, scores in score_chunks([chunks[index] for index in missing], workers, scheduler):
-        finished[missing[position]], done = scores, done + len(scores)
-        if files:
+        tallies.add(missing[position], scores)
+        if folder:
             buffer = io.BytesIO()
             np.savez(buffer, table=scores.table, lag_counts=scores.lag_counts)
-            write_whole(files[missing[position]], buffer.getvalue())
-        report(done, total)
-    return finished
+            write_whole(folder / "chunks" / f"{missing[position]}.npz", buffer.getvalue())
+        tallies.report()
+    return tallies.scores
+
+
+def _saved(file: Path) -> Scores | None:
+    """None if the chunk is not there yet, or is damaged."""
+    try:
+        with np.load(file) as saved:
+            return Scores(saved["table"], saved["lag_counts"])
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        return None
 
 
 def _write(
