@@ -112,3 +112,16 @@ def test_runs_recorded_in_every_released_format_open_whole(folder):
     again = treeloop.simulate("run", runs=stored["runs"], workers=1)
     assert again.summary["lag_counts"] == stored["lag_counts"]
     assert again.summary["cost"] == pytest.approx(stored["cost"], rel=1e-5)
+
+
+@pytest.mark.parametrize("estimator", ["hypercuboid", "ellipsoid", "kalman"])
+def test_rows_do_not_depend_on_how_the_telemetry_was_batched(monkeypatch, estimator):
+    def table():
+        result = treeloop.simulate(
+            "cart-stick-canonical", {"controller.estimator": estimator}, steps=600
+        )
+        return np.column_stack([result[name] for name in result.columns if not name.endswith("_s")])
+
+    batched = table()
+    monkeypatch.setattr("common.telemetry._BATCH_ROWS", 1)
+    np.testing.assert_array_equal(table(), batched)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from common.arrays import Floats
+from common.arrays import Floats, times
 from common.blueprint import Blueprint
 
 ROUNDING = 1e-12  # relative to the numbers that went into a difference
@@ -40,10 +40,12 @@ def state_bounds(blueprint: Blueprint, belief: dict[str, Floats]) -> Floats:
     m, c = blueprint.model.states, blueprint.form.chained
     size, to_states = belief["size"], blueprint.box.to_states
     if blueprint.estimator == "hypercuboid":
-        return size @ to_states.T
+        return times(to_states, size[:, None, :])  # the same to the last bit, for any block of rows
     if blueprint.estimator == "ellipsoid":
-        back, P = blueprint.form.T_inverse[:, :c], belief["matrix"].reshape(len(size), c, c)
-        extent: Floats = np.sqrt(np.abs(np.einsum("jk,ikl,jl->ij", back, P, back)))
+        extent = np.zeros((len(size), m))
+        if c:
+            back, P = blueprint.form.T_inverse[:, :c], belief["matrix"].reshape(-1, 1, c, c)
+            extent += np.sqrt(np.abs(times(back, times(P, back[:, None, :]))))
         return extent + size[:, c:] * to_states[:, c]
     return _KALMAN_STD * np.sqrt(np.abs(belief["matrix"][:, :: m + 1]))
 
