@@ -64,7 +64,7 @@ def genuine_messages(variant=0):
 
 
 def read_message(data, variant=0):
-    """Deliver it, as part of the current run, to every node that listens; then run to the end."""
+    """Deliver it, as part of the current run, to every node that listens, and run on."""
     try:
         fields = wire.unpack(data)
         topic = "/".join(fields[key] for key in ("type", "role") if key in fields)
