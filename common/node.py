@@ -70,7 +70,7 @@ class Node(ABC):
         self._heartbeat_s = self._chores_s = -math.inf
         self._logged_s = -math.inf
         self._silent: set[Role] = set()
-        self._twin: Hello | None = None
+        self._twin: Peer | None = None  # another node in our role
         self._monitor_listens = True
         self._held: deque[Message] = deque(maxlen=_HELD_BATCHES)
 
@@ -202,13 +202,13 @@ class Node(ABC):
         return out
 
     def _hear_twin(self, twin: Hello, now_s: float) -> list[Message]:
-        before, self._twin = self._twin, twin
+        before, self._twin = self._twin, Peer(twin, now_s)
         if self.role == "monitor":
             return []  # any number may watch
-        if before is None or before.node != twin.node:
+        if before is None or before.hello.node != twin.node:
             return [self.hello(now_s)]
         # One heartbeat could be a leftover of a dead node. A second, later one is not.
-        if twin.uptime_s > before.uptime_s and self._yields_to(twin, now_s):
+        if twin.uptime_s > before.hello.uptime_s and self._yields_to(twin, now_s):
             self.fail(
                 RunError(
                     f"another {self.role} is already on this loop. Stop it, or pass --loop NAME"

@@ -125,6 +125,8 @@ class ObserverNode(Node):
 
     def _start_when_joined(self, now_s: float) -> list[Message]:
         missing = [role for role in self._needed if not self._joined(role, now_s)]
+        if self._twin and self._twin.alive(now_s):
+            return []  # one of us is about to leave
         if not missing:
             self.state = "running"
             self.log.info("run %s starts", self.run)

@@ -104,12 +104,8 @@ class MonitorNode(Follower):
         return self.recorder
 
     def _greet(self, hello: Hello, now_s: float) -> list[Message]:
-        if (
-            self.only_new_runs
-            and hello.role == "observer"
-            and not self.run
-            and hello.state != "waiting"
-        ):
+        under_way = hello.role == "observer" and hello.state != "waiting"
+        if self.only_new_runs and under_way and hello.run != self.run:
             raise Rejected("a run that began without this monitor")
         out = super()._greet(hello, now_s)
         if hello.run == self.run and (
