@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+import select
 import selectors
 from collections.abc import Callable, Coroutine
 from pathlib import Path
@@ -19,11 +20,35 @@ T = TypeVar("T")
 _FAREWELL_S = 2.0
 
 
+class _Selector(selectors.SelectSelector):
+    """Forgets closed sockets, as epoll does.
+
+    aiomqtt registers a socket from another thread, which can be after the socket has closed.
+    """
+
+    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        try:
+            return super().select(timeout)
+        except OSError:
+            closed = [key for key in self.get_map().values() if _is_closed(key.fd)]
+            if not closed:
+                raise
+            for key in closed:
+                self.unregister(key.fd)
+            return []
+
+
+def _is_closed(descriptor: int) -> bool:
+    try:
+        select.select([descriptor], [], [], 0)
+    except OSError:
+        return True
+    return False
+
+
 def run_async(main: Coroutine[Any, Any, T]) -> T:
     """Run on `select`, whose timers are finer than epoll's millisecond. Windows needs it too."""
-    with asyncio.Runner(
-        loop_factory=lambda: asyncio.SelectorEventLoop(selectors.SelectSelector())
-    ) as runner:
+    with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(_Selector())) as runner:
         return runner.run(main)
 
 
