@@ -21,11 +21,6 @@ class LinearSystem:
         self._rows: dict[int, int] = {}
         self._pivots = 0
 
-    @property
-    def rank(self) -> int:
-        """The number of equations that determine no bit on their own."""
-        return len(self._rows)
-
     def shift(self, count: int) -> None:
         """Make room for `count` new unknowns in the lowest bits."""
         self.known <<= count
