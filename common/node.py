@@ -122,9 +122,9 @@ class Node(ABC):
             return []
         self._chores_s = now_s + _CHORES_S
         out = self._chores(now_s) + self._flush()
+        self._note_silence(now_s)
         if now_s >= self._heartbeat_s:
             out.append(self.hello(now_s))
-            self._note_silence(now_s)
         return self._route(out)
 
     def receive(self, message: Message, now_s: float) -> list[Message]:

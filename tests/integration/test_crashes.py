@@ -1,8 +1,8 @@
 import asyncio
 import os
+import re
 import resource
 import signal
-import time
 from pathlib import Path
 
 import aiomqtt
@@ -38,6 +38,11 @@ class Stack:
         self.nodes[role].kill()
         self.nodes[role].wait()
 
+    def until_the_observer_calls(self, role, word):
+        """Wait until its latest word on `role` is "silent" or "back"."""
+        said = re.compile(rf"the {role} is (silent|back)")
+        wait_for(lambda: said.findall(self.nodes["observer"].err)[-1:] == [word])
+
     @property
     def folders(self):
         return sorted(
@@ -61,17 +66,21 @@ def test_a_lockstep_run_survives_the_death_and_the_freezing_of_channel_controlle
     for role in ("controller", "channel"):
         stack.advance()
         stack.kill(role)
+        stack.until_the_observer_calls(role, "silent")
         stack.start(role)
+        stack.until_the_observer_calls(role, "back")
     stack.advance()
     broker.kill()
+    stack.until_the_observer_calls("controller", "silent")
     broker.start()
+    stack.until_the_observer_calls("controller", "back")
     for process in (stack.nodes["controller"], broker.process):
         stack.advance()
         process.send_signal(signal.SIGSTOP)
-        time.sleep(4)
+        stack.until_the_observer_calls("controller", "silent")
         process.send_signal(signal.SIGCONT)
+        stack.until_the_observer_calls("controller", "back")
     assert [node.wait(120) for node in stack.nodes.values()] == [0] * 4
-    assert "the controller is silent" in stack.nodes["observer"].err
     assert "lost the broker" in stack.nodes["observer"].err
     assert_same_plant_as_simulated(stack.folders[0], "three-state-best")
 

@@ -243,3 +243,22 @@ def test_a_long_unverified_backlog_is_no_outage_to_a_restarted_search(blueprint,
     network.kill("controller")
     network.start("controller")
     assert network.finish()["verdict"] == "completed"
+
+
+@pytest.mark.parametrize("phase_s", [0.0, 0.25, 0.5, 0.75])
+def test_silence_is_logged_when_it_begins_and_ends_whatever_the_phase_of_the_heartbeats(
+    blueprint, caplog, monkeypatch, phase_s
+):
+    network = Network(blueprint(overrides=LOCKSTEP, steps=0))
+    monkeypatch.setattr(logging.getLogger("treeloop"), "propagate", True)
+    caplog.set_level(logging.INFO, "treeloop.observer")
+    network.run_to_step(5)
+    observer, frozen = network.nodes["observer"], network.kill("controller", will=False)
+    network.wait(phase_s)
+    network.publish([frozen.hello(network.now_s)])
+    network.wait(0.01)
+    heard_s = observer.peers["controller"].heard_s
+    assert network.run_until(lambda: "the controller is silent" in caplog.text, 10)
+    assert 3.5 <= network.now_s - heard_s <= 3.61
+    network.nodes["controller"] = frozen
+    assert network.run_until(lambda: "the controller is back" in caplog.text, 0.11)
