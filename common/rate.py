@@ -10,10 +10,17 @@ from common.sizing import Sizer, Sizing
 
 
 def innovation_variance(model: LinearModel, sizing: Sizing) -> float:
-    """The geometric mean, over outputs, of a Kalman filter's settled prediction variance."""
+    """The geometric mean, over outputs, of a Kalman filter's settled prediction variance.
+
+    It is infinite where the outputs that are sent show too little for the recursion to settle.
+    """
     sent = list(sizing.form.outputs)
     variance = model.measurement.variance[sent] + np.array(sizing.bin_width) ** 2 / 12
-    _, S = kalman_gains(model, model.C[sent], variance)
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            _, S = kalman_gains(model, model.C[sent], variance)
+    except (FloatingPointError, np.linalg.LinAlgError):
+        return np.inf
     return float(np.exp(np.log(np.maximum(np.diag(S), 1e-300)).mean()))
 
 

@@ -234,3 +234,11 @@ def test_an_unstable_mode_that_the_noise_misses_is_still_followed(estimator):
 def test_a_baseline_that_rarely_decodes_does_not_make_a_stable_plant_diverge():
     uncoded = {"plant.A": 0.9, "code.kind": "uncoded", "code.k": 12, "channel.p": 0.6}
     assert treeloop.simulate("scalar", uncoded, steps=1000).summary["verdict"] == "completed"
+
+
+def test_a_k_whose_filter_overflows_is_passed_over_for_one_that_works():
+    """With its fewest bits this plant is seen through one output alone, and barely."""
+    scenario = treeloop.build(plant=random_plant(124)[0], channel={"p": 0.4})
+    summary = treeloop.simulate(scenario, steps=200).summary
+    assert np.count_nonzero(summary["bin_width"]) > 1
+    assert summary["verdict"] == "completed"
