@@ -19,6 +19,7 @@ _LOST = re.compile(r"los[st]|drop|eras|miss|err|fail|time.?out|bad", re.I)
 _RECEIVED = re.compile(r"rec[ev]|rcv|rx|deliver|succ|arriv|valid|good|(?<![a-z])(ok|ack)", re.I)
 _NEGATED = re.compile(r"(?<![a-z])(no[tn]?[_ -]|not|un|in(?=valid))", re.I)
 _SEQUENCE = re.compile(r"seq|(?<![a-z])(sn|psn|fcnt|counter)(?![a-z])", re.I)
+_SENDER = re.compile(r"(?<![a-z])(node|sender|src|source|from|dev|mote|mac|addr)", re.I)
 _TIME_TAKEN = re.compile(r"rtt|latency|delay", re.I)
 
 Row = tuple[int, list[str]]
@@ -119,8 +120,22 @@ class Table:
         if index not in self._numbers:
             raise InputError(f"{self._where(index)} holds neither whole numbers nor ok and lost")
         if form == "sequence" or (form == "auto" and max(self._numbers[index]) > 1):
+            self._refuse_several_senders(index)
             return from_sequence(self._read(index, whole_number), self._where(index))
         return self._with_gaps(self._from_flags(index, one), wanted)
+
+    def _refuse_several_senders(self, counter: int) -> None:
+        """Each one's numbers would fill the others' gaps."""
+        steps = np.diff(self._numbers[counter])
+        if 10 * np.count_nonzero(steps <= 0) <= len(steps):
+            return
+        for index in self._named(set(range(self._width)) - {counter}, _SENDER):
+            senders = len({_cell(row, index) for row in self._sample})
+            if 1 < senders <= len(self._sample) // 3:
+                raise InputError(
+                    f"{self._where(index)} names {senders} senders, and {self._where(counter)} "
+                    "mixes their counts. Keep one sender's rows"
+                )
 
     def _where(self, index: int) -> str:
         name = _cell(self._header, index)

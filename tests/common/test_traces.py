@@ -52,6 +52,7 @@ FORMS = {
     ),
     "labelled in a log": lines(f"12:00:0{i} RX seq={i} rssi=-70" for i in GOT),
     "JSON lines": lines(f'{{"seq": {i}, "rssi": -70}}' for i in GOT),
+    "one count from two sources": lines("source,seq", (f"{'AB'[i % 2]},{i}" for i in GOT)),
     "hexadecimal": lines(f"0x{i + 250:04x}" for i in GOT),
     "repeated and reordered": lines(map(str, [10, 11, 11, 15, 14, 16, 19, 18, 14])),
     "wrapping at 2^16": lines(str((65532 + i) % 65536) for i in GOT),
@@ -91,6 +92,25 @@ def test_ping_counts_losses_before_the_first_reply_and_after_the_last():
     assert parse_trace(text).lost.astype(int).tolist() == [1, 1, *LOST, 1, 1]
 
 
+@pytest.mark.parametrize("form", ["linux ping", "macos ping", "windows ping"])
+def test_runs_of_ping_in_one_file_follow_each_other(form):
+    title = "Link failure test\n" * (form != "windows ping")
+    assert parse_trace(title + 3 * FORMS[form]).lost.astype(int).tolist() == 3 * LOST
+
+
+def test_a_long_ping_wraps_at_two_to_the_sixteen():
+    text = lines(f"icmp_seq={(65532 + i) % 65536} ttl=64" for i in GOT)
+    assert parse_trace(text).lost.astype(int).tolist() == LOST
+
+
+def test_a_count_in_any_order_is_not_taken_for_a_restart():
+    lost = np.random.default_rng(0).random(120) < 0.3
+    lost[[0, -1]] = False
+    got = np.flatnonzero(~lost) + 1100
+    for order in (np.random.default_rng(1).permutation(got), np.roll(got, -1)):
+        np.testing.assert_array_equal(parse_trace(lines(map(str, order)), "sequence").lost, lost)
+
+
 def test_it_says_how_it_read_zero_and_one():
     assert "1 = lost, 0 = received (by default" in parse_trace(FORMS["bare flags"]).reading
     assert "1 = received, 0 = lost (by its name" in parse_trace(FORMS["received flags"]).reading
@@ -107,6 +127,9 @@ def test_it_says_how_it_read_zero_and_one():
         ("a,b\n0,1\n1,0\n1,1\n", "channel.column"),
         ("1\n2\n900000000\n", "limit"),
         ("\n".join(map(str, [*range(1, 400), *range(1, 50)])), "starts again"),
+        ("\n".join(map(str, [*range(1, 300), *range(2, 900)])), "starts again .299, then 2"),
+        (lines(f"icmp_seq={i % 120 + 1} ttl=64" for i in range(240)), "starts again"),
+        (lines("node_id,seq", (f"{n},{i}" for i in GOT for n in "AB")), "'node_id' names 2"),
     ],
 )
 def test_what_is_unclear_is_refused_and_not_guessed(text, cause):
