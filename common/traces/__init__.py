@@ -9,6 +9,7 @@ from common.traces.pattern import Trace, check_length
 from common.traces.sequences import from_ping, from_sequence
 
 _PING = re.compile(r"icmp_[sr]eq[= ]\d|\bttl[=:]\d|request timed out", re.IGNORECASE)
+_COLOUR = re.compile(r"\x1b\[[\d;]{0,20}[mK]")  # in a log saved from a terminal
 # As in `seq=17`, or in JSON lines.
 _LABELLED = re.compile(
     r"""\bseq\w{0,12}["']? ?[=:] ?["']?(0x[\da-f]{1,15}|\d{1,18})""", re.IGNORECASE
@@ -20,6 +21,7 @@ def parse_trace(
 ) -> Trace:
     """Understand a trace. `form`, `column` and `one` settle what the file leaves open."""
     check_length(text.count("\n") - text.count("\n\n") * 2 - 1000)  # before the slow part
+    text = _COLOUR.sub("", text)
     head = text[:20_000]
     if form == "ping" or (form == "auto" and _PING.search(head)):
         return from_ping(text.replace("\u00a0", " "))

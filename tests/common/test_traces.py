@@ -51,6 +51,7 @@ FORMS = {
         "seq,crc_error", (f"{i},{int(i == 7)}" for i in sorted([*GOT, 7]))
     ),
     "labelled in a log": lines(f"12:00:0{i} RX seq={i} rssi=-70" for i in GOT),
+    "a coloured log": lines(f"\x1b[0;32m{i + 40}\x1b[0m" for i in GOT),
     "JSON lines": lines(f'{{"seq": {i}, "rssi": -70}}' for i in GOT),
     "one count from two sources": lines("source,seq", (f"{'AB'[i % 2]},{i}" for i in GOT)),
     "hexadecimal": lines(f"0x{i + 250:04x}" for i in GOT),
