@@ -129,7 +129,7 @@ def plot_sweep(points: list[Summary], costs: Floats, folder: Path) -> None:
 def plot_comparison(
     base: Blueprint, summaries: list[Summary], scores: Sequence[Scores], path: Path
 ) -> None:
-    names = [f"tree code, {s['scheme']}" if s["code"] == "tree" else s["scheme"] for s in summaries]
+    names = [f"{summary['code']}, {summary['estimator']}" for summary in summaries]
     perfect = summaries[0]["perfect_link_cost"] or 1.0
     with figure(path, 2, width=5.6) as (bars, tails):
         medians, errors = _spread(summaries, "cost_median")
