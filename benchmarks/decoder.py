@@ -8,7 +8,7 @@ from time import perf_counter
 import numpy as np
 
 from common.arrays import pack_bits
-from common.code import ToeplitzCode
+from common.coding.tree_code import ToeplitzCode
 from controller.decoders.decoder import Arrival
 from controller.decoders.erasure import ErasureDecoder
 from observer.encoder import Encoder

@@ -3,11 +3,11 @@
 from channel.models import build_model
 from channel.transit import Transit
 from common.arrays import from_bytes, to_bytes
-from common.blueprint import Blueprint
 from common.errors import Rejected
-from common.messages import Ack, Coded, Feedback, LinkState, Message, Packet, Received
-from common.pacing import Pacing
-from common.telemetry import Telemetry
+from common.planning.blueprint import Blueprint
+from common.protocol.messages import Ack, Coded, Feedback, LinkState, Message, Packet, Received
+from common.protocol.pacing import Pacing
+from common.protocol.telemetry import Telemetry
 
 _UNCHANGED = LinkState()
 

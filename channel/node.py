@@ -1,8 +1,8 @@
 """The channel among its peers."""
 
 from channel.machine import Channel
-from common.blueprint import Blueprint
-from common.follower import Worker
+from common.planning.blueprint import Blueprint
+from common.protocol.follower import Worker
 
 
 class ChannelNode(Worker):

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from itertools import accumulate
 
-from common.scenario import REORDER_STEPS, LinkSettings
+from common.scenario.schema import REORDER_STEPS, LinkSettings
 from common.streams import Stream
 
 

@@ -7,13 +7,13 @@ import msgpack
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
-from common import wire
 from common.arrays import Floats, from_bytes, to_bytes
-from common.blueprint import Blueprint
 from common.errors import Rejected
-from common.messages import Count, Digest
+from common.planning.blueprint import Blueprint
+from common.protocol import wire
+from common.protocol.messages import Count, Digest
 from controller.decoders.decoder import Arrival, Decoder, Past
-from controller.estimators.hypercuboid import Belief
+from controller.filters.hypercuboid import Belief
 
 _Packed = tuple[
     tuple[Count, Count, Count, Count, Count],

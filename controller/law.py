@@ -3,8 +3,8 @@
 import numpy as np
 
 from common.arrays import Floats, times
-from common.blueprint import Blueprint
-from common.plugins import instantiate, returned_vector, users_code
+from common.planning.blueprint import Blueprint
+from common.scenario.plugins import instantiate, returned_vector, users_code
 
 
 class Law:

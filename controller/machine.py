@@ -7,15 +7,15 @@ from time import perf_counter
 import numpy as np
 
 from common.arrays import Floats
-from common.blueprint import Blueprint
 from common.errors import Rejected
 from common.limits import MAX_REPORTED_INPUTS
-from common.messages import Ack, Command, Message, Received, Rejoin, Resume
-from common.pacing import Pacing
-from common.telemetry import Telemetry
+from common.planning.blueprint import Blueprint
+from common.protocol.messages import Ack, Command, Message, Received, Rejoin, Resume
+from common.protocol.pacing import Pacing
+from common.protocol.telemetry import Telemetry
 from controller import checkpoint
 from controller.decoders.decoder import Arrival, Past
-from controller.estimators.hypercuboid import Belief
+from controller.filters.hypercuboid import Belief
 from controller.law import Law
 from controller.receiver import build_receiver, filter_for
 

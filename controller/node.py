@@ -1,7 +1,7 @@
 """The controller among its peers."""
 
-from common.blueprint import Blueprint
-from common.follower import Worker
+from common.planning.blueprint import Blueprint
+from common.protocol.follower import Worker
 from controller.machine import Controller
 
 

@@ -4,18 +4,18 @@ from collections.abc import Mapping
 from functools import lru_cache
 
 from common.arrays import Floats
-from common.blueprint import Blueprint
+from common.planning.blueprint import Blueprint
 from controller.decoders.block import BlockDecoder
 from controller.decoders.decoder import Decoder, Past
 from controller.decoders.erasure import ErasureDecoder
 from controller.decoders.search import TreeSearch
-from controller.estimators.ellipsoid import Ellipsoid
-from controller.estimators.hypercuboid import Belief, Hypercuboid
-from controller.estimators.kalman import Kalman
 from controller.estimators.replay import Replay
 from controller.estimators.soft import SoftDecisions
 from controller.estimators.source_aided import ListOverErasures, ListOverFlips
-from controller.estimators.source_model import SourceModel
+from controller.filters.ellipsoid import Ellipsoid
+from controller.filters.hypercuboid import Belief, Hypercuboid
+from controller.filters.kalman import Kalman
+from controller.filters.source_model import SourceModel
 
 FILTERS: dict[str, type[Hypercuboid]] = {
     "hypercuboid": Hypercuboid,

@@ -3,10 +3,10 @@
 from collections import deque
 from itertools import chain, islice
 
-from common.blueprint import Blueprint
 from common.errors import Rejected
 from common.limits import MAX_BACKLOG_STEPS, MAX_REPORTED_INPUTS
-from common.messages import Command
+from common.planning.blueprint import Blueprint
+from common.protocol.messages import Command
 
 NO_COMMAND = -1
 

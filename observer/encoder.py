@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from common.code import EMPTY_DIGEST, ToeplitzCode, extend_digest
+from common.coding.tree_code import EMPTY_DIGEST, ToeplitzCode, extend_digest
 
 
 class Encoder:

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from common.arrays import to_bytes
-from common.blueprint import Blueprint
 from common.errors import Rejected
 from common.limits import MAX_DELAY_STEPS
-from common.messages import (
+from common.planning.blueprint import Blueprint
+from common.protocol.messages import (
     Actuate,
     Coded,
     Command,
@@ -24,7 +24,7 @@ from common.messages import (
     Sample,
     Verdict,
 )
-from common.telemetry import Telemetry
+from common.protocol.telemetry import Telemetry
 from observer.actuator import Actuator
 from observer.encoder import Encoder
 from observer.plant import Plant

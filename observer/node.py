@@ -4,10 +4,10 @@ import secrets
 from collections import deque
 from typing import Any
 
-from common.blueprint import Blueprint
 from common.errors import Rejected, RunError
-from common.messages import Hello, Message, Request, Role
-from common.node import SILENCE_S, Node
+from common.planning.blueprint import Blueprint
+from common.protocol.messages import Hello, Message, Request, Role
+from common.protocol.node import SILENCE_S, Node
 from observer.machine import Observer
 
 

@@ -1,9 +1,9 @@
 """The simulated plant and its sensor."""
 
-from common import disturbances
 from common.arrays import Floats, times
-from common.blueprint import Blueprint
-from common.plugins import instantiate, returned_vector, users_code
+from common.planning.blueprint import Blueprint
+from common.plant import disturbances
+from common.scenario.plugins import instantiate, returned_vector, users_code
 from common.streams import Uniforms
 
 _BLOCK_STEPS = 128

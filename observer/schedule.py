@@ -2,11 +2,11 @@
 
 from collections import deque
 
-from common.blueprint import Blueprint, adjustable
 from common.errors import Rejected
 from common.limits import MAX_SCHEDULE_ENTRIES, MAX_STEP
-from common.messages import LinkState, Request
-from common.scenario import Change
+from common.planning.blueprint import Blueprint, adjustable
+from common.protocol.messages import LinkState, Request
+from common.scenario.schema import Change
 
 
 class Schedule:

@@ -13,9 +13,9 @@ check_not_shadowed()
 
 if TYPE_CHECKING:
     import treeloop.theory as theory
-    from common.code import ToeplitzCode
+    from common.coding.tree_code import ToeplitzCode
     from common.errors import InputError, RunError, TreeloopError
-    from common.scenario import Scenario
+    from common.scenario.schema import Scenario
     from treeloop.parts import Channel, ControlLaw, Plant
     from treeloop.records.report import write_report
     from treeloop.results import Result, read_run
@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
-    "common.code": "ToeplitzCode",
+    "common.coding.tree_code": "ToeplitzCode",
     "common.errors": "InputError RunError TreeloopError",
-    "common.scenario": "Scenario",
+    "common.scenario.schema": "Scenario",
     "treeloop.parts": "Channel ControlLaw Plant",
     "treeloop.records.report": "write_report",
     "treeloop.results": "Result read_run",

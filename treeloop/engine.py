@@ -5,12 +5,14 @@ from collections.abc import Callable
 from time import perf_counter
 
 from channel.machine import Channel
-from common.blueprint import Blueprint, resolve
 from common.errors import InputError
-from common.messages import Ack, Coded, Message, Outcome, Received, Rows
-from common.scenario import Scenario
+from common.planning.blueprint import Blueprint, code_seed, resolve
+from common.protocol.messages import Ack, Coded, Message, Outcome, Received, Rows
+from common.scenario.schema import Scenario
 from controller.machine import Controller
 from observer.machine import Observer
+from treeloop.records.recording import Recording
+from treeloop.records.scores import Scores
 
 _RUN = "simulated"
 
@@ -55,3 +57,9 @@ def play(
         on_rows(rows)
     assert observer.outcome is not None, "the machines stopped before the end of the run"
     return observer.outcome.model_copy(update={"elapsed_s": perf_counter() - started_s})
+
+
+def score_run(blueprint: Blueprint, run: int, runs_per_code: int) -> Scores:
+    blueprint = blueprint.for_run(run, code_seed(blueprint.scenario, run, runs_per_code))
+    recording = Recording(blueprint)
+    return recording.finish(play(blueprint, recording.add))

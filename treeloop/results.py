@@ -7,7 +7,7 @@ import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError
-from common.scenario import Scenario
+from common.scenario.schema import Scenario
 from treeloop.records.folder import read_steps
 from treeloop.records.ledger import columns_of
 from treeloop.records.report import open_run

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from common import loading
 from common.errors import InputError
-from common.scenario import Scenario
+from common.scenario import loading
+from common.scenario.schema import Scenario
 from treeloop.records.folder import write_whole
 
 Source = str | Path | Scenario

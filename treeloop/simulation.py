@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from common.arrays import Floats
-from common.blueprint import Blueprint
-from common.loading import DEFAULT_SCENARIO, to_toml
+from common.planning.blueprint import Blueprint
+from common.scenario.loading import DEFAULT_SCENARIO, to_toml
+from treeloop.batch import Progress, chunks_of, score_studies, sharing
 from treeloop.engine import play, playable
 from treeloop.records.folder import check_free, claim, write_whole
 from treeloop.records.ledger import columns_of
@@ -18,7 +19,6 @@ from treeloop.records.summary import Summary, summarize, to_json
 from treeloop.records.tables import RUN_HEADER, run_rows, write_csv
 from treeloop.results import Result
 from treeloop.scenarios import Overrides, Source, load
-from treeloop.studies.batch import Progress, chunks_of, score_studies, sharing
 
 
 def simulate(

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from common.arrays import from_bytes, to_bytes
-from common.code import ToeplitzCode
+from common.coding.tree_code import ToeplitzCode
 from common.errors import InputError
+from common.files.text import excerpt
 from common.limits import MAX_CODED_BITS, MAX_GENERATOR_BITS
-from common.text import excerpt
 from controller.decoders.decoder import Arrival
 from controller.decoders.erasure import ErasureDecoder
 from observer.encoder import Encoder

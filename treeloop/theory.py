@@ -14,13 +14,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from common.arrays import Floats, Integers, spectral_radius
-from common.blueprint import plant_of
-from common.code import ToeplitzCode
+from common.coding.exponents import Memoryless, bisect
+from common.coding.tree_code import ToeplitzCode
 from common.errors import InputError
-from common.exponents import Memoryless, bisect
-from common.loading import from_tables
-from common.scenario import Scenario
-from common.sizing import FormSizer
+from common.planning.blueprint import plant_of
+from common.planning.modulo_sizing import FormSizer
+from common.scenario.loading import from_tables
+from common.scenario.schema import Scenario
 
 __all__ = [
     *("DistanceProfile", "Memoryless", "Requirement", "anytime_distance", "bec", "bsc"),

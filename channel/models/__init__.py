@@ -7,7 +7,7 @@ from channel.models.custom import CustomChannel
 from channel.models.gilbert_elliott import GilbertElliott
 from channel.models.memoryless import BitFlips, PacketErasures
 from channel.models.trace import TraceReplay
-from common.blueprint import Blueprint
+from common.planning.blueprint import Blueprint
 
 
 class ChannelModel(Protocol):

@@ -3,9 +3,9 @@
 import numpy as np
 
 from common.arrays import pack_bits, unpack_bits
-from common.blueprint import Blueprint
 from common.errors import RunError
-from common.plugins import instantiate, users_code
+from common.planning.blueprint import Blueprint
+from common.scenario.plugins import instantiate, users_code
 from common.streams import derive_seed
 
 

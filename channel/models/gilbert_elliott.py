@@ -3,8 +3,8 @@
 import numpy as np
 
 from channel.models.packets import Packets
-from common.blueprint import Blueprint
-from common.channel_law import bursts_of
+from common.planning.blueprint import Blueprint
+from common.planning.channel_law import bursts_of
 from common.streams import Stream
 
 

@@ -1,7 +1,7 @@
 """Independent erasures of bits or packets, and independent flips."""
 
 from channel.models.packets import Packets
-from common.blueprint import Blueprint
+from common.planning.blueprint import Blueprint
 from common.streams import Stream
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.arrays import pack_bits
-from common.blueprint import Blueprint
+from common.planning.blueprint import Blueprint
 
 
 class Packets:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from channel.models.packets import Packets
-from common.blueprint import Blueprint
-from common.traces.pattern import unpack_losses
+from common.files.traces.pattern import unpack_losses
+from common.planning.blueprint import Blueprint
 
 
 class TraceReplay:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from common.arrays import Floats, Integers
-from common.code import ToeplitzCode
+from common.coding.tree_code import ToeplitzCode
 from controller.decoders.decoder import Arrival, Decoder, Past
 from controller.decoders.likelihood import bit_rows, codeword_signs, flip_weight, received_signs
 

@@ -8,9 +8,9 @@ bits then confirm it.
 import math
 from collections.abc import Mapping
 
-from common.code import ToeplitzCode
-from common.exponents import binary_entropy
-from common.gf2 import LinearSystem
+from common.coding.exponents import binary_entropy
+from common.coding.gf2 import LinearSystem
+from common.coding.tree_code import ToeplitzCode
 from common.streams import Uniforms
 from controller.decoders.decoder import Arrival
 

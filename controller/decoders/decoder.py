@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from common.code import EMPTY_DIGEST, ToeplitzCode, extend_digest
+from common.coding.tree_code import EMPTY_DIGEST, ToeplitzCode, extend_digest
 
 
 class Arrival(NamedTuple):

@@ -6,8 +6,8 @@ a source bit is released at the very step at which they determine it, and is nev
 
 from collections.abc import Iterable
 
-from common.code import ToeplitzCode
-from common.gf2 import LinearSystem
+from common.coding.gf2 import LinearSystem
+from common.coding.tree_code import ToeplitzCode
 from controller.decoders.decoder import Arrival, Decoder, Past
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.arrays import Integers, unpack_bits
-from common.code import ToeplitzCode
+from common.coding.tree_code import ToeplitzCode
 from controller.decoders.decoder import Arrival
 
 # Sums of a few thousand zeros and ones are exact in single precision, and BLAS is quick at them.

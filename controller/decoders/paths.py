@@ -12,7 +12,7 @@ import numpy as np
 
 from common.arrays import Floats, Integers
 from controller.decoders.likelihood import Singles, bit_rows
-from controller.estimators.source_model import Cloud, SourceModel
+from controller.filters.source_model import Cloud, SourceModel
 
 _SMALLEST = 1e-300
 

@@ -14,7 +14,7 @@ from itertools import combinations, islice
 import numpy as np
 
 from common.arrays import Integers, unpack_bits
-from common.code import ToeplitzCode, extend_digest
+from common.coding.tree_code import ToeplitzCode, extend_digest
 from controller.decoders.bridge import bridge
 from controller.decoders.decoder import Arrival, Decoder, Past
 from controller.decoders.likelihood import (
@@ -26,7 +26,7 @@ from controller.decoders.likelihood import (
     received_signs,
 )
 from controller.decoders.paths import Paths
-from controller.estimators.source_model import SourceModel
+from controller.filters.source_model import SourceModel
 
 REVISABLE_STEPS = 64
 _ACK_MARGIN_STEPS = 2  # the newest decisions are too often wrong to be worth an ACK

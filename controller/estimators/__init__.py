@@ -1,1 +1,1 @@
-"""From source symbols to the state of the plant."""
+"""From what a decoder knows, through a filter, to the present state of the plant."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from common.arrays import Floats
 from controller.decoders.decoder import Decoder
-from controller.estimators.hypercuboid import Belief, Hypercuboid
+from controller.filters.hypercuboid import Belief, Hypercuboid
 
 
 class Replay:

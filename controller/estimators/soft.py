@@ -12,9 +12,9 @@ import numpy as np
 
 from common.arrays import Floats
 from controller.decoders.block import BlockDecoder
-from controller.estimators.hypercuboid import Belief
 from controller.estimators.replay import Replay
-from controller.estimators.source_model import SourceModel
+from controller.filters.hypercuboid import Belief
+from controller.filters.source_model import SourceModel
 
 _MOST_BINS = 4096
 

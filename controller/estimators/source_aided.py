@@ -10,9 +10,9 @@ from controller.decoders.erasure import ErasureDecoder
 from controller.decoders.likelihood import parities
 from controller.decoders.paths import Paths
 from controller.decoders.search import TreeSearch
-from controller.estimators.hypercuboid import Belief
 from controller.estimators.replay import Replay
-from controller.estimators.source_model import SourceModel
+from controller.filters.hypercuboid import Belief
+from controller.filters.source_model import SourceModel
 
 _LISTED_STEPS = 48  # further behind, a list holds too little of the probability to help
 _MOST_SYMBOLS = 1024

@@ -5,8 +5,8 @@ from channel.machine import Channel
 from channel.models import build_model
 from channel.transit import Transit
 from common.arrays import unpack_rows
-from common.messages import Coded
-from common.scenario import LinkSettings
+from common.protocol.messages import Coded
+from common.scenario.schema import LinkSettings
 
 STEPS = 20_000
 

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import treeloop
-from common import wire
 from common.errors import Rejected
-from common.validation import KEYS
+from common.protocol import wire
+from common.scenario.validation import KEYS
 from tests.support import readers
 
 numbers = st.integers(-(2**63), 2**63 - 1) | st.integers(-2, 40) | st.floats()

@@ -9,10 +9,10 @@ from scipy.optimize import minimize
 
 import treeloop
 from common.arrays import unpack_bits
-from common.blueprint import resolve
+from common.planning.blueprint import resolve
 from controller.decoders.decoder import Arrival, Past
-from controller.estimators.ellipsoid import cover_slab
-from controller.estimators.kalman import Kalman
+from controller.filters.ellipsoid import cover_slab
+from controller.filters.kalman import Kalman
 from controller.receiver import build_receiver
 from observer.encoder import Encoder
 from tests.support.plants import random_plant

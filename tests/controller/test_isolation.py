@@ -1,7 +1,7 @@
 import pytest
 
-from common import wire
-from common.messages import Command, Received
+from common.protocol import wire
+from common.protocol.messages import Command, Received
 from controller.machine import Controller
 from controller.node import ControllerNode
 from tests.support.network import Network

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import treeloop
 from common.arrays import pack_bits, unpack_bits
-from common.code import ToeplitzCode
+from common.coding.tree_code import ToeplitzCode
 from controller.decoders.decoder import Arrival
 from controller.decoders.paths import Paths
 from controller.decoders.search import TreeSearch

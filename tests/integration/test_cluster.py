@@ -2,7 +2,7 @@ import numpy as np
 from distributed import LocalCluster
 
 import treeloop
-from treeloop.studies import batch
+from treeloop import batch
 
 
 def test_a_sweep_on_a_dask_cluster_equals_one_at_home(monkeypatch):

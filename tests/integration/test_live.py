@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import treeloop
-from common.loading import built_ins
+from common.scenario.loading import built_ins
 from tests.support.processes import ROLES, recorded_steps, wait_for, without_timing
 from treeloop.runtime.broker import free_port
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.code import EMPTY_DIGEST, ToeplitzCode, extend_digest
-from common.messages import Coded, Command
+from common.coding.tree_code import EMPTY_DIGEST, ToeplitzCode, extend_digest
+from common.protocol.messages import Coded, Command
 from observer.encoder import Encoder
 from observer.machine import Observer
 

@@ -16,8 +16,8 @@ import msgpack
 with atheris.instrument_imports(
     include=["common", "observer", "channel", "controller", "treeloop"]
 ):
-    from common.loading import built_ins
-    from tests.common.test_traces import FORMS
+    from common.scenario.loading import built_ins
+    from tests.common.files.test_traces import FORMS
     from tests.support import readers
 
 

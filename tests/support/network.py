@@ -10,9 +10,9 @@ import numpy as np
 from paho.mqtt.client import topic_matches_sub
 
 from channel.node import ChannelNode
-from common import wire
 from common.errors import Rejected
-from common.messages import Command
+from common.protocol import wire
+from common.protocol.messages import Command
 from controller.node import ControllerNode
 from observer.node import ObserverNode
 from treeloop.runtime.monitor import MonitorNode

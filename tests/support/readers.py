@@ -11,13 +11,13 @@ from pathlib import Path
 import msgpack
 
 import treeloop
-from common import wire
-from common.blueprint import resolve
 from common.errors import InputError
-from common.loading import from_tables, parse_toml
-from common.messages import Hello
-from common.text import decode_text
-from common.traces import parse_trace
+from common.files.text import decode_text
+from common.files.traces import parse_trace
+from common.planning.blueprint import resolve
+from common.protocol import wire
+from common.protocol.messages import Hello
+from common.scenario.loading import from_tables, parse_toml
 from tests.support.network import Network
 
 logging.getLogger("treeloop").setLevel(logging.ERROR)

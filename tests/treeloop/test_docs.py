@@ -18,10 +18,10 @@ from pathlib import Path
 import pytest
 
 import treeloop
-from common import wire
-from common.lattice import Lattice
-from common.messages import MESSAGE_TYPES, Coded
-from common.validation import KEYS
+from common.coding.lattice import Lattice
+from common.protocol import wire
+from common.protocol.messages import MESSAGE_TYPES, Coded
+from common.scenario.validation import KEYS
 from observer.encoder import Encoder
 from treeloop.runtime.broker import free_port
 

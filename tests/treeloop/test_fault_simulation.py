@@ -8,8 +8,8 @@ import pytest
 
 import treeloop
 from common.arrays import from_bytes
-from common.blueprint import resolve
-from common.messages import Coded
+from common.planning.blueprint import resolve
+from common.protocol.messages import Coded
 from tests.support.network import Faults, Network
 
 SCHEDULES = int(os.environ.get("TREELOOP_TEST_SCHEDULES", "100"))

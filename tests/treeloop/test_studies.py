@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import treeloop
+from treeloop import batch
+from treeloop.batch import Chunk, score_chunk
 from treeloop.cli.studies import parse_values
 from treeloop.engine import playable
+from treeloop.kernel import runs as fast
 from treeloop.records.scores import FIGURES
 from treeloop.records.summary import mean_interval, median_interval
-from treeloop.studies import batch, fast
-from treeloop.studies.batch import Chunk, score_chunk
 from treeloop.studies.reproduce import measured_slope
 
 KALMAN = {"controller.estimator": "kalman"}

@@ -5,7 +5,7 @@ import sys
 
 def main() -> None:
     try:
-        from common.options import run_command
+        from common.process.options import run_command
         from treeloop.cli.app import app
     except KeyboardInterrupt:  # loading NumPy and SciPy takes long enough for that
         sys.exit(130)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from common.options import new_app
+from common.process.options import new_app, with_groups
 from treeloop import __version__
 from treeloop.cli import live, offline, studies
 
@@ -21,7 +21,7 @@ for _command in (
     ),
     *(offline.scenarios, offline.report, live.monitor, live.change, live.broker),
 ):
-    app.command()(_command)
+    app.command()(with_groups(_command))
 
 
 @app.callback(invoke_without_command=True)

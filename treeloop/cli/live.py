@@ -4,40 +4,49 @@ import gc
 import logging
 import os
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
 import typer
 
-from common import options
-from common.blueprint import Blueprint, resolve
-from common.broker_access import DEFAULT_BROKER, DEFAULT_LOOP, parse_broker
 from common.errors import InputError
-from common.lifetime import on_signals
-from common.link import BROKER_WAIT_S
-from common.loading import DEFAULT_SCENARIO
-from common.messages import Action
-from common.node import PEER_TIMEOUT_S
-from common.process import HealthFile
-from common.shell import Shell, run_async
+from common.planning.blueprint import Blueprint, resolve
+from common.process import options
+from common.process.broker_access import DEFAULT_BROKER, DEFAULT_LOOP, parse_broker
+from common.process.lifetime import on_signals
+from common.process.shell import Shell, run_async
+from common.protocol.messages import Action
 from treeloop.cli import terminal
 from treeloop.records.folder import check_free
 from treeloop.records.ledger import Block, columns_of
 
 if TYPE_CHECKING:
+    from treeloop.runtime.dashboard import Address
     from treeloop.runtime.monitor import MonitorNode
 
-Host = Annotated[str, typer.Option(help="The address that the dashboard binds.")]
-Port = Annotated[
-    int | None,
-    typer.Option(min=0, max=65535, help="The dashboard's port; by default 8765 or a free one."),
-]
-AllowHost = Annotated[
-    list[str] | None,
-    typer.Option(metavar="NAME", help="Another name by which browsers may reach it."),
-]
-WithDashboard = Annotated[bool, typer.Option("--dashboard/--no-dashboard", help="Serve the page.")]
 _log = logging.getLogger("treeloop")
+
+
+@dataclass(frozen=True)
+class DashboardOptions:
+    dashboard: Annotated[
+        bool, typer.Option("--dashboard/--no-dashboard", help="Serve the page.")
+    ] = True
+    host: Annotated[str, typer.Option(help="The address that the dashboard binds.")] = "127.0.0.1"
+    port: Annotated[
+        int | None,
+        typer.Option(min=0, max=65535, help="The dashboard's port; by default 8765 or a free one."),
+    ] = None
+    allow_host: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Another name by which browsers may reach it."),
+    ] = None
+
+    def address(self) -> "Address | None":
+        from treeloop.runtime.dashboard import Address
+
+        return Address(self.host, self.port, self.allow_host or ()) if self.dashboard else None
 
 
 def show_steps(blueprint: Blueprint, update: terminal.Update) -> Callable[[Block], None]:
@@ -69,34 +78,24 @@ def _exit_as(monitor: "MonitorNode", interrupted: bool) -> None:
 
 
 def run(
-    source: options.Source = DEFAULT_SCENARIO,
-    overrides: options.Overrides = None,
+    scenario: options.ScenarioOptions,
+    output: terminal.OutputOptions,
+    looping: options.LoopOptions,
+    page: DashboardOptions,
     steps: options.Steps = None,
-    seed: options.Seed = None,
-    out: terminal.Out = None,
-    as_json: terminal.Json = False,
     broker: Annotated[
         str | None, typer.Option(metavar="URL", help="Use this broker, not the embedded one.")
     ] = None,
-    loop: options.LoopName = DEFAULT_LOOP,
-    wait: options.BrokerWait = BROKER_WAIT_S,
-    forever: options.Forever = False,
-    dashboard: WithDashboard = True,
-    host: Host = "127.0.0.1",
-    port: Port = None,
-    allow_host: AllowHost = None,
 ) -> None:
     """Run the loop live: a broker, three processes, a dashboard."""
-    from treeloop.runtime.dashboard import Address
     from treeloop.runtime.launcher import Launcher
     from treeloop.runtime.monitor import MonitorNode
     from treeloop.studies.design import verdict_of
 
-    blueprint = resolve(options.scenario_from(source, overrides, steps, seed))
-    check_free(out)
-    node = MonitorNode(blueprint, out, forever=forever)
-    address = Address(host, port, allow_host or ()) if dashboard else None
-    launcher = Launcher(node, broker, loop, address, wait)
+    blueprint = resolve(scenario.load(steps))
+    check_free(output.out)
+    node = MonitorNode(blueprint, output.out, forever=looping.forever)
+    launcher = Launcher(node, broker, looping.loop, page.address(), looping.wait)
     judged = verdict_of(blueprint)
     if judged.verdict != "guaranteed":
         _log.warning("stability is %s: %s. See `treeloop design`", judged.verdict, judged.reason)
@@ -115,7 +114,7 @@ def run(
                 _stand_back()
                 if launcher.dashboard_url:
                     _log.info("Dashboard: %s", launcher.dashboard_url)
-                _log.info("Broker:    %s (loop %s)", launcher.access.url, loop)
+                _log.info("Broker:    %s (loop %s)", launcher.access.url, looping.loop)
                 await launcher.supervise()
 
     try:
@@ -126,53 +125,45 @@ def run(
         for earlier in folders[:-1]:
             _log.info("An earlier run is saved in %s", earlier)
         if node.summary:
-            terminal.print_summary(node.summary, folders[-1], as_json)
+            terminal.print_summary(node.summary, folders[-1], output.as_json)
     _exit_as(node, interrupted)
 
 
 def monitor(
-    source: options.Source = DEFAULT_SCENARIO,
-    broker: options.BrokerUrl = DEFAULT_BROKER,
-    loop: options.LoopName = DEFAULT_LOOP,
-    overrides: options.Overrides = None,
+    scenario: options.ScenarioOptions,
+    output: terminal.OutputOptions,
+    joining: options.NodeOptions,
+    page: DashboardOptions,
     steps: options.Steps = None,
-    seed: options.Seed = None,
-    out: terminal.Out = None,
-    as_json: terminal.Json = False,
-    wait: options.BrokerWait = BROKER_WAIT_S,
-    peer_timeout: options.PeerTimeout = PEER_TIMEOUT_S,
-    forever: options.Forever = False,
-    dashboard: WithDashboard = True,
-    host: Host = "127.0.0.1",
-    port: Port = None,
-    allow_host: AllowHost = None,
-    health_file: HealthFile = None,
 ) -> None:
     """Record a running loop and serve the dashboard."""
-    from treeloop.runtime.dashboard import Address, Dashboard
+    from treeloop.runtime.dashboard import Dashboard
     from treeloop.runtime.monitor import MonitorNode
 
-    blueprint = resolve(options.scenario_from(source, overrides, steps, seed))
-    access = parse_broker(broker)
-    check_free(out)
-    node = MonitorNode(blueprint, out, forever=forever, peer_timeout_s=peer_timeout)
+    blueprint = resolve(scenario.load(steps))
+    access = parse_broker(joining.broker)
+    check_free(output.out)
+    node = MonitorNode(
+        blueprint, output.out, forever=joining.forever, peer_timeout_s=joining.peer_timeout
+    )
     node.on_close.append(
-        lambda summary, kept: terminal.print_summary(summary, kept.folder, as_json)
+        lambda summary, kept: terminal.print_summary(summary, kept.folder, output.as_json)
     )
 
     async def serve() -> None:
-        shell = Shell(node, access, loop, wait, health_file)
-        page = Dashboard(node, shell, Address(host, port, allow_host or ())) if dashboard else None
+        shell = Shell(node, access, joining.loop, joining.wait, joining.health_file)
+        address = page.address()
+        server = address and Dashboard(node, shell, address)
         try:
-            if page:
-                address = await page.start()
-                _log.info("Dashboard: %s", os.environ.get("TREELOOP_DASHBOARD_URL") or address)
+            if server:
+                url = await server.start()
+                _log.info("Dashboard: %s", os.environ.get("TREELOOP_DASHBOARD_URL") or url)
             _stand_back()
             with on_signals(shell.stop):
                 await shell.serve()
         finally:
-            if page:
-                await page.stop()
+            if server:
+                await server.stop()
 
     with terminal.progress() as update:
         node.on_block.append(show_steps(blueprint, update))

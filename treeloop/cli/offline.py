@@ -8,26 +8,23 @@ from typing import Annotated
 
 import typer
 
-from common import options
 from common.errors import InputError
-from common.loading import DEFAULT_SCENARIO, built_ins
-from common.text import excerpt
+from common.files.text import excerpt
+from common.process import options
+from common.scenario.loading import built_ins
+from treeloop.batch import MAX_RUNS
 from treeloop.cli import terminal
 from treeloop.cli.live import show_steps
 from treeloop.records.folder import check_free, claim
-from treeloop.studies.batch import MAX_RUNS
 
 
 def simulate(
-    source: options.Source = DEFAULT_SCENARIO,
-    overrides: options.Overrides = None,
+    scenario: options.ScenarioOptions,
+    output: terminal.OutputOptions,
     steps: options.Steps = None,
-    seed: options.Seed = None,
     runs: Annotated[
         int, typer.Option(min=1, max=MAX_RUNS, help="Each run draws a new code and new noise.")
     ] = 1,
-    out: terminal.Out = None,
-    as_json: terminal.Json = False,
     workers: terminal.Workers = None,
 ) -> None:
     """Run the same loop in memory, as fast as it goes."""
@@ -35,7 +32,7 @@ def simulate(
     from treeloop.records.recording import Recording
     from treeloop.simulation import record_many, simulate_many, warn_of_narrow_bins
 
-    blueprint = playable(options.scenario_from(source, overrides, steps, seed))
+    blueprint, out, as_json = playable(scenario.load(steps)), output.out, output.as_json
     check_free(out)
     warn_of_narrow_bins(blueprint)
     if runs > 1:

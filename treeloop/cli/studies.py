@@ -8,9 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from common import options
 from common.errors import InputError
-from common.loading import DEFAULT_SCENARIO, parse_overrides, parse_value, split_assignment, to_toml
+from common.process import options
+from common.scenario.loading import (
+    parse_value,
+    split_assignment,
+    to_toml,
+)
 from treeloop.cli import terminal
 from treeloop.records.folder import runs_folder, slug, write_whole
 from treeloop.records.summary import FORMAT, Summary, finite
@@ -37,9 +41,7 @@ def _dated(stem: str) -> Path:
 
 
 def design(
-    source: options.Source = DEFAULT_SCENARIO,
-    overrides: options.Overrides = None,
-    seed: options.Seed = None,
+    given: options.ScenarioOptions,
     search: Annotated[int, typer.Option(metavar="N", min=0, help="Pick the best of N codes.")] = 0,
     by: Annotated[Literal["distance", "cost"], typer.Option(help="How to rank them.")] = "distance",
     write: Annotated[
@@ -56,7 +58,7 @@ def design(
         write = write / "scenario.toml"
     if write and write.exists():
         raise InputError(f"--write: {write} exists, and is kept. Choose another name")
-    scenario = options.scenario_from(source, overrides, None, seed)
+    scenario = given.load()
     result = judge(scenario, search=search, by=by, workers=workers)
     if as_json:
         terminal.print_json(result.to_dict())
@@ -124,25 +126,22 @@ def _print_design(result: "Design") -> None:
 
 
 def compare(
-    source: options.Source = DEFAULT_SCENARIO,
-    overrides: options.Overrides = None,
+    given: options.ScenarioOptions,
+    output: terminal.OutputOptions,
     steps: Annotated[int, typer.Option(help="Steps in each run.")] = 100,
-    seed: options.Seed = None,
     runs: Annotated[int, typer.Option(min=1, help="Runs of each scheme.")] = 200,
-    out: terminal.Out = None,
-    as_json: terminal.Json = False,
     workers: terminal.Workers = None,
 ) -> None:
     """Compare the estimators and the baseline codes on the same draws."""
     from treeloop.studies.compare import compare as contest
 
-    scenario = options.scenario_from(source, overrides, None, seed)
-    folder = out or _dated(f"compare-{slug(scenario.name)}")
+    scenario = given.load()
+    folder = output.out or _dated(f"compare-{slug(scenario.name)}")
     with terminal.progress_of_runs() as progress:
         summaries = contest(
             scenario, runs=runs, steps=steps, out=folder, workers=workers, progress=progress
         )
-    if as_json:
+    if output.as_json:
         terminal.print_json({"format": FORMAT, "schemes": summaries})
         return
     terminal.print_table(
@@ -177,18 +176,15 @@ def parse_values(text: str) -> list[Any]:
 
 
 def sweep(
-    source: options.Source = DEFAULT_SCENARIO,
+    given: options.ScenarioOptions,
+    output: terminal.OutputOptions,
     vary: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY=V1,V2", help="Repeat it for a grid of several keys."),
     ] = None,
     codes: Annotated[int, typer.Option(help="Codes at each point.")] = 20,
     runs: Annotated[int, typer.Option(help="Runs for each code.")] = 10,
-    overrides: options.Overrides = None,
     steps: options.Steps = None,
-    seed: options.Seed = None,
-    out: terminal.Out = None,
-    as_json: terminal.Json = False,
     workers: terminal.Workers = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")
@@ -202,19 +198,17 @@ def sweep(
         grid.setdefault(key, []).extend(parse_values(text))
     with terminal.progress_of_runs("the same command goes on from here") as progress:
         result = study(
-            source,
+            given.source,
             grid,
-            parse_overrides(overrides or ()),
+            given.overrides(steps),
             codes=codes,
             runs=runs,
-            steps=steps,
-            seed=seed,
-            out=out or True,
+            out=output.out or True,
             workers=workers,
             scheduler=scheduler,
             progress=progress,
         )
-    if as_json:
+    if output.as_json:
         terminal.print_json(result.to_dict())
         return
     rows = ([*map(str, point["settings"].values()), *_cost_cells(point)] for point in result.points)
@@ -223,21 +217,20 @@ def sweep(
 
 
 def reproduce(
+    output: terminal.OutputOptions,
     quick: Annotated[
         bool, typer.Option("--quick", help="100 codes × 20 runs, not 1000 × 100.")
     ] = False,
     seed: options.Seed = None,
-    out: terminal.Out = None,
-    as_json: terminal.Json = False,
     workers: terminal.Workers = None,
 ) -> None:
     """Make the paper's figures, and set its numbers beside ours."""
     from treeloop.studies.reproduce import reproduce as remake
 
-    folder = out or _dated("reproduce")
+    folder = output.out or _dated("reproduce")
     with terminal.progress_of_runs() as progress:
         findings = remake(folder, quick, seed or 0, workers, progress)
-    if as_json:
+    if output.as_json:
         terminal.print_json({"format": FORMAT, "findings": list(map(asdict, findings))})
         return
     terminal.print_table(("quantity", "paper", "ours", "why they differ"), map(astuple, findings))

@@ -5,6 +5,7 @@ import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
@@ -19,13 +20,18 @@ from treeloop.records import wording
 from treeloop.records.summary import Summary, to_json
 
 Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as JSON.")]
-Out = Annotated[
-    Path | None,
-    typer.Option(metavar="DIR", help="The folder to write; by default one under runs/."),
-]
 Workers = Annotated[int | None, typer.Option(help="Processes to use; by default one per core.")]
 Update = Callable[[int, int, str], None]
 _LINE_EVERY_S = 2.0
+
+
+@dataclass(frozen=True)
+class OutputOptions:
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The folder to write; by default one under runs/."),
+    ] = None
+    as_json: Json = False
 
 
 def _plain(text: str) -> Text:

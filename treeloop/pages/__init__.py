@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 
 from common.arrays import Floats
-from common.blueprint import Blueprint
+from common.planning.blueprint import Blueprint
 
 
 def asset(name: str) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.arrays import Floats, times
-from common.blueprint import Blueprint
+from common.planning.blueprint import Blueprint
 
 ROUNDING = 1e-12  # relative to the numbers that went into a difference
 SLACK = 1e-8  # relative to a bound

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Floats
-from common.telemetry import Layout
+from common.protocol.telemetry import Layout
 
 VECTORS = ("x", "u", "xhat", "y", "bound")
 TIMING = ("latency_s", "decode_s")

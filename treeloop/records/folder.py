@@ -13,7 +13,7 @@ import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError, RunError
-from common.text import decode_text, read_bytes
+from common.files.text import decode_text, read_bytes
 from treeloop.records.columns import Columns
 from treeloop.records.summary import FORMAT, Summary
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Floats
-from common.blueprint import Blueprint
 from common.errors import Rejected
-from common.messages import Role, Rows
-from common.telemetry import layout, table_of
+from common.planning.blueprint import Blueprint
+from common.protocol.messages import Role, Rows
+from common.protocol.telemetry import layout, table_of
 from treeloop.records import audit
 from treeloop.records.columns import Columns
 

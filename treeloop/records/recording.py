@@ -3,22 +3,16 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from common.blueprint import Blueprint
 from common.limits import MAX_SCHEDULE_ENTRIES
-from common.loading import to_toml
-from common.messages import Outcome, Rows
-from common.scenario import Change, Scenario
+from common.planning.blueprint import Blueprint
+from common.protocol.messages import Outcome, Rows
+from common.scenario.loading import to_toml
+from common.scenario.schema import Change, Scenario
 from treeloop.records.folder import write_whole, writing
 from treeloop.records.ledger import Block, Ledger
+from treeloop.records.report import write_report
 from treeloop.records.scores import Scores, Tally
-from treeloop.records.summary import Summary, summarize, to_json
-
-
-def run_summary(
-    blueprint: Blueprint, scores: Scores, outcome: Outcome, rejected: int = 0
-) -> Summary:
-    extra = {"verdict": outcome.verdict, "cause": outcome.cause, "rejected_messages": rejected}
-    return summarize(blueprint, scores) | extra
+from treeloop.records.summary import Summary, run_summary, to_json
 
 
 class Recording:
@@ -54,8 +48,6 @@ class Recording:
 
     def close(self, outcome: Outcome, rejected: int = 0) -> tuple[Summary, Scores]:
         """Finish, and write the summary and the report."""
-        from treeloop.records.report import write_report
-
         scores = self.finish(outcome)
         summary = run_summary(self.blueprint, scores, outcome, rejected)
         if self.folder:

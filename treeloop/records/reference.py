@@ -4,11 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from common import disturbances
 from common.arrays import Floats
-from common.blueprint import Blueprint
-from common.gains import kalman_gains
-from common.model import LinearModel
+from common.planning.blueprint import Blueprint
+from common.plant import disturbances
+from common.plant.gains import kalman_gains
+from common.plant.model import LinearModel
 from common.streams import Uniforms
 
 _BLOCK_STEPS = 4096

@@ -9,18 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from common.blueprint import Blueprint, resolve
 from common.errors import InputError
-from common.loading import load
-from common.messages import Outcome
+from common.planning.blueprint import Blueprint, resolve
+from common.protocol.messages import Outcome
+from common.scenario.loading import load
 from treeloop.pages import asset, describe, series
 from treeloop.records import wording
 from treeloop.records.envelope import Envelope
 from treeloop.records.folder import read_steps, read_summary, write_whole
 from treeloop.records.ledger import columns_of
-from treeloop.records.recording import run_summary
 from treeloop.records.scores import Tally
-from treeloop.records.summary import Summary
+from treeloop.records.summary import Summary, run_summary
 from treeloop.theory import applies_to
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Floats, Integers
-from common.blueprint import Blueprint
+from common.planning.blueprint import Blueprint
 from treeloop.records.ledger import columns_of
 from treeloop.records.reference import PerfectLink, stage_costs
 

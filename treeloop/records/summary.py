@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import bdtrik, stdtrit
 
 from common.arrays import Floats
-from common.blueprint import Blueprint
+from common.planning.blueprint import Blueprint
+from common.protocol.messages import Outcome
 from treeloop.records.scores import Scores
 
 FORMAT = 1
@@ -92,6 +93,13 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "decode_s_per_step": finite(decode_s / counted) if decode_s else None,
         "steps_per_second": finite(steps / elapsed_s) if elapsed_s else None,
     }
+
+
+def run_summary(
+    blueprint: Blueprint, scores: Scores, outcome: Outcome, rejected: int = 0
+) -> Summary:
+    extra = {"verdict": outcome.verdict, "cause": outcome.cause, "rejected_messages": rejected}
+    return summarize(blueprint, scores) | extra
 
 
 def _above_zero(interval: list[float] | None) -> list[float] | None:

@@ -5,11 +5,11 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from common.scenario import Scenario
+from common.planning.blueprint import code_seed
+from common.scenario.schema import Scenario
 from common.streams import run_seed
 from treeloop.records.folder import writing
 from treeloop.records.scores import FIGURES, Scores
-from treeloop.studies.batch import code_seed
 
 # Timings are left out, so that the same study gives the same file.
 _SHOWN = tuple(name for name in FIGURES if not name.endswith("_s"))

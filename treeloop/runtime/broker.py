@@ -7,7 +7,7 @@ import socket
 import sys
 
 from common.errors import RunError
-from common.lifetime import end_with_parent, on_signals
+from common.process.lifetime import end_with_parent, on_signals
 
 LOOPBACK = "127.0.0.1"
 

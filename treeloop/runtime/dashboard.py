@@ -9,8 +9,8 @@ from aiohttp import web
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from common.errors import InputError, RunError
-from common.messages import Action
-from common.shell import Shell
+from common.process.shell import Shell
+from common.protocol.messages import Action
 from treeloop.pages import asset
 from treeloop.runtime.broker import LOOPBACK
 from treeloop.runtime.feed import Feed

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Floats
-from common.blueprint import adjustable
-from common.messages import LinkState
+from common.planning.blueprint import adjustable
+from common.protocol.messages import LinkState
 from treeloop.pages import describe, series
 from treeloop.records import wording
 from treeloop.records.ledger import Block, columns_of

@@ -8,13 +8,13 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from common.blueprint import Blueprint
-from common.broker_access import DEFAULT_LOOP, parse_broker, topic_prefix
 from common.errors import RunError
-from common.link import BROKER_WAIT_S
-from common.loading import to_toml
-from common.options import EXIT_DIVERGED
-from common.shell import Shell
+from common.planning.blueprint import Blueprint
+from common.process.broker_access import DEFAULT_LOOP, parse_broker, topic_prefix
+from common.process.link import BROKER_WAIT_S
+from common.process.options import EXIT_DIVERGED
+from common.process.shell import Shell
+from common.scenario.loading import to_toml
 from treeloop.runtime.broker import LOOPBACK, free_port
 from treeloop.runtime.children import Child
 from treeloop.runtime.dashboard import Address, Dashboard

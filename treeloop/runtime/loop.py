@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from common.arrays import Floats
-from common.blueprint import resolve
-from common.broker_access import DEFAULT_LOOP
 from common.errors import RunError
-from common.loading import DEFAULT_SCENARIO
-from common.messages import Action, Hello
+from common.planning.blueprint import resolve
+from common.process.broker_access import DEFAULT_LOOP
+from common.protocol.messages import Action, Hello
+from common.scenario.loading import DEFAULT_SCENARIO
 from treeloop.records.folder import check_free
 from treeloop.records.ledger import Block, columns_of
 from treeloop.records.recording import Recording

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from common.blueprint import Blueprint, adjustable
 from common.errors import InputError, Rejected, RunError
-from common.follower import Follower
-from common.messages import Action, Hello, Message, Outcome, Request, Rows
-from common.node import SILENCE_S
+from common.planning.blueprint import Blueprint, adjustable
+from common.protocol.follower import Follower
+from common.protocol.messages import Action, Hello, Message, Outcome, Request, Rows
+from common.protocol.node import SILENCE_S
 from treeloop.records.folder import claim
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording

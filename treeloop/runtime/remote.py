@@ -6,11 +6,11 @@ import logging
 import secrets
 from collections.abc import Callable, Sequence
 
-from common import wire
-from common.broker_access import BrokerAccess, topic_prefix
 from common.errors import Rejected, RunError
-from common.link import Link
-from common.messages import Action, Hello, Request
+from common.process.broker_access import BrokerAccess, topic_prefix
+from common.process.link import Link
+from common.protocol import wire
+from common.protocol.messages import Action, Hello, Request
 from treeloop.runtime.monitor import checked_request
 
 ANSWER_WAIT_S = 5.0

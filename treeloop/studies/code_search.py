@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from common.arrays import spectral_radius
-from common.blueprint import resolve
 from common.errors import InputError
-from common.scenario import Scenario
+from common.planning.blueprint import resolve
+from common.scenario.schema import Scenario
 from common.streams import derive_seed
+from treeloop.batch import chunks_of, score_studies
 from treeloop.engine import playable
 from treeloop.records.summary import finite
 from treeloop.scenarios import load
-from treeloop.studies.batch import chunks_of, score_studies
 from treeloop.theory import anytime_distance
 
 MAX_CODES = 10_000

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from common.blueprint import Blueprint
 from common.errors import InputError
-from common.loading import DEFAULT_SCENARIO, to_toml
+from common.planning.blueprint import Blueprint
+from common.scenario.loading import DEFAULT_SCENARIO, to_toml
 from common.streams import derive_seed
+from treeloop.batch import Progress, chunks_of, score_studies, sharing
 from treeloop.engine import playable
 from treeloop.records.folder import check_free, claim, write_whole
 from treeloop.records.scores import Scores
 from treeloop.records.summary import FORMAT, Summary, quantile, summarize, to_json
 from treeloop.records.tables import cell
 from treeloop.scenarios import Overrides, Source, load
-from treeloop.studies.batch import Progress, chunks_of, score_studies, sharing
 from treeloop.studies.sweep import write_summaries
 
 # A name, the code, and the estimator. The baselines get our best estimator too.

@@ -8,16 +8,16 @@ import numpy as np
 
 from common import limits
 from common.arrays import Floats, spectral_radius
-from common.blueprint import Blueprint, TooFewBits, code_size, plant_of, resolve
-from common.channel_law import memoryless_twin
+from common.coding.exponents import Memoryless, bisect
 from common.errors import InputError
-from common.exponents import Memoryless, bisect
-from common.forms import grow_chains
-from common.gains import lqr_gain
-from common.loading import DEFAULT_SCENARIO
-from common.model import LinearModel
-from common.scenario import Scenario
-from common.sizing import FormSizer
+from common.planning.blueprint import Blueprint, TooFewBits, code_size, plant_of, resolve
+from common.planning.channel_law import memoryless_twin
+from common.planning.modulo_sizing import FormSizer
+from common.plant.canonical_form import grow_chains
+from common.plant.gains import lqr_gain
+from common.plant.model import LinearModel
+from common.scenario.loading import DEFAULT_SCENARIO
+from common.scenario.schema import Scenario
 from controller.decoders.search import MOST_PATTERNS, flip_patterns
 from treeloop import theory
 from treeloop.records.summary import FORMAT, finite

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from common.exponents import Memoryless
+from common.coding.exponents import Memoryless
 from treeloop import theory
 from treeloop.records.tables import write_csv
 from treeloop.studies.plots import figure

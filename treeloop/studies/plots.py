@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from common.arrays import Floats
-from common.blueprint import Blueprint
+from common.planning.blueprint import Blueprint
 from treeloop.pages import describe
 from treeloop.records.folder import writing
 from treeloop.records.scores import Scores

@@ -14,18 +14,18 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Floats
-from common.blueprint import Blueprint
 from common.errors import InputError
-from common.loading import DEFAULT_SCENARIO, to_toml
-from common.validation import blaming, plain
+from common.planning.blueprint import Blueprint
+from common.scenario.loading import DEFAULT_SCENARIO, to_toml
+from common.scenario.validation import blaming, plain
 from treeloop import __version__
+from treeloop.batch import MAX_RUNS, Progress, Tallies, chunks_of, score_chunks, sharing
 from treeloop.engine import playable
 from treeloop.records.folder import check_free, runs_folder, slug, write_whole, writing
 from treeloop.records.scores import FIGURES, Scores
 from treeloop.records.summary import FORMAT, Summary, summarize, to_json
 from treeloop.records.tables import RUN_HEADER, cell, run_rows, write_csv
 from treeloop.scenarios import Overrides, Source, load, merged
-from treeloop.studies.batch import MAX_RUNS, Progress, Tallies, chunks_of, score_chunks, sharing
 
 MAX_POINTS = 10_000
 _SUMMARY_COLUMNS = (

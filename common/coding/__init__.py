@@ -1,0 +1,1 @@
+"""Bits: the codes, the quantizers and the error exponents."""

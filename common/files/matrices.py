@@ -1,0 +1,151 @@
+"""Matrices as people have them: arrays, MATLAB strings, numbers, and files."""
+
+import io
+import logging
+import re
+import zipfile
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from common.arrays import Floats
+from common.errors import InputError
+from common.files.tables import NO_VALUE, parse_number, rows_of
+from common.files.text import decode_text, excerpt, read_bytes
+from common.limits import MAX_MATRIX_FILE_BYTES, MAX_STATES
+
+Matrix = tuple[tuple[float, ...], ...]
+Flat = Literal["row", "column", "diagonal"]
+
+_FILE = re.compile(r"(.+\.(?:mat|npz|npy|csv|tsv|txt))(?::([\w.]+))?", re.IGNORECASE)
+_log = logging.getLogger("treeloop")
+_LARGEST_ENTRY = 1e50
+
+
+def read_array(value: object, names: tuple[str, ...], folder: Path) -> Floats:
+    """A finite array of up to two dimensions. `names` are tried in a file of several arrays."""
+    if isinstance(value, str):
+        file = _FILE.fullmatch(value.strip())
+        value = _from_file(folder / file[1], file[2], names) if file else _from_matlab(value)
+    if isinstance(value, list | tuple):
+        _check_nesting(value)
+    try:
+        array = np.asarray(value)
+    except (ValueError, OverflowError):
+        raise InputError("the rows differ in length. Give each row every entry") from None
+    if array.dtype.kind not in "iuf":
+        raise InputError(
+            f"expected real numbers, got {excerpt(value)}. Write [[1, 2], [3, 4]], "
+            '"[1 2; 3 4]" or the name of a .mat, .npz or .csv file'
+        )
+    if array.ndim > 2 or array.size == 0:
+        raise InputError(f"expected a matrix, got an array of shape {array.shape}")
+    if max(array.shape, default=1) > MAX_STATES:
+        raise InputError(f"a matrix may have at most {MAX_STATES} rows and columns")
+    if not (np.abs(array) < _LARGEST_ENTRY).all():
+        raise InputError("holds NaN, infinity or a number beyond 1e50. Use finite numbers")
+    return array.astype(np.float64)
+
+
+def as_matrix(array: Floats, flat: Flat) -> Matrix:
+    """Nested tuples. `flat` says how a flat list is meant."""
+    if array.ndim < 2:
+        line = np.atleast_1d(array)
+        array = {"row": line[None, :], "column": line[:, None], "diagonal": np.diag(line)}[flat]
+    return tuple(tuple(row) for row in array.tolist())
+
+
+def _check_nesting(rows: list[Any] | tuple[Any, ...]) -> None:
+    for row in rows:
+        for entry in row if isinstance(row, list | tuple) else [row]:
+            if isinstance(entry, bool | str | list | tuple):
+                raise InputError(f"expected a number, got {excerpt(entry)}")
+
+
+def _from_matlab(text: str) -> object:
+    body = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", text)).strip().rstrip(";").strip()
+    transposed = body.endswith("'")
+    body = re.sub(r"\]\s*,?\s*\[", ";", body.rstrip("'").rstrip(".")).strip("[] \t\n")
+    cells = [row.replace(",", " ").split() for row in re.split(r"[;\n]", body)]
+    rows = [[_entry(cell, "") for cell in row] for row in cells if row]
+    if transposed and len({len(row) for row in rows}) == 1:
+        return [list(column) for column in zip(*rows, strict=True)]
+    return rows[0] if len(rows) == 1 else rows
+
+
+def _entry(cell: str, place: str) -> float:
+    number = parse_number(cell)
+    if number is None:
+        raise InputError(
+            f"{place}{excerpt(cell)} is not a number. Write plain numbers, as in "
+            '"[1 2; 3 4]", or name a .mat, .npz or .csv file'
+        )
+    return number
+
+
+def _from_file(path: Path, variable: str | None, names: tuple[str, ...]) -> object:
+    data = read_bytes(path, MAX_MATRIX_FILE_BYTES)
+    suffix = path.suffix.lower()
+    if suffix not in (".mat", ".npz", ".npy"):
+        return _from_table(decode_text(data), path.name)
+    try:
+        arrays = _from_mat(data) if suffix == ".mat" else _from_numpy(data)
+    except NotImplementedError:
+        raise InputError(f"{path.name} is in MATLAB's v7.3 format. Save it with -v7") from None
+    except Exception as error:  # the loaders have no common error for a damaged file
+        raise InputError(f"{path.name} is not a readable {suffix} file ({error})") from None
+    only = set(arrays) - set("ABCDFGHKQR") if len(arrays) == 1 else set()
+    for name in [variable] if variable else [*names, *only]:
+        if name in arrays:
+            array = np.asarray(arrays[name])
+            if array.dtype.names:
+                raise InputError(
+                    f"{name} in {path.name} is a struct. Save its matrices on their own"
+                )
+            # MATLAB has no flat lists, so its single rows stand in for them.
+            return array[0] if suffix == ".mat" and array.shape[:1] == (1,) else array
+    raise InputError(
+        f"{path.name} has no matrix {variable or names[0]}; it holds {', '.join(arrays) or 'none'}."
+        f' Name one as "{path.name}:NAME"'
+    )
+
+
+def _from_mat(data: bytes) -> dict[str, Any]:
+    from scipy.io import loadmat, whosmat
+
+    small = [
+        name for name, shape, _ in whosmat(io.BytesIO(data)) if np.prod(shape, dtype=float) < 1e6
+    ]
+    loaded = loadmat(io.BytesIO(data), variable_names=small) if small else {}
+    return {
+        name: loaded[name].toarray() if hasattr(loaded[name], "toarray") else loaded[name]
+        for name in small
+    }
+
+
+def _from_numpy(data: bytes) -> dict[str, Any]:
+    if not zipfile.is_zipfile(io.BytesIO(data)):
+        return {"array": np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)}
+    with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+        names = [item.filename for item in archive.zip.infolist() if item.file_size < 2**20]
+        return {name.removesuffix(".npy"): archive[name] for name in names}
+
+
+def _from_table(text: str, name: str) -> object:
+    rows: list[list[float]] = []
+    named_rows = False
+    for line, cells in rows_of(text):
+        numeric = [parse_number(cell) is not None for cell in cells]
+        counted = [[str(first + i) for i in range(len(cells) - 1)] for first in (0, 1)]
+        if not rows and not cells[0] and (cells[1:] in counted or not any(numeric)):
+            named_rows = True  # a header over an index column, as pandas and R write them
+        elif rows or all(numeric[1:] or numeric) or re.match(r"[-+.\d]", cells[0]):
+            is_name = len(cells) > 1 and cells[0].isidentifier() and not NO_VALUE.match(cells[0])
+            values = cells[1:] if named_rows or is_name else cells
+            rows.append([_entry(cell, f"{name}, line {line}: ") for cell in values])
+        if len(rows) > MAX_STATES:
+            break
+    # "0,5" alone on each line could be one number or two, so say what it was taken for.
+    _log.info("%s: read as %d×%d", name, len(rows), max(map(len, rows), default=0))
+    return rows[0] if len(rows) == 1 else rows

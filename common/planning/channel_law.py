@@ -1,0 +1,97 @@
+"""The statistics of a scenario's channel, as the channel, the decoder and the theory see them."""
+
+from dataclasses import dataclass
+
+from common.coding.exponents import Memoryless
+from common.errors import InputError
+from common.files.traces.pattern import unpack_losses
+from common.scenario.schema import CHANNEL_KEYS, ChannelSettings
+from common.scenario.validation import blaming
+
+_UNSET = ChannelSettings()
+_DEFAULT_P = {"bec": 0.3, "bsc": 0.02, "packet": 0.1}
+
+
+@dataclass(frozen=True)
+class Bursts:
+    """The Gilbert-Elliott chain, which moves once per packet."""
+
+    good_to_bad: float
+    bad_to_good: float
+    loss_good: float
+    loss_bad: float
+
+    @property
+    def bad_share(self) -> float:
+        return self.good_to_bad / (self.good_to_bad + self.bad_to_good)
+
+    @property
+    def mean_loss(self) -> float:
+        return self.loss_good + self.bad_share * (self.loss_bad - self.loss_good)
+
+    def with_mean_loss(self, p: float) -> "Bursts":
+        """The chain with this mean loss and, as far as that allows, the same burst length."""
+        contrast = self.loss_bad - self.loss_good
+        share = min(1.0, max(0.0, (p - self.loss_good) / contrast)) if contrast else 0.0
+        leave = min(self.bad_to_good, (1 - share) / share) if share else self.bad_to_good
+        enter = leave * share / (1 - share) if share < 1 else 1.0
+        return Bursts(enter, leave, self.loss_good, self.loss_bad)
+
+
+def bursts_of(channel: ChannelSettings) -> Bursts:
+    losses = (channel.loss_good, channel.loss_bad)
+    if channel.good_to_bad is not None and channel.bad_to_good is not None:
+        if channel.burst is not None:
+            raise InputError("channel.burst: give either it and p, or good_to_bad and bad_to_good")
+        return Bursts(channel.good_to_bad, channel.bad_to_good, *losses)
+    if channel.p is None or channel.burst is None:
+        raise InputError(
+            "channel.burst: gilbert-elliott needs the mean loss p and the mean burst length, "
+            "or else good_to_bad and bad_to_good"
+        )
+    if not channel.loss_good <= channel.p <= channel.loss_bad:
+        raise InputError("channel.p: the mean loss must lie between loss_good and loss_bad")
+    chain = Bursts(0.0, 1 / channel.burst, *losses).with_mean_loss(channel.p)
+    if chain.bad_to_good < (1 - 1e-9) / channel.burst:
+        raise InputError(
+            f"channel.burst: bursts of {channel.burst:g} are too short to lose {channel.p:g} of "
+            "the packets. Lengthen them, or lower channel.p"
+        )
+    return chain
+
+
+def mean_loss(channel: ChannelSettings) -> float:
+    """The share of bits erased or flipped. Also checks the keys of the channel's kind."""
+    for key, kinds in CHANNEL_KEYS.items():
+        if channel.kind not in kinds and getattr(channel, key) != getattr(_UNSET, key):
+            raise InputError(
+                f"channel.{key}: a {channel.kind} channel has no use for it. Remove the key, or "
+                f'set channel.kind = "{kinds[0]}"'
+            )
+    if channel.kind == "perfect":
+        return 0.0
+    if channel.kind == "gilbert-elliott":
+        return bursts_of(channel).mean_loss
+    if channel.kind == "trace":
+        if channel.losses is None:
+            raise InputError('channel.file: missing. A trace needs one, as in file = "loss.csv"')
+        with blaming("channel.losses"):
+            return float(unpack_losses(channel.losses).mean())
+    p = _DEFAULT_P[channel.kind] if channel.p is None else channel.p
+    if channel.kind == "bsc" and p >= 0.5:
+        raise InputError(f"channel.p: a BSC that flips {p:g} of the bits carries nothing. Lower it")
+    return p
+
+
+def packet_bits(channel: ChannelSettings, n: int) -> int:
+    if channel.kind in ("bec", "bsc", "perfect"):
+        return 1
+    if (channel.packet_bits or n) > n:
+        raise InputError(f"channel.packet_bits: must be at most code.n = {n}, the bits of one step")
+    return channel.packet_bits or n
+
+
+def memoryless_twin(channel: ChannelSettings, n: int) -> Memoryless:
+    """The channel without memory that has the same mean loss."""
+    kind = "flip" if channel.kind == "bsc" else "erasure"
+    return Memoryless(kind, mean_loss(channel), packet_bits(channel, n))  # type: ignore[arg-type]

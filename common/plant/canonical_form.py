@@ -1,0 +1,211 @@
+"""The observer canonical form, computed from the user's coordinates, and its box arithmetic.
+
+In z = T x each measured output heads a chain of states, and the dynamics shift every chain
+towards its head. With one output this is the paper's form. With more, the chains grow in turn
+(Luenberger's scheme), which keeps them short and T well conditioned.
+
+Stable modes that the outputs do not show come last in z, in coordinates where they contract.
+They are bounded by a ball, because a box around a rotating mode would grow without end.
+A *size* is therefore a vector of half-widths, one per chain state, then that ball's radius.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations, permutations
+
+import numpy as np
+from scipy.linalg import matrix_balance, null_space, solve_discrete_lyapunov
+
+from common.arrays import Floats, spectral_radius
+from common.errors import InputError
+from common.plant.model import LinearModel
+
+STABLE_RADIUS = 1 - 1e-9
+MAX_CONDITION = 1e9
+_DEPENDENT = 1e-11
+_MOST_ORDERS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class CanonicalForm:
+    outputs: tuple[int, ...]  # those that are quantized and sent, in ascending order
+    chains: tuple[int, ...]  # their lengths
+    T: Floats
+    T_inverse: Floats
+    F: Floats  # T A T⁻¹
+    H: Floats  # C T⁻¹, for `outputs`
+    J: Floats  # moves the chain heads onto a measurement: z + J (y − H z)
+    condition: float
+
+    @property
+    def chained(self) -> int:
+        return sum(self.chains)
+
+    def size_of_rows(self, matrix: Floats) -> Floats:
+        """Maps half-widths of v to a size of `matrix` v, a vector in z."""
+        c = self.chained
+        return np.vstack([np.abs(matrix[:c]), np.linalg.norm(matrix[c:], axis=0)])
+
+    def size_of_columns(self, matrix: Floats) -> Floats:
+        """Maps a size of z to half-widths of `matrix` z."""
+        c = self.chained
+        return np.column_stack([np.abs(matrix[:, :c]), np.linalg.norm(matrix[:, c:], axis=1)])
+
+    def size_of_map(self, matrix: Floats) -> Floats:
+        """Maps a size of z to a size of `matrix` z, a vector in z again."""
+        c = self.chained
+        rest = np.linalg.norm(matrix[c:, c:], 2) if c < len(matrix) else 0.0
+        ball = np.append(np.linalg.norm(matrix[:c, c:], axis=1), rest)
+        return np.column_stack([self.size_of_rows(matrix[:, :c]), ball])
+
+
+@dataclass(frozen=True, eq=False)
+class BoxDynamics:
+    """How the hypercuboid's size moves. It does not depend on the data."""
+
+    initial: Floats
+    kept: Floats  # size after a measurement = kept · size + measured · (δ/2 + noise bound)
+    measured: Floats
+    moved: Floats  # size a step later = moved · size + noise
+    noise: Floats
+    to_outputs: Floats
+    to_states: Floats
+
+    @classmethod
+    def of(cls, model: LinearModel, form: CanonicalForm) -> "BoxDynamics":
+        return cls(
+            initial=form.size_of_rows(form.T) @ model.initial.bound,
+            kept=form.size_of_map(np.eye(model.states) - form.J @ form.H),
+            measured=form.size_of_rows(form.J),
+            moved=form.size_of_map(form.F),
+            noise=form.size_of_rows(form.T @ model.G) @ model.process.bound,
+            to_outputs=form.size_of_columns(form.H),
+            to_states=form.size_of_columns(form.T_inverse),
+        )
+
+
+def grow_chains(A: Floats, C: Floats, order: Sequence[int]) -> tuple[Floats, dict[int, int]]:
+    """An orthonormal basis of what the outputs show, and the length of each one's chain."""
+    basis = np.empty((0, len(A)))
+    lengths = dict.fromkeys(order, 0)
+    tips = {i: C[i] / np.abs(C[i]).max() for i in order if C[i].any()}
+    scaled = A / max(float(np.linalg.norm(A, 2)), 1e-300)
+    while tips:
+        for i, row in list(tips.items()):
+            for _ in range(2):
+                row = row - (basis @ row) @ basis
+            norm = np.linalg.norm(row)
+            if norm < _DEPENDENT or len(basis) == len(A):
+                del tips[i]
+                continue
+            basis = np.vstack([basis, row / norm])
+            lengths[i] += 1
+            tips[i] = basis[-1] @ scaled
+    return basis, lengths
+
+
+def hidden_radius(A: Floats, C: Floats) -> float:
+    """The largest magnitude among the modes of A that C does not show."""
+    balanced, scale = _balance(A)
+    basis, _ = grow_chains(balanced, C * scale, range(len(C)))
+    hidden = _complement(basis)
+    return spectral_radius(hidden @ balanced @ hidden.T)
+
+
+def candidate_forms(model: LinearModel) -> list[CanonicalForm]:
+    """The well-conditioned forms that bound every mode, over choices and orders of outputs."""
+    radius = hidden_radius(model.A, model.C)
+    if radius >= STABLE_RADIUS:
+        raise InputError(
+            f"plant.C: an unstable mode (|λ| = {radius:.4g}) cannot be observed. "
+            "Add an output that shows it"
+        )
+    A, scale = _balance(model.A)
+    C = model.C * scale
+    forms: dict[tuple[tuple[int, int], ...], CanonicalForm | None] = {}
+    for order in _orders(model.outputs):
+        basis, lengths = grow_chains(A, C, order)
+        chains = tuple(sorted((i, length) for i, length in lengths.items() if length))
+        if chains not in forms:
+            with np.errstate(all="ignore"):
+                try:
+                    forms[chains] = _form(model, A, scale, basis, chains)
+                except (np.linalg.LinAlgError, ValueError):
+                    forms[chains] = None
+    usable = [form for form in forms.values() if form and form.condition <= MAX_CONDITION]
+    if not usable:
+        least = min((form.condition for form in forms.values() if form), default=np.inf)
+        raise InputError(
+            f"plant.A: the plant is too ill-conditioned: its canonical form has condition number "
+            f"{least:.1e}, above {MAX_CONDITION:.0e}. Measure more outputs, sample more slowly, "
+            "or drop barely visible modes from the model"
+        )
+    return usable
+
+
+def _orders(outputs: int) -> Iterator[tuple[int, ...]]:
+    everything = tuple(range(outputs))
+    if outputs <= 4:
+        for count in range(outputs, 0, -1):
+            yield from permutations(everything, count)
+    else:
+        yield from (everything[i:] + everything[:i] for i in range(outputs))
+        for count in (1, 2):
+            yield from list(combinations(everything, count))[:_MOST_ORDERS]
+    yield ()  # no chain at all: a stable plant can be followed in open loop, on one bit
+
+
+def _balance(A: Floats) -> tuple[Floats, Floats]:
+    """Rescale the states, so that a choice of units does not pass for ill conditioning."""
+    with np.errstate(all="ignore"):
+        balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
+    return balanced, scale
+
+
+def _complement(basis: Floats) -> Floats:
+    rows: Floats = null_space(basis).T if len(basis) else np.eye(basis.shape[1])
+    return rows
+
+
+def _form(
+    model: LinearModel,
+    A: Floats,
+    scale: Floats,
+    basis: Floats,
+    chains: tuple[tuple[int, int], ...],
+) -> CanonicalForm | None:
+    C = model.C * scale
+    rows = [np.empty((0, len(A)))]
+    if chains:
+        shown = basis @ A @ basis.T
+        power = np.linalg.matrix_power
+        seen = np.array([C[i] @ basis.T @ power(shown, j) for i, n in chains for j in range(n)])
+        tails = np.linalg.inv(seen)[:, np.cumsum([n for _, n in chains]) - 1].T
+        columns = [
+            power(shown, j) @ tail
+            for tail, (_, n) in zip(tails, chains, strict=True)
+            for j in reversed(range(n))
+        ]
+        rows.append(np.linalg.solve(np.array(columns).T, basis))
+    hidden = _complement(basis)
+    if len(hidden):
+        rest = hidden @ A @ hidden.T
+        radius = spectral_radius(rest)
+        if radius >= STABLE_RADIUS:
+            return None
+        energy = solve_discrete_lyapunov(rest.T * 2 / (1 + radius), np.eye(len(rest)))
+        rows.append(np.linalg.cholesky(energy).T @ hidden)
+    balanced = np.vstack(rows)
+    condition = float(np.linalg.cond(balanced / np.abs(balanced).max(axis=1, keepdims=True)))
+    T, T_inverse = balanced / scale, scale[:, None] * np.linalg.inv(balanced)
+    outputs = [i for i, _ in chains] or [int(np.abs(model.C).max(axis=1).argmax())]
+    lengths = tuple(n for _, n in chains) or (0,)
+    H = model.C[outputs] @ T_inverse
+    J = np.zeros((len(A), len(outputs)))
+    if chains:
+        heads = np.cumsum(lengths) - lengths
+        J[heads] = np.linalg.inv(H[:, heads])
+    F = T @ model.A @ T_inverse
+    if not (np.abs(np.vstack([T, T_inverse, F, H, J.T])) < 1e100).all():
+        return None
+    return CanonicalForm(tuple(outputs), lengths, T, T_inverse, F, H, J, condition)

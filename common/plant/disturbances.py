@@ -1,0 +1,40 @@
+"""The noise of one run, by step. The plant uses it, and so does the perfect-link reference."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from common.arrays import Floats, times
+from common.plant.model import LinearModel
+from common.plant.noise import Noise
+from common.streams import Uniforms
+
+
+def initial_state(model: LinearModel, uniforms: Uniforms, seed: int) -> Floats:
+    if not model.initial.bound.any():
+        return model.x0.copy()
+    offset: Floats = model.initial.sample(uniforms.draw(seed, "initial", 0, 1, model.states))[0]
+    return model.x0 + offset
+
+
+def noise_of_runs(
+    model: LinearModel, uniforms: Uniforms, seeds: Sequence[int], first: int, steps: int
+) -> tuple[Floats, Floats]:
+    """G w and v, by run, step and component."""
+
+    def draw(stream: str, law: Noise) -> Floats:
+        width = len(law.bound)
+        return law.sample(np.array([uniforms.draw(s, stream, first, steps, width) for s in seeds]))
+
+    w = draw("process", model.process)
+    if not np.array_equal(model.G, np.eye(model.states)):
+        w = times(model.G, w[:, :, None, :])
+    return np.ascontiguousarray(w), draw("sensor", model.measurement)
+
+
+def noise(
+    model: LinearModel, uniforms: Uniforms, seed: int, first: int, steps: int
+) -> tuple[Floats, Floats]:
+    """G w and v of one run, by step and component."""
+    w, v = noise_of_runs(model, uniforms, [seed], first, steps)
+    return w[0], v[0]

@@ -1,0 +1,1 @@
+"""MQTT, asyncio, signals and command lines."""

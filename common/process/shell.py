@@ -1,0 +1,156 @@
+"""The asyncio shell: ties a node to MQTT, with one timer."""
+
+import asyncio
+import contextlib
+import math
+import select
+import selectors
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import Any, TypeVar
+
+from common.errors import Rejected
+from common.process.broker_access import BrokerAccess, topic_prefix
+from common.process.link import BROKER_WAIT_S, Link
+from common.protocol import wire
+from common.protocol.messages import Message
+from common.protocol.node import Node
+
+T = TypeVar("T")
+_FAREWELL_S = 2.0
+
+
+class _Selector(selectors.SelectSelector):
+    """Forgets closed sockets, as epoll does.
+
+    aiomqtt registers a socket from another thread, which can be after the socket has closed.
+    """
+
+    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        try:
+            return super().select(timeout)
+        except OSError:
+            closed = [key for key in self.get_map().values() if _is_closed(key.fd)]
+            if not closed:
+                raise
+            for key in closed:
+                self.unregister(key.fd)
+            return []
+
+
+def _is_closed(descriptor: int) -> bool:
+    try:
+        select.select([descriptor], [], [], 0)
+    except OSError:
+        return True
+    return False
+
+
+def run_async(main: Coroutine[Any, Any, T]) -> T:
+    """Run on `select`, whose timers are finer than epoll's millisecond. Windows needs it too."""
+    with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(_Selector())) as runner:
+        return runner.run(main)
+
+
+class Shell:
+    def __init__(
+        self,
+        node: Node,
+        access: BrokerAccess,
+        loop_name: str,
+        broker_wait_s: float = BROKER_WAIT_S,
+        health_file: Path | None = None,
+    ) -> None:
+        self.node = node
+        self._prefix = topic_prefix(loop_name)
+        self._broker_wait_s = broker_wait_s or math.inf
+        self._health_file = health_file
+        self._loop = asyncio.get_running_loop()
+        self._over = asyncio.Event()
+        self._crash: Exception | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        will = node.will()
+        self._farewell, self._heard_farewell = wire.encode(will), asyncio.Event()
+        self.link = Link(
+            access,
+            f"treeloop-{node.id}",
+            [self._prefix + topic for topic in node.subscriptions],
+            self,
+            (self._prefix + will.topic, self._farewell),
+        )
+
+    async def serve(self) -> None:
+        """Until the node finishes or `stop` is called. Raises the node's failure, if any."""
+        node = self.node
+        later_wait_s = max(self._broker_wait_s, node.peer_timeout_s)
+        link = asyncio.ensure_future(self.link.keep_up(self._broker_wait_s, later_wait_s, node.log))
+        link.add_done_callback(lambda _: self._over.set())
+        self._on_timer()
+        try:
+            await self._over.wait()
+        finally:
+            self._over.set()
+            if self._timer:
+                self._timer.cancel()
+            try:
+                self.publish(node.stop(self._loop.time()))
+                # amqtt drops what it has not yet passed on when a client leaves. Once our own last
+                # message has come back, all before it are through.
+                if self.link.connected:
+                    with contextlib.suppress(TimeoutError):
+                        await asyncio.wait_for(self._heard_farewell.wait(), _FAREWELL_S)
+            finally:
+                # A cancellation can be lost in a race with a time-out inside the client.
+                while link.cancel():
+                    await asyncio.wait([link], timeout=1.0)
+        if failure := self._crash or node.failure or (not link.cancelled() and link.exception()):
+            raise failure
+
+    def stop(self) -> None:
+        self._over.set()
+
+    def publish(self, messages: list[Message]) -> None:
+        for message in messages:
+            self.link.send(self._prefix + message.topic, wire.encode(message))
+
+    def on_connect(self) -> None:
+        self._drive(self.node.connected)
+
+    def on_disconnect(self) -> None:
+        self.node.disconnected()
+
+    def on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        if self._over.is_set():
+            if payload == self._farewell:
+                self._heard_farewell.set()
+            return
+        try:
+            if retained or not topic.startswith(self._prefix):
+                raise Rejected("a retained message, which cannot be of this run")
+            message = wire.decode(topic[len(self._prefix) :], payload)
+        except Rejected as reason:
+            self.node.reject(str(reason), self._loop.time())
+        else:
+            self._drive(lambda now_s: self.node.receive(message, now_s))
+
+    def _on_timer(self) -> None:
+        self._timer = None
+        self._drive(self.node.tick)
+        if self._health_file and self.link.connected:
+            self._health_file.touch()
+
+    def _drive(self, event: Callable[[float], list[Message]]) -> None:
+        if self._over.is_set():
+            return
+        try:
+            self.publish(event(self._loop.time()))
+        except Exception as error:  # asyncio or paho would swallow it, and the loop would hang
+            self._crash = error
+        if self._crash or self.node.finished:
+            self._over.set()
+            return
+        deadline_s = self.node.deadline_s
+        if self._timer is None or deadline_s < self._timer.when():
+            if self._timer:
+                self._timer.cancel()
+            self._timer = self._loop.call_at(max(deadline_s, 0.0), self._on_timer)

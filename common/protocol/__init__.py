@@ -1,0 +1,1 @@
+"""Messages and peers, without I/O."""

@@ -1,0 +1,205 @@
+"""The messages on the wire. `docs/protocol.md` specifies them."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from common import limits
+from common.scenario.schema import Change, Probability, Step
+
+Role = Literal["observer", "channel", "controller", "monitor"]
+State = Literal["waiting", "running", "paused", "done", "gone"]
+Verdict = Literal["completed", "diverged", "stopped"]
+Action = Literal["p", "outage", "acks", "pause", "resume", "restart"]
+
+Name = Annotated[str, Field(pattern=r"^[0-9A-Za-z_-]{0,32}$")]
+Text = Annotated[str, Field(max_length=300, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
+Count = Step
+Seconds = Annotated[float, Field(ge=0, le=1e12)]
+Number = Annotated[float, Field(ge=-1e150, le=1e150)]
+Vector = Annotated[tuple[Number, ...], Field(max_length=limits.MAX_STATES)]
+CodedBits = Annotated[bytes, Field(max_length=limits.MAX_CODED_BITS // 8)]
+Digest = Annotated[bytes, Field(min_length=8, max_length=8)]
+Ages = Annotated[
+    tuple[Annotated[int, Field(ge=-1, le=limits.MAX_HORIZON_STEPS)], ...],
+    Field(max_length=limits.MAX_REPORTED_INPUTS),
+]
+
+
+class Record(BaseModel):
+    # Unknown fields are ignored, so that a later release can add some within one version.
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Message(Record):
+    kind: ClassVar[str]
+    run: Name
+
+    @property
+    def topic(self) -> str:
+        """Below `treeloop/LOOP/`."""
+        return self.kind
+
+
+class LinkState(Record):
+    """The changes in force on the link."""
+
+    p: Probability | None = None
+    outage_until: Step = 0
+    acks: bool = True
+
+
+class Outcome(Record):
+    verdict: Verdict
+    steps: Step
+    elapsed_s: Seconds
+    cause: Text = ""
+
+
+class Hello(Message):
+    """A node's heartbeat, and its last will."""
+
+    kind = "hello"
+    role: Role
+    node: Name
+    state: State
+    uptime_s: Seconds = 0.0
+    episode: Count = 0
+    step: Step = 0
+    rejected: Count = 0
+    settings: Annotated[dict[Text, Text], Field(max_length=200)] = {}
+    outcome: Outcome | None = None
+    link: LinkState | None = None
+    request: Name = ""
+
+    @property
+    def topic(self) -> str:
+        return f"hello/{self.role}"
+
+
+class Frame(Message):
+    """A step's header, which escapes the channel's noise and so holds no source data."""
+
+    step: Step
+    epoch: Count = 0
+    attempt: Count = 0
+    applied: Ages = ()
+
+
+class Coded(Frame):
+    kind = "coded"
+    base: Step
+    bits: CodedBits
+    link: LinkState | None = None
+
+
+class Packet(Record):
+    """What is left of one step's coded bits."""
+
+    step: Step
+    base: Step
+    bits: CodedBits
+    erased: CodedBits
+
+
+class Received(Frame):
+    kind = "received"
+    packets: Annotated[tuple[Packet, ...], Field(max_length=4 * limits.MAX_DELAY_STEPS)]
+
+
+class Command(Message):
+    kind = "command"
+    step: Step
+    epoch: Count = 0
+    inputs: Annotated[
+        tuple[Number, ...], Field(max_length=limits.MAX_INPUTS * (limits.MAX_HORIZON_STEPS + 1))
+    ]
+    ack_sent: bool = False
+    checkpoint: bytes | None = None
+    lost: Text | None = None
+
+
+class Ack(Message):
+    kind = "ack"
+    step: Step
+    upto: Step
+    digest: Digest
+
+
+class Feedback(Message):
+    """An ACK after the channel. It takes effect at each step in `due`: none if it was lost."""
+
+    kind = "feedback"
+    step: Step
+    upto: Step = 0
+    digest: Digest = bytes(8)
+    due: Annotated[tuple[Step, ...], Field(max_length=2)] = ()
+
+
+class Rejoin(Message):
+    kind = "rejoin"
+    token: Name
+
+
+class Resume(Message):
+    kind = "resume"
+    token: Name
+    epoch: Count
+    step: Step
+    checkpoint: bytes | None
+    inputs: Annotated[
+        tuple[Number, ...], Field(max_length=limits.MAX_INPUTS * limits.MAX_BACKLOG_STEPS)
+    ]
+
+
+class Request(Message):
+    """A user's live change."""
+
+    kind = "request"
+    id: Name
+    action: Action
+    value: Annotated[float, Field(ge=0, le=1e9)] = 0.0
+
+
+class Sample(Message):
+    """Asks an outside device for its measurement at `step`, after the input `u`."""
+
+    kind = "sample"
+    step: Step
+    u: Vector
+
+
+class Actuate(Message):
+    """Hands an outside device the input for `step`, as soon as it is known."""
+
+    kind = "actuate"
+    step: Step
+    u: Vector
+
+
+class Measurement(Message):
+    kind = "measurement"
+    step: Step
+    y: Vector
+    x: Vector | None = None
+
+
+class Rows(Message):
+    """Telemetry for consecutive steps from `first` on. `telemetry.py` has the layouts."""
+
+    kind = "telemetry"
+    role: Role
+    first: Step
+    values: bytes
+    blobs: Annotated[tuple[bytes, ...], Field(min_length=1, max_length=256)]
+    changes: Annotated[tuple[Change, ...], Field(max_length=1024)] = ()
+
+    @property
+    def topic(self) -> str:
+        return f"telemetry/{self.role}"
+
+
+MESSAGE_TYPES: tuple[type[Message], ...] = (
+    *(Hello, Coded, Received, Command, Ack, Feedback, Rejoin, Resume),
+    *(Request, Sample, Actuate, Measurement, Rows),
+)

@@ -1,0 +1,253 @@
+"""What every process does around its machine: heartbeats, peers, and dropped messages.
+
+Like the machines, a node does no I/O: messages and the time go in, and messages come out.
+"""
+
+import logging
+import math
+import secrets
+from abc import ABC, abstractmethod
+from collections import deque
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from common.errors import InputError, Rejected, RunError, TreeloopError
+from common.planning.blueprint import Blueprint
+from common.protocol.messages import Hello, Message, Outcome, Role, Rows, State
+
+HEARTBEAT_S = 1.0
+SILENCE_S = 3.5
+PEER_TIMEOUT_S = 60.0
+_CHORES_S = 0.1
+_LOG_EVERY_S = 5.0
+_HELD_BATCHES = 256
+# When these differ, it is usually because another key does, and that is the one to name.
+_OFTEN_DERIVED = {
+    "code.k": 1,
+    "code.first_block": 2,
+    "feedback.max_memory": 2,
+    "quantizer.bits": 2,
+    "quantizer.bin_width": 3,
+}
+
+
+@dataclass(frozen=True)
+class Peer:
+    hello: Hello
+    heard_s: float
+
+    def alive(self, now_s: float) -> bool:
+        return self.hello.state != "gone" and now_s - self.heard_s < SILENCE_S
+
+
+class Node(ABC):
+    role: ClassVar[Role]
+    topics: ClassVar[tuple[str, ...]]
+
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        *,
+        forever: bool = False,
+        peer_timeout_s: float = PEER_TIMEOUT_S,
+        needs_monitor: bool = False,
+    ) -> None:
+        self.blueprint = blueprint
+        self.forever = forever
+        self.needs_monitor = needs_monitor
+        self.outcome: Outcome | None = None
+        self.peer_timeout_s = math.inf if forever or not peer_timeout_s else peer_timeout_s
+        self.id = secrets.token_hex(6)
+        self.log = logging.getLogger(f"treeloop.{self.role}")
+        self.run = ""
+        self.state: State = "waiting"
+        self.peers: dict[Role, Peer] = {}
+        self.rejected = 0
+        self.finished = False
+        self.failure: TreeloopError | None = None
+        self._settings = blueprint.fingerprint()
+        self._born_s: float | None = None
+        self._heartbeat_s = self._chores_s = -math.inf
+        self._logged_s = -math.inf
+        self._silent: set[Role] = set()
+        self._twin: Peer | None = None  # another node in our role
+        self._monitor_listens = True
+        self._held: deque[Message] = deque(maxlen=_HELD_BATCHES)
+
+    # What a role fills in
+
+    @abstractmethod
+    def _handle(self, message: Message, now_s: float) -> list[Message]:
+        """A message of the current run. May raise `Rejected`."""
+
+    @abstractmethod
+    def _greet(self, hello: Hello, now_s: float) -> list[Message]:
+        """A heartbeat from a peer with the same scenario. May raise `Rejected`."""
+
+    @abstractmethod
+    def _chores(self, now_s: float) -> list[Message]:
+        """Runs ten times a second."""
+
+    def _flush(self) -> list[Message]:
+        return []
+
+    def _status(self) -> dict[str, Any]:
+        return {}
+
+    def _yields_to(self, twin: Hello, now_s: float) -> bool:
+        """Whether to leave the loop to another live node of the same role."""
+        return twin.uptime_s > self._uptime_s(now_s)
+
+    # What the shell calls
+
+    @property
+    def subscriptions(self) -> tuple[str, ...]:
+        return ("hello/+", *self.topics)
+
+    @property
+    def deadline_s(self) -> float:
+        return self._chores_s
+
+    def will(self) -> Hello:
+        return Hello(run="", role=self.role, node=self.id, state="gone")
+
+    def connected(self, now_s: float) -> list[Message]:
+        return [self.hello(now_s)]
+
+    def disconnected(self) -> None:
+        self._monitor_listens = "monitor" not in self.peers
+
+    def tick(self, now_s: float) -> list[Message]:
+        if now_s < self._chores_s or self.finished:
+            return []
+        self._chores_s = now_s + _CHORES_S
+        out = self._chores(now_s) + self._flush()
+        self._note_silence(now_s)
+        if now_s >= self._heartbeat_s:
+            out.append(self.hello(now_s))
+        return self._route(out)
+
+    def receive(self, message: Message, now_s: float) -> list[Message]:
+        if self.finished:
+            return []
+        try:
+            if isinstance(message, Hello):
+                return self._route(self._hear(message, now_s))
+            if not self.run or message.run != self.run:
+                raise Rejected(f"a {message.kind} message of another run")
+            return self._route(self._handle(message, now_s))
+        except Rejected as reason:
+            self.reject(str(reason), now_s)
+            return []
+
+    def reject(self, reason: str, now_s: float) -> None:
+        self.rejected += 1
+        if now_s - self._logged_s >= _LOG_EVERY_S:
+            self._logged_s = now_s
+            self.log.warning("dropped a message: %s (%d so far)", reason, self.rejected)
+
+    def stop(self, now_s: float) -> list[Message]:
+        """The last messages of a process that is ending."""
+        self.finished = True
+        return [*self._route(self._flush()), self.hello(now_s), self.will()]
+
+    # Peers
+
+    def hello(self, now_s: float) -> Hello:
+        self._heartbeat_s = now_s + HEARTBEAT_S
+        return Hello(
+            run=self.run,
+            role=self.role,
+            node=self.id,
+            state=self.state,
+            uptime_s=self._uptime_s(now_s),
+            rejected=self.rejected,
+            settings=self._settings,
+            **self._status(),
+        )
+
+    def fail(self, failure: TreeloopError) -> None:
+        self.failure, self.finished = failure, True
+
+    def _uptime_s(self, now_s: float) -> float:
+        if self._born_s is None:
+            self._born_s = now_s
+        return max(0.0, now_s - self._born_s)
+
+    def _hear(self, hello: Hello, now_s: float) -> list[Message]:
+        known = self.peers.get(hello.role)
+        same = known is not None and known.hello.node == hello.node
+        if hello.node == self.id:
+            return []
+        if hello.state == "gone":
+            if known and same:
+                gone = known.hello.model_copy(update={"state": "gone"})
+                self.peers[hello.role] = Peer(gone, known.heard_s)
+                self._monitor_listens &= hello.role != "monitor"
+            return []
+        if hello.role == self.role:
+            return self._hear_twin(hello, now_s)
+        if known and same and hello.uptime_s < known.hello.uptime_s:
+            raise Rejected(f"an old heartbeat of the {hello.role}")
+        if difference := self._difference(hello):
+            return self._refuse(hello, difference)
+        if known and not same and known.alive(now_s):
+            raise Rejected(f"a second {hello.role} on this loop")
+        out = self._greet(hello, now_s)
+        self.peers[hello.role] = Peer(hello, now_s)
+        if hello.role == "monitor":
+            self._monitor_listens = hello.run == self.run
+        if not (known and same and known.alive(now_s)):
+            out.append(self.hello(now_s))
+        return out
+
+    def _hear_twin(self, twin: Hello, now_s: float) -> list[Message]:
+        before, self._twin = self._twin, Peer(twin, now_s)
+        if self.role == "monitor":
+            return []  # any number may watch
+        if before is None or before.hello.node != twin.node:
+            return [self.hello(now_s)]
+        # One heartbeat could be a leftover of a dead node. A second, later one is not.
+        if twin.uptime_s > before.hello.uptime_s and self._yields_to(twin, now_s):
+            self.fail(
+                RunError(
+                    f"another {self.role} is already on this loop. Stop it, or pass --loop NAME"
+                )
+            )
+        return []
+
+    def _difference(self, hello: Hello) -> str | None:
+        differing = [
+            k for k, value in hello.settings.items() if self._settings.get(k, value) != value
+        ]
+        if not differing:
+            return None
+        key = min(differing, key=lambda key: _OFTEN_DERIVED.get(key, 0))
+        return f"{key} is {self._settings[key]} here and {hello.settings[key]} at the {hello.role}"
+
+    def _refuse(self, hello: Hello, difference: str) -> list[Message]:
+        """A run that is under way outlasts a stray node. Before that, nobody knows who is right."""
+        if self.state != "waiting" or hello.role == "monitor":
+            raise Rejected(f"a {hello.role} with another scenario: {difference}")
+        self.fail(
+            InputError(f"the scenarios differ: {difference}. Use one for all, or another --loop")
+        )
+        return []
+
+    def _note_silence(self, now_s: float) -> None:
+        silent = {role for role, peer in self.peers.items() if not peer.alive(now_s)}
+        if self.state in ("running", "paused"):
+            for role in silent - self._silent:
+                self.log.warning("the %s is silent", role)
+            for role in self._silent - silent:
+                self.log.info("the %s is back", role)
+        self._silent = silent
+
+    def _route(self, out: list[Message]) -> list[Message]:
+        """Keep telemetry back, up to a bound, while a monitor that we know is away."""
+        if self._monitor_listens or self.finished:
+            while self._held:
+                out.insert(0, self._held.pop())
+            return out
+        self._held.extend(message for message in out if isinstance(message, Rows))
+        return [message for message in out if not isinstance(message, Rows)]

@@ -1,0 +1,94 @@
+"""What each node reports per step, sent in batches to stay off the critical path."""
+
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from common.arrays import Floats
+from common.errors import Rejected
+from common.planning.blueprint import Blueprint
+from common.protocol.messages import Message, Role, Rows
+from common.scenario.schema import Change
+
+_BATCH_ROWS = 128
+_BATCH_VALUES = 16_384
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Names for the columns of a row of numbers."""
+
+    fields: dict[str, slice]
+    width: int
+
+    @classmethod
+    def of(cls, **widths: int) -> "Layout":
+        ends = list(accumulate(widths.values()))
+        pairs = zip(widths.items(), ends, strict=True)
+        return cls({name: slice(end - width, end) for (name, width), end in pairs}, ends[-1])
+
+    def split(self, table: Floats) -> dict[str, Floats]:
+        return {name: table[:, columns] for name, columns in self.fields.items()}
+
+
+def layout(role: Role, blueprint: Blueprint) -> Layout:
+    model, chained = blueprint.model, blueprint.form.chained
+    m = model.states
+    if role == "observer":
+        return Layout.of(
+            x=m, u=model.inputs, y=model.outputs, has_state=1, memory=1, age=1, latency_s=1
+        )
+    if role == "controller":
+        matrix = {"hypercuboid": 0, "ellipsoid": chained**2}.get(blueprint.estimator, m * m)
+        return Layout.of(
+            **{"lag": 1, "decode_s": 1, "paths_lost": 1, "paths_regained": 1, "changed": 1},
+            **{"mean": m, "centre": m, "size": chained + 1, "matrix": matrix},
+        )
+    return Layout.of(erased=1, flipped=1)
+
+
+class Telemetry:
+    """Collects one node's rows."""
+
+    def __init__(self, role: Role, run: str) -> None:
+        self._role, self._run = role, run
+        self._first = 0
+        self._values: list[float] = []
+        self._blobs: list[bytes] = []
+        self.changes: list[Change] = []
+
+    def add(self, step: int, values: list[float], blob: bytes = b"") -> list[Message]:
+        """Gives a batch when one is full, or when `step` does not follow the last."""
+        out = self.flush() if step != self._first + len(self._blobs) else []
+        if not self._blobs:
+            self._first = step
+        self._values += values
+        self._blobs.append(blob)
+        if len(self._blobs) >= _BATCH_ROWS or len(self._values) >= _BATCH_VALUES:
+            out += self.flush()
+        return out
+
+    def flush(self) -> list[Message]:
+        if not self._blobs:
+            return []
+        rows = Rows(
+            run=self._run,
+            role=self._role,
+            first=self._first,
+            values=np.array(self._values, "<f8").tobytes(),
+            blobs=tuple(self._blobs),
+            changes=tuple(self.changes[:1024]),
+        )
+        self._first += len(self._blobs)
+        self._values, self._blobs, self.changes = [], [], self.changes[1024:]
+        return [rows]
+
+
+def table_of(rows: Rows, width: int) -> Floats:
+    if len(rows.values) != 8 * width * len(rows.blobs):
+        raise Rejected("telemetry of the wrong size")
+    table = np.frombuffer(rows.values, "<f8").reshape(-1, width)
+    if not np.isfinite(table).all():
+        raise Rejected("telemetry that is not finite")
+    return table

@@ -1,0 +1,50 @@
+"""Messages to msgpack and back. Nothing unchecked comes out of `decode`."""
+
+from typing import Any
+
+import msgpack
+from pydantic import ValidationError
+
+from common.errors import Rejected
+from common.files.text import excerpt
+from common.limits import MAX_MESSAGE_BYTES
+from common.protocol.messages import MESSAGE_TYPES, Message
+
+VERSION = 1
+_BY_KIND = {message_type.kind: message_type for message_type in MESSAGE_TYPES}
+
+
+def encode(message: Message) -> bytes:
+    payload: bytes = msgpack.packb({"v": VERSION, "type": message.kind, **message.model_dump()})
+    return payload
+
+
+def unpack(payload: bytes) -> Any:
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise Rejected(f"{len(payload)} bytes, above the limit of {MAX_MESSAGE_BYTES}")
+    try:
+        return msgpack.unpackb(payload, use_list=False, max_map_len=256, max_ext_len=0)
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise Rejected(f"not msgpack ({type(error).__name__})") from None
+
+
+def decode(topic: str, payload: bytes) -> Message:
+    """`topic` is the part below `treeloop/LOOP/`."""
+    fields = unpack(payload)
+    if not isinstance(fields, dict):
+        raise Rejected("not a map")
+    version, kind = fields.get("v"), fields.get("type")
+    if type(version) is not int or version != VERSION:
+        found = version if isinstance(version, int) else "none"
+        raise Rejected(f"protocol version {found}, where this node speaks {VERSION}")
+    if not isinstance(kind, str) or kind not in _BY_KIND:
+        raise Rejected("unknown type")
+    try:
+        message = _BY_KIND[kind].model_validate(fields)
+    except ValidationError as error:
+        first = error.errors(include_input=False, include_url=False)[0]
+        raise Rejected(f"{kind} field {excerpt(first['loc'])}: {first['msg']}") from None
+    if message.topic != topic:
+        # Access control goes by topic, so a message counts only on its own.
+        raise Rejected(f"a {message.topic} message on topic {excerpt(topic)}")
+    return message

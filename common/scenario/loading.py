@@ -1,0 +1,185 @@
+"""Finding, reading, overriding and writing scenarios."""
+
+import difflib
+import logging
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from common.errors import InputError
+from common.files.text import decode_text, excerpt, read_bytes
+from common.files.traces import parse_trace
+from common.files.traces.pattern import pack_losses
+from common.limits import MAX_SCENARIO_BYTES, MAX_TRACE_BYTES
+from common.scenario.plugins import anchor_class_name
+from common.scenario.schema import CHANNEL_KEYS, Scenario
+from common.scenario.validation import PAPER_NAMES, blaming, plain, validate
+
+DEFAULT_SCENARIO = "cart-stick"
+_BUILT_IN_FOLDER = Path(__file__).parent / "built_ins"
+_log = logging.getLogger("treeloop")
+
+
+def built_ins() -> dict[str, Path]:
+    return {
+        path.stem: path for path in sorted(_BUILT_IN_FOLDER.glob("*.toml"), key=lambda p: p.stem)
+    }
+
+
+def load(source: str | Path | Scenario, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """A built-in, a file or a scenario, with dotted keys overridden. None removes a key."""
+    if isinstance(source, Scenario):
+        return from_tables(source.to_dict(), Path(), overrides) if overrides else source
+    known = built_ins()
+    path = known.get(source, Path(source)) if isinstance(source, str) else source
+    try:
+        path = path / "scenario.toml" if path.is_dir() else path
+        found = path.exists()
+    except (OSError, ValueError):
+        found = False
+    if not found:
+        close = difflib.get_close_matches(str(source), known, 1)
+        hint = f"Did you mean {close[0]}?" if close else "`treeloop scenarios` lists the built-ins"
+        raise InputError(f"{excerpt(str(source), 200)} is neither a built-in nor a file. {hint}")
+    text = decode_text(read_bytes(path, MAX_SCENARIO_BYTES))
+    with blaming(path.name):
+        tables = parse_toml(text)
+    return from_tables({"name": path.stem[:200], **tables}, path.parent, overrides)
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    if re.search(r"(\.\s*[\w\"'-]+\s*){200}", text, re.ASCII):  # tomllib is quadratic in these
+        raise InputError("not a scenario: a key is nested too deeply")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("not a scenario: a value is nested too deeply") from None
+    except ValueError as error:
+        hint = '. In a path, write "/" for "\\"' if re.search(r"hex|scaped", str(error)) else ""
+        raise InputError(f"not valid TOML: {error}{hint}") from None
+
+
+def from_tables(
+    tables: Mapping[str, Any], folder: Path, overrides: Mapping[str, Any] | None = None
+) -> Scenario:
+    """Validate plain tables, and take in the files that they name relative to `folder`."""
+    try:
+        data = plain(tables)
+        # A new kind of channel comes first, and clears away the keys of the old one.
+        for key, value in sorted(
+            (overrides or {}).items(), key=lambda item: item[0] != "channel.kind"
+        ):
+            _override(data, key, _from_working_folder(plain(value), key))
+        scenario = validate(data, folder)
+        to_toml(scenario)
+    except RecursionError:
+        raise InputError("not a scenario: a value is nested too deeply") from None
+    except (TypeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"options: only values that TOML can hold are allowed ({error})") from None
+    return _take_in_files(scenario, folder)
+
+
+def _from_working_folder(value: Any, key: str) -> Any:
+    """A file named on the command line is looked for where the user stands, first."""
+    if isinstance(value, str) and key not in ("name", "description"):
+        file = re.fullmatch(r"(.{1,250}\.\w{1,4})(:\w+)?", value)
+        if file and "\0" not in value and Path(file[1]).is_file():
+            return str(Path(file[1]).resolve()) + (file[2] or "")
+    return value
+
+
+def _override(data: dict[str, Any], key: str, value: Any) -> None:
+    *sections, name = key.split(".")
+    table = data
+    for section in sections:
+        table = table.setdefault(section, {})
+        if not isinstance(table, dict):
+            raise InputError(f"{key}: {section} is a value, and has no keys under it")
+    if sections == ["plant"]:
+        for pair in PAPER_NAMES.items():
+            if name in pair:
+                table.pop(pair[1 - pair.index(name)], None)
+    quantizer = data.get("quantizer")
+    new_k = key == "code.k" and table.get("k") != value
+    if new_k and isinstance(quantizer, dict) and quantizer.pop("bits", None):
+        quantizer.pop("bin_width", None)  # both were worked out for the old k
+    if key == "channel.kind" and table.get("kind", "bec") != value:
+        for stale in (name for name, kinds in CHANNEL_KEYS.items() if value not in kinds):
+            table.pop(stale, None)
+    if name == "std":
+        _warn_if_cut(key, value, table.get("bound"))
+    if value is None:
+        table.pop(name, None)
+    else:
+        table[name] = value
+
+
+def _warn_if_cut(key: str, std: object, bound: object) -> None:
+    bound = bound[0] if isinstance(bound, list) and len(bound) == 1 else bound
+    if isinstance(std, int | float) and isinstance(bound, int | float) and std > bound:
+        _log.warning("%s = %s does little, because the noise is still cut at %s", key, std, bound)
+
+
+def _take_in_files(scenario: Scenario, folder: Path) -> Scenario:
+    updates: dict[str, Any] = {}
+    for title in ("plant", "channel", "controller"):
+        section = getattr(scenario, title)
+        if section.class_name:
+            anchored = anchor_class_name(section.class_name, folder)
+            updates[title] = section.model_copy(update={"class_name": anchored})
+    channel = updates.get("channel", scenario.channel)
+    if channel.kind == "trace" and channel.file is not None:
+        with blaming("channel.file"):
+            text = decode_text(read_bytes(folder / channel.file, MAX_TRACE_BYTES))
+            with blaming(Path(channel.file).name):
+                trace = parse_trace(text, channel.format, channel.column, channel.one)
+        _log.info("trace %s: %s", Path(channel.file).name, trace.describe())
+        if not 0 < trace.loss_rate <= 0.5:
+            _log.warning(
+                "a loss rate of %.0f%% is unusual. If the trace was misread, set channel.column, "
+                "channel.format or channel.one",
+                100 * trace.loss_rate,
+            )
+        taken = {"file": None, "losses": pack_losses(trace.lost)}
+        updates["channel"] = channel.model_copy(update=taken)
+    return scenario.model_copy(update=updates)
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else a bare word. `auto` leaves a key to be derived."""
+    if text.strip() == "auto":
+        return None
+    try:
+        table = parse_toml(f"value = {text}")
+    except InputError:
+        # TOML insists on a digit on each side of the point; people do not.
+        return float(text) if re.fullmatch(r"[+-]?(\.\d+|\d+\.)", text) else text
+    return table["value"] if len(table) == 1 else text
+
+
+def split_assignment(assignment: str, option: str) -> tuple[str, str]:
+    key, equals, text = assignment.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"{option} {excerpt(assignment)}: write KEY=VALUE, as in channel.p=0.2")
+    return key.strip(), text.strip()
+
+
+def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
+    pairs = (split_assignment(assignment, "--set") for assignment in assignments)
+    return {key: parse_value(text) for key, text in pairs}
+
+
+def to_toml(scenario: Scenario) -> str:
+    text = tomli_w.dumps(scenario.to_dict())
+    # One line for each row of a matrix.
+    return re.sub(
+        r"\[\n((?: +[-+.\w]+,\n)+) *\]",
+        lambda row: "[" + " ".join(row[1].split()).rstrip(",") + "]",
+        text,
+    )

@@ -1,0 +1,92 @@
+"""Loading a user's class, named in a scenario as `module:Class` or `file.py:Class`.
+
+Only a scenario that a process was started with can name one. No message ever does.
+"""
+
+import hashlib
+import importlib
+import importlib.util
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Floats
+from common.errors import InputError, RunError, TreeloopError
+from common.files.text import excerpt
+from common.scenario.schema import Pluggable
+
+
+def anchor_class_name(name: str, folder: Path) -> str:
+    """Make a file's path absolute, so that other processes find it too."""
+    place, _, attribute = name.rpartition(":")
+    if not place or "\0" in name or len(name) > 1000:
+        return name
+    beside = folder / (place if place.endswith(".py") else f"{place}.py")
+    if place.endswith(".py") or (len(place) < 200 and beside.is_file()):
+        return f"{beside.absolute()}:{attribute}"
+    return name
+
+
+def instantiate(title: str, section: Pluggable, methods: tuple[str, ...]) -> Any:
+    """Build the section's class from its `options`, and check that it has the methods."""
+    key, name = f"{title}.class", section.class_name or ""
+    place, _, attribute = name.rpartition(":")
+    if not place:
+        raise InputError(f'{key}: write "module:Class" or "file.py:Class", got {name!r}')
+    try:
+        with redirect_stdout(sys.stderr):
+            instance = getattr(_import(place), attribute)(**(section.options or {}))
+    except Exception as error:
+        raise InputError(f"{key}: cannot build {name}: {type(error).__name__}: {error}") from None
+    for method in methods:
+        if not callable(getattr(instance, method, None)):
+            raise InputError(f"{key}: {attribute} needs a method {method}(). See docs/extending.md")
+    return instance
+
+
+def _import(place: str) -> ModuleType:
+    if not place.endswith(".py"):
+        return importlib.import_module(place)
+    # A private name, so that the user's own controller.py cannot displace our package.
+    name = "_treeloop_part_" + hashlib.sha256(Path(place).read_bytes()).hexdigest()[:16]
+    if name not in sys.modules:
+        if str(Path(place).parent) not in sys.path:
+            sys.path.append(str(Path(place).parent))  # last, so that its neighbours shadow nothing
+        spec = importlib.util.spec_from_file_location(name, place)
+        assert spec is not None and spec.loader is not None
+        sys.modules[name] = module = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+@contextmanager
+def users_code(title: str) -> Iterator[None]:
+    """Report a failure inside a user's class as such."""
+    try:
+        with redirect_stdout(sys.stderr):  # standard output may be carrying JSON
+            yield
+    except TreeloopError:
+        raise
+    except Exception as error:
+        # The first two frames are this function's and its caller's.
+        theirs = traceback.extract_tb(error.__traceback__)[2:3]
+        where = "".join(f" in {Path(frame.filename).name}, line {frame.lineno}" for frame in theirs)
+        raise RunError(f"{title}.class failed{where}: {type(error).__name__}: {error}") from error
+
+
+def returned_vector(result: object, size: int, method: str) -> Floats:
+    if result is None or np.size(result) != size:  # type: ignore[arg-type]
+        raise RunError(
+            f"{method}() of your class must return {size} numbers, got {excerpt(result)}"
+        )
+    return np.asarray(result, dtype=np.float64).reshape(size)

@@ -1,0 +1,194 @@
+"""The scenario: what a user writes, checked key by key. `common.planning` checks the whole."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from common import limits
+from common.files.matrices import Matrix
+
+FORMAT = 1
+
+
+def _tuples(value: object) -> object:
+    return tuple(value) if isinstance(value, list) else value
+
+
+def _one_or_more(value: object) -> object:
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+Probability = Annotated[float, Field(ge=0, le=1)]
+Positive = Annotated[float, Field(ge=1e-50, le=1e50)]
+Size = Annotated[float, Field(ge=0, le=1e50)]
+Sizes = Annotated[tuple[Size, ...], BeforeValidator(_one_or_more)]
+Step = Annotated[int, Field(ge=0, le=limits.MAX_STEP)]
+Delay = Annotated[int, Field(ge=0, le=limits.MAX_DELAY_STEPS)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Listed = BeforeValidator(_tuples)
+Bounded = Field(max_length=limits.MAX_SCHEDULE_ENTRIES)
+EstimatorName = Literal["hypercuboid", "ellipsoid", "kalman", "source-aided"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", strict=True, allow_inf_nan=False, serialize_by_alias=True
+    )
+
+
+class Pluggable(Section):
+    """A section whose part a user's class can replace."""
+
+    class_name: str | None = Field(None, alias="class")
+    options: dict[str, Any] | None = None
+
+
+class NoiseSettings(Section):
+    kind: Literal["truncated-gaussian", "uniform", "none"] = "truncated-gaussian"
+    std: Sizes | None = None
+    bound: Sizes | None = None
+
+
+class PlantSettings(Pluggable):
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    dt: Annotated[float, Field(ge=1e-9, le=1e9)] = 0.1
+    continuous: bool = False
+    process_noise: NoiseSettings = NoiseSettings()
+    measurement_noise: NoiseSettings = NoiseSettings()
+    noise_matrix: Matrix | None = None
+    x0: Annotated[
+        tuple[Annotated[float, Field(ge=-1e50, le=1e50)], ...], BeforeValidator(_one_or_more)
+    ] = (0.0,)
+    x0_bound: Sizes = (0.0,)
+    input_limit: Annotated[tuple[Positive, ...], BeforeValidator(_one_or_more)] | None = None
+    state_limit: Annotated[tuple[Positive, ...], BeforeValidator(_one_or_more)] | None = None
+    external: bool = False
+    stick_angle: Annotated[int, Field(ge=1)] | None = None
+    cart_velocity: Annotated[int, Field(ge=1)] | None = None
+
+
+class QuantizerSettings(Section):
+    bits: (
+        Annotated[
+            tuple[Annotated[int, Field(ge=0, le=limits.MAX_BITS_PER_OUTPUT)], ...],
+            BeforeValidator(_one_or_more),
+        ]
+        | None
+    ) = None
+    bin_width: Sizes | None = None
+
+
+class CodeSettings(Section):
+    kind: Literal["tree", "uncoded", "repetition", "block"] = "tree"
+    n: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
+    k: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
+    density: Annotated[float, Field(gt=0, lt=1)] = 0.5
+    seed: Seed | None = None
+    first_block: Literal["random", "best"] | Annotated[tuple[int, ...], Listed] = "random"
+
+
+class LinkSettings(Section):
+    """What can happen to a packet in either direction. Times count in steps."""
+
+    delay: Delay = 0
+    jitter: Delay = 0
+    reorder: Probability = 0.0
+    duplicate: Probability = 0.0
+    outages: Annotated[tuple[Annotated[tuple[Step, Step], Listed], ...], Listed, Bounded] = ()
+
+    @property
+    def longest_delay(self) -> int:
+        return self.delay + self.jitter + (REORDER_STEPS if self.reorder else 0)
+
+
+REORDER_STEPS = 2  # held back this long, a packet arrives after the next one
+
+
+class ChannelSettings(LinkSettings, Pluggable):
+    kind: Literal["bec", "bsc", "packet", "gilbert-elliott", "trace", "perfect"] = "bec"
+    p: Probability | None = None
+    packet_bits: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
+    burst: Annotated[float, Field(ge=1, le=1e9)] | None = None
+    good_to_bad: Probability | None = None
+    bad_to_good: Annotated[float, Field(ge=1e-9, le=1)] | None = None
+    loss_good: Probability = 0.0
+    loss_bad: Probability = 1.0
+    file: str | None = None
+    format: Literal["auto", "flags", "sequence", "ping"] = "auto"
+    column: str | int | None = None
+    one: Literal["auto", "lost", "received"] = "auto"
+    losses: str | None = None
+    start: Step | None = None
+
+
+# The keys that only some kinds of channel have.
+CHANNEL_KEYS = {
+    "packet_bits": ("packet", "gilbert-elliott", "trace"),
+    **dict.fromkeys(
+        ("burst", "good_to_bad", "bad_to_good", "loss_good", "loss_bad"), ("gilbert-elliott",)
+    ),
+    **dict.fromkeys(("file", "format", "column", "one", "losses", "start"), ("trace",)),
+}
+
+
+class FeedbackSettings(LinkSettings):
+    period: Step = 10
+    delay: Delay = 5
+    loss: Probability = 0.0
+    max_memory: Annotated[int, Field(ge=2, le=limits.MAX_MEMORY_STEPS)] | None = None
+
+
+class ControllerSettings(Pluggable):
+    estimator: EstimatorName | None = None
+    gain: Literal["lqr"] | Matrix = "lqr"
+    Q: Matrix | None = None
+    R: Matrix | None = None
+    horizon: Annotated[int, Field(ge=0, le=limits.MAX_HORIZON_STEPS)] = 8
+    list_size: Annotated[int, Field(ge=1, le=limits.MAX_LIST_SIZE)] = 256
+    search_budget: Annotated[int, Field(ge=2, le=2**26)] = 2**20
+
+
+class ClockSettings(Section):
+    mode: Literal["realtime", "lockstep"] = "realtime"
+    speed: Annotated[float, Field(ge=1e-6, le=1e9)] = 1.0
+    late: Annotated[
+        tuple[Annotated[tuple[Step, Annotated[int, Field(ge=-1)]], Listed], ...], Listed, Bounded
+    ] = ()
+
+
+class Change(Section):
+    """A change to the link, from `step` on."""
+
+    step: Step
+    p: Probability | None = None
+    outage: Step | None = None
+    acks: bool | None = None
+
+
+class Scenario(Section):
+    """A plant, a link and a scheme. `docs/scenarios.md` describes each key."""
+
+    format: Literal[1] = 1
+    name: Annotated[str, Field(max_length=200)] = "scenario"
+    description: Annotated[str, Field(max_length=2000)] = ""
+    seed: Seed = 0
+    steps: Step = 200
+    plant: PlantSettings
+    quantizer: QuantizerSettings = QuantizerSettings()
+    code: CodeSettings = CodeSettings()
+    channel: ChannelSettings = ChannelSettings()
+    feedback: FeedbackSettings = FeedbackSettings()
+    controller: ControllerSettings = ControllerSettings()
+    clock: ClockSettings = ClockSettings()
+    changes: Annotated[tuple[Change, ...], Listed, Bounded] = ()
+
+    @property
+    def parts(self) -> tuple[Pluggable, ...]:
+        """The sections that can name a user's class."""
+        return self.plant, self.channel, self.controller
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain tables and lists, as in the TOML file."""
+        return self.model_dump(mode="json", exclude_none=True)

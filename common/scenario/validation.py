@@ -1,0 +1,131 @@
+"""From plain tables to a `Scenario`, with one readable message for the first mistake."""
+
+import difflib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+from common.errors import InputError
+from common.files.matrices import Flat, as_matrix, read_array
+from common.files.text import excerpt
+from common.scenario.schema import FORMAT, Scenario
+
+PAPER_NAMES = {"F": "A", "G": "B", "H": "C"}
+_FILE_NAMES = {"A": ("A", "F"), "B": ("B", "G"), "C": ("C", "H"), "gain": ("K", "gain")}
+
+
+@contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """Put the key in front of any input error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def validate(tables: Mapping[str, Any], folder: Path) -> Scenario:
+    """Check every key. Matrix files are looked for in `folder`."""
+    version = tables.get("format", FORMAT)
+    if isinstance(version, int) and version > FORMAT:
+        raise InputError(f"format: {version} is newer than this treeloop reads. Upgrade treeloop")
+    data = {key: dict(value) if isinstance(value, dict) else value for key, value in tables.items()}
+    if isinstance(data.get("plant"), dict):
+        _read_matrices(data["plant"], data.get("controller"), folder)
+    try:
+        return Scenario.model_validate(data)
+    except ValidationError as error:
+        raise InputError(_explain(error)) from None
+
+
+def _read_matrices(plant: dict[str, Any], controller: object, folder: Path) -> None:
+    for alias, name in PAPER_NAMES.items():
+        if alias in plant and name in plant:
+            hint = "; noise enters through plant.noise_matrix" if alias == "G" else ""
+            raise InputError(f"plant.{alias}: is another name for plant.{name}. Give one{hint}")
+        if alias in plant:
+            plant[name] = plant.pop(alias)
+
+    def read(title: str, section: dict[str, Any], key: str, flat: Flat) -> None:
+        if section.get(key) is not None:
+            with blaming(f"{title}.{key}"):
+                array = read_array(section[key], _FILE_NAMES.get(key, (key,)), folder)
+            section[key] = as_matrix(array, flat)
+
+    read("plant", plant, "A", "row")
+    scalar = len(plant.get("A") or ()) == 1
+    read("plant", plant, "B", "row" if scalar else "column")
+    read("plant", plant, "noise_matrix", "row" if scalar else "column")
+    read("plant", plant, "C", "column" if scalar else "row")
+    if isinstance(controller, dict):
+        read("controller", controller, "Q", "diagonal")
+        read("controller", controller, "R", "diagonal")
+        gain = controller.get("gain")
+        if isinstance(gain, str) and gain.isalpha():
+            if gain.lower() != "lqr":
+                raise InputError(f'controller.gain: {excerpt(gain)} is neither "lqr" nor a matrix')
+            controller["gain"] = "lqr"
+        else:
+            read("controller", controller, "gain", "column" if scalar else "row")
+
+
+def plain(value: Any) -> Any:
+    """NumPy values and paths, as the Python values that TOML would give."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return str(value) if isinstance(value, Path) else value
+
+
+def _keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
+    for name, field in model.model_fields.items():
+        key = prefix + (field.alias or name)
+        yield key
+        for inner in (field.annotation, *get_args(field.annotation)):
+            if isinstance(inner, type) and issubclass(inner, BaseModel):
+                yield from _keys(inner, key + ".")
+
+
+KEYS = tuple(_keys(Scenario))
+
+
+def _nearest_key(key: str) -> str:
+    if key == "plant.D":
+        return "Remove it: y is measured before u is chosen, so there is no feedthrough"
+    section, _, name = key.rpartition(".")
+    siblings = {k.rpartition(".")[2].lower(): k for k in KEYS if k.rpartition(".")[0] == section}
+    close = difflib.get_close_matches(name.lower(), siblings, 1)
+    if name.lower() not in siblings:
+        misplaced = [k for k in KEYS if k.rpartition(".")[2] == name]
+        if misplaced:
+            return f"Did you mean {' or '.join(misplaced)}?"
+    if close:
+        return f"Did you mean {siblings[close[0]]}?"
+    return f"The keys here are {', '.join(k.rpartition('.')[2] for k in siblings.values())}"
+
+
+def _explain(error: ValidationError) -> str:
+    # A misspelt key also shows as a missing one, and the misspelling is the cause.
+    first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+    names = [part for part in first["loc"] if isinstance(part, str)]
+    if first["type"] == "extra_forbidden":
+        key = ".".join(names)
+        return f"{excerpt(key, 80)[1:-1]}: unknown key. {_nearest_key(key)}"
+    while len(names) > 1 and ".".join(names) not in KEYS:
+        names.pop()  # pydantic adds the member of a union
+    key = ".".join(names)
+    if first["type"] == "missing" and first["loc"][-1] == names[-1]:
+        return f"{key}: missing. A scenario needs a [plant] with the matrices A, B and C"
+    advice = {
+        "model_type": "should be a table of keys",
+        "tuple_type": "should be a list"
+        + " of pairs, as in [[10, 5]]" * key.endswith(("outages", "late")),
+        "missing": "should be a pair of whole numbers",
+    }.get(first["type"], first["msg"].removeprefix("Input "))
+    return f"{key}: {advice}, got {excerpt(first['input'])}"

@@ -1,0 +1,1 @@
+"""What one symbol says about the state of the plant."""

@@ -1,0 +1,143 @@
+"""The plant as a prior on the source symbols: one Kalman mean per path, one shared covariance."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Floats, Integers
+from controller.filters.hypercuboid import Belief
+from controller.filters.kalman import Correction, Kalman
+
+_PLAUSIBLE_STD = 5.5
+# No symbol is deemed rarer than this share of a uniform one, so that a plant that strays from its
+# model can still be decoded by the channel's evidence alone.
+_LOG_FLOOR = math.log(1e-7)
+
+
+@dataclass(frozen=True)
+class Cloud:
+    step: int
+    states: Floats  # per path: the Kalman mean, then the centre of the box that places its bins
+    rest_mean: Floats  # of all the paths that were dropped
+    covariance: Floats
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Paths by symbols, before any is chosen."""
+
+    cloud: Cloud
+    correction: Correction
+    innovations: list[Floats]  # a matrix per output
+    box_offset: Floats  # per path: the Kalman prediction of y, less the box's
+    log_probability: Floats
+
+
+class SourceModel:
+    def __init__(
+        self, kalman: Kalman, inputs: Mapping[int, Floats], anchor: Belief, end: int
+    ) -> None:
+        """`anchor` is the belief after the steps before `end`."""
+        self.kalman, self._inputs = kalman, inputs
+        self._anchor, self._end = anchor, end
+        self._m = kalman.model.states
+        copies = np.eye(2 if kalman.guarded else 1)
+        self._A, self._C = np.kron(copies, kalman.model.A).T, np.kron(copies, kalman.C).T
+        self._B = np.tile(kalman.model.B, (len(copies), 1))
+        self._floor = _LOG_FLOOR - sum(kalman.lattice.bits) * math.log(2)
+
+    def move_anchor(self, anchor: Belief, end: int) -> None:
+        self._anchor, self._end = anchor, end
+
+    def settle(self, symbol: int) -> None:
+        before = self._anchor
+        if self._end:
+            before = self.kalman.predict(before, self._inputs[self._end - 1])
+        self.move_anchor(self.kalman.correct(before, symbol), self._end + 1)
+
+    def root_cloud(self) -> Cloud:
+        mean, centre, _, covariance = self._anchor
+        state = np.concatenate([mean, centre]) if self.kalman.guarded else mean
+        return Cloud(max(0, self._end - 1), state[None, :], mean, covariance)
+
+    def predict(self, cloud: Cloud, step: int) -> Cloud:
+        while cloud.step < step:
+            push = self._B.dot(self._inputs[cloud.step])
+            cloud = Cloud(
+                cloud.step + 1,
+                cloud.states @ self._A + push,
+                self.kalman.model.A.dot(cloud.rest_mean) + push[: self._m],
+                self.kalman.spread(cloud.covariance),
+            )
+        return cloud
+
+    def mean(self, cloud: Cloud, log_weights: Floats, rest: float, step: int) -> Floats:
+        """The weighted mean of the paths' states, carried on to `step`."""
+        model = self.kalman.model
+        mean: Floats = np.exp(log_weights) @ cloud.states[:, : self._m] + rest * cloud.rest_mean
+        for when in range(cloud.step, step):
+            mean = model.A.dot(mean) + model.B.dot(self._inputs[when])
+        return mean
+
+    def plausible_counts(self, covariance: Floats, most: int, wraps: bool = False) -> list[int]:
+        """How many bins of each output are worth trying: at most `most` in all."""
+        lattice, std = self.kalman.lattice, self.kalman.correction(covariance).std
+        counts = [
+            int(min(most if wraps else bins, 2 * _PLAUSIBLE_STD * deviation / width + 2))
+            for deviation, (_, bins, width) in zip(std.tolist(), lattice.fields, strict=True)
+        ]
+        while math.prod(counts) > most:
+            widest = counts.index(max(counts))
+            counts[widest] = counts[widest] * 7 // 8
+        return counts
+
+    def plausible(self, cloud: Cloud, counts: list[int]) -> tuple[Integers, float]:
+        """The symbols around each path's prediction, and the probability of all others."""
+        lattice, std = self.kalman.lattice, self.kalman.correction(cloud.covariance).std
+        symbols, _ = lattice.window(cloud.states[:, : self._m] @ self.kalman.C.T, counts)
+        covered = math.prod(
+            1.0 if count == bins else math.erf(count * width / (deviation * math.sqrt(8)))
+            for count, deviation, (_, bins, width) in zip(counts, std, lattice.fields, strict=True)
+        )
+        return symbols, 1 - covered
+
+    def branch(self, cloud: Cloud, symbols: Integers) -> Branches:
+        correction = self.kalman.correction(cloud.covariance)
+        outputs = len(correction.std)
+        both = cloud.states @ self._C
+        predicted, placing = both[:, :outputs], both[:, -outputs:]
+        centres = self.kalman.lattice.nearest_many(symbols, placing)
+        innovations = [centre - predicted[:, i : i + 1] for i, centre in enumerate(centres)]
+        log_probability = np.full(innovations[0].shape, correction.log_peak)
+        for column in correction.whiten.T * math.sqrt(0.5):
+            white = innovations[0] * column[0]
+            for innovation, weight in zip(innovations[1:], column[1:], strict=True):
+                white += innovation * weight
+            log_probability -= white * white
+        np.maximum(log_probability, self._floor, out=log_probability)
+        return Branches(cloud, correction, innovations, predicted - placing, log_probability)
+
+    def correct(
+        self,
+        branches: Branches,
+        parents: Integers,
+        choices: Integers,
+        dropped: Floats,
+        skipped: Floats,
+        rest: float,
+    ) -> Cloud:
+        """The chosen branches. `dropped` weighs the others, and `skipped` the symbols not tried."""
+        cloud, gain, m = branches.cloud, branches.correction.gain, self._m
+        innovation = np.column_stack([each[parents, choices] for each in branches.innovations])
+        states = cloud.states[parents]
+        states[:, :m] += innovation @ gain.T
+        if self.kalman.guarded:
+            states[:, m:] += (innovation + branches.box_offset[parents]) @ self.kalman.box_gain.T
+        leaving = dropped.sum(axis=1) + skipped
+        mass, rest_mean = rest + float(leaving.sum()), cloud.rest_mean
+        if mass > 1e-200:
+            pull = gain.dot([np.vdot(dropped, each) for each in branches.innovations])
+            rest_mean = (rest * rest_mean + leaving @ cloud.states[:, :m] + pull) / mass
+        return Cloud(cloud.step, states, rest_mean, branches.correction.covariance)
