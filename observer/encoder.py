@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from common.coding.tree_code import EMPTY_DIGEST, ToeplitzCode, extend_digest
+from common.coding.tree_code import EMPTY_DIGEST, TreeCode, extend_digest
 
 
 class Encoder:
@@ -12,7 +12,7 @@ class Encoder:
     decoder stays right; it only gets no more help with that step.
     """
 
-    def __init__(self, code: ToeplitzCode, max_memory: int) -> None:
+    def __init__(self, code: TreeCode, max_memory: int) -> None:
         self._code = code
         self._max_memory = max_memory
         self._history = 0
@@ -26,17 +26,18 @@ class Encoder:
 
     def encode(self, symbol: int) -> int:
         """The n coded bits of the next step."""
-        if self.memory == self._max_memory:
+        k, digests = self._code.k, self._digests
+        if len(digests) == self._max_memory:
             self._drop(1)
-        self._history = self._history << self._code.k | symbol
-        self._digest = extend_digest(self._digest, symbol, self._code.k)
-        self._digests.append(self._digest)
-        return self._code.encode(self._history, self.memory)
+        self._history = self._history << k | symbol
+        self._digest = extend_digest(self._digest, symbol, k)
+        digests.append(self._digest)
+        return self._code.encode(self._history, len(digests))
 
     def acknowledge(self, upto: int, digest: bytes) -> bool:
         """Forget the steps before `upto`, if the decoder's digest shows that it has them right."""
         count = upto - self.base
-        if not 0 < count <= self.memory or self._digests[count - 1] != digest:
+        if not 0 < count <= len(self._digests) or self._digests[count - 1] != digest:
             return False
         self._drop(count)
         return True
@@ -45,4 +46,4 @@ class Encoder:
         for _ in range(count):
             self._digests.popleft()
         self.base += count
-        self._history &= (1 << self.memory * self._code.k) - 1
+        self._history &= (1 << len(self._digests) * self._code.k) - 1

@@ -1,13 +1,15 @@
 """The tree code on its own: bytes in, bytes out, over any link that erases."""
 
 from dataclasses import dataclass
+from numbers import Integral
 
-from common.arrays import from_bytes, to_bytes
+from common.coding.byte_code import ByteCode
 from common.coding.tree_code import ToeplitzCode
 from common.errors import InputError
 from common.files.text import excerpt
 from common.limits import MAX_CODED_BITS, MAX_GENERATOR_BITS
-from controller.decoders.decoder import Arrival
+from controller.decoders.byte_erasure import ByteErasureDecoder
+from controller.decoders.decoder import Arrival, Decoder
 from controller.decoders.erasure import ErasureDecoder
 from observer.encoder import Encoder
 
@@ -29,11 +31,31 @@ class Acknowledgement:
     digest: bytes
 
 
-def _code(data_bytes: int, coded_bytes: int, seed: int) -> tuple[ToeplitzCode, int]:
-    if not 0 < data_bytes < coded_bytes <= MAX_CODED_BITS // 8:
+def _whole(name: str, value: int) -> int:
+    if not isinstance(value, Integral):
+        raise InputError(f"{name} must be a whole number, got {excerpt(value)}")
+    return int(value)
+
+
+def _code(
+    data_bytes: int, coded_bytes: int, seed: int, field: int, packet_bytes: int | None
+) -> tuple[ToeplitzCode | ByteCode, int]:
+    """The code, and the most steps that its encoder remembers."""
+    n, k = 8 * _whole("coded_bytes", coded_bytes), 8 * _whole("data_bytes", data_bytes)
+    if not 0 < k < n <= MAX_CODED_BITS:
         raise InputError(f"need 0 < data_bytes < coded_bytes ≤ {MAX_CODED_BITS // 8}")
-    n, k = 8 * coded_bytes, 8 * data_bytes
-    return ToeplitzCode(n, k, seed), min(_MEMORY_STEPS, MAX_GENERATOR_BITS // (k * (n - k)))
+    packet_bits = n if packet_bytes is None else 8 * _whole("packet_bytes", packet_bytes)
+    if packet_bits <= 0:
+        raise InputError(f"packet_bytes must be at least 1, got {packet_bytes}")
+    if _whole("field", field) not in (2, 256):
+        raise InputError(f"field must be 2 or 256, got {field}")
+    code: ToeplitzCode | ByteCode
+    if field == 2:
+        code, block_bits = ToeplitzCode(n, k, _whole("seed", seed)), k * (n - k)
+    else:
+        code = ByteCode(n, k, _whole("seed", seed), packet_bits)
+        block_bits = 8 * code.sources * code.checks
+    return code, min(_MEMORY_STEPS, MAX_GENERATOR_BITS // block_bits)
 
 
 class StreamEncoder:
@@ -43,11 +65,23 @@ class StreamEncoder:
     >>> lost, block = encoder.encode(b"ab"), encoder.encode(b"cd")
     >>> decoder.decode(block)
     b'abcd'
+
+    `field=2` suits a link that erases single bits. `field=256` is far faster on one that loses
+    whole packets of `packet_bytes`; by default a block is one packet. The decoder needs the same
+    five arguments: with others it gives wrong bytes.
     """
 
-    def __init__(self, data_bytes: int, coded_bytes: int, seed: int = 0) -> None:
-        self._code, memory = _code(data_bytes, coded_bytes, seed)
+    def __init__(
+        self,
+        data_bytes: int,
+        coded_bytes: int,
+        seed: int = 0,
+        field: int = 2,
+        packet_bytes: int | None = None,
+    ) -> None:
+        self._code, memory = _code(data_bytes, coded_bytes, seed, field, packet_bytes)
         self._encoder = Encoder(self._code, memory)
+        self._step = -1
 
     @property
     def memory(self) -> int:
@@ -55,10 +89,12 @@ class StreamEncoder:
         return self._encoder.memory
 
     def encode(self, data: bytes) -> CodedBlock:
-        if isinstance(data, str) or 8 * len(data) != self._code.k:
-            raise InputError(f"each step takes {self._code.k // 8} bytes, got {excerpt(data)}")
-        bits, base = self._encoder.encode(from_bytes(data)), self._encoder.base
-        return CodedBlock(base + self.memory - 1, base, to_bytes(bits, self._code.n))
+        code, encoder = self._code, self._encoder
+        if isinstance(data, str) or 8 * len(data) != code.k:
+            raise InputError(f"each step takes {code.k // 8} bytes, got {excerpt(data)}")
+        bits = encoder.encode(int.from_bytes(data, "little"))
+        self._step += 1
+        return CodedBlock(self._step, encoder.base, bits.to_bytes(code.n // 8, "little"))
 
     def acknowledge(self, ack: Acknowledgement) -> bool:
         """Forget what the decoder has. Late, repeated and wrong ACKs do nothing, and give False."""
@@ -66,11 +102,29 @@ class StreamEncoder:
 
 
 class StreamDecoder:
-    """Gives the bytes back in order, each step's as soon as they and all before are certain."""
+    """Gives the bytes back in order, each step's as soon as they and all before are certain.
 
-    def __init__(self, data_bytes: int, coded_bytes: int, seed: int = 0) -> None:
-        self._code, self._memory = _code(data_bytes, coded_bytes, seed)
-        self._decoder = ErasureDecoder(self._code, self._memory)
+    With `field=256`, a block is cut into symbols of gcd(data_bytes, coded_bytes, packet_bytes)
+    bytes, and one erased bit costs its whole symbol. Any mask gives the right bytes, but later
+    than need be, or never if most symbols are hit: at rate ½ and without `packet_bytes`, a symbol
+    is half a block. Where single bytes are lost, give both ends `packet_bytes=1`.
+    """
+
+    def __init__(
+        self,
+        data_bytes: int,
+        coded_bytes: int,
+        seed: int = 0,
+        field: int = 2,
+        packet_bytes: int | None = None,
+    ) -> None:
+        code, memory = _code(data_bytes, coded_bytes, seed, field, packet_bytes)
+        self._code, self._memory = code, memory
+        self._decoder: Decoder = (
+            ByteErasureDecoder(code, memory)
+            if isinstance(code, ByteCode)
+            else ErasureDecoder(code, memory)
+        )
 
     @property
     def lag(self) -> int:
@@ -80,18 +134,22 @@ class StreamDecoder:
     def decode(self, block: CodedBlock, erased: bytes | None = None) -> bytes:
         """Take a block, in any order; skip those that are lost. `erased` marks bits with ones."""
         decoder, size = self._decoder, self._code.n // 8
+        step, base, first = block.step, block.base, decoder.prefix
         if len(block.data) != size or (erased is not None and len(erased) != size):
             raise InputError(f"a block, and its mask of erased bits, have {size} bytes each")
-        if not max(-1, block.step - self._memory) < block.base <= block.step:
-            raise InputError(f"no encoder sends step {block.step} with base {block.base}")
-        if block.step - decoder.prefix >= self._memory:
-            raise InputError(f"step {decoder.prefix} is lost: the encoder no longer remembers it")
-        first, mask = decoder.prefix, from_bytes(erased or b"")
-        arrival = Arrival(block.step, block.base, from_bytes(block.data) & ~mask, mask)
-        decoder.advance(max(decoder.step, block.step), [arrival])
-        symbols = [decoder.symbols[step] for step in range(first, decoder.prefix)]
+        if base < 0 or not step - self._memory < base <= step:
+            raise InputError(f"no encoder sends step {step} with base {base}")
+        if step - first >= self._memory:
+            raise InputError(f"step {first} is lost: the encoder no longer remembers it")
+        mask = 0 if erased is None else int.from_bytes(erased, "little")
+        arrival = Arrival(step, base, int.from_bytes(block.data, "little") & ~mask, mask)
+        decoder.advance(max(decoder.step, step), (arrival,))
+        if decoder.prefix == first:
+            return b""
+        symbols, size = decoder.symbols, self._code.k // 8
+        data = [symbols[when].to_bytes(size, "little") for when in range(first, decoder.prefix)]
         decoder.forget()
-        return b"".join(to_bytes(symbol, self._code.k) for symbol in symbols)
+        return b"".join(data)
 
     def acknowledgement(self) -> Acknowledgement:
         """What to send back now and then, so that the encoder's memory stays short."""

@@ -8,11 +8,22 @@ parity bit i is the parity of `rows[i] & history`.
 import hashlib
 import struct
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
 from common.arrays import Bits, pack_rows, unpack_rows
 from common.errors import InputError
+
+
+class TreeCode(Protocol):
+    """What an encoder needs of a code, over any field. n and k count bits."""
+
+    n: int
+    k: int
+
+    def encode(self, history: int, steps: int) -> int:
+        """The n coded bits for a history of `steps` steps."""
 
 
 class ToeplitzCode:

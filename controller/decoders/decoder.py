@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from common.coding.tree_code import EMPTY_DIGEST, ToeplitzCode, extend_digest
+from common.coding.tree_code import EMPTY_DIGEST, TreeCode, extend_digest
 
 
 class Arrival(NamedTuple):
@@ -28,8 +28,8 @@ class Past:
 
 
 class Decoder(ABC):
-    def __init__(self, code: ToeplitzCode, max_memory: int, past: Past | None = None) -> None:
-        self.code = code
+    def __init__(self, code: TreeCode, max_memory: int, past: Past | None = None) -> None:
+        self.code: Any = code  # each decoder knows its own kind
         self.past = past or Past()
         self.step = self.past.end - 1
         self.prefix = self.past.end  # every step before this one is decided
@@ -81,7 +81,7 @@ class Decoder(ABC):
 
     def _settled_part(self, packet: Arrival) -> int:
         """The packet's history, with zeros for the steps that are not settled."""
-        past, k = self.past, self.code.k
+        past, k = self.past, int(self.code.k)
         if packet.base >= past.end:
             return 0
         kept = past.history & ((1 << (past.end - packet.base) * k) - 1)
