@@ -11,7 +11,7 @@ x-node: &node
     broker:
       condition: service_healthy
   volumes:
-    - ${TREELOOP_SCENARIOS:-./examples}:/scenarios:ro
+    - ${TREELOOP_SCENARIOS:-./examples}:/scenarios:ro,z
   healthcheck:
     test: ["CMD-SHELL", "find /tmp/connected -newermt '-5 seconds' | grep -q ."]
     interval: 5s
@@ -28,7 +28,7 @@ services:
     image: ${TREELOOP_MOSQUITTO_IMAGE:-eclipse-mosquitto:2}
     user: "1883:1883"
     volumes:
-      - ./docker/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
+      - ./docker/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro,z
     healthcheck:
       test: ["CMD", "mosquitto_pub", "-h", "127.0.0.1", "-t", "health", "-n"]
       interval: 3s
@@ -62,12 +62,13 @@ services:
     user: "${TREELOOP_UID:-1000}:10001"
     environment:
       TREELOOP_RUNS: /runs
+      TREELOOP_RUNS_ON_HOST: ${TREELOOP_RUNS:-./runs}
       TREELOOP_DASHBOARD_URL: http://127.0.0.1:${TREELOOP_PORT:-8765}/
     ports:
       - "127.0.0.1:${TREELOOP_PORT:-8765}:8765"
     volumes:
-      - ${TREELOOP_SCENARIOS:-./examples}:/scenarios:ro
-      - ${TREELOOP_RUNS:-./runs}:/runs
+      - ${TREELOOP_SCENARIOS:-./examples}:/scenarios:ro,z
+      - ${TREELOOP_RUNS:-./runs}:/runs:z
     stop_grace_period: 60s # the report of a long run takes a while
     depends_on:
       broker:
@@ -80,10 +81,7 @@ services:
     image: ${TREELOOP_MOSQUITTO_IMAGE:-eclipse-mosquitto:2}
     user: "0:0"
     network_mode: none
-    entrypoint: [sh, -c]
-    command:
-      - >-
-        [ "$$(stat -c %u /runs)" != 0 ] || [ -n "$$(ls -A /runs)" ] || chown ${TREELOOP_UID:-1000} /runs;
-        chgrp 10001 /runs && chmod g+rwx /runs || true
+    entrypoint: [sh, /treeloop/runs-folder.sh, /runs, "${TREELOOP_UID:-1000}", "10001"]
     volumes:
-      - ${TREELOOP_RUNS:-./runs}:/runs
+      - ./docker:/treeloop:ro,z
+      - ${TREELOOP_RUNS:-./runs}:/runs:z

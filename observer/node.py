@@ -51,6 +51,18 @@ class ObserverNode(Node):
             now_s
         )
 
+    def _stood_still(self, since_s: float, now_s: float) -> None:
+        """The plant stood still too. Catching up would look like an outage of the link."""
+        super()._stood_still(since_s, now_s)
+        if self.state == "running":
+            self.log.warning(
+                "this process stood still for %.0f s, as when the machine sleeps. "
+                "That counts as a pause",
+                now_s - since_s,
+            )
+            self.machine.receive(Request(run=self.run, id=self.id, action="pause"), since_s)
+            self.machine.receive(Request(run=self.run, id=self.id, action="resume"), now_s)
+
     def _status(self) -> dict[str, Any]:
         return {
             "episode": self._episode,

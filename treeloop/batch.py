@@ -4,9 +4,12 @@ A chunk's result depends on the scenario and its run numbers alone, never on who
 """
 
 import os
+import pkgutil
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
@@ -96,7 +99,7 @@ def _on_cores(chunks: Sequence[Chunk], workers: int | None) -> Iterator[tuple[in
 
 def _on_cluster(chunks: Sequence[Chunk], address: str) -> Iterator[tuple[int, Scores]]:
     try:
-        from distributed import Client, as_completed
+        from distributed import Client, KilledWorker, as_completed
     except ImportError:
         raise InputError("--scheduler: needs Dask. Install treeloop[dask]") from None
     try:
@@ -108,10 +111,37 @@ def _on_cluster(chunks: Sequence[Chunk], address: str) -> Iterator[tuple[int, Sc
             f"no Dask scheduler answered at {address} in {_SCHEDULER_WAIT_S} s"
         ) from None
     with client:
-        futures = client.map(_numbered, range(len(chunks)), chunks, pure=False)
-        for future in as_completed(futures, loop=client.loop):
-            yield future.result()
-            future.release()
+        try:
+            _check_installed(client, address)
+            futures = client.map(_numbered, range(len(chunks)), chunks, pure=False)
+            for future in as_completed(futures, loop=client.loop):
+                yield future.result()
+                future.release()
+        except (KilledWorker, ImportError) as error:
+            raise RunError(
+                f"a Dask worker of {address} failed ({type(error).__name__}). It may lack "
+                "treeloop, or memory; see its log"
+            ) from None
+        except (CancelledError, OSError):
+            raise RunError(f"lost the Dask scheduler at {address}") from None
+
+
+def _check_installed(client: Any, address: str) -> None:
+    """The scheduler unpickles the tasks, so it needs treeloop just as the workers do."""
+    ask = (pkgutil.resolve_name, "treeloop:__version__")  # runs where treeloop is missing
+    ours = pkgutil.resolve_name(ask[1])
+    found = {f"worker {at}": has for at, has in client.run(*ask, on_error="return").items()}
+    try:
+        found[f"scheduler {address}"] = client.run_on_scheduler(*ask)
+    except (ImportError, AttributeError) as error:
+        found[f"scheduler {address}"] = error
+    for place, has in found.items():
+        if has != ours:
+            fault = f"has treeloop {has}" if isinstance(has, str) else "cannot import treeloop"
+            raise RunError(
+                f"the Dask {place} {fault}. Install treeloop {ours} for the scheduler and for "
+                "each worker"
+            )
 
 
 class Tallies:

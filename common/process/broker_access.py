@@ -33,18 +33,20 @@ class BrokerAccess:
 
 def parse_broker(url: str, environment: Mapping[str, str] = os.environ) -> BrokerAccess:
     form = "--broker: write mqtt://HOST:PORT or mqtts://HOST:PORT"
+    # On the text as typed: a URL parser stops at a '#', '?' or '/' inside the password.
+    if ":" in re.sub(r"^\s*\w+://", "", url).rpartition("@")[0]:
+        raise InputError(
+            "--broker: other users can read a command line. Put the password in "
+            "TREELOOP_MQTT_PASSWORD, or in a file named by TREELOOP_MQTT_PASSWORD_FILE"
+        )
     try:
         parts = urlsplit(url if "://" in url else f"mqtt://{url}")
         host, port = parts.hostname, parts.port
         (host or "").encode("idna")
     except ValueError:
         raise InputError(form) from None
-    if parts.password is not None:
-        raise InputError(
-            "--broker: other users can read a command line. Put the password in "
-            "TREELOOP_MQTT_PASSWORD, or in a file named by TREELOOP_MQTT_PASSWORD_FILE"
-        )
-    if parts.scheme not in ("mqtt", "mqtts") or not host or port == 0 or parts.path.strip("/"):
+    surplus = parts.path.strip("/") or parts.query or parts.fragment
+    if parts.scheme not in ("mqtt", "mqtts") or not host or port == 0 or surplus:
         raise InputError(form)
     settings = {
         name: environment.get(f"TREELOOP_MQTT_{name}") or None
@@ -59,6 +61,8 @@ def parse_broker(url: str, environment: Mapping[str, str] = os.environ) -> Broke
         raise InputError("TREELOOP_MQTT_USERNAME: missing. A password needs a user name")
     secure = parts.scheme == "mqtts"
     tls = _tls(settings["CA_FILE"], settings["CERT_FILE"], settings["KEY_FILE"]) if secure else None
+    if tls and (strict := environment.get("TREELOOP_MQTT_STRICT")):
+        _set_strictness(tls, strict)
     return BrokerAccess(host, port or (8883 if secure else 1883), username, password, tls)
 
 
@@ -77,6 +81,15 @@ def _tls(authority: str | None, certificate: str | None, key: str | None) -> ssl
                 f"TREELOOP_MQTT_CERT_FILE: cannot load the certificate or its key: {error}"
             ) from None
     return context
+
+
+def _set_strictness(context: ssl.SSLContext, strict: str) -> None:
+    """Only the formal rules of RFC 5280. Signatures, dates and the host name always count."""
+    if strict not in ("0", "1"):
+        raise InputError(f"TREELOOP_MQTT_STRICT: must be 0 or 1, got {excerpt(strict)}")
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    if strict == "1":
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
 
 
 def topic_prefix(loop: str) -> str:

@@ -5,7 +5,6 @@ import logging
 import math
 import random
 import socket
-import ssl
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -14,6 +13,7 @@ import paho.mqtt.client as paho
 
 from common.errors import RunError
 from common.process.broker_access import BrokerAccess
+from common.process.refusals import lasting_refusal, unavailable
 
 BROKER_WAIT_S = 20.0
 _KEEPALIVE_S = 5
@@ -21,12 +21,7 @@ _TIMEOUT_S = 5.0
 _PATIENT_S = 2.0  # a broker that starts with us is not worth a word
 _BACKLOG_MESSAGES = 1024
 _FLUSH_S = 0.002
-_REFUSALS = {
-    4: "the user name or password is wrong",
-    5: "not authorized: the user name or password is wrong or missing",
-    134: "the user name or password is wrong",
-    135: "not authorized: the user name or password is wrong or missing",
-}
+_LONGEST_ATTEMPT_S = 20.0  # one that seems longer had the machine asleep in it
 
 # paho and aiomqtt log every failed attempt; the link reports them once, in its own words.
 _quiet = logging.getLogger("treeloop.paho")
@@ -48,13 +43,16 @@ class Link:
         listener: Listener,
         will: tuple[str, bytes] | None = None,
     ) -> None:
+        """MQTT 3.1.1 obliges a broker to accept an `identifier` of 23 letters and digits only."""
         self.connected = False
+        self.keepalive_s = _KEEPALIVE_S
         self._access = access
         self._identifier = identifier
         self._subscriptions = subscriptions
         self._listener = listener
         self._will = will and aiomqtt.Will(*will)
         self._loop = asyncio.get_running_loop()
+        _check_watches_sockets(self._loop)
         self._paho: paho.Client | None = None
         self._backlog = 0  # messages since the socket last took all that we had
 
@@ -79,7 +77,8 @@ class Link:
     async def keep_up(self, first_wait_s: float, later_wait_s: float, log: logging.Logger) -> None:
         """Runs until it is cancelled, the broker refuses us, or stays away too long."""
         clock, url = asyncio.get_running_loop().time, self._access.url
-        wait_s, since_s, attempts, complained = first_wait_s, clock(), 0, False
+        wait_s, waited_s, attempts, complained = first_wait_s, 0.0, 0, False
+        looked_s = clock()
         while True:
             try:
                 await self._session(log if complained else _quiet)
@@ -88,18 +87,19 @@ class Link:
                     self.connected = False
                     self._listener.on_disconnect()
                     log.warning("lost the broker at %s; reconnecting", url)
-                    wait_s, since_s, attempts, complained = later_wait_s, clock(), 0, True
+                    wait_s, waited_s, attempts, complained = later_wait_s, 0.0, 0, True
                 else:
-                    await self._raise_if_refused(error)
-                    if clock() - since_s >= wait_s:
-                        raise RunError(
-                            f"no MQTT broker answered at {url} within {wait_s:g} s ({error}). "
-                            "Start one, or pass --broker"
-                        ) from None
-                    if not complained and clock() - since_s > _PATIENT_S:
+                    if reason := await lasting_refusal(error, self._access):
+                        raise RunError(f"cannot log in to the broker at {url}: {reason}") from None
+                    waited_s += min(clock() - looked_s, _LONGEST_ATTEMPT_S)
+                    if waited_s >= wait_s:
+                        raise _given_up(error, url, wait_s) from None
+                    if not complained and waited_s > _PATIENT_S:
                         complained = True
                         limit = f" up to {wait_s:g} s" * (wait_s < math.inf)
-                        log.info("waiting%s for the broker at %s", limit, url)
+                        why = ", which says that it is unavailable" * unavailable(error)
+                        log.info("waiting%s for the broker at %s%s", limit, url, why)
+            looked_s = clock()
             await asyncio.sleep(min(1.0, 0.05 * 1.5 ** min(attempts, 10)) * random.uniform(0.7, 1))
             attempts += 1
 
@@ -113,7 +113,7 @@ class Link:
             tls_context=access.tls,
             identifier=self._identifier,
             will=self._will,
-            keepalive=_KEEPALIVE_S,
+            keepalive=self.keepalive_s,
             timeout=_TIMEOUT_S,
             logger=_quiet,
             # Without this, Nagle's algorithm adds some 40 ms to each turn of the loop.
@@ -126,7 +126,7 @@ class Link:
         inner.disable_logger()
         try:
             async with client:
-                await client.subscribe([(topic, 0) for topic in self._subscriptions])
+                await self._subscribe(client)
                 inner.on_socket_register_write = inner.on_publish = None  # so it writes at once
                 self._paho, self._backlog, self.connected = inner, 0, True
                 log.info("connected to %s", access.url)
@@ -135,6 +135,18 @@ class Link:
         finally:
             self._paho = None
             self._abandon(inner)
+
+    async def _subscribe(self, client: aiomqtt.Client) -> None:
+        """aiomqtt returns a refusal like any other answer."""
+        answers = await client.subscribe([(topic, 0) for topic in self._subscriptions])
+        pairs = zip(self._subscriptions, answers, strict=False)
+        if refused := [topic for topic, answer in pairs if getattr(answer, "is_failure", False)]:
+            user = self._access.username
+            who = f"the user {user!r}" if user else "an anonymous client"
+            raise RunError(
+                f"the broker at {self._access.url} does not let {who} subscribe to "
+                f"{', '.join(refused)}. Allow that in its access rules, or log in as another user"
+            )
 
     def _hand_on(self, _client: paho.Client, _userdata: object, message: paho.MQTTMessage) -> None:
         """Each message is dealt with before the next is read, so there is no queue to bound."""
@@ -153,34 +165,27 @@ class Link:
             stuck.close()
         client.on_socket_close = client.on_socket_unregister_write = None
 
-    async def _raise_if_refused(self, error: aiomqtt.MqttError) -> None:
-        """Trying again mends neither a password nor a certificate."""
-        code = getattr(error, "rc", None)
-        reason = _REFUSALS.get(getattr(code, "value", code) or 0)
-        if reason is None and self._access.tls:
-            reason = await asyncio.to_thread(_certificate_problem, self._access)
-        if reason:
-            raise RunError(f"cannot log in to the broker at {self._access.url}: {reason}") from None
+
+def _given_up(error: aiomqtt.MqttError, url: str, wait_s: float) -> RunError:
+    if unavailable(error):
+        return RunError(
+            f"the broker at {url} answers, but after {wait_s:g} s still says that it is "
+            "unavailable. See its log"
+        )
+    return RunError(
+        f"no MQTT broker answered at {url} within {wait_s:g} s ({error}). "
+        "Start one, or pass --broker"
+    )
 
 
-def _certificate_problem(access: BrokerAccess) -> str | None:
-    """Shake hands once more, because paho hides the TLS alert behind a time-out."""
-    assert access.tls is not None
-    try:
-        with (
-            socket.create_connection((access.host, access.port), 2.0) as plain,
-            access.tls.wrap_socket(plain, server_hostname=access.host) as secure,
-        ):
-            secure.settimeout(0.5)
-            secure.recv(1)  # TLS 1.3 refuses a client's certificate only after the handshake
-    except ssl.SSLCertVerificationError as error:
-        return f"its certificate is not trusted ({error.verify_message}). See TREELOOP_MQTT_CA_FILE"
-    except ssl.SSLError as error:
-        if "ALERT" in (error.reason or ""):
-            return (
-                f"it refused our client certificate, or wants one ({error.reason}). "
-                "See TREELOOP_MQTT_CERT_FILE"
-            )
-    except OSError:
-        pass
-    return None
+def _check_watches_sockets(loop: asyncio.AbstractEventLoop) -> None:
+    with socket.socket() as unused:
+        try:
+            loop.add_reader(unused.fileno(), lambda: None)
+            loop.remove_reader(unused.fileno())
+        except NotImplementedError:
+            raise RunError(
+                f"MQTT needs an event loop with add_reader, which {type(loop).__name__} lacks, as "
+                "Windows' default loop does. In place of asyncio.run(main()), write "
+                "asyncio.Runner(loop_factory=asyncio.SelectorEventLoop).run(main())"
+            ) from None

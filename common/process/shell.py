@@ -73,7 +73,7 @@ class Shell:
         self._farewell, self._heard_farewell = wire.encode(will), asyncio.Event()
         self.link = Link(
             access,
-            f"treeloop-{node.id}",
+            f"treeloop{node.id}",
             [self._prefix + topic for topic in node.subscriptions],
             self,
             (self._prefix + will.topic, self._farewell),
@@ -143,7 +143,9 @@ class Shell:
         if self._over.is_set():
             return
         try:
-            self.publish(event(self._loop.time()))
+            now_s = self._loop.time()
+            self.node.awake(now_s)
+            self.publish(event(now_s))
         except Exception as error:  # asyncio or paho would swallow it, and the loop would hang
             self._crash = error
         if self._crash or self.node.finished:

@@ -69,6 +69,7 @@ class Node(ABC):
         self._born_s: float | None = None
         self._heartbeat_s = self._chores_s = -math.inf
         self._logged_s = -math.inf
+        self._awake_s = math.inf
         self._silent: set[Role] = set()
         self._twin: Peer | None = None  # another node in our role
         self._monitor_listens = True
@@ -98,6 +99,10 @@ class Node(ABC):
         """Whether to leave the loop to another live node of the same role."""
         return twin.uptime_s > self._uptime_s(now_s)
 
+    def _stood_still(self, since_s: float, now_s: float) -> None:
+        for role, peer in self.peers.items():
+            self.peers[role] = Peer(peer.hello, peer.heard_s + now_s - since_s)
+
     # What the shell calls
 
     @property
@@ -116,6 +121,12 @@ class Node(ABC):
 
     def disconnected(self) -> None:
         self._monitor_listens = "monitor" not in self.peers
+
+    def awake(self, now_s: float) -> None:
+        """Comes before each event. Time in which this process stood still is no peer's silence."""
+        since_s, self._awake_s = self._awake_s, now_s
+        if now_s - since_s > SILENCE_S:
+            self._stood_still(since_s, now_s)
 
     def tick(self, now_s: float) -> list[Message]:
         if now_s < self._chores_s or self.finished:

@@ -1,5 +1,6 @@
 """Messages to msgpack and back. Nothing unchecked comes out of `decode`."""
 
+from itertools import count
 from typing import Any
 
 import msgpack
@@ -12,6 +13,9 @@ from common.protocol.messages import MESSAGE_TYPES, Message
 
 VERSION = 1
 _BY_KIND = {message_type.kind: message_type for message_type in MESSAGE_TYPES}
+_OPTIONS = {"use_list": False, "max_map_len": 256, "max_ext_len": 0}
+_HARMLESS_BYTES = 1024  # these can claim 3 MiB at the most
+_MOST_CONTAINERS = MAX_MESSAGE_BYTES // 8  # an entry of a checkpoint takes at least 8 bytes
 
 
 def encode(message: Message) -> bytes:
@@ -23,9 +27,26 @@ def unpack(payload: bytes) -> Any:
     if len(payload) > MAX_MESSAGE_BYTES:
         raise Rejected(f"{len(payload)} bytes, above the limit of {MAX_MESSAGE_BYTES}")
     try:
-        return msgpack.unpackb(payload, use_list=False, max_map_len=256, max_ext_len=0)
+        if len(payload) <= _HARMLESS_BYTES:
+            return msgpack.unpackb(payload, **_OPTIONS)
+        return _unpack_warily(payload)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise Rejected(f"not msgpack ({type(error).__name__})") from None
+
+
+def _unpack_warily(payload: bytes) -> Any:
+    """msgpack reserves room for the length that an array claims, at each level of nesting."""
+    dry_run = msgpack.Unpacker(max_buffer_size=len(payload))
+    dry_run.feed(payload)
+    dry_run.skip()  # builds nothing, and fails unless all that is claimed is there
+    built = count(1)
+
+    def counted(container: object) -> object:
+        if next(built) > _MOST_CONTAINERS:
+            raise Rejected(f"more than {_MOST_CONTAINERS} arrays and maps")
+        return container
+
+    return msgpack.unpackb(payload, list_hook=counted, object_hook=counted, **_OPTIONS)
 
 
 def decode(topic: str, payload: bytes) -> Message:

@@ -1,5 +1,6 @@
 """The shipped Dockerfile and compose file, on whichever images the environment names."""
 
+import fcntl
 import json
 import os
 import shutil
@@ -16,6 +17,8 @@ from treeloop.runtime.broker import free_port
 
 ROOT = Path(__file__).parents[2]
 SERVICES = ("broker", "observer", "channel", "controller", "monitor")
+IMAGE = "treeloop-under-test"
+pytestmark = pytest.mark.slow
 
 
 def output(*command, **options):
@@ -33,14 +36,28 @@ class Stack:
         self.runs, self.port = runs, free_port()
         self.project = f"treelooptest{os.getpid()}"
         self._command = [*command, "--project-name", self.project]
+        self._named = runs.with_name("image.yml")
+        self._named.write_text(
+            json.dumps({"services": {name: {"image": IMAGE} for name in SERVICES[1:]}})
+        )
+        self.files = ["docker-compose.yml"]
         self.settings = {"TREELOOP_RUNS": str(runs), "TREELOOP_PORT": str(self.port)}
 
     def compose(self, *arguments):
-        return output(*self._command, *arguments, cwd=ROOT, env=os.environ | self.settings)
+        files = [f"--file={file}" for file in (*self.files, self._named)]
+        return output(*self._command, *files, *arguments, cwd=ROOT, env=os.environ | self.settings)
+
+    def build_once(self, shared_folder):
+        """One image serves every node in every test, whichever worker comes first."""
+        with (shared_folder / "image").open("a") as mark:
+            fcntl.flock(mark, fcntl.LOCK_EX)
+            if not os.fstat(mark.fileno()).st_size:
+                self.compose("build", "observer")
+                mark.write("built")
 
     def up(self, **settings):
         self.settings |= settings
-        self.compose("up", "--detach", "--build")
+        self.compose("up", "--detach", "--no-build")
         self.containers = {name: self.compose("ps", "-q", name) for name in SERVICES}
 
     def inspect(self, service):
@@ -69,7 +86,7 @@ class Stack:
 
 
 @pytest.fixture
-def stack(need, tmp_path):
+def stack(need, tmp_path, tmp_path_factory):
     command = next(
         (c for c in (["docker", "compose"], ["docker-compose"]) if works(*c, "version")), None
     )
@@ -83,12 +100,11 @@ def stack(need, tmp_path):
             f"the image {image} is not here; see docs/compose.md",
         )
     running = Stack(command, tmp_path / "not there yet")
+    base = tmp_path_factory.getbasetemp()
+    running.build_once(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)
     yield running
     print(running.compose("logs", "--no-color", "--tail=30"))
     running.compose("down", "--volumes")
-    built = output("docker", "images", "--format={{.Repository}}", f"{running.project}*").split()
-    if built:
-        output("docker", "rmi", "--no-prune", *built)
 
 
 def test_the_default_stack_balances_the_stick_and_a_lost_plant_starts_a_new_run(stack):
@@ -113,6 +129,7 @@ def test_the_default_stack_balances_the_stick_and_a_lost_plant_starts_a_new_run(
     assert treeloop.read_run(folder).summary["verdict"] == "diverged"
     wait_for(lambda: len(stack.folders) == 2, 90)
     stack.advance(20)
+    assert f"{stack.runs}/{folder.name}" in stack.compose("logs", "monitor")
     stack.compose("down")
     assert treeloop.read_run(stack.folders[1]).summary["verdict"] == "stopped"
     assert all((folder / "report.html").exists() for folder in stack.folders)
@@ -137,3 +154,34 @@ def test_a_lockstep_stack_goes_on_after_restarts_and_a_cut(stack):
     )
     assert (result.summary["containment_violations"], result.summary["diverged"]) == (0, 0)
     assert result.summary["containment_checked"] >= 800
+
+
+def test_the_secured_stack_runs_with_a_login_for_each_role_and_none_for_strangers(stack):
+    stack.files.append("docker/secure.yml")
+    stack.up(
+        TREELOOP_SCENARIO="scalar",
+        TREELOOP_RUNS=f"./{os.path.relpath(stack.runs, ROOT)}",
+        TREELOOP_ARGS="--set clock.mode=lockstep",
+    )
+    stack.advance(20)
+
+    def inside(service, *command):
+        line = ["docker", "exec", stack.containers[service], *command]
+        return subprocess.run(line, capture_output=True, text=True, timeout=120)
+
+    passwords = {role: inside(role, "cat", "/login/password").stdout for role in SERVICES[1:]}
+    assert len(set(passwords.values())) == 4
+    assert min(map(len, passwords.values())) >= 32
+    assert "not authorised" in inside("broker", "mosquitto_pub", "-t", "any", "-n").stderr
+    login = ("-u", "controller", "-P", passwords["controller"])
+    heard = inside(
+        "broker", "mosquitto_sub", *login, "-t", "#", "-F", "%t", "-C", "100", "-W", "30"
+    )
+    assert {topic.split("/")[2] for topic in heard.stdout.split()} - {"hello"} == {"received"}
+    changed = inside("monitor", "treeloop", "change", "--broker=mqtt://broker:1883", "--pause")
+    assert "Accepted" in changed.stdout, changed.stderr
+
+    stack.compose("run", "--rm", "-T", "logins")
+    assert inside("channel", "cat", "/login/password").stdout == passwords["channel"]
+    logs = stack.compose("logs")
+    assert not any(password in logs for password in passwords.values())

@@ -18,6 +18,7 @@ def run(*command):
     return done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     "packaging" not in os.environ.get("TREELOOP_TEST_REQUIRE", ""),
     reason="needs the package index; set TREELOOP_TEST_REQUIRE=packaging",
@@ -30,6 +31,8 @@ def test_run_works_from_a_wheel_and_from_a_git_url(tmp_path):
         run("elsewhere/bin/pip", "install", "--quiet", "--no-compile", source)
         summary = json.loads(run("elsewhere/bin/treeloop", "run", "--steps=10", "--json"))
         assert (summary["steps"], summary["diverged"]) == (10, 0)
-        assert "uPlot" in Path(summary["folder"], "report.html").read_text(encoding="utf-8")
+        report = Path(summary["folder"], "report.html").read_text(encoding="utf-8")
+        assert "var uPlot=" in report
+        assert "Permission is hereby granted" in report
         run("elsewhere/bin/pip", "uninstall", "--yes", "treeloop")
     shutil.rmtree("elsewhere")

@@ -1,13 +1,19 @@
 import asyncio
 import json
+import logging
 import shutil
 import subprocess
+import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import aiomqtt
 import pytest
 import trustme
 
+from common.errors import InputError, RunError
+from common.process.broker_access import parse_broker
+from common.process.link import Link
 from tests.support.brokers import Broker
 from tests.support.processes import ROLES
 
@@ -38,6 +44,7 @@ def with_certificates(has_mosquitto, tmp_path):
         yield broker.url.replace("mqtt", "mqtts")
 
 
+@pytest.mark.slow
 async def test_under_the_acl_the_loop_runs_and_the_controller_sees_nothing_of_the_plant(
     start, with_passwords
 ):
@@ -89,6 +96,7 @@ def certificates(authority, client):
     }
 
 
+@pytest.mark.slow
 def test_the_loop_runs_over_tls_with_client_certificates(start, with_certificates):
     run = start(
         "treeloop",
@@ -120,3 +128,48 @@ def test_a_wrong_certificate_is_named_and_not_tried_for_ever(
     assert node.wait(60) == 1
     assert cause in node.err
     assert "Traceback" not in node.err
+
+
+def openssl(line):
+    subprocess.run(["openssl", *line.split()], check=True, capture_output=True)
+
+
+async def connects(url, **settings):
+    access = parse_broker(url, {f"TREELOOP_MQTT_{key}": value for key, value in settings.items()})
+    link = Link(access, "test", ["topic"], Mock())
+    connection = asyncio.ensure_future(link.keep_up(10, 10, logging.getLogger("treeloop")))
+    while not link.connected:
+        if (await asyncio.wait([connection], timeout=0.01))[0]:
+            connection.result()
+    connection.cancel()
+    await asyncio.wait([connection])
+    return True
+
+
+async def test_an_authority_without_key_usage_is_named_and_both_remedies_work(
+    has_mosquitto, need, tmp_path
+):
+    """Mosquitto's manual makes such a one. STRICT=1 is what Python does from 3.13 on."""
+    need("mosquitto", shutil.which("openssl"), "openssl is not installed")
+    new_key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    openssl(f"req -x509 {new_key} -keyout ca.key -subj /CN=ca -out ca.crt")
+    openssl(f"req -x509 {new_key} -keyout other.key -subj /CN=other -out other.crt")
+    usage = "-addext keyUsage=critical,keyCertSign,cRLSign"
+    openssl(f"req -x509 -key ca.key -subj /CN=ca {usage} -out reissued.crt")
+    openssl(f"req {new_key} -keyout server.key -subj /CN=server -out server.csr")
+    Path("names").write_text("subjectAltName=IP:127.0.0.1\nauthorityKeyIdentifier=keyid")
+    signer = "-CA ca.crt -CAkey ca.key -CAcreateserial"
+    openssl(f"x509 -req -in server.csr {signer} -extfile names -out server.crt")
+    files = f"certfile {tmp_path}/server.crt\nkeyfile {tmp_path}/server.key"
+    with Broker("mosquitto", f"{files}\nallow_anonymous true") as broker:
+        url = broker.url.replace("mqtt", "mqtts")
+        with pytest.raises(RunError, match=f"strict check.*key usage.*{usage}.*STRICT=0"):
+            await connects(url, CA_FILE="ca.crt", STRICT="1" * (sys.version_info < (3, 13)))
+        assert await connects(url, CA_FILE="reissued.crt", STRICT="1")
+        assert await connects(url, CA_FILE="ca.crt", STRICT="0")
+        with pytest.raises(RunError, match="not trusted"):
+            await connects(url, CA_FILE="other.crt", STRICT="0")
+        with pytest.raises(RunError, match=r"not trusted.*mismatch"):
+            await connects(url.replace("127.0.0.1", "localhost"), CA_FILE="ca.crt", STRICT="0")
+        with pytest.raises(InputError, match="0 or 1"):
+            await connects(url, STRICT="no")

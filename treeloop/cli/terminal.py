@@ -17,6 +17,7 @@ from rich.table import Table
 from rich.text import Text
 
 from treeloop.records import wording
+from treeloop.records.folder import as_shown
 from treeloop.records.summary import Summary, to_json
 
 Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as JSON.")]
@@ -60,7 +61,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def print_summary(summary: Summary, folder: Path | None, as_json: bool) -> None:
     if as_json:
-        print_json(summary | {"folder": folder and str(folder)})
+        print_json(summary | {"folder": folder and as_shown(folder)})
         return
     say(
         f"{summary['name']}: {wording.verdict(summary)}",
@@ -70,7 +71,7 @@ def print_summary(summary: Summary, folder: Path | None, as_json: bool) -> None:
     for caution in wording.cautions(summary):
         say(caution, "yellow")
     if folder:
-        say(f"Saved in {folder} (open report.html)")
+        say(f"Saved in {as_shown(folder)} (open report.html)")
 
 
 @contextmanager

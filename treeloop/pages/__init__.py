@@ -5,17 +5,21 @@ import math
 from pathlib import Path
 
 from common.arrays import Floats
+from common.errors import RunError
 from common.planning.blueprint import Blueprint
+
+_UPLOT_FILES = {"uPlot.iife.js": "uplot.iife.min.js", "uPlot.min.css": "uplot.min.css"}
 
 
 def asset(name: str) -> str:
-    folder = Path(__file__).parent
-    if name.startswith("uPlot"):
-        # Only its files are wanted; importing the package would import IPython.
-        spec = importlib.util.find_spec("uplot")
-        assert spec is not None and spec.origin is not None
-        folder = Path(spec.origin).parent / "static"
-    return (folder / name).read_text(encoding="utf-8")
+    """uPlot's files come with its licence on top, which must go wherever they go."""
+    if name not in _UPLOT_FILES:
+        return (Path(__file__).parent / name).read_text(encoding="utf-8")
+    spec = importlib.util.find_spec("youplot")  # only its files are wanted, and none of its code
+    if spec is None or spec.origin is None:
+        raise RunError("the charts need the package youplot. Install treeloop again")
+    path = Path(spec.origin).parent / "vendor" / _UPLOT_FILES[name]
+    return f"/*! uPlot\n\n{asset('uPlot.LICENSE')}*/\n{path.read_text(encoding='utf-8')}"
 
 
 def series(values: Floats) -> list[float | None]:

@@ -25,6 +25,14 @@ def runs_folder() -> Path:
     return Path(os.environ.get("TREELOOP_RUNS") or "runs")
 
 
+def as_shown(folder: Path) -> str:
+    """In a container, TREELOOP_RUNS_ON_HOST is the name by which the user knows the runs folder."""
+    on_host = os.environ.get("TREELOOP_RUNS_ON_HOST")
+    if on_host and folder.is_relative_to(runs_folder()):
+        return f"{on_host.rstrip('/')}/{folder.relative_to(runs_folder())}"
+    return str(folder)
+
+
 def slug(name: str) -> str:
     """A user's name for something, as a safe part of a file name."""
     return re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-")[:48] or "run"

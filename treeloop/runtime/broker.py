@@ -20,12 +20,13 @@ def free_port() -> int:
 
 async def serve(port: int, with_parent: bool = False) -> None:
     """Until a signal comes, or the parent ends."""
-    from amqtt.broker import Broker
     from amqtt.errors import BrokerError
+
+    from treeloop.runtime.bounded_broker import BoundedBroker
 
     for name in ("amqtt", "transitions", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
-    broker = Broker(
+    broker = BoundedBroker(
         {
             "listeners": {"default": {"type": "tcp", "bind": f"{LOOPBACK}:{port}"}},
             # The default plugins log every packet and publish statistics, which slows each hop.
@@ -43,7 +44,9 @@ async def serve(port: int, with_parent: bool = False) -> None:
     if with_parent:
         end_with_parent(stopped.set)
     with on_signals(stopped.set):
+        watch = asyncio.ensure_future(broker.drop_silent_clients())
         await stopped.wait()
+        watch.cancel()
     with contextlib.suppress(TimeoutError):  # a client that will not leave must not keep us alive
         await asyncio.wait_for(broker.shutdown(), 1.0)
 

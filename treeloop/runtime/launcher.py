@@ -23,6 +23,9 @@ from treeloop.runtime.monitor import MonitorNode
 _MOST_STARTS = 20
 _GRACE_S = 4.0
 _START_WAIT_S = 90.0
+_NEWS_WAIT_S = 10.0
+_POLL_S = 0.1
+_PATIENT_KEEPALIVE_S = 3600
 _log = logging.getLogger("treeloop")
 
 
@@ -52,6 +55,9 @@ class Launcher:
         async with contextlib.AsyncExitStack() as stack:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="treeloop-"))
             self.shell = Shell(self.monitor, self.access, self._loop_name, self._broker_wait_s)
+            if self._port:
+                # The caller's own code may hold up this event loop, and should lose no rows by it.
+                self.shell.link.keepalive_s = _PATIENT_KEEPALIVE_S
             if self._address:
                 dashboard = Dashboard(self.monitor, self.shell, self._address)
                 stack.push_async_callback(dashboard.stop)
@@ -81,22 +87,23 @@ class Launcher:
 
     async def supervise(self) -> None:
         """Until the run has ended or `stop` is called. Restarts killed nodes and brokers."""
-        monitor, clock = self.monitor, asyncio.get_running_loop().time
-        deadline_s = clock() + _START_WAIT_S + self._broker_wait_s
+        monitor = self.monitor
+        # Waits are counted in polls, since a clock may run on while the machine sleeps.
+        patience_s = _START_WAIT_S + self._broker_wait_s
         while not self._stop.is_set():
-            if (await asyncio.wait([self._serving], timeout=0.1))[0]:
+            if (await asyncio.wait([self._serving], timeout=_POLL_S))[0]:
                 return self._serving.result()
+            patience_s -= _POLL_S
             if monitor.state != "waiting" or not self._broker_wait_s:
-                deadline_s = float("inf")
-            elif clock() > deadline_s:
+                patience_s = float("inf")
+            elif patience_s < 0:
                 raise RunError(f"the nodes did not find each other at {self.access.url}")
             ended = monitor.outcome is not None and monitor.outcome.verdict != "stopped"
             for child in self.children.values():
                 code = child.process.poll()
                 if code is None or (ended and not monitor.forever):
                     continue
-                finished = code in (0, EXIT_DIVERGED)
-                if finished and await self._run_has_ended():
+                if code in (0, EXIT_DIVERGED) and await self._left_at_the_end(child):
                     break
                 if child.name == "observer" or code > 0 or child.starts >= _MOST_STARTS:
                     raise child.failure()
@@ -104,11 +111,24 @@ class Launcher:
                 child.start()
         return None
 
-    async def _run_has_ended(self) -> bool:
-        """A node can leave before the news of the end has reached us."""
-        await asyncio.wait([self._serving], timeout=0.5)
-        outcome = self.monitor.outcome
-        return outcome is not None and outcome.verdict != "stopped" and not self.monitor.forever
+    async def _left_at_the_end(self, child: Child) -> bool:
+        """Whether a node left because the run is over, and not because it was told to.
+
+        It can be gone long before the news reaches us. That news comes before its farewell.
+        """
+        monitor = self.monitor
+        if monitor.forever or child.name == "broker":
+            return False
+        for _ in range(int(_NEWS_WAIT_S / _POLL_S)):
+            if self._serving.done() or self._stop.is_set():
+                return True
+            if monitor.outcome is not None and monitor.outcome.verdict != "stopped":
+                return True
+            heard = (peer.hello for peer in monitor.peers.values())
+            if any(hello.role == child.name and hello.state == "gone" for hello in heard):
+                break
+            await asyncio.sleep(_POLL_S)
+        return False
 
     async def _shut_down(self) -> None:
         """The observer first, so that the others hand in their last rows, and the broker last."""

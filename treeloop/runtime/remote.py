@@ -56,7 +56,7 @@ async def send_changes(
         checked_request("", action, value)
     prefix, log = topic_prefix(loop), logging.getLogger("treeloop")
     ears = _Ears(prefix)
-    link = Link(access, f"treeloop-{secrets.token_hex(6)}", [prefix + "hello/observer"], ears)
+    link = Link(access, f"treeloop{secrets.token_hex(6)}", [prefix + "hello/observer"], ears)
     connection = asyncio.ensure_future(link.keep_up(ANSWER_WAIT_S, ANSWER_WAIT_S, log))
     try:
         while not link.connected:

@@ -1,0 +1,81 @@
+"""Why a broker did not let us in, in words that name the remedy."""
+
+import asyncio
+import contextlib
+import socket
+import ssl
+
+from aiomqtt.exceptions import MqttConnectError, MqttError
+
+from common.process.broker_access import BrokerAccess
+
+# paho turns the CONNACK codes 1 to 5 of MQTT 3.1.1 into these reason codes of MQTT 5.
+_OTHER_VERSION, _UNAVAILABLE = 132, 136
+_REASONS = {
+    _OTHER_VERSION: "it does not speak MQTT 3.1.1. Allow that version on its listener",
+    133: "it rejects our client id, which is 'treeloop' and 12 hex digits. Allow such ids",
+    134: "the user name or password is wrong",
+    135: "not authorized: the user name or password is wrong or missing",
+}
+_STRICT_ONLY = range(80, 95)  # OpenSSL's X509_V_ERR codes for the formal rules of RFC 5280
+_CONNECT = b"\x10\x14\x00\x04MQTT\x04\x02\x00\x05\x00\x08treeloop"
+_CONNACK_OTHER_VERSION = b"\x20\x02\x00\x01"
+
+
+def _code(error: MqttError) -> int | None:
+    """Other errors carry numbers too, but from another table."""
+    return getattr(error.rc, "value", None) if isinstance(error, MqttConnectError) else None
+
+
+def unavailable(error: MqttError) -> bool:
+    """The one refusal that may pass: the broker is starting, or full."""
+    return _code(error) == _UNAVAILABLE
+
+
+async def lasting_refusal(error: MqttError, access: BrokerAccess) -> str | None:
+    """The cause, if trying again cannot mend it."""
+    if (code := _code(error)) is not None:
+        return None if unavailable(error) else _REASONS.get(code, f"it refuses us ({error})")
+    timed_out = "timed out" in str(error)
+    if access.tls or timed_out:
+        return await asyncio.to_thread(_knock_again, access, timed_out)
+    return None
+
+
+def _knock_again(access: BrokerAccess, ask_version: bool) -> str | None:
+    """paho hides both a TLS alert and CONNACK 1 behind a time-out."""
+    try:
+        with contextlib.ExitStack() as stack:
+            line = stack.enter_context(socket.create_connection((access.host, access.port), 2.0))
+            if access.tls:
+                secure = access.tls.wrap_socket(line, server_hostname=access.host)
+                line = stack.enter_context(secure)
+                line.settimeout(0.5)
+                with contextlib.suppress(TimeoutError):
+                    line.recv(1)  # TLS 1.3 refuses a client's certificate only after the handshake
+            if ask_version:
+                line.sendall(_CONNECT)
+                if stack.enter_context(line.makefile("rb")).read(4) == _CONNACK_OTHER_VERSION:
+                    return _REASONS[_OTHER_VERSION]
+    except ssl.SSLCertVerificationError as error:
+        return _distrust(error)
+    except ssl.SSLError as error:
+        if "ALERT" in (error.reason or ""):
+            return (
+                f"it refused our client certificate, or wants one ({error.reason}). "
+                "See TREELOOP_MQTT_CERT_FILE"
+            )
+    except OSError:
+        pass
+    return None
+
+
+def _distrust(error: ssl.SSLCertVerificationError) -> str:
+    if error.verify_code not in _STRICT_ONLY:
+        return f"its certificate is not trusted ({error.verify_message}). See TREELOOP_MQTT_CA_FILE"
+    return (
+        f"its certificate or its authority's fails the strict check that Python makes from 3.13 on "
+        f"({error.verify_message}). Issue it again; an authority needs `openssl req -addext "
+        "keyUsage=critical,keyCertSign,cRLSign`. Or set TREELOOP_MQTT_STRICT=0, which still "
+        "verifies the signatures, the dates and the host name"
+    )
