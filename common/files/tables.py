@@ -3,14 +3,15 @@
 import csv
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 from common.errors import InputError
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 # What stands where a value should be. It is neither a comment, a header nor a footer.
 NO_VALUE = re.compile(r"#N/A|#[A-Z/0]+[!?]|(?i:[+-]?(nan|n/?a|null|none|inf|infinity)$)")
-_LINE = re.compile(r"^.*$", re.MULTILINE)
+_BLOCK_CHARACTERS = 2**17
+_MOST_LINES_IN_A_CELL = 100
 
 
 def parse_number(cell: str) -> float | None:
@@ -19,36 +20,73 @@ def parse_number(cell: str) -> float | None:
     return float(plain) if len(plain) < 400 and _NUMBER.fullmatch(plain) else None
 
 
+def blocks_of(text: str) -> Iterator[str]:
+    """Whole lines, some thousands at a time, so that a long file is never split all at once."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + _BLOCK_CHARACTERS)
+        end = len(text) if end < 0 else end
+        yield text[start:end]
+        start = end + 1
+
+
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
-    """The lines that are neither blank nor comments, without holding all of them at once."""
-    for number, match in enumerate(_LINE.finditer(text), 1):
-        line = match[0]
-        comment = line.lstrip().startswith(("#", "%", "sep=")) and not NO_VALUE.match(line.lstrip())
-        if line.strip() and not comment:
+    """The lines that are neither blank nor comments."""
+    lines = chain.from_iterable(block.split("\n") for block in blocks_of(text))
+    for number, line in enumerate(lines, 1):
+        bare = line.lstrip()
+        if bare and (not bare.startswith(("#", "%", "sep=")) or NO_VALUE.match(bare)):
             yield number, line
 
 
 def rows_of(text: str) -> Iterator[tuple[int, list[str]]]:
     """Line numbers and trimmed cells. Rows with nothing in them are passed over."""
-    delimiter = _delimiter([line for _, line in islice(numbered_lines(text), 200)])
-    for number, line in numbered_lines(text):
-        if delimiter is None:
-            cells = [cell.strip('"') for cell in line.split()]
-        elif '"' in line:
-            try:
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            except csv.Error as error:
-                raise InputError(f"line {number}: {error}") from None
-        else:
-            cells = line.split(delimiter)
-        cells = [cell.strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
+    for number, cells in untrimmed_rows(text, delimiter_of(text)):
+        if cells := trimmed(cells):
             yield number, cells
 
 
-def _delimiter(lines: list[str]) -> str | None:
+def trimmed(cells: list[str]) -> list[str]:
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def untrimmed_rows(text: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
+    lines = numbered_lines(text)
+    for number, line in lines:
+        if '"' not in line:
+            yield number, line.split(delimiter)
+            continue
+        if line.count('"') % 2 and re.search(rf'(^|[{delimiter or " "}]) *"([^"]|"")*$', line):
+            line = _with_rest_of_cell(number, line, lines, delimiter)
+        if delimiter is None:
+            yield number, [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+            continue
+        try:
+            yield number, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error as error:
+            raise InputError(f"line {number}: {error}") from None
+
+
+def _with_rest_of_cell(
+    number: int, line: str, lines: Iterator[tuple[int, str]], delimiter: str | None
+) -> str:
+    """A quoted cell may hold line breaks. A stray quote must not swallow the rows below it."""
+    for _, more in islice(lines, _MOST_LINES_IN_A_CELL):
+        line += " " + more
+        if '"' in more.replace('""', ""):
+            if not re.match(rf'([^"]|"")*" *($|[{delimiter or " "}])', more):
+                break
+            if line.count('"') % 2 == 0:
+                return line
+    raise InputError(f"line {number}: a quotation mark is never closed")
+
+
+def delimiter_of(text: str) -> str | None:
+    """None stands for any white space."""
+    lines = [line[:10_000] for _, line in islice(numbered_lines(text), 200)]
     # Titles and footers may hold any punctuation, so lines without words decide if they can.
     bare = [line for line in lines if not re.search(r"[^\W\d_]{2}", line)]
     sample = bare if 2 * len(bare) >= len(lines) else lines

@@ -1,240 +1,200 @@
-"""A trace as a table: where its data begin, which column matters, and what that column means."""
+"""The table of named columns into which every format is read."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import nan
+from typing import Any
 
 import numpy as np
+from numpy.dtypes import StringDType
+from numpy.typing import NDArray
 
-from common.arrays import Integers
+from common.arrays import Floats, Integers
 from common.errors import InputError
-from common.files.tables import NO_VALUE, parse_number, rows_of
+from common.files.tables import NO_VALUE, parse_number
 from common.files.text import excerpt
-from common.files.traces.pattern import Trace, check_length
-from common.files.traces.sequences import from_sequence
+from common.files.traces import names
+from common.files.traces.pattern import check_length
 
-_SAMPLE_ROWS = 2000
-_FLAGS = {"0": 0, "1": 1, "false": 0, "true": 1, "no": 0, "yes": 1}
-_LOST = re.compile(r"los[st]|drop|eras|miss|err|fail|time.?out|bad", re.I)
-_RECEIVED = re.compile(r"rec[ev]|rcv|rx|deliver|succ|arriv|valid|good|(?<![a-z])(ok|ack)", re.I)
-_NEGATED = re.compile(r"(?<![a-z])(no[tn]?[_ -]|not|un|in(?=valid))", re.I)
-_SEQUENCE = re.compile(r"seq|(?<![a-z])(sn|psn|fcnt|counter)(?![a-z])", re.I)
-_SENDER = re.compile(r"(?<![a-z])(node|sender|src|source|from|dev|mote|mac|addr)", re.I)
-_TIME_TAKEN = re.compile(r"rtt|latency|delay", re.I)
+Cells = NDArray[Any]
+Mask = NDArray[np.bool_]
 
-Row = tuple[int, list[str]]
+MOST_COLUMNS = 256
+BATCH_ROWS = 4096
+TRUTHS = {"false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
+_MOST_CELLS = 2**26
+_GROUPED = re.compile(r"\d{1,3}([,' \u00a0\u202f]\d{3}){1,4}")
+_WITH_UNIT = re.compile(r"<?([-\d.,]{1,20}) ?([a-zµμ]{1,4})")
 
 
-def whole_number(cell: str) -> int | None:
-    if cell.isascii() and cell.isdigit() and len(cell) < 19:
-        return int(cell)
-    if cell.lower() in _FLAGS:
-        return _FLAGS[cell.lower()]
-    if re.fullmatch(r"0[xX][0-9a-fA-F]{1,15}", cell):
+def cells_of(values: Sequence[str]) -> Cells:
+    try:
+        return np.array(values, dtype=StringDType())
+    except UnicodeEncodeError:  # half a surrogate pair, which JSON can spell
+        return cells_of([value.encode(errors="replace").decode() for value in values])
+
+
+def number_in(cell: str, decimal_comma: bool = False) -> float:
+    """The cell's value, or NaN. A time with its unit is given in seconds."""
+    cell = cell.lower()
+    if cell in TRUTHS:
+        return TRUTHS[cell]
+    if re.fullmatch(r"0x[0-9a-f]{1,13}", cell):
         return int(cell, 16)
-    if re.fullmatch(r"\d{1,3}([,' \u00a0\u202f]\d{3}){1,4}", cell):
+    if _GROUPED.fullmatch(cell) and not (decimal_comma and cell.count(",") == 1):
         return int(re.sub(r"\D", "", cell))
+    scale = 1.0
+    if (timed := _WITH_UNIT.fullmatch(cell)) and timed[2] in names.UNITS_S:
+        cell, scale = timed[1], names.UNITS_S[timed[2]]
     number = parse_number(cell)
-    if number is None or not (0 <= number < 2**62 and number.is_integer()):
-        return None
-    return int(number)
+    return nan if number is None else number * scale
 
 
-def _means_lost(words: str) -> bool | None:
-    """What a header or a status says, if anything."""
-    words = words[:100]
-    if not _LOST.search(words) and not _RECEIVED.search(words):
-        return None
-    return bool(_LOST.search(words)) != bool(_NEGATED.search(words))
+def is_blank(cell: str) -> bool:
+    return cell in ("", "-", "--", "*") or bool(NO_VALUE.match(cell))
 
 
-def _is_blank(cell: str) -> bool:
-    return cell in ("", "-", "*") or bool(NO_VALUE.match(cell) or _means_lost(cell))
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str
+    position: int  # from 1
+    cells: Cells
+
+    def __str__(self) -> str:
+        return f"column {excerpt(self.name, 60) if self.name else self.position}"
+
+    @property
+    def key(self) -> str:
+        """What a user writes to name it."""
+        return self.name or str(self.position)
+
+    @cached_property
+    def words(self) -> str:
+        return names.words(self.name)
+
+    def named(self, *patterns: re.Pattern[str]) -> bool:
+        return any(pattern.search(self.words) for pattern in patterns)
+
+    @cached_property
+    def sample(self) -> list[str]:
+        """Some of the cells that hold anything, from all over the column."""
+        filled = np.flatnonzero(self.cells != "")
+        return list(self.cells[filled[:: len(filled) // 300 + 1]].tolist())
+
+    @cached_property
+    def has_units(self) -> bool:
+        found = (_WITH_UNIT.fullmatch(cell) for cell in self.sample)
+        return any(timed and timed[2] in names.UNITS_S for timed in found)
+
+    @cached_property
+    def numbers(self) -> Floats:
+        """NaN where a cell holds no number, and throughout a column of text."""
+        numbers = np.full(len(self.cells), nan)
+        filled = [cell for cell in self.sample if not is_blank(cell) and not names.means_lost(cell)]
+        if 2 * sum(np.isnan(number_in(cell)) for cell in filled) > len(filled):
+            return numbers
+        decimal_comma = self.named(names.DELAY, names.TIME)
+        for start in range(0, len(numbers), BATCH_ROWS):
+            cells = self.cells[start : start + BATCH_ROWS].tolist()
+            try:
+                values = [float(cell or "nan") for cell in cells]
+            except ValueError:
+                known = {cell: number_in(cell, decimal_comma) for cell in set(cells)}
+                values = [known[cell] for cell in cells]
+            numbers[start : start + BATCH_ROWS] = values
+        numbers[~(np.abs(numbers) < 1e30)] = nan
+        return numbers
+
+    @cached_property
+    def filled(self) -> Mask:
+        return ~np.isnan(self.numbers)
+
+    @cached_property
+    def whole(self) -> Integers | None:
+        """The numbers of the filled cells, if all are whole and none is negative."""
+        values = self.numbers[self.filled]
+        if not len(values) or values.min() < 0 or values.max() > 2**53 or self.has_units:
+            return None
+        whole = values.astype(np.int64)
+        return whole if (whole == values).all() else None
+
+    @cached_property
+    def categories(self) -> tuple[list[str], Integers] | None:
+        """The distinct cells and the index of each row's, unless there are thousands."""
+        known: dict[str, int] = {}
+        codes = np.empty(len(self.cells), np.int64)
+        for start in range(0, len(codes), BATCH_ROWS):
+            cells = self.cells[start : start + BATCH_ROWS].tolist()
+            for cell in dict.fromkeys(cells):
+                known.setdefault(cell, len(known))
+            if len(known) > BATCH_ROWS:
+                return None
+            codes[start : start + BATCH_ROWS] = list(map(known.__getitem__, cells))
+        return list(known), codes
 
 
-def _is_total(cells: list[str]) -> bool:
-    return cells[0].lower().startswith(("total", "sum"))
-
-
-def _is_data(cells: list[str]) -> bool:
-    return not _is_total(cells) and any(whole_number(cell) is not None for cell in cells)
-
-
-def _starts_data(head: list[Row], i: int) -> bool:
-    """A title can hold a number too, but not where the rows below have theirs."""
-    cells, below = head[i][1], head[min(i + 3, len(head) - 1)][1]
-    if not _is_data(cells) or not _is_data(below):
-        return _is_data(cells)
-    place = next(j for j, cell in enumerate(below) if whole_number(cell) is not None)
-    first = _cell(cells, place)
-    return whole_number(first) is not None or parse_number(first) is not None
-
-
-def _cell(cells: list[str], index: int) -> str:
-    return cells[index] if index < len(cells) else ""
-
-
-def _counts_up(values: list[int]) -> bool:
-    return len(values) > 1 and bool(np.mean(np.diff(values) == 1) >= 0.2)
-
-
+@dataclass(frozen=True)
 class Table:
-    def __init__(self, text: str) -> None:
-        self._text = text
-        head = list(islice(self._rows(), _SAMPLE_ROWS))
-        start = next((i for i in range(len(head)) if _starts_data(head, i)), None)
-        if start is None:
-            raise InputError(
-                "holds no column of whole numbers. Expected 0 and 1, sequence numbers or ping"
-            )
-        self._sample = [cells for _, cells in head[start:] if _is_data(cells)]
-        while start and any(NO_VALUE.match(cell) for cell in head[start - 1][1]):
-            start -= 1
-        self._start, self._header = start, head[start - 1][1] if start else []
-        if len(self._header) != len(self._sample[0]) == 1 and not _SEQUENCE.search(
-            _cell(self._header, 0)
-        ):
-            self._header = []  # a title, whose words say nothing of the values
-        self._width = min(256, max(len(cells) for cells in (self._header, *self._sample)))
-        columns = [
-            [whole_number(_cell(row, i)) for row in self._sample] for i in range(self._width)
-        ]
-        self._numbers = {
-            i: [value for value in values if value is not None]
-            for i, values in enumerate(columns)
-            if 2 * values.count(None) < len(values)
-        }
+    columns: list[Column]
+    lines: Integers  # where each row stands in the file
+    row_name: str = "line"
 
-    def _rows(self) -> Iterator[Row]:
-        first = list(islice(rows_of(self._text), 2))
-        if len(first) == 1:  # one long line is a column lying down
-            return ((first[0][0], [cell]) for cell in first[0][1])
-        return rows_of(self._text)
+    def __len__(self) -> int:
+        return len(self.lines)
 
-    def trace(self, form: str, column: str | int | None, one: str) -> Trace:
-        wanted = None if column is None else self._find(column)
-        for index in range(self._width) if wanted is None else [wanted]:
-            if form != "sequence" and (trace := self._from_outcomes(index, wanted is not None)):
-                return self._with_gaps(trace, wanted)
-        index = self._choose(form) if wanted is None else wanted
-        if index not in self._numbers:
-            raise InputError(f"{self._where(index)} holds neither whole numbers nor ok and lost")
-        if form == "sequence" or (form == "auto" and max(self._numbers[index]) > 1):
-            self._refuse_several_senders(index)
-            return from_sequence(self._read(index, whole_number), self._where(index))
-        return self._with_gaps(self._from_flags(index, one), wanted)
+    def keep(self, rows: Mask) -> "Table":
+        if rows.all():
+            return self
+        columns = [replace(column, cells=column.cells[rows]) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[rows])
 
-    def _refuse_several_senders(self, counter: int) -> None:
-        """Each one's numbers would fill the others' gaps."""
-        steps = np.diff(self._numbers[counter])
-        if 10 * np.count_nonzero(steps <= 0) <= len(steps):
-            return
-        for index in self._named(set(range(self._width)) - {counter}, _SENDER):
-            senders = len({_cell(row, index) for row in self._sample})
-            if 1 < senders <= len(self._sample) // 3:
-                raise InputError(
-                    f"{self._where(index)} names {senders} senders, and {self._where(counter)} "
-                    "mixes their counts. Keep one sender's rows"
-                )
+    def get(self, key: str | int) -> Column | None:
+        """By name, by the last parts of a dotted name, or by position."""
+        wanted = str(key).strip().casefold()
+        exact = [c for c in self.columns if c.name.casefold() == wanted]
+        ending = [c for c in self.columns if c.name.casefold().endswith("." + wanted)]
+        placed = [c for c in self.columns if str(c.position) == wanted]
+        ending.sort(key=lambda column: column.name.count("."))
+        return next(iter(exact + placed + ending), None)
 
-    def _where(self, index: int) -> str:
-        name = _cell(self._header, index)
-        return f"column {excerpt(name) if name else index + 1}"
-
-    def _find(self, column: str | int) -> int:
-        names, wanted = [name.casefold() for name in self._header], str(column).casefold()
-        index = names.index(wanted) if wanted in names else (whole_number(wanted) or 0) - 1
-        if not 0 <= index < self._width:
-            raise InputError(
-                f"has no column {excerpt(column)}. Set channel.column to a name from its header "
-                f"or to a position from 1 to {self._width}"
-            )
-        return index
-
-    def _named(self, indices: Iterable[int], *patterns: re.Pattern[str]) -> list[int]:
-        return [i for i in indices if any(p.search(_cell(self._header, i)) for p in patterns)]
-
-    def _choose(self, form: str) -> int:
-        numbers = self._numbers
-        binary = [i for i, values in numbers.items() if max(values) <= 1]
-        flags = [] if form == "sequence" else binary
-        counters = [] if form == "flags" else [i for i in numbers if i not in binary]
-        varying = [i for i in flags if len(set(numbers[i])) == 2]
-        counting = [i for i in counters if _counts_up(numbers[i])]
-        with_gaps = [i for i in counting if (np.diff(numbers[i]) != 1).any()]
-        for candidates in (
-            self._named(varying, _LOST, _RECEIVED),
-            self._named(with_gaps, _SEQUENCE),
-            self._named(flags, _LOST, _RECEIVED),
-            self._named(counters, _SEQUENCE),
-            varying + with_gaps,
-            counting if len(numbers) > 1 and not flags else flags + counters,
-        ):
-            if len(candidates) == 1:
-                return candidates[0]
-            if candidates:
-                break
+    def find(self, key: str | int, setting: str = "channel.column") -> Column:
+        if column := self.get(key):
+            return column
         raise InputError(
-            "it is not clear which column holds the 0/1 flags or the sequence numbers. "
-            "Set channel.column to its name or position"
+            f"has no column {excerpt(key)}. In {setting}, give a name or a position from 1 to "
+            f"{len(self.columns)}. It has {listing(column.key for column in self.columns)}"
         )
 
-    def _read(self, index: int, value_of: Callable[[str], int | None]) -> Integers:
-        values: list[int] = []
-        footer: tuple[int, str] | None = None
-        for line, cells in islice(self._rows(), self._start, None):
-            cell = _cell(cells, index)
-            is_row = not _is_total(cells) and (value_of is whole_number or _is_data(cells))
-            value = value_of(cell) if is_row else None
-            if value is None and not NO_VALUE.match(cell):
-                if cells != self._header:  # logs that were joined repeat their header
-                    footer = footer or (line, cell)
-                continue
-            if footer or value is None:
-                line, cell = footer or (line, cell)
-                raise InputError(f"line {line}: {excerpt(cell)} does not fit {self._where(index)}")
-            values.append(value)
-            check_length(len(values))
-        if not values:
-            raise InputError(f"{self._where(index)} is empty")
-        return np.array(values, dtype=np.int64)
+    def misfit(self, column: Column, rows: Mask) -> InputError:
+        row = int(np.argmax(rows))
+        cell = excerpt(str(column.cells[row]))
+        return InputError(f"{self.row_name} {self.lines[row]}: {cell} does not fit {column}")
 
-    def _from_outcomes(self, index: int, asked_for: bool) -> Trace | None:
-        """A row for each packet sent: with a word for its fate, or a time that is blank if lost."""
-        cells, where = {_cell(row, index) for row in self._sample}, self._where(index)
-        fates = {_means_lost(cell) if cell.isalpha() else None for cell in cells}
-        if None not in fates and (asked_for or len(fates) == 2):
-            return Trace(
-                self._read(index, _means_lost) == 1, f"{where} read as words for each fate"
-            )
-        timed = self._named([index], _TIME_TAKEN) and any(map(_is_blank, cells))
-        if timed and not all(map(_is_blank, cells)):
-            return Trace(self._read(index, _is_blank) == 1, f"{where} read as blank = lost")
-        return None
 
-    def _from_flags(self, index: int, one: str) -> Trace:
-        values, where = self._read(index, whole_number), self._where(index)
-        if values.max() > 1:
-            raise InputError(f'{where} holds more than 0 and 1. Set channel.format = "sequence"')
-        reason = "as channel.one says"
-        if one == "auto":
-            by_name = _means_lost(_cell(self._header, index))
-            one = "received" if by_name is False else "lost"
-            default = 'by default; channel.one = "received" turns it round'
-            reason = default if by_name is None else "by its name"
-        zero = "received" if one == "lost" else "lost"
-        reading = f"{where} read as 1 = {one}, 0 = {zero} ({reason})"
-        return Trace(values == int(one == "lost"), reading)
+def listing(items: Iterable[str], most: int = 12) -> str:
+    shown = [excerpt(item, 80) for item in items]
+    return ", ".join(shown[:most]) + f" and {len(shown) - most} more" * (len(shown) > most)
 
-    def _with_gaps(self, trace: Trace, wanted: int | None) -> Trace:
-        """A log can flag bad packets, and also lack the numbers of those that never came."""
-        counters = [
-            i for i in self._named(self._numbers, _SEQUENCE) if _counts_up(self._numbers[i])
-        ]
-        if wanted is not None or len(counters) != 1:
-            return trace
-        numbers = self._read(counters[0], whole_number)
-        if len(numbers) != len(trace.lost) or (np.diff(numbers) == 1).all():
-            return trace
-        both = from_sequence(numbers, self._where(counters[0]), trace.lost)
-        return Trace(both.lost, f"{trace.reading}, and {both.reading}")
+
+def gather(batches: Iterable[tuple[Mapping[str, Cells], Sequence[int]]]) -> Table:
+    """Join batches of rows, each with its line numbers. A batch may lack a column."""
+    parts: dict[str, list[tuple[int, Cells]]] = {}
+    lines, rows = [np.empty(0, np.int64)], 0
+    for columns, numbers in batches:
+        for name, cells in columns.items():
+            if name in parts or len(parts) < MOST_COLUMNS:
+                parts.setdefault(name, []).append((rows, cells))
+        lines.append(np.array(numbers, dtype=np.int64))
+        rows += len(numbers)
+        check_length(rows)
+        if rows * len(parts) > _MOST_CELLS:
+            raise InputError(f"holds more than the limit of {_MOST_CELLS} cells")
+    joined = []
+    for position, name in enumerate(list(parts), 1):
+        whole: Cells = np.empty(rows, dtype=StringDType())
+        for start, cells in parts.pop(name):
+            whole[start : start + len(cells)] = cells
+        joined.append(Column(name, position, whole))
+    return Table(joined, np.concatenate(lines))

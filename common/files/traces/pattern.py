@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from common.arrays import Floats
 from common.errors import InputError
 from common.limits import MAX_TRACE_PACKETS
 
@@ -15,10 +16,14 @@ Losses = NDArray[np.bool_]
 
 @dataclass(frozen=True)
 class Trace:
-    """A loss pattern, and how its file was understood."""
+    """A loss pattern with its timing, and how its file was understood."""
 
     lost: Losses
     reading: str
+    delay_s: Floats | None = None  # for each packet; NaN where it was lost or not measured
+    round_trip: bool = False  # whether `delay_s` is there and back
+    sent_s: Floats | None = None  # since the first packet; interpolated where the log has none
+    timing_doubt: str | None = None  # why delays or time stamps that the log holds were left out
 
     @property
     def loss_rate(self) -> float:

@@ -1,0 +1,323 @@
+"""From a table to a trace: which columns tell the losses, or why none can be trusted to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Floats
+from common.errors import InputError
+from common.files.traces import fates, names, streams
+from common.files.traces.columns import Column, Table, is_blank, listing
+from common.files.traces.counters import Count, Credit, count, has_holes, rises, steps_of
+from common.files.traces.fates import Fates
+from common.files.traces.pattern import Trace
+from common.files.traces.timing import assemble, clocks_of, delays_of, epoch_unit_s, timing_of
+
+_MEASURES = (names.SIGNAL, names.QUANTITY, names.TIME, names.DELAY, names.TOTAL, names.RETRY)
+
+
+@dataclass(frozen=True)
+class Counter:
+    column: Column
+    count: Count
+
+
+def decide(
+    table: Table, form: str, column: str | int | None, one: str, stream: str | None
+) -> Trace:
+    # What numbers all rows has gaps once some are left out, and these are no losses.
+    row_numbers = {c.position for c in table.columns if stream and _numbers_the_rows(c)}
+    picked, settled = streams.pick(table, stream)
+    ignored = settled | (row_numbers if len(picked) < len(table) else set())
+    return _Decision(picked, form, one, settled, ignored).trace(column)
+
+
+def _numbers_the_rows(column: Column) -> bool:
+    return column.whole is not None and bool((np.diff(column.whole) == 1).all())
+
+
+def _standing(column: Column) -> int:
+    """2 if it is named for sequence numbers, 1 for some count, -1 for something else."""
+    leaf = names.words(column.name.rpartition(".")[2])
+    if names.CAPTURE_ROW.match(column.name):
+        return -1
+    if names.SEQUENCE.search(leaf) and not names.TIME.search(leaf):
+        return 2
+    if column.named(*_MEASURES) or names.names_a_fate(column.name) or epoch_unit_s(column):
+        return -1
+    return 1 if column.named(names.NUMBERING, names.SEQUENCE) else 0
+
+
+def _unclear(candidates: list[Column], what: str) -> InputError:
+    return InputError(
+        f"it is not clear which column holds {what}. "
+        f"Set channel.column to one of {listing(column.key for column in candidates)}"
+    )
+
+
+class _Decision:
+    def __init__(
+        self, table: Table, form: str, one: str, settled: set[int], ignored: set[int]
+    ) -> None:
+        self._table, self._form, self._one, self._settled = table, form, one, settled
+        self._columns = [column for column in table.columns if column.position not in ignored]
+        self._delay = next(iter(delays_of(table)), None)
+        self._objections: dict[Column, str] = {}
+
+    def trace(self, key: str | int | None) -> Trace:
+        if key is not None:
+            return self._from_column(self._table.find(key))
+        if len(self._table.columns) == 1:
+            return self._from_column(self._table.columns[0], asked_for=False)
+        counter = self._find_counter()
+        told = None if self._form == "sequence" else self._find_fates(counter)
+        if told is None and counter and self._form != "flags":
+            self._refuse_rivals(counter)
+        elif told is None:
+            told = self._last_resort()
+        return self._combine(counter, told)
+
+    def _from_column(self, column: Column, asked_for: bool = True) -> Trace:
+        told = None if self._form == "sequence" else self._fates_in(column, asked_for)
+        if told is not None:
+            named = [c for c in self._columns if _standing(c) == 2 and c is not column]
+            return self._combine(self._best(named, Credit.NAMED, strict=False), told)
+        if column.whole is None:
+            hint = ". If it holds a delay for each packet, set channel.column = 1" * (not asked_for)
+            raise InputError(f"{column} holds neither whole numbers nor ok and lost{hint}")
+        credit = Credit.NAMED if asked_for or _standing(column) > 0 else Credit.ALONE
+        if not asked_for and _standing(column) < 0 and self._form != "sequence":
+            raise self._no_evidence()
+        return self._combine(self._best([column], credit, strict=True), None)
+
+    def _fates_in(self, column: Column, asked_for: bool) -> Fates | None:
+        if told := fates.from_words(column, asked_for=True):
+            return told
+        measured = column.whole is None and column.filled.any() and _standing(column) == 0
+        if column in delays_of(self._table) or (
+            asked_for and measured and not rises(column.numbers[column.filled])
+        ):
+            self._delay = column
+            self._refuse_empty_lines()
+            return fates.from_times(self._table, column)
+        if fates.is_binary(column) and _standing(column) < 2 or self._form == "flags":
+            return fates.from_flags(self._table, column, self._one)
+        return None
+
+    def _refuse_empty_lines(self) -> None:
+        steps = np.diff(self._table.lines)
+        if len(self._table.columns) == 1 and len(steps) and steps.min() < steps.max():
+            raise InputError(
+                f"line {self._table.lines[np.argmax(steps > steps.min())] + 1} holds no delay. "
+                "Write NaN there if it stands for a lost packet, or else remove it"
+            )
+
+    def _find_counter(self) -> Counter | None:
+        """The best-named columns decide. A sequence column that misbehaves is not passed over."""
+        numeric = [c for c in self._columns if c.whole is not None and not fates.is_binary(c)]
+        for standing, credit in ((2, Credit.NAMED), (1, Credit.NAMED), (0, Credit.NONE)):
+            columns = [column for column in numeric if _standing(column) == standing]
+            strict = standing == 2 and self._form != "flags"
+            if counter := self._best(columns, credit, strict):
+                return counter
+        for column in self._columns:
+            if _standing(column) == 2 and column.whole is None and column.filled.any():
+                odd = column.filled & ((column.numbers < 0) | (column.numbers % 1 != 0))
+                raise self._table.misfit(column, odd)
+        return None
+
+    def _best(self, columns: list[Column], credit: Credit, strict: bool) -> Counter | None:
+        if self._form == "sequence" and len(columns) == 1 and (strict or credit > Credit.NONE):
+            credit = Credit.INSISTED
+        shared = any(column.named(names.GATEWAY) for column in self._table.columns)
+        found = []
+        for column in columns:
+            streams.refuse_mixed_counts(self._table, column, self._settled)
+            try:
+                if column.whole is not None:
+                    found.append(Counter(column, count(column.whole, credit, shared)))
+            except InputError as error:
+                self._objections[column] = str(error)
+        if not found and strict and columns:
+            self._check_cells(columns[0])
+            raise InputError(
+                f"{columns[0]} is not read as a counter: {self._objections[columns[0]]}"
+            )
+        if not found:
+            return None
+        found.sort(key=lambda counter: -len(counter.count.packets))
+        gapped = [counter for counter in found if not counter.count.gapless]
+        best = (gapped or found)[0]
+        for other in found:
+            agrees = np.array_equal(other.count.packets, best.count.packets)
+            if not agrees and not self._is_row_number(other, best, credit):
+                raise _unclear([counter.column for counter in found], "the sequence numbers")
+        return best
+
+    def _is_row_number(self, other: Counter, best: Counter, credit: Credit) -> bool:
+        """Otherwise it is the count of a link without losses, and `best` perhaps a clock."""
+        if not _numbers_the_rows(other.column):
+            return False
+        steady = np.mean(np.diff(best.count.packets) == 1) >= 0.5
+        return credit > Credit.NONE or bool(other.column.numbers[0] <= 1 and steady)
+
+    def _refuse_rivals(self, counter: Counter) -> None:
+        """A counter without a telling name may be a row number, or rise by chance."""
+        if _standing(counter.column) == 2 or self._form == "sequence":
+            return
+        packets = counter.count.packets
+        rivals = [
+            column
+            for column in self._columns
+            if column is not counter.column and column.whole is not None and _standing(column) >= 0
+            if np.mean(steps_of(column.whole) > 0) > 0.5
+            if len(column.whole) > 1
+        ]
+        if counter.count.gapless:
+            from_one = counter.column.numbers[0] <= 1
+            rivals = [c for c in rivals if self._skips(c) and (from_one or len(packets) < 8)]
+            holes = [c for c, values, _ in clocks_of(self._table) if _has_beat_with_holes(values)]
+            if holes and from_one and not _standing(counter.column):
+                raise InputError(
+                    f"{counter.column} may only number the rows: it has no gaps, but the times in "
+                    f"{holes[0]} do. If it counts the packets sent, set channel.column to it"
+                )
+        elif len(packets) >= 8:
+            return
+        if rivals:
+            raise _unclear([counter.column, *rivals], "the sequence numbers")
+
+    def _skips(self, column: Column) -> bool:
+        """Whether it could be a counter that lost some, though it did not pass as one."""
+        steps = steps_of(column.whole) if column.whole is not None else np.zeros(0)
+        counts = rises(np.cumsum(steps)) and has_holes(np.cumsum(np.append(0, steps)))
+        return counts or np.mean(steps == 1) > 0.4 and not _numbers_the_rows(column)
+
+    def _find_fates(self, counter: Counter | None) -> Fates | None:
+        if counter and "fcnt" in counter.column.words.replace(" ", ""):
+            return None  # a LoRaWAN server logs what arrived, and its flags speak of other things
+        binary = [c for c in self._columns if fates.is_binary(c) and c is not self._delay]
+        flagged = [c for c in binary if names.names_a_fate(c.name.rpartition(".")[2])]
+        found = [told for column in self._columns if (told := fates.from_words(column))]
+        found += [fates.from_flags(self._table, c, self._one) for c in flagged if fates.varies(c)]
+        found = [told for told in found if not (counter and _echoes_gaps(told, counter))]
+        if any(not np.array_equal(told.lost, found[0].lost) for told in found):
+            raise _unclear([told.column for told in found], "the losses")
+        if found:
+            return found[0]
+        arrivals = [c for c, _, _ in clocks_of(self._table) if c.named(names.ARRIVING)]
+        for column in [self._delay] if self._delay else [c for c in arrivals if c.filled.any()]:
+            if (told := fates.from_times(self._table, column)).lost.any():
+                return told
+        # A flag without a telling name counts only where nothing else speaks of losses.
+        generic = [c for c in binary if fates.varies(c) and (not c.name or c.named(names.STATUS))]
+        if not counter or (counter.count.gapless and _standing(counter.column) < 2):
+            others = [c for c in binary if fates.varies(c) and c not in generic]
+            generic = generic or [c for c in others if _standing(c) == 0 and not self._delay]
+        if counter and not counter.count.gapless and self._form != "flags":
+            if generic and _standing(counter.column) < 1:
+                raise _unclear([counter.column, *generic], "the losses")
+            return None
+        if len(generic) > 1 or (generic and self._form != "flags" and self._has_others(generic[0])):
+            raise _unclear([*generic, *([counter.column] if counter else [])], "the losses")
+        generic = generic or ([] if counter and self._form != "flags" else flagged[:1])
+        return fates.from_flags(self._table, generic[0], self._one) if generic else None
+
+    def _has_others(self, flag: Column) -> bool:
+        """Among measurements, an unnamed 0 or 1 may be one more of them."""
+        return not flag.named(names.STATUS) and any(
+            column is not flag
+            and column.filled.any()
+            and np.ptp(values := column.numbers[column.filled]) > 0
+            and (not rises(values) or column in self._objections)
+            for column in self._columns
+        )
+
+    def _last_resort(self) -> Fates:
+        """Delays with no counter hold every packet only if nothing hints at missing rows."""
+        binary = [column for column in self._columns if fates.is_binary(column)]
+        clocks = clocks_of(self._table)
+        self._refuse_totals()
+        if self._form != "sequence" and not self._delay and len(binary) == 1:
+            rest = len(self._columns) - len(clocks) - 1
+            if self._form == "flags" or (rest == 0 and _standing(binary[0]) == 0):
+                return fates.from_flags(self._table, binary[0], self._one)
+        counting = [c for c in self._objections if c.whole is not None and rises(c.whole)]
+        if not self._delay or self._form == "sequence" or counting:
+            raise self._no_evidence()
+        for column, values, _ in clocks[:1]:
+            if has_holes(values[~np.isnan(values)]) and self._form != "flags":
+                raise InputError(
+                    f"has no sequence numbers, and the times in {column} are uneven, so rows may "
+                    "be missing for lost packets. Log a sequence number, or if every packet has "
+                    f"its row, set channel.column to {listing([self._delay.key])}"
+                )
+        return fates.from_times(self._table, self._delay)
+
+    def _refuse_totals(self) -> None:
+        totals = [
+            column.key
+            for column in self._columns
+            if column.named(names.TOTAL) and column.whole is not None and column.whole.max() > 1
+            if not epoch_unit_s(column)
+        ]
+        if totals:
+            raise InputError(
+                f"holds totals ({listing(totals)}), which do not say which packets were lost. Log "
+                "a row for each packet, or give the loss rate to a channel of another kind"
+            )
+
+    def _no_evidence(self) -> InputError:
+        reasons = [f"{c}: {why.split('. ')[0]}" for c, why in list(self._objections.items())[:4]]
+        return InputError(
+            "holds no column that behaves as sequence numbers or as 0/1 flags"
+            + f" ({'; '.join(reasons)})" * bool(reasons)
+            + f". If one of {listing(column.key for column in self._columns)} is, set "
+            "channel.column to it, and channel.format"
+        )
+
+    def _check_cells(self, counter: Column) -> None:
+        """Rows of other kinds may leave the counter empty. Anything else there is a fault."""
+        for cell in dict.fromkeys(counter.cells[~counter.filled].tolist()):
+            if cell and (len(self._table.columns) == 1 or not is_blank(cell)):
+                raise self._table.misfit(counter, counter.cells == cell)
+
+    def _combine(self, counter: Counter | None, told: Fates | None) -> Trace:
+        table, readings = self._table, [told.reading] if told else []
+        failed = told.lost if told else np.zeros(len(table), dtype=bool)
+        if counter and told and (told.lost & ~counter.column.filled).any():
+            numbered = np.flatnonzero(counter.column.filled)
+            if np.array_equal(numbered - numbered[0], counter.count.packets):
+                counter = None  # each lost packet has a row, though no number
+        packets = np.arange(len(table))
+        if counter:
+            self._check_cells(counter.column)
+            filled = counter.column.filled
+            table, failed, packets = table.keep(filled), failed[filled], counter.count.packets
+            if not told or not counter.count.gapless or counter.count.repeats:
+                readings.append(f"{counter.column} read as received {counter.count.describe()}")
+            if not filled.all():
+                readings[-1] += f", leaving out {np.count_nonzero(~filled)} rows without one"
+        elif told:
+            self._refuse_totals()
+            streams.refuse_mixed_rows(table, told.column, self._settled)
+        delay = self._delay and table.columns[self._table.columns.index(self._delay)]
+        timing = timing_of(table, failed, packets, delay)
+        return assemble(packets, failed, ", and ".join(readings), timing)
+
+
+def _has_beat_with_holes(times: Floats) -> bool:
+    """Whether the steps are whole multiples of the usual one, and not all the same."""
+    steps = np.diff(times[~np.isnan(times)])
+    if len(steps) < 4 or (beat := np.quantile(steps, 0.25)) <= 0:
+        return False
+    beats = steps / beat
+    return bool(beats.max() > 1.7 and np.mean(np.abs(beats - beats.round()) < 0.2) > 0.8)
+
+
+def _echoes_gaps(told: Fates, counter: Counter) -> bool:
+    """A receiver may note beside a packet that the one before it was lost, or how many so far."""
+    marked = told.lost[counter.column.filled]
+    after_gap = np.diff(counter.count.packets, prepend=-1) > 1
+    so_far = np.logical_or.accumulate(after_gap)
+    return bool(after_gap.any()) and any(np.array_equal(marked, m) for m in (after_gap, so_far))

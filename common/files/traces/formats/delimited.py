@@ -1,0 +1,180 @@
+"""Delimited text: where its data begin and end, and what its columns are called."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice, zip_longest
+
+import numpy as np
+
+from common.errors import InputError
+from common.files.tables import delimiter_of, trimmed, untrimmed_rows
+from common.files.traces import names
+from common.files.traces.columns import (
+    BATCH_ROWS,
+    MOST_COLUMNS,
+    Cells,
+    Mask,
+    Table,
+    cells_of,
+    gather,
+    is_blank,
+    number_in,
+)
+
+_HEAD_ROWS = 300
+_BYTE_LIST = re.compile(r"[\[(]\d+(, ?\d+)+[\])]")
+_STAMP = re.compile(r"\[?\d+[-:./]\d+[-:./]\d")
+
+Row = tuple[int, list[str]]
+
+
+def read_delimited(text: str) -> Table:
+    if 2 * len(_BYTE_LIST.findall(text, 0, 5000)) > text.count("\n", 0, 5000):
+        text = text.translate(str.maketrans('[](),"', "      ")).replace("\t", " ")
+    delimiter = delimiter_of(text)
+    head = _head(text, delimiter)
+    if delimiter == "," and head and len(head[0][1]) == 1 and _names_delays(head[0][1]):
+        delimiter = None  # one column, with decimal commas
+        head = _head(text, delimiter)
+    place, kind = _anchor(head)
+    start = _first_data_row(head, place, kind)
+    width = Counter(len(cells) for _, cells in head[start:]).most_common(1)[0][0]
+    first_line = head[start][0]
+    above = [cells for _, cells in head[:start]] or _commented(text, first_line, delimiter, width)
+    header = _header(above, head[start][1], width, delimiter)
+    table = gather(_batches(untrimmed_rows(text, delimiter), first_line))
+    table = table.keep(_data_rows(table, above[-1] if above else [], place, kind, width))
+    if len(table) > 1 and not text.endswith("\n") and width > 1:
+        if table.columns[width - 1].cells[-1] == "" and table.columns[width - 1].cells[:-1].all():
+            table = table.keep(np.arange(len(table)) < len(table) - 1)  # cut off while writing
+    columns = [
+        replace(column, name=name)
+        for column, name in zip(table.columns, header + [""] * MOST_COLUMNS, strict=False)
+        if name or (column.cells != "").any()
+    ]
+    if not columns or not len(table):
+        raise _no_data()
+    return replace(table, columns=columns)
+
+
+def _no_data() -> InputError:
+    return InputError("holds no column of numbers. Expected 0 and 1, sequence numbers or ping")
+
+
+def _head(text: str, delimiter: str | None) -> list[Row]:
+    rows = islice(untrimmed_rows(text, delimiter), _HEAD_ROWS)
+    return [(line, kept) for line, cells in rows if (kept := trimmed(cells[:MOST_COLUMNS]))]
+
+
+def _kind(cell: str) -> str:
+    if not np.isnan(number_in(cell)):
+        return "number"
+    if _STAMP.match(cell):
+        return "stamp"
+    return "word" if len(cell) < 20 and names.means_lost(cell) is not None else ""
+
+
+def _anchor(head: list[Row]) -> tuple[int, str]:
+    """The place that most rows fill with the same kind of value. It tells data from prose."""
+    kinds = Counter((i, _kind(cell)) for _, cells in head for i, cell in enumerate(cells))
+    ranked = sorted((-rows, kind, place) for (place, kind), rows in kinds.items() if kind)
+    numeric = [entry for entry in ranked if entry[1] != "word"]
+    if not numeric and (not ranked or ranked[0][0] > -2):
+        raise _no_data()
+    _, kind, place = (numeric or ranked)[0]
+    return place, kind
+
+
+def _fits(cells: list[str], place: int, kind: str) -> bool:
+    is_total = cells[0].lower().startswith(("total", "sum", "mean", "average"))
+    return place < len(cells) and _kind(cells[place]) == kind and not is_total
+
+
+def _names_delays(cells: list[str]) -> bool:
+    return len(cells) <= 4 and bool(names.DELAY.search(names.words(" ".join(cells))))
+
+
+def _first_data_row(head: list[Row], place: int, kind: str) -> int:
+    fitting = [i for i, (_, cells) in enumerate(head) if _fits(cells, place, kind)]
+    if not fitting:
+        raise _no_data()
+    # A title can hold a number in that place too, but is wider than the data or has a header below.
+    while len(fitting) > 3 and fitting[0] < 5:
+        first, rest = head[fitting[0]][1], [head[i][1] for i in fitting[1:]]
+        between = [cell for _, cells in head[fitting[0] + 1 : fitting[1]] for cell in cells]
+        headed = any(not _kind(cell) and not is_blank(cell) for cell in between)
+        wordy = any(not _kind(cell) for cell in first)
+        counted = len(first) > 1 and first == ["", *map(str, range(len(first) - 1))]
+        if not (counted or (wordy and (headed or len(first) > max(map(len, rest))))):
+            break
+        del fitting[0]
+    start = fitting[0]
+    timed = any(_names_delays(cells) for _, cells in head[:start])
+    while start and _is_gap(cells := head[start - 1][1], timed) and not _names_delays(cells):
+        start -= 1
+    return start
+
+
+def _is_gap(cells: list[str], timed: bool) -> bool:
+    """A row of data that lacks a value, and so neither a header nor a footer."""
+    lacks = [is_blank(cell) or (timed and bool(names.means_lost(cell))) for cell in cells]
+    valued = [_kind(cell) in ("number", "stamp") for cell in cells]
+    return any(lacks) and all(a or b for a, b in zip(lacks, valued, strict=True)) and any(cells)
+
+
+def _commented(text: str, first_line: int, delimiter: str | None, width: int) -> list[list[str]]:
+    """A header that is written as a comment."""
+    lines = text[:20_000].split("\n")[: first_line - 1]
+    comments = [line.lstrip("#% ") for line in lines if line.startswith(("#", "%"))]
+    cells = trimmed(comments[-1].split(delimiter)) if comments else []
+    return [cells] if len(cells) == width else []
+
+
+def _header(above: list[list[str]], row: list[str], width: int, delimiter: str | None) -> list[str]:
+    above = [cells for cells in above if not re.fullmatch(r"[-=+:_ ]*", "".join(cells))]
+    if not above:
+        return []
+    header = [cell.strip("'") for cell in above[-1]]
+    if len(above) > 1 and any(names.words(cell) in names.UNITS_S for cell in header):
+        if len(above[-2]) >= len(header) and len(above[-2]) == width:  # a row of units
+            pairs = zip_longest(above[-2], header, fillvalue="")
+            return [f"{name} {unit}".strip() for name, unit in pairs]
+    if delimiter is None:
+        header = (
+            re.findall(r"\S+(?: [(\[]\S+)?", " ".join(header)) if len(header) > width else header
+        )
+        if width == 1 and len(header) > 1:
+            name = " ".join(header)
+            telling = _names_delays(header) or names.SEQUENCE.search(names.words(header[0]))
+            return [name] if telling else []  # otherwise a title, which says nothing of the values
+        if len(header) == width - 1 and _kind(row[0]) != "word" and len(header) > 1:
+            return ["", *header]  # R's row names, or a date before the time
+    return [] if len(header) == 1 < width else header
+
+
+def _batches(rows: Iterator[Row], first_line: int) -> Iterator[tuple[dict[str, Cells], list[int]]]:
+    while batch := list(islice(rows, BATCH_ROWS // 8)):  # few enough to spare the collector
+        if batch[0][0] < first_line:
+            batch = [row for row in batch if row[0] >= first_line]
+        columns = islice(zip_longest(*(cells for _, cells in batch), fillvalue=""), MOST_COLUMNS)
+        cells = {str(i): np.strings.strip(cells_of(column)) for i, column in enumerate(columns)}
+        yield cells, [line for line, _ in batch]
+
+
+def _data_rows(table: Table, header: list[str], place: int, kind: str, width: int) -> Mask:
+    """All but empty rows, the footer, and the header where logs were joined."""
+    columns = [column.cells for column in table.columns]
+    keep = np.any([cells != "" for cells in columns], axis=0) | (len(columns) == 1)
+    if place < len(header) and header[place]:
+        keep &= columns[place] != header[place]
+    for row in range(len(table) - 1, max(0, len(table) - _HEAD_ROWS), -1):
+        cells = trimmed([str(cells[row]) for cells in columns]) or [""]
+        is_prose = width == 1 < len(cells) and not _kind(cells[1]) and cells[1] not in names.UNITS_S
+        if (_fits(cells, place, kind) and not is_prose) or _is_gap(cells, _names_delays(header)):
+            break
+        if cells == [""] and len(columns) == 1:
+            break
+        keep[row] = False
+    return np.asarray(keep)

@@ -1,0 +1,1 @@
+"""Tools that send requests and log the replies."""

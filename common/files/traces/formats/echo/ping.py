@@ -1,0 +1,90 @@
+"""The ping of Linux, macOS and BusyBox, and fping. All of them number their requests."""
+
+import re
+from collections.abc import Iterator
+from math import nan
+
+from common.files.tables import numbered_lines
+from common.files.traces.formats.echo.runs import Run
+from common.files.traces.formats.foreign import totals
+
+PING = re.compile(r"icmp_[sr]eq[= ]\d|bytes from \S+ seq=\d|\d packets transmitted")
+FPING = re.compile(r"\S +: (\[\d+\], |xmt/rcv/|(-|\d+\.\d+)( (-|\d+\.\d+))+ *$)", re.MULTILINE)
+
+_HEADER = re.compile(r"\bPING(?: ([^\s(]+) ?\(.*\d|6\(.*--> (\S+))")
+_NUMBER = re.compile(r"seq[= ](\d{1,9})|icmp_req=(\d{1,9})")
+_REPLY = re.compile(r"(?:ttl|hlim)[=:]\d|time[=<]\d", re.IGNORECASE)
+_RTT = re.compile(r"[=<](\d{1,9}(?:[.,]\d{1,9})?) ?(?:ms|мс|毫秒|ミリ秒)")
+_SOURCE = re.compile(r"(?:^|(?<=[\s\]]))\d+ (?:bytes|Bytes|octets|байт) \S+ (\S+)")
+_SUMMARY = re.compile(r"(?<!\d)(\d{1,12}) [^\d,]{4,40}, \d+ [^\d,]{2,40},.*%(?:.* (\d{1,12}) ?ms)?")
+_FPING_LINE = re.compile(
+    r"((?:\S{1,40} ){0,6}?)(\S+) +: (?:\[(\d{1,9})\], (?:\d+ bytes, (\d{1,9}(?:\.\d+)?) ms)?"
+    r"|xmt/rcv/%\w+ = (\d{1,12})/|((?:-|\d+\.\d+)(?: +(?:-|\d+\.\d+))*) *$)"
+)
+
+
+def ping_runs(text: str) -> Iterator[Run]:
+    run = Run("")
+    unheaded: dict[str, Run] = {}  # without a header, only the replies say whose they are
+    for _, line in numbered_lines(text):
+        if number := _NUMBER.search(line):
+            source = _SOURCE.search(line, 0, number.start())
+            replied = bool(_REPLY.search(line, number.end())) and "BAD CHECKSUM" not in line
+            rtt = _RTT.search(line, number.end())
+            if run.first is None and source and replied:
+                host = source[1].rstrip(":,")
+                run.target = run.target or host
+                unheaded[run.target] = run
+                run = unheaded.get(host) or unheaded.setdefault(host, Run(host))
+            run.add(
+                int(number[1] or number[2]),
+                replied,
+                float(rtt[1].replace(",", ".")) if rtt and replied else nan,
+                line[: source.start()] if source else "",
+            )
+        elif header := _HEADER.search(line[:300]):
+            yield from unheaded.values() or [run]
+            unheaded = {}
+            from_zero = header[2] or re.search(r"\): \d+ data bytes", line)
+            run = Run(header[1] or header[2], first=0 if from_zero else 1)
+        elif summary := _SUMMARY.search(line[:300]):
+            # Without the header, the start of the log may be cut off, and the total is no guide.
+            if run.first is not None or min(run.numbers, default=0) <= 1:
+                run.sent = int(summary[1])
+                run.duration_s = int(summary[2]) / 1000 if summary[2] else nan
+            yield from unheaded.values() or [run]
+            run, unheaded = Run(""), {}
+    yield from unheaded.values() or [run]
+
+
+def fping_runs(text: str) -> Iterator[Run]:
+    """A line for each request (-c, -l), or one for each target that lists them all (-C)."""
+    runs: dict[str, Run] = {}
+    seen = False
+    for _, line in numbered_lines(text):
+        if not (found := _FPING_LINE.match(line)):
+            continue
+        stamp, target, number, rtt, sent, listed = found.groups()
+        run = runs.get(target) or runs.setdefault(target, Run(target))
+        if (
+            number == "0"
+            and len(run.numbers) > 1
+            and 0 in run.numbers[:8]
+            and run.numbers[-1] < 65_000
+        ):
+            yield run
+            run = runs[target] = Run(target)
+        if number:
+            run.add(int(number), bool(rtt), float(rtt or nan), stamp)
+        elif listed:
+            if not run.numbers:
+                for i, cell in enumerate(listed.split()):
+                    run.add(i, cell != "-", float(cell) if cell != "-" else nan)
+            run.first, run.sent = 0, len(listed.split())
+            yield runs.pop(target)
+        elif run.numbers:
+            run.first, run.sent = 0, max(run.sent, int(sent))
+        seen = seen or bool(run.numbers)
+    if not seen:
+        raise totals("fping's totals (-C or -l would list each request)")
+    yield from runs.values()

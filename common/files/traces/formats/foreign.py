@@ -1,0 +1,81 @@
+"""Files that hold no loss pattern that we could read, and what to do with each."""
+
+import re
+import zlib
+
+from common.errors import InputError
+from common.limits import MAX_TRACE_BYTES
+
+_CAPTURE = (
+    "is a packet capture (pcap or pcapng). Export its sequence numbers, for RTP with: "
+    "tshark -r FILE -o rtp.heuristic_rtp:TRUE -Y rtp -T fields -E header=y "
+    "-e frame.time_epoch -e rtp.ssrc -e rtp.seq > loss.tsv; for ping with: "
+    "tshark -r FILE -Y icmp > loss.txt"
+)
+_SIGNATURES = {
+    (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d"): _CAPTURE,
+    (b"\n\r\r\n",): _CAPTURE,
+    (
+        b"PK\x03\x04",
+        b"\xd0\xcf\x11\xe0",
+    ): "is a spreadsheet or an archive. Save or unpack it as CSV",
+    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf"): "is packed. Unpack it",
+    (b"\x93NUMPY", b"MATLAB ", b"\x89HDF", b"PAR1", b"SQLite format", b"#ROSBAG", b"\x89MCAP"): (
+        "is a binary data file. Export it as CSV, with a row for each packet"
+    ),
+}
+_INSTEAD = (
+    "which do not say which packets were lost. Measure with irtt or ping, or give the loss rate "
+    "to a channel of another kind"
+)
+_TOTALS = {
+    "iperf's totals": re.compile(
+        r'\[ *ID\] +Interval|\[ *\d+\] +[\d.]+ ?- ?[\d.]+ +sec|"version":\s*"iperf|"test_start":'
+    ),
+    "mtr's totals": re.compile(r"Loss% +Snt"),
+}
+MAHIMAHI = (
+    "is named like a Mahimahi schedule, which lists the milliseconds at which a link can deliver "
+    "and holds no losses. Measure with irtt or ping. If it is a log, set channel.format"
+)
+
+
+def unpacked(data: bytes) -> bytes:
+    """Undo gzip, in which irtt saves, and refuse other binary files."""
+    if data.startswith(b"\x1f\x8b"):
+        data = _gunzip(data)
+    for signatures, advice in _SIGNATURES.items():
+        # The mark of pcapng is also four line ends, so its byte-order mark must follow.
+        if data.startswith(signatures) and (data[0] != 10 or b"\x1a" in data[8:12]):
+            raise InputError(advice)
+    return data
+
+
+def _gunzip(data: bytes) -> bytes:
+    parts: list[bytes] = []
+    room = MAX_TRACE_BYTES
+    while data.startswith(b"\x1f\x8b"):
+        unpacker = zlib.decompressobj(wbits=31)
+        try:
+            parts.append(unpacker.decompress(data, room + 1))
+        except zlib.error:
+            raise InputError("is a damaged gzip file") from None
+        room -= len(parts[-1])
+        if room < 0:
+            raise InputError(f"unpacks to more than the limit of {MAX_TRACE_BYTES // 2**20} MiB")
+        if not unpacker.eof or len(parts) > 100:
+            raise InputError("is a gzip file that is cut off or in many parts. Unpack it")
+        data = unpacker.unused_data
+    return b"".join(parts)
+
+
+def refuse_foreign(head: str) -> None:
+    if len(re.findall(r"[\x00-\x08\x0e-\x1a]", head)) > 2 + len(head) // 10:
+        raise InputError("is not text. Export it as CSV, or a pcap with tshark")
+    for what, pattern in _TOTALS.items():
+        if pattern.search(head):
+            raise totals(what)
+
+
+def totals(what: str) -> InputError:
+    return InputError(f"holds {what}, {_INSTEAD}")

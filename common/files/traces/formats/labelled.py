@@ -1,0 +1,93 @@
+"""Lines of a program's log, such as `7000123 Recv from 06:00 seqn 17`.
+
+A line without its values is its template. A log has few templates, so each is studied once, and
+each value takes its name from the word before it.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from common.files.tables import blocks_of
+from common.files.traces import names
+from common.files.traces.columns import MOST_COLUMNS, Cells, Table, cells_of, gather
+
+_LABEL = re.compile(
+    r"""(?<![a-z])(?:seq[a-z_]{0,12}(?: n[a-z]{1,5}\.?)?|sn|f_?cnt|counter|count|cnt"""
+    r"""|(?:packet|pkt|msg|message|frame)(?:[_ ]?(?:id|no|nr|num|number))?)"""
+    r"""["']?(?: ?[=:] *| +)["'#]?\d""",
+    re.IGNORECASE,
+)
+_VALUE = re.compile(
+    r"(-?\d[\w.+-]*(?::+[\da-f][\w.+-]*)*"
+    r"|\b[a-fA-F](?:[\da-fA-F]{1,3}(?::[\da-fA-F]{0,4}){2,7}|[a-fA-F]{0,8}\d[\da-fA-F]{2,}\b))"
+)
+_NAME_BEFORE = re.compile(
+    r"""((?:(?:[Ss]eq\w*|[Pp]acket|[Ff]rame|[Mm]essage) )?[^\W\d]\w*)\.?["']?\s*[=:]?\s*["'#]?$"""
+)
+_WORD_PAIR = re.compile(r"""([^\W\d]\w{0,40})["']?(?:=|["']: ?)["']?([^\W\d][\w.-]*)(?![\w.\0-])""")
+
+
+def has_labels(head: str) -> bool:
+    """Whether counts are labelled on many lines, and not just in the title of a table."""
+    lines = head.split("\n")
+    labelled = sum(bool(_LABEL.search(line)) for line in lines)
+    bare = sum(bool(re.fullmatch(r"[^A-Za-z]*\d[^A-Za-z]*", line[:300])) for line in lines)
+    return labelled > max(1, bare)
+
+
+def read_labelled(text: str) -> Table:
+    table = fields_of(blocks_of(text))
+    for pattern in (names.SEQUENCE, names.NUMBERING):
+        counts = [column.filled for column in table.columns if column.named(pattern)]
+        if np.any(counts):
+            # A time-out may have a line with no number. The gap shows it all the same.
+            return table.keep(np.any(counts, axis=0))
+    return table
+
+
+def fields_of(blocks: Iterable[str]) -> Table:
+    """A row for each line."""
+    return gather(_batches(blocks))
+
+
+def _batches(blocks: Iterable[str]) -> Iterator[tuple[dict[str, Cells], range]]:
+    line = 1
+    for block in blocks:
+        pieces = _VALUE.split(block.replace("\0", ""))
+        values = cells_of([value.rstrip(".") for value in pieces[1::2]])
+        templates = "\0".join(pieces[::2]).split("\n")
+        rows_of: dict[str, list[int]] = {}
+        for row, template in enumerate(templates):
+            rows_of.setdefault(template, []).append(row)
+        starts = np.cumsum([0, *(template.count("\0") for template in templates)])
+        columns: dict[str, Cells] = {}
+        for template, rows in rows_of.items():
+            slots, constants = _study(template[:2000])
+            at = np.array(rows)
+            found = {name: values[starts[at] + i] for i, name in enumerate(slots)} | constants
+            for name, cells in found.items():
+                if name not in columns and len(columns) < MOST_COLUMNS:
+                    columns[name] = cells_of([""] * len(templates))
+                if name in columns:
+                    columns[name][at] = cells
+        yield columns, range(line, line + len(templates))
+        line += len(templates)
+
+
+@lru_cache(maxsize=1024)
+def _study(template: str) -> tuple[tuple[str, ...], dict[str, str]]:
+    """The names of the values, and the fields that are words."""
+    if template.lstrip().startswith("#"):
+        return (), {}
+    pieces, slots = template.split("\0")[: MOST_COLUMNS + 1], list[str]()
+    for i in range(len(pieces) - 1):
+        word = _NAME_BEFORE.search(pieces[i][-60:])
+        name = word[1] if word and word[1] not in names.UNITS_S else f"field {i + 1}"
+        unit = re.match(r" ([^\W\d]+)\b(?![=:])", pieces[i + 1])
+        name += f" {unit[1]}" if unit and unit[1] in names.UNITS_S else ""
+        slots.append(f"{name} {i + 1}" if name in slots else name)
+    message = " ".join(re.findall(r"[^\W\d]+", _WORD_PAIR.sub("", template)))
+    return tuple(slots), dict(_WORD_PAIR.findall(template)) | {"message": message}

@@ -1,0 +1,139 @@
+"""Several streams in one log. Read together, each one's numbers would fill the others' gaps."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from common.arrays import Integers
+from common.errors import InputError
+from common.files.text import excerpt
+from common.files.traces import names
+from common.files.traces.columns import Column, Table, listing
+from common.files.traces.counters import modulus_of, steps_of
+
+_MOST_KEYS = 24
+_MOST_PAIRED_KEYS = 5
+
+
+def pick(table: Table, stream: str | None) -> tuple[Table, set[int]]:
+    """The rows that `COLUMN=VALUE,...` keeps, and the positions of the columns that it names."""
+    settled = set()
+    for condition in [] if stream is None else re.split(r",(?=[^,=]+=)", stream):
+        key, equals, value = (part.strip() for part in condition.partition("="))
+        if not equals:
+            raise InputError(f'channel.stream is {excerpt(stream)}, not "COLUMN=VALUE"')
+        column = table.find(key, "channel.stream")
+        settled.add(column.position)
+        if value == "*":
+            continue
+        cells = dict.fromkeys(column.cells.tolist())
+        if value not in cells:
+            value = next((cell for cell in cells if cell.casefold() == value.casefold()), value)
+        if value not in cells:
+            raise InputError(
+                f"{column} never holds {excerpt(value)}. Set channel.stream to one of "
+                + listing(f"{column.key}={cell}" for cell in cells)
+            )
+        table = table.keep(column.cells == value)
+    return table, settled
+
+
+def several(keys: Sequence[Column], codes: Integers, why: str = "") -> InputError:
+    _, firsts, sizes = np.unique(codes, return_index=True, return_counts=True)
+    choices = (
+        ",".join(f"{key.key}={key.cells[firsts[i]]}" for key in keys)
+        for i in np.lexsort((firsts, -sizes))
+    )
+    return InputError(
+        f"{' with '.join(map(str, keys))} names {len(sizes)} senders or streams{why}. "
+        f"Set channel.stream to one of {listing(choices)}"
+    )
+
+
+def keys_of(table: Table, settled: set[int]) -> list[Column]:
+    """The columns that could tell streams apart, those named for senders first."""
+    keys = [
+        column
+        for column in table.columns
+        if column.position not in settled
+        and not column.named(names.SIGNAL, names.RETRY, names.GATEWAY, names.DELAY)
+        and column.categories
+        and 1 < len(column.categories[0]) <= len(table) // 2
+    ]
+    return sorted(keys, key=lambda key: not key.named(names.SENDER))[:_MOST_KEYS]
+
+
+def _groupings(keys: list[Column]) -> Iterator[tuple[tuple[Column, ...], Integers]]:
+    coded = [(key, key.categories[1]) for key in keys if key.categories]
+    for key, codes in coded:
+        yield (key,), codes
+    for (first, high), (second, low) in combinations(coded[:_MOST_PAIRED_KEYS], 2):
+        yield (first, second), high * (low.max() + 1) + low
+
+
+def refuse_mixed_counts(table: Table, counter: Column, settled: set[int]) -> None:
+    """Streams show as a column that, row by row, accounts for the counter's disorder."""
+    numbers = counter.whole
+    if numbers is None or len(numbers) < 4:
+        return
+    steps = np.diff(numbers)
+    if steps.min() > 0 and steps.max() <= 32:
+        return
+    best: tuple[float, tuple[Column, ...], Integers] | None = None
+    for keys, codes in _groupings(keys_of(table, settled | {counter.position})):
+        if best and len(keys) > len(best[1]):
+            break
+        by_name = all(key.named(names.SENDER) for key in keys)
+        score = _order_within(numbers, codes[counter.filled], by_name, counter)
+        if score and (not best or score + by_name > best[0]):
+            best = score + by_name, keys, codes
+    if best:
+        keys = tuple(key for key in table.keep(counter.filled).columns if _among(key, best[1]))
+        raise several(keys, best[2][counter.filled], f", and {counter} mixes their counts")
+
+
+def _among(column: Column, others: Sequence[Column]) -> bool:
+    return any(column.position == other.position for other in others)
+
+
+def _order_within(numbers: Integers, codes: Integers, by_name: bool, counter: Column) -> float:
+    """The share of steps by one within the groups; 0 unless they count each for itself."""
+    order = np.argsort(codes.astype(np.uint16) if codes.max() < 2**16 else codes, kind="stable")
+    same = np.diff(codes[order]) == 0
+    if same.all() or 2 * np.count_nonzero(same) < len(numbers):
+        return 0.0
+    # A wrap where the sender changes is none. Elsewhere the key may be the counter's high byte.
+    together = np.diff(numbers) if by_name or modulus_of(numbers) < 256 else steps_of(numbers)
+    apart = steps_of(numbers[order])[same]
+    leap = max(32, 8 * int(np.quantile(np.abs(apart), 0.9)), 0 if by_name else len(numbers))
+    changes = np.diff(codes) != 0
+    before, after = _disorder(together[changes], leap), _disorder(apart, leap)
+    ones = float(np.mean(apart == 1))
+    named = counter.named(names.SEQUENCE, names.NUMBERING)
+    if before < (1 if by_name else 3) or np.mean(apart > 0) < (0.6 if named else 0.8):
+        return 0.0
+    if ones > max(0.3, 1.15 * np.mean(together == 1)) and before > after / 2 and named:
+        return ones  # each count may have faults of its own
+    if 2 * after > before or (not by_name and ones < (0.15 if named else 0.3)):
+        return 0.0
+    # One count with a few repeats, split by chance: independent counts would collide far more.
+    stride = int(np.quantile(apart[apart > 0], 0.5))
+    if np.abs(together).max() <= leap and np.mean(together <= 0) < 0.35 * (1 - 1 / stride) / stride:
+        return 0.0
+    return 0.0 if not by_name and ones < 0.6 * np.mean(together == 1) else ones + 1e-9
+
+
+def _disorder(steps: Integers, leap: int) -> int:
+    return int(np.count_nonzero(steps <= 0) + 3 * np.count_nonzero(np.abs(steps) > leap))
+
+
+def refuse_mixed_rows(table: Table, used: Column, settled: set[int]) -> None:
+    """With no counter to go by, streams show by a column's name, or by taking turns."""
+    for key in keys_of(table, settled | {used.position}):
+        if key.categories:
+            cells, codes = key.categories
+            in_turn = len(codes) >= 6 * len(cells) and (codes[len(cells) :] == codes[: -len(cells)])
+            if key.named(names.SENDER) or (np.all(in_turn) and not key.named(names.TIME)):
+                raise several([key], codes, f' ("{key.key}=*" keeps them all)')

@@ -1,0 +1,228 @@
+"""Delays and time stamps: which columns hold them, in which unit, and their place in a trace."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime
+from math import nan
+
+import numpy as np
+
+from common.arrays import Floats, Integers
+from common.files.traces import names
+from common.files.traces.columns import BATCH_ROWS, Cells, Column, Table
+from common.files.traces.counters import rises
+from common.files.traces.pattern import Losses, Trace, check_length
+
+_CLOCK = re.compile(
+    r"(?:(\d{4})[-./](\d\d?)[-./](\d\d?)\D{1,2})?"
+    r"(?<![\d:])(?:(\d{1,4}):(?=\d\d:))?(\d{1,3}):([0-5]\d(?:[.,]\d+)?)(?![\d:]) ?([AP]M)?"
+)
+_DAY_S = 86_400
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+@dataclass
+class Timing:
+    """For each row of a table."""
+
+    delay_s: Floats | None = None
+    round_trip: bool = False
+    sent_s: Floats | None = None
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
+def assemble(
+    packets: Integers, failed: Losses, reading: str, timing: Timing, sent: int = 0
+) -> Trace:
+    """Each row stands for one of `packets`. Those with no row, or only failed ones, are lost."""
+    length = max(sent, int(packets.max(initial=-1)) + 1)
+    check_length(length)
+    lost = np.ones(length, dtype=bool)
+    lost[packets[~failed]] = False
+    delay_s = sent_s = None
+    if timing.delay_s is not None and not np.isnan(timing.delay_s[~failed]).all():
+        delay_s = _earliest(length, packets[~failed], timing.delay_s[~failed])
+    if timing.sent_s is not None:
+        sent_s = _fill_in(_earliest(length, packets, timing.sent_s), timing.doubts)
+    return Trace(
+        lost,
+        "; ".join([reading, *timing.notes]),
+        delay_s,
+        timing.round_trip and delay_s is not None,
+        sent_s,
+        "; ".join(timing.doubts) or None,
+    )
+
+
+def _earliest(length: int, packets: Integers, values: Floats) -> Floats:
+    earliest, known = np.full(length, np.inf), ~np.isnan(values)
+    np.minimum.at(earliest, packets[known], values[known])
+    return np.where(np.isinf(earliest), nan, earliest)
+
+
+def _fill_in(sent_s: Floats, doubts: list[str]) -> Floats | None:
+    known = np.flatnonzero(~np.isnan(sent_s))
+    if len(known) < 2:
+        return None
+    times = sent_s[known] - sent_s[known[0]]
+    steps = np.diff(times)
+    # A packet was sent before any later one arrived.
+    ordered = np.minimum.accumulate(times[::-1])[::-1]
+    if np.mean(steps == 0) > 0.5:
+        doubts.append("the time stamps are too coarse: most packets share theirs with the next")
+        return None
+    if np.mean(ordered < times) > 0.25 or ordered[-1] <= ordered[0]:
+        doubts.append("the time stamps run backwards")
+        return None
+    period_s, every = (ordered[-1] - ordered[0]) / (known[-1] - known[0]), np.arange(len(sent_s))
+    beyond = every - np.clip(every, known[0], known[-1])
+    filled: Floats = np.interp(every, known, ordered) + period_s * beyond
+    return filled - float(filled[0])
+
+
+def clock_readings(cells: Cells) -> Floats:
+    """Dates and times of day in seconds, NaN for anything else."""
+    seconds = np.full(len(cells), nan)
+    for start in range(0, len(cells), BATCH_ROWS):
+        batch = cells[start : start + BATCH_ROWS].tolist()
+        seconds[start : start + BATCH_ROWS] = list(map(_clock_reading, batch))
+    known = np.flatnonzero(~np.isnan(seconds))
+    if len(known) and seconds[known].max() < _DAY_S:
+        seconds[known[1:]] += _DAY_S * np.cumsum(np.diff(seconds[known]) < -_DAY_S / 2)
+    return seconds
+
+
+def _clock_reading(cell: str) -> float:
+    if cell[4:5] == "-" and cell[13:14] == ":":
+        with suppress(ValueError, OverflowError):
+            moment = datetime.fromisoformat(cell)
+            return (
+                (moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH
+            ).total_seconds()
+    if not (found := _CLOCK.search(cell, 0, 80)):
+        return nan
+    year, month, day, hours, minutes, seconds, half = found.groups()
+    try:
+        days = (date(int(year), int(month), int(day)) - _EPOCH.date()).days if year else 0
+    except ValueError:
+        return nan
+    hour = int(hours or 0) % 12 + 12 * (half == "PM") if half else int(hours or 0)
+    return days * _DAY_S + hour * 3600 + int(minutes) * 60 + float(seconds.replace(",", "."))
+
+
+def epoch_unit_s(column: Column) -> float | None:
+    """If the numbers are dates between 2001 and 2039, their unit."""
+    if not column.filled.any() or column.named(names.SEQUENCE):
+        return None
+    middle = np.median(column.numbers[column.filled])
+    return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if 1e9 <= middle * unit < 2.2e9), None)
+
+
+def clocks_of(table: Table) -> list[tuple[Column, Floats, float | None]]:
+    """The columns of time stamps, with their readings and the unit in seconds, if it shows."""
+    clocks: list[tuple[Column, Floats, float | None]] = []
+    for column in table.columns:
+        if column.named(names.DELAY, names.SEQUENCE) or len(clocks) == 4:
+            continue
+        if column.filled.any():
+            unit = epoch_unit_s(column) or (1.0 if column.has_units else names.unit_s(column.words))
+            unnamed = (not column.name or column.name == "field 1") and column.whole is None
+            if epoch_unit_s(column) or column.named(names.TIME) or unnamed:
+                values = np.where(
+                    (column.numbers > 0) | (not epoch_unit_s(column)), column.numbers, nan
+                )
+                if rises(values[~np.isnan(values)]):
+                    clocks.append((column, values, unit))
+        elif 2 * sum(_clock_reading(cell) >= 0 for cell in column.sample) > len(column.sample):
+            values = clock_readings(column.cells)
+            if rises(values[~np.isnan(values)]):
+                clocks.append((column, values, 1.0))
+    # Of those whose unit is known, the time of sending, and then the one with the fewest blanks.
+    return sorted(
+        clocks, key=lambda c: (not c[2], not c[0].named(names.SENDING), np.isnan(c[1]).sum())
+    )
+
+
+def delays_of(table: Table) -> list[Column]:
+    """Also `time=12ms`, as ping has it, if it does not rise like a clock."""
+    found = [
+        column
+        for column in table.columns
+        if column.named(names.DELAY)
+        or (
+            re.fullmatch(r"time( ms)?", column.words)
+            and (column.has_units or column.words != "time")
+            and not rises(column.numbers[column.filled])
+        )
+    ]
+    found = [c for c in found if c.filled.any() and not c.named(names.SUMMARY, names.SEQUENCE)]
+    return sorted(found, key=lambda column: not column.named(names.ROUND_TRIP))
+
+
+def timing_of(table: Table, failed: Losses, packets: Integers, delay: Column | None) -> Timing:
+    timing, clocks = Timing(), clocks_of(table)
+    if delay is not None:
+        _take_delays(timing, delay, failed)
+    if not clocks:
+        return timing
+    column, values, unit = clocks[0]
+    if unit is None and (column.whole is not None or not column.name):
+        timing.doubts.append(f"{column} has no unit. Name it time_s, time_ms or time_us")
+        return timing
+    stamps_s = (values - np.nanmin(values)) * (unit or 1.0)
+    timing.notes.append(f"time stamps from {column}" + " (assumed to be in s)" * (unit is None))
+    timing.sent_s = stamps_s
+    if not column.named(names.SENDING):
+        _date_back(timing, stamps_s, failed, packets)
+    elif delay is None:
+        for other, arrived, other_unit in clocks[1:]:
+            if other.named(names.ARRIVING) and other_unit == unit:
+                _take_difference(timing, (arrived - values) * (unit or 1.0), other, failed)
+                break
+    return timing
+
+
+def _take_delays(timing: Timing, column: Column, failed: Losses) -> None:
+    values = np.where(failed, nan, column.numbers)
+    if np.isnan(values).all():
+        return
+    unit = 1.0 if column.has_units else names.unit_s(column.words)
+    # Below this range seconds are as likely as milliseconds, and above it microseconds.
+    if unit is None and not (column.named(names.DELAY) and 1 <= np.nanmedian(values) < 1000):
+        timing.doubts.append(f"{column} has no unit. Name it rtt_ms, delay_us, delay_s or the like")
+    elif np.nanmin(values) < 0:
+        timing.doubts.append(f"{column} holds negative delays, so the two clocks disagree")
+    else:
+        timing.delay_s = values * (unit or 1e-3)
+        timing.round_trip = column.named(names.ROUND_TRIP) or not column.named(names.DELAY)
+        kind = "round-trip times" if timing.round_trip else "delays, taken as one-way,"
+        timing.notes.append(f"{kind} from {column}" + " (assumed to be in ms)" * (unit is None))
+
+
+def _take_difference(timing: Timing, delay_s: Floats, arrival: Column, failed: Losses) -> None:
+    known = delay_s[~failed & ~np.isnan(delay_s)]
+    if len(known) and 0 <= known.min() < 5 and known.max() > 0:
+        timing.delay_s = delay_s
+        timing.notes.append(f"one-way delays up to {arrival}, assuming that the clocks agree")
+    else:
+        timing.doubts.append(f"the clock of {arrival} disagrees with the sender's")
+
+
+def _date_back(timing: Timing, stamps_s: Floats, failed: Losses, packets: Integers) -> None:
+    """A stamp may be that of the arrival. Senders keep a steady beat, which tells."""
+    timing.sent_s = stamps_s = np.where(failed, nan, stamps_s)
+    if timing.delay_s is None:
+        return
+    earlier_s = stamps_s - timing.delay_s
+    known = ~np.isnan(earlier_s)
+    steps = np.diff(packets[known])
+    if np.count_nonzero(steps) > 1:
+        as_logged, dated_back = (
+            np.std(np.diff(times[known])[steps != 0] / steps[steps != 0])
+            for times in (stamps_s, earlier_s)
+        )
+        if dated_back < as_logged:
+            timing.sent_s = earlier_s
+            timing.notes[-1] += ", less the delay"
