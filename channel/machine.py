@@ -1,15 +1,28 @@
 """The channel's part in one run. Does no I/O."""
 
-from channel.models import build_model
+from collections.abc import Mapping
+
+from channel.carrier import Carrier
 from channel.transit import Transit
 from common.arrays import from_bytes, to_bytes
 from common.errors import Rejected
 from common.planning.blueprint import Blueprint
-from common.protocol.messages import Ack, Coded, Feedback, LinkState, Message, Packet, Received
+from common.protocol.messages import (
+    Ack,
+    Coded,
+    Command,
+    Feedback,
+    LinkState,
+    Message,
+    Order,
+    Packet,
+    Received,
+)
 from common.protocol.pacing import Pacing
 from common.protocol.telemetry import Telemetry
 
 _UNCHANGED = LinkState()
+_AWAITED_ORDERS = 1024
 
 
 class Channel:
@@ -18,16 +31,23 @@ class Channel:
     def __init__(self, blueprint: Blueprint, run: str) -> None:
         scenario = blueprint.scenario
         self._run, self._n = run, blueprint.n
-        self._model = build_model(blueprint)
-        self._forward = Transit(scenario.channel, scenario.seed, "transit")
+        self._forward = Carrier(blueprint.forward, scenario.seed)
+        self._commands = Carrier(blueprint.backward, scenario.seed) if blueprint.backward else None
+        self._loses_headers = blueprint.loses_headers
         self._backward = Transit(
             scenario.feedback, scenario.seed, "feedback", scenario.feedback.loss
         )
         self._pacing = Pacing(blueprint)
         self._telemetry = Telemetry("channel", run)
         self._link = _UNCHANGED
-        self._in_flight: dict[int, list[Packet]] = {}
+        self._in_flight: dict[int, list[tuple[Packet, tuple[int, ...]]]] = {}
         self._arrived: tuple[Packet, ...] = ()
+        self._heard: tuple[int, tuple[int, ...]] = (-1, ())  # the newest header that arrived
+        self._due: dict[int, tuple[int, ...]] = {}  # of each step's command
+        self._news_in_flight: dict[
+            int, int
+        ] = {}  # the newest step that commands rest on, by arrival
+        self._news = -1
         self.expect = self._pacing.expect
         self.flush = self._telemetry.flush
 
@@ -36,6 +56,8 @@ class Channel:
             return self._carry(message, now_s)
         if isinstance(message, Ack):
             return [self._carry_back(message)]
+        if isinstance(message, Order):
+            return [self._carry_order(message)]
         raise Rejected(f"a {message.kind} message at the channel")
 
     def _carry(self, frame: Coded, now_s: float) -> list[Message]:
@@ -50,29 +72,71 @@ class Channel:
             step=frame.step,
             epoch=frame.epoch,
             attempt=frame.attempt,
-            applied=frame.applied,
+            applied=self._heard[1] if self._loses_headers else frame.applied,
+            reported=max(0, self._heard[0]) if self._loses_headers else None,
+            setpoint=frame.setpoint,
             packets=self._arrived,
         )
         return [received, *rows]
 
     def _transmit(self, frame: Coded, bits: int) -> list[Message]:
-        step, n, everything = frame.step, self._n, (1 << self._n) - 1
-        self._link = frame.link or _UNCHANGED
-        erased, flipped = self._model.damage(step, bits, self._link.p)
-        arrivals = self._forward.arrivals(step)
-        if not arrivals or step < self._link.outage_until:
-            erased, flipped = everything, 0
+        step, n, link = frame.step, self._n, frame.link or _UNCHANGED
+        self._link = link
+        erased, flipped, arrivals = self._forward.carry(step, bits, link.p, link.outage_until)
         mask = to_bytes(erased, n)
-        if erased != everything:
+        if arrivals:
             left = to_bytes((bits ^ flipped) & ~erased, n)
-            packet = Packet(step=step, base=frame.base, bits=left, erased=mask)
+            packet = Packet(step=step, base=frame.base, bits=left, erased=mask, fresh=frame.fresh)
             for arrival in arrivals:
-                self._in_flight.setdefault(arrival, []).append(packet)
-        consecutive = step == self._pacing.step + 1
-        due = [step] if consecutive else sorted(when for when in self._in_flight if when <= step)
-        self._arrived = tuple(packet for when in due for packet in self._in_flight.pop(when, ()))
+                self._in_flight.setdefault(arrival, []).append((packet, frame.applied))
+        landed = [
+            each
+            for when in self._reached(self._in_flight, step)
+            for each in self._in_flight.pop(when, ())
+        ]
+        self._arrived = tuple(packet for packet, _ in landed)
+        for packet, applied in landed:
+            if packet.step > self._heard[0]:
+                self._heard = (packet.step, applied)
         counts: list[float] = [erased.bit_count(), flipped.bit_count()]
-        return self._telemetry.add(step, counts, mask + to_bytes(flipped, n))
+        return self._telemetry.add(
+            step, counts, [self._news_age(step)], mask + to_bytes(flipped, n)
+        )
+
+    def _reached(self, by_arrival: Mapping[int, object], step: int) -> list[int]:
+        consecutive = step == self._pacing.step + 1
+        return [step] if consecutive else sorted(when for when in by_arrival if when <= step)
+
+    def _news_age(self, step: int) -> int:
+        """How old the newest packet is that this step's input can rest on. That gives the floor.
+
+        A command's fate is drawn here, before it is made, so that no draw depends on the host.
+        """
+        if self._pacing.step < 0:
+            self._news = step - 1  # after a restart, for want of anything better
+        if self._commands is None:
+            self._news = max(self._news, self._heard[0])
+            return step - self._news
+        fate = self._commands.carry(
+            step, 0, self._link.command_loss, self._link.command_outage_until
+        )
+        self._due[step] = tuple(sorted(fate.arrivals)[:1])
+        while len(self._due) > _AWAITED_ORDERS:
+            del self._due[next(iter(self._due))]
+        for due in self._due[step]:
+            self._news_in_flight[due] = self._heard[0]
+        for when in self._reached(self._news_in_flight, step):
+            self._news = max(self._news, self._news_in_flight.pop(when, -1))
+        return step - self._news
+
+    def _carry_order(self, order: Order) -> Command:
+        if self._commands is None or order.step > self._pacing.step:
+            raise Rejected("a command that this link does not expect")
+        if due := self._due.get(order.step, ()):
+            return Command.model_validate(dict(order) | {"due": due})
+        # Says only that nothing comes, and what the observer needs in order to go on.
+        kept = {key: getattr(order, key) for key in ("run", "step", "epoch", "ack_sent", "lost")}
+        return Command(**kept, inputs=(), due=())
 
     def _carry_back(self, ack: Ack) -> Feedback:
         if ack.step > self._pacing.step or ack.upto > ack.step + 1:

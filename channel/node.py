@@ -7,7 +7,7 @@ from common.protocol.follower import Worker
 
 class ChannelNode(Worker):
     role = "channel"
-    topics = ("coded", "ack")
+    topics = ("coded", "ack", "order")
 
     def _begin(self, blueprint: Blueprint, run: str) -> Channel:
         return Channel(blueprint, run)

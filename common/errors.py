@@ -1,5 +1,8 @@
 """The failures that reach a user as one message and an exit code."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class TreeloopError(Exception):
     """A failure whose message names its cause."""
@@ -19,3 +22,12 @@ class InputError(TreeloopError, ValueError):
 
 class Rejected(Exception):
     """A message is dropped. Whoever delivered it counts and logs the reason."""
+
+
+@contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """Put the key in front of any input error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None

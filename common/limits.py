@@ -13,15 +13,19 @@ MAX_MEMORY_STEPS = 100_000
 MAX_GENERATOR_BITS = 2**31  # memory × k × (n − k)
 MAX_HISTORY_BITS = 2**21  # memory × k
 MAX_DELAY_STEPS = 1000
-MAX_HORIZON_STEPS = 64
+MAX_INPUT_DELAY_STEPS = 256
+MAX_HORIZON_STEPS = 1024
+MAX_ZOOM_LEVEL = 200 * 64
 MAX_STEP = 2**48
 MAX_SCHEDULE_ENTRIES = 10_000
 
 MAX_MESSAGE_BYTES = 2**20
 MAX_SCENARIO_BYTES = 4 * 2**20
+MAX_PACKED_TRACE_BYTES = 256 * 2**20  # what a scenario may hold on top, in recorded traces
 MAX_MATRIX_FILE_BYTES = 16 * 2**20
 MAX_TRACE_BYTES = 128 * 2**20
 MAX_TRACE_PACKETS = 10_000_000
 
 MAX_REPORTED_INPUTS = 256  # applied-input entries in one frame
+MAX_UNHEARD_STEPS = 4096  # the same where headers can be lost
 MAX_BACKLOG_STEPS = 1024  # what observer and channel keep for a controller that rejoins

@@ -1,6 +1,5 @@
 """All that a restarted controller needs. It rides in the commands; the observer keeps it unread."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import msgpack
@@ -9,11 +8,13 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from common.arrays import Floats, from_bytes, to_bytes
 from common.errors import Rejected
+from common.limits import MAX_ZOOM_LEVEL
 from common.planning.blueprint import Blueprint
 from common.protocol import wire
 from common.protocol.messages import Count, Digest
 from controller.decoders.decoder import Arrival, Decoder, Past
-from controller.filters.hypercuboid import Belief
+from controller.filters.filter import Belief
+from controller.inputs import InputLog
 
 _Packed = tuple[
     tuple[Count, Count, Count, Count, Count],
@@ -28,21 +29,21 @@ _ADAPTER: TypeAdapter[_Packed] = TypeAdapter(_Packed, config=ConfigDict(strict=T
 
 @dataclass(frozen=True)
 class Checkpoint:
-    step: int  # of the command that carried it
+    step: int  # the inputs that left the actuator before this one were known
     past: Past
     anchor: Belief
-    inputs: list[Floats]  # from the anchor's step up to `step`
+    inputs: list[Floats]  # those, as they act from the anchor's step on
     packets: list[Arrival]
     offers: dict[int, tuple[int, ...]]
     path_counts: tuple[int, int]
 
 
-def pack(decoder: Decoder, anchor: Belief, inputs: Mapping[int, Floats]) -> bytes:
+def pack(decoder: Decoder, anchor: Belief, inputs: InputLog) -> bytes:
     past, n, k = decoder.past, decoder.code.n, decoder.code.k
-    applied = (inputs[step] for step in range(max(0, past.end - 1), decoder.step))
+    applied = inputs.certain(max(0, past.end - 1))
     packed: bytes = msgpack.packb(
         (
-            (decoder.step, past.start, past.end, decoder.paths_lost, decoder.paths_regained),
+            (inputs.known, past.start, past.end, decoder.paths_lost, decoder.paths_regained),
             to_bytes(past.history, (past.end - past.start) * k),
             past.digest,
             b"".join(array.tobytes() for array in (*anchor, *applied)),
@@ -71,7 +72,7 @@ def unpack(data: bytes, blueprint: Blueprint, template: Belief) -> Checkpoint:
         start <= end <= step + 1
         and end - start <= blueprint.max_memory
         and open_steps <= blueprint.max_lag + 2 * 64
-        and len(numbers) == 8 * (sum(sizes) + open_steps * width)
+        and len(numbers) == 8 * (sum(sizes) + (open_steps + blueprint.model.input_delay) * width)
         and not from_bytes(history) >> (end - start) * k
         and all(
             end < upto <= min(step + 1, end + len(offer)) and not max(offer) >> k
@@ -81,10 +82,15 @@ def unpack(data: bytes, blueprint: Blueprint, template: Belief) -> Checkpoint:
     ):
         raise Rejected("a checkpoint that does not fit this scenario")
     *parts, inputs = np.split(np.frombuffer(numbers).copy(), np.cumsum(sizes))
+    anchor = Belief(*(part.reshape(like.shape) for part, like in zip(parts, template, strict=True)))
+    if blueprint.tracker and not (
+        0 <= anchor.size[0] <= MAX_ZOOM_LEVEL and anchor.size[1] == max(0, end - 1)
+    ):
+        raise Rejected("a checkpoint with an impossible zoom")
     return Checkpoint(
         step,
         Past(start, end, from_bytes(history), digest),
-        Belief(*(part.reshape(like.shape) for part, like in zip(parts, template, strict=True))),
+        anchor,
         list(inputs.reshape(-1, width)),
         [checked_arrival(blueprint, step, *packet) for packet in packets],
         dict(offers),

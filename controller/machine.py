@@ -7,18 +7,23 @@ from time import perf_counter
 import numpy as np
 
 from common.arrays import Floats
-from common.errors import Rejected
+from common.errors import InputError, Rejected
 from common.limits import MAX_REPORTED_INPUTS
 from common.planning.blueprint import Blueprint
-from common.protocol.messages import Ack, Command, Message, Received, Rejoin, Resume
+from common.plant.regulator import target_of
+from common.protocol.messages import Ack, Command, Fresh, Message, Order, Received, Rejoin, Resume
 from common.protocol.pacing import Pacing
 from common.protocol.telemetry import Telemetry
 from controller import checkpoint
-from controller.decoders.decoder import Arrival, Past
-from controller.filters.hypercuboid import Belief
+from controller.decoders.deaf import Deaf
+from controller.decoders.decoder import Arrival, Decoder, Past
+from controller.estimators.replay import Replay
+from controller.filters.filter import Belief
+from controller.inputs import InputLog
 from controller.law import Law
-from controller.receiver import build_receiver, filter_for
+from controller.receiver import build_deaf_receiver, build_receiver, filter_for
 
+_KEPT_WHILE_DEAF_STEPS = 64  # inputs, for a fresh start whose first packets are lost
 _REJOIN_S = 0.5
 _CHECKPOINT_BYTES_PER_STEP = 1024
 _LARGEST_CHECKPOINT_BYTES = 2**19
@@ -29,9 +34,11 @@ class Controller:
 
     def __init__(self, blueprint: Blueprint, run: str, *, checkpoints: bool = True) -> None:
         self._blueprint, self._run = blueprint, run
-        self._law = Law(blueprint)
+        self._law = Law.of(blueprint)
+        self._setpoint: tuple[float, ...] | None = None
+        self._target = target_of(blueprint.model, blueprint.scenario.controller.setpoint)
+        self._command_type = Command if blueprint.scenario.command is None else Order
         self._ack_period = blueprint.scenario.feedback.period
-        self._horizon = blueprint.scenario.controller.horizon
         self._max_lag = blueprint.max_lag
         self._sends_symbols = blueprint.flips and blueprint.is_tree
         self._pacing = Pacing(blueprint)
@@ -40,18 +47,24 @@ class Controller:
         self._epoch = 0
         self._token = ""  # of the pending request to rejoin
         self._rejoin_s = -math.inf
+        self._inputs = InputLog(blueprint)
         self._begin(Past(), filter_for(blueprint).initial())
         self.flush = self._telemetry.flush
         self.expect = self._pacing.expect
 
     def _begin(self, past: Past, anchor: Belief) -> None:
-        self._inputs: dict[int, Floats] = {}  # as applied, from the anchor's step on
-        self._oldest_input = self._known = max(0, past.end - 1)
-        self._plans: dict[int, Floats] = {}  # the commands that the actuator may still hold
+        self._use(*build_receiver(self._blueprint, self._inputs.acting, past, anchor))
+
+    def _go_deaf(self, since: int, anchor: Belief) -> None:
+        self._use(*build_deaf_receiver(self._blueprint, self._inputs.acting, since, anchor))
+
+    def _use(self, decoder: Decoder, estimator: Replay) -> None:
+        if before := getattr(self, "decoder", None):
+            decoder.paths_lost, decoder.paths_regained = before.paths_lost, before.paths_regained
+        self.decoder, self._estimator = decoder, estimator
         self._answer: list[Message] = []
         self._carried: list[Arrival] = []  # packets from a checkpoint
-        self._reported_prefix = past.end
-        self.decoder, self._estimator = build_receiver(self._blueprint, self._inputs, past, anchor)
+        self._reported_prefix = decoder.past.end
 
     def receive(self, message: Message, now_s: float) -> list[Message]:
         if isinstance(message, Received):
@@ -70,82 +83,95 @@ class Controller:
             )
             for p in frame.packets
         ]
-        applied = self._applied(frame) if frame.epoch == self._epoch else None
-        if applied is None:
+        fresh = self._newest_start(frame)
+        until = frame.step if frame.reported is None else min(frame.reported, frame.step)
+        applied = (
+            self._inputs.reported(until, frame.applied) if frame.epoch == self._epoch else None
+        )
+        if applied is None or frame.step < self._inputs.known:
             return self._rejoin(now_s)
+        self._aim(frame.setpoint)
         again = frame.step == self._pacing.step and self._answer
         self._pacing.accept(frame, now_s)
         if again:
             return list(self._answer)
-        self._inputs.update(enumerate(applied, self._known))
-        self._known = frame.step
-        return self._control(frame.step, arrivals)
+        mistaken = self._inputs.take(applied, frame.step)
+        if fresh and self._inputs.oldest < fresh.step > self.decoder.past.start:
+            filter_, mean = filter_for(self._blueprint), np.array(fresh.mean)
+            anchor = filter_.afresh(self._estimator.anchor, mean, fresh.step - 1)
+            self._begin(Past(fresh.step, fresh.step), anchor)
+        return self._control(frame.step, arrivals, mistaken)
 
-    def _applied(self, frame: Received) -> list[Floats] | None:
-        """The inputs since the last frame, or None if the report is beyond us."""
-        count, width = frame.step - self._known, self._blueprint.model.inputs
-        if not 0 <= count <= len(frame.applied):
-            return None
-        inputs = []
-        for step, age in enumerate(frame.applied[len(frame.applied) - count :], self._known):
-            if age < 0:
-                inputs.append(np.zeros(width))
-            elif step - age in self._plans and age <= self._horizon:
-                inputs.append(self._plans[step - age][age * width : (age + 1) * width])
-            else:
-                return None
-        return inputs
+    def _newest_start(self, frame: Received) -> Fresh | None:
+        newest = None
+        for packet in frame.packets:
+            if fresh := packet.fresh:
+                if len(fresh.mean) != self._blueprint.model.states or fresh.step != packet.base:
+                    raise Rejected("a fresh start that does not fit its packet")
+                newest = fresh if newest is None or fresh.step > newest.step else newest
+        return newest
 
-    def _control(self, step: int, arrivals: list[Arrival]) -> list[Message]:
-        decoder, started_s = self.decoder, perf_counter()
-        changed = decoder.advance(step, self._carried + arrivals)
+    def _aim(self, setpoint: tuple[float, ...] | None) -> None:
+        if setpoint is not None and setpoint != self._setpoint:
+            try:
+                self._target, self._setpoint = target_of(self._blueprint.model, setpoint), setpoint
+            except InputError as error:
+                raise Rejected(str(error)) from None
+
+    def _control(self, step: int, arrivals: list[Arrival], mistaken: int) -> list[Message]:
+        started_s = perf_counter()
+        self.decoder.heard = self._inputs.known
+        changed = self.decoder.advance(step, self._carried + arrivals)
         self._carried = []
-        belief = self._estimator.estimate(changed)
+        belief = self._estimator.estimate(min(changed, mistaken))
         decode_s = perf_counter() - started_s
-        plan = self._law.plan(belief.mean, step)
-        inputs = tuple(plan.tolist())
-        lost = decoder.gave_up
-        if decoder.lag > self._max_lag:
-            lost = f"the decoder fell more than {self._max_lag} steps behind"
-        if not abs(max(inputs, key=abs) + sum(inputs)) < 1e100:
+        if self.decoder.gave_up or self.decoder.lag > self._max_lag:
+            self._go_deaf(step + 1, belief)
+        decoder, deaf = self.decoder, isinstance(self.decoder, Deaf)
+        plan = self._plan(belief, step)
+        inputs, lost = tuple(plan.tolist()), None
+        if not abs(max(inputs, key=abs) + sum(inputs)) + abs(belief.mean).max() < 1e100:
             lost, inputs = "the estimate or the input is no longer finite", (0.0,) * len(inputs)
         rows = [] if lost else self._report(step, changed, belief, decode_s)
         due = self._ack_period and (step + 1) % self._ack_period == 0
         offer = decoder.acknowledge() if due and not lost else None
-        self._forget(step)
-        self._plans[step] = plan
-        command = Command(
+        decoder.forget()
+        kept = deaf * (self._blueprint.longest_delay + _KEPT_WHILE_DEAF_STEPS)
+        self._inputs.remember(step, plan, decoder.past.end - 1 - kept)
+        command = self._command_type(
             run=self._run,
             step=step,
             epoch=self._epoch,
             inputs=inputs,
             ack_sent=offer is not None,
-            checkpoint=self._checkpoint(step),
+            checkpoint=None if deaf else self._checkpoint(step),
             lost=lost,
+            known=self._inputs.known if self._inputs.known < step else None,
+            afresh=tuple(belief.mean.tolist()) if deaf and not lost else None,
         )
         self._answer = [command]
         if offer is not None:
             self._answer.append(Ack(run=self._run, step=step, upto=offer[0], digest=offer[1]))
         return self._answer + rows
 
+    def _plan(self, belief: Belief, step: int) -> Floats:
+        """A command that will come late begins with what the earlier ones have for those steps."""
+        delayed, in_transit = self._inputs.on_their_way(step)
+        estimate = self._law.across(belief.mean, delayed + in_transit)
+        plan = self._law.plan(estimate, self._target, step + len(in_transit))
+        return np.concatenate([*in_transit, plan]) if in_transit else plan
+
     def _report(self, step: int, changed: int, belief: Belief, decode_s: float) -> list[Message]:
-        decoder, symbols = self.decoder, b""
-        if self._sends_symbols:  # only someone who knows the truth can tell this decoder's lag
+        decoder, symbols, deaf = self.decoder, b"", isinstance(self.decoder, Deaf)
+        # Only someone who knows the truth can tell the lag of a decoder of flips.
+        if self._sends_symbols and not deaf:
             changed = min(changed, self._reported_prefix)
             decided = [decoder.symbols[when] for when in range(changed, decoder.prefix)]
             symbols, self._reported_prefix = np.array(decided, "<u4").tobytes(), decoder.prefix
         row = [decoder.lag, decode_s, decoder.paths_lost, decoder.paths_regained, changed]
         for array in belief:
             row += array.ravel().tolist()
-        return self._telemetry.add(step, row, symbols)
-
-    def _forget(self, step: int) -> None:
-        self.decoder.forget()
-        while self._oldest_input < self.decoder.past.end - 1:
-            del self._inputs[self._oldest_input]
-            self._oldest_input += 1
-        while self._plans and next(iter(self._plans)) < step - self._horizon:
-            del self._plans[next(iter(self._plans))]
+        return self._telemetry.add(step, row, [deaf], symbols)
 
     # Restarts
 
@@ -167,18 +193,35 @@ class Controller:
     def _resume(self, resume: Resume, now_s: float) -> list[Message]:
         if not self._token or resume.token != self._token:
             raise Rejected("an answer to no pending request to rejoin")
-        blueprint, initial = self._blueprint, filter_for(self._blueprint).initial()
-        saved = checkpoint.Checkpoint(0, Past(), initial, [], [], {}, (0, 0))
-        if resume.checkpoint is not None:
-            saved = checkpoint.unpack(resume.checkpoint, blueprint, initial)
-        if len(resume.inputs) != (resume.step - saved.step) * blueprint.model.inputs:
-            raise Rejected("inputs that do not reach from the checkpoint to now")
-        self._begin(saved.past, saved.anchor)
-        later = np.array(resume.inputs).reshape(-1, blueprint.model.inputs)
-        self._inputs.update(enumerate([*saved.inputs, *later], self._known))
-        self._known, self._carried = resume.step, saved.packets
-        self.decoder.offers = saved.offers
-        self.decoder.paths_lost, self.decoder.paths_regained = saved.path_counts
+        model = self._blueprint.model
+        if len(resume.inputs) % model.inputs:
+            raise Rejected("inputs of the wrong size")
+        later = list(np.array(resume.inputs).reshape(-1, model.inputs))
+        (self._resume_blind if resume.afresh else self._resume_saved)(resume, later)
         self._epoch, self._token = resume.epoch, ""
         self._pacing.expect(resume.step, now_s)
         return []
+
+    def _resume_saved(self, resume: Resume, later: list[Floats]) -> None:
+        blueprint, initial = self._blueprint, filter_for(self._blueprint).initial()
+        saved = checkpoint.Checkpoint(
+            0, Past(), initial, InputLog(blueprint).certain(0), [], {}, (0, 0)
+        )
+        if resume.checkpoint is not None:
+            saved = checkpoint.unpack(resume.checkpoint, blueprint, initial)
+        if len(later) != resume.step - saved.step:
+            raise Rejected("inputs that do not reach from the checkpoint to now")
+        self._inputs = InputLog(blueprint, max(0, saved.past.end - 1), saved.inputs + later)
+        self._begin(saved.past, saved.anchor)
+        self._carried, self.decoder.offers = saved.packets, saved.offers
+        self.decoder.paths_lost, self.decoder.paths_regained = saved.path_counts
+
+    def _resume_blind(self, resume: Resume, last: list[Floats]) -> None:
+        """Nothing is known of the plant, so it is taken to be at its set point."""
+        blueprint, filter_ = self._blueprint, filter_for(self._blueprint)
+        if len(last) != blueprint.model.input_delay + 1 or not resume.step:
+            raise Rejected("inputs that do not cover the plant's delay")
+        self._inputs = InputLog(blueprint, resume.step - 1, last)
+        self._go_deaf(
+            resume.step, filter_.afresh(filter_.initial(), self._target.x, resume.step - 1)
+        )

@@ -1,11 +1,13 @@
 """Which decoder and which estimator a scenario gets."""
 
 from collections.abc import Mapping
-from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 from common.arrays import Floats
-from common.planning.blueprint import Blueprint
+from common.planning.blueprint import Blueprint, Quantizer
 from controller.decoders.block import BlockDecoder
+from controller.decoders.byte_erasure import ByteErasureDecoder
+from controller.decoders.deaf import Deaf
 from controller.decoders.decoder import Decoder, Past
 from controller.decoders.erasure import ErasureDecoder
 from controller.decoders.search import TreeSearch
@@ -13,54 +15,72 @@ from controller.estimators.replay import Replay
 from controller.estimators.soft import SoftDecisions
 from controller.estimators.source_aided import ListOverErasures, ListOverFlips
 from controller.filters.ellipsoid import Ellipsoid
-from controller.filters.hypercuboid import Belief, Hypercuboid
+from controller.filters.filter import Belief, Filter
+from controller.filters.hypercuboid import Hypercuboid
 from controller.filters.kalman import Kalman
 from controller.filters.source_model import SourceModel
+from controller.filters.zooming import ZoomingKalman
+from controller.filters.zooming_source import ZoomingSource
 
-FILTERS: dict[str, type[Hypercuboid]] = {
+FILTERS: dict[str, type[Filter]] = {
     "hypercuboid": Hypercuboid,
     "ellipsoid": Ellipsoid,
     "kalman": Kalman,
     "source-aided": Kalman,
 }
+_SHARED: WeakKeyDictionary[Quantizer, dict[tuple[type[Filter], bool], Filter]] = WeakKeyDictionary()
 
 
-@lru_cache(maxsize=4)
-def _filters_of(*same_for: object) -> list[Hypercuboid]:
-    return []
+def filter_for(blueprint: Blueprint) -> Filter:
+    kind = ZoomingKalman if blueprint.tracker else FILTERS[blueprint.estimator]
+    made, key = _SHARED.setdefault(blueprint.quantizer, {}), (kind, blueprint.is_tree)
+    if key not in made:
+        made[key] = kind(blueprint)
+    return made[key]
 
 
-def filter_for(blueprint: Blueprint) -> Hypercuboid:
-    """Filters hold only caches, so the runs of a study share one."""
-    made = _filters_of(blueprint.box, blueprint.lattice, blueprint.estimator, blueprint.is_tree)
-    if not made:
-        made.append(FILTERS[blueprint.estimator](blueprint))
-    return made[0]
+def _source(
+    blueprint: Blueprint, inputs: Mapping[int, Floats], anchor: Belief, end: int
+) -> SourceModel | None:
+    filter_ = filter_for(blueprint)
+    if blueprint.estimator != "source-aided" or not isinstance(filter_, Kalman):
+        return None
+    if isinstance(filter_, ZoomingKalman):
+        return ZoomingSource(filter_, inputs, anchor, end)
+    return SourceModel(filter_, inputs, anchor, end)
 
 
 def build_receiver(
     blueprint: Blueprint, inputs: Mapping[int, Floats], past: Past, anchor: Belief
 ) -> tuple[Decoder, Replay]:
     """`anchor` is the belief after `past`; `inputs` is filled in by the caller as they come."""
-    settings, code, filter_ = blueprint.scenario.controller, blueprint.code(), filter_for(blueprint)
-    patience = blueprint.scenario.channel.longest_delay
-    source = None
-    if blueprint.estimator == "source-aided" and isinstance(filter_, Kalman):
-        source = SourceModel(filter_, inputs, anchor, past.end)
+    settings, patience = blueprint.scenario.controller, blueprint.longest_delay
+    source = _source(blueprint, inputs, anchor, past.end)
     decoder: Decoder
-    if not blueprint.is_tree:
-        decoder = BlockDecoder(
-            code, blueprint.channel.p if blueprint.flips else None, patience, past
-        )
+    if byte_code := blueprint.byte_code():
+        decoder = ByteErasureDecoder(byte_code, blueprint.max_memory, past)
+    elif not blueprint.is_tree:
+        flip_p = blueprint.channel.p if blueprint.flips else None
+        decoder = BlockDecoder(blueprint.code(), flip_p, patience, past)
         if source:
             return decoder, SoftDecisions(source, decoder, inputs, anchor)
     elif blueprint.flips:
         effort = (settings.list_size, settings.search_budget, patience)
-        decoder = TreeSearch(code, blueprint.max_memory, blueprint.channel.p, *effort, source, past)
+        decoder = TreeSearch(
+            blueprint.code(), blueprint.max_memory, blueprint.channel.p, *effort, source, past
+        )
         if source:
             return decoder, ListOverFlips(source, decoder, inputs, anchor)
     else:
-        decoder = ErasureDecoder(code, blueprint.max_memory, past)
+        decoder = ErasureDecoder(blueprint.code(), blueprint.max_memory, past)
         if source:
             return decoder, ListOverErasures(source, decoder, inputs, anchor, settings.list_size)
-    return decoder, Replay(filter_, decoder, inputs, anchor)
+    return decoder, Replay(filter_for(blueprint), decoder, inputs, anchor)
+
+
+def build_deaf_receiver(
+    blueprint: Blueprint, inputs: Mapping[int, Floats], since: int, anchor: Belief
+) -> tuple[Decoder, Replay]:
+    """`anchor` is the belief after the step before `since`."""
+    decoder = Deaf(blueprint.byte_code() or blueprint.code(), since, blueprint.max_lag)
+    return decoder, Replay(filter_for(blueprint), decoder, inputs, anchor)

@@ -1,14 +1,17 @@
 """Which input the plant gets, and the record of that for the controller."""
 
+import heapq
 from collections import deque
 from itertools import chain, islice
 
+from common import limits
 from common.errors import Rejected
-from common.limits import MAX_BACKLOG_STEPS, MAX_REPORTED_INPUTS
 from common.planning.blueprint import Blueprint
 from common.protocol.messages import Command
 
 NO_COMMAND = -1
+Input = tuple[float, ...]
+_LONGEST_TRANSIT_STEPS = 4 * limits.MAX_DELAY_STEPS
 
 
 class Actuator:
@@ -18,50 +21,93 @@ class Actuator:
     """
 
     def __init__(self, blueprint: Blueprint) -> None:
-        self._width = blueprint.model.inputs
+        self._width, self._delay = blueprint.model.inputs, blueprint.model.input_delay
         self._horizon = blueprint.scenario.controller.horizon
+        self._has_link = blueprint.scenario.command is not None
         self._forced_ages = dict(blueprint.scenario.clock.late)
-        self._plans: dict[int, tuple[float, ...]] = {}
-        self._newest = -1
-        self._ages: deque[int] = deque(maxlen=MAX_REPORTED_INPUTS)
-        self._inputs: deque[tuple[float, ...]] = deque(maxlen=MAX_BACKLOG_STEPS)
+        self._plans: dict[int, Input] = {}
+        self._in_transit: list[tuple[int, int, Command]] = []  # a heap, by when they are due
+        self._answered = self._newest = -1
+        reported = (
+            limits.MAX_UNHEARD_STEPS if blueprint.loses_headers else limits.MAX_REPORTED_INPUTS
+        )
+        self._ages: deque[int] = deque(maxlen=reported)
+        self._zero = (0.0,) * self._width
+        self._inputs: deque[Input] = deque([self._zero] * self._delay, limits.MAX_BACKLOG_STEPS)
         self._confirmed = 0  # the controller knows the inputs before this step
 
     def has(self, step: int) -> bool:
-        return step in self._plans
+        """Whether this step's command has been made, whatever the link then does to it."""
+        return step == self._answered
+
+    def missed(self, step: int, age: int) -> bool:
+        """Whether the host, and not the emulated link, kept this step's command from it."""
+        return not self.has(step) or step in self._forced_ages if self._has_link else age != 0
 
     def take(self, command: Command, step: int) -> None:
         if command.step > step:
             raise Rejected(f"a command for step {command.step}, which is not sent yet")
-        if command.step <= self._newest:
+        if command.step <= self._answered:
             raise Rejected(f"the command for step {command.step} again")
-        if len(command.inputs) % self._width or not command.inputs:
+        if (command.due is not None) != self._has_link:
+            raise Rejected("a command that took the wrong way")
+        dues = (command.step,) if command.due is None else command.due
+        if dues and (len(command.inputs) % self._width or not command.inputs):
             raise Rejected("a command of the wrong size")
-        self._newest = command.step
-        self._confirmed = max(self._confirmed, command.step)
-        if step - command.step <= self._horizon:
-            self._plans[command.step] = command.inputs
+        if (
+            max(dues, default=0) > command.step + _LONGEST_TRANSIT_STEPS
+            or (command.known or 0) > command.step
+        ):
+            raise Rejected("a command from the future")
+        self._answered = command.step
+        for due in dues:
+            heapq.heappush(self._in_transit, (due, command.step, command))
 
-    def apply(self, step: int) -> tuple[tuple[float, ...], int]:
-        """The input for `step`, and its age."""
+    def deliver(self, step: int) -> list[Command]:
+        """Those that arrive by `step`, and that no newer one has overtaken."""
+        delivered = []
+        while self._in_transit and self._in_transit[0][0] <= step:
+            _, made, command = heapq.heappop(self._in_transit)
+            if made > self._newest:
+                self._newest = made
+                self._confirmed = max(
+                    self._confirmed, made if command.known is None else command.known
+                )
+                if step - made <= self._horizon:
+                    self._plans[made] = command.inputs
+                delivered.append(command)
+        return delivered
+
+    def input_for(self, step: int) -> tuple[Input, int]:
+        """As things stand, with its age."""
         age = self._forced_ages.get(step, step - self._newest)
         u = self._plans.get(step - age, ())[age * self._width : (age + 1) * self._width]
-        if not u or not 0 <= age <= self._horizon:
-            u, age = (0.0,) * self._width, NO_COMMAND
+        return (u, age) if u and 0 <= age <= self._horizon else (self._zero, NO_COMMAND)
+
+    def apply(self, step: int) -> tuple[Input, int]:
+        u, age = self.input_for(step)
         self._plans.pop(step - self._horizon, None)
         self._ages.append(age)
         self._inputs.append(u)
         return u, age
 
+    @property
+    def acting(self) -> Input:
+        """What moves the plant in the step just applied: with an input delay, an earlier one."""
+        return self._inputs[-1 - self._delay] if len(self._inputs) > self._delay else self._zero
+
     def report(self, step: int) -> tuple[int, ...]:
         """The ages of the inputs before `step` that the controller may not know yet."""
         return tuple(islice(reversed(self._ages), step - self._confirmed))[::-1]
 
-    def restart(self, since: int, step: int) -> tuple[float, ...] | None:
-        """For a new controller: the inputs from `since` on, or None if they are forgotten."""
-        if step - since > len(self._inputs):
-            return None
+    def restart(self, step: int) -> None:
+        """A new controller knows nothing of the last one's commands."""
         self._plans.clear()
-        self._newest, self._confirmed = step - 1, step
-        recent = list(islice(reversed(self._inputs), step - since))
-        return tuple(chain.from_iterable(reversed(recent)))
+        self._in_transit.clear()
+        self._answered, self._newest, self._confirmed = step - 1, step - 1, step
+
+    def last_inputs(self, count: int) -> Input | None:
+        """None if they are forgotten."""
+        if count > len(self._inputs):
+            return None
+        return tuple(chain.from_iterable(reversed(list(islice(reversed(self._inputs), count)))))

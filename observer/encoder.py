@@ -47,3 +47,8 @@ class Encoder:
             self._digests.popleft()
         self.base += count
         self._history &= (1 << len(self._digests) * self._code.k) - 1
+
+    def start_afresh(self) -> None:
+        """Forget every step so far, decoded or not."""
+        self._drop(len(self._digests))
+        self._digest = EMPTY_DIGEST

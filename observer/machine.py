@@ -15,6 +15,7 @@ from common.protocol.messages import (
     Coded,
     Command,
     Feedback,
+    Fresh,
     Measurement,
     Message,
     Outcome,
@@ -28,6 +29,7 @@ from common.protocol.telemetry import Telemetry
 from observer.actuator import Actuator
 from observer.encoder import Encoder
 from observer.plant import Plant
+from observer.quantizer import Quantizer
 from observer.schedule import Schedule
 
 RETRY_S = 1.0
@@ -49,7 +51,9 @@ class Observer:
         self._plant = None if blueprint.scenario.plant.external else Plant(blueprint)
         self._actuator = Actuator(blueprint)
         self._telemetry = Telemetry("observer", run)
-        self.encoder = Encoder(blueprint.code(), blueprint.max_memory if blueprint.is_tree else 1)
+        self._quantizer = Quantizer(blueprint)
+        code = blueprint.byte_code() or blueprint.code()
+        self.encoder = Encoder(code, blueprint.max_memory if blueprint.is_tree else 1)
         self.schedule = Schedule(blueprint)
         self.step = 0
         self.deadline_s = -math.inf
@@ -67,7 +71,11 @@ class Observer:
         self._feedback_step = -1
         self._epoch = 0
         self._token = ""
-        self._checkpoint: tuple[int, bytes | None] = (0, None)
+        self._checkpoint: tuple[int, bytes | None] | None = (0, None)
+        self._afresh: tuple[float, ...] | None = None  # what the controller has asked for
+        self._fresh: Fresh | None = None
+        self._feedthrough = blueprint.model.D if blueprint.model.D.any() else None
+        self._pushed, self._symbol = False, b""
 
     def tick(self, now_s: float) -> list[Message]:
         if now_s < self.deadline_s:
@@ -129,11 +137,15 @@ class Observer:
 
     def _sense(self, u: tuple[float, ...], now_s: float) -> list[Message]:
         self.progress_s = now_s
+        push = self.schedule.reach(self.step)
         if self._plant is None:
             self._frame, self._sample = None, Sample(run=self._run, step=self.step, u=u)
             return self.repeat(now_s)
         if u:
-            self._plant.advance(np.array(u))
+            self._plant.advance(np.array(self._actuator.acting))
+        self._pushed = push is not None
+        if push is not None:
+            self._plant.push(push)
         return self._send(self._plant.x.tolist(), None, now_s)
 
     def _send(self, x: list[float] | None, y: list[float] | None, now_s: float) -> list[Message]:
@@ -143,11 +155,7 @@ class Observer:
             y = self._plant.measure().tolist()
         if cause or y is None or not all(abs(value) < 1e100 for value in y):
             return self.finish("diverged", cause or "the measurement is not finite", now_s)
-        while self._acks and self._acks[0][0] <= step:
-            self.encoder.acknowledge(*heapq.heappop(self._acks)[1:])
-        bits = self.encoder.encode(
-            blueprint.lattice.quantize([y[i] for i in blueprint.form.outputs])
-        )
+        bits = self._encode(y)
         self._frame = Coded(
             run=self._run,
             step=step,
@@ -155,12 +163,37 @@ class Observer:
             applied=self._actuator.report(step),
             base=self.encoder.base,
             bits=to_bytes(bits, blueprint.n),
-            link=self.schedule.at(step),
+            link=self.schedule.link,
+            setpoint=self.schedule.setpoint,
+            fresh=self._fresh,
         )
-        self._measured = [x or [0.0] * blueprint.model.states, [*y, x is not None]]
+        self._measured = [x or [0.0] * blueprint.model.states, y, [x is not None]]
         self._sent_s, self._latency_s = now_s, -1.0
         self._set_deadline(now_s)
         return [self._frame]
+
+    def _encode(self, y: list[float]) -> int:
+        encoder, step = self.encoder, self.step
+        while self._acks and self._acks[0][0] <= step:
+            encoder.acknowledge(*heapq.heappop(self._acks)[1:])
+        if self._afresh is not None:
+            self._fresh, self._afresh = Fresh(step=step, mean=self._afresh), None
+            encoder.start_afresh()
+            self._quantizer.start_afresh(np.array(self._fresh.mean))
+        symbol = self._quantizer.quantize(y, step, self._actuator.acting)
+        if self._blueprint.flips:
+            self._symbol = symbol.to_bytes(4, "little")
+        bits = encoder.encode(symbol)
+        if self._fresh and encoder.base > self._fresh.step:
+            self._fresh = None
+        return bits
+
+    def _fed_through(self, y: Sequence[float], sign: int) -> list[float]:
+        """y ± D u. The symbols are of y without it, and the record is of y with it."""
+        if self._feedthrough is None:
+            return list(y)
+        total: list[float] = (y + sign * self._feedthrough.dot(self._actuator.acting)).tolist()
+        return total
 
     def _set_deadline(self, now_s: float) -> None:
         if self.paused_s is not None:
@@ -172,22 +205,39 @@ class Observer:
 
     def _out_of_range(self, x: Sequence[float]) -> str | None:
         for i, (value, limit) in enumerate(zip(x, self._state_limit, strict=False)):
-            if math.isnan(value):
-                return f"x{i + 1} is not a number"
-            if abs(value) > limit:
-                given = limit in (self._blueprint.scenario.plant.state_limit or ())
-                why = "plant.state_limit" if given else "the limit of floating-point resolution"
-                return f"|x{i + 1}| passed {limit:.3g}, {why}"
+            if not abs(value) <= limit:
+                plant = self._blueprint.scenario.plant
+                if math.isnan(value):
+                    return f"{plant.state_names[i]} is not a number"
+                given = ", plant.state_limit" * (limit in (plant.state_limit or ()))
+                return f"the plant was lost: |{plant.state_names[i]}| passed {limit:.3g}{given}"
         return None
 
     def _answered(self) -> bool:
         return self._actuator.has(self.step) and not self._awaits_feedback
 
     def _end_step(self, now_s: float) -> list[Message]:
-        u, age = self._actuator.apply(self.step)
-        x, y = self._measured
-        row = [*x, *u, *y, self.encoder.memory, age, self._latency_s]
-        rows = self._telemetry.add(self.step, row)
+        actuator, quantizer = self._actuator, self._quantizer
+        self._deliver()
+        u, age = actuator.apply(self.step)
+        x, y, has_state = self._measured
+        row = [
+            *x,
+            *u,
+            *self._fed_through(y, +1),
+            *has_state,
+            self.encoder.memory,
+            age,
+            self._latency_s,
+        ]
+        extra = [
+            *actuator.acting,
+            quantizer.level,
+            quantizer.escaped,
+            actuator.missed(self.step, age),
+            self._pushed,
+        ]
+        rows = self._telemetry.add(self.step, row, extra, self._symbol)
         self.step += 1
         self._awaits_feedback = False
         if self.step == self._blueprint.scenario.steps:
@@ -200,19 +250,27 @@ class Observer:
     def _take_command(self, command: Command, now_s: float) -> list[Message]:
         if command.epoch != self._epoch:
             raise Rejected("a command of an earlier controller")
+        if command.afresh is not None and len(command.afresh) != self._blueprint.model.states:
+            raise Rejected("a fresh start of the wrong size")
         self._actuator.take(command, self.step - (self._frame is None))
         if command.lost is not None:
             return self.finish("diverged", command.lost, now_s)
-        if command.checkpoint is not None:
-            self._checkpoint = (command.step, command.checkpoint)
+        self._deliver()
         if command.step < self.step:
             return []
         self._latency_s = now_s - self._sent_s
         self._awaits_feedback = command.ack_sent and self._feedback_step < self.step
         if self._plant is not None:
             return []
-        u = command.inputs[: self._blueprint.model.inputs]
-        return [Actuate(run=self._run, step=self.step, u=u)]
+        return [Actuate(run=self._run, step=self.step, u=self._actuator.input_for(self.step)[0])]
+
+    def _deliver(self) -> None:
+        for command in self._actuator.deliver(self.step):
+            if command.checkpoint is not None:
+                known = command.step if command.known is None else command.known
+                self._checkpoint = (known, command.checkpoint)
+            if command.afresh is not None:
+                self._afresh, self._checkpoint = command.afresh, None
 
     def _take_feedback(self, feedback: Feedback) -> list[Message]:
         if feedback.step > self.step or feedback.upto > feedback.step + 1:
@@ -238,16 +296,18 @@ class Observer:
         due_s = self._origin_s + self.step * self._blueprint.period_s
         if (self.paused_s or now_s) > due_s + self._blueprint.period_s / 2:
             self._origin_s += (self.paused_s or now_s) - due_s
-        return self._send(x, list(measurement.y), now_s)
+        return self._send(x, self._fed_through(measurement.y, -1), now_s)
 
     def _resume(self, rejoin: Rejoin, now_s: float) -> list[Message]:
         """Hand a restarted controller what the last one left with us."""
         if rejoin.token == self._token:
             raise Rejected("the same request to rejoin again")
-        since, checkpoint = self._checkpoint
-        inputs = self._actuator.restart(since, self.step)
-        if inputs is None:
-            return self.finish("diverged", "the controller was away too long to rejoin", now_s)
+        since, checkpoint = self._checkpoint or (0, None)
+        inputs = self._actuator.last_inputs(self.step - since) if self._checkpoint else None
+        afresh = inputs is None
+        if inputs is None:  # it was away too long, and gets only what is yet to act on the plant
+            inputs = self._actuator.last_inputs(self._blueprint.model.input_delay + 1) or ()
+        self._actuator.restart(self.step)
         self._token, self._awaits_feedback = rejoin.token, False
         self._epoch += 1
         resume = Resume(
@@ -255,14 +315,15 @@ class Observer:
             token=rejoin.token,
             epoch=self._epoch,
             step=self.step,
-            checkpoint=checkpoint,
+            checkpoint=None if afresh else checkpoint,
             inputs=inputs,
+            afresh=afresh,
         )
         return [resume, *self.repeat(now_s)]
 
     def _obey(self, request: Request, now_s: float) -> list[Message]:
         if request.action not in ("pause", "resume"):
-            step = self.step + (self._frame is not None)
+            step = self.step + (self._started_s is not None)
             self._telemetry.changes.append(self.schedule.request(request, step))
         elif self._started_s is None:
             raise Rejected("a pause before the first step")

@@ -22,6 +22,7 @@ class ObserverNode(Node):
             self._needed += ("monitor",)
         self._episode = -1
         self._requests: deque[str] = deque([""], maxlen=64)
+        self._refused, self._refusal = "", ""
         self._ended_s = 0.0
         self._announce()
 
@@ -69,7 +70,10 @@ class ObserverNode(Node):
             "step": self.machine.step,
             "outcome": self.outcome,
             "link": self.machine.schedule.link,
+            "setpoint": self.machine.schedule.setpoint,
             "request": self._requests[-1],
+            "refused": self._refused,
+            "refusal": self._refusal,
         }
 
     def _flush(self) -> list[Message]:
@@ -93,7 +97,12 @@ class ObserverNode(Node):
             self._restart = True
             out = self._follow(self.machine.finish("stopped", "restarted on request", now_s), now_s)
         else:
-            out = self.machine.receive(message, now_s)
+            try:
+                out = self.machine.receive(message, now_s)
+            except Rejected as reason:  # whoever asked is told why
+                self._refused, self._refusal = message.id, str(reason)[:300]
+                self.reject(str(reason), now_s)
+                return [self.hello(now_s)]
             if self.state in ("running", "paused"):
                 self.state = "running" if self.machine.paused_s is None else "paused"
         self._requests.append(message.id)

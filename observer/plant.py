@@ -36,13 +36,16 @@ class Plant:
 
     def advance(self, u: Floats) -> None:
         if self._custom is None:
-            moved = times(self._model.A, self.x) + times(self._model.B, u)
+            moved = self._model.move(self.x, u)
         else:
             moved = self._call("advance", self._model.states, self.x, u)
         self.x = moved + self._w[self._step % _BLOCK_STEPS]
         self._step += 1
         if self._step % _BLOCK_STEPS == 0:
             self._draw()
+
+    def push(self, jump: Floats) -> None:
+        self.x = self.x + jump
 
     def _call(self, method: str, size: int, *arguments: Floats) -> Floats:
         with users_code("plant"):

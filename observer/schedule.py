@@ -1,46 +1,66 @@
-"""Changes to the link, scheduled or live. Only the observer knows the step, so it keeps them."""
+"""Changes, scheduled or live. Only the observer knows the step, so it keeps them."""
 
 from collections import deque
+from typing import Any
 
-from common.errors import Rejected
+import numpy as np
+from pydantic import ValidationError
+
+from common.arrays import Floats
+from common.errors import InputError, Rejected
 from common.limits import MAX_SCHEDULE_ENTRIES, MAX_STEP
-from common.planning.blueprint import Blueprint, adjustable
+from common.planning.blueprint import Blueprint
+from common.planning.checks import check_change
 from common.protocol.messages import LinkState, Request
 from common.scenario.schema import Change
 
 
 class Schedule:
     def __init__(self, blueprint: Blueprint) -> None:
-        self._adjustable = adjustable(blueprint.scenario)
+        self._blueprint = blueprint
         self._planned = deque(sorted(blueprint.scenario.changes, key=lambda change: change.step))
         self._live: deque[Change] = deque()
         self._room = MAX_SCHEDULE_ENTRIES - len(self._planned)
         self.link: LinkState | None = None
+        self.setpoint: tuple[float, ...] | None = None  # once it differs from the scenario's
 
     def request(self, request: Request, step: int) -> Change:
         """Turn a user's request into a change at `step`."""
         if not self._room:
             raise Rejected(f"more than {MAX_SCHEDULE_ENTRIES} changes in one run")
-        if request.action == "p":
-            if request.value > 1 or not self._adjustable:
-                raise Rejected("a loss rate that this channel cannot take")
-            change = Change(step=step, p=request.value)
-        elif request.action == "outage":
-            change = Change(step=step, outage=int(request.value))
-        else:
-            change = Change(step=step, acks=bool(request.value))
+        values: dict[str, Any] = {
+            **dict.fromkeys(("outage", "command_outage"), int(request.value)),
+            **dict.fromkeys(("setpoint", "push"), request.vector),
+            "acks": bool(request.value),
+        }
+        try:
+            change = Change(
+                step=step, **{request.action: values.get(request.action, request.value)}
+            )
+            check_change(self._blueprint.scenario, self._blueprint.model, change, "")
+        except ValidationError:
+            raise Rejected(f"{request.action}: the value is out of range") from None
+        except InputError as error:
+            raise Rejected(str(error)) from None
         self._room -= 1
         self._live.append(change)
         return change
 
-    def at(self, step: int) -> LinkState | None:
+    def reach(self, step: int) -> Floats | None:
+        """Make the changes up to `step`. Gives the jump of the state, if it is pushed."""
+        push = None
         for queue in (self._planned, self._live):
             while queue and queue[0].step <= step:
-                change, link = queue.popleft(), self.link or LinkState()
-                until = link.outage_until if change.outage is None else step + change.outage
-                self.link = LinkState(
-                    p=link.p if change.p is None else change.p,
-                    outage_until=min(until, MAX_STEP),
-                    acks=link.acks if change.acks is None else change.acks,
-                )
-        return self.link
+                change = queue.popleft()
+                self._change_link(change, step)
+                self.setpoint = change.setpoint or self.setpoint
+                if change.push:
+                    push = np.array(change.push) + (0.0 if push is None else push)
+        return push
+
+    def _change_link(self, change: Change, step: int) -> None:
+        given = change.model_dump(include={"p", "acks", "command_loss"}, exclude_none=True)
+        for name in ("outage", "command_outage"):
+            if (steps := getattr(change, name)) is not None:
+                given[f"{name}_until"] = min(step + steps, MAX_STEP)
+        self.link = (self.link or LinkState()).model_copy(update=given)

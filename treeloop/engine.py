@@ -7,7 +7,8 @@ from time import perf_counter
 from channel.machine import Channel
 from common.errors import InputError
 from common.planning.blueprint import Blueprint, code_seed, resolve
-from common.protocol.messages import Ack, Coded, Message, Outcome, Received, Rows
+from common.planning.trace_replay import Replay
+from common.protocol.messages import Ack, Coded, Message, Order, Outcome, Received, Rows
 from common.scenario.schema import Scenario
 from controller.machine import Controller
 from observer.machine import Observer
@@ -17,18 +18,32 @@ from treeloop.records.scores import Scores
 _RUN = "simulated"
 
 
-def playable(scenario: Scenario) -> Blueprint:
+def playable(scenario: Scenario, whole_trace: bool = False) -> Blueprint:
     """The scenario as it is simulated: in lockstep, whatever its own clock."""
     if scenario.plant.external:
         raise InputError("plant.external: an outside device needs a live loop. Use `treeloop run`")
-    if not scenario.steps:
+    if not (scenario.steps or whole_trace):
         raise InputError("steps: a simulation must end. Give a number above 0")
     clock = scenario.clock.model_copy(update={"mode": "lockstep"})
     blueprint = resolve(scenario.model_copy(update={"clock": clock}))
+    if whole_trace:
+        blueprint = resolve(
+            blueprint.scenario.model_copy(update={"steps": _trace_steps(blueprint)})
+        )
     if any(part.class_name for part in scenario.parts):
         for machine in (Observer, Channel, Controller):
             machine(blueprint, _RUN)  # a class that cannot be built fails before a file is written
     return blueprint
+
+
+def _trace_steps(blueprint: Blueprint) -> int:
+    """Until the longer of its logs has passed."""
+    traces = [
+        each for each in (blueprint.forward, blueprint.backward) if each and each.settings.losses
+    ]
+    if not traces:
+        raise InputError("--whole-trace: this scenario replays no log. Give a channel.file")
+    return max(Replay(direction).steps for direction in traces)
 
 
 def play(
@@ -40,6 +55,7 @@ def play(
     receivers: dict[type[Message], Channel | Controller] = {
         Coded: channel,
         Ack: channel,
+        Order: channel,
         Received: controller,
     }
     started_s = perf_counter()

@@ -58,10 +58,10 @@ def from_system(system: Any, dt: float | None = None, **tables: Any) -> Scenario
         system = system.to_ss()
     if not all(hasattr(system, name) for name in "ABCD"):
         raise InputError(f"from_system: expected a state-space system, got {type(system).__name__}")
-    if np.any(system.D):
-        raise InputError("from_system: D must be zero, since y is measured before u is chosen")
     own = getattr(system, "dt", None)
     plant: dict[str, Any] = {"A": system.A, "B": system.B, "C": system.C, "continuous": not own}
+    if np.any(system.D):
+        plant["D"] = system.D
     if own and own is not True:
         if dt is not None and dt != own:
             raise InputError(f"from_system: the system is sampled at {own}, so dt cannot be {dt}")

@@ -30,12 +30,14 @@ def simulate(
     runs: int = 1,
     out: str | Path | None = None,
     workers: int | None = None,
+    whole_trace: bool = False,
 ) -> Result:
     """Run the loop in lockstep. Each of several `runs` draws new noise and a new code.
 
     Files are written only if `out` names a folder. A plant that diverges is a result, not an error.
+    With `whole_trace`, a run lasts as long as its measured log.
     """
-    blueprint = playable(load(scenario, overrides, steps=steps, seed=seed))
+    blueprint = playable(load(scenario, overrides, steps=steps, seed=seed), whole_trace)
     place = None if out is None else Path(out)
     if place:
         check_free(place)
@@ -56,7 +58,7 @@ def simulate(
 
 def warn_of_narrow_bins(blueprint: Blueprint) -> None:
     """Easy to do by accident: by raising the noise of a scenario that was saved with its widths."""
-    if blueprint.is_tree and not blueprint.unambiguous:
+    if blueprint.is_tree and not (blueprint.unambiguous or blueprint.tracker):
         logging.getLogger("treeloop").warning(
             "quantizer.bin_width is narrower than the noise bounds need, so a bin can be mistaken "
             "for good. `--set quantizer=auto` derives it again"

@@ -7,7 +7,7 @@ from channel.models.custom import CustomChannel
 from channel.models.gilbert_elliott import GilbertElliott
 from channel.models.memoryless import BitFlips, PacketErasures
 from channel.models.trace import TraceReplay
-from common.planning.blueprint import Blueprint
+from common.planning.channel_law import Direction
 
 
 class ChannelModel(Protocol):
@@ -15,7 +15,7 @@ class ChannelModel(Protocol):
         """Masks of the erased and the flipped bits. `p` replaces the scenario's loss rate."""
 
 
-MODELS: dict[str, Callable[[Blueprint], ChannelModel]] = {
+MODELS: dict[str, Callable[[Direction, int], ChannelModel]] = {
     "perfect": PacketErasures,
     "bec": PacketErasures,
     "packet": PacketErasures,
@@ -25,6 +25,6 @@ MODELS: dict[str, Callable[[Blueprint], ChannelModel]] = {
 }
 
 
-def build_model(blueprint: Blueprint) -> ChannelModel:
-    settings = blueprint.scenario.channel
-    return (CustomChannel if settings.class_name else MODELS[settings.kind])(blueprint)
+def build_model(direction: Direction, seed: int) -> ChannelModel:
+    settings = direction.settings
+    return (CustomChannel if settings.class_name else MODELS[settings.kind])(direction, seed)

@@ -4,16 +4,16 @@ import numpy as np
 
 from common.arrays import pack_bits, unpack_bits
 from common.errors import RunError
-from common.planning.blueprint import Blueprint
+from common.planning.channel_law import Direction
 from common.scenario.plugins import instantiate, users_code
 from common.streams import derive_seed
 
 
 class CustomChannel:
-    def __init__(self, blueprint: Blueprint) -> None:
-        self._model = instantiate("channel", blueprint.scenario.channel, ("transmit",))
-        self._n, self._may_flip = blueprint.n, blueprint.flips
-        self._seed = derive_seed(blueprint.seed, "channel")
+    def __init__(self, direction: Direction, seed: int) -> None:
+        self._model = instantiate("channel", direction.settings, ("transmit",))
+        self._n, self._may_flip = direction.n, direction.twin.kind == "flip"
+        self._seed = derive_seed(seed, "channel")
 
     def damage(self, step: int, bits: int, p: float | None) -> tuple[int, int]:
         sent = unpack_bits(bits, self._n).astype(np.int8)

@@ -3,16 +3,15 @@
 import numpy as np
 
 from channel.models.packets import Packets
-from common.planning.blueprint import Blueprint
-from common.planning.channel_law import bursts_of
+from common.planning.channel_law import Direction, bursts_of
 from common.streams import Stream
 
 
 class GilbertElliott:
-    def __init__(self, blueprint: Blueprint) -> None:
-        self._chain = bursts_of(blueprint.scenario.channel)
-        self._packets = Packets(blueprint)
-        self._draws = Stream(blueprint.seed, "channel", 2 * self._packets.count)
+    def __init__(self, direction: Direction, seed: int) -> None:
+        self._chain = bursts_of(direction.settings)
+        self._packets = Packets(direction)
+        self._draws = Stream(seed, direction.title, 2 * self._packets.count)
         self._bad: bool | None = None
 
     def damage(self, step: int, bits: int, p: float | None) -> tuple[int, int]:

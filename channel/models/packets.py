@@ -4,12 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.arrays import pack_bits
-from common.planning.blueprint import Blueprint
+from common.planning.channel_law import Direction
 
 
 class Packets:
-    def __init__(self, blueprint: Blueprint) -> None:
-        self._of_bit = np.arange(blueprint.n) // blueprint.channel.packet_bits
+    def __init__(self, direction: Direction) -> None:
+        self._of_bit = np.arange(direction.n) // direction.twin.packet_bits
         self.count = int(self._of_bit[-1]) + 1
 
     def mask(self, lost: NDArray[np.bool_]) -> int:

@@ -1,20 +1,26 @@
-"""Replays a measured loss pattern, one entry per packet, starting over at its end."""
-
-import numpy as np
+"""Replays a measured log: its losses and, with `timing`, its delays."""
 
 from channel.models.packets import Packets
-from common.files.traces.pattern import unpack_losses
-from common.planning.blueprint import Blueprint
+from common.planning.channel_law import Direction
+from common.planning.trace_replay import Replay
+
+_BLOCK_STEPS = 64
 
 
 class TraceReplay:
-    def __init__(self, blueprint: Blueprint) -> None:
-        settings = blueprint.scenario.channel
-        self._lost = unpack_losses(settings.losses or "")
-        self._start = settings.start or 0
-        self._packets = Packets(blueprint)
+    def __init__(self, direction: Direction, seed: int) -> None:
+        self._replay, self._packets = Replay(direction), Packets(direction)
+        self._first, self._fates = 0, self._replay.fates(0, _BLOCK_STEPS)
 
     def damage(self, step: int, bits: int, p: float | None) -> tuple[int, int]:
-        count = self._packets.count
-        first = (self._start + step * count) % len(self._lost)
-        return self._packets.mask(self._lost.take(first + np.arange(count), mode="wrap")), 0
+        row = self._row(step)
+        return self._packets.mask(self._fates[0][row]), 0
+
+    def lateness(self, step: int) -> int:
+        row = self._row(step)
+        return int(self._fates[1][row])
+
+    def _row(self, step: int) -> int:
+        if not 0 <= step - self._first < _BLOCK_STEPS:
+            self._first, self._fates = step, self._replay.fates(step, _BLOCK_STEPS)
+        return step - self._first

@@ -1,9 +1,7 @@
 """Matrices as people have them: arrays, MATLAB strings, numbers, and files."""
 
-import io
 import logging
 import re
-import zipfile
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +11,7 @@ from common.arrays import Floats
 from common.errors import InputError
 from common.files.tables import NO_VALUE, parse_number, rows_of
 from common.files.text import decode_text, excerpt, read_bytes
+from common.files.workspaces import Workspace, read_workspace
 from common.limits import MAX_MATRIX_FILE_BYTES, MAX_STATES
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -89,47 +88,40 @@ def _from_file(path: Path, variable: str | None, names: tuple[str, ...]) -> obje
     suffix = path.suffix.lower()
     if suffix not in (".mat", ".npz", ".npy"):
         return _from_table(decode_text(data), path.name)
-    try:
-        arrays = _from_mat(data) if suffix == ".mat" else _from_numpy(data)
-    except NotImplementedError:
-        raise InputError(f"{path.name} is in MATLAB's v7.3 format. Save it with -v7") from None
-    except Exception as error:  # the loaders have no common error for a damaged file
-        raise InputError(f"{path.name} is not a readable {suffix} file ({error})") from None
+    arrays = read_workspace(path.name, data)
     only = set(arrays) - set("ABCDFGHKQR") if len(arrays) == 1 else set()
-    for name in [variable] if variable else [*names, *only]:
-        if name in arrays:
-            array = np.asarray(arrays[name])
-            if array.dtype.names:
-                raise InputError(
-                    f"{name} in {path.name} is a struct. Save its matrices on their own"
-                )
-            # MATLAB has no flat lists, so its single rows stand in for them.
-            return array[0] if suffix == ".mat" and array.shape[:1] == (1,) else array
+    for name in _candidates(arrays, variable, (*names, *only)):
+        array = arrays[name]
+        # MATLAB has no flat lists, so its single rows stand in for them.
+        return array[0] if suffix == ".mat" and array.shape[:1] == (1,) else array
+    held = excerpt(", ".join(arrays) or "none", 200)[1:-1]
     raise InputError(
-        f"{path.name} has no matrix {variable or names[0]}; it holds {', '.join(arrays) or 'none'}."
-        f' Name one as "{path.name}:NAME"'
+        f"{path.name} has no matrix {variable or names[0]}; it holds {held}. "
+        f'Name one as "{path.name}:NAME". A MATLAB object such as ss cannot be read: save its '
+        "matrices, as from ssdata"
     )
 
 
-def _from_mat(data: bytes) -> dict[str, Any]:
-    from scipy.io import loadmat, whosmat
-
-    small = [
-        name for name, shape, _ in whosmat(io.BytesIO(data)) if np.prod(shape, dtype=float) < 1e6
-    ]
-    loaded = loadmat(io.BytesIO(data), variable_names=small) if small else {}
-    return {
-        name: loaded[name].toarray() if hasattr(loaded[name], "toarray") else loaded[name]
-        for name in small
-    }
+def _candidates(arrays: Workspace, variable: str | None, names: tuple[str, ...]) -> list[str]:
+    """The named array, or the key's own name: in the named struct, on top, or in the only one."""
+    if variable:
+        wanted = [variable, *(f"{variable}.{name}" for name in (*names, names[0].lower()))]
+    else:
+        fields = [name for name in arrays if name.rpartition(".")[2] in names]
+        wanted = [*names, *fields[: len(fields) == 1]]
+    return [name for name in wanted if name in arrays]
 
 
-def _from_numpy(data: bytes) -> dict[str, Any]:
-    if not zipfile.is_zipfile(io.BytesIO(data)):
-        return {"array": np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)}
-    with np.load(io.BytesIO(data), allow_pickle=False) as archive:
-        names = [item.filename for item in archive.zip.infolist() if item.file_size < 2**20]
-        return {name.removesuffix(".npy"): archive[name] for name in names}
+def neighbours(value: object, names: tuple[str, ...], folder: Path) -> tuple[str, Workspace]:
+    """If a matrix came from a workspace: the file's name, and the arrays that lie beside it."""
+    file = _FILE.fullmatch(value.strip()) if isinstance(value, str) else None
+    if not file or Path(file[1]).suffix.lower() not in (".mat", ".npz"):
+        return "", {}
+    path = folder / file[1]
+    arrays = read_workspace(path.name, read_bytes(path, MAX_MATRIX_FILE_BYTES))
+    struct = "".join(_candidates(arrays, file[2], names)[:1]).rpartition(".")[0]
+    parts = ((*name.rpartition("."), array) for name, array in arrays.items())
+    return path.name, {name: array for parent, _, name, array in parts if parent == struct}
 
 
 def _from_table(text: str, name: str) -> object:

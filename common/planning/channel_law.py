@@ -1,12 +1,12 @@
 """The statistics of a scenario's channel, as the channel, the decoder and the theory see them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from common.coding.exponents import Memoryless
-from common.errors import InputError
+from common.errors import InputError, blaming
 from common.files.traces.pattern import unpack_losses
-from common.scenario.schema import CHANNEL_KEYS, ChannelSettings
-from common.scenario.validation import blaming
+from common.scenario.schema import CHANNEL_KEYS, ChannelSettings, CommandSettings, Scenario
 
 _UNSET = ChannelSettings()
 _DEFAULT_P = {"bec": 0.3, "bsc": 0.02, "packet": 0.1}
@@ -95,3 +95,61 @@ def memoryless_twin(channel: ChannelSettings, n: int) -> Memoryless:
     """The channel without memory that has the same mean loss."""
     kind = "flip" if channel.kind == "bsc" else "erasure"
     return Memoryless(kind, mean_loss(channel), packet_bits(channel, n))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """The link that carries the measurements, or the one that carries the commands."""
+
+    title: str  # its section of the scenario, and the name of its random stream
+    settings: ChannelSettings
+    n: int  # a command counts as one bit, since it arrives whole or not at all
+    dt: float
+    delay_share: float  # how much of a log's delays falls on this direction
+
+    @cached_property
+    def twin(self) -> Memoryless:
+        return memoryless_twin(self.settings, self.n)
+
+    @property
+    def packets(self) -> int:
+        """In one step."""
+        return -(-self.n // packet_bits(self.settings, self.n))
+
+
+def forward_direction(scenario: Scenario, n: int) -> Direction:
+    share = _delay_share(scenario, scenario.channel.round_trip)
+    return Direction("channel", scenario.channel, n, scenario.plant.dt, share)
+
+
+def command_direction(scenario: Scenario) -> Direction | None:
+    """None where commands go straight to the actuator."""
+    command = scenario.command
+    if command is None:
+        return None
+    settings, share = _as_channel(command), _delay_share(scenario, command.round_trip)
+    try:
+        mean_loss(settings)
+    except InputError as error:
+        text = str(error).replace("channel.p", "command.loss").replace("channel.", "command.")
+        raise InputError(text) from None
+    return Direction("command", settings, 1, scenario.plant.dt, share)
+
+
+def _delay_share(scenario: Scenario, round_trip: bool | None) -> float:
+    """A round trip delays the loop once: it is halved if both directions replay delays."""
+    both = scenario.channel.delays and scenario.command and scenario.command.delays
+    return 0.5 if both and round_trip else 1.0
+
+
+def _as_channel(command: CommandSettings) -> ChannelSettings:
+    shared = {key: value for key, value in command if key != "loss"}
+    if command.losses is not None:
+        if command.loss or command.burst:
+            raise InputError("command.file: give either a trace, or loss and burst")
+        return ChannelSettings(kind="trace", **shared)
+    for key, kinds in CHANNEL_KEYS.items():
+        if kinds == ("trace",) and shared[key] != getattr(_UNSET, key):
+            raise InputError(f"command.{key}: belongs to a trace. Give command.file, or remove it")
+    kind = "packet" if command.burst is None else "gilbert-elliott"
+    return ChannelSettings(kind=kind, p=command.loss, **shared)  # type: ignore[arg-type]

@@ -37,7 +37,7 @@ class FormSizer:
     def __init__(self, model: LinearModel, form: CanonicalForm) -> None:
         self.form = form
         self.box = box = BoxDynamics.of(model, form)
-        self._noise = model.measurement.bound[list(form.outputs)]
+        self._noise = model.sensor_bound[list(form.outputs)]
         carried, entering = box.moved @ box.kept, box.moved @ box.measured
         self.settles = spectral_radius(carried) < 1
         if not self.settles:

@@ -9,20 +9,19 @@ They are bounded by a ball, because a box around a rotating mode would grow with
 A *size* is therefore a vector of half-widths, one per chain state, then that ball's radius.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations, permutations
 
 import numpy as np
-from scipy.linalg import matrix_balance, null_space, solve_discrete_lyapunov
+from scipy.linalg import solve_discrete_lyapunov
 
 from common.arrays import Floats, spectral_radius
 from common.errors import InputError
 from common.plant.model import LinearModel
+from common.plant.modes import STABLE_RADIUS, balance, check_observable, complement, grow_chains
 
-STABLE_RADIUS = 1 - 1e-9
 MAX_CONDITION = 1e9
-_DEPENDENT = 1e-11
 _MOST_ORDERS = 64
 
 
@@ -84,43 +83,10 @@ class BoxDynamics:
         )
 
 
-def grow_chains(A: Floats, C: Floats, order: Sequence[int]) -> tuple[Floats, dict[int, int]]:
-    """An orthonormal basis of what the outputs show, and the length of each one's chain."""
-    basis = np.empty((0, len(A)))
-    lengths = dict.fromkeys(order, 0)
-    tips = {i: C[i] / np.abs(C[i]).max() for i in order if C[i].any()}
-    scaled = A / max(float(np.linalg.norm(A, 2)), 1e-300)
-    while tips:
-        for i, row in list(tips.items()):
-            for _ in range(2):
-                row = row - (basis @ row) @ basis
-            norm = np.linalg.norm(row)
-            if norm < _DEPENDENT or len(basis) == len(A):
-                del tips[i]
-                continue
-            basis = np.vstack([basis, row / norm])
-            lengths[i] += 1
-            tips[i] = basis[-1] @ scaled
-    return basis, lengths
-
-
-def hidden_radius(A: Floats, C: Floats) -> float:
-    """The largest magnitude among the modes of A that C does not show."""
-    balanced, scale = _balance(A)
-    basis, _ = grow_chains(balanced, C * scale, range(len(C)))
-    hidden = _complement(basis)
-    return spectral_radius(hidden @ balanced @ hidden.T)
-
-
 def candidate_forms(model: LinearModel) -> list[CanonicalForm]:
     """The well-conditioned forms that bound every mode, over choices and orders of outputs."""
-    radius = hidden_radius(model.A, model.C)
-    if radius >= STABLE_RADIUS:
-        raise InputError(
-            f"plant.C: an unstable mode (|λ| = {radius:.4g}) cannot be observed. "
-            "Add an output that shows it"
-        )
-    A, scale = _balance(model.A)
+    check_observable(model)
+    A, scale = balance(model.A)
     C = model.C * scale
     forms: dict[tuple[tuple[int, int], ...], CanonicalForm | None] = {}
     for order in _orders(model.outputs):
@@ -138,7 +104,7 @@ def candidate_forms(model: LinearModel) -> list[CanonicalForm]:
         raise InputError(
             f"plant.A: the plant is too ill-conditioned: its canonical form has condition number "
             f"{least:.1e}, above {MAX_CONDITION:.0e}. Measure more outputs, sample more slowly, "
-            "or drop barely visible modes from the model"
+            'or use quantizer.kind = "zooming" and a Kalman estimator, which need no such form'
         )
     return usable
 
@@ -153,18 +119,6 @@ def _orders(outputs: int) -> Iterator[tuple[int, ...]]:
         for count in (1, 2):
             yield from list(combinations(everything, count))[:_MOST_ORDERS]
     yield ()  # no chain at all: a stable plant can be followed in open loop, on one bit
-
-
-def _balance(A: Floats) -> tuple[Floats, Floats]:
-    """Rescale the states, so that a choice of units does not pass for ill conditioning."""
-    with np.errstate(all="ignore"):
-        balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
-    return balanced, scale
-
-
-def _complement(basis: Floats) -> Floats:
-    rows: Floats = null_space(basis).T if len(basis) else np.eye(basis.shape[1])
-    return rows
 
 
 def _form(
@@ -187,7 +141,7 @@ def _form(
             for j in reversed(range(n))
         ]
         rows.append(np.linalg.solve(np.array(columns).T, basis))
-    hidden = _complement(basis)
+    hidden = complement(basis)
     if len(hidden):
         rest = hidden @ A @ hidden.T
         radius = spectral_radius(rest)

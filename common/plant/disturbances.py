@@ -20,7 +20,7 @@ def initial_state(model: LinearModel, uniforms: Uniforms, seed: int) -> Floats:
 def noise_of_runs(
     model: LinearModel, uniforms: Uniforms, seeds: Sequence[int], first: int, steps: int
 ) -> tuple[Floats, Floats]:
-    """G w and v, by run, step and component."""
+    """G w and N v, by run, step and component."""
 
     def draw(stream: str, law: Noise) -> Floats:
         width = len(law.bound)
@@ -29,12 +29,15 @@ def noise_of_runs(
     w = draw("process", model.process)
     if not np.array_equal(model.G, np.eye(model.states)):
         w = times(model.G, w[:, :, None, :])
-    return np.ascontiguousarray(w), draw("sensor", model.measurement)
+    v = draw("sensor", model.measurement)
+    if not np.array_equal(model.N, np.eye(model.outputs)):
+        v = times(model.N, v[:, :, None, :])
+    return np.ascontiguousarray(w), np.ascontiguousarray(v)
 
 
 def noise(
     model: LinearModel, uniforms: Uniforms, seed: int, first: int, steps: int
 ) -> tuple[Floats, Floats]:
-    """G w and v of one run, by step and component."""
+    """G w and N v of one run, by step and component."""
     w, v = noise_of_runs(model, uniforms, [seed], first, steps)
     return w[0], v[0]

@@ -1,15 +1,19 @@
-"""The discrete linear model x⁺ = A x + B u + G w, y = C x + v, in the user's coordinates."""
+"""The discrete linear model x⁺ = A x + B u + G w, y = C x + D u + N v, in the user's coordinates.
 
+w and v have independent components. The u of these equations is the one that left the actuator
+`input_delay` steps earlier. D u is known, so it is taken out of y before anything else sees it.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import expm
 
-from common.arrays import Floats
+from common.arrays import Floats, times
 from common.errors import InputError
-from common.limits import MAX_OUTPUTS
-from common.plant.noise import Noise, per_component
+from common.plant.noise import Noise, mixing, per_component
 from common.scenario.schema import PlantSettings
 
 
@@ -18,12 +22,15 @@ class LinearModel:
     A: Floats
     B: Floats
     C: Floats
+    D: Floats
     G: Floats
+    N: Floats
     process: Noise
     measurement: Noise
     x0: Floats
     initial: Noise
     input_limit: Floats | None
+    input_delay: int
 
     @property
     def states(self) -> int:
@@ -37,6 +44,26 @@ class LinearModel:
     def outputs(self) -> int:
         return len(self.C)
 
+    @property
+    def bounded(self) -> bool:
+        return self.process.bounded and self.measurement.bounded
+
+    @cached_property
+    def sensor_bound(self) -> Floats:
+        return np.abs(self.N) @ self.measurement.bound
+
+    @cached_property
+    def sensor_covariance(self) -> Floats:
+        return (self.N * self.measurement.variance) @ self.N.T
+
+    def quantized_covariance(self, sent: Sequence[int], bin_width: Floats) -> Floats:
+        """Of the noise in the outputs that are sent, with δ²/12 for their bins."""
+        return self.sensor_covariance[np.ix_(sent, sent)] + np.diag(bin_width**2 / 12)
+
+    def move(self, x: Floats, u: Floats) -> Floats:
+        """A x + B u, rounded in the order that the kernel repeats."""
+        return times(self.A, x) + times(self.B, u)
+
     @cached_property
     def process_covariance(self) -> Floats:
         """With a floor for rounding errors, which also reach the modes that the noise misses."""
@@ -49,40 +76,35 @@ class LinearModel:
 
 def build_model(plant: PlantSettings) -> LinearModel:
     A, B, C = np.array(plant.A), np.array(plant.B), np.array(plant.C)
-    m = len(A)
+    m, r = B.shape
     G = np.eye(m) if plant.noise_matrix is None else np.array(plant.noise_matrix)
-    if A.shape != (m, m):
-        raise InputError(f"plant.A: is {_shape(A)}. It must be square, with a row per state")
-    for key, matrix in (("B", B), ("noise_matrix", G)):
-        if len(matrix) != m:
-            raise InputError(f"plant.{key}: is {_shape(matrix)}. It needs {m} rows, as A has")
-    if C.shape[1] != m:
-        raise InputError(f"plant.C: is {_shape(C)}. It needs {m} columns, as A has")
-    if len(C) > MAX_OUTPUTS:
-        raise InputError(f"plant.C: has {len(C)} outputs. The limit is {MAX_OUTPUTS}")
-    for key in ("stick_angle", "cart_velocity"):
-        if (getattr(plant, key) or 0) > m:
-            raise InputError(f"plant.{key}: must be the number of a state, from 1 to {m}")
     if plant.continuous:
         A, B = _zero_order_hold(A, B, plant.dt)
     if np.abs(np.linalg.eigvals(A)).max() > 2.0**32:
         raise InputError("plant.A: grows more than 2^32-fold in one step. Sample it faster")
+    process = Noise.from_settings(
+        "plant.process_noise", plant.process_noise, G.shape[1], "noise input"
+    )
+    sensor = Noise.from_settings(
+        "plant.measurement_noise", plant.measurement_noise, len(C), "output"
+    )
     limit = plant.input_limit
     return LinearModel(
-        A,
-        B,
-        C,
-        G,
-        Noise.from_settings("plant.process_noise", plant.process_noise, G.shape[1], "noise input"),
-        Noise.from_settings("plant.measurement_noise", plant.measurement_noise, len(C), "output"),
-        per_component("plant.x0", plant.x0, m, "state"),
-        Noise(per_component("plant.x0_bound", plant.x0_bound, m, "state")),
-        None if limit is None else per_component("plant.input_limit", limit, B.shape[1], "input"),
+        A=A,
+        B=B,
+        C=C,
+        D=np.zeros((len(C), r)) if plant.D is None else np.array(plant.D),
+        G=G @ mixing(plant.process_noise, process),
+        N=mixing(plant.measurement_noise, sensor),
+        process=process,
+        measurement=sensor,
+        x0=per_component("plant.x0", plant.x0, m, "state"),
+        initial=Noise(per_component("plant.x0_bound", plant.x0_bound, m, "state")),
+        input_limit=None
+        if limit is None
+        else per_component("plant.input_limit", limit, r, "input"),
+        input_delay=plant.input_delay,
     )
-
-
-def _shape(matrix: Floats) -> str:
-    return f"{matrix.shape[0]}×{matrix.shape[1]}"
 
 
 def _zero_order_hold(A: Floats, B: Floats, dt: float) -> tuple[Floats, Floats]:

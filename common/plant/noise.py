@@ -1,30 +1,34 @@
-"""Bounded noise: its bounds, its variance, and its draws."""
+"""Noise: its bounds, its variance, and its draws."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import erf, erfinv
+from scipy.special import erf, erfinv, ndtri
 
 from common.arrays import Floats
-from common.errors import InputError
 from common.scenario.schema import NoiseSettings
+from common.scenario.shapes import check_count
 
 _CUT_IN_STD = 2.5  # the paper's, for when only one of `std` and `bound` is given
+_GAUSSIAN_REACH_IN_STD = 5.0  # stands in for a bound, where the paper's scheme needs one
 
 
 def per_component(key: str, values: tuple[float, ...], count: int, each: str) -> Floats:
     """One value for all components, or one for each."""
-    if len(values) not in (1, count):
-        raise InputError(f"{key}: has {len(values)} entries. Give one, or {count}: one per {each}")
+    check_count(key, values, count, each)
     return np.broadcast_to(np.array(values, dtype=np.float64), count).copy()
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Independent components with |value| ≤ `bound`: uniform, or Gaussian if `std` is set."""
+    """Independent components with |value| ≤ `bound`: uniform, or Gaussian if `std` is set.
+
+    Noise that is not `bounded` is Gaussian without a cut, and merely seldom passes `bound`.
+    """
 
     bound: Floats
     std: Floats | None = None
+    bounded: bool = True
 
     @classmethod
     def from_settings(cls, key: str, settings: NoiseSettings, count: int, each: str) -> "Noise":
@@ -32,6 +36,8 @@ class Noise:
             return cls(np.zeros(count))
         uniform = settings.kind == "uniform"
         std = per_component(f"{key}.std", settings.std or (1.0,), count, each)
+        if settings.kind == "gaussian":
+            return cls(_GAUSSIAN_REACH_IN_STD * std, std, bounded=not std.any())
         bound = std * (np.sqrt(3) if uniform else _CUT_IN_STD)
         if settings.bound is not None:
             bound = per_component(f"{key}.bound", settings.bound, count, each)
@@ -47,6 +53,8 @@ class Noise:
         flat = self.bound**2 / 3
         if self.std is None:
             return flat
+        if not self.bounded or not self.std.any():
+            return self.std**2
         cut = np.maximum(self.bound / self.std, 1e-3)  # below this the law is uniform
         shrink = 1 - cut * np.sqrt(2 / np.pi) * np.exp(-(cut**2) / 2) / erf(cut / np.sqrt(2))
         return np.where(cut > 1e-3, self.std**2 * shrink, flat)
@@ -54,8 +62,26 @@ class Noise:
     def sample(self, uniforms: Floats) -> Floats:
         """The inverse distribution function, along the last axis."""
         centred = 2 * uniforms - 1
-        if self.std is None:
+        if self.std is None or not self.std.any():
             return centred * self.bound
+        if not self.bounded:
+            normal: Floats = self.std * ndtri(np.maximum(uniforms, 2.0**-54))
+            return normal
         scale = self.std * np.sqrt(2)
         values: Floats = scale * erfinv(centred * erf(self.bound / scale))
         return np.clip(values, -self.bound, self.bound)
+
+
+def mixing(settings: NoiseSettings, law: Noise) -> Floats:
+    """The matrix that gives `law`'s independent components exactly the covariance asked for."""
+    count = len(law.bound)
+    if settings.covariance is None or settings.kind == "none":
+        return np.eye(count)
+    given = np.array(settings.covariance)
+    covariance = given if len(given) == count else given[0, 0] * np.eye(count)
+    spread = np.sqrt(covariance.diagonal())
+    unit = np.where(spread > 0, spread, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+    root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    mixed: Floats = spread[:, None] * root / np.sqrt(law.variance)
+    return mixed

@@ -8,9 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from common.errors import InputError
+from common.errors import InputError, blaming
 from common.files.text import decode_text, excerpt, read_bytes
-from common.scenario.validation import blaming
 
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
 DEFAULT_LOOP = "default"

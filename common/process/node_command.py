@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from common.planning import briefing
 from common.planning.blueprint import resolve
 from common.process import options
 from common.process.broker_access import parse_broker
@@ -29,7 +30,7 @@ def node_command(node_type: type[Node], help_text: str) -> Callable[[], None]:
         ] = False,
         child: Annotated[bool, typer.Option("--child", hidden=True)] = False,
     ) -> None:
-        blueprint = resolve(scenario.load(steps))
+        blueprint = resolve(given := scenario.load(steps))
         access = parse_broker(joining.broker)
         node = node_type(
             blueprint,
@@ -37,6 +38,11 @@ def node_command(node_type: type[Node], help_text: str) -> Callable[[], None]:
             peer_timeout_s=joining.peer_timeout,
             needs_monitor=wait_for_monitor,
         )
+        if not child:
+            for line in briefing.assumptions(given, blueprint):
+                node.log.info("%s", line)
+            for line in briefing.warnings(given, blueprint):
+                node.log.warning("%s", line)
         # A full collection over NumPy's and SciPy's objects would cost several deadlines.
         gc.freeze()
 

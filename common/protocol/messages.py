@@ -10,7 +10,10 @@ from common.scenario.schema import Change, Probability, Step
 Role = Literal["observer", "channel", "controller", "monitor"]
 State = Literal["waiting", "running", "paused", "done", "gone"]
 Verdict = Literal["completed", "diverged", "stopped"]
-Action = Literal["p", "outage", "acks", "pause", "resume", "restart"]
+Action = Literal[
+    "p", "outage", "acks", "command_loss", "command_outage", "setpoint", "push",
+    "pause", "resume", "restart",
+]  # fmt: skip
 
 Name = Annotated[str, Field(pattern=r"^[0-9A-Za-z_-]{0,32}$")]
 Text = Annotated[str, Field(max_length=300, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
@@ -22,7 +25,7 @@ CodedBits = Annotated[bytes, Field(max_length=limits.MAX_CODED_BITS // 8)]
 Digest = Annotated[bytes, Field(min_length=8, max_length=8)]
 Ages = Annotated[
     tuple[Annotated[int, Field(ge=-1, le=limits.MAX_HORIZON_STEPS)], ...],
-    Field(max_length=limits.MAX_REPORTED_INPUTS),
+    Field(max_length=limits.MAX_UNHEARD_STEPS),
 ]
 
 
@@ -47,6 +50,8 @@ class LinkState(Record):
     p: Probability | None = None
     outage_until: Step = 0
     acks: bool = True
+    command_loss: Probability | None = None
+    command_outage_until: Step = 0
 
 
 class Outcome(Record):
@@ -70,7 +75,10 @@ class Hello(Message):
     settings: Annotated[dict[Text, Text], Field(max_length=200)] = {}
     outcome: Outcome | None = None
     link: LinkState | None = None
+    setpoint: Vector | None = None
     request: Name = ""
+    refused: Name = ""
+    refusal: Text = ""
 
     @property
     def topic(self) -> str:
@@ -84,6 +92,14 @@ class Frame(Message):
     epoch: Count = 0
     attempt: Count = 0
     applied: Ages = ()
+    setpoint: Vector | None = None
+
+
+class Fresh(Record):
+    """The code starts anew at `step`, and both ends take `mean` for the state a step before."""
+
+    step: Annotated[Step, Field(ge=1)]
+    mean: Vector
 
 
 class Coded(Frame):
@@ -91,6 +107,7 @@ class Coded(Frame):
     base: Step
     bits: CodedBits
     link: LinkState | None = None
+    fresh: Fresh | None = None
 
 
 class Packet(Record):
@@ -100,11 +117,13 @@ class Packet(Record):
     base: Step
     bits: CodedBits
     erased: CodedBits
+    fresh: Fresh | None = None
 
 
 class Received(Frame):
     kind = "received"
-    packets: Annotated[tuple[Packet, ...], Field(max_length=4 * limits.MAX_DELAY_STEPS)]
+    packets: Annotated[tuple[Packet, ...], Field(max_length=8 * limits.MAX_DELAY_STEPS)]
+    reported: Step | None = None  # where headers can be lost: the step that `applied` is from
 
 
 class Command(Message):
@@ -117,6 +136,15 @@ class Command(Message):
     ack_sent: bool = False
     checkpoint: bytes | None = None
     lost: Text | None = None
+    known: Step | None = None  # the controller knows the inputs before this step, if not `step`
+    afresh: Vector | None = None  # asks for a fresh start, around this estimate
+    due: Annotated[tuple[Step, ...], Field(max_length=1)] | None = None  # after the channel
+
+
+class Order(Command):
+    """A command on its way to the channel, in a scenario with a command link."""
+
+    kind = "order"
 
 
 class Ack(Message):
@@ -150,6 +178,7 @@ class Resume(Message):
     inputs: Annotated[
         tuple[Number, ...], Field(max_length=limits.MAX_INPUTS * limits.MAX_BACKLOG_STEPS)
     ]
+    afresh: bool = False  # nothing is left to go on from
 
 
 class Request(Message):
@@ -159,6 +188,7 @@ class Request(Message):
     id: Name
     action: Action
     value: Annotated[float, Field(ge=0, le=1e9)] = 0.0
+    vector: Vector = ()
 
 
 class Sample(Message):
@@ -193,6 +223,7 @@ class Rows(Message):
     values: bytes
     blobs: Annotated[tuple[bytes, ...], Field(min_length=1, max_length=256)]
     changes: Annotated[tuple[Change, ...], Field(max_length=1024)] = ()
+    extra: bytes = b""
 
     @property
     def topic(self) -> str:
@@ -200,6 +231,6 @@ class Rows(Message):
 
 
 MESSAGE_TYPES: tuple[type[Message], ...] = (
-    *(Hello, Coded, Received, Command, Ack, Feedback, Rejoin, Resume),
+    *(Hello, Coded, Received, Command, Order, Ack, Feedback, Rejoin, Resume),
     *(Request, Sample, Actuate, Measurement, Rows),
 )

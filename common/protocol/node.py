@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 from common.errors import InputError, Rejected, RunError, TreeloopError
 from common.planning.blueprint import Blueprint
 from common.protocol.messages import Hello, Message, Outcome, Role, Rows, State
+from common.scenario.schema import ZOOMING_KEYS
 
 HEARTBEAT_S = 1.0
 SILENCE_S = 3.5
@@ -23,11 +24,16 @@ _LOG_EVERY_S = 5.0
 _HELD_BATCHES = 256
 # When these differ, it is usually because another key does, and that is the one to name.
 _OFTEN_DERIVED = {
+    "code.n": 1,
     "code.k": 1,
+    "controller.estimator": 1,
+    "controller.horizon": 2,
+    "quantizer.kind": 2,
     "code.first_block": 2,
     "feedback.max_memory": 2,
     "quantizer.bits": 2,
     "quantizer.bin_width": 3,
+    **{f"quantizer.{key}": 4 for key in ZOOMING_KEYS},
 }
 
 

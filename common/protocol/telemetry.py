@@ -33,8 +33,8 @@ class Layout:
 
 
 def layout(role: Role, blueprint: Blueprint) -> Layout:
-    model, chained = blueprint.model, blueprint.form.chained
-    m = model.states
+    model, canonical = blueprint.model, blueprint.quantizer.canonical
+    m, chained = model.states, canonical.form.chained if canonical else 1
     if role == "observer":
         return Layout.of(
             x=m, u=model.inputs, y=model.outputs, has_state=1, memory=1, age=1, latency_s=1
@@ -48,6 +48,13 @@ def layout(role: Role, blueprint: Blueprint) -> Layout:
     return Layout.of(erased=1, flipped=1)
 
 
+def extra_layout(role: Role, blueprint: Blueprint) -> Layout:
+    """Of the field `extra`, which a reader may ignore."""
+    if role == "observer":
+        return Layout.of(acting=blueprint.model.inputs, zoom=1, escape=1, missed=1, pushed=1)
+    return Layout.of(blind=1) if role == "controller" else Layout.of(news_age=1)
+
+
 class Telemetry:
     """Collects one node's rows."""
 
@@ -55,15 +62,19 @@ class Telemetry:
         self._role, self._run = role, run
         self._first = 0
         self._values: list[float] = []
+        self._extra: list[float] = []
         self._blobs: list[bytes] = []
         self.changes: list[Change] = []
 
-    def add(self, step: int, values: list[float], blob: bytes = b"") -> list[Message]:
+    def add(
+        self, step: int, values: list[float], extra: list[float], blob: bytes = b""
+    ) -> list[Message]:
         """Gives a batch when one is full, or when `step` does not follow the last."""
         out = self.flush() if step != self._first + len(self._blobs) else []
         if not self._blobs:
             self._first = step
         self._values += values
+        self._extra += extra
         self._blobs.append(blob)
         if len(self._blobs) >= _BATCH_ROWS or len(self._values) >= _BATCH_VALUES:
             out += self.flush()
@@ -77,18 +88,24 @@ class Telemetry:
             role=self._role,
             first=self._first,
             values=np.array(self._values, "<f8").tobytes(),
+            extra=np.array(self._extra, "<f8").tobytes(),
             blobs=tuple(self._blobs),
             changes=tuple(self.changes[:1024]),
         )
         self._first += len(self._blobs)
-        self._values, self._blobs, self.changes = [], [], self.changes[1024:]
+        self._values, self._extra, self._blobs, self.changes = [], [], [], self.changes[1024:]
         return [rows]
 
 
-def table_of(rows: Rows, width: int) -> Floats:
-    if len(rows.values) != 8 * width * len(rows.blobs):
+def table_of(rows: Rows, width: int, extra_width: int = 0) -> Floats:
+    """The values, then the extra ones: zeros, if the sender has none."""
+    count = len(rows.blobs)
+    extra = rows.extra if rows.extra and extra_width else bytes(8 * extra_width * count)
+    if len(rows.values) != 8 * width * count or len(extra) != 8 * extra_width * count:
         raise Rejected("telemetry of the wrong size")
-    table = np.frombuffer(rows.values, "<f8").reshape(-1, width)
+    table = np.hstack(
+        [np.frombuffer(part, "<f8").reshape(count, -1) for part in (rows.values, extra) if part]
+    )
     if not np.isfinite(table).all():
         raise Rejected("telemetry that is not finite")
     return table

@@ -2,6 +2,7 @@
 
 import difflib
 import logging
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -10,17 +11,18 @@ from typing import Any
 
 import tomli_w
 
-from common.errors import InputError
+from common.errors import InputError, blaming
 from common.files.text import decode_text, excerpt, read_bytes
-from common.files.traces import parse_trace
-from common.files.traces.pattern import pack_losses
-from common.limits import MAX_SCENARIO_BYTES, MAX_TRACE_BYTES
+from common.limits import MAX_PACKED_TRACE_BYTES, MAX_SCENARIO_BYTES
+from common.scenario.matrix_keys import PAPER_NAMES
 from common.scenario.plugins import anchor_class_name
-from common.scenario.schema import CHANNEL_KEYS, Scenario
-from common.scenario.validation import PAPER_NAMES, blaming, plain, validate
+from common.scenario.schema import CHANNEL_KEYS, ZOOMING_KEYS, Scenario
+from common.scenario.trace_keys import with_trace
+from common.scenario.validation import plain, validate
 
 DEFAULT_SCENARIO = "cart-stick"
 _BUILT_IN_FOLDER = Path(__file__).parent / "built_ins"
+_PACKED = re.compile(rb'\n(?:losses|delays|times) = "[\w+/=:]*"')
 _log = logging.getLogger("treeloop")
 
 
@@ -45,10 +47,23 @@ def load(source: str | Path | Scenario, overrides: Mapping[str, Any] | None = No
         close = difflib.get_close_matches(str(source), known, 1)
         hint = f"Did you mean {close[0]}?" if close else "`treeloop scenarios` lists the built-ins"
         raise InputError(f"{excerpt(str(source), 200)} is neither a built-in nor a file. {hint}")
-    text = decode_text(read_bytes(path, MAX_SCENARIO_BYTES))
+    text = _read_scenario(path)
     with blaming(path.name):
         tables = parse_toml(text)
-    return from_tables({"name": path.stem[:200], **tables}, path.parent, overrides)
+    folder = Path() if path.parent == _BUILT_IN_FOLDER else path.parent
+    return from_tables({"name": path.stem[:200], **tables}, folder, overrides)
+
+
+def _read_scenario(path: Path) -> str:
+    """The limit leaves out the packed traces, which a recorded run needs however long they are."""
+    too_large = InputError(f"{path} is larger than the limit of {MAX_SCENARIO_BYTES >> 20} MiB")
+    if path.stat().st_size > MAX_PACKED_TRACE_BYTES:
+        raise too_large
+    data = read_bytes(path, MAX_PACKED_TRACE_BYTES)
+    packed = sum(found.end() - found.start() for found in _PACKED.finditer(data))
+    if len(data) - packed > MAX_SCENARIO_BYTES:
+        raise too_large
+    return decode_text(data)
 
 
 def parse_toml(text: str) -> dict[str, Any]:
@@ -69,10 +84,7 @@ def from_tables(
     """Validate plain tables, and take in the files that they name relative to `folder`."""
     try:
         data = plain(tables)
-        # A new kind of channel comes first, and clears away the keys of the old one.
-        for key, value in sorted(
-            (overrides or {}).items(), key=lambda item: item[0] != "channel.kind"
-        ):
+        for key, value in sorted((overrides or {}).items(), key=lambda item: _turn(str(item[0]))):
             _override(data, key, _from_working_folder(plain(value), key))
         scenario = validate(data, folder)
         to_toml(scenario)
@@ -85,11 +97,16 @@ def from_tables(
     return _take_in_files(scenario, folder)
 
 
+def _turn(key: str) -> tuple[int, bool]:
+    """What replaces or clears other keys comes first, so that it clears none of the overrides."""
+    return key.count("."), not key.endswith((".kind", "code.k", ".estimator"))
+
+
 def _from_working_folder(value: Any, key: str) -> Any:
     """A file named on the command line is looked for where the user stands, first."""
     if isinstance(value, str) and key not in ("name", "description"):
-        file = re.fullmatch(r"(.{1,250}\.\w{1,4})(:\w+)?", value)
-        if file and "\0" not in value and Path(file[1]).is_file():
+        file = re.fullmatch(r"(.+)()" if key.endswith(".file") else r"(.+\.\w+)(:[\w.]+)?", value)
+        if file and os.path.isfile(file[1]):  # noqa: PTH113 (Path's raises on a long name)
             return str(Path(file[1]).resolve()) + (file[2] or "")
     return value
 
@@ -105,19 +122,40 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
         for pair in PAPER_NAMES.items():
             if name in pair:
                 table.pop(pair[1 - pair.index(name)], None)
-    quantizer = data.get("quantizer")
-    new_k = key == "code.k" and table.get("k") != value
-    if new_k and isinstance(quantizer, dict) and quantizer.pop("bits", None):
-        quantizer.pop("bin_width", None)  # both were worked out for the old k
-    if key == "channel.kind" and table.get("kind", "bec") != value:
-        for stale in (name for name, kinds in CHANNEL_KEYS.items() if value not in kinds):
-            table.pop(stale, None)
+    if table.get(name) != value:
+        _clear_what_no_longer_fits(data, key, value)
     if name == "std":
         _warn_if_cut(key, value, table.get("bound"))
     if value is None:
         table.pop(name, None)
     else:
         table[name] = value
+
+
+def _clear_what_no_longer_fits(data: dict[str, Any], key: str, value: Any) -> None:
+    """A recorded scenario spells out what was derived, for values that may now be changing."""
+    quantizer, channel = data.get("quantizer"), data.get("channel", {})
+    if isinstance(quantizer, dict):
+        needs_modulo = (key == "code.kind" and value not in (None, "tree")) or (
+            key == "controller.estimator" and value in ("hypercuboid", "ellipsoid")
+        )
+        kind = quantizer.get("kind")
+        stale: tuple[str, ...] = ()
+        if needs_modulo and kind == "zooming":
+            stale = tuple(quantizer)
+        elif (key == "code.k" and quantizer.get("bits")) or (key == "quantizer.kind" and kind):
+            stale = ("bits", "bin_width", *ZOOMING_KEYS)
+        for name in stale:
+            quantizer.pop(name, None)
+    if key == "channel.kind":
+        for name in (name for name, kinds in CHANNEL_KEYS.items() if value not in kinds):
+            channel.pop(name, None)
+        if "bsc" in (channel.get("kind"), value):
+            channel.pop("p", None)  # a rate of erasures says nothing of flips, nor the reverse
+    if key.endswith("_noise.kind") and value == "gaussian" and key.startswith("plant."):
+        noise = data["plant"][key.split(".")[1]]
+        if "std" in noise and noise.pop("bound", None) is not None:
+            _log.info("%s: Gaussian noise keeps the std, and has no bound", key)
 
 
 def _warn_if_cut(key: str, std: object, bound: object) -> None:
@@ -133,21 +171,10 @@ def _take_in_files(scenario: Scenario, folder: Path) -> Scenario:
         if section.class_name:
             anchored = anchor_class_name(section.class_name, folder)
             updates[title] = section.model_copy(update={"class_name": anchored})
-    channel = updates.get("channel", scenario.channel)
-    if channel.kind == "trace" and channel.file is not None:
-        with blaming("channel.file"):
-            text = decode_text(read_bytes(folder / channel.file, MAX_TRACE_BYTES))
-            with blaming(Path(channel.file).name):
-                trace = parse_trace(text, channel.format, channel.column, channel.one)
-        _log.info("trace %s: %s", Path(channel.file).name, trace.describe())
-        if not 0 < trace.loss_rate <= 0.5:
-            _log.warning(
-                "a loss rate of %.0f%% is unusual. If the trace was misread, set channel.column, "
-                "channel.format or channel.one",
-                100 * trace.loss_rate,
-            )
-        taken = {"file": None, "losses": pack_losses(trace.lost)}
-        updates["channel"] = channel.model_copy(update=taken)
+    for title in ("channel", "command"):
+        link = updates.get(title, getattr(scenario, title))
+        if link is not None and getattr(link, "kind", "trace") == "trace":
+            updates[title] = with_trace(title, link, folder, scenario.plant.dt)
     return scenario.model_copy(update=updates)
 
 

@@ -22,6 +22,16 @@ Probability = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(ge=1e-50, le=1e50)]
 Size = Annotated[float, Field(ge=0, le=1e50)]
 Sizes = Annotated[tuple[Size, ...], BeforeValidator(_one_or_more)]
+Vector = Annotated[
+    tuple[Annotated[float, Field(ge=-1e50, le=1e50)], ...],
+    BeforeValidator(_one_or_more),
+    Field(max_length=limits.MAX_STATES),
+]
+Labels = Annotated[
+    tuple[Annotated[str, Field(max_length=40, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")], ...],
+    BeforeValidator(_one_or_more),
+]
+Level = Annotated[int, Field(ge=0, le=limits.MAX_ZOOM_LEVEL)]
 Step = Annotated[int, Field(ge=0, le=limits.MAX_STEP)]
 Delay = Annotated[int, Field(ge=0, le=limits.MAX_DELAY_STEPS)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
@@ -44,23 +54,26 @@ class Pluggable(Section):
 
 
 class NoiseSettings(Section):
-    kind: Literal["truncated-gaussian", "uniform", "none"] = "truncated-gaussian"
+    kind: Literal["truncated-gaussian", "gaussian", "uniform", "none"] = "truncated-gaussian"
     std: Sizes | None = None
     bound: Sizes | None = None
+    covariance: Matrix | None = None
 
 
 class PlantSettings(Pluggable):
     A: Matrix
     B: Matrix
     C: Matrix
+    D: Matrix | None = None
     dt: Annotated[float, Field(ge=1e-9, le=1e9)] = 0.1
     continuous: bool = False
+    input_delay: Annotated[int, Field(ge=0, le=limits.MAX_INPUT_DELAY_STEPS)] = 0
+    names: Labels | None = None
+    units: Labels | None = None
     process_noise: NoiseSettings = NoiseSettings()
     measurement_noise: NoiseSettings = NoiseSettings()
     noise_matrix: Matrix | None = None
-    x0: Annotated[
-        tuple[Annotated[float, Field(ge=-1e50, le=1e50)], ...], BeforeValidator(_one_or_more)
-    ] = (0.0,)
+    x0: Vector = (0.0,)
     x0_bound: Sizes = (0.0,)
     input_limit: Annotated[tuple[Positive, ...], BeforeValidator(_one_or_more)] | None = None
     state_limit: Annotated[tuple[Positive, ...], BeforeValidator(_one_or_more)] | None = None
@@ -68,8 +81,20 @@ class PlantSettings(Pluggable):
     stick_angle: Annotated[int, Field(ge=1)] | None = None
     cart_velocity: Annotated[int, Field(ge=1)] | None = None
 
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        given = self.names or ("",) * len(self.A)
+        return tuple(name or f"x{i + 1}" for i, name in enumerate(given))
+
+    @property
+    def state_labels(self) -> tuple[str, ...]:
+        """Each state's name, with its unit if it has one."""
+        pairs = zip(self.state_names, self.units or ("",) * len(self.A), strict=True)
+        return tuple(f"{name} ({unit})" if unit else name for name, unit in pairs)
+
 
 class QuantizerSettings(Section):
+    kind: Literal["modulo", "zooming"] | None = None
     bits: (
         Annotated[
             tuple[Annotated[int, Field(ge=0, le=limits.MAX_BITS_PER_OUTPUT)], ...],
@@ -78,12 +103,20 @@ class QuantizerSettings(Section):
         | None
     ) = None
     bin_width: Sizes | None = None
+    widening: Annotated[Level, Field(ge=1)] | None = None
+    narrowing: Annotated[Level, Field(ge=1)] | None = None
+    start: Annotated[tuple[Level, ...], Listed, Bounded] | None = None
+    pretended_noise: Sizes | None = None
+
+
+ZOOMING_KEYS = ("widening", "narrowing", "start", "pretended_noise")
 
 
 class CodeSettings(Section):
     kind: Literal["tree", "uncoded", "repetition", "block"] = "tree"
     n: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
     k: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
+    field: Literal[2, 256] = 2
     density: Annotated[float, Field(gt=0, lt=1)] = 0.5
     seed: Seed | None = None
     first_block: Literal["random", "best"] | Annotated[tuple[int, ...], Listed] = "random"
@@ -106,7 +139,23 @@ class LinkSettings(Section):
 REORDER_STEPS = 2  # held back this long, a packet arrives after the next one
 
 
-class ChannelSettings(LinkSettings, Pluggable):
+class TraceSettings(Section):
+    """A measured log, and how to read it. Loading replaces `file` by the packed keys."""
+
+    file: str | None = None
+    format: Literal["auto", "flags", "sequence", "ping"] = "auto"
+    column: str | int | None = None
+    one: Literal["auto", "lost", "received"] = "auto"
+    stream: str | None = None
+    timing: bool = False
+    start: Step | None = None
+    losses: str | None = None
+    delays: str | None = None
+    times: str | None = None
+    round_trip: bool | None = None
+
+
+class ChannelSettings(TraceSettings, LinkSettings, Pluggable):
     kind: Literal["bec", "bsc", "packet", "gilbert-elliott", "trace", "perfect"] = "bec"
     p: Probability | None = None
     packet_bits: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
@@ -115,12 +164,7 @@ class ChannelSettings(LinkSettings, Pluggable):
     bad_to_good: Annotated[float, Field(ge=1e-9, le=1)] | None = None
     loss_good: Probability = 0.0
     loss_bad: Probability = 1.0
-    file: str | None = None
-    format: Literal["auto", "flags", "sequence", "ping"] = "auto"
-    column: str | int | None = None
-    one: Literal["auto", "lost", "received"] = "auto"
-    losses: str | None = None
-    start: Step | None = None
+    header: Literal["protected", "lost"] = "protected"
 
 
 # The keys that only some kinds of channel have.
@@ -129,8 +173,15 @@ CHANNEL_KEYS = {
     **dict.fromkeys(
         ("burst", "good_to_bad", "bad_to_good", "loss_good", "loss_bad"), ("gilbert-elliott",)
     ),
-    **dict.fromkeys(("file", "format", "column", "one", "losses", "start"), ("trace",)),
+    **dict.fromkeys(TraceSettings.model_fields, ("trace",)),
 }
+
+
+class CommandSettings(TraceSettings, LinkSettings):
+    """The link from the controller to the actuator."""
+
+    loss: Probability = 0.0
+    burst: Annotated[float, Field(ge=1, le=1e9)] | None = None
 
 
 class FeedbackSettings(LinkSettings):
@@ -145,6 +196,7 @@ class ControllerSettings(Pluggable):
     gain: Literal["lqr"] | Matrix = "lqr"
     Q: Matrix | None = None
     R: Matrix | None = None
+    setpoint: Vector | None = None
     horizon: Annotated[int, Field(ge=0, le=limits.MAX_HORIZON_STEPS)] = 8
     list_size: Annotated[int, Field(ge=1, le=limits.MAX_LIST_SIZE)] = 256
     search_budget: Annotated[int, Field(ge=2, le=2**26)] = 2**20
@@ -159,12 +211,16 @@ class ClockSettings(Section):
 
 
 class Change(Section):
-    """A change to the link, from `step` on."""
+    """What changes from `step` on, or happens at it."""
 
     step: Step
     p: Probability | None = None
     outage: Step | None = None
     acks: bool | None = None
+    command_loss: Probability | None = None
+    command_outage: Step | None = None
+    setpoint: Vector | None = None
+    push: Vector | None = None
 
 
 class Scenario(Section):
@@ -179,6 +235,7 @@ class Scenario(Section):
     quantizer: QuantizerSettings = QuantizerSettings()
     code: CodeSettings = CodeSettings()
     channel: ChannelSettings = ChannelSettings()
+    command: CommandSettings | None = None
     feedback: FeedbackSettings = FeedbackSettings()
     controller: ControllerSettings = ControllerSettings()
     clock: ClockSettings = ClockSettings()
@@ -191,4 +248,6 @@ class Scenario(Section):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain tables and lists, as in the TOML file."""
-        return self.model_dump(mode="json", exclude_none=True)
+        # These have a default, and yet leaving them out lets the planner choose.
+        unset = {"horizon", "list_size"} - self.controller.model_fields_set
+        return self.model_dump(mode="json", exclude_none=True, exclude={"controller": unset})

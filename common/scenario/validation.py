@@ -2,7 +2,6 @@
 
 import difflib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, get_args
 
@@ -10,21 +9,10 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from common.errors import InputError
-from common.files.matrices import Flat, as_matrix, read_array
 from common.files.text import excerpt
+from common.scenario.matrix_keys import read_matrices
 from common.scenario.schema import FORMAT, Scenario
-
-PAPER_NAMES = {"F": "A", "G": "B", "H": "C"}
-_FILE_NAMES = {"A": ("A", "F"), "B": ("B", "G"), "C": ("C", "H"), "gain": ("K", "gain")}
-
-
-@contextmanager
-def blaming(key: str) -> Iterator[None]:
-    """Put the key in front of any input error."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
+from common.scenario.shapes import check_shapes
 
 
 def validate(tables: Mapping[str, Any], folder: Path) -> Scenario:
@@ -34,42 +22,13 @@ def validate(tables: Mapping[str, Any], folder: Path) -> Scenario:
         raise InputError(f"format: {version} is newer than this treeloop reads. Upgrade treeloop")
     data = {key: dict(value) if isinstance(value, dict) else value for key, value in tables.items()}
     if isinstance(data.get("plant"), dict):
-        _read_matrices(data["plant"], data.get("controller"), folder)
+        read_matrices(data["plant"], data.get("controller"), folder)
     try:
-        return Scenario.model_validate(data)
+        scenario = Scenario.model_validate(data)
     except ValidationError as error:
         raise InputError(_explain(error)) from None
-
-
-def _read_matrices(plant: dict[str, Any], controller: object, folder: Path) -> None:
-    for alias, name in PAPER_NAMES.items():
-        if alias in plant and name in plant:
-            hint = "; noise enters through plant.noise_matrix" if alias == "G" else ""
-            raise InputError(f"plant.{alias}: is another name for plant.{name}. Give one{hint}")
-        if alias in plant:
-            plant[name] = plant.pop(alias)
-
-    def read(title: str, section: dict[str, Any], key: str, flat: Flat) -> None:
-        if section.get(key) is not None:
-            with blaming(f"{title}.{key}"):
-                array = read_array(section[key], _FILE_NAMES.get(key, (key,)), folder)
-            section[key] = as_matrix(array, flat)
-
-    read("plant", plant, "A", "row")
-    scalar = len(plant.get("A") or ()) == 1
-    read("plant", plant, "B", "row" if scalar else "column")
-    read("plant", plant, "noise_matrix", "row" if scalar else "column")
-    read("plant", plant, "C", "column" if scalar else "row")
-    if isinstance(controller, dict):
-        read("controller", controller, "Q", "diagonal")
-        read("controller", controller, "R", "diagonal")
-        gain = controller.get("gain")
-        if isinstance(gain, str) and gain.isalpha():
-            if gain.lower() != "lqr":
-                raise InputError(f'controller.gain: {excerpt(gain)} is neither "lqr" nor a matrix')
-            controller["gain"] = "lqr"
-        else:
-            read("controller", controller, "gain", "column" if scalar else "row")
+    check_shapes(scenario)
+    return scenario
 
 
 def plain(value: Any) -> Any:
@@ -96,8 +55,6 @@ KEYS = tuple(_keys(Scenario))
 
 
 def _nearest_key(key: str) -> str:
-    if key == "plant.D":
-        return "Remove it: y is measured before u is chosen, so there is no feedthrough"
     section, _, name = key.rpartition(".")
     siblings = {k.rpartition(".")[2].lower(): k for k in KEYS if k.rpartition(".")[0] == section}
     close = difflib.get_close_matches(name.lower(), siblings, 1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from common.arrays import Floats, Integers
 from common.coding.tree_code import ToeplitzCode
+from common.limits import MAX_CODEBOOK_BITS
 from controller.decoders.decoder import Arrival, Decoder, Past
 from controller.decoders.likelihood import bit_rows, codeword_signs, flip_weight, received_signs
 
@@ -19,7 +20,9 @@ class BlockDecoder(Decoder):
         super().__init__(code, 1, past)
         self._weight = None if flip_p is None else flip_weight(flip_p)
         self._patience = patience
-        self._signs = codeword_signs(code, bit_rows(np.arange(1 << code.k), code.k))
+        # Only the uncoded baseline may have more bits than a codebook can hold.
+        listed = np.arange(1 << code.k if code.k <= MAX_CODEBOOK_BITS else 0)
+        self._signs = codeword_signs(code, bit_rows(listed, code.k)) if len(listed) else None
         self._newest_decoded = self.step
 
     @property
@@ -30,21 +33,35 @@ class BlockDecoder(Decoder):
         changed = min(step, self.step + 1)
         for packet in filter(self._admit, arrivals):
             changed = min(changed, packet.step)
-            scores = self._signs @ received_signs(packet, self.code.n)
-            best = int(scores.argmax())
-            if self._weight is not None or np.count_nonzero(scores == scores[best]) == 1:
+            if (best := self._decide(packet)) is not None:
                 self.symbols[packet.step] = best
                 self._newest_decoded = max(self._newest_decoded, packet.step)
         self.step, self.prefix = step, step + 1
-        self.past.end = max(self.past.end, step + 1 - self._patience)
+        self.past.end = max(self.past.end, min(step - self._patience, self.heard) + 1)
         return changed
+
+    def _decide(self, packet: Arrival) -> int | None:
+        if self._signs is None:
+            source = (1 << self.code.k) - 1
+            return None if packet.erased & source else packet.bits & source
+        scores = self._signs @ received_signs(packet, self.code.n)
+        best = int(scores.argmax())
+        return (
+            best
+            if self._weight is not None or np.count_nonzero(scores == scores[best]) == 1
+            else None
+        )
 
     def log_likelihood(self, step: int, symbols: Integers) -> Floats | None:
         """Of each symbol, up to a constant. None if nothing of that step arrived."""
         if step not in self.packets:
             return None
         signs = received_signs(self.packets[step], self.code.n)
-        scores = (self._signs[symbols] @ signs).astype(np.float64)
+        if self._signs is None:
+            words = codeword_signs(self.code, bit_rows(symbols, self.code.k))
+        else:
+            words = self._signs[symbols]
+        scores = (words @ signs).astype(np.float64)
         if self._weight is not None:
             return self._weight * scores
         return np.where(scores == np.count_nonzero(signs), 0.0, -np.inf)

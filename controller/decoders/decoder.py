@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from common.coding.tree_code import EMPTY_DIGEST, TreeCode, extend_digest
+from common.limits import MAX_STEP
 
 
 class Arrival(NamedTuple):
@@ -38,6 +39,7 @@ class Decoder(ABC):
         self.offers: dict[int, tuple[int, ...]] = {}  # tentative ACKs: upto → symbols before it
         self.paths_lost = self.paths_regained = 0
         self.gave_up: str | None = None
+        self.heard = MAX_STEP  # the newest step whose header has come
         self._max_memory = max_memory
         self._kept_from = self.past.end
 

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 
 from common.arrays import Floats
 from controller.decoders.decoder import Decoder
-from controller.filters.hypercuboid import Belief, Hypercuboid
+from controller.filters.filter import Belief, Filter
 
 
 class Replay:
     """Keeps a belief for each step that can still change, so work follows the lag and not t."""
 
     def __init__(
-        self, filter_: Hypercuboid, decoder: Decoder, inputs: Mapping[int, Floats], anchor: Belief
+        self, filter_: Filter, decoder: Decoder, inputs: Mapping[int, Floats], anchor: Belief
     ) -> None:
         """`anchor` is the belief after the decoder's settled past, or else the initial one."""
         self._filter, self._decoder, self._inputs = filter_, decoder, inputs

@@ -13,8 +13,8 @@ import numpy as np
 from common.arrays import Floats
 from controller.decoders.block import BlockDecoder
 from controller.estimators.replay import Replay
-from controller.filters.hypercuboid import Belief
-from controller.filters.source_model import SourceModel
+from controller.filters.filter import Belief
+from controller.filters.source_model import SourceModel, bin_counts
 
 _MOST_BINS = 4096
 
@@ -32,8 +32,9 @@ class SoftDecisions(Replay):
 
     def _observe(self, belief: Belief, step: int) -> Belief:
         kalman = self._source.kalman
-        counts = self._source.plausible_counts(belief.matrix, 2 * _MOST_BINS, wraps=True)
-        if math.prod(counts) > _MOST_BINS:
+        deviations = kalman.correction(belief.matrix).std / kalman.lattice.bin_width
+        counts = bin_counts(deviations, [2 * _MOST_BINS] * len(deviations), 2 * _MOST_BINS)
+        if math.prod(counts) > _MOST_BINS or step not in self._block.packets:
             return super()._observe(belief, step)
         predicted = kalman.C.dot(belief.mean)
         symbols, centres = kalman.lattice.window(predicted[None, :], counts)

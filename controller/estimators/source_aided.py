@@ -11,7 +11,7 @@ from controller.decoders.likelihood import parities
 from controller.decoders.paths import Paths
 from controller.decoders.search import TreeSearch
 from controller.estimators.replay import Replay
-from controller.filters.hypercuboid import Belief
+from controller.filters.filter import Belief
 from controller.filters.source_model import SourceModel
 
 _LISTED_STEPS = 48  # further behind, a list holds too little of the probability to help
@@ -96,7 +96,7 @@ class ListOverErasures(Replay):
         pivots = masks & -masks
         offsets = (required @ pivots)[:, None]
         cloud = source.predict(paths.cloud, paths.end)
-        counts = source.plausible_counts(cloud.covariance, _MOST_SYMBOLS)
+        counts = source.plausible_counts(cloud, _MOST_SYMBOLS)
         scores: Floats | float = len(equations) * math.log(2)
         if 1 << (k - len(equations)) <= math.prod(counts):
             symbols, unlisted = _solutions(masks, pivots, k) ^ offsets, 0.0

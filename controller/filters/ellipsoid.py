@@ -10,7 +10,8 @@ import numpy as np
 
 from common.arrays import Floats
 from common.planning.blueprint import Blueprint
-from controller.filters.hypercuboid import Belief, Hypercuboid, capped
+from controller.filters.filter import Belief, capped
+from controller.filters.hypercuboid import Hypercuboid
 
 _PADDING = 1e-10  # keeps P positive definite, and the state inside it, through rounding
 

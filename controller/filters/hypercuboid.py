@@ -6,33 +6,20 @@ the user's coordinates. The other filters carry the box along, because it is wha
 """
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from common.arrays import Floats, times
 from common.planning.blueprint import Blueprint
-
-LARGEST = 1e100  # a bound that has grown this far says nothing, and must not overflow
-NO_MATRIX: Floats = np.empty((0, 0))
+from controller.filters.filter import LARGEST, NO_MATRIX, Belief, Filter
 
 
-class Belief(NamedTuple):
-    mean: Floats  # what the control law acts on
-    centre: Floats  # of the box
-    size: Floats  # of the box; see common.plant.canonical_form
-    matrix: Floats  # the ellipsoid's shape, or the Kalman covariance
-
-
-class Hypercuboid:
+class Hypercuboid(Filter):
     def __init__(self, blueprint: Blueprint) -> None:
-        model, form = blueprint.model, blueprint.form
-        self.model, self.lattice, self._box = model, blueprint.lattice, blueprint.box
-        self.C = model.C[list(form.outputs)]
+        super().__init__(blueprint)
+        form, self._box = blueprint.form, blueprint.box
         self.box_gain = form.T_inverse @ form.J
-        self.reach = (
-            np.array(self.lattice.bin_width) / 2 + model.measurement.bound[list(form.outputs)]
-        )
+        self.reach = np.array(self.lattice.bin_width) / 2 + self.model.sensor_bound[self.sent]
         # Sizes recur, because they settle after as many steps as the longest chain.
         self._measured_size = lru_cache(256)(self._measure_size)
         self._moved_size = lru_cache(256)(self._move_size)
@@ -43,10 +30,6 @@ class Hypercuboid:
     def correct(self, belief: Belief, symbol: int) -> Belief:
         _, centre, size = self.correct_box(belief, symbol)
         return Belief(centre, centre, size, NO_MATRIX)
-
-    def correct_ahead(self, belief: Belief, symbol: int) -> Belief:
-        """A symbol that follows an undecoded one. The box is too wide by then to place it."""
-        return belief
 
     def predict(self, belief: Belief, u: Floats) -> Belief:
         centre, size = self.predict_box(belief, times(self.model.B, u))
@@ -70,8 +53,3 @@ class Hypercuboid:
     def _move_size(self, size: bytes) -> Floats:
         moved: Floats = np.minimum(self._box.moved @ np.frombuffer(size) + self._box.noise, LARGEST)
         return moved
-
-
-def capped(matrix: Floats) -> Floats:
-    largest = float(matrix.diagonal().max(initial=0.0))
-    return matrix if largest < LARGEST else matrix * (LARGEST / largest)

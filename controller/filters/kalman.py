@@ -8,8 +8,9 @@ import numpy as np
 
 from common.arrays import Floats, times
 from common.planning.blueprint import Blueprint
-from common.plant.gains import kalman_correction
-from controller.filters.hypercuboid import Belief, Hypercuboid, capped
+from common.plant.kalman import Update, kalman_correction
+from controller.filters.filter import Belief, Filter, capped
+from controller.filters.hypercuboid import Hypercuboid
 
 CLEAR_ODDS = math.log(100)
 
@@ -23,19 +24,34 @@ class Correction(NamedTuple):
     log_peak: float  # of a bin's probability, at zero innovation
     covariance: Floats
 
+    @classmethod
+    def of(cls, update: Update, widths: Floats, variance: Floats) -> "Correction":
+        """`variance` is that of the sensors and their bins."""
+        std = np.sqrt(np.maximum(update.innovation.diagonal(), variance))
+        values, vectors = np.linalg.eigh(update.innovation / np.outer(std, std))
+        values = np.maximum(values, 1e-12)
+        log_peak = np.log(widths / std).sum() - np.log(2 * np.pi * values).sum() / 2
+        whiten = vectors / np.sqrt(values) / std[:, None]
+        return cls(update.gain, std, whiten, float(log_peak), update.covariance)
 
-class Kalman(Hypercuboid):
+
+class Kalman(Filter):
+    """For the paper's quantizer. Where a box always identifies the bin, one is carried along."""
+
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
-        self.guarded = blueprint.unambiguous and blueprint.is_tree
+        self.box = Hypercuboid(blueprint) if blueprint.has_set else None
+        self._size = blueprint.box.initial if blueprint.quantizer.canonical else np.zeros(2)
         self._widths = np.array(self.lattice.bin_width)
-        sensor = self.model.measurement.variance[list(blueprint.form.outputs)]
-        self.variance = sensor + self._widths**2 / 12
+        self._noise = self.model.quantized_covariance(self.sent, self._widths)
+        self.variance = self._noise.diagonal().copy()
+        self.W = self.model.process_covariance
         self._corrections = lru_cache(1024)(self._correct_covariance)
         self._predictions = lru_cache(1024)(self._predict_covariance)
 
     def initial(self) -> Belief:
-        return super().initial()._replace(matrix=np.diag(self.model.initial.variance))
+        model = self.model
+        return Belief(model.x0, model.x0, self._size, np.diag(model.initial.variance))
 
     def correction(self, P: Floats) -> Correction:
         return self._corrections(P.tobytes())
@@ -46,8 +62,8 @@ class Kalman(Hypercuboid):
 
     def correct(self, belief: Belief, symbol: int) -> Belief:
         predicted = times(self.C, belief.mean)
-        if self.guarded:
-            y, centre, size = self.correct_box(belief, symbol)
+        if self.box:
+            y, centre, size = self.box.correct_box(belief, symbol)
         else:
             y = np.array(self.lattice.nearest(symbol, predicted.tolist()))
             centre, size = belief.centre, belief.size
@@ -56,16 +72,21 @@ class Kalman(Hypercuboid):
         return Belief(mean, centre, size, correction.covariance)
 
     def correct_ahead(self, belief: Belief, symbol: int) -> Belief:
-        """Use the bin if it is a hundred times likelier than the next with the same symbol."""
-        mean, P, span = belief.mean, belief.matrix, self.lattice.span
-        predicted = times(self.C, mean)
+        predicted = times(self.C, belief.mean)
         y = np.array(self.lattice.nearest(symbol, predicted.tolist()))
-        variance = ((self.C @ P) * self.C).sum(axis=1) + self.variance
+        return self.correct_if_clear(belief, y, predicted, self.lattice.span, self.variance)
+
+    def correct_if_clear(
+        self, belief: Belief, y: Floats, predicted: Floats, span: Floats, noise: Floats
+    ) -> Belief:
+        """Use the bin if it is a hundred times likelier than the next with the same symbol."""
+        mean, P = belief.mean, belief.matrix
+        variance = ((self.C @ P) * self.C).sum(axis=1) + noise
         if (span * (span - 2 * np.abs(y - predicted)) < 2 * CLEAR_ODDS * variance).any():
             return belief
-        for i, row in enumerate(self.C):  # independent noises can be taken one at a time
+        for i, row in enumerate(self.C):  # one at a time, as if their noises were independent
             pull = times(P, row)
-            total = self.variance[i] + times(row, pull)
+            total = noise[i] + times(row, pull)
             mean = mean + pull * (y[i] - times(row, mean)) / total
             P = P - np.outer(pull, pull) / total
         return belief._replace(mean=mean, matrix=P)
@@ -73,28 +94,22 @@ class Kalman(Hypercuboid):
     def predict(self, belief: Belief, u: Floats) -> Belief:
         push = times(self.model.B, u)
         mean = times(self.model.A, belief.mean) + push
-        centre, size = self.predict_box(belief, push) if self.guarded else (mean, belief.size)
+        centre, size = self.box.predict_box(belief, push) if self.box else (mean, belief.size)
         return Belief(mean, centre, size, self.spread(belief.matrix))
 
     def _square(self, data: bytes) -> Floats:
         return np.frombuffer(data).reshape(self.model.A.shape)
 
     def _correct_covariance(self, data: bytes) -> Correction:
-        P = self._square(data)
-        gain, S, corrected = kalman_correction(P, self.C, self.variance)
+        update = kalman_correction(self._square(data), self.C, self._noise)
         # Without its last bits the recursion ends in a cycle, and from there on the caches hit.
-        corrected = _without_last_bits(corrected)
-        std = np.sqrt(np.maximum(S.diagonal(), self.variance))
-        values, vectors = np.linalg.eigh(S / np.outer(std, std))
-        values = np.maximum(values, 1e-12)
-        log_peak = np.log(self._widths / std).sum() - np.log(2 * np.pi * values).sum() / 2
-        whiten = vectors / np.sqrt(values) / std[:, None]
-        return Correction(gain, std, whiten, float(log_peak), corrected)
+        update = update._replace(covariance=_without_last_bits(update.covariance))
+        return Correction.of(update, self._widths, self.variance)
 
     def _predict_covariance(self, data: bytes) -> Floats:
         A = self.model.A
         half = times(self._square(data), A[:, None, :])
-        return capped(times(A, half[:, None, :]) + self.model.process_covariance)
+        return capped(times(A, half[:, None, :]) + self.W)
 
 
 def _without_last_bits(matrix: Floats) -> Floats:

@@ -1,13 +1,15 @@
 """The plant as a prior on the source symbols: one Kalman mean per path, one shared covariance."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from common.arrays import Floats, Integers
-from controller.filters.hypercuboid import Belief
+from controller.filters.filter import Belief
 from controller.filters.kalman import Correction, Kalman
 
 _PLAUSIBLE_STD = 5.5
@@ -31,8 +33,31 @@ class Branches:
     cloud: Cloud
     correction: Correction
     innovations: list[Floats]  # a matrix per output
-    box_offset: Floats  # per path: the Kalman prediction of y, less the box's
+    placing: NDArray[Any]  # what else `_corrected` needs: offsets from the box, or escapes
     log_probability: Floats
+
+
+def bin_counts(deviations: Floats, bins: Sequence[int], most: int) -> list[int]:
+    """The plausible bins of each output, for deviations that are given in bins."""
+    counts = [
+        int(min(all_, 2 * _PLAUSIBLE_STD * each + 2))
+        for each, all_ in zip(deviations.tolist(), bins, strict=True)
+    ]
+    while math.prod(counts) > most:
+        widest = counts.index(max(counts))
+        counts[widest] = counts[widest] * 7 // 8
+    return counts
+
+
+def log_densities(correction: Correction, innovations: list[Floats]) -> Floats:
+    """The log of each bin's probability, from a matrix of innovations for each output."""
+    log_probability = np.full(innovations[0].shape, correction.log_peak)
+    for column in correction.whiten.T * math.sqrt(0.5):
+        white = innovations[0] * column[0]
+        for innovation, weight in zip(innovations[1:], column[1:], strict=True):
+            white += innovation * weight
+        log_probability -= white * white
+    return log_probability
 
 
 class SourceModel:
@@ -43,7 +68,7 @@ class SourceModel:
         self.kalman, self._inputs = kalman, inputs
         self._anchor, self._end = anchor, end
         self._m = kalman.model.states
-        copies = np.eye(2 if kalman.guarded else 1)
+        copies = np.eye(2 if kalman.box else 1)
         self._A, self._C = np.kron(copies, kalman.model.A).T, np.kron(copies, kalman.C).T
         self._B = np.tile(kalman.model.B, (len(copies), 1))
         self._floor = _LOG_FLOOR - sum(kalman.lattice.bits) * math.log(2)
@@ -59,7 +84,7 @@ class SourceModel:
 
     def root_cloud(self) -> Cloud:
         mean, centre, _, covariance = self._anchor
-        state = np.concatenate([mean, centre]) if self.kalman.guarded else mean
+        state = np.concatenate([mean, centre]) if self.kalman.box else mean
         return Cloud(max(0, self._end - 1), state[None, :], mean, covariance)
 
     def predict(self, cloud: Cloud, step: int) -> Cloud:
@@ -81,17 +106,10 @@ class SourceModel:
             mean = model.A.dot(mean) + model.B.dot(self._inputs[when])
         return mean
 
-    def plausible_counts(self, covariance: Floats, most: int, wraps: bool = False) -> list[int]:
+    def plausible_counts(self, cloud: Cloud, most: int) -> list[int]:
         """How many bins of each output are worth trying: at most `most` in all."""
-        lattice, std = self.kalman.lattice, self.kalman.correction(covariance).std
-        counts = [
-            int(min(most if wraps else bins, 2 * _PLAUSIBLE_STD * deviation / width + 2))
-            for deviation, (_, bins, width) in zip(std.tolist(), lattice.fields, strict=True)
-        ]
-        while math.prod(counts) > most:
-            widest = counts.index(max(counts))
-            counts[widest] = counts[widest] * 7 // 8
-        return counts
+        lattice, std = self.kalman.lattice, self.kalman.correction(cloud.covariance).std
+        return bin_counts(std / lattice.bin_width, [bins for _, bins, _ in lattice.fields], most)
 
     def plausible(self, cloud: Cloud, counts: list[int]) -> tuple[Integers, float]:
         """The symbols around each path's prediction, and the probability of all others."""
@@ -110,13 +128,7 @@ class SourceModel:
         predicted, placing = both[:, :outputs], both[:, -outputs:]
         centres = self.kalman.lattice.nearest_many(symbols, placing)
         innovations = [centre - predicted[:, i : i + 1] for i, centre in enumerate(centres)]
-        log_probability = np.full(innovations[0].shape, correction.log_peak)
-        for column in correction.whiten.T * math.sqrt(0.5):
-            white = innovations[0] * column[0]
-            for innovation, weight in zip(innovations[1:], column[1:], strict=True):
-                white += innovation * weight
-            log_probability -= white * white
-        np.maximum(log_probability, self._floor, out=log_probability)
+        log_probability = np.maximum(log_densities(correction, innovations), self._floor)
         return Branches(cloud, correction, innovations, predicted - placing, log_probability)
 
     def correct(
@@ -131,13 +143,19 @@ class SourceModel:
         """The chosen branches. `dropped` weighs the others, and `skipped` the symbols not tried."""
         cloud, gain, m = branches.cloud, branches.correction.gain, self._m
         innovation = np.column_stack([each[parents, choices] for each in branches.innovations])
-        states = cloud.states[parents]
-        states[:, :m] += innovation @ gain.T
-        if self.kalman.guarded:
-            states[:, m:] += (innovation + branches.box_offset[parents]) @ self.kalman.box_gain.T
+        states = self._corrected(branches, parents, choices, innovation)
         leaving = dropped.sum(axis=1) + skipped
         mass, rest_mean = rest + float(leaving.sum()), cloud.rest_mean
         if mass > 1e-200:
             pull = gain.dot([np.vdot(dropped, each) for each in branches.innovations])
             rest_mean = (rest * rest_mean + leaving @ cloud.states[:, :m] + pull) / mass
         return Cloud(cloud.step, states, rest_mean, branches.correction.covariance)
+
+    def _corrected(
+        self, branches: Branches, parents: Integers, choices: Integers, innovation: Floats
+    ) -> Floats:
+        states, m = branches.cloud.states[parents], self._m
+        states[:, :m] += innovation @ branches.correction.gain.T
+        if self.kalman.box:
+            states[:, m:] += (innovation + branches.placing[parents]) @ self.kalman.box.box_gain.T
+        return states

@@ -92,8 +92,9 @@ def run(
     from treeloop.runtime.monitor import MonitorNode
     from treeloop.studies.design import verdict_of
 
-    blueprint = resolve(scenario.load(steps))
+    blueprint = resolve(given := scenario.load(steps))
     check_free(output.out)
+    terminal.print_briefing(given, blueprint, output.as_json)
     node = MonitorNode(blueprint, output.out, forever=looping.forever)
     launcher = Launcher(node, broker, looping.loop, page.address(), looping.wait)
     judged = verdict_of(blueprint)
@@ -140,9 +141,10 @@ def monitor(
     from treeloop.runtime.dashboard import Dashboard
     from treeloop.runtime.monitor import MonitorNode
 
-    blueprint = resolve(scenario.load(steps))
+    blueprint = resolve(given := scenario.load(steps))
     access = parse_broker(joining.broker)
     check_free(output.out)
+    terminal.print_briefing(given, blueprint, output.as_json)
     node = MonitorNode(
         blueprint, output.out, forever=joining.forever, peer_timeout_s=joining.peer_timeout
     )

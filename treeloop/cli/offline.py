@@ -26,14 +26,19 @@ def simulate(
         int, typer.Option(min=1, max=MAX_RUNS, help="Each run draws a new code and new noise.")
     ] = 1,
     workers: terminal.Workers = None,
+    whole_trace: Annotated[
+        bool, typer.Option("--whole-trace", help="Run as many steps as the measured log lasts.")
+    ] = False,
 ) -> None:
     """Run the same loop in memory, as fast as it goes."""
     from treeloop.engine import play, playable
     from treeloop.records.recording import Recording
     from treeloop.simulation import record_many, simulate_many, warn_of_narrow_bins
 
-    blueprint, out, as_json = playable(scenario.load(steps)), output.out, output.as_json
+    given, out, as_json = scenario.load(steps), output.out, output.as_json
+    blueprint = playable(given, whole_trace)
     check_free(out)
+    terminal.print_briefing(given, blueprint, as_json)
     warn_of_narrow_bins(blueprint)
     if runs > 1:
         with terminal.progress_of_runs("nothing is saved; `treeloop sweep` can resume") as progress:

@@ -16,6 +16,9 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from common.planning.blueprint import Blueprint
+from common.planning.briefing import assumptions, warnings
+from common.scenario.schema import Scenario
 from treeloop.records import wording
 from treeloop.records.folder import as_shown
 from treeloop.records.summary import Summary, to_json
@@ -59,14 +62,20 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     Console(width=None if Console().is_terminal else 200).print(table)
 
 
+def print_briefing(given: Scenario, blueprint: Blueprint, as_json: bool) -> None:
+    """With JSON on standard output, this goes beside the progress."""
+    for line in assumptions(given, blueprint):
+        say(line, "dim", error=as_json)
+    for line in warnings(given, blueprint):
+        say(f"warning: {line}", "yellow", error=as_json)
+
+
 def print_summary(summary: Summary, folder: Path | None, as_json: bool) -> None:
     if as_json:
         print_json(summary | {"folder": folder and as_shown(folder)})
         return
-    say(
-        f"{summary['name']}: {wording.verdict(summary)}",
-        "bold red" if summary["diverged"] else "bold",
-    )
+    style = {"bad": "bold red", "warn": "bold yellow"}.get(wording.tone(summary), "bold")
+    say(f"{summary['name']}: {wording.headline(summary)}", style)
     print_table(("", ""), wording.figures(summary))
     for caution in wording.cautions(summary):
         say(caution, "yellow")

@@ -38,7 +38,8 @@ def supports(blueprint: Blueprint) -> bool:
     )
     custom = any(part.class_name for part in scenario.parts)
     return (
-        blueprint.is_tree
+        False
+        and blueprint.is_tree
         and not blueprint.flips
         and blueprint.estimator in ("hypercuboid", "kalman")
         and plain_link
@@ -152,7 +153,7 @@ class _Draws:
         if blueprint.scenario.channel.kind in ("bec", "packet", "perfect"):
             draws = self._uniforms.draw(seed, "channel", 0, self._steps, self._packets)
             return draws < blueprint.channel.p
-        model = build_model(blueprint.for_run(run))
+        model = build_model(blueprint.for_run(run).forward, seed)
         masks = [model.damage(step, 0, None)[0] for step in range(self._steps)]
         return unpack_rows(masks, blueprint.n)[:, :: blueprint.channel.packet_bits].astype(bool)
 

@@ -5,16 +5,11 @@ from numpy.typing import NDArray
 
 from common.arrays import Floats, times
 from common.planning.blueprint import Blueprint
+from common.planning.forecast import SET_FILTERS
 
 ROUNDING = 1e-12  # relative to the numbers that went into a difference
 SLACK = 1e-8  # relative to a bound
 _KALMAN_STD = 3.0
-
-
-def has_set(blueprint: Blueprint) -> bool:
-    """Whether the estimator keeps a set that is meant to hold the state."""
-    guarded = blueprint.unambiguous and blueprint.is_tree
-    return guarded or blueprint.estimator in ("hypercuboid", "ellipsoid")
 
 
 def outside_set(blueprint: Blueprint, x: Floats, belief: dict[str, Floats]) -> NDArray[np.bool_]:
@@ -37,36 +32,46 @@ def outside_set(blueprint: Blueprint, x: Floats, belief: dict[str, Floats]) -> N
 
 def state_bounds(blueprint: Blueprint, belief: dict[str, Floats]) -> Floats:
     """How far each state can be from its estimate: by the set, or three standard deviations."""
-    m, c = blueprint.model.states, blueprint.form.chained
-    size, to_states = belief["size"], blueprint.box.to_states
+    m = blueprint.model.states
+    if blueprint.estimator not in SET_FILTERS:
+        return _KALMAN_STD * np.sqrt(np.abs(belief["matrix"][:, :: m + 1]))
+    c, size, to_states = blueprint.form.chained, belief["size"], blueprint.box.to_states
     if blueprint.estimator == "hypercuboid":
         return times(to_states, size[:, None, :])  # the same to the last bit, for any block of rows
-    if blueprint.estimator == "ellipsoid":
-        extent = np.zeros((len(size), m))
-        if c:
-            back, P = blueprint.form.T_inverse[:, :c], belief["matrix"].reshape(-1, 1, c, c)
-            extent += np.sqrt(np.abs(times(back, times(P, back[:, None, :]))))
-        return extent + size[:, c:] * to_states[:, c]
-    return _KALMAN_STD * np.sqrt(np.abs(belief["matrix"][:, :: m + 1]))
+    extent = np.zeros((len(size), m))
+    if c:
+        back, P = blueprint.form.T_inverse[:, :c], belief["matrix"].reshape(-1, 1, c, c)
+        extent += np.sqrt(np.abs(times(back, times(P, back[:, None, :]))))
+    return extent + size[:, c:] * to_states[:, c]
+
+
+def overrun(blueprint: Blueprint, y: Floats, centre: Floats) -> NDArray[np.bool_]:
+    """Whether a measurement lies over half a span from where the controller placed its bin."""
+    sent, lattice = list(blueprint.quantizer.sent), blueprint.lattice
+    distance = np.abs(y[:, sent] - centre @ blueprint.model.C[sent].T)
+    beyond: NDArray[np.bool_] = (distance / (lattice.span + lattice.bin_width)).max(axis=1) > 0.5
+    return beyond
 
 
 def outside_noise(
-    blueprint: Blueprint, now: dict[str, Floats], before: dict[str, Floats]
+    blueprint: Blueprint, now: dict[str, Floats], before: Floats
 ) -> NDArray[np.bool_]:
-    """Whether a step needs more noise than the model allows. `before` is the step before each.
+    """Whether a step needs more noise than the model allows. Gaussian noise allows anything.
 
-    An outside device may report no state. Its measurement is then held against the estimate.
+    `before` has the state and the acting input of the step before each. An outside device may
+    report no state. Its measurement is then held against the estimate.
     """
     model = blueprint.model
     unseen = np.isnan(now["x"])
     x = np.where(unseen, now["xhat"], now["x"])
-    allowed = model.measurement.bound + np.where(unseen, now["bound"], 0.0) @ np.abs(model.C).T
+    allowed = model.sensor_bound + np.where(unseen, now["bound"], 0.0) @ np.abs(model.C).T
     sensor = np.abs(now["y"] - x @ model.C.T) - ROUNDING * np.abs(x) @ np.abs(model.C).T
-    terms = np.hstack([before["x"], before["u"]])
+    sensor -= ROUNDING * np.abs(now["u"]) @ np.abs(model.D).T
     dynamics = np.hstack([model.A, model.B])
-    process = np.abs(now["x"] - terms @ dynamics.T)
-    process -= ROUNDING * (np.abs(terms) @ np.abs(dynamics).T + np.abs(now["x"]))
-    outside: NDArray[np.bool_] = (sensor > allowed * (1 + SLACK)).any(axis=1) | (
-        process > np.abs(model.G) @ model.process.bound * (1 + SLACK)
-    ).any(axis=1)
-    return outside
+    process = np.abs(now["x"] - before @ dynamics.T)
+    process -= ROUNDING * (np.abs(before) @ np.abs(dynamics).T + np.abs(now["x"]))
+    outside: NDArray[np.bool_] = model.measurement.bounded & (sensor > allowed * (1 + SLACK)).any(
+        axis=1
+    )
+    reach = np.abs(model.G) @ model.process.bound
+    return outside | model.process.bounded & (process > reach * (1 + SLACK)).any(axis=1)

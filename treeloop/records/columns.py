@@ -11,6 +11,7 @@ VECTORS = ("x", "u", "xhat", "y", "bound")
 TIMING = ("latency_s", "decode_s")
 _COUNTS = ("erased", "flipped", "missed", "command_age", "outside_set", "outside_noise")
 _RUNNING = ("paths_lost", "paths_regained", "gap")
+OPTIONAL = ("news_age", "zoom", "escape", "overrun", "blind")  # a recorded run may lack these
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Columns:
             Layout.of(
                 **{"step": 1, "x": states, "u": inputs, "xhat": states},
                 **{"lag": 1, "encoder_memory": 1, "y": outputs, "bound": states},
-                **dict.fromkeys((*_COUNTS, *_RUNNING, *TIMING), 1),
+                **dict.fromkeys((*_COUNTS, *_RUNNING, *OPTIONAL, *TIMING), 1),
             )
         )
 

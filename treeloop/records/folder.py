@@ -14,7 +14,7 @@ import numpy as np
 from common.arrays import Floats
 from common.errors import InputError, RunError
 from common.files.text import decode_text, read_bytes
-from treeloop.records.columns import Columns
+from treeloop.records.columns import OPTIONAL, Columns
 from treeloop.records.summary import FORMAT, Summary
 
 _RUN_FILES = ("scenario.toml", "steps.csv", "summary.json", "runs.csv", "report.html")
@@ -107,16 +107,24 @@ def read_steps(path: Path, columns: Columns) -> Iterator[Floats]:
     try:
         with path.open(encoding="utf-8-sig") as file:
             header = file.readline()
-            if header.endswith("\n") and header.strip().split(",") != columns.names:
+            names = header.strip().split(",")
+            places = [
+                i for i, name in enumerate(columns.names) if name in names or name not in OPTIONAL
+            ]
+            if header.endswith("\n") and names != [columns.names[i] for i in places]:
                 raise InputError(f"{path}: its columns are not those of the scenario beside it")
             last = -1.0
             while lines := list(islice(file, _READ_ROWS)):
                 whole = [line for line in lines if line.endswith("\n") and line.strip()]
                 filled = re.sub(r"(?<=,)(?=[,\n])", "nan", "".join(whole)).splitlines()
                 if filled:
-                    table = np.loadtxt(filled, delimiter=",", ndmin=2)
-                    if table.shape[1] != columns.layout.width:
+                    read, table = (
+                        np.loadtxt(filled, delimiter=",", ndmin=2),
+                        columns.blank(len(filled)),
+                    )
+                    if read.shape[1] != len(places):
                         raise ValueError("rows of the wrong length")
+                    table[:, places] = read
                     if not (np.diff(table[:, 0], prepend=last) > 0).all():
                         raise ValueError("the steps are out of order")
                     last = table[-1, 0]

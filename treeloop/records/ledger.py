@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Floats
+from common.arrays import Floats, from_bytes
 from common.errors import Rejected
 from common.planning.blueprint import Blueprint
 from common.protocol.messages import Role, Rows
-from common.protocol.telemetry import layout, table_of
+from common.protocol.telemetry import Layout, extra_layout, layout, table_of
 from treeloop.records import audit
 from treeloop.records.columns import Columns
 
@@ -32,6 +32,11 @@ def columns_of(blueprint: Blueprint) -> Columns:
     return Columns.of(blueprint.model.states, blueprint.model.inputs, blueprint.model.outputs)
 
 
+def _whole_layout(role: Role, blueprint: Blueprint) -> Layout:
+    fields = layout(role, blueprint).fields | extra_layout(role, blueprint).fields
+    return Layout.of(**{name: columns.stop - columns.start for name, columns in fields.items()})
+
+
 class Ledger:
     """A step is finished when all three have reported it, or one of them no longer will.
 
@@ -41,11 +46,15 @@ class Ledger:
     def __init__(self, blueprint: Blueprint) -> None:
         self._blueprint = blueprint
         self.columns = columns_of(blueprint)
-        self._layouts = {role: layout(role, blueprint) for role in _SOURCES}
+        self._widths = {
+            role: (layout(role, blueprint).width, extra_layout(role, blueprint).width)
+            for role in _SOURCES
+        }
+        self._layouts = {role: _whole_layout(role, blueprint) for role in _SOURCES}
         self._pending: dict[Role, dict[int, _Row]] = {role: {} for role in _SOURCES}
         self._newest = dict.fromkeys(_SOURCES, -1)
         self._patience = 2048 if blueprint.lockstep else min(4096, 8 + int(3 / blueprint.period_s))
-        self._last = self.columns.blank(1)
+        self._last = np.full((1, blueprint.model.states + blueprint.model.inputs), np.nan)
         self._true_symbols: deque[int] = deque(maxlen=_REMEMBERED_SYMBOLS)
         self._wrong: set[int] = set()
         self.next_step = 0
@@ -53,7 +62,7 @@ class Ledger:
     def add(self, rows: Rows) -> None:
         if rows.role not in self._pending:
             raise Rejected("telemetry of a monitor")
-        table, pending = table_of(rows, self._layouts[rows.role].width), self._pending[rows.role]
+        table, pending = table_of(rows, *self._widths[rows.role]), self._pending[rows.role]
         self._check(rows, self._layouts[rows.role].split(table))
         last = rows.first + len(table) - 1
         if last < self.next_step and last > self._newest[rows.role]:
@@ -95,7 +104,7 @@ class Ledger:
         if table[:, self.columns.layout.fields["gap"]].any():
             for role in _SOURCES:
                 pending[role] = {s: row for s, row in pending[role].items() if s > steps[-1]}
-        self.next_step, self._last = steps[-1] + 1, table[-1:]
+        self.next_step = steps[-1] + 1
         return Block(table, [row[1] if row else b"" for row in found["channel"]])
 
     def _table(self, steps: list[int], found: dict[Role, list[_Row | None]]) -> Floats:
@@ -107,23 +116,33 @@ class Ledger:
         out["x"][:] = np.where(plant["has_state"] > 0, plant["x"], np.nan)
         out["u"][:], out["y"][:], out["xhat"][:] = plant["u"], plant["y"], belief["mean"]
         out["encoder_memory"][:] = plant["memory"][:, 0]
-        out["command_age"][:], out["missed"][:] = plant["age"][:, 0], plant["age"][:, 0] != 0
+        out["command_age"][:] = plant["age"][:, 0]
+        out["missed"][:] = (plant["missed"] if blueprint.scenario.command else plant["age"] != 0)[
+            :, 0
+        ]
+        out["news_age"][:] = np.maximum(link["news_age"][:, 0], 0)
+        if blueprint.tracker:
+            out["zoom"][:], out["escape"][:] = plant["zoom"][:, 0], plant["escape"][:, 0]
         out["latency_s"][:] = np.where(plant["latency_s"] < 0, np.nan, plant["latency_s"])[:, 0]
         out["erased"][:], out["flipped"][:] = link["erased"][:, 0], link["flipped"][:, 0]
-        for name in ("lag", "decode_s", "paths_lost", "paths_regained"):
+        for name in ("lag", "decode_s", "paths_lost", "paths_regained", "blind"):
             out[name][:] = belief[name][:, 0]
         skipped = np.diff(out["step"], prepend=self.next_step - 1) - 1
         out["gap"][:] = skipped + np.isnan(out["lag"] + out["erased"])
         out["bound"][:] = audit.state_bounds(blueprint, belief)
         both = ~np.isnan(out["x"][:, 0] + out["lag"])
-        if audit.has_set(blueprint) and both.any():
+        if blueprint.has_set and both.any():
             known = {name: values[both] for name, values in belief.items()}
             out["outside_set"][both] = audit.outside_set(blueprint, out["x"][both], known)
-        before = np.vstack([self._last, table[:-1]])
-        before[skipped > 0] = np.nan
-        out["outside_noise"][:] = audit.outside_noise(blueprint, out, self.columns.view(before))
+        moving = np.vstack([self._last, np.hstack([out["x"], plant["acting"]])])
+        before, self._last = moving[:-1], moving[-1:]
+        before[(skipped > 0) | (plant["pushed"][:, 0] > 0)] = np.nan
+        y = out["y"] - plant["acting"] @ blueprint.model.D.T
+        out["outside_noise"][:] = audit.outside_noise(blueprint, out | {"y": y}, before)
         if blueprint.flips and blueprint.is_tree:
-            self._count_wrong_steps(out, belief["changed"][:, 0], found["controller"], skipped)
+            self._count_wrong_steps(out, belief["changed"][:, 0], found, skipped)
+        if blueprint.tracker is None and (blueprint.is_tree or not blueprint.flips):
+            out["overrun"][:] = audit.overrun(blueprint, y, belief["centre"]) & (out["lag"] == 0)
         return table
 
     def _stack(self, role: Role, rows: list[_Row | None]) -> dict[str, Floats]:
@@ -131,16 +150,20 @@ class Ledger:
         return self._layouts[role].split(np.array([row[0] if row else missing for row in rows]))
 
     def _count_wrong_steps(
-        self, out: dict[str, Floats], changed: Floats, rows: list[_Row | None], skipped: Floats
+        self,
+        out: dict[str, Floats],
+        changed: Floats,
+        found: dict[Role, list[_Row | None]],
+        skipped: Floats,
     ) -> None:
         """A decoder of flips decides every step, so its true lag reaches to its oldest mistake."""
-        truth, measured = self._true_symbols, out["y"][:, list(self._blueprint.form.outputs)]
-        for i, (row, y) in enumerate(zip(rows, measured.tolist(), strict=True)):
+        truth = self._true_symbols
+        for i, (row, sent) in enumerate(zip(found["controller"], found["observer"], strict=True)):
             step = int(out["step"][i])
             if skipped[i]:
                 truth.clear()
-            truth.append(self._blueprint.lattice.quantize(y))
-            if row is None or skipped[i]:
+            truth.append(from_bytes(sent[1] if sent else b""))
+            if row is None or skipped[i] or out["blind"][i]:
                 self._wrong.clear()
             if row is None:
                 continue

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from common.errors import InputError, Rejected
 from common.limits import MAX_SCHEDULE_ENTRIES
 from common.planning.blueprint import Blueprint
+from common.planning.checks import check_change
 from common.protocol.messages import Outcome, Rows
 from common.scenario.loading import to_toml
 from common.scenario.schema import Change, Scenario
@@ -34,8 +36,14 @@ class Recording:
             self._append(",".join(self.ledger.columns.names) + "\n")
 
     def add(self, rows: Rows) -> None:
+        try:
+            for change in rows.changes:
+                check_change(self.blueprint.scenario, self.blueprint.model, change, "")
+        except InputError as error:
+            raise Rejected(f"telemetry with an impossible change: {error}") from None
         self.ledger.add(rows)
         if rows.changes:
+            self.tally.note(rows.changes)
             room = MAX_SCHEDULE_ENTRIES - len(self._changes) - len(self.blueprint.scenario.changes)
             self._changes += rows.changes[:room]
             self._save_scenario(self.blueprint.scenario.steps)

@@ -1,58 +1,197 @@
-"""The perfect link: LQG on unquantized, undamaged measurements, under the run's own noise."""
+"""The loops that a run is held against, all under the run's own noise, set points and pushes."""
 
+import bisect
+import copy
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import lru_cache
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from common.arrays import Floats
+from common.errors import TreeloopError
+from common.limits import MAX_UNHEARD_STEPS
 from common.planning.blueprint import Blueprint
-from common.plant import disturbances
-from common.plant.gains import kalman_gains
-from common.plant.model import LinearModel
+from common.plant import disturbances, kalman
+from common.plant.regulator import Target, target_of
+from common.scenario.schema import Change
 from common.streams import Uniforms
+from controller.law import Law
+from observer.plant import Plant
 
 _BLOCK_STEPS = 4096
 _WARM_UP_STEPS = 2000
 
-
-@lru_cache(maxsize=8)
-def perfect_gains(model: LinearModel) -> Floats:
-    """The Kalman filter's gain at each step. The last one holds from there on."""
-    return kalman_gains(model, model.C, model.measurement.variance)[0]
+perfect_gains = lru_cache(maxsize=8)(kalman.perfect_gains)
 
 
-class PerfectLink:
+class Path(NamedTuple):
+    """A row per step."""
+
+    x: Floats
+    u: Floats
+
+
+class Script:
+    """The set points and the pushes of a run."""
+
     def __init__(self, blueprint: Blueprint) -> None:
-        self._model, self._gain, self._seed = blueprint.model, blueprint.lqr_gain, blueprint.seed
+        self._model = blueprint.model
+        self._steps = [0]
+        self._targets = [target_of(self._model, blueprint.scenario.controller.setpoint)]
+        self.pushes: dict[int, Floats] = {}
+        self.add(sorted(blueprint.scenario.changes, key=lambda change: change.step))
+
+    def add(self, changes: Iterable[Change]) -> None:
+        for change in changes:
+            if change.setpoint:
+                target, place = (
+                    target_of(self._model, change.setpoint),
+                    bisect.bisect(self._steps, change.step),
+                )
+                self._steps.insert(place, change.step)
+                self._targets.insert(place, target)
+            if change.push:
+                self.pushes[change.step] = np.array(change.push) + self.pushes.get(change.step, 0.0)
+
+    def target(self, step: int) -> Target:
+        return self._targets[bisect.bisect(self._steps, step) - 1]
+
+    def targets(self, steps: Floats) -> Target:
+        """With a row for each of these steps, or one for all."""
+        if len(self._steps) == 1:
+            return self._targets[0]
+        chosen = np.searchsorted(self._steps, steps, side="right") - 1
+        return Target(*(np.array(part)[chosen] for part in zip(*self._targets, strict=True)))
+
+
+class IdealLoop:
+    """The sensor runs the Kalman filter itself, and sends its estimate unquantized.
+
+    Given the age of the news at each step, this is the floor. Without, it is the perfect link.
+    """
+
+    def __init__(self, blueprint: Blueprint, script: Script, law: Law, plant: Plant | None) -> None:
+        """`plant` is a user's class. The linear model is stepped here, which is quicker."""
+        self._model, self._seed = blueprint.model, blueprint.seed
+        self._script, self._law, self._plant = script, law, plant
         self._uniforms = Uniforms()
         self._x = disturbances.initial_state(self._model, self._uniforms, self._seed)
         self._predicted = self._model.x0
+        self._delayed = deque([np.zeros(self._model.inputs)] * self._model.input_delay)
+        self._corrections: deque[Floats] = deque(maxlen=MAX_UNHEARD_STEPS)
+        self._age, self._unheard = 0, np.zeros(self._model.states)
         self.step = 0
 
-    def stage_costs(self, first: int, count: int) -> Floats:
-        """(‖x‖² + ‖u‖²)/2 for `count` steps from `first`, which must not lie behind us."""
-        if first - self.step > _WARM_UP_STEPS:
-            self.step = first - _WARM_UP_STEPS  # a monitor that joins late; the loop forgets
-        self._advance(first - self.step)
-        blocks = range(0, count, _BLOCK_STEPS)
-        return np.concatenate([[], *(self._advance(min(_BLOCK_STEPS, count - i)) for i in blocks)])
+    def fork(self) -> "IdealLoop":
+        twin = copy.copy(self)
+        twin._delayed, twin._corrections = self._delayed.copy(), self._corrections.copy()
+        return twin
 
-    def _advance(self, count: int) -> Floats:
-        if not count:
-            return np.empty(0)
-        model, gains = self._model, perfect_gains(self._model)
-        A, B, C, K = model.A, model.B, model.C, -self._gain
-        noises = disturbances.noise(model, self._uniforms, self._seed, self.step, count)
+    def run(self, first: int, count: int, ages: list[int] | None = None) -> Path:
+        """`count` steps from `first`, which must not lie behind us."""
+        if first - self.step > _WARM_UP_STEPS and self._plant is None:
+            self.step = first - _WARM_UP_STEPS  # a monitor that joins late; the loop forgets
+        while self.step < first:
+            self._advance([0] * min(_BLOCK_STEPS, first - self.step))
+        ages = ages or [0] * count
+        blocks = [self._advance(ages[i : i + _BLOCK_STEPS]) for i in range(0, count, _BLOCK_STEPS)]
+        return Path(*(np.vstack(parts) for parts in zip(*blocks, strict=True)))
+
+    def _advance(self, ages: list[int]) -> Path:
+        model, gains, plant, script = (
+            self._model,
+            perfect_gains(self._model),
+            self._plant,
+            self._script,
+        )
+        A, B, C, delayed = model.A, model.B, model.C, self._delayed
+        noises = disturbances.noise(model, self._uniforms, self._seed, self.step, len(ages))
         x, predicted, states, inputs = self._x, self._predicted, [], []
-        for step, (w, v) in enumerate(zip(*noises, strict=True), self.step):
-            estimate = predicted + gains[min(step, len(gains) - 1)].dot(C.dot(x - predicted) + v)
-            u = K.dot(estimate)
+        for step, (w, v, age) in enumerate(zip(*noises, ages, strict=True), self.step):
+            if step in script.pushes:
+                x = x + script.pushes[step]
+            if plant:
+                plant.x = x
+            innovation = plant.measure() - C.dot(predicted) if plant else C.dot(x - predicted) + v
+            correction = gains[min(step, len(gains) - 1)].dot(innovation)
+            estimate = predicted + correction
+            known = self._as_heard(estimate, correction, age)
+            u = self._law.control(self._law.across(known, delayed), script.target(step), step)
             states.append(x)
             inputs.append(u)
-            push = B.dot(u)
-            x, predicted = A.dot(x) + push + w, A.dot(estimate) + push
-        self._x, self._predicted, self.step = x, predicted, self.step + count
-        return stage_costs(np.array(states), np.array(inputs))
+            delayed.append(u)
+            push = B.dot(acting := delayed.popleft())
+            if plant:
+                plant.advance(acting)
+            x, predicted = plant.x if plant else A.dot(x) + push + w, A.dot(estimate) + push
+        self._x, self._predicted, self.step = x, predicted, self.step + len(ages)
+        return Path(np.array(states), np.array(inputs))
+
+    def _as_heard(self, estimate: Floats, correction: Floats, age: int) -> Floats:
+        """The estimate without the corrections of the last `age` steps."""
+        self._corrections.append(correction)
+        following, self._age = 1 < age == self._age + 1, age
+        if not age:
+            return estimate
+        unheard = self._unheard if following else np.zeros(len(estimate))
+        for each in reversed(list(islice(reversed(self._corrections), 1 if following else age))):
+            unheard = self._model.A.dot(unheard) + each
+        self._unheard = unheard
+        return estimate - unheard
+
+
+class References:
+    """Plain LQG; the scenario's own plant, law and limits on a perfect link; and their floor.
+
+    Where two of them are the same loop, it runs once.
+    """
+
+    def __init__(self, blueprint: Blueprint, script: Script, users_classes: bool) -> None:
+        model, scenario = blueprint.model, blueprint.scenario
+        optimal = blueprint.regulator.lqr_gain
+        self._lqg = IdealLoop(
+            blueprint, script, Law(replace(model, input_limit=None), optimal), None
+        )
+        self._loops: (
+            list[IdealLoop] | None
+        ) = []  # the perfect link, then the floor; None if they fail
+        if not (scenario.plant.class_name or scenario.controller.class_name):
+            plain = blueprint.gain is optimal and model.input_limit is None
+            self._loops = [
+                self._lqg
+                if plain
+                else IdealLoop(blueprint, script, Law(model, blueprint.gain), None)
+            ]
+        elif users_classes:
+            plants = [Plant(blueprint) if scenario.plant.class_name else None for _ in range(2)]
+            self._loops = [
+                IdealLoop(blueprint, script, Law.of(blueprint), plant) for plant in plants
+            ]
+        else:
+            self._loops = None
+
+    def run(self, first: int, count: int, ages: list[int] | None) -> tuple[Path, Path, Path]:
+        """Without `ages`, the floor is left behind for good."""
+        loops = self._loops
+        if loops and len(loops) == 1 and ages and any(ages):
+            loops.append(loops[0].fork())
+        lqg = self._lqg.run(first, count)
+        try:
+            if loops:
+                perfect = lqg if loops[0] is self._lqg else loops[0].run(first, count)
+                return (
+                    lqg,
+                    perfect,
+                    loops[1].run(first, count, ages) if loops[1:] and ages else perfect,
+                )
+        except TreeloopError:  # a user's class that fails here must not end the run itself
+            self._loops = None
+        unknown = Path(lqg.x * np.nan, lqg.u * np.nan)
+        return lqg, unknown, unknown
 
 
 def stage_costs(x: Floats, u: Floats) -> Floats:

@@ -40,11 +40,11 @@ def open_run(folder: Path) -> Recorded:
     blueprint, summary = resolve(load(folder / "scenario.toml")), read_summary(folder)
     if summary is not None and not (folder / "steps.csv").exists():
         return Recorded(folder, blueprint, summary, None)
-    columns, tally = columns_of(blueprint), Tally(blueprint)
+    columns, tally = columns_of(blueprint), Tally(blueprint, users_classes=False)
     envelope = Envelope(columns.layout.width + 3)
     for table in read_steps(folder / "steps.csv", columns):
         before = [tally.figures[name] for name in ("cost", "perfect_link_cost", "steps")]
-        costs = np.column_stack(tally.add(table))
+        costs = np.column_stack(tally.add(table)[:2])
         running = (before[:2] + costs.cumsum(axis=0)) / (before[2] + 1 + np.arange(len(table)))[
             :, None
         ]

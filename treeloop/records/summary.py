@@ -11,6 +11,7 @@ from common.arrays import Floats
 from common.planning.blueprint import Blueprint
 from common.protocol.messages import Outcome
 from treeloop.records.scores import Scores
+from treeloop.records.trace_use import trace_use
 
 FORMAT = 1
 _FEWEST_CODES = 5  # with fewer, the median's interval covers far less often than it says
@@ -19,6 +20,7 @@ Summary = dict[str, Any]
 _TOTALS = (
     *("containment_violations", "containment_checked", "noise_bound_violations"),
     *("missed_deadlines", "paths_lost", "paths_regained", "telemetry_gaps"),
+    *("escapes", "fresh_starts", "blind_steps"),
 )
 
 
@@ -57,12 +59,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
     by_code, perfect = costs.reshape(-1, group), scores["perfect_link_cost"]
     steps, reference = scores["steps"].sum(), float(perfect.mean())
     counted = max(1, int(scores.lag_counts.sum()))
-    ratio = costs.mean() / reference if reference else math.nan
-    ratio_interval = None
-    if math.isfinite(ratio):
-        # Paired with the same noise, the ratio is far better known than either cost.
-        residual = (costs - ratio * perfect).reshape(-1, group).mean(axis=1) / reference
-        ratio_interval = mean_interval(ratio + residual)
+    ratio, ratio_interval = _paired_ratio(costs, perfect, group)
     elapsed_s, decode_s = scores["elapsed_s"].sum(), scores["decode_s"].sum()
     return {
         "format": FORMAT,
@@ -71,27 +68,86 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "estimator": blueprint.estimator,
         "n": blueprint.n,
         "k": blueprint.k,
+        "quantizer": scenario.quantizer.kind,
+        "bits": list(scenario.quantizer.bits or ()),
         "bin_width": list(scenario.quantizer.bin_width or ()),
         "steps": int(scores["steps"][0]) if len(scores) == 1 else scenario.steps,
         "runs": len(scores),
         "diverged": int(scores["diverged"].sum()),
+        **_excursions(scores),
+        **_penalties(scores, group),
         "cost": finite(costs.mean()),
         "cost_interval": _above_zero(mean_interval(by_code.mean(axis=1))),
         "cost_median": finite(quantile(costs, 0.5)),
         "cost_median_interval": median_interval(costs) if group == 1 else _by_code(by_code),
         "cost_p99": finite(quantile(costs, 0.99)),
         "perfect_link_cost": finite(reference),
-        "cost_ratio": finite(ratio),
-        "cost_ratio_interval": _above_zero(ratio_interval),
+        "cost_ratio": ratio,
+        "cost_ratio_interval": ratio_interval,
         "peak_state": finite(scores["peak"].max()),
         "lag_counts": scores.lag_counts.tolist(),
         "max_encoder_memory": int(scores["max_encoder_memory"].max()),
         "memory_cap_reached": bool(scores["max_encoder_memory"].max() >= blueprint.max_memory),
         "damaged_share": finite(scores["damaged_bits"].sum() / (counted * blueprint.n)),
         **{name: int(scores[name].sum()) for name in _TOTALS},
+        "traces": trace_use(blueprint, scores["steps"]),
         "rejected_messages": 0,
         "decode_s_per_step": finite(decode_s / counted) if decode_s else None,
         "steps_per_second": finite(steps / elapsed_s) if elapsed_s else None,
+    }
+
+
+def _paired_ratio(
+    costs: Floats, references: Floats, group: int
+) -> tuple[float | None, list[float] | None]:
+    """Of the means. Paired with the same noise, it is far better known than either of them."""
+    reference = float(references.mean())
+    ratio = finite(float(costs.mean()) / reference) if 0 < reference < math.inf else None
+    if ratio is None:
+        return None, None
+    residual = (costs - ratio * references).reshape(-1, group).mean(axis=1) / reference
+    return ratio, _above_zero(mean_interval(ratio + residual))
+
+
+def penalties_of(scores: Scores) -> Floats:
+    """Each run's own, against the perfect link under the same noise."""
+    with np.errstate(all="ignore"):
+        return scores["weighted_cost"] / scores["perfect_weighted_cost"]
+
+
+def _penalties(scores: Scores, group: int) -> Summary:
+    costs, perfect, each = (
+        scores["weighted_cost"],
+        scores["perfect_weighted_cost"],
+        penalties_of(scores),
+    )
+    penalty, interval = _paired_ratio(costs, perfect, group)
+    known = not np.isnan(each).any()
+    by_code = median_interval(each) if group == 1 else _by_code(each.reshape(-1, group))
+    return {
+        "penalty": penalty,
+        "penalty_interval": interval,
+        "penalty_median": finite(quantile(each, 0.5)) if known else None,
+        "penalty_median_interval": by_code if known else None,
+        "floor": _paired_ratio(scores["floor_cost"], perfect, len(scores))[0],
+        "weighted_cost": finite(costs.mean()),
+        "perfect_weighted_cost": finite(perfect.mean()),
+    }
+
+
+def _excursions(scores: Scores) -> Summary:
+    """The steps are the earliest of any run."""
+
+    def first(figure: str) -> int | None:
+        steps = scores[figure][scores[figure] >= 0]
+        return int(steps.min()) if len(steps) else None
+
+    return {
+        "runaways": int(scores["runaway"].sum()),
+        "runaway_step": first("runaway_step"),
+        "came_back": int(scores["came_back"].sum()),
+        "overruns": int((scores["overrun_step"] >= 0).sum()),
+        "overrun_step": first("overrun_step"),
     }
 
 

@@ -13,7 +13,7 @@ from treeloop.records.scores import FIGURES, Scores
 
 # Timings are left out, so that the same study gives the same file.
 _SHOWN = tuple(name for name in FIGURES if not name.endswith("_s"))
-_REAL = ("cost", "perfect_link_cost", "peak")
+_REAL = ("peak", *(name for name in FIGURES if name.endswith("cost")))
 RUN_HEADER = ("run", "code", "seed", "code_seed", *_SHOWN)
 
 

@@ -18,13 +18,71 @@ def with_interval(
 
 
 def verdict(summary: Summary) -> str:
-    steps, runs = summary["steps"], summary["runs"]
+    """The outcome, with its cause. A recorded summary may lack any key that is read by `get`."""
+    steps, runs, runaways = summary["steps"], summary["runs"], summary.get("runaways")
     if runs > 1:
-        return f"{summary['diverged'] or 'None'} of {runs:,} runs of {steps:,} steps diverged"
-    return {
+        text = f"{summary['diverged'] or 'None'} of {runs:,} runs of {steps:,} steps diverged"
+        if runaways:
+            back, first = summary["came_back"], summary["runaway_step"]
+            text += f"; {runaways:,} ran away (the first at step {first:,}), and {back:,} came back"
+        return text
+    text = {
         "completed": f"No divergence in {steps:,} steps",
         "diverged": f"Diverged at step {steps:,}: {summary['cause']}",
     }.get(summary["verdict"], f"Stopped after {steps:,} steps: {summary['cause']}")
+    if runaways and summary["diverged"]:
+        text += f". It ran away at step {summary['runaway_step']:,}"
+    elif runaways:
+        back = "and came back" if summary["came_back"] else "and had not come back"
+        until = (
+            f"by step {steps:,}"
+            if summary["verdict"] == "completed"
+            else f"when it was stopped at step {steps:,}"
+        )
+        text = f"Ran away at step {summary['runaway_step']:,}, {back} {until}"
+    if summary.get("overruns"):
+        text += f". The quantizer was overrun at step {summary['overrun_step']:,}"
+    return text
+
+
+def headline(summary: Summary) -> str:
+    """The verdict, the penalty, and what would make either misleading."""
+    text = verdict(summary)
+    if summary.get("penalty") is not None:
+        text += f". Penalty {number(summary['penalty'])}"
+    if not summary["diverged"] and any(map(_missed_the_worst, summary.get("traces", ()))):
+        text += ". But the log's worst burst was not replayed"
+    return text
+
+
+def tone(summary: Summary) -> str:
+    if summary["diverged"] or summary.get("runaways", 0) > summary.get("came_back", 0):
+        return "bad"
+    doubts = (
+        summary.get("runaways") or summary.get("overruns") or summary.get("verdict") == "stopped"
+    )
+    return "warn" if doubts or any(map(_missed_the_worst, summary.get("traces", ()))) else "good"
+
+
+def _missed_the_worst(use: Summary) -> bool:
+    return bool(use["worst_burst_used"] < use["worst_burst"])
+
+
+def _penalty_rows(summary: Summary, missing: str) -> list[tuple[str, str]]:
+    if "penalty" not in summary:
+        return []
+    penalty = with_interval(summary["penalty"], summary["penalty_interval"], missing)
+    rows = [("Penalty", f"{penalty} times the weighted cost on a perfect link")]
+    if summary["runs"] > 1:
+        median = with_interval(
+            summary["penalty_median"], summary["penalty_median_interval"], missing
+        )
+        rows = [("Penalty (95%)", penalty), ("Median penalty (95%)", median)]
+    return [
+        *rows,
+        ("Floor", f"{number(summary['floor'])} with unlimited bits, on the same losses"),
+        ("Weighted cost", number(summary["weighted_cost"], missing)),
+    ]
 
 
 def figures(summary: Summary) -> list[tuple[str, str]]:
@@ -37,11 +95,13 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         rows = [("Mean cost (95%)", rows[0][1]), ("Median cost (95%)", median)]
     ratio = f" (ratio {number(summary['cost_ratio'])})" if summary["cost_ratio"] else ""
     return [
+        *_penalty_rows(summary, missing),
         *rows,
         ("Perfect link", number(summary["perfect_link_cost"]) + ratio),
         ("Peak |x|", number(summary["peak_state"])),
         ("Bits damaged", f"{summary['damaged_share']:.1%}"),
         ("Decoded at once", f"{counts[0] / total:.1%} (longest lag {len(counts) - 1})"),
+        *([("Escapes", f"{summary['escapes']:,}")] if summary.get("escapes") else []),
         ("Encoder memory", f"{summary['max_encoder_memory']:,} steps at most"),
         ("Missed deadlines", f"{summary['missed_deadlines']:,}"),
         ("Steps per second", number(summary["steps_per_second"])),
@@ -55,14 +115,25 @@ def cautions(summary: Summary) -> list[str]:
         "filter's guarantees did not hold there.",
         "containment_violations": "The state was outside the filter's set in {:,} steps. Where "
         "bits flip, that goes with each decision that is wrong for a while.",
+        "overruns": "In {:,} of the runs a measurement left the modulo quantizer's range, so that "
+        'its bin was misplaced. The link is not to blame; quantizer.kind = "zooming" recovers.',
         "memory_cap_reached": "The encoder reached feedback.max_memory and dropped steps that "
         "were never acknowledged.",
         "telemetry_gaps": "Telemetry is missing for {:,} steps (see the gap column); the figures "
         "cover the rest.",
         "rejected_messages": "{:,} messages were dropped as malformed, repeated or out of place.",
     }
-    found = [text.format(summary[key]) for key, text in texts.items() if summary[key]]
-    if (summary["cost_ratio"] or 0) > 1000:
+    found = [text.format(summary[key]) for key, text in texts.items() if summary.get(key)]
+    found += map(
+        _trace_caution,
+        (use for use in summary.get("traces", ()) if use["packets_used"] < use["packets"]),
+    )
+    if summary.get("blind_steps"):
+        found.append(
+            f"The decoder fell too far behind, and the controller was blind for another "
+            f"{summary['blind_steps']:,} steps. Fresh starts: {summary['fresh_starts']:,}."
+        )
+    if "runaways" not in summary and (summary["cost_ratio"] or 0) > 1000:
         found.append(
             "The cost is over 1000 times the perfect link's: the plant got far away, "
             "even if not as far as the limit that counts as divergence."
@@ -73,3 +144,15 @@ def cautions(summary: Summary) -> list[str]:
             f"{summary['paths_regained']:,} times."
         )
     return found
+
+
+def _trace_caution(use: Summary) -> str:
+    used, packets = use["packets_used"], use["packets"]
+    text = f"A run used {used:,} of the {use['link']} trace's {packets:,} packets"
+    text += f" ({used / packets:.1%})"
+    if _missed_the_worst(use):
+        text += f". Its worst burst loses {use['worst_burst']:,} in a row, "
+        text += f"and the worst that was met {use['worst_burst_used']:,}"
+    else:
+        text += f", and its worst burst of {use['worst_burst']:,} was met"
+    return f"{text}. `--whole-trace` runs all {use['whole_steps']:,} steps."

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Floats
-from common.planning.blueprint import adjustable
+from common.planning.checks import adjustable
 from common.protocol.messages import LinkState
 from treeloop.pages import describe, series
 from treeloop.records import wording

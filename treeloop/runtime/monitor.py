@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from common.errors import InputError, Rejected, RunError
-from common.planning.blueprint import Blueprint, adjustable
+from common.planning.blueprint import Blueprint
+from common.planning.checks import adjustable
 from common.protocol.follower import Follower
 from common.protocol.messages import Action, Hello, Message, Outcome, Request, Rows
 from common.protocol.node import SILENCE_S

@@ -10,12 +10,13 @@ from common import limits
 from common.arrays import Floats, spectral_radius
 from common.coding.exponents import Memoryless, bisect
 from common.errors import InputError
-from common.planning.blueprint import Blueprint, TooFewBits, code_size, plant_of, resolve
+from common.planning.blueprint import Blueprint, resolve
 from common.planning.channel_law import memoryless_twin
 from common.planning.modulo_sizing import FormSizer
-from common.plant.canonical_form import grow_chains
-from common.plant.gains import lqr_gain
+from common.planning.offers import TooFewBits
+from common.planning.workbench import plant_of
 from common.plant.model import LinearModel
+from common.plant.modes import grow_chains
 from common.scenario.loading import DEFAULT_SCENARIO
 from common.scenario.schema import Scenario
 from controller.decoders.search import MOST_PATTERNS, flip_patterns
@@ -117,6 +118,7 @@ class _Judge:
         return n * channel.anytime_exponent(k / n) if k < n else 0.0
 
     def option(self, k: int, blueprint: Blueprint | None = None) -> Option:
+        blueprint = blueprint if blueprint and blueprint.quantizer.canonical else None
         sizing = self.sizer.share(k)
         fallback = self.sizer.share(self.sizer.fewest_bits() or k)
         source = blueprint or sizing or fallback
@@ -213,13 +215,14 @@ def design(
 ) -> Design:
     """Judge every k. With `search`, also pick the best of that many codes."""
     given = load(scenario, overrides)
-    lqr_gain(plant_of(given)[0], given.controller)
     try:
         blueprint: Blueprint | None = resolve(given)
     except TooFewBits:
         blueprint = None
-    if blueprint or given.code.k or given.quantizer.bits:
-        n, k = code_size(given)
+    if blueprint:
+        n, k = blueprint.n, blueprint.k
+    elif k := given.code.k or sum(given.quantizer.bits or ()):
+        n = given.code.n or max(15, 3 * k)
     else:
         n, k = given.code.n or 2, max(1, (given.code.n or 2) - 1)
     judge = _Judge(given, n)

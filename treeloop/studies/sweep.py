@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Floats
-from common.errors import InputError
+from common.errors import InputError, blaming
 from common.planning.blueprint import Blueprint
 from common.scenario.loading import DEFAULT_SCENARIO, to_toml
-from common.scenario.validation import blaming, plain
+from common.scenario.validation import plain
 from treeloop import __version__
 from treeloop.batch import MAX_RUNS, Progress, Tallies, chunks_of, score_chunks, sharing
 from treeloop.engine import playable

@@ -6,12 +6,27 @@ import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError
-from common.files.traces import fates, names, streams
+from common.files.traces import ends, fates, names, streams, totals
 from common.files.traces.columns import Column, Table, is_blank, listing
-from common.files.traces.counters import Count, Credit, count, has_holes, rises, steps_of
+from common.files.traces.counters import (
+    Count,
+    Credit,
+    count,
+    has_holes,
+    keeps_a_beat,
+    rises,
+    steps_of,
+)
 from common.files.traces.fates import Fates
 from common.files.traces.pattern import Trace
-from common.files.traces.timing import assemble, clocks_of, delays_of, epoch_unit_s, timing_of
+from common.files.traces.timing import (
+    assemble,
+    clocks_of,
+    delays_of,
+    epoch_unit_s,
+    runs_backwards,
+    timing_of,
+)
 
 _MEASURES = (names.SIGNAL, names.QUANTITY, names.TIME, names.DELAY, names.TOTAL, names.RETRY)
 
@@ -22,6 +37,9 @@ class Counter:
     count: Count
 
 
+Evidence = tuple[Counter | None, Fates | None]
+
+
 def decide(
     table: Table, form: str, column: str | int | None, one: str, stream: str | None
 ) -> Trace:
@@ -29,7 +47,27 @@ def decide(
     row_numbers = {c.position for c in table.columns if stream and _numbers_the_rows(c)}
     picked, settled = streams.pick(table, stream)
     ignored = settled | (row_numbers if len(picked) < len(table) else set())
-    return _Decision(picked, form, one, settled, ignored).trace(column)
+    picked = _oldest_first(picked, column)
+    sending = ends.sendings(picked)
+    if sending.any() and not sending.all():
+        ignored |= {c.position for c in picked.columns if _numbers_the_rows(c)}
+    arrivals = picked if sending.all() else picked.keep(~sending)
+    decision = _Decision(arrivals, form, one, settled, ignored)
+    counter, told = decision.evidence(column)
+    if counter and not told and sending.any():
+        if sending.all() and counter.count.gapless and column is None and not delays_of(picked):
+            raise ends.only_sendings()
+        if not sending.all() and (both := ends.matched(picked, sending, picked.at(counter.column))):
+            return both
+    return decision.combine(counter, told)
+
+
+def _oldest_first(table: Table, key: str | int | None) -> Table:
+    """Consoles and databases export the newest row first."""
+    counters = [c for c in table.columns if _standing(c) == 2 or len(table.columns) == 1]
+    counters = [c for c in (counters if key is None else [table.find(key)]) if _standing(c) >= 0]
+    falls = any(c.whole is not None and c.whole.max() > 1 and rises(-c.whole) for c in counters)
+    return table.turned_round() if falls or any(map(runs_backwards, table.columns)) else table
 
 
 def _numbers_the_rows(column: Column) -> bool:
@@ -64,7 +102,7 @@ class _Decision:
         self._delay = next(iter(delays_of(table)), None)
         self._objections: dict[Column, str] = {}
 
-    def trace(self, key: str | int | None) -> Trace:
+    def evidence(self, key: str | int | None) -> Evidence:
         if key is not None:
             return self._from_column(self._table.find(key))
         if len(self._table.columns) == 1:
@@ -73,22 +111,27 @@ class _Decision:
         told = None if self._form == "sequence" else self._find_fates(counter)
         if told is None and counter and self._form != "flags":
             self._refuse_rivals(counter)
+            self._refuse_marked_rows(counter)
         elif told is None:
             told = self._last_resort()
-        return self._combine(counter, told)
+        if not counter and told and told.column is self._delay:
+            totals.refuse_rates(self._columns)
+        return counter, told
 
-    def _from_column(self, column: Column, asked_for: bool = True) -> Trace:
+    def _from_column(self, column: Column, asked_for: bool = True) -> Evidence:
         told = None if self._form == "sequence" else self._fates_in(column, asked_for)
         if told is not None:
             named = [c for c in self._columns if _standing(c) == 2 and c is not column]
-            return self._combine(self._best(named, Credit.NAMED, strict=False), told)
+            return self._best(named, Credit.NAMED, strict=False), told
         if column.whole is None:
-            hint = ". If it holds a delay for each packet, set channel.column = 1" * (not asked_for)
+            hint = ". If it holds delays, head it rtt_ms, or set channel.column = 1" * (
+                not asked_for
+            )
             raise InputError(f"{column} holds neither whole numbers nor ok and lost{hint}")
         credit = Credit.NAMED if asked_for or _standing(column) > 0 else Credit.ALONE
         if not asked_for and _standing(column) < 0 and self._form != "sequence":
             raise self._no_evidence()
-        return self._combine(self._best([column], credit, strict=True), None)
+        return self._best([column], credit, strict=True), None
 
     def _fates_in(self, column: Column, asked_for: bool) -> Fates | None:
         if told := fates.from_words(column, asked_for=True):
@@ -100,7 +143,9 @@ class _Decision:
             self._delay = column
             self._refuse_empty_lines()
             return fates.from_times(self._table, column)
-        if fates.is_binary(column) and _standing(column) < 2 or self._form == "flags":
+        if asked_for and column.named(names.SIGNAL):
+            return fates.from_missing(column)
+        if (fates.is_binary(column) and _standing(column) < 2) or self._form == "flags":
             return fates.from_flags(self._table, column, self._one)
         return None
 
@@ -129,7 +174,7 @@ class _Decision:
     def _best(self, columns: list[Column], credit: Credit, strict: bool) -> Counter | None:
         if self._form == "sequence" and len(columns) == 1 and (strict or credit > Credit.NONE):
             credit = Credit.INSISTED
-        shared = any(column.named(names.GATEWAY) for column in self._table.columns)
+        shared = streams.has_gateways(self._table)
         found = []
         for column in columns:
             streams.refuse_mixed_counts(self._table, column, self._settled)
@@ -158,7 +203,9 @@ class _Decision:
         """Otherwise it is the count of a link without losses, and `best` perhaps a clock."""
         if not _numbers_the_rows(other.column):
             return False
-        steady = np.mean(np.diff(best.count.packets) == 1) >= 0.5
+        packets = best.count.packets
+        steady = np.mean(np.diff(packets) == 1) >= 0.5 and 50 * best.count.repeats <= len(packets)
+        steady = steady and not keeps_a_beat(packets)
         return credit > Credit.NONE or bool(other.column.numbers[0] <= 1 and steady)
 
     def _refuse_rivals(self, counter: Counter) -> None:
@@ -184,17 +231,33 @@ class _Decision:
                 )
         elif len(packets) >= 8:
             return
+        else:
+            rivals = [c for c in rivals if c in self._objections or not _numbers_the_rows(c)]
         if rivals:
             raise _unclear([counter.column, *rivals], "the sequence numbers")
+
+    def _refuse_marked_rows(self, counter: Counter) -> None:
+        """A count with no gaps may be that of the packets sent."""
+        if not counter.count.gapless or self._form == "sequence":
+            return
+        others = self._table.keep(counter.column.filled)
+        for column in map(others.at, self._columns):
+            if fates.may_tell(column) and not counter.column.named(names.UPLINKS):
+                raise InputError(
+                    f"{counter.column} has no gaps, but {column} may mark lost packets. If it "
+                    f"does, set channel.column to {listing([column.key])}. Or set it to "
+                    f"{listing([counter.column.key])}, with channel.stream = "
+                    f"{listing([column.key + '=VALUE'])} if only some rows arrived"
+                )
 
     def _skips(self, column: Column) -> bool:
         """Whether it could be a counter that lost some, though it did not pass as one."""
         steps = steps_of(column.whole) if column.whole is not None else np.zeros(0)
         counts = rises(np.cumsum(steps)) and has_holes(np.cumsum(np.append(0, steps)))
-        return counts or np.mean(steps == 1) > 0.4 and not _numbers_the_rows(column)
+        return counts or (np.mean(steps == 1) > 0.4 and not _numbers_the_rows(column))
 
     def _find_fates(self, counter: Counter | None) -> Fates | None:
-        if counter and "fcnt" in counter.column.words.replace(" ", ""):
+        if counter and counter.column.named(names.UPLINKS):
             return None  # a LoRaWAN server logs what arrived, and its flags speak of other things
         binary = [c for c in self._columns if fates.is_binary(c) and c is not self._delay]
         flagged = [c for c in binary if names.names_a_fate(c.name.rpartition(".")[2])]
@@ -224,7 +287,11 @@ class _Decision:
         return fates.from_flags(self._table, generic[0], self._one) if generic else None
 
     def _has_others(self, flag: Column) -> bool:
-        """Among measurements, an unnamed 0 or 1 may be one more of them."""
+        """Among measurements, an unnamed 0 or 1 may be one more, unless a clock shows every row."""
+        for column in self._columns:
+            if column.filled.all() and len(steps := np.diff(column.numbers)) > 3:
+                if 0 < steps.max() < 1.5 * steps.min():
+                    return False
         return not flag.named(names.STATUS) and any(
             column is not flag
             and column.filled.any()
@@ -237,7 +304,7 @@ class _Decision:
         """Delays with no counter hold every packet only if nothing hints at missing rows."""
         binary = [column for column in self._columns if fates.is_binary(column)]
         clocks = clocks_of(self._table)
-        self._refuse_totals()
+        totals.refuse_counts(self._columns)
         if self._form != "sequence" and not self._delay and len(binary) == 1:
             rest = len(self._columns) - len(clocks) - 1
             if self._form == "flags" or (rest == 0 and _standing(binary[0]) == 0):
@@ -254,19 +321,6 @@ class _Decision:
                 )
         return fates.from_times(self._table, self._delay)
 
-    def _refuse_totals(self) -> None:
-        totals = [
-            column.key
-            for column in self._columns
-            if column.named(names.TOTAL) and column.whole is not None and column.whole.max() > 1
-            if not epoch_unit_s(column)
-        ]
-        if totals:
-            raise InputError(
-                f"holds totals ({listing(totals)}), which do not say which packets were lost. Log "
-                "a row for each packet, or give the loss rate to a channel of another kind"
-            )
-
     def _no_evidence(self) -> InputError:
         reasons = [f"{c}: {why.split('. ')[0]}" for c, why in list(self._objections.items())[:4]]
         return InputError(
@@ -282,13 +336,19 @@ class _Decision:
             if cell and (len(self._table.columns) == 1 or not is_blank(cell)):
                 raise self._table.misfit(counter, counter.cells == cell)
 
-    def _combine(self, counter: Counter | None, told: Fates | None) -> Trace:
+    def combine(self, counter: Counter | None, told: Fates | None) -> Trace:
         table, readings = self._table, [told.reading] if told else []
         failed = told.lost if told else np.zeros(len(table), dtype=bool)
-        if counter and told and (told.lost & ~counter.column.filled).any():
+        if counter and not counter.column.filled.all():
             numbered = np.flatnonzero(counter.column.filled)
+            # Each lost packet may have a row, though no number.
             if np.array_equal(numbered - numbered[0], counter.count.packets):
-                counter = None  # each lost packet has a row, though no number
+                if told and (told.lost & ~counter.column.filled).any():
+                    counter = None
+                elif not counter.count.gapless:
+                    self._check_cells(counter.column)
+                    readings.append(f"{counter.column} read as blank = lost")
+                    counter, failed = None, failed | ~counter.column.filled
         packets = np.arange(len(table))
         if counter:
             self._check_cells(counter.column)
@@ -299,9 +359,9 @@ class _Decision:
             if not filled.all():
                 readings[-1] += f", leaving out {np.count_nonzero(~filled)} rows without one"
         elif told:
-            self._refuse_totals()
+            totals.refuse_counts(self._columns)
             streams.refuse_mixed_rows(table, told.column, self._settled)
-        delay = self._delay and table.columns[self._table.columns.index(self._delay)]
+        delay = self._delay and table.at(self._delay)
         timing = timing_of(table, failed, packets, delay)
         return assemble(packets, failed, ", and ".join(readings), timing)
 

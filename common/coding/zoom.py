@@ -1,0 +1,125 @@
+"""The zooming quantizer: a dithered modulo lattice whose bins widen when it is overrun.
+
+The sender knows what the receiver predicts. If a bin lies too far from that to be identified, it
+sends the escape symbol instead, and both widen all bins. They narrow again step by step. The
+scale follows from the symbols alone, and the modulo lets the two predictions differ a little.
+
+The dither, which both sides know, makes the error white with variance δ²/12 however slowly the
+measurement moves. Without it a plant that is sampled fast would sit within one bin, unseen.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+
+from common.arrays import Floats, Integers
+from common.limits import MAX_OUTPUTS, MAX_ZOOM_LEVEL
+
+LEVELS_PER_OCTAVE = 64
+MARGIN_BINS = 1 / 64  # how far the two sides' predictions may differ
+_WORD = 2**32
+
+
+def scale_of(level: int) -> float:
+    """About 2^(level/64), and exact in floating point.
+
+    >>> scale_of(0), scale_of(32), scale_of(192)
+    (1.0, 1.5, 8.0)
+    """
+    octaves, part = divmod(level, LEVELS_PER_OCTAVE)
+    return math.ldexp(1 + part / LEVELS_PER_OCTAVE, octaves)
+
+
+def scales_of(levels: Integers) -> Floats:
+    octaves, parts = np.divmod(levels, LEVELS_PER_OCTAVE)
+    scales: Floats = np.ldexp(1 + parts / LEVELS_PER_OCTAVE, octaves)
+    return scales
+
+
+def dither(step: int, position: int) -> float:
+    """The offset of the lattice, in bins, for the output at this position among those sent."""
+    word = (step * MAX_OUTPUTS + position + 1) % _WORD
+    for _ in range(2):
+        word = word * 0x9E3779B1 % _WORD
+        word ^= word >> 15
+    return word * 0x9E3779B1 % _WORD / _WORD
+
+
+def moduli_of(bits: Sequence[int]) -> list[int]:
+    """The first output with the most bits gives up its last value, for the escape."""
+    moduli = [1 << count for count in bits]
+    moduli[moduli.index(max(moduli))] -= 1
+    return moduli
+
+
+def half_spans(bits: Sequence[int]) -> Floats:
+    """In bins: a measurement this close to the prediction always fits."""
+    return (np.array(moduli_of(bits), dtype=np.float64) - 1) / 2 - MARGIN_BINS
+
+
+@dataclass(frozen=True)
+class Zoom:
+    """At step t the bins are `bin_width` times the scale of level `start[t]` + zoom.
+
+    >>> quantizer = Zoom(bits=(3,), bin_width=(0.5,), widening=192, narrowing=20)
+    >>> symbol = quantizer.quantize([10.2], [9.0], step=0, zoom=0)
+    >>> abs(quantizer.place(symbol, [9.0], step=0, zoom=0)[0] - 10.2) <= 0.25
+    True
+    >>> quantizer.quantize([20.0], [9.0], step=0, zoom=0) == quantizer.escape
+    True
+    """
+
+    bits: tuple[int, ...]
+    bin_width: tuple[float, ...]
+    widening: int
+    narrowing: int
+    start: tuple[int, ...] = ()
+
+    @cached_property
+    def fields(self) -> tuple[tuple[int, int, int, float], ...]:
+        """For each output: its shift within the symbol, its mask, its modulus, and δ."""
+        shifts, masks = accumulate(self.bits, initial=0), ((1 << b) - 1 for b in self.bits)
+        return tuple(zip(shifts, masks, moduli_of(self.bits), self.bin_width, strict=False))
+
+    @cached_property
+    def escape(self) -> int:
+        return next(mask << shift for shift, mask, modulus, _ in self.fields if mask == modulus)
+
+    def start_level(self, step: int) -> int:
+        return self.start[step] if step < len(self.start) else 0
+
+    def quantize(self, y: Sequence[float], predicted: Sequence[float], step: int, zoom: int) -> int:
+        symbol, scale = 0, scale_of(self.start_level(step) + zoom)
+        for i, (shift, _, modulus, unit) in enumerate(self.fields):
+            width, offset = unit * scale, dither(step, i)
+            index = math.floor(y[i] / width + offset)
+            from_prediction = index + 0.5 - (predicted[i] / width + offset)
+            if abs(from_prediction) > modulus / 2 - MARGIN_BINS:
+                return self.escape
+            symbol |= index % modulus << shift
+        return symbol
+
+    def place(
+        self, symbol: int, predicted: Sequence[float], step: int, zoom: int
+    ) -> list[float] | None:
+        """The centres of the bins that carry `symbol`, or None for an escape."""
+        if symbol & self.escape == self.escape:
+            return None
+        centres, scale = [], scale_of(self.start_level(step) + zoom)
+        for i, (shift, mask, modulus, unit) in enumerate(self.fields):
+            width, offset = unit * scale, dither(step, i)
+            lowest = math.floor(predicted[i] / width + offset + 0.5 - modulus / 2)
+            index = lowest + ((symbol >> shift & mask) - lowest) % modulus
+            centres.append((index + 0.5 - offset) * width)
+        return centres
+
+    def widened(self, zoom: int) -> int:
+        """After an escape. It makes up for the narrowing that comes with every step."""
+        return min(MAX_ZOOM_LEVEL, zoom + self.widening + self.narrowing)
+
+    def narrowed(self, zoom: int) -> int:
+        return max(0, zoom - self.narrowing)

@@ -1,0 +1,31 @@
+"""A log's delays and time stamps as text, so that a saved scenario needs no other file."""
+
+import base64
+import zlib
+
+import numpy as np
+
+from common.arrays import Floats
+from common.errors import InputError
+
+TICK_S = 1e-5
+
+
+def pack_times(seconds: Floats) -> str:
+    """Not negative, and rounded to ticks. NaN becomes zero."""
+    ticks = np.round(np.clip(np.nan_to_num(seconds), 0, 1e12) / TICK_S).astype("<u8")
+    # Byte by byte across the values, so that the zeros in their high bytes lie together.
+    planes = ticks.view(np.uint8).reshape(-1, 8).T
+    return base64.b64encode(zlib.compress(planes.tobytes(), 3)).decode()
+
+
+def unpack_times(text: str, count: int) -> Floats:
+    try:
+        packed = zlib.decompressobj().decompress(base64.b64decode(text), 8 * count + 1)
+    except (ValueError, zlib.error):
+        packed = b""
+    if len(packed) != 8 * count:
+        raise InputError("is damaged. Remove it, and name the file again")
+    planes = np.frombuffer(packed, np.uint8).reshape(8, count)
+    seconds: Floats = np.ascontiguousarray(planes.T).view("<u8").ravel() * TICK_S
+    return seconds

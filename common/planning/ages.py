@@ -1,0 +1,64 @@
+"""Distributions of the age of news, in steps.
+
+Each is a *tail*: P(age > d) for every d in `AGES`. That grid is exact for short ages and
+geometric beyond, so that one vector holds both a lost packet and an outage of an hour.
+"""
+
+import numpy as np
+
+from common.arrays import Floats, Integers
+from common.scenario.schema import REORDER_STEPS, LinkSettings
+
+EXACT_AGES = 128
+AGES: Integers = np.concatenate(
+    [np.arange(EXACT_AGES), *(np.arange(16, 32) << j for j in range(3, 14))]
+)
+_UNSEEN = 1e-5  # what is rarer than this does not show in a study of the usual size
+
+
+def shares(tail: Floats) -> Floats:
+    """The probability of each of `AGES`. Those between two of them count as the greater."""
+    bounded = np.minimum.accumulate(np.clip(tail, 0.0, 1.0))
+    return -np.diff(np.concatenate([[1.0], bounded[:-1], [0.0]]))
+
+
+def usual(tail: Floats) -> Floats:
+    """Without the rarest events, which would let a bound on stability outrank the cost."""
+    faded: Floats = tail * np.exp(-_UNSEEN / np.maximum(tail, 1e-300))
+    return faded
+
+
+def fixed(age: int) -> Floats:
+    return (age > AGES).astype(np.float64)
+
+
+def tail_of(ages: Integers) -> Floats:
+    counts = np.bincount(np.minimum(ages, AGES[-1] + 1))
+    beyond = len(ages) - np.cumsum(counts)
+    tail: Floats = beyond[np.minimum(AGES, len(beyond) - 1)] / len(ages)
+    return tail
+
+
+def at(tail: Floats, ages: Integers) -> Floats:
+    values: Floats = np.interp(ages, AGES, tail)
+    return values
+
+
+def adding(tail: Floats) -> Floats:
+    """The matrix that turns a cost at each age into its mean after this further age."""
+    matrix, rows = np.zeros((len(AGES), len(AGES))), np.arange(len(AGES))
+    for age, share in zip(AGES, shares(tail), strict=True):
+        if share:
+            matrix[rows, np.minimum(np.searchsorted(AGES, AGES + age), len(AGES) - 1)] += share
+    return matrix
+
+
+def in_transit(link: LinkSettings) -> Floats:
+    """Of the newest packet that has arrived, if none is lost."""
+    waited = np.arange(link.longest_delay + 1) - link.delay
+
+    def pending(held: int) -> Floats:
+        return np.clip((link.jitter + held - waited) / (link.jitter + 1), 0.0, 1.0)
+
+    missing = (1 - link.reorder) * pending(0) + link.reorder * pending(REORDER_STEPS)
+    return np.cumprod(missing, dtype=np.float64)[np.minimum(AGES, link.longest_delay)]

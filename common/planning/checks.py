@@ -1,0 +1,98 @@
+"""Whether a scenario's sections fit each other. `common.scenario` has checked each alone."""
+
+from common import limits
+from common.errors import InputError
+from common.planning.channel_law import command_direction, mean_loss
+from common.planning.forecast import SET_FILTERS
+from common.planning.planner import given_k, quantizer_kind, size_limits
+from common.plant.model import LinearModel
+from common.plant.regulator import target_of
+from common.scenario.schema import Change, Scenario
+from common.scenario.shapes import check_count
+
+
+def adjustable(scenario: Scenario) -> bool:
+    """Whether the channel's loss rate can change during a run."""
+    return scenario.channel.kind != "trace" and scenario.channel.class_name is None
+
+
+def check_scenario(scenario: Scenario, model: LinearModel) -> None:
+    """Before anything is planned."""
+    plant = scenario.plant
+    mean_loss(scenario.channel)
+    command_direction(scenario)
+    quantizer_kind(scenario)
+    _check_sizes(scenario, model)
+    _check_field(scenario)
+    if plant.external and plant.class_name:
+        raise InputError("plant.external: an outside device cannot also be a plant.class")
+    target_of(model, scenario.controller.setpoint, "controller.setpoint")
+    for change in scenario.changes:
+        check_change(scenario, model, change, "changes.")
+
+
+def check_change(scenario: Scenario, model: LinearModel, change: Change, prefix: str) -> None:
+    """Scheduled or live. `prefix` goes before the key in a message."""
+    if change.p is not None and not adjustable(scenario):
+        raise InputError(f"{prefix}p: a trace or a channel.class has no loss rate to change")
+    for key in ("command_loss", "command_outage"):
+        if getattr(change, key) is not None and scenario.command is None:
+            raise InputError(
+                f"{prefix}{key}: this loop's commands do not go through the channel. Start it with "
+                "a [command] section, as by --set command.loss=0"
+            )
+    if change.command_loss is not None and scenario.command and scenario.command.losses:
+        raise InputError(f"{prefix}command_loss: a trace has no loss rate to change")
+    if change.push is not None and scenario.plant.external:
+        raise InputError(f"{prefix}push: only a simulated plant can be pushed")
+    for key in ("push", "setpoint"):
+        check_count(prefix + key, getattr(change, key), model.states, "state")
+    target_of(model, change.setpoint, f"{prefix}setpoint")
+
+
+def _check_sizes(scenario: Scenario, model: LinearModel) -> None:
+    code, bits, k = scenario.code, scenario.quantizer.bits, given_k(scenario)
+    spare, n = int(code.kind != "uncoded"), code.n or limits.MAX_CODED_BITS
+    if k is not None and k + spare > n:
+        raise InputError(
+            f"code.k: {k} source bits leave no room for parity in code.n = {n}. "
+            f"Use k ≤ {n - spare}, or a larger n"
+        )
+    if bits is not None and (len(bits) != model.outputs or not 0 < sum(bits) <= (k or 0)):
+        raise InputError(
+            f"quantizer.bits: needs {model.outputs} entries, one per output, that add up to at "
+            f"most code.k = {k}. Remove the key to have the bits shared out"
+        )
+    if bits is not None and max(bits) < 2 and quantizer_kind(scenario) == "zooming":
+        raise InputError("quantizer.bits: one output needs two bits, to make room for the escape")
+    for what, most_k, most_n in size_limits(scenario):
+        if (k or 0) > most_k:
+            raise InputError(f"code.k: {what} is limited to k ≤ {most_k}. Use fewer bits")
+        if max(code.n or 0, scenario.channel.packet_bits or 0) > most_n:
+            raise InputError(f"code.n: {what} is limited to n ≤ {most_n}. Use fewer bits")
+    if scenario.controller.estimator == "source-aided" and (k or 0) > limits.MAX_SEARCH_BITS:
+        raise InputError(
+            f"controller.estimator: source-aided is limited to k ≤ {limits.MAX_SEARCH_BITS}. "
+            'Use "kalman"'
+        )
+
+
+def _check_field(scenario: Scenario) -> None:
+    code, channel = scenario.code, scenario.channel
+    if code.field == 2:
+        return
+    if channel.kind in ("bec", "bsc"):
+        raise InputError(
+            f"code.field: 256 is for links that lose whole packets. A {channel.kind} channel "
+            "damages single bits, and each of those would cost a whole symbol. Use 2"
+        )
+    sizes = {"code.n": code.n, "code.k": code.k, "channel.packet_bits": channel.packet_bits}
+    for key, size in sizes.items():
+        if (size or 0) % 8:
+            raise InputError(f"{key}: code.field = 256 needs whole bytes, and {size} bits are not")
+    if code.kind != "tree" or code.density != 0.5 or code.first_block != "random":
+        raise InputError(
+            "code.field: 256 is a tree code of its own. Remove code.kind, density and first_block"
+        )
+    if scenario.controller.estimator not in (None, "kalman", *SET_FILTERS):
+        raise InputError('controller.estimator: source-aided needs code.field = 2. Use "kalman"')

@@ -1,0 +1,227 @@
+"""The predicted cost of a scheme on the scenario's link, as a multiple of the perfect link's."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import erfc
+
+from common import limits
+from common.arrays import Floats
+from common.planning import ages
+from common.planning.ages import AGES
+from common.planning.channel_law import Direction, command_direction, forward_direction
+from common.planning.control_cost import HARM, TRUE
+from common.planning.link_ages import LinkAges, Pattern
+from common.planning.modulo_sizing import Sizing
+from common.planning.workbench import Workbench, workbench_of
+from common.planning.zoom_sizing import Observed
+from common.scenario.schema import EstimatorName, Scenario
+
+SET_FILTERS = ("hypercuboid", "ellipsoid")
+NOMINAL_STEPS = 1000  # a plan must not depend on `steps`, so outages count against these
+CLEAR_DEVIATIONS = 3.0  # a bin this far from the next with its symbol is placed with confidence
+_LIST_BITS = 12.0  # of doubt that a list can weigh
+_SOFT_BITS = 1.5  # by which a weighted mean does better than the entropy says
+_BYTE_SPARE_BITS = 7.9
+_COST_OF_A_WRONG_BIN = 1e4  # in steps: a modulo quantizer never recovers from one
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """A quantizer, as the planner weighs it."""
+
+    bench: Workbench
+    bits: tuple[int, ...]  # for each output of the plant
+    observed: Observed
+    worst_case: bool | None = None  # the rule of a zooming quantizer; None for a modulo one
+    canonical: Sizing | None = None
+
+    @cached_property
+    def spans(self) -> Floats:
+        spans: Floats = self.observed.widths * 2.0 ** np.array(self.bits)[list(self.observed.sent)]
+        return spans
+
+    @cached_property
+    def deviations(self) -> Floats:
+        return self.bench.deviations(self.observed)
+
+    @cached_property
+    def kalman_curves(self) -> Floats:
+        return self.bench.cost.curves(self.observed.update.covariance)
+
+    @cached_property
+    def box_curves(self) -> Floats:
+        assert self.canonical is not None
+        observed, form = self.observed, self.canonical.form
+        noise = self.bench.model.quantized_covariance(observed.sent, observed.widths)
+        return self.bench.cost.observer_curves(observed.C, form.T_inverse @ form.J, noise)
+
+    @cached_property
+    def entropy(self) -> float:
+        """Of a symbol, in bits, given those before it."""
+        widths = self.observed.widths
+        relative = self.observed.update.innovation / np.outer(widths, widths)
+        return float(np.linalg.slogdet(2 * math.pi * math.e * relative)[1]) / math.log(4)
+
+    @cached_property
+    def bridged_steps(self) -> int:
+        """After this many steps without news, a bin can still be placed."""
+        clear = (2 * CLEAR_DEVIATIONS * self.deviations[1:] < self.spans).all(axis=1)
+        return int(np.cumprod(clear).sum())
+
+
+@dataclass(frozen=True)
+class Scheme:
+    offer: Offer
+    n: int
+    k: int
+    estimator: EstimatorName
+
+
+class Forecast:
+    def __init__(self, scenario: Scenario, steps: int = NOMINAL_STEPS) -> None:
+        """The link is taken at its worst scheduled loss, with its outages spread over `steps`."""
+        self.scenario, self.bench, self._steps = scenario, workbench_of(scenario), steps
+        self._patterns: dict[int, Pattern] = {}
+        self._links: dict[int, LinkAges] = {}
+        self._curves: dict[tuple[Offer, bool], Floats] = {}
+
+    def link(self, n: int) -> LinkAges:
+        if n not in self._links:
+            direction, changes = forward_direction(self.scenario, n), self.scenario.changes
+            p = max([direction.twin.p, *(change.p or 0.0 for change in changes)])
+            if direction.packets not in self._patterns:
+                self._patterns[direction.packets] = Pattern(direction, p)
+            cuts = [change.outage or 0 for change in changes]
+            self._links[n] = self._ages(direction, p, self._patterns[direction.packets], cuts)
+        return self._links[n]
+
+    def _ages(self, direction: Direction, p: float, pattern: Pattern, cuts: list[int]) -> LinkAges:
+        outages = [length for _, length in direction.settings.outages] + cuts
+        return LinkAges(
+            direction, p, pattern, [length for length in outages if length], self._steps
+        )
+
+    @cached_property
+    def command_tail(self) -> Floats:
+        """The age that lost commands add."""
+        direction, changes = command_direction(self.scenario), self.scenario.changes
+        if direction is None:
+            return ages.fixed(0)
+        p = max([direction.twin.p, *(change.command_loss or 0.0 for change in changes)])
+        cuts = [change.command_outage or 0 for change in changes]
+        return self._ages(direction, p, Pattern(direction, p), cuts).floor
+
+    def _later(self, rarest: bool) -> Floats:
+        """Adds every age that does not depend on the scheme."""
+        scenario = self.scenario
+        matrix = ages.adding(ages.fixed(scenario.plant.input_delay))
+        tails = [ages.in_transit(scenario.channel)]
+        if scenario.command is not None:
+            tails += [ages.in_transit(scenario.command), self.command_tail]
+        for tail in (tail for tail in tails if tail.any()):
+            matrix = ages.adding(tail if rarest else ages.usual(tail)) @ matrix
+        return matrix
+
+    @cached_property
+    def _usually_later(self) -> Floats:
+        return self._later(rarest=False)
+
+    @cached_property
+    def _perfect(self) -> Floats:
+        age = np.searchsorted(AGES, self.scenario.plant.input_delay)
+        return np.maximum(self.bench.perfect_curves[:, age], 1e-200)
+
+    def _ranked(self, costs: Floats) -> float:
+        """Of the two kinds of cost, the one that lies further above the perfect link's."""
+        ratio = 1 + float((costs - self._perfect).max() / self._perfect[TRUE])
+        return ratio if math.isfinite(ratio) else math.inf
+
+    def floor(self, n: int) -> float:
+        curve = self._later(rarest=True) @ self.bench.perfect_curves[TRUE]
+        return float(curve @ ages.shares(self.link(n).floor) / self._perfect[TRUE])
+
+    def penalty(self, scheme: Scheme) -> float:
+        """The mean. Where theory makes it infinite, this is merely very large."""
+        curves = self._raw_curves(scheme) @ self._later(rarest=True).T
+        return float(self._mean(scheme, curves, self.tail(scheme))[TRUE] / self._perfect[TRUE])
+
+    def least_rank(self, offer: Offer, n: int) -> float:
+        """What no code could improve on."""
+        curves = self._usual_curves(Scheme(offer, n, 0, "kalman"))
+        return self._ranked(curves @ ages.shares(ages.usual(self.link(n).floor)))
+
+    def rank(self, scheme: Scheme) -> float:
+        """The penalty that plans are compared by. It leaves out what hardly ever happens."""
+        tail = ages.usual(self.tail(scheme))
+        rank = self._ranked(self._mean(scheme, self._usual_curves(scheme), tail))
+        return rank * (1 + _COST_OF_A_WRONG_BIN * self.wrong_bins(scheme))
+
+    def _raw_curves(self, scheme: Scheme) -> Floats:
+        offer = scheme.offer
+        return offer.box_curves if scheme.estimator in SET_FILTERS else offer.kalman_curves
+
+    def _usual_curves(self, scheme: Scheme) -> Floats:
+        key = (scheme.offer, scheme.estimator in SET_FILTERS)
+        if key not in self._curves:
+            self._curves[key] = self._raw_curves(scheme) @ self._usually_later.T
+        return self._curves[key]
+
+    def _mean(self, scheme: Scheme, curves: Floats, tail: Floats) -> Floats:
+        mean: Floats = curves @ ages.shares(tail)
+        if self.scenario.channel.kind == "bsc" and scheme.estimator != "source-aided":
+            # A wrong decision is worse than none: its bin lies anywhere in the span.
+            offer = scheme.offer
+            harm = (mean - curves[:, 0])[HARM]
+            mean += harm * float((offer.spans**2 / (12 * offer.deviations[0] ** 2)).mean())
+        return mean
+
+    def tail(self, scheme: Scheme) -> Floats:
+        """Of the age of the newest news that the estimator can use."""
+        offer, k, link, code = scheme.offer, scheme.k, self.link(scheme.n), self.scenario.code
+        if code.kind != "tree":
+            return link.one_step(k, code.kind)
+        spare = _BYTE_SPARE_BITS * (code.field == 256)
+        if scheme.estimator == "source-aided":
+            known = k - max(offer.entropy - _SOFT_BITS, min(k, offer.entropy) / 2)
+            return link.prefix(k, spare, max(known, 0.0), _LIST_BITS)
+        prefix = link.prefix(k, spare)
+        if (
+            scheme.estimator in SET_FILTERS
+            or link.channel.kind == "flip"
+            or not offer.bridged_steps
+        ):
+            return prefix
+        # Steps beyond the prefix are used too, unless the gap before them is too long to bridge.
+        alone, bridged = link.one_step(k, "uncoded"), offer.bridged_steps
+        stuck = alone[bridged - 1] * ages.at(prefix, AGES // (bridged + 1))
+        tail: Floats = np.minimum(prefix, alone + stuck)
+        return tail
+
+    def wrong_bins(self, scheme: Scheme) -> float:
+        """The share of steps at which a code of one step misplaces a bin."""
+        if self.scenario.code.kind == "tree":
+            return 0.0
+        offer, tail = scheme.offer, self.tail(scheme)
+        chances = erfc(offer.spans / (math.sqrt(8) * offer.deviations)).sum(axis=1)
+        shares = ages.shares(tail)
+        ending = np.maximum(-np.diff(shares[: len(chances) + 1]), 0.0)  # gaps of each length
+        return float(ending @ np.minimum(chances, 1.0) + shares[len(chances)] * chances[-1])
+
+    def horizon(self, least: int, most: int) -> int:
+        """Enough predicted inputs for commands that are `least` to `most` steps late, or lost."""
+        gap = int(AGES[np.count_nonzero(self.command_tail[:-1] > 1e-7)])
+        return min(limits.MAX_HORIZON_STEPS, max(most, least + 8, min(most + gap, least + 256)))
+
+
+def with_range_bits(offer: Offer, k: int) -> Offer:
+    """The same bins as a modulo quantizer of up to k bits, whose further bits widen the spans."""
+    bits, sent = list(offer.bits), offer.observed.sent
+    for turn in range(min(k - sum(bits), limits.MAX_BITS_PER_OUTPUT * len(sent))):
+        i = sent[turn % len(sent)]
+        bits[i] = min(bits[i] + 1, limits.MAX_BITS_PER_OUTPUT)
+    widened = replace(offer, bits=tuple(bits), worst_case=None)
+    vars(widened).update(deviations=offer.deviations, kalman_curves=offer.kalman_curves)
+    return widened

@@ -1,0 +1,135 @@
+"""From a scenario that leaves things open to one that names every value."""
+
+from typing import Any
+
+from common import limits
+from common.coding.block_codes import best_rows, repetition_rows
+from common.errors import InputError
+from common.planning import offers
+from common.planning.channel_law import command_direction, mean_loss
+from common.planning.checks import check_scenario
+from common.planning.forecast import Forecast
+from common.planning.planner import Planner, default_estimator, given_k, quantizer_kind
+from common.planning.trace_replay import lateness
+from common.planning.workbench import paper_sizer, workbench_of
+from common.scenario.schema import (
+    ZOOMING_KEYS,
+    CommandSettings,
+    EstimatorName,
+    QuantizerSettings,
+    Scenario,
+)
+
+_DEFAULT_MEMORY_STEPS = 10_000
+
+
+def completed(scenario: Scenario) -> Scenario:
+    """Completing it again changes nothing, and does not consult the planner."""
+    changes = scenario.changes
+    if scenario.command is None and any(
+        change.command_loss is not None or change.command_outage is not None for change in changes
+    ):
+        scenario = scenario.model_copy(update={"command": CommandSettings()})
+    check_scenario(scenario, workbench_of(scenario).model)
+    n, k, quantizer, estimator = _scheme(scenario)
+    block = first_block(scenario, n, k)
+    # A searched block is written out, so that the run repeats whatever the search finds later.
+    recorded_block = block if block and scenario.code.kind in ("tree", "block") else "random"
+    channel: dict[str, Any] = {}
+    if scenario.channel.kind in ("bec", "bsc", "packet"):
+        channel["p"] = mean_loss(scenario.channel)
+    sections: dict[str, dict[str, Any]] = {
+        "code": {"n": n, "k": k, "first_block": recorded_block},
+        "channel": channel,
+        "feedback": {"max_memory": _max_memory(scenario, n, k)},
+        "controller": {
+            "estimator": estimator,
+            "horizon": _horizon(scenario),
+            "list_size": scenario.controller.list_size,
+        },
+    }
+    updates = {
+        title: getattr(scenario, title).model_copy(update=keys) for title, keys in sections.items()
+    }
+    return scenario.model_copy(update={**updates, "quantizer": quantizer})
+
+
+def _scheme(scenario: Scenario) -> tuple[int, int, QuantizerSettings, EstimatorName]:
+    given, n, k, kind = (
+        scenario.quantizer,
+        scenario.code.n,
+        given_k(scenario),
+        quantizer_kind(scenario),
+    )
+    if n and k and kind == "modulo":
+        return n, k, _modulo(scenario, k), default_estimator(scenario, k)
+    if (
+        n
+        and k
+        and all(getattr(given, key) is not None for key in ("bits", "bin_width", *ZOOMING_KEYS))
+    ):
+        return n, k, given.model_copy(update={"kind": kind}), default_estimator(scenario, k)
+    scheme = Planner(scenario).choose()
+    return scheme.n, scheme.k, offers.finished(scheme.offer, given), scheme.estimator
+
+
+def _modulo(scenario: Scenario, k: int) -> QuantizerSettings:
+    given, model = scenario.quantizer, workbench_of(scenario).model
+    if given.bits and given.bin_width:
+        bits, sent = given.bits, tuple(i for i, count in enumerate(given.bits) if count)
+    else:
+        sizing = offers.paper_sizing(paper_sizer(model), given.bits, k)
+        bits, sent, widths = (
+            offers.bits_of(model.outputs, sizing),
+            sizing.form.outputs,
+            list(sizing.bin_width),
+        )
+    if given.bin_width:
+        widths = offers.given_widths(given, model.outputs, sent).tolist()
+    each_width = offers.for_each_output(model.outputs, sent, widths)
+    return QuantizerSettings(kind="modulo", bits=bits, bin_width=each_width)
+
+
+def first_block(scenario: Scenario, n: int, k: int) -> tuple[int, ...] | None:
+    code = scenario.code
+    if code.kind == "uncoded":
+        return (0,) * (n - k)
+    if code.kind == "repetition":
+        return repetition_rows(n, k)
+    if not isinstance(code.first_block, str):
+        if len(code.first_block) != n - k or not all(0 <= r < 2**k for r in code.first_block):
+            raise InputError(
+                f"code.first_block: needs n − k = {n - k} parity rows, each a number below 2^{k}. "
+                'Or set it to "best" or "random"'
+            )
+        return code.first_block
+    return best_rows(n, k) if code.kind == "block" or code.first_block == "best" else None
+
+
+def _max_memory(scenario: Scenario, n: int, k: int) -> int:
+    # The generator holds a bit, or else at most a byte, for each pair of source and parity bytes.
+    generator_bits = k * max(1, n - k) // (8 if scenario.code.field == 256 else 1)
+    fits = min(limits.MAX_GENERATOR_BITS // generator_bits, limits.MAX_HISTORY_BITS // k)
+    given = scenario.feedback.max_memory
+    if given is not None and given > fits:
+        raise InputError(f"feedback.max_memory: a code of this size is limited to {fits} steps")
+    return given or min(fits, _DEFAULT_MEMORY_STEPS)
+
+
+def _horizon(scenario: Scenario) -> int:
+    controller, direction = scenario.controller, command_direction(scenario)
+    if direction is None:
+        return controller.horizon
+    least, most = lateness(direction)
+    if least > limits.MAX_HORIZON_STEPS:
+        raise InputError(
+            f"command.delay: with the trace's, is over {limits.MAX_HORIZON_STEPS} steps"
+        )
+    if "horizon" not in controller.model_fields_set:
+        return Forecast(scenario).horizon(least, most)
+    if controller.horizon < least:
+        raise InputError(
+            f"controller.horizon: every command is {least} steps late, so {controller.horizon} "
+            "predicted inputs never reach the plant. Remove the key to have it derived"
+        )
+    return controller.horizon

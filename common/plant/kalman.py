@@ -1,0 +1,101 @@
+"""The part of a Kalman filter that does not depend on the data: its covariances and gains."""
+
+import contextlib
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from common.arrays import Floats, spectral_radius
+from common.plant.model import LinearModel
+
+_MOST_DOUBLINGS = 32
+
+
+class Update(NamedTuple):
+    gain: Floats
+    innovation: Floats  # its covariance
+    covariance: Floats  # after the measurement
+
+
+def kalman_correction(P: Floats, C: Floats, R: Floats) -> Update:
+    S = C @ P @ C.T + R
+    # Exact outputs that repeat each other, or a state that is known, make S singular.
+    invertible = S + np.diag(1e-14 * np.abs(S.diagonal()) + 1e-200)
+    gain = np.asarray(np.linalg.solve(invertible, C @ P).T, dtype=np.float64)
+    kept = np.eye(len(P)) - gain @ C
+    # In the layout of `gain`, on which the order of BLAS's sums, and so the last bit, depends.
+    corrected = kept @ P @ kept.T + np.asfortranarray(gain @ R) @ gain.T
+    return Update(gain, S, (corrected + corrected.T) / 2)
+
+
+def perfect_gains(model: LinearModel) -> Floats:
+    """On unquantized measurements, from step 0. The last one holds from there on."""
+    C, R, P = model.C, model.sensor_covariance, np.diag(model.initial.variance)
+    gains = []
+    for _ in range(2000):
+        gain, S, corrected = kalman_correction(P, C, R)
+        gains.append(gain)
+        P, before = model.A @ corrected @ model.A.T + model.process_covariance, P
+        if is_close(P, before, 1e-10):
+            break
+    if model.process_covariance.any() and spectral_radius(model.A - model.A @ gain @ C) > 1:
+        # An unstable mode that only rounding excites has not shown in P yet, but it will.
+        padded = R + np.diag(1e-12 * np.abs(S.diagonal()) + 1e-200)
+        with (
+            warnings.catch_warnings(action="ignore"),
+            contextlib.suppress(ValueError, np.linalg.LinAlgError),
+        ):
+            P = solve_discrete_are(model.A.T, C.T, model.process_covariance, padded)
+            gains.append(kalman_correction(P, C, R).gain)
+    return np.array(gains)
+
+
+def is_close(P: Floats, other: Floats, tolerance: float) -> bool:
+    """Of covariances, with each state measured in its own deviation."""
+    spread = np.sqrt(np.abs(P.diagonal()))
+    return bool((np.abs(P - other) <= tolerance * np.outer(spread, spread)).all())
+
+
+def settled_covariance(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats | None:
+    """Before a measurement, or None if no filter on these outputs is stable.
+
+    The planner asks hundreds of times, and doubling is several times quicker than SciPy's solver.
+    That one takes over where doubling loses its accuracy.
+    """
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        for solver in (_by_doubling, _by_schur):
+            with contextlib.suppress(ValueError, np.linalg.LinAlgError):
+                P = solver(A, C, W, R)
+                gain, _, corrected = kalman_correction(P, C, R)
+                solves = is_close(P, A @ corrected @ A.T + W, 1e-4)
+                if solves and spectral_radius(A - A @ gain @ C) < 1:
+                    return P
+    return None
+
+
+def _by_doubling(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats:
+    """The structure-preserving doubling algorithm: pass j is step 2^j of the Riccati recursion."""
+    m, F, G, P = len(A), A.T, C.T @ np.linalg.solve(R, C), W
+    for _ in range(_MOST_DOUBLINGS):
+        solved = np.linalg.solve(np.eye(m) + G @ P, np.hstack([F, G]))
+        added = F.T @ P @ solved[:, :m]
+        F, G, P = F @ solved[:, :m], G + F @ solved[:, m:] @ F.T, P + added
+        if not (np.abs(added.diagonal()) > 1e-13 * P.diagonal()).any():
+            break
+    return (P + P.T) / 2
+
+
+def _by_schur(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats:
+    return np.asarray(solve_discrete_are(A.T, C.T, W, R), dtype=np.float64)
+
+
+def lyapunov_sum(A: Floats, Q: Floats) -> Floats:
+    """Σ Aᵗ Q Aᵗᵀ over t ≥ 0, for a stable A. Doubling keeps it positive, however slow A is."""
+    for _ in range(_MOST_DOUBLINGS):
+        added = A @ Q @ A.T
+        A, Q = A @ A, Q + added
+        if not (np.abs(added.diagonal()) > 1e-13 * Q.diagonal()).any():
+            break
+    return Q

@@ -1,0 +1,78 @@
+"""Which modes the outputs show and, by duality, which the inputs or the noise reach."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import matrix_balance, null_space
+
+from common.arrays import Floats, spectral_radius
+from common.errors import InputError
+from common.plant.model import LinearModel
+
+STABLE_RADIUS = 1 - 1e-9
+MARGINAL_RADIUS = 1 + 1e-5  # rounding moves the modes of a chain of integrators this far
+_DEPENDENT = 1e-11
+
+
+def grow_chains(A: Floats, C: Floats, order: Sequence[int]) -> tuple[Floats, dict[int, int]]:
+    """An orthonormal basis of what the outputs show, and the length of each one's chain."""
+    basis = np.empty((0, len(A)))
+    lengths = dict.fromkeys(order, 0)
+    tips = {i: C[i] / np.abs(C[i]).max() for i in order if C[i].any()}
+    scaled = A / max(float(np.linalg.norm(A, 2)), 1e-300)
+    while tips:
+        for i, row in list(tips.items()):
+            for _ in range(2):
+                row = row - (basis @ row) @ basis
+            norm = np.linalg.norm(row)
+            if norm < _DEPENDENT or len(basis) == len(A):
+                del tips[i]
+                continue
+            basis = np.vstack([basis, row / norm])
+            lengths[i] += 1
+            tips[i] = basis[-1] @ scaled
+    return basis, lengths
+
+
+def hidden_radius(A: Floats, C: Floats) -> float:
+    """The largest magnitude among the modes of A that C does not show."""
+    balanced, scale = balance(A)
+    basis, _ = grow_chains(balanced, C * scale, range(len(C)))
+    hidden = complement(basis)
+    return spectral_radius(hidden @ balanced @ hidden.T)
+
+
+def balance(A: Floats) -> tuple[Floats, Floats]:
+    """Rescale the states, so that a choice of units does not pass for ill conditioning."""
+    with np.errstate(all="ignore"):
+        balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
+    return balanced, scale
+
+
+def complement(basis: Floats) -> Floats:
+    rows: Floats = null_space(basis).T if len(basis) else np.eye(basis.shape[1])
+    return rows
+
+
+def check_observable(model: LinearModel) -> None:
+    radius = hidden_radius(model.A, model.C)
+    if radius >= STABLE_RADIUS:
+        raise InputError(
+            f"plant.C: an unstable mode (|λ| = {radius:.4g}) cannot be observed. "
+            "Add an output that shows it"
+        )
+
+
+def reached_part(A: Floats, B: Floats) -> Floats:
+    """A on the states that the columns of B reach."""
+    balanced, scale = balance(A)
+    basis, _ = grow_chains(balanced.T, B.T / scale, range(B.shape[1]))
+    return basis @ balanced @ basis.T if len(basis) else np.zeros((1, 1))
+
+
+def unreached_states(A: Floats, B: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+    """The magnitudes of the modes that the columns of B miss, and the states that they move."""
+    balanced, scale = balance(A)
+    rest = complement(grow_chains(balanced.T, B.T / scale, range(B.shape[1]))[0])
+    return np.abs(np.linalg.eigvals(rest @ balanced @ rest.T)), np.abs(rest).sum(axis=0) > 1e-6

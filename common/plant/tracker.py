@@ -1,0 +1,68 @@
+"""The Kalman observer that both ends of a zooming quantizer run, on the symbols alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from common.arrays import Floats, times
+from common.coding.zoom import Zoom, scale_of
+from common.plant.kalman import Update, is_close, kalman_correction
+from common.plant.model import LinearModel
+
+MOST_STEPS_TO_SETTLE = 4096
+
+
+class Track(NamedTuple):
+    mean: Floats
+    zoom: int
+
+
+class Tracker:
+    """Its gains follow the step and not the data, so that all paths of a list can share them.
+
+    They are the Kalman filter's for a run without escapes. After one, the errors in the state and
+    in the bins have grown alike, and the same gains still fit.
+    """
+
+    def __init__(
+        self, model: LinearModel, sent: tuple[int, ...], zoom: Zoom, W: Floats, settled: Floats
+    ) -> None:
+        """`W` includes any pretended noise, and `settled` is the covariance that it leads to."""
+        self.model, self.sent, self.zoom, self.W = model, sent, zoom, W
+        self.C = model.C[list(sent)]
+        self._settled = settled
+        self._predicted: Floats | None = np.diag(model.initial.variance)
+        self._updates: list[Update] = []
+        self.settled = kalman_correction(settled, self.C, self.noise(len(zoom.start)))
+
+    def noise(self, step: int) -> Floats:
+        """The covariance of the sensors' noise and of the bins, without any zoom."""
+        widths = np.array(self.zoom.bin_width) * scale_of(self.zoom.start_level(step))
+        return self.model.quantized_covariance(self.sent, widths)
+
+    def update(self, step: int) -> Update:
+        updates, A = self._updates, self.model.A
+        while step >= len(updates) and self._predicted is not None:
+            updates.append(kalman_correction(self._predicted, self.C, self.noise(len(updates))))
+            self._predicted = A @ updates[-1].covariance @ A.T + self.W
+            settled = is_close(self._settled, self._predicted, 1e-9)
+            if len(updates) >= len(self.zoom.start) and (
+                settled or len(updates) >= MOST_STEPS_TO_SETTLE
+            ):
+                self._predicted = None
+        return updates[step] if step < len(updates) else self.settled
+
+    def steady_step(self, step: int) -> int:
+        """The earliest step with the same gain and the same bins as this one."""
+        self.update(step)
+        return min(step, len(self._updates))
+
+    def predict(self, track: Track, u: Floats) -> Track:
+        return Track(self.model.move(track.mean, u), self.zoom.narrowed(track.zoom))
+
+    def correct(self, track: Track, symbol: int, step: int) -> Track:
+        predicted = times(self.C, track.mean)
+        y = self.zoom.place(symbol, predicted.tolist(), step, track.zoom)
+        if y is None:
+            return Track(track.mean, self.zoom.widened(track.zoom))
+        return Track(track.mean + times(self.update(step).gain, y - predicted), track.zoom)

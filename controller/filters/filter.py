@@ -1,0 +1,51 @@
+"""What all filters share: a belief, and the steps that move it."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from common.arrays import Floats
+from common.planning.blueprint import Blueprint
+
+LARGEST = 1e100  # a bound that has grown this far says nothing, and must not overflow
+NO_MATRIX: Floats = np.empty((0, 0))
+
+
+class Belief(NamedTuple):
+    mean: Floats  # what the control law acts on
+    centre: Floats  # what places the bins: the centre of the box, or the observer's own track
+    size: Floats  # of the box (see common.plant.canonical_form); or else the zoom and the step
+    matrix: Floats  # the ellipsoid's shape, or the Kalman covariance
+
+
+class Filter(ABC):
+    """It holds only caches, so the runs of a study share one."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self.model, self.lattice = blueprint.model, blueprint.lattice
+        self.sent = list(blueprint.quantizer.sent)
+        self.C = self.model.C[self.sent]
+
+    @abstractmethod
+    def initial(self) -> Belief:
+        """Before the measurement of step 0."""
+
+    @abstractmethod
+    def correct(self, belief: Belief, symbol: int) -> Belief: ...
+
+    @abstractmethod
+    def predict(self, belief: Belief, u: Floats) -> Belief: ...
+
+    def correct_ahead(self, belief: Belief, symbol: int) -> Belief:
+        """A symbol that follows an undecoded one. A set is too wide by then to place it."""
+        return belief
+
+    def afresh(self, blind: Belief, mean: Floats, step: int) -> Belief:
+        """The belief after `step`, from which a fresh start goes on. `blind` is the last one."""
+        return blind._replace(mean=mean, centre=mean)
+
+
+def capped(matrix: Floats) -> Floats:
+    largest = float(matrix.diagonal().max(initial=0.0))
+    return matrix if largest < LARGEST else matrix * (LARGEST / largest)

@@ -1,0 +1,127 @@
+"""The plant as a prior on a zooming quantizer's symbols. Each path has its own track and zoom."""
+
+import math
+from collections.abc import Mapping
+from functools import lru_cache
+
+import numpy as np
+
+from common.arrays import Floats, Integers
+from common.coding.zoom import dither, scale_of, scales_of
+from common.limits import MAX_ZOOM_LEVEL
+from controller.filters.filter import Belief
+from controller.filters.kalman import Correction
+from controller.filters.source_model import Branches, Cloud, SourceModel, bin_counts, log_densities
+from controller.filters.zooming import ZoomingKalman
+
+_LOG_ESCAPE_AT_REST = math.log(1e-5)
+_LOG_ESCAPE_ZOOMED = math.log(0.1)
+
+
+@lru_cache(maxsize=4096)
+def _correction(kalman: ZoomingKalman, step: int) -> Correction:
+    tracker = kalman.tracker
+    widths = np.array(kalman.zoom.bin_width) * scale_of(kalman.zoom.start_level(step))
+    return Correction.of(tracker.update(step), widths, tracker.noise(step).diagonal())
+
+
+class ZoomingSource(SourceModel):
+    """A path's state is its track, then its zoom.
+
+    After an escape the model has been proved wrong, so until the bins rest again all symbols
+    count as equally likely.
+    """
+
+    kalman: ZoomingKalman
+
+    def __init__(
+        self, kalman: ZoomingKalman, inputs: Mapping[int, Floats], anchor: Belief, end: int
+    ) -> None:
+        super().__init__(kalman, inputs, anchor, end)
+        self._zoom = kalman.zoom
+        self._moduli = [modulus for _, _, modulus, _ in self._zoom.fields]
+        self._log_uniform = -math.log(math.prod(self._moduli))
+
+    def root_cloud(self) -> Cloud:
+        mean, _, size, covariance = self._anchor
+        return Cloud(max(0, self._end - 1), np.append(mean, size[0])[None, :], mean, covariance)
+
+    def predict(self, cloud: Cloud, step: int) -> Cloud:
+        while cloud.step < step:
+            push, states = self._B.dot(self._inputs[cloud.step]), np.empty_like(cloud.states)
+            states[:, :-1] = cloud.states[:, :-1] @ self._A + push
+            states[:, -1] = np.maximum(cloud.states[:, -1] - self._zoom.narrowing, 0)
+            rest_mean = self.kalman.model.A.dot(cloud.rest_mean) + push
+            cloud = Cloud(cloud.step + 1, states, rest_mean, cloud.covariance)
+        return cloud
+
+    def _correction(self, step: int) -> Correction:
+        return _correction(self.kalman, self.kalman.tracker.steady_step(step))
+
+    def _deviations(self, step: int) -> Floats:
+        """In bins."""
+        scale = scale_of(self._zoom.start_level(step))
+        deviations: Floats = self._correction(step).std / self._zoom.bin_width / scale
+        return deviations
+
+    def _lattices(self, cloud: Cloud) -> tuple[Floats, Floats]:
+        """By path and output: the bin's width, and the prediction in dithered bins."""
+        levels = cloud.states[:, -1].astype(np.int64) + self._zoom.start_level(cloud.step)
+        widths = scales_of(levels)[:, None] * self._zoom.bin_width
+        offsets = [dither(cloud.step, i) for i in range(len(self._moduli))]
+        return widths, cloud.states[:, :-1] @ self._C / widths + offsets
+
+    def plausible_counts(self, cloud: Cloud, most: int) -> list[int]:
+        zoomed = bool(cloud.states[:, -1].min())
+        deviations = np.array(self._moduli, np.float64) if zoomed else self._deviations(cloud.step)
+        return bin_counts(deviations, self._moduli, most)
+
+    def plausible(self, cloud: Cloud, counts: list[int]) -> tuple[Integers, float]:
+        grid = np.indices(tuple(counts)).reshape(len(counts), -1)
+        lowest = np.floor(self._lattices(cloud)[1] + 0.5 - np.array(counts) / 2)
+        symbols = np.zeros((len(lowest), grid.shape[1] + 1), np.int64)
+        for i, (shift, _, modulus, _) in enumerate(self._zoom.fields):
+            phases = (lowest[:, i : i + 1] % modulus).astype(np.int64)
+            symbols[:, :-1] |= (phases + grid[i]) % modulus << shift
+        symbols[:, -1] = self._zoom.escape
+        zoomed = bool(cloud.states[:, -1].min())
+        covered = math.prod(
+            count / modulus
+            if zoomed or count == modulus
+            else math.erf(count / (each * math.sqrt(8)))
+            for count, modulus, each in zip(
+                counts, self._moduli, self._deviations(cloud.step), strict=True
+            )
+        )
+        return symbols, 1 - covered
+
+    def branch(self, cloud: Cloud, symbols: Integers) -> Branches:
+        correction, (widths, predicted) = self._correction(cloud.step), self._lattices(cloud)
+        escape = self._zoom.escape
+        escapes = np.broadcast_to(symbols & escape == escape, (len(widths), symbols.shape[1]))
+        innovations = []
+        for i, (shift, mask, modulus, _) in enumerate(self._zoom.fields):
+            centre = predicted[:, i : i + 1]
+            lowest = np.floor(centre + 0.5 - modulus / 2)
+            above = ((symbols >> shift & mask) - (lowest % modulus).astype(np.int64)) % modulus
+            innovations.append(
+                np.where(escapes, 0.0, (above + (lowest + 0.5 - centre)) * widths[:, i : i + 1])
+            )
+        zoomed = cloud.states[:, -1:] > 0
+        at_rest = np.maximum(log_densities(correction, innovations), self._floor)
+        log_probability = np.where(zoomed, self._log_uniform, at_rest)
+        of_escapes = np.where(zoomed, _LOG_ESCAPE_ZOOMED, _LOG_ESCAPE_AT_REST)
+        # The observer sends an escape with zeros in its other fields.
+        of_escapes = np.where(symbols == escape, of_escapes, 2 * self._floor)
+        return Branches(
+            cloud, correction, innovations, escapes, np.where(escapes, of_escapes, log_probability)
+        )
+
+    def _corrected(
+        self, branches: Branches, parents: Integers, choices: Integers, innovation: Floats
+    ) -> Floats:
+        states = branches.cloud.states[parents]
+        states[:, :-1] += innovation @ branches.correction.gain.T
+        widened = np.minimum(states[:, -1] + self._zoom.widened(0), MAX_ZOOM_LEVEL)
+        states[:, -1] = np.where(branches.placing[parents, choices], widened, states[:, -1])
+        return states

@@ -1,0 +1,97 @@
+"""The inputs that moved the plant, as far as the controller knows them."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from common.arrays import Floats
+from common.limits import MAX_UNHEARD_STEPS
+from common.planning.blueprint import Blueprint
+
+
+class InputLog:
+    """A frame's header says which command each input came from.
+
+    Until a header has come, the newest command is assumed. Nothing is settled on an assumption:
+    a packet brings its header, and with it all that its own symbol needs.
+    """
+
+    def __init__(
+        self, blueprint: Blueprint, first: int = 0, inputs: Iterable[Floats] | None = None
+    ) -> None:
+        """`inputs` act from step `first` on. By default they are the zeros before any command."""
+        model = blueprint.model
+        self._width, self._delay, self._zero = (
+            model.inputs,
+            model.input_delay,
+            np.zeros(model.inputs),
+        )
+        self._horizon, self._lead = blueprint.scenario.controller.horizon, blueprint.command_delay
+        self.acting = dict(
+            enumerate([self._zero] * self._delay if inputs is None else inputs, first)
+        )
+        """By the step in which they move the plant."""
+        self.oldest = first
+        self.known = self._assumed = first + len(self.acting) - self._delay
+        """Those that left the actuator before this step are certain."""
+        self._plans: dict[int, Floats] = {}  # the commands that the actuator may have played
+
+    def reported(self, until: int, ages: Sequence[int]) -> list[Floats] | None:
+        """The inputs from `known` on in a header of step `until`, or None if it is beyond us."""
+        count = until - self.known
+        if count > len(ages):
+            return None
+        inputs = []
+        for step, age in enumerate(ages[len(ages) - max(count, 0) :], self.known):
+            if age < 0:
+                inputs.append(self._zero)
+            elif step - age in self._plans and age <= self._horizon:
+                inputs.append(self._played(step - age, age))
+            else:
+                return None
+        return inputs
+
+    def take(self, reported: list[Floats], step: int) -> int:
+        """Gives the earliest step whose estimate rested on a wrong assumption, or else `step`."""
+        mistaken = step
+        for when, u in enumerate(reported, self.known + self._delay):
+            if when in self.acting and not np.array_equal(self.acting[when], u):
+                mistaken = min(mistaken, when + 1)
+            if when >= self.oldest:
+                self.acting[when] = u
+        self.known += len(reported)
+        for when in range(max(self.known, self._assumed), step):
+            self.acting[when + self._delay] = self._expected(when)
+        self._assumed = step
+        # So long after, the decoder has started afresh, and needs them no more.
+        self.known = max(self.known, step - MAX_UNHEARD_STEPS)
+        return mistaken
+
+    def on_their_way(self, step: int) -> tuple[list[Floats], list[Floats]]:
+        """What a command of this step comes too late for: in the plant's delay, then the link's."""
+        delayed = [self.acting[step + ahead] for ahead in range(self._delay)]
+        return delayed, [self._expected(step + ahead) for ahead in range(self._lead)]
+
+    def remember(self, step: int, plan: Floats, needed_from: int) -> None:
+        """The command of this step. Inputs that acted before step `needed_from` are dropped."""
+        self._plans[step] = plan
+        while next(iter(self._plans)) < self.known - self._horizon:
+            del self._plans[next(iter(self._plans))]
+        while self.oldest < needed_from:
+            self.acting.pop(self.oldest, None)
+            self.oldest += 1
+
+    def certain(self, first: int) -> list[Floats]:
+        """Those that act from step `first` on."""
+        return [self.acting[step] for step in range(first, self.known + self._delay)]
+
+    def _played(self, made: int, age: int) -> Floats:
+        return self._plans[made][age * self._width : (age + 1) * self._width]
+
+    def _expected(self, step: int) -> Floats:
+        made = next((made for made in reversed(self._plans) if made <= step), None)
+        return (
+            self._zero
+            if made is None or step - made > self._horizon
+            else self._played(made, step - made)
+        )
