@@ -210,7 +210,7 @@ class Observer:
                 if math.isnan(value):
                     return f"{plant.state_names[i]} is not a number"
                 given = ", plant.state_limit" * (limit in (plant.state_limit or ()))
-                return f"the plant was lost: |{plant.state_names[i]}| passed {limit:.3g}{given}"
+                return f"|{plant.state_names[i]}| passed {limit:.3g}{given}, so the plant was lost"
         return None
 
     def _answered(self) -> bool:

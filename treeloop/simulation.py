@@ -7,6 +7,7 @@ import numpy as np
 
 from common.arrays import Floats
 from common.planning.blueprint import Blueprint
+from common.planning.forecast import CLEAR_DEVIATIONS
 from common.scenario.loading import DEFAULT_SCENARIO, to_toml
 from treeloop.batch import Progress, chunks_of, score_studies, sharing
 from treeloop.engine import play, playable
@@ -58,11 +59,18 @@ def simulate(
 
 def warn_of_narrow_bins(blueprint: Blueprint) -> None:
     """Easy to do by accident: by raising the noise of a scenario that was saved with its widths."""
-    if blueprint.is_tree and not (blueprint.unambiguous or blueprint.tracker):
-        logging.getLogger("treeloop").warning(
-            "quantizer.bin_width is narrower than the noise bounds need, so a bin can be mistaken "
-            "for good. `--set quantizer=auto` derives it again"
-        )
+    scheme = blueprint.scheme() if blueprint.tracker and not blueprint.unambiguous else None
+    if scheme and (scheme.offer.spans < 2 * CLEAR_DEVIATIONS * scheme.offer.deviations[0]).any():
+        harm = "escapes will be frequent"
+    elif blueprint.is_tree and not (blueprint.unambiguous or blueprint.tracker):
+        harm = "a bin can be mistaken for good"
+    else:
+        return
+    logging.getLogger("treeloop").warning(
+        "quantizer.bin_width is narrower than the noise bounds need, so %s. "
+        "`--set quantizer=auto` derives it again",
+        harm,
+    )
 
 
 def simulate_many(

@@ -18,7 +18,7 @@ from common.coding.zoom import Zoom, half_spans
 from common.errors import InputError
 from common.planning import offers
 from common.planning.channel_law import Direction, command_direction, forward_direction
-from common.planning.forecast import SET_FILTERS, Offer, Scheme
+from common.planning.forecast import SET_FILTERS, Offer, Scheme, longest_lag
 from common.planning.modulo_sizing import Sizing
 from common.planning.resolution import completed, first_block
 from common.planning.trace_replay import lateness
@@ -130,8 +130,8 @@ class Blueprint:
         """Beyond this lag the decoder starts afresh."""
         if not self.is_tree:
             return 10**6  # a baseline has no backlog; its lag only counts the steps that it lost
-        symbols = self.k // 8 if self.scenario.code.field == 256 else self.k
-        most = min(self.max_memory, max(64, 8192 // symbols)) + self.longest_delay
+        most = min(self.max_memory, longest_lag(self.k, self.scenario.code.field))
+        most += self.longest_delay
         return min(most, limits.MAX_UNHEARD_STEPS - 512) if self.loses_headers else most
 
     def code(self, seed: int | None = None) -> ToeplitzCode:

@@ -22,6 +22,7 @@ from common.scenario.schema import EstimatorName, Scenario
 SET_FILTERS = ("hypercuboid", "ellipsoid")
 NOMINAL_STEPS = 1000  # a plan must not depend on `steps`, so outages count against these
 CLEAR_DEVIATIONS = 3.0  # a bin this far from the next with its symbol is placed with confidence
+LISTED_STEPS = 48  # further behind, a list holds too little of the probability to help
 _LIST_BITS = 12.0  # of doubt that a list can weigh
 _SOFT_BITS = 1.5  # by which a weighted mean does better than the entropy says
 _BYTE_SPARE_BITS = 7.9
@@ -78,6 +79,11 @@ class Scheme:
     n: int
     k: int
     estimator: EstimatorName
+
+
+def longest_lag(k: int, field: int) -> int:
+    """Beyond this the decoder starts afresh, because its work grows with the square of the lag."""
+    return max(64, 8192 // (k // 8 if field == 256 else k))
 
 
 class Forecast:
@@ -184,20 +190,20 @@ class Forecast:
         if code.kind != "tree":
             return link.one_step(k, code.kind)
         spare = _BYTE_SPARE_BITS * (code.field == 256)
+        tail = prefix = link.prefix(k, spare)
+        if (
+            scheme.estimator not in SET_FILTERS
+            and link.channel.kind != "flip"
+            and offer.bridged_steps
+        ):
+            # Steps beyond the prefix are used too, unless the gap before them is too long to bridge.
+            alone, bridged = link.one_step(k, "uncoded"), offer.bridged_steps
+            stuck = alone[bridged - 1] * ages.at(prefix, AGES // (bridged + 1))
+            tail = np.minimum(prefix, alone + stuck * (longest_lag(k, code.field) >= AGES))
         if scheme.estimator == "source-aided":
             known = k - max(offer.entropy - _SOFT_BITS, min(k, offer.entropy) / 2)
-            return link.prefix(k, spare, max(known, 0.0), _LIST_BITS)
-        prefix = link.prefix(k, spare)
-        if (
-            scheme.estimator in SET_FILTERS
-            or link.channel.kind == "flip"
-            or not offer.bridged_steps
-        ):
-            return prefix
-        # Steps beyond the prefix are used too, unless the gap before them is too long to bridge.
-        alone, bridged = link.one_step(k, "uncoded"), offer.bridged_steps
-        stuck = alone[bridged - 1] * ages.at(prefix, AGES // (bridged + 1))
-        tail: Floats = np.minimum(prefix, alone + stuck)
+            listed = link.prefix(k, spare, max(known, 0.0), _LIST_BITS)
+            tail = np.minimum(tail, np.maximum(listed, prefix[LISTED_STEPS]))
         return tail
 
     def wrong_bins(self, scheme: Scheme) -> float:

@@ -16,6 +16,7 @@ from common.scenario.schema import ZOOMING_KEYS, EstimatorName, Scenario
 
 NEAR_ENOUGH = 1.045  # to the best that the link allows, when n is free
 _WORTH_ESCAPES = 1.05  # bins that the worst case fits are kept unless they cost this much more
+_BACKLOG_HANDICAPS = (1.05, 1.1, 2.0)  # near capacity; beyond it; beyond what a search can follow
 _WORTH_A_BIT = 1.003
 _WORTH_A_SLOW_LIST = 1.03
 _SHORT_SYMBOL_BITS = 12  # a list of longer symbols is slow
@@ -71,6 +72,7 @@ class Planner:
     def __init__(self, scenario: Scenario) -> None:
         self.forecast = Forecast(scenario)
         self._scenario, self._bench = scenario, self.forecast.bench
+        self._ranks: dict[Scheme, float] = {}
         code = scenario.code
         self._n, self._k = code.n, given_k(scenario)
         self._is_tree, self._spare = code.kind == "tree", int(code.kind != "uncoded")
@@ -99,7 +101,15 @@ class Planner:
         return best or self._refuse(paper=False)
 
     def _rank(self, scheme: Scheme) -> float:
-        return self.forecast.rank(scheme)
+        """A long backlog is slow to decode, and leaves an escape unseen. It must earn its place."""
+        if scheme not in self._ranks:
+            rank = self.forecast.rank(scheme)
+            if not self._keeps_up(scheme):
+                channel = self.forecast.link(scheme.n).channel
+                hopeless = channel.kind == "flip" or scheme.k >= scheme.n * channel.capacity
+                rank *= _BACKLOG_HANDICAPS[hopeless + (channel.kind == "flip")]
+            self._ranks[scheme] = rank
+        return self._ranks[scheme]
 
     def _floor(self, n: int) -> float:
         ideal = Offer(self._bench, (), self._bench.perfect)
@@ -108,8 +118,6 @@ class Planner:
     def _cheaper(self, preferred: Scheme | None, other: Scheme | None) -> Scheme | None:
         if not preferred or not other:
             return preferred or other
-        if self._keeps_up(preferred) != self._keeps_up(other):
-            return max(preferred, other, key=self._keeps_up)
         return other if self._rank(preferred) > _WORTH_ESCAPES * self._rank(other) else preferred
 
     # The families
@@ -161,26 +169,27 @@ class Planner:
 
     def _best(self, family: Iterable[Offer]) -> Scheme | None:
         """The offers come with ever coarser bins, so the search ends where those alone lose."""
-        schemes: list[tuple[bool, float, Scheme]] = []
+        schemes: list[Scheme] = []
         least = math.inf
         for offer in family:
             n = self._n or self._largest_n(offer)
             if self.forecast.least_rank(offer, n) > NEAR_ENOUGH * least:
                 break
-            scheme = self._scheme(offer, n)
-            if scheme.k + self._spare <= n:
-                schemes.append((not self._keeps_up(scheme), self._rank(scheme), scheme))
-                least = least if schemes[-1][0] else min(least, schemes[-1][1])
-        if not schemes:
-            return None
-        behind, least, _ = min(schemes, key=lambda each: each[:2])
-        fitting = [(rank, scheme) for late, rank, scheme in schemes if late == behind]
-        if self._n:
-            near = [scheme for rank, scheme in fitting if rank <= _WORTH_A_BIT * least]
-            return min(near, key=lambda scheme: scheme.k)
-        bar = NEAR_ENOUGH * least
-        shrunk = [self._shrunk(scheme, bar) for rank, scheme in fitting if rank <= bar]
-        return min(shrunk, key=lambda scheme: (scheme.n, self._rank(scheme)))
+            if self._k_of(offer) + self._spare <= n:
+                schemes.append(self._scheme(offer, n))
+                least = min(least, self._rank(schemes[-1]))
+        bar = least * (_WORTH_A_BIT if self._n else NEAR_ENOUGH)
+        near = sorted(
+            (each for each in schemes if self._rank(each) <= bar),
+            key=lambda each: (each.k, self._rank(each)),
+        )
+        if self._n or not near:
+            return near[0] if near else None
+        best = self._shrunk(near[0], bar, near[0].n) or near[0]
+        for scheme in near[1:]:
+            smaller = self._shrunk(scheme, bar, best.n) or best
+            best = min(best, smaller, key=lambda each: (each.n, self._rank(each)))
+        return best
 
     def _k_of(self, offer: Offer) -> int:
         return self._k or -(-sum(offer.bits) // self._byte) * self._byte
@@ -216,18 +225,21 @@ class Planner:
         channel, growth = self.forecast.link(scheme.n).channel, max(self._bench.radius, 1.0)
         return not self._is_tree or exponent(channel, scheme.n, scheme.k) > 2 * math.log2(growth)
 
-    def _shrunk(self, scheme: Scheme, bar: float) -> Scheme:
+    def _shrunk(self, scheme: Scheme, bar: float, most: int) -> Scheme | None:
         """With the smallest n that keeps the rank under the bar, and the promises of a large n."""
-        keeps_up, bounded = self._keeps_up(scheme), self._is_bounded(scheme)
+        fewest = -(-(scheme.k + self._spare) // self._unit) * self._unit
+        sizes = range(fewest, min(most, scheme.n) + 1, self._unit)
 
         def will_do(n: int) -> bool:
             smaller = self._scheme(scheme.offer, n)
-            if (keeps_up and not self._keeps_up(smaller)) or self._rank(smaller) > bar:
+            if (not self._keeps_up(smaller) and self._keeps_up(scheme)) or self._rank(
+                smaller
+            ) > bar:
                 return False
-            return not bounded or self._is_bounded(smaller)
+            return self._is_bounded(smaller) or not self._is_bounded(scheme)
 
-        fewest = -(-(scheme.k + self._spare) // self._unit) * self._unit
-        sizes = range(fewest, scheme.n + 1, self._unit)
+        if not sizes or not will_do(sizes[-1]):
+            return None
         return self._scheme(
             scheme.offer, sizes[bisect.bisect(sizes, False, hi=len(sizes) - 1, key=will_do)]
         )

@@ -24,8 +24,9 @@ from common.plant.modes import STABLE_RADIUS, hidden_radius
 
 DEVIATIONS = 4.0
 EXACT_TERMS = 4096  # of an impulse response; beyond them it is sampled
-_QUICK_TERMS = 32
+_QUICK_TERMS = 16
 _SLACK = (1.005, 1.02, 1.05)  # of a span over what it must cover: least, aimed at, most
+_QUICK_SLACK = (0.98, 1.03, 1.08)
 _NARROWINGS = (20, 10, 5, 2)
 _MOST_START_STEPS = 2000
 
@@ -118,7 +119,7 @@ class ZoomSizer:
         if not sent or max(bits) < 2:
             return None
         half, finest = half_spans([bits[i] for i in sent]), finest[list(sent)]
-        least, aim, most = _SLACK
+        least, aim, most = _SLACK if exact else _QUICK_SLACK
         widths = np.maximum(aim * guess[list(sent)] / half, finest)
         found, before, stalls = None, None, 0
         for _ in range(16):

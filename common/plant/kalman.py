@@ -76,13 +76,16 @@ def settled_covariance(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats | N
 
 
 def _by_doubling(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats:
-    """The structure-preserving doubling algorithm: pass j is step 2^j of the Riccati recursion."""
+    """The structure-preserving doubling algorithm: pass j is step 2^j of the Riccati recursion.
+
+    It converges quadratically, so what is left at the end is about the square of the last change.
+    """
     m, F, G, P = len(A), A.T, C.T @ np.linalg.solve(R, C), W
     for _ in range(_MOST_DOUBLINGS):
         solved = np.linalg.solve(np.eye(m) + G @ P, np.hstack([F, G]))
         added = F.T @ P @ solved[:, :m]
         F, G, P = F @ solved[:, :m], G + F @ solved[:, m:] @ F.T, P + added
-        if not (np.abs(added.diagonal()) > 1e-13 * P.diagonal()).any():
+        if not (np.abs(added.diagonal()) > 1e-7 * P.diagonal()).any():
             break
     return (P + P.T) / 2
 

@@ -34,6 +34,8 @@ def check_shapes(scenario: Scenario) -> None:
         if not _is_square(getattr(controller, key), size):
             raise InputError(f"controller.{key}: must be {size}×{size}, a diagonal or one number")
     if controller.gain != "lqr" and np.shape(controller.gain) != (inputs, states):
+        if not np.any(plant.B):
+            raise InputError("plant.B: is all zeros, so the plant cannot be controlled by any gain")
         raise InputError(
             f"controller.gain: is {_shape(controller.gain)}. It must be {inputs}×{states}: "
             "a row per input and a column per state"
