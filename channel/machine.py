@@ -6,7 +6,9 @@ from channel.carrier import Carrier
 from channel.transit import Transit
 from common.arrays import from_bytes, to_bytes
 from common.errors import Rejected
+from common.limits import MAX_MERGED_STEPS
 from common.planning.blueprint import Blueprint
+from common.protocol.follower import Stage
 from common.protocol.messages import (
     Ack,
     Coded,
@@ -18,27 +20,26 @@ from common.protocol.messages import (
     Packet,
     Received,
 )
-from common.protocol.pacing import Pacing
-from common.protocol.telemetry import Telemetry
 
 _UNCHANGED = LinkState()
 _AWAITED_ORDERS = 1024
 
 
-class Channel:
-    """Answers every coded frame with a frame of whatever arrives at that step, if anything."""
+class Channel(Stage):
+    """Answers each coded frame with whatever arrives at that step, if anything.
+
+    Frames that are taken together share one answer, which keeps what arrived at each step apart.
+    """
 
     def __init__(self, blueprint: Blueprint, run: str) -> None:
-        scenario = blueprint.scenario
-        self._run, self._n = run, blueprint.n
+        super().__init__("channel", blueprint, run)
+        scenario, self._n = blueprint.scenario, blueprint.n
         self._forward = Carrier(blueprint.forward, scenario.seed)
         self._commands = Carrier(blueprint.backward, scenario.seed) if blueprint.backward else None
         self._loses_headers = blueprint.loses_headers
         self._backward = Transit(
             scenario.feedback, scenario.seed, "feedback", scenario.feedback.loss
         )
-        self._pacing = Pacing(blueprint)
-        self._telemetry = Telemetry("channel", run)
         self._link = _UNCHANGED
         self._in_flight: dict[int, list[tuple[Packet, tuple[int, ...]]]] = {}
         self._arrived: tuple[Packet, ...] = ()
@@ -48,10 +49,10 @@ class Channel:
             int, int
         ] = {}  # the newest step that commands rest on, by arrival
         self._news = -1
-        self.expect = self._pacing.expect
-        self.flush = self._telemetry.flush
+        self._unanswered: Coded | None = None  # the newest
+        self._arrivals: list[tuple[Packet, ...]] = []  # at each step without an answer
 
-    def receive(self, message: Message, now_s: float) -> list[Message]:
+    def take(self, message: Message, now_s: float) -> list[Message]:
         if isinstance(message, Coded):
             return self._carry(message, now_s)
         if isinstance(message, Ack):
@@ -65,8 +66,26 @@ class Channel:
         bits = from_bytes(frame.bits)
         if len(frame.bits) != (self._n + 7) // 8 or bits >> self._n or frame.base > frame.step:
             raise Rejected("a coded frame that does not fit the code")
-        rows = self._transmit(frame, bits) if frame.step > self._pacing.step else []
+        out = self.answer() if self._unanswered and not self._joins(self._unanswered, frame) else []
+        if frame.step > self._pacing.step:
+            out += self._transmit(frame, bits)
         self._pacing.accept(frame, now_s)
+        self._unanswered = frame
+        self._arrivals.append(self._arrived)
+        return out
+
+    def _joins(self, before: Coded, frame: Coded) -> bool:
+        """A frame that is sent again keeps an answer of its own."""
+        follows = frame.step == before.step + 1 and frame.epoch == before.epoch
+        again = before.attempt or frame.attempt
+        return follows and not again and len(self._arrivals) < MAX_MERGED_STEPS
+
+    def answer(self) -> list[Message]:
+        """The newest header says all that the older ones did."""
+        frame, arrivals = self._unanswered, self._arrivals
+        if frame is None:
+            return []
+        self._unanswered, self._arrivals = None, []
         received = Received(
             run=self._run,
             step=frame.step,
@@ -75,9 +94,10 @@ class Channel:
             applied=self._heard[1] if self._loses_headers else frame.applied,
             reported=max(0, self._heard[0]) if self._loses_headers else None,
             setpoint=frame.setpoint,
-            packets=self._arrived,
+            packets=sum(arrivals, ()),
+            earlier=tuple(map(len, arrivals[:-1])),
         )
-        return [received, *rows]
+        return [received]
 
     def _transmit(self, frame: Coded, bits: int) -> list[Message]:
         step, n, link = frame.step, self._n, frame.link or _UNCHANGED

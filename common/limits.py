@@ -28,4 +28,5 @@ MAX_TRACE_PACKETS = 10_000_000
 
 MAX_REPORTED_INPUTS = 256  # applied-input entries in one frame
 MAX_UNHEARD_STEPS = 4096  # the same where headers can be lost
+MAX_MERGED_STEPS = 64  # that a node which is behind answers at once
 MAX_BACKLOG_STEPS = 1024  # what observer and channel keep for a controller that rejoins

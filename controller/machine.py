@@ -2,18 +2,29 @@
 
 import math
 import secrets
+from itertools import accumulate, pairwise
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError, Rejected
-from common.limits import MAX_REPORTED_INPUTS
+from common.limits import MAX_MERGED_STEPS, MAX_REPORTED_INPUTS, MAX_STEP
 from common.planning.blueprint import Blueprint
 from common.plant.regulator import target_of
-from common.protocol.messages import Ack, Command, Fresh, Message, Order, Received, Rejoin, Resume
-from common.protocol.pacing import Pacing
-from common.protocol.telemetry import Telemetry
+from common.protocol.follower import Stage
+from common.protocol.messages import (
+    Ack,
+    Command,
+    Fresh,
+    Message,
+    Order,
+    Packet,
+    Received,
+    Rejoin,
+    Resume,
+)
 from controller import checkpoint
 from controller.decoders.deaf import Deaf
 from controller.decoders.decoder import Arrival, Decoder, Past
@@ -25,15 +36,29 @@ from controller.receiver import build_deaf_receiver, build_receiver, filter_for
 
 _KEPT_WHILE_DEAF_STEPS = 64  # inputs, for a fresh start whose first packets are lost
 _REJOIN_S = 0.5
+_TOO_LARGE = 1e100
 _CHECKPOINT_BYTES_PER_STEP = 1024
 _LARGEST_CHECKPOINT_BYTES = 2**19
 
 
-class Controller:
-    """Decoder, estimator and control law. It sees the channel's frames and nothing else."""
+class _News(NamedTuple):
+    """What arrived at one step."""
+
+    step: int
+    arrivals: list[Arrival]
+    fresh: Fresh | None
+
+
+class Controller(Stage):
+    """Decoder, estimator and control law. It sees the channel's frames and nothing else.
+
+    When it is behind, the decoder and the filter still go through every step, so that lags, ACKs
+    and rows are those of the link. Only the newest step gets a list, a plan and a command.
+    """
 
     def __init__(self, blueprint: Blueprint, run: str, *, checkpoints: bool = True) -> None:
-        self._blueprint, self._run = blueprint, run
+        super().__init__("controller", blueprint, run)
+        self._blueprint = blueprint
         self._law = Law.of(blueprint)
         self._setpoint: tuple[float, ...] | None = None
         self._target = target_of(blueprint.model, blueprint.scenario.controller.setpoint)
@@ -41,16 +66,15 @@ class Controller:
         self._ack_period = blueprint.scenario.feedback.period
         self._max_lag = blueprint.max_lag
         self._sends_symbols = blueprint.flips and blueprint.is_tree
-        self._pacing = Pacing(blueprint)
-        self._telemetry = Telemetry("controller", run)
+        self._waiting: list[_News] = []
+        self._mistaken = MAX_STEP  # the earliest step that was filtered with a wrong input
+        self._revised = MAX_STEP  # the earliest with news since the last command
         self._checkpoint_step = 0.0 if checkpoints else math.inf
         self._epoch = 0
         self._token = ""  # of the pending request to rejoin
         self._rejoin_s = -math.inf
         self._inputs = InputLog(blueprint)
         self._begin(Past(), filter_for(blueprint).initial())
-        self.flush = self._telemetry.flush
-        self.expect = self._pacing.expect
 
     def _begin(self, past: Past, anchor: Belief) -> None:
         self._use(*build_receiver(self._blueprint, self._inputs.acting, past, anchor))
@@ -66,7 +90,7 @@ class Controller:
         self._carried: list[Arrival] = []  # packets from a checkpoint
         self._reported_prefix = decoder.past.end
 
-    def receive(self, message: Message, now_s: float) -> list[Message]:
+    def take(self, message: Message, now_s: float) -> list[Message]:
         if isinstance(message, Received):
             return self._take_frame(message, now_s)
         if isinstance(message, Resume):
@@ -77,39 +101,44 @@ class Controller:
         if frame.epoch < self._epoch:
             raise Rejected("a frame for an earlier controller")
         self._pacing.check(frame, now_s)
-        arrivals = [
-            checkpoint.checked_arrival(
-                self._blueprint, frame.step, p.step, p.base, p.bits, p.erased
-            )
-            for p in frame.packets
-        ]
-        fresh = self._newest_start(frame)
+        news = self._news_of(frame)
         until = frame.step if frame.reported is None else min(frame.reported, frame.step)
         applied = (
             self._inputs.reported(until, frame.applied) if frame.epoch == self._epoch else None
         )
-        if applied is None or frame.step < self._inputs.known:
+        if applied is None or frame.first < self._inputs.known:
             return self._rejoin(now_s)
         self._aim(frame.setpoint)
-        again = frame.step == self._pacing.step and self._answer
+        again = frame.step == self._pacing.step
         self._pacing.accept(frame, now_s)
-        if again:
-            return list(self._answer)
-        mistaken = self._inputs.take(applied, frame.step)
-        if fresh and self._inputs.oldest < fresh.step > self.decoder.past.start:
-            filter_, mean = filter_for(self._blueprint), np.array(fresh.mean)
-            anchor = filter_.afresh(self._estimator.anchor, mean, fresh.step - 1)
-            self._begin(Past(fresh.step, fresh.step), anchor)
-        return self._control(frame.step, arrivals, mistaken)
+        if again and (self._waiting or self._answer):
+            return [] if self._waiting else list(self._answer)
+        self._mistaken = min(self._mistaken, self._inputs.take(applied, frame.step))
+        self._waiting += news
+        return self.answer() if len(self._waiting) >= MAX_MERGED_STEPS else []
 
-    def _newest_start(self, frame: Received) -> Fresh | None:
-        newest = None
-        for packet in frame.packets:
-            if fresh := packet.fresh:
-                if len(fresh.mean) != self._blueprint.model.states or fresh.step != packet.base:
+    def _news_of(self, frame: Received) -> list[_News]:
+        packets = frame.packets
+        if not frame.earlier:
+            return [self._checked(frame.step, packets)]
+        if frame.attempt or sum(frame.earlier) > len(packets):
+            raise Rejected("a frame that does not fit its earlier steps")
+        bounds = pairwise((0, *accumulate(frame.earlier), len(packets)))
+        return [
+            self._checked(step, packets[i:j]) for step, (i, j) in enumerate(bounds, frame.first)
+        ]
+
+    def _checked(self, step: int, packets: tuple[Packet, ...]) -> _News:
+        blueprint, arrivals, newest = self._blueprint, [], None
+        for p in packets:
+            arrivals.append(
+                checkpoint.checked_arrival(blueprint, step, p.step, p.base, p.bits, p.erased)
+            )
+            if fresh := p.fresh:
+                if len(fresh.mean) != blueprint.model.states or fresh.step != p.base:
                     raise Rejected("a fresh start that does not fit its packet")
                 newest = fresh if newest is None or fresh.step > newest.step else newest
-        return newest
+        return _News(step, arrivals, newest)
 
     def _aim(self, setpoint: tuple[float, ...] | None) -> None:
         if setpoint is not None and setpoint != self._setpoint:
@@ -118,41 +147,68 @@ class Controller:
             except InputError as error:
                 raise Rejected(str(error)) from None
 
-    def _control(self, step: int, arrivals: list[Arrival], mistaken: int) -> list[Message]:
+    def answer(self) -> list[Message]:
+        waiting, self._waiting = self._waiting, []
+        if not waiting:
+            return []
+        acks: list[Message] = []
+        rows: list[Message] = []
+        for news in waiting:
+            belief, changed, decode_s = self._decode(news, newest=news is waiting[-1])
+            if finite := sum(map(abs, belief.mean.tolist())) < _TOO_LARGE:
+                rows += self._report(news.step, changed, belief, decode_s)
+            ack = self._acknowledge(news.step) if finite else []
+            acks += ack
+        command = self._command(waiting[-1].step, belief, finite, ack_sent=bool(ack))
+        self._answer = [command, *ack]
+        return [command, *acks, *rows]
+
+    def _decode(self, news: _News, newest: bool) -> tuple[Belief, int, float]:
+        """The belief after a step, the earliest step that it revised, and the seconds it took."""
+        step, arrivals, fresh = news
+        if fresh and self._inputs.oldest < fresh.step > self.decoder.past.start:
+            filter_, mean = filter_for(self._blueprint), np.array(fresh.mean)
+            anchor = filter_.afresh(self._estimator.anchor, mean, fresh.step - 1)
+            self._begin(Past(fresh.step, fresh.step), anchor)
         started_s = perf_counter()
         self.decoder.heard = self._inputs.known
         changed = self.decoder.advance(step, self._carried + arrivals)
-        self._carried = []
-        belief = self._estimator.estimate(min(changed, mistaken))
+        since, self._carried, self._mistaken = min(changed, self._mistaken), [], MAX_STEP
+        self._revised = min(self._revised, since)
+        if newest:
+            belief, self._revised = self._estimator.estimate(self._revised), MAX_STEP
+        else:
+            belief = self._estimator.follow(since)
         decode_s = perf_counter() - started_s
         if self.decoder.gave_up or self.decoder.lag > self._max_lag:
             self._go_deaf(step + 1, belief)
+        return belief, changed, decode_s
+
+    def _acknowledge(self, step: int) -> list[Message]:
+        due = self._ack_period and (step + 1) % self._ack_period == 0
+        offer = self.decoder.acknowledge() if due else None
+        return [Ack(run=self._run, step=step, upto=offer[0], digest=offer[1])] if offer else []
+
+    def _command(self, step: int, belief: Belief, finite: bool, ack_sent: bool) -> Command:
         decoder, deaf = self.decoder, isinstance(self.decoder, Deaf)
         plan = self._plan(belief, step)
         inputs, lost = tuple(plan.tolist()), None
-        if not abs(max(inputs, key=abs) + sum(inputs)) + abs(belief.mean).max() < 1e100:
+        if not (finite and sum(map(abs, inputs)) < _TOO_LARGE):
             lost, inputs = "the estimate or the input is no longer finite", (0.0,) * len(inputs)
-        rows = [] if lost else self._report(step, changed, belief, decode_s)
-        due = self._ack_period and (step + 1) % self._ack_period == 0
-        offer = decoder.acknowledge() if due and not lost else None
         decoder.forget()
         kept = deaf * (self._blueprint.longest_delay + _KEPT_WHILE_DEAF_STEPS)
         self._inputs.remember(step, plan, decoder.past.end - 1 - kept)
-        command = self._command_type(
+        return self._command_type(
             run=self._run,
             step=step,
             epoch=self._epoch,
             inputs=inputs,
-            ack_sent=offer is not None,
+            ack_sent=ack_sent,
             checkpoint=None if deaf else self._checkpoint(step),
             lost=lost,
             known=self._inputs.known if self._inputs.known < step else None,
             afresh=tuple(belief.mean.tolist()) if deaf and not lost else None,
         )
-        self._answer = [command]
-        if offer is not None:
-            self._answer.append(Ack(run=self._run, step=step, upto=offer[0], digest=offer[1]))
-        return self._answer + rows
 
     def _plan(self, belief: Belief, step: int) -> Floats:
         """A command that will come late begins with what the earlier ones have for those steps."""
@@ -198,6 +254,7 @@ class Controller:
             raise Rejected("inputs of the wrong size")
         later = list(np.array(resume.inputs).reshape(-1, model.inputs))
         (self._resume_blind if resume.afresh else self._resume_saved)(resume, later)
+        self._waiting.clear()  # of the epoch before, whose commands the observer would refuse
         self._epoch, self._token = resume.epoch, ""
         self._pacing.expect(resume.step, now_s)
         return []

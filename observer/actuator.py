@@ -27,7 +27,7 @@ class Actuator:
         self._forced_ages = dict(blueprint.scenario.clock.late)
         self._plans: dict[int, Input] = {}
         self._in_transit: list[tuple[int, int, Command]] = []  # a heap, by when they are due
-        self._answered = self._newest = -1
+        self.answered = self._newest = -1
         reported = (
             limits.MAX_UNHEARD_STEPS if blueprint.loses_headers else limits.MAX_REPORTED_INPUTS
         )
@@ -38,7 +38,7 @@ class Actuator:
 
     def has(self, step: int) -> bool:
         """Whether this step's command has been made, whatever the link then does to it."""
-        return step == self._answered
+        return step == self.answered
 
     def missed(self, step: int, age: int) -> bool:
         """Whether the host, and not the emulated link, kept this step's command from it."""
@@ -47,7 +47,7 @@ class Actuator:
     def take(self, command: Command, step: int) -> None:
         if command.step > step:
             raise Rejected(f"a command for step {command.step}, which is not sent yet")
-        if command.step <= self._answered:
+        if command.step <= self.answered:
             raise Rejected(f"the command for step {command.step} again")
         if (command.due is not None) != self._has_link:
             raise Rejected("a command that took the wrong way")
@@ -59,7 +59,7 @@ class Actuator:
             or (command.known or 0) > command.step
         ):
             raise Rejected("a command from the future")
-        self._answered = command.step
+        self.answered = command.step
         for due in dues:
             heapq.heappush(self._in_transit, (due, command.step, command))
 
@@ -104,7 +104,7 @@ class Actuator:
         """A new controller knows nothing of the last one's commands."""
         self._plans.clear()
         self._in_transit.clear()
-        self._answered, self._newest, self._confirmed = step - 1, step - 1, step
+        self.answered, self._newest, self._confirmed = step - 1, step - 1, step
 
     def last_inputs(self, count: int) -> Input | None:
         """None if they are forgotten."""

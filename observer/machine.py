@@ -27,6 +27,7 @@ from common.protocol.messages import (
 )
 from common.protocol.telemetry import Telemetry
 from observer.actuator import Actuator
+from observer.clock import Clock
 from observer.encoder import Encoder
 from observer.plant import Plant
 from observer.quantizer import Quantizer
@@ -61,11 +62,11 @@ class Observer:
         self.outcome: Outcome | None = None
         self.paused_s: float | None = None
         self._started_s: float | None = None
-        self._origin_s = 0.0  # step t is measured at origin + t · period
+        self._clock = Clock(blueprint)
         self._frame: Coded | None = None  # None while an outside device is being asked
         self._sample = Sample(run=run, step=0, u=())
         self._measured: list[list[float]] = []
-        self._sent_s, self._latency_s = 0.0, -1.0
+        self._latency_s = -1.0
         self._acks: list[tuple[int, int, bytes]] = []  # a heap of (due, upto, digest)
         self._awaits_feedback = False
         self._feedback_step = -1
@@ -81,7 +82,7 @@ class Observer:
         if now_s < self.deadline_s:
             return []
         if self._started_s is None:
-            self._started_s = self._origin_s = now_s
+            self._started_s = self._clock.origin_s = now_s
             return self._sense((), now_s)
         if self._frame is not None and (not self._lockstep or self._answered()):
             return self._end_step(now_s)
@@ -168,7 +169,8 @@ class Observer:
             fresh=self._fresh,
         )
         self._measured = [x or [0.0] * blueprint.model.states, y, [x is not None]]
-        self._sent_s, self._latency_s = now_s, -1.0
+        self._latency_s = -1.0
+        self._clock.sent(self.paused_s or now_s)
         self._set_deadline(now_s)
         return [self._frame]
 
@@ -199,7 +201,7 @@ class Observer:
         if self.paused_s is not None:
             self.deadline_s = math.inf
         elif not self._lockstep and self._frame is not None:
-            self.deadline_s = self._origin_s + (self.step + 1) * self._blueprint.period_s
+            self.deadline_s = self._clock.deadline_s(self.step, now_s)
         else:
             self.deadline_s = now_s + (0.0 if self._answered() else RETRY_S)
 
@@ -236,6 +238,7 @@ class Observer:
             quantizer.escaped,
             actuator.missed(self.step, age),
             self._pushed,
+            *self._pace(now_s),
         ]
         rows = self._telemetry.add(self.step, row, extra, self._symbol)
         self.step += 1
@@ -244,6 +247,12 @@ class Observer:
             return rows + self.finish("completed", "", now_s)
         out = self._sense(u, now_s)
         return rows + out if self.outcome else out + rows
+
+    def _pace(self, now_s: float) -> tuple[float, float, float]:
+        """The frames without an answer, the oldest one's wait, and the time given up."""
+        unanswered = self.step - self._actuator.answered
+        waited_s = self._clock.waited_s(unanswered - 1, now_s) if unanswered else self._latency_s
+        return unanswered, waited_s, self._clock.take_given_up_s()
 
     # What arrives
 
@@ -256,9 +265,12 @@ class Observer:
         if command.lost is not None:
             return self.finish("diverged", command.lost, now_s)
         self._deliver()
-        if command.step < self.step:
+        steps_ago = self.step - command.step
+        if not self._lockstep and self._frame is not None and self.paused_s is None:
+            self.deadline_s = self._clock.deadline_after_answer_s(self.step, steps_ago, now_s)
+        if steps_ago:
             return []
-        self._latency_s = now_s - self._sent_s
+        self._latency_s = self._clock.waited_s(0, now_s)
         self._awaits_feedback = command.ack_sent and self._feedback_step < self.step
         if self._plant is not None:
             return []
@@ -292,10 +304,7 @@ class Observer:
             raise Rejected(f"a measurement for step {measurement.step}, at step {self.step}")
         if len(measurement.y) != model.outputs or (x is not None and len(x) != model.states):
             raise Rejected("a measurement of the wrong size")
-        # A slow device holds the clock up: without its measurement there is nothing to encode.
-        due_s = self._origin_s + self.step * self._blueprint.period_s
-        if (self.paused_s or now_s) > due_s + self._blueprint.period_s / 2:
-            self._origin_s += (self.paused_s or now_s) - due_s
+        self._clock.wait_for_device(self.step, self.paused_s or now_s)
         return self._send(x, self._fed_through(measurement.y, -1), now_s)
 
     def _resume(self, rejoin: Rejoin, now_s: float) -> list[Message]:
@@ -330,7 +339,7 @@ class Observer:
         elif request.action == "pause" and self.paused_s is None:
             self.paused_s, self.deadline_s = now_s, math.inf
         elif request.action == "resume" and self.paused_s is not None:
-            self._origin_s += now_s - self.paused_s
+            self._clock.skip(now_s - self.paused_s)
             self._started_s += now_s - self.paused_s
             self.paused_s, self.progress_s = None, now_s
             self._set_deadline(now_s)

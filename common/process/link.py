@@ -1,12 +1,14 @@
 """One MQTT connection that keeps coming back, and whose queues are bounded."""
 
 import asyncio
+import contextlib
 import logging
 import math
 import random
 import socket
-from collections.abc import Sequence
-from typing import Protocol
+import ssl
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import aiomqtt
 import paho.mqtt.client as paho
@@ -20,6 +22,7 @@ _KEEPALIVE_S = 5
 _TIMEOUT_S = 5.0
 _PATIENT_S = 2.0  # a broker that starts with us is not worth a word
 _BACKLOG_MESSAGES = 1024
+_READ_AT_ONCE_MESSAGES = 256
 _FLUSH_S = 0.002
 _LONGEST_ATTEMPT_S = 20.0  # one that seems longer had the machine asleep in it
 
@@ -42,14 +45,19 @@ class Link:
         subscriptions: Sequence[str],
         listener: Listener,
         will: tuple[str, bytes] | None = None,
+        on_drained: Callable[[], None] = lambda: None,
     ) -> None:
-        """MQTT 3.1.1 obliges a broker to accept an `identifier` of 23 letters and digits only."""
+        """MQTT 3.1.1 obliges a broker to accept an `identifier` of 23 letters and digits only.
+
+        `on_drained` is called once the listener has had all the messages that were waiting.
+        """
         self.connected = False
         self.keepalive_s = _KEEPALIVE_S
         self._access = access
         self._identifier = identifier
         self._subscriptions = subscriptions
-        self._listener = listener
+        self._listener, self._on_drained = listener, on_drained
+        self._inbox: list[tuple[str, bytes, bool]] = []
         self._will = will and aiomqtt.Will(*will)
         self._loop = asyncio.get_running_loop()
         _check_watches_sockets(self._loop)
@@ -122,7 +130,7 @@ class Link:
         # aiomqtt connects, subscribes and keeps the connection alive. Messages go straight through
         # the paho client in it: aiomqtt's queue, and its waits to write, cost a third of a step.
         inner = client._client
-        inner.on_message = self._hand_on
+        inner.on_message = self._keep
         inner.disable_logger()
         try:
             async with client:
@@ -131,6 +139,9 @@ class Link:
                 self._paho, self._backlog, self.connected = inner, 0, True
                 log.info("connected to %s", access.url)
                 listener.on_connect()
+                if stream := inner.socket():
+                    self._loop.add_reader(stream.fileno(), self._read, inner, stream)
+                    self._read(inner, stream)
                 await anext(client.messages)  # yields nothing, but raises when the link is lost
         finally:
             self._paho = None
@@ -148,12 +159,28 @@ class Link:
                 f"{', '.join(refused)}. Allow that in its access rules, or log in as another user"
             )
 
-    def _hand_on(self, _client: paho.Client, _userdata: object, message: paho.MQTTMessage) -> None:
-        """Each message is dealt with before the next is read, so there is no queue to bound."""
-        # Not from in here: paho holds a lock that it also needs for writing.
-        self._loop.call_soon(
-            self._listener.on_message, message.topic, bytes(message.payload), message.retain
-        )
+    def _keep(self, _client: paho.Client, _userdata: object, message: paho.MQTTMessage) -> None:
+        # Not dealt with in here: paho holds a lock that it also needs for writing.
+        self._inbox.append((message.topic, bytes(message.payload), message.retain))
+
+    def _read(self, client: paho.Client, stream: Any) -> None:
+        """In the place of aiomqtt's reader, which takes one message a turn of the event loop."""
+        inbox, had = self._inbox, -1
+        try:
+            while client.socket() and (
+                had < len(inbox) < _READ_AT_ONCE_MESSAGES
+                # `select` does not see what TLS has already decrypted.
+                or (isinstance(stream, ssl.SSLSocket) and stream.pending())
+            ):
+                had = len(inbox)
+                client.loop_read()
+        except Exception:  # paho raises what it meets in a packet that is not MQTT
+            with contextlib.suppress(OSError):
+                stream.shutdown(socket.SHUT_RDWR)
+        self._inbox = []
+        for message in inbox:
+            self._listener.on_message(*message)
+        self._on_drained()
 
     def _abandon(self, client: paho.Client) -> None:
         """aiomqtt leaves the socket open if the broker is frozen, or we stop while connecting."""

@@ -6,6 +6,7 @@ import math
 import select
 import selectors
 from collections.abc import Callable, Coroutine
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ from common.protocol.node import Node
 
 T = TypeVar("T")
 _FAREWELL_S = 2.0
+_TOUCH_EVERY_S = 0.1
 
 
 class _Selector(selectors.SelectSelector):
@@ -64,11 +66,12 @@ class Shell:
         self.node = node
         self._prefix = topic_prefix(loop_name)
         self._broker_wait_s = broker_wait_s or math.inf
-        self._health_file = health_file
+        self._health_file, self._touch_s = health_file, -math.inf
         self._loop = asyncio.get_running_loop()
         self._over = asyncio.Event()
         self._crash: Exception | None = None
         self._timer: asyncio.TimerHandle | None = None
+        self._waiting: list[Message] = []
         will = node.will()
         self._farewell, self._heard_farewell = wire.encode(will), asyncio.Event()
         self.link = Link(
@@ -77,6 +80,7 @@ class Shell:
             [self._prefix + topic for topic in node.subscriptions],
             self,
             (self._prefix + will.topic, self._farewell),
+            self._on_drained,
         )
 
     async def serve(self) -> None:
@@ -127,16 +131,21 @@ class Shell:
         try:
             if retained or not topic.startswith(self._prefix):
                 raise Rejected("a retained message, which cannot be of this run")
-            message = wire.decode(topic[len(self._prefix) :], payload)
+            self._waiting.append(wire.decode(topic[len(self._prefix) :], payload))
         except Rejected as reason:
             self.node.reject(str(reason), self._loop.time())
-        else:
-            self._drive(lambda now_s: self.node.receive(message, now_s))
+
+    def _on_drained(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        if waiting:
+            self._drive(partial(self.node.receive_all, waiting))
 
     def _on_timer(self) -> None:
         self._timer = None
+        self._on_drained()
         self._drive(self.node.tick)
-        if self._health_file and self.link.connected:
+        if self._health_file and self.link.connected and self._loop.time() >= self._touch_s:
+            self._touch_s = self._loop.time() + _TOUCH_EVERY_S
             self._health_file.touch()
 
     def _drive(self, event: Callable[[float], list[Message]]) -> None:

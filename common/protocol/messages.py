@@ -94,6 +94,11 @@ class Frame(Message):
     applied: Ages = ()
     setpoint: Vector | None = None
 
+    @property
+    def first(self) -> int:
+        """The oldest step that the frame stands for."""
+        return self.step
+
 
 class Fresh(Record):
     """The code starts anew at `step`, and both ends take `mean` for the state a step before."""
@@ -124,6 +129,12 @@ class Received(Frame):
     kind = "received"
     packets: Annotated[tuple[Packet, ...], Field(max_length=8 * limits.MAX_DELAY_STEPS)]
     reported: Step | None = None  # where headers can be lost: the step that `applied` is from
+    # From a channel that was behind: how many of `packets` came at each of the steps just before.
+    earlier: Annotated[tuple[Count, ...], Field(max_length=limits.MAX_MERGED_STEPS)] = ()
+
+    @property
+    def first(self) -> int:
+        return self.step - len(self.earlier)
 
 
 class Command(Message):

@@ -8,6 +8,7 @@ import math
 import secrets
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -95,6 +96,10 @@ class Node(ABC):
     def _chores(self, now_s: float) -> list[Message]:
         """Runs ten times a second."""
 
+    def _answer(self, now_s: float) -> list[Message]:
+        """No more messages are waiting."""
+        return []
+
     def _flush(self) -> list[Message]:
         return []
 
@@ -145,17 +150,26 @@ class Node(ABC):
         return self._route(out)
 
     def receive(self, message: Message, now_s: float) -> list[Message]:
-        if self.finished:
-            return []
-        try:
-            if isinstance(message, Hello):
-                return self._route(self._hear(message, now_s))
-            if not self.run or message.run != self.run:
-                raise Rejected(f"a {message.kind} message of another run")
-            return self._route(self._handle(message, now_s))
-        except Rejected as reason:
-            self.reject(str(reason), now_s)
-            return []
+        return self.receive_all((message,), now_s)
+
+    def receive_all(self, waiting: Iterable[Message], now_s: float) -> list[Message]:
+        """All that has come since the last call. A node that is behind answers only the newest."""
+        out: list[Message] = []
+        for message in waiting:
+            if self.finished:
+                break
+            try:
+                if isinstance(message, Hello):
+                    out += self._hear(message, now_s)
+                elif self.run and message.run == self.run:
+                    out += self._handle(message, now_s)
+                else:
+                    raise Rejected(f"a {message.kind} message of another run")
+            except Rejected as reason:
+                self.reject(str(reason), now_s)
+        if not self.finished:
+            out += self._answer(now_s)
+        return self._route(out)
 
     def reject(self, reason: str, now_s: float) -> None:
         self.rejected += 1

@@ -26,11 +26,12 @@ class Pacing:
             self._reached, self._reached_s = step, now_s
 
     def check(self, frame: Frame, now_s: float) -> None:
-        if (frame.step, frame.attempt) <= (self.step, self._attempt):
-            raise Rejected(f"step {frame.step} again, at step {self.step}")
+        first = frame.first
+        if (first, frame.attempt) <= (self.step, self._attempt):
+            raise Rejected(f"step {first} again, at step {self.step}")
         ahead = self._slack + (now_s - self._reached_s) * self._steps_per_s
-        if frame.step > self._reached + ahead:
-            raise Rejected(f"step {frame.step}, far ahead of step {self._reached}")
+        if first > self._reached + ahead:
+            raise Rejected(f"step {first}, far ahead of step {self._reached}")
 
     def accept(self, frame: Frame, now_s: float) -> None:
         self.step, self._attempt = frame.step, frame.attempt

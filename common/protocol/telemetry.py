@@ -51,7 +51,10 @@ def layout(role: Role, blueprint: Blueprint) -> Layout:
 def extra_layout(role: Role, blueprint: Blueprint) -> Layout:
     """Of the field `extra`, which a reader may ignore."""
     if role == "observer":
-        return Layout.of(acting=blueprint.model.inputs, zoom=1, escape=1, missed=1, pushed=1)
+        pace = {"unanswered": 1, "waited_s": 1, "given_up_s": 1}
+        return Layout.of(
+            acting=blueprint.model.inputs, zoom=1, escape=1, missed=1, pushed=1, **pace
+        )
     return Layout.of(blind=1) if role == "controller" else Layout.of(news_age=1)
 
 

@@ -25,6 +25,10 @@ class Replay:
 
     def estimate(self, changed: int) -> Belief:
         """The belief at the decoder's step, given news from step `changed` on."""
+        return self.follow(changed)
+
+    def follow(self, changed: int) -> Belief:
+        """By the filter alone, which is enough for a step that gets no command."""
         decoder, after = self._decoder, self._after
         if decoder.prefix != self._prefix:
             changed, self._prefix = min(changed, self._prefix, decoder.prefix), decoder.prefix

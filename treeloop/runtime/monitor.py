@@ -8,7 +8,7 @@ from typing import Any
 from common.errors import InputError, Rejected, RunError
 from common.planning.blueprint import Blueprint
 from common.planning.checks import adjustable
-from common.protocol.follower import Follower
+from common.protocol.follower import Follower, Machine
 from common.protocol.messages import Action, Hello, Message, Outcome, Request, Rows
 from common.protocol.node import SILENCE_S
 from treeloop.records.folder import claim
@@ -29,7 +29,7 @@ def checked_request(run: str, action: Action, value: float, can_adjust: bool = T
     return Request(run=run, id=secrets.token_hex(6), action=action, value=float(value))
 
 
-class Recorder:
+class Recorder(Machine):
     """The monitor's part in one run. Nothing is written before there is a row to write."""
 
     def __init__(self, open_recording: Callable[[], Recording]) -> None:
@@ -38,7 +38,7 @@ class Recorder:
         self.recording: Recording | None = None
         self.closed = False
 
-    def receive(self, message: Message, now_s: float) -> list[Message]:
+    def take(self, message: Message, now_s: float) -> list[Message]:
         if not isinstance(message, Rows):
             raise Rejected(f"a {message.kind} message at the monitor")
         if message.first > self._observer_step + _FUTURE_STEPS:
@@ -57,9 +57,6 @@ class Recorder:
 
     def expect(self, step: int, now_s: float) -> None:
         self._observer_step = step
-
-    def flush(self) -> list[Message]:
-        return []
 
 
 class MonitorNode(Follower):
