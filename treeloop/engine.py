@@ -5,7 +5,7 @@ from collections.abc import Callable
 from time import perf_counter
 
 from channel.machine import Channel
-from common.errors import InputError
+from common.errors import InputError, TreeloopError
 from common.planning.blueprint import Blueprint, code_seed, resolve
 from common.planning.trace_replay import Replay
 from common.protocol.messages import Ack, Coded, Message, Order, Outcome, Received, Rows
@@ -16,6 +16,7 @@ from treeloop.records.recording import Recording
 from treeloop.records.scores import Scores
 
 _RUN = "simulated"
+_TRIAL_S = 3.0
 
 
 def playable(scenario: Scenario, whole_trace: bool = False) -> Blueprint:
@@ -73,6 +74,18 @@ def play(
         on_rows(rows)
     assert observer.outcome is not None, "the machines stopped before the end of the run"
     return observer.outcome.model_copy(update={"elapsed_s": perf_counter() - started_s})
+
+
+def loses_plant(scenario: Scenario) -> bool | None:
+    """Whether it diverges or runs away. None if that cannot be simulated in a few seconds."""
+    end_s = perf_counter() + _TRIAL_S
+    try:
+        recording = Recording(playable(scenario))
+        outcome = play(recording.blueprint, recording.add, lambda: perf_counter() > end_s)
+    except TreeloopError:
+        return None
+    lost = outcome.verdict == "diverged" or bool(recording.finish(outcome)["runaway"][0])
+    return None if outcome.verdict == "stopped" and not lost else lost
 
 
 def score_run(blueprint: Blueprint, run: int, runs_per_code: int) -> Scores:

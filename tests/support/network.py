@@ -29,11 +29,13 @@ class Faults:
 
 
 class Network:
-    def __init__(self, blueprint, seed=0, faults=None, roles=(*NODES, "monitor"), **options):
+    def __init__(
+        self, blueprint, seed=0, faults=None, roles=(*NODES, "monitor"), transit_s=1e-3, **options
+    ):
         logging.getLogger("treeloop").setLevel(logging.ERROR)
         self.blueprint, self.options = blueprint, options
         self.rng, self.faults = random.Random(seed), faults or Faults()
-        self.now_s = 0.0
+        self.now_s, self.transit_s = 0.0, transit_s
         self.nodes = {}
         self.sent = []  # every message, as published
         self.blocks, self.summaries = [], []
@@ -76,8 +78,9 @@ class Network:
             if any(topic_matches_sub(pattern, topic) for pattern in node.subscriptions):
                 faults, chance = Faults() if name == "monitor" else self.faults, self.rng.random
                 for _ in range((chance() >= faults.loss) + (chance() < faults.duplication)):
-                    delay_s = 1e-3 + (chance() < faults.straggling) * chance() * faults.longest_s
-                    event = (self.now_s + delay_s, next(self._order), node, topic, payload)
+                    held_s = (chance() < faults.straggling) * chance() * faults.longest_s
+                    when_s = self.now_s + (self.transit_s + held_s)
+                    event = (when_s, next(self._order), node, topic, payload)
                     heapq.heappush(self._queue, event)
 
     def run_until(self, condition, limit_s=600.0):

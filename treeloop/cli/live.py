@@ -58,7 +58,7 @@ def show_steps(blueprint: Blueprint, update: terminal.Update) -> Callable[[Block
         missed = missed * (rows["step"][0] > newest) + rows["missed"].sum()
         newest, norm = rows["step"][-1], float(np.linalg.norm(rows["x"][-1]))
         text = terminal.step_line(newest, norm, rows["lag"][-1], rows["encoder_memory"][-1], missed)
-        update(int(newest) + 1, blueprint.scenario.steps, text)
+        update(int(newest) + 1, blueprint.scenario.steps, text + block.host.brief())
 
     return show
 

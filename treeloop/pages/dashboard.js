@@ -101,7 +101,7 @@ function drawControls() {
   toggle("acks", !state.acks, "Restore ACKs", "Cut ACKs");
   toggle("pause", state.state === "paused", "Resume", "Pause");
   const waiting = state.state === "waiting" ? "Waiting for the nodes…" : "";
-  notify(performance.now() < refusal.until ? refusal.text : state.verdict || waiting);
+  notify(performance.now() < refusal.until ? refusal.text : state.verdict || state.host || waiting);
 }
 
 function toggle(id, pressed, whenPressed, otherwise) {

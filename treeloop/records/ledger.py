@@ -12,6 +12,7 @@ from common.protocol.messages import Role, Rows
 from common.protocol.telemetry import Layout, extra_layout, layout, table_of
 from treeloop.records import audit
 from treeloop.records.columns import Columns
+from treeloop.records.host import Host
 
 _SOURCES: tuple[Role, ...] = ("observer", "channel", "controller")
 _MOST_PENDING_STEPS = 16_384
@@ -26,6 +27,7 @@ class Block:
 
     table: Floats
     damage: list[bytes]  # per step: the mask of erased bits, then of flipped bits
+    host: Host  # of the run so far
 
 
 def columns_of(blueprint: Blueprint) -> Columns:
@@ -57,6 +59,7 @@ class Ledger:
         self._last = np.full((1, blueprint.model.states + blueprint.model.inputs), np.nan)
         self._true_symbols: deque[int] = deque(maxlen=_REMEMBERED_SYMBOLS)
         self._wrong: set[int] = set()
+        self.host = Host(blueprint)
         self.next_step = 0
 
     def add(self, rows: Rows) -> None:
@@ -105,7 +108,7 @@ class Ledger:
             for role in _SOURCES:
                 pending[role] = {s: row for s, row in pending[role].items() if s > steps[-1]}
         self.next_step = steps[-1] + 1
-        return Block(table, [row[1] if row else b"" for row in found["channel"]])
+        return Block(table, [row[1] if row else b"" for row in found["channel"]], self.host)
 
     def _table(self, steps: list[int], found: dict[Role, list[_Row | None]]) -> Floats:
         blueprint = self._blueprint
@@ -129,6 +132,7 @@ class Ledger:
             out[name][:] = belief[name][:, 0]
         skipped = np.diff(out["step"], prepend=self.next_step - 1) - 1
         out["gap"][:] = skipped + np.isnan(out["lag"] + out["erased"])
+        self.host.add(out, plant)
         out["bound"][:] = audit.state_bounds(blueprint, belief)
         both = ~np.isnan(out["x"][:, 0] + out["lag"])
         if blueprint.has_set and both.any():

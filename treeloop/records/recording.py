@@ -54,10 +54,16 @@ class Recording:
         steps = max(outcome.steps, self.ledger.next_step)
         return self.tally.scores(steps, outcome.verdict == "diverged", outcome.elapsed_s)
 
-    def close(self, outcome: Outcome, rejected: int = 0) -> tuple[Summary, Scores]:
-        """Finish, and write the summary and the report."""
+    def close(
+        self,
+        outcome: Outcome,
+        rejected: int = 0,
+        loses_plant: Callable[[Scenario], bool | None] = lambda _: None,
+    ) -> tuple[Summary, Scores]:
+        """Finish, and write the summary and the report. `loses_plant` tries a scenario out."""
         scores = self.finish(outcome)
         summary = run_summary(self.blueprint, scores, outcome, rejected)
+        summary |= self.ledger.host.judge(summary, lambda: loses_plant(self._on_time(summary)))
         if self.folder:
             # One step more for a run that diverged, so that its repeat gets as far as diverging.
             reached = summary["steps"] + (outcome.verdict == "diverged")
@@ -73,6 +79,11 @@ class Recording:
         clock = scenario.clock.model_copy(update={"late": tuple(self._late) or scenario.clock.late})
         changes = (*scenario.changes, *self._changes)
         return scenario.model_copy(update={"steps": steps, "clock": clock, "changes": changes})
+
+    def _on_time(self, summary: Summary) -> Scenario:
+        """This run without its late commands. It is longer, as they may only have hastened it."""
+        steps = summary["steps"] + summary["diverged"] * (10 + summary["steps"] // 10)
+        return self.scenario(steps).model_copy(update={"clock": self.blueprint.scenario.clock})
 
     def _take(self, block: Block | None) -> None:
         if block is None:

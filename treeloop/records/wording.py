@@ -1,5 +1,6 @@
 """A summary in words, for the terminal and for the report alike."""
 
+from treeloop.records import host
 from treeloop.records.summary import Summary
 
 
@@ -42,7 +43,7 @@ def verdict(summary: Summary) -> str:
         text = f"Ran away at step {summary['runaway_step']:,}, {back} {until}"
     if summary.get("overruns"):
         text += f". The quantizer was overrun at step {summary['overrun_step']:,}"
-    return text
+    return text + host.remark(summary)
 
 
 def headline(summary: Summary) -> str:
@@ -58,6 +59,8 @@ def headline(summary: Summary) -> str:
 def tone(summary: Summary) -> str:
     if summary["diverged"] or summary.get("runaways", 0) > summary.get("came_back", 0):
         return "bad"
+    if host.remark(summary):
+        return "warn"
     doubts = (
         summary.get("runaways") or summary.get("overruns") or summary.get("verdict") == "stopped"
     )

@@ -89,6 +89,7 @@ class Feed:
             "cost": cost,
             "perfect": None if self._blueprint.scenario.plant.external else perfect,
             "missed": figures.get("missed_deadlines", 0),
+            "host": recording.ledger.host.notice() if recording else "",
             "steps": self._steps,
         }
 

@@ -11,6 +11,7 @@ from common.planning.checks import adjustable
 from common.protocol.follower import Follower, Machine
 from common.protocol.messages import Action, Hello, Message, Outcome, Request, Rows
 from common.protocol.node import SILENCE_S
+from treeloop.engine import loses_plant
 from treeloop.records.folder import claim
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
@@ -139,6 +140,7 @@ class MonitorNode(Follower):
             elapsed_s=0.0,
             cause="the observer vanished" if observer and observer.hello.state == "gone" else cause,
         )
-        self.summary, _ = recording.close(outcome, self.rejected + sum(self._rejected_by.values()))
+        rejected = self.rejected + sum(self._rejected_by.values())
+        self.summary, _ = recording.close(outcome, rejected, loses_plant)
         for listener in self.on_close:
             listener(self.summary, recording)

@@ -1,0 +1,161 @@
+"""Whether the host, and not the emulated link, made commands late, and which speed would do.
+
+The observer reports how long each step waited for its command. The period that would do is one
+that nearly all those waits fit into. Under overload they include queueing, so it errs on the slow
+side.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, TypedDict
+
+import numpy as np
+
+from common.arrays import Floats, spectral_radius
+from common.planning.blueprint import Blueprint
+
+_TOLERATED_SHARE = 0.01  # of the commands late, or of the clock's time lost
+_MARGIN = 1.25
+_WAITS_S = 1e-5 * 2 ** (np.arange(1, 200) / 8)  # the upper ends of a histogram's bins
+_GROWTH_TO_BE_LOST = 1e15
+
+
+class Lateness(TypedDict):
+    """The key `host` of a summary."""
+
+    late_share: float
+    most_steps_late: int
+    clock_share: float  # of the speed that was asked for
+    speed: float  # the clock.speed that would do
+    lost_plant: bool | None  # None if the plant was lost, and nothing shows why
+
+
+class Host:
+    """Follows a run in real time. In lockstep nothing can be late."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._blueprint = blueprint
+        self._waits = np.zeros(len(_WAITS_S) + 1, np.int64)
+        self._steps = self._late = self._most_steps_late = self._last_late_step = 0
+        self._given_up_s = 0.0
+
+    def add(self, rows: dict[str, Floats], pace: dict[str, Floats]) -> None:
+        """A step with a gap is left out: a node was away then, and no speed would have helped."""
+        if self._blueprint.lockstep:
+            return
+        present = rows["gap"] == 0
+        unanswered, waited_s, given_up_s = (
+            pace[name][present, 0] for name in ("unanswered", "waited_s", "given_up_s")
+        )
+        late = unanswered > 0
+        # A command that was still out at the deadline came within the next step, at best.
+        waited_s = waited_s + late * self._blueprint.period_s
+        self._waits += np.bincount(np.searchsorted(_WAITS_S, waited_s), minlength=len(self._waits))
+        self._steps += len(late)
+        self._late += int(late.sum())
+        self._most_steps_late = int(unanswered.max(initial=self._most_steps_late))
+        self._last_late_step = int(rows["step"][present][late].max(initial=self._last_late_step))
+        self._given_up_s += float(np.maximum(given_up_s, 0.0).sum())
+
+    def lateness(self) -> Lateness | None:
+        """So far. None if the host has kept up."""
+        if not (self._late or self._given_up_s):
+            return None
+        planned_s = self._steps * self._blueprint.period_s
+        clock_share = planned_s / (planned_s + self._given_up_s)
+        period_s = max(self._wait_s(), self._blueprint.period_s / clock_share) * _MARGIN
+        return Lateness(
+            late_share=self._late / self._steps,
+            most_steps_late=self._most_steps_late,
+            clock_share=clock_share,
+            speed=_rounded_down(self._blueprint.scenario.plant.dt / period_s),
+            lost_plant=False,
+        )
+
+    def _wait_s(self) -> float:
+        """That all steps kept to, but for the tolerated share and a tenth of the late ones."""
+        spared = min(_TOLERATED_SHARE * self._steps, self._late / 10)
+        place = np.searchsorted(self._waits.cumsum(), self._steps - spared)
+        return float(_WAITS_S[min(place, len(_WAITS_S) - 1)])
+
+    def judge(
+        self, summary: Mapping[str, Any], lost_on_time: Callable[[], bool | None]
+    ) -> dict[str, Any]:
+        """The keys that a run's summary gains.
+
+        `lost_on_time` says if the run loses the plant with no command late, or None if unknown.
+        """
+        lateness = self.lateness()
+        if lateness is None:
+            return {}
+        lost_step = summary["steps"] if summary["diverged"] else summary["runaway_step"]
+        if lost_step is not None and self._was_late_before(lost_step):
+            anyway = lost_on_time()
+            lateness["lost_plant"] = None if anyway is None else not anyway
+        if lateness["lost_plant"] and summary["diverged"]:
+            return {"host": lateness, "cause": f"the host was too slow, and {summary['cause']}"}
+        return {"host": lateness}
+
+    def _was_late_before(self, step: int) -> bool:
+        """Recently enough that a plant which was let go then could be lost only now."""
+        growth = math.log(max(spectral_radius(self._blueprint.model.A), 1.0))
+        recent = (step - self._last_late_step) * growth < math.log(_GROWTH_TO_BE_LOST)
+        return bool(self._late) and recent
+
+    def brief(self) -> str:
+        """For the progress line."""
+        lateness = self.lateness()
+        if lateness is None or not _matters(lateness):
+            return ""
+        return f"  host too slow: try clock.speed={lateness['speed']:g}"
+
+    def notice(self) -> str:
+        """For the dashboard."""
+        lateness = self.lateness()
+        if lateness is None or not _matters(lateness):
+            return ""
+        return f"The host is too slow: {_facts(lateness)}. {_remedy(lateness)}"
+
+
+def remark(summary: Mapping[str, Any]) -> str:
+    """What a verdict must add, if anything."""
+    lateness: Lateness | None = summary.get("host")
+    if lateness is None or not _matters(lateness):
+        return ""
+    if lateness["lost_plant"]:
+        text = f"The host is to blame, not the link: {_facts(lateness)}, "
+        text += "and with every command on time the same run keeps the plant"
+    elif lateness["lost_plant"] is None:
+        text = f"The host may be to blame: {_facts(lateness)}"
+    else:
+        text = f"The host was too slow: {_facts(lateness)}"
+    return f". {text}. {_remedy(lateness)}"
+
+
+def _matters(lateness: Lateness) -> bool:
+    worst = max(lateness["late_share"], 1 - lateness["clock_share"])
+    return worst >= _TOLERATED_SHARE or lateness["lost_plant"] is not False
+
+
+def _facts(lateness: Lateness) -> str:
+    facts, steps = [], lateness["most_steps_late"]
+    if steps:
+        by = "1 step" if steps == 1 else f"up to {steps:,} steps"
+        facts.append(f"made {_percent(lateness['late_share'])} of the commands late, by {by}")
+    if lateness["clock_share"] <= 1 - _TOLERATED_SHARE:
+        facts.append(f"ran the clock at {_percent(lateness['clock_share'])} of its speed")
+    return "it " + ", and ".join(facts)
+
+
+def _remedy(lateness: Lateness) -> str:
+    return f"clock.speed = {lateness['speed']:g} would do"
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+
+
+def _rounded_down(value: float) -> float:
+    """To two digits."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return float(f"{math.floor(value / unit) * unit:.2g}")
