@@ -11,7 +11,9 @@ from common.planning.blueprint import Blueprint
 from common.protocol.follower import Stage
 from common.protocol.messages import (
     Ack,
+    AckStep,
     Coded,
+    CodedStep,
     Command,
     Feedback,
     LinkState,
@@ -19,6 +21,7 @@ from common.protocol.messages import (
     Order,
     Packet,
     Received,
+    together,
 )
 
 _UNCHANGED = LinkState()
@@ -49,32 +52,37 @@ class Channel(Stage):
             int, int
         ] = {}  # the newest step that commands rest on, by arrival
         self._news = -1
-        self._unanswered: Coded | None = None  # the newest
+        self._unanswered: CodedStep | None = None  # the newest
         self._arrivals: list[tuple[Packet, ...]] = []  # at each step without an answer
 
     def take(self, message: Message, now_s: float) -> list[Message]:
         if isinstance(message, Coded):
             return self._carry(message, now_s)
         if isinstance(message, Ack):
-            return [self._carry_back(message)]
+            return together([self._carry_back(ack) for ack in (*message.earlier, message)])
         if isinstance(message, Order):
             return [self._carry_order(message)]
         raise Rejected(f"a {message.kind} message at the channel")
 
-    def _carry(self, frame: Coded, now_s: float) -> list[Message]:
-        self._pacing.check(frame, now_s)
-        bits = from_bytes(frame.bits)
-        if len(frame.bits) != (self._n + 7) // 8 or bits >> self._n or frame.base > frame.step:
-            raise Rejected("a coded frame that does not fit the code")
-        out = self.answer() if self._unanswered and not self._joins(self._unanswered, frame) else []
-        if frame.step > self._pacing.step:
-            out += self._transmit(frame, bits)
-        self._pacing.accept(frame, now_s)
-        self._unanswered = frame
-        self._arrivals.append(self._arrived)
+    def _carry(self, message: Coded, now_s: float) -> list[Message]:
+        frames = (*message.earlier, message)
+        self._pacing.check(frames[0].step, frames[0].attempt, now_s)
+        for step, frame in enumerate(frames, frames[0].step):
+            fits = len(frame.bits) == (self._n + 7) // 8 and not from_bytes(frame.bits) >> self._n
+            if not (fits and frame.base <= frame.step == step):
+                raise Rejected("a coded frame that does not fit the code")
+        out: list[Message] = []
+        for frame in frames:
+            if self._unanswered and not self._joins(self._unanswered, frame):
+                out += self.answer()
+            if frame.step > self._pacing.step:
+                out += self._transmit(frame, from_bytes(frame.bits))
+            self._pacing.accept(frame, now_s)
+            self._unanswered = frame
+            self._arrivals.append(self._arrived)
         return out
 
-    def _joins(self, before: Coded, frame: Coded) -> bool:
+    def _joins(self, before: CodedStep, frame: CodedStep) -> bool:
         """A frame that is sent again keeps an answer of its own."""
         follows = frame.step == before.step + 1 and frame.epoch == before.epoch
         again = before.attempt or frame.attempt
@@ -99,7 +107,7 @@ class Channel(Stage):
         )
         return [received]
 
-    def _transmit(self, frame: Coded, bits: int) -> list[Message]:
+    def _transmit(self, frame: CodedStep, bits: int) -> list[Message]:
         step, n, link = frame.step, self._n, frame.link or _UNCHANGED
         self._link = link
         erased, flipped, arrivals = self._forward.carry(step, bits, link.p, link.outage_until)
@@ -158,7 +166,7 @@ class Channel(Stage):
         kept = {key: getattr(order, key) for key in ("run", "step", "epoch", "ack_sent", "lost")}
         return Command(**kept, inputs=(), due=())
 
-    def _carry_back(self, ack: Ack) -> Feedback:
+    def _carry_back(self, ack: AckStep) -> Feedback:
         if ack.step > self._pacing.step or ack.upto > ack.step + 1:
             raise Rejected("an ACK for steps that are not sent yet")
         due = self._backward.arrivals(ack.step) if self._link.acks else ()

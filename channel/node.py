@@ -1,5 +1,7 @@
 """The channel among its peers."""
 
+from typing import Any
+
 from channel.machine import Channel
 from common.planning.blueprint import Blueprint
 from common.protocol.follower import Worker
@@ -11,3 +13,6 @@ class ChannelNode(Worker):
 
     def _begin(self, blueprint: Blueprint, run: str) -> Channel:
         return Channel(blueprint, run)
+
+    def _status(self) -> dict[str, Any]:
+        return {"merges": True}

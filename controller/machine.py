@@ -24,6 +24,7 @@ from common.protocol.messages import (
     Received,
     Rejoin,
     Resume,
+    together,
 )
 from controller import checkpoint
 from controller.decoders.deaf import Deaf
@@ -100,7 +101,7 @@ class Controller(Stage):
     def _take_frame(self, frame: Received, now_s: float) -> list[Message]:
         if frame.epoch < self._epoch:
             raise Rejected("a frame for an earlier controller")
-        self._pacing.check(frame, now_s)
+        self._pacing.check(frame.first, frame.attempt, now_s)
         news = self._news_of(frame)
         until = frame.step if frame.reported is None else min(frame.reported, frame.step)
         applied = (
@@ -121,7 +122,7 @@ class Controller(Stage):
         packets = frame.packets
         if not frame.earlier:
             return [self._checked(frame.step, packets)]
-        if frame.attempt or sum(frame.earlier) > len(packets):
+        if frame.attempt or frame.first < 0 or sum(frame.earlier) > len(packets):
             raise Rejected("a frame that does not fit its earlier steps")
         bounds = pairwise((0, *accumulate(frame.earlier), len(packets)))
         return [
@@ -161,7 +162,7 @@ class Controller(Stage):
             acks += ack
         command = self._command(waiting[-1].step, belief, finite, ack_sent=bool(ack))
         self._answer = [command, *ack]
-        return [command, *acks, *rows]
+        return [command, *together(acks), *rows]
 
     def _decode(self, news: _News, newest: bool) -> tuple[Belief, int, float]:
         """The belief after a step, the earliest step that it revised, and the seconds it took."""

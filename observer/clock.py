@@ -21,7 +21,7 @@ class Clock:
         self._most_unanswered = blueprint.scenario.controller.horizon + MAX_MERGED_STEPS
         self.origin_s = 0.0  # step t is measured at origin + t · period
         self._sent_s: deque[float] = deque(maxlen=2 * MAX_BACKLOG_STEPS)
-        self._given_up_s = 0.0
+        self._given_up_s = self._patient_until_s = 0.0
 
     def sent(self, now_s: float) -> None:
         """The frame of the next step leaves."""
@@ -31,22 +31,24 @@ class Clock:
         """Since the frame of that step left."""
         return now_s - self._sent_s[-min(steps_ago + 1, len(self._sent_s))]
 
-    def deadline_s(self, step: int, now_s: float) -> float:
-        """Of a step that begins now."""
-        behind_s = now_s - self.origin_s - step * self._period_s
-        if (excess_s := behind_s - max(_MOST_BEHIND_S, self._period_s)) > 0:
+    def deadline_s(self, step: int, answered: int, now_s: float) -> float:
+        """Of the newest step. The steps up to `answered` have their answer.
+
+        Answers that come, but ever later, mean that frames pile up, and the clock waits for them.
+        It does not wait for a controller that has fallen silent: that is an outage.
+        """
+        began_s, period_s = self._sent_s[-1], self._period_s
+        behind_s = began_s - self.origin_s - step * period_s
+        if (excess_s := behind_s - max(_MOST_BEHIND_S, period_s)) > 0:
             self.origin_s += excess_s
             self._given_up_s += excess_s
-        due_s = self.origin_s + (step + 1) * self._period_s
-        return max(due_s, now_s + _SHORTEST_STEP * self._period_s)
+        due_s = max(self.origin_s + (step + 1) * period_s, began_s + _SHORTEST_STEP * period_s)
+        piles_up = step - answered >= self._most_unanswered and now_s < self._patient_until_s
+        return max(due_s, self._patient_until_s) if piles_up else due_s
 
-    def deadline_after_answer_s(self, step: int, steps_ago: int, now_s: float) -> float:
-        """Answers that come, but ever later, mean that frames pile up. The clock waits for them."""
-        due_s = max(
-            self.origin_s + (step + 1) * self._period_s,
-            self._sent_s[-1] + _SHORTEST_STEP * self._period_s,
-        )
-        return max(due_s, now_s + _LONGEST_HOLD_S) if steps_ago > self._most_unanswered else due_s
+    def heard(self, late: bool, now_s: float) -> None:
+        """An answer has come."""
+        self._patient_until_s = now_s + _LONGEST_HOLD_S if late else 0.0
 
     def wait_for_device(self, step: int, now_s: float) -> None:
         """A slow device holds the clock up: without its measurement there is nothing to encode."""

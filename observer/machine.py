@@ -29,6 +29,7 @@ from common.protocol.telemetry import Telemetry
 from observer.actuator import Actuator
 from observer.clock import Clock
 from observer.encoder import Encoder
+from observer.outbox import Outbox
 from observer.plant import Plant
 from observer.quantizer import Quantizer
 from observer.schedule import Schedule
@@ -56,6 +57,7 @@ class Observer:
         code = blueprint.byte_code() or blueprint.code()
         self.encoder = Encoder(code, blueprint.max_memory if blueprint.is_tree else 1)
         self.schedule = Schedule(blueprint)
+        self.outbox = Outbox()
         self.step = 0
         self.deadline_s = -math.inf
         self.progress_s = 0.0
@@ -98,7 +100,7 @@ class Observer:
             return [self._sample]
         update = {"attempt": self._frame.attempt + 1, "epoch": self._epoch}
         self._frame = self._frame.model_copy(update=update)
-        return [self._frame]
+        return [*self.outbox.flush(), self._frame]
 
     def receive(self, message: Message, now_s: float) -> list[Message]:
         if self.outcome is not None:
@@ -109,6 +111,7 @@ class Observer:
             raise Rejected(f"a {message.kind} message before the first step")
         if isinstance(message, Command):
             out = self._take_command(message, now_s)
+            out += self.outbox.release(self._actuator.answered, now_s)
         elif isinstance(message, Feedback):
             out = self._take_feedback(message)
         elif isinstance(message, Rejoin):
@@ -122,7 +125,7 @@ class Observer:
         return out
 
     def flush(self) -> list[Message]:
-        return self._telemetry.flush()
+        return self.outbox.flush() + self._telemetry.flush()
 
     def finish(self, verdict: Verdict, cause: str, now_s: float) -> list[Message]:
         if self.outcome is None:
@@ -172,7 +175,7 @@ class Observer:
         self._latency_s = -1.0
         self._clock.sent(self.paused_s or now_s)
         self._set_deadline(now_s)
-        return [self._frame]
+        return self.outbox.put(self._frame, self._actuator.answered, now_s)
 
     def _encode(self, y: list[float]) -> int:
         encoder, step = self.encoder, self.step
@@ -201,7 +204,7 @@ class Observer:
         if self.paused_s is not None:
             self.deadline_s = math.inf
         elif not self._lockstep and self._frame is not None:
-            self.deadline_s = self._clock.deadline_s(self.step, now_s)
+            self.deadline_s = self._clock.deadline_s(self.step, self._actuator.answered, now_s)
         else:
             self.deadline_s = now_s + (0.0 if self._answered() else RETRY_S)
 
@@ -265,10 +268,10 @@ class Observer:
         if command.lost is not None:
             return self.finish("diverged", command.lost, now_s)
         self._deliver()
-        steps_ago = self.step - command.step
-        if not self._lockstep and self._frame is not None and self.paused_s is None:
-            self.deadline_s = self._clock.deadline_after_answer_s(self.step, steps_ago, now_s)
-        if steps_ago:
+        if not self._lockstep and self._frame is not None:
+            self._clock.heard(command.step < self.step, now_s)
+            self._set_deadline(now_s)
+        if command.step < self.step:
             return []
         self._latency_s = self._clock.waited_s(0, now_s)
         self._awaits_feedback = command.ack_sent and self._feedback_step < self.step
@@ -284,17 +287,18 @@ class Observer:
             if command.afresh is not None:
                 self._afresh, self._checkpoint = command.afresh, None
 
-    def _take_feedback(self, feedback: Feedback) -> list[Message]:
-        if feedback.step > self.step or feedback.upto > feedback.step + 1:
-            raise Rejected("an ACK for steps that are not sent yet")
-        if feedback.step <= self._feedback_step:
-            raise Rejected(f"the ACK of step {feedback.step} again")
-        if any(due > feedback.step + _LONGEST_FEEDBACK_STEPS for due in feedback.due):
-            raise Rejected("an ACK that is due in the far future")
-        self._feedback_step = feedback.step
-        self._awaits_feedback &= feedback.step < self.step
-        for due in feedback.due:
-            heapq.heappush(self._acks, (due, feedback.upto, feedback.digest))
+    def _take_feedback(self, message: Feedback) -> list[Message]:
+        for feedback in (*message.earlier, message):
+            if feedback.step > self.step or feedback.upto > feedback.step + 1:
+                raise Rejected("an ACK for steps that are not sent yet")
+            if feedback.step <= self._feedback_step:
+                raise Rejected(f"the ACK of step {feedback.step} again")
+            if any(due > feedback.step + _LONGEST_FEEDBACK_STEPS for due in feedback.due):
+                raise Rejected("an ACK that is due in the far future")
+            self._feedback_step = feedback.step
+            self._awaits_feedback &= feedback.step < self.step
+            for due in feedback.due:
+                heapq.heappush(self._acks, (due, feedback.upto, feedback.digest))
         return []
 
     def _take_measurement(self, measurement: Measurement, now_s: float) -> list[Message]:

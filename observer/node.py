@@ -109,6 +109,8 @@ class ObserverNode(Node):
         return [*out, self.hello(now_s)]
 
     def _greet(self, hello: Hello, now_s: float) -> list[Message]:
+        if hello.role == "channel":
+            self.machine.outbox.may_merge = hello.merges
         known = self.peers.get(hello.role)
         back = known is None or not known.alive(now_s) or known.hello.run != hello.run
         if back and hello.role != "monitor" and hello.run == self.run and self.blueprint.lockstep:

@@ -1,5 +1,6 @@
 """The messages on the wire. `docs/protocol.md` specifies them."""
 
+from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -27,6 +28,8 @@ Ages = Annotated[
     tuple[Annotated[int, Field(ge=-1, le=limits.MAX_HORIZON_STEPS)], ...],
     Field(max_length=limits.MAX_UNHEARD_STEPS),
 ]
+_Merged = Field(max_length=limits.MAX_MERGED_STEPS)
+_MergedTwice = Field(max_length=2 * limits.MAX_MERGED_STEPS)  # by the channel, then the controller
 
 
 class Record(BaseModel):
@@ -42,6 +45,13 @@ class Message(Record):
     def topic(self) -> str:
         """Below `treeloop/LOOP/`."""
         return self.kind
+
+
+def together(messages: Sequence[Message]) -> list[Message]:
+    """Frames, ACKs or feedback as one message: the newest, with the others as its `earlier`."""
+    if len(messages) < 2:
+        return list(messages)
+    return [messages[-1].model_copy(update={"earlier": tuple(messages[:-1])})]
 
 
 class LinkState(Record):
@@ -79,6 +89,7 @@ class Hello(Message):
     request: Name = ""
     refused: Name = ""
     refusal: Text = ""
+    merges: bool = False  # a channel that reads `Coded.earlier`
 
     @property
     def topic(self) -> str:
@@ -94,11 +105,6 @@ class Frame(Message):
     applied: Ages = ()
     setpoint: Vector | None = None
 
-    @property
-    def first(self) -> int:
-        """The oldest step that the frame stands for."""
-        return self.step
-
 
 class Fresh(Record):
     """The code starts anew at `step`, and both ends take `mean` for the state a step before."""
@@ -107,12 +113,17 @@ class Fresh(Record):
     mean: Vector
 
 
-class Coded(Frame):
-    kind = "coded"
+class CodedStep(Frame):
     base: Step
     bits: CodedBits
     link: LinkState | None = None
     fresh: Fresh | None = None
+
+
+class Coded(CodedStep):
+    kind = "coded"
+    # The frames of the steps just before, which an observer held back while answers were overdue.
+    earlier: Annotated[tuple[CodedStep, ...], _Merged] = ()
 
 
 class Packet(Record):
@@ -130,10 +141,11 @@ class Received(Frame):
     packets: Annotated[tuple[Packet, ...], Field(max_length=8 * limits.MAX_DELAY_STEPS)]
     reported: Step | None = None  # where headers can be lost: the step that `applied` is from
     # From a channel that was behind: how many of `packets` came at each of the steps just before.
-    earlier: Annotated[tuple[Count, ...], Field(max_length=limits.MAX_MERGED_STEPS)] = ()
+    earlier: Annotated[tuple[Count, ...], _Merged] = ()
 
     @property
     def first(self) -> int:
+        """The oldest step that it stands for."""
         return self.step - len(self.earlier)
 
 
@@ -158,21 +170,29 @@ class Order(Command):
     kind = "order"
 
 
-class Ack(Message):
-    kind = "ack"
+class AckStep(Message):
     step: Step
     upto: Step
     digest: Digest
 
 
-class Feedback(Message):
+class Ack(AckStep):
+    kind = "ack"
+    earlier: Annotated[tuple[AckStep, ...], _MergedTwice] = ()
+
+
+class FeedbackStep(Message):
     """An ACK after the channel. It takes effect at each step in `due`: none if it was lost."""
 
-    kind = "feedback"
     step: Step
     upto: Step = 0
     digest: Digest = bytes(8)
     due: Annotated[tuple[Step, ...], Field(max_length=2)] = ()
+
+
+class Feedback(FeedbackStep):
+    kind = "feedback"
+    earlier: Annotated[tuple[FeedbackStep, ...], _MergedTwice] = ()
 
 
 class Rejoin(Message):

@@ -25,9 +25,9 @@ class Pacing:
         if step >= self._reached:
             self._reached, self._reached_s = step, now_s
 
-    def check(self, frame: Frame, now_s: float) -> None:
-        first = frame.first
-        if (first, frame.attempt) <= (self.step, self._attempt):
+    def check(self, first: int, attempt: int, now_s: float) -> None:
+        """A message that stands for several steps is judged by its first."""
+        if (first, attempt) <= (self.step, self._attempt):
             raise Rejected(f"step {first} again, at step {self.step}")
         ahead = self._slack + (now_s - self._reached_s) * self._steps_per_s
         if first > self._reached + ahead:

@@ -4,16 +4,26 @@ import heapq
 from collections import defaultdict
 from dataclasses import dataclass
 
+import treeloop
 from common.protocol import wire
 from common.protocol.messages import Received
 from tests.support.network import Network
 
 
+def gentle(settings, steps):
+    """A plant sampled at 1 kHz, that a few steps of delay do not upset."""
+    noise = {"kind": "uniform", "bound": 0.01}
+    base = {"plant.A": 1.0, "plant.B": 0.1, "plant.dt": 1e-3, "code.n": 15, "code.k": 5}
+    base |= {"plant.process_noise": noise, "plant.measurement_noise": noise}
+    base |= {"controller.estimator": "source-aided", "controller.horizon": 16}
+    return treeloop.load("scalar", base | settings, steps=steps)
+
+
 @dataclass(frozen=True)
 class Work:
-    """What a node's turn costs. Each has a core of its own."""
+    """What a node's turn costs. Each has a core of its own, and so has the broker."""
 
-    turn_s: float = 0.0  # whenever it has something to say
+    turn_s: float = 0.0  # whenever it has something to say; the broker's is for each message
     step_s: float = 0.0  # for each step that the controller is told of
 
 
@@ -23,16 +33,24 @@ class SlowHost(Network):
     def __init__(self, blueprint, work, transit_s=1e-4, **options):
         self.work = defaultdict(Work, work)
         self.free_s = defaultdict(float)
-        self.most_waiting = 0
         self._inboxes = defaultdict(list)
         super().__init__(blueprint, transit_s=transit_s, **options)
 
     def stall(self, name, seconds):
         self.free_s[self.nodes[name]] = self.now_s + seconds
 
+    def inject(self, topic, payload):
+        now_s = self.now_s
+        if turn_s := self.work["broker"].turn_s:
+            self.now_s = self.free_s["broker"] = max(now_s, self.free_s["broker"]) + turn_s
+        super().inject(topic, payload)
+        self.now_s = now_s
+
     def _next_turn_s(self, node):
         inbox = self._inboxes[node]
-        return max(self.now_s, self.free_s[node], min([node.deadline_s, *(e[0] for e in inbox[:1])]))
+        return max(
+            self.now_s, self.free_s[node], min([node.deadline_s, *(e[0] for e in inbox[:1])])
+        )
 
     def run_until(self, condition, limit_s=600.0):
         end_s = self.now_s + limit_s
@@ -53,7 +71,6 @@ class SlowHost(Network):
         now_s, inbox, waiting = self.now_s, self._inboxes[node], []
         while inbox and inbox[0][0] <= now_s:
             waiting.append(wire.decode(*heapq.heappop(inbox)[3:]))
-        self.most_waiting = max(self.most_waiting, len(waiting))
         out = node.receive_all(waiting, now_s)
         if node.deadline_s <= now_s and not node.finished:
             out += node.tick(now_s)
