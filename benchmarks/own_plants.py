@@ -81,9 +81,8 @@ def long():
     pendulum = treeloop.build(plant=own_plants()["cart and pendulum, 50 Hz"])
     for name in ("cart-stick-best", "three-state-best", pendulum):
         s = study(treeloop.load(name, gaussian), 10**6, 1)
-        print(
-            f"| {s['name']} | {s['diverged']} | {s['runaways']} | {s['escapes']} | {s['penalty']:.3f} |"
-        )
+        counts = " | ".join(str(s[key]) for key in ("name", "diverged", "runaways", "escapes"))
+        print(f"| {counts} | {s['penalty']:.3f} |")
 
 
 if __name__ == "__main__":

@@ -171,7 +171,7 @@ class Controller:
         row = [decoder.lag, decode_s, decoder.paths_lost, decoder.paths_regained, changed]
         for array in belief:
             row += array.ravel().tolist()
-        return self._telemetry.add(step, row, [deaf], symbols)
+        return self._telemetry.add(step, row, [deaf, step - self._inputs.known], symbols)
 
     # Restarts
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from common.arrays import Floats
 from common.planning.blueprint import Blueprint
-from common.planning.forecast import CLEAR_DEVIATIONS
+from common.planning.zoom_sizing import DEVIATIONS
 from common.scenario.loading import DEFAULT_SCENARIO, to_toml
 from treeloop.batch import Progress, chunks_of, score_studies, sharing
 from treeloop.engine import play, playable
@@ -60,9 +60,13 @@ def simulate(
 def warn_of_narrow_bins(blueprint: Blueprint) -> None:
     """Easy to do by accident: by raising the noise of a scenario that was saved with its widths."""
     scheme = blueprint.scheme() if blueprint.tracker and not blueprint.unambiguous else None
-    if scheme and (scheme.offer.spans < 2 * CLEAR_DEVIATIONS * scheme.offer.deviations[0]).any():
-        harm = "escapes will be frequent"
-    elif blueprint.is_tree and not (blueprint.unambiguous or blueprint.tracker):
+    if scheme:
+        # Spans of four deviations are meant to be overrun now and then.
+        spans = scheme.offer.spans / (2 * DEVIATIONS * scheme.offer.deviations[0])
+        if spans.min() > 0.9 and (spans.min() < 1.5 or not blueprint.model.bounded):
+            return
+        harm = "it will be overrun, and have to zoom out"
+    elif blueprint.is_tree and not blueprint.unambiguous:
         harm = "a bin can be mistaken for good"
     else:
         return

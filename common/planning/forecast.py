@@ -196,7 +196,7 @@ class Forecast:
             and link.channel.kind != "flip"
             and offer.bridged_steps
         ):
-            # Steps beyond the prefix are used too, unless the gap before them is too long to bridge.
+            # Steps beyond the prefix are used too, unless the gap before them is too long.
             alone, bridged = link.one_step(k, "uncoded"), offer.bridged_steps
             stuck = alone[bridged - 1] * ages.at(prefix, AGES // (bridged + 1))
             tail = np.minimum(prefix, alone + stuck * (longest_lag(k, code.field) >= AGES))

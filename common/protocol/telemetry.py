@@ -52,7 +52,7 @@ def extra_layout(role: Role, blueprint: Blueprint) -> Layout:
     """Of the field `extra`, which a reader may ignore."""
     if role == "observer":
         return Layout.of(acting=blueprint.model.inputs, zoom=1, escape=1, missed=1, pushed=1)
-    return Layout.of(blind=1) if role == "controller" else Layout.of(news_age=1)
+    return Layout.of(blind=1, unheard=1) if role == "controller" else Layout.of(news_age=1)
 
 
 class Telemetry:

@@ -12,7 +12,7 @@ STEPS = 20_000
 
 
 def damage(blueprint, p=None):
-    model = build_model(blueprint)
+    model = build_model(blueprint.forward, blueprint.seed)
     masks = [model.damage(step, 0, p) for step in range(STEPS)]
     return [unpack_rows([mask[i] for mask in masks], blueprint.n) for i in (0, 1)]
 

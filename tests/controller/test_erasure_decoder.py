@@ -96,8 +96,7 @@ def test_steps_of_4096_bits_work(k, packet_bits):
     assert summary["damaged_share"] > 0
 
 
-def test_a_dead_link_ends_even_a_stable_plants_run_with_the_cause():
+def test_a_dead_link_blinds_the_controller_but_does_not_lose_a_stable_plant():
     overrides = {"plant.A": 0.5, "channel.p": 1.0, "feedback.max_memory": 70}
-    assert (
-        "fell more than 70 steps behind" in treeloop.simulate("scalar", overrides).summary["cause"]
-    )
+    summary = treeloop.simulate("scalar", overrides).summary
+    assert (summary["verdict"], summary["blind_steps"]) == ("completed", 200 - 70)

@@ -17,6 +17,7 @@ from controller.receiver import build_receiver
 from observer.encoder import Encoder
 from tests.support.plants import random_plant
 
+MODULO = {"quantizer.kind": "modulo"}
 AIDED = {"controller.estimator": "source-aided", "controller.gain": "lqr"}
 late_commands = st.dictionaries(st.integers(0, 59), st.integers(-1, 9), max_size=25)
 
@@ -69,7 +70,7 @@ def test_both_filters_contain_the_state_of_200_random_plants():
 def test_a_plant_that_leaves_its_noise_bounds_is_caught(tmp_path, estimator):
     (tmp_path / "p.py").write_text("class P:\n    def advance(self, x, u): return 2 * x + u + 5\n")
     result = treeloop.simulate(
-        "scalar", {"plant.class": "p.py:P", "controller.estimator": estimator}, steps=20
+        "scalar", {"plant.class": "p.py:P", "controller.estimator": estimator} | MODULO, steps=20
     )
     assert result.summary["noise_bound_violations"] == 19
     assert result.summary["containment_violations"] > 0
@@ -120,7 +121,7 @@ def feed(built, symbols, erased):
 
 
 def test_the_kalman_filter_uses_a_step_that_is_decoded_ahead(blueprint):
-    built = blueprint(overrides={"controller.estimator": "kalman"})
+    built = blueprint(overrides={"controller.estimator": "kalman"} | MODULO)
     nothing, parity = 2**15 - 1, 2**15 - 2**5
     ahead, decoder = feed(built, [0, 1, 3], [0, nothing, parity])
     blind, _ = feed(built, [0, 1, 3], [0, nothing, nothing])
@@ -132,7 +133,8 @@ def test_the_kalman_filter_uses_a_step_that_is_decoded_ahead(blueprint):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_source_aided_mean_is_the_posterior_over_all_paths(blueprint, seed):
     built = blueprint(
-        overrides=AIDED | {"code.n": 8, "code.k": 4, "controller.list_size": 4096}, seed=seed
+        overrides=AIDED | MODULO | {"code.n": 8, "code.k": 4, "controller.list_size": 4096},
+        seed=seed,
     )
     rng, kalman, sent = np.random.default_rng(seed), Kalman(built), [0, 15, 1]
     erased = rng.random((3, 8)) < 0.7
@@ -196,7 +198,7 @@ def test_a_scenario_that_names_no_estimator_gets_the_best_that_applies(blueprint
 @pytest.mark.parametrize("kind", ["uncoded", "repetition", "block"])
 @pytest.mark.parametrize("estimator", ["hypercuboid", "ellipsoid", "kalman", "source-aided"])
 def test_on_a_perfect_link_every_baseline_does_as_well_as_the_tree_code(kind, estimator):
-    same = {"channel.kind": "perfect", "controller.estimator": estimator}
+    same = {"channel.kind": "perfect", "controller.estimator": estimator} | MODULO
     baseline = treeloop.simulate("three-state", same | {"code.kind": kind}, steps=40)
     np.testing.assert_allclose(
         baseline.x, treeloop.simulate("three-state", same, steps=40).x, atol=1e-3

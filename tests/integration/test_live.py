@@ -219,3 +219,19 @@ def test_an_interrupted_simulation_is_saved(start):
     assert process.wait(60) == 130
     summary = json.loads(process.out)
     assert (summary["verdict"], summary["steps"]) == ("stopped", recorded_steps("run"))
+
+
+async def test_lockstep_equals_simulate_with_every_feature_of_the_plant_and_the_links(broker):
+    everything = {
+        "plant.D": [[0.5, 0, 0]],
+        "plant.input_delay": 1,
+        "plant.x0_bound": 30,
+        "plant.process_noise.kind": "gaussian",
+        "controller.setpoint": [1, 2, 3],
+        "channel": {"kind": "packet", "p": 0.1, "packet_bits": 5, "header": "lost", "jitter": 1},
+        "command": {"loss": 0.1, "burst": 1.5, "reorder": 0.05},
+        "changes": [{"step": 40, "push": 300}, {"step": 90, "setpoint": 0, "command_outage": 2}],
+    }
+    result = await run_like_simulate("three-state-best", LOCKSTEP | everything, 200, broker.url)
+    assert result.summary["escapes"] > 0
+    assert result.summary["rejected_messages"] == 0

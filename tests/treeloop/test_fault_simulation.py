@@ -10,6 +10,7 @@ import treeloop
 from common.arrays import from_bytes
 from common.planning.blueprint import resolve
 from common.protocol.messages import Coded
+from controller.decoders.deaf import Deaf
 from tests.support.network import Faults, Network
 
 SCHEDULES = int(os.environ.get("TREELOOP_TEST_SCHEDULES", "100"))
@@ -31,6 +32,17 @@ def draw_scenario(rng):
     }
     if rng.random() < 0.4:
         settings |= {"channel.jitter": 2, "channel.reorder": 0.1, "channel.duplicate": 0.2}
+    if rng.random() < 0.4:
+        settings |= {"command.loss": 0.1, "command.delay": rng.choice([0, 1]), "command.jitter": 1}
+        settings |= {"controller.horizon": None, "command.reorder": rng.choice([0.0, 0.2])}
+    if rng.random() < 0.3:
+        settings |= {"channel.kind": "packet", "channel.p": 0.1, "channel.header": "lost"}
+    if rng.random() < 0.3:
+        settings["plant.input_delay"] = 1
+    if settings["controller.estimator"] in ("kalman", "source-aided"):
+        settings["quantizer.kind"] = rng.choice(["zooming", "zooming", "modulo"])
+        if settings["quantizer.kind"] == "zooming":
+            settings["changes"] = [{"step": rng.randrange(STEPS), "push": 20.0}]
     name = rng.choice(["three-state", "cart-stick", "scalar", "batch-reactor"])
     return treeloop.load(name, settings, steps=STEPS, seed=rng.randrange(2**32))
 
@@ -41,6 +53,7 @@ class Invariants:
     def __init__(self, network):
         self.network, self.truth, self.read = network, {}, 0
         self.checked_bits = 0
+        self.tracks = {}
 
     def __call__(self):
         network, k = self.network, self.network.blueprint.k
@@ -50,12 +63,18 @@ class Invariants:
         self.read = len(network.sent)
         machines = {name: getattr(node, "machine", None) for name, node in network.nodes.items()}
         scenario = network.blueprint.scenario
+        if (observer := machines.get("observer")) and observer._frame:
+            self.tracks[observer._frame.run, observer._frame.step] = observer._quantizer._track
         if controller := machines.get("controller"):
             self.check_bits(network.nodes["controller"].run, controller.decoder)
-            open_steps = controller._known - controller.decoder.past.end + 2
-            assert max(len(controller._inputs), len(controller.decoder.packets)) <= open_steps
-            assert len(controller._estimator._after) <= open_steps
-            assert len(controller._plans) <= scenario.controller.horizon + 1
+            self.check_track(network.nodes["controller"].run, controller)
+            decoder, inputs = controller.decoder, controller._inputs
+            now = max(decoder.step, inputs.known)
+            open_steps = now - decoder.past.end + 2
+            kept = scenario.plant.input_delay + isinstance(decoder, Deaf) * 70
+            assert len(inputs.acting) <= open_steps + kept
+            assert max(len(decoder.packets), len(controller._estimator._after)) <= open_steps
+            assert len(inputs._plans) <= now - inputs.known + scenario.controller.horizon + 1
             assert (
                 controller.decoder.past.end - controller.decoder.past.start
                 <= scenario.feedback.max_memory
@@ -67,7 +86,21 @@ class Invariants:
             assert len(observer._actuator._plans) <= scenario.controller.horizon + 1
             assert len(observer._acks) <= 2 * (scenario.feedback.longest_delay + 2)
 
+    def check_track(self, run, controller):
+        """Both ends of a zooming quantizer hold the same scale, and the very same prediction."""
+        past = controller.decoder.past
+        if (
+            self.network.blueprint.tracker
+            and past.end > past.start
+            and not isinstance(controller.decoder, Deaf)
+        ):
+            mean, zoom = self.tracks[run, past.end - 1]
+            anchor = controller._estimator.anchor
+            assert (anchor.mean.tolist(), anchor.size[0]) == (mean.tolist(), zoom)
+
     def check_bits(self, run, decoder):
+        if isinstance(decoder, Deaf):
+            return
         k, past = decoder.code.k, decoder.past
         for age in range(min(20, past.end - past.start)):
             assert past.history >> age * k & (2**k - 1) == self.truth[run, past.end - 1 - age]
@@ -107,9 +140,12 @@ def test_no_schedule_of_faults_misleads_hangs_or_bloats_the_loop(seed):
     assert summary["verdict"] == "completed" or (summary["diverged"] and summary["cause"])
     if summary["verdict"] == "completed" and blueprint.lockstep:
         assert invariants.checked_bits > 0
-        assert summary["containment_checked"] > 0
-    if blueprint.lockstep and not blueprint.scenario.channel.jitter:
-        # Only packets in flight die with a channel, so here the faults leave no trace at all.
+        assert summary["containment_checked"] > 0 or blueprint.tracker
+    assert not summary["overruns"] or summary["blind_steps"]
+    scenario = blueprint.scenario
+    in_flight = scenario.channel.jitter or scenario.command or blueprint.loses_headers
+    if blueprint.lockstep and not (victims and in_flight):
+        # Only what is in flight dies with a node, so here the faults leave no trace at all.
         expected = treeloop.simulate(blueprint.scenario)
         assert summary["verdict"] == expected.summary["verdict"]
         np.testing.assert_array_equal(network.column("x")[-len(expected.x) :], expected.x)

@@ -130,7 +130,8 @@ class Ledger:
         skipped = np.diff(out["step"], prepend=self.next_step - 1) - 1
         out["gap"][:] = skipped + np.isnan(out["lag"] + out["erased"])
         out["bound"][:] = audit.state_bounds(blueprint, belief)
-        both = ~np.isnan(out["x"][:, 0] + out["lag"])
+        # A set promises nothing while it rests on inputs that no header has confirmed.
+        both = ~np.isnan(out["x"][:, 0]) & (belief["unheard"][:, 0] == 0)
         if blueprint.has_set and both.any():
             known = {name: values[both] for name, values in belief.items()}
             out["outside_set"][both] = audit.outside_set(blueprint, out["x"][both], known)

@@ -42,8 +42,8 @@ def test_a_wide_initial_box_widens_the_bins_from_the_first_step(blueprint):
 
 def test_both_outputs_of_the_batch_reactor_carry_a_chain(blueprint):
     both, first_alone = (
-        blueprint("batch-reactor"),
-        blueprint("batch-reactor", {"quantizer.bits": [10, 0]}),
+        blueprint("batch-reactor", {"quantizer.kind": "modulo"}),
+        blueprint("batch-reactor", {"quantizer.kind": "modulo", "quantizer.bits": [10, 0]}),
     )
     assert both.form.chains == (2, 2)
     assert sum(both.lattice.bits) == 10
