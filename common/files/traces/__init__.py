@@ -1,8 +1,10 @@
 """Reading a measured log of a link. `docs/traces.md` describes the formats and the rules."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
+from math import isnan
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from common.errors import InputError
 from common.files.tables import delimiter_of, numbered_lines
 from common.files.text import decode_text, read_bytes
+from common.files.traces import names
 from common.files.traces.columns import BATCH_ROWS, Table, number_in
 from common.files.traces.decision import decide
 from common.files.traces.formats import foreign, irtt, labelled, records
@@ -19,6 +22,7 @@ from common.files.traces.pattern import Trace, check_length
 from common.limits import MAX_TRACE_BYTES
 
 _COLOUR = re.compile(r"\x1b\[[\d;]{0,20}[mK]")  # in a log saved from a terminal
+_WIRESHARK = re.compile(r'^"?(No\.|Time)"?[,;\t].*\bInfo\b', re.MULTILINE)
 _HEAD_CHARACTERS = 20_000
 _LONGEST_LINE = 2**20
 
@@ -31,9 +35,8 @@ def read_trace(
     stream: str | None = None,
 ) -> Trace:
     text = decode_text(foreign.unpacked(read_bytes(path, MAX_TRACE_BYTES)))
-    if form == "auto" and path.suffix in (".up", ".down") and re.fullmatch(r"[\d\s]+", text[:2000]):
-        if not re.fullmatch(r"([01]\s+)*[01]?", text[:2000]):
-            raise InputError(foreign.MAHIMAHI)
+    if form == "auto":
+        foreign.refuse_schedule(path, text[:2000])
     return parse_trace(text, form, column, one, stream)
 
 
@@ -46,55 +49,82 @@ def parse_trace(
 ) -> Trace:
     """Understand a log. The other arguments settle what the file leaves open."""
     text = _COLOUR.sub("", text).replace("\u00a0", " ")
-    head = text[:_HEAD_CHARACTERS]
-    foreign.refuse_foreign(head)
-    if form != "ping" and records.is_json(head):
+    foreign.refuse_foreign(text[:_HEAD_CHARACTERS])
+    if form != "ping" and records.is_json(text[:_HEAD_CHARACTERS]):
         table = records.read_json(text)
-        if (
-            irtt.is_irtt(table)
-            and stream is None
-            and str(column).endswith(("None", "lost", "seqno"))
-        ):
+        if irtt.is_irtt(table) and stream is None and column in (None, "lost", "seqno"):
             return irtt.from_irtt(table)
         return decide(table, form, column, one, stream)
     check_length(text.count("\n") - text.count("\n\n") * 2 - 1000)  # before the slow part
-    head = "\n".join(line[:500] for line in head.split("\n"))
-    if ping.FPING.search(head) and not labelled.has_labels(head):
-        return runs.join(ping.fping_runs(text), "fping output", stream)
     text = _upright(text, form)
     _refuse_long_lines(text)
-    if re.search(r'(?m)^"?No\."?[,;\t].*\bInfo\b', head):
-        table = read_delimited(text)
-        if capture.ECHO.search(text) and "SSRC=" not in text:
-            return capture.from_echoes(capture.packets_in_table(table), stream)
-        return decide(_with_summary_fields(table), form, column, one, stream)
+    head = "\n".join(line[:500] for line in text[:_HEAD_CHARACTERS].split("\n"))
+    return _from_echoes(text, head, form, stream) or decide(
+        _table_in(text, head, column), form, column, one, stream
+    )
+
+
+def _from_echoes(text: str, head: str, form: str, stream: str | None) -> Trace | None:
+    """None if the text is no output of ping or its like, and no capture of it."""
+    has_labels = labelled.has_labels(head)
+    if ping.FPING.search(head) and not has_labels:
+        return runs.join(ping.fping_runs(text), "fping output", stream)
+    if _WIRESHARK.search(head):
+        if "SSRC=" in text or not capture.ECHO.search(text):
+            return None
+        return capture.from_echoes(capture.packets_in_table(read_delimited(text)), stream)
     if capture.ECHO.search(head):
         return capture.from_echoes(capture.packets_in_text(text), stream)
-    if ping.PING.search(head) and not labelled.has_labels(head.replace("seq", "")):
-        return runs.join(ping.ping_runs(text), "ping output", stream)
-    has_labels = labelled.has_labels(head)
-    if form == "ping" and has_labels:
+    numbered = ping.PING.search(head) and not labelled.has_labels(head.replace("seq", ""))
+    if numbered or (form == "ping" and has_labels):
         return runs.join(ping.ping_runs(text), "ping output", stream)
     if form == "ping" or (not has_labels and windows.is_windows(head)):
         return runs.join(windows.windows_runs(text), "ping output, one request a line", stream)
-    table = labelled.read_labelled(text) if has_labels else read_delimited(text)
-    return decide(table, form, column, one, stream)
+    return None
+
+
+def _table_in(text: str, head: str, column: str | int | None) -> Table:
+    if foreign.TCP.search(head) and "SSRC=" not in text:
+        raise foreign.tcp()
+    if _WIRESHARK.search(head):
+        return _with_summary_fields(read_delimited(text))
+    is_labelled = labelled.has_labels(head) or labelled.has_pairs(head)
+    if is_labelled and not _is_table(head, column):
+        return labelled.read_labelled(text)
+    return read_delimited(text)
+
+
+def _is_table(head: str, key: str | int | None) -> bool:
+    """Cells may hold labels too. A position, or a header that names what we need, wins."""
+    with suppress(InputError):
+        table = read_delimited(head)
+        if key is not None:
+            return (column := table.get(key)) is not None and (
+                str(key).isdigit() or delimiter_of(head) is not None or column.filled.all()
+            )
+        return delimiter_of(head) is not None and any(
+            column.named(names.SEQUENCE) or names.names_a_fate(column.name)
+            for column in table.columns
+            if column.whole is not None and len(column.words.split()) < 4
+        )
+    return False
 
 
 def _upright(text: str, form: str) -> str:
     """One long line is a column lying down, and so is a string of 0 and 1."""
-    if form != "sequence" and re.fullmatch(r"[01]{20}[01\n]*", text):
+    if form != "sequence" and re.match(r"[01]{20}", text) and not re.search(r"[^01\n]", text):
         check_length(len(text))
-        return "\n".join(text)
+        return "\n".join(text.replace("\n", ""))
     lines = list(islice(numbered_lines(text), 2))
     if len(lines) != 1:
         return text
     line = lines[0][1]
     delimiter = delimiter_of(line[:_HEAD_CHARACTERS])
     first = line[:2000].split(delimiter)
-    if 2 * sum(np.isnan(number_in(cell.strip(' "'))) for cell in first) > len(first):
+    words = sum(isnan(number_in(cell.strip(' "'))) for cell in first)
+    if len(first) < 3 or 2 * words > len(first) or ":" in first:
         return text
-    check_length(line.count(delimiter or " "))
+    check_length(line.count(delimiter) if delimiter else line.count(" ") - line.count("  ") * 2)
     return "\n".join(line.split(delimiter))
 
 
@@ -111,7 +141,7 @@ def _with_summary_fields(table: Table) -> Table:
     info = table.find("Info")
     if (is_rtp := np.strings.find(info.cells, "SSRC=") >= 0).any():
         table = table.keep(is_rtp)
-        info = table.find("Info")
+        info = table.at(info)
     starts = range(0, len(table), BATCH_ROWS)
     fields = labelled.fields_of("\n".join(info.cells[i : i + BATCH_ROWS].tolist()) for i in starts)
     added = [field for field in fields.columns if field.name in ("SSRC", "Seq", "seq", "SN")]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import nan
+from math import isnan, nan
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ MOST_COLUMNS = 256
 BATCH_ROWS = 4096
 TRUTHS = {"false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
 _MOST_CELLS = 2**26
+_PLAIN = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
 _GROUPED = re.compile(r"\d{1,3}([,' \u00a0\u202f]\d{3}){1,4}")
 _WITH_UNIT = re.compile(r"<?([-\d.,]{1,20}) ?([a-zµμ]{1,4})")
 
@@ -38,6 +39,8 @@ def cells_of(values: Sequence[str]) -> Cells:
 
 def number_in(cell: str, decimal_comma: bool = False) -> float:
     """The cell's value, or NaN. A time with its unit is given in seconds."""
+    if _PLAIN.fullmatch(cell):
+        return float(cell)
     cell = cell.lower()
     if cell in TRUTHS:
         return TRUTHS[cell]
@@ -92,8 +95,9 @@ class Column:
     def numbers(self) -> Floats:
         """NaN where a cell holds no number, and throughout a column of text."""
         numbers = np.full(len(self.cells), nan)
-        filled = [cell for cell in self.sample if not is_blank(cell) and not names.means_lost(cell)]
-        if 2 * sum(np.isnan(number_in(cell)) for cell in filled) > len(filled):
+        words = [cell for cell in self.sample if isnan(number_in(cell))]
+        prose = sum(not is_blank(cell) and not names.means_lost(cell) for cell in words)
+        if prose > len(self.sample) - len(words):
             return numbers
         decimal_comma = self.named(names.DELAY, names.TIME)
         for start in range(0, len(numbers), BATCH_ROWS):
@@ -144,11 +148,19 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
+    def turned_round(self) -> "Table":
+        columns = [replace(column, cells=column.cells[::-1].copy()) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[::-1])
+
     def keep(self, rows: Mask) -> "Table":
         if rows.all():
             return self
         columns = [replace(column, cells=column.cells[rows]) for column in self.columns]
         return replace(self, columns=columns, lines=self.lines[rows])
+
+    def at(self, column: Column) -> Column:
+        """The same column, given that of a table with more or fewer rows."""
+        return next(own for own in self.columns if own.position == column.position)
 
     def get(self, key: str | int) -> Column | None:
         """By name, by the last parts of a dotted name, or by position."""

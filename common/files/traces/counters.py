@@ -67,6 +67,12 @@ def has_holes(values: Integers | Floats) -> bool:
     return len(steps) > 1 and bool(steps.max() > 1.6 * np.quantile(steps, 0.25, method="lower"))
 
 
+def keeps_a_beat(packets: Integers) -> bool:
+    """Whole seconds skip one at even distances, if the period is a little more than a second."""
+    distances = np.diff(np.flatnonzero(np.diff(packets) > 1))
+    return len(distances) > 1 and bool(distances.std() < 0.4 * distances.mean())
+
+
 def count(numbers: Integers, credit: Credit, shared: bool = False) -> Count:
     """Raises with the reason if they are no counter. If `shared`, many repeats are in order."""
     if credit < Credit.INSISTED:
@@ -77,7 +83,7 @@ def count(numbers: Integers, credit: Credit, shared: bool = False) -> Count:
     check_length(int(packets.max()) // stride + 1)
     found = Count(packets // stride, modulus, stride)
     if credit < Credit.INSISTED:
-        _check_order(found.packets, numbers)
+        _check_order(found, numbers, credit)
         _check_steps(found, credit, shared)
         if credit < Credit.NAMED and 0 < modulus < 128:
             raise InputError(f"it goes round in a cycle of only {modulus}. {_INSIST}")
@@ -88,8 +94,8 @@ def _check_rising(numbers: Integers, credit: Credit) -> None:
     steps = np.diff(numbers)
     up, down = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
     if up < {Credit.NONE: 4, Credit.ALONE: 1}.get(credit, min(1, len(steps))):
-        raise InputError(f"it rises only {up} times. {_INSIST}")
-    if down > (up // 5 if credit == Credit.NONE else min(up, up // 3 + 2)):
+        raise InputError(f"it rises only {up} times in {len(numbers)} rows. {_INSIST}")
+    if down > (up // 5 if credit == Credit.NONE else up):
         raise InputError(f"it falls {down} times and rises {up} times. {_INSIST}")
 
 
@@ -110,14 +116,16 @@ def _stride(packets: Integers, credit: Credit) -> int:
     )
 
 
-def _check_order(packets: Integers, numbers: Integers) -> None:
-    """Packets overtake each other, but only a few, and not by far."""
+def _check_order(found: Count, numbers: Integers, credit: Credit) -> None:
+    """Packets overtake each other, but not by far. Where numbers also repeat, only a few do."""
+    packets = found.packets
     highest = np.maximum.accumulate(packets)
     late = packets < highest
     far = (highest - packets > max(64, len(packets) // 2)) | (packets < packets[0] - 32)
     if far.any():
         raise _starts_again(numbers, int(np.argmax(far)) - 1)
-    if np.count_nonzero(late) > len(packets) // 4 + 2:
+    trusted = credit > Credit.NONE and not found.repeats
+    if np.count_nonzero(late) > len(packets) // 4 + 2 and not trusted:
         raise InputError(f"{late.sum()} of its {len(late)} numbers are out of order. {_INSIST}")
 
 

@@ -6,12 +6,27 @@ import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError
-from common.files.traces import fates, names, streams
+from common.files.traces import ends, fates, names, streams
 from common.files.traces.columns import Column, Table, is_blank, listing
-from common.files.traces.counters import Count, Credit, count, has_holes, rises, steps_of
+from common.files.traces.counters import (
+    Count,
+    Credit,
+    count,
+    has_holes,
+    keeps_a_beat,
+    rises,
+    steps_of,
+)
 from common.files.traces.fates import Fates
 from common.files.traces.pattern import Trace
-from common.files.traces.timing import assemble, clocks_of, delays_of, epoch_unit_s, timing_of
+from common.files.traces.timing import (
+    assemble,
+    clocks_of,
+    delays_of,
+    epoch_unit_s,
+    runs_backwards,
+    timing_of,
+)
 
 _MEASURES = (names.SIGNAL, names.QUANTITY, names.TIME, names.DELAY, names.TOTAL, names.RETRY)
 
@@ -22,6 +37,9 @@ class Counter:
     count: Count
 
 
+Evidence = tuple[Counter | None, Fates | None]
+
+
 def decide(
     table: Table, form: str, column: str | int | None, one: str, stream: str | None
 ) -> Trace:
@@ -29,7 +47,27 @@ def decide(
     row_numbers = {c.position for c in table.columns if stream and _numbers_the_rows(c)}
     picked, settled = streams.pick(table, stream)
     ignored = settled | (row_numbers if len(picked) < len(table) else set())
-    return _Decision(picked, form, one, settled, ignored).trace(column)
+    picked = _oldest_first(picked, column)
+    sending = ends.sendings(picked)
+    if sending.any() and not sending.all():
+        ignored |= {c.position for c in picked.columns if _numbers_the_rows(c)}
+    arrivals = picked if sending.all() else picked.keep(~sending)
+    decision = _Decision(arrivals, form, one, settled, ignored)
+    counter, told = decision.evidence(column)
+    if counter and not told and sending.any():
+        if sending.all() and counter.count.gapless and column is None and not delays_of(picked):
+            raise ends.only_sendings()
+        if not sending.all() and (both := ends.matched(picked, sending, picked.at(counter.column))):
+            return both
+    return decision.combine(counter, told)
+
+
+def _oldest_first(table: Table, key: str | int | None) -> Table:
+    """Consoles and databases export the newest row first."""
+    counters = [c for c in table.columns if _standing(c) == 2 or len(table.columns) == 1]
+    counters = [c for c in (counters if key is None else [table.find(key)]) if _standing(c) >= 0]
+    falls = any(c.whole is not None and c.whole.max() > 1 and rises(-c.whole) for c in counters)
+    return table.turned_round() if falls or any(map(runs_backwards, table.columns)) else table
 
 
 def _numbers_the_rows(column: Column) -> bool:
@@ -64,7 +102,7 @@ class _Decision:
         self._delay = next(iter(delays_of(table)), None)
         self._objections: dict[Column, str] = {}
 
-    def trace(self, key: str | int | None) -> Trace:
+    def evidence(self, key: str | int | None) -> Evidence:
         if key is not None:
             return self._from_column(self._table.find(key))
         if len(self._table.columns) == 1:
@@ -75,20 +113,20 @@ class _Decision:
             self._refuse_rivals(counter)
         elif told is None:
             told = self._last_resort()
-        return self._combine(counter, told)
+        return counter, told
 
-    def _from_column(self, column: Column, asked_for: bool = True) -> Trace:
+    def _from_column(self, column: Column, asked_for: bool = True) -> Evidence:
         told = None if self._form == "sequence" else self._fates_in(column, asked_for)
         if told is not None:
             named = [c for c in self._columns if _standing(c) == 2 and c is not column]
-            return self._combine(self._best(named, Credit.NAMED, strict=False), told)
+            return self._best(named, Credit.NAMED, strict=False), told
         if column.whole is None:
             hint = ". If it holds a delay for each packet, set channel.column = 1" * (not asked_for)
             raise InputError(f"{column} holds neither whole numbers nor ok and lost{hint}")
         credit = Credit.NAMED if asked_for or _standing(column) > 0 else Credit.ALONE
         if not asked_for and _standing(column) < 0 and self._form != "sequence":
             raise self._no_evidence()
-        return self._combine(self._best([column], credit, strict=True), None)
+        return self._best([column], credit, strict=True), None
 
     def _fates_in(self, column: Column, asked_for: bool) -> Fates | None:
         if told := fates.from_words(column, asked_for=True):
@@ -158,7 +196,9 @@ class _Decision:
         """Otherwise it is the count of a link without losses, and `best` perhaps a clock."""
         if not _numbers_the_rows(other.column):
             return False
-        steady = np.mean(np.diff(best.count.packets) == 1) >= 0.5
+        packets = best.count.packets
+        steady = np.mean(np.diff(packets) == 1) >= 0.5 and 50 * best.count.repeats <= len(packets)
+        steady = steady and not keeps_a_beat(packets)
         return credit > Credit.NONE or bool(other.column.numbers[0] <= 1 and steady)
 
     def _refuse_rivals(self, counter: Counter) -> None:
@@ -184,6 +224,8 @@ class _Decision:
                 )
         elif len(packets) >= 8:
             return
+        else:
+            rivals = [c for c in rivals if c in self._objections or not _numbers_the_rows(c)]
         if rivals:
             raise _unclear([counter.column, *rivals], "the sequence numbers")
 
@@ -282,13 +324,19 @@ class _Decision:
             if cell and (len(self._table.columns) == 1 or not is_blank(cell)):
                 raise self._table.misfit(counter, counter.cells == cell)
 
-    def _combine(self, counter: Counter | None, told: Fates | None) -> Trace:
+    def combine(self, counter: Counter | None, told: Fates | None) -> Trace:
         table, readings = self._table, [told.reading] if told else []
         failed = told.lost if told else np.zeros(len(table), dtype=bool)
-        if counter and told and (told.lost & ~counter.column.filled).any():
+        if counter and not counter.column.filled.all():
             numbered = np.flatnonzero(counter.column.filled)
+            # Each lost packet may have a row, though no number.
             if np.array_equal(numbered - numbered[0], counter.count.packets):
-                counter = None  # each lost packet has a row, though no number
+                if told and (told.lost & ~counter.column.filled).any():
+                    counter = None
+                elif not counter.count.gapless:
+                    self._check_cells(counter.column)
+                    readings.append(f"{counter.column} read as blank = lost")
+                    counter, failed = None, failed | ~counter.column.filled
         packets = np.arange(len(table))
         if counter:
             self._check_cells(counter.column)
@@ -301,7 +349,7 @@ class _Decision:
         elif told:
             self._refuse_totals()
             streams.refuse_mixed_rows(table, told.column, self._settled)
-        delay = self._delay and table.columns[self._table.columns.index(self._delay)]
+        delay = self._delay and table.at(self._delay)
         timing = timing_of(table, failed, packets, delay)
         return assemble(packets, failed, ", and ".join(readings), timing)
 

@@ -1,12 +1,13 @@
 """Columns that say of each packet whether it was lost: by a flag, a word or a missing time."""
 
 from dataclasses import dataclass
+from math import isnan
 
 import numpy as np
 
 from common.errors import InputError
 from common.files.traces import names
-from common.files.traces.columns import TRUTHS, Column, Table, is_blank, listing
+from common.files.traces.columns import TRUTHS, Column, Table, is_blank, listing, number_in
 from common.files.traces.pattern import Losses
 
 _MOST_WORDS = 16
@@ -45,9 +46,11 @@ def from_flags(table: Table, column: Column, one: str) -> Fates:
 
 def from_words(column: Column, asked_for: bool = False) -> Fates | None:
     """None if the column does not speak of fates."""
-    if column.filled.any() or not column.categories or len(column.categories[0]) > _MOST_WORDS:
+    if column.filled.all() or not column.categories or len(column.categories[0]) > _MOST_WORDS:
         return None
     cells, codes = column.categories
+    if any(cell.lower() not in TRUTHS and not isnan(number_in(cell)) for cell in cells):
+        return None
     fates = [names.means_lost(cell) for cell in cells]
     is_status = asked_for or column.named(names.STATUS) or names.names_a_fate(column.name)
     if set(fates) == {None} or (len(cells) == 1 and not asked_for):

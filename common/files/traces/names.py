@@ -1,6 +1,7 @@
 """What a column's name, or a word in a cell, suggests. Names are matched as `words` gives them."""
 
 import re
+from functools import lru_cache
 
 
 def words(name: str) -> str:
@@ -16,7 +17,7 @@ def _any_of(choices: str) -> re.Pattern[str]:
 SEQUENCE = _any_of(r"\w*seq\w*|sn|psn|dsn|sqn|f ?cnt|f ?count|frame ?counter")
 NUMBERING = _any_of(
     r"counter|cnt|ctr|count|(packet|pkt|msg|message|frame) ?(id|no|nr|num|number|idx|index)"
-    r"|^(packet|pkt)$"
+    r"|^(packet|pkt|hello)$"
 )
 # A capture numbers its own rows, and a display filter leaves gaps in them.
 CAPTURE_ROW = re.compile(r"^(No\.|frame\.number)$")
@@ -46,6 +47,7 @@ DELAY = _any_of(
 SUMMARY = _any_of(r"min|max|avg|mean|std|stdev|mdev|var|median|jitter")
 ROUND_TRIP = _any_of(r"\w*rtt\w*|round ?trip|ping|resp(onse)? ?time")
 SENDING = _any_of(r"sen[dt]\w*|tx\w*|transmit\w*|depart\w*|publish\w*")
+SENT = _any_of(r"sen[dt]|sending|tx|transmit(ted|ting)?|publish(ed|ing)?")
 ARRIVING = _any_of(r"rec[ev]\w*|rcv\w*|rx\w*|arriv\w*")
 STATUS = _any_of(r"status|state|result|outcome|fate|flag|event|message")
 
@@ -71,6 +73,7 @@ def unit_s(name: str) -> float | None:
     return next((UNITS_S[word] for word in reversed(name.split()) if word in UNITS_S), None)
 
 
+@lru_cache(maxsize=1024)
 def means_lost(text: str) -> bool | None:
     """What a header or a status says of a packet, if anything."""
     text = words(text)

@@ -13,6 +13,7 @@ from common.files.traces import names
 from common.files.traces.columns import Column, Table, listing
 from common.files.traces.counters import modulus_of, steps_of
 
+_FEW_STREAMS = 8
 _MOST_KEYS = 24
 _MOST_PAIRED_KEYS = 5
 
@@ -48,7 +49,8 @@ def several(keys: Sequence[Column], codes: Integers, why: str = "") -> InputErro
     )
     return InputError(
         f"{' with '.join(map(str, keys))} names {len(sizes)} senders or streams{why}. "
-        f"Set channel.stream to one of {listing(choices)}"
+        f"Set channel.stream to one of {listing(choices)}, or to "
+        f"{listing([','.join(f'{key.key}=*' for key in keys)])} if they are one"
     )
 
 
@@ -58,7 +60,7 @@ def keys_of(table: Table, settled: set[int]) -> list[Column]:
         column
         for column in table.columns
         if column.position not in settled
-        and not column.named(names.SIGNAL, names.RETRY, names.GATEWAY, names.DELAY)
+        and not column.named(names.SIGNAL, names.RETRY, names.GATEWAY, names.DELAY, names.TIME)
         and column.categories
         and 1 < len(column.categories[0]) <= len(table) // 2
     ]
@@ -90,12 +92,8 @@ def refuse_mixed_counts(table: Table, counter: Column, settled: set[int]) -> Non
         if score and (not best or score + by_name > best[0]):
             best = score + by_name, keys, codes
     if best:
-        keys = tuple(key for key in table.keep(counter.filled).columns if _among(key, best[1]))
+        keys = tuple(map(table.keep(counter.filled).at, best[1]))
         raise several(keys, best[2][counter.filled], f", and {counter} mixes their counts")
-
-
-def _among(column: Column, others: Sequence[Column]) -> bool:
-    return any(column.position == other.position for other in others)
 
 
 def _order_within(numbers: Integers, codes: Integers, by_name: bool, counter: Column) -> float:
@@ -112,17 +110,36 @@ def _order_within(numbers: Integers, codes: Integers, by_name: bool, counter: Co
     before, after = _disorder(together[changes], leap), _disorder(apart, leap)
     ones = float(np.mean(apart == 1))
     named = counter.named(names.SEQUENCE, names.NUMBERING)
-    if before < (1 if by_name else 3) or np.mean(apart > 0) < (0.6 if named else 0.8):
+    explained = by_name or (not after and (together <= 0).any() and codes.max() < _FEW_STREAMS)
+    if before < (1 if explained else 3) or np.mean(apart > 0) < (0.6 if named else 0.8):
         return 0.0
+    if not by_name and 8 * len(np.unique(codes)) > len(codes) and not (together <= 0).any():
+        return 0.0  # a coarse clock moves on at every long gap
     if ones > max(0.3, 1.15 * np.mean(together == 1)) and before > after / 2 and named:
         return ones  # each count may have faults of its own
-    if 2 * after > before or (not by_name and ones < (0.15 if named else 0.3)):
+    if 2 * after > before or (np.abs(together).max() <= leap and _share_one_count(together, codes)):
         return 0.0
-    # One count with a few repeats, split by chance: independent counts would collide far more.
-    stride = int(np.quantile(apart[apart > 0], 0.5))
-    if np.abs(together).max() <= leap and np.mean(together <= 0) < 0.35 * (1 - 1 / stride) / stride:
-        return 0.0
-    return 0.0 if not by_name and ones < 0.6 * np.mean(together == 1) else ones + 1e-9
+    if explained:
+        return ones + 1e-9
+    return ones if ones >= max(0.15 if named else 0.3, 0.6 * np.mean(together == 1)) else 0.0
+
+
+def _share_one_count(steps: Integers, codes: Integers) -> bool:
+    """Whether the groups have far fewer numbers in common than counts of their own would."""
+    numbers = np.cumsum(np.append(0, steps))
+    _, groups, sizes = np.unique(codes, return_inverse=True, return_counts=True)
+    firsts, ends = np.full(len(sizes), np.inf), np.full(len(sizes), -np.inf)
+    np.minimum.at(firsts, groups, numbers.astype(float))
+    np.maximum.at(ends, groups, numbers + 1.0)
+    density = np.minimum(sizes / (ends - firsts), 1 - 1e-9)
+    # Between two edges, each number is used by `users` groups on average, or else is `unused`.
+    edges = np.concatenate([firsts, ends])
+    order = np.argsort(edges)
+    users = np.cumsum(np.concatenate([density, -density])[order])
+    unused = np.exp(np.cumsum(np.concatenate([np.log1p(-density), -np.log1p(-density)])[order]))
+    expected = max(0.0, float(np.diff(edges[order]) @ (users - 1 + unused)[:-1]))
+    repeats = len(numbers) - 1 - np.count_nonzero(np.diff(np.sort(numbers)))
+    return bool(repeats < min(0.35 * expected, expected - 2 * np.sqrt(expected)))
 
 
 def _disorder(steps: Integers, leap: int) -> int:
@@ -135,5 +152,5 @@ def refuse_mixed_rows(table: Table, used: Column, settled: set[int]) -> None:
         if key.categories:
             cells, codes = key.categories
             in_turn = len(codes) >= 6 * len(cells) and (codes[len(cells) :] == codes[: -len(cells)])
-            if key.named(names.SENDER) or (np.all(in_turn) and not key.named(names.TIME)):
-                raise several([key], codes, f' ("{key.key}=*" keeps them all)')
+            if key.named(names.SENDER) or np.all(in_turn):
+                raise several([key], codes)

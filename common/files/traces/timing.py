@@ -10,7 +10,7 @@ import numpy as np
 
 from common.arrays import Floats, Integers
 from common.files.traces import names
-from common.files.traces.columns import BATCH_ROWS, Cells, Column, Table
+from common.files.traces.columns import BATCH_ROWS, Cells, Column, Table, cells_of
 from common.files.traces.counters import rises
 from common.files.traces.pattern import Losses, Trace, check_length
 
@@ -116,8 +116,13 @@ def epoch_unit_s(column: Column) -> float | None:
     """If the numbers are dates between 2001 and 2039, their unit."""
     if not column.filled.any() or column.named(names.SEQUENCE):
         return None
-    middle = np.median(column.numbers[column.filled])
-    return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if 1e9 <= middle * unit < 2.2e9), None)
+    values = column.numbers[column.numbers > 0]
+    if not len(values):
+        return None
+    # A simulator's microseconds pass through this range too, but do not stay in so little of it.
+    early, late = np.quantile(values[:: len(values) // 1000 + 1], [0.1, 0.9])
+    units = (1.0, 1e-3, 1e-6, 1e-9) if late < 1.1 * early else ()
+    return next((unit for unit in units if 1e9 <= early * unit < 2.2e9), None)
 
 
 def clocks_of(table: Table) -> list[tuple[Column, Floats, float | None]]:
@@ -143,6 +148,15 @@ def clocks_of(table: Table) -> list[tuple[Column, Floats, float | None]]:
     return sorted(
         clocks, key=lambda c: (not c[2], not c[0].named(names.SENDING), np.isnan(c[1]).sum())
     )
+
+
+def runs_backwards(column: Column) -> bool:
+    """Whether it holds time stamps, the newest first."""
+    if not column.named(names.TIME) or column.named(names.DELAY):
+        return False
+    sample = Column(column.name, column.position, cells_of(column.sample[::-1]))
+    values = sample.numbers if sample.filled.any() else clock_readings(sample.cells)
+    return len(values) > 8 and rises(values) and not (np.diff(values) < 0).any()
 
 
 def delays_of(table: Table) -> list[Column]:

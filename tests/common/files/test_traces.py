@@ -156,6 +156,6 @@ def test_a_run_replays_the_trace_reports_it_and_no_longer_needs_the_file(cli):
 
 
 def test_an_unlikely_loss_rate_draws_a_warning(cli):
-    Path("loss.csv").write_text(lines("seq", (str(100 * i) for i in range(30))))
+    Path("loss.csv").write_text(lines("seq", (str(i) for i in (0, 1, 2, 400))))
     settings = ["--set", "channel.kind=trace", "--set", "channel.file=loss.csv"]
     assert "a loss rate of 99% is unusual" in cli("design", "scalar", *settings)[2]

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice, zip_longest
+from math import isnan
 
 import numpy as np
 
@@ -69,7 +70,7 @@ def _head(text: str, delimiter: str | None) -> list[Row]:
 
 
 def _kind(cell: str) -> str:
-    if not np.isnan(number_in(cell)):
+    if not isnan(number_in(cell)):
         return "number"
     if _STAMP.match(cell):
         return "stamp"

@@ -2,6 +2,7 @@
 
 import re
 import zlib
+from pathlib import Path
 
 from common.errors import InputError
 from common.limits import MAX_TRACE_BYTES
@@ -34,7 +35,8 @@ _TOTALS = {
     ),
     "mtr's totals": re.compile(r"Loss% +Snt"),
 }
-MAHIMAHI = (
+TCP = re.compile(r"\] Seq=\d+ (Ack|Win)=|Flags \[[.A-Z]+\], (seq|ack) \d|\btcp\.seq\b")
+_MAHIMAHI = (
     "is named like a Mahimahi schedule, which lists the milliseconds at which a link can deliver "
     "and holds no losses. Measure with irtt or ping. If it is a log, set channel.format"
 )
@@ -69,12 +71,25 @@ def _gunzip(data: bytes) -> bytes:
     return b"".join(parts)
 
 
+def refuse_schedule(path: Path, head: str) -> None:
+    numbers = re.fullmatch(r"[\d\s]+", head) and not re.fullmatch(r"([01]\s+)*[01]?", head)
+    if numbers and path.suffix in (".up", ".down"):
+        raise InputError(_MAHIMAHI)
+
+
 def refuse_foreign(head: str) -> None:
     if len(re.findall(r"[\x00-\x08\x0e-\x1a]", head)) > 2 + len(head) // 10:
         raise InputError("is not text. Export it as CSV, or a pcap with tshark")
     for what, pattern in _TOTALS.items():
         if pattern.search(head):
             raise totals(what)
+
+
+def tcp() -> InputError:
+    return InputError(
+        "lists TCP, whose sequence numbers count bytes and which repairs its losses. Capture RTP "
+        "or ping, or measure with irtt"
+    )
 
 
 def totals(what: str) -> InputError:

@@ -10,16 +10,19 @@ from functools import lru_cache
 
 import numpy as np
 
+from common.errors import InputError
 from common.files.tables import blocks_of
 from common.files.traces import names
 from common.files.traces.columns import MOST_COLUMNS, Cells, Table, cells_of, gather
+from common.files.traces.timing import delays_of
 
 _LABEL = re.compile(
-    r"""(?<![a-z])(?:seq[a-z_]{0,12}(?: n[a-z]{1,5}\.?)?|sn|f_?cnt|counter|count|cnt"""
+    r"""(?<![a-z])(?:seq[a-z_]{0,12}(?: n[a-z]{1,5}\.?)?|sn|f_?cnt|counter|count|cnt|hello"""
     r"""|(?:packet|pkt|msg|message|frame)(?:[_ ]?(?:id|no|nr|num|number))?)"""
     r"""["']?(?: ?[=:] *| +)["'#]?\d""",
     re.IGNORECASE,
 )
+_PAIR = re.compile(r"[^\W\d]=-?\d")
 _VALUE = re.compile(
     r"(-?\d[\w.+-]*(?::+[\da-f][\w.+-]*)*"
     r"|\b[a-fA-F](?:[\da-fA-F]{1,3}(?::[\da-fA-F]{0,4}){2,7}|[a-fA-F]{0,8}\d[\da-fA-F]{2,}\b))"
@@ -38,6 +41,12 @@ def has_labels(head: str) -> bool:
     return labelled > max(1, bare)
 
 
+def has_pairs(head: str) -> bool:
+    """Whether most lines say `name=value`, whatever the names."""
+    lines = head.split("\n")
+    return 2 * sum(bool(_PAIR.search(line)) for line in lines) > sum(map(bool, lines))
+
+
 def read_labelled(text: str) -> Table:
     table = fields_of(blocks_of(text))
     for pattern in (names.SEQUENCE, names.NUMBERING):
@@ -45,6 +54,13 @@ def read_labelled(text: str) -> Table:
         if np.any(counts):
             # A time-out may have a line with no number. The gap shows it all the same.
             return table.keep(np.any(counts, axis=0))
+    table = table.keep(np.any([column.cells != "" for column in table.columns], axis=0))
+    for delay in delays_of(table)[:1]:
+        if (blank := delay.cells == "").any():
+            raise InputError(
+                f"line {table.lines[np.argmax(blank)]}: it is not clear whether a line without "
+                f"{delay} stands for a lost packet. Log a sequence number, as in seq=17"
+            )
     return table
 
 
@@ -85,7 +101,8 @@ def _study(template: str) -> tuple[tuple[str, ...], dict[str, str]]:
     pieces, slots = template.split("\0")[: MOST_COLUMNS + 1], list[str]()
     for i in range(len(pieces) - 1):
         word = _NAME_BEFORE.search(pieces[i][-60:])
-        name = word[1] if word and word[1] not in names.UNITS_S else f"field {i + 1}"
+        is_name = word and (word[1] not in names.UNITS_S or word[0].endswith("="))
+        name = word[1] if word and is_name else f"field {i + 1}"
         unit = re.match(r" ([^\W\d]+)\b(?![=:])", pieces[i + 1])
         name += f" {unit[1]}" if unit and unit[1] in names.UNITS_S else ""
         slots.append(f"{name} {i + 1}" if name in slots else name)

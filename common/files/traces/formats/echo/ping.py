@@ -9,7 +9,9 @@ from common.files.traces.formats.echo.runs import Run
 from common.files.traces.formats.foreign import totals
 
 PING = re.compile(r"icmp_[sr]eq[= ]\d|bytes from \S+ seq=\d|\d packets transmitted")
-FPING = re.compile(r"\S +: (\[\d+\], |xmt/rcv/|(-|\d+\.\d+)( (-|\d+\.\d+))+ *$)", re.MULTILINE)
+FPING = re.compile(
+    r"\S +: (\[\d+\], |xmt/rcv/|(-|\d+\.\d+)( (-|\d+\.\d+))+ *[\d.]*$)", re.MULTILINE
+)
 
 _HEADER = re.compile(r"\bPING(?: ([^\s(]+) ?\(.*\d|6\(.*--> (\S+))")
 _NUMBER = re.compile(r"seq[= ](\d{1,9})|icmp_req=(\d{1,9})")
@@ -17,6 +19,7 @@ _REPLY = re.compile(r"(?:ttl|hlim)[=:]\d|time[=<]\d", re.IGNORECASE)
 _RTT = re.compile(r"[=<](\d{1,9}(?:[.,]\d{1,9})?) ?(?:ms|мс|毫秒|ミリ秒)")
 _SOURCE = re.compile(r"(?:^|(?<=[\s\]]))\d+ (?:bytes|Bytes|octets|байт) \S+ (\S+)")
 _SUMMARY = re.compile(r"(?<!\d)(\d{1,12}) [^\d,]{4,40}, \d+ [^\d,]{2,40},.*%(?:.* (\d{1,12}) ?ms)?")
+_SENT = re.compile(r"(?<!\d)(\d{1,12}) packets transmitted()")
 _FPING_LINE = re.compile(
     r"((?:\S{1,40} ){0,6}?)(\S+) +: (?:\[(\d{1,9})\], (?:\d+ bytes, (\d{1,9}(?:\.\d+)?) ms)?"
     r"|xmt/rcv/%\w+ = (\d{1,12})/|((?:-|\d+\.\d+)(?: +(?:-|\d+\.\d+))*) *$)"
@@ -47,7 +50,7 @@ def ping_runs(text: str) -> Iterator[Run]:
             unheaded = {}
             from_zero = header[2] or re.search(r"\): \d+ data bytes", line)
             run = Run(header[1] or header[2], first=0 if from_zero else 1)
-        elif summary := _SUMMARY.search(line[:300]):
+        elif summary := _SUMMARY.search(line[:300]) or _SENT.search(line[:300]):
             # Without the header, the start of the log may be cut off, and the total is no guide.
             if run.first is not None or min(run.numbers, default=0) <= 1:
                 run.sent = int(summary[1])
