@@ -58,10 +58,19 @@ def parse_trace(
     check_length(text.count("\n") - text.count("\n\n") * 2 - 1000)  # before the slow part
     text = _upright(text, form)
     _refuse_long_lines(text)
-    head = "\n".join(line[:500] for line in text[:_HEAD_CHARACTERS].split("\n"))
+    head = _sample(text)
     return _from_echoes(text, head, form, stream) or decide(
         _table_in(text, head, column), form, column, one, stream
     )
+
+
+def _sample(text: str) -> str:
+    """Lines from the start, and from the middle, since a log may begin with pages of chatter."""
+    lines = text[:_HEAD_CHARACTERS].split("\n")
+    if len(text) > _HEAD_CHARACTERS:
+        for start in (len(text) // 2, len(text) - 5000):
+            lines += text[max(start, _HEAD_CHARACTERS) : start + 5000].split("\n")[1:-1]
+    return "\n".join(line[:500] for line in lines)
 
 
 def _from_echoes(text: str, head: str, form: str, stream: str | None) -> Trace | None:

@@ -23,7 +23,7 @@ Mask = NDArray[np.bool_]
 
 MOST_COLUMNS = 256
 BATCH_ROWS = 4096
-TRUTHS = {"false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
+TRUTHS = {"false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0, "n": 0.0, "y": 1.0}
 _MOST_CELLS = 2**26
 _PLAIN = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
 _GROUPED = re.compile(r"\d{1,3}([,' \u00a0\u202f]\d{3}){1,4}")

@@ -137,6 +137,8 @@ def _check_steps(found: Count, credit: Credit, shared: bool) -> None:
         return
     ones = int(np.count_nonzero(steps == 1))
     allowed = rows // 3 if credit == Credit.NAMED else min(rows // 8, ones // 4)
+    copies = np.unique(np.bincount(found.packets))
+    shared = shared or (credit == Credit.NAMED and copies[copies > 0].tolist() in ([2], [3]))
     if repeats > allowed + 2 * (credit > Credit.NONE) and not shared:
         raise InputError(
             f"{repeats} of its {rows} numbers are repeats, as in time stamps, in a Mahimahi "

@@ -6,7 +6,7 @@ import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError
-from common.files.traces import ends, fates, names, streams
+from common.files.traces import ends, fates, names, streams, totals
 from common.files.traces.columns import Column, Table, is_blank, listing
 from common.files.traces.counters import (
     Count,
@@ -111,8 +111,11 @@ class _Decision:
         told = None if self._form == "sequence" else self._find_fates(counter)
         if told is None and counter and self._form != "flags":
             self._refuse_rivals(counter)
+            self._refuse_marked_rows(counter)
         elif told is None:
             told = self._last_resort()
+        if not counter and told and told.column is self._delay:
+            totals.refuse_rates(self._columns)
         return counter, told
 
     def _from_column(self, column: Column, asked_for: bool = True) -> Evidence:
@@ -121,7 +124,9 @@ class _Decision:
             named = [c for c in self._columns if _standing(c) == 2 and c is not column]
             return self._best(named, Credit.NAMED, strict=False), told
         if column.whole is None:
-            hint = ". If it holds a delay for each packet, set channel.column = 1" * (not asked_for)
+            hint = ". If it holds delays, head it rtt_ms, or set channel.column = 1" * (
+                not asked_for
+            )
             raise InputError(f"{column} holds neither whole numbers nor ok and lost{hint}")
         credit = Credit.NAMED if asked_for or _standing(column) > 0 else Credit.ALONE
         if not asked_for and _standing(column) < 0 and self._form != "sequence":
@@ -138,6 +143,8 @@ class _Decision:
             self._delay = column
             self._refuse_empty_lines()
             return fates.from_times(self._table, column)
+        if asked_for and column.named(names.SIGNAL):
+            return fates.from_missing(column)
         if fates.is_binary(column) and _standing(column) < 2 or self._form == "flags":
             return fates.from_flags(self._table, column, self._one)
         return None
@@ -167,7 +174,7 @@ class _Decision:
     def _best(self, columns: list[Column], credit: Credit, strict: bool) -> Counter | None:
         if self._form == "sequence" and len(columns) == 1 and (strict or credit > Credit.NONE):
             credit = Credit.INSISTED
-        shared = any(column.named(names.GATEWAY) for column in self._table.columns)
+        shared = streams.has_gateways(self._table)
         found = []
         for column in columns:
             streams.refuse_mixed_counts(self._table, column, self._settled)
@@ -229,6 +236,20 @@ class _Decision:
         if rivals:
             raise _unclear([counter.column, *rivals], "the sequence numbers")
 
+    def _refuse_marked_rows(self, counter: Counter) -> None:
+        """A count with no gaps may be that of the packets sent."""
+        if not counter.count.gapless or self._form == "sequence":
+            return
+        others = self._table.keep(counter.column.filled)
+        for column in map(others.at, self._columns):
+            if fates.may_tell(column) and not counter.column.named(names.UPLINKS):
+                raise InputError(
+                    f"{counter.column} has no gaps, but {column} may mark lost packets. If it "
+                    f"does, set channel.column to {listing([column.key])}. Or set it to "
+                    f"{listing([counter.column.key])}, with channel.stream = "
+                    f"{listing([column.key + '=VALUE'])} if only some rows arrived"
+                )
+
     def _skips(self, column: Column) -> bool:
         """Whether it could be a counter that lost some, though it did not pass as one."""
         steps = steps_of(column.whole) if column.whole is not None else np.zeros(0)
@@ -236,7 +257,7 @@ class _Decision:
         return counts or np.mean(steps == 1) > 0.4 and not _numbers_the_rows(column)
 
     def _find_fates(self, counter: Counter | None) -> Fates | None:
-        if counter and "fcnt" in counter.column.words.replace(" ", ""):
+        if counter and counter.column.named(names.UPLINKS):
             return None  # a LoRaWAN server logs what arrived, and its flags speak of other things
         binary = [c for c in self._columns if fates.is_binary(c) and c is not self._delay]
         flagged = [c for c in binary if names.names_a_fate(c.name.rpartition(".")[2])]
@@ -266,7 +287,11 @@ class _Decision:
         return fates.from_flags(self._table, generic[0], self._one) if generic else None
 
     def _has_others(self, flag: Column) -> bool:
-        """Among measurements, an unnamed 0 or 1 may be one more of them."""
+        """Among measurements, an unnamed 0 or 1 may be one more, unless a clock shows every row."""
+        for column in self._columns:
+            if column.filled.all() and len(steps := np.diff(column.numbers)) > 3:
+                if 0 < steps.max() < 1.5 * steps.min():
+                    return False
         return not flag.named(names.STATUS) and any(
             column is not flag
             and column.filled.any()
@@ -279,7 +304,7 @@ class _Decision:
         """Delays with no counter hold every packet only if nothing hints at missing rows."""
         binary = [column for column in self._columns if fates.is_binary(column)]
         clocks = clocks_of(self._table)
-        self._refuse_totals()
+        totals.refuse_counts(self._columns)
         if self._form != "sequence" and not self._delay and len(binary) == 1:
             rest = len(self._columns) - len(clocks) - 1
             if self._form == "flags" or (rest == 0 and _standing(binary[0]) == 0):
@@ -295,19 +320,6 @@ class _Decision:
                     f"its row, set channel.column to {listing([self._delay.key])}"
                 )
         return fates.from_times(self._table, self._delay)
-
-    def _refuse_totals(self) -> None:
-        totals = [
-            column.key
-            for column in self._columns
-            if column.named(names.TOTAL) and column.whole is not None and column.whole.max() > 1
-            if not epoch_unit_s(column)
-        ]
-        if totals:
-            raise InputError(
-                f"holds totals ({listing(totals)}), which do not say which packets were lost. Log "
-                "a row for each packet, or give the loss rate to a channel of another kind"
-            )
 
     def _no_evidence(self) -> InputError:
         reasons = [f"{c}: {why.split('. ')[0]}" for c, why in list(self._objections.items())[:4]]
@@ -347,7 +359,7 @@ class _Decision:
             if not filled.all():
                 readings[-1] += f", leaving out {np.count_nonzero(~filled)} rows without one"
         elif told:
-            self._refuse_totals()
+            totals.refuse_counts(self._columns)
             streams.refuse_mixed_rows(table, told.column, self._settled)
         delay = self._delay and table.at(self._delay)
         timing = timing_of(table, failed, packets, delay)

@@ -11,6 +11,7 @@ from common.files.traces.columns import TRUTHS, Column, Table, is_blank, listing
 from common.files.traces.pattern import Losses
 
 _MOST_WORDS = 16
+_GIVEN_UP = (999, 9999, 99_999, 999_999, 2**16 - 1, 2**32 - 1)  # written for a time-out
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,14 @@ def from_flags(table: Table, column: Column, one: str) -> Fates:
     reason = "as channel.one says"
     if one == "auto":
         by_name = names.means_lost(column.name.rpartition(".")[2])
+        if (
+            by_name is None
+            and column.named(names.STATUS, names.CHECK)
+            and column.numbers.mean() > 0.5
+        ):
+            raise InputError(
+                f'{column} does not say what a 1 means. Set channel.one to "received" or "lost"'
+            )
         one = "received" if by_name is False else "lost"
         default = 'by default; channel.one = "received" turns it round'
         reason = default if by_name is None else "by its name"
@@ -93,6 +102,27 @@ def from_times(table: Table, column: Column) -> Fates:
         and positive.min() > max(2 * (column.whole is not None), float(np.median(positive)) / 20)
     ):
         marks["0"] = numbers == 0  # far below any time that was measured
+    if (top := positive.max(initial=0)) in _GIVEN_UP and (positive[positive < top] < top / 2).all():
+        marks[f"{top:.0f}"] = numbers == top
     used = " or ".join(mark for mark, rows in marks.items() if rows.any())
     meaning = f"{used} = lost" if used else "a row for each packet, none of them lost"
     return Fates(column, np.any(list(marks.values()), axis=0), f"{column} read as {meaning}")
+
+
+def from_missing(column: Column) -> Fates:
+    """A measurement of the packet, which is blank or a lone value across 0 if there was none."""
+    numbers = column.numbers
+    lost = ~column.filled
+    for mark, rest in ((numbers >= 0, numbers < -2), (numbers < 0, numbers > 2)):
+        if len(np.unique(numbers[mark])) == 1 and (mark | rest | lost).all():
+            if len(np.unique(numbers[rest])) > 2:
+                return Fates(column, lost | mark, f"{column} read as {numbers[mark][0]:g} = lost")
+    return Fates(column, lost, f"{column} read as blank = lost")
+
+
+def may_tell(column: Column) -> bool:
+    """Whether it could mark losses, in a way that we cannot be sure to read."""
+    if column.named(names.STATUS, names.CHECK):
+        return column.categories is not None and 1 < len(column.categories[0]) <= _MOST_WORDS / 2
+    measured = column.named(names.SIGNAL) or not column.name
+    return measured and bool(column.filled.mean() > 0.1 and from_missing(column).lost[1:-1].any())

@@ -49,10 +49,14 @@ ROUND_TRIP = _any_of(r"\w*rtt\w*|round ?trip|ping|resp(onse)? ?time")
 SENDING = _any_of(r"sen[dt]\w*|tx\w*|transmit\w*|depart\w*|publish\w*")
 SENT = _any_of(r"sen[dt]|sending|tx|transmit(ted|ting)?|publish(ed|ing)?")
 ARRIVING = _any_of(r"rec[ev]\w*|rcv\w*|rx\w*|arriv\w*")
-STATUS = _any_of(r"status|state|result|outcome|fate|flag|event|message")
+STATUS = _any_of(r"statu[st]|state|result\w*|outcome|fate|flag|event|message|ergebnis|estado")
+CHECK = _any_of(r"crc|fcs|check\w*")
+LOSS = _any_of(r"loss\w*|lost|drop\w*")
+UPLINKS = _any_of(r"f ?cnt|f ?count|frame ?counter")
 
 _LOST = re.compile(
     r"(?<!c)los[st]|drop|eras|(?<!trans)miss|\berr|fail|timed? ?out|\bbad|corrupt|\bna?c?k\b|\bnok\b"
+    r"|^down$"
 )
 _RECEIVED = re.compile(
     r"rec[ev]|rcv|rx|deliver|succ|arriv|valid|good|reach|repl[yi]|respon|answer|\b(ok|ack|pong)"

@@ -54,6 +54,11 @@ def several(keys: Sequence[Column], codes: Integers, why: str = "") -> InputErro
     )
 
 
+def has_gateways(table: Table) -> bool:
+    """Then a packet has a row for each gateway that heard it."""
+    return any(column.named(names.GATEWAY, names.UPLINKS) for column in table.columns)
+
+
 def keys_of(table: Table, settled: set[int]) -> list[Column]:
     """The columns that could tell streams apart, those named for senders first."""
     keys = [
@@ -84,7 +89,10 @@ def refuse_mixed_counts(table: Table, counter: Column, settled: set[int]) -> Non
     if steps.min() > 0 and steps.max() <= 32:
         return
     best: tuple[float, tuple[Column, ...], Integers] | None = None
-    for keys, codes in _groupings(keys_of(table, settled | {counter.position})):
+    candidates = keys_of(table, settled | {counter.position})
+    if steps.min() >= 0 and has_gateways(table):
+        candidates = [key for key in candidates if key.named(names.SENDER)]
+    for keys, codes in _groupings(candidates):
         if best and len(keys) > len(best[1]):
             break
         by_name = all(key.named(names.SENDER) for key in keys)

@@ -15,6 +15,7 @@ from common.files.traces import names
 from common.files.traces.columns import (
     BATCH_ROWS,
     MOST_COLUMNS,
+    TRUTHS,
     Cells,
     Mask,
     Table,
@@ -70,6 +71,8 @@ def _head(text: str, delimiter: str | None) -> list[Row]:
 
 
 def _kind(cell: str) -> str:
+    if cell.lower() in TRUTHS:  # `No` is a header too
+        return "truth"
     if not isnan(number_in(cell)):
         return "number"
     if _STAMP.match(cell):
@@ -121,7 +124,7 @@ def _first_data_row(head: list[Row], place: int, kind: str) -> int:
 def _is_gap(cells: list[str], timed: bool) -> bool:
     """A row of data that lacks a value, and so neither a header nor a footer."""
     lacks = [is_blank(cell) or (timed and bool(names.means_lost(cell))) for cell in cells]
-    valued = [_kind(cell) in ("number", "stamp") for cell in cells]
+    valued = [_kind(cell) in ("number", "truth", "stamp") for cell in cells]
     return any(lacks) and all(a or b for a, b in zip(lacks, valued, strict=True)) and any(cells)
 
 

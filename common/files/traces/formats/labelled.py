@@ -19,7 +19,7 @@ from common.files.traces.timing import delays_of
 _LABEL = re.compile(
     r"""(?<![a-z])(?:seq[a-z_]{0,12}(?: n[a-z]{1,5}\.?)?|sn|f_?cnt|counter|count|cnt|hello"""
     r"""|(?:packet|pkt|msg|message|frame)(?:[_ ]?(?:id|no|nr|num|number))?)"""
-    r"""["']?(?: ?[=:] *| +)["'#]?\d""",
+    r"""["']?(?: ?[=:>] *| +)["'#]?\d""",
     re.IGNORECASE,
 )
 _PAIR = re.compile(r"[^\W\d]=-?\d")
@@ -28,7 +28,7 @@ _VALUE = re.compile(
     r"|\b[a-fA-F](?:[\da-fA-F]{1,3}(?::[\da-fA-F]{0,4}){2,7}|[a-fA-F]{0,8}\d[\da-fA-F]{2,}\b))"
 )
 _NAME_BEFORE = re.compile(
-    r"""((?:(?:[Ss]eq\w*|[Pp]acket|[Ff]rame|[Mm]essage) )?[^\W\d]\w*)\.?["']?\s*[=:]?\s*["'#]?$"""
+    r"""((?:(?:[Ss]eq\w*|[Pp]acket|[Ff]rame|[Mm]essage) )?[^\W\d]\w*)\.?["']?\s*[=:>]?\s*["'#]?$"""
 )
 _WORD_PAIR = re.compile(r"""([^\W\d]\w{0,40})["']?(?:=|["']: ?)["']?([^\W\d][\w.-]*)(?![\w.\0-])""")
 

@@ -49,11 +49,16 @@ def _documents(text: str) -> Iterator[Any]:
         except RecursionError:
             raise InputError("is JSON that is nested too deeply") from None
         except json.JSONDecodeError as error:
+            if not end and re.match(r'\[\s*\{\s*"', text[start : start + 200]):
+                start = text.index("{", start)  # a list that was never closed
+                continue
             if end and text.find("\n", error.pos, len(text.rstrip())) < 0:
                 return  # the last record, cut off while it was written
             raise InputError(f"line {error.lineno}: broken JSON ({error.msg})") from None
         if start - end > 1 and isinstance(document, dict):
-            for i, word in enumerate(text[end:start].rpartition("\n")[2].split()[:8], 1):
+            for i, word in enumerate(
+                text[end:start].rpartition("\n")[2].strip(", ").split()[:8], 1
+            ):
                 document[f"prefix {i}"] = word
         if end and isinstance(document, list):
             yield from document
@@ -67,10 +72,16 @@ def _next(text: str, start: int) -> int:
     return found.start() if found else -1
 
 
+def _are_alike(values: list[Any]) -> bool:
+    return all(isinstance(value, dict) and value.keys() & values[0].keys() for value in values)
+
+
 def _lists_in(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, list[Any]]]:
     """A list of senders, each with a longer list of packets, gives those and not itself."""
     if depth > _DEEPEST:
         return
+    if isinstance(value, dict) and len(value) > 8 and _are_alike(list(value.values())):
+        value = list(value.values())  # records under keys of their own
     if isinstance(value, dict):
         for key, item in value.items():
             yield from _lists_in(item, f"{path}.{key}" if path else key, depth + 1)

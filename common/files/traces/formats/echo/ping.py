@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from math import nan
 
+from common.errors import InputError
 from common.files.tables import numbered_lines
 from common.files.traces.formats.echo.runs import Run
 from common.files.traces.formats.foreign import totals
@@ -14,12 +15,14 @@ FPING = re.compile(
 )
 
 _HEADER = re.compile(r"\bPING(?: ([^\s(]+) ?\(.*\d|6\(.*--> (\S+))")
-_NUMBER = re.compile(r"seq[= ](\d{1,9})|icmp_req=(\d{1,9})")
+_NUMBER = re.compile(r"seq[= ](\d{1,9})|icmp(?:_\w{1,9})?=(\d{1,9})")
 _REPLY = re.compile(r"(?:ttl|hlim)[=:]\d|time[=<]\d", re.IGNORECASE)
 _RTT = re.compile(r"[=<](\d{1,9}(?:[.,]\d{1,9})?) ?(?:ms|мс|毫秒|ミリ秒)")
 _SOURCE = re.compile(r"(?:^|(?<=[\s\]]))\d+ (?:bytes|Bytes|octets|байт) \S+ (\S+)")
-_SUMMARY = re.compile(r"(?<!\d)(\d{1,12}) [^\d,]{4,40}, \d+ [^\d,]{2,40},.*%(?:.* (\d{1,12}) ?ms)?")
-_SENT = re.compile(r"(?<!\d)(\d{1,12}) packets transmitted()")
+_SUMMARY = re.compile(
+    r"(?<!\d)(\d{1,12}) [^\d,]{4,40}, (\d{1,12}) [^\d,]{2,40},.*%(?:.* (\d{1,12}) ?ms)?"
+)
+_SENT = re.compile(r"(?<!\d)(\d{1,12}) packets transmitted()()")
 _FPING_LINE = re.compile(
     r"((?:\S{1,40} ){0,6}?)(\S+) +: (?:\[(\d{1,9})\], (?:\d+ bytes, (\d{1,9}(?:\.\d+)?) ms)?"
     r"|xmt/rcv/%\w+ = (\d{1,12})/|((?:-|\d+\.\d+)(?: +(?:-|\d+\.\d+))*) *$)"
@@ -29,7 +32,7 @@ _FPING_LINE = re.compile(
 def ping_runs(text: str) -> Iterator[Run]:
     run = Run("")
     unheaded: dict[str, Run] = {}  # without a header, only the replies say whose they are
-    for _, line in numbered_lines(text):
+    for line_number, line in numbered_lines(text):
         if number := _NUMBER.search(line):
             source = _SOURCE.search(line, 0, number.start())
             replied = bool(_REPLY.search(line, number.end())) and "BAD CHECKSUM" not in line
@@ -54,10 +57,21 @@ def ping_runs(text: str) -> Iterator[Run]:
             # Without the header, the start of the log may be cut off, and the total is no guide.
             if run.first is not None or min(run.numbers, default=0) <= 1:
                 run.sent = int(summary[1])
-                run.duration_s = int(summary[2]) / 1000 if summary[2] else nan
+                run.duration_s = int(summary[3]) / 1000 if summary[3] else nan
+                _check_replies(run, int(summary[2] or 0), line_number, len(unheaded))
             yield from unheaded.values() or [run]
             run, unheaded = Run(""), {}
     yield from unheaded.values() or [run]
+
+
+def _check_replies(run: Run, received: int, line: int, hosts: int) -> None:
+    """Otherwise an excerpt, or the output of `ping -q`, would pass for an outage."""
+    found = sum(run.replied)
+    if found < received and hosts < 2:
+        raise InputError(
+            f"line {line}: ping's summary counts {received} replies, but {found} stand above it. "
+            "Log every reply (no -q or -f), or remove the summary if the log is an excerpt"
+        )
 
 
 def fping_runs(text: str) -> Iterator[Run]:

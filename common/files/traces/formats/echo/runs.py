@@ -40,6 +40,11 @@ class Run:
     def packets(self) -> Integers:
         if not self.numbers:
             return np.zeros(0, dtype=np.int64)
+        if len(self.numbers) > 4 * len(set(self.numbers)) + 4 and len(self.numbers) < _MODULUS:
+            raise InputError(
+                "holds the same few icmp_seq over and over, as from many short runs. Keep each "
+                "run's first line and summary, without which its losses do not show"
+            )
         numbers, _ = unwrap(np.array(self.numbers), _MODULUS)
         lowest = int(numbers.min())
         return numbers - (lowest if self.first is None else min(lowest, self.first))

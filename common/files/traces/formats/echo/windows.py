@@ -65,6 +65,8 @@ def windows_runs(text: str) -> Iterator[Run]:
                 run, inside, doubtful = Run(address[1] or address[2]), True, None
         elif _FAILURE.search(body) and (inside or body.endswith((".", "。")) or "timed" in body):
             run.add(len(run.numbers), False, nan)
+        elif re.search(r"\d ?ms\b", body):  # a reply of some other tool
+            doubtful = doubtful or (number, line)
         elif inside and not _CHATTER.search(body):
             run.add(len(run.numbers), False, nan)
             if body.isascii() and not body.endswith("."):
