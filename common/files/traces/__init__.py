@@ -24,7 +24,6 @@ from common.limits import MAX_TRACE_BYTES
 _COLOUR = re.compile(r"\x1b\[[\d;]{0,20}[mK]")  # in a log saved from a terminal
 _WIRESHARK = re.compile(r'^"?(No\.|Time)"?[,;\t].*\bInfo\b', re.MULTILINE)
 _HEAD_CHARACTERS = 20_000
-_LONGEST_LINE = 2**20
 
 
 def read_trace(
@@ -56,8 +55,8 @@ def parse_trace(
             return irtt.from_irtt(table)
         return decide(table, form, column, one, stream)
     check_length(text.count("\n") - text.count("\n\n") * 2 - 1000)  # before the slow part
-    text = _upright(text, form)
-    _refuse_long_lines(text)
+    text = _upright(text, form, column)
+    foreign.refuse_long_lines(text)
     head = _sample(text)
     return _from_echoes(text, head, form, stream) or decide(
         _table_in(text, head, column), form, column, one, stream
@@ -119,7 +118,7 @@ def _is_table(head: str, key: str | int | None) -> bool:
     return False
 
 
-def _upright(text: str, form: str) -> str:
+def _upright(text: str, form: str, column: str | int | None) -> str:
     """One long line is a column lying down, and so is a string of 0 and 1."""
     if form != "sequence" and re.match(r"[01]{20}", text) and not re.search(r"[^01\n]", text):
         check_length(len(text))
@@ -134,15 +133,10 @@ def _upright(text: str, form: str) -> str:
     if len(first) < 3 or 2 * words > len(first) or ":" in first:
         return text
     check_length(line.count(delimiter) if delimiter else line.count(" ") - line.count("  ") * 2)
+    if len(line) > foreign.LONGEST_LINE:  # its start shows quickly whether it is a log at all
+        start = line[: foreign.LONGEST_LINE].split(delimiter)[:-1]
+        decide(read_delimited("\n".join(start)), form, column, "lost", None)
     return "\n".join(line.split(delimiter))
-
-
-def _refuse_long_lines(text: str) -> None:
-    start = 0
-    while len(text) - start > _LONGEST_LINE:
-        start = text.rfind("\n", start, start + _LONGEST_LINE) + 1
-        if not start:
-            raise InputError(f"has a line longer than the limit of {_LONGEST_LINE} characters")
 
 
 def _with_summary_fields(table: Table) -> Table:

@@ -16,6 +16,7 @@ from common.errors import InputError
 from common.files.tables import NO_VALUE, parse_number
 from common.files.text import excerpt
 from common.files.traces import names
+from common.files.traces.clock import clock_readings
 from common.files.traces.pattern import check_length
 
 Cells = NDArray[Any]
@@ -53,6 +54,15 @@ def number_in(cell: str, decimal_comma: bool = False) -> float:
         cell, scale = timed[1], names.UNITS_S[timed[2]]
     number = parse_number(cell)
     return nan if number is None else number * scale
+
+
+def _numbers_in(cells: list[str], decimal_comma: bool) -> Floats:
+    try:
+        plain = [cell or "nan" for cell in cells] if "" in cells else cells
+        return np.fromiter(map(float, plain), float, len(cells))
+    except ValueError:
+        known = {cell: number_in(cell, decimal_comma) for cell in set(cells)}
+        return np.fromiter(map(known.__getitem__, cells), float, len(cells))
 
 
 def is_blank(cell: str) -> bool:
@@ -102,14 +112,13 @@ class Column:
         decimal_comma = self.named(names.DELAY, names.TIME)
         for start in range(0, len(numbers), BATCH_ROWS):
             cells = self.cells[start : start + BATCH_ROWS].tolist()
-            try:
-                values = [float(cell or "nan") for cell in cells]
-            except ValueError:
-                known = {cell: number_in(cell, decimal_comma) for cell in set(cells)}
-                values = [known[cell] for cell in cells]
-            numbers[start : start + BATCH_ROWS] = values
+            numbers[start : start + BATCH_ROWS] = _numbers_in(cells, decimal_comma)
         numbers[~(np.abs(numbers) < 1e30)] = nan
         return numbers
+
+    @cached_property
+    def clock(self) -> Floats:
+        return clock_readings(self.cells)
 
     @cached_property
     def filled(self) -> Mask:

@@ -145,7 +145,7 @@ class _Decision:
             return fates.from_times(self._table, column)
         if asked_for and column.named(names.SIGNAL):
             return fates.from_missing(column)
-        if fates.is_binary(column) and _standing(column) < 2 or self._form == "flags":
+        if (fates.is_binary(column) and _standing(column) < 2) or self._form == "flags":
             return fates.from_flags(self._table, column, self._one)
         return None
 
@@ -254,7 +254,7 @@ class _Decision:
         """Whether it could be a counter that lost some, though it did not pass as one."""
         steps = steps_of(column.whole) if column.whole is not None else np.zeros(0)
         counts = rises(np.cumsum(steps)) and has_holes(np.cumsum(np.append(0, steps)))
-        return counts or np.mean(steps == 1) > 0.4 and not _numbers_the_rows(column)
+        return counts or (np.mean(steps == 1) > 0.4 and not _numbers_the_rows(column))
 
     def _find_fates(self, counter: Counter | None) -> Fates | None:
         if counter and counter.column.named(names.UPLINKS):
@@ -289,9 +289,9 @@ class _Decision:
     def _has_others(self, flag: Column) -> bool:
         """Among measurements, an unnamed 0 or 1 may be one more, unless a clock shows every row."""
         for column in self._columns:
-            if column.filled.all() and len(steps := np.diff(column.numbers)) > 3:
-                if 0 < steps.max() < 1.5 * steps.min():
-                    return False
+            steps = np.diff(column.numbers)
+            if len(steps) > 3 and 0 < steps.max() < 1.5 * steps.min():
+                return False
         return not flag.named(names.STATUS) and any(
             column is not flag
             and column.filled.any()

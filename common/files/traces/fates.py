@@ -114,9 +114,9 @@ def from_missing(column: Column) -> Fates:
     numbers = column.numbers
     lost = ~column.filled
     for mark, rest in ((numbers >= 0, numbers < -2), (numbers < 0, numbers > 2)):
-        if len(np.unique(numbers[mark])) == 1 and (mark | rest | lost).all():
-            if len(np.unique(numbers[rest])) > 2:
-                return Fates(column, lost | mark, f"{column} read as {numbers[mark][0]:g} = lost")
+        is_lone = len(np.unique(numbers[mark])) == 1 and (mark | rest | lost).all()
+        if is_lone and len(np.unique(numbers[rest])) > 2:
+            return Fates(column, lost | mark, f"{column} read as {numbers[mark][0]:g} = lost")
     return Fates(column, lost, f"{column} read as blank = lost")
 
 

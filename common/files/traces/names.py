@@ -55,11 +55,12 @@ LOSS = _any_of(r"loss\w*|lost|drop\w*")
 UPLINKS = _any_of(r"f ?cnt|f ?count|frame ?counter")
 
 _LOST = re.compile(
-    r"(?<!c)los[st]|drop|eras|(?<!trans)miss|\berr|fail|timed? ?out|\bbad|corrupt|\bna?c?k\b|\bnok\b"
-    r"|^down$"
+    r"(?<!c)los[st]|drop|eras|(?<!trans)miss|\berr|fail|timed? ?out|\bbad|corrupt"
+    r"|\bna?c?k\b|\bnok\b|^down$"
 )
 _RECEIVED = re.compile(
-    r"rec[ev]|rcv|rx|deliver|succ|arriv|valid|good|reach|repl[yi]|respon|answer|\b(ok|ack|pong)"
+    r"rec[ev]|rcv|rx|deliver|succ|arriv|valid|good"
+    r"|reach|repl[yi]|respon|answer|\b(ok|ack|pong)"
 )
 _NEGATED = re.compile(r"\b(no[tn]? |not|un|in(?=valid))")
 _PLAIN_FATE = re.compile(r"(?<!c)los[st]|drop|eras|timed? ?out|received(?! \w)|deliver|succ")

@@ -1,25 +1,17 @@
 """Delays and time stamps: which columns hold them, in which unit, and their place in a trace."""
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import UTC, date, datetime
 from math import nan
 
 import numpy as np
 
 from common.arrays import Floats, Integers
 from common.files.traces import names
-from common.files.traces.columns import BATCH_ROWS, Cells, Column, Table, cells_of
+from common.files.traces.clock import clock_readings
+from common.files.traces.columns import Column, Table, cells_of
 from common.files.traces.counters import rises
 from common.files.traces.pattern import Losses, Trace, check_length
-
-_CLOCK = re.compile(
-    r"(?:(\d{4})[-./](\d\d?)[-./](\d\d?)\D{1,2})?"
-    r"(?<![\d:])(?:(\d{1,4}):(?=\d\d:))?(\d{1,3}):([0-5]\d(?:[.,]\d+)?)(?![\d:]) ?([AP]M)?"
-)
-_DAY_S = 86_400
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 @dataclass
@@ -82,36 +74,6 @@ def _fill_in(sent_s: Floats, doubts: list[str]) -> Floats | None:
     return filled - float(filled[0])
 
 
-def clock_readings(cells: Cells) -> Floats:
-    """Dates and times of day in seconds, NaN for anything else."""
-    seconds = np.full(len(cells), nan)
-    for start in range(0, len(cells), BATCH_ROWS):
-        batch = cells[start : start + BATCH_ROWS].tolist()
-        seconds[start : start + BATCH_ROWS] = list(map(_clock_reading, batch))
-    known = np.flatnonzero(~np.isnan(seconds))
-    if len(known) and seconds[known].max() < _DAY_S:
-        seconds[known[1:]] += _DAY_S * np.cumsum(np.diff(seconds[known]) < -_DAY_S / 2)
-    return seconds
-
-
-def _clock_reading(cell: str) -> float:
-    if cell[4:5] == "-" and cell[13:14] == ":":
-        with suppress(ValueError, OverflowError):
-            moment = datetime.fromisoformat(cell)
-            return (
-                (moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH
-            ).total_seconds()
-    if not (found := _CLOCK.search(cell, 0, 80)):
-        return nan
-    year, month, day, hours, minutes, seconds, half = found.groups()
-    try:
-        days = (date(int(year), int(month), int(day)) - _EPOCH.date()).days if year else 0
-    except ValueError:
-        return nan
-    hour = int(hours or 0) % 12 + 12 * (half == "PM") if half else int(hours or 0)
-    return days * _DAY_S + hour * 3600 + int(minutes) * 60 + float(seconds.replace(",", "."))
-
-
 def epoch_unit_s(column: Column) -> float | None:
     """If the numbers are dates between 2001 and 2039, their unit."""
     if not column.filled.any() or column.named(names.SEQUENCE):
@@ -140,10 +102,10 @@ def clocks_of(table: Table) -> list[tuple[Column, Floats, float | None]]:
                 )
                 if rises(values[~np.isnan(values)]):
                     clocks.append((column, values, unit))
-        elif 2 * sum(_clock_reading(cell) >= 0 for cell in column.sample) > len(column.sample):
-            values = clock_readings(column.cells)
-            if rises(values[~np.isnan(values)]):
-                clocks.append((column, values, 1.0))
+        elif np.isnan(some := clock_readings(column.sample)).sum() < len(some) / 2:
+            varies = np.nanmin(some) < np.nanmax(some)
+            if varies and rises(column.clock[~np.isnan(column.clock)]):
+                clocks.append((column, column.clock, 1.0))
     # Of those whose unit is known, the time of sending, and then the one with the fewest blanks.
     return sorted(
         clocks, key=lambda c: (not c[2], not c[0].named(names.SENDING), np.isnan(c[1]).sum())
@@ -155,7 +117,7 @@ def runs_backwards(column: Column) -> bool:
     if not column.named(names.TIME) or column.named(names.DELAY):
         return False
     sample = Column(column.name, column.position, cells_of(column.sample[::-1]))
-    values = sample.numbers if sample.filled.any() else clock_readings(sample.cells)
+    values = sample.numbers if sample.filled.any() else sample.clock
     return len(values) > 8 and rises(values) and not (np.diff(values) < 0).any()
 
 

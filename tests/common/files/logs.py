@@ -93,7 +93,7 @@ WINDOWS = {
         "(perte 9%),",
     ),
     "cp866": (
-        "Обмен пакетами с {} по с 32 байтами данных:",  # noqa: RUF001
+        "Обмен пакетами с {} по с 32 байтами данных:",
         "Ответ от {}: число байт=32 время={}мс TTL=57",
         ["Превышен интервал ожидания для запроса."],
         "Статистика Ping для {}:\n    Пакетов: отправлено = {}, получено = {}, потеряно = {}\n"
@@ -103,7 +103,7 @@ WINDOWS = {
         "正在 Ping {} 具有 32 字节的数据:",
         "来自 {} 的回复: 字节=32 时间={}ms TTL=57",
         ["请求超时。", f"来自 {OWN} 的回复: 无法访问目标主机。"],
-        "{} 的 Ping 统计信息:\n    数据包: 已发送 = {}，已接收 = {}，丢失 = {} (9% 丢失)，",  # noqa: RUF001
+        "{} 的 Ping 统计信息:\n    数据包: 已发送 = {}，已接收 = {}，丢失 = {} (9% 丢失)，",
     ),
     "cp932": (
         "{} に ping を送信しています 32 バイトのデータ:",
@@ -119,9 +119,9 @@ WINDOWS = {
     ),
     "cp857": (
         "{} 32 bayt veri ile ping ediliyor:",
-        "{} cevabı: bayt=32 süre={}ms TTL=57",  # noqa: RUF001
-        ["İstek zaman aşımına uğradı."],  # noqa: RUF001
-        "{} için Ping istatistiği:\n    Paket: Giden = {}, Gelen = {}, Kaybolan = {} (%9 kayıp),",  # noqa: RUF001
+        "{} cevabı: bayt=32 süre={}ms TTL=57",
+        ["İstek zaman aşımına uğradı."],
+        "{} için Ping istatistiği:\n    Paket: Giden = {}, Gelen = {}, Kaybolan = {} (%9 kayıp),",
     ),
 }
 
@@ -227,7 +227,7 @@ WITH_ROUND_TRIPS = {
     ),
     "chinese linux ping": lambda link: linux_ping(
         link,
-        "64 字节，来自 {}: icmp_seq={} ttl=57 时间={} 毫秒",  # noqa: RUF001
+        "64 字节，来自 {}: icmp_seq={} ttl=57 时间={} 毫秒",
     ),
     "busybox ping": each_received(
         lambda _, i, rtt: f"64 bytes from {HOST}: seq={i} ttl=57 time={rtt} ms",
@@ -274,7 +274,8 @@ LOSSES_ONLY = {
     "signal and number": each_received(lambda link, i, _: f"{link.any(20, 50)},{i + 300}"),
     "cooja": each_received(
         lambda link, i, _: (
-            f"{7_000_000 + i * 30_000_321}\tID:1\tApp: Recv from 0c:00 seqn {i} hops {link.any(1, 3)}"
+            f"{7_000_000 + i * 30_000_321}\tID:1\t"
+            f"App: Recv from 0c:00 seqn {i} hops {link.any(1, 3)}"
         )
     ),
     "cooja with both ends": each_sent(

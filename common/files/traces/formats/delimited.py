@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice, zip_longest
 from math import isnan
@@ -10,7 +10,7 @@ from math import isnan
 import numpy as np
 
 from common.errors import InputError
-from common.files.tables import delimiter_of, trimmed, untrimmed_rows
+from common.files.tables import blocks_of, delimiter_of, trimmed, untrimmed_rows
 from common.files.traces import names
 from common.files.traces.columns import (
     BATCH_ROWS,
@@ -26,10 +26,12 @@ from common.files.traces.columns import (
 )
 
 _HEAD_ROWS = 300
+_HEAD_CHARACTERS = 20_000
 _BYTE_LIST = re.compile(r"[\[(]\d+(, ?\d+)+[\])]")
 _STAMP = re.compile(r"\[?\d+[-:./]\d+[-:./]\d")
 
 Row = tuple[int, list[str]]
+Batch = tuple[dict[str, Cells], Sequence[int]]
 
 
 def read_delimited(text: str) -> Table:
@@ -46,10 +48,11 @@ def read_delimited(text: str) -> Table:
     first_line = head[start][0]
     above = [cells for _, cells in head[:start]] or _commented(text, first_line, delimiter, width)
     header = _header(above, head[start][1], width, delimiter)
-    table = gather(_batches(untrimmed_rows(text, delimiter), first_line))
+    table = gather(_batches(text, delimiter, first_line))
     table = table.keep(_data_rows(table, above[-1] if above else [], place, kind, width))
     if len(table) > 1 and not text.endswith("\n") and width > 1:
-        if table.columns[width - 1].cells[-1] == "" and table.columns[width - 1].cells[:-1].all():
+        last = table.columns[width - 1].cells
+        if last[-1] == "" and (last[:-1] != "").all():
             table = table.keep(np.arange(len(table)) < len(table) - 1)  # cut off while writing
     columns = [
         replace(column, name=name)
@@ -141,10 +144,10 @@ def _header(above: list[list[str]], row: list[str], width: int, delimiter: str |
     if not above:
         return []
     header = [cell.strip("'") for cell in above[-1]]
-    if len(above) > 1 and any(names.words(cell) in names.UNITS_S for cell in header):
-        if len(above[-2]) >= len(header) and len(above[-2]) == width:  # a row of units
-            pairs = zip_longest(above[-2], header, fillvalue="")
-            return [f"{name} {unit}".strip() for name, unit in pairs]
+    has_units = any(names.words(cell) in names.UNITS_S for cell in header)
+    if has_units and len(above) > 1 and len(header) <= len(above[-2]) == width:
+        pairs = zip_longest(above[-2], header, fillvalue="")
+        return [f"{name} {unit}".strip() for name, unit in pairs]
     if delimiter is None:
         header = (
             re.findall(r"\S+(?: [(\[]\S+)?", " ".join(header)) if len(header) > width else header
@@ -158,7 +161,35 @@ def _header(above: list[list[str]], row: list[str], width: int, delimiter: str |
     return [] if len(header) == 1 < width else header
 
 
-def _batches(rows: Iterator[Row], first_line: int) -> Iterator[tuple[dict[str, Cells], list[int]]]:
+def _batches(text: str, delimiter: str | None, first_line: int) -> Iterator[Batch]:
+    line = 1
+    # Only a quoted cell can reach from one block into the next.
+    for block in [text] if text.find('"', _HEAD_CHARACTERS) >= 0 else blocks_of(text):
+        lines = range(line, line + block.count("\n") + 1)
+        if line >= first_line and (columns := _even_columns(block, delimiter, len(lines))):
+            yield columns, lines
+        else:
+            rows = untrimmed_rows(block, delimiter)
+            yield from _row_batches(((n + lines[0] - 1, cells) for n, cells in rows), first_line)
+        line = lines.stop
+
+
+def _even_columns(block: str, delimiter: str | None, rows: int) -> dict[str, Cells]:
+    """A block whose lines all have the same number of cells is split in one go."""
+    if any(mark in block for mark in ('"', "#", "%", "sep=", "\0")):
+        return {}
+    gap = delimiter or " "
+    cells = (block + "\n").replace("\n", f"{gap}\0{gap}").split(delimiter)
+    width = cells.index("\0")
+    if not 0 < width <= MOST_COLUMNS or cells[width :: width + 1].count("\0") != rows:
+        return {}
+    columns = [cells_of(cells[i : rows * (width + 1) : width + 1]) for i in range(width)]
+    if delimiter and (" " in block or "\t" in block):
+        columns = list(map(np.strings.strip, columns))
+    return {str(i): column for i, column in enumerate(columns)}
+
+
+def _row_batches(rows: Iterator[Row], first_line: int) -> Iterator[Batch]:
     while batch := list(islice(rows, BATCH_ROWS // 8)):  # few enough to spare the collector
         if batch[0][0] < first_line:
             batch = [row for row in batch if row[0] >= first_line]

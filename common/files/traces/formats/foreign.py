@@ -7,6 +7,7 @@ from pathlib import Path
 from common.errors import InputError
 from common.limits import MAX_TRACE_BYTES
 
+LONGEST_LINE = 2**20
 _CAPTURE = (
     "is a packet capture (pcap or pcapng). Export its sequence numbers, for RTP with: "
     "tshark -r FILE -o rtp.heuristic_rtp:TRUE -Y rtp -T fields -E header=y "
@@ -83,6 +84,14 @@ def refuse_foreign(head: str) -> None:
     for what, pattern in _TOTALS.items():
         if pattern.search(head):
             raise totals(what)
+
+
+def refuse_long_lines(text: str) -> None:
+    start = 0
+    while len(text) - start > LONGEST_LINE:
+        start = text.rfind("\n", start, start + LONGEST_LINE) + 1
+        if not start:
+            raise InputError(f"has a line longer than the limit of {LONGEST_LINE} characters")
 
 
 def tcp() -> InputError:

@@ -30,7 +30,7 @@ def from_irtt(table: Table) -> Trace:
     if there is not None and back is not None:
         # An offset between the clocks adds to one direction what it takes from the other.
         least, most = sorted((np.nanmin(there), np.nanmin(back)))
-        if 0 < least and most < 2 * least:
+        if least > 0 and most < 2 * least:
             timing.delay_s, timing.round_trip = there, False
             timing.notes.append("one-way delays to the server, whose clock seems to agree")
         else:

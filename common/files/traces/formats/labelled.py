@@ -24,7 +24,7 @@ _LABEL = re.compile(
 )
 _PAIR = re.compile(r"[^\W\d]=-?\d")
 _VALUE = re.compile(
-    r"(-?\d[\w.+-]*(?::+[\da-f][\w.+-]*)*"
+    r"(?=[-\da-fA-F])(-?\d[\w.+-]*(?::+[\da-f][\w.+-]*)*"
     r"|\b[a-fA-F](?:[\da-fA-F]{1,3}(?::[\da-fA-F]{0,4}){2,7}|[a-fA-F]{0,8}\d[\da-fA-F]{2,}\b))"
 )
 _NAME_BEFORE = re.compile(
@@ -73,7 +73,7 @@ def _batches(blocks: Iterable[str]) -> Iterator[tuple[dict[str, Cells], range]]:
     line = 1
     for block in blocks:
         pieces = _VALUE.split(block.replace("\0", ""))
-        values = cells_of([value.rstrip(".") for value in pieces[1::2]])
+        values = np.strings.rstrip(cells_of(pieces[1::2]), ".")
         templates = "\0".join(pieces[::2]).split("\n")
         rows_of: dict[str, list[int]] = {}
         for row, template in enumerate(templates):
@@ -86,7 +86,7 @@ def _batches(blocks: Iterable[str]) -> Iterator[tuple[dict[str, Cells], range]]:
             found = {name: values[starts[at] + i] for i, name in enumerate(slots)} | constants
             for name, cells in found.items():
                 if name not in columns and len(columns) < MOST_COLUMNS:
-                    columns[name] = cells_of([""] * len(templates))
+                    columns[name] = np.empty(len(templates), values.dtype)
                 if name in columns:
                     columns[name][at] = cells
         yield columns, range(line, line + len(templates))

@@ -11,6 +11,7 @@ import numpy as np
 
 from common.errors import InputError
 from common.files.traces.columns import MOST_COLUMNS, Cells, Table, cells_of, gather
+from common.files.traces.formats.foreign import refuse_long_lines
 from common.files.traces.pattern import check_length
 
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False)
@@ -30,9 +31,11 @@ def is_json(head: str) -> bool:
 
 
 def read_json(text: str) -> Table:
-    check_length(text.count("{") // _DEEPEST if "{" in text else text.count(","))
+    check_length(text.count("{") if "{" in text else text.count(","))
     documents = _documents(text)
     first = list(islice(documents, 2))
+    if len(first) > 1:
+        refuse_long_lines(text)
     records = _records_in(first[0]) if len(first) == 1 else chain(first, documents)
     table = replace(gather(_batches(records)), row_name="record")
     if not table.columns:

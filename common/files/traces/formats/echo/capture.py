@@ -12,7 +12,7 @@ from common.files.traces.columns import Column, Table, cells_of
 from common.files.traces.counters import Credit, count
 from common.files.traces.formats.echo.runs import chosen
 from common.files.traces.pattern import Trace
-from common.files.traces.timing import Timing, assemble, clock_readings
+from common.files.traces.timing import Timing, assemble
 
 ECHO = re.compile(r"[Ee]cho (?:\(ping\) )?(request|reply),? +id[= ](\w+), seq[= ](\d{1,9})")
 _ROUTE = re.compile(r"(\S+) +(?:IP6? )?(\S+) (?:→|->|>) (\S+?):? ")
@@ -47,7 +47,7 @@ def from_echoes(packets: Iterator[Packet], stream: str | None) -> Trace:
     if not is_reply.any():
         raise InputError("holds ping's requests but no reply. Export both directions")
     clock = Column("time", 1, cells_of(times))
-    seconds = clock.numbers if clock.filled.any() else clock_readings(clock.cells)
+    seconds = clock.numbers if clock.filled.any() else clock.clock
     index = count(np.array(numbers), Credit.INSISTED).packets
     asked_s = np.full(int(index.max()) + 1, nan)
     asked_s[index[~is_reply][::-1]] = seconds[~is_reply][::-1]

@@ -15,6 +15,11 @@ FPING = re.compile(
 )
 
 _HEADER = re.compile(r"\bPING(?: ([^\s(]+) ?\(.*\d|6\(.*--> (\S+))")
+# Nearly every line is like this one, and is then read with a single match.
+_USUAL = re.compile(
+    r"((?:\[[\d.]+\] )?)\d+ bytes from (\S+?)(?: \S+)?: icmp_seq=(\d{1,9}) ttl=\d+ "
+    r"time=(\d{1,9}(?:\.\d+)?) ms"
+)
 _NUMBER = re.compile(r"seq[= ](\d{1,9})|icmp(?:_\w{1,9})?=(\d{1,9})")
 _REPLY = re.compile(r"(?:ttl|hlim)[=:]\d|time[=<]\d", re.IGNORECASE)
 _RTT = re.compile(r"[=<](\d{1,9}(?:[.,]\d{1,9})?) ?(?:ms|мс|毫秒|ミリ秒)")
@@ -33,7 +38,10 @@ def ping_runs(text: str) -> Iterator[Run]:
     run = Run("")
     unheaded: dict[str, Run] = {}  # without a header, only the replies say whose they are
     for line_number, line in numbered_lines(text):
-        if number := _NUMBER.search(line):
+        usual = _USUAL.fullmatch(line)
+        if usual and (run.first is not None or usual[2] == run.target):
+            run.add(int(usual[3]), True, float(usual[4]), usual[1])
+        elif number := _NUMBER.search(line):
             source = _SOURCE.search(line, 0, number.start())
             replied = bool(_REPLY.search(line, number.end())) and "BAD CHECKSUM" not in line
             rtt = _RTT.search(line, number.end())

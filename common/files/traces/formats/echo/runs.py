@@ -12,7 +12,7 @@ from common.files.traces import streams
 from common.files.traces.columns import Column, Table, cells_of
 from common.files.traces.counters import unwrap
 from common.files.traces.pattern import Trace, check_length
-from common.files.traces.timing import Timing, assemble, clock_readings
+from common.files.traces.timing import Timing, assemble
 
 _MODULUS = 2**16
 _MOST_RUNS = 100_000
@@ -94,4 +94,4 @@ def join(found: Iterable[Run], tool: str, stream: str | None) -> Trace:
 
 def _seconds(stamps: list[str]) -> Floats:
     column = Column("time", 1, np.strings.strip(cells_of(stamps), "[]: -|\t"))
-    return column.numbers if column.filled.any() else clock_readings(column.cells)
+    return column.numbers if column.filled.any() else column.clock

@@ -22,7 +22,8 @@ _FAILURE = re.compile(
     re.IGNORECASE,
 )
 _REPLY = re.compile(
-    r"([=<]) ?(\d{1,6}) ?[^\s\d=]{1,8}\s+TTL ?= ?\d|:[\da-f]*(?:%\d+)?[^=]{1,40}([=<])(\d{1,6}) ?[^\s\d=]{1,4}\s*$"
+    r"([=<]) ?(\d{1,6}) ?[^\s\d=]{1,8}\s+TTL ?= ?\d"
+    r"|:[\da-f]*(?:%\d+)?[^=]{1,40}([=<])(\d{1,6}) ?[^\s\d=]{1,4}\s*$"
 )
 _TOTAL = re.compile(r"= (\d{1,9})( ?[^\W\d])?")
 _ADDRESS = re.compile(
