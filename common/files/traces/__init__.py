@@ -22,7 +22,7 @@ from common.files.traces.pattern import Trace, check_length
 from common.limits import MAX_TRACE_BYTES
 
 _COLOUR = re.compile(r"\x1b\[[\d;]{0,20}[mK]")  # in a log saved from a terminal
-_WIRESHARK = re.compile(r'^"?(No\.|Time)"?[,;\t].*\bInfo\b', re.MULTILINE)
+_WIRESHARK = re.compile(r"(?im)^(?=.*[,;\t])(?=.*\bInfo\b)(?=.*\b(?:No\.|Protocol\b))[^\d\n]*$")
 _HEAD_CHARACTERS = 20_000
 
 
@@ -108,7 +108,7 @@ def _is_table(head: str, key: str | int | None) -> bool:
         table = read_delimited(head)
         if key is not None:
             return (column := table.get(key)) is not None and (
-                str(key).isdigit() or delimiter_of(head) is not None or column.filled.all()
+                str(key).isdigit() or delimiter_of(head) is not None or bool(column.filled.all())
             )
         return delimiter_of(head) is not None and any(
             column.named(names.SEQUENCE) or names.names_a_fate(column.name)
@@ -141,7 +141,8 @@ def _upright(text: str, form: str, column: str | int | None) -> str:
 
 def _with_summary_fields(table: Table) -> Table:
     """Wireshark writes RTP's sequence numbers, and much else, into its column Info."""
-    info = table.find("Info")
+    if (info := table.get("Info")) is None:
+        return table
     if (is_rtp := np.strings.find(info.cells, "SSRC=") >= 0).any():
         table = table.keep(is_rtp)
         info = table.at(info)
@@ -150,4 +151,6 @@ def _with_summary_fields(table: Table) -> Table:
     added = [field for field in fields.columns if field.name in ("SSRC", "Seq", "seq", "SN")]
     last = table.columns[-1].position
     added = [replace(field, position=last + i) for i, field in enumerate(added, 1)]
+    if any(column.named(names.SEQUENCE) for column in table.columns):
+        added = [field for field in added if field.name == "SSRC"]
     return replace(table, columns=[c for c in table.columns if c is not info] + added)

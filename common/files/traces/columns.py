@@ -28,6 +28,7 @@ TRUTHS = {"false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0, "n": 0.0, "y": 1.0}
 _MOST_CELLS = 2**26
 _PLAIN = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
 _GROUPED = re.compile(r"\d{1,3}([,' \u00a0\u202f]\d{3}){1,4}")
+_GROUPED_FRACTION = re.compile(r"(\d{1,3}(?:([,.' \u202f])\d{3}){1,4})(?!\2)[.,](\d+)")
 _WITH_UNIT = re.compile(r"<?([-\d.,]{1,20}) ?([a-zµμ]{1,4})")
 
 
@@ -49,6 +50,8 @@ def number_in(cell: str, decimal_comma: bool = False) -> float:
         return int(cell, 16)
     if _GROUPED.fullmatch(cell) and not (decimal_comma and cell.count(",") == 1):
         return int(re.sub(r"\D", "", cell))
+    if grouped := _GROUPED_FRACTION.fullmatch(cell):
+        return float(re.sub(r"\D", "", grouped[1]) + "." + grouped[3])
     scale = 1.0
     if (timed := _WITH_UNIT.fullmatch(cell)) and timed[2] in names.UNITS_S:
         cell, scale = timed[1], names.UNITS_S[timed[2]]
@@ -94,7 +97,7 @@ class Column:
     def sample(self) -> list[str]:
         """Some of the cells that hold anything, from all over the column."""
         filled = np.flatnonzero(self.cells != "")
-        return list(self.cells[filled[:: len(filled) // 300 + 1]].tolist())
+        return list(self.cells[filled[:: len(filled) // 100 + 1]].tolist())
 
     @cached_property
     def has_units(self) -> bool:

@@ -217,8 +217,7 @@ class _Decision:
             column
             for column in self._columns
             if column is not counter.column and column.whole is not None and _standing(column) >= 0
-            if np.mean(steps_of(column.whole) > 0) > 0.5
-            if len(column.whole) > 1
+            if len(column.whole) > 1 and np.mean(steps_of(column.whole) > 0) > 0.5
         ]
         if counter.count.gapless:
             from_one = counter.column.numbers[0] <= 1
@@ -253,7 +252,8 @@ class _Decision:
     def _skips(self, column: Column) -> bool:
         """Whether it could be a counter that lost some, though it did not pass as one."""
         steps = steps_of(column.whole) if column.whole is not None else np.zeros(0)
-        counts = rises(np.cumsum(steps)) and has_holes(np.cumsum(np.append(0, steps)))
+        unwrapped = np.cumsum(np.append(0, steps), dtype=np.int64)
+        counts = rises(unwrapped) and has_holes(unwrapped)
         return counts or (np.mean(steps == 1) > 0.4 and not _numbers_the_rows(column))
 
     def _find_fates(self, counter: Counter | None) -> Fates | None:
@@ -348,7 +348,7 @@ class _Decision:
                 elif not counter.count.gapless:
                     self._check_cells(counter.column)
                     readings.append(f"{counter.column} read as blank = lost")
-                    counter, failed = None, failed | ~counter.column.filled
+                    failed, counter = failed | ~counter.column.filled, None
         packets = np.arange(len(table))
         if counter:
             self._check_cells(counter.column)

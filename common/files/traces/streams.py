@@ -118,16 +118,16 @@ def _order_within(numbers: Integers, codes: Integers, by_name: bool, counter: Co
     before, after = _disorder(together[changes], leap), _disorder(apart, leap)
     ones = float(np.mean(apart == 1))
     named = counter.named(names.SEQUENCE, names.NUMBERING)
-    explained = by_name or (not after and (together <= 0).any() and codes.max() < _FEW_STREAMS)
-    if before < (1 if explained else 3) or np.mean(apart > 0) < (0.6 if named else 0.8):
+    explained = apart.min() > 0 >= together.min() and codes.max() < _FEW_STREAMS
+    if before < (1 if by_name or explained else 3) or np.mean(apart > 0) < (0.6 if named else 0.8):
         return 0.0
     if not by_name and 8 * len(np.unique(codes)) > len(codes) and not (together <= 0).any():
         return 0.0  # a coarse clock moves on at every long gap
     if ones > max(0.3, 1.15 * np.mean(together == 1)) and before > after / 2 and named:
         return ones  # each count may have faults of its own
-    if 2 * after > before or (np.abs(together).max() <= leap and _share_one_count(together, codes)):
+    if (2 * after > before and not explained) or _share_one_count(together, codes):
         return 0.0
-    if explained:
+    if by_name or explained:
         return ones + 1e-9
     return ones if ones >= max(0.15 if named else 0.3, 0.6 * np.mean(together == 1)) else 0.0
 
@@ -135,17 +135,15 @@ def _order_within(numbers: Integers, codes: Integers, by_name: bool, counter: Co
 def _share_one_count(steps: Integers, codes: Integers) -> bool:
     """Whether the groups have far fewer numbers in common than counts of their own would."""
     numbers = np.cumsum(np.append(0, steps))
-    _, groups, sizes = np.unique(codes, return_inverse=True, return_counts=True)
-    firsts, ends = np.full(len(sizes), np.inf), np.full(len(sizes), -np.inf)
-    np.minimum.at(firsts, groups, numbers.astype(float))
-    np.maximum.at(ends, groups, numbers + 1.0)
-    density = np.minimum(sizes / (ends - firsts), 1 - 1e-9)
-    # Between two edges, each number is used by `users` groups on average, or else is `unused`.
-    edges = np.concatenate([firsts, ends])
-    order = np.argsort(edges)
-    users = np.cumsum(np.concatenate([density, -density])[order])
-    unused = np.exp(np.cumsum(np.concatenate([np.log1p(-density), -np.log1p(-density)])[order]))
-    expected = max(0.0, float(np.diff(edges[order]) @ (users - 1 + unused)[:-1]))
+    _, firsts, groups = np.unique(codes, return_index=True, return_inverse=True)
+    lasts = len(codes) - 1 - np.unique(codes[::-1], return_index=True)[1]
+    # Stretches in which the same groups are active, and the share of numbers that each one uses.
+    edges = np.unique([*numbers[firsts], *(numbers[lasts] + 1)])
+    edges = np.union1d(edges[:: len(edges) // 256 + 1], [numbers.min(), numbers.max() + 1])
+    widths, stretches = np.diff(edges), np.searchsorted(edges, numbers, side="right") - 1
+    used = np.bincount(groups * len(widths) + stretches, minlength=len(firsts) * len(widths))
+    shares = np.minimum(used.reshape(-1, len(widths)) / widths, 1)
+    expected = max(0.0, float(widths @ (shares.sum(axis=0) - 1 + (1 - shares).prod(axis=0))))
     repeats = len(numbers) - 1 - np.count_nonzero(np.diff(np.sort(numbers)))
     return bool(repeats < min(0.35 * expected, expected - 2 * np.sqrt(expected)))
 

@@ -254,6 +254,10 @@ WITH_ROUND_TRIPS = {
         lambda _, i, rtt: f"{epoch(i, rtt):.4f},{HOST},64,{i + 1},57,{rtt}",
         "timestamp,host,bytes,icmp_seq,ttl,rtt_ms",
     ),
+    "a spreadsheet's numbers": each_received(
+        lambda _, i, rtt: f"{epoch(i):_.2f};{i};{rtt}".replace(".", ",").replace("_", "."),
+        "time;seq;rtt_ms",
+    ),
     "blank round trips": each_sent(
         lambda _, i, lost, rtt: f"{stamp(i)},{'' if lost else rtt}", "time,rtt_ms"
     ),

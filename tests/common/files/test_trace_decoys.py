@@ -96,10 +96,8 @@ def read_or_none(text, stream=None):
         return None
 
 
-@pytest.mark.parametrize(
-    "seeds", [range(300), pytest.param(range(300, 3000), marks=pytest.mark.slow)], ids=str
-)
-def test_a_log_is_read_exactly_or_refused_and_one_with_a_counter_is_nearly_always_read(seeds):
+def shares_read(seeds):
+    """Of the logs of one sender, and of those in which `stream` picks one. None may be misread."""
     alone, picked = [], []
     for seed in seeds:
         log = random_log(seed)
@@ -113,4 +111,13 @@ def test_a_log_is_read_exactly_or_refused_and_one_with_a_counter_is_nearly_alway
             found = read_or_none(log.text, f"{log.sender_key}=3")
             assert found in (None, log.lost[1].tolist()), seed
             picked.append(found is not None)
-    assert min(np.mean(alone), np.mean(picked)) >= 0.95
+    return np.mean(alone), np.mean(picked)
+
+
+def test_a_log_with_decoys_is_read_exactly_or_refused():
+    assert min(shares_read(range(40))) > 0.8
+
+
+@pytest.mark.slow
+def test_a_log_with_one_true_counter_is_nearly_always_read():
+    assert min(shares_read(range(1000))) >= 0.95

@@ -40,6 +40,7 @@ def test_round_trip_times_stay_with_their_packets(form):
         "wireshark ping",
         "tshark ping",
         "ping as a table",
+        "a spreadsheet's numbers",
         "blank round trips",
         "blank arrivals",
         "sent and received events",
@@ -112,6 +113,11 @@ def test_a_long_table_reads_the_same_with_odd_lines_in_it():
     rows[24_000] = "oops,1,-70"
     with pytest.raises(InputError, match="line 24004: 'oops'"):
         parse_trace(lines("seq,rtt_ms,rssi", rows))
+
+
+def test_rows_of_different_widths_keep_their_cells():
+    text = lines(f"{i}" + " 7 7" * (i % 2) for i, _ in LINK.got)
+    assert_losses(parse_trace(text))
 
 
 def test_packed_and_unfinished_json_is_read(tmp_path):

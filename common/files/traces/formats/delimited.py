@@ -181,7 +181,7 @@ def _even_columns(block: str, delimiter: str | None, rows: int) -> dict[str, Cel
     gap = delimiter or " "
     cells = (block + "\n").replace("\n", f"{gap}\0{gap}").split(delimiter)
     width = cells.index("\0")
-    if not 0 < width <= MOST_COLUMNS or cells[width :: width + 1].count("\0") != rows:
+    if not 0 < width <= MOST_COLUMNS or cells[width :: width + 1] != ["\0"] * rows:
         return {}
     columns = [cells_of(cells[i : rows * (width + 1) : width + 1]) for i in range(width)]
     if delimiter and (" " in block or "\t" in block):

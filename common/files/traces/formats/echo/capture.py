@@ -53,7 +53,7 @@ def from_echoes(packets: Iterator[Packet], stream: str | None) -> Trace:
     asked_s[index[~is_reply][::-1]] = seconds[~is_reply][::-1]
     timing = Timing(seconds - asked_s[index], True, seconds if is_reply.all() else asked_s[index])
     known = seconds[~np.isnan(seconds)]
-    if np.count_nonzero(np.diff(known) < 0) > len(known) // 10:
+    if not len(known) or np.count_nonzero(np.diff(known) < 0) > len(known) // 10:
         timing = Timing(
             doubts=["the capture's times do not rise. Export them as seconds since it began"]
         )

@@ -15,7 +15,7 @@ from common.files.traces.pattern import Trace, check_length
 from common.files.traces.timing import Timing, assemble
 
 _MODULUS = 2**16
-_MOST_RUNS = 100_000
+_MOST_RUNS = 10_000
 
 
 @dataclass
@@ -79,11 +79,11 @@ def join(found: Iterable[Run], tool: str, stream: str | None) -> Trace:
         check_length(length)
     packets = np.concatenate(parts)
     failed = ~np.concatenate([np.array(run.replied, dtype=bool) for run in runs])
-    delay_s = np.concatenate([run.rtt_ms for run in runs]) / 1000
+    delay_s: Floats = np.concatenate([run.rtt_ms for run in runs]) / 1000
     timing = Timing(delay_s, round_trip=True)
     stamps = [stamp for run in runs for stamp in run.stamps]
     if any(stamps):
-        timing.sent_s = _seconds(stamps) - delay_s
+        timing.sent_s = np.subtract(_seconds(stamps), delay_s)
     elif len(runs) == 1 and runs[0].duration_s > 0 and length > 1:
         period_s = runs[0].duration_s / (length - 1)
         timing.sent_s = packets * period_s
