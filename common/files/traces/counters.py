@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -27,13 +28,17 @@ class Count:
     modulus: int = 0
     stride: int = 1
 
+    @cached_property
+    def copies(self) -> Integers:
+        return np.bincount(self.packets)
+
     @property
     def gapless(self) -> bool:
-        return bool(np.bincount(self.packets).all())
+        return bool(self.copies.all())
 
     @property
     def repeats(self) -> int:
-        return len(self.packets) - int(np.count_nonzero(np.bincount(self.packets)))
+        return len(self.packets) - int(np.count_nonzero(self.copies))
 
     def describe(self) -> str:
         wrapped = f", wrapping at {self.modulus}" * bool(self.modulus)
@@ -132,20 +137,20 @@ def _check_order(found: Count, numbers: Integers, credit: Credit) -> None:
 def _check_steps(found: Count, credit: Credit, shared: bool) -> None:
     """However many packets are lost, the step of one is about the most common."""
     rows, repeats = len(found.packets), found.repeats
-    steps = np.diff(np.flatnonzero(np.bincount(found.packets)))
+    steps = np.diff(np.flatnonzero(found.copies))
     if not len(steps):
         return
     ones = int(np.count_nonzero(steps == 1))
     allowed = rows // 3 if credit == Credit.NAMED else min(rows // 8, ones // 4)
-    copies = np.unique(np.bincount(found.packets))
-    shared = shared or (credit == Credit.NAMED and copies[copies > 0].tolist() in ([2], [3]))
+    if repeats and credit == Credit.NAMED:  # every packet may be logged twice or three times
+        shared = shared or (rows == found.copies.max() * (rows - repeats) and repeats < 0.7 * rows)
     if repeats > allowed + 2 * (credit > Credit.NONE) and not shared:
         raise InputError(
             f"{repeats} of its {rows} numbers are repeats, as in time stamps, in a Mahimahi "
             f"schedule (which holds no losses) or from several senders. {_INSIST}"
         )
     expected = len(steps) / np.minimum(steps, 1000).mean()  # were the losses independent
-    commonest = np.unique(steps, return_counts=True)[1].max()
+    commonest = np.bincount(steps).max()
     unproven = not ones and (credit < Credit.NAMED or len(steps) >= 8)
     if unproven or ones < expected / 4 - 1 or commonest > 2 * ones + 4:
         raise InputError(f"only {ones} of its {len(steps)} steps are by one. {_INSIST}")

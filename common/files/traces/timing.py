@@ -78,11 +78,11 @@ def epoch_unit_s(column: Column) -> float | None:
     """If the numbers are dates between 2001 and 2039, their unit."""
     if not column.filled.any() or column.named(names.SEQUENCE):
         return None
-    values = column.numbers[column.numbers > 0]
-    if not len(values):
+    values = column.numbers[:: len(column.numbers) // 1000 + 1]
+    if not len(values := values[values > 0]):
         return None
     # A simulator's microseconds pass through this range too, but do not stay in so little of it.
-    early, late = np.quantile(values[:: len(values) // 1000 + 1], [0.1, 0.9])
+    early, late = np.quantile(values, [0.1, 0.9])
     units = (1.0, 1e-3, 1e-6, 1e-9) if late < 1.1 * early else ()
     return next((unit for unit in units if 1e9 <= early * unit < 2.2e9), None)
 

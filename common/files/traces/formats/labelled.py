@@ -23,9 +23,11 @@ _LABEL = re.compile(
     re.IGNORECASE,
 )
 _PAIR = re.compile(r"[^\W\d]=-?\d")
+# A number, or an address in hexadecimal. One class of first characters makes the search quick.
 _VALUE = re.compile(
-    r"(?=[-\da-fA-F])(-?\d[\w.+-]*(?::+[\da-f][\w.+-]*)*"
-    r"|\b[a-fA-F](?:[\da-fA-F]{1,3}(?::[\da-fA-F]{0,4}){2,7}|[a-fA-F]{0,8}\d[\da-fA-F]{2,}\b))"
+    r"([-0-9a-fA-F](?:(?:(?<=[0-9])|(?<=-)[0-9])[\w.+-]*+(?::+[\da-f][\w.+-]*+)*+"
+    r"|(?<![\w].)(?<!-)"
+    r"(?:[\da-fA-F]{1,3}(?::[\da-fA-F]{0,4}){2,7}|[a-fA-F]{0,8}\d[\da-fA-F]{2,}\b)))"
 )
 _NAME_BEFORE = re.compile(
     r"""((?:(?:[Ss]eq\w*|[Pp]acket|[Ff]rame|[Mm]essage) )?[^\W\d]\w*)\.?["']?\s*[=:>]?\s*["'#]?$"""

@@ -83,10 +83,10 @@ def join(found: Iterable[Run], tool: str, stream: str | None) -> Trace:
     timing = Timing(delay_s, round_trip=True)
     stamps = [stamp for run in runs for stamp in run.stamps]
     if any(stamps):
-        timing.sent_s = np.subtract(_seconds(stamps), delay_s)
+        timing.sent_s = _seconds(stamps) - delay_s
     elif len(runs) == 1 and runs[0].duration_s > 0 and length > 1:
         period_s = runs[0].duration_s / (length - 1)
-        timing.sent_s = packets * period_s
+        timing.sent_s = packets.astype(np.float64) * period_s
         timing.notes.append(f"assumed to be sent evenly, {period_s:.3g} s apart by its summary")
     joined = f", {len(runs)} runs joined" * (len(runs) > 1)
     return assemble(packets, failed, f"read as {tool}{joined}", timing, length)
