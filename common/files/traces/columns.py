@@ -16,6 +16,7 @@ from common.errors import InputError
 from common.files.tables import NO_VALUE, parse_number
 from common.files.text import excerpt
 from common.files.traces import names
+from common.files.traces.clock import clock_readings
 from common.files.traces.pattern import check_length
 
 Cells = NDArray[Any]
@@ -27,6 +28,7 @@ TRUTHS = {"false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0, "n": 0.0, "y": 1.0}
 _MOST_CELLS = 2**26
 _PLAIN = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
 _GROUPED = re.compile(r"\d{1,3}([,' \u00a0\u202f]\d{3}){1,4}")
+_GROUPED_FRACTION = re.compile(r"(\d{1,3}(?:([,.' \u202f])\d{3}){1,4})(?!\2)[.,](\d+)")
 _WITH_UNIT = re.compile(r"<?([-\d.,]{1,20}) ?([a-zµμ]{1,4})")
 
 
@@ -48,11 +50,22 @@ def number_in(cell: str, decimal_comma: bool = False) -> float:
         return int(cell, 16)
     if _GROUPED.fullmatch(cell) and not (decimal_comma and cell.count(",") == 1):
         return int(re.sub(r"\D", "", cell))
+    if grouped := _GROUPED_FRACTION.fullmatch(cell):
+        return float(re.sub(r"\D", "", grouped[1]) + "." + grouped[3])
     scale = 1.0
     if (timed := _WITH_UNIT.fullmatch(cell)) and timed[2] in names.UNITS_S:
         cell, scale = timed[1], names.UNITS_S[timed[2]]
     number = parse_number(cell)
     return nan if number is None else number * scale
+
+
+def _numbers_in(cells: list[str], decimal_comma: bool) -> Floats:
+    try:
+        plain = [cell or "nan" for cell in cells] if "" in cells else cells
+        return np.fromiter(map(float, plain), float, len(cells))
+    except ValueError:
+        known = {cell: number_in(cell, decimal_comma) for cell in set(cells)}
+        return np.fromiter(map(known.__getitem__, cells), float, len(cells))
 
 
 def is_blank(cell: str) -> bool:
@@ -84,7 +97,7 @@ class Column:
     def sample(self) -> list[str]:
         """Some of the cells that hold anything, from all over the column."""
         filled = np.flatnonzero(self.cells != "")
-        return list(self.cells[filled[:: len(filled) // 300 + 1]].tolist())
+        return list(self.cells[filled[:: len(filled) // 100 + 1]].tolist())
 
     @cached_property
     def has_units(self) -> bool:
@@ -102,14 +115,13 @@ class Column:
         decimal_comma = self.named(names.DELAY, names.TIME)
         for start in range(0, len(numbers), BATCH_ROWS):
             cells = self.cells[start : start + BATCH_ROWS].tolist()
-            try:
-                values = [float(cell or "nan") for cell in cells]
-            except ValueError:
-                known = {cell: number_in(cell, decimal_comma) for cell in set(cells)}
-                values = [known[cell] for cell in cells]
-            numbers[start : start + BATCH_ROWS] = values
+            numbers[start : start + BATCH_ROWS] = _numbers_in(cells, decimal_comma)
         numbers[~(np.abs(numbers) < 1e30)] = nan
         return numbers
+
+    @cached_property
+    def clock(self) -> Floats:
+        return clock_readings(self.cells)
 
     @cached_property
     def filled(self) -> Mask:

@@ -254,6 +254,10 @@ WITH_ROUND_TRIPS = {
         lambda _, i, rtt: f"{epoch(i, rtt):.4f},{HOST},64,{i + 1},57,{rtt}",
         "timestamp,host,bytes,icmp_seq,ttl,rtt_ms",
     ),
+    "a spreadsheet's numbers": each_received(
+        lambda _, i, rtt: f"{epoch(i):_.2f};{i};{rtt}".replace(".", ",").replace("_", "."),
+        "time;seq;rtt_ms",
+    ),
     "blank round trips": each_sent(
         lambda _, i, lost, rtt: f"{stamp(i)},{'' if lost else rtt}", "time,rtt_ms"
     ),
@@ -274,7 +278,8 @@ LOSSES_ONLY = {
     "signal and number": each_received(lambda link, i, _: f"{link.any(20, 50)},{i + 300}"),
     "cooja": each_received(
         lambda link, i, _: (
-            f"{7_000_000 + i * 30_000_321}\tID:1\tApp: Recv from 0c:00 seqn {i} hops {link.any(1, 3)}"
+            f"{7_000_000 + i * 30_000_321}\tID:1\t"
+            f"App: Recv from 0c:00 seqn {i} hops {link.any(1, 3)}"
         )
     ),
     "cooja with both ends": each_sent(
