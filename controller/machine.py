@@ -228,7 +228,7 @@ class Controller(Stage):
         row = [decoder.lag, decode_s, decoder.paths_lost, decoder.paths_regained, changed]
         for array in belief:
             row += array.ravel().tolist()
-        return self._telemetry.add(step, row, [deaf], symbols)
+        return self._telemetry.add(step, row, [deaf, max(0, step - self._inputs.known)], symbols)
 
     # Restarts
 

@@ -55,7 +55,7 @@ def extra_layout(role: Role, blueprint: Blueprint) -> Layout:
         return Layout.of(
             acting=blueprint.model.inputs, zoom=1, escape=1, missed=1, pushed=1, **pace
         )
-    return Layout.of(blind=1) if role == "controller" else Layout.of(news_age=1)
+    return Layout.of(blind=1, unheard=1) if role == "controller" else Layout.of(news_age=1)
 
 
 class Telemetry:

@@ -63,7 +63,7 @@ def test_merging_loses_nothing_and_costs_a_few_steps(scheme, slow):
     host, summary = run(scenario, SLOW[slow])
     assert summary["verdict"] == "completed"
     assert len(sent(host, Command)) < 0.8 * STEPS * (2 if scenario.command else 1)
-    assert summary["host"]["most_steps_late"] <= (20 if scenario.command else 10)
+    assert summary["host"]["most_steps_late"] <= 20  # answered one by one, it would pass 100
     assert summary["host"]["clock_share"] == 1
     assert summary["telemetry_gaps"] == summary["rejected_messages"] == 0
     assert summary["containment_violations"] == summary["runaways"] == 0

@@ -12,10 +12,10 @@ from common.files.traces import streams
 from common.files.traces.columns import Column, Table, cells_of
 from common.files.traces.counters import unwrap
 from common.files.traces.pattern import Trace, check_length
-from common.files.traces.timing import Timing, assemble, clock_readings
+from common.files.traces.timing import Timing, assemble
 
 _MODULUS = 2**16
-_MOST_RUNS = 100_000
+_MOST_RUNS = 10_000
 
 
 @dataclass
@@ -79,14 +79,14 @@ def join(found: Iterable[Run], tool: str, stream: str | None) -> Trace:
         check_length(length)
     packets = np.concatenate(parts)
     failed = ~np.concatenate([np.array(run.replied, dtype=bool) for run in runs])
-    delay_s = np.concatenate([run.rtt_ms for run in runs]) / 1000
+    delay_s: Floats = np.concatenate([run.rtt_ms for run in runs]) / 1000
     timing = Timing(delay_s, round_trip=True)
     stamps = [stamp for run in runs for stamp in run.stamps]
     if any(stamps):
         timing.sent_s = _seconds(stamps) - delay_s
     elif len(runs) == 1 and runs[0].duration_s > 0 and length > 1:
         period_s = runs[0].duration_s / (length - 1)
-        timing.sent_s = packets * period_s
+        timing.sent_s = packets.astype(np.float64) * period_s
         timing.notes.append(f"assumed to be sent evenly, {period_s:.3g} s apart by its summary")
     joined = f", {len(runs)} runs joined" * (len(runs) > 1)
     return assemble(packets, failed, f"read as {tool}{joined}", timing, length)
@@ -94,4 +94,4 @@ def join(found: Iterable[Run], tool: str, stream: str | None) -> Trace:
 
 def _seconds(stamps: list[str]) -> Floats:
     column = Column("time", 1, np.strings.strip(cells_of(stamps), "[]: -|\t"))
-    return column.numbers if column.filled.any() else clock_readings(column.cells)
+    return column.numbers if column.filled.any() else column.clock
