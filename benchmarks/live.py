@@ -1,6 +1,6 @@
 """The live loop against a bare ring on the same Mosquitto, and its deadlines in real time.
 
-python -m benchmarks.live [--rounds 5] [--seconds 10]
+python -m benchmarks.live [ring] [deadlines] [--rounds 3] [--seconds 4]
 """
 
 import argparse
@@ -21,7 +21,7 @@ import treeloop
 from tests.support.brokers import Broker
 from tests.support.processes import Processes
 
-TURNS = 10_000
+TURNS = 3_000
 
 
 def ring_rate(broker):
@@ -93,29 +93,40 @@ def real_time(arguments, name, hertz, url, page=None):
     )
 
 
+def against_the_ring(broker, rounds):
+    """Each round has its own ring, since the machine's speed drifts."""
+    ratios = {"cart-stick": [], "cart-stick-best": []}
+    for _ in range(rounds):
+        ring = ring_rate(broker)
+        for name, found in ratios.items():
+            summary, _ = run(broker.url, name, "--set=clock.mode=lockstep", f"--steps={TURNS}")
+            found.append(summary["steps_per_second"] / ring)
+            print(f"ring {ring:.0f}/s, {name} {ring * found[-1]:.0f}/s: {found[-1]:.2f}", flush=True)
+    for name, found in ratios.items():
+        print(f"{name}: median ratio {statistics.median(found):.2f}")
+
+
+def deadlines(broker, arguments):
+    print("| case | missed: median round | worst round | machine stalled | latency, ms |")
+    for name in ("cart-stick", "three-state-best", "three-state-bsc"):
+        real_time(arguments, name, 200, broker.url)
+    with browser_page() as page:
+        real_time(arguments, "cart-stick", 200, broker.url, page)
+    real_time(arguments, "cart-stick", 500, broker.url)
+    real_time(arguments, "cart-stick", 200, None)
+
+
 def main():
     parser = argparse.ArgumentParser()
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=10)
+    parser.add_argument("parts", nargs="*", default=["ring", "deadlines"])
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--seconds", type=int, default=4)
     arguments = parser.parse_args()
     with Broker("mosquitto") as broker:
-        ratios = []
-        for _ in range(arguments.rounds):
-            ring = ring_rate(broker)
-            summary, _ = run(broker.url, "--set=clock.mode=lockstep", f"--steps={TURNS}")
-            ratios.append(summary["steps_per_second"] / ring)
-            print(f"ring {ring:.0f}/s, lockstep {ring * ratios[-1]:.0f}/s: {ratios[-1]:.2f}")
-        if ratios:
-            print(f"median ratio {statistics.median(ratios):.2f}")
-
-        if arguments.seconds:
-            print("| case | missed: median round | worst round | machine stalled | latency, ms |")
-            for name in ("cart-stick", "three-state-best", "three-state-bsc"):
-                real_time(arguments, name, 200, broker.url)
-            with browser_page() as page:
-                real_time(arguments, "cart-stick", 200, broker.url, page)
-            real_time(arguments, "cart-stick", 500, broker.url)
-            real_time(arguments, "cart-stick", 200, None)
+        if "ring" in arguments.parts:
+            against_the_ring(broker, arguments.rounds)
+        if "deadlines" in arguments.parts:
+            deadlines(broker, arguments)
 
 
 if __name__ == "__main__":

@@ -13,11 +13,12 @@ from collections import Counter
 
 import psutil
 
-from common import link, node, wire
+from common.process import link
+from common.protocol import node, wire
 from tests.support.brokers import Broker
 from tests.support.processes import ROLES, Processes
 
-STEPS = 10_000
+STEPS = 5_000
 
 
 def timed_node(role, arguments):
@@ -37,7 +38,7 @@ def timed_node(role, arguments):
         setattr(owner, name, timed)
 
     watch(wire, "decode", "unpacking and checking")
-    watch(node.Node, "receive", "the machine")
+    watch(node.Node, "receive_all", "the machine")
     watch(wire, "encode", "packing")
     watch(link.Link, "send", "paho and the socket, sending")
     sys.argv[1:] = arguments

@@ -4,7 +4,7 @@ from itertools import count
 from typing import Any
 
 import msgpack
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from common.errors import Rejected
 from common.files.text import excerpt
@@ -12,14 +12,16 @@ from common.limits import MAX_MESSAGE_BYTES
 from common.protocol.messages import MESSAGE_TYPES, Message
 
 VERSION = 1
-_BY_KIND = {message_type.kind: message_type for message_type in MESSAGE_TYPES}
+_VALIDATORS = {each.kind: TypeAdapter(each).validator.validate_python for each in MESSAGE_TYPES}
 _OPTIONS = {"use_list": False, "max_map_len": 256, "max_ext_len": 0}
+# A record's attributes are its fields. `model_dump` and a new packer would cost more than packing.
+_PACKER = msgpack.Packer(default=vars)
 _HARMLESS_BYTES = 1024  # these can claim 3 MiB at the most
 _MOST_CONTAINERS = MAX_MESSAGE_BYTES // 8  # an entry of a checkpoint takes at least 8 bytes
 
 
 def encode(message: Message) -> bytes:
-    payload: bytes = msgpack.packb({"v": VERSION, "type": message.kind, **message.model_dump()})
+    payload: bytes = _PACKER.pack({"v": VERSION, "type": message.kind, **vars(message)})
     return payload
 
 
@@ -58,10 +60,10 @@ def decode(topic: str, payload: bytes) -> Message:
     if type(version) is not int or version != VERSION:
         found = version if isinstance(version, int) else "none"
         raise Rejected(f"protocol version {found}, where this node speaks {VERSION}")
-    if not isinstance(kind, str) or kind not in _BY_KIND:
+    if not isinstance(kind, str) or kind not in _VALIDATORS:
         raise Rejected("unknown type")
     try:
-        message = _BY_KIND[kind].model_validate(fields)
+        message: Message = _VALIDATORS[kind](fields)
     except ValidationError as error:
         first = error.errors(include_input=False, include_url=False)[0]
         raise Rejected(f"{kind} field {excerpt(first['loc'])}: {first['msg']}") from None
