@@ -10,7 +10,7 @@ run: .venv/has-run
 	$(BIN)/treeloop run $(SCENARIO) $(ARGS)
 
 test: .venv/has-dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(if $(ALL),,-m 'not slow') $(ARGS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -1,3 +1,7 @@
+import json
+import re
+from pathlib import Path
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
@@ -46,3 +50,37 @@ def test_scales_rise_with_the_level_and_stay_near_its_power_of_two():
     assert scales.tolist() == [scale_of(level) for level in range(2000)]
     assert (np.diff(scales) > 0).all()
     assert np.abs(np.log2(scales) - levels / 64).max() < 0.09
+
+
+def test_the_protocols_vectors_follow_from_its_text_and_from_the_product():
+    page = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text(encoding="utf-8")
+    vectors = json.loads(re.findall(r"```json\n(.*?)```", page, re.S)[1])
+    quantizer, moduli, z = Zoom((3, 2), (0.5, 2.0), 192, 20, (64,)), np.array([7, 4]), 0
+
+    def hashed(h):
+        for _ in range(2):
+            h = h * 0x9E3779B1 % 2**32
+            h ^= h >> 15
+        return h * 0x9E3779B1 % 2**32
+
+    assert [[hashed(16 * t + i + 1) for i in (0, 1)] for t in (0, 1)] == vectors[
+        "h at steps 0 and 1"
+    ]
+    for t, step in enumerate(vectors["steps"]):
+        z = max(0, z - 20)
+        level = z + 64 * (t == 0)
+        w = np.array([0.5, 2]) * 2 ** (level // 64) * (1 + level % 64 / 64)
+        d = np.array([hashed(16 * t + i + 1) for i in (0, 1)]) / 2**32
+        j = np.floor(step["y"] / w + d)
+        escapes = (np.abs(j + 0.5 - (step["predicted"] / w + d)) > moduli / 2 - 1 / 64).any()
+        symbol = 7 if escapes else (j % moduli) @ [1, 8]
+        assert (z, symbol) == (step["z"], step["symbol"])
+        assert quantizer.quantize(step["y"], step["predicted"], t, z) == symbol
+        placed = quantizer.place(step["symbol"], step["predicted"], t, z)
+        if escapes:
+            assert placed is step["centres"] is None
+            z += 212
+        else:
+            np.testing.assert_allclose(
+                [placed, (j + 0.5 - d) * w], [step["centres"]] * 2, atol=1e-6
+            )
