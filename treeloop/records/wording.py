@@ -116,7 +116,7 @@ def cautions(summary: Summary) -> list[str]:
         "containment_violations": "The state was outside the filter's set in {:,} steps. Where "
         "bits flip, that goes with each decision that is wrong for a while.",
         "overruns": "In {:,} of the runs a measurement left the modulo quantizer's range, so that "
-        'its bin was misplaced. The link is not to blame; quantizer.kind = "zooming" recovers.',
+        'its bin was misplaced. From that, quantizer.kind = "zooming" recovers.',
         "memory_cap_reached": "The encoder reached feedback.max_memory and dropped steps that "
         "were never acknowledged.",
         "telemetry_gaps": "Telemetry is missing for {:,} steps (see the gap column); the figures "
