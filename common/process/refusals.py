@@ -17,7 +17,7 @@ _REASONS = {
     134: "the user name or password is wrong",
     135: "not authorized: the user name or password is wrong or missing",
 }
-_STRICT_ONLY = range(80, 95)  # OpenSSL's X509_V_ERR codes for the formal rules of RFC 5280
+_FORMAL_FAULTS = range(78, 94)  # OpenSSL's X509_V_ERR codes for the formal rules of RFC 5280
 _CONNECT = b"\x10\x14\x00\x04MQTT\x04\x02\x00\x05\x00\x08treeloop"
 _CONNACK_OTHER_VERSION = b"\x20\x02\x00\x01"
 
@@ -58,7 +58,8 @@ def _knock_again(access: BrokerAccess, ask_version: bool) -> str | None:
                 if stack.enter_context(line.makefile("rb")).read(4) == _CONNACK_OTHER_VERSION:
                     return _REASONS[_OTHER_VERSION]
     except ssl.SSLCertVerificationError as error:
-        return _distrust(error)
+        strict = access.tls is not None and ssl.VERIFY_X509_STRICT in access.tls.verify_flags
+        return _distrust(error, strict)
     except ssl.SSLError as error:
         if "ALERT" in (error.reason or ""):
             return (
@@ -70,12 +71,12 @@ def _knock_again(access: BrokerAccess, ask_version: bool) -> str | None:
     return None
 
 
-def _distrust(error: ssl.SSLCertVerificationError) -> str:
-    if error.verify_code not in _STRICT_ONLY:
+def _distrust(error: ssl.SSLCertVerificationError, strict: bool) -> str:
+    if not (strict and error.verify_code in _FORMAL_FAULTS):
         return f"its certificate is not trusted ({error.verify_message}). See TREELOOP_MQTT_CA_FILE"
     return (
-        f"its certificate or its authority's fails the strict check that Python makes from 3.13 on "
-        f"({error.verify_message}). Issue it again; an authority needs `openssl req -addext "
-        "keyUsage=critical,keyCertSign,cRLSign`. Or set TREELOOP_MQTT_STRICT=0, which still "
-        "verifies the signatures, the dates and the host name"
+        "its certificate or its authority's fails the strict check that Python makes from 3.13 on "
+        f"({error.verify_message}). Issue it again; an authority needs a critical CA:TRUE, and "
+        "`openssl req -addext keyUsage=critical,keyCertSign,cRLSign`. Or set "
+        "TREELOOP_MQTT_STRICT=0, which still verifies the signatures, the dates and the host name"
     )

@@ -76,6 +76,7 @@ async def test_under_the_acl_the_loop_runs_and_the_controller_sees_nothing_of_th
     assert not any(SECRET in text for text in written)
 
 
+@pytest.mark.slow
 def test_a_wrong_password_is_named_and_not_tried_for_ever(start, with_passwords):
     login = {"TREELOOP_MQTT_USERNAME": "channel", "TREELOOP_MQTT_PASSWORD": "guess"}
     node = start.node("channel", "--broker", with_passwords.url, "--wait=0", env=login)
@@ -111,6 +112,7 @@ def test_the_loop_runs_over_tls_with_client_certificates(start, with_certificate
     assert json.loads(run.out)["steps"] == 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("authority", "client", "cause"),
     [
@@ -173,3 +175,36 @@ async def test_an_authority_without_key_usage_is_named_and_both_remedies_work(
             await connects(url.replace("127.0.0.1", "localhost"), CA_FILE="ca.crt", STRICT="0")
         with pytest.raises(InputError, match="0 or 1"):
             await connects(url, STRICT="no")
+
+
+@pytest.mark.parametrize(
+    ("key", "extensions", "strict_is_to_blame"),
+    [
+        pytest.param("named_curve", "", True, id="version 1, as older recipes make it"),
+        pytest.param("named_curve", "basicConstraints=CA:TRUE", True, id="CA:TRUE is not critical"),
+        pytest.param("named_curve", "basicConstraints=CA:FALSE", False, id="no authority at all"),
+        pytest.param("explicit", "basicConstraints=critical,CA:TRUE", False, id="an unnamed curve"),
+    ],
+)
+async def test_lenience_is_not_offered_to_one_who_has_it_and_accepts_formal_faults_alone(
+    has_mosquitto, need, tmp_path, key, extensions, strict_is_to_blame
+):
+    """The server's certificate is as in Mosquitto's manual: a common name, and nothing else."""
+    need("mosquitto", shutil.which("openssl"), "openssl is not installed")
+    for name, encoding in (("ca", key), ("localhost", "named_curve")):
+        openssl(f"ecparam -genkey -name prime256v1 -param_enc {encoding} -out {name}.key")
+        openssl(f"req -new -key {name}.key -subj /CN={name} -out {name}.csr")
+    Path("extensions").write_text(extensions)
+    extended = "-extfile extensions" if extensions else ""
+    openssl(f"x509 -req -in ca.csr -signkey ca.key {extended} -out ca.crt")
+    openssl("x509 -req -in localhost.csr -CA ca.crt -CAkey ca.key -CAcreateserial -out server.crt")
+    files = f"certfile {tmp_path}/server.crt\nkeyfile {tmp_path}/localhost.key"
+    with Broker("mosquitto", f"{files}\nallow_anonymous true") as broker:
+        url = f"mqtts://localhost:{broker.port}"
+        if strict_is_to_blame:
+            with pytest.raises(RunError, match="strict check"):
+                await connects(url, CA_FILE="ca.crt", STRICT="1")
+            assert await connects(url, CA_FILE="ca.crt", STRICT="0")
+        else:
+            with pytest.raises(RunError, match="not trusted"):
+                await connects(url, CA_FILE="ca.crt", STRICT="0")
