@@ -1,5 +1,6 @@
 """What we declare, against what the installed packages declare and hold."""
 
+import hashlib
 import re
 import tomllib
 from importlib.metadata import requires
@@ -34,10 +35,12 @@ def test_ipython_is_not_installed_with_us():
     assert "ipython" not in names
 
 
-def test_our_lower_bound_for_typer_can_stand_beside_amqtt():
-    (ours,) = (r for r in needed(PROJECT["dependencies"]) if r.name == "typer")
-    (lowest,) = (bound.version for bound in ours.specifier)
-    assert all(lowest in r.specifier for r in needed(requires("amqtt")) if r.name == "typer")
+def test_our_lower_bounds_can_stand_beside_amqtt():
+    ours = needed(PROJECT["dependencies"] + PROJECT["optional-dependencies"]["test"])
+    lowest = {r.name: b.version for r in ours for b in r.specifier if b.operator == ">="}
+    shared = {r.name: r.specifier for r in needed(requires("amqtt")) if r.name in lowest}
+    assert "typer" in shared
+    assert [name for name, allowed in shared.items() if lowest[name] not in allowed] == []
 
 
 @pytest.mark.parametrize(
@@ -49,6 +52,19 @@ def test_numba_is_held_back_on_intel_macs_alone(system, processor, newer):
     bounds = [r.specifier for r in wanted if r.name == "numba"]
     assert all("0.62.1" in bound for bound in bounds)
     assert all("0.63.0" in bound for bound in bounds) == newer
+
+
+@pytest.mark.parametrize(
+    ("name", "sha256"),
+    [
+        ("uPlot.iife.js", "2d27e8ad3d228164525ce213f9dc716f39b4e3aee0cc773fb3491c96cf4921a2"),
+        ("uPlot.min.css", "df630c6a8d6f8eeaff264b50f73ce5b114f646ffd9a0bb74f049b0a00135fa04"),
+    ],
+)
+def test_the_chart_library_is_uplot_1_6_31_as_released(name, sha256):
+    """It comes through a third party's package, and runs in the browser of every reader."""
+    below_the_licence = asset(name).partition("*/\n")[2]
+    assert hashlib.sha256(below_the_licence.encode()).hexdigest() == sha256
 
 
 def test_the_chart_library_goes_nowhere_without_its_whole_licence(cli):
