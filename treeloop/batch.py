@@ -4,18 +4,16 @@ A chunk's result depends on the scenario and its run numbers alone, never on who
 """
 
 import os
-import pkgutil
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
 from common.errors import InputError, RunError
 from common.planning.blueprint import Blueprint, resolve
 from common.scenario.schema import Scenario
+from treeloop.cluster import map_on_cluster
 from treeloop.engine import score_run
 from treeloop.records.scores import FIGURES, Scores, add_counts
 
@@ -23,7 +21,6 @@ MAX_RUNS = 10**7
 Progress = Callable[[int, int], object]
 _ENGINE_CHUNK_STEPS = 5_000
 _KERNEL_CHUNK_STEPS = 250_000
-_SCHEDULER_WAIT_S = 10
 
 
 @dataclass(frozen=True)
@@ -74,7 +71,7 @@ def score_chunks(
     if workers is not None and not 0 < workers <= 1024:
         raise InputError("--workers: must be from 1 to 1024")
     if scheduler:
-        yield from _on_cluster(chunks, scheduler)
+        yield from map_on_cluster(score_chunk, chunks, scheduler)
     elif workers == 1 or len(chunks) <= 1:
         yield from enumerate(map(score_chunk, chunks))
     else:
@@ -95,53 +92,6 @@ def _on_cores(chunks: Sequence[Chunk], workers: int | None) -> Iterator[tuple[in
         raise RunError("a worker process died, perhaps for lack of memory") from None
     finally:
         os.environ["PYTHONSAFEPATH"] = before
-
-
-def _on_cluster(chunks: Sequence[Chunk], address: str) -> Iterator[tuple[int, Scores]]:
-    try:
-        from distributed import Client, KilledWorker, as_completed
-    except ImportError:
-        raise InputError("--scheduler: needs Dask. Install treeloop[dask]") from None
-    try:
-        client = Client(address, timeout=_SCHEDULER_WAIT_S, set_as_default=False)
-    except ValueError as error:
-        raise InputError(f"--scheduler: write tcp://HOST:PORT ({error})") from None
-    except OSError:
-        raise RunError(
-            f"no Dask scheduler answered at {address} in {_SCHEDULER_WAIT_S} s"
-        ) from None
-    with client:
-        try:
-            _check_installed(client, address)
-            futures = client.map(_numbered, range(len(chunks)), chunks, pure=False)
-            for future in as_completed(futures, loop=client.loop):
-                yield future.result()
-                future.release()
-        except (KilledWorker, ImportError) as error:
-            raise RunError(
-                f"a Dask worker of {address} failed ({type(error).__name__}). It may lack "
-                "treeloop, or memory; see its log"
-            ) from None
-        except (CancelledError, OSError):
-            raise RunError(f"lost the Dask scheduler at {address}") from None
-
-
-def _check_installed(client: Any, address: str) -> None:
-    """The scheduler unpickles the tasks, so it needs treeloop just as the workers do."""
-    ask = (pkgutil.resolve_name, "treeloop:__version__")  # runs where treeloop is missing
-    ours = pkgutil.resolve_name(ask[1])
-    found = {f"worker {at}": has for at, has in client.run(*ask, on_error="return").items()}
-    try:
-        found[f"scheduler {address}"] = client.run_on_scheduler(*ask)
-    except (ImportError, AttributeError) as error:
-        found[f"scheduler {address}"] = error
-    for place, has in found.items():
-        if has != ours:
-            fault = f"has treeloop {has}" if isinstance(has, str) else "cannot import treeloop"
-            raise RunError(
-                f"the Dask {place} {fault}. Install treeloop {ours} for the scheduler and for "
-                "each worker"
-            )
 
 
 class Tallies:

@@ -7,7 +7,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import treeloop
-from treeloop import batch
+from common.errors import RunError
+from treeloop import batch, cluster
 from treeloop.runtime.broker import free_port
 
 
@@ -22,8 +23,8 @@ def test_a_sweep_on_a_dask_cluster_equals_one_at_home(monkeypatch):
         "steps": 50,
     }
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, cluster.get_client() as client:
-        remote = treeloop.sweep("three-state", **study, scheduler=cluster.scheduler_address)
+    with LocalCluster(n_workers=2, **options) as local, local.get_client() as client:
+        remote = treeloop.sweep("three-state", **study, scheduler=local.scheduler_address)
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert len(done) == 2
     assert min(done.values()) > 0
@@ -37,7 +38,7 @@ def dask():
     """Starts Dask's own commands, in a Python where `treeloop` is what the test says."""
     started, port = [], free_port()
 
-    def start(role, treeloop_is):
+    def start(role, treeloop_is="__import__('treeloop')"):
         arguments = {
             "scheduler": [f"--port={port}"],
             "worker": [f"tcp://127.0.0.1:{port}", "--no-nanny"],
@@ -48,7 +49,9 @@ def dask():
         )
         local = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
         started.append(subprocess.Popen([sys.executable, "-c", code, *arguments, *local]))
-        return f"tcp://127.0.0.1:{port}"
+        if role == "scheduler":
+            Client(f"tcp://127.0.0.1:{port}", timeout=60, set_as_default=False).close()
+        return f"tcp://127.0.0.1:{port}", started[-1]
 
     yield start
     for process in started:
@@ -56,17 +59,43 @@ def dask():
         process.wait()
 
 
-@pytest.mark.slow
-def test_a_scheduler_without_treeloop_and_a_worker_with_another_are_named(dask, cli):
-    address = dask("scheduler", "None")
-    sweep = ("sweep", "scalar", "--vary=channel.p=0.1,0.2", "--codes=2", f"--scheduler={address}")
-    with Client(address, timeout=60, set_as_default=False) as client:
-        code, _, err = cli(*sweep, "--out=first")
-        assert (code, "Traceback" in err) == (1, False)
-        assert f"scheduler {address} cannot import treeloop" in err
+SWEEP = ("sweep", "scalar", "--vary=channel.p=0.1,0.2", "--codes=2")
 
-        dask("worker", "types.SimpleNamespace(__version__='0.0.1')")
-        client.wait_for_workers(1, timeout=60)
-        code, _, err = cli(*sweep, "--out=second")
-    assert code == 1
-    assert re.search(r"worker \S+ has treeloop 0\.0\.1", err)
+
+@pytest.mark.slow
+def test_a_scheduler_without_treeloop_is_named(dask, cli):
+    address, _ = dask("scheduler", "None")
+    code, _, err = cli(*SWEEP, f"--scheduler={address}")
+    assert (code, "Traceback" in err) == (1, False)
+    assert f"scheduler {address} cannot import treeloop" in err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("worker_has", "cause"),
+    [
+        ("None", r"worker \S+ cannot import treeloop"),
+        ("types.SimpleNamespace(__version__='0.0.1')", r"worker \S+ has treeloop 0\.0\.1"),
+        (None, "lost the Dask scheduler"),
+    ],
+)
+def test_an_unfit_worker_and_a_lost_scheduler_are_named(dask, start, worker_has, cause):
+    address, scheduler = dask("scheduler")
+    sweep = start("treeloop", *SWEEP, f"--scheduler={address}")
+    sweep.printed("waiting for a Dask worker")
+    if worker_has:
+        dask("worker", worker_has)
+    else:
+        scheduler.kill()
+    assert sweep.wait(60) == 1
+    assert re.search(cause, sweep.err)
+    assert "Traceback" not in sweep.err
+
+
+@pytest.mark.slow
+def test_a_worker_that_joins_after_the_check_does_no_work_with_another_version(dask, monkeypatch):
+    address, _ = dask("scheduler")
+    monkeypatch.setattr(cluster, "_check_installed", lambda *_: None)
+    dask("worker", "t = __import__('treeloop'); t.__version__ = '0.0.1'")
+    with pytest.raises(RunError, match=r"joined late has treeloop 0\.0\.1"):
+        list(cluster.map_on_cluster(abs, [-1], address))
