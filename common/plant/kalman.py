@@ -5,10 +5,11 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import schur, solve_discrete_are
 
 from common.arrays import Floats, spectral_radius
 from common.plant.model import LinearModel
+from common.plant.modes import balance
 
 _MOST_DOUBLINGS = 32
 
@@ -95,10 +96,17 @@ def _by_schur(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats:
 
 
 def lyapunov_sum(A: Floats, Q: Floats) -> Floats:
-    """Σ Aᵗ Q Aᵗᵀ over t ≥ 0, for a stable A. Doubling keeps it positive, however slow A is."""
+    """Σ Aᵗ Q Aᵗᵀ over t ≥ 0, for a stable A. Doubling keeps it positive, however slow A is.
+
+    Squaring a matrix that is far from normal moves its eigenvalues, unless it is triangular.
+    """
+    balanced, scale = balance(A)
+    T, U = schur(balanced)
+    total = U.T @ (Q / np.outer(scale, scale)) @ U
     for _ in range(_MOST_DOUBLINGS):
-        added = A @ Q @ A.T
-        A, Q = A @ A, Q + added
-        if not (np.abs(added.diagonal()) > 1e-13 * Q.diagonal()).any():
+        added = T @ total @ T.T
+        T, total = T @ T, total + added
+        if not (np.abs(added.diagonal()) > 1e-13 * np.abs(total.diagonal())).any():
             break
-    return Q
+    back: Floats = U @ total @ U.T * np.outer(scale, scale)
+    return back
