@@ -7,6 +7,7 @@ import math
 import random
 import socket
 import ssl
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -15,6 +16,7 @@ import paho.mqtt.client as paho
 
 from common.errors import RunError
 from common.process.broker_access import BrokerAccess
+from common.process.publishing import publish_directly
 from common.process.refusals import lasting_refusal, unavailable
 
 BROKER_WAIT_S = 20.0
@@ -24,6 +26,7 @@ _PATIENT_S = 2.0  # a broker that starts with us is not worth a word
 _BACKLOG_MESSAGES = 1024
 _READ_AT_ONCE_MESSAGES = 256
 _FLUSH_S = 0.002
+_DIRECT_S = 0.5  # then a message goes through paho, which would otherwise take us for idle
 _LONGEST_ATTEMPT_S = 20.0  # one that seems longer had the machine asleep in it
 
 # paho and aiomqtt log every failed attempt; the link reports them once, in its own words.
@@ -53,6 +56,8 @@ class Link:
         """
         self.connected = False
         self.keepalive_s = _KEEPALIVE_S
+        self.read_at_once = _READ_AT_ONCE_MESSAGES
+        self._direct_until_s = 0.0
         self._access = access
         self._identifier = identifier
         self._subscriptions = subscriptions
@@ -68,7 +73,12 @@ class Link:
         """Never waits. Without a connection, or behind a full backlog, messages are lost."""
         if self._paho is None or self._backlog >= _BACKLOG_MESSAGES:
             return
-        self._paho.publish(topic, payload)
+        now_s = time.monotonic()
+        if now_s < self._direct_until_s and not self._paho.want_write():
+            publish_directly(self._paho, topic, payload)
+        else:
+            self._paho.publish(topic, payload)
+            self._direct_until_s = now_s + _DIRECT_S * (self._access.tls is None)
         if self._paho.want_write():
             if not self._backlog:
                 self._loop.call_later(_FLUSH_S, self._flush, self._paho)
@@ -168,7 +178,7 @@ class Link:
         inbox, had = self._inbox, -1
         try:
             while client.socket() and (
-                had < len(inbox) < _READ_AT_ONCE_MESSAGES
+                had < len(inbox) < self.read_at_once
                 # `select` does not see what TLS has already decrypted.
                 or (isinstance(stream, ssl.SSLSocket) and stream.pending())
             ):

@@ -82,6 +82,8 @@ class Shell:
             (self._prefix + will.topic, self._farewell),
             self._on_drained,
         )
+        if node.blueprint.lockstep:
+            self.link.read_at_once = 1  # no frame can be waiting, and looking for one takes time
 
     async def serve(self) -> None:
         """Until the node finishes or `stop` is called. Raises the node's failure, if any."""
