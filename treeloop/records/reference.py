@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
-from itertools import islice
+from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +60,10 @@ class Script:
     def target(self, step: int) -> Target:
         return self._targets[bisect.bisect(self._steps, step) - 1]
 
+    def each_target(self, steps: range) -> Iterable[Target]:
+        steady = bisect.bisect(self._steps, steps[0]) == bisect.bisect(self._steps, steps[-1])
+        return repeat(self.target(steps[0])) if steady else map(self.target, steps)
+
     def targets(self, steps: Floats) -> Target:
         """With a row for each of these steps, or one for all."""
         if len(self._steps) == 1:
@@ -102,38 +106,44 @@ class IdealLoop:
         return Path(*(np.vstack(parts) for parts in zip(*blocks, strict=True)))
 
     def _advance(self, ages: list[int]) -> Path:
-        model, gains, plant, script = (
-            self._model,
-            perfect_gains(self._model),
-            self._plant,
-            self._script,
-        )
-        A, B, C, delayed = model.A, model.B, model.C, self._delayed
+        model, plant, law, pushes = self._model, self._plant, self._law, self._script.pushes
+        A, B, C, delayed = model.A.dot, model.B.dot, model.C.dot, self._delayed
+        steps, gains = range(self.step, self.step + len(ages)), perfect_gains(model)
         noises = disturbances.noise(model, self._uniforms, self._seed, self.step, len(ages))
+        given = zip(
+            steps,
+            chain(gains[self.step : steps.stop], repeat(gains[-1])),
+            self._script.each_target(steps),
+            *noises,
+            ages,
+            strict=False,
+        )
         x, predicted, states, inputs = self._x, self._predicted, [], []
-        for step, (w, v, age) in enumerate(zip(*noises, ages, strict=True), self.step):
-            if step in script.pushes:
-                x = x + script.pushes[step]
+        for step, gain, target, w, v, age in given:
+            if step in pushes:
+                x = x + pushes[step]
             if plant:
                 plant.x = x
-            innovation = plant.measure() - C.dot(predicted) if plant else C.dot(x - predicted) + v
-            correction = gains[min(step, len(gains) - 1)].dot(innovation)
-            estimate = predicted + correction
-            known = self._as_heard(estimate, correction, age)
-            u = self._law.control(self._law.across(known, delayed), script.target(step), step)
+            correction = gain.dot(plant.measure() - C(predicted) if plant else C(x - predicted) + v)
+            known = estimate = predicted + correction
+            self._corrections.append(correction)
+            if age or self._age:
+                known = self._as_heard(estimate, age)
+            acting = u = law.control(law.across(known, delayed) if delayed else known, target, step)
             states.append(x)
             inputs.append(u)
-            delayed.append(u)
-            push = B.dot(acting := delayed.popleft())
+            if delayed:
+                delayed.append(u)
+                acting = delayed.popleft()
             if plant:
                 plant.advance(acting)
-            x, predicted = plant.x if plant else A.dot(x) + push + w, A.dot(estimate) + push
-        self._x, self._predicted, self.step = x, predicted, self.step + len(ages)
+            push = B(acting)
+            x, predicted = plant.x if plant else A(x) + push + w, A(estimate) + push
+        self._x, self._predicted, self.step = x, predicted, steps.stop
         return Path(np.array(states), np.array(inputs))
 
-    def _as_heard(self, estimate: Floats, correction: Floats, age: int) -> Floats:
+    def _as_heard(self, estimate: Floats, age: int) -> Floats:
         """The estimate without the corrections of the last `age` steps."""
-        self._corrections.append(correction)
         following, self._age = 1 < age == self._age + 1, age
         if not age:
             return estimate
