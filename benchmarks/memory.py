@@ -1,11 +1,11 @@
 """Time and peak memory of long simulations, and of the paper's full experiment.
 
-python -m benchmarks.memory [flat] [aided] [experiment]
+python -m benchmarks.memory [flat] [aided] [experiment] [--steps 200000]
 """
 
+import argparse
 import contextlib
 import json
-import sys
 import tempfile
 import time
 
@@ -31,9 +31,9 @@ def measure(*arguments):
         return json.loads(process.out), time.perf_counter() - started_s, peak / 1e6
 
 
-def long_against_short(name, *arguments):
+def long_against_short(name, steps, *arguments):
     (short, _, short_mb), (long, _, long_mb) = (
-        measure("simulate", *arguments, f"--steps={n}") for n in (10**5, 10**6)
+        measure("simulate", *arguments, f"--steps={n}") for n in (steps // 10, steps)
     )
     print(
         f"| {name} | {long['verdict']} at {long['steps']:,} | cost ratio {long['cost_ratio']} | "
@@ -44,14 +44,19 @@ def long_against_short(name, *arguments):
     )
 
 
-def main(parts):
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("parts", nargs="*", default=["flat"])
+    parser.add_argument("--steps", type=int, default=200_000, help="a quarter of it for `aided`")
+    arguments = parser.parse_args()
+    parts, steps = arguments.parts, arguments.steps
     if "flat" in parts:
-        long_against_short("three-state", "three-state")
+        long_against_short("three-state", steps, "three-state")
+        long_against_short("cart-stick-best", steps, "cart-stick-best")
     if "aided" in parts:
-        long_against_short("BEC(0.45), source-aided", *AIDED, "--set=channel.p=0.45")
-        long_against_short(
-            "BSC(0.05), source-aided", *AIDED, "--set=channel.kind=bsc", "--set=channel.p=0.05"
-        )
+        flips = "--set=channel.kind=bsc", "--set=channel.p=0.05"
+        long_against_short("BEC(0.45), source-aided", steps // 4, *AIDED, "--set=channel.p=0.45")
+        long_against_short("BSC(0.05), source-aided", steps // 4, *AIDED, *flips)
     if "experiment" in parts:
         for codes in (100, 1000):
             study = ["--vary=code.k=3,4,5,6,7", f"--codes={codes}", "--runs=100", "--steps=100"]
@@ -65,4 +70,4 @@ def main(parts):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["flat", "aided", "experiment"])
+    main()

@@ -1,16 +1,19 @@
-"""Each process's memory over a long lockstep run, against its level after warm-up.
+"""A long lockstep run against its first tenth: each process's memory, and the time of a step.
 
-python -m benchmarks.soak mosquitto 1000000
-python -m benchmarks.soak amqtt 100000
+python -m benchmarks.soak mosquitto 60000
+python -m benchmarks.soak amqtt 30000
 """
 
 import json
 import sys
 import tempfile
 import time
+from pathlib import Path
 
+import numpy as np
 import psutil
 
+import treeloop
 from tests.support.brokers import Broker
 from tests.support.processes import ROLES, Processes
 
@@ -35,15 +38,18 @@ def main(kind, steps):
         }
         samples = []
         while True:
-            time.sleep(1)
+            time.sleep(0.5)
             sample = [process.memory_info().rss / 1e6 for process in watched.values()]
             if any(process.poll() is not None for process in processes.values()):
                 break
-            samples.append(sample)
+            if Path(folder, "run", "steps.csv").exists():
+                samples.append(sample)
         processes["monitor"].wait(600)
         summary = json.loads(processes["monitor"].out)
+        latency_s = treeloop.read_run(f"{folder}/run")["latency_s"]
     print({key: summary[key] for key in ("verdict", "steps", "steps_per_second", "telemetry_gaps")})
-    after_warm_up = samples[len(samples) // 20 :]
+    print(f"median step: {np.median(latency_s) / np.median(latency_s[: steps // 10]):.2f}×")
+    after_warm_up = samples[len(samples) // 10 :]
     for name, levels in zip(watched, zip(*after_warm_up, strict=True), strict=True):
         print(f"| {name} | {levels[0]:.1f} MB | {max(levels) / levels[0] - 1:+.1%} |")
 
