@@ -1,8 +1,7 @@
 """The best way to share k bits among the sensors, for every k.
 
 It starts with bins too fine to matter, and takes away whatever costs least per bit: one bit, or a
-whole sensor. A loss only grows on the way down, so an old figure for it is a lower bound, and few
-moves need pricing at each rung.
+whole sensor. Each move has a quick lower bound on its loss, so few need pricing in full.
 """
 
 import math
@@ -15,9 +14,12 @@ from common.arrays import Floats
 from common.limits import MAX_BITS_PER_OUTPUT
 from common.planning.control_cost import ControlCost
 from common.planning.zoom_sizing import Observed, ZoomSizer
+from common.plant.kalman import doubled_covariance, kalman_correction
 
 _NEGLIGIBLE = 2e-3  # of the cost
 _NEARLY_BEST = 1.3
+_MOST_TRIALS = 3  # at one rung, unless all fail
+Move = tuple[int, bool]  # an output, and whether it loses all its bits or one
 Bits = tuple[int, ...]  # for each output of the plant
 
 
@@ -45,7 +47,6 @@ class Ladder:
         self._first_reach = np.zeros(outputs)
         self._first_reach[list(perfect.sent)] = perfect.reach(worst_case, 32)
         self._finest = np.zeros(outputs)
-        self._gains = np.ones(outputs)  # what one more bit would save at each output
         self._best: dict[int, Rung] = {}
         self.top = self._climb(perfect)
         self._descent = self._descend(self.top) if self.top else iter(())
@@ -97,30 +98,71 @@ class Ladder:
         return top
 
     def _descend(self, rung: Rung) -> Iterator[Rung]:
-        losses = {(i, whole): 0.0 for i in rung.observed.sent for whole in (False, True)}
-        while True:
-            priced: dict[tuple[int, bool], Rung | None] = {}
-            while losses:
-                move = min(losses, key=lambda m: losses[m] / (_NEARLY_BEST if m in priced else 1))
-                if move in priced or losses[move] == math.inf:
-                    break
-                lower = priced[move] = self.size(_without(rung.bits, *move), rung)
-                noise = 1e-6 * rung.harm
-                losses[move] = (
-                    max(lower.harm - rung.harm, noise) / (rung.k - lower.k) if lower else math.inf
-                )
-            lower = priced.get(move) if losses else None
-            if lower is None:
-                if (lower := self._regrouped(rung)) is None:
-                    return
-                losses = {(i, whole): 0.0 for i in lower.observed.sent for whole in (False, True)}
-            else:
-                self._gains[move[0]] = losses[move]
-                losses[move] *= 3
-                losses = {m: loss for m, loss in losses.items() if lower.bits[m[0]]}
+        priced: dict[Move, float] = {}
+        while lower := self._cheapest(rung, priced) or self._regrouped(rung):
             self._keep(lower)
-            rung = lower
-            yield rung
+            yield (rung := lower)
+
+    def _cheapest(self, rung: Rung, priced: dict[Move, float]) -> Rung | None:
+        """`priced` has what moves lost per bit when last tried, which seldom falls later."""
+        losses = {
+            move: max(loss, priced.get(move, 0.0)) for move, loss in self._bounds(rung).items()
+        }
+        if lower := self._stride(rung, losses):
+            return lower
+        probed: set[Move] = set()
+        tried: dict[Move, Rung | None] = {}
+        while True:
+            move = min(losses, key=lambda m: losses[m] / (_NEARLY_BEST if m in tried else 1))
+            if len(tried) >= _MOST_TRIALS and any(tried.values()):
+                move = min(tried, key=lambda m: losses[m])
+            if move in tried or losses[move] == math.inf:
+                priced[move] = 3 * losses[move]
+                return tried.get(move)
+            if move[1] and move not in probed:
+                probed.add(move)
+                harm = self._harm_without(rung.observed, move[0])
+            else:
+                lower = tried[move] = self.size(_without(rung.bits, *move), rung)
+                harm = lower.harm if lower else math.inf
+            saved = rung.bits[move[0]] if move[1] else 1
+            losses[move] = priced[move] = max(harm - rung.harm, 0.0) / saved
+
+    def _harm_without(self, observed: Observed, output: int) -> float:
+        """Roughly: if the other bins could stay as they are."""
+        model, kept = observed.model, np.array(observed.sent) != output
+        sent = [i for i in observed.sent if i != output]
+        C, noise = observed.C[kept], model.quantized_covariance(sent, observed.widths[kept])
+        try:
+            P = doubled_covariance(model.A, C, self._sizer.W, noise)
+            harm = self._cost.fresh_harm(kalman_correction(P, C, noise).covariance)
+        except np.linalg.LinAlgError:
+            harm = math.nan
+        return harm if math.isfinite(harm) else 0.0  # in doubt, it is priced in full
+
+    def _stride(self, rung: Rung, losses: dict[Move, float]) -> Rung | None:
+        """While it costs next to nothing, all the finest sensors give up a bit at once."""
+        bits, allowed = rung.bits, 2 * _NEGLIGIBLE * rung.harm / len(rung.observed.sent)
+        for (i, whole), loss in losses.items():
+            if not whole and loss <= allowed and bits[i] > 4:
+                bits = _without(bits, i, whole)
+        return self.size(bits, rung) if rung.k - sum(bits) > 1 else None
+
+    def _bounds(self, rung: Rung) -> dict[Move, float]:
+        """The cost is convex in each sensor's information, so its slope bounds each loss."""
+        observed, bounds = rung.observed, {}
+        slopes = self._slopes(rung)
+        variances = observed.model.quantized_covariance(observed.sent, observed.widths).diagonal()
+        for i, slope, variance, width in zip(
+            observed.sent, slopes, variances, observed.widths, strict=True
+        ):
+            bounds[i, True] = slope * variance / rung.bits[i]
+            if rung.bits[i] > 1 + self.worst_case:  # one bit cannot span a worst case usefully
+                bounds[i, False] = slope * variance * width**2 / (4 * variance + width**2)
+        return bounds
+
+    def _slopes(self, rung: Rung) -> Floats:
+        return self._cost.noise_slopes(rung.observed.C, rung.observed.update.gain)
 
     def _regrouped(self, rung: Rung) -> Rung | None:
         """At a dead end, one sensor may yet do with all but one of another's bits."""
@@ -134,16 +176,18 @@ class Ladder:
 
     def _keep(self, rung: Rung) -> None:
         """A dropped sensor frees bits, which go back to the others as long as that pays."""
-        gains, freed = self._gains.copy(), self._lowest - rung.k > 1
+        above = self._best[self._lowest]
         self._best[rung.k] = rung
-        while freed and self.top and rung.k < self.top.k:
-            i = max(rung.observed.sent, key=lambda i: gains[i])
+        while (
+            len(rung.observed.sent) < len(above.observed.sent) and self.top and rung.k < self.top.k
+        ):
+            i = rung.observed.sent[int((self._slopes(rung) * rung.observed.widths**2).argmax())]
             bits = tuple(count + (i == j) for j, count in enumerate(rung.bits))
             higher = self.size(bits, rung) if max(bits) <= MAX_BITS_PER_OUTPUT else None
-            known = self._best.get(rung.k + 1)
-            if higher is None or (known and known.harm <= higher.harm * (1 + _NEGLIGIBLE)):
+            known = self._best[min(k for k in self._best if k > rung.k)]
+            if higher is None or known.harm <= higher.harm * (1 + _NEGLIGIBLE):
                 return
-            gains[i], rung = (rung.harm - higher.harm) / 4, higher
+            rung = higher
             self._best[rung.k] = rung
 
 

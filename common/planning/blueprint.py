@@ -20,6 +20,7 @@ from common.planning import offers
 from common.planning.channel_law import Direction, command_direction, forward_direction
 from common.planning.forecast import SET_FILTERS, Offer, Scheme, longest_lag
 from common.planning.modulo_sizing import Sizing
+from common.planning.planner import one_thread
 from common.planning.resolution import completed, first_block
 from common.planning.trace_replay import lateness
 from common.planning.workbench import Workbench, paper_sizer, workbench_of
@@ -198,7 +199,7 @@ def code_seed(scenario: Scenario, run: int, runs_per_code: int) -> int:
 def resolve(scenario: Scenario) -> Blueprint:
     """Raises `InputError` for a scenario that cannot work."""
     try:
-        with np.errstate(over="raise", invalid="raise", divide="raise"):
+        with np.errstate(over="raise", invalid="raise", divide="raise"), one_thread(scenario):
             bench = workbench_of(scenario)
             with np.errstate(all="ignore"):  # the planner passes over whatever overflows
                 resolved = completed(scenario)

@@ -7,7 +7,7 @@ import numpy as np
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
 from common.planning.forecast import SET_FILTERS, Forecast, Scheme
-from common.planning.planner import Planner
+from common.planning.planner import Planner, one_thread
 from common.scenario.schema import QuantizerSettings, Scenario
 
 _SHOWN_POLES = 4
@@ -80,7 +80,7 @@ def warnings(given: Scenario, blueprint: Blueprint) -> list[str]:
             'recover. quantizer.kind = "zooming" does, with a Kalman estimator'
         )
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_thread(given):
             return found + _costly_settings(given, blueprint)
     except (InputError, np.linalg.LinAlgError):
         return found

@@ -35,6 +35,7 @@ class ControlCost:
         slope = K.T @ (B.T @ S @ A - curvature @ K) * (K is not regulator.lqr_gain)
         self._weights, self._offsets = _aged(A, W, np.array([harm + slope + slope.T, harm]))
         self._offsets += np.vdot(S, W)
+        self._fresh_age = int(np.searchsorted(AGES, model.input_delay))
 
     def curves(self, P: Floats) -> Floats:
         """Twice the cost per step at each age, for a Kalman estimate with covariance P at age 0."""
@@ -42,8 +43,15 @@ class ControlCost:
         return curves
 
     def fresh_harm(self, P: Floats) -> float:
-        age = min(self._model.input_delay, len(AGES) - 1)
+        age = self._fresh_age
         return float(self._weights[HARM, age] @ P.ravel() + self._offsets[HARM, age])
+
+    def noise_slopes(self, C: Floats, gain: Floats) -> Floats:
+        """How `fresh_harm` grows with each sensor's variance, for the settled Kalman gain."""
+        A = self._model.A
+        weight = self._weights[HARM, self._fresh_age].reshape(A.shape)
+        slopes: Floats = (gain * (lyapunov_sum((A - gain @ C @ A).T, weight) @ gain)).sum(axis=0)
+        return slopes
 
     def observer_curves(self, C: Floats, gain: Floats, noise: Floats) -> Floats:
         """The same for any other stable observer, whose error the state is not orthogonal to."""

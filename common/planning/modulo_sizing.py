@@ -36,6 +36,7 @@ class FormSizer:
 
     def __init__(self, model: LinearModel, form: CanonicalForm) -> None:
         self.form = form
+        self._shares: list[list[int]] = []  # from the fewest bits on, one more in each
         self.box = box = BoxDynamics.of(model, form)
         self._noise = model.sensor_bound[list(form.outputs)]
         carried, entering = box.moved @ box.kept, box.moved @ box.measured
@@ -93,17 +94,21 @@ class FormSizer:
 
     def share(self, k: int) -> Sizing | None:
         """Give out k bits one at a time, each to the output where it helps most."""
-        bits = [min(MAX_BITS_PER_OUTPUT, int(np.log2(1 + own)) + 1) for own in np.diag(self.gain)]
-        if sum(bits) > k:
-            return None
-        while sum(bits) < min(k, MAX_BITS_PER_OUTPUT * len(bits)):
+        shares = self._shares
+        if not shares:
+            shares.append(
+                [min(MAX_BITS_PER_OUTPUT, int(np.log2(1 + own)) + 1) for own in np.diag(self.gain)]
+            )
+        wanted = min(k, MAX_BITS_PER_OUTPUT * len(shares[0])) - sum(shares[0])
+        while len(shares) <= wanted:
+            bits = shares[-1]
             options = [
                 [count + (i == j) for j, count in enumerate(bits)]
                 for i in range(len(bits))
                 if bits[i] < MAX_BITS_PER_OUTPUT
             ]
-            bits = options[0] if len(options) == 1 else min(options, key=self._rank)
-        return self.size(bits)
+            shares.append(options[0] if len(options) == 1 else min(options, key=self._rank))
+        return self.size(shares[wanted]) if wanted >= 0 else None
 
     def _rank(self, bits: Sequence[int]) -> tuple[float, float]:
         sizing = self.size(bits)

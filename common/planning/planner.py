@@ -3,7 +3,10 @@
 import bisect
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+
+from threadpoolctl import threadpool_limits
 
 from common import limits
 from common.errors import InputError
@@ -47,6 +50,11 @@ def quantizer_kind(scenario: Scenario) -> str | None:
             f'symbol, and the {scenario.code.kind} baseline loses some for good. Use "modulo"'
         )
     return "modulo" if estimator in SET_FILTERS else kind
+
+
+def one_thread(scenario: Scenario) -> AbstractContextManager[object]:
+    """BLAS starts threads for matrices of some dozen rows, and is several times slower for it."""
+    return threadpool_limits(1) if len(scenario.plant.A) > _QUICK_FORM_STATES else nullcontext()
 
 
 def given_k(scenario: Scenario) -> int | None:

@@ -122,7 +122,7 @@ class ZoomSizer:
         least, aim, most = _SLACK if exact else _QUICK_SLACK
         widths = np.maximum(aim * guess[list(sent)] / half, finest)
         found, before, stalls = None, None, 0
-        for _ in range(16):
+        for _ in range(16 if exact or len(sent) < 4 else 8):
             widths = _rounded(widths) if exact else widths
             if (observed := self.observe(sent, widths)) is None:
                 break

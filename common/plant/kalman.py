@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import schur, solve_discrete_are
+from scipy.linalg.lapack import dgesv
 
 from common.arrays import Floats, spectral_radius
 from common.plant.model import LinearModel
@@ -66,7 +67,7 @@ def settled_covariance(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats | N
     That one takes over where doubling loses its accuracy.
     """
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        for solver in (_by_doubling, _by_schur):
+        for solver in (doubled_covariance, _by_schur):
             with contextlib.suppress(ValueError, np.linalg.LinAlgError):
                 P = solver(A, C, W, R)
                 gain, _, corrected = kalman_correction(P, C, R)
@@ -76,16 +77,19 @@ def settled_covariance(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats | N
     return None
 
 
-def _by_doubling(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats:
+def doubled_covariance(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats:
     """The structure-preserving doubling algorithm: pass j is step 2^j of the Riccati recursion.
 
     It converges quadratically, so what is left at the end is about the square of the last change.
     """
     m, F, G, P = len(A), A.T, C.T @ np.linalg.solve(R, C), W
+    identity = np.eye(m)
     for _ in range(_MOST_DOUBLINGS):
-        solved = np.linalg.solve(np.eye(m) + G @ P, np.hstack([F, G]))
-        added = F.T @ P @ solved[:, :m]
-        F, G, P = F @ solved[:, :m], G + F @ solved[:, m:] @ F.T, P + added
+        *_, solved, singular = dgesv(identity + G @ P, np.concatenate([F, G], axis=1))
+        if singular:
+            raise np.linalg.LinAlgError
+        added, moved = F.T @ P @ solved[:, :m], F @ solved
+        F, G, P = moved[:, :m], G + moved[:, m:] @ F.T, P + added
         if not (np.abs(added.diagonal()) > 1e-7 * P.diagonal()).any():
             break
     return (P + P.T) / 2

@@ -45,8 +45,11 @@ def with_certificates(has_mosquitto, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "link", [[], ["--set=command.loss=0.1"]], ids=["straight", "by the channel"]
+)
 async def test_under_the_acl_the_loop_runs_and_the_controller_sees_nothing_of_the_plant(
-    start, with_passwords
+    start, with_passwords, link
 ):
     login = {"username": "controller", "password": f"{SECRET} of controller"}
     async with aiomqtt.Client("127.0.0.1", with_passwords.port, **login) as curious:
@@ -55,7 +58,9 @@ async def test_under_the_acl_the_loop_runs_and_the_controller_sees_nothing_of_th
         for role in (*ROLES, "monitor"):
             Path(role).write_text(f"{SECRET} of {role}\r\n")
             environment = {"TREELOOP_MQTT_USERNAME": role, "TREELOOP_MQTT_PASSWORD_FILE": role}
-            nodes.append(start.node(role, *SHORT, "--broker", with_passwords.url, env=environment))
+            nodes.append(
+                start.node(role, *SHORT, *link, "--broker", with_passwords.url, env=environment)
+            )
         for _ in range(1200):
             await curious.publish("treeloop/default/coded", b"a controller may not write here")
             await asyncio.sleep(0.05)
