@@ -83,7 +83,8 @@ class Replay:
     def _met(self, first: int, count: int) -> Integers:
         sent = first * self._packets + np.arange(count * self._packets).reshape(count, -1)
         if self._gaps_s is None:
-            return np.remainder(self._start + sent, len(self._lost), dtype=np.int64)
+            in_turn: Integers = (self._start + sent) % len(self._lost)
+            return in_turn
         ends_s, apart_s = self._ends_s, self._dt / self._packets
         # A little ahead, so that a log sent at our own rate is not resampled by its jitter.
         ahead_s = 0.49 * min(apart_s, ends_s[-1] / len(ends_s))
