@@ -101,7 +101,9 @@ def against_the_ring(broker, rounds):
         for name, found in ratios.items():
             summary, _ = run(broker.url, name, "--set=clock.mode=lockstep", f"--steps={TURNS}")
             found.append(summary["steps_per_second"] / ring)
-            print(f"ring {ring:.0f}/s, {name} {ring * found[-1]:.0f}/s: {found[-1]:.2f}", flush=True)
+            print(
+                f"ring {ring:.0f}/s, {name} {ring * found[-1]:.0f}/s: {found[-1]:.2f}", flush=True
+            )
     for name, found in ratios.items():
         print(f"{name}: median ratio {statistics.median(found):.2f}")
 

@@ -29,9 +29,6 @@ measurement_noise = {{ std = 0.001 }}
 [channel]
 kind = "bec"
 p = 0.3
-
-[controller]
-horizon = 256    # so that the age of a late command shows, and is not cut off
 """
 
 
@@ -52,14 +49,16 @@ def run(url, hertz, steps, mode):
 def report(url, label, hertz, steps):
     summary, ages, on_time = run(url, hertz, steps, "realtime")
     host = summary.get("host") or {}
-    first, second = (np.mean(half[half >= 0]) for half in np.array_split(ages, 2))
+    most = host.get("most_steps_late", 0)
+    ages = np.where(ages < 0, most, ages)  # beyond the horizon
+    first, second = (half.mean() for half in np.array_split(ages, 2))
     cells = (
         f"{label}, {hertz:.0f} Hz",
         f"{summary['verdict']} at {summary['steps']:,}",
         f"{summary['steps_per_second']:.0f}",
         f"{summary['missed_deadlines'] / summary['steps']:.1%}",
         f"{first:.1f}, {second:.1f}",
-        f"{np.quantile(ages, 0.99):.0f}, {host.get('most_steps_late', 0)}",
+        f"{np.quantile(ages, 0.99):.0f}, {most}",
         f"{summary['penalty'] or np.inf:.3f} ({on_time:.3f})",
         summary["telemetry_gaps"],
         host.get("speed", "–"),

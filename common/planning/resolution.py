@@ -21,6 +21,7 @@ from common.scenario.schema import (
 )
 
 _DEFAULT_MEMORY_STEPS = 10_000
+_HOST_LATENESS_S = 0.05  # a command that a busy host holds up this long should still have an input
 
 
 def completed(scenario: Scenario) -> Scenario:
@@ -119,7 +120,10 @@ def _max_memory(scenario: Scenario, n: int, k: int) -> int:
 def _horizon(scenario: Scenario) -> int:
     controller, direction = scenario.controller, command_direction(scenario)
     if direction is None:
-        return controller.horizon
+        if "horizon" in controller.model_fields_set or scenario.clock.mode == "lockstep":
+            return controller.horizon
+        late_steps = round(_HOST_LATENESS_S * scenario.clock.speed / scenario.plant.dt)
+        return max(controller.horizon, min(late_steps, limits.MAX_MERGED_STEPS))
     least, most = lateness(direction)
     if least > limits.MAX_HORIZON_STEPS:
         raise InputError(

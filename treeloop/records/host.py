@@ -75,7 +75,7 @@ class Host:
     def _wait_s(self) -> float:
         """That all steps kept to, but for the tolerated share and a tenth of the late ones."""
         spared = min(_TOLERATED_SHARE * self._steps, self._late / 10)
-        place = np.searchsorted(self._waits.cumsum(), self._steps - spared)
+        place = int(np.searchsorted(self._waits.cumsum(), self._steps - spared))
         return float(_WAITS_S[min(place, len(_WAITS_S) - 1)])
 
     def judge(

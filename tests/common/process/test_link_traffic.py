@@ -66,7 +66,7 @@ async def test_all_that_is_waiting_is_handed_on_before_the_listener_is_told_so()
     async with connected(listener, on_drained=drained) as (_, _, writer):
         writer.write(b"".join(b"\x30\4\0\1t" + bytes([i]) for i in range(50)))
         await until(lambda: any(counts))
-    assert [count for count in counts if count][0] == 50
+    assert next(filter(None, counts)) == 50
     assert [call.args[1][0] for call in listener.on_message.call_args_list] == list(range(50))
 
 

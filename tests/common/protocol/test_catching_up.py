@@ -90,6 +90,13 @@ def test_the_recorded_scenario_repeats_an_overloaded_run(scheme):
     np.testing.assert_allclose(repeat.x, host.column("x"), atol=1e-6 if scheme != "flips" else 0.02)
 
 
+def test_on_a_fast_clock_the_default_horizon_outlasts_the_hosts_delay():
+    fast = {"plant.A": 1.001, "clock.speed": 100.0}
+    host, _ = run(treeloop.load("scalar", fast, steps=STEPS), {"controller": Work(10 * PERIOD_S)})
+    assert host.column("command_age")[20:].min() > 8
+    assert resolve(treeloop.load("scalar")).scenario.controller.horizon == 8
+
+
 def test_a_set_point_in_a_skipped_step_is_reached():
     changes = [{"step": step, "setpoint": [float(step)]} for step in (30, 31, 32)]
     host, _ = run(gentle({"changes": changes}, 300), SLOW["channel"])
