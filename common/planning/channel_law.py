@@ -1,7 +1,7 @@
 """The statistics of a scenario's channel, as the channel, the decoder and the theory see them."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from common.coding.exponents import Memoryless
 from common.errors import InputError, blaming
@@ -60,6 +60,11 @@ def bursts_of(channel: ChannelSettings) -> Bursts:
     return chain
 
 
+@lru_cache(maxsize=2)
+def _loss_rate(losses: str) -> float:
+    return float(unpack_losses(losses).mean())
+
+
 def mean_loss(channel: ChannelSettings) -> float:
     """The share of bits erased or flipped. Also checks the keys of the channel's kind."""
     for key, kinds in CHANNEL_KEYS.items():
@@ -76,7 +81,7 @@ def mean_loss(channel: ChannelSettings) -> float:
         if channel.losses is None:
             raise InputError('channel.file: missing. A trace needs one, as in file = "loss.csv"')
         with blaming("channel.losses"):
-            return float(unpack_losses(channel.losses).mean())
+            return _loss_rate(channel.losses)
     p = _DEFAULT_P[channel.kind] if channel.p is None else channel.p
     if channel.kind == "bsc" and p >= 0.5:
         raise InputError(f"channel.p: a BSC that flips {p:g} of the bits carries nothing. Lower it")

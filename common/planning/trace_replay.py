@@ -14,7 +14,13 @@ from common.limits import MAX_DELAY_STEPS
 from common.planning.channel_law import Direction
 
 _losses = lru_cache(maxsize=2)(unpack_losses)
-_times = lru_cache(maxsize=4)(unpack_times)
+_delays = lru_cache(maxsize=2)(unpack_times)
+
+
+@lru_cache(maxsize=2)
+def _ends(gaps: str, count: int) -> Floats:
+    """When each packet's successor was sent."""
+    return np.maximum(np.cumsum(unpack_times(gaps, count)), TICK_S)
 
 
 class Replay:
@@ -28,31 +34,21 @@ class Replay:
         self._packets, self._dt = direction.packets, direction.dt
         self._delay_share = direction.delay_share
         self._delays_s: Floats | None = None
-        self._gaps_s: Floats | None = None
+        self._ends_s: Floats | None = None
         with blaming(f"{title}.losses"):
             self._lost = _losses(settings.losses or "")
         if settings.timing and settings.delays:
             with blaming(f"{title}.delays"):
-                self._delays_s = _times(settings.delays, len(self._lost))
+                self._delays_s = _delays(settings.delays, len(self._lost))
         if settings.timing and settings.times:
             with blaming(f"{title}.times"):
-                self._gaps_s = _times(settings.times, len(self._lost))
+                self._ends_s = _ends(settings.times, len(self._lost))
         self._start = (settings.start or 0) % len(self._lost)
-
-    @property
-    def timed(self) -> bool:
-        return self._delays_s is not None
-
-    @cached_property
-    def _ends_s(self) -> Floats:
-        """When each packet's successor was sent."""
-        assert self._gaps_s is not None
-        return np.maximum(np.cumsum(self._gaps_s), TICK_S)
 
     @property
     def steps(self) -> int:
         """That it takes to go through the log once."""
-        if self._gaps_s is None:
+        if self._ends_s is None:
             return -(-len(self._lost) // self._packets)
         return max(1, math.ceil(self._ends_s[-1] / self._dt - 1e-6))
 
@@ -82,7 +78,7 @@ class Replay:
 
     def _met(self, first: int, count: int) -> Integers:
         sent = first * self._packets + np.arange(count * self._packets).reshape(count, -1)
-        if self._gaps_s is None:
+        if self._ends_s is None:
             in_turn: Integers = (self._start + sent) % len(self._lost)
             return in_turn
         ends_s, apart_s = self._ends_s, self._dt / self._packets

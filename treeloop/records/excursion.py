@@ -33,7 +33,8 @@ class Excursion:
     def figures(self, diverged: bool) -> dict[str, float]:
         """It came back if it was as near as on the perfect link again, after its furthest point."""
         steps, distances = self._records.T
-        far = steps[distances > RUNAWAY_FACTOR * self._perfect_peak]
+        # A plant that never moves on the perfect link gives nothing to measure against.
+        far = steps[distances > RUNAWAY_FACTOR * (self._perfect_peak or np.inf)]
         return {
             "runaway": bool(len(far)),
             "runaway_step": far[0] if len(far) else -1,
