@@ -4,6 +4,8 @@ Each is a *tail*: P(age > d) for every d in `AGES`. That grid is exact for short
 geometric beyond, so that one vector holds both a lost packet and an outage of an hour.
 """
 
+import math
+
 import numpy as np
 
 from common.arrays import Floats, Integers
@@ -26,6 +28,21 @@ def usual(tail: Floats) -> Floats:
     """Without the rarest events, which would let a bound on stability outrank the cost."""
     faded: Floats = tail * np.exp(-_UNSEEN / np.maximum(tail, 1e-300))
     return faded
+
+
+def met_within(tail: Floats, steps: int) -> Floats:
+    """Without the ages that most runs of so many steps never reach.
+
+    Each stretch of stale news passes every age once, so an age's share is the rate of those that
+    get that far.
+    """
+    rates = shares(tail)[1:] / np.diff(AGES)
+    met = np.flatnonzero(rates * steps >= math.log(2))
+    oldest = min(met[-1] + 1 if len(met) else 0, int(np.searchsorted(AGES[:-1], steps)))
+    if tail[oldest] > 0.5:  # a backlog that only grows
+        return np.minimum(tail, np.maximum(0.0, 1 - (AGES + 1) / steps))
+    cut: Floats = np.maximum(tail - tail[oldest], 0.0) * (AGES[oldest] > AGES)
+    return cut
 
 
 def fixed(age: int) -> Floats:

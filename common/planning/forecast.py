@@ -1,8 +1,9 @@
 """The predicted cost of a scheme on the scenario's link, as a multiple of the perfect link's."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import erfc
@@ -38,6 +39,7 @@ class Offer:
     observed: Observed
     worst_case: bool | None = None  # the rule of a zooming quantizer; None for a modulo one
     canonical: Sizing | None = None
+    measured: Floats | None = None  # a set filter's error covariance, where it has no formula
 
     @cached_property
     def spans(self) -> Floats:
@@ -54,6 +56,8 @@ class Offer:
 
     @cached_property
     def box_curves(self) -> Floats:
+        if self.measured is not None:
+            return self.bench.cost.curves(self.measured)
         assert self.canonical is not None
         observed, form = self.observed, self.canonical.form
         noise = self.bench.model.quantized_covariance(observed.sent, observed.widths)
@@ -120,20 +124,23 @@ class Forecast:
         cuts = [change.command_outage or 0 for change in changes]
         return self._ages(direction, p, Pattern(direction, p), cuts).floor
 
-    def _later(self, rarest: bool) -> Floats:
-        """Adds every age that does not depend on the scheme."""
+    def _later(self, kept: Callable[[Floats], Floats]) -> Floats:
+        """Adds every age that does not depend on the scheme, as far as it is `kept`."""
         scenario = self.scenario
         matrix = ages.adding(ages.fixed(scenario.plant.input_delay))
         tails = [ages.in_transit(scenario.channel)]
         if scenario.command is not None:
             tails += [ages.in_transit(scenario.command), self.command_tail]
         for tail in (tail for tail in tails if tail.any()):
-            matrix = ages.adding(tail if rarest else ages.usual(tail)) @ matrix
+            matrix = ages.adding(kept(tail)) @ matrix
         return matrix
+
+    def _kept(self, typical: bool) -> Callable[[Floats], Floats]:
+        return partial(ages.met_within, steps=self._steps) if typical else np.asarray
 
     @cached_property
     def _usually_later(self) -> Floats:
-        return self._later(rarest=False)
+        return self._later(ages.usual)
 
     @cached_property
     def _perfect(self) -> Floats:
@@ -145,25 +152,38 @@ class Forecast:
         ratio = 1 + float((costs - self._perfect).max() / self._perfect[TRUE])
         return ratio if math.isfinite(ratio) else math.inf
 
-    def floor(self, n: int) -> float:
-        curve = self._later(rarest=True) @ self.bench.perfect_curves[TRUE]
-        return float(curve @ ages.shares(self.link(n).floor) / self._perfect[TRUE])
+    def floor(self, n: int, typical: bool = False) -> float:
+        kept = self._kept(typical)
+        curve = self._later(kept) @ self.bench.perfect_curves[TRUE]
+        return float(curve @ ages.shares(kept(self.link(n).floor)) / self._perfect[TRUE])
 
-    def penalty(self, scheme: Scheme) -> float:
-        """The mean. Where theory makes it infinite, this is merely very large."""
-        curves = self._raw_curves(scheme) @ self._later(rarest=True).T
-        return float(self._mean(scheme, curves, self.tail(scheme))[TRUE] / self._perfect[TRUE])
+    def penalty(self, scheme: Scheme, typical: bool = False) -> float:
+        """The mean, but for lags of the decoder that hardly ever happen.
+
+        Where theory makes it infinite, this is merely large. With `typical`, it leaves out all
+        ages that most runs never meet.
+        """
+        kept, tail = self._kept(typical), self.tail(scheme)
+        tail = kept(tail) if typical else np.maximum(ages.usual(tail), self.link(scheme.n).floor)
+        curves = self._raw_curves(scheme) @ self._later(kept).T
+        return float(self._mean(scheme, curves, tail)[TRUE] / self._perfect[TRUE])
+
+    def typical_age(self, scheme: Scheme) -> float:
+        """The oldest news that a typical run meets."""
+        kept = self._kept(typical=True)
+        shares = ages.shares(kept(self.tail(scheme))) @ self._later(kept)
+        return float(AGES[np.flatnonzero(shares)[-1]])
 
     def least_rank(self, offer: Offer, n: int) -> float:
         """What no code could improve on."""
         curves = self._usual_curves(Scheme(offer, n, 0, "kalman"))
         return self._ranked(curves @ ages.shares(ages.usual(self.link(n).floor)))
 
-    def rank(self, scheme: Scheme) -> float:
+    def rank(self, scheme: Scheme, sure_bins: bool = False) -> float:
         """The penalty that plans are compared by. It leaves out what hardly ever happens."""
         tail = ages.usual(self.tail(scheme))
         rank = self._ranked(self._mean(scheme, self._usual_curves(scheme), tail))
-        return rank * (1 + _COST_OF_A_WRONG_BIN * self.wrong_bins(scheme))
+        return rank if sure_bins else rank * (1 + _COST_OF_A_WRONG_BIN * self.wrong_bins(scheme))
 
     def _raw_curves(self, scheme: Scheme) -> Floats:
         offer = scheme.offer
