@@ -20,7 +20,7 @@ from common.planning import offers
 from common.planning.channel_law import Direction, command_direction, forward_direction
 from common.planning.forecast import SET_FILTERS, Offer, Scheme, longest_lag
 from common.planning.modulo_sizing import Sizing
-from common.planning.planner import one_thread
+from common.planning.planner import QUICK_FORM_STATES, one_thread
 from common.planning.resolution import completed, first_block
 from common.planning.trace_replay import lateness
 from common.planning.workbench import Workbench, paper_sizer, workbench_of
@@ -245,6 +245,8 @@ def _quantizer(bench: Workbench, settings: QuantizerSettings, needs_form: bool) 
     widths = offers.given_widths(settings, model.outputs, sent)
     lattice = Lattice(tuple(each_bits[i] for i in sent), tuple(widths.tolist()))
     if settings.kind == "modulo":
+        if not needs_form and model.states > QUICK_FORM_STATES:
+            return Quantizer(sent, lattice, None, None, False)
         try:
             sizer = paper_sizer(model)
             sizing = offers.paper_sizing(sizer, each_bits, sum(each_bits))

@@ -25,7 +25,7 @@ _WORTH_A_SLOW_LIST = 1.03
 _SHORT_SYMBOL_BITS = 12  # a list of longer symbols is slow
 _TIME_FOR_A_LIST_S = 0.005
 _MOST_REDUNDANCY = 32
-_QUICK_FORM_STATES = 12
+QUICK_FORM_STATES = 12
 
 
 def quantizer_kind(scenario: Scenario) -> str | None:
@@ -54,7 +54,7 @@ def quantizer_kind(scenario: Scenario) -> str | None:
 
 def one_thread(scenario: Scenario) -> AbstractContextManager[object]:
     """BLAS starts threads for matrices of some dozen rows, and is several times slower for it."""
-    return threadpool_limits(1) if len(scenario.plant.A) > _QUICK_FORM_STATES else nullcontext()
+    return threadpool_limits(1) if len(scenario.plant.A) > QUICK_FORM_STATES else nullcontext()
 
 
 def given_k(scenario: Scenario) -> int | None:
@@ -104,7 +104,7 @@ class Planner:
         best = sure
         if not sure or self._rank(sure) > _WORTH_ESCAPES * self._floor(sure.n):
             best = self._cheaper(sure, self._best(self._zoom_offers(worst_case=False)))
-        if kind is None and (not best or (not self._k and model.states <= _QUICK_FORM_STATES)):
+        if kind is None and (not best or (not self._k and model.states <= QUICK_FORM_STATES)):
             best = self._cheaper(best, self._below_zooming(best))
         return best or self._refuse(paper=False)
 
