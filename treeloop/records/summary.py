@@ -10,6 +10,7 @@ from scipy.special import bdtrik, stdtrit
 from common.arrays import Floats
 from common.planning.blueprint import Blueprint
 from common.protocol.messages import Outcome
+from treeloop.records.heavy_tails import heavy_tail
 from treeloop.records.scores import Scores
 from treeloop.records.trace_use import trace_use
 
@@ -59,7 +60,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
     by_code, perfect = costs.reshape(-1, group), scores["perfect_link_cost"]
     steps, reference = scores["steps"].sum(), float(perfect.mean())
     counted = max(1, int(scores.lag_counts.sum()))
-    ratio, ratio_interval = _paired_ratio(costs, perfect, group)
+    ratio, ratio_interval = paired_ratio(costs, perfect, group)
     elapsed_s, decode_s = scores["elapsed_s"].sum(), scores["decode_s"].sum()
     return {
         "format": FORMAT,
@@ -76,6 +77,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "diverged": int(scores["diverged"].sum()),
         **_excursions(scores),
         **_penalties(scores, group),
+        **heavy_tail(blueprint, scores),
         "cost": finite(costs.mean()),
         "cost_interval": _above_zero(mean_interval(by_code.mean(axis=1))),
         "cost_median": finite(quantile(costs, 0.5)),
@@ -97,7 +99,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
     }
 
 
-def _paired_ratio(
+def paired_ratio(
     costs: Floats, references: Floats, group: int
 ) -> tuple[float | None, list[float] | None]:
     """Of the means. Paired with the same noise, it is far better known than either of them."""
@@ -121,7 +123,7 @@ def _penalties(scores: Scores, group: int) -> Summary:
         scores["perfect_weighted_cost"],
         penalties_of(scores),
     )
-    penalty, interval = _paired_ratio(costs, perfect, group)
+    penalty, interval = paired_ratio(costs, perfect, group)
     known = not np.isnan(each).any()
     by_code = median_interval(each) if group == 1 else _by_code(each.reshape(-1, group))
     return {
@@ -129,7 +131,7 @@ def _penalties(scores: Scores, group: int) -> Summary:
         "penalty_interval": interval,
         "penalty_median": finite(quantile(each, 0.5)) if known else None,
         "penalty_median_interval": by_code if known else None,
-        "floor": _paired_ratio(scores["floor_cost"], perfect, len(scores))[0],
+        "floor": paired_ratio(scores["floor_cost"], perfect, len(scores))[0],
         "weighted_cost": finite(costs.mean()),
         "perfect_weighted_cost": finite(perfect.mean()),
     }

@@ -10,6 +10,21 @@ def number(value: float | None, missing: str = "–") -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
 
 
+def rounded(value: float | None, missing: str = "–", zeros: bool = True) -> str:
+    """Three digits, for a table.
+
+    >>> [rounded(value) for value in (1, 12.34, 123.4, 4321.0, 2.5e7)]
+    ['1.00', '12.3', '123', '4321', '2.5e7']
+    """
+    if value is None:
+        return missing
+    if 99.95 <= abs(value) < 1e5:
+        return f"{value:.0f}"
+    if abs(value) >= 1e5:
+        return f"{value:.1e}".replace("e+0", "e").replace("e+", "e")
+    return f"{value:#.3g}" if zeros and value else f"{value:.3g}"
+
+
 def with_interval(
     value: float | None, interval: list[float | None] | None, missing: str = "∞"
 ) -> str:
@@ -51,6 +66,8 @@ def headline(summary: Summary) -> str:
     text = verdict(summary)
     if summary.get("penalty") is not None:
         text += f". Penalty {number(summary['penalty'])}"
+        if _has_heavy_tail(summary):
+            text += " (heavy-tailed)"
     if not summary["diverged"] and any(map(_missed_the_worst, summary.get("traces", ()))):
         text += ". But the log's worst burst was not replayed"
     return text
@@ -71,6 +88,29 @@ def _missed_the_worst(use: Summary) -> bool:
     return bool(use["worst_burst_used"] < use["worst_burst"])
 
 
+def _has_heavy_tail(summary: Summary) -> bool:
+    """Whether that makes a figure misleading. One run claims nothing about a variance."""
+    tail = summary.get("heavy_tail")
+    return bool(tail) and not summary["diverged"] and (summary["runs"] > 1 or tail == "mean")
+
+
+def _beside_a_mean(summary: Summary) -> str:
+    return ", unreliable: heavy tail" * _has_heavy_tail(summary)
+
+
+def heavy_tail_caution(summary: Summary) -> str | None:
+    if not _has_heavy_tail(summary):
+        return None
+    evidence = {"theory": "By theory the cost has", "sample": "The worst runs suggest a cost with"}
+    text = f"{evidence[summary['heavy_tail_by']]} no finite {summary['heavy_tail']}. "
+    if summary["runs"] == 1:
+        return text + "A longer run will meet ever worse bursts."
+    harm = "The mean grows with the number of runs"
+    if summary["heavy_tail"] == "variance":
+        harm = "The mean is likely too low, and its interval too narrow"
+    return f"{text}{harm}: report the median beside it."
+
+
 def _penalty_rows(summary: Summary, missing: str) -> list[tuple[str, str]]:
     if "penalty" not in summary:
         return []
@@ -80,7 +120,10 @@ def _penalty_rows(summary: Summary, missing: str) -> list[tuple[str, str]]:
         median = with_interval(
             summary["penalty_median"], summary["penalty_median_interval"], missing
         )
-        rows = [("Penalty (95%)", penalty), ("Median penalty (95%)", median)]
+        rows = [
+            ("Penalty (95%)", penalty + _beside_a_mean(summary)),
+            ("Median penalty (95%)", median),
+        ]
     return [
         *rows,
         ("Floor", f"{number(summary['floor'])} with unlimited bits, on the same losses"),
@@ -95,7 +138,8 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
     rows = [("Cost", with_interval(summary["cost"], summary["cost_interval"], missing))]
     if summary["runs"] > 1:
         median = with_interval(summary["cost_median"], summary["cost_median_interval"])
-        rows = [("Mean cost (95%)", rows[0][1]), ("Median cost (95%)", median)]
+        mean = rows[0][1] + _beside_a_mean(summary)
+        rows = [("Mean cost (95%)", mean), ("Median cost (95%)", median)]
     ratio = f" (ratio {number(summary['cost_ratio'])})" if summary["cost_ratio"] else ""
     return [
         *_penalty_rows(summary, missing),
@@ -126,7 +170,8 @@ def cautions(summary: Summary) -> list[str]:
         "cover the rest.",
         "rejected_messages": "{:,} messages were dropped as malformed, repeated or out of place.",
     }
-    found = [text.format(summary[key]) for key, text in texts.items() if summary.get(key)]
+    found = list(filter(None, [heavy_tail_caution(summary)]))
+    found += [text.format(summary[key]) for key, text in texts.items() if summary.get(key)]
     found += map(
         _trace_caution,
         (use for use in summary.get("traces", ()) if use["packets_used"] < use["packets"]),
