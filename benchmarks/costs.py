@@ -1,42 +1,54 @@
-"""The cost of the source-aided estimator against a perfect link, and its survival of long runs.
+"""The estimators' penalties, like for like, and the list decoder's survival of long runs.
 
-python -m benchmarks.costs [ratios] [long] [outages]
+python -m benchmarks.costs [estimators] [ratios] [long] [outages] [RUNS]
 """
 
 import sys
 
 import treeloop
-from treeloop.records.wording import number, with_interval
+from treeloop.records.wording import heavy_tail_caution, number, with_interval
 
+ESTIMATORS = ["hypercuboid", "ellipsoid", "kalman", "source-aided"]
 AIDED = {"controller.estimator": "source-aided", "controller.gain": "lqr"}
 LINKS = [("bec", 0.3, 6), ("bec", 0.45, 5), ("bec", 0.55, 5), ("bsc", 0.05, 5), ("bsc", 0.08, 5)]
+HEADER = "| case | k | penalty (95%; * heavy tail) | median | floor | ran away | diverged |"
 
 
 def show(name, scenario, overrides, runs):
-    s = treeloop.simulate(scenario, overrides, steps=100, runs=runs).summary
-    print(
-        f"| {name} | {with_interval(s['cost_ratio'], s['cost_ratio_interval'])} | "
-        f"{number(s['cost_median'], '∞')} | {s['diverged']} |",
-        flush=True,
-    )
+    s = treeloop.sweep(scenario, None, overrides, codes=runs, runs=1, steps=100).points[0]
+    mean = with_interval(s["penalty"], s["penalty_interval"]) + "*" * bool(heavy_tail_caution(s))
+    cells = name, s["k"], mean, number(s["penalty_median"], "∞"), number(s["floor"])
+    print("|", " | ".join(map(str, (*cells, s["runaways"], s["diverged"]))), "|", flush=True)
+
+
+def estimators(runs, names=("three-state-best", "cart-stick-best", "batch-reactor")):
+    """The same gain, n, first block and draws. Each has the k and the bins that it is planned."""
+    print(HEADER)
+    for name in names:
+        for estimator in ESTIMATORS:
+            own = {"controller.estimator": estimator, "code.k": None, "quantizer": None}
+            show(f"{name}, {estimator}", name, own, runs)
 
 
 def ratios(runs):
-    print("| case | mean cost / perfect link (95%) | median cost | diverged |")
+    print(HEADER)
     for kind, p, k in LINKS:
         for block in ("random", "best"):
             link = {"channel.kind": kind, "channel.p": p, "code.k": k, "code.first_block": block}
-            show(f"{kind}({p}), k = {k}, {block} first block", "three-state", AIDED | link, runs)
-    for name in ("three-state", "cart-stick", "cart-stick-best", "batch-reactor"):
-        show(name, name, None, runs)
-    for name in ("cart-stick-best", "batch-reactor"):
-        show(f"{name}, hypercuboid", name, {"controller.estimator": "hypercuboid"}, runs)
+            show(f"{kind}({p}), {block} first block", "three-state", AIDED | link, runs)
 
 
 def long_runs_on_flips():
     for seed in range(5):
         s = treeloop.simulate("three-state-bsc", steps=100_000, seed=seed).summary
-        keys = ("steps", "diverged", "cost", "max_encoder_memory", "paths_lost", "paths_regained")
+        keys = (
+            "steps",
+            "diverged",
+            "penalty",
+            "max_encoder_memory",
+            "paths_lost",
+            "paths_regained",
+        )
         print(f"three-state-bsc, seed {seed}:", {key: s[key] for key in keys}, flush=True)
 
 
@@ -54,9 +66,13 @@ def outages_on_flips():
 
 
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ["ratios", "long", "outages"]
+    runs = next((int(word) for word in sys.argv[1:] if word.isdigit()), 2000)
+    parts = [word for word in sys.argv[1:] if not word.isdigit()]
+    parts = parts or ["estimators", "ratios", "long", "outages"]
+    if "estimators" in parts:
+        estimators(runs)
     if "ratios" in parts:
-        ratios(2000)
+        ratios(runs)
     if "long" in parts:
         long_runs_on_flips()
     if "outages" in parts:

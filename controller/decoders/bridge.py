@@ -17,7 +17,7 @@ from controller.decoders.decoder import Arrival
 _DOUBTFUL_STEPS = 2  # decisions this close to an edge have little evidence behind them
 _CONVINCING_BITS = 10.0
 _AMPLE_BITS = 30.0
-_MOST_UNKNOWNS = 512
+MOST_UNKNOWNS = 512
 
 
 def bridge(
@@ -43,7 +43,7 @@ def bridge(
         evidence += capacity * code.n * (end in packets) - k
         end += 1
     unknowns = (end - start) * k
-    if evidence < _CONVINCING_BITS or unknowns > _MOST_UNKNOWNS:
+    if evidence < _CONVINCING_BITS or unknowns > MOST_UNKNOWNS:
         return None
     trusted = lead[: start - steps.start]
     history = 0

@@ -35,7 +35,7 @@ _ALL_CLEAR = 1e-3
 _WIDENING = 4
 MOST_PATTERNS = 1024  # in an ordinary step
 _BRANCHES_PER_PATH = 64
-_BRANCHES_PER_BRIDGE_TRIAL = 2**14
+BRANCHES_PER_BRIDGE_TRIAL = 2**14
 
 
 @lru_cache(maxsize=64)
@@ -172,7 +172,7 @@ class TreeSearch(Decoder):
         settled = {s: self._settled_part(self.packets[s]) for s in steps if s in self.packets}
         if len(settled) == len(steps):
             return None
-        trials = max(1, self._budget // _BRANCHES_PER_BRIDGE_TRIAL)
+        trials = max(1, self._budget // BRANCHES_PER_BRIDGE_TRIAL)
         lead = self.paths.best(k)
         found = bridge(self.code, self.packets, settled, steps, lead, self._p, trials)
         if not found or (found == lead[: len(found)] and self._across == found):

@@ -23,6 +23,7 @@ from common.protocol import wire
 from common.protocol.messages import MESSAGE_TYPES, Coded
 from common.scenario.validation import KEYS
 from observer.encoder import Encoder
+from treeloop.records.tables import RUN_HEADER
 from treeloop.runtime.broker import free_port
 
 ROOT = Path(__file__).parents[2]
@@ -122,7 +123,7 @@ def test_every_key_field_and_column_is_documented():
     assert (
         missing([name for kind in MESSAGE_TYPES for name in kind.model_fields], "protocol.md") == []
     )
-    assert missing([*result.summary, *columns], "results.md") == []
+    assert missing([*result.summary, *columns, *RUN_HEADER], "results.md") == []
 
 
 def test_the_protocols_vectors_follow_from_its_text_and_from_the_product():

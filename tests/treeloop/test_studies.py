@@ -141,23 +141,6 @@ def test_diverged_runs_are_never_dropped():
     assert result.summary["cost_median"] == np.sort(result.costs)[10]
 
 
-def test_compare_ranks_the_schemes_on_the_same_draws(cli):
-    code, out, _ = cli(
-        "compare", "three-state-best", "--runs=20", "--steps=50", "--out=c", "--json"
-    )
-    schemes = {scheme["scheme"]: scheme for scheme in json.loads(out)["schemes"]}
-    assert code == 0
-    assert len({round(scheme["perfect_link_cost"], 9) for scheme in schemes.values()}) == 1
-    assert (
-        schemes["source-aided"]["cost"] < schemes["kalman"]["cost"] < schemes["hypercuboid"]["cost"]
-    )
-    assert schemes["source-aided"]["cost_median"] < schemes["repetition"]["cost_median"]
-    assert schemes["uncoded"]["bin_width"] > schemes["kalman"]["bin_width"], (
-        "the baselines are tuned"
-    )
-    assert Path("c/compare.png").exists()
-
-
 def test_reproduce_makes_every_figure_and_finds_the_papers_best_k(cli):
     code, out, _ = cli("reproduce", "--quick", "--workers=1", "--out=f", "--json")
     ours = {finding["quantity"]: finding["ours"] for finding in json.loads(out)["findings"]}

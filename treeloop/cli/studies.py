@@ -1,6 +1,8 @@
 """`design`, `compare`, `sweep` and `reproduce`."""
 
 import re
+import textwrap
+from collections.abc import Iterable
 from dataclasses import asdict, astuple
 from datetime import datetime
 from pathlib import Path
@@ -9,31 +11,23 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from common.errors import InputError
+from common.planning.blueprint import Blueprint
 from common.process import options
-from common.scenario.loading import (
-    parse_value,
-    split_assignment,
-    to_toml,
-)
+from common.scenario.loading import parse_value, split_assignment, to_toml
+from common.scenario.schema import Scenario
 from treeloop.cli import terminal
 from treeloop.records.folder import runs_folder, slug, write_whole
-from treeloop.records.summary import FORMAT, Summary, finite
-from treeloop.records.wording import number, with_interval
+from treeloop.records.summary import FORMAT, Summary
+from treeloop.records.wording import number
+from treeloop.studies import wording
 
 if TYPE_CHECKING:
     from treeloop.studies.design import Design
 
-_COST_HEADER = ("mean cost (95%)", "× perfect", "median", "99th pct.", "diverged")
 
-
-def _cost_cells(summary: Summary) -> list[str]:
-    return [
-        with_interval(summary["cost"], summary["cost_interval"]),
-        number(summary["cost_ratio"]),
-        number(summary["cost_median"], "∞"),
-        number(summary["cost_p99"], "∞"),
-        f"{summary['diverged'] / summary['runs']:.1%}" if summary["diverged"] else "0",
-    ]
+def _say(paragraphs: Iterable[str | None], style: str = "") -> None:
+    for text in filter(None, paragraphs):
+        terminal.say(textwrap.fill(text, 80, break_on_hyphens=False), style)
 
 
 def _dated(stem: str) -> Path:
@@ -51,7 +45,7 @@ def design(
     as_json: terminal.Json = False,
     workers: terminal.Workers = None,
 ) -> None:
-    """Say whether this link can stabilize this plant, and with which k."""
+    """Say whether this link can hold this plant, at what cost, and with which scheme."""
     from treeloop.studies.design import design as judge
 
     if write and write.suffix != ".toml":
@@ -63,10 +57,15 @@ def design(
     if as_json:
         terminal.print_json(result.to_dict())
     else:
-        _print_design(result)
+        _print_answer(result)
+    if result.blueprint:
+        terminal.say(error=as_json)
+        terminal.print_briefing(scenario, result.blueprint, as_json)
+    if not as_json:
+        _print_exponents(result)
     if write and result.recommendation is None:
         raise InputError(
-            "--write: no k can run this plant, so there is nothing to write. Raise code.n"
+            "--write: no scheme can run this plant, so there is nothing to write. Raise code.n"
         )
     if write and result.recommendation:
         write.parent.mkdir(parents=True, exist_ok=True)
@@ -74,55 +73,32 @@ def design(
         terminal.say(f"Saved as {write}", error=as_json)
 
 
-def _print_design(result: "Design") -> None:
-    chosen = result.chosen
-    terminal.say(f"{result.name}, k = {chosen.k}: {chosen.verdict} ({chosen.reason})", "bold")
-    terminal.say(
-        f"The {result.estimator} estimator needs k > {chosen.min_bits:.4f}. "
-        f"The link carries {result.capacity:.4g} of its {result.n} bits a step.\n"
-    )
-    last = max([chosen.k, *(row.k + 2 for row in result.table if row.achievable_exponent)])
-    terminal.print_table(
-        ("k", "bin width", "nβ needed", "nβ achievable", "verdict"),
-        (
-            (
-                str(row.k)
-                + (
-                    f" = {'+'.join(map(str, row.bits))}"
-                    if len(row.bits or ()) > 1 and row.bits
-                    else ""
-                ),
-                ", ".join(map(number, row.bin_width)) if row.bin_width else "–",
-                f"{row.required_exponent:.4f}",
-                f"{row.achievable_exponent:.4f}"
-                if finite(row.achievable_exponent) is not None
-                else "∞",
-                row.verdict + f": {row.reason}" * (row.verdict != "guaranteed"),
-            )
-            for row in result.table
-            if row.k <= last
-        ),
-    )
-    terminal.say()
-    if result.worst_p_any_k:
-        here = f"{result.worst_p:.4f} at k = {chosen.k}, and " if result.worst_p else ""
-        terminal.say(
-            f"Guaranteed up to channel.p = {here}{result.worst_p_any_k:.4f} at the safest k."
-        )
-    for note in result.notes:
-        terminal.say(note)
-    if result.recommendation is None:
-        terminal.say("No k can run this plant. Raise code.n, or sample faster.", "bold")
-        return
-    code = result.recommendation.code
-    verdict = next(row.verdict for row in result.table if row.k == code.k)
-    terminal.say(f"Recommended: k = {code.k} ({verdict}). --write FILE saves it.", "bold")
+def _print_answer(result: "Design") -> None:
+    from treeloop.studies.design import wording as words
+
+    _say([words.headline(result)], "bold")
+    terminal.print_table(("", ""), words.answer(result), narrow=True)
+    if len(result.candidates) > 1:
+        terminal.say()
+        terminal.print_table(words.SCHEMES_HEADER, words.scheme_rows(result), narrow=True)
+    _say([words.on_coding(result)])
     if found := result.search:
-        terminal.say(
-            f"Best of {found['codes']} codes by {found['by']}: code.seed = {code.seed}, with score "
-            f"{number(found['score'], '∞')} (median {number(found['median_score'], '∞')}) and "
-            f"w_min by delay {found['min_distance']}."
+        best = (
+            f"Best of {found['codes']} codes by {found['by']}: code.seed = {found['code_seed']}, "
+            f"with score {number(found['score'], '∞')} (median "
+            f"{number(found['median_score'], '∞')}) and w_min by delay {found['min_distance']}."
         )
+        _say([best])
+    _say(["--write FILE saves the recommendation." * bool(result.recommendation)])
+
+
+def _print_exponents(result: "Design") -> None:
+    from treeloop.studies.design import wording as words
+
+    terminal.say()
+    _say([words.on_exponents(result)])
+    terminal.print_table(words.TABLE_HEADER, words.table_rows(result), narrow=True)
+    _say(words.table_notes(result))
 
 
 def compare(
@@ -132,34 +108,30 @@ def compare(
     runs: Annotated[int, typer.Option(min=1, help="Runs of each scheme.")] = 200,
     workers: terminal.Workers = None,
 ) -> None:
-    """Compare the estimators and the baseline codes on the same draws."""
-    from treeloop.studies.compare import compare as contest
+    """Compare the estimators and the baseline codes, each at its best, on the same draws."""
+    from treeloop.studies import compare as contest
 
-    scenario = given.load()
+    scenario = given.load(steps)
     folder = output.out or _dated(f"compare-{slug(scenario.name)}")
+    base = contest.own_scheme(scenario)
+    terminal.print_briefing(scenario, base, output.as_json)
+    shared = f"Below, each scheme has its own k and bins, with the same gain and n = {base.n}."
+    terminal.say(shared, "dim", error=output.as_json)
     with terminal.progress_of_runs() as progress:
-        summaries = contest(
+        summaries = contest.compare(
             scenario, runs=runs, steps=steps, out=folder, workers=workers, progress=progress
         )
     if output.as_json:
-        terminal.print_json({"format": FORMAT, "schemes": summaries})
+        terminal.print_json(contest.to_dict(summaries))
         return
-    terminal.print_table(
-        ("scheme", *_COST_HEADER, "µs/step", "bin width"),
-        (
-            (
-                each["scheme"],
-                *_cost_cells(each),
-                f"{1e6 * (each['decode_s_per_step'] or 0):.0f}",
-                ", ".join(f"{width:.3g}" for width in each["bin_width"]),
-            )
-            for each in summaries
-        ),
+    rows = (
+        (each["scheme"], str(each["k"]), each["quantizer"], *wording.figure_cells(each))
+        for each in summaries
     )
-    terminal.say(
-        f"Perfect link: {number(summaries[0]['perfect_link_cost'])}. "
-        f"Saved in {folder} (see compare.png)"
-    )
+    terminal.print_table(("scheme", "k", "bins", *wording.FIGURES_HEADER), rows, narrow=True)
+    _say(wording.footnotes(summaries), "dim")
+    _say(wording.conclusion(summaries), "bold")
+    terminal.say(f"Saved in {folder} (see compare.png)")
 
 
 def parse_values(text: str) -> list[Any]:
@@ -196,6 +168,12 @@ def sweep(
     grid: dict[str, list[Any]] = {}
     for key, text in (split_assignment(each, "--vary") for each in vary or ()):
         grid.setdefault(key, []).extend(parse_values(text))
+
+    def brief(first: Scenario, blueprint: Blueprint) -> None:
+        if grid:
+            terminal.say("At the first point:", "dim", error=output.as_json)
+        terminal.print_briefing(first, blueprint, output.as_json)
+
     with terminal.progress_of_runs("the same command goes on from here") as progress:
         result = study(
             given.source,
@@ -207,13 +185,36 @@ def sweep(
             workers=workers,
             scheduler=scheduler,
             progress=progress,
+            on_start=brief,
         )
     if output.as_json:
         terminal.print_json(result.to_dict())
         return
-    rows = ([*map(str, point["settings"].values()), *_cost_cells(point)] for point in result.points)
-    terminal.print_table((*grid, *_COST_HEADER), rows)
+    _print_points(result.points)
     terminal.say(f"Saved in {result.folder}")
+
+
+def _print_points(points: list[Summary]) -> None:
+    """With the n and k of each, unless those are the same throughout or are what is varied."""
+    keys = list(points[0]["settings"])
+    varied = {(point["n"], point["k"]) for point in points}
+    sizes = [
+        size
+        for size in "nk" * (len(varied) > 1)
+        if any(point["settings"].get(f"code.{size}") != point[size] for point in points)
+    ]
+    rows = (
+        [
+            *("auto" if value is None else str(value) for value in point["settings"].values()),
+            *(str(point[size]) for size in sizes),
+            *wording.figure_cells(point),
+        ]
+        for point in points
+    )
+    names = [key.rpartition(".")[2] for key in keys]
+    names = names if len(set(names + sizes)) == len(names + sizes) else keys
+    terminal.print_table((*names, *sizes, *wording.FIGURES_HEADER), rows, narrow=True)
+    _say(wording.footnotes(points), "dim")
 
 
 def reproduce(
@@ -233,5 +234,6 @@ def reproduce(
     if output.as_json:
         terminal.print_json({"format": FORMAT, "findings": list(map(asdict, findings))})
         return
-    terminal.print_table(("quantity", "paper", "ours", "why they differ"), map(astuple, findings))
+    header = ("quantity", "paper", "ours", "why they differ")
+    terminal.print_table(header, map(astuple, findings), narrow=True)
     terminal.say(f"Saved in {folder}")

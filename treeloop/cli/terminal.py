@@ -27,6 +27,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as 
 Workers = Annotated[int | None, typer.Option(help="Processes to use; by default one per core.")]
 Update = Callable[[int, int, str], None]
 _LINE_EVERY_S = 2.0
+_COLUMNS = 80
 
 
 @dataclass(frozen=True)
@@ -51,15 +52,21 @@ def print_json(data: object) -> None:
     print(to_json(data))
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], narrow: bool = False) -> None:
+    """A `narrow` one has less room between its columns."""
     table = Table(
-        box=box.SIMPLE_HEAD if any(header) else None, show_header=any(header), show_edge=False
+        box=box.SIMPLE_HEAD if any(header) else None,
+        show_header=any(header),
+        show_edge=False,
+        padding=(0, 1, 0, 0) if narrow else (0, 1),
     )
     for title in header:
         table.add_column(_plain(title), overflow="fold")
     for row in rows:
         table.add_row(*map(_plain, row))
-    Console(width=None if Console().is_terminal else 200).print(table)
+    Console(width=min(Console().width, _COLUMNS) if Console().is_terminal else _COLUMNS).print(
+        table
+    )
 
 
 def print_briefing(given: Scenario, blueprint: Blueprint, as_json: bool) -> None:

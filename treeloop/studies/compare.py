@@ -1,24 +1,27 @@
-"""The schemes side by side: the same n and k, the same noise, the same channel draws."""
+"""The schemes side by side, each at its best within the same n, under the same law and draws."""
 
 import logging
+import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
+from common.planning.offers import TooFewBits
 from common.scenario.loading import DEFAULT_SCENARIO, to_toml
+from common.scenario.schema import Scenario
 from common.streams import derive_seed
 from treeloop.batch import Progress, chunks_of, score_studies, sharing
 from treeloop.engine import playable
-from treeloop.records.folder import check_free, claim, write_whole
+from treeloop.records.folder import check_free, claim, write_whole, writing
 from treeloop.records.scores import Scores
-from treeloop.records.summary import FORMAT, Summary, quantile, summarize, to_json
+from treeloop.records.summary import FORMAT, Summary, paired_ratio, summarize, to_json
 from treeloop.records.tables import cell
 from treeloop.scenarios import Overrides, Source, load
-from treeloop.studies.sweep import write_summaries
+from treeloop.studies.summary_table import write_summaries
+from treeloop.studies.tuning import beats, tuned
+from treeloop.studies.variants import variant
+from treeloop.studies.wording import conclusion
 
 # A name, the code, and the estimator. The baselines get our best estimator too.
 SCHEMES = (
@@ -28,11 +31,11 @@ SCHEMES = (
     ("hypercuboid", "tree", "hypercuboid"),
     ("block", "block", "source-aided"),
     ("repetition", "repetition", "source-aided"),
-    ("uncoded", "uncoded", "source-aided"),
+    ("uncoded", "uncoded", None),  # source-aided, up to the k that it can take
 )
-# Multiples of the derived bin width. Wider bins make a lost step less ambiguous.
-_WIDTHS = {"tree": (1.0, 1.4, 2.0), "other": (0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0, 16.0)}
+_TIE = 1.001
 _PILOT_SHARE = 5
+_FEWEST_PILOT_RUNS = 20
 _log = logging.getLogger("treeloop")
 
 
@@ -47,76 +50,118 @@ def compare(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> list[Summary]:
-    """A summary for each scheme, with its name under `scheme`.
+    """A summary for each scheme, with its name under `scheme`, and `best` true for one of them.
 
-    The source-aided schemes first try several bin widths on pilot runs with other seeds, and keep
-    the one with the fewest divergences and then the lowest mean cost.
+    All keep the scenario's n, gain and kind of first block. Each gets its own k, quantizer and
+    bins, from the planner and from pilot runs with other seeds.
     """
-    base = playable(load(scenario, overrides, steps=steps, seed=seed))
+    given = load(scenario, overrides, steps=steps, seed=seed)
+    base = own_scheme(given)
     if out is not None:
         check_free(Path(out))
-    candidates = {name: _candidates(base, name, *scheme) for name, *scheme in SCHEMES}
-    contests = {name: options for name, options in candidates.items() if len(options) > 1}
-    pilot_runs, pilot_seed = max(20, runs // _PILOT_SHARE), derive_seed(base.seed, "pilot")
-    pilots = [
-        chunks_of(playable(load(option.scenario, seed=pilot_seed)), pilot_runs, 1, fast=False)
-        for options in contests.values()
-        for option in options
-    ]
-    chosen = {name: options[0] for name, options in candidates.items() if options}
+    given = given.model_copy(update={"clock": base.scenario.clock})
     chunks_of(base, runs, 1, fast=False)  # refuses a bad count before any work
-    tuning, final = len(pilots) * pilot_runs, len(chosen) * runs
-    report = progress or (lambda done, total: None)
-    tried = iter(score_studies(pilots, workers, lambda done, _: report(done, tuning + final)))
-    for name, options in contests.items():
-        merits = [_merit(next(tried)) for _ in options]
-        chosen[name] = options[merits.index(min(merits))]
-    per_code = sharing(base, runs, 1)
-    studies = [chunks_of(blueprint, runs, per_code, fast=False) for blueprint in chosen.values()]
-    scores = score_studies(studies, workers, lambda done, _: report(tuning + done, tuning + final))
+    planned = _planned(given, base.n)
+    runner = _Runner(runs * len(planned), workers, progress)
+    pilot_runs = max(_FEWEST_PILOT_RUNS, runs // _PILOT_SHARE)
+    chosen = tuned(given, list(planned.values()), lambda each: runner.pilot(each, pilot_runs))
+    scores = runner.final(chosen, runs)
     summaries = [
         {"scheme": name, "code": blueprint.scenario.code.kind, **summarize(blueprint, each)}
-        for (name, blueprint), each in zip(chosen.items(), scores, strict=True)
+        for name, blueprint, each in zip(planned, chosen, scores, strict=True)
     ]
+    _rank(summaries, scores)
     if out is not None:
-        _write(claim(Path(out), base.scenario.name), base, summaries, scores)
+        _write(claim(Path(out), given.name), base, chosen, summaries, scores)
     return summaries
 
 
-def _candidates(base: Blueprint, name: str, code: str, estimator: str) -> list[Blueprint]:
-    settings: dict[str, Any] = {"code.kind": code, "controller.estimator": estimator}
-    settings |= {"quantizer.bin_width": None, "feedback.max_memory": None}
-    if code != base.scenario.code.kind:
-        settings["code.first_block"] = None
+def own_scheme(given: Scenario) -> Blueprint:
+    """It fixes n. Where the bits are too few for its code, they may yet do without one."""
     try:
-        derived = playable(load(base.scenario, settings))
-        if estimator != "source-aided":
-            return [derived]
-        widths = np.array(derived.scenario.quantizer.bin_width)
-        factors = _WIDTHS.get(code, _WIDTHS["other"])
-        return [
-            playable(load(derived.scenario, {"quantizer.bin_width": widths * f})) for f in factors
+        return playable(given)
+    except TooFewBits as error:
+        try:
+            return playable(variant(given, given.code.n, code="uncoded" if given.code.n else None))
+        except InputError:
+            raise error from None
+
+
+def _planned(given: Scenario, n: int) -> dict[str, Blueprint]:
+    planned = {}
+    for name, code, estimator in SCHEMES:
+        try:
+            planned[name] = playable(variant(given, n, code=code, estimator=estimator))
+        except InputError as error:
+            _log.warning("%s is left out: %s", name, error)
+    if not planned:
+        raise InputError(f"code.n: no scheme can run this plant on {n} bits. Use more")
+    return planned
+
+
+class _Runner:
+    """Counts the runs of all stages as one. The total grows as rivals come up."""
+
+    def __init__(self, final_runs: int, workers: int | None, progress: Progress | None) -> None:
+        self._done, self._total = 0, final_runs
+        self._workers, self._progress = workers, progress
+
+    def pilot(self, blueprints: Sequence[Blueprint], runs: int) -> list[Scores]:
+        self._total += runs * len(blueprints)
+        reseeded = [
+            playable(each.scenario.model_copy(update={"seed": derive_seed(each.seed, "pilot")}))
+            for each in blueprints
         ]
-    except InputError as error:
-        _log.warning("%s is left out: %s", name, error)
-        return []
+        return self.final(reseeded, runs)
+
+    def final(self, blueprints: Sequence[Blueprint], runs: int) -> list[Scores]:
+        def report(done: int, _: int) -> None:
+            if self._progress:
+                self._progress(self._done + done, self._total)
+
+        studies = [chunks_of(each, runs, sharing(each, runs, 1), fast=True) for each in blueprints]
+        scores = score_studies(studies, self._workers, report)
+        self._done += runs * len(blueprints)
+        return scores
 
 
-def _merit(scores: Scores) -> tuple[float, float]:
-    costs = scores["cost"]
-    diverged = float(scores["diverged"].sum())
-    return diverged, quantile(costs, 0.5) if diverged else float(costs.mean())
+def _rank(summaries: list[Summary], scores: Sequence[Scores]) -> None:
+    """The best loses the fewest plants, and then costs least. A tie goes to the simplest."""
+
+    def merit(place: int) -> tuple[float, ...]:
+        summary = summaries[place]
+        costs = (summary[key] for key in ("weighted_cost", "penalty_median", "cost_median"))
+        return summary["diverged"], *(math.inf if cost is None else cost for cost in costs)
+
+    least = min(map(merit, places := range(len(summaries))))
+    tied = (p for p in places if merit(p) <= (least[0], _TIE * least[1], *least[2:]))
+    best = max(tied, key=lambda place: (summaries[place]["code"] != "tree") * place)
+    for place, (summary, each) in enumerate(zip(summaries, scores, strict=True)):
+        ratio = paired_ratio(each["weighted_cost"], scores[best]["weighted_cost"], 1)[0]
+        summary |= {"best": place == best, "over_best": ratio, "beaten": beats(scores[best], each)}
+
+
+def to_dict(summaries: list[Summary]) -> Summary:
+    """What `treeloop compare --json` prints."""
+    return {"format": FORMAT, "conclusion": conclusion(summaries), "schemes": summaries}
 
 
 def _write(
-    folder: Path, base: Blueprint, summaries: list[Summary], scores: Sequence[Scores]
+    folder: Path,
+    base: Blueprint,
+    chosen: Sequence[Blueprint],
+    summaries: list[Summary],
+    scores: Sequence[Scores],
 ) -> None:
     from treeloop.studies.plots import plot_comparison
 
     write_whole(folder / "scenario.toml", to_toml(base.scenario))
-    write_whole(folder / "summary.json", to_json({"format": FORMAT, "schemes": summaries}) + "\n")
+    write_whole(folder / "summary.json", to_json(to_dict(summaries)) + "\n")
+    with writing(folder):
+        (folder / "scenarios").mkdir(exist_ok=True)
+    for summary, blueprint in zip(summaries, chosen, strict=True):
+        write_whole(folder / "scenarios" / f"{summary['scheme']}.toml", to_toml(blueprint.scenario))
     labels = [[summary["scheme"], cell(summary["bin_width"])] for summary in summaries]
-    write_summaries(
-        folder / "compare.csv", ["scheme", "bin_width"], labels, summaries, "decode_s_per_step"
-    )
+    keys = ["scheme", "bin_width"]
+    write_summaries(folder / "compare.csv", keys, labels, summaries, "decode_s_per_step")
     plot_comparison(base, summaries, scores, folder / "compare.png")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,12 @@ from treeloop.pages import describe
 from treeloop.records.folder import writing
 from treeloop.records.scores import Scores
 from treeloop.records.summary import Summary
+from treeloop.records.wording import heavy_tail_caution, rounded
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#7F7F7F", "#5B3A9B")
 _MOST_CURVES = 12
+_SWEEP_PANEL_WIDTH = 4.2
+_LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "boxstyle": "round,pad=0.2"}
 _STYLE: dict[Any, Any] = {
     "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "axes.spines.top": False,
@@ -84,88 +88,132 @@ def _spread(points: Sequence[Summary], key: str) -> tuple[Floats, Floats]:
     return values, np.nan_to_num(np.abs(ends.T - values))
 
 
-def plot_sweep(points: list[Summary], costs: Floats, folder: Path) -> None:
-    """Against the first varied key, with a curve for each combination of the others."""
+def sweep_figure(points: list[Summary]) -> Figure:
+    """A figure of pyplot's, which a notebook or `plt.show()` displays."""
+    from matplotlib import pyplot as plt
+
+    with matplotlib.rc_context(_STYLE):
+        canvas = plt.figure(figsize=(3 * _SWEEP_PANEL_WIDTH, 4.0), layout="constrained")
+        _draw_sweep(points, *canvas.subplots(1, 3))
+    return canvas
+
+
+def _draw_sweep(points: list[Summary], means: Axes, medians: Axes, lost: Axes) -> None:
+    """Against the first varied key, with a colour for each combination of the others."""
     key, *others = list(points[0]["settings"]) or [""]
     groups: dict[str, list[Summary]] = {}
     for point in points:
-        groups.setdefault(", ".join(f"{k} = {point['settings'][k]}" for k in others), []).append(
-            point
+        name = ", ".join(f"{other} = {point['settings'][other]}" for other in others)
+        groups.setdefault(name[:60], []).append(point)
+    for (name, group), colour in zip(list(groups.items())[:_MOST_CURVES], cycle(COLOURS)):
+        values = [point["settings"].get(key, "") for point in group]
+        numeric = all(type(value) in (int, float) for value in values)
+        x = np.array(values if numeric else [str(value)[:20] for value in values])
+        style: dict[str, Any] = {"color": colour, "linestyle": "-" if numeric else "none"}
+        heavy = np.array([bool(heavy_tail_caution(point)) for point in group])
+        penalties, errors = _spread(group, "penalty")
+        means.errorbar(x, penalties, errors, capsize=3, marker="o", **style)
+        means.plot(x[heavy], penalties[heavy], "o", color=colour, mfc="white", zorder=3)
+        floors = np.array([point["floor"] for point in group], dtype=np.float64)
+        means.plot(x, floors, "_--" if numeric else "_", color=colour, lw=1, markersize=10)
+        medians.errorbar(
+            x, *_spread(group, "penalty_median"), capsize=3, marker="o", label=name, **style
         )
-    with figure(folder / "cost.png", 2) as (cost, lost):
-        for name, group in list(groups.items())[:_MOST_CURVES]:
-            values = [point["settings"].get(key, "") for point in group]
-            numeric = all(type(value) in (int, float) for value in values)
-            x = values if numeric else [str(value)[:20] for value in values]
-            style: dict[str, Any] = {"marker": "o", "linestyle": "-" if numeric else "none"}
-            cost.errorbar(
-                x, *_spread(group, "cost_median"), capsize=3, label=name or "median", **style
-            )
-            lost.plot(
-                x, [point["diverged"] / point["runs"] for point in group], clip_on=False, **style
-            )
-            for axes in (cost, lost) if all(type(value) is int for value in values) else ():
-                axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-            cost.plot(x, [point["perfect_link_cost"] for point in group], "k_--", lw=1)
-        cost.plot([], [], "k--", lw=1, label="perfect link")
-        cost.set(xlabel=key, ylabel="median cost, with its 95% interval", title=points[0]["name"])
-        lost.set(xlabel=key, ylabel="share of runs that diverged", ylim=(0, 1))
-        if all(point["perfect_link_cost"] for point in points):
-            log_axis(cost, "y")
-        cost.legend()
+        for count, marks in (("diverged", "X-"), ("runaways", "^:")):
+            shares = [point[count] / point["runs"] for point in group]
+            lost.plot(x, shares, marks[: 1 + numeric], color=colour, clip_on=False)
+        for axes in (means, medians, lost) if all(type(value) is int for value in values) else ():
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _label_sweep(points, key, means, medians, lost)
+    if others:
+        medians.legend()
+
+
+def _label_sweep(points: list[Summary], key: str, means: Axes, medians: Axes, lost: Axes) -> None:
+    for axes, figure_, title in ((means, "penalty", "mean"), (medians, "penalty_median", "median")):
+        axes.axhline(1.0, color="black", lw=1)
+        known = [point[each] for point in points for each in (figure_, "floor") if point[each]]
+        axes.set(ylim=(0.95 * min([1.0, *known]), 1.3 * min(max([1.0, *known]), 1e6)))
+        axes.set(xlabel=key, ylabel=f"{title} penalty, with its 95% interval", xlim=lost.get_xlim())
+        log_axis(axes, "y")
+    if any(map(heavy_tail_caution, points)):
+        means.plot([], [], "o", color="black", mfc="white", label="heavy tail: likely too low")
+    means.plot([], [], "k--", lw=1, label="floor")
+    means.plot([], [], "k-", lw=1, label="perfect link")
+    means.legend(title="no mean where a run diverged" * any(p["diverged"] for p in points))
+    lost.plot([], [], "k^:", label="ran away")
+    lost.plot([], [], "kX-", label="diverged")
+    worst = max(max(point["runaways"], point["diverged"]) / point["runs"] for point in points)
+    lost.set(xlabel=key, ylabel="share of runs", ylim=(0, min(1.0, max(0.01, 1.3 * worst))))
+    lost.legend()
+    means.figure.suptitle(points[0]["name"], fontsize=11)
+
+
+def plot_sweep(points: list[Summary], penalties: Sequence[Floats], folder: Path) -> None:
+    with figure(folder / "cost.png", 3, _SWEEP_PANEL_WIDTH) as panels:
+        _draw_sweep(points, *panels)
     with figure(folder / "distribution.png", width=9) as (axes,):
         picked = np.unique(np.linspace(0, len(points) - 1, len(COLOURS)).round().astype(int))
         names = [
             ", ".join(f"{k} = {v}" for k, v in points[i]["settings"].items())[:60] for i in picked
         ]
-        plot_distributions(
-            axes, {name or "all": costs[i].ravel() for name, i in zip(names, picked, strict=True)}
-        )
-        axes.set(
-            xlabel="cost of a run", ylabel="share of runs at or below it", title=points[0]["name"]
-        )
+        curves = {name or "all": penalties[i] for name, i in zip(names, picked, strict=True)}
+        plot_distributions(axes, curves)
+        axes.set(xlabel="penalty of a run", ylabel="share of runs at or below it")
+        axes.set(title=points[0]["name"])
 
 
 def plot_comparison(
     base: Blueprint, summaries: list[Summary], scores: Sequence[Scores], path: Path
 ) -> None:
-    names = [f"{summary['code']}, {summary['estimator']}" for summary in summaries]
-    perfect = summaries[0]["perfect_link_cost"] or 1.0
-    with figure(path, 2, width=5.6) as (bars, tails):
-        medians, errors = _spread(summaries, "cost_median")
-        top = 1.6 * min(np.nanmax(medians, initial=perfect), 100 * perfect)
-        for row, summary in enumerate(summaries):
-            median, colour = min(np.nan_to_num(medians[row], nan=np.inf), top), COLOURS[row]
-            bars.barh(
-                row, median, 0.62, color=colour, xerr=errors[:, row : row + 1] * (median < top)
-            )
-            text = f"{medians[row]:.3g}" if np.isfinite(medians[row]) else "∞"
-            if summary["diverged"]:
-                text += f" ({summary['diverged'] / summary['runs']:.1%} diverged)"
-            inside = median > 0.7 * top
-            place = 0.02 * top if inside else median + errors[1, row] + 0.02 * top
-            bars.text(
-                place, row, text, va="center", fontsize=9, color="white" if inside else "black"
-            )
-        bars.axvline(perfect, color="black", linestyle="--", lw=1)
-        bars.set(
-            xlim=(0, top), xlabel=f"median cost, 95% interval (dashed: perfect link, {perfect:.3g})"
-        )
-        bars.set_yticks(range(len(names)), names)
-        bars.invert_yaxis()
-        bars.grid(axis="y", visible=False)
-        ratios = np.geomspace(0.8, 30, 400)
-        for name, each in zip(names, scores, strict=True):
-            worse = (each["cost"] > ratios[:, None] * each["perfect_link_cost"]).mean(axis=1)
-            tails.plot(ratios, np.maximum(worse, 0.1 / len(each)), label=name)
-        tails.set(
-            xlim=(0.8, 30), ylim=(0.7 / len(scores[0]), 1.2), ylabel="share of runs that cost more"
-        )
-        tails.set(xlabel="cost, as a multiple of the perfect link's on the same noise")
-        log_axis(tails, "x")
-        log_axis(tails, "y")
+    best = next(place for place, summary in enumerate(summaries) if summary["best"])
+    with figure(path, 2, width=5.8) as (bars, tails):
+        _draw_penalties(bars, summaries, summaries[best]["floor"] or 1.0)
+        _draw_tails(tails, scores, scores[best])
         link = describe(base).partition(" · ")[0]
         runs = f"{len(scores[0]):,} runs of {base.scenario.steps:,} steps"
-        bars.figure.suptitle(
-            f"{base.scenario.name}: {link}, n = {base.n}, k = {base.k}, {runs}", fontsize=11
-        )
+        bars.figure.suptitle(f"{base.scenario.name}: {link}, n = {base.n}, {runs}", fontsize=11)
+
+
+def _draw_penalties(bars: Axes, summaries: list[Summary], floor: float) -> None:
+    means, errors = _spread(summaries, "penalty")
+    least = float(np.nanmin(means, initial=np.inf)) if np.isfinite(means).any() else floor
+    top = 1.45 * max(floor, min(np.nanmax(means, initial=least), 4 * least))
+    for row, summary in enumerate(summaries):
+        mean = min(np.nan_to_num(means[row], nan=np.inf), top)
+        error = errors[:, row : row + 1] * (mean < top)
+        bars.barh(row, mean, 0.62, color=COLOURS[row], xerr=error, error_kw={"lw": 1})
+        text = rounded(summary["penalty"]) + "*" * bool(heavy_tail_caution(summary))
+        if summary["diverged"]:
+            text = f"{summary['diverged']:,} of {summary['runs']:,} runs diverged"
+        elif summary["runaways"]:
+            text += f" ({summary['runaways']:,} ran away)"
+        bars.text(0.02 * top, row, text, va="center", fontsize=9, bbox=_LABEL_BOX)
+    bars.axvline(floor, color="black", linestyle="--", lw=1)
+    heavy = "; * heavy tail" * any(map(heavy_tail_caution, summaries))
+    bars.set(xlim=(0, top), xlabel=f"mean penalty, 95% (dashed: floor, {rounded(floor)}{heavy})")
+    names = (
+        f"tree, {each['estimator']}" if each["code"] == "tree" else each["code"]
+        for each in summaries
+    )
+    labels = [f"{name}, k = {each['k']}" for name, each in zip(names, summaries, strict=True)]
+    bars.set_yticks(range(len(labels)), labels)
+    bars.invert_yaxis()
+    bars.grid(axis="y", visible=False)
+
+
+def _draw_tails(tails: Axes, scores: Sequence[Scores], best: Scores) -> None:
+    ratios, runs = np.geomspace(0.8, 30, 400), len(best)
+
+    def worse(costs: Floats) -> Floats:
+        shares = (costs > ratios[:, None] * best["perfect_weighted_cost"]).mean(axis=1)
+        return np.array(np.maximum(shares, 0.1 / runs))
+
+    for each in scores:
+        tails.plot(ratios, worse(each["weighted_cost"]))
+    tails.plot(ratios, worse(best["floor_cost"] * (1 - 1e-9)), "k--", lw=1, label="floor")
+    tails.set(xlim=(0.8, 30), ylim=(0.7 / runs, 1.2))
+    tails.set(xlabel="penalty of a run", ylabel="share of runs with a higher one")
+    log_axis(tails, "x")
+    log_axis(tails, "y")
+    tails.legend(loc="upper right")

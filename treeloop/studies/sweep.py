@@ -1,15 +1,12 @@
 """Monte Carlo over a grid of settings. Each finished chunk is kept, so a sweep can resume."""
 
-import hashlib
-import io
 import math
-import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,21 +14,22 @@ from common.arrays import Floats
 from common.errors import InputError, blaming
 from common.planning.blueprint import Blueprint
 from common.scenario.loading import DEFAULT_SCENARIO, to_toml
+from common.scenario.schema import Scenario
 from common.scenario.validation import plain
-from treeloop import __version__
-from treeloop.batch import MAX_RUNS, Progress, Tallies, chunks_of, score_chunks, sharing
+from treeloop.batch import MAX_RUNS, Chunk, Progress, Tallies, chunks_of, score_chunks, sharing
 from treeloop.engine import playable
-from treeloop.records.folder import check_free, runs_folder, slug, write_whole, writing
-from treeloop.records.scores import FIGURES, Scores
-from treeloop.records.summary import FORMAT, Summary, summarize, to_json
+from treeloop.records.folder import write_whole, writing
+from treeloop.records.scores import Scores
+from treeloop.records.summary import FORMAT, Summary, penalties_of, summarize, to_json
 from treeloop.records.tables import RUN_HEADER, cell, run_rows, write_csv
 from treeloop.scenarios import Overrides, Source, load, merged
+from treeloop.studies.summary_table import flat, write_summaries
+from treeloop.studies.sweep_folder import Study, open_folder, save_chunk, saved_chunk
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MAX_POINTS = 10_000
-_SUMMARY_COLUMNS = (
-    *("runs", "diverged", "cost", "cost_interval", "cost_median", "cost_median_interval"),
-    *("cost_p99", "perfect_link_cost", "cost_ratio", "cost_ratio_interval"),
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +39,36 @@ class Sweep:
     costs: Floats
     """By point, code and run. A run that diverged costs infinity."""
     folder: Path | None
+    penalties: Floats | None = None
+    """Likewise: each run's, against the perfect link under the same noise."""
+
+    def __repr__(self) -> str:
+        first = self.points[0]
+        return (
+            f"Sweep(name={first['name']!r}, vary={list(first['settings'])}, "
+            f"points={len(self.points)}, runs={first['runs']})"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {"format": FORMAT, "points": self.points}
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row per point, and the columns of points.csv."""
+        try:
+            import pandas as pd
+        except ImportError:
+            raise InputError("to_frame: needs pandas. Install treeloop[pandas]") from None
+        rows = [flat(point) for point in self.points]
+        for row in rows:
+            row |= {key: np.nan for key in row if row[key] is None and key != "heavy_tail"}
+        pairs = zip(self.points, rows, strict=True)
+        return pd.DataFrame([point["settings"] | row for point, row in pairs])
+
+    def plot(self) -> "Figure":
+        """The penalty, the floor and the lost plants against the first varied key."""
+        from treeloop.studies.plots import sweep_figure
+
+        return sweep_figure(self.points)
 
 
 def sweep(
@@ -59,11 +84,13 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    on_start: Callable[[Scenario, Blueprint], object] | None = None,
 ) -> Sweep:
     """`runs` runs for each of `codes` codes, at every combination of the values in `vary`.
 
     All points meet the same noise and the same channel draws. With `out`, files are written there
-    and an interrupted sweep resumes; `out=True` names the folder after the study.
+    and an interrupted sweep resumes; `out=True` names the folder after the study. `on_start` gets
+    the first point, as given and as worked out, once all points are known to be sound.
     """
     grid = _grid(plain(dict(vary or {})))
     if (
@@ -73,13 +100,18 @@ def sweep(
         raise InputError(
             f"--codes, --runs: each must be at least 1, with at most {MAX_RUNS:,} runs in all"
         )
-    blueprints, shared = [], merged(overrides, steps, seed)
+    scenarios, blueprints, shared = [], [], merged(overrides, steps, seed)
     for settings in grid:
         with blaming(f"at {label(settings)}" if settings else "scenario"):
-            blueprints.append(playable(load(scenario, shared | settings)))
+            scenarios.append(load(scenario, shared | settings))
+            blueprints.append(playable(scenarios[-1]))
+    folder = None
+    if out:
+        folder, blueprints = open_folder(out, Study(grid, codes, runs, scenarios), blueprints)
+    if on_start:
+        on_start(scenarios[0], blueprints[0])
     plans = [chunks_of(each, codes * runs, sharing(each, codes, runs), True) for each in blueprints]
-    folder = _open_folder(out, blueprints, grid, codes, runs) if out else None
-    scores = _finish_all(Tallies(plans, progress), folder, workers, scheduler)
+    scores = _finish_all(plans, folder, workers, scheduler, progress)
     points = [
         {
             "settings": settings,
@@ -88,7 +120,9 @@ def sweep(
         }
         for settings, blueprint, each in zip(grid, blueprints, scores, strict=True)
     ]
-    result = Sweep(points, np.array([each["cost"].reshape(codes, runs) for each in scores]), folder)
+    costs = np.array([each["cost"].reshape(codes, runs) for each in scores])
+    penalties = np.array([penalties_of(each).reshape(codes, runs) for each in scores])
+    result = Sweep(points, costs, folder, penalties)
     if folder:
         _write(result, folder, blueprints, scores, runs)
     return result
@@ -110,62 +144,28 @@ def _grid(vary: dict[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(vary, values, strict=True)) for values in product(*vary.values())]
 
 
-def _open_folder(
-    out: str | Path | bool,
-    blueprints: list[Blueprint],
-    grid: list[dict[str, Any]],
-    codes: int,
-    runs: int,
-) -> Path:
-    study = hashlib.sha256(repr((__version__, FIGURES, grid, codes, runs)).encode())
-    for blueprint in blueprints:
-        study.update(to_toml(blueprint.scenario).encode())
-        for part in blueprint.scenario.parts:
-            if (file := Path((part.class_name or "").rpartition(":")[0])).is_file():
-                study.update(file.read_bytes())
-    identity, name = study.hexdigest(), slug(blueprints[0].scenario.name)
-    folder = runs_folder() / f"sweep-{name}-{identity[:10]}" if isinstance(out, bool) else Path(out)
-    marker = folder / "chunks" / "study"
-    if not marker.exists():
-        check_free(folder)
-        with writing(folder):
-            marker.parent.mkdir(parents=True, exist_ok=True)
-        write_whole(marker, identity)
-    elif marker.read_text(errors="replace") != identity:
-        raise InputError(
-            f"--out: {folder} holds another sweep, which is kept. Choose another folder"
-        )
-    return folder
-
-
 def _finish_all(
-    tallies: Tallies, folder: Path | None, workers: int | None, scheduler: str | None
+    plans: list[list[Chunk]],
+    folder: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    progress: Progress | None,
 ) -> list[Scores]:
-    chunks, missing = tallies.chunks, []
-    for index, chunk in enumerate(chunks):
-        saved = _saved(folder / "chunks" / f"{index}.npz") if folder else None
-        if saved is not None and saved.table.shape == (len(chunk.runs), len(FIGURES)):
-            tallies.add(index, saved)
-        else:
+    tallies, missing = Tallies(plans, progress), []
+    chunks = [(point, chunk) for point, plan in enumerate(plans) for chunk in plan]
+    for index, placed in enumerate(chunks):
+        saved = saved_chunk(folder, index, *placed) if folder else None
+        if saved is None:
             missing.append(index)
+        else:
+            tallies.add(index, saved)
     tallies.report()
-    for position, scores in score_chunks([chunks[index] for index in missing], workers, scheduler):
-        tallies.add(missing[position], scores)
+    for position, scores in score_chunks([chunks[i][1] for i in missing], workers, scheduler):
+        tallies.add(index := missing[position], scores)
         if folder:
-            buffer = io.BytesIO()
-            np.savez(buffer, table=scores.table, lag_counts=scores.lag_counts)
-            write_whole(folder / "chunks" / f"{missing[position]}.npz", buffer.getvalue())
+            save_chunk(folder, index, *chunks[index], scores)
         tallies.report()
     return tallies.scores
-
-
-def _saved(file: Path) -> Scores | None:
-    """None if the chunk is not there yet, or is damaged."""
-    try:
-        with np.load(file) as saved:
-            return Scores(saved["table"], saved["lag_counts"])
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        return None
 
 
 def _write(
@@ -187,25 +187,4 @@ def _write(
         (folder / "scenarios").mkdir(exist_ok=True)
     for index, blueprint in enumerate(blueprints):
         write_whole(folder / "scenarios" / f"point-{index}.toml", to_toml(blueprint.scenario))
-    plot_sweep(result.points, result.costs, folder)
-
-
-def write_summaries(
-    path: Path, keys: list[str], labels: list[list[object]], summaries: list[Summary], *more: str
-) -> None:
-    """One line per summary, with each interval in two columns."""
-
-    def cells(summary: Summary) -> dict[str, Any]:
-        flat = {}
-        for name in (*_SUMMARY_COLUMNS, *more):
-            if name.endswith("_interval"):
-                stem = name.removesuffix("interval")
-                flat[f"{stem}low"], flat[f"{stem}high"] = summary[name] or (None, None)
-            else:
-                flat[name] = summary[name]
-        return flat
-
-    rows = (
-        [*label, *cells(summary).values()] for label, summary in zip(labels, summaries, strict=True)
-    )
-    write_csv(path, [*keys, *cells(summaries[0])], rows)
+    plot_sweep(result.points, [penalties_of(each) for each in scores], folder)

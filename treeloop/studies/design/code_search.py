@@ -37,7 +37,7 @@ def search_codes(
         settings = {"steps": _STEPS, "seed": derive_seed(scenario.seed, "search")}
         trials = [playable(load(scenario, settings | {"code.seed": seed})) for seed in seeds]
         studies = score_studies([chunks_of(each, _RUNS, _RUNS, True) for each in trials], workers)
-        scores = [float(study["cost"].mean()) for study in studies]
+        scores = [float(study["weighted_cost"].mean()) for study in studies]
     elif not delays or blueprint.n > 1024:
         raise InputError(
             f"--search: distances are limited to k ≤ {_PROFILE_BITS} and n ≤ 1024. Use --by cost"

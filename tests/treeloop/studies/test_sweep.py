@@ -1,0 +1,63 @@
+import csv
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot as plt
+
+import treeloop
+
+STORED = Path(__file__).parent / "first-format-sweep"
+SMALL = {"codes": 2, "runs": 2, "steps": 20, "workers": 1}
+
+
+def rows_of(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))
+
+
+@pytest.mark.parametrize("finished", [True, False])
+def test_a_sweep_in_the_first_format_resumes_with_its_own_schemes(finished):
+    shutil.copytree(STORED, "s")
+    if not finished:
+        shutil.rmtree("s/scenarios")
+        Path("s/chunks/1.npz").unlink()
+    vary = {"controller.estimator": ["hypercuboid", "kalman"]}
+    study = treeloop.sweep("three-state-trace", vary, **SMALL, out="s")
+    before, after = rows_of(STORED / "points.csv"), rows_of("s/points.csv")
+    assert list(after[0])[: len(before[0])] == list(before[0])
+    for old, point in zip(before, study.points, strict=True):
+        assert point["cost"] == pytest.approx(float(old["cost"]), rel=1e-9)
+        assert (point["quantizer"], point["penalty"] > 1) == ("modulo", True)
+    with pytest.raises(treeloop.InputError, match="another sweep"):
+        treeloop.sweep("three-state-trace", vary, **SMALL, seed=1, out="s")
+
+
+def test_the_table_shows_derived_sizes_and_runaways_within_80_columns(cli):
+    derived = ["--set=code.n=auto", "--set=code.k=auto", "--vary=channel.p=0,0.5"]
+    small = ["--codes=3", "--runs=2", "--steps=30", "--workers=1", "--out=s"]
+    code, text, _ = cli(
+        "sweep", "three-state", *derived, "--vary=channel.outages=[],[[5,12]]", *small
+    )
+    header = next(line for line in text.splitlines() if "penalty (95%)" in line)
+    assert (code, header.split()[:4], len(header) <= 80) == (0, ["p", "outages", "n", "k"], True)
+    points = rows_of("s/points.csv")
+    assert int(points[0]["n"]) < int(points[2]["n"])
+    assert [point["runaways"] for point in points[::2]] == ["0", "0"]
+    assert all(int(point["runaways"]) > 3 for point in points[1::2])
+    assert "Plant: discrete" in text
+
+
+def test_the_plot_and_the_frame_set_means_against_means():
+    link = {"channel.kind": "packet", "code.n": 40}
+    study = treeloop.sweep(
+        "three-state", {"channel.p": [0.0, 0.05, 1.0]}, link, **SMALL | {"steps": 60}
+    )
+    frame, figure = study.to_frame(), study.plot()
+    plt.close(figure)
+    drawn = [np.array(line.get_ydata(), float) for line in figure.axes[0].lines]
+    for column in ("penalty", "floor"):
+        assert any(np.array_equal(frame[column], each, equal_nan=True) for each in drawn)
+    assert frame["floor"][0] == 1 < frame["floor"][1] < frame["penalty"][1]
+    assert (list(frame["diverged"]), study.penalties.shape) == ([0, 0, 4], (3, 2, 2))
+    assert repr(study) == "Sweep(name='three-state', vary=['channel.p'], points=3, runs=4)"

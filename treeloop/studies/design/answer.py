@@ -1,0 +1,119 @@
+"""What `design` gives back."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from common.planning.blueprint import Blueprint
+from common.scenario.schema import Scenario
+from treeloop.records.summary import FORMAT, finite
+from treeloop.studies.design.endurance import Outage
+from treeloop.studies.design.verdicts import Option
+
+
+@dataclass(frozen=True, repr=False)
+class Candidate:
+    """A whole scheme, with its verdict."""
+
+    scenario: Scenario
+    """It names the code, n, k and the estimator, and derives the bins."""
+    quantizer: str
+    option: Option
+    outage: Outage | None
+
+    @property
+    def label(self) -> str:
+        code, estimator = self.scenario.code, self.scenario.controller.estimator
+        kind = "uncoded" if code.kind == "uncoded" else f"{code.kind} code"
+        return f"{kind}, n = {code.n}, k = {code.k}, {estimator}, {self.quantizer} quantizer"
+
+    def __repr__(self) -> str:
+        return f"Candidate({self.label})"
+
+    def to_dict(self) -> dict[str, Any]:
+        code, option = self.scenario.code, self.option
+        return {
+            **{"code": code.kind, "n": code.n, "k": code.k, "code_seed": code.seed},
+            **{"estimator": self.scenario.controller.estimator, "quantizer": self.quantizer},
+            **{key: getattr(option, key) for key in ("verdict", "reason", "mean_is_finite")},
+            **{key: getattr(option, key) for key in ("predicted_penalty", "typical_penalty")},
+            **_outage(self.outage),
+        }
+
+
+def _outage(outage: Outage | None) -> dict[str, Any]:
+    if outage is None:
+        return {"longest_outage": 0, "outage_limited_by": None, "longest_calm_outage": 0}
+    return {
+        "longest_outage": outage.survived,
+        "outage_limited_by": outage.limited_by,
+        "longest_calm_outage": outage.calm,
+    }
+
+
+@dataclass(frozen=True, repr=False)
+class Design:
+    name: str
+    estimator: str
+    n: int
+    chosen: Option
+    """At the scenario's own k."""
+    table: list[Option]
+    capacity: float
+    """Bits per step."""
+    worst_p: float | None
+    """The worst loss rate that is still guaranteed at the scenario's k."""
+    worst_p_any_k: float | None
+    notes: list[str]
+    recommendation: Scenario | None
+    """None if no scheme can run."""
+    search: dict[str, Any] | None = None
+    predicted_floor: float | None = None
+    """None where even the floor has no finite mean."""
+    typical_floor: float | None = None
+    outage: Outage | None = None
+    """That the scenario's own scheme survives. None if that cannot run."""
+    candidates: list[Candidate] = field(default_factory=list)
+    """The recommended scheme, then those that it was weighed against."""
+    steps: int = 0
+    """Of the typical run."""
+    blueprint: Blueprint | None = field(default=None, compare=False)
+    """The scenario's own scheme, worked out. None if it has too few bits."""
+
+    @property
+    def stabilizable(self) -> bool:
+        return self.chosen.verdict == "guaranteed"
+
+    @property
+    def predicted_penalty(self) -> float | None:
+        return self.chosen.predicted_penalty
+
+    def __repr__(self) -> str:
+        penalty = self.predicted_penalty and float(f"{self.predicted_penalty:.4g}")
+        return (
+            f"Design(name={self.name!r}, n={self.n}, k={self.chosen.k}, "
+            f"verdict={self.chosen.verdict!r}, predicted_penalty={penalty})"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `treeloop design --json` prints."""
+
+        def row(option: Option) -> dict[str, Any]:
+            return asdict(option) | {"achievable_exponent": finite(option.achievable_exponent)}
+
+        candidates = [each.to_dict() for each in self.candidates]
+        return {
+            **{"format": FORMAT, "name": self.name, "estimator": self.estimator, "n": self.n},
+            **row(self.chosen),
+            "stabilizable": self.stabilizable,
+            "predicted_floor": self.predicted_floor,
+            "typical_floor": self.typical_floor,
+            **_outage(self.outage),
+            "capacity": self.capacity,
+            "worst_p": self.worst_p,
+            "worst_p_any_k": self.worst_p_any_k,
+            "notes": self.notes,
+            "recommendation": candidates[0] if candidates else None,
+            "alternatives": candidates[1:],
+            "search": self.search,
+            "table": [row(option) for option in self.table],
+        }

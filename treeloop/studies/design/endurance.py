@@ -1,0 +1,233 @@
+"""How long the plant can do without news, and how long an outage that allows.
+
+Without news the estimate's error grows by A each step. When news returns, the law must bring back
+a state that far out, within its input limit and without passing the state limit on the way.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from common.arrays import Floats, spectral_radius
+from common.coding.zoom import LEVELS_PER_OCTAVE
+from common.planning.ages import AGES
+from common.planning.blueprint import Blueprint
+from common.planning.control_cost import HARM
+from common.planning.forecast import SET_FILTERS, Scheme
+from common.planning.trace_replay import lateness
+from common.plant.kalman import lyapunov_sum
+from common.plant.modes import STABLE_RADIUS
+from controller.decoders.bridge import MOST_UNKNOWNS
+from controller.decoders.search import BRANCHES_PER_BRIDGE_TRIAL, REVISABLE_STEPS
+from treeloop.records.excursion import RUNAWAY_FACTOR
+from treeloop.reliability import Link, growth_bits
+
+Limit = Literal["floating point", "state limit", "input limit", "decoder", "quantizer"]
+_LIKELY_DEVIATIONS = 3.0
+_SURE_DEVIATIONS = 6.0
+_RETURN_STEPS = 1500
+_LARGEST_VARIANCE = 1e150
+_RESTART_STEPS = 8
+_CLEAN_TRIALS = 4.0  # that a bridge must expect, among its draws of bits
+
+
+@dataclass(frozen=True)
+class Outage:
+    """The longest loss of the measurements, in steps. None where any length will do."""
+
+    survived: int | None
+    limited_by: Limit | None
+    calm: int | None
+    """The longest without a runaway."""
+
+
+class Endurance:
+    def __init__(self, blueprint: Blueprint, scheme: Scheme, link: Link) -> None:
+        self._blueprint, self._offer, self._link = blueprint, scheme.offer, link
+        self._model, self._W = blueprint.model, scheme.offer.bench.W
+        self.is_stable = spectral_radius(self._model.A) < STABLE_RADIUS
+        backward = blueprint.backward
+        self.delay = blueprint.longest_delay + self._model.input_delay
+        self.delay += lateness(backward)[1] if backward else 0
+
+    # The plant
+
+    @cached_property
+    def _fresh(self) -> Floats:
+        """The error's covariance with fresh news. A set filter's is larger than Kalman's."""
+        offer = self._offer
+        excess = 1.0
+        if self._blueprint.estimator in SET_FILTERS:
+            excess = offer.box_curves[HARM, 8] / max(offer.kalman_curves[HARM, 8], 1e-300)
+        return offer.observed.update.covariance * max(1.0, float(excess))
+
+    def _spread(self, P: Floats) -> Floats:
+        """The standard deviation of each state, in a loop whose news is always fresh."""
+        A, closed = self._model.A, self._model.A - self._model.B @ self._blueprint.gain
+        closed = closed * min(1.0, (1 - 1e-4) / max(spectral_radius(closed), 1e-9))
+        estimate = lyapunov_sum(closed, A @ P @ A.T + self._W - P)
+        spread: Floats = np.sqrt(np.abs(estimate.diagonal()) + P.diagonal())
+        return spread
+
+    def _errors(self, P: Floats) -> Floats:
+        """At each of `AGES`, the errors of one deviation that strain a state or an input most."""
+        model, A, W, stride = self._model, self._model.A, self._W, 1
+        rows = [np.diag(1 / self._blueprint.state_limit), np.eye(model.states)]
+        if model.input_limit is not None:
+            rows.append(self._blueprint.gain / model.input_limit[:, None])
+        errors = np.full((len(AGES), len(rows), model.states), np.nan)
+        for age, gap in enumerate(np.diff(AGES, append=AGES[-1])):
+            if not np.abs(P).max() < _LARGEST_VARIANCE:
+                break
+            for kind, each in enumerate(rows):
+                pulls = each @ P
+                variances = (pulls * each).sum(axis=1)
+                worst = int(variances.argmax())
+                errors[age, kind] = pulls[worst] / math.sqrt(max(variances[worst], 1e-300))
+            while stride < gap:
+                A, W, stride = A @ A, W + A @ W @ A.T, 2 * stride
+            P = A @ P @ A.T + W
+        return errors
+
+    def _peaks(self, starts: Floats) -> Floats:
+        """For each age: how far each state gets on the way back. Infinite if it does not return."""
+        model, K, limit = self._model, self._blueprint.gain, self._model.input_limit
+        x = starts.reshape(-1, model.states)
+        peaks = np.abs(x)
+        for step in range(_RETURN_STEPS):
+            u = x @ K.T
+            x = x @ model.A.T - (u if limit is None else u.clip(-limit, limit)) @ model.B.T
+            peaks = np.maximum(peaks, np.abs(x))
+            if step % 16 == 15 and not (np.abs(x).max(axis=1) > peaks.max(axis=1) / 20).any():
+                break
+        if limit is not None and not self.is_stable:
+            growing = np.abs(x).max(axis=1) > peaks.max(axis=1) / 2
+            peaks[growing & (np.abs(x @ K.T) > limit).any(axis=1)] = np.inf
+        furthest: Floats = peaks.reshape(starts.shape).max(axis=1)
+        return furthest
+
+    def _reach(self, P: Floats, deviations: float) -> Floats:
+        with np.errstate(all="ignore"):
+            peaks = self._peaks(deviations * self._errors(P))
+            return np.maximum(peaks, deviations * self._spread(self._fresh))
+
+    @cached_property
+    def _likely_reach(self) -> Floats:
+        return self._reach(self._fresh, _LIKELY_DEVIATIONS)
+
+    @cached_property
+    def likely_age(self) -> float:
+        """The oldest news that the plant nearly always survives."""
+        return _oldest(self._likely_reach < self._blueprint.state_limit)
+
+    @cached_property
+    def sure_age(self) -> float:
+        """The same for the worst noise, and if the start, a push or a set point falls into it."""
+        scenario, model = self._blueprint.scenario, self._model
+        moves = [scenario.controller.setpoint, np.abs(model.x0) + model.initial.bound]
+        moves += [move for change in scenario.changes for move in (change.push, change.setpoint)]
+        shock = np.max([np.abs(move) + 0 * model.x0 for move in moves if move is not None], axis=0)
+        P = self._fresh + np.diag((shock / _SURE_DEVIATIONS) ** 2)
+        return _oldest(self._reach(P, _SURE_DEVIATIONS) + shock < self._blueprint.state_limit)
+
+    @cached_property
+    def calm_age(self) -> float:
+        """The oldest news without a runaway."""
+        perfect = self._spread(self._offer.bench.perfect.update.covariance).max()
+        return _oldest(self._likely_reach < RUNAWAY_FACTOR * _LIKELY_DEVIATIONS * perfect)
+
+    # The decoder
+
+    def backlog(self, outage: float) -> float:
+        """The lag at its worst: the bits of an outage are made up from what later steps spare."""
+        blueprint, channel = self._blueprint, self._link.channel
+        if not outage or not blueprint.is_tree:
+            return outage
+        spare = self._link.capacity - blueprint.k
+        if spare <= 0:
+            return math.inf
+        each = channel.packet_bits
+        if channel.kind == "flip":
+            each = math.ceil(math.log2((1 - channel.p) / max(channel.p, 1e-9)))
+        deviation = math.sqrt(blueprint.n * each * channel.p * (1 - channel.p))
+        if chain := self._link.chain:
+            deviation *= math.sqrt(max(1.0, 2 / (chain.good_to_bad + chain.bad_to_good) - 1))
+        # With two deviations of bad luck: spare · t − 2 · deviation · √t covers the debt.
+        root = (deviation + math.sqrt(deviation**2 + spare * (blueprint.k * outage + 2))) / spare
+        return outage + math.ceil(root**2) - 1
+
+    def _is_mended(self, outage: int) -> bool:
+        """Whether the decoder gets across, so that no bin is misplaced."""
+        blueprint, lag = self._blueprint, self.backlog(outage)
+        if not blueprint.is_tree:
+            return outage <= self._offer.bridged_steps
+        if lag + blueprint.longest_delay > blueprint.max_lag:
+            return False
+        if not blueprint.flips or not outage:
+            return True
+        settings, unknowns = blueprint.scenario.controller, (lag + 2) * blueprint.k
+        trials = max(1, settings.search_budget // BRANCHES_PER_BRIDGE_TRIAL)
+        clean = trials * (1 - self._link.channel.p) ** unknowns
+        bridged = clean >= _CLEAN_TRIALS and unknowns <= MOST_UNKNOWNS and lag <= REVISABLE_STEPS
+        return bridged or outage * blueprint.k <= math.log2(settings.list_size)
+
+    def blind_steps(self, outage: int) -> float:
+        """The age of the news at its worst. Infinite if the bins are never found again."""
+        blueprint = self._blueprint
+        if self._is_mended(outage):
+            return self.delay + self.backlog(outage)
+        if self.is_stable:
+            return float(AGES[-1])
+        if blueprint.tracker is None:
+            return math.inf
+        # A fresh start, after which the bins must widen until they catch up with the plant.
+        deaf = outage + REVISABLE_STEPS if blueprint.flips else max(outage, blueprint.max_lag)
+        widening = (blueprint.scenario.quantizer.widening or 1) / LEVELS_PER_OCTAVE
+        gaining = 1 - growth_bits(self._model.A) / widening
+        return self.delay + (deaf + _RESTART_STEPS) / gaining if gaining > 0 else math.inf
+
+    # Both
+
+    def _longest(self, age: float) -> int | None:
+        def holds(outage: int) -> bool:
+            return self.blind_steps(outage) <= min(age, 1e18)
+
+        low, high = 0, int(AGES[-1])
+        if holds(high):
+            return None
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if holds(middle) else (low, middle)
+        return low
+
+    @cached_property
+    def outage(self) -> Outage:
+        survived = self._longest(self.likely_age)
+        calm = self._longest(min(self.calm_age, self.likely_age))
+        if survived is None:
+            return Outage(None, None, calm)
+        if not self._is_mended(survived + 1) and survived + 1 + self.delay <= self.likely_age:
+            tree = self._blueprint.is_tree
+            if not tree or self.delay + self.backlog(survived + 1) <= self.likely_age:
+                return Outage(survived, "decoder" if tree else "quantizer", calm)
+        return Outage(survived, self.plant_limit, calm)
+
+    @cached_property
+    def plant_limit(self) -> Limit:
+        """What the plant meets first."""
+        reach, limit = self._likely_reach, self._blueprint.state_limit
+        first = reach[int((reach < limit).all(axis=1).argmin())]
+        if self._model.input_limit is not None and not np.isfinite(first).all():
+            return "input limit"
+        given = self._blueprint.scenario.plant.state_limit
+        passed = given is not None and (first >= np.array(given)).any()
+        return "state limit" if passed else "floating point"
+
+
+def _oldest(within: np.ndarray) -> float:
+    """From a row for each of `AGES`. −1 if even fresh news will not do."""
+    count = int(np.cumprod(within.all(axis=1)).sum())
+    return math.inf if count == len(AGES) else float(AGES[count - 1]) if count else -1.0

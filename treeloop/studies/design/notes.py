@@ -1,0 +1,72 @@
+"""What a verdict and a prediction rest on, and what they leave out."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from common.plant.model import LinearModel
+from common.scenario.schema import Scenario
+from treeloop.reliability import Links, finite_moments, growth_bits
+from treeloop.studies.design.panel import Judged
+from treeloop.studies.design.verdicts import longest_outages
+
+
+def notes_on(given: Scenario, model: LinearModel, links: Links, own: Judged | None) -> list[str]:
+    notes = [*_on_the_link(given, model, links), *_on_the_prediction(given, model)]
+    return notes + list(_on_the_scheme(own, links)) if own else notes
+
+
+def _on_the_link(given: Scenario, model: LinearModel, links: Links) -> Iterator[str]:
+    forward, growth = links.forward, growth_bits(model.A)
+    if given.channel.class_name:
+        yield "The theory does not apply to a channel.class. The exponents are for channel.p."
+        return
+    if forward.is_log:
+        yield (
+            "The prediction follows the log's own bursts, over all of it. The exponents are for "
+            "the two-state chain that fits it. `treeloop simulate --whole-trace` replays it."
+        )
+    elif forward.chain and growth and forward.silence > 2 * growth:
+        yield (
+            f"In these bursts P(loss after loss)·ρ(A)² is {2 ** (2 * growth - forward.silence):.3g}"
+            ", for whole steps. No scheme bounds the mean square unless it is below 1."
+        )
+    if any(change.p is not None for change in given.changes):
+        yield f"The link is taken at its worst scheduled rate, {forward.channel.p:g}, throughout."
+    elif not forward.channel.p:
+        yield "The link loses nothing at random, so only the number of bits matters."
+    if (command := links.command) and any(c.command_loss is not None for c in given.changes):
+        yield f"Commands are taken at their worst scheduled loss, {command.channel.p:g}."
+
+
+def _on_the_prediction(given: Scenario, model: LinearModel) -> Iterator[str]:
+    changes = given.changes
+    left_out = {
+        "the start": model.x0.any() or model.initial.bound.any(),
+        "set points": np.any(given.controller.setpoint) or any(c.setpoint for c in changes),
+        "pushes": any(change.push for change in changes),
+        "the input limit": model.input_limit is not None,
+        "your own classes": given.plant.class_name or given.controller.class_name,
+    }
+    if named := [name for name, present in left_out.items() if present]:
+        yield f"The prediction is for the settled linear loop. It leaves out {', '.join(named)}."
+
+
+def _on_the_scheme(own: Judged, links: Links) -> Iterator[str]:
+    blueprint = own.blueprint
+    if own.option.mean_is_finite and finite_moments(blueprint, links) <= 2:
+        yield (
+            "The cost has no finite variance, so a simulated mean settles slowly. The predicted "
+            "one leaves out lags of the decoder that are rarer than once in 100,000 steps."
+        )
+    outage, calm = longest_outages(blueprint.scenario)[0], own.outage.calm if own.outage else None
+    if calm is not None and outage > calm:
+        yield f"The scheduled outage of {outage:,} steps is likely to make the plant run away."
+    if not blueprint.is_tree:
+        return
+    if own.guaranteed and blueprint.estimator in ("kalman", "source-aided"):
+        yield "The guarantee for this estimator is ours, not the paper's: see docs/paper.md."
+    if own.guaranteed and blueprint.flips:
+        yield "The guarantee is for maximum-likelihood decoding, which the list approaches."
+    if not own.guaranteed and own.option.typical_penalty and blueprint.estimator == "source-aided":
+        yield "The source prior often holds the plant well beyond what is guaranteed."

@@ -1,0 +1,54 @@
+"""What rules out a bounded mean square for every scheme, ours or not."""
+
+import numpy as np
+
+from common.plant.model import LinearModel
+from common.plant.modes import MARGINAL_RADIUS, reached_part
+from common.scenario.schema import Scenario
+from treeloop.reliability import Links, growth_bits, noisy_part
+
+_ROUNDING = 1e-9
+
+
+def needed_bits(model: LinearModel) -> float:
+    """Σ log₂|λ| over the unstable modes that are uncertain: the data-rate theorem's limit."""
+    sources = np.hstack([model.G * model.process.bound, np.diag(model.initial.bound)])
+    sizes = np.abs(np.linalg.eigvals(reached_part(model.A, sources)))
+    return float(np.log2(sizes[sizes > MARGINAL_RADIUS]).sum())
+
+
+def too_few_bits(model: LinearModel, k: int) -> str | None:
+    needed = needed_bits(model)
+    if k > needed + _ROUNDING:
+        return None
+    return f"the data-rate theorem demands k > {needed:.3g} of every scheme"
+
+
+def obstacle(scenario: Scenario, model: LinearModel, links: Links) -> str | None:
+    """Whatever k is. `links` must be at their best scheduled rates.
+
+    Each bit that arrives at most halves the uncertainty of the fastest mode, so its mean square
+    grows without bound unless ρ(A)^2t · E[2^(−2 · bits received in t steps)] falls.
+    """
+    forward, command = links.forward, links.command
+    needed, growth = needed_bits(model), growth_bits(noisy_part(model))
+    if scenario.plant.class_name or scenario.plant.external or not needed:
+        return None
+    known = not scenario.channel.class_name
+    carried = forward.capacity if known else forward.direction.n
+    if carried <= needed + _ROUNDING:
+        return f"the link carries {carried:.3g} bits a step, and the plant makes {needed:.3g}"
+    if not growth:
+        return None
+    if command and not command.is_log and command.silence <= 2 * growth + _ROUNDING:
+        return f"commands are lost too often in a row: {_product(command.silence, growth)}"
+    if not known or forward.is_log or forward.channel.kind == "flip":
+        return None
+    unbounded = "runs of losses unbound the mean square, even with perfect feedback"
+    if forward.silence <= 2 * growth + _ROUNDING:
+        return f"{unbounded}: {_product(forward.silence, growth)}"
+    return unbounded if forward.gallager(2.0) <= 2 * growth + _ROUNDING else None
+
+
+def _product(silence: float, growth: float) -> str:
+    return f"P(loss after loss)·ρ(A)² = {2 ** (2 * growth - silence):.3g}, which must be below 1"

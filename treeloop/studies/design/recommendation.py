@@ -1,0 +1,85 @@
+"""The best tree code, the scenario's own kind of scheme and no code at all, weighed by cost."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+from common.planning.planner import QUICK_FORM_STATES, quantizer_kind
+from common.scenario.schema import Scenario
+from treeloop.studies.design.answer import Candidate
+from treeloop.studies.design.panel import Judged, Panel
+from treeloop.studies.variants import resolved, variant
+
+# What the scenario names, a tree code and a guarantee may each cost this much more.
+_WORTH_KEEPING = 1.05
+_HARDLY = 0.05
+
+
+def like_given(given: Scenario, n: int | None, k: int | None = None) -> Scenario:
+    """With the code, the estimator and the kind of quantizer that it names."""
+    kind = quantizer_kind(given)
+    return variant(given, n, k, estimator=given.controller.estimator, quantizer=kind)
+
+
+def recommend(given: Scenario, panel: Panel, rows: Sequence[Judged]) -> list[Judged]:
+    """The recommended scheme, then the others. `rows` are the scenario's scheme at each k."""
+    planned = partial(_planned, panel)
+    n = given.code.n
+    own = _safer(planned(like_given(given, n)), rows)
+    named = given.code.kind != "tree" or given.controller.estimator or quantizer_kind(given)
+    tree = planned(variant(given, n, code="tree")) if named else own
+    uncoded = _uncoded(given, panel, tree)
+    best = _unless_cheaper(own, _unless_cheaper(tree, uncoded))
+    others = sorted(filter(None, (own, tree, uncoded)), key=lambda each: each.rank)
+    distinct: dict[str, Judged] = {}
+    for each in filter(None, (best, *others)):
+        distinct.setdefault(candidate(given, each).label, each)
+    return list(distinct.values())
+
+
+def _planned(panel: Panel, scenario: Scenario) -> Judged | None:
+    blueprint = resolved(scenario)
+    return panel.assess(blueprint) if blueprint else None
+
+
+def _uncoded(given: Scenario, panel: Panel, tree: Judged | None) -> Judged | None:
+    """A large plant is slow to plan for, and is spared where hardly a step arrives whole."""
+    small, n = panel.model.states <= QUICK_FORM_STATES, given.code.n
+    if tree and not small:
+        channel = tree.blueprint.channel
+        if (1 - channel.p) ** math.ceil(tree.blueprint.k / channel.packet_bits) < _HARDLY:
+            return None
+    plain = _planned(panel, variant(given, n, code="uncoded"))
+    if plain and small and not plain.blueprint.channel.p:
+        boxed = _planned(panel, variant(given, n, code="uncoded", estimator="hypercuboid"))
+        return _safer(plain, [boxed] if boxed else [])
+    return plain
+
+
+def _unless_cheaper(kept: Judged | None, other: Judged | None) -> Judged | None:
+    return other if other and (not kept or kept.rank > _WORTH_KEEPING * other.rank) else kept
+
+
+def _safer(planned: Judged | None, rows: Sequence[Judged]) -> Judged | None:
+    """A guarantee is worth a little cost, and no more."""
+    if planned and planned.guaranteed:
+        return planned
+    safe = min((row for row in rows if row.guaranteed), key=lambda row: row.rank, default=None)
+    return _unless_cheaper(safe, planned)
+
+
+def candidate(given: Scenario, judged: Judged) -> Candidate:
+    """The bins of a tree code follow from its k. Those of a baseline must be written out."""
+    blueprint = judged.blueprint
+    scenario, kind = blueprint.scenario, blueprint.scenario.quantizer.kind or "modulo"
+    written = variant(
+        given,
+        blueprint.n,
+        blueprint.k,
+        code=scenario.code.kind,
+        estimator=blueprint.estimator,
+        quantizer=kind,
+    )
+    if not blueprint.is_tree:
+        written = written.model_copy(update={"quantizer": scenario.quantizer})
+    return Candidate(written, kind, judged.option, judged.outage)

@@ -1,0 +1,238 @@
+"""Whether one scheme is guaranteed, and if not, what stands in the way."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+from common import limits
+from common.coding.exponents import bisect
+from common.planning.blueprint import Blueprint
+from common.planning.forecast import SET_FILTERS
+from common.planning.trace_replay import lateness
+from common.planning.workbench import paper_sizer
+from common.scenario.schema import Scenario
+from controller.decoders.search import MOST_PATTERNS, flip_patterns
+from treeloop import theory
+from treeloop.reliability import Link, Links, growth_bits
+from treeloop.studies.design.endurance import Endurance
+from treeloop.studies.design.obstacles import needed_bits
+
+Verdict = Literal["guaranteed", "not guaranteed", "impossible"]
+_NEVER_BITS = 30  # a chance of 2^−30 a step counts as none
+_UNCOVERED_BITS = 20  # the same for a gap in the commands that outlasts their predicted inputs
+_UNTRIED_FLIPS = 1e-3
+_SHORTEST_LIST = 16
+_LIMITS = {
+    "floating point": "what floating point resolves",
+    "state limit": "plant.state_limit",
+    "input limit": "what the limited input brings back",
+}
+
+
+@dataclass(frozen=True)
+class Option:
+    """The verdict for one k. Exponents are per step; infinity stands for a lossless link."""
+
+    k: int
+    bits: list[int] | None
+    bin_width: list[float] | None
+    min_bits: float
+    required_exponent: float
+    achievable_exponent: float
+    verdict: Verdict
+    reason: str
+    predicted_penalty: float | None = None
+    """The mean. Where that is not finite, a typical run's, but at least the floor."""
+    typical_penalty: float | None = None
+    """Of a run of the scenario's length. Both are None if that loses the plant."""
+    mean_is_finite: bool = False
+
+
+def requirement_of(blueprint: Blueprint) -> theory.Requirement:
+    """The paper's for its quantizer. The zooming one has no threshold beyond the plant's own."""
+    model, canonical = blueprint.model, blueprint.quantizer.canonical
+    if canonical is None or not (blueprint.is_tree or blueprint.estimator in SET_FILTERS):
+        return theory.Requirement(needed_bits(model), 2 * growth_bits(model.A))
+    forms = paper_sizer(model).forms
+    sizer = next(each for each in forms if each.form.outputs == canonical.form.outputs)
+    sizer = next((each for each in forms if each.form is canonical.form), sizer)
+    return theory.form_requirement(sizer, blueprint.estimator)
+
+
+def longest_outages(scenario: Scenario) -> tuple[int, int]:
+    """Of the measurements and of the commands, as scheduled."""
+    changes, command = scenario.changes, scenario.command
+    forward = [*scenario.channel.outages, *((c.step, c.outage or 0) for c in changes)]
+    backward = [*(command.outages if command else ())]
+    backward += [(change.step, change.command_outage or 0) for change in changes]
+    backward += [(step, 1) for step, _ in scenario.clock.late]
+    return _longest_stretch(forward), _longest_stretch(backward)
+
+
+def _longest_stretch(outages: list[tuple[int, int]]) -> int:
+    """An outage that begins before the last has been over for as long as it lasted joins it."""
+    longest, start, end, lost = 0, 0, 0, 0
+    for first, length in sorted(each for each in outages if each[1]):
+        if first >= end + lost:
+            start, lost = first, 0
+        lost += max(0, first + length - max(first, end))
+        end = max(end, first + length)
+        longest = max(longest, end - start)
+    return longest
+
+
+class Judge:
+    def __init__(self, blueprint: Blueprint, links: Links) -> None:
+        """`links` must be at their worst scheduled rates."""
+        self._blueprint, self._scenario, self._links = blueprint, blueprint.scenario, links
+        self.need, self.scheme = requirement_of(blueprint), blueprint.scheme()
+        self.endurance = Endurance(blueprint, self.scheme, links.forward) if self.scheme else None
+        self._outages = longest_outages(self._scenario)
+
+    def exponent(self, link: Link) -> float:
+        """A code of one step promises nothing once a step is damaged."""
+        if self._blueprint.is_tree:
+            return link.tree_exponent(self._blueprint.k)
+        return 0.0 if link.channel.p else math.inf
+
+    @cached_property
+    def doubt(self) -> str | None:
+        return self._doubt_at(self._links.forward)
+
+    def holds_at(self, p: float) -> bool:
+        return not self._doubt_at(self._links.forward.at(p))
+
+    def worst_p(self, above: float = 0.0) -> float | None:
+        """The worst rate of loss that is still guaranteed, if it lies above this one."""
+        if self._links.forward.is_log or not self.holds_at(max(above, 1e-9)):
+            return None
+        low, high = above, 0.5 if self._blueprint.flips else 1.0
+        while high - low > 1e-6:
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.holds_at(middle) else (low, middle)
+        return low or None
+
+    def _doubt_at(self, link: Link) -> str | None:
+        return next(self._doubts(link), None)
+
+    def _doubts(self, link: Link) -> Iterator[str]:
+        """The first is the one to tell, and the later ones count on the earlier being absent."""
+        yield from self._of_the_setting()
+        assert self.endurance is not None
+        yield from self._of_logs(self.endurance)
+        yield from self._of_the_quantizer()
+        yield from self._of_the_code(link, self.endurance)
+        yield from self._of_commands(self.endurance)
+        if self._blueprint.flips and link.channel.p:
+            yield from self._of_the_search(link, self.endurance)
+        yield from self._of_limits(link, self.endurance)
+
+    def _of_the_setting(self) -> Iterator[str]:
+        scenario = self._scenario
+        if scenario.plant.class_name or scenario.plant.external or scenario.controller.class_name:
+            yield "the theory covers the linear model and law alone"
+        if scenario.channel.class_name:
+            yield "the theory does not apply to a channel.class"
+        if self._blueprint.is_tree and scenario.code.density != 0.5:
+            yield "the theory does not apply to a density other than 0.5"
+        if self.endurance is None:
+            yield "the outputs that are sent do not show every unstable mode"
+
+    def _of_logs(self, endurance: Endurance) -> Iterator[str]:
+        forward, command = self._links.forward, self._links.command
+        logs = [link for link in (forward, command) if link and link.is_log]
+        for link in logs:
+            burst = link.worst_burst
+            blind = endurance.blind_steps(burst) if link is forward else endurance.delay + burst
+            if blind > min(endurance.likely_age, 1e18):
+                yield (
+                    f"the {link.direction.title} log's worst burst of {burst:,} steps is more "
+                    "than the plant survives"
+                )
+        if logs:
+            burst = max(link.worst_burst for link in logs)
+            yield (
+                f"a log is only a sample of its link; the plant survives its worst burst, of "
+                f"{burst:,} whole step{'s' * (burst != 1)}"
+            )
+
+    def _of_the_quantizer(self) -> Iterator[str]:
+        blueprint = self._blueprint
+        if blueprint.k <= self.need.bits:
+            yield "too few bits for this filter"
+        if blueprint.tracker and not blueprint.unambiguous:
+            noise = "the worst noise" if blueprint.model.bounded else "Gaussian noise"
+            yield f"{noise} overruns the bins; zooming recovers, but our proof does not cover that"
+        if not blueprint.model.bounded:
+            yield "Gaussian noise overruns the modulo quantizer sooner or later"
+        if not (blueprint.is_tree or blueprint.estimator in SET_FILTERS):
+            yield "a baseline places its bins by likelihood, so it can misplace one for good"
+        if not blueprint.unambiguous:
+            yield "the bins are narrower than the noise bounds allow"
+        if not blueprint.tracker and any(any(c.push or ()) for c in self._scenario.changes):
+            yield "a push can overrun the modulo quantizer, which does not recover"
+
+    def _of_the_code(self, link: Link, endurance: Endurance) -> Iterator[str]:
+        exponent = self.exponent(link)
+        if not self._blueprint.is_tree and (not exponent or self._outages[0]):
+            yield "a code of one step never makes up for a loss, so a long burst misplaces a bin"
+        if not exponent:
+            yield "the code's rate is not below the link's capacity"
+        if not endurance.is_stable and exponent <= self.need.exponent:
+            yield "the error exponent is too small"
+
+    def _of_commands(self, endurance: Endurance) -> Iterator[str]:
+        command, scenario = self._links.command, self._scenario
+        if endurance.is_stable or not (command or self._outages[1]):
+            return
+        silence, latest = math.inf, 0
+        if command:
+            silence, (least, latest) = command.silence, lateness(command.direction)
+            irregular = command.channel.p or self._outages[1] or least < latest
+            if irregular and self._blueprint.loses_headers:
+                yield "with lost headers the controller cannot tell which of its commands acted"
+        if silence <= 2 * growth_bits(self._blueprint.model.A):
+            yield "commands are lost too often in a row"
+        if latest + max(self._outages[1], _UNCOVERED_BITS // silence) > scenario.controller.horizon:
+            yield "a gap in the commands can outlast the controller.horizon predicted inputs"
+
+    def _of_the_search(self, link: Link, endurance: Endurance) -> Iterator[str]:
+        """A search passes N paths with a chance of about N^−ρ, where E₀(ρ) = ρ · rate."""
+        blueprint, channel, settings = self._blueprint, link.channel, self._scenario.controller
+        k, rate = blueprint.k, blueprint.k / blueprint.n
+        beyond = "the list decoder falls far short of maximum likelihood here"
+        if k > limits.MAX_SEARCH_BITS or rate >= channel.union_bound_rate:
+            yield beyond
+        patterns, untried = flip_patterns(k, channel.p, MOST_PATTERNS)
+        if untried >= _UNTRIED_FLIPS:
+            yield beyond
+        if endurance.is_stable:
+            return
+        rho = bisect(lambda rho: channel.gallager(rho) > rho * rate, 0.0, 64.0)
+        paths = max(settings.list_size, settings.search_budget // (2 * len(patterns)))
+        if settings.list_size < _SHORTEST_LIST or rho * math.log2(paths) < _NEVER_BITS:
+            yield "the list decoder's list_size or search_budget is too small for these flips"
+        if self._outages[0]:
+            yield "the list decoder tries to bridge an outage, but can fail"
+
+    def _of_limits(self, link: Link, endurance: Endurance) -> Iterator[str]:
+        """The scheduled blindness, with any bad luck on top, must fit the decoder and the plant."""
+        blueprint, command = self._blueprint, self._links.command
+        if blueprint.model.input_limit is not None and not endurance.is_stable:
+            yield "a limited input cannot answer every run of bad luck"
+        luck = _NEVER_BITS // self.exponent(link)
+        backlog = endurance.backlog(self._outages[0]) + luck
+        if backlog + blueprint.longest_delay > blueprint.max_lag and not endurance.is_stable:
+            if blueprint.max_lag >= blueprint.max_memory:
+                yield "feedback.max_memory is too short for the code to be anytime reliable"
+            cause = "the outage" if self._outages[0] > luck else "bad luck"
+            yield f"{cause} can put the decoder over its limit of {blueprint.max_lag:,} steps"
+        if command:
+            backlog += max(0.0, _NEVER_BITS // max(command.silence, 1e-9) - luck)
+        if endurance.delay + backlog + self._outages[1] > endurance.sure_age:
+            cause = "an outage" if any(self._outages) else "a run of losses"
+            cause = "the delay" if endurance.delay > max(luck, *self._outages) else cause
+            cause = "noise" if endurance.sure_age < 0 else cause
+            yield f"{cause} can take the plant beyond {_LIMITS[endurance.plant_limit]}"

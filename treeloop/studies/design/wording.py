@@ -1,0 +1,201 @@
+"""A design in words: the answer first, then the exponents behind it."""
+
+import math
+from itertools import groupby
+
+from treeloop.records.wording import rounded
+from treeloop.studies.design.answer import Candidate, Design
+from treeloop.studies.design.verdicts import Option
+
+SCHEMES_HEADER = ("code", "n", "k", "estimator", "quantizer", "mean", "typical", "verdict")
+TABLE_HEADER = ("k", "mean", "typical", "bin width", "nβ needed", "achievable", "verdict")
+_BEYOND = {
+    "floating point": "its state can outgrow floating point",
+    "state limit": "its state can pass plant.state_limit",
+    "input limit": "the limited input may not bring it back",
+    "decoder": "the decoder may not make up for the gap",
+    "quantizer": "a bin can be misplaced for good",
+}
+_NOTABLY_LESS = 0.87
+
+
+def headline(design: Design) -> str:
+    chosen = design.chosen
+    return f"{design.name}, n = {design.n}, k = {chosen.k}: {chosen.verdict} ({chosen.reason})"
+
+
+def answer(design: Design) -> list[tuple[str, str]]:
+    return [
+        ("Predicted penalty", _penalty(design)),
+        ("Floor", _floor(design)),
+        ("Recommended", _recommended(design)),
+        ("Longest outage", _outage(design)),
+    ]
+
+
+def _is_unpredictable(design: Design) -> bool:
+    return bool(design.blueprint and design.blueprint.scenario.channel.class_name)
+
+
+def _penalty(design: Design) -> str:
+    chosen, run = design.chosen, f"run of {design.steps:,} steps"
+    if design.blueprint is None:
+        return "none: this scheme cannot run"
+    if _is_unpredictable(design):
+        return "unknown for a channel.class; simulate it"
+    if chosen.predicted_penalty is None:
+        return f"none: a typical {run} loses the plant"
+    times = "times the cost on a perfect link"
+    if not chosen.mean_is_finite:
+        return (
+            f"the mean is not finite; a typical {run} has {rounded(chosen.typical_penalty)} {times}"
+        )
+    text = f"{rounded(chosen.predicted_penalty)} {times}"
+    if (chosen.typical_penalty or math.inf) < _NOTABLY_LESS * chosen.predicted_penalty:
+        text += f", in the mean; {rounded(chosen.typical_penalty)} in a typical {run}"
+    return text
+
+
+def _floor(design: Design) -> str:
+    if _is_unpredictable(design):
+        return "unknown"
+    typical = design.typical_floor and f"; {rounded(design.typical_floor)} in a typical run"
+    if design.predicted_floor is None:
+        return f"the mean is not finite even with unlimited bits{typical or ''}"
+    text = f"{rounded(design.predicted_floor)}, with unlimited bits on the same losses"
+    rare = (design.typical_floor or math.inf) < 0.98 * design.predicted_floor
+    return f"{text}{typical}" if rare else text
+
+
+def _recommended(design: Design) -> str:
+    if not design.candidates:
+        return "no scheme can run this plant. Raise code.n, or sample faster"
+    best = design.candidates[0]
+    option = best.option
+    if option.predicted_penalty is None and not _is_unpredictable(design):
+        return f"a better link, as no scheme holds the plant. The least bad: {best.label}"
+    penalty = f"penalty {rounded(option.predicted_penalty)}"
+    if not option.mean_is_finite:
+        penalty = f"typical penalty {rounded(option.typical_penalty)}"
+    if option.verdict == "impossible":
+        return f"a better link, as no scheme is safe on it. The least bad: {best.label} ({penalty})"
+    return f"{best.label} ({penalty}, {option.verdict})"
+
+
+def _outage(design: Design) -> str:
+    outage, blueprint = design.outage, design.blueprint
+    if outage is None or blueprint is None:
+        return "none"
+
+    def length(steps: int) -> str:
+        seconds = rounded(steps * blueprint.scenario.plant.dt, zeros=False)
+        return f"{steps:,} step{'s' * (steps != 1)} ({seconds} s)"
+
+    if outage.survived is None or outage.limited_by is None:
+        text = "the plant survives any"
+    elif outage.survived:
+        text = f"the plant survives {length(outage.survived)}; in a longer one "
+        text += _BEYOND[outage.limited_by]
+    else:
+        return f"none is safe: {_BEYOND[outage.limited_by]}"
+    if outage.calm is not None and outage.calm != outage.survived:
+        text += f". Beyond {length(outage.calm)} it can run away, to 100 times its usual peak"
+    return text
+
+
+def _penalty_cells(option: Option) -> tuple[str, str]:
+    if option.typical_penalty is None:
+        return "–", "–"
+    mean = rounded(option.predicted_penalty) if option.mean_is_finite else "∞"
+    return mean, rounded(option.typical_penalty)
+
+
+def scheme_rows(design: Design) -> list[tuple[str, ...]]:
+    def row(each: Candidate) -> tuple[str, ...]:
+        code, estimator = each.scenario.code, each.scenario.controller.estimator
+        cells = code.kind, code.n, code.k, estimator, each.quantizer
+        return *map(str, cells), *_penalty_cells(each.option), each.option.verdict
+
+    return list(map(row, design.candidates))
+
+
+def on_coding(design: Design) -> str | None:
+    """Whether the tree code is worth having here."""
+    by_code = {each.scenario.code.kind: each for each in reversed(design.candidates)}
+    tree, uncoded = by_code.get("tree"), by_code.get("uncoded")
+    if uncoded is None or uncoded.option.typical_penalty is None:
+        return None
+    if tree is None:
+        return "Send uncoded: no tree code fits into these bits."
+    if uncoded is not design.candidates[0]:
+        level = (uncoded.option.predicted_penalty or 0) <= (
+            tree.option.predicted_penalty or 0
+        ) * 1.05
+        if not (level and uncoded.option.mean_is_finite):
+            return None
+        return f"Sending uncoded costs about the same here.{_price_of_no_code(uncoded)}"
+    return (
+        "Sending uncoded is the better choice here: all its bits go to finer bins and a wider span."
+        + _price_of_no_code(uncoded)
+    )
+
+
+def _price_of_no_code(uncoded: Candidate) -> str:
+    if uncoded.outage is None or uncoded.outage.limited_by != "quantizer":
+        return ""
+    return (
+        f" But it never makes up for a lost step, and more than {uncoded.outage.survived} in a row "
+        "can misplace a bin for good. A tree code mends every loss, at the price of a lag."
+    )
+
+
+def on_exponents(design: Design) -> str:
+    chosen = design.chosen
+    return (
+        f"The link carries {design.capacity:.4g} of its {design.n} bits a step, and the "
+        f"{design.estimator} estimator needs k > {chosen.min_bits:.4f}. A larger k gives finer "
+        "bins and less protection: the chance that the decoder is d steps behind falls as "
+        "2^(−nβ·d), and must fall faster than the squared error grows. Mean and typical are "
+        f"penalties; a typical run of {design.steps:,} steps misses the rarest bursts."
+    )
+
+
+def _shown(design: Design) -> list[Option]:
+    """Without the ends, where nothing changes any more."""
+    table, k = design.table, design.chosen.k
+    first = min([k, *(row.k - 2 for row in table if row.bits)])
+    last = max([k, *(row.k + 1 for row in table if row.achievable_exponent or _has_use(row))])
+    return [row for row in table if first <= row.k <= last]
+
+
+def _has_use(row: Option) -> bool:
+    return (row.typical_penalty or math.inf) < 100
+
+
+def table_rows(design: Design) -> list[tuple[str, ...]]:
+    def widths(row: Option) -> str:
+        sent = sorted(filter(None, row.bin_width or ()))
+        ends = dict.fromkeys(f"{width:.3g}" for width in sent[:1] + sent[-1:])
+        return "…".join(ends) or "–"
+
+    return [
+        (
+            *(str(row.k), *_penalty_cells(row), widths(row), f"{row.required_exponent:.4f}"),
+            *(f"{row.achievable_exponent:.4f}".replace("inf", "∞"), row.verdict),
+        )
+        for row in _shown(design)
+    ]
+
+
+def table_notes(design: Design) -> list[str]:
+    lines, shown = [], _shown(design)
+    for (verdict, reason), group in groupby(shown, lambda row: (row.verdict, row.reason)):
+        ks = [row.k for row in group]
+        if verdict != "guaranteed":
+            lines.append(f"k = {ks[0]}{f' to {ks[-1]}' * (len(ks) > 1)}: {reason}.")
+    if design.worst_p_any_k:
+        here = f"{design.worst_p:.4f} at k = {design.chosen.k}, and " if design.worst_p else ""
+        lines.append(
+            f"Guaranteed up to channel.p = {here}{design.worst_p_any_k:.4f} at the safest k."
+        )
+    return lines + design.notes

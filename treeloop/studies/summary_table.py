@@ -1,0 +1,38 @@
+"""Summaries as the rows of a table, with each interval in two columns."""
+
+from pathlib import Path
+from typing import Any
+
+from treeloop.records.summary import Summary
+from treeloop.records.tables import write_csv
+
+_COST_COLUMNS = (
+    *("runs", "diverged", "cost", "cost_interval", "cost_median", "cost_median_interval"),
+    *("cost_p99", "perfect_link_cost", "cost_ratio", "cost_ratio_interval"),
+)
+_PENALTY_COLUMNS = (
+    *("penalty", "penalty_interval", "penalty_median", "penalty_median_interval", "floor"),
+    *("runaways", "came_back", "heavy_tail", "n", "k", "estimator", "quantizer"),
+)
+
+
+def flat(summary: Summary, *more: str) -> dict[str, Any]:
+    """New columns go to the end, so that the others keep their places."""
+    cells = {}
+    for name in (*_COST_COLUMNS, *more, *_PENALTY_COLUMNS):
+        if name.endswith("_interval"):
+            stem = name.removesuffix("interval")
+            cells[f"{stem}low"], cells[f"{stem}high"] = summary[name] or (None, None)
+        else:
+            cells[name] = summary[name]
+    return cells
+
+
+def write_summaries(
+    path: Path, keys: list[str], labels: list[list[object]], summaries: list[Summary], *more: str
+) -> None:
+    rows = (
+        [*label, *flat(summary, *more).values()]
+        for label, summary in zip(labels, summaries, strict=True)
+    )
+    write_csv(path, [*keys, *flat(summaries[0], *more)], rows)

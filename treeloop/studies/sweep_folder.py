@@ -1,0 +1,140 @@
+"""The folder in which a sweep keeps each finished chunk, so that it can resume."""
+
+import hashlib
+import io
+import logging
+import zipfile
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from common.errors import InputError
+from common.planning.blueprint import Blueprint
+from common.planning.planner import default_estimator, given_k
+from common.scenario.loading import from_tables, tables_to_toml, to_toml
+from common.scenario.schema import Scenario
+from treeloop import __version__
+from treeloop.batch import Chunk
+from treeloop.engine import playable
+from treeloop.records.folder import check_free, runs_folder, slug, write_whole, writing
+from treeloop.records.scores import FIGURES, Scores
+from treeloop.scenarios import load
+
+Tables = dict[str, Any]
+# Format 1 of the folder hashed these too, and a scenario with only these defaults spelled out.
+_FIRST_HEADING = ("0.1.0", FIGURES[: FIGURES.index("elapsed_s") + 1])
+_LATER_DEFAULTS: dict[str, dict[str, object]] = {
+    "plant": {"input_delay": 0},
+    "quantizer": {"kind": "modulo"},
+    "code": {"field": 2},
+    "channel": {"timing": False, "header": "protected"},
+}
+_FIRST_CONTROLLER = ("estimator", "horizon", "list_size")  # what it derived
+_FIRST_CHANNEL_END = ("file", "format", "column", "one", "losses", "start")
+_log = logging.getLogger("treeloop")
+
+
+@dataclass(frozen=True)
+class Study:
+    grid: list[dict[str, Any]]
+    codes: int
+    runs: int
+    scenarios: list[Scenario]
+    """As given, for each point."""
+
+    def identity(self, blueprints: Sequence[Blueprint]) -> str:
+        return self._hash((__version__,), (to_toml(each.scenario) for each in blueprints))
+
+    def first_identity(self, points: Sequence[Tables]) -> str:
+        return self._hash(_FIRST_HEADING, map(tables_to_toml, points))
+
+    def _hash(self, heading: tuple[object, ...], texts: Iterable[str]) -> str:
+        study = hashlib.sha256(repr((*heading, self.grid, self.codes, self.runs)).encode())
+        for scenario, text in zip(self.scenarios, texts, strict=True):
+            study.update(text.encode())
+            for part in scenario.parts:
+                if (file := Path((part.class_name or "").rpartition(":")[0])).is_file():
+                    study.update(file.read_bytes())
+        return study.hexdigest()
+
+
+def open_folder(
+    out: str | Path | bool, study: Study, blueprints: list[Blueprint]
+) -> tuple[Path, list[Blueprint]]:
+    """The folder, and the points as the sweep in it has them."""
+    identity, name = study.identity(blueprints), slug(blueprints[0].scenario.name)
+    folder = runs_folder() / f"sweep-{name}-{identity[:10]}" if isinstance(out, bool) else Path(out)
+    marker = folder / "chunks" / "study"
+    if not marker.exists():
+        check_free(folder)
+        with writing(folder):
+            marker.parent.mkdir(parents=True, exist_ok=True)
+        write_whole(marker, identity)
+    elif (stored := marker.read_text(errors="replace")) != identity:
+        points = _as_first_derived(study, folder)
+        if not points or stored != study.first_identity(points):
+            raise InputError(
+                f"--out: {folder} holds another sweep, which is kept. Choose another folder"
+            )
+        blueprints = [playable(from_tables(tables, Path())) for tables in points]
+        _log.info("%s was begun without penalties: runs that lack them are repeated", folder)
+    return folder, blueprints
+
+
+def _as_first_derived(study: Study, folder: Path) -> list[Tables]:
+    """With the paper's quantizer, and the n and k that were chosen then. Empty if that fails."""
+    points = []
+    try:
+        for index, given in enumerate(study.scenarios):
+            n, k = given.code.n, given_k(given)
+            if (file := folder / "scenarios" / f"point-{index}.toml").is_file():
+                stored = load(file).code
+                n, k = n or stored.n, k or stored.k
+            sizes = {"n": n or max(15, 3 * (k or 0)), "k": k}
+            estimator = {"estimator": default_estimator(given, k or 0)}
+            sections = {"code": sizes, "quantizer": {"kind": "modulo"}, "controller": estimator}
+            updates = {
+                title: getattr(given, title).model_copy(update=keys)
+                for title, keys in sections.items()
+            }
+            resolved = playable(given.model_copy(update=updates)).scenario
+            points.append(_as_first_written(given, resolved))
+    except InputError:
+        return []
+    return points
+
+
+def _as_first_written(given: Scenario, resolved: Scenario) -> Tables:
+    tables, known = resolved.to_dict(), {*_FIRST_CONTROLLER, *given.to_dict()["controller"]}
+    tables["controller"] = {key: each for key, each in tables["controller"].items() if key in known}
+    for title, defaults in _LATER_DEFAULTS.items():
+        kept = (item for item in tables[title].items() if item not in defaults.items())
+        tables[title] = dict(kept)
+    channel = tables["channel"]
+    channel.update({key: channel.pop(key) for key in _FIRST_CHANNEL_END if key in channel})
+    return tables
+
+
+def _label(chunk: Chunk, point: int) -> str:
+    return repr((point, chunk.runs, FIGURES))
+
+
+def save_chunk(folder: Path, index: int, point: int, chunk: Chunk, scores: Scores) -> None:
+    buffer = io.BytesIO()
+    np.savez(buffer, table=scores.table, lag_counts=scores.lag_counts, label=_label(chunk, point))
+    write_whole(folder / "chunks" / f"{index}.npz", buffer.getvalue())
+
+
+def saved_chunk(folder: Path, index: int, point: int, chunk: Chunk) -> Scores | None:
+    """None if it is not there yet, is damaged, or holds other runs or other figures."""
+    try:
+        with np.load(folder / "chunks" / f"{index}.npz") as saved:
+            fits = saved["table"].shape == (len(chunk.runs), len(FIGURES))
+            if fits and str(saved["label"]) == _label(chunk, point):
+                return Scores(saved["table"], saved["lag_counts"])
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        pass
+    return None

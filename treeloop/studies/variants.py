@@ -1,0 +1,45 @@
+"""A scenario with another scheme: the plant, the law and the link stay as they are."""
+
+from typing import Any
+
+from common import limits
+from common.errors import InputError
+from common.planning.blueprint import Blueprint, resolve
+from common.scenario.schema import CodeSettings, QuantizerSettings, Scenario
+
+
+def variant(
+    given: Scenario,
+    n: int | None,
+    k: int | None = None,
+    *,
+    code: str | None = None,
+    estimator: str | None = None,
+    quantizer: str | None = None,
+) -> Scenario:
+    """What is None is left to the planner, and so are the bins. `code` is the given one's then.
+
+    A tree code keeps a searched first block wherever one can be searched for.
+    """
+    kind = code or given.code.kind
+    settings: dict[str, Any] = {"kind": kind, "n": n, "k": k}
+    base = CodeSettings()
+    if kind == given.code.kind:
+        small = (k or 0) <= limits.MAX_CODEBOOK_BITS and (n or 0) <= limits.MAX_DENSE_CODED_BITS
+        searched = kind == "tree" and given.code.first_block != "random" and small
+        base, settings["first_block"] = given.code, "best" if searched else "random"
+    return given.model_copy(
+        update={
+            "code": base.model_copy(update=settings),
+            "quantizer": QuantizerSettings.model_validate({"kind": quantizer}),
+            "controller": given.controller.model_copy(update={"estimator": estimator}),
+        }
+    )
+
+
+def resolved(scenario: Scenario) -> Blueprint | None:
+    """None if this variant cannot run."""
+    try:
+        return resolve(scenario)
+    except InputError:
+        return None

@@ -1,0 +1,92 @@
+"""A comparison or a sweep in words, and as a table that fits into 80 columns."""
+
+from collections.abc import Sequence
+
+from treeloop.records.summary import Summary
+from treeloop.records.wording import cautions, heavy_tail_caution, rounded
+
+FIGURES_HEADER = ("penalty (95%)", "median", "floor", "ran away", "diverged")
+_WIDEST_INTERVAL = 100  # beyond it the digits say nothing, and take much room
+_SAME = 1.02
+
+
+def figure_cells(summary: Summary) -> list[str]:
+    missing = "∞" if summary["diverged"] else "–"
+    penalty, interval = rounded(summary["penalty"], missing), summary["penalty_interval"]
+    if interval and interval[1] < _WIDEST_INTERVAL:
+        low, high = (f"{end:.2f}" if end < 1 else rounded(end) for end in interval)
+        penalty += f" ({low}–{high})"
+    return [
+        penalty + "*" * bool(heavy_tail_caution(summary)),
+        rounded(summary["penalty_median"], missing),
+        rounded(summary["floor"]),
+        *(_share(summary[key], summary["runs"]) for key in ("runaways", "diverged")),
+    ]
+
+
+def _share(count: int, runs: int) -> str:
+    return f"{rounded(100 * count / runs, zeros=False)}%" if count else "0"
+
+
+def footnotes(summaries: Sequence[Summary]) -> list[str]:
+    lines = ["Penalty: cost over a perfect link's. Floor: the penalty with unlimited bits."]
+    if any(map(heavy_tail_caution, summaries)):
+        lines.append(
+            "* Theory or the sample says that the mean or its variance is not finite, so the mean "
+            "is likely too low and its interval too narrow. Report the median beside it."
+        )
+    on_traces = (text for each in summaries for text in cautions(each) if "--whole-trace" in text)
+    return lines + list(on_traces)[:1]
+
+
+def _name(summary: Summary) -> str:
+    if summary["code"] == "tree":
+        return f"the tree code with the {summary['estimator']} estimator"
+    return "uncoded" if summary["code"] == "uncoded" else f"the {summary['code']} code"
+
+
+def _merit(summary: Summary) -> tuple[float, ...]:
+    costs = (summary[key] for key in ("over_best", "penalty_median"))
+    return summary["diverged"], *(float("inf") if cost is None else cost for cost in costs)
+
+
+def conclusion(summaries: Sequence[Summary]) -> list[str]:
+    """Which scheme is best, and what the tree code buys."""
+    best = next(each for each in summaries if each["best"])
+    if best["diverged"]:
+        return [
+            f"Every scheme loses the plant. Least often: {_name(best)}, in {best['diverged']:,} of "
+            f"{best['runs']:,} runs."
+        ]
+    text = f"Best: {_name(best)}, at k = {best['k']}"
+    if best["penalty"] and best["floor"]:
+        text += f". Its penalty of {rounded(best['penalty'])} is "
+        text += f"{rounded(best['penalty'] / best['floor'])} times the floor"
+    tree, plain = (
+        min((s for s in summaries if (s["code"] == "tree") == coded), key=_merit, default=None)
+        for coded in (True, False)
+    )
+    return [f"{text}.", *([_gain(tree, plain)] if tree and plain else [])]
+
+
+def _gain(tree: Summary, plain: Summary) -> str:
+    mends = "It does make up for every lost step, where a long burst can make a baseline misplace "
+    mends += "a bin for good: `treeloop design` says how long."
+    if plain["diverged"]:
+        return (
+            f"The tree code keeps the plant: the best baseline, {_name(plain)}, lost it in "
+            f"{plain['diverged']:,} of {plain['runs']:,} runs."
+        )
+    if tree["diverged"]:
+        return f"The tree code is worse here: it lost the plant in {tree['diverged']:,} runs."
+    other = plain if tree["best"] else tree
+    if other["over_best"] is None:
+        return f"These runs have no cost to compare the tree code by. {mends}"
+    times = f"{rounded(other['over_best'])} times as much"
+    if not other["beaten"] or other["over_best"] < _SAME:
+        costs = f"{_name(plain)} costs {times}" if other is plain else f"it costs {times}"
+        unsure = "" if other["over_best"] < _SAME else ", which may be luck"
+        return f"The tree code shows no clear gain in cost here: {costs}{unsure}. {mends}"
+    if other is plain:
+        return f"The tree code pays: the best baseline, {_name(plain)}, costs {times}."
+    return f"The tree code does not pay here: at its best it costs {times}. {mends}"
