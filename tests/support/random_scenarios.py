@@ -14,6 +14,7 @@ from treeloop.studies.design.panel import Panel
 from treeloop.studies.variants import resolved, variant
 
 STEPS = 1000
+ENGINE_RUNS = 3  # where the kernel does not apply
 _ESTIMATORS = ["kalman", "hypercuboid", "ellipsoid"]
 
 
@@ -133,6 +134,9 @@ def trial(seed, runs, workers=1):
     if option.verdict != "guaranteed":
         provable = option.verdict == "impossible" and _provable(scenario, n)
         return Trial(seed, option.verdict, provable)
-    summary = summarize(blueprint, score_studies([chunks_of(blueprint, runs, 1, True)], workers)[0])
+    chunks = chunks_of(blueprint, runs, 1, fast=True)
+    if not chunks[0].kernel:
+        chunks = chunks_of(blueprint, min(runs, ENGINE_RUNS), 1, fast=False)
+    summary = summarize(blueprint, score_studies([chunks], workers)[0])
     penalties = option.predicted_penalty, summary["penalty"]
     return Trial(seed, option.verdict, False, summary["diverged"], *penalties)

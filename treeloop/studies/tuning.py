@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from common import limits
 from common.planning.blueprint import Blueprint
 from common.planning.forecast import SET_FILTERS
 from common.planning.planner import QUICK_FORM_STATES
@@ -15,14 +16,14 @@ from treeloop.studies.variants import resolved, variant
 Pilot = Callable[[Sequence[Blueprint]], list[Scores]]
 # Wider bins make a lost step less ambiguous.
 _TREE_WIDTHS = (1.4, 2.0)
-_BASELINE_WIDTHS = (0.7, 1.4, 2.0, 4.0)
+_BASELINE_WIDTHS = (0.35, 0.5, 0.7, 1.4, 2.0, 4.0)
 _CONVINCING_ERRORS = 2.0
 
 
 def tuned(given: Scenario, planned: Sequence[Blueprint], pilot: Pilot) -> list[Blueprint]:
     """`pilot` runs blueprints on the same draws, which must not be those of the study."""
     best, scores = list(planned), pilot(planned)
-    for rivals_of in (_other_sizes, _other_widths):
+    for rivals_of in (_other_sizes, _other_widths, _same_spans):
         rivals = [
             (place, rival)
             for place, holder in enumerate(best)
@@ -73,3 +74,18 @@ def _other_widths(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
         widths = tuple(float(f"{factor * width:.8g}") for width in quantizer.bin_width or ())
         wider = quantizer.model_copy(update={"bin_width": widths})
         yield holder.scenario.model_copy(update={"quantizer": wider})
+
+
+def _same_spans(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
+    """A baseline's span is what outlasts a burst. Further bits can make its bins finer."""
+    scenario, quantizer = holder.scenario, holder.scenario.quantizer
+    for more in () if holder.is_tree else (-1, 1, 2):
+        bits = tuple(count and count + more for count in quantizer.bits or ())
+        if sum(map(bool, bits)) == len(holder.quantizer.sent) and sum(bits) <= holder.n:
+            widths = tuple(width / 2**more for width in quantizer.bin_width or ())
+            other = variant(
+                given, holder.n, sum(bits), code=scenario.code.kind, estimator=holder.estimator
+            )
+            resized = quantizer.model_copy(update={"bits": bits, "bin_width": widths})
+            if max(bits) <= limits.MAX_BITS_PER_OUTPUT:
+                yield other.model_copy(update={"quantizer": resized})

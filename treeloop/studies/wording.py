@@ -75,7 +75,8 @@ def _gain(tree: Summary, plain: Summary) -> str:
     if plain["diverged"]:
         return (
             f"The tree code keeps the plant: the best baseline, {_name(plain)}, lost it in "
-            f"{plain['diverged']:,} of {plain['runs']:,} runs."
+            f"{plain['diverged']:,} of {plain['runs']:,} runs. Their median penalties are "
+            f"{rounded(tree['penalty_median'], '∞')} and {rounded(plain['penalty_median'], '∞')}."
         )
     if tree["diverged"]:
         return f"The tree code is worse here: it lost the plant in {tree['diverged']:,} runs."

@@ -192,8 +192,8 @@ def test_the_predicted_floor_is_the_reference(link, floor):
 @pytest.mark.slow
 @pytest.mark.parametrize(("link", "floor"), [FLOORS[i] for i in (0, 3, 6, 8, 9)])
 def test_the_simulated_floor_is_the_reference_where_its_variance_is_finite(link, floor):
-    summary = treeloop.simulate("three-state", ONE_PACKET | link, steps=20_000).summary
-    assert summary["floor"] == pytest.approx(floor, rel=0.06)
+    study = treeloop.sweep("three-state", None, ONE_PACKET | link, codes=1, runs=100, steps=2000)
+    assert study.points[0]["floor"] == pytest.approx(floor, rel=0.03)
 
 
 def test_an_infinite_mean_is_named_and_never_printed_as_a_number(cli):
@@ -305,8 +305,8 @@ def test_the_written_recommendation_is_the_scheme_that_was_predicted(overrides):
 @pytest.mark.slow
 def test_verdicts_and_predictions_hold_on_random_scenarios():
     """A share of `benchmarks/verdicts.py`."""
-    trials = list(filter(None, (trial(seed, runs=4) for seed in range(40))))
+    trials = list(filter(None, (trial(seed, runs=40) for seed in range(40))))
     sure = [each for each in trials if each.verdict == "guaranteed"]
     assert {each.verdict for each in trials} == {"guaranteed", "not guaranteed", "impossible"}
     assert [each.seed for each in trials if each.diverged or each.provable] == []
-    assert sum(each.close for each in sure) >= 0.8 * len(sure) > 8
+    assert sum(each.close for each in sure) >= 0.85 * len(sure) > 8
