@@ -7,33 +7,67 @@ import numpy as np
 
 from common.arrays import Floats, times
 from common.planning.blueprint import Blueprint
+from common.plant.kalman import settled_covariance
 from common.plant.model import LinearModel
 from common.plant.regulator import Target
 from common.scenario.plugins import instantiate, returned_vector, users_code
+
+_GRID_BITS = 16
+
+
+def needs_rounding(blueprint: Blueprint) -> bool:
+    """Whether the last bits of an input depend on a library's exp, or on the order of its sums."""
+    plain = blueprint.estimator == "hypercuboid" or (
+        blueprint.estimator == "kalman" and blueprint.is_tree
+    )
+    return not plain or blueprint.model.input_limit is not None
+
+
+def input_grid(blueprint: Blueprint) -> Floats | None:
+    """For each input a power of two, about 2⁻¹⁶ of what the filter's error makes it err by.
+
+    Within a bin the plant runs in open loop, so a difference in the last bit grows until two runs
+    part ways. Inputs on a grid have no such bits, and the kernel can repeat them.
+    """
+    settings, model, K = blueprint.scenario.controller, blueprint.model, blueprint.gain
+    if settings.class_name or not (settings.round_inputs and needs_rounding(blueprint)):
+        return None
+    sent, W = list(blueprint.quantizer.sent), model.process_covariance
+    noise = model.quantized_covariance(sent, np.array(blueprint.lattice.bin_width))
+    P = settled_covariance(model.A, model.C[sent], W, noise)
+    variance = np.maximum(((K @ (W if P is None else P)) * K).sum(axis=1), 1e-200)
+    # The margin keeps a deviation that is a power of two on one side of the step.
+    grid: Floats = np.exp2(np.floor(np.log2(variance) / 2 + 1e-3) - _GRID_BITS)
+    return grid
 
 
 class Law:
     """u = u* − K (x̂ − x*), or a user's class in the place of −K, clipped to the input limit."""
 
     def __init__(
-        self, model: LinearModel, gain: Floats, custom: Any = None, steps: int = 1
+        self,
+        model: LinearModel,
+        gain: Floats,
+        custom: Any = None,
+        steps: int = 1,
+        grid: Floats | None = None,
     ) -> None:
-        """A plan has `steps` inputs."""
+        """A plan has `steps` inputs, which are rounded to the `grid`."""
+        self._grid = grid
         self._model, self._gain, self._custom, self._steps = model, gain, custom, steps
         rows = [-gain]
         closed = model.A - model.B @ gain
         for _ in range(steps - 1):
             rows.append(rows[-1] @ closed)
-        self._linear_plan = np.vstack(rows)
+        self.linear_plan = np.vstack(rows)
         self._across = {0: np.eye(model.states)}
 
     @classmethod
     def of(cls, blueprint: Blueprint) -> "Law":
         settings = blueprint.scenario.controller
         custom = instantiate("controller", settings, ("control",)) if settings.class_name else None
-        return cls(
-            blueprint.model, blueprint.gain, custom, settings.horizon + 1 - blueprint.command_delay
-        )
+        steps = settings.horizon + 1 - blueprint.command_delay
+        return cls(blueprint.model, blueprint.gain, custom, steps, input_grid(blueprint))
 
     def across(self, estimate: Floats, inputs: Sequence[Floats]) -> Floats:
         """The estimate for when a new input can act: after these, which are on their way."""
@@ -52,9 +86,16 @@ class Law:
 
     def plan(self, estimate: Floats, target: Target, step: int) -> Floats:
         """The input for `step`, then those that follow if no news comes, as one flat array."""
+        plan, grid, limit = self._plan(estimate, target, step), self._grid, self._model.input_limit
+        if grid is None:
+            return plan
+        rounded: Floats = np.rint(plan.reshape(-1, len(grid)) / grid) * grid
+        return (rounded if limit is None else rounded.clip(-limit, limit)).ravel()
+
+    def _plan(self, estimate: Floats, target: Target, step: int) -> Floats:
         model = self._model
         if self._custom is None and model.input_limit is None:
-            plan = times(self._linear_plan, estimate - target.x)
+            plan = times(self.linear_plan, estimate - target.x)
             return plan + np.tile(target.u, self._steps) if target.u.any() else plan
         inputs = []
         for ahead in range(self._steps):

@@ -56,6 +56,7 @@ def build_receiver(
     """`anchor` is the belief after `past`; `inputs` is filled in by the caller as they come."""
     settings, patience = blueprint.scenario.controller, blueprint.longest_delay
     source = _source(blueprint, inputs, anchor, past.end)
+    floor = settings.list_floor or 0.0
     decoder: Decoder
     if byte_code := blueprint.byte_code():
         decoder = ByteErasureDecoder(byte_code, blueprint.max_memory, past)
@@ -67,14 +68,22 @@ def build_receiver(
     elif blueprint.flips:
         effort = (settings.list_size, settings.search_budget, patience)
         decoder = TreeSearch(
-            blueprint.code(), blueprint.max_memory, blueprint.channel.p, *effort, source, past
+            blueprint.code(),
+            blueprint.max_memory,
+            blueprint.channel.p,
+            *effort,
+            source,
+            past,
+            floor,
         )
         if source:
             return decoder, ListOverFlips(source, decoder, inputs, anchor)
     else:
         decoder = ErasureDecoder(blueprint.code(), blueprint.max_memory, past)
         if source:
-            return decoder, ListOverErasures(source, decoder, inputs, anchor, settings.list_size)
+            return decoder, ListOverErasures(
+                source, decoder, inputs, anchor, settings.list_size, floor
+            )
     return decoder, Replay(filter_for(blueprint), decoder, inputs, anchor)
 
 

@@ -1,6 +1,7 @@
 """`simulate`: the live loop's own machines, in memory."""
 
 import logging
+from numbers import Integral
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,8 @@ from treeloop.records.summary import Summary, summarize, to_json
 from treeloop.records.tables import RUN_HEADER, run_rows, write_csv
 from treeloop.results import Result
 from treeloop.scenarios import Overrides, Source, load
+
+_KERNEL_FROM_STEPS = 20_000  # a smaller study is over in seconds, and not worth compiling for
 
 
 def simulate(
@@ -80,7 +83,8 @@ def warn_of_narrow_bins(blueprint: Blueprint) -> None:
 def simulate_many(
     blueprint: Blueprint, runs: int, workers: int | None = None, progress: Progress | None = None
 ) -> Scores:
-    chunks = chunks_of(blueprint, runs, sharing(blueprint, runs, 1), fast=False)
+    fast = isinstance(runs, Integral) and runs * blueprint.scenario.steps >= _KERNEL_FROM_STEPS
+    chunks = chunks_of(blueprint, runs, sharing(blueprint, runs, 1), fast)
     return score_studies([chunks], workers, progress)[0]
 
 

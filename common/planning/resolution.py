@@ -21,6 +21,7 @@ from common.scenario.schema import (
 )
 
 _DEFAULT_MEMORY_STEPS = 10_000
+_LIST_FLOOR = 1e-6
 
 
 def completed(scenario: Scenario) -> Scenario:
@@ -45,13 +46,22 @@ def completed(scenario: Scenario) -> Scenario:
         "controller": {
             "estimator": estimator,
             "horizon": _horizon(scenario),
-            "list_size": scenario.controller.list_size,
+            **_arithmetic(scenario),
         },
     }
     updates = {
         title: getattr(scenario, title).model_copy(update=keys) for title, keys in sections.items()
     }
     return scenario.model_copy(update={**updates, "quantizer": quantizer})
+
+
+def _arithmetic(scenario: Scenario) -> dict[str, Any]:
+    """A list whose size is given is kept full, and a run recorded without these keys repeats."""
+    settings, quantizer = scenario.controller, scenario.quantizer
+    sized = "list_size" in settings.model_fields_set
+    recorded = sized and quantizer.bits and quantizer.bin_width and not quantizer.kind
+    derived = {"list_floor": 0.0 if sized else _LIST_FLOOR, "round_inputs": not recorded}
+    return derived | settings.model_dump(include={"list_size", *derived}, exclude_none=True)
 
 
 def _scheme(scenario: Scenario) -> tuple[int, int, QuantizerSettings, EstimatorName]:

@@ -14,7 +14,8 @@ from common.arrays import Floats, Integers
 from controller.decoders.likelihood import Singles, bit_rows
 from controller.filters.source_model import Cloud, SourceModel
 
-_SMALLEST = 1e-300
+SMALLEST = 1e-300
+TIE = 1e-9  # log-weights this close differ by rounding alone
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Paths:
         if width < 0 or not len(kept):
             return None
         log_weights = self.log_weights[kept]
-        total = float(np.logaddexp.reduce(log_weights, initial=math.log(self.rest + _SMALLEST)))
+        total = float(np.logaddexp.reduce(log_weights, initial=math.log(self.rest + SMALLEST)))
         cloud = self.cloud and replace(self.cloud, states=self.cloud.states[kept])
         rest = self.rest * math.exp(-total)
         return Paths(self.end, self.bits[kept, :width], log_weights - total, rest, cloud)
@@ -64,11 +65,13 @@ class Paths:
         unlisted: float,
         size: int,
         source: SourceModel | None,
+        floor: float = 0.0,
     ) -> "Paths":
         """Extend each path by each of its `symbols`, and keep the best `size`.
 
         `symbols` has a row per path, or one row for all. `scores` are the channel's
         log-likelihoods against chance, and `unlisted` is the probability of all other symbols.
+        Paths below the share `floor` of the best one go too, so that the work follows the doubt.
         """
         total = self.log_weights[:, None] + scores
         if source is not None and self.cloud is not None:
@@ -78,9 +81,9 @@ class Paths:
             total = total + np.full(symbols.shape, -k * math.log(2))
         skipped = unlisted * np.exp(self.log_weights)
         outside = self.rest + float(skipped.sum())
-        top = max(float(total.max(initial=-np.inf)), math.log(outside + _SMALLEST))
-        flat = total.ravel()
-        kept = np.flatnonzero(flat > -np.inf) if len(flat) <= size else _largest(flat, size)
+        flat, best = total.ravel(), float(total.max(initial=-np.inf))
+        top = max(best, math.log(outside + SMALLEST))
+        kept = _likeliest(flat, size, best + math.log(floor)) if floor else _largest(flat, size)
         dropped = np.exp(total - top)
         listed = float(dropped.ravel()[kept].sum())
         dropped.ravel()[kept] = 0
@@ -93,7 +96,7 @@ class Paths:
             cloud = source.correct(
                 branches, parents, choices, dropped, skipped * scale, self.rest * scale
             )
-        everything = max(listed + rest, _SMALLEST)
+        everything = max(listed + rest, SMALLEST)
         return Paths(
             self.end + 1,
             np.hstack([bit_rows(chosen, k), self.bits[parents]]),
@@ -103,7 +106,23 @@ class Paths:
         )
 
 
+def _likeliest(values: Floats, count: int, least: float) -> Integers:
+    """Of those above `least`, in their own order. Among equals the first stay."""
+    indices = (values > least).nonzero()[0]
+    if len(indices) <= count:
+        return indices
+    values = values[indices]
+    edge = np.partition(values, -count)[-count]
+    kept = values > edge + TIE
+    tied = (~kept & (values >= edge - TIE)).nonzero()[0]
+    kept[tied[: count - np.count_nonzero(kept)]] = True
+    chosen: Integers = indices[kept]
+    return chosen
+
+
 def _largest(values: Floats, count: int) -> Integers:
+    if len(values) <= count:
+        return np.flatnonzero(values > -np.inf)
     indices = np.argpartition(values, len(values) - count)[-count:]
     finite: Integers = indices[values[indices] > -np.inf]
     return finite

@@ -63,12 +63,13 @@ class TreeSearch(Decoder):
         patience: int = 0,
         source: SourceModel | None = None,
         past: Past | None = None,
+        floor: float = 0.0,
     ) -> None:
-        """`patience` is how many steps a missing packet is waited for."""
+        """`patience` is how many steps a missing packet is waited for. See `Paths.grow` for `floor`."""
         super().__init__(code, max_memory, past)
         self._p = assumed_flip_rate(p)
         self._list_size, self._budget, self._patience = list_size, budget, patience
-        self._source = source
+        self._source, self._floor = source, floor
         self._parity_rows = np.zeros((code.n - code.k, 0), np.float32)
         self.paths = self._root()
         self._again: Paths | None = None  # the search that is catching up
@@ -130,9 +131,10 @@ class TreeSearch(Decoder):
         n, k = self.code.n, self.code.k
         size, patterns, others = self._shape(level)
         packet = self.packets.get(paths.end)
+        floor = 0.0 if level else self._floor  # a wider search looks for what the floor dropped
         if packet is None:
             unlisted = 1 - len(patterns) / 2**k
-            return paths.grow(k, patterns[None, :], 0.0, unlisted, size, self._source)
+            return paths.grow(k, patterns[None, :], 0.0, unlisted, size, self._source, floor)
         symbols = patterns if len(patterns) == 1 << k else patterns ^ packet.bits & ((1 << k) - 1)
         width = self._open_steps(packet) * k
         if self._parity_rows.shape[1] < width:
@@ -145,7 +147,7 @@ class TreeSearch(Decoder):
         correlation = carried.astype(np.float32) @ own[:, k:].T + own[:, :k].sum(axis=1)
         chance = (n - packet.erased.bit_count()) * math.log(4 * self._p * (1 - self._p)) / 2
         scores = correlation.astype(np.float64) * flip_weight(self._p) + chance
-        return paths.grow(k, symbols[None, :], scores, others, size, self._source)
+        return paths.grow(k, symbols[None, :], scores, others, size, self._source, floor)
 
     # The way back
 

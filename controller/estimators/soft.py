@@ -16,7 +16,7 @@ from controller.estimators.replay import Replay
 from controller.filters.filter import Belief
 from controller.filters.source_model import SourceModel, bin_counts
 
-_MOST_BINS = 4096
+MOST_BINS = 4096
 
 
 class SoftDecisions(Replay):
@@ -33,8 +33,8 @@ class SoftDecisions(Replay):
     def _observe(self, belief: Belief, step: int) -> Belief:
         kalman = self._source.kalman
         deviations = kalman.correction(belief.matrix).std / kalman.lattice.bin_width
-        counts = bin_counts(deviations, [2 * _MOST_BINS] * len(deviations), 2 * _MOST_BINS)
-        if math.prod(counts) > _MOST_BINS or step not in self._block.packets:
+        counts = bin_counts(deviations, [2 * MOST_BINS] * len(deviations), 2 * MOST_BINS)
+        if math.prod(counts) > MOST_BINS or step not in self._block.packets:
             return super()._observe(belief, step)
         predicted = kalman.C.dot(belief.mean)
         symbols, centres = kalman.lattice.window(predicted[None, :], counts)

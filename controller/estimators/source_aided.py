@@ -14,9 +14,9 @@ from controller.estimators.replay import Replay
 from controller.filters.filter import Belief
 from controller.filters.source_model import SourceModel
 
-_LISTED_STEPS = 48  # further behind, a list holds too little of the probability to help
-_MOST_SYMBOLS = 1024
-_BRANCHES_PER_PATH = 64
+LISTED_STEPS = 48  # further behind, a list holds too little of the probability to help
+MOST_SYMBOLS = 1024
+BRANCHES_PER_PATH = 64
 
 
 class ListOverFlips(Replay):
@@ -50,9 +50,11 @@ class ListOverErasures(Replay):
         inputs: Mapping[int, Floats],
         anchor: Belief,
         list_size: int,
+        floor: float = 0.0,
     ) -> None:
         super().__init__(source.kalman, decoder, inputs, anchor)
         self._source, self._exact, self._list_size = source, decoder, list_size
+        self._floor = floor
         self._lists: list[Paths] = []  # the root, then the list after each step
 
     def estimate(self, changed: int) -> Belief:
@@ -60,7 +62,7 @@ class ListOverErasures(Replay):
         if self._lists and self._lists[0].end < decoder.prefix:
             self._judge_list()
             self._lists = []
-        if not 0 < decoder.lag <= _LISTED_STEPS:
+        if not 0 < decoder.lag <= LISTED_STEPS:
             self._lists = []
             return belief
         if not self._lists:
@@ -96,7 +98,7 @@ class ListOverErasures(Replay):
         pivots = masks & -masks
         offsets = (required @ pivots)[:, None]
         cloud = source.predict(paths.cloud, paths.end)
-        counts = source.plausible_counts(cloud, _MOST_SYMBOLS)
+        counts = source.plausible_counts(cloud, MOST_SYMBOLS)
         scores: Floats | float = len(equations) * math.log(2)
         if 1 << (k - len(equations)) <= math.prod(counts):
             symbols, unlisted = _solutions(masks, pivots, k) ^ offsets, 0.0
@@ -105,9 +107,9 @@ class ListOverErasures(Replay):
             broken = np.bitwise_count((symbols ^ offsets)[:, :, None] & masks) & 1
             scores = np.where(broken.any(axis=2), -np.inf, scores)
         size = min(
-            self._list_size, max(8, self._list_size * _BRANCHES_PER_PATH // math.prod(counts))
+            self._list_size, max(8, self._list_size * BRANCHES_PER_PATH // math.prod(counts))
         )
-        return paths.grow(k, symbols, scores, unlisted, size, source)
+        return paths.grow(k, symbols, scores, unlisted, size, source, self._floor)
 
 
 def _solutions(masks: Integers, pivots: Integers, k: int) -> Integers:

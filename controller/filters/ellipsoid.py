@@ -13,7 +13,7 @@ from common.planning.blueprint import Blueprint
 from controller.filters.filter import Belief, capped
 from controller.filters.hypercuboid import Hypercuboid
 
-_PADDING = 1e-10  # keeps P positive definite, and the state inside it, through rounding
+PADDING = 1e-10  # keeps P positive definite, and the state inside it, through rounding
 
 
 def cover_slab(P: Floats, h: Floats, low: float, high: float) -> tuple[Floats, Floats]:
@@ -55,15 +55,16 @@ class Ellipsoid(Hypercuboid):
         super().__init__(blueprint)
         form, model = blueprint.form, blueprint.model
         c = form.chained
-        self._T, self._back = form.T[:c], form.T_inverse[:, :c]
-        self._F, self._H = form.F[:c, :c], form.H[:, :c]
-        self._noise = _cover_box(self._T @ model.G, model.process.bound)
-        self._floor = np.eye(c) * (_PADDING * float(self.reach.min())) ** 2
+        self._T, self.back = form.T[:c], form.T_inverse[:, :c]
+        self.F, self.H = form.F[:c, :c], form.H[:, :c]
+        self.noise_shape = _cover_box(self._T @ model.G, model.process.bound)
+        self.least_shape = (PADDING * float(self.reach.min())) ** 2
+        self._floor = np.eye(c) * self.least_shape
         # Traces are taken with each state measured against its own usual range.
         size = self._box.initial
         for _ in range(c + 1):
             size = self._move_size(self._measure_size(size.tobytes()).tobytes())
-        self._metric = 1 / np.maximum(size[:c], 1e-6 * size.max() + 1e-100) ** 2
+        self.metric = 1 / np.maximum(size[:c], 1e-6 * size.max() + 1e-100) ** 2
 
     def initial(self) -> Belief:
         P = _cover_box(self._T, self.model.initial.bound)
@@ -72,27 +73,27 @@ class Ellipsoid(Hypercuboid):
     def correct(self, belief: Belief, symbol: int) -> Belief:
         y, centre, size = self.correct_box(belief, symbol)
         mean, P = belief.mean, belief.matrix
-        for i, h in enumerate(self._H if len(P) else ()):
+        for i, h in enumerate(self.H if len(P) else ()):
             offset, reach = float(y[i] - self.C[i] @ mean), float(self.reach[i])
             shift, P = cover_slab(P, h, offset - reach, offset + reach)
-            mean, P = mean + self._back @ shift, self._padded(P)
+            mean, P = mean + self.back @ shift, self._padded(P)
         # The modes outside the chains follow the box, whose ball is around its own centre.
-        return Belief(centre + self._back @ (self._T @ (mean - centre)), centre, size, P)
+        return Belief(centre + self.back @ (self._T @ (mean - centre)), centre, size, P)
 
     def predict(self, belief: Belief, u: Floats) -> Belief:
         push = self.model.B.dot(u)
-        P = self._F @ belief.matrix @ self._F.T
-        moved, noise = (float(matrix.diagonal() @ self._metric) for matrix in (P, self._noise))
+        P = self.F @ belief.matrix @ self.F.T
+        moved, noise = (float(matrix.diagonal() @ self.metric) for matrix in (P, self.noise_shape))
         if noise > 0 and moved > 0:
             epsilon = math.sqrt(noise / moved)  # gives the sum its least trace
-            P = (1 + epsilon) * P + (1 + 1 / epsilon) * self._noise
+            P = (1 + epsilon) * P + (1 + 1 / epsilon) * self.noise_shape
         else:
-            P = P + self._noise
+            P = P + self.noise_shape
         mean = self.model.A.dot(belief.mean) + push
         return Belief(mean, *self.predict_box(belief, push), capped(self._padded(P)))
 
     def _padded(self, P: Floats) -> Floats:
-        return (P + P.T) / 2 + np.diag(_PADDING * np.abs(P.diagonal())) + self._floor
+        return (P + P.T) / 2 + np.diag(PADDING * np.abs(P.diagonal())) + self._floor
 
 
 def _cover_box(transform: Floats, bound: Floats) -> Floats:

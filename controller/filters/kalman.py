@@ -43,8 +43,8 @@ class Kalman(Filter):
         self.box = Hypercuboid(blueprint) if blueprint.has_set else None
         self._size = blueprint.box.initial if blueprint.quantizer.canonical else np.zeros(2)
         self._widths = np.array(self.lattice.bin_width)
-        self._noise = self.model.quantized_covariance(self.sent, self._widths)
-        self.variance = self._noise.diagonal().copy()
+        self.noise = self.model.quantized_covariance(self.sent, self._widths)
+        self.variance = self.noise.diagonal().copy()
         self.W = self.model.process_covariance
         self._corrections = lru_cache(1024)(self._correct_covariance)
         self._predictions = lru_cache(1024)(self._predict_covariance)
@@ -101,7 +101,7 @@ class Kalman(Filter):
         return np.frombuffer(data).reshape(self.model.A.shape)
 
     def _correct_covariance(self, data: bytes) -> Correction:
-        update = kalman_correction(self._square(data), self.C, self._noise)
+        update = kalman_correction(self._square(data), self.C, self.noise)
         # Without its last bits the recursion ends in a cycle, and from there on the caches hit.
         update = update._replace(covariance=_without_last_bits(update.covariance))
         return Correction.of(update, self._widths, self.variance)

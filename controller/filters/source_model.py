@@ -12,10 +12,10 @@ from common.arrays import Floats, Integers
 from controller.filters.filter import Belief
 from controller.filters.kalman import Correction, Kalman
 
-_PLAUSIBLE_STD = 5.5
+PLAUSIBLE_STD = 5.5
 # No symbol is deemed rarer than this share of a uniform one, so that a plant that strays from its
 # model can still be decoded by the channel's evidence alone.
-_LOG_FLOOR = math.log(1e-7)
+LOG_FLOOR = math.log(1e-7)
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Branches:
 def bin_counts(deviations: Floats, bins: Sequence[int], most: int) -> list[int]:
     """The plausible bins of each output, for deviations that are given in bins."""
     counts = [
-        int(min(all_, 2 * _PLAUSIBLE_STD * each + 2))
+        int(min(all_, 2 * PLAUSIBLE_STD * each + 2))
         for each, all_ in zip(deviations.tolist(), bins, strict=True)
     ]
     while math.prod(counts) > most:
@@ -71,7 +71,7 @@ class SourceModel:
         copies = np.eye(2 if kalman.box else 1)
         self._A, self._C = np.kron(copies, kalman.model.A).T, np.kron(copies, kalman.C).T
         self._B = np.tile(kalman.model.B, (len(copies), 1))
-        self._floor = _LOG_FLOOR - sum(kalman.lattice.bits) * math.log(2)
+        self._floor = LOG_FLOOR - sum(kalman.lattice.bits) * math.log(2)
 
     def move_anchor(self, anchor: Belief, end: int) -> None:
         self._anchor, self._end = anchor, end

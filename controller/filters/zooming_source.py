@@ -14,12 +14,12 @@ from controller.filters.kalman import Correction
 from controller.filters.source_model import Branches, Cloud, SourceModel, bin_counts, log_densities
 from controller.filters.zooming import ZoomingKalman
 
-_LOG_ESCAPE_AT_REST = math.log(1e-5)
-_LOG_ESCAPE_ZOOMED = math.log(0.1)
+LOG_ESCAPE_AT_REST = math.log(1e-5)
+LOG_ESCAPE_ZOOMED = math.log(0.1)
 
 
 @lru_cache(maxsize=4096)
-def _correction(kalman: ZoomingKalman, step: int) -> Correction:
+def correction_at(kalman: ZoomingKalman, step: int) -> Correction:
     tracker = kalman.tracker
     widths = np.array(kalman.zoom.bin_width) * scale_of(kalman.zoom.start_level(step))
     return Correction.of(tracker.update(step), widths, tracker.noise(step).diagonal())
@@ -56,7 +56,7 @@ class ZoomingSource(SourceModel):
         return cloud
 
     def _correction(self, step: int) -> Correction:
-        return _correction(self.kalman, self.kalman.tracker.steady_step(step))
+        return correction_at(self.kalman, self.kalman.tracker.steady_step(step))
 
     def _deviations(self, step: int) -> Floats:
         """In bins."""
@@ -110,7 +110,7 @@ class ZoomingSource(SourceModel):
         zoomed = cloud.states[:, -1:] > 0
         at_rest = np.maximum(log_densities(correction, innovations), self._floor)
         log_probability = np.where(zoomed, self._log_uniform, at_rest)
-        of_escapes = np.where(zoomed, _LOG_ESCAPE_ZOOMED, _LOG_ESCAPE_AT_REST)
+        of_escapes = np.where(zoomed, LOG_ESCAPE_ZOOMED, LOG_ESCAPE_AT_REST)
         # The observer sends an escape with zeros in its other fields.
         of_escapes = np.where(symbols == escape, of_escapes, 2 * self._floor)
         return Branches(

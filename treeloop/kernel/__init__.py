@@ -1,7 +1,9 @@
-"""The closed loop, compiled: encoder, erasure decoder, hypercuboid or Kalman filter, and plant.
+"""The closed loop on erasure channels, compiled, from parts that are named as in the engine.
 
-It repeats the readable engine for the scenarios that `runs.supports`, and a test holds the two
-equal on the same draws. For that it rounds as the engine does: see `common.arrays.times`.
+It repeats the readable engine for the scenarios that `runs.supports`, and tests hold the two equal
+run by run. For that it either sums as the engine does (`common.arrays.times`), or both round their
+inputs (`controller.law.input_grid`).
 
-Numba's cache notices changes to `loop.py` only. After editing another file here, touch that one.
+The code is linear and an erasure decoder is never wrong, so no parity is computed here: which
+bits are determined follows from the erasures alone, and their values are the observer's.
 """

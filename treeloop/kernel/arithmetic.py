@@ -1,45 +1,133 @@
-"""Compiling, and small vector operations that allocate nothing."""
+"""Compiling, and small matrix operations that allocate nothing and sum from left to right."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
 
 from common.arrays import Floats
+from controller.filters.filter import LARGEST
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def compiled(function: F, **options: Any) -> F:
-    try:
-        result: F = numba.njit(cache=True, error_model="numpy", **options)(function)
-    except RuntimeError:  # nowhere to cache, as in a read-only installation
-        result = numba.njit(error_model="numpy", **options)(function)
+def part(function: F) -> F:
+    """A function that only compiled code calls."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "no_rewrites": True}
+    result: F = numba.njit(error_model="numpy", _nrt=False, **options)(function)
     return result
 
 
-def inlined(function: F) -> F:
-    return compiled(function, inline="always")
+def entry(function: F) -> F:
+    """A function that Python calls. It is cached on disk with all its parts."""
+    try:
+        result: F = numba.njit(cache=True, error_model="numpy", _nrt=False)(function)
+    except RuntimeError:  # nowhere to cache, as in a read-only installation
+        result = numba.njit(error_model="numpy", _nrt=False)(function)
+    return result
 
 
-@inlined
-def row_times(matrix: Floats, row: int, vector: Floats) -> float:
+@part
+def parity(word: int) -> int:
+    word ^= word >> 32
+    word ^= word >> 16
+    word ^= word >> 8
+    word ^= word >> 4
+    return 0x6996 >> (word & 15) & 1
+
+
+@part
+def row_times(matrix: Floats, row: int, vector: Floats, count: int) -> float:
     total = 0.0
-    for j in range(len(vector)):
+    for j in range(count):
         total += matrix[row, j] * vector[j]
     return total
 
 
-@inlined
-def copy(source: Floats, target: Floats) -> None:
-    for i in range(len(source)):
+@part
+def times(matrix: Floats, vector: Floats, rows: int, columns: int, out: Floats) -> None:
+    for i in range(rows):
+        out[i] = row_times(matrix, i, vector, columns)
+
+
+@part
+def copy(source: Floats, target: Floats, count: int) -> None:
+    for i in range(count):
         target[i] = source[i]
 
 
-@inlined
-def move(A: Floats, vector: Floats, push: Floats, scratch: Floats) -> None:
+@part
+def copy_square(source: Floats, target: Floats, side: int) -> None:
+    for i in range(side):
+        for j in range(side):
+            target[i, j] = source[i, j]
+
+
+@part
+def move(A: Floats, vector: Floats, push: Floats, count: int, scratch: Floats) -> None:
     """vector ← A · vector + push"""
-    for i in range(len(vector)):
-        scratch[i] = row_times(A, i, vector) + push[i]
-    for i in range(len(vector)):
-        vector[i] = scratch[i]
+    times(A, vector, count, count, scratch)
+    for i in range(count):
+        vector[i] = scratch[i] + push[i]
+
+
+@part
+def sandwich(A: Floats, P: Floats, rows: int, side: int, half: Floats, out: Floats) -> None:
+    """out ← A P Aᵀ, for a symmetric P, which may be `out` itself. Leaves A P in `half`."""
+    for i in range(rows):
+        for j in range(side):
+            total = 0.0
+            for other in range(side):
+                total += P[j, other] * A[i, other]
+            half[i, j] = total
+    for i in range(rows):
+        for j in range(rows):
+            total = 0.0
+            for other in range(side):
+                total += A[j, other] * half[i, other]
+            out[i, j] = total
+
+
+@part
+def cap(matrix: Floats, side: int, factor: float) -> None:
+    """matrix ← capped(factor · matrix)"""
+    largest = 0.0
+    for i in range(side):
+        largest = max(largest, matrix[i, i])
+    if largest * factor >= LARGEST:
+        factor = LARGEST / largest
+    if factor != 1:
+        for i in range(side):
+            for j in range(side):
+                matrix[i, j] *= factor
+
+
+@part
+def whitening(S: Floats, side: int, out: Floats) -> None:
+    """The upper triangular `out` with outᵀ S out = I, by Gram and Schmidt."""
+    for j in range(side):
+        for i in range(side):
+            out[i, j] = 1.0 if i == j else 0.0
+        left = S[j, j]
+        for before in range(j):
+            shared = 0.0
+            for i in range(before + 1):
+                shared += S[j, i] * out[i, before]
+            left -= shared * shared
+            for i in range(before + 1):
+                out[i, j] -= shared * out[i, before]
+        deviation = math.sqrt(max(left, 1e-15 * S[j, j] + 1e-300))
+        for i in range(j + 1):
+            out[i, j] /= deviation
+
+
+@part
+def squared_distance(whiten: Floats, vector: Floats, side: int) -> float:
+    total = 0.0
+    for j in range(side):
+        white = 0.0
+        for i in range(side):
+            white += vector[i] * whiten[i, j]
+        total += white * white
+    return total

@@ -1,77 +1,149 @@
-"""Placing a bin, the Kalman filter beyond the decoded prefix, and the perfect link."""
+"""`Hypercuboid`, `Kalman` and `ZoomingKalman`. Each step changes a belief in place."""
 
 import math
 
-import numpy as np
+from common.arrays import Floats, Integers
+from controller.filters.filter import LARGEST
+from controller.filters.kalman import CLEAR_ODDS
+from treeloop.kernel.arithmetic import (
+    cap,
+    copy,
+    copy_square,
+    move,
+    part,
+    row_times,
+    sandwich,
+    times,
+    whitening,
+)
+from treeloop.kernel.ellipsoid import correct_ellipsoid, spread_ellipsoid
+from treeloop.kernel.quantizer import correct_track, place, pull_towards, scale_of, widened
+from treeloop.kernel.structs import Belief, Correction, Model, Scratch
 
-from common.arrays import Floats
-from treeloop.kernel.arithmetic import compiled, inlined, move, row_times
-from treeloop.kernel.setting import Loop
+
+@part
+def place_in_table(model: Model, count: int, step: int) -> int:
+    """Of a step's correction, among `count`."""
+    return step if step < count else count - model.cycle + (step - count) % model.cycle
 
 
-@inlined
-def nearest(index: int, predicted: float, bits: int, width: float) -> float:
-    bins = 1 << bits
-    lowest = math.floor(predicted / width + 0.5 - bins / 2)
-    return (lowest + ((index - lowest) & (bins - 1)) + 0.5) * width
+@part
+def set_initial(model: Model, belief: Belief) -> None:
+    copy(model.x0, belief.mean, model.states)
+    copy(model.x0, belief.centre, model.states)
+    copy(model.box_initial, belief.size, model.chained + 1)
+    copy_square(model.initial_matrix, belief.matrix, model.states)
+    belief.zoom = 0
 
 
-@compiled
-def look_ahead(loop: Loop, mean: Floats, P: Floats, symbol: int) -> None:
-    """The Kalman filter's use of a step beyond an undecoded one, if its bin is clear."""
-    m, shift = len(mean), 0
-    y, pull = np.empty(len(loop.sent)), np.empty(m)
-    for i, output in enumerate(loop.sent):
-        predicted, variance = row_times(loop.C, output, mean), loop.variance[i]
-        for j in range(m):
-            variance += loop.C[output, j] * row_times(P, j, loop.C[output])
-        y[i] = nearest(symbol >> shift, predicted, loop.bits[i], loop.widths[i])
-        span, shift = loop.widths[i] * (1 << loop.bits[i]), shift + loop.bits[i]
-        if span * (span - 2 * abs(y[i] - predicted)) < 2 * loop.clear_odds * variance:
+@part
+def copy_belief(model: Model, source: Belief, target: Belief) -> None:
+    copy(source.mean, target.mean, model.states)
+    copy(source.centre, target.centre, model.states)
+    copy(source.size, target.size, model.chained + 1)
+    if model.kalman or model.ellipsoid:
+        copy_square(source.matrix, target.matrix, model.states)
+    target.zoom = source.zoom
+
+
+@part
+def predict(model: Model, belief: Belief, u: Floats, decoded: bool, scratch: Scratch) -> None:
+    """If the step is `decoded`, a table may hold its covariance already."""
+    m, sizes = model.states, model.chained + 1
+    times(model.B, u, m, model.inputs, scratch.push)
+    move(model.A, belief.mean, scratch.push, m, scratch.moved)
+    belief.zoom = max(0, belief.zoom - model.narrowing)
+    if model.has_set:
+        move(model.A, belief.centre, scratch.push, m, scratch.moved)
+        move(model.box_moved, belief.size, model.box_noise, sizes, scratch.moved)
+        for i in range(sizes):
+            belief.size[i] = min(belief.size[i], LARGEST)
+    else:
+        copy(belief.mean, belief.centre, m)
+    if model.ellipsoid:
+        spread_ellipsoid(model, belief.matrix, scratch)
+    elif model.kalman and not (decoded and model.tabled):
+        sandwich(model.A, belief.matrix, m, m, scratch.half, belief.matrix)
+        for i in range(m):
+            for j in range(m):
+                belief.matrix[i, j] += model.W[i, j]
+        cap(belief.matrix, m, 1.0)
+
+
+@part
+def correct(
+    model: Model, update: Correction, belief: Belief, symbol: Integers, step: int, scratch: Scratch
+) -> None:
+    m = model.states
+    if model.zooming:
+        correct_track(model, update, belief, symbol, step, scratch)
+        copy_square(update.covariance, belief.matrix, m)
+        cap(belief.matrix, m, scale_of(belief.zoom) * scale_of(belief.zoom))
+        return
+    place(model, symbol, belief.centre, step, belief.zoom, scratch)
+    if model.has_set:
+        pull_towards(model, model.box_gain, belief.centre, scratch)
+        move(model.box_kept, belief.size, model.box_measured, model.chained + 1, scratch.moved)
+    if model.kalman:
+        pull_towards(model, update.gain, belief.mean, scratch)
+        copy_square(update.covariance, belief.matrix, m)
+    elif model.ellipsoid:
+        correct_ellipsoid(model, belief, scratch)
+    else:
+        copy(belief.centre, belief.mean, m)
+
+
+@part
+def correct_ahead(
+    model: Model, update: Correction, belief: Belief, symbol: Integers, step: int, scratch: Scratch
+) -> None:
+    if not model.kalman or belief.zoom or update.start_level:
+        return
+    if not place(model, symbol, belief.mean, step, belief.zoom, scratch):
+        belief.zoom = widened(model, belief.zoom)
+        return
+    m, C, P, pull = model.states, model.C_sent, belief.matrix, scratch.pull
+    sandwich(C, P, model.sent, m, scratch.half, scratch.square)
+    for i in range(model.sent):
+        span, variance = model.bin_width[i] * model.modulus[i], scratch.square[i, i]
+        margin = span * (span - 2 * abs(scratch.y[i] - scratch.predicted[i]))
+        if margin < 2 * CLEAR_ODDS * (variance + model.noise[i, i]):
             return
-    for i, output in enumerate(loop.sent):  # independent noises can be taken one at a time
+    for i in range(model.sent):
         for j in range(m):
-            pull[j] = row_times(P, j, loop.C[output])
-        variance = loop.variance[i] + row_times(loop.C, output, pull)
-        innovation = y[i] - row_times(loop.C, output, mean)
+            pull[j] = row_times(P, j, C[i], m)
+        total = model.noise[i, i] + row_times(C, i, pull, m)
+        innovation = scratch.y[i] - row_times(C, i, belief.mean, m)
         for j in range(m):
-            mean[j] += pull[j] * innovation / variance
+            belief.mean[j] += pull[j] * innovation / total
             for other in range(m):
-                P[j, other] -= pull[j] * pull[other] / variance
+                P[j, other] -= pull[j] * pull[other] / total
 
 
-@compiled
-def spread(A: Floats, P: Floats, Q: Floats) -> None:
-    m, half = len(A), np.empty_like(P)
+@part
+def kalman_correction(model: Model, P: Floats, update: Correction, scratch: Scratch) -> None:
+    """For the baselines, whose covariance depends on which steps were lost."""
+    m, sent, S, gain = model.states, model.sent, scratch.square, update.gain
+    sandwich(model.C_sent, P, sent, m, scratch.half, S)
+    for i in range(sent):
+        for j in range(sent):
+            S[i, j] += model.noise[i, j]
+        update.std[i] = math.sqrt(max(S[i, i], model.noise[i, i]))
+    whitening(S, sent, update.whiten)
+    for row in range(m):  # P Cᵀ S⁻¹
+        for j in range(sent):
+            scratch.pull[j] = 0.0
+            for i in range(sent):
+                scratch.pull[j] += scratch.half[i, row] * update.whiten[i, j]
+        for j in range(sent):
+            gain[row, j] = row_times(update.whiten, j, scratch.pull, sent)
+        for column in range(m):
+            scratch.factor[row, column] = 1.0 if row == column else 0.0
+            for j in range(sent):
+                scratch.factor[row, column] -= gain[row, j] * model.C_sent[j, column]
+    sandwich(scratch.factor, P, m, m, scratch.half, update.covariance)
+    sandwich(gain, model.noise, m, sent, scratch.half, S)
     for i in range(m):
-        for j in range(m):
-            half[i, j] = row_times(A, i, P[j])
-    for i in range(m):
-        for j in range(m):
-            P[i, j] = row_times(A, j, half[i]) + Q[i, j]
-
-
-@compiled
-def perfect_cost(loop: Loop, start: Floats, w: Floats, v: Floats) -> float:
-    A, B, C, K, gains = loop.A, loop.B, loop.C, loop.perfect_K, loop.perfect_gains
-    m, total = len(start), 0.0
-    x, estimate, push, scratch = start.copy(), loop.x0.copy(), np.empty(m), np.empty(m)
-    u, innovation = np.empty(len(K)), np.empty(len(C))
-    for t in range(len(w)):
-        for i in range(len(C)):
-            innovation[i] = row_times(C, i, x) - row_times(C, i, estimate) + v[t, i]
-        settled = min(t, len(gains) - 1)
-        for i in range(m):
-            total += x[i] ** 2
-            for j in range(len(C)):
-                estimate[i] += gains[settled, i, j] * innovation[j]
-        for i in range(len(u)):
-            u[i] = -row_times(K, i, estimate)
-            total += u[i] ** 2
-        for i in range(m):
-            push[i] = row_times(B, i, u)
-        move(A, estimate, push, scratch)
-        move(A, x, push, scratch)
-        for i in range(m):
-            x[i] += w[t, i]
-    return total / (2 * len(w))
+        for j in range(i + 1):
+            both = update.covariance[i, j] + S[i, j] + update.covariance[j, i] + S[j, i]
+            update.covariance[i, j] = update.covariance[j, i] = both / 2

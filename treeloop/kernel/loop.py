@@ -1,183 +1,206 @@
-"""One function for the whole loop: a call from compiled code costs as much as a small matrix."""
+"""The parts tied together, as `treeloop.engine` ties the machines."""
 
-import math
-
-import numpy as np
+import hashlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 from common.arrays import Floats, Integers
-from treeloop.kernel.arithmetic import compiled, copy, move, row_times
-from treeloop.kernel.coding import WORD_BITS, WORDS, eliminate, encode
-from treeloop.kernel.filters import look_ahead, nearest, perfect_cost, spread
-from treeloop.kernel.setting import Loop
+from treeloop.kernel.arithmetic import copy, entry, part
+from treeloop.kernel.audit import outside_set, overrun
+from treeloop.kernel.controller import Controller, command, replay, take_report
+from treeloop.kernel.decoders import MOST_ROWS, Decoder, Flags, advance
+from treeloop.kernel.filters import place_in_table, set_initial
+from treeloop.kernel.law import Law
+from treeloop.kernel.observer import Plant, actuate, advance_plant, push, sense, start
+from treeloop.kernel.reference import Script, Sensor, ideal_loop, score_stage
+from treeloop.kernel.soft import Bins
+from treeloop.kernel.source_aided import estimate_by_list
+from treeloop.kernel.source_model import Branches, Paths
+from treeloop.kernel.structs import LAST, RING, Belief, Correction, Model, Scratch
 
 # How a run ends. The last two ask the caller to run it again: with more of the code, or elsewhere.
 COMPLETED, DIVERGED, NEEDS_BLOCKS, NEEDS_ENGINE = range(4)
-STATUS, STEPS, COST, PERFECT, PEAK, MEMORY, OUTSIDE = range(7)
+STATUS, STEPS, MEMORY, OUTSIDE, CHECKED, ESCAPES, OVERRUN_STEP, PATHS_LOST = COUNTS = range(8)
 
 
-@compiled
-def run_loops(
-    loop: Loop,
-    parity_rows: Integers,
-    tables: Integers,
-    starts: Floats,
-    w: Floats,
-    v: Floats,
-    arrived: Integers,
-    ack_due: Integers,
-) -> tuple[Floats, Integers]:
-    """Several runs with one code. Gives their figures, and their lags by step.
+class Parts(NamedTuple):
+    model: Model
+    updates: Sequence[Correction]
+    plant: Plant
+    track: Belief
+    decoder: Decoder
+    controller: Controller
+    law: Law
+    after: Sequence[Belief]
+    lists: Sequence[Paths]
+    branches: Branches
+    bins: Bins
+    scratch: Scratch
 
-    `parity_rows[τ, i]` is row i of P_τ. By run and step, `arrived` holds a mask of the source bits
-    and one of the parity bits, and `ack_due` the step at which that step's ACK acts, or −1.
-    """
-    A, B, C, K, T, gains = loop.A, loop.B, loop.C, loop.K, loop.T, loop.gains
-    sent, bits, widths, state_limit = loop.sent, loop.bits, loop.widths, loop.state_limit
-    box_gain, box_sizes, kalman = loop.box_gain, loop.box_sizes, loop.kalman
-    n, k, (runs, steps, m) = loop.n, loop.k, w.shape
-    full, per_word = (1 << k) - 1, WORD_BITS // k
-    most_lag = min(WORDS * per_word, loop.max_lag)
-    word_of, shift_of = np.arange(steps) // per_word % WORDS, np.arange(steps) % per_word * k
-    rows = np.empty((WORDS * WORD_BITS + 1, WORDS + 1), np.int64)
-    pivots = np.empty((WORDS * WORD_BITS + 1, 2), np.int64)
-    known, values = np.zeros(WORDS, np.int64), np.zeros(WORDS, np.int64)
-    source, decoded = np.empty(steps, np.int64), np.empty(steps, np.int64)
-    truncate_to, pushes = np.empty(steps, np.int64), np.empty((steps, m))
-    # The belief after the decoded prefix, and a copy of it that is carried on to the present.
-    mean, centre, mean_now, centre_now = np.empty(m), np.empty(m), np.empty(m), np.empty(m)
-    x, u, push, scratch = np.empty(m), np.empty(len(K)), np.empty(m), np.empty(m + 1)
-    box_error, mean_error = np.empty(len(sent)), np.empty(len(sent))
-    size = loop.box_initial.copy()
-    out, lags = np.zeros((runs, 7)), np.full((runs, steps), -1)
-    for run in range(runs):
-        copy(starts[run], x)
-        copy(loop.x0, mean)
-        copy(loop.x0, centre)
-        truncate_to[:] = 0
-        status = COMPLETED
-        prefix = base = count = memory = violations = 0
-        cost = peak = 0.0
-        for t in range(steps):
-            base = max(base, truncate_to[t])
-            if t - base >= len(parity_rows):
-                status = NEEDS_BLOCKS
-            if t - prefix >= most_lag or t - base >= loop.max_memory:
-                status = NEEDS_ENGINE
-            for i in range(m):
-                if not abs(x[i]) <= state_limit[i]:
-                    status = DIVERGED
-            if status != COMPLETED:
-                break
 
-            # Observer
-            symbol = shift = 0
-            for i in range(len(sent)):
-                y = row_times(C, sent[i], x) + v[run, t, sent[i]]
-                symbol |= (math.floor(y / widths[i]) & ((1 << bits[i]) - 1)) << shift
-                shift += bits[i]
-            source[t] = symbol
-            parity = encode(tables, source, base, t, t)
+class Drawn(NamedTuple):
+    """By run, then by step. The last three name the newest step whose message has arrived."""
 
-            # Channel and decoder
-            word, shift, got = word_of[t], shift_of[t], arrived[run, t, 0]
-            known[word] = known[word] & ~(full << shift) | got << shift
-            values[word] = values[word] & ~(full << shift) | (symbol & got) << shift
-            if got != full or prefix < t:
-                parity ^= encode(tables, decoded, base, prefix - 1, t)
-                for i in range(n - k):
-                    if not arrived[run, t, 1] >> i & 1:
-                        continue
-                    for j in range(WORDS):
-                        rows[count, j] = 0
-                    rows[count, WORDS], unknown = parity >> i & 1, 0
-                    for step in range(prefix, t + 1):
-                        rows[count, word_of[step]] |= parity_rows[t - step, i] << shift_of[step]
-                        unknown |= ~known[word_of[step]] >> shift_of[step] & full
-                    if not unknown:
-                        break
-                    count = eliminate(rows, pivots, count, known, values)
+    x0: Floats
+    w: Floats
+    v: Floats
+    erased: Flags
+    due: Integers  # when the packet arrives
+    heard: Integers
+    acked: Integers
+    commanded: Integers
 
-            # Estimator: the checkpoint takes each step that completes the prefix
-            while prefix <= t and known[word_of[prefix]] >> shift_of[prefix] & full == full:
-                decoded[prefix] = values[word_of[prefix]] >> shift_of[prefix] & full
-                if prefix:
-                    for i in range(m):
-                        push[i] = pushes[prefix - 1, i]
-                    move(A, centre, push, scratch)
-                    if kalman:
-                        move(A, mean, push, scratch)
-                shift = 0
-                for i in range(len(sent)):
-                    by_box, by_mean = row_times(C, sent[i], centre), row_times(C, sent[i], mean)
-                    placing = by_box if loop.guarded else by_mean
-                    y = nearest(decoded[prefix] >> shift, placing, bits[i], widths[i])
-                    box_error[i], mean_error[i], shift = y - by_box, y - by_mean, shift + bits[i]
-                for i in range(m):
-                    centre[i] += row_times(box_gain, i, box_error)
-                if kalman:
-                    gain = gains[min(prefix, len(gains) - 1)]
-                    for i in range(m):
-                        mean[i] += row_times(gain, i, mean_error)
-                prefix += 1
-            for i in range(m):
-                mean_now[i], centre_now[i] = mean[i], centre[i]
-            for i in range(len(size)):
-                size[i] = box_sizes[min(prefix, len(box_sizes)) - 1, i]
-            if prefix <= t:
-                if not prefix:
-                    copy(loop.box_initial, size)
-                P = loop.covariances[min(prefix, len(gains)) - 1]
-                P = (P if prefix else loop.initial_covariance).copy()
-                for step in range(prefix, t + 1):
-                    if step:
-                        move(A, centre_now, pushes[step - 1], scratch)
-                        move(A, mean_now, pushes[step - 1], scratch)
-                        move(loop.box_moved, size, loop.box_noise, scratch)
-                    if step and kalman and prefix < t:
-                        spread(A, P, loop.process_covariance)
-                    if kalman and known[word_of[step]] >> shift_of[step] & full == full:
-                        look_ahead(
-                            loop, mean_now, P, values[word_of[step]] >> shift_of[step] & full
-                        )
 
-            # The record
-            lags[run, t], memory = t + 1 - prefix, max(memory, t + 1 - base)
-            largest, ball, outside = 0.0, 0.0, False
-            for i in range(len(size)):
-                largest = max(largest, size[i])
-            for i in range(m):
-                z = noise = 0.0
-                for j in range(m):
-                    z += T[i, j] * (x[j] - centre_now[j])
-                    noise += abs(T[i, j]) * (abs(x[j]) + abs(centre_now[j]))
-                z = max(abs(z) - loop.rounding * noise, 0.0)
-                if i < loop.chained:
-                    outside |= z > size[i] + loop.slack * largest
-                else:
-                    ball += z * z
-            outside |= math.sqrt(ball) > size[loop.chained] + loop.slack * largest
-            violations += outside and loop.guarded
+class Played(NamedTuple):
+    """By run."""
 
-            # Control law, feedback and plant
-            if not kalman:
-                copy(centre_now, mean_now)
-            for i in range(len(u)):
-                u[i] = -row_times(K, i, mean_now)
-                cost += u[i] ** 2
-            due = ack_due[run, t]
-            if 0 <= due < steps:
-                truncate_to[due] = max(truncate_to[due], prefix)
-            for i in range(m):
-                cost, peak = cost + x[i] ** 2, max(peak, abs(x[i]))
-                push[i] = pushes[t, i] = row_times(B, i, u)
-            move(A, x, push, scratch)
-            for i in range(m):
-                x[i] += w[run, t, i]
-            out[run, STEPS] = t + 1
-        out[run, STATUS], out[run, PEAK], out[run, MEMORY] = status, peak, memory
-        out[run, COST] = math.inf if status == DIVERGED else cost / (2 * steps)
-        out[run, OUTSIDE], out[run, PERFECT] = (
-            violations,
-            perfect_cost(loop, starts[run], w[run], v[run]),
+    counts: Integers
+    lags: Integers
+    stages: Floats
+
+
+@part
+def _begin(parts: Parts, x0: Floats, counts: Integers) -> None:
+    model, decoder, branches = parts.model, parts.decoder, parts.branches
+    start(model, parts.plant, x0)
+    set_initial(model, parts.track)
+    set_initial(model, parts.after[LAST])
+    for step in range(model.input_delay):
+        for j in range(model.inputs):
+            parts.controller.acting[step, j] = 0.0
+    decoder.prefix, decoder.newest_decoded, decoder.count = 0, -1, 0
+    parts.controller.known = branches.levels = branches.paths_lost = 0
+    for i in range(len(counts)):
+        counts[i] = -1 if i == OVERRUN_STEP else 0
+
+
+@part
+def _room(model: Model, controller: Controller, decoder: Decoder, blocks: int, step: int) -> int:
+    """COMPLETED if the rings and the code reach as far back as this step may look."""
+    span = step + 1 - decoder.prefix if decoder.tree else decoder.patience + 1
+    inputs = max(span, step + 1 - controller.known) + model.input_delay + controller.lead
+    if max(span * decoder.words, inputs) >= RING - 1 or decoder.count + decoder.n >= MOST_ROWS:
+        return NEEDS_ENGINE
+    return NEEDS_BLOCKS if decoder.tree and span > blocks else COMPLETED
+
+
+@part
+def _audit(
+    model: Model, plant: Plant, belief: Belief, sure: bool, counts: Integers, scratch: Scratch
+) -> None:
+    """A set promises nothing unless the controller is `sure` of the inputs."""
+    if model.has_set and sure:
+        counts[CHECKED] += 1
+        counts[OUTSIDE] += outside_set(model, plant.x, belief, scratch)
+
+
+@part
+def _play(
+    parts: Parts, script: Script, blocks: Integers, drawn: Drawn, run: int, played: Played
+) -> int:
+    (
+        model,
+        updates,
+        plant,
+        track,
+        decoder,
+        controller,
+        law,
+        after,
+        lists,
+        branches,
+        bins,
+        scratch,
+    ) = parts
+    counts, lags, erased, base = played.counts[run], played.lags[run], drawn.erased[run], 0
+    for step in range(len(lags)):
+        # The observer
+        if not push(model, plant, script.pushes[step]):
+            return DIVERGED if step else NEEDS_ENGINE
+        status = _room(model, controller, decoder, len(blocks), step)
+        if status != COMPLETED:
+            return status
+        update, symbol = (
+            updates[place_in_table(model, len(updates), step)],
+            decoder.sent[step & LAST],
         )
-    return out, lags
+        v, target = drawn.v[run, step], script.targets[step]
+        counts[ESCAPES] += sense(model, update, plant, track, step, v, symbol, scratch)
+        acked = drawn.acked[run, step]
+        base = max(
+            base, step + 1 - decoder.max_memory, acked + 1 - lags[acked] if acked >= 0 else 0
+        )
+        decoder.base[step & LAST], counts[MEMORY] = base, max(counts[MEMORY], step + 1 - base)
+
+        # The controller
+        until = max(0, drawn.heard[run, step]) if controller.loses_headers else step
+        changed, prefix = take_report(model, controller, plant.acting, until, step), decoder.prefix
+        changed = min(changed, advance(decoder, blocks, step, erased, drawn.due[run]))
+        first = min(changed, prefix) if decoder.prefix > prefix else changed
+        replay(
+            model, controller, decoder, blocks, erased, updates, after, bins, first, step, scratch
+        )
+        belief, anchor = after[step & LAST], after[(decoder.prefix - 1) & LAST]
+        acting, mean = controller.acting, controller.estimate
+        copy(belief.mean, mean, model.states)
+        if controller.source_aided and decoder.tree:
+            estimate_by_list(
+                model, updates, decoder, anchor, acting, lists, branches, changed, step, mean, scratch
+            )  # fmt: skip
+        lag = lags[step] = step - decoder.newest_decoded
+        if lag > decoder.max_lag or not command(model, controller, law, step, target, scratch):
+            return NEEDS_ENGINE
+
+        # The record, and the plant
+        actuate(model, plant, controller, step, drawn.commanded[run, step])
+        _audit(model, plant, belief, until == step, counts, scratch)
+        if counts[OVERRUN_STEP] < 0 and not (lag or model.zooming):
+            counts[OVERRUN_STEP] = step if overrun(model, plant.y, belief) else -1
+        score_stage(model, plant, step, target, played.stages[run, step], scratch)
+        counts[STEPS], counts[PATHS_LOST] = step + 1, branches.paths_lost
+        advance_plant(model, plant, step, drawn.w[run, step], scratch)
+    return COMPLETED
+
+
+def _entries(sources: str) -> tuple[Callable[..., None], Callable[..., None]]:
+    """Numba's cache watches only this file, but it also tells closures apart by their contents."""
+
+    def play_runs(
+        parts: Parts, script: Script, codes: Integers, drawn: Drawn, runs: Integers, played: Played
+    ) -> None:
+        """Each row of `runs` names a run, and its code among `codes`."""
+        for i in range(len(runs)):
+            run, blocks = runs[i, 0], codes[runs[i, 1]]
+            _begin(parts, drawn.x0[run], played.counts[run])
+            played.counts[run, STATUS] = _play(parts, script, blocks, drawn, run, played)
+        _ = sources
+
+    def play_ideal(
+        parts: Parts,
+        law: Law,
+        gains: Floats,
+        script: Script,
+        drawn: Drawn,
+        ages: Integers,
+        sensor: Sensor,
+        corrections: Floats,
+        stages: Floats,
+    ) -> None:
+        model, plant, scratch = parts.model, parts.plant, parts.scratch
+        for run in range(len(ages)):
+            x0, w, v, old, out = drawn.x0[run], drawn.w[run], drawn.v[run], ages[run], stages[run]
+            ideal_loop(
+                model, law, gains, script, x0, w, v, old, plant, sensor, corrections, out, scratch
+            )
+        _ = sources
+
+    return entry(play_runs), entry(play_ideal)
+
+
+def _digest_of_sources() -> str:
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+play_runs, play_ideal = _entries(_digest_of_sources())

@@ -1,0 +1,134 @@
+"""What the compiled parts share, as NumPy records of fixed size.
+
+Numba passes a record as one pointer, so a call costs little, and one compilation serves every
+plant. Only the leading corner of each array is used, and the rest is never touched.
+"""
+
+from typing import Annotated, Any, TypeVar, get_args
+
+import numpy as np
+
+from common import limits
+from common.arrays import Floats, Integers
+
+SIDE = limits.MAX_STATES + 1
+RING = 256  # steps that a part remembers; step t has the slot t & LAST
+LAST = RING - 1
+WIDE = 1031  # numbers in a command, or in all that a command comes too late for
+WORD_BITS = 62
+
+Vector = Annotated[Floats, np.float64, SIDE]
+Counts = Annotated[Integers, np.int64, SIDE]
+Matrix = Annotated[Floats, np.float64, (SIDE, SIDE)]
+Inputs = Annotated[Floats, np.float64, (RING, SIDE)]
+S = TypeVar("S")
+
+
+def many(kind: type, count: int) -> Any:
+    """An array of zeroed records with the fields that `kind` declares."""
+    fields = [
+        (name, *(get_args(hint)[1:] or (hint,))) for name, hint in kind.__annotations__.items()
+    ]
+    return np.zeros(count, np.dtype(fields, align=True))
+
+
+def fill(record: Any, **values: Any) -> None:
+    for name, value in values.items():
+        if np.ndim(value):
+            record[name][tuple(map(slice, np.shape(value)))] = value
+        else:
+            record[name] = value
+
+
+def new(kind: type[S], **values: Any) -> S:
+    record: S = many(kind, 1)[0]
+    fill(record, **values)
+    return record
+
+
+class Model:
+    """The plant, its quantizer and its filter: what stays the same from run to run."""
+
+    states: int
+    inputs: int
+    outputs: int
+    input_delay: int
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    Q: Matrix
+    R: Matrix
+    x0: Vector
+    state_limit: Vector
+    # The quantizer, by output that is sent
+    sent: int
+    output: Counts
+    C_sent: Matrix
+    shift: Counts
+    mask: Counts
+    modulus: Counts
+    bin_width: Vector
+    zooming: bool
+    escape_field: int
+    widening: int
+    narrowing: int
+    # The Kalman filter
+    kalman: bool
+    tabled: bool  # whether its gains follow from the step alone
+    cycle: int  # the last so many corrections repeat
+    initial_matrix: Matrix
+    W: Matrix
+    noise: Matrix
+    # The box
+    has_set: bool
+    chained: int
+    T: Matrix
+    box_gain: Matrix
+    box_initial: Vector
+    box_kept: Matrix
+    box_measured: Vector
+    box_moved: Matrix
+    box_noise: Vector
+    # The ellipsoid
+    ellipsoid: bool
+    F: Matrix
+    H: Matrix
+    back: Matrix
+    reach: Vector
+    noise_shape: Matrix
+    metric: Vector
+    least_shape: float
+
+
+class Correction:
+    gain: Matrix
+    std: Vector
+    whiten: Matrix
+    log_peak: float
+    covariance: Matrix
+    start_level: int
+
+
+class Belief:
+    mean: Vector
+    centre: Vector
+    size: Vector
+    zoom: int
+    matrix: Matrix
+
+
+class Scratch:
+    """No part keeps anything here from one call to the next."""
+
+    push: Vector
+    moved: Vector
+    predicted: Vector
+    y: Vector
+    innovation: Vector
+    pull: Vector
+    axis: Vector
+    counts: Counts
+    lowest: Counts
+    half: Matrix
+    square: Matrix
+    factor: Matrix
