@@ -1,4 +1,5 @@
 """The erasure decoder's time per step against n, beside galois on the same erasures.
+Then the search at 5% flips, with its list kept full and with its floor.
 
 python -m benchmarks.decoder
 """
@@ -7,12 +8,17 @@ from time import perf_counter
 
 import numpy as np
 
+import treeloop
 from common.arrays import pack_bits
 from common.coding.tree_code import ToeplitzCode
 from controller.decoders.decoder import Arrival
 from controller.decoders.erasure import ErasureDecoder
 from observer.encoder import Encoder
 from tests.support.oracles import GaloisDecoder
+from treeloop.batch import Chunk, score_chunk
+from treeloop.engine import playable
+
+FLOOR = "controller.list_floor"
 
 
 def time_ours(code, erasures, memory):
@@ -45,6 +51,22 @@ def time_galois(code, erasures, memory):
     return (perf_counter() - started_s) / len(erasures), lags
 
 
+def flips(runs=200):
+    """The time is that of decoder and estimator. Costs are heavy-tailed, so logs are compared."""
+    print("| estimator | full list, µs | with the floor, µs | ratio | cost, over the full list's |")
+    for estimator in ("hypercuboid", "source-aided"):
+        settings = {"channel.p": 0.05, "controller.estimator": estimator}
+        full, floored = (
+            score_chunk(Chunk(playable(scenario).scenario, range(runs), 1, kernel=False))
+            for floor in (0.0, None)
+            for scenario in [treeloop.load("three-state-bsc", settings | {FLOOR: floor}, steps=100)]
+        )
+        slow, fast = (1e6 * s["decode_s"].sum() / s["steps"].sum() for s in (full, floored))
+        logs = np.log(floored["cost"] / full["cost"])
+        cost = f"{np.exp(logs.mean()):.3f} ± {2 * logs.std() / np.sqrt(runs):.3f}"
+        print(f"| {estimator} | {slow:.0f} | {fast:.0f} | {slow / fast:.1f} | {cost} |", flush=True)
+
+
 def main():
     print("| n | k | ours, µs | galois, µs | ratio |")
     for n, steps, memory in [
@@ -68,3 +90,4 @@ def main():
 
 if __name__ == "__main__":
     main()
+    flips()

@@ -1,9 +1,11 @@
 """A closed-loop step of the kernel, against galois and python-control; and on two cores.
+Then the default estimator, and the README's `compare`, against the engine.
 
 python -m benchmarks.kernel
 """
 
-from time import perf_counter
+from time import perf_counter, process_time
+from unittest.mock import patch
 
 import control
 import numpy as np
@@ -11,7 +13,9 @@ from threadpoolctl import threadpool_limits
 
 import treeloop
 from benchmarks.decoder import time_galois
+from treeloop.batch import Chunk, score_chunk
 from treeloop.engine import playable
+from treeloop.kernel.runs import supports
 
 STEPS = 100
 
@@ -46,6 +50,27 @@ def python_control_s_per_step(blueprint):
     return best_of(3, lambda: control.input_output_response(loop, np.arange(steps), noise)) / steps
 
 
+def cpu_s(work, kernel):
+    with patch("treeloop.kernel.runs.supports", supports if kernel else lambda _: False):
+        started_s = process_time()
+        work()
+        return process_time() - started_s
+
+
+def studies():
+    def sweep(codes):
+        return lambda: treeloop.sweep("three-state-best", codes=codes, runs=10, workers=1)
+
+    def compare():
+        treeloop.compare("three-state-best", {"channel.p": 0.45}, runs=100, workers=1)
+
+    sweep(1)()
+    fast, slow = cpu_s(sweep(100), True) / 200_000, cpu_s(sweep(5), False) / 10_000
+    print(f"three-state-best: {1e6 * fast:.1f} µs a step, {slow / fast:.0f}× the engine")
+    fast, slow = cpu_s(compare, True), cpu_s(compare, False)
+    print(f"compare, 100 runs: {fast:.1f} s, {slow / fast:.0f}× the engine")
+
+
 def main():
     blueprint = playable(treeloop.load("three-state", steps=STEPS))
     with threadpool_limits(1):
@@ -57,9 +82,9 @@ def main():
             ),
             "kernel, a new code each run": sweep_s_per_step(10_000, 1, 1),
             "readable engine": best_of(
-                3, lambda: treeloop.simulate("three-state", runs=100, steps=STEPS, workers=1)
+                3, lambda: score_chunk(Chunk(blueprint.scenario, range(100), 1, kernel=False))
             )
-            / 10_000,
+            / (100 * STEPS),
             "python-control, no code": python_control_s_per_step(blueprint),
             "Algorithm 1 with galois, decoding alone": time_galois(blueprint.code(), erasures, 10)[
                 0
@@ -70,6 +95,8 @@ def main():
         print(f"| {name} | {1e6 * each:.2f} µs | {each / kernel:.1f} |")
     one, two = (sweep_s_per_step(1000, 100, workers) for workers in (1, 2))
     print(f"two cores give {one / two:.2f}× one")
+    with threadpool_limits(1):
+        studies()
 
 
 if __name__ == "__main__":

@@ -1,16 +1,19 @@
 """Bits as signs, so that the Hamming distances of many words are one matrix product."""
 
 import math
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from common.arrays import Integers, unpack_bits
+from common.arrays import Floats, Integers, unpack_bits
 from common.coding.tree_code import ToeplitzCode
 from controller.decoders.decoder import Arrival
 
 # Sums of a few thousand zeros and ones are exact in single precision, and BLAS is quick at them.
 Singles = NDArray[np.float32]
+SIGNS = np.array([1, -1], np.float32)  # of the bits 0 and 1
+_BITS_OF_BYTES = (np.arange(256)[:, None] >> np.arange(8) & 1).astype(np.float32)
 
 
 def assumed_flip_rate(p: float) -> float:
@@ -24,7 +27,14 @@ def flip_weight(p: float) -> float:
     return math.log((1 - p) / p) / 2
 
 
+@cache
+def powers_of_two(k: int) -> Floats:
+    return 2.0 ** np.arange(k)
+
+
 def bit_rows(symbols: Integers, k: int) -> Singles:
+    if k <= 8:
+        return _BITS_OF_BYTES.take(symbols, 0)[:, :k]
     return (symbols[:, None] >> np.arange(k) & 1).astype(np.float32)
 
 
@@ -42,7 +52,7 @@ def codeword_signs(code: ToeplitzCode, bits: Singles) -> Singles:
 
 def received_signs(packet: Arrival, n: int) -> Singles:
     """+1, −1, or 0 where the bit is erased."""
-    signs: Singles = 1 - 2 * unpack_bits(packet.bits, n).astype(np.float32)
+    signs: Singles = SIGNS.take(unpack_bits(packet.bits, n))
     if packet.erased:
         signs *= 1 - unpack_bits(packet.erased, n)
     return signs

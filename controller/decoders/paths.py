@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from common.arrays import Floats, Integers
-from controller.decoders.likelihood import Singles, bit_rows
+from controller.decoders.likelihood import Singles, bit_rows, powers_of_two
 from controller.filters.source_model import Cloud, SourceModel
 
 SMALLEST = 1e-300
 TIE = 1e-9  # log-weights this close differ by rounding alone
+_sum = np.add.reduce  # a short list's time goes on calls, and `sum` makes two more
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,8 @@ class Paths:
 
     def best(self, k: int) -> list[int]:
         """The symbols of the most probable path, oldest first."""
-        row = self.bits[self.log_weights.argmax()].reshape(-1, k)[::-1]
-        symbols: list[int] = (row.astype(np.int64) @ (1 << np.arange(k))).tolist()
-        return symbols
+        row = self.bits[self.log_weights.argmax()].reshape(-1, k)
+        return [int(symbol) for symbol in reversed(row.dot(powers_of_two(k)).tolist())]
 
     def agreeing(self, symbols: list[int], k: int) -> Integers:
         """The paths that begin with these symbols, as far as both reach."""
@@ -77,20 +77,23 @@ class Paths:
         if source is not None and self.cloud is not None:
             branches = source.branch(source.predict(self.cloud, self.end), symbols)
             total = total + branches.log_probability
+        elif total.shape[1] == symbols.shape[1]:
+            total -= k * math.log(2)
         else:
             total = total + np.full(symbols.shape, -k * math.log(2))
-        skipped = unlisted * np.exp(self.log_weights)
-        outside = self.rest + float(skipped.sum())
-        flat, best = total.ravel(), float(total.max(initial=-np.inf))
+        skipped = unlisted * np.exp(self.log_weights) if unlisted else 0.0
+        outside = self.rest + float(np.sum(skipped)) if unlisted else self.rest
+        flat = total.ravel()
+        best = float(flat[flat.argmax()]) if len(flat) else -math.inf
         top = max(best, math.log(outside + SMALLEST))
         kept = _likeliest(flat, size, best + math.log(floor)) if floor else _largest(flat, size)
-        dropped = np.exp(total - top)
-        listed = float(dropped.ravel()[kept].sum())
-        dropped.ravel()[kept] = 0
+        weights = np.exp(flat - top)
+        listed, dropped = float(_sum(weights[kept])), weights.reshape(total.shape)
+        weights[kept] = 0
         scale = math.exp(min(-top, 700.0))
-        rest = outside * scale + float(dropped.sum())
+        rest = outside * scale + float(_sum(weights))
         parents, choices = np.divmod(kept, total.shape[1])
-        chosen = symbols[parents if len(symbols) > 1 else 0, choices]
+        chosen = symbols.take(kept if len(symbols) > 1 else choices)
         cloud = None
         if source is not None and self.cloud is not None:
             cloud = source.correct(
@@ -99,7 +102,7 @@ class Paths:
         everything = max(listed + rest, SMALLEST)
         return Paths(
             self.end + 1,
-            np.hstack([bit_rows(chosen, k), self.bits[parents]]),
+            np.concatenate([bit_rows(chosen, k), self.bits.take(parents, 0)], axis=1),
             flat[kept] - (top + math.log(everything)),
             rest / everything if len(kept) else 1.0,
             cloud,

@@ -13,16 +13,17 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from common.arrays import Integers, unpack_bits
+from common.arrays import Integers
 from common.coding.tree_code import ToeplitzCode, extend_digest
 from controller.decoders.bridge import bridge
 from controller.decoders.decoder import Arrival, Decoder, Past
 from controller.decoders.likelihood import (
+    SIGNS,
+    Singles,
     assumed_flip_rate,
     bit_rows,
     codeword_signs,
     flip_weight,
-    parities,
     received_signs,
 )
 from controller.decoders.paths import Paths
@@ -70,7 +71,8 @@ class TreeSearch(Decoder):
         self._p = assumed_flip_rate(p)
         self._list_size, self._budget, self._patience = list_size, budget, patience
         self._source, self._floor = source, floor
-        self._parity_rows = np.zeros((code.n - code.k, 0), np.float32)
+        self._carry = np.zeros((0, code.n), np.float32)  # from earlier source bits to coded bits
+        self._words: dict[int, Singles] = {}  # the signs of the flip patterns, by their number
         self.paths = self._root()
         self._again: Paths | None = None  # the search that is catching up
         self._again_level = self._level = 0
@@ -135,16 +137,21 @@ class TreeSearch(Decoder):
         if packet is None:
             unlisted = 1 - len(patterns) / 2**k
             return paths.grow(k, patterns[None, :], 0.0, unlisted, size, self._source, floor)
-        symbols = patterns if len(patterns) == 1 << k else patterns ^ packet.bits & ((1 << k) - 1)
+        around = 0 if len(patterns) == 1 << k else packet.bits & ((1 << k) - 1)
         width = self._open_steps(packet) * k
-        if self._parity_rows.shape[1] < width:
-            self._parity_rows = self.code.parity_rows(2 * width // k).astype(np.float32)
-        settled = self.code.encode(self._settled_part(packet), packet.step + 1 - packet.base)
-        signs = received_signs(packet, n)
-        signs[k:] *= 1 - 2 * unpack_bits(settled >> k, n - k).astype(np.float32)
-        carried = 1 - 2 * parities(paths.bits[:, : width - k], self._parity_rows[:, k:width])
-        own = codeword_signs(self.code, bit_rows(symbols, k)) * signs
-        correlation = carried.astype(np.float32) @ own[:, k:].T + own[:, :k].sum(axis=1)
+        if len(self._carry) < width:
+            rows = self.code.parity_rows(2 * width // k)
+            self._carry = np.pad(rows, ((k, 0), (0, 0))).T.astype(np.float32, order="C")
+        if len(patterns) not in self._words:
+            self._words[len(patterns)] = codeword_signs(self.code, bit_rows(patterns, k)).T.copy()
+        # The code is linear, so what all branches share is taken out of the packet at once.
+        shared = self.code.encode(
+            self._settled_part(packet) | around, packet.step + 1 - packet.base
+        )
+        signs = received_signs(Arrival(packet.step, 0, packet.bits ^ shared, packet.erased), n)
+        carried = paths.bits[:, : width - k].dot(self._carry[k:width]).astype(np.intp) & 1
+        correlation = (SIGNS.take(carried) * signs).dot(self._words[len(patterns)])
+        symbols = patterns ^ around if around else patterns
         chance = (n - packet.erased.bit_count()) * math.log(4 * self._p * (1 - self._p)) / 2
         scores = correlation.astype(np.float64) * flip_weight(self._p) + chance
         return paths.grow(k, symbols[None, :], scores, others, size, self._source, floor)

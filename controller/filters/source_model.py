@@ -51,13 +51,13 @@ def bin_counts(deviations: Floats, bins: Sequence[int], most: int) -> list[int]:
 
 def log_densities(correction: Correction, innovations: list[Floats]) -> Floats:
     """The log of each bin's probability, from a matrix of innovations for each output."""
-    log_probability = np.full(innovations[0].shape, correction.log_peak)
-    for column in correction.whiten.T * math.sqrt(0.5):
+    log_probability: Any = correction.log_peak
+    for column in (correction.whiten.T * math.sqrt(0.5)).tolist():
         white = innovations[0] * column[0]
         for innovation, weight in zip(innovations[1:], column[1:], strict=True):
             white += innovation * weight
-        log_probability -= white * white
-    return log_probability
+        log_probability = log_probability - white * white
+    return np.asarray(log_probability)
 
 
 class SourceModel:
@@ -137,12 +137,12 @@ class SourceModel:
         parents: Integers,
         choices: Integers,
         dropped: Floats,
-        skipped: Floats,
+        skipped: Floats | float,
         rest: float,
     ) -> Cloud:
         """The chosen branches. `dropped` weighs the others, and `skipped` the symbols not tried."""
         cloud, gain, m = branches.cloud, branches.correction.gain, self._m
-        innovation = np.column_stack([each[parents, choices] for each in branches.innovations])
+        innovation = np.array([each[parents, choices] for each in branches.innovations]).T.copy()
         states = self._corrected(branches, parents, choices, innovation)
         leaving = dropped.sum(axis=1) + skipped
         mass, rest_mean = rest + float(leaving.sum()), cloud.rest_mean
@@ -154,7 +154,7 @@ class SourceModel:
     def _corrected(
         self, branches: Branches, parents: Integers, choices: Integers, innovation: Floats
     ) -> Floats:
-        states, m = branches.cloud.states[parents], self._m
+        states, m = branches.cloud.states.take(parents, 0), self._m
         states[:, :m] += innovation @ branches.correction.gain.T
         if self.kalman.box:
             states[:, m:] += (innovation + branches.placing[parents]) @ self.kalman.box.box_gain.T

@@ -98,12 +98,12 @@ class ZoomingSource(SourceModel):
     def branch(self, cloud: Cloud, symbols: Integers) -> Branches:
         correction, (widths, predicted) = self._correction(cloud.step), self._lattices(cloud)
         escape = self._zoom.escape
-        escapes = np.broadcast_to(symbols & escape == escape, (len(widths), symbols.shape[1]))
+        escapes = symbols & escape == escape
         innovations = []
         for i, (shift, mask, modulus, _) in enumerate(self._zoom.fields):
             centre = predicted[:, i : i + 1]
             lowest = np.floor(centre + 0.5 - modulus / 2)
-            above = ((symbols >> shift & mask) - (lowest % modulus).astype(np.int64)) % modulus
+            above = ((symbols >> shift & mask) - lowest % modulus) % modulus
             innovations.append(
                 np.where(escapes, 0.0, (above + (lowest + 0.5 - centre)) * widths[:, i : i + 1])
             )
@@ -122,6 +122,9 @@ class ZoomingSource(SourceModel):
     ) -> Floats:
         states = branches.cloud.states[parents]
         states[:, :-1] += innovation @ branches.correction.gain.T
-        widened = np.minimum(states[:, -1] + self._zoom.widened(0), MAX_ZOOM_LEVEL)
-        states[:, -1] = np.where(branches.placing[parents, choices], widened, states[:, -1])
+        escaped = branches.placing[parents if len(branches.placing) > 1 else 0, choices]
+        if not escaped.any():
+            return states
+        widened = np.minimum(states[escaped, -1] + self._zoom.widened(0), MAX_ZOOM_LEVEL)
+        states[escaped, -1] = widened
         return states

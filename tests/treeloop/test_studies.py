@@ -7,43 +7,12 @@ import pytest
 
 import treeloop
 from treeloop import batch
-from treeloop.batch import Chunk, score_chunk
 from treeloop.cli.studies import parse_values
-from treeloop.engine import playable
-from treeloop.kernel import runs as fast
-from treeloop.records.scores import FIGURES
 from treeloop.records.summary import mean_interval, median_interval
 from treeloop.studies.reproduce import measured_slope
 
 KALMAN = {"controller.estimator": "kalman"}
 SMALL = {"codes": 6, "runs": 4, "steps": 50}
-
-
-@pytest.mark.parametrize(
-    ("name", "overrides"),
-    [
-        ("three-state", {}),
-        ("three-state", KALMAN | {"code.k": 7, "channel.p": 0.45, "feedback.loss": 0.5}),
-        ("three-state", KALMAN | {"quantizer.bin_width": 0.6, "feedback.delay": 0}),
-        ("three-state", {"channel.p": 0.68}),  # divergence, and lags beyond the kernel's window
-        ("three-state", {"feedback.period": 0, "code.density": 0.2, "plant.x0_bound": 4}),
-        ("three-state", {"feedback.period": 0, "feedback.max_memory": 30}),
-        ("three-state-bursty", KALMAN | {"channel.p": 0.5}),
-        ("three-state-trace", KALMAN),
-        ("cart-stick-canonical", {"feedback.jitter": 9, "feedback.outages": [[20, 30]]}),
-        ("batch-reactor", KALMAN | {"channel.p": 0.5}),
-        ("scalar", {"plant.A": [[2, 0], [1, 0.5]], "plant.B": [1, 0], "plant.C": [1, 0]}),
-    ],
-)
-def test_the_kernel_equals_the_engine_on_the_same_draws(name, overrides):
-    blueprint = playable(treeloop.load(name, overrides, steps=100))
-    assert fast.supports(blueprint)
-    kernel, engine = (
-        score_chunk(Chunk(blueprint.scenario, range(2, 14), 4, k)) for k in (True, False)
-    )
-    np.testing.assert_array_equal(kernel.lag_counts, engine.lag_counts)
-    for figure in (name for name in FIGURES if not name.endswith("_s")):
-        np.testing.assert_allclose(kernel[figure], engine[figure], rtol=1e-9, err_msg=figure)
 
 
 def test_the_papers_scheme_has_the_reference_costs_and_lags():

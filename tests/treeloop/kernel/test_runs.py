@@ -62,6 +62,8 @@ CASES = {
     "repetition, kalman": (PAPER, KALMAN | {"code.kind": "repetition"}),
     "uncoded, two outputs": ("batch-reactor", AIDED | {"code.kind": "uncoded", "channel.p": 0.03}),
 }
+QUICK = ("hypercuboid", "zooming", "list, events", "ellipsoid", "block", "commands")
+SLOW = pytest.mark.slow
 
 
 def assert_equal_runs(monkeypatch, scenario, count=6):
@@ -78,7 +80,7 @@ def assert_equal_runs(monkeypatch, scenario, count=6):
     return fast, len(left)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [c if c in QUICK else pytest.param(c, marks=SLOW) for c in CASES])
 def test_the_kernel_equals_the_engine_on_the_same_draws(monkeypatch, case):
     assert assert_equal_runs(monkeypatch, treeloop.load(*CASES[case], steps=80))[1] == 0
 
@@ -86,7 +88,7 @@ def test_the_kernel_equals_the_engine_on_the_same_draws(monkeypatch, case):
 def test_symbols_wider_than_a_machine_word(monkeypatch):
     plant = next(each for name, each in own_plants().items() if "drone" in name)
     link = {"code": {"n": 170, "k": 72}, "channel": {"p": 0.52, "jitter": 1}}
-    scenario = treeloop.load({"plant": plant, **link}, KALMAN, steps=40)
+    scenario = treeloop.load(treeloop.build(plant=plant, **link), KALMAN, steps=40)
     scores, left = assert_equal_runs(monkeypatch, scenario, 3)
     assert left == 0 and scores["max_lag"].min() > 1
 
@@ -100,7 +102,7 @@ def test_a_fresh_start_is_left_to_the_engine(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", own_plants())
 def test_the_kernel_takes_what_the_planner_derives(monkeypatch, name):
-    scenario = treeloop.load({"plant": own_plants()[name]}, steps=150)
+    scenario = treeloop.build(plant=own_plants()[name], steps=150)
     assert assert_equal_runs(monkeypatch, scenario, 2)[1] == 0
 
 
