@@ -10,22 +10,37 @@ from common.arrays import Floats
 from controller.filters.filter import LARGEST
 
 F = TypeVar("F", bound=Callable[..., Any])
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-def part(function: F) -> F:
+def part(function: F, inline: str = "never") -> F:
     """A function that only compiled code calls."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "no_rewrites": True}
-    result: F = numba.njit(error_model="numpy", _nrt=False, **options)(function)
+    result: F = numba.njit(no_cpython_wrapper=True, inline=inline, **_OPTIONS)(function)
     return result
 
 
-def entry(function: F) -> F:
+def inlined(function: F) -> F:
+    """A part with one caller. Each level of calls compiles all the parts below it again."""
+    return part(function, "always")
+
+
+def entry(function: Callable[..., None]) -> Callable[..., None]:
     """A function that Python calls. It is cached on disk with all its parts."""
     try:
-        result: F = numba.njit(cache=True, error_model="numpy", _nrt=False)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # nowhere to cache, as in a read-only installation
-        result = numba.njit(error_model="numpy", _nrt=False)(function)
-    return result
+        compiled = numba.njit(**_OPTIONS)(function)
+
+    def call(*arguments: Any) -> None:
+        # Our loops are too short to gain from vectorizing, which takes long.
+        config: Any = numba.config
+        before, config.LOOP_VECTORIZE = config.LOOP_VECTORIZE, 0
+        try:
+            compiled(*arguments)
+        finally:
+            config.LOOP_VECTORIZE = before
+
+    return call
 
 
 @part

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from common.arrays import Floats, Integers
-from treeloop.kernel.arithmetic import part
+from treeloop.kernel.arithmetic import inlined, part
 from treeloop.kernel.decoders import Decoder, Flags, is_decoded
 from treeloop.kernel.filters import (
     copy_belief,
@@ -60,7 +60,7 @@ def take_report(model: Model, controller: Controller, acting: Floats, until: int
     return mistaken
 
 
-@part
+@inlined
 def replay(
     model: Model,
     controller: Controller,
@@ -94,7 +94,7 @@ def replay(
             correct_ahead(model, update, belief, decoder.sent[step & LAST], step, scratch)
 
 
-@part
+@inlined
 def command(
     model: Model, controller: Controller, law: Law, step: int, target: Floats, scratch: Scratch
 ) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.arrays import Integers
-from treeloop.kernel.arithmetic import part
+from treeloop.kernel.arithmetic import inlined, part
 from treeloop.kernel.structs import LAST, RING, SIDE, WORD_BITS
 
 MOST_ROWS = 8192 + 512
@@ -145,7 +145,7 @@ def _absorb(decoder: Decoder, blocks: Integers, step: int, oldest: int, erased: 
     return changed
 
 
-@part
+@inlined
 def advance(decoder: Decoder, blocks: Integers, step: int, erased: Flags, due: Integers) -> int:
     """Take in the packets that are `due` at `step`. Gives the earliest step with news."""
     for piece in range(decoder.words):

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from common.arrays import Floats, Integers
-from treeloop.kernel.arithmetic import copy, entry, part
+from treeloop.kernel.arithmetic import copy, entry, inlined, part
 from treeloop.kernel.audit import outside_set, overrun
 from treeloop.kernel.controller import Controller, command, replay, take_report
 from treeloop.kernel.decoders import MOST_ROWS, Decoder, Flags, advance
@@ -95,7 +95,7 @@ def _audit(
         counts[OUTSIDE] += outside_set(model, plant.x, belief, scratch)
 
 
-@part
+@inlined
 def _play(
     parts: Parts, script: Script, blocks: Integers, drawn: Drawn, run: int, played: Played
 ) -> int:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from common.arrays import Floats, Integers
-from treeloop.kernel.arithmetic import copy, move, part, row_times
+from treeloop.kernel.arithmetic import copy, inlined, move, part, row_times
 from treeloop.kernel.law import Law, plan
 from treeloop.kernel.observer import Plant, advance_plant, push, start
 from treeloop.kernel.structs import LAST, Model, Scratch, Vector
@@ -62,7 +62,7 @@ def _hear(
         sensor.heard[i] = sensor.estimate[i] - sensor.unheard[i]
 
 
-@part
+@inlined
 def ideal_loop(
     model: Model,
     law: Law,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from common.arrays import Floats
 from controller.estimators.source_aided import BRANCHES_PER_PATH, LISTED_STEPS
-from treeloop.kernel.arithmetic import move, parity, part, row_times, times
+from treeloop.kernel.arithmetic import inlined, move, parity, part, row_times, times
 from treeloop.kernel.decoders import Decoder
 from treeloop.kernel.filters import place_in_table
 from treeloop.kernel.paths import grow
@@ -74,7 +74,7 @@ def _predict(model: Model, paths: Paths, u: Floats, branches: Branches, scratch:
             branches.centres[path, i] = row_times(model.A, i, paths.centres[path], m) + push[i]
 
 
-@part
+@inlined
 def _extend(
     model: Model,
     update: Correction,
@@ -146,7 +146,7 @@ def _mean(
         move(model.A, out, scratch.push, model.states, scratch.moved)
 
 
-@part
+@inlined
 def estimate_by_list(
     model: Model,
     updates: Sequence[Correction],
