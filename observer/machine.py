@@ -27,7 +27,9 @@ from common.protocol.messages import (
 )
 from common.protocol.telemetry import Telemetry
 from observer.actuator import Actuator
+from observer.clock import Clock
 from observer.encoder import Encoder
+from observer.outbox import Outbox
 from observer.plant import Plant
 from observer.quantizer import Quantizer
 from observer.schedule import Schedule
@@ -55,17 +57,18 @@ class Observer:
         code = blueprint.byte_code() or blueprint.code()
         self.encoder = Encoder(code, blueprint.max_memory if blueprint.is_tree else 1)
         self.schedule = Schedule(blueprint)
+        self.outbox = Outbox()
         self.step = 0
         self.deadline_s = -math.inf
         self.progress_s = 0.0
         self.outcome: Outcome | None = None
         self.paused_s: float | None = None
         self._started_s: float | None = None
-        self._origin_s = 0.0  # step t is measured at origin + t · period
+        self._clock = Clock(blueprint)
         self._frame: Coded | None = None  # None while an outside device is being asked
         self._sample = Sample(run=run, step=0, u=())
         self._measured: list[list[float]] = []
-        self._sent_s, self._latency_s = 0.0, -1.0
+        self._latency_s = -1.0
         self._acks: list[tuple[int, int, bytes]] = []  # a heap of (due, upto, digest)
         self._awaits_feedback = False
         self._feedback_step = -1
@@ -81,7 +84,7 @@ class Observer:
         if now_s < self.deadline_s:
             return []
         if self._started_s is None:
-            self._started_s = self._origin_s = now_s
+            self._started_s = self._clock.origin_s = now_s
             return self._sense((), now_s)
         if self._frame is not None and (not self._lockstep or self._answered()):
             return self._end_step(now_s)
@@ -97,7 +100,7 @@ class Observer:
             return [self._sample]
         update = {"attempt": self._frame.attempt + 1, "epoch": self._epoch}
         self._frame = self._frame.model_copy(update=update)
-        return [self._frame]
+        return [*self.outbox.flush(), self._frame]
 
     def receive(self, message: Message, now_s: float) -> list[Message]:
         if self.outcome is not None:
@@ -108,6 +111,7 @@ class Observer:
             raise Rejected(f"a {message.kind} message before the first step")
         if isinstance(message, Command):
             out = self._take_command(message, now_s)
+            out += self.outbox.release(self._actuator.answered, now_s)
         elif isinstance(message, Feedback):
             out = self._take_feedback(message)
         elif isinstance(message, Rejoin):
@@ -121,7 +125,7 @@ class Observer:
         return out
 
     def flush(self) -> list[Message]:
-        return self._telemetry.flush()
+        return self.outbox.flush() + self._telemetry.flush()
 
     def finish(self, verdict: Verdict, cause: str, now_s: float) -> list[Message]:
         if self.outcome is None:
@@ -168,9 +172,10 @@ class Observer:
             fresh=self._fresh,
         )
         self._measured = [x or [0.0] * blueprint.model.states, y, [x is not None]]
-        self._sent_s, self._latency_s = now_s, -1.0
+        self._latency_s = -1.0
+        self._clock.sent(self.paused_s or now_s)
         self._set_deadline(now_s)
-        return [self._frame]
+        return self.outbox.put(self._frame, self._actuator.answered, now_s)
 
     def _encode(self, y: list[float]) -> int:
         encoder, step = self.encoder, self.step
@@ -199,7 +204,7 @@ class Observer:
         if self.paused_s is not None:
             self.deadline_s = math.inf
         elif not self._lockstep and self._frame is not None:
-            self.deadline_s = self._origin_s + (self.step + 1) * self._blueprint.period_s
+            self.deadline_s = self._clock.deadline_s(self.step, self._actuator.answered, now_s)
         else:
             self.deadline_s = now_s + (0.0 if self._answered() else RETRY_S)
 
@@ -236,6 +241,7 @@ class Observer:
             quantizer.escaped,
             actuator.missed(self.step, age),
             self._pushed,
+            *self._pace(now_s),
         ]
         rows = self._telemetry.add(self.step, row, extra, self._symbol)
         self.step += 1
@@ -244,6 +250,12 @@ class Observer:
             return rows + self.finish("completed", "", now_s)
         out = self._sense(u, now_s)
         return rows + out if self.outcome else out + rows
+
+    def _pace(self, now_s: float) -> tuple[float, float, float]:
+        """The frames without an answer, the oldest one's wait, and the time given up."""
+        unanswered = self.step - self._actuator.answered
+        waited_s = self._clock.waited_s(unanswered - 1, now_s) if unanswered else self._latency_s
+        return unanswered, waited_s, self._clock.take_given_up_s()
 
     # What arrives
 
@@ -256,9 +268,12 @@ class Observer:
         if command.lost is not None:
             return self.finish("diverged", command.lost, now_s)
         self._deliver()
+        if not self._lockstep and self._frame is not None:
+            self._clock.heard(command.step < self.step, now_s)
+            self._set_deadline(now_s)
         if command.step < self.step:
             return []
-        self._latency_s = now_s - self._sent_s
+        self._latency_s = self._clock.waited_s(0, now_s)
         self._awaits_feedback = command.ack_sent and self._feedback_step < self.step
         if self._plant is not None:
             return []
@@ -272,17 +287,18 @@ class Observer:
             if command.afresh is not None:
                 self._afresh, self._checkpoint = command.afresh, None
 
-    def _take_feedback(self, feedback: Feedback) -> list[Message]:
-        if feedback.step > self.step or feedback.upto > feedback.step + 1:
-            raise Rejected("an ACK for steps that are not sent yet")
-        if feedback.step <= self._feedback_step:
-            raise Rejected(f"the ACK of step {feedback.step} again")
-        if any(due > feedback.step + _LONGEST_FEEDBACK_STEPS for due in feedback.due):
-            raise Rejected("an ACK that is due in the far future")
-        self._feedback_step = feedback.step
-        self._awaits_feedback &= feedback.step < self.step
-        for due in feedback.due:
-            heapq.heappush(self._acks, (due, feedback.upto, feedback.digest))
+    def _take_feedback(self, message: Feedback) -> list[Message]:
+        for feedback in (*message.earlier, message):
+            if feedback.step > self.step or feedback.upto > feedback.step + 1:
+                raise Rejected("an ACK for steps that are not sent yet")
+            if feedback.step <= self._feedback_step:
+                raise Rejected(f"the ACK of step {feedback.step} again")
+            if any(due > feedback.step + _LONGEST_FEEDBACK_STEPS for due in feedback.due):
+                raise Rejected("an ACK that is due in the far future")
+            self._feedback_step = feedback.step
+            self._awaits_feedback &= feedback.step < self.step
+            for due in feedback.due:
+                heapq.heappush(self._acks, (due, feedback.upto, feedback.digest))
         return []
 
     def _take_measurement(self, measurement: Measurement, now_s: float) -> list[Message]:
@@ -292,10 +308,7 @@ class Observer:
             raise Rejected(f"a measurement for step {measurement.step}, at step {self.step}")
         if len(measurement.y) != model.outputs or (x is not None and len(x) != model.states):
             raise Rejected("a measurement of the wrong size")
-        # A slow device holds the clock up: without its measurement there is nothing to encode.
-        due_s = self._origin_s + self.step * self._blueprint.period_s
-        if (self.paused_s or now_s) > due_s + self._blueprint.period_s / 2:
-            self._origin_s += (self.paused_s or now_s) - due_s
+        self._clock.wait_for_device(self.step, self.paused_s or now_s)
         return self._send(x, self._fed_through(measurement.y, -1), now_s)
 
     def _resume(self, rejoin: Rejoin, now_s: float) -> list[Message]:
@@ -330,7 +343,7 @@ class Observer:
         elif request.action == "pause" and self.paused_s is None:
             self.paused_s, self.deadline_s = now_s, math.inf
         elif request.action == "resume" and self.paused_s is not None:
-            self._origin_s += now_s - self.paused_s
+            self._clock.skip(now_s - self.paused_s)
             self._started_s += now_s - self.paused_s
             self.paused_s, self.progress_s = None, now_s
             self._set_deadline(now_s)

@@ -22,7 +22,7 @@ from treeloop.records.tables import RUN_HEADER, run_rows, write_csv
 from treeloop.results import Result
 from treeloop.scenarios import Overrides, Source, load
 
-_KERNEL_FROM_STEPS = 20_000  # a smaller study is over in seconds, and not worth compiling for
+_KERNEL_FROM_STEPS = 50_000  # a smaller study is over before the kernel has compiled
 
 
 def simulate(

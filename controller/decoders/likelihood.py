@@ -29,7 +29,7 @@ def flip_weight(p: float) -> float:
 
 @cache
 def powers_of_two(k: int) -> Floats:
-    return 2.0 ** np.arange(k)
+    return (1 << np.arange(k)).astype(np.float64)
 
 
 def bit_rows(symbols: Integers, k: int) -> Singles:

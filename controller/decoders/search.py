@@ -66,7 +66,7 @@ class TreeSearch(Decoder):
         past: Past | None = None,
         floor: float = 0.0,
     ) -> None:
-        """`patience` is how many steps a missing packet is waited for. See `Paths.grow` for `floor`."""
+        """`patience` is how many steps a missing packet is waited for."""
         super().__init__(code, max_memory, past)
         self._p = assumed_flip_rate(p)
         self._list_size, self._budget, self._patience = list_size, budget, patience

@@ -10,7 +10,7 @@ from common.arrays import Floats
 from controller.filters.filter import LARGEST
 
 F = TypeVar("F", bound=Callable[..., Any])
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
 
 
 def part(function: F, inline: str = "never") -> F:

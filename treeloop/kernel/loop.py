@@ -146,8 +146,18 @@ def _play(
         copy(belief.mean, mean, model.states)
         if controller.source_aided and decoder.tree:
             estimate_by_list(
-                model, updates, decoder, anchor, acting, lists, branches, changed, step, mean, scratch
-            )  # fmt: skip
+                model,
+                updates,
+                decoder,
+                anchor,
+                acting,
+                lists,
+                branches,
+                changed,
+                step,
+                mean,
+                scratch,
+            )
         lag = lags[step] = step - decoder.newest_decoded
         if lag > decoder.max_lag or not command(model, controller, law, step, target, scratch):
             return NEEDS_ENGINE
@@ -199,7 +209,17 @@ def _entries(sources: str) -> tuple[Callable[..., None], Callable[..., None]]:
 
 
 def _digest_of_sources() -> str:
-    files = sorted(Path(__file__).parent.glob("*.py"))
+    """With those whose constants are compiled in."""
+    here = Path(__file__).parent
+    others = (
+        "controller/*/*.py",
+        "common/coding/zoom.py",
+        "common/limits.py",
+        "treeloop/records/audit.py",
+    )
+    files = sorted(
+        [*here.glob("*.py"), *(f for each in others for f in here.parents[1].glob(each))]
+    )
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -75,7 +75,8 @@ class _Study:
         lqg = self._ideal(optimal, drawn, 0 * ages)
         perfect = lqg if own is optimal else self._ideal(own, drawn, 0 * ages)
         floor, aged = perfect.copy(), ages.any(axis=1)
-        floor[aged] = self._ideal(own, drawn._make(each[aged] for each in drawn), ages[aged])
+        some = loop.Drawn(*(np.compress(aged, np.asarray(each), 0) for each in drawn))
+        floor[aged] = self._ideal(own, some, ages[aged])
         scores = tally(played, drawn.erased, lqg, perfect, floor)
         for index in np.flatnonzero(played.counts[:, loop.STATUS] == loop.NEEDS_ENGINE):
             slow = score_run(self._blueprint, runs[index], self._runs_per_code)

@@ -60,7 +60,7 @@ def tally(
 
 
 def _excursions(distances: Floats, perfect_peak: Floats, diverged: Flags) -> dict[str, Floats]:
-    far = distances > RUNAWAY_FACTOR * perfect_peak[:, None]
+    far = distances > RUNAWAY_FACTOR * np.where(perfect_peak > 0, perfect_peak, np.inf)[:, None]
     runaway = far.any(axis=1)
     later = np.arange(distances.shape[1]) > distances.argmax(axis=1)[:, None]
     near_again = (later & (distances <= perfect_peak[:, None])).any(axis=1)
