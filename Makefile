@@ -1,6 +1,6 @@
 # Needs only Python 3.11+ and make. Each target sets up what it needs in .venv.
 PYTHON ?= python3
-SCENARIO ?= cart-stick
+SCENARIO ?= demo
 ARGS ?=
 BIN := .venv/bin
 

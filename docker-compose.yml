@@ -1,5 +1,5 @@
 # The whole loop, one container each. docs/compose.md lists the variables.
-#   TREELOOP_SCENARIO=three-state-best docker-compose up
+#   TREELOOP_SCENARIO=cart-stick docker-compose up
 
 x-node: &node
   build:
@@ -41,7 +41,7 @@ services:
   observer:
     <<: *node
     command: &arguments >-
-      "${TREELOOP_SCENARIO:-cart-stick}" --steps ${TREELOOP_STEPS:-0} ${TREELOOP_ARGS:-}
+      "${TREELOOP_SCENARIO:-demo}" --steps ${TREELOOP_STEPS:-0} ${TREELOOP_ARGS:-}
       --broker mqtt://broker:1883 --wait 0 --forever --health-file /tmp/connected
     entrypoint: [treeloop-observer, --wait-for-monitor]
 

@@ -1,13 +1,54 @@
 """The failures that reach a user as one message and an exit code."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+_ARGUMENTS = "broker|by|codes|loop|out|runs|scheduler|search|seed|steps|vary|whole-trace|workers"
+_START, _END = r"(?<![^\s(`])", r"(?=[\s,:;)`]|\.(?!\S)|$)"
+_commands_running = 0
+
+
+@contextmanager
+def on_the_command_line() -> Iterator[None]:
+    global _commands_running
+    _commands_running += 1
+    try:
+        yield
+    finally:
+        _commands_running -= 1
+
+
+def for_the_caller(text: str) -> str:
+    """Messages are written with flags. A Python caller is told of the arguments instead.
+
+    >>> for_the_caller("--whole-trace: try --by cost, or --set command.loss=0")
+    'whole_trace: try by="cost", or overrides={"command.loss": 0}'
+    """
+    if _commands_running:
+        return text
+    text = re.sub(rf"{_START}--set ([\w.]+)=([\w.]*\w)", _as_override, text)
+    text = re.sub(rf"{_START}--by (cost|distance)\b", r'by="\1"', text)
+    text = re.sub(rf"{_START}--({_ARGUMENTS}) ([A-Z]+|\d+){_END}", r"--\1 =\2", text)
+    return re.sub(
+        rf"{_START}--({_ARGUMENTS}){_END}( (?==))?", lambda flag: flag[1].replace("-", "_"), text
+    )
+
+
+def _as_override(found: re.Match[str]) -> str:
+    key, value = found.groups()
+    words = {"auto": "None", "true": "True", "false": "False"}
+    value = words.get(value, value if value[0].isdigit() else f'"{value}"')
+    return f'overrides={{"{key}": {value}}}'
 
 
 class TreeloopError(Exception):
     """A failure whose message names its cause."""
 
     exit_code = 1
+
+    def __str__(self) -> str:
+        return for_the_caller(super().__str__())
 
 
 class RunError(TreeloopError):
@@ -30,4 +71,4 @@ def blaming(key: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{key}: {error}") from None
+        raise InputError(f"{key}: {error.args[0]}") from None

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from common.errors import InputError, RunError, TreeloopError
     from common.scenario.schema import Scenario
     from treeloop.parts import Channel, ControlLaw, Plant
-    from treeloop.records.report import write_report
+    from treeloop.repeats import write_report
     from treeloop.results import Result, read_run
     from treeloop.runtime.loop import LiveLoop, Step, live
     from treeloop.scenarios import build, from_system, load, save
@@ -34,7 +34,7 @@ _HOMES = {
     "common.errors": "InputError RunError TreeloopError",
     "common.scenario.schema": "Scenario",
     "treeloop.parts": "Channel ControlLaw Plant",
-    "treeloop.records.report": "write_report",
+    "treeloop.repeats": "write_report",
     "treeloop.results": "Result read_run",
     "treeloop.runtime.loop": "LiveLoop Step live",
     "treeloop.scenarios": "build from_system load save",

@@ -1,7 +1,9 @@
 """What a run gives back."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,8 +12,11 @@ from common.errors import InputError
 from common.scenario.schema import Scenario
 from treeloop.records.folder import read_steps
 from treeloop.records.ledger import columns_of
-from treeloop.records.report import open_run
+from treeloop.records.report import all_events, open_run
 from treeloop.records.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +36,59 @@ class Result:
     def __getitem__(self, column: str) -> Floats:
         if not self.columns:
             raise InputError("only a single run keeps its steps. Use runs=1")
-        return self.columns[column]
+        if column in self.columns:
+            return self.columns[column]
+        names = self.scenario.plant.state_names
+        if column not in names:
+            raise KeyError(f"{column!r} is not one of {', '.join(self)}")
+        return self.x[:, names.index(column)]
+
+    def __iter__(self) -> Iterator[str]:
+        """The keys, which `in` goes by too: the columns, and the names of the states."""
+        names = self.scenario.plant.state_names if self.columns else ()
+        return iter(dict.fromkeys([*self.columns, *names]))
 
     def __repr__(self) -> str:
-        shown = ("name", "runs", "steps", "diverged", "cost", "perfect_link_cost")
-        return f"Result({', '.join(f'{key}={self.summary[key]!r}' for key in shown)})"
+        figures = ("penalty", "floor") if "penalty" in self.summary else ("cost",)
+        keys = ("name", "runs", "steps", "diverged", "runaways", *figures)
+        shown = {key: self.summary[key] for key in keys if key in self.summary}
+        cells = (f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in shown.items())
+        return f"Result({', '.join(cells)})"
+
+    def plot(self) -> "Figure":
+        """States, inputs and lag over time; for several runs, the distribution of their costs."""
+        from treeloop import run_plots
+
+        if not self.columns:
+            return run_plots.over_runs(self.summary, self.costs)
+        events = all_events(self.scenario, self.summary, self.folder)
+        return run_plots.over_time(self.scenario, self.summary, self.columns, events)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row per step; for several runs, with a row per run.
+
+        The columns are those of steps.csv, with the states under their names.
+        """
+        try:
+            import pandas as pd
+        except ImportError:
+            raise InputError("to_frame: needs pandas. Install treeloop[pandas]") from None
+        if not self.columns:
+            runs = {"cost": self.costs, "diverged": np.isinf(self.costs)}
+            return pd.DataFrame(runs).rename_axis("run")
+        flat = {
+            f"{name}{i}" if values.ndim > 1 else name: column
+            for name, values in self.columns.items()
+            for i, column in enumerate(np.atleast_2d(values.T), 1)
+        }
+        names = self.scenario.plant.state_names
+        # A name that is taken, or given twice, would hide a column.
+        free = {
+            f"x{i}": name
+            for i, name in enumerate(names, 1)
+            if name not in flat and names.count(name) == 1
+        }
+        return pd.DataFrame(flat).astype({"step": int}).set_index("step").rename(columns=free)
 
     @property
     def x(self) -> Floats:
@@ -44,6 +97,10 @@ class Result:
     @property
     def u(self) -> Floats:
         return self["u"]
+
+    @property
+    def y(self) -> Floats:
+        return self["y"]
 
     @property
     def xhat(self) -> Floats:

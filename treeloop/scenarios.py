@@ -9,7 +9,7 @@ import numpy as np
 from common.errors import InputError
 from common.scenario import loading
 from common.scenario.schema import Scenario
-from treeloop.records.folder import write_whole
+from treeloop.records.folder import is_recorded, write_whole
 
 Source = str | Path | Scenario
 Overrides = Mapping[str, Any] | None
@@ -74,5 +74,10 @@ def from_system(system: Any, dt: float | None = None, **tables: Any) -> Scenario
 
 
 def save(scenario: Source, path: str | Path) -> None:
-    """Write a scenario as TOML, over any file that is there."""
-    write_whole(Path(path), loading.to_toml(load(scenario)))
+    """Write a scenario as TOML, over any file that is there, unless a run or a study wrote it."""
+    file = Path(path)
+    if file.is_dir():
+        raise InputError(f"path: {file} is a folder. Name a file, as in {file / 'mine.toml'}")
+    if is_recorded(file):
+        raise InputError(f"path: {file} belongs to a recorded run, and is kept. Use another name")
+    write_whole(file, loading.to_toml(load(scenario)))

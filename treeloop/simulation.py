@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from common.arrays import Floats
+from common.errors import for_the_caller
 from common.planning.blueprint import Blueprint
 from common.planning.zoom_sizing import DEVIATIONS
 from common.scenario.loading import DEFAULT_SCENARIO, to_toml
@@ -71,9 +72,9 @@ def warn_of_narrow_bins(blueprint: Blueprint) -> None:
     else:
         return
     logging.getLogger("treeloop").warning(
-        "quantizer.bin_width is narrower than the noise bounds need, so %s. "
-        "`--set quantizer=auto` derives it again",
+        "quantizer.bin_width is narrower than the noise bounds need, so %s. %s",
         harm,
+        for_the_caller("`--set quantizer=auto` derives it again"),
     )
 
 

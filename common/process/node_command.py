@@ -19,7 +19,9 @@ def node_command(node_type: type[Node], help_text: str) -> Callable[[], None]:
     """The command line of one node."""
     app = options.new_app()
 
-    @app.command(help=help_text)
+    example = f"treeloop-{node_type.role} demo --broker mqtt://127.0.0.1:1883"
+
+    @app.command(help=help_text, epilog=options.examples(example))
     @options.with_groups
     def command(
         scenario: options.ScenarioOptions,

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 
 import typer
 
-from common.errors import TreeloopError
+from common.errors import TreeloopError, on_the_command_line
 from common.process.broker_access import DEFAULT_BROKER, DEFAULT_LOOP
 from common.process.link import BROKER_WAIT_S
 from common.protocol.node import PEER_TIMEOUT_S
@@ -99,6 +99,11 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return flat
 
 
+def examples(*lines: str) -> str:
+    """The end of a command's help. The backspace keeps Click from joining the lines."""
+    return "\n  ".join(["\b\nExample" + "s" * (len(lines) > 1) + ":", *lines])
+
+
 def new_app(help_text: str | None = None) -> typer.Typer:
     return typer.Typer(
         help=help_text,
@@ -119,6 +124,7 @@ class _ToStandardError(logging.Handler):
             print(f"{prefix}: " * bool(prefix) + record.getMessage(), file=sys.stderr, flush=True)
 
 
+@on_the_command_line()
 def run_command(app: Callable[[], object]) -> None:
     """Logs to standard error, and turns our failures into one line and an exit code."""
     logger = logging.getLogger("treeloop")

@@ -241,6 +241,13 @@ class Scenario(Section):
     clock: ClockSettings = ClockSettings()
     changes: Annotated[tuple[Change, ...], Listed, Bounded] = ()
 
+    def __repr_args__(self) -> list[tuple[str, object]]:
+        """In brief: the matrices and a packed trace would fill pages. `to_dict` has it all."""
+        plant, link = self.plant, self.channel
+        sizes = {"states": len(plant.A), "dt": plant.dt, "channel": link.kind, "p": link.p}
+        shown = {"name": self.name, **sizes, "n": self.code.n, "k": self.code.k}
+        return [(key, value) for key, value in shown.items() if value is not None]
+
     @property
     def parts(self) -> tuple[Pluggable, ...]:
         """The sections that can name a user's class."""

@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import re
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -29,7 +30,10 @@ def page(chromium):
         yield page
         assert page.evaluate("window.hacked") is None
         browser.close()
-    assert errors == []
+    # A page goes on asking after its run has ended, in case another begins.
+    assert [
+        error for error in errors if not re.search(r"ERR_CONNECTION_|status of 400", error)
+    ] == []
     assert {request.hostname for request in requests} <= {"127.0.0.1", None}
 
 
@@ -81,7 +85,7 @@ def test_the_dashboard_shows_the_loop_respond(dashboard, page):
     wait_for(lambda: newest("memory")[-1] > 60)
     page.get_by_role("button", name="Restore ACKs").click()
     wait_for(lambda: newest("memory")[-1] < 20)
-    page.get_by_role("button", name="Outage").click()
+    page.get_by_role("button", name="Outage", exact=True).click()
     wait_for(lambda: max(newest("lag")[-20:]) >= 4)
 
     page.get_by_role("button", name="Pause").click()
@@ -130,9 +134,9 @@ def test_reports_stand_alone_and_show_names_as_text(page):
     treeloop.simulate("three-state", runs=10, steps=20, out="c")
     page.goto(Path("a/report.html").resolve().as_uri())
     expect(page.locator("#name")).to_have_text(HOSTILE)
-    expect(page.locator(".verdict")).to_have_text("No divergence in 3,000 steps")
+    expect(page.locator(".verdict")).to_contain_text("No divergence in 3,000 steps. Penalty")
     expect(page.locator("code")).to_have_text("treeloop simulate a/scenario.toml")
-    expect(page.locator("canvas")).to_have_count(8)
+    expect(page.locator("canvas")).to_have_count(9)
     assert page.evaluate("Math.max(...RUNS[0].paths.x[0])") == pytest.approx(
         a.x[:, 0].max(), rel=1e-4
     )
@@ -144,3 +148,43 @@ def test_reports_stand_alone_and_show_names_as_text(page):
     expect(page.locator("table")).to_contain_text(HOSTILE)
     expect(page.locator("td.bad")).to_contain_text("Diverged at step")
     assert fits_a_phone(page)
+
+
+@pytest.mark.slow
+def test_the_demo_is_pushed_moved_and_dropped_and_keeps_its_verdict(start, page):
+    names = f"plant.names={json.dumps(['<b>cart</b>', 'speed', 'stick angle', 'rate'])}"
+    run = start("treeloop", "run", "demo", "--steps=0", "--port=0", "--out=run", "--set", names)
+    page.goto(run.printed(r"http://[\d.:]+/"))
+    expect(page.locator("#penalty")).to_have_text(re.compile(r"\d"), timeout=60_000)
+    expect(page.get_by_role("heading", name="<b>cart</b> (m)")).to_be_visible()
+    expect(page.locator("#outage-steps")).to_have_value("10")
+
+    page.locator("#push").click()
+    expect(page.locator("#events")).to_contain_text("push: stick angle 0.1 rad")
+    page.locator("#setpoint-values").fill("0, 0, 0.2, 0")
+    page.locator("#setpoint").click()
+    expect(page.locator("#notice")).to_contain_text("equilibrium")
+    page.locator("#setpoint-values").fill("0.5 0 0 0")
+    page.locator("#setpoint").click()
+    wait_for(lambda: page.evaluate("plots.states[0].data[5].at(-1)") == 0.5)
+    page.locator("#p").fill("0.2")
+    page.locator("#command_loss").fill("0.05")
+    expect(page.locator("#scheme")).to_contain_text("BEC(0.2) · commands: 5% lost")
+    page.locator(".u-over").nth(3).hover(position={"x": 3, "y": 20})
+    expect(page.locator(".tip:visible")).to_contain_text("true: ")
+
+    page.locator("#outage-link").select_option("command_outage")
+    page.locator("#outage-steps").select_option("50")
+    page.locator("#push").click()
+    page.locator("#outage").click()
+    assert run.wait(60) == 3
+    expect(page.locator("#nodes li.done")).to_have_count(4)
+    page.wait_for_timeout(1500)  # until it has asked in vain
+    expect(page.locator("#notice.bad")).to_contain_text("|stick angle| passed 1.57")
+    expect(page.locator("#saved")).to_contain_text("run/report.html")
+    expect(page.locator("#controls :enabled:is(button, input, select)")).to_have_count(0)
+    assert page.evaluate("state.fallen")
+
+    page.goto(Path("run/report.html").resolve().as_uri())
+    expect(page.locator(".events")).to_contain_text("set point: <b>cart</b> 0.5 m")
+    expect(page.locator(".events")).to_contain_text("command outage for 50 steps")

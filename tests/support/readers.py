@@ -5,6 +5,7 @@ Each takes bytes, and may only return or raise what the product reports as bad i
 
 import contextlib
 import functools
+import json
 import logging
 from pathlib import Path
 
@@ -77,3 +78,9 @@ def read_message(data, variant=0):
         fields["node"] = network.nodes[fields["role"]].id
     network.inject(topic, msgpack.packb(fields))
     network.wait(1.0)
+
+
+def report_data(path):
+    """What a report's page is given about its first run."""
+    text = Path(path).read_text(encoding="utf-8")
+    return json.JSONDecoder().raw_decode(text.partition("const RUNS = ")[2])[0][0]

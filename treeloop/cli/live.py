@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -11,6 +12,7 @@ import numpy as np
 import typer
 
 from common.errors import InputError
+from common.files.text import excerpt
 from common.planning.blueprint import Blueprint, resolve
 from common.process import options
 from common.process.broker_access import DEFAULT_BROKER, DEFAULT_LOOP, parse_broker
@@ -183,6 +185,19 @@ def change(
     acks: Annotated[
         Literal["on", "off"] | None, typer.Option(help="Restore or cut the ACKs.")
     ] = None,
+    command_loss: Annotated[
+        float | None, typer.Option(metavar="P", help="The new loss rate of the commands.")
+    ] = None,
+    command_outage: Annotated[
+        int | None, typer.Option(metavar="STEPS", help="Cut the commands for this many steps.")
+    ] = None,
+    setpoint: Annotated[
+        str | None, typer.Option(metavar="X1,X2,…", help="The state to hold: an equilibrium.")
+    ] = None,
+    push: Annotated[
+        str | None,
+        typer.Option(metavar="X1,X2,…", help="A jump of each state. One number moves them all."),
+    ] = None,
     pause: Annotated[bool, typer.Option("--pause", help="Hold the clock.")] = False,
     resume: Annotated[bool, typer.Option("--resume", help="Let it go on.")] = False,
     restart: Annotated[bool, typer.Option("--restart", help="Begin a new run.")] = False,
@@ -190,7 +205,12 @@ def change(
     """Change a running loop, as the dashboard does."""
     from treeloop.runtime.remote import send_changes
 
-    wanted: dict[Action, float | None] = {
+    # What a loop may refuse comes first, so that a refusal seldom leaves the rest half done.
+    wanted: dict[Action, float | tuple[float, ...] | None] = {
+        "setpoint": _numbers("--setpoint", setpoint),
+        "push": _numbers("--push", push),
+        "command_loss": command_loss,
+        "command_outage": command_outage,
         "pause": pause or None,
         "p": p,
         "outage": outage,
@@ -203,13 +223,27 @@ def change(
         raise InputError("give --pause or --resume, not both")
     if not changes:
         raise InputError(
-            "nothing to change. Give --p, --outage, --acks, --pause, --resume or --restart"
+            "nothing to change. Give --p, --outage, --acks, --command-loss, --command-outage, "
+            "--setpoint, --push, --pause, --resume or --restart"
         )
     step = run_async(send_changes(parse_broker(broker), loop, changes))
     terminal.say(f"Accepted at step {step:,}")
 
 
-def broker(port: Annotated[int, typer.Option(min=1, max=65535)] = 1883) -> None:
+def _numbers(flag: str, text: str | None) -> tuple[float, ...] | None:
+    if text is None:
+        return None
+    try:
+        return tuple(map(float, re.split(r"\s*,\s*|\s+", text.strip("[]() "))))
+    except ValueError:
+        raise InputError(
+            f"{flag}: write a number for each state, as in 0.3,0,0, and not {excerpt(text)}"
+        ) from None
+
+
+def broker(
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The port to listen on.")] = 1883,
+) -> None:
     """Run the embedded broker alone, on loopback."""
     from treeloop.runtime.broker import serve
 

@@ -60,7 +60,9 @@ def simulate(
 
 
 def scenarios(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="The built-in to print.")
+    ] = None,
     as_json: terminal.Json = False,
 ) -> None:
     """List the built-in scenarios, or print one as TOML to start from."""
@@ -80,13 +82,13 @@ def scenarios(
 
 
 def report(
-    folders: Annotated[list[Path], typer.Argument(metavar="DIR...")],
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="The folders of runs.")],
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Where to write; a folder will do too.")
     ] = None,
 ) -> None:
     """Rebuild a run's HTML report, or compare several runs in one."""
-    from treeloop.records.report import write_report
+    from treeloop.repeats import write_report
 
     if out is not None and out.suffix.lower() not in (".html", ".htm"):
         if out.is_file():

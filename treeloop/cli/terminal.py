@@ -27,6 +27,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as 
 Workers = Annotated[int | None, typer.Option(help="Processes to use; by default one per core.")]
 Update = Callable[[int, int, str], None]
 _LINE_EVERY_S = 2.0
+_COLUMNS = 80
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         table.add_column(_plain(title), overflow="fold")
     for row in rows:
         table.add_row(*map(_plain, row))
-    Console(width=None if Console().is_terminal else 200).print(table)
+    Console(width=min(Console().width, _COLUMNS) if Console().is_terminal else _COLUMNS).print(
+        table
+    )
 
 
 def print_briefing(given: Scenario, blueprint: Blueprint, as_json: bool) -> None:

@@ -7,6 +7,8 @@ from pathlib import Path
 from common.arrays import Floats
 from common.errors import RunError
 from common.planning.blueprint import Blueprint
+from common.protocol.messages import LinkState
+from common.scenario.schema import ChannelSettings, CommandSettings
 
 _UPLOT_FILES = {"uPlot.iife.js": "uplot.iife.min.js", "uPlot.min.css": "uplot.min.css"}
 
@@ -27,11 +29,41 @@ def series(values: Floats) -> list[float | None]:
     return [float(f"{value:.5g}") if math.isfinite(value) else None for value in values.tolist()]
 
 
-def describe(blueprint: Blueprint) -> str:
-    """The link and the scheme, on one line."""
-    channel, law = blueprint.scenario.channel, blueprint.channel
-    link = {"bec": "BEC", "bsc": "BSC"}.get(channel.kind, channel.kind) + f"({law.p:.3g})"
-    if channel.class_name or channel.kind == "perfect":
+def describe(blueprint: Blueprint, live: LinkState | None = None) -> str:
+    """Both directions of the link and the scheme, on one line; `live` has what has changed."""
+    scenario, live = blueprint.scenario, live or LinkState()
+    code = f"{scenario.code.kind} code, n = {blueprint.n}, k = {blueprint.k}"
+    parts = [_forward(blueprint, live), _backward(blueprint, live), "ACKs cut" * (not live.acks)]
+    return " · ".join(filter(None, [*parts, code, blueprint.estimator]))
+
+
+def _forward(blueprint: Blueprint, live: LinkState) -> str:
+    channel = blueprint.scenario.channel
+    p = blueprint.channel.p if live.p is None else live.p
+    kind = {"bec": "BEC", "bsc": "BSC", "perfect": "BEC"}.get(channel.kind, channel.kind)
+    link = f"{kind}({p:.3g})"
+    if channel.class_name or (channel.kind == "perfect" and not p):
         link = (channel.class_name or "perfect channel").rpartition(":")[2]
-    code = f"{blueprint.scenario.code.kind} code, n = {blueprint.n}, k = {blueprint.k}"
-    return f"{link} · {code} · {blueprint.estimator}"
+    return link + _lateness(channel) + ", headers lost too" * (channel.header == "lost")
+
+
+def _backward(blueprint: Blueprint, live: LinkState) -> str:
+    command = blueprint.scenario.command
+    if command is None:
+        return ""
+    loss = command_loss(blueprint, live)
+    text = f"commands: {100 * loss:.3g}% lost" + " in a trace" * bool(command.losses)
+    return text + (f" in bursts of {command.burst:g}" if command.burst else "") + _lateness(command)
+
+
+def command_loss(blueprint: Blueprint, live: LinkState) -> float:
+    if live.command_loss is not None:
+        return live.command_loss
+    return blueprint.backward.twin.p if blueprint.backward else 0.0
+
+
+def _lateness(link: ChannelSettings | CommandSettings) -> str:
+    most = link.delay + link.jitter
+    span = f"{link.delay} to {most}" if link.jitter else f"{most}"
+    late = f", {span} step{'s' * (most > 1)} late" * bool(most)
+    return late + ", delays as logged" * bool(link.delays)

@@ -64,19 +64,98 @@ const LOG_AXIS = {
 };
 const STEP_AXIS = { incrs: WHOLE_STEPS, values: (_, ticks) => ticks.map((tick) => tick.toLocaleString("en")) };
 
-// Each line is {label, colour, dash, fill, stairs, dots, faint}.
+const MARK_COLOURS = {
+  outage: RED,
+  "command outage": "#5b3a9b",
+  "ACKs cut": "#56b4e9",
+  push: GREEN,
+  change: "#7f7f7f",
+  failure: "#cc79a7",
+  runaway: "#1c2430",
+};
+
+// An event that lasts is a band, and any other a line.
+function drawMarks(plot, events) {
+  const { ctx: pen, bbox: box } = plot;
+  const place = (step) => plot.valToPos(step, "x", true);
+  pen.save();
+  pen.beginPath();
+  pen.rect(box.left, box.top, box.width, box.height);
+  pen.clip();
+  for (const { step, steps, kind } of events) {
+    pen.fillStyle = MARK_COLOURS[kind] + (steps ? "30" : "b0");
+    pen.fillRect(place(step), box.top, Math.max(1.5 * devicePixelRatio, place(step + steps) - place(step)), box.height);
+  }
+  pen.restore();
+}
+
+// A chart of several runs has holes where only another run has a point.
+function valueNear(values, index) {
+  while (index > 0 && values[index] === undefined) index--;
+  return values[index];
+}
+
+function showValues(plot, tip, lines, options) {
+  const { idx: index, left } = plot.cursor;
+  tip.hidden = index === null || index === undefined || left < 0;
+  if (tip.hidden) return;
+  const plain = (value, log) => short(log && typeof value === "number" ? 10 ** value : value);
+  const x = plot.data[0][index];
+  const rows = [`${options.xLabel || "step"} ${options.logX ? plain(x, true) : x?.toLocaleString("en")}`];
+  lines.forEach((line, i) => {
+    const value = valueNear(plot.data[i + 1], index);
+    if (!line.faint && typeof value === "number") rows.push(`${line.name || line.label || "value"}: ${plain(value, options.logY)}`);
+  });
+  const reach = Math.max(0.5, plot.posToVal(4, "x") - plot.posToVal(0, "x"));
+  const near = (options.events?.() ?? []).filter(({ step, steps }) => x >= step - reach && x < step + steps + reach);
+  tip.replaceChildren(...[...rows, ...near.slice(0, 4).map(({ text }) => text)].map((row) => element("div", "", row)));
+  const onTheLeft = left > plot.over.clientWidth / 2;
+  Object.assign(tip.style, onTheLeft ? { left: "", right: `${plot.over.clientWidth - left + 10}px` } : { left: `${left + 10}px`, right: "" });
+}
+
+const TERMS = {
+  Penalty: "The weighted cost, divided by that of the same loop under the same noise on a perfect link. 1 is as good as a wire.",
+  Floor: "The penalty that unlimited bits in each packet would leave, on the same losses and delays. What lies above it is the scheme's doing.",
+  Cost: "The mean of (‖x‖² + ‖u‖²)/2. The weighted cost uses Q and R, and counts from the set point.",
+  "Perfect link": "The cost of plain LQG under the same noise, with no loss and no quantizer.",
+  Runaway: "The state went a hundred times as far as on the perfect link, whether or not it came back.",
+  "‖x‖": "The length of the state vector. Peak |x| is the largest size of any one state.",
+  Estimate: "What the controller takes the state to be, from the bits that reached it.",
+  Lag: "How many of the newest steps the decoder has not yet worked out. Later parity bits fill them in.",
+  "Memory, ACK": "The past steps that the encoder still mixes into its parity bits. An acknowledgement (ACK) from the decoder lets it forget them.",
+  Latency: "The real time from a measurement to its command, through the broker.",
+  Missed: "Steps whose command came after the deadline, through the host's fault and not the emulated link's.",
+  Outage: "Steps in which a link delivers nothing. Without commands, the actuator plays inputs that were predicted for it.",
+  "Push, set point": "A jump of the state that the controller is not told of; and the state that it is asked to hold.",
+  Escape: "A measurement beyond the zooming quantizer's range, which then widens.",
+  "n, k": "Each step sends n coded bits, which carry k bits of measurement.",
+  "BEC, BSC": "A link that erases each bit with the given probability; and one that flips it.",
+};
+
+function glossary(parent, more = {}) {
+  const entries = Object.entries({ ...TERMS, ...more }).map(([term, text]) => element("div", "", element("dt", "", term), element("dd", "", text)));
+  card(parent, "What the terms mean", "full").append(element("dl", "terms", ...entries));
+}
+
+// Each line is {label, name, colour, dash, fill, stairs, dots, faint}. Only a label gets a key.
 function chart(parent, title, lines, options = {}) {
   const keys = lines.filter((line) => line.label).map((line) => [line.label, line.colour]);
   const holder = card(parent, title, options.width || "", keys).appendChild(element("div", "plot"));
   const height = options.height || 150;
   const fromZero = (_, low, high) => [0, Math.max(options.atLeast || 0, (high || 0) * 1.1) || 1];
+  const tip = element("div", "tip");
+  tip.hidden = true;
   const plot = new uPlot(
     {
       width: holder.clientWidth,
       height,
       padding: [8, 14, 0, 0],
       legend: { show: false },
-      cursor: options.zoom ? { y: false, points: { show: false } } : { show: false },
+      cursor: { y: false, points: { show: false }, ...(!options.zoom && { drag: { x: false } }) },
+      hooks: {
+        drawAxes: [(drawn) => drawMarks(drawn, options.events?.() ?? [])],
+        setCursor: [(hovered) => showValues(hovered, tip, lines, options)],
+      },
       scales: {
         x: { time: false, ...(options.xRange && { range: options.xRange }) },
         y: options.yRange ? { range: options.yRange } : options.fromZero ? { range: fromZero } : {},
@@ -102,6 +181,7 @@ function chart(parent, title, lines, options = {}) {
     options.data || [[], ...lines.map(() => [])],
     holder,
   );
+  plot.over.append(tip);
   new ResizeObserver(() => plot.setSize({ width: holder.clientWidth, height })).observe(holder);
   return plot;
 }

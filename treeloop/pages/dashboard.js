@@ -11,15 +11,23 @@ let state = null;
 let span = [0, 1];
 let refusal = { text: "", until: 0 };
 let touchedSliderAt = -Infinity;
+let shownSetpoint = "";
 
 // No eye can follow such a loop step by step, and it needs the processor that drawing would take.
 const isFast = () => !setup.deadlineMs || setup.deadlineMs < 20;
+
+function buildControls() {
+  byId("outage-steps").append(...setup.outages.map((steps) => new Option(`of ${steps} steps`, steps, false, steps === setup.outage)));
+  byId("push-state").append(...setup.labels.map((label, i) => new Option(label, i, false, i + 1 === (setup.stickAngle || 1))));
+  byId("setpoint-values").title = setup.labels.join(", ");
+  byId("commands").hidden = byId("outage-link").hidden = !setup.commands;
+}
 
 function build() {
   const grid = byId("grid");
   document.title = `${setup.name} · treeloop`;
   byId("name").textContent = setup.name;
-  byId("scheme").textContent = setup.scheme;
+  buildControls();
   byId("plant-key").textContent = setup.stickAngle ? "arrow: input" : `dot: state · bar: ${setup.bounds}`;
   byId("p-title").textContent = setup.flips ? "Flip rate" : "Loss rate";
   Object.assign(byId("p"), setup.flips ? { max: 0.25, step: 0.005 } : {});
@@ -28,32 +36,39 @@ function build() {
   const raster = card(grid, "Bits by step", "full", kinds.map((kind) => [kind, BIT_COLOURS[kind]]));
   raster.appendChild(element("canvas", "own")).id = "raster";
 
-  const shared = { xRange: () => span, height: 132 };
+  const shared = { xRange: () => span, height: 132, events: () => state.steps.events };
   const counts = { ...shared, fromZero: true, whole: true, atLeast: 4 };
-  plots.lag = chart(grid, "Decoding lag, steps", [{ colour: RED, fill: "#d55e0022", stairs: true }], counts);
-  plots.memory = chart(grid, "Encoder memory, steps", [{ colour: BLUE }, { label: "ACK", colour: GREEN, dots: true }], counts);
-  const timing = [{ colour: BLUE }, { label: "missed", colour: RED, dots: true }];
+  plots.lag = chart(grid, "Decoding lag, steps", [{ name: "lag", colour: RED, fill: "#d55e0022", stairs: true }], counts);
+  plots.memory = chart(grid, "Encoder memory, steps", [{ name: "memory", colour: BLUE }, { label: "ACK", colour: GREEN, dots: true }], counts);
+  const timing = [{ name: "latency", colour: BLUE }, { label: "missed", colour: RED, dots: true }];
   const deadline = setup.deadlineMs ? ` (deadline ${short(setup.deadlineMs)})` : "";
   plots.latency = chart(grid, `Latency, ms${deadline}`, timing, { ...shared, fromZero: true });
 
-  const width = (setup.states + 1) % 3 === 0 ? "" : "half";
+  const width = (setup.states + 2) % 3 === 0 ? "" : "half";
   const band = { colour: "#e69f0055", faint: true };
+  const target = { name: "set point", colour: SOFT, dash: true, stairs: true };
   plots.states = Array.from({ length: setup.states }, (_, i) =>
     chart(
       grid,
-      `State x${i + 1}`,
-      [{ ...band, label: setup.bounds }, band, { label: "estimate", colour: AMBER }, { label: "true", colour: BLUE }],
+      setup.labels[i],
+      [{ ...band, label: setup.bounds }, band, { label: "estimate", colour: AMBER }, { label: "true", colour: BLUE }, target],
       // The bounds can be far wider than the state, which must stay readable.
       { ...shared, width, bands: [{ series: [1, 2], fill: "#e69f0022" }], yRange: (plot) => stateRange(plot.data) },
     ),
   );
   const inputs = Array.from({ length: setup.inputs }, (_, i) => ({ label: `u${i + 1}`, colour: colourOf(i + 2), stairs: true }));
-  plots.inputs = chart(grid, "Input", inputs, { ...shared, width: width && setup.states % 2 === 0 ? "full" : width });
+  plots.inputs = chart(grid, "Input", inputs, { ...shared, width });
+  const marks = card(grid, "Events", width, Object.entries(MARK_COLOURS));
+  marks.appendChild(element("ul", "events")).id = "events";
+  glossary(grid, {
+    "Bits by step": "A column for each step's coded bits. The damaged ones are coloured by whether their step was decoded at once, later, or not yet.",
+    [setup.bounds]: "The band in which the controller believes the state to lie. A dashed line is the set point.",
+  });
 }
 
-function stateRange([, high, low, estimate, truth]) {
+function stateRange([, high, low, estimate, truth, target]) {
   const largest = (...lists) => Math.max(0, ...lists.flat().map(Math.abs));
-  const inner = largest(estimate, truth);
+  const inner = largest(estimate, truth, target);
   const reach = 1.08 * Math.min(largest(high, low, [inner]), 2 * inner) || 1;
   return [-reach, reach];
 }
@@ -69,13 +84,17 @@ function drawSteps(steps) {
   plots.latency.setData([step, latencyMs, steps.missed.map((missed) => (missed ? 0 : null))]);
   plots.states.forEach((plot, i) => {
     const edge = (sign) => steps.xhat[i].map((value, j) => (value === null ? null : value + sign * steps.bound[i][j]));
-    plot.setData([step, edge(1), edge(-1), steps.xhat[i], steps.x[i]]);
+    plot.setData([step, edge(1), edge(-1), steps.xhat[i], steps.x[i], steps.setpoint?.[i] ?? step.map(() => null)]);
   });
   plots.inputs.setData([step, ...steps.u]);
-  if (!setup.stickAngle && step.length) drawStates(byId("plant"), steps);
+  if (!setup.stickAngle && step.length) drawStates(byId("plant"), steps, setup.labels);
+  const events = steps.events.toSorted((a, b) => a.step - b.step).slice(-6);
+  byId("events").replaceChildren(...events.map(({ step: at, text }) => element("li", "", `step ${at}: ${text}`)));
   if (setup.stickAngle && isFast()) animateCart(1);
   const newest = steps.x.map((values) => values.at(-1) ?? null);
   const figures = {
+    penalty: state.penalty,
+    floor: state.floor,
     norm: newest.includes(null) ? null : Math.hypot(...newest),
     lag: lag.at(-1),
     memory: memory.at(-1),
@@ -85,6 +104,7 @@ function drawSteps(steps) {
     perfect: state.perfect,
   };
   for (const [id, value] of Object.entries(figures)) byId(id).textContent = short(value);
+  if (state.lost) byId("penalty").textContent = "∞";
   byId("step").textContent = step.length ? String(step.at(-1)) : "–";
 }
 
@@ -92,16 +112,36 @@ function drawControls() {
   const health = Object.entries(state.nodes).map(([role, how]) => element("li", how, how === "running" ? role : `${role}: ${how}`));
   byId("nodes").replaceChildren(...health);
   if (performance.now() - touchedSliderAt > 1500) {
-    byId("p").value = state.p;
-    showRate(state.p);
+    showRate("p", state.p);
+    showRate("command_loss", state.commandLoss);
   }
-  const live = state.state === "running" || state.state === "paused";
-  for (const id of ["outage", "acks", "pause"]) byId(id).disabled = !live;
-  byId("p").disabled = !live || !setup.adjustable;
+  if (shownSetpoint !== state.setpoint.join(", ")) byId("setpoint-values").value = shownSetpoint = state.setpoint.join(", ");
+  byId("scheme").textContent = state.scheme;
+  const live = !state.over && (state.state === "running" || state.state === "paused");
+  enableControls(live);
+  byId("restart").disabled = state.over;
+  byId("p").disabled ||= !setup.adjustable;
+  byId("command_loss").disabled ||= !setup.commands?.adjustable;
+  for (const id of ["push", "push-state", "push-size"]) byId(id).disabled ||= !setup.pushable;
+  byId("saved").hidden = !(state.verdict && state.report);
+  byId("saved").textContent = `The report is in ${state.report}`;
   toggle("acks", !state.acks, "Restore ACKs", "Cut ACKs");
   toggle("pause", state.state === "paused", "Resume", "Pause");
-  const waiting = state.state === "waiting" ? "Waiting for the nodes…" : "";
+  const waiting = state.state === "waiting" ? "Waiting for the nodes…" : state.runaway || (state.over ? "The monitor has stopped." : "");
   notify(performance.now() < refusal.until ? refusal.text : state.verdict || waiting);
+}
+
+function enableControls(enabled) {
+  for (const control of byId("controls").querySelectorAll("button, input, select")) control.disabled = !enabled;
+}
+
+// A verdict stays. Without one, nothing is known of how the run went on.
+function drawSilence() {
+  enableControls(false);
+  for (const node of byId("nodes").children) Object.assign(node, { className: "done", textContent: node.textContent.split(":")[0] });
+  refusal.until = 0;
+  const where = state?.report ? ` If so, its report is in ${state.report}` : "";
+  notify(state?.verdict || `The monitor does not answer: the run may have ended.${where}`);
 }
 
 function toggle(id, pressed, whenPressed, otherwise) {
@@ -109,19 +149,31 @@ function toggle(id, pressed, whenPressed, otherwise) {
   byId(id).textContent = pressed ? whenPressed : otherwise;
 }
 
-function showRate(p) {
-  byId("p-value").textContent = `${short(Number((100 * p).toFixed(1)))}%`;
+function showRate(id, p) {
+  byId(id).value = p;
+  byId(`${id}-value`).textContent = `${short(Number((100 * p).toFixed(1)))}%`;
 }
 
 function notify(text) {
-  byId("notice").hidden = !text;
-  byId("notice").textContent = text;
+  const tone = text === state?.verdict ? state.tone : text === refusal.text ? "bad" : "";
+  Object.assign(byId("notice"), { hidden: !text, textContent: text, className: `card ${tone}` });
+}
+
+function refuse(text) {
+  refusal = { text, until: performance.now() + 8000 };
+  notify(text);
+}
+
+function sendState(action, values) {
+  if (values.every(Number.isFinite)) send(action, values);
+  else refuse(`${action}: write numbers, with a point for decimals`);
 }
 
 async function send(action, value = 0) {
   const options = { method: "POST", headers: { "Content-Type": "application/json" } };
   const answer = await fetch("api/change", { ...options, body: JSON.stringify({ action, value }) }).catch(() => null);
-  if (!answer?.ok) refusal = { text: answer ? await answer.text() : "The monitor does not answer.", until: performance.now() + 4000 };
+  if (answer?.ok) refusal.until = 0;
+  else refuse(answer ? await answer.text() : "The monitor does not answer.");
 }
 
 // Steps come in batches, so the cart plays them back a little behind the newest.
@@ -136,12 +188,14 @@ function animateCart(catchUp) {
   const share = Math.min(1, playhead - steps.step[i]);
   const at = (values) => values[i] + share * ((values[i + 1] ?? values[i]) - values[i]);
   const strongest = Math.max(1e-12, ...steps.u[0].map(Math.abs));
-  drawCart(byId("plant"), { angle: at(steps.angle), position: at(steps.position), push: at(steps.u[0]) / strongest });
+  const fallen = state.fallen && playhead === last; // the step that passes the limit has no row
+  drawCart(byId("plant"), { fallen, angle: at(steps.angle), position: at(steps.position), push: at(steps.u[0]) / strongest });
 }
 
 async function poll() {
   const fetched = async (path) => (await fetch(path)).json();
-  const news = document.hidden ? state : await fetched("api/state").catch(() => null);
+  // A hidden page asks too, or it would miss the verdict.
+  const news = await fetched("api/state").catch(() => null);
   const newRun = news && news.run !== state?.run;
   const current = newRun ? await fetched("api/setup").catch(() => null) : setup;
   if (news && current) {
@@ -153,21 +207,27 @@ async function poll() {
       if (setup.stickAngle && !isFast()) setInterval(animateCart, FRAME_MS, 0.12);
     }
     drawControls();
-    drawSteps(state.steps);
+    if (!document.hidden || state.verdict) drawSteps(state.steps);
   } else {
-    notify("The monitor does not answer: the run may have ended. Its folder has a report.");
-    for (const node of byId("nodes").children) node.className = "done";
+    drawSilence();
   }
   // The next request waits for this one, so a slow browser only asks less often.
-  setTimeout(poll, news && current && !isFast() ? POLL_MS : SPARING_POLL_MS);
+  setTimeout(poll, news && current && !isFast() && !document.hidden ? POLL_MS : SPARING_POLL_MS);
 }
 
-byId("p").addEventListener("input", (event) => {
-  touchedSliderAt = performance.now();
-  showRate(Number(event.target.value));
+for (const id of ["p", "command_loss"]) {
+  byId(id).addEventListener("input", (event) => {
+    touchedSliderAt = performance.now();
+    showRate(id, Number(event.target.value));
+  });
+  byId(id).addEventListener("change", (event) => send(id, Number(event.target.value)));
+}
+byId("outage").addEventListener("click", () => send(byId("outage-link").value, Number(byId("outage-steps").value)));
+byId("push").addEventListener("click", () => {
+  const size = byId("push-size").value.trim() ? Number(byId("push-size").value) : NaN;
+  sendState("push", setup.labels.map((_, i) => (i === byId("push-state").selectedIndex ? size : 0)));
 });
-byId("p").addEventListener("change", (event) => send("p", Number(event.target.value)));
-byId("outage").addEventListener("click", () => send("outage", Number(byId("outage-steps").value)));
+byId("setpoint").addEventListener("click", () => sendState("setpoint", (byId("setpoint-values").value.match(/[^\s,;[\]]+/g) ?? []).map(Number)));
 byId("acks").addEventListener("click", () => send("acks", state.acks ? 0 : 1));
 byId("pause").addEventListener("click", () => send(state.state === "paused" ? "resume" : "pause"));
 byId("restart").addEventListener("click", () => send("restart"));

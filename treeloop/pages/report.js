@@ -3,7 +3,7 @@
 
 const grid = document.getElementById("grid");
 const single = RUNS.length === 1;
-const overTime = { width: "half", height: 190, zoom: true, xLabel: "step" };
+const overTime = { width: "half", height: 190, zoom: true, xLabel: "step", events: () => (single ? RUNS[0].events : []) };
 const labelOf = (run, own) => (single ? own : run.folder);
 
 // uPlot wants one shared x column. Each curve is [x values, y values].
@@ -37,11 +37,34 @@ function overlay(title, name, options = {}, line = {}) {
   chart(grid, title, lines, { ...overTime, ...options, data: aligned(runs.map((run) => [run.paths.step, run.paths[name]])) });
 }
 
+function runningPenalty() {
+  const runs = RUNS.filter((run) => run.paths?.penalty.some((value) => value !== null));
+  if (!runs.length) return;
+  const lines = runs.flatMap((run) => [
+    { label: labelOf(run, "penalty"), colour: colourOf(RUNS.indexOf(run)) },
+    { label: single ? "floor" : "", name: "floor", colour: single ? SOFT : colourOf(RUNS.indexOf(run)), dash: true },
+  ]);
+  const curves = runs.flatMap(({ paths }) => [[paths.step, logOf(paths.penalty)], [paths.step, logOf(paths.floor)]]);
+  const yRange = (_, low, high) => [Math.min(low, 0) - 0.01, Math.max(high * 1.05, 0.09)];
+  chart(grid, single ? "Penalty so far" : "Penalty so far (dashed: floor)", lines, { ...overTime, logY: true, yRange, data: aligned(curves) });
+}
+
+const LISTED_EVENTS = 60;
+function eventList(run) {
+  if (!run.events.length) return;
+  const kinds = single && run.paths ? [...new Set(run.events.map(({ kind }) => kind))] : [];
+  const items = run.events.slice(0, LISTED_EVENTS).map(({ step, text }) => `step ${step.toLocaleString("en")}: ${text}`);
+  if (run.eventCount > items.length) items.push(`and ${run.eventCount - items.length} more`);
+  if (run.eventCount > run.events.length) items.push(`only the first ${run.events.length} are marked`);
+  const box = card(grid, single ? "Events" : `Events in ${run.folder}`, "full", kinds.map((kind) => [kind, MARK_COLOURS[kind]]));
+  box.append(element("ul", "events", ...items.map((item) => element("li", "", item))));
+}
+
 function runningCost() {
   const runs = RUNS.filter((run) => run.paths);
   const lines = runs.flatMap((run) => [
     { label: labelOf(run, "this link"), colour: colourOf(RUNS.indexOf(run)) },
-    { label: single ? "perfect link" : "", colour: single ? SOFT : colourOf(RUNS.indexOf(run)), dash: true },
+    { label: single ? "perfect link" : "", name: "perfect link", colour: single ? SOFT : colourOf(RUNS.indexOf(run)), dash: true },
   ]);
   const curves = runs.flatMap(({ paths }) => [[paths.step, logOf(paths.cost)], [paths.step, logOf(paths.perfect)]]);
   const title = single ? "Mean cost so far" : "Mean cost so far (dashed: perfect link)";
@@ -60,7 +83,7 @@ function lagDistribution() {
       const reach = [...lags, lags.length].filter((lag) => lag >= run.delay);
       const bound = reach.map((lag) => -Math.log10(2) * run.exponent * (lag - run.delay));
       const label = single ? `theory: 2^(−${run.exponent.toFixed(2)} d)` : "";
-      lines.push({ label, colour: single ? SOFT : colourOf(i), dash: true });
+      lines.push({ label, name: "theory", colour: single ? SOFT : colourOf(i), dash: true });
       curves.push([reach, bound.map((value, j) => (value >= floor || j < 2 ? value : null))]);
     }
   });
@@ -74,13 +97,18 @@ function costDistribution() {
   if (!runs.length) return;
   const lines = runs.map((run) => ({ label: labelOf(run, ""), colour: colourOf(RUNS.indexOf(run)) }));
   const data = aligned(runs.map(({ costs }) => [logOf(costs.cost), costs.share]));
-  chart(grid, "Share of runs at or below a cost", lines, { ...overTime, logX: true, xLabel: "cost", yRange: () => [0, 1], data });
+  chart(grid, "Share of runs at or below a cost", lines, { ...overTime, logX: true, xLabel: "cost", events: null, yRange: () => [0, 1], data });
 }
 
-function statesAndInputs({ paths }) {
+function statesAndInputs({ paths, labels }) {
   paths.x.forEach((values, i) => {
     const lines = [{ label: "estimate", colour: AMBER }, { label: "true", colour: BLUE }];
-    chart(grid, `State x${i + 1}`, lines, { ...overTime, data: [paths.step, paths.xhat[i], values] });
+    const data = [paths.step, paths.xhat[i], values];
+    if (paths.setpoint) {
+      lines.push({ label: "set point", colour: SOFT, dash: true, stairs: true });
+      data.push(paths.setpoint[i]);
+    }
+    chart(grid, labels[i], lines, { ...overTime, data });
   });
   const lines = paths.u.map((_, i) => ({ label: `u${i + 1}`, colour: colourOf(i + 2) }));
   chart(grid, "Input", lines, { ...overTime, data: [paths.step, ...paths.u] });
@@ -91,6 +119,8 @@ document.getElementById("name").textContent = single ? RUNS[0].name : `${RUNS.le
 document.getElementById("scheme").textContent = single ? RUNS[0].scheme : "";
 (single ? overview : comparison)(RUNS);
 const hasPaths = RUNS.some((run) => run.paths?.step.length);
+RUNS.forEach(eventList);
+runningPenalty();
 if (hasPaths) runningCost();
 costDistribution();
 lagDistribution();
@@ -100,8 +130,17 @@ if (hasPaths) {
   overlay("Decoding lag, steps", "lag", { fromZero: true, whole: true, atLeast: 2 }, { stairs: true });
   overlay("Encoder memory, steps", "encoder_memory", { fromZero: true, whole: true });
 }
-const footer = card(grid, "To repeat, from the folder above the run's", "full");
-footer.append(...RUNS.map((run) => element("code", "", run.command)));
+const footer = card(grid, RUNS.some((run) => run.command) ? "To repeat, from the folder above the run's" : "Repeating", "full");
+footer.id = "repeat";
+for (const run of RUNS) {
+  if (run.command) footer.append(element("code", "", run.command));
+  if (run.repeatNote) footer.append(element("p", "soft", single ? run.repeatNote : `${run.folder}: ${run.repeatNote}`));
+}
+glossary(grid, {
+  "Bits damaged": "The share of the coded bits that were erased or flipped.",
+  "Decoded at once": "The share of the steps with no lag.",
+  "(95%)": "In brackets stands a 95% confidence interval over the runs.",
+});
 const bucket = Math.max(...RUNS.map((run) => run.paths?.bucketSteps || 1));
 const thinned = bucket > 1 ? ` Curves show the least and greatest value of every ${bucket} steps, so no peak is hidden.` : "";
-if (hasPaths) grid.append(element("p", "card full soft", `Drag across a plot to zoom; double-click to go back.${thinned}`));
+if (hasPaths) grid.append(element("p", "card full soft", `Point at a plot for its values. Drag across it to zoom; double-click to go back.${thinned}`));

@@ -9,6 +9,9 @@ const BIT_COLOURS = {
   flipped: "#5b3a9b",
 };
 
+const PLANT_HEIGHT = 176;
+const STICK = 120;
+
 function surface(canvas, height) {
   const ratio = window.devicePixelRatio;
   const width = canvas.clientWidth;
@@ -40,18 +43,19 @@ function disc(pen, colour, x, y, radius) {
 }
 
 // The view follows the cart, so it is the ground that moves.
-function drawCart(canvas, { angle, position, push }) {
-  const { pen, width, height } = surface(canvas, 150);
+function drawCart(canvas, { angle, position, push, fallen }) {
+  const { pen, width, height } = surface(canvas, PLANT_HEIGHT);
   const [middle, ground, spacing] = [width / 2, height - 12, 28];
   stroke(pen, "#b9c3d0", 1.5, [0, ground], [width, ground]);
-  for (let x = ((-position * 12) % spacing) - spacing; x < width + spacing; x += spacing) {
+  for (let x = ((-position * 60) % spacing) - spacing; x < width + spacing; x += spacing) {
     stroke(pen, "#cfd7e1", 1, [x, ground + 2], [x - 7, ground + 10]);
   }
   const pivot = [middle, ground - 32];
-  const lean = Math.max(-1.75, Math.min(1.75, angle));
-  const tip = [middle + 92 * Math.sin(lean), pivot[1] - 92 * Math.cos(lean)];
+  const lying = Math.PI / 2 + Math.asin(25 / STICK);
+  const lean = fallen ? Math.sign(angle) * lying : Math.max(-lying, Math.min(lying, angle));
+  const tip = [middle + STICK * Math.sin(lean), pivot[1] - STICK * Math.cos(lean)];
   stroke(pen, "#dfe4eb", 1, pivot, [middle, 6]);
-  if (Math.abs(push) > 0.03) {
+  if (Math.abs(push) > 0.03 && !fallen) {
     const [side, y] = [Math.sign(push), ground - 21];
     const head = middle + side * (50 + 50 * Math.abs(push));
     stroke(pen, GREEN, 2.5, [middle + side * 44, y], [head, y]);
@@ -66,24 +70,25 @@ function drawCart(canvas, { angle, position, push }) {
   disc(pen, RED, ...tip, 7);
   disc(pen, "#1c2430", ...pivot, 3.5);
   pen.fillStyle = SOFT;
-  pen.fillText(`${short(Number(((angle * 180) / Math.PI).toFixed(1)))}°`, 2, 14);
+  pen.fillText(fallen ? "fallen" : `${short(Number(((angle * 180) / Math.PI).toFixed(1)))}°`, 2, 14);
 }
 
 // For other plants: each state as a dot, on the bar that the controller believes it to lie in.
-function drawStates(canvas, steps) {
-  const { pen, width, height } = surface(canvas, 150);
+function drawStates(canvas, steps, labels) {
+  const { pen, width, height } = surface(canvas, PLANT_HEIGHT);
   const last = steps.step.length - 1;
+  const left = 10 + Math.min(width / 3, Math.max(...steps.x.map((_, i) => pen.measureText(labels[i]).width)));
   steps.x.forEach((values, i) => {
     const y = ((i + 0.5) * height) / steps.x.length;
     const [estimate, bound] = [steps.xhat[i][last], steps.bound[i][last]];
     const reach = 1.3 * Math.max(1e-12, ...values.map(Math.abs), ...steps.xhat[i].map(Math.abs));
-    const place = (value) => 30 + ((width - 40) * (1 + Math.max(-1, Math.min(1, value / reach)))) / 2;
-    stroke(pen, "#dfe4eb", 2, [30, y], [width - 10, y]);
+    const place = (value) => left + ((width - left - 10) * (1 + Math.max(-1, Math.min(1, value / reach)))) / 2;
+    stroke(pen, "#dfe4eb", 2, [left, y], [width - 10, y]);
     stroke(pen, "#b9c3d0", 1, [place(0), y - 8], [place(0), y + 8]);
     if (estimate !== null) stroke(pen, "#e69f0066", 11, [place(estimate - bound), y], [place(estimate + bound), y]);
     if (values[last] !== null) disc(pen, BLUE, place(values[last]), y, 5);
     pen.fillStyle = SOFT;
-    pen.fillText(`x${i + 1}`, 2, y + 4);
+    pen.fillText(labels[i], 2, y + 4, left - 10);
   });
 }
 

@@ -18,6 +18,7 @@ from treeloop.records.columns import OPTIONAL, Columns
 from treeloop.records.summary import FORMAT, Summary
 
 _RUN_FILES = ("scenario.toml", "steps.csv", "summary.json", "runs.csv", "report.html")
+_SIGNS_OF_A_RECORD = (*_RUN_FILES[1:], "points.csv", "compare.csv", "chunks")
 _READ_ROWS = 4096
 
 
@@ -67,6 +68,19 @@ def check_free(out: Path | None) -> None:
     existing = next(path for path in (wanted, *wanted.parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"--out: cannot make a folder in {existing}. Choose another place")
+
+
+def is_recorded(file: Path) -> bool:
+    """Whether a file is part of a recorded run or study, or would be taken for that.
+
+    Beside a record, only a TOML file under another name than its scenario's is the user's own.
+    """
+    folder = file.absolute().parent.resolve()
+    if folder.name == "chunks" and file.exists():
+        return True
+    if not any((folder / name).exists() for name in _SIGNS_OF_A_RECORD):
+        return False
+    return file.name.lower() in _RUN_FILES or (file.exists() and file.suffix.lower() != ".toml")
 
 
 def claim(out: Path | None, name: str) -> Path:

@@ -10,11 +10,14 @@ from common.planning.checks import check_change
 from common.protocol.messages import Outcome, Rows
 from common.scenario.loading import to_toml
 from common.scenario.schema import Change, Scenario
+from treeloop.records.events import Event, write_failures
 from treeloop.records.folder import write_whole, writing
 from treeloop.records.ledger import Block, Ledger
-from treeloop.records.report import write_report
+from treeloop.records.report import Replay, write_report
 from treeloop.records.scores import Scores, Tally
 from treeloop.records.summary import Summary, run_summary, to_json
+
+_MOST_FAILURES = 1000
 
 
 class Recording:
@@ -25,8 +28,11 @@ class Recording:
         blueprint: Blueprint,
         folder: Path | None = None,
         on_block: Callable[[Block], object] | None = None,
+        replay: Replay | None = None,
     ) -> None:
         self.blueprint, self.folder = blueprint, folder
+        self.failures: list[Event] = []
+        self._replay = replay
         self.ledger, self.tally = Ledger(blueprint), Tally(blueprint)
         self._on_block = on_block
         self._changes: list[Change] = []
@@ -49,6 +55,12 @@ class Recording:
             self._save_scenario(self.blueprint.scenario.steps)
         self._take(self.ledger.take())
 
+    def note_failure(self, failure: Event) -> None:
+        if len(self.failures) < _MOST_FAILURES:
+            self.failures.append(failure)
+            if self.folder:
+                write_failures(self.folder, self.failures)
+
     def finish(self, outcome: Outcome) -> Scores:
         self._take(self.ledger.take(everything=True))
         steps = max(outcome.steps, self.ledger.next_step)
@@ -64,7 +76,7 @@ class Recording:
             planned = self.blueprint.scenario.steps
             self._save_scenario(planned if planned and outcome.verdict != "stopped" else reached)
             write_whole(self.folder / "summary.json", to_json(summary) + "\n")
-            write_report([self.folder])
+            write_report([self.folder], replay=self._replay)
         return summary, scores
 
     def scenario(self, steps: int) -> Scenario:

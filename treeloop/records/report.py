@@ -2,25 +2,31 @@
 
 import json
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from common.arrays import Floats
 from common.errors import InputError
 from common.planning.blueprint import Blueprint, resolve
 from common.protocol.messages import Outcome
 from common.scenario.loading import load
+from common.scenario.schema import Scenario
 from treeloop.pages import asset, describe, series
 from treeloop.records import wording
 from treeloop.records.envelope import Envelope
+from treeloop.records.events import Event, events_of, read_failures, runaway, setpoints
 from treeloop.records.folder import read_steps, read_summary, write_whole
 from treeloop.records.ledger import columns_of
-from treeloop.records.scores import Tally
+from treeloop.records.scores import Stages, Tally
 from treeloop.records.summary import Summary, run_summary
 from treeloop.theory import applies_to
+
+_MOST_EVENTS = 2000
+_DERIVED = ("cost", "perfect", "penalty", "floor", "norm")
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,29 @@ class Recorded:
     blueprint: Blueprint
     summary: Summary
     paths: dict[str, Any] | None  # what the plots over time show
+    live: bool = False
+    whole: bool = True  # False if a crash cut the recording short
+
+
+Replay = Callable[[Recorded], bool | None]
+"""Whether simulating the run's scenario gives the run again; None if that was not found out."""
+
+
+def all_events(scenario: Scenario, summary: Summary, folder: Path | None) -> list[Event]:
+    events = events_of(scenario, summary["steps"] + 1) + (read_failures(folder) if folder else [])
+    if summary.get("runaways"):
+        events.append(runaway(summary["runaway_step"]))
+    return sorted(events, key=lambda event: event.step)
+
+
+@np.errstate(all="ignore")
+def _so_far(tally: Tally, table: Floats) -> Floats:
+    """At each of these steps: the mean cost, that of a perfect link, the penalty and the floor."""
+    before, steps = [tally.figures[name] for name in Stages._fields], tally.figures["steps"]
+    sums = Stages(*(before + np.column_stack(tally.add(table)).cumsum(axis=0)).T)
+    counts, perfect = steps + 1 + np.arange(len(table)), sums.perfect_weighted_cost
+    means = [sums.cost / counts, sums.perfect_link_cost / counts]
+    return np.column_stack([*means, sums.weighted_cost / perfect, sums.floor_cost / perfect])
 
 
 def open_run(folder: Path) -> Recorded:
@@ -41,31 +70,30 @@ def open_run(folder: Path) -> Recorded:
     if summary is not None and not (folder / "steps.csv").exists():
         return Recorded(folder, blueprint, summary, None)
     columns, tally = columns_of(blueprint), Tally(blueprint, users_classes=False)
-    envelope = Envelope(columns.layout.width + 3)
+    envelope = Envelope(columns.layout.width + len(_DERIVED))
     for table in read_steps(folder / "steps.csv", columns):
-        before = [tally.figures[name] for name in ("cost", "perfect_link_cost", "steps")]
-        costs = np.column_stack(tally.add(table)[:2])
-        running = (before[:2] + costs.cumsum(axis=0)) / (before[2] + 1 + np.arange(len(table)))[
-            :, None
-        ]
         norm = np.linalg.norm(columns.view(table)["x"], axis=1)
-        envelope.add(table[:, 0], np.column_stack([table, running, norm]))
+        envelope.add(table[:, 0], np.column_stack([table, _so_far(tally, table), norm]))
+    whole = summary is not None
     if summary is None:
         cause = "the recording was cut short, and has no summary of its own"
         outcome = Outcome(verdict="stopped", steps=tally.next_step, elapsed_s=0.0, cause=cause)
         summary = run_summary(blueprint, tally.scores(outcome.steps, False, 0.0), outcome)
     steps, values = envelope.points()
-    rows = columns.view(values)
+    rows, targets = columns.view(values), setpoints(blueprint.scenario, steps)
     paths = {
         "step": steps.tolist(),
         "bucketSteps": envelope.bucket_steps,
         **{name: [series(each) for each in rows[name].T] for name in ("x", "xhat", "u")},
         **{name: series(rows[name]) for name in ("lag", "encoder_memory")},
-        **{name: series(values[:, i - 3]) for i, name in enumerate(("cost", "perfect", "norm"))},
+        **dict(zip(_DERIVED, map(series, values.T[-len(_DERIVED) :]), strict=True)),
+        "setpoint": None if targets is None else [series(each) for each in targets.T],
     }
     if blueprint.scenario.plant.external:
-        paths["perfect"] = [None] * len(steps)
-    return Recorded(folder, blueprint, summary, paths)
+        paths |= {name: [None] * len(steps) for name in ("perfect", "penalty", "floor")}
+    # In memory, a command takes no time at all.
+    live = not blueprint.lockstep or bool((rows["latency_s"] != 0).any())
+    return Recorded(folder, blueprint, summary, paths, live, whole)
 
 
 def _cost_quantiles(folder: Path) -> dict[str, Any] | None:
@@ -80,28 +108,60 @@ def _cost_quantiles(folder: Path) -> dict[str, Any] | None:
     return {"cost": series(costs[ranks]), "share": series((ranks + 1) / len(costs))}
 
 
-def _page_data(run: Recorded) -> dict[str, Any]:
+def _repeat(run: Recorded, replay: Replay | None) -> tuple[str | None, str]:
+    """The command, if it does repeat the run, and what there is to say about that."""
+    scenario, summary, notes = run.blueprint.scenario, run.summary, []
+    if scenario.plant.external:
+        return None, "An outside device was the plant, so no command repeats this run."
+    if not run.whole:
+        return None, "The recording was cut short, so no command is known to repeat this run."
+    if not scenario.steps:
+        return None, "The run ended before its first step, so there is nothing to repeat."
+    # An earlier release, whose summary has no penalty, had other reasons to end a run.
+    if run.live or (run.paths and "penalty" not in summary):
+        repeats = replay(run) if replay else None
+        if repeats is None:
+            return None, (
+                "It is not known whether simulating this run's scenario repeats it. "
+                "`treeloop report` tries that for two minutes, unless the scenario names classes."
+            )
+        if not repeats:
+            return None, (
+                "Simulating this run's scenario was tried, and gives another run. The "
+                "scenario does not hold failures of nodes, nor what the monitor did not hear."
+            )
+        notes.append("This was tried: it gives the same states and inputs.")
+    if summary.get("verdict") == "stopped":
+        notes.append("It ends where this run was stopped.")
+    if any(part.class_name for part in scenario.parts):
+        notes.append("Your classes must be unchanged, and draw no random numbers of their own.")
+    file = (Path(run.folder.resolve().name) / "scenario.toml").as_posix()
+    runs = f" --runs {summary['runs']}" if summary["runs"] > 1 else ""
+    file = shlex.quote("./" * file.startswith("-") + file)
+    return f"treeloop simulate {file}{runs}", " ".join(notes)
+
+
+def _page_data(run: Recorded, replay: Replay | None) -> dict[str, Any]:
     summary, blueprint = run.summary, run.blueprint
     counts = np.array(summary["lag_counts"], dtype=np.float64)
     exponent = blueprint.n * blueprint.channel.anytime_exponent(blueprint.k / blueprint.n)
     steady = not (blueprint.scenario.changes or blueprint.scenario.channel.outages)
     theory_holds = steady and applies_to(blueprint.scenario) and 0 < exponent < np.inf
-    scenario_file = shlex.quote((Path(run.folder.resolve().name) / "scenario.toml").as_posix())
-    verb = "run" if blueprint.scenario.plant.external else "simulate"
-    runs = f" --runs {summary['runs']}" if summary["runs"] > 1 else ""
+    command, repeat_note = _repeat(run, replay)
+    events = all_events(blueprint.scenario, summary, run.folder)
     return {
         "name": blueprint.scenario.name,
         "folder": run.folder.resolve().name,
         "scheme": describe(blueprint),
-        "verdict": wording.verdict(summary),
-        "tone": "bad"
-        if summary["diverged"]
-        else "warn"
-        if summary.get("verdict") == "stopped"
-        else "good",
+        "labels": blueprint.scenario.plant.state_labels,
+        "verdict": wording.headline(summary),
+        "tone": wording.tone(summary),
+        "events": [event.model_dump() for event in events[:_MOST_EVENTS]],
+        "eventCount": len(events),
         "figures": wording.figures(summary),
         "cautions": wording.cautions(summary),
-        "command": f"treeloop {verb} {'./' * scenario_file.startswith('-')}{scenario_file}{runs}",
+        "command": command,
+        "repeatNote": repeat_note,
         "lagShares": series(counts / max(1.0, counts.sum())),
         "exponent": exponent if theory_holds else None,
         "delay": blueprint.scenario.channel.delay,
@@ -110,13 +170,17 @@ def _page_data(run: Recorded) -> dict[str, Any]:
     }
 
 
-def write_report(runs: Sequence[str | Path] | str | Path, path: str | Path | None = None) -> Path:
-    """Rebuild one run's report in its folder, or compare several runs in `path`."""
+def write_report(
+    runs: Sequence[str | Path] | str | Path,
+    path: str | Path | None = None,
+    replay: Replay | None = None,
+) -> Path:
+    """Without `replay`, a live run gets no command to repeat it."""
     folders = [Path(runs)] if isinstance(runs, str | Path) else [Path(run) for run in runs]
     if not folders:
         raise InputError("give the folder of at least one run")
     try:
-        data = [_page_data(open_run(folder)) for folder in folders]
+        data = [_page_data(open_run(folder), replay) for folder in folders]
     except (KeyError, TypeError, IndexError) as error:
         raise InputError(
             f"a summary.json lacks or garbles {error}. Remove it to rebuild it"

@@ -95,6 +95,10 @@ class Tally:
         self.figures = dict.fromkeys(FIGURES, 0.0) | {"overrun_step": -1.0}
         self.next_step = 0
 
+    def excursion(self) -> dict[str, float]:
+        """Whether the run has run away so far, when, and whether it is back."""
+        return self._excursion.figures(diverged=False)
+
     def note(self, changes: Iterable[Change]) -> None:
         """Live changes, before the rows of their steps."""
         self._script.add(changes)

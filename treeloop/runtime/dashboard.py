@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import math
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,8 @@ from treeloop.runtime.feed import Feed
 from treeloop.runtime.monitor import MonitorNode
 
 DEFAULT_PORT = 8765
+_WATCHED_S = 15.0  # closing a long run can keep a browser's request waiting
+_FAREWELL_S = 1.5  # a page asks at least once a second
 _FILES = {
     "/": ("dashboard.html", "text/html"),
     **{f"/{name}": (name, "text/css") for name in ("style.css", "uPlot.min.css")},
@@ -43,17 +46,18 @@ class Address:
 class _Order(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
     action: Action
-    value: float = 0.0
+    value: float | list[float] = 0.0
 
 
 class Dashboard:
     def __init__(self, monitor: MonitorNode, shell: Shell, address: Address) -> None:
         self._monitor, self._shell, self._address = monitor, shell, address
         self._feed = Feed(monitor)
+        self._asked_s = -math.inf
         self._everywhere = address.host in ("0.0.0.0", "::")
         names = (*address.other_names, *([] if self._everywhere else [address.host]))
         self._names = {LOOPBACK, "localhost", "::1", *(name.lower() for name in names)}
-        app = web.Application(middlewares=[self._guard], client_max_size=1024)
+        app = web.Application(middlewares=[self._guard], client_max_size=2048)
         app.add_routes(
             [
                 *(web.get(path, self._file) for path in _FILES),
@@ -82,7 +86,13 @@ class Dashboard:
         return f"http://{shown}:{self._runner.addresses[0][1]}/"
 
     async def stop(self) -> None:
-        await self._runner.cleanup()
+        """Open pages get the time to fetch the verdict, which they then keep."""
+        self._feed.over = True
+        try:
+            if asyncio.get_running_loop().time() - self._asked_s < _WATCHED_S:
+                await asyncio.sleep(_FAREWELL_S)
+        finally:
+            await self._runner.cleanup()
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -106,7 +116,7 @@ class Dashboard:
         return web.json_response(self._feed.setup())
 
     async def _state(self, request: web.Request) -> web.Response:
-        now_s = asyncio.get_running_loop().time()
+        now_s = self._asked_s = asyncio.get_running_loop().time()
         return web.json_response(self._feed.snapshot(now_s, self._shell.link.connected))
 
     async def _change(self, request: web.Request) -> web.Response:
@@ -119,7 +129,7 @@ class Dashboard:
             raise web.HTTPBadRequest(text=error.errors()[0]["msg"]) from None
         except InputError as error:
             raise web.HTTPBadRequest(text=str(error)) from None
-        if not self._monitor.run or not self._shell.link.connected:
+        if self._feed.over or not self._monitor.run or not self._shell.link.connected:
             raise web.HTTPServiceUnavailable(text="no loop is running")
         self._shell.publish([message])
         return web.json_response({"id": message.id}, status=202)

@@ -4,17 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from common.arrays import Floats
+from common.arrays import Floats, spectral_radius
 from common.planning.checks import adjustable
 from common.protocol.messages import LinkState
-from treeloop.pages import describe, series
+from treeloop.pages import command_loss, describe, series
 from treeloop.records import wording
+from treeloop.records.events import events_of, runaway, setpoints
+from treeloop.records.folder import as_shown
 from treeloop.records.ledger import Block, columns_of
+from treeloop.records.recording import Recording
+from treeloop.records.summary import Summary
 from treeloop.runtime.monitor import MonitorNode
 
 WINDOW_STEPS = 200
 _RASTER_ROWS = 64
 _SHOWN = 8  # states or inputs
+_OUTAGE_STEPS = (2, 4, 10, 20, 50)
+_OUTAGE_GROWTH = 10  # of the plant's fastest mode, in the outage that the page suggests
 
 
 class Feed:
@@ -23,6 +29,7 @@ class Feed:
     def __init__(self, monitor: MonitorNode) -> None:
         self._monitor, self._blueprint = monitor, monitor.blueprint
         self._columns = columns_of(monitor.blueprint)
+        self.over = False  # the monitor is about to leave
         self._reset()
         monitor.on_begin.append(self._reset)
         monitor.on_block.append(self._add)
@@ -48,10 +55,17 @@ class Feed:
 
     def setup(self) -> dict[str, Any]:
         blueprint, scenario = self._blueprint, self._blueprint.scenario
+        growth = spectral_radius(blueprint.model.A)
+        mild = [steps for steps in _OUTAGE_STEPS[:3] if growth <= _OUTAGE_GROWTH ** (1 / steps)]
         return {
             "name": scenario.name,
             "scheme": describe(blueprint),
             "states": min(_SHOWN, blueprint.model.states),
+            "labels": scenario.plant.state_labels,
+            "outages": _OUTAGE_STEPS,
+            "outage": max(mild, default=_OUTAGE_STEPS[0]),
+            "pushable": not scenario.plant.external,
+            "commands": scenario.command and {"adjustable": not scenario.command.losses},
             "inputs": min(_SHOWN, blueprint.model.inputs),
             "stickAngle": scenario.plant.stick_angle,
             "flips": blueprint.flips,
@@ -65,7 +79,7 @@ class Feed:
         monitor = self._monitor
         observer = monitor.peers.get("observer")
         link = (observer and observer.hello.link) or LinkState()
-        recording = monitor.recorder and monitor.recorder.recording
+        recording = monitor.recorder.recording if monitor.recorder else None
         figures = recording.tally.figures if recording else {"steps": 0.0}
         steps = figures["steps"] or np.nan
         nodes = {"broker": "running" if connected else "silent"}
@@ -74,15 +88,31 @@ class Feed:
             nodes[role] = (
                 "absent" if not peer else peer.hello.state if peer.alive(now_s) else "silent"
             )
-        self._steps = self._steps or self._describe_steps()
+        self._steps = self._steps or self._describe_steps(recording)
         cost, perfect = series(
             np.array([figures.get(k, 0) for k in ("cost", "perfect_link_cost")]) / steps
         )
         closed = monitor.recorder and monitor.recorder.closed and monitor.summary
+        # A run that ended before its first row has no summary, and must not show an earlier one.
+        closed = closed if recording else None
+        ended = closed and closed["verdict"] != "stopped"
+        folder = recording.folder if recording else None
+        held = (
+            observer and observer.hello.setpoint
+        ) or self._blueprint.scenario.controller.setpoint
         return {
             "run": monitor.run,
             "state": monitor.state,
-            "verdict": wording.verdict(closed) if closed else None,
+            "scheme": describe(self._blueprint, link),
+            "verdict": wording.headline(closed) if closed else None,
+            "tone": wording.tone(closed) if closed else None,
+            "lost": bool(closed and closed["diverged"]),
+            "fallen": bool(closed and closed["diverged"] and self._blames_the_stick(closed)),
+            "report": as_shown(folder / "report.html") if folder else None,
+            "over": self.over or bool(ended and not monitor.forever),
+            "commandLoss": command_loss(self._blueprint, link),
+            "setpoint": np.broadcast_to(held or 0.0, self._blueprint.model.states).tolist(),
+            **self._standing(recording, closed or None),
             "nodes": nodes,
             "p": self._blueprint.channel.p if link.p is None else link.p,
             "acks": link.acks,
@@ -92,7 +122,42 @@ class Feed:
             "steps": self._steps,
         }
 
-    def _describe_steps(self) -> dict[str, Any]:
+    def _blames_the_stick(self, summary: Summary) -> bool:
+        plant = self._blueprint.scenario.plant
+        angle = plant.stick_angle
+        return angle is not None and f"|{plant.state_names[angle - 1]}|" in summary["cause"]
+
+    def _standing(self, recording: Recording | None, summary: Summary | None) -> dict[str, Any]:
+        """The penalty, the floor and any runaway: so far, or as the summary has them."""
+        if recording is None or self._blueprint.scenario.plant.external:
+            return {"penalty": None, "floor": None, "runaway": None}
+        if summary:
+            return {"penalty": summary["penalty"], "floor": summary["floor"], "runaway": None}
+        figures, excursion = recording.tally.figures, recording.tally.excursion()
+        costs = np.array([figures["weighted_cost"], figures["floor_cost"]])
+        penalty, floor = series(costs / (figures["perfect_weighted_cost"] or np.nan))
+        back = "came back" if excursion["came_back"] else "has not come back"
+        text = f"Ran away at step {excursion['runaway_step']:,.0f}, and {back}"
+        return {
+            "penalty": penalty,
+            "floor": floor,
+            "runaway": text if excursion["runaway"] else None,
+        }
+
+    def _marks(self, recording: Recording | None, steps: Floats) -> dict[str, Any]:
+        if recording is None or not len(steps):
+            return {"events": [], "setpoint": None}
+        scenario, excursion = recording.scenario(0), recording.tally.excursion()
+        events = events_of(scenario, int(steps[-1]) + 1) + recording.failures
+        if excursion["runaway"] and not scenario.plant.external:
+            events.append(runaway(int(excursion["runaway_step"])))
+        targets = setpoints(scenario, steps)
+        return {
+            "events": [each.model_dump() for each in events if each.step + each.steps >= steps[0]],
+            "setpoint": None if targets is None else [series(each) for each in targets.T[:_SHOWN]],
+        }
+
+    def _describe_steps(self, recording: Recording | None) -> dict[str, Any]:
         rows, moves = self._columns.view(self._table), self._moves(self._table)
         angle = self._blueprint.scenario.plant.stick_angle
         return {
@@ -106,6 +171,7 @@ class Feed:
             "angle": series(rows["x"][:, angle - 1]) if angle else [],
             "position": series(self._travelled - moves.sum() + moves.cumsum()),
             "bits": self._raster(),
+            **self._marks(recording, rows["step"]),
         }
 
     def _raster(self) -> list[str]:

@@ -25,6 +25,7 @@ from treeloop.runtime.dashboard import Address
 from treeloop.runtime.launcher import Launcher
 from treeloop.runtime.monitor import MonitorNode
 from treeloop.runtime.remote import confirmed
+from treeloop.runtime.requests import Value
 from treeloop.scenarios import Overrides, Source, load
 
 KEPT_STEPS = 200_000
@@ -60,6 +61,10 @@ class LiveLoop:
         """Set when the run has ended, and at the latest when the context is left."""
         self._supervisor = asyncio.ensure_future(launcher.supervise())
         self._supervisor.add_done_callback(lambda _: self._news.set())
+
+    def __repr__(self) -> str:
+        name, state = self._monitor.blueprint.scenario.name, self._monitor.state
+        return f"LiveLoop(name={name!r}, state={state!r}, broker={self.broker!r})"
 
     @property
     def broker(self) -> str:
@@ -100,17 +105,35 @@ class LiveLoop:
         return self.result
 
     async def change(
-        self, *, p: float | None = None, outage: int | None = None, acks: bool | None = None
+        self,
+        *,
+        p: float | None = None,
+        outage: int | None = None,
+        acks: bool | None = None,
+        command_loss: float | None = None,
+        command_outage: int | None = None,
+        setpoint: Value | None = None,
+        push: Value | None = None,
     ) -> None:
-        """Set the loss rate, cut the link for `outage` steps, or cut or restore the ACKs."""
-        changes: tuple[tuple[Action, float | None], ...] = (
-            ("p", p),
-            ("outage", outage),
-            ("acks", acks),
-        )
+        """Set a link's loss rate, cut it for so many steps, or cut or restore the ACKs.
+
+        `setpoint` is the state to hold, and `push` a jump of the state: a number for each state.
+        If one of the changes does not fit the loop, none is made.
+        """
+        wanted: dict[Action, Value | None] = {
+            "p": p,
+            "outage": outage,
+            "acks": acks,
+            "command_loss": command_loss,
+            "command_outage": command_outage,
+            "setpoint": setpoint,
+            "push": push,
+        }
+        changes = [(action, value) for action, value in wanted.items() if value is not None]
         for action, value in changes:
-            if value is not None:
-                await self._ask(action, value)
+            self._monitor.request(action, value)
+        for action, value in changes:
+            await self._ask(action, value)
 
     async def pause(self) -> None:
         await self._ask("pause")
@@ -122,7 +145,7 @@ class LiveLoop:
         """End this run, and begin another with new noise."""
         await self._ask("restart")
 
-    async def _ask(self, action: Action, value: float = 0.0) -> None:
+    async def _ask(self, action: Action, value: Value = 0.0) -> None:
         monitor = self._monitor
         while monitor.state == "waiting" and not self._supervisor.done():
             await asyncio.sleep(0.01)

@@ -1,13 +1,11 @@
 """The monitor: it follows a loop like any node, and records each run in a folder of its own."""
 
-import secrets
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from common.errors import InputError, Rejected, RunError
+from common.errors import Rejected, RunError
 from common.planning.blueprint import Blueprint
-from common.planning.checks import adjustable
 from common.protocol.follower import Follower
 from common.protocol.messages import Action, Hello, Message, Outcome, Request, Rows
 from common.protocol.node import SILENCE_S
@@ -15,18 +13,11 @@ from treeloop.records.folder import claim
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
 from treeloop.records.summary import Summary
+from treeloop.repeats import replay
+from treeloop.runtime.failures import Failures
+from treeloop.runtime.requests import Value, checked_request
 
 _FUTURE_STEPS = 50_000
-
-
-def checked_request(run: str, action: Action, value: float, can_adjust: bool = True) -> Request:
-    if action == "p" and not can_adjust:
-        raise InputError("p: a trace or a channel.class has no loss rate to change")
-    if action == "p" and not 0 <= value <= 1:
-        raise InputError(f"p: must be from 0 to 1, got {value:g}")
-    if not 0 <= value <= 1e9:
-        raise InputError(f"{action}: must be from 0 to 10^9, got {value:g}")
-    return Request(run=run, id=secrets.token_hex(6), action=action, value=float(value))
 
 
 class Recorder:
@@ -80,9 +71,18 @@ class MonitorNode(Follower):
         self.on_close: list[Callable[[Summary, Recording], object]] = []
         self._rejected_by: dict[str, int] = {}
         self._ended_s = 0.0
+        self._failures = Failures()
 
-    def request(self, action: Action, value: float = 0.0) -> Request:
-        return checked_request(self.run, action, value, adjustable(self.blueprint.scenario))
+    def request(self, action: Action, value: Value = 0.0) -> Request:
+        return checked_request(self.run, action, value, self.blueprint)
+
+    def connected(self, now_s: float) -> list[Message]:
+        self._failures.reconnected(now_s)
+        return super().connected(now_s)
+
+    def disconnected(self) -> None:
+        self._failures.disconnected()
+        super().disconnected()
 
     def stop(self, now_s: float) -> list[Message]:
         self._close("the monitor was stopped")
@@ -97,9 +97,10 @@ class MonitorNode(Follower):
 
         def open_recording() -> Recording:
             folder = claim(self._out, blueprint.scenario.name) if self._keep else None
-            return Recording(blueprint, folder, on_block)
+            return Recording(blueprint, folder, on_block, replay)
 
         self.recorder, self._rejected_by = Recorder(open_recording), {}
+        self._failures.begin()
         for listener in self.on_begin:
             listener()
         return self.recorder
@@ -118,7 +119,17 @@ class MonitorNode(Follower):
     def _end(self, outcome: Outcome, now_s: float) -> None:
         self._ended_s = now_s
 
+    def _handle(self, message: Message, now_s: float) -> list[Message]:
+        out = super()._handle(message, now_s)
+        if isinstance(message, Rows):
+            self._failures.heard(message)
+        return out
+
     def _chores(self, now_s: float) -> list[Message]:
+        recorder = self.recorder
+        if recorder and recorder.recording and not (recorder.closed or self.outcome):
+            for failure in self._failures.take(self.peers, now_s):
+                recorder.recording.note_failure(failure)
         if self.outcome and self.recorder and not self.recorder.closed:
             # A node's last telemetry comes before the heartbeat that says it is done.
             states = {peer.hello.state for peer in self.peers.values()}

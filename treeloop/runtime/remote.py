@@ -6,12 +6,12 @@ import logging
 import secrets
 from collections.abc import Callable, Sequence
 
-from common.errors import Rejected, RunError
+from common.errors import InputError, Rejected, RunError
 from common.process.broker_access import BrokerAccess, topic_prefix
 from common.process.link import Link
 from common.protocol import wire
 from common.protocol.messages import Action, Hello, Request
-from treeloop.runtime.monitor import checked_request
+from treeloop.runtime.requests import Value, checked_request
 
 ANSWER_WAIT_S = 5.0
 
@@ -25,10 +25,13 @@ async def until(condition: Callable[[], object], failure: str) -> None:
 
 
 async def confirmed(request: Request, heard: Callable[[], Hello | None]) -> None:
+    """Raises the observer's refusal, if that is its answer."""
     await until(
-        lambda: (hello := heard()) and hello.request == request.id,
+        lambda: (hello := heard()) and request.id in (hello.request, hello.refused),
         f"the observer did not accept the change of {request.action}; its log says why",
     )
+    if (hello := heard()) and hello.refused == request.id:
+        raise InputError(hello.refusal)
 
 
 class _Ears:
@@ -49,11 +52,11 @@ class _Ears:
 
 
 async def send_changes(
-    access: BrokerAccess, loop: str, changes: Sequence[tuple[Action, float]]
+    access: BrokerAccess, loop: str, changes: Sequence[tuple[Action, Value]]
 ) -> int:
     """Gives the step at which the last of them was taken."""
     for action, value in changes:
-        checked_request("", action, value)
+        checked_request("", action, value, None)
     prefix, log = topic_prefix(loop), logging.getLogger("treeloop")
     ears = _Ears(prefix)
     link = Link(access, f"treeloop{secrets.token_hex(6)}", [prefix + "hello/observer"], ears)
@@ -63,16 +66,16 @@ async def send_changes(
             if (await asyncio.wait([connection], timeout=0.01))[0]:
                 connection.result()
         step = 0
-        for action, value in changes:
+        for done, (action, value) in enumerate(changes):
             await until(lambda: ears.hello, f"no observer runs loop {loop!r} at {access.url}")
             assert ears.hello is not None
-            settings = ears.hello.settings
-            can_adjust = (
-                settings.get("channel.kind") != "trace" and settings.get("channel.class") == "None"
-            )
-            request = checked_request(ears.hello.run, action, value, can_adjust)
+            request = checked_request(ears.hello.run, action, value, None)
             link.send(prefix + request.topic, wire.encode(request))
-            await confirmed(request, lambda: ears.hello)
+            try:
+                await confirmed(request, lambda: ears.hello)
+            except InputError as refusal:
+                made = ", ".join(name for name, _ in changes[:done]) or "nothing"
+                raise InputError(f"{refusal}. Changed before that: {made}") from None
             step = ears.hello.step if ears.hello else step
         return step
     finally:

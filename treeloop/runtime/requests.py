@@ -1,0 +1,45 @@
+"""A user's live change, checked as far as it can be before the observer sees it."""
+
+import secrets
+from collections.abc import Sequence
+
+import numpy as np
+
+from common.arrays import Floats
+from common.errors import InputError
+from common.limits import MAX_STATES
+from common.planning.blueprint import Blueprint
+from common.planning.checks import check_change
+from common.protocol.messages import Action, Request
+from common.scenario.schema import Change
+
+Value = float | Sequence[float] | Floats
+STATE_ACTIONS = ("setpoint", "push")
+
+
+def checked_request(run: str, action: Action, value: Value, loop: Blueprint | None) -> Request:
+    """Without the `loop`, the observer is left to say whether the change fits it."""
+    try:
+        numbers = np.asarray(value, dtype=np.float64).ravel()
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{action}: must be numbers") from None
+    request = Request(run=run, id=secrets.token_hex(6), action=action)
+    if action in STATE_ACTIONS:
+        if not (0 < len(numbers) <= MAX_STATES and (np.abs(numbers) <= 1e50).all()):
+            raise InputError(f"{action}: give a finite number for each state")
+        request = request.model_copy(update={"vector": tuple(numbers.tolist())})
+    else:
+        request = request.model_copy(update={"value": _single(action, numbers)})
+    if loop and action in Change.model_fields:
+        change = Change(step=0).model_copy(update={action: request.vector or request.value})
+        check_change(loop.scenario, loop.model, change, "")
+    return request
+
+
+def _single(action: Action, numbers: Floats) -> float:
+    if len(numbers) != 1:
+        raise InputError(f"{action}: give one number")
+    value, is_rate = float(numbers[0]), action in ("p", "command_loss")
+    if not 0 <= value <= (1 if is_rate else 1e9):
+        raise InputError(f"{action}: must be from 0 to {1 if is_rate else '10^9'}, got {value:g}")
+    return value
