@@ -15,6 +15,7 @@ from treeloop.records.recording import Recording
 
 AT_THE_END_S = 3.0  # the monitor does nothing else meanwhile
 ON_REQUEST_S = 120.0
+_ROUNDING = 1e-5  # another machine rounds otherwise, and an unstable plant magnifies that
 
 
 class _Comparison:
@@ -36,9 +37,8 @@ class _Comparison:
             self._ahead = np.vstack([self._ahead, more])
         due, self._ahead = np.split(self._ahead, [np.count_nonzero(self._ahead[:, 0] <= last)])
         again = block.table[(due[:, 0] - first).astype(np.int64)]
-        self.differs |= not np.allclose(
-            again[:, self._compared], due[:, self._compared], rtol=1e-9, atol=0
-        )
+        new, old = again[:, self._compared], due[:, self._compared]
+        self.differs |= not (np.abs(new - old) <= _ROUNDING * np.abs(old).max(initial=0.0)).all()
 
 
 def replay(run: report.Recorded, limit_s: float = AT_THE_END_S) -> bool | None:

@@ -58,7 +58,7 @@ def over_time(
         _mark(axes, events[:_MOST_MARKS], summary["steps"])
     handles, names = panels[0].get_legend_handles_labels()
     keys = dict(zip(names, handles, strict=True))
-    figure.legend(keys.values(), keys, loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(keys.values(), keys, loc="outside lower center", ncols=7, frameon=False)
     figure.align_ylabels()
     return figure
 
