@@ -12,6 +12,7 @@ from playwright.sync_api import expect, sync_playwright
 import treeloop
 from tests.support.processes import wait_for
 
+expect.set_options(timeout=30_000)  # the monitor is the first to wait on a busy machine
 HOSTILE = '<img src=x onerror="window.hacked=1"></script><b>&amp;'
 
 

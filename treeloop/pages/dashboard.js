@@ -127,8 +127,9 @@ function drawControls() {
   byId("saved").textContent = `The report is in ${state.report}`;
   toggle("acks", !state.acks, "Restore ACKs", "Cut ACKs");
   toggle("pause", state.state === "paused", "Resume", "Pause");
-  const waiting = state.state === "waiting" ? "Waiting for the nodes…" : state.runaway || (state.over ? "The monitor has stopped." : "");
-  notify(performance.now() < refusal.until ? refusal.text : state.verdict || waiting);
+  const waiting = state.state === "waiting" ? "Waiting for the nodes…" : state.over ? "The monitor has stopped." : "";
+  const warnings = [state.runaway, state.host].filter(Boolean).join(". ");
+  notify(performance.now() < refusal.until ? refusal.text : state.verdict || warnings || waiting);
 }
 
 function enableControls(enabled) {

@@ -6,9 +6,10 @@ from typing import Any
 
 from common.errors import Rejected, RunError
 from common.planning.blueprint import Blueprint
-from common.protocol.follower import Follower
+from common.protocol.follower import Follower, Machine
 from common.protocol.messages import Action, Hello, Message, Outcome, Request, Rows
 from common.protocol.node import SILENCE_S
+from treeloop.engine import loses_plant
 from treeloop.records.folder import claim
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
@@ -20,7 +21,7 @@ from treeloop.runtime.requests import Value, checked_request
 _FUTURE_STEPS = 50_000
 
 
-class Recorder:
+class Recorder(Machine):
     """The monitor's part in one run. Nothing is written before there is a row to write."""
 
     def __init__(self, open_recording: Callable[[], Recording]) -> None:
@@ -29,7 +30,7 @@ class Recorder:
         self.recording: Recording | None = None
         self.closed = False
 
-    def receive(self, message: Message, now_s: float) -> list[Message]:
+    def take(self, message: Message, now_s: float) -> list[Message]:
         if not isinstance(message, Rows):
             raise Rejected(f"a {message.kind} message at the monitor")
         if message.first > self._observer_step + _FUTURE_STEPS:
@@ -48,9 +49,6 @@ class Recorder:
 
     def expect(self, step: int, now_s: float) -> None:
         self._observer_step = step
-
-    def flush(self) -> list[Message]:
-        return []
 
 
 class MonitorNode(Follower):
@@ -153,6 +151,7 @@ class MonitorNode(Follower):
             elapsed_s=0.0,
             cause="the observer vanished" if observer and observer.hello.state == "gone" else cause,
         )
-        self.summary, _ = recording.close(outcome, self.rejected + sum(self._rejected_by.values()))
+        rejected = self.rejected + sum(self._rejected_by.values())
+        self.summary, _ = recording.close(outcome, rejected, loses_plant)
         for listener in self.on_close:
             listener(self.summary, recording)
