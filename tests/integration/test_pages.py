@@ -154,7 +154,17 @@ def test_reports_stand_alone_and_show_names_as_text(page):
 @pytest.mark.slow
 def test_the_demo_is_pushed_moved_and_dropped_and_keeps_its_verdict(start, page):
     names = f"plant.names={json.dumps(['<b>cart</b>', 'speed', 'stick angle', 'rate'])}"
-    run = start("treeloop", "run", "demo", "--steps=0", "--port=0", "--out=run", "--set", names)
+    run = start(
+        "treeloop",
+        "run",
+        "demo",
+        "--steps=0",
+        "--port=0",
+        "--out=run",
+        "--set=clock.speed=0.5",
+        "--set",
+        names,
+    )
     page.goto(run.printed(r"http://[\d.:]+/"))
     expect(page.locator("#penalty")).to_have_text(re.compile(r"\d"), timeout=60_000)
     expect(page.get_by_role("heading", name="<b>cart</b> (m)")).to_be_visible()

@@ -43,9 +43,11 @@ def test_the_template_takes_another_plant_and_a_log(cli, plant):
 
 
 def test_the_demo_falls_in_a_long_outage_and_not_in_a_short_one():
+    planned = treeloop.simulate("demo", steps=1).scenario  # as live, with no outage foreseen
+
     def outcome(steps):
         changes = [{"step": 40, "outage": steps}]
-        return treeloop.simulate("demo", {"changes": changes}, steps=160).summary
+        return treeloop.simulate(planned, {"changes": changes}, steps=160).summary
 
     assert outcome(10)["verdict"] == "completed"
     assert "|stick angle| passed 1.57" in outcome(100)["cause"]
