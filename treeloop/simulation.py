@@ -1,11 +1,13 @@
 """`simulate`: the live loop's own machines, in memory."""
 
 import logging
+from numbers import Integral
 from pathlib import Path
 
 import numpy as np
 
 from common.arrays import Floats
+from common.errors import for_the_caller
 from common.planning.blueprint import Blueprint
 from common.planning.zoom_sizing import DEVIATIONS
 from common.scenario.loading import DEFAULT_SCENARIO, to_toml
@@ -20,6 +22,8 @@ from treeloop.records.summary import Summary, summarize, to_json
 from treeloop.records.tables import RUN_HEADER, run_rows, write_csv
 from treeloop.results import Result
 from treeloop.scenarios import Overrides, Source, load
+
+_KERNEL_FROM_STEPS = 50_000  # a smaller study is over before the kernel has compiled
 
 
 def simulate(
@@ -71,16 +75,17 @@ def warn_of_narrow_bins(blueprint: Blueprint) -> None:
     else:
         return
     logging.getLogger("treeloop").warning(
-        "quantizer.bin_width is narrower than the noise bounds need, so %s. "
-        "`--set quantizer=auto` derives it again",
+        "quantizer.bin_width is narrower than the noise bounds need, so %s. %s",
         harm,
+        for_the_caller("`--set quantizer=auto` derives it again"),
     )
 
 
 def simulate_many(
     blueprint: Blueprint, runs: int, workers: int | None = None, progress: Progress | None = None
 ) -> Scores:
-    chunks = chunks_of(blueprint, runs, sharing(blueprint, runs, 1), fast=False)
+    fast = isinstance(runs, Integral) and runs * blueprint.scenario.steps >= _KERNEL_FROM_STEPS
+    chunks = chunks_of(blueprint, runs, sharing(blueprint, runs, 1), fast)
     return score_studies([chunks], workers, progress)[0]
 
 

@@ -199,6 +199,8 @@ class ControllerSettings(Pluggable):
     setpoint: Vector | None = None
     horizon: Annotated[int, Field(ge=0, le=limits.MAX_HORIZON_STEPS)] = 8
     list_size: Annotated[int, Field(ge=1, le=limits.MAX_LIST_SIZE)] = 256
+    list_floor: Annotated[float, Field(ge=0, le=0.5)] | None = None
+    round_inputs: bool | None = None
     search_budget: Annotated[int, Field(ge=2, le=2**26)] = 2**20
 
 
@@ -240,6 +242,13 @@ class Scenario(Section):
     controller: ControllerSettings = ControllerSettings()
     clock: ClockSettings = ClockSettings()
     changes: Annotated[tuple[Change, ...], Listed, Bounded] = ()
+
+    def __repr_args__(self) -> list[tuple[str, object]]:
+        """In brief: the matrices and a packed trace would fill pages. `to_dict` has it all."""
+        plant, link = self.plant, self.channel
+        sizes = {"states": len(plant.A), "dt": plant.dt, "channel": link.kind, "p": link.p}
+        shown = {"name": self.name, **sizes, "n": self.code.n, "k": self.code.k}
+        return [(key, value) for key, value in shown.items() if value is not None]
 
     @property
     def parts(self) -> tuple[Pluggable, ...]:

@@ -11,10 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from common.arrays import Floats, Integers
-from controller.decoders.likelihood import Singles, bit_rows
+from controller.decoders.likelihood import Singles, bit_rows, powers_of_two
 from controller.filters.source_model import Cloud, SourceModel
 
-_SMALLEST = 1e-300
+SMALLEST = 1e-300
+TIE = 1e-9  # log-weights this close differ by rounding alone
+_sum = np.add.reduce  # a short list's time goes on calls, and `sum` makes two more
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,8 @@ class Paths:
 
     def best(self, k: int) -> list[int]:
         """The symbols of the most probable path, oldest first."""
-        row = self.bits[self.log_weights.argmax()].reshape(-1, k)[::-1]
-        symbols: list[int] = (row.astype(np.int64) @ (1 << np.arange(k))).tolist()
-        return symbols
+        row = self.bits[self.log_weights.argmax()].reshape(-1, k)
+        return [int(symbol) for symbol in reversed(row.dot(powers_of_two(k)).tolist())]
 
     def agreeing(self, symbols: list[int], k: int) -> Integers:
         """The paths that begin with these symbols, as far as both reach."""
@@ -51,7 +52,7 @@ class Paths:
         if width < 0 or not len(kept):
             return None
         log_weights = self.log_weights[kept]
-        total = float(np.logaddexp.reduce(log_weights, initial=math.log(self.rest + _SMALLEST)))
+        total = float(np.logaddexp.reduce(log_weights, initial=math.log(self.rest + SMALLEST)))
         cloud = self.cloud and replace(self.cloud, states=self.cloud.states[kept])
         rest = self.rest * math.exp(-total)
         return Paths(self.end, self.bits[kept, :width], log_weights - total, rest, cloud)
@@ -64,46 +65,67 @@ class Paths:
         unlisted: float,
         size: int,
         source: SourceModel | None,
+        floor: float = 0.0,
     ) -> "Paths":
         """Extend each path by each of its `symbols`, and keep the best `size`.
 
         `symbols` has a row per path, or one row for all. `scores` are the channel's
         log-likelihoods against chance, and `unlisted` is the probability of all other symbols.
+        Paths below the share `floor` of the best one go too, so that the work follows the doubt.
         """
         total = self.log_weights[:, None] + scores
         if source is not None and self.cloud is not None:
             branches = source.branch(source.predict(self.cloud, self.end), symbols)
             total = total + branches.log_probability
+        elif total.shape[1] == symbols.shape[1]:
+            total -= k * math.log(2)
         else:
             total = total + np.full(symbols.shape, -k * math.log(2))
-        skipped = unlisted * np.exp(self.log_weights)
-        outside = self.rest + float(skipped.sum())
-        top = max(float(total.max(initial=-np.inf)), math.log(outside + _SMALLEST))
+        skipped = unlisted * np.exp(self.log_weights) if unlisted else 0.0
+        outside = self.rest + float(np.sum(skipped)) if unlisted else self.rest
         flat = total.ravel()
-        kept = np.flatnonzero(flat > -np.inf) if len(flat) <= size else _largest(flat, size)
-        dropped = np.exp(total - top)
-        listed = float(dropped.ravel()[kept].sum())
-        dropped.ravel()[kept] = 0
+        best = float(flat[flat.argmax()]) if len(flat) else -math.inf
+        top = max(best, math.log(outside + SMALLEST))
+        kept = _likeliest(flat, size, best + math.log(floor)) if floor else _largest(flat, size)
+        weights = np.exp(flat - top)
+        listed, dropped = float(_sum(weights[kept])), weights.reshape(total.shape)
+        weights[kept] = 0
         scale = math.exp(min(-top, 700.0))
-        rest = outside * scale + float(dropped.sum())
+        rest = outside * scale + float(_sum(weights))
         parents, choices = np.divmod(kept, total.shape[1])
-        chosen = symbols[parents if len(symbols) > 1 else 0, choices]
+        chosen = symbols.take(kept if len(symbols) > 1 else choices)
         cloud = None
         if source is not None and self.cloud is not None:
             cloud = source.correct(
                 branches, parents, choices, dropped, skipped * scale, self.rest * scale
             )
-        everything = max(listed + rest, _SMALLEST)
+        everything = max(listed + rest, SMALLEST)
         return Paths(
             self.end + 1,
-            np.hstack([bit_rows(chosen, k), self.bits[parents]]),
+            np.concatenate([bit_rows(chosen, k), self.bits.take(parents, 0)], axis=1),
             flat[kept] - (top + math.log(everything)),
             rest / everything if len(kept) else 1.0,
             cloud,
         )
 
 
+def _likeliest(values: Floats, count: int, least: float) -> Integers:
+    """Of those above `least`, in their own order. Among equals the first stay."""
+    indices = (values > least).nonzero()[0]
+    if len(indices) <= count:
+        return indices
+    values = values[indices]
+    edge = np.partition(values, -count)[-count]
+    kept = values > edge + TIE
+    tied = (~kept & (values >= edge - TIE)).nonzero()[0]
+    kept[tied[: count - np.count_nonzero(kept)]] = True
+    chosen: Integers = indices[kept]
+    return chosen
+
+
 def _largest(values: Floats, count: int) -> Integers:
+    if len(values) <= count:
+        return np.flatnonzero(values > -np.inf)
     indices = np.argpartition(values, len(values) - count)[-count:]
     finite: Integers = indices[values[indices] > -np.inf]
     return finite

@@ -12,10 +12,10 @@ from common.arrays import Floats, Integers
 from controller.filters.filter import Belief
 from controller.filters.kalman import Correction, Kalman
 
-_PLAUSIBLE_STD = 5.5
+PLAUSIBLE_STD = 5.5
 # No symbol is deemed rarer than this share of a uniform one, so that a plant that strays from its
 # model can still be decoded by the channel's evidence alone.
-_LOG_FLOOR = math.log(1e-7)
+LOG_FLOOR = math.log(1e-7)
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Branches:
 def bin_counts(deviations: Floats, bins: Sequence[int], most: int) -> list[int]:
     """The plausible bins of each output, for deviations that are given in bins."""
     counts = [
-        int(min(all_, 2 * _PLAUSIBLE_STD * each + 2))
+        int(min(all_, 2 * PLAUSIBLE_STD * each + 2))
         for each, all_ in zip(deviations.tolist(), bins, strict=True)
     ]
     while math.prod(counts) > most:
@@ -51,13 +51,13 @@ def bin_counts(deviations: Floats, bins: Sequence[int], most: int) -> list[int]:
 
 def log_densities(correction: Correction, innovations: list[Floats]) -> Floats:
     """The log of each bin's probability, from a matrix of innovations for each output."""
-    log_probability = np.full(innovations[0].shape, correction.log_peak)
-    for column in correction.whiten.T * math.sqrt(0.5):
+    log_probability: Any = correction.log_peak
+    for column in (correction.whiten.T * math.sqrt(0.5)).tolist():
         white = innovations[0] * column[0]
         for innovation, weight in zip(innovations[1:], column[1:], strict=True):
             white += innovation * weight
-        log_probability -= white * white
-    return log_probability
+        log_probability = log_probability - white * white
+    return np.asarray(log_probability)
 
 
 class SourceModel:
@@ -71,7 +71,7 @@ class SourceModel:
         copies = np.eye(2 if kalman.box else 1)
         self._A, self._C = np.kron(copies, kalman.model.A).T, np.kron(copies, kalman.C).T
         self._B = np.tile(kalman.model.B, (len(copies), 1))
-        self._floor = _LOG_FLOOR - sum(kalman.lattice.bits) * math.log(2)
+        self._floor = LOG_FLOOR - sum(kalman.lattice.bits) * math.log(2)
 
     def move_anchor(self, anchor: Belief, end: int) -> None:
         self._anchor, self._end = anchor, end
@@ -137,12 +137,12 @@ class SourceModel:
         parents: Integers,
         choices: Integers,
         dropped: Floats,
-        skipped: Floats,
+        skipped: Floats | float,
         rest: float,
     ) -> Cloud:
         """The chosen branches. `dropped` weighs the others, and `skipped` the symbols not tried."""
         cloud, gain, m = branches.cloud, branches.correction.gain, self._m
-        innovation = np.column_stack([each[parents, choices] for each in branches.innovations])
+        innovation = np.array([each[parents, choices] for each in branches.innovations]).T.copy()
         states = self._corrected(branches, parents, choices, innovation)
         leaving = dropped.sum(axis=1) + skipped
         mass, rest_mean = rest + float(leaving.sum()), cloud.rest_mean
@@ -154,7 +154,7 @@ class SourceModel:
     def _corrected(
         self, branches: Branches, parents: Integers, choices: Integers, innovation: Floats
     ) -> Floats:
-        states, m = branches.cloud.states[parents], self._m
+        states, m = branches.cloud.states.take(parents, 0), self._m
         states[:, :m] += innovation @ branches.correction.gain.T
         if self.kalman.box:
             states[:, m:] += (innovation + branches.placing[parents]) @ self.kalman.box.box_gain.T
