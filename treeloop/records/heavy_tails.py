@@ -16,8 +16,8 @@ _FAR_OUT = 8.0  # times the distance from the median to the upper quartile: 5.4�
 def tail_index(values: Floats) -> float:
     """Hill's estimate of α in P(value > v) ~ v^−α, from the largest √n. Moments below α are finite.
 
-    It is taken from the median, as a cost has a large part that never varies. A sample with no
-    value far out counts as light-tailed, because the estimate is rough.
+    It is taken from the median, as a cost has a large part that never varies. The estimate is
+    rough, so one standard error is added, and a sample with no value far out counts as light.
     """
     if len(values) < _FEWEST_RUNS or not np.isfinite(values).all():
         return math.inf
@@ -25,7 +25,8 @@ def tail_index(values: Floats) -> float:
     *_, threshold = largest = excess[: -math.isqrt(len(values)) - 2 : -1]
     if not (threshold > 0 and excess[-1] > _FAR_OUT * np.quantile(excess, 0.75)):
         return math.inf
-    return 1 / max(float(np.log(largest[:-1] / threshold).mean()), 1e-9)
+    logs = np.log(largest[:-1] / threshold)
+    return (1 + 1 / math.sqrt(len(logs))) / max(float(logs.mean()), 1e-9)
 
 
 def heavy_tail(blueprint: Blueprint, scores: Scores) -> dict[str, str | None]:
