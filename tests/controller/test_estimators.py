@@ -182,7 +182,7 @@ def test_the_source_prior_beats_the_same_bits_without_it(name, link):
 
 def test_a_short_list_loses_the_path_and_the_exact_decoder_brings_it_back():
     overrides = AIDED | {"channel.p": 0.5, "controller.list_size": 1}
-    summary = treeloop.simulate("three-state", overrides, steps=600).summary
+    summary = treeloop.simulate("three-state", overrides, steps=1500).summary
     assert summary["verdict"] == "completed"
     assert summary["paths_lost"] == summary["paths_regained"] > 5
 

@@ -1,6 +1,7 @@
 """Runs a study's chunk in the kernel, and hands the engine each run that the kernel gives up."""
 
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -75,8 +76,8 @@ class _Study:
         lqg = self._ideal(optimal, drawn, 0 * ages)
         perfect = lqg if own is optimal else self._ideal(own, drawn, 0 * ages)
         floor, aged = perfect.copy(), ages.any(axis=1)
-        some = loop.Drawn(*(np.compress(aged, np.asarray(each), 0) for each in drawn))
-        floor[aged] = self._ideal(own, some, ages[aged])
+        chosen: list[Any] = [each[aged] for each in drawn]
+        floor[aged] = self._ideal(own, loop.Drawn(*chosen), ages[aged])
         scores = tally(played, drawn.erased, lqg, perfect, floor)
         for index in np.flatnonzero(played.counts[:, loop.STATUS] == loop.NEEDS_ENGINE):
             slow = score_run(self._blueprint, runs[index], self._runs_per_code)

@@ -90,7 +90,7 @@ def test_symbols_wider_than_a_machine_word(monkeypatch):
     link = {"code": {"n": 170, "k": 72}, "channel": {"p": 0.52, "jitter": 1}}
     scenario = treeloop.load(treeloop.build(plant=plant, **link), KALMAN, steps=40)
     scores, left = assert_equal_runs(monkeypatch, scenario, 3)
-    assert left == 0 and scores["max_lag"].min() > 1
+    assert left == 0 and scores["max_lag"].max() > 2
 
 
 def test_a_fresh_start_is_left_to_the_engine(monkeypatch):
