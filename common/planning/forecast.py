@@ -24,7 +24,7 @@ NOMINAL_STEPS = 1000  # a plan must not depend on `steps`, so outages count agai
 CLEAR_DEVIATIONS = 3.0  # a bin this far from the next with its symbol is placed with confidence
 LISTED_STEPS = 48  # further behind, a list holds too little of the probability to help
 _LIST_BITS = 12.0  # of doubt that a list can weigh
-_SOFT_BITS = 1.5  # by which a weighted mean does better than the entropy says
+_SOFT_BITS = 0.9  # a weighted mean about halves the harm of a tie; fitted on three-state
 _BYTE_SPARE_BITS = 7.9
 _COST_OF_A_WRONG_BIN = 1e4  # in steps: a modulo quantizer never recovers from one
 
@@ -201,8 +201,8 @@ class Forecast:
             stuck = alone[bridged - 1] * ages.at(prefix, AGES // (bridged + 1))
             tail = np.minimum(prefix, alone + stuck * (longest_lag(k, code.field) >= AGES))
         if scheme.estimator == "source-aided":
-            known = k - max(offer.entropy - _SOFT_BITS, min(k, offer.entropy) / 2)
-            listed = link.prefix(k, spare, max(known, 0.0), _LIST_BITS)
+            known = k - max(offer.entropy, 1.0)
+            listed = link.prefix(k, spare + _SOFT_BITS, max(known, 0.0), _LIST_BITS)
             tail = np.minimum(tail, np.maximum(listed, prefix[LISTED_STEPS]))
         return tail
 
