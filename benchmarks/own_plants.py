@@ -4,6 +4,7 @@ python -m benchmarks.own_plants [defaults] [sweeps] [sensors] [long]
 """
 
 import logging
+import math
 import sys
 import time
 
@@ -17,7 +18,7 @@ from treeloop.engine import playable
 from treeloop.records.summary import summarize
 
 LINKS = {"BEC(0.3)": {"kind": "bec", "p": 0.3}, "packets 0.1": {"kind": "packet", "p": 0.1}}
-STEPS, RUNS = 4000, 24
+STEPS, RUNS = 4000, 12
 
 
 def study(scenario, steps=STEPS, runs=RUNS):
@@ -48,7 +49,10 @@ def penalty_at(scenario, k, steps, runs):
 
 
 def sweeps():
-    """At two thirds of the derived n, so that bits are scarce; three-state at the paper's 15."""
+    """At two thirds of the derived n, so that bits are scarce; three-state at the paper's 15.
+
+    Every k below the link's capacity is tried, or a dozen of them.
+    """
     three_state = treeloop.load("three-state").plant.model_dump(exclude_none=True)
     print("| plant | link | n | chosen k | best k | chosen / best |")
     for name, plant in {"three-state": three_state, **own_plants()}.items():
@@ -56,8 +60,8 @@ def sweeps():
             free = resolve(treeloop.build(plant=plant, channel=channel))
             n = 15 if name == "three-state" else max(6, 2 * free.n // 3)
             scenario = treeloop.build(plant=plant, channel=channel, code={"n": n})
-            k, size = resolve(scenario).k, (100, 2000) if name == "three-state" else (2000, 12)
-            tried = sorted({k, *range(1, n, max(1, n // 12))})
+            k, size = resolve(scenario).k, (100, 2000) if name == "three-state" else (2000, 8)
+            tried = sorted({k, *range(2, math.ceil(n * (1 - channel["p"])), max(1, n // 12))})
             penalties = {each: penalty_at(scenario, each, *size) for each in tried}
             best = min(penalties, key=penalties.get)
             ratio = penalties[k] / penalties[best]

@@ -12,6 +12,7 @@ from common.arrays import Floats, spectral_radius
 from common.plant.model import LinearModel
 from common.plant.modes import balance
 
+MOST_STEPS_TO_SETTLE = 4096
 _MOST_DOUBLINGS = 32
 
 
@@ -36,12 +37,15 @@ def perfect_gains(model: LinearModel) -> Floats:
     """On unquantized measurements, from step 0. The last one holds from there on."""
     C, R, P = model.C, model.sensor_covariance, np.diag(model.initial.variance)
     gains = []
-    for _ in range(2000):
+    for _ in range(MOST_STEPS_TO_SETTLE):
         gain, S, corrected = kalman_correction(P, C, R)
         gains.append(gain)
         P, before = model.A @ corrected @ model.A.T + model.process_covariance, P
         if is_close(P, before, 1e-10):
             break
+    else:  # a slow filter, whose last gain would hold it short of its best for ever
+        if (limit := settled_covariance(model.A, C, model.process_covariance, R)) is not None:
+            gains.append(gain := kalman_correction(limit, C, R).gain)
     if model.process_covariance.any() and spectral_radius(model.A - model.A @ gain @ C) > 1:
         # An unstable mode that only rounding excites has not shown in P yet, but it will.
         padded = R + np.diag(1e-12 * np.abs(S.diagonal()) + 1e-200)

@@ -6,10 +6,8 @@ import numpy as np
 
 from common.arrays import Floats, times
 from common.coding.zoom import Zoom, scale_of
-from common.plant.kalman import Update, is_close, kalman_correction
+from common.plant.kalman import MOST_STEPS_TO_SETTLE, Update, is_close, kalman_correction
 from common.plant.model import LinearModel
-
-MOST_STEPS_TO_SETTLE = 4096
 
 
 class Track(NamedTuple):

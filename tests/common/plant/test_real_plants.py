@@ -8,6 +8,8 @@ import pytest
 from scipy.io import savemat
 
 import treeloop
+from common.plant.kalman import perfect_gains
+from common.plant.model import build_model
 from tests.support.own_plants import own_plants
 
 A, B, C = np.array([[1.1, 0.1], [0, 0.9]]), np.array([[0], [1.0]]), np.array([[1.0, 0]])
@@ -136,3 +138,11 @@ def test_a_state_is_called_by_its_name_when_it_is_lost():
     named = {"names": ["angle", "rate"], "units": ["rad", "rad/s"], "state_limit": [1, 1e9]}
     cause = run(overrides={"channel.p": 1.0}, **named).summary["cause"]
     assert cause == "|angle| passed 1, plant.state_limit, so the plant was lost"
+
+
+def test_the_perfect_links_filter_ends_at_its_best_however_slowly_it_settles():
+    model = build_model(treeloop.build(plant=own_plants()["5 integrators, 1 kHz"]).plant)
+    best = control.dlqe(
+        model.A, np.eye(5), model.C, model.process_covariance, model.sensor_covariance
+    )[0]
+    np.testing.assert_allclose(model.A @ perfect_gains(model)[-1], best, rtol=1e-4)
