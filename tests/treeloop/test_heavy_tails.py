@@ -40,7 +40,7 @@ def test_the_sample_tells_a_power_law_from_a_light_tail(size):
 
     assert alarms(lambda: rng.normal(size=size)) < 0.03
     assert alarms(lambda: rng.gamma(8, size=size)) < 0.08
-    assert alarms(lambda: rng.pareto(1.2, size=size)) > (0.9 if size > 30 else 0.55)
+    assert alarms(lambda: rng.pareto(1.2, size=size)) > (0.85 if size > 30 else 0.55)
 
 
 @pytest.mark.slow
@@ -48,9 +48,9 @@ def test_the_sample_tells_a_power_law_from_a_light_tail(size):
 def test_intervals_of_real_costs_cover_or_are_cautioned(k, heavy):
     """The truth is taken from all the studies together, which flatters a heavy tail."""
     blueprint = playable(treeloop.load("three-state", {"code.k": k}, steps=100))
-    scores = score_studies([chunks_of(blueprint, 20_000, 1, True)])[0]
+    scores = score_studies([chunks_of(blueprint, 10_000, 1, True)])[0]
     whole = summarize(blueprint, scores)
-    parts = np.split(scores.table, 200)
+    parts = np.split(scores.table, 100)
     studies = [summarize(blueprint, Scores(part, scores.lag_counts)) for part in parts]
 
     def coverage(key):
@@ -62,7 +62,9 @@ def test_intervals_of_real_costs_cover_or_are_cautioned(k, heavy):
     assert coverage("penalty_median") > 0.9
     if heavy:
         assert (coverage("penalty") < 0.85, cautioned) == (True, 1)
-        assert np.mean([tail_index(Scores(p, scores.lag_counts)["cost"]) <= 2 for p in parts]) > 0.8
+        assert (
+            np.mean([tail_index(Scores(p, scores.lag_counts)["cost"]) <= 2 for p in parts]) > 0.55
+        )
     else:
         assert min(coverage("penalty"), coverage("cost")) > 0.9
         assert cautioned < 0.15

@@ -197,12 +197,12 @@ def sweep(
 def _print_points(points: list[Summary]) -> None:
     """With the n and k of each, unless those are the same throughout or are what is varied."""
     keys = list(points[0]["settings"])
-    varied = {(point["n"], point["k"]) for point in points}
-    sizes = [
+    derived = [
         size
-        for size in "nk" * (len(varied) > 1)
+        for size in "nk"
         if any(point["settings"].get(f"code.{size}") != point[size] for point in points)
     ]
+    sizes = derived * any(point[size] != points[0][size] for point in points for size in derived)
     rows = (
         [
             *("auto" if value is None else str(value) for value in point["settings"].values()),

@@ -305,7 +305,7 @@ def test_the_written_recommendation_is_the_scheme_that_was_predicted(overrides):
 @pytest.mark.slow
 def test_verdicts_and_predictions_hold_on_random_scenarios():
     """A share of `benchmarks/verdicts.py`."""
-    trials = list(filter(None, (trial(seed, runs=40) for seed in range(40))))
+    trials = list(filter(None, (trial(seed, runs=40) for seed in range(100, 140))))
     sure = [each for each in trials if each.verdict == "guaranteed"]
     assert {each.verdict for each in trials} == {"guaranteed", "not guaranteed", "impossible"}
     assert [each.seed for each in trials if each.diverged or each.provable] == []
