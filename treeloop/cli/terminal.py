@@ -52,9 +52,13 @@ def print_json(data: object) -> None:
     print(to_json(data))
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], narrow: bool = False) -> None:
+    """A `narrow` one has less room between its columns."""
     table = Table(
-        box=box.SIMPLE_HEAD if any(header) else None, show_header=any(header), show_edge=False
+        box=box.SIMPLE_HEAD if any(header) else None,
+        show_header=any(header),
+        show_edge=False,
+        padding=(0, 1, 0, 0) if narrow else (0, 1),
     )
     for title in header:
         table.add_column(_plain(title), overflow="fold")
