@@ -23,7 +23,7 @@ from treeloop.records.tables import RUN_HEADER, run_rows, write_csv
 from treeloop.results import Result
 from treeloop.scenarios import Overrides, Source, load
 
-_KERNEL_FROM_STEPS = 50_000  # a smaller study is over before the kernel has compiled
+_KERNEL_FROM_STEPS = 5000  # a smaller study is over before the kernel has loaded
 
 
 def simulate(

@@ -86,7 +86,8 @@ class Replay:
         ahead_s = 0.49 * min(apart_s, ends_s[-1] / len(ends_s))
         start_s = ends_s[self._start - 1] if self._start else 0.0
         times_s = (start_s + ahead_s + sent * apart_s) % ends_s[-1]
-        return np.searchsorted(ends_s, times_s, side="right")
+        by_the_clock: Integers = np.searchsorted(ends_s, times_s, side="right")
+        return by_the_clock
 
     def stretch(self, steps: int) -> Losses:
         """The packets of the log that pass during so many steps."""

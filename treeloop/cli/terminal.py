@@ -91,7 +91,7 @@ def print_summary(summary: Summary, folder: Path | None, as_json: bool) -> None:
 
 
 @contextmanager
-def progress() -> Iterator[Update]:
+def progress(first: str = "starting") -> Iterator[Update]:
     """A bar on a terminal, and elsewhere a line now and then. A total of 0 is no total."""
     console = Console(stderr=True)
     if not console.is_terminal:
@@ -113,7 +113,7 @@ def progress() -> Iterator[Update]:
     with Progress(
         *columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False
     ) as bar:
-        task = bar.add_task("starting", total=None)
+        task = bar.add_task(first, total=None)
         yield lambda done, total, text: bar.update(
             task, completed=done, total=total or None, description=text
         )
@@ -124,7 +124,7 @@ def progress_of_runs(
     if_interrupted: str = "nothing is saved",
 ) -> Iterator[Callable[[int, int], None]]:
     try:
-        with progress() as update:
+        with progress("starting; the very first study compiles for a minute") as update:
             yield lambda done, total: update(done, total, f"{done:,} of {total:,} runs")
     except KeyboardInterrupt:
         say(f"Interrupted: {if_interrupted}.", error=True)
