@@ -3,6 +3,8 @@ PYTHON ?= python3
 SCENARIO ?= demo
 ARGS ?=
 BIN := .venv/bin
+# The tests start hundreds of processes, each of which would compile the sources again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test lint install clean
 

@@ -44,6 +44,7 @@ def timed(path):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_with_ample_bits_the_loop_comes_near_the_floor_of_either_direction(link, floor):
     write_log("late.csv", [230.5] * 50)
     summary = treeloop.simulate(AMPLE, link, steps=1000).summary
@@ -79,6 +80,7 @@ def test_a_scheduled_change_reaches_the_command_link():
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("estimator", ["hypercuboid", "kalman"])
+@pytest.mark.slow
 def test_no_bin_is_misplaced_when_headers_and_commands_are_lost_together(estimator, seed):
     links = {
         "channel": {

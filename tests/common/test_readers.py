@@ -31,6 +31,7 @@ def test_arbitrary_bytes_are_rejected(data):
 
 @settings(max_examples=400)
 @given(st.data(), st.integers(0, 1))
+@pytest.mark.slow
 def test_a_genuine_message_with_one_field_changed_crashes_no_node(data, variant):
     fields = MESSAGES[variant][data.draw(st.sampled_from(sorted(MESSAGES[variant])))]
     key = data.draw(st.sampled_from(sorted(fields)))
@@ -44,6 +45,7 @@ def test_a_genuine_message_with_one_field_changed_crashes_no_node(data, variant)
     st.sampled_from(["scalar", "three-state-bursty", "batch-reactor"]),
     st.dictionaries(st.sampled_from(KEYS), values, max_size=2),
 )
+@pytest.mark.slow
 def test_a_scenario_with_arbitrary_values_runs_or_is_refused(name, changes):
     tables = treeloop.load(name).to_dict()
     for key, value in changes.items():

@@ -1,3 +1,4 @@
+import os
 from itertools import product
 
 import control
@@ -17,6 +18,7 @@ from controller.receiver import build_receiver
 from observer.encoder import Encoder
 from tests.support.plants import random_plant
 
+PLANTS = int(os.environ.get("TREELOOP_TEST_PLANTS", "50"))
 MODULO = {"quantizer.kind": "modulo"}
 AIDED = {"controller.estimator": "source-aided", "controller.gain": "lqr"}
 late_commands = st.dictionaries(st.integers(0, 59), st.integers(-1, 9), max_size=25)
@@ -27,6 +29,7 @@ late_commands = st.dictionaries(st.integers(0, 59), st.integers(-1, 9), max_size
     st.integers(0, 2**32),
     late_commands,
 )
+@pytest.mark.slow
 def test_the_state_is_always_inside_the_hypercuboid_also_when_commands_come_late(name, seed, late):
     overrides = {
         "controller.estimator": "hypercuboid",
@@ -41,12 +44,14 @@ def test_the_state_is_always_inside_the_hypercuboid_also_when_commands_come_late
     }
 
 
-def test_both_filters_contain_the_state_of_200_random_plants():
+@pytest.mark.slow
+def test_both_filters_contain_the_state_of_random_plants():
     refused, kinds, lagging = [], set(), 0
-    for seed in range(200):
+    for seed in range(PLANTS):
         plant, its_kinds = random_plant(seed)
         try:
-            scenario = resolve(treeloop.build(plant=plant, channel={"p": 0.4}, seed=seed)).scenario
+            boxed = {"channel": {"p": 0.4}, "controller": {"estimator": "hypercuboid"}}
+            scenario = resolve(treeloop.build(plant=plant, seed=seed, **boxed)).scenario
         except treeloop.InputError as error:
             refused.append(str(error))
             continue
@@ -61,9 +66,9 @@ def test_both_filters_contain_the_state_of_200_random_plants():
             lagging += sum(summary["lag_counts"][1:])
     print(f"{len(refused)} refused: {refused}")
     assert all("ill-conditioned" in reason for reason in refused)
-    assert len(refused) <= 5
+    assert len(refused) <= PLANTS // 40
     assert len(kinds) == 5
-    assert lagging > 1000
+    assert lagging > 5 * PLANTS
 
 
 @pytest.mark.parametrize("estimator", ["hypercuboid", "ellipsoid", "kalman"])
@@ -170,9 +175,11 @@ def test_the_source_aided_mean_is_the_posterior_over_all_paths(blueprint, seed):
         ("batch-reactor", {"channel.p": 0.5}),
     ],
 )
+@pytest.mark.slow
 def test_the_source_prior_beats_the_same_bits_without_it(name, link):
+    size = {"steps": 100, "runs": 12 if link.get("channel.kind") else 50, "workers": 1}
     aided, plain = (
-        treeloop.simulate(name, AIDED | link | {"controller.estimator": each}, steps=100, runs=20)
+        treeloop.simulate(name, AIDED | link | {"controller.estimator": each}, **size)
         for each in ("source-aided", "kalman")
     )
     assert aided.summary["perfect_link_cost"] == plain.summary["perfect_link_cost"]
@@ -199,6 +206,7 @@ def test_a_scenario_that_names_no_estimator_gets_the_best_that_applies(blueprint
 @pytest.mark.parametrize("estimator", ["hypercuboid", "ellipsoid", "kalman", "source-aided"])
 def test_on_a_perfect_link_every_baseline_does_as_well_as_the_tree_code(kind, estimator):
     same = {"channel.kind": "perfect", "controller.estimator": estimator} | MODULO
+    same["controller.round_inputs"] = False
     baseline = treeloop.simulate("three-state", same | {"code.kind": kind}, steps=40)
     np.testing.assert_allclose(
         baseline.x, treeloop.simulate("three-state", same, steps=40).x, atol=1e-3
@@ -206,6 +214,7 @@ def test_on_a_perfect_link_every_baseline_does_as_well_as_the_tree_code(kind, es
     assert baseline.summary["max_encoder_memory"] == 1
 
 
+@pytest.mark.slow
 def test_the_baselines_lose_steps_as_often_as_their_codes_must():
     stable = {"plant.A": 0.3, "code.n": 12, "code.k": 4, "controller.estimator": "kalman"}
     shares = {

@@ -109,6 +109,7 @@ def test_it_bridges_an_outage_that_no_list_could_span():
 
 
 @pytest.mark.parametrize("estimator", ["hypercuboid", "ellipsoid", "kalman", "source-aided"])
+@pytest.mark.slow
 def test_the_loop_holds_through_flips_jitter_and_an_outage(estimator):
     link = {"kind": "bsc", "p": 0.03, "jitter": 1, "duplicate": 0.2, "outages": [[100, 5]]}
     result = treeloop.simulate(

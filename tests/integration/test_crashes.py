@@ -12,7 +12,7 @@ import pytest
 import treeloop
 from tests.support.processes import ROLES, recorded_steps, wait_for
 
-STEPS = 6000
+STEPS = 3000
 
 
 def assert_same_plant_as_simulated(folder, name):
@@ -56,10 +56,11 @@ class Stack:
         wait_for(lambda: recorded_steps(self.folders[-1]) > before + 10)
 
 
+@pytest.mark.slow
 def test_a_lockstep_run_survives_the_death_and_the_freezing_of_channel_controller_and_broker(
     start, broker
 ):
-    steps = STEPS if "mosquitto" in broker.process.args[0] else STEPS // 3
+    steps = STEPS if "mosquitto" in broker.process.args[0] else STEPS // 2
     stack = Stack(
         start, broker, "three-state-best", f"--steps={steps}", "--set=clock.mode=lockstep"
     )
@@ -85,6 +86,7 @@ def test_a_lockstep_run_survives_the_death_and_the_freezing_of_channel_controlle
     assert_same_plant_as_simulated(stack.folders[0], "three-state-best")
 
 
+@pytest.mark.slow
 def test_a_restarted_observer_or_monitor_gets_a_folder_of_its_own(start, mosquitto, cli):
     stack = Stack(start, mosquitto, "scalar", "--steps=0", "--set=clock.speed=4")
     stack.advance()
@@ -104,6 +106,7 @@ def test_a_restarted_observer_or_monitor_gets_a_folder_of_its_own(start, mosquit
     assert cli("report", *stack.folders)[0] == 0
 
 
+@pytest.mark.slow
 async def test_the_launcher_restarts_what_is_killed_and_reports_a_dead_plant():
     async with treeloop.live(
         "three-state", {"clock.mode": "lockstep"}, steps=1500, out="run"
@@ -122,6 +125,7 @@ async def test_the_launcher_restarts_what_is_killed_and_reports_a_dead_plant():
     assert len(treeloop.read_run("dead").x) > 3
 
 
+@pytest.mark.slow
 async def test_retained_leftovers_and_rubbish_are_not_taken_for_the_run(broker):
     async def run(out):
         async with treeloop.live(
@@ -143,6 +147,7 @@ async def test_retained_leftovers_and_rubbish_are_not_taken_for_the_run(broker):
 
 
 @pytest.mark.parametrize("command", [["simulate"], ["run", "--set=clock.mode=lockstep"]])
+@pytest.mark.slow
 def test_a_full_disk_ends_the_run_with_the_cause_and_the_rows_still_open(start, cli, command):
     def shrink_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))

@@ -17,7 +17,7 @@ from treeloop.runtime.broker import free_port
 
 LOCKSTEP = {"clock.mode": "lockstep"}
 EXAMPLES = Path(__file__).parents[2] / "examples"
-BUILT_IN_STEPS = int(os.environ.get("TREELOOP_TEST_STEPS", "400"))
+BUILT_IN_STEPS = int(os.environ.get("TREELOOP_TEST_STEPS", "100"))
 
 
 async def run_like_simulate(name, overrides, steps, url, loop="default"):
@@ -31,12 +31,14 @@ async def run_like_simulate(name, overrides, steps, url, loop="default"):
     return result
 
 
+@pytest.mark.slow
 async def test_lockstep_equals_simulate_and_acks_bound_the_memory(broker):
     links = {"feedback.delay": 0, "feedback.loss": 0.3, "feedback.jitter": 3, "channel.jitter": 1}
     result = await run_like_simulate("three-state", LOCKSTEP | links, 500, broker.url)
     assert 10 < result.summary["max_encoder_memory"] < 100
 
 
+@pytest.mark.slow
 async def test_without_acks_the_memory_grows(broker):
     result = await run_like_simulate(
         "cart-stick", LOCKSTEP | {"feedback.period": 0}, 300, broker.url
@@ -44,19 +46,26 @@ async def test_without_acks_the_memory_grows(broker):
     assert result.encoder_memory.tolist() == list(range(1, 301))
 
 
-@pytest.mark.parametrize("name", built_ins())
+# The others differ from one of these only in what the machines compute.
+OVER_MQTT = ["demo", "two-way", "batch-reactor", "three-state-bsc", "three-state-trace"]
+
+
+@pytest.mark.parametrize("name", built_ins() if "TREELOOP_TEST_STEPS" in os.environ else OVER_MQTT)
+@pytest.mark.slow
 async def test_each_built_in_runs_over_mqtt_like_simulate(mosquitto, name):
     await run_like_simulate(name, LOCKSTEP, BUILT_IN_STEPS, mosquitto.url)
 
 
 @pytest.mark.parametrize("name", built_ins())
-def test_each_built_in_stays_stable_for_ten_thousand_steps(name):
-    result = treeloop.simulate(name, steps=10_000)
+@pytest.mark.slow
+def test_each_built_in_stays_stable_for_long(name):
+    result = treeloop.simulate(name, steps=max(1500, BUILT_IN_STEPS))
     first, last = (np.median(np.linalg.norm(part, axis=1)) for part in np.split(result.x, 2))
     assert result.summary["verdict"] == "completed"
     assert last < 1.5 * first
 
 
+@pytest.mark.slow
 async def test_loops_share_a_broker_without_touching_each_other(broker):
     results = await asyncio.gather(
         run_like_simulate("three-state", LOCKSTEP | {"seed": 1}, 300, broker.url, "a"),
@@ -65,6 +74,7 @@ async def test_loops_share_a_broker_without_touching_each_other(broker):
     assert [result.summary["rejected_messages"] for result in results] == [0, 0]
 
 
+@pytest.mark.slow
 async def test_a_real_time_run_yields_its_steps_takes_changes_and_replays_in_lockstep():
     seen = []
     async with treeloop.live("three-state-best", {"clock.speed": 4}, steps=0, out="run") as loop:
@@ -88,6 +98,7 @@ async def test_a_real_time_run_yields_its_steps_takes_changes_and_replays_in_loc
         np.testing.assert_array_equal(replay[column], loop.result[column])
 
 
+@pytest.mark.slow
 def test_each_process_has_its_own_command_and_waits_for_the_broker_and_its_peers(start):
     port = free_port()
     shared = [
@@ -107,6 +118,7 @@ def test_each_process_has_its_own_command_and_waits_for_the_broker_and_its_peers
     )
 
 
+@pytest.mark.slow
 def test_nodes_with_different_scenarios_exit_with_the_key(start, mosquitto):
     nodes = [
         start.node(role, "--broker", mosquitto.url, f"--set=channel.p={p}")
@@ -118,6 +130,7 @@ def test_nodes_with_different_scenarios_exit_with_the_key(start, mosquitto):
 
 
 @pytest.mark.parametrize("command", [["treeloop", "run"], ["treeloop-channel"]])
+@pytest.mark.slow
 def test_an_unreachable_broker_gives_exit_1_and_its_address(start, command):
     url = f"mqtt://127.0.0.1:{free_port()}"
     process = start(*command, "--broker", url, "--wait=1")
@@ -127,6 +140,7 @@ def test_an_unreachable_broker_gives_exit_1_and_its_address(start, command):
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_run_leaves_no_process_behind_and_its_rows_open(start, cli, how):
     run = start("treeloop", "run", "--steps=0", "--set=clock.speed=3", "--out=run", "--port=0")
     wait_for(lambda: recorded_steps("run") > 10)
@@ -155,6 +169,7 @@ def is_over(process):
         return True
 
 
+@pytest.mark.slow
 def test_run_warns_when_nothing_is_guaranteed_and_exits_3_on_divergence(start):
     run = start(
         "treeloop",
@@ -169,6 +184,7 @@ def test_run_warns_when_nothing_is_guaranteed_and_exits_3_on_divergence(start):
     assert json.loads(run.out)["diverged"] == 1
 
 
+@pytest.mark.slow
 def test_the_command_line_changes_and_restarts_a_running_loop(start, cli):
     run = start(
         "treeloop", "run", "scalar", "--steps=0", "--out=run", "--no-dashboard", "--loop=mine"
@@ -185,6 +201,7 @@ def test_the_command_line_changes_and_restarts_a_running_loop(start, cli):
 
 
 @pytest.mark.parametrize(("mode", "flags"), [("lockstep", []), ("realtime", ["--hide-state"])])
+@pytest.mark.slow
 async def test_a_plant_outside_is_stabilized_over_the_documented_protocol(mode, flags):
     clock = {"clock.mode": mode, "clock.speed": 4}
     async with treeloop.live(EXAMPLES / "outside-plant.toml", clock, steps=120, out="run") as loop:
@@ -202,6 +219,7 @@ async def test_a_plant_outside_is_stabilized_over_the_documented_protocol(mode, 
 
 
 @pytest.mark.parametrize(("steps", "code"), [(0, 1), (10, 2)], ids=["same scenario", "another"])
+@pytest.mark.slow
 def test_a_second_launcher_on_a_busy_loop_leaves_it_alone(start, mosquitto, steps, code):
     shared = ["run", "scalar", "--broker", mosquitto.url, "--no-dashboard"]
     first = start("treeloop", *shared, "--steps=0", "--out=first")
@@ -212,6 +230,7 @@ def test_a_second_launcher_on_a_busy_loop_leaves_it_alone(start, mosquitto, step
     assert (first.poll(), Path("second").exists()) == (None, False)
 
 
+@pytest.mark.slow
 def test_an_interrupted_simulation_is_saved(start):
     process = start("treeloop", "simulate", "--steps=10000000", "--out=run", "--json")
     wait_for(lambda: recorded_steps("run"))

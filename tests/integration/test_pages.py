@@ -45,6 +45,7 @@ def dashboard(start):
         f"name={json.dumps(HOSTILE)}",
         "--set=clock.speed=3",
         "--set=plant.stick_angle=1",
+        "--set=plant.A=[[1.2, 1, 0], [0, 0, 1], [0, 0, 0]]",  # slow enough for a busy host
     ]
     run = start(
         "treeloop", "run", "three-state-best", "--steps=0", "--port=0", "--out=run", *settings
@@ -57,6 +58,7 @@ def fits_a_phone(page):
     return wait_for(lambda: page.evaluate("document.documentElement.scrollWidth") <= 375, 5)
 
 
+@pytest.mark.slow
 def test_the_dashboard_shows_the_loop_respond(dashboard, page):
     def newest(plot, series=1):
         return [
@@ -99,6 +101,7 @@ def test_the_dashboard_shows_the_loop_respond(dashboard, page):
     assert fits_a_phone(page)
 
 
+@pytest.mark.slow
 def test_the_dashboard_refuses_other_origins_hosts_and_bad_orders(dashboard):
     address = urlsplit(dashboard).netloc
 
@@ -129,6 +132,7 @@ def test_the_dashboard_refuses_other_origins_hosts_and_bad_orders(dashboard):
     )
 
 
+@pytest.mark.slow
 def test_reports_stand_alone_and_show_names_as_text(page):
     a = treeloop.simulate("cart-stick", {"name": HOSTILE}, steps=3000, out="a")
     treeloop.simulate("cart-stick", {"channel.p": 0.9}, out="b")

@@ -191,6 +191,7 @@ async def test_an_authority_without_key_usage_is_named_and_both_remedies_work(
         pytest.param("explicit", "basicConstraints=critical,CA:TRUE", False, id="an unnamed curve"),
     ],
 )
+@pytest.mark.slow
 async def test_lenience_is_not_offered_to_one_who_has_it_and_accepts_formal_faults_alone(
     has_mosquitto, need, tmp_path, key, extensions, strict_is_to_blame
 ):

@@ -36,8 +36,8 @@ def test_a_system_object_becomes_a_scenario(system, dt, continuous):
 
 
 def test_a_system_that_cannot_be_used_is_refused():
-    with pytest.raises(treeloop.InputError, match="D must be zero"):
-        treeloop.from_system(control.ss(A, B, C, 1, 0.1))
+    with pytest.raises(treeloop.InputError, match="state-space"):
+        treeloop.from_system([A, B, C])
     with pytest.raises(treeloop.InputError, match="sampling time"):
         treeloop.from_system(control.ss(A, B, C, 0))
 
@@ -122,6 +122,7 @@ def python(*arguments):
     )
 
 
+@pytest.mark.slow
 def test_a_controller_py_in_the_working_directory_disturbs_no_command_and_is_named_on_import():
     for name in ("controller", "common"):
         Path(f"{name}.py").write_text("raise SystemExit('the wrong file ran')")

@@ -35,6 +35,8 @@ treeloop() {
         run | monitor) command treeloop "$@" --steps 8 ;;
         simulate | compare) command treeloop "$@" --steps 8 --runs 1 ;;
         sweep) command treeloop "$@" --steps 8 --codes 2 --workers 1 ;;
+        design) command treeloop "${@/#50/3}" ;;
+        reproduce) command treeloop "$@" --help ;; # a test of its own runs it
         *) command treeloop "$@" ;;
     esac
 }
@@ -58,6 +60,7 @@ def pages_with(language):
 
 
 @pages_with("python")
+@pytest.mark.slow
 def test_python_examples_run(page):
     names = {}
     for block in blocks(page, "python"):
@@ -69,6 +72,7 @@ def test_python_examples_run(page):
 
 
 @pages_with("sh")
+@pytest.mark.slow
 def test_shell_examples_run(page):
     shutil.copytree(ROOT / "examples", "examples")
     script = "".join(blocks(page, "sh")).replace("1883", str(free_port()))

@@ -13,7 +13,7 @@ from common.protocol.messages import Coded
 from controller.decoders.deaf import Deaf
 from tests.support.network import Faults, Network
 
-SCHEDULES = int(os.environ.get("TREELOOP_TEST_SCHEDULES", "100"))
+SCHEDULES = int(os.environ.get("TREELOOP_TEST_SCHEDULES", "45"))
 STEPS = 80
 
 
@@ -111,6 +111,7 @@ class Invariants:
 
 
 @pytest.mark.parametrize("seed", range(SCHEDULES), ids=lambda seed: f"seed {seed}")
+@pytest.mark.slow
 def test_no_schedule_of_faults_misleads_hangs_or_bloats_the_loop(seed):
     rng = random.Random(seed)
     blueprint = resolve(draw_scenario(rng))

@@ -74,6 +74,7 @@ def test_a_push_that_is_no_state_is_refused_before_any_broker_is_asked(cli, valu
     assert (code, "push: " in error) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_result_in_a_notebook():
     names = ["$\\oops{$", "lag", "v"]
     overrides = {"plant.names": names, "name": "$\\oops{$", "changes": [{"step": 9, "outage": 2}]}

@@ -115,6 +115,7 @@ def test_runs_recorded_in_every_released_format_open_whole(folder):
 
 
 @pytest.mark.parametrize("estimator", ["hypercuboid", "ellipsoid", "kalman"])
+@pytest.mark.slow
 def test_rows_do_not_depend_on_how_the_telemetry_was_batched(monkeypatch, estimator):
     def table():
         result = treeloop.simulate(

@@ -15,6 +15,7 @@ KALMAN = {"controller.estimator": "kalman"}
 SMALL = {"codes": 6, "runs": 4, "steps": 50}
 
 
+@pytest.mark.slow
 def test_the_papers_scheme_has_the_reference_costs_and_lags():
     points = treeloop.sweep(
         "three-state", {"code.k": [5, 6, 7]}, codes=5000, runs=1, steps=100, workers=1
@@ -28,6 +29,7 @@ def test_the_papers_scheme_has_the_reference_costs_and_lags():
     assert 22 < points[0]["cost_median"] <= 26
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_number_of_workers(monkeypatch):
     monkeypatch.setattr(batch, "_KERNEL_CHUNK_STEPS", 350)
     vary = {"controller.estimator": ["hypercuboid", "ellipsoid"]}
@@ -37,6 +39,7 @@ def test_results_do_not_depend_on_the_number_of_workers(monkeypatch):
     assert Path("w1/points.csv").read_text() == Path("w2/points.csv").read_text()
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes_without_running_anything_twice(monkeypatch):
     monkeypatch.setattr(batch, "_KERNEL_CHUNK_STEPS", 200)
     study, seen = {"vary": {"code.k": [4, 5]}, "workers": 1, **SMALL}, []
@@ -57,6 +60,7 @@ def test_an_interrupted_sweep_resumes_without_running_anything_twice(monkeypatch
         treeloop.sweep("three-state", **study, seed=1, out="s")
 
 
+@pytest.mark.slow
 def test_a_row_of_runs_csv_repeats_its_run_and_text_stays_text(cli):
     vary = ["--vary", "channel.p=0.2,0.4", "--vary", 'name="=1+1","$x^"']
     code, out, _ = cli(
@@ -110,6 +114,7 @@ def test_diverged_runs_are_never_dropped():
     assert result.summary["cost_median"] == np.sort(result.costs)[10]
 
 
+@pytest.mark.slow
 def test_reproduce_makes_every_figure_and_finds_the_papers_best_k(cli):
     code, out, _ = cli("reproduce", "--quick", "--workers=1", "--out=f", "--json")
     ours = {finding["quantity"]: finding["ours"] for finding in json.loads(out)["findings"]}

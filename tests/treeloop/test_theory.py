@@ -27,6 +27,7 @@ def test_exponents_are_the_reference_values():
 
 
 @pytest.mark.parametrize(("name", "estimator"), NEEDS)
+@pytest.mark.slow
 def test_what_the_filters_need_is_the_reference_by_all_three_ways(name, estimator):
     plant = treeloop.load(name).plant
     judged = treeloop.design(name, {"controller.estimator": estimator}).chosen

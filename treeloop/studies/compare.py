@@ -34,6 +34,7 @@ SCHEMES = (
     ("uncoded", "uncoded", None),  # source-aided, up to the k that it can take
 )
 _TIE = 1.001
+_TIE_BY_LUCK = 1.02
 _PILOT_SHARE = 5
 _FEWEST_PILOT_RUNS = 20
 _log = logging.getLogger("treeloop")
@@ -133,8 +134,12 @@ def _rank(summaries: list[Summary], scores: Sequence[Scores]) -> None:
         costs = (summary[key] for key in ("weighted_cost", "penalty_median", "cost_median"))
         return summary["diverged"], *(math.inf if cost is None else cost for cost in costs)
 
-    least = min(map(merit, places := range(len(summaries))))
-    tied = (p for p in places if merit(p) <= (least[0], _TIE * least[1], *least[2:]))
+    def ties(place: int) -> bool:
+        slack = _TIE if beats(scores[cheapest], scores[place]) else _TIE_BY_LUCK
+        return merit(place) <= (least[0], slack * least[1], *least[2:])
+
+    cheapest = min(places := range(len(summaries)), key=merit)
+    least, tied = merit(cheapest), filter(ties, places)
     best = max(tied, key=lambda place: (summaries[place]["code"] != "tree") * place)
     for place, (summary, each) in enumerate(zip(summaries, scores, strict=True)):
         ratio = paired_ratio(each["weighted_cost"], scores[best]["weighted_cost"], 1)[0]

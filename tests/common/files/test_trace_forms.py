@@ -90,6 +90,7 @@ def test_a_log_of_both_ends_shows_the_losses_before_the_first_arrival_and_after_
 
 
 @pytest.mark.parametrize("loss", [0, 0.01, 0.3, 0.9, 0.97, 0.99])
+@pytest.mark.slow
 def test_a_signal_strength_is_never_taken_for_the_counter(loss):
     read = 0
     for seed in range(30):

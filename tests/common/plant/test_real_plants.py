@@ -45,6 +45,7 @@ def test_an_input_delay_costs_what_lqg_with_delay_states_does():
 
 
 @pytest.mark.parametrize("kind", ["truncated-gaussian", "gaussian", "uniform"])
+@pytest.mark.slow
 def test_noise_has_the_covariance_that_was_asked_for(kind):
     W, V = np.array([[4, -1], [-1, 1]]) * 1e-4, np.array([[1, 0.8], [0.8, 1]]) * 1e-2
     noises = {
@@ -86,6 +87,7 @@ def test_a_set_point_that_cannot_be_held_is_refused(overrides, reason):
         run(overrides=overrides)
 
 
+@pytest.mark.slow
 def test_a_constant_load_that_the_gain_cancels_is_found_again_after_it_jumps():
     plant = {
         "A": [[1, 0.2], [0, 1]],
@@ -107,7 +109,9 @@ def test_the_penalty_compares_like_with_like_whatever_the_weights_gain_and_limit
     model = control.c2d(control.ss(soft.plant.A, soft.plant.B, soft.plant.C, 0), 0.02)
     gain = control.dlqr(model.A, model.B, np.eye(4), 1)[0]
     given = {"controller.gain": gain, "controller.Q": [9000, 0, 10, 0], "plant.input_limit": 2.0}
-    summary = treeloop.simulate(pendulum, given | QUICK | {"code.n": 60}, steps=1000).summary
+    summary = treeloop.simulate(
+        pendulum, given | QUICK | {"code.n": 60}, steps=1000, runs=20, workers=1
+    ).summary
     assert summary["cost_ratio"] < 0.5
     assert summary["penalty"] == pytest.approx(1, abs=0.03)
 

@@ -142,6 +142,7 @@ def test_an_observer_that_stalls_makes_up_the_time_and_misses_nothing():
     assert summary["steps_per_second"] == pytest.approx(1 / PERIOD_S)
 
 
+@pytest.mark.slow
 def test_an_observer_that_cannot_keep_up_gives_time_up_and_says_so():
     _, summary = run(gentle({}, 1000), {"observer": Work(turn_s=2 * PERIOD_S)})
     assert summary["host"]["clock_share"] < 0.6

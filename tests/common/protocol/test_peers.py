@@ -46,6 +46,7 @@ def test_a_peer_with_another_scenario_is_refused_by_key(blueprint, key, value):
 
 @pytest.mark.parametrize("role", ["observer", "channel", "controller"])
 @pytest.mark.parametrize("seed", [0, 1], ids=["same scenario", "another scenario"])
+@pytest.mark.slow
 def test_a_second_node_of_a_role_is_refused_and_the_run_goes_on(blueprint, role, seed):
     network = Network(blueprint(steps=100))
     network.run_to_step(20)
@@ -168,6 +169,7 @@ def test_a_restarted_controller_goes_on_where_the_last_one_stopped(blueprint, na
 
 @pytest.mark.parametrize("role", ["channel", "controller"])
 @pytest.mark.parametrize(("gap_s", "verdict"), [(0.3, "completed"), (20.0, "diverged")])
+@pytest.mark.slow
 def test_in_real_time_a_restart_is_an_outage(blueprint, role, gap_s, verdict):
     network = Network(blueprint(steps=400))
     network.run_to_step(30)

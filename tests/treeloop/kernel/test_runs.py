@@ -81,6 +81,7 @@ def assert_equal_runs(monkeypatch, scenario, count=6):
 
 
 @pytest.mark.parametrize("case", [c if c in QUICK else pytest.param(c, marks=SLOW) for c in CASES])
+@pytest.mark.slow
 def test_the_kernel_equals_the_engine_on_the_same_draws(monkeypatch, case):
     assert assert_equal_runs(monkeypatch, treeloop.load(*CASES[case], steps=80))[1] == 0
 
