@@ -80,11 +80,11 @@ def sensors():
 
 
 def long():
-    print("| Gaussian noise, 10⁶ steps | diverged | runaways | escapes | penalty |")
+    print("| Gaussian noise, 2 runs of 500,000 steps | diverged | runaways | escapes | penalty |")
     gaussian = {f"plant.{noise}_noise.kind": "gaussian" for noise in ("process", "measurement")}
     pendulum = treeloop.build(plant=own_plants()["cart and pendulum, 50 Hz"])
     for name in ("cart-stick-best", "three-state-best", pendulum):
-        s = study(treeloop.load(name, gaussian), 10**6, 1)
+        s = study(treeloop.load(name, gaussian), 500_000, 2)
         counts = " | ".join(str(s[key]) for key in ("name", "diverged", "runaways", "escapes"))
         print(f"| {counts} | {s['penalty']:.3f} |")
 

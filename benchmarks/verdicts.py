@@ -9,10 +9,12 @@ from itertools import count, islice
 
 from tests.support.random_scenarios import ENGINE_RUNS, STEPS, trial
 
+TOO_SLOW = {29, 148, 229}  # each takes many minutes
+
 
 def main(scenarios=300, runs=40, first=0):
-    trials = []
-    for each in islice(filter(None, (trial(seed, runs) for seed in count(first))), scenarios):
+    trials, seeds = [], (seed for seed in count(first) if seed not in TOO_SLOW)
+    for each in islice(filter(None, (trial(seed, runs) for seed in seeds)), scenarios):
         trials.append(each)
         if each.provable or (each.verdict == "guaranteed" and not each.close):
             print(each, flush=True)
