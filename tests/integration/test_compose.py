@@ -152,8 +152,8 @@ def test_a_lockstep_stack_goes_on_after_restarts_and_a_cut(stack):
     np.testing.assert_array_equal(
         result["erased"][result["gap"] == 0], expected["erased"][steps[result["gap"] == 0]]
     )
-    assert (result.summary["containment_violations"], result.summary["diverged"]) == (0, 0)
-    assert result.summary["containment_checked"] >= 800
+    assert (result.summary["runaways"], result.summary["diverged"]) == (0, 0)
+    assert np.count_nonzero(~np.isnan(result.lag)) >= 800
 
 
 def test_the_secured_stack_runs_with_a_login_for_each_role_and_none_for_strangers(stack):

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import pytest
@@ -26,9 +27,12 @@ def run(*command):
 def test_run_works_from_a_wheel_and_from_a_git_url(tmp_path):
     run(sys.executable, "-m", "build", "--outdir", "dist", ROOT)
     run(sys.executable, "-m", "venv", "elsewhere")
+    # The dependencies are borrowed: building the Docker image installs them for real.
+    (packages,) = Path("elsewhere").glob("lib/python*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     (wheel,) = Path("dist").glob("*.whl")
     for source in (wheel, f"git+{ROOT.as_uri()}"):
-        run("elsewhere/bin/pip", "install", "--quiet", "--no-compile", source)
+        run("elsewhere/bin/pip", "install", "--quiet", "--no-deps", "--ignore-installed", source)
         summary = json.loads(run("elsewhere/bin/treeloop", "run", "--steps=10", "--json"))
         assert (summary["steps"], summary["diverged"]) == (10, 0)
         report = Path(summary["folder"], "report.html").read_text(encoding="utf-8")
