@@ -61,6 +61,7 @@ def test_a_command_link_that_loses_nothing_changes_nothing():
     np.testing.assert_array_equal(plain.x, routed.x)
 
 
+@pytest.mark.slow
 def test_the_horizon_outlasts_the_links_bursts_and_must_outlast_its_delay():
     bursty = {"command": {"loss": 0.2, "burst": 4, "delay": 12}, "plant.A": 0.9}
     result = treeloop.simulate("scalar", bursty, steps=1500)

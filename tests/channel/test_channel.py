@@ -47,6 +47,7 @@ def test_loss_rate_and_burst_length_match_the_parameters(blueprint, channel, los
     assert bursts.mean() == pytest.approx(burst, abs=4 * bursts.std() / np.sqrt(len(bursts)))
 
 
+@pytest.mark.slow
 def test_both_states_of_a_bursty_link_can_lose_packets(blueprint):
     chain = {"good_to_bad": 0.1, "bad_to_good": 0.3, "loss_good": 0.04, "loss_bad": 0.6}
     built = blueprint(overrides={"channel": {"kind": "gilbert-elliott", "packet_bits": 3, **chain}})

@@ -65,5 +65,6 @@ def test_a_scenario_with_arbitrary_values_runs_or_is_refused(name, changes):
         )
     )
 )
+@pytest.mark.slow
 def test_a_trace_of_arbitrary_pieces_is_read_or_refused(pieces):
     readers.read_trace("".join(pieces).encode())

@@ -47,6 +47,7 @@ class Link:
 
 
 @given(shapes, seeds, st.floats(0.1, 0.7), st.integers(0, 3), st.sampled_from([2, 4, 100]))
+@pytest.mark.slow
 def test_decoded_steps_equal_a_from_scratch_solve_at_every_step(shape, seed, p, jitter, memory):
     link, steps = Link(shape, seed, p, jitter, memory), 9
     code, rows, decoded = link.code, {}, {}

@@ -27,6 +27,7 @@ def known_source_bits(decoder):
 
 
 @given(sizes, seeds, st.floats(0.1, 0.9), st.sampled_from([0.5, 0.2]), st.integers(0, 3))
+@pytest.mark.slow
 def test_known_bits_equal_a_from_scratch_solve_at_every_step(size, seed, p, density, jitter):
     (n, k), steps, rng = size, 10, np.random.default_rng(seed)
     code = ToeplitzCode(n, k, seed, density)
@@ -88,6 +89,7 @@ def test_a_late_packet_still_feeds_the_decoder():
 
 
 @pytest.mark.parametrize(("k", "packet_bits"), [(12, 4096), (1024, 512)])
+@pytest.mark.slow
 def test_steps_of_4096_bits_work(k, packet_bits):
     channel = {"kind": "packet", "p": 0.15, "packet_bits": packet_bits}
     overrides = {"code.n": 4096, "code.k": k, "channel": channel, "controller.estimator": None}

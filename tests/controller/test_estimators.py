@@ -187,6 +187,7 @@ def test_the_source_prior_beats_the_same_bits_without_it(name, link):
     assert np.median(aided.costs) < np.median(plain.costs)
 
 
+@pytest.mark.slow
 def test_a_short_list_loses_the_path_and_the_exact_decoder_brings_it_back():
     overrides = AIDED | {"channel.p": 0.5, "controller.list_size": 1}
     summary = treeloop.simulate("three-state", overrides, steps=1500).summary

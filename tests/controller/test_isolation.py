@@ -8,6 +8,7 @@ from tests.support.network import Network
 
 
 @pytest.mark.parametrize("name", ["three-state-best", "three-state-bsc", "batch-reactor"])
+@pytest.mark.slow
 def test_the_output_depends_only_on_what_the_channel_delivered_and_the_applied_inputs(
     blueprint, name
 ):

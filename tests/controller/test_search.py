@@ -121,6 +121,7 @@ def test_the_loop_holds_through_flips_jitter_and_an_outage(estimator):
     assert result.encoder_memory[200:].max() < 40
 
 
+@pytest.mark.slow
 def test_the_recorded_lag_reaches_back_to_the_oldest_wrong_symbol():
     result = treeloop.simulate("three-state-bsc", {"channel.p": 0.07}, steps=1000)
     assert result["outside_set"].sum() > 5

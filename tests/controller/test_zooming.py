@@ -69,6 +69,7 @@ def test_the_same_push_overruns_the_papers_quantizer_and_the_run_says_when(cli):
     assert treeloop.simulate("cart-stick").summary["overrun_step"] is None
 
 
+@pytest.mark.slow
 def test_a_wide_start_is_forgotten():
     wide, narrow = (
         treeloop.simulate(treeloop.build(plant=PENDULUM | {"x0_bound": bound}), KALMAN, steps=1200)
@@ -81,6 +82,7 @@ def test_a_wide_start_is_forgotten():
     assert late[0] < 1.1 * late[1]
 
 
+@pytest.mark.slow
 def test_noise_without_a_bound_escapes_now_and_then_and_loses_nothing():
     gaussian = {f"plant.{noise}_noise.kind": "gaussian" for noise in ("process", "measurement")}
     scenario = resolve(treeloop.load("three-state-best", gaussian | KALMAN)).scenario
@@ -143,6 +145,7 @@ def test_the_lists_mean_is_the_posterior_over_all_paths_and_their_escapes(bluepr
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_decoder_that_an_outage_left_behind_starts_afresh(more):
     scenario = treeloop.build(
         plant={"A": 0.5, "B": 1, "C": 1}, code={"n": 64, "k": 16}, channel={"outages": [[20, 600]]}

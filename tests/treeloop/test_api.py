@@ -79,6 +79,7 @@ def test_the_summary_says_when_reality_leaves_the_noise_bounds(cli):
     assert "left the model's noise bounds" in out
 
 
+@pytest.mark.slow
 def test_the_custom_channel_fades():
     by_phase = (
         treeloop.simulate(EXAMPLES / "fading.toml", steps=2000)["erased"]
@@ -132,6 +133,7 @@ def test_a_controller_py_in_the_working_directory_disturbs_no_command_and_is_nam
         assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_nodes_never_import_numba():
     check = "import sys, observer.cli, channel.cli, controller.cli; print('numba' in sys.modules)"
     assert python("-c", check).stdout == "False\n"

@@ -96,6 +96,7 @@ def test_scenario_examples_run(page):
         assert treeloop.simulate("s.toml").summary["verdict"] == "completed"
 
 
+@pytest.mark.slow
 def test_docstring_examples_run():
     attempted = 0
     for package in map(importlib.import_module, ("common", "controller", "treeloop")):

@@ -28,6 +28,7 @@ OTHER_PLANTS = {
 
 
 @pytest.mark.parametrize("plant", OTHER_PLANTS)
+@pytest.mark.slow
 def test_the_template_takes_another_plant_and_a_log(cli, plant):
     text = cli("scenarios", "template")[1]
     for key, value in OTHER_PLANTS[plant].items():

@@ -32,6 +32,7 @@ def test_theory_names_the_lowest_moment_that_is_not_finite(overrides, moment):
 
 
 @pytest.mark.parametrize("size", [30, 200, 2000])
+@pytest.mark.slow
 def test_the_sample_tells_a_power_law_from_a_light_tail(size):
     rng = np.random.default_rng(size)
 

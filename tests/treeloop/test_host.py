@@ -17,6 +17,7 @@ def cart_stick(speed, steps=200, **more):
     return resolve(treeloop.load("cart-stick", {"clock.speed": speed} | more, steps=steps))
 
 
+@pytest.mark.slow
 def test_a_plant_that_the_host_loses_is_blamed_on_it_and_the_named_speed_does():
     summary = SlowHost(cart_stick(200), SLOW).finish()
     speed = summary["host"]["speed"]
@@ -30,6 +31,7 @@ def test_a_plant_that_the_host_loses_is_blamed_on_it_and_the_named_speed_does():
     assert "host" not in again
 
 
+@pytest.mark.slow
 def test_a_plant_that_the_link_loses_on_a_slow_host_is_not_blamed_on_the_host():
     outage = {"plant.A": 1.1, "plant.state_limit": 10.0, "channel.outages": [[50, 500]]}
     summary = SlowHost(resolve(gentle(outage, 600)), {"controller": Work(1.5e-3)}).finish()
@@ -39,6 +41,7 @@ def test_a_plant_that_the_link_loses_on_a_slow_host_is_not_blamed_on_the_host():
     assert "The host was too slow" in wording.verdict(summary)
 
 
+@pytest.mark.slow
 def test_blame_is_hedged_when_the_run_cannot_be_tried_again(monkeypatch):
     monkeypatch.setattr("treeloop.engine._TRIAL_S", 0.0)
     blueprint = resolve(gentle({"plant.A": 1.1, "plant.state_limit": 10.0}, 900))
@@ -50,6 +53,7 @@ def test_blame_is_hedged_when_the_run_cannot_be_tried_again(monkeypatch):
     assert "host" not in summary["cause"]
 
 
+@pytest.mark.slow
 def test_the_progress_line_and_the_dashboard_say_so_while_the_run_goes_on():
     host, lines = SlowHost(resolve(gentle({}, 400)), {"controller": Work(1.5e-3)}), []
     monitor = host.nodes["monitor"]
@@ -62,10 +66,12 @@ def test_the_progress_line_and_the_dashboard_say_so_while_the_run_goes_on():
 
 
 @pytest.mark.parametrize("link", [{"command.loss": 0.3, "command.delay": 2}, {"channel.delay": 3}])
+@pytest.mark.slow
 def test_what_the_emulated_link_delays_is_not_the_hosts(link):
     assert "host" not in SlowHost(resolve(gentle(link, 100)), {}).finish()
 
 
+@pytest.mark.slow
 def test_one_late_command_in_a_long_run_stays_out_of_the_headline():
     host = SlowHost(resolve(gentle({}, 400)), {})
     host.run_to_step(50)
@@ -75,6 +81,7 @@ def test_one_late_command_in_a_long_run_stays_out_of_the_headline():
     assert "host" not in wording.headline(summary)
 
 
+@pytest.mark.slow
 def test_a_node_that_is_away_is_not_called_slow():
     host = SlowHost(resolve(gentle({"plant.A": 0.9, "clock.speed": 0.02}, 300)), {})
     host.run_to_step(50)

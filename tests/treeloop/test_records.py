@@ -17,6 +17,7 @@ def page_data(path):
     return json.loads(re.search(r"const RUNS = (.*);\n", Path(path).read_text(encoding="utf-8"))[1])
 
 
+@pytest.mark.slow
 def test_the_folder_repeats_the_run_and_its_summary_follows_from_its_rows(cli):
     code, out, _ = cli(
         "simulate", "batch-reactor", "--steps=300", "--seed=4", "--out=run", "--json"

@@ -40,11 +40,13 @@ def test_all_bytes_come_back_after_lost_packets(data_bytes, coded_bytes, packet_
     assert max(found) > 0 == found[-1]
 
 
+@pytest.mark.slow
 def test_the_mean_lag_is_no_greater_than_the_binary_codes():
     masks = packet_masks(8, 8, 0.3, 600)
     assert 0 < sum(lags((4, 8), masks, field=256)) <= sum(lags((4, 8), masks, field=2))
 
 
+@pytest.mark.slow
 def test_an_outage_is_mended_in_about_as_many_steps_as_it_lasted():
     found = lags((256, 512), [None] * 300 + [bytes(512)] * 305, field=256)
     assert 599 <= found.index(0) <= 602

@@ -107,6 +107,7 @@ def test_intervals_cover_the_truth_as_often_as_they_claim():
         assert 0.935 < np.mean([low <= 0 <= high for low, high in map(interval, samples)]) < 0.98
 
 
+@pytest.mark.slow
 def test_diverged_runs_are_never_dropped():
     result = treeloop.simulate("three-state", {"channel.p": 0.63}, runs=21, steps=100, workers=1)
     assert 0 < result.summary["diverged"] == np.isinf(result.costs).sum() < 10

@@ -17,6 +17,7 @@ from tests.support import byte_oracles as oracle
 PAGE = Path(__file__).parents[3] / "docs" / "code.md"
 
 
+@pytest.mark.slow
 def test_the_tables_are_those_of_galois():
     elements = oracle.field().elements
     assert [list(row) for row in TIMES] == (elements[:, None] * elements).tolist()

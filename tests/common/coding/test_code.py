@@ -19,6 +19,7 @@ densities = st.sampled_from([0.5, 0.1, 0.3, 0.8])
 
 
 @given(sizes, seeds, densities, st.integers(1, 9))
+@pytest.mark.slow
 def test_the_encoders_output_is_g_times_b_and_satisfies_h(size, seed, density, steps):
     n, k = size
     code = ToeplitzCode(n, k, seed, density)

@@ -114,6 +114,7 @@ def shares_read(seeds):
     return np.mean(alone), np.mean(picked)
 
 
+@pytest.mark.slow
 def test_a_log_with_decoys_is_read_exactly_or_refused():
     assert min(shares_read(range(40))) > 0.8
 

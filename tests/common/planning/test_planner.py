@@ -18,6 +18,7 @@ def predicted(scenario, overrides=None):
 
 
 @pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.slow
 def test_any_plant_alone_gets_a_plan_near_a_perfect_link_and_its_record_repeats_it(name):
     built = resolve(treeloop.build(plant=PLANTS[name]))
     assert built.tracker is not None
@@ -66,6 +67,7 @@ def test_a_free_n_is_about_the_smallest_that_comes_near_what_the_link_allows(lin
     assert predicted(scenario) < 1.05 * ample < predicted(scenario, {"code.n": 3 * n // 4})
 
 
+@pytest.mark.slow
 def test_an_added_sensor_never_makes_the_plan_worse():
     plant, costs = PLANTS["the same, 8 sensors, 200 Hz"], []
     for count in range(1, 9):
@@ -88,6 +90,7 @@ def test_given_bits_and_given_widths_are_kept_and_the_rest_is_fitted_to_them():
     assert resolve(treeloop.load(THREE_STATE, {"quantizer.bin_width": 1.0})).tracker is None
 
 
+@pytest.mark.slow
 def test_a_plant_without_any_noise_is_planned_for_and_brought_to_rest():
     silent = {"kind": "none"}
     plant = PLANTS["cart and pendulum, 50 Hz"] | {

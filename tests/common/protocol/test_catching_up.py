@@ -83,6 +83,7 @@ def test_merging_loses_nothing_and_costs_a_few_steps(scheme, slow):
 
 
 @pytest.mark.parametrize("scheme", ["hypercuboid", "zooming list", "flips", "field 256"])
+@pytest.mark.slow
 def test_the_recorded_scenario_repeats_an_overloaded_run(scheme):
     host, _ = run(gentle(SCHEMES[scheme], STEPS), SLOW["controller"])
     repeat = treeloop.simulate(host.nodes["monitor"].recorder.recording.scenario(STEPS))
@@ -112,6 +113,7 @@ def test_a_decoder_starts_afresh_in_the_midst_of_merged_steps():
 
 
 @pytest.mark.parametrize("name", ["channel", "controller"])
+@pytest.mark.slow
 def test_a_long_stall_is_made_up_at_once_without_rejoining(name):
     host = SlowHost(resolve(gentle({"plant.A": 1.0}, 700)), {})
     host.run_to_step(20)
@@ -123,6 +125,7 @@ def test_a_long_stall_is_made_up_at_once_without_rejoining(name):
 
 
 @pytest.mark.parametrize("name", ["channel", "controller"])
+@pytest.mark.slow
 def test_a_node_rejoins_an_overloaded_loop(name):
     host = SlowHost(resolve(gentle({"plant.A": 1.0}, 1500)), SLOW["controller"])
     host.run_to_step(100)
@@ -133,6 +136,7 @@ def test_a_node_rejoins_an_overloaded_loop(name):
     assert not host.column("gap")[-200:].any()
 
 
+@pytest.mark.slow
 def test_an_observer_that_stalls_makes_up_the_time_and_misses_nothing():
     host = SlowHost(resolve(gentle({}, 300)), {})
     host.run_to_step(20)
@@ -149,6 +153,7 @@ def test_an_observer_that_cannot_keep_up_gives_time_up_and_says_so():
     assert summary["host"]["speed"] <= 0.5
 
 
+@pytest.mark.slow
 def test_the_clock_waits_when_even_merged_steps_take_too_long():
     """Unchecked, the backlog would reach two thirds of the run."""
     _, summary = run(gentle({"plant.A": 0.9}, 1500), {"controller": Work(step_s=3 * PERIOD_S)})

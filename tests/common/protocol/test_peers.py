@@ -86,6 +86,7 @@ def test_a_restarted_observer_begins_a_new_run_and_the_old_ones_messages_do_noth
     np.testing.assert_array_equal(network.column("x"), treeloop.simulate(built.scenario).x)
 
 
+@pytest.mark.slow
 def test_a_frozen_observer_that_wakes_after_its_successor_leaves(blueprint):
     network = Network(blueprint(steps=200))
     network.run_to_step(10)
@@ -154,6 +155,7 @@ def test_bad_messages_are_dropped_counted_and_logged_sparingly(
     "name", ["three-state-best", "three-state-bsc", "three-state-packet", "batch-reactor"]
 )
 @pytest.mark.parametrize("code", ["tree", "block"])
+@pytest.mark.slow
 def test_a_restarted_controller_goes_on_where_the_last_one_stopped(blueprint, name, code):
     built = blueprint(name, LOCKSTEP | {"code.kind": code}, steps=60)
     network = Network(built)
@@ -213,6 +215,7 @@ def test_for_ever_a_lost_plant_starts_a_new_run_with_new_noise(blueprint):
     assert first["seed"] != second["seed"]
 
 
+@pytest.mark.slow
 def test_live_changes_and_late_commands_replay_exactly_in_lockstep(blueprint):
     network = Network(blueprint("three-state-best", steps=150))
     monitor = network.nodes["monitor"]

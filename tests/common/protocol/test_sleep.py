@@ -12,6 +12,7 @@ def wake_after(network, seconds):
 
 
 @pytest.mark.parametrize("mode", ["realtime", "lockstep"])
+@pytest.mark.slow
 def test_a_sleep_is_a_pause_and_nobody_is_blamed(blueprint, mode):
     network = Network(blueprint(overrides={"clock.mode": mode}, steps=60))
     network.after_event = lambda: wake_after(network, 0.0)

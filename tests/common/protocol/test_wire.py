@@ -22,6 +22,7 @@ SWELLING = {
 
 
 @pytest.mark.parametrize("kind", SWELLING)
+@pytest.mark.slow
 def test_a_message_that_would_swell_is_dropped_in_little_memory(kind):
     tracemalloc.start()
     try:

@@ -59,6 +59,7 @@ def test_a_runaway_is_marked_and_is_no_good_news():
 
 
 @pytest.mark.parametrize(("p", "code"), [(0.3, 0), (1, 3)])
+@pytest.mark.slow
 def test_a_live_run_that_repeats_gets_a_command_that_does(cli, p, code):
     treeloop.simulate("scalar", {"channel.p": p}, steps=300, out="a b")
     as_if_live("a b")

@@ -162,6 +162,7 @@ def test_the_worst_guaranteed_channel_is_the_edge_of_the_guarantee(name):
     assert (below.guaranteed, above.guaranteed) == (True, False)
 
 
+@pytest.mark.slow
 def test_no_loss_rate_is_guaranteed_where_the_theory_does_not_hold():
     judged = treeloop.design("three-state", {"plant.input_limit": 5})
     assert (judged.stabilizable, judged.worst_p, judged.worst_p_any_k) == (False, None, None)
@@ -196,6 +197,7 @@ def test_the_simulated_floor_is_the_reference_where_its_variance_is_finite(link,
     assert study.points[0]["floor"] == pytest.approx(floor, rel=0.03)
 
 
+@pytest.mark.slow
 def test_an_infinite_mean_is_named_and_never_printed_as_a_number(cli):
     arguments = ["design", "three-state", "--set=channel.kind=packet", "--set=channel.p=0.1"]
     answer, text = json.loads(cli(*arguments, "--json")[1]), cli(*arguments)[1]
@@ -207,6 +209,7 @@ def test_an_infinite_mean_is_named_and_never_printed_as_a_number(cli):
     assert "uncoded is the better choice" in text
 
 
+@pytest.mark.slow
 def test_the_answer_comes_first_and_the_released_fields_stay(cli):
     code, text, _ = cli("design", "three-state")
     places = ["Predicted penalty", "Floor", "Recommended", "Longest outage", "Plant:", "nβ needed"]
@@ -258,6 +261,7 @@ def test_the_longest_outage_is_survived_and_one_twice_as_long_is_not(name, overr
     assert lost(2 * outage.survived + 4) >= 3
 
 
+@pytest.mark.slow
 def test_the_ellipsoid_is_predicted_by_its_own_error_and_not_by_the_hypercuboids():
     noisy = {"plant.A": 1.1, "plant.measurement_noise.bound": 5, "channel.kind": "perfect"}
     box, ellipsoid = (noisy | {"controller.estimator": e} for e in ("hypercuboid", "ellipsoid"))
@@ -296,6 +300,7 @@ def test_the_recommendation_is_written_with_a_code_that_beats_the_average(cli, b
 
 
 @pytest.mark.parametrize("overrides", [{}, PACKETS, FREE | {"code.n": None}, GAUSSIAN | FREE])
+@pytest.mark.slow
 def test_the_written_recommendation_is_the_scheme_that_was_predicted(overrides):
     best = treeloop.design("three-state", overrides).candidates[0]
     treeloop.save(best.scenario, "best.toml")

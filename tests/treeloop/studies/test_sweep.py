@@ -17,6 +17,7 @@ def rows_of(path):
 
 
 @pytest.mark.parametrize("finished", [True, False])
+@pytest.mark.slow
 def test_a_sweep_in_the_first_format_resumes_with_its_own_schemes(finished):
     shutil.copytree(STORED, "s")
     if not finished:
@@ -33,6 +34,7 @@ def test_a_sweep_in_the_first_format_resumes_with_its_own_schemes(finished):
         treeloop.sweep("three-state-trace", vary, **SMALL, seed=1, out="s")
 
 
+@pytest.mark.slow
 def test_the_table_shows_derived_sizes_and_runaways_within_80_columns(cli):
     derived = ["--set=code.n=auto", "--set=code.k=auto", "--vary=channel.p=0,0.5"]
     small = ["--codes=3", "--runs=2", "--steps=30", "--workers=1", "--out=s"]
