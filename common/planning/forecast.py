@@ -23,7 +23,6 @@ from common.scenario.schema import EstimatorName, Scenario
 SET_FILTERS = ("hypercuboid", "ellipsoid")
 NOMINAL_STEPS = 1000  # a plan must not depend on `steps`, so outages count against these
 CLEAR_DEVIATIONS = 3.0  # a bin this far from the next with its symbol is placed with confidence
-LISTED_STEPS = 48  # further behind, a list holds too little of the probability to help
 _LIST_BITS = 12.0  # of doubt that a list can weigh
 _SOFT_BITS = 0.9  # a weighted mean about halves the harm of a tie; fitted on three-state
 _BYTE_SPARE_BITS = 7.9
@@ -223,7 +222,7 @@ class Forecast:
         if scheme.estimator == "source-aided":
             known = k - max(offer.entropy, 1.0)
             listed = link.prefix(k, spare + _SOFT_BITS, max(known, 0.0), _LIST_BITS)
-            tail = np.minimum(tail, np.maximum(listed, prefix[LISTED_STEPS]))
+            tail = np.minimum(tail, np.maximum(listed, prefix[limits.LISTED_STEPS]))
         return tail
 
     def wrong_bins(self, scheme: Scheme) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from common.arrays import Floats, Integers, unpack_rows
+from common.limits import LISTED_STEPS
 from controller.decoders.erasure import ErasureDecoder
 from controller.decoders.likelihood import parities
 from controller.decoders.paths import Paths
@@ -14,7 +15,6 @@ from controller.estimators.replay import Replay
 from controller.filters.filter import Belief
 from controller.filters.source_model import SourceModel
 
-LISTED_STEPS = 48  # further behind, a list holds too little of the probability to help
 MOST_SYMBOLS = 1024
 BRANCHES_PER_PATH = 64
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from common.arrays import Floats
 from common.coding.zoom import moduli_of
+from common.limits import LISTED_STEPS
 from common.planning.blueprint import Blueprint
 from common.plant.model import LinearModel
 from controller import law as engine
-from controller.estimators.source_aided import LISTED_STEPS
 from controller.filters import kalman
 from controller.filters.ellipsoid import Ellipsoid
 from controller.filters.hypercuboid import Hypercuboid

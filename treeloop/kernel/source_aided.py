@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 
 from common.arrays import Floats
-from controller.estimators.source_aided import BRANCHES_PER_PATH, LISTED_STEPS
+from common.limits import LISTED_STEPS
+from controller.estimators.source_aided import BRANCHES_PER_PATH
 from treeloop.kernel.arithmetic import inlined, move, parity, part, row_times, times
 from treeloop.kernel.decoders import Decoder
 from treeloop.kernel.filters import place_in_table

@@ -6,7 +6,8 @@ from typing import Annotated
 import numpy as np
 
 from common.arrays import Floats, Integers
-from controller.estimators.source_aided import LISTED_STEPS, MOST_SYMBOLS
+from common.limits import LISTED_STEPS
+from controller.estimators.source_aided import MOST_SYMBOLS
 from controller.filters.source_model import LOG_FLOOR, PLAUSIBLE_STD
 from controller.filters.zooming_source import LOG_ESCAPE_AT_REST, LOG_ESCAPE_ZOOMED
 from treeloop.kernel.arithmetic import parity, part, row_times, squared_distance
