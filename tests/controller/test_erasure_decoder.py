@@ -93,7 +93,9 @@ def test_a_late_packet_still_feeds_the_decoder():
 def test_steps_of_4096_bits_work(k, packet_bits):
     channel = {"kind": "packet", "p": 0.15, "packet_bits": packet_bits}
     overrides = {"code.n": 4096, "code.k": k, "channel": channel, "controller.estimator": None}
+    overrides["quantizer.kind"] = "modulo"  # so that a wrong bit takes the state out of the set
     summary = treeloop.simulate("three-state", overrides, steps=40).summary
+    assert summary["containment_checked"] == 40
     assert (summary["verdict"], summary["containment_violations"]) == ("completed", 0)
     assert summary["damaged_share"] > 0
 

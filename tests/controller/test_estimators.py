@@ -18,7 +18,7 @@ from controller.receiver import build_receiver
 from observer.encoder import Encoder
 from tests.support.plants import random_plant
 
-PLANTS = int(os.environ.get("TREELOOP_TEST_PLANTS", "50"))
+PLANTS = int(os.environ.get("TREELOOP_TEST_PLANTS", "200"))
 MODULO = {"quantizer.kind": "modulo"}
 AIDED = {"controller.estimator": "source-aided", "controller.gain": "lqr"}
 late_commands = st.dictionaries(st.integers(0, 59), st.integers(-1, 9), max_size=25)
@@ -177,7 +177,7 @@ def test_the_source_aided_mean_is_the_posterior_over_all_paths(blueprint, seed):
 )
 @pytest.mark.slow
 def test_the_source_prior_beats_the_same_bits_without_it(name, link):
-    size = {"steps": 100, "runs": 12 if link.get("channel.kind") else 50, "workers": 1}
+    size = {"steps": 100, "runs": 20 if link.get("channel.kind") else 50, "workers": 1}
     aided, plain = (
         treeloop.simulate(name, AIDED | link | {"controller.estimator": each}, **size)
         for each in ("source-aided", "kalman")

@@ -113,7 +113,9 @@ def test_the_default_stack_balances_the_stick_and_a_lost_plant_starts_a_new_run(
     (folder,) = stack.folders
     result = treeloop.read_run(folder)
     assert np.median(np.abs(result.x[:, 0])) < 0.2
-    assert (result.summary["containment_violations"], result.summary["telemetry_gaps"]) == (0, 0)
+    # The demo's quantizer zooms, so there is no set. The noise check audits each of its steps.
+    assert (result.summary["noise_bound_violations"], result.summary["runaways"]) == (0, 0)
+    assert result.summary["telemetry_gaps"] == 0
     for service in SERVICES:
         state = stack.inspect(service)
         published = [
@@ -136,7 +138,9 @@ def test_the_default_stack_balances_the_stick_and_a_lost_plant_starts_a_new_run(
 
 
 def test_a_lockstep_stack_goes_on_after_restarts_and_a_cut(stack):
-    stack.up(TREELOOP_SCENARIO="fading.toml", TREELOOP_ARGS="--set clock.mode=lockstep")
+    # Only behind the paper's quantizer does the filter keep a set, which must hold the state.
+    settings = "--set clock.mode=lockstep --set quantizer.kind=modulo"
+    stack.up(TREELOOP_SCENARIO="fading.toml", TREELOOP_ARGS=settings)
     for service in ("controller", "broker"):
         stack.advance(200)
         stack.compose("restart", service)
@@ -148,12 +152,16 @@ def test_a_lockstep_stack_goes_on_after_restarts_and_a_cut(stack):
     (folder,) = stack.folders
     result = treeloop.read_run(folder)
     steps = result["step"].astype(int)
-    expected = treeloop.simulate(ROOT / "examples" / "fading.toml", steps=int(steps[-1]) + 1)
+    expected = treeloop.simulate(
+        ROOT / "examples" / "fading.toml", {"quantizer.kind": "modulo"}, steps=int(steps[-1]) + 1
+    )
     np.testing.assert_array_equal(
         result["erased"][result["gap"] == 0], expected["erased"][steps[result["gap"] == 0]]
     )
     assert (result.summary["runaways"], result.summary["diverged"]) == (0, 0)
     assert np.count_nonzero(~np.isnan(result.lag)) >= 800
+    assert result.summary["containment_violations"] == 0
+    assert result.summary["containment_checked"] >= 800
 
 
 def test_the_secured_stack_runs_with_a_login_for_each_role_and_none_for_strangers(stack):

@@ -17,7 +17,7 @@ from treeloop.runtime.broker import free_port
 
 LOCKSTEP = {"clock.mode": "lockstep"}
 EXAMPLES = Path(__file__).parents[2] / "examples"
-BUILT_IN_STEPS = int(os.environ.get("TREELOOP_TEST_STEPS", "100"))
+BUILT_IN_STEPS = int(os.environ.get("TREELOOP_TEST_STEPS", "400"))
 
 
 async def run_like_simulate(name, overrides, steps, url, loop="default"):
@@ -39,18 +39,14 @@ async def test_lockstep_equals_simulate_and_acks_bound_the_memory(broker):
 
 
 @pytest.mark.slow
-async def test_without_acks_the_memory_grows(mosquitto):
+async def test_without_acks_the_memory_grows(broker):
     result = await run_like_simulate(
-        "cart-stick", LOCKSTEP | {"feedback.period": 0}, 300, mosquitto.url
+        "cart-stick", LOCKSTEP | {"feedback.period": 0}, 300, broker.url
     )
     assert result.encoder_memory.tolist() == list(range(1, 301))
 
 
-# The others differ from one of these only in what the machines compute.
-OVER_MQTT = ["demo", "two-way", "batch-reactor", "three-state-bsc", "three-state-trace"]
-
-
-@pytest.mark.parametrize("name", built_ins() if "TREELOOP_TEST_STEPS" in os.environ else OVER_MQTT)
+@pytest.mark.parametrize("name", built_ins())
 @pytest.mark.slow
 async def test_each_built_in_runs_over_mqtt_like_simulate(mosquitto, name):
     await run_like_simulate(name, LOCKSTEP, BUILT_IN_STEPS, mosquitto.url)
@@ -58,12 +54,12 @@ async def test_each_built_in_runs_over_mqtt_like_simulate(mosquitto, name):
 
 @pytest.mark.parametrize("name", built_ins())
 @pytest.mark.slow
-def test_each_built_in_stays_stable_for_long(name):
-    result = treeloop.simulate(name, steps=max(1500, BUILT_IN_STEPS))
+def test_each_built_in_stays_stable_for_ten_thousand_steps(name):
+    """The cart-stick has a pole at 0.98, so its medians are steady only over so long a run."""
+    result = treeloop.simulate(name, steps=10_000)
     first, last = (np.median(np.linalg.norm(part, axis=1)) for part in np.split(result.x, 2))
     assert (result.summary["verdict"], result.summary["runaways"]) == ("completed", 0)
-    # The cart-stick has a pole at 0.98, so its medians are steady only over a long run.
-    assert last < 1.5 * first or len(result.x) < 10_000
+    assert last < 1.5 * first
 
 
 @pytest.mark.slow

@@ -31,7 +31,8 @@ def page(chromium):
         yield page
         assert page.evaluate("window.hacked") is None
         browser.close()
-    # A page goes on asking after its run has ended, in case another begins.
+    # A page goes on asking after its run has ended, in case another begins. A 400 is the refusal
+    # of a change that a test asks for.
     assert [
         error for error in errors if not re.search(r"ERR_CONNECTION_|status of 400", error)
     ] == []
@@ -165,7 +166,7 @@ def test_the_demo_is_pushed_moved_and_dropped_and_keeps_its_verdict(start, page)
         "--steps=0",
         "--port=0",
         "--out=run",
-        "--set=clock.speed=0.5",
+        "--set=clock.speed=0.5",  # the browser shares the cores, and late commands drop the stick
         "--set",
         names,
     )

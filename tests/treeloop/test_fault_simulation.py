@@ -13,7 +13,7 @@ from common.protocol.messages import Coded
 from controller.decoders.deaf import Deaf
 from tests.support.network import Faults, Network
 
-SCHEDULES = int(os.environ.get("TREELOOP_TEST_SCHEDULES", "45"))
+SCHEDULES = int(os.environ.get("TREELOOP_TEST_SCHEDULES", "100"))
 STEPS = 80
 
 
@@ -145,7 +145,7 @@ def test_no_schedule_of_faults_misleads_hangs_or_bloats_the_loop(seed):
     assert summary["verdict"] == "completed" or (summary["diverged"] and summary["cause"])
     if summary["verdict"] == "completed" and blueprint.lockstep:
         assert invariants.checked_bits > 0
-        assert summary["containment_checked"] > 0 or blueprint.tracker
+        assert summary["containment_checked"] > 0 or blueprint.tracker, "zooming keeps no set"
     assert not summary["overruns"] or summary["blind_steps"]
     scenario = blueprint.scenario
     in_flight = scenario.channel.jitter or scenario.command or blueprint.loses_headers

@@ -34,14 +34,15 @@ def test_theory_names_the_lowest_moment_that_is_not_finite(overrides, moment):
 @pytest.mark.parametrize("size", [30, 200, 2000])
 @pytest.mark.slow
 def test_the_sample_tells_a_power_law_from_a_light_tail(size):
+    """At size 200 the alarm's true rate is 0.914. It takes this many draws to tell from 0.9."""
     rng = np.random.default_rng(size)
 
     def alarms(draw):
-        return np.mean([tail_index(10 + draw()) <= 2 for _ in range(300)])
+        return np.mean([tail_index(10 + draw()) <= 2 for _ in range(10_000)])
 
     assert alarms(lambda: rng.normal(size=size)) < 0.03
     assert alarms(lambda: rng.gamma(8, size=size)) < 0.08
-    assert alarms(lambda: rng.pareto(1.2, size=size)) > (0.85 if size > 30 else 0.55)
+    assert alarms(lambda: rng.pareto(1.2, size=size)) > (0.9 if size > 30 else 0.55)
 
 
 @pytest.mark.slow
@@ -49,9 +50,9 @@ def test_the_sample_tells_a_power_law_from_a_light_tail(size):
 def test_intervals_of_real_costs_cover_or_are_cautioned(k, heavy):
     """The truth is taken from all the studies together, which flatters a heavy tail."""
     blueprint = playable(treeloop.load("three-state", {"code.k": k}, steps=100))
-    scores = score_studies([chunks_of(blueprint, 10_000, 1, True)])[0]
+    scores = score_studies([chunks_of(blueprint, 20_000, 1, True)])[0]
     whole = summarize(blueprint, scores)
-    parts = np.split(scores.table, 100)
+    parts = np.split(scores.table, 200)
     studies = [summarize(blueprint, Scores(part, scores.lag_counts)) for part in parts]
 
     def coverage(key):
@@ -60,12 +61,17 @@ def test_intervals_of_real_costs_cover_or_are_cautioned(k, heavy):
         )
 
     cautioned = np.mean([bool(wording.heavy_tail_caution(each)) for each in studies])
+
+    def noticed_by_the_sample(runs):
+        return np.mean([tail_index(costs) <= 2 for costs in scores["cost"].reshape(-1, runs)])
+
     assert coverage("penalty_median") > 0.9
     if heavy:
         assert (coverage("penalty") < 0.85, cautioned) == (True, 1)
-        assert (
-            np.mean([tail_index(Scores(p, scores.lag_counts)["cost"]) <= 2 for p in parts]) > 0.55
-        )
+        assert noticed_by_the_sample(1000) > 0.8
+        # The estimate must clear its own standard error, lest light tails raise false alarms.
+        # With 100 runs it does so in 74% of studies (of 1000), and 0.65 is three errors below.
+        assert noticed_by_the_sample(100) > 0.65
     else:
         assert min(coverage("penalty"), coverage("cost")) > 0.9
         assert cautioned < 0.15

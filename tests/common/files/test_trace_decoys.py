@@ -121,4 +121,4 @@ def test_a_log_with_decoys_is_read_exactly_or_refused():
 
 @pytest.mark.slow
 def test_a_log_with_one_true_counter_is_nearly_always_read():
-    assert min(shares_read(range(300))) >= 0.95
+    assert min(shares_read(range(1000))) >= 0.95

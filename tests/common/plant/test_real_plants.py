@@ -105,6 +105,7 @@ def test_a_constant_load_that_the_gain_cancels_is_found_again_after_it_jumps():
 
 @pytest.mark.slow
 def test_the_penalty_compares_like_with_like_whatever_the_weights_gain_and_limits():
+    """The cart drifts slowly, so one run's penalty scatters by more than 3%. Twenty pin it down."""
     pendulum = treeloop.build(plant=own_plants()["cart and pendulum, 50 Hz"])
     soft = treeloop.simulate(pendulum, steps=1).scenario
     model = control.c2d(control.ss(soft.plant.A, soft.plant.B, soft.plant.C, 0), 0.02)

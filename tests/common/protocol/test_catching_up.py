@@ -41,6 +41,9 @@ SCHEMES = {
 }
 
 
+SET_FILTERS = ("hypercuboid", "ellipsoid")
+
+
 def run(scenario, work):
     host = SlowHost(resolve(scenario), work)
     return host, host.finish()
@@ -63,10 +66,14 @@ def test_merging_loses_nothing_and_costs_a_few_steps(scheme, slow):
     host, summary = run(scenario, SLOW[slow])
     assert summary["verdict"] == "completed"
     assert len(sent(host, Command)) < 0.8 * STEPS * (2 if scenario.command else 1)
-    assert summary["host"]["most_steps_late"] <= 20  # answered one by one, it would pass 100
+    # A command link, or an ACK at every step, adds messages to each turn of the loop.
+    # Answered one by one, the commands would be over 100 steps late.
+    busy = scenario.command or scenario.feedback.period == 1
+    assert summary["host"]["most_steps_late"] <= (20 if busy else 10)
     assert summary["host"]["clock_share"] == 1
     assert summary["telemetry_gaps"] == summary["rejected_messages"] == 0
     assert summary["containment_violations"] == summary["runaways"] == 0
+    assert summary["containment_checked"] == (STEPS if scheme in SET_FILTERS else 0)
     assert sum(summary["lag_counts"]) == STEPS
     assert np.isfinite(host.column("xhat")).all()
 

@@ -98,12 +98,17 @@ def test_bad_input_gives_exit_2_and_one_line_with_the_key(cli, setting, key, rem
         {"A": 0.9 * np.eye(8) + 0.1 * np.eye(8, k=1), "B": np.ones(8), "C": np.eye(8)[0]},
     ],
 )
-@pytest.mark.parametrize("estimator", ["hypercuboid", "ellipsoid", "source-aided"])
-def test_stable_plants_and_hidden_stable_modes_simply_work(plant, estimator):
+@pytest.mark.parametrize(
+    ("estimator", "quantizer"),
+    [(each, "modulo") for each in ("hypercuboid", "ellipsoid", "source-aided")]
+    + [("source-aided", "zooming")],
+)
+def test_stable_plants_and_hidden_stable_modes_simply_work(plant, estimator, quantizer):
     scenario = treeloop.build(
         plant=plant, code={"n": 15, "k": 4}, controller={"estimator": estimator}
     )
-    result = treeloop.simulate(scenario, steps=300)
+    result = treeloop.simulate(scenario, {"quantizer.kind": quantizer}, steps=300)
+    assert result.summary["containment_checked"] == (300 if quantizer == "modulo" else 0)
     assert (result.summary["verdict"], result.summary["containment_violations"]) == ("completed", 0)
     assert result["bound"].max() < 1e7
 

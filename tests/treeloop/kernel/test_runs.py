@@ -81,7 +81,6 @@ def assert_equal_runs(monkeypatch, scenario, count=6):
 
 
 @pytest.mark.parametrize("case", [c if c in QUICK else pytest.param(c, marks=SLOW) for c in CASES])
-@pytest.mark.slow
 def test_the_kernel_equals_the_engine_on_the_same_draws(monkeypatch, case):
     assert assert_equal_runs(monkeypatch, treeloop.load(*CASES[case], steps=80))[1] == 0
 
@@ -89,9 +88,11 @@ def test_the_kernel_equals_the_engine_on_the_same_draws(monkeypatch, case):
 def test_symbols_wider_than_a_machine_word(monkeypatch):
     plant = next(each for name, each in own_plants().items() if "drone" in name)
     link = {"code": {"n": 170, "k": 72}, "channel": {"p": 0.52, "jitter": 1}}
-    scenario = treeloop.load(treeloop.build(plant=plant, **link), KALMAN, steps=40)
+    scenario = treeloop.load(treeloop.build(plant=plant, **link), KALMAN, steps=80)
     scores, left = assert_equal_runs(monkeypatch, scenario, 3)
-    assert left == 0 and scores["max_lag"].max() > 2
+    assert left == 0
+    assert scores["max_lag"].min() > 1, "every run must solve equations that span several steps"
+    assert scores["max_lag"].max() > 2
 
 
 def test_a_fresh_start_is_left_to_the_engine(monkeypatch):

@@ -35,7 +35,14 @@ def test_on_bit_erasures_a_tree_code_wins_under_the_same_law_block_and_draws():
     assert len({round(each["perfect_weighted_cost"], 9) for each in found}) == 1
     costs = [schemes[name]["penalty_median"] for name in ("source-aided", "kalman", "hypercuboid")]
     assert costs == sorted(costs)
+    assert schemes["source-aided"]["cost_median"] < schemes["repetition"]["cost_median"]
     assert schemes["uncoded"]["beaten"]
+    spans = {
+        name: schemes[name]["bin_width"][0] * 2 ** schemes[name]["k"]
+        for name in ("uncoded", "kalman")
+    }
+    assert spans["uncoded"] > spans["kalman"], "a baseline is tuned to outlast its losses"
+    assert Path("c/compare.png").exists()
     for name in ("source-aided", "kalman", "ellipsoid", "hypercuboid"):
         assert treeloop.load(f"c/scenarios/{name}.toml").code.first_block != "random"
     again = treeloop.simulate("c/scenarios/kalman.toml", runs=30, workers=1).summary

@@ -308,9 +308,10 @@ def test_the_written_recommendation_is_the_scheme_that_was_predicted(overrides):
 
 
 @pytest.mark.slow
-def test_verdicts_and_predictions_hold_on_random_scenarios():
+@pytest.mark.parametrize("seeds", [range(40), range(100, 140)], ids=str)
+def test_verdicts_and_predictions_hold_on_random_scenarios(seeds):
     """A share of `benchmarks/verdicts.py`."""
-    trials = list(filter(None, (trial(seed, runs=40) for seed in range(100, 140))))
+    trials = list(filter(None, (trial(seed, runs=40) for seed in seeds)))
     sure = [each for each in trials if each.verdict == "guaranteed"]
     assert {each.verdict for each in trials} == {"guaranteed", "not guaranteed", "impossible"}
     assert [each.seed for each in trials if each.diverged or each.provable] == []
