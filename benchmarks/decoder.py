@@ -15,8 +15,8 @@ from controller.decoders.decoder import Arrival
 from controller.decoders.erasure import ErasureDecoder
 from observer.encoder import Encoder
 from tests.support.oracles import GaloisDecoder
-from treeloop.batch import Chunk, score_chunk
-from treeloop.engine import playable
+from treeloop.simulation.batch import Chunk, score_chunk
+from treeloop.simulation.engine import playable
 
 FLOOR = "controller.list_floor"
 

@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_limits
 
 import treeloop
 from benchmarks.decoder import time_galois
-from treeloop.batch import Chunk, score_chunk
-from treeloop.engine import playable
-from treeloop.kernel.runs import supports
+from treeloop.simulation.batch import Chunk, score_chunk
+from treeloop.simulation.engine import playable
+from treeloop.simulation.kernel.runs import supports
 
 STEPS = 100
 
@@ -51,7 +51,7 @@ def python_control_s_per_step(blueprint):
 
 
 def cpu_s(work, kernel):
-    with patch("treeloop.kernel.runs.supports", supports if kernel else lambda _: False):
+    with patch("treeloop.simulation.kernel.runs.supports", supports if kernel else lambda _: False):
         started_s = process_time()
         work()
         return process_time() - started_s

@@ -13,9 +13,9 @@ import numpy as np
 import treeloop
 from common.planning.blueprint import resolve
 from tests.support.own_plants import own_plants
-from treeloop.batch import chunks_of, score_studies
-from treeloop.engine import playable
-from treeloop.records.summary import summarize
+from treeloop.scoring.summary import summarize
+from treeloop.simulation.batch import chunks_of, score_studies
+from treeloop.simulation.engine import playable
 
 LINKS = {"BEC(0.3)": {"kind": "bec", "p": 0.3}, "packets 0.1": {"kind": "packet", "p": 0.1}}
 STEPS, RUNS = 4000, 12

@@ -13,7 +13,7 @@ from collections import Counter
 
 import psutil
 
-from common.process import link
+from common.process import connection as link
 from common.protocol import node, wire
 from tests.support.brokers import Broker
 from tests.support.processes import ROLES, Processes

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from channel.models import build_model
 from channel.models.trace import TraceReplay
-from channel.transit import Transit
-from common.planning.channel_law import Direction
+from common.links.directions import Direction
+from common.links.transit import Transit
 
 _TRANSIT_STREAMS = {"channel": "transit", "command": "order"}
 

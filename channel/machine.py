@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 
 from channel.carrier import Carrier
-from channel.transit import Transit
 from common.arrays import from_bytes, to_bytes
 from common.errors import Rejected
 from common.limits import MAX_MERGED_STEPS
+from common.links.transit import Transit
 from common.planning.blueprint import Blueprint
 from common.protocol.follower import Stage
 from common.protocol.messages import (

@@ -27,15 +27,15 @@ from common.protocol.messages import (
     together,
 )
 from controller import checkpoint
-from controller.decoders.deaf import Deaf
 from controller.decoders.decoder import Arrival, Decoder, Past
-from controller.estimators.replay import Replay
+from controller.decoders.idle import IdleDecoder
+from controller.estimators.estimator import Estimator
 from controller.filters.filter import Belief
 from controller.inputs import InputLog
 from controller.law import Law
-from controller.receiver import build_deaf_receiver, build_receiver, filter_for
+from controller.receiver import build_blind_receiver, build_receiver, filter_for
 
-_KEPT_WHILE_DEAF_STEPS = 64  # inputs, for a fresh start whose first packets are lost
+_KEPT_WHILE_BLIND_STEPS = 64  # inputs, for a fresh start whose first packets are lost
 _REJOIN_S = 0.5
 _TOO_LARGE = 1e100
 _CHECKPOINT_BYTES_PER_STEP = 1024
@@ -80,10 +80,10 @@ class Controller(Stage):
     def _begin(self, past: Past, anchor: Belief) -> None:
         self._use(*build_receiver(self._blueprint, self._inputs.acting, past, anchor))
 
-    def _go_deaf(self, since: int, anchor: Belief) -> None:
-        self._use(*build_deaf_receiver(self._blueprint, self._inputs.acting, since, anchor))
+    def _go_blind(self, since: int, anchor: Belief) -> None:
+        self._use(*build_blind_receiver(self._blueprint, self._inputs.acting, since, anchor))
 
-    def _use(self, decoder: Decoder, estimator: Replay) -> None:
+    def _use(self, decoder: Decoder, estimator: Estimator) -> None:
         if before := getattr(self, "decoder", None):
             decoder.paths_lost, decoder.paths_regained = before.paths_lost, before.paths_regained
         self.decoder, self._estimator = decoder, estimator
@@ -182,7 +182,7 @@ class Controller(Stage):
             belief = self._estimator.follow(since)
         decode_s = perf_counter() - started_s
         if self.decoder.gave_up or self.decoder.lag > self._max_lag:
-            self._go_deaf(step + 1, belief)
+            self._go_blind(step + 1, belief)
         return belief, changed, decode_s
 
     def _acknowledge(self, step: int) -> list[Message]:
@@ -191,13 +191,13 @@ class Controller(Stage):
         return [Ack(run=self._run, step=step, upto=offer[0], digest=offer[1])] if offer else []
 
     def _command(self, step: int, belief: Belief, finite: bool, ack_sent: bool) -> Command:
-        decoder, deaf = self.decoder, isinstance(self.decoder, Deaf)
+        decoder, blind = self.decoder, isinstance(self.decoder, IdleDecoder)
         plan = self._plan(belief, step)
         inputs, lost = tuple(plan.tolist()), None
         if not (finite and sum(map(abs, inputs)) < _TOO_LARGE):
             lost, inputs = "the estimate or the input is no longer finite", (0.0,) * len(inputs)
         decoder.forget()
-        kept = deaf * (self._blueprint.longest_delay + _KEPT_WHILE_DEAF_STEPS)
+        kept = blind * (self._blueprint.longest_delay + _KEPT_WHILE_BLIND_STEPS)
         self._inputs.remember(step, plan, decoder.past.end - 1 - kept)
         return self._command_type(
             run=self._run,
@@ -205,10 +205,10 @@ class Controller(Stage):
             epoch=self._epoch,
             inputs=inputs,
             ack_sent=ack_sent,
-            checkpoint=None if deaf else self._checkpoint(step),
+            checkpoint=None if blind else self._checkpoint(step),
             lost=lost,
             known=self._inputs.known if self._inputs.known < step else None,
-            afresh=tuple(belief.mean.tolist()) if deaf and not lost else None,
+            afresh=tuple(belief.mean.tolist()) if blind and not lost else None,
         )
 
     def _plan(self, belief: Belief, step: int) -> Floats:
@@ -219,16 +219,16 @@ class Controller(Stage):
         return np.concatenate([*in_transit, plan]) if in_transit else plan
 
     def _report(self, step: int, changed: int, belief: Belief, decode_s: float) -> list[Message]:
-        decoder, symbols, deaf = self.decoder, b"", isinstance(self.decoder, Deaf)
+        decoder, symbols, blind = self.decoder, b"", isinstance(self.decoder, IdleDecoder)
         # Only someone who knows the truth can tell the lag of a decoder of flips.
-        if self._sends_symbols and not deaf:
+        if self._sends_symbols and not blind:
             changed = min(changed, self._reported_prefix)
             decided = [decoder.symbols[when] for when in range(changed, decoder.prefix)]
             symbols, self._reported_prefix = np.array(decided, "<u4").tobytes(), decoder.prefix
         row = [decoder.lag, decode_s, decoder.paths_lost, decoder.paths_regained, changed]
         for array in belief:
             row += array.ravel().tolist()
-        return self._telemetry.add(step, row, [deaf, max(0, step - self._inputs.known)], symbols)
+        return self._telemetry.add(step, row, [blind, max(0, step - self._inputs.known)], symbols)
 
     # Restarts
 
@@ -280,6 +280,6 @@ class Controller(Stage):
         if len(last) != blueprint.model.input_delay + 1 or not resume.step:
             raise Rejected("inputs that do not cover the plant's delay")
         self._inputs = InputLog(blueprint, resume.step - 1, last)
-        self._go_deaf(
+        self._go_blind(
             resume.step, filter_.afresh(filter_.initial(), self._target.x, resume.step - 1)
         )

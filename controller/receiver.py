@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from weakref import WeakKeyDictionary
 
 from common.arrays import Floats
-from common.planning.blueprint import Blueprint, Quantizer
+from common.planning.blueprint import Blueprint, QuantizerDesign
 from controller.decoders.block import BlockDecoder
 from controller.decoders.byte_erasure import ByteErasureDecoder
-from controller.decoders.deaf import Deaf
 from controller.decoders.decoder import Decoder, Past
 from controller.decoders.erasure import ErasureDecoder
+from controller.decoders.idle import IdleDecoder
 from controller.decoders.search import TreeSearch
-from controller.estimators.replay import Replay
+from controller.estimators.estimator import Estimator
 from controller.estimators.soft import SoftDecisions
 from controller.estimators.source_aided import ListOverErasures, ListOverFlips
 from controller.filters.ellipsoid import Ellipsoid
@@ -28,7 +28,9 @@ FILTERS: dict[str, type[Filter]] = {
     "kalman": Kalman,
     "source-aided": Kalman,
 }
-_SHARED: WeakKeyDictionary[Quantizer, dict[tuple[type[Filter], bool], Filter]] = WeakKeyDictionary()
+_SHARED: WeakKeyDictionary[QuantizerDesign, dict[tuple[type[Filter], bool], Filter]] = (
+    WeakKeyDictionary()
+)
 
 
 def filter_for(blueprint: Blueprint) -> Filter:
@@ -52,7 +54,7 @@ def _source(
 
 def build_receiver(
     blueprint: Blueprint, inputs: Mapping[int, Floats], past: Past, anchor: Belief
-) -> tuple[Decoder, Replay]:
+) -> tuple[Decoder, Estimator]:
     """`anchor` is the belief after `past`; `inputs` is filled in by the caller as they come."""
     settings, patience = blueprint.scenario.controller, blueprint.longest_delay
     source = _source(blueprint, inputs, anchor, past.end)
@@ -84,12 +86,12 @@ def build_receiver(
             return decoder, ListOverErasures(
                 source, decoder, inputs, anchor, settings.list_size, floor
             )
-    return decoder, Replay(filter_for(blueprint), decoder, inputs, anchor)
+    return decoder, Estimator(filter_for(blueprint), decoder, inputs, anchor)
 
 
-def build_deaf_receiver(
+def build_blind_receiver(
     blueprint: Blueprint, inputs: Mapping[int, Floats], since: int, anchor: Belief
-) -> tuple[Decoder, Replay]:
+) -> tuple[Decoder, Estimator]:
     """`anchor` is the belief after the step before `since`."""
-    decoder = Deaf(blueprint.byte_code() or blueprint.code(), since, blueprint.max_lag)
-    return decoder, Replay(filter_for(blueprint), decoder, inputs, anchor)
+    decoder = IdleDecoder(blueprint.byte_code() or blueprint.code(), since, blueprint.max_lag)
+    return decoder, Estimator(filter_for(blueprint), decoder, inputs, anchor)

@@ -17,11 +17,11 @@ if TYPE_CHECKING:
     from common.errors import InputError, RunError, TreeloopError
     from common.scenario.schema import Scenario
     from treeloop.parts import Channel, ControlLaw, Plant
-    from treeloop.repeats import write_report
     from treeloop.results import Result, read_run
     from treeloop.runtime.loop import LiveLoop, Step, live
     from treeloop.scenarios import build, from_system, load, save
-    from treeloop.simulation import simulate
+    from treeloop.simulation.repeats import write_report
+    from treeloop.simulation.simulate import simulate
     from treeloop.streaming import Acknowledgement, CodedBlock, StreamDecoder, StreamEncoder
     from treeloop.studies.compare import compare
     from treeloop.studies.design import Design, design
@@ -34,11 +34,11 @@ _HOMES = {
     "common.errors": "InputError RunError TreeloopError",
     "common.scenario.schema": "Scenario",
     "treeloop.parts": "Channel ControlLaw Plant",
-    "treeloop.repeats": "write_report",
+    "treeloop.simulation.repeats": "write_report",
     "treeloop.results": "Result read_run",
     "treeloop.runtime.loop": "LiveLoop Step live",
     "treeloop.scenarios": "build from_system load save",
-    "treeloop.simulation": "simulate",
+    "treeloop.simulation.simulate": "simulate",
     "treeloop.streaming": "Acknowledgement CodedBlock StreamDecoder StreamEncoder",
     "treeloop.studies.compare": "compare",
     "treeloop.studies.design": "Design design",

@@ -13,16 +13,16 @@ import numpy as np
 from common import limits
 from common.arrays import Floats, spectral_radius
 from common.coding.exponents import Memoryless
-from common.planning.blueprint import Blueprint
-from common.planning.channel_law import (
+from common.links.directions import (
     Bursts,
     Direction,
     bursts_of,
     command_direction,
     forward_direction,
 )
-from common.planning.link_ages import exponent
-from common.planning.trace_replay import Replay, steps_since
+from common.links.trace import LogReplay, steps_since
+from common.planning.blueprint import Blueprint
+from common.planning.prediction.news_ages import exponent
 from common.plant.model import LinearModel
 from common.plant.modes import MARGINAL_RADIUS, reached_part
 from common.scenario.schema import Scenario
@@ -116,7 +116,7 @@ def _radius(matrix: Floats) -> float:
 
 
 def _fit(direction: Direction) -> tuple[Bursts, int]:
-    replay = Replay(direction)
+    replay = LogReplay(direction)
     lost, _ = replay.fates(0, min(replay.steps, limits.MAX_TRACE_PACKETS // direction.packets))
     flat = lost.ravel()
     bursts, losses = int((flat & ~np.roll(flat, 1)).sum()), int(flat.sum())

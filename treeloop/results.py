@@ -10,10 +10,10 @@ import numpy as np
 from common.arrays import Floats
 from common.errors import InputError
 from common.scenario.schema import Scenario
+from treeloop.pages.report import all_events, open_run
 from treeloop.records.folder import read_steps
-from treeloop.records.ledger import columns_of
-from treeloop.records.report import all_events, open_run
-from treeloop.records.summary import Summary
+from treeloop.scoring.columns import columns_of
+from treeloop.scoring.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,7 +57,7 @@ class Result:
 
     def plot(self) -> "Figure":
         """States, inputs and lag over time; for several runs, the distribution of their costs."""
-        from treeloop import run_plots
+        from treeloop.pages import run_plots
 
         if not self.columns:
             return run_plots.over_runs(self.summary, self.costs)

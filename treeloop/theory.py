@@ -17,8 +17,8 @@ from common.arrays import Floats, Integers, spectral_radius
 from common.coding.exponents import Memoryless, bisect
 from common.coding.tree_code import ToeplitzCode
 from common.errors import InputError
-from common.planning.modulo_sizing import FormSizer
-from common.planning.workbench import plant_of
+from common.planning.sizing.modulo import FormSizer
+from common.planning.sizing.plant_analysis import plant_of
 from common.scenario.loading import from_tables
 from common.scenario.schema import Scenario
 

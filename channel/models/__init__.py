@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from channel.models.custom import CustomChannel
 from channel.models.gilbert_elliott import GilbertElliott
 from channel.models.memoryless import BitFlips, PacketErasures
 from channel.models.trace import TraceReplay
-from common.planning.channel_law import Direction
+from common.links.custom import CustomChannel
+from common.links.directions import Direction
 
 
 class ChannelModel(Protocol):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from channel.models.packets import Packets
-from common.planning.channel_law import Direction, bursts_of
+from common.links.directions import Direction, bursts_of
 from common.streams import Stream
 
 

@@ -1,7 +1,7 @@
 """Independent erasures of bits or packets, and independent flips."""
 
 from channel.models.packets import Packets
-from common.planning.channel_law import Direction
+from common.links.directions import Direction
 from common.streams import Stream
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.arrays import pack_bits
-from common.planning.channel_law import Direction
+from common.links.directions import Direction
 
 
 class Packets:

@@ -1,15 +1,15 @@
 """Replays a measured log: its losses and, with `timing`, its delays."""
 
 from channel.models.packets import Packets
-from common.planning.channel_law import Direction
-from common.planning.trace_replay import Replay
+from common.links.directions import Direction
+from common.links.trace import LogReplay
 
 _BLOCK_STEPS = 64
 
 
 class TraceReplay:
     def __init__(self, direction: Direction, seed: int) -> None:
-        self._replay, self._packets = Replay(direction), Packets(direction)
+        self._replay, self._packets = LogReplay(direction), Packets(direction)
         self._first, self._fates = 0, self._replay.fates(0, _BLOCK_STEPS)
 
     def damage(self, step: int, bits: int, p: float | None) -> tuple[int, int]:

@@ -16,14 +16,14 @@ from common.coding.lattice import Lattice
 from common.coding.tree_code import ToeplitzCode
 from common.coding.zoom import Zoom, half_spans
 from common.errors import InputError
-from common.planning import offers
-from common.planning.channel_law import Direction, command_direction, forward_direction
-from common.planning.forecast import SET_FILTERS, Offer, Scheme, longest_lag
-from common.planning.modulo_sizing import Sizing
-from common.planning.planner import QUICK_FORM_STATES, one_thread
+from common.links.directions import Direction, command_direction, forward_direction
+from common.links.trace import lateness
+from common.planning.choice.planner import QUICK_FORM_STATES, one_thread
+from common.planning.prediction.forecast import SET_FILTERS, QuantizerCandidate, Scheme, longest_lag
 from common.planning.resolution import completed, first_block
-from common.planning.trace_replay import lateness
-from common.planning.workbench import Workbench, paper_sizer, workbench_of
+from common.planning.sizing import candidates as offers
+from common.planning.sizing.modulo import ModuloSizing
+from common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of, paper_sizer
 from common.plant.canonical_form import BoxDynamics, CanonicalForm
 from common.plant.model import LinearModel
 from common.plant.noise import per_component
@@ -34,12 +34,12 @@ from common.streams import derive_seed, run_seed
 
 
 @dataclass(frozen=True, eq=False)
-class Quantizer:
+class QuantizerDesign:
     """The runs of a study share one."""
 
     sent: tuple[int, ...]  # the outputs that get bits
     lattice: Lattice  # of a zooming quantizer: its bins at rest
-    canonical: Sizing | None  # for the paper's quantizer, which a baseline may do without
+    canonical: ModuloSizing | None  # for the paper's quantizer, which a baseline may do without
     tracker: Tracker | None  # for a zooming one
     unambiguous: bool  # whether noise within its bounds always fits the span
 
@@ -51,7 +51,7 @@ class Blueprint:
     scenario: Scenario  # resolved: it names every derived value
     model: LinearModel
     regulator: Regulator
-    quantizer: Quantizer
+    quantizer: QuantizerDesign
     n: int
     k: int
     first_block: tuple[int, ...] | None
@@ -153,13 +153,13 @@ class Blueprint:
 
     def scheme(self) -> Scheme | None:
         """As the planner would weigh it. None if no Kalman filter on these outputs settles."""
-        bench, quantizer = workbench_of(self.scenario), self.quantizer
-        observed = bench.zoom_sizer.observe(quantizer.sent, np.array(self.lattice.bin_width))
+        analysis, quantizer = analysis_of(self.scenario), self.quantizer
+        observed = analysis.zoom_sizer.observe(quantizer.sent, np.array(self.lattice.bin_width))
         if observed is None:
             return None
         rule = None if self.tracker is None else self.unambiguous
-        offer = Offer(
-            bench, self.scenario.quantizer.bits or (), observed, rule, quantizer.canonical
+        offer = QuantizerCandidate(
+            analysis, self.scenario.quantizer.bits or (), observed, rule, quantizer.canonical
         )
         return Scheme(offer, self.n, self.k, self.estimator)
 
@@ -200,21 +200,21 @@ def resolve(scenario: Scenario) -> Blueprint:
     """Raises `InputError` for a scenario that cannot work."""
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"), one_thread(scenario):
-            bench = workbench_of(scenario)
+            analysis = analysis_of(scenario)
             with np.errstate(all="ignore"):  # the planner passes over whatever overflows
                 resolved = completed(scenario)
-            return _assemble(resolved, bench)
+            return _assemble(resolved, analysis)
     except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
         raise InputError(
             "plant.A: the plant is too ill-conditioned: its numbers overflow. Rescale its units"
         ) from None
 
 
-def _assemble(scenario: Scenario, bench: Workbench) -> Blueprint:
+def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
     n, k, estimator = scenario.code.n, scenario.code.k, scenario.controller.estimator
     assert n and k and estimator and scenario.feedback.max_memory
     needs_form = scenario.code.kind == "tree" or estimator in SET_FILTERS
-    quantizer = _quantizer(bench, scenario.quantizer, needs_form)
+    quantizer = _quantizer(analysis, scenario.quantizer, needs_form)
     if not quantizer.unambiguous and estimator in SET_FILTERS and quantizer.canonical:
         raise InputError(
             f"quantizer.bin_width: too narrow for the {estimator} filter, which needs "
@@ -223,8 +223,8 @@ def _assemble(scenario: Scenario, bench: Workbench) -> Blueprint:
     forward, backward = forward_direction(scenario, n), command_direction(scenario)
     return Blueprint(
         scenario=scenario,
-        model=bench.model,
-        regulator=bench.regulator,
+        model=analysis.model,
+        regulator=analysis.regulator,
         quantizer=quantizer,
         n=n,
         k=k,
@@ -234,28 +234,32 @@ def _assemble(scenario: Scenario, bench: Workbench) -> Blueprint:
         command_delay=lateness(backward)[0] if backward else 0,
         estimator=estimator,
         max_memory=scenario.feedback.max_memory,
-        state_limit=_state_limit(scenario, bench.model, quantizer),
+        state_limit=_state_limit(scenario, analysis.model, quantizer),
     )
 
 
 @lru_cache(maxsize=32)
-def _quantizer(bench: Workbench, settings: QuantizerSettings, needs_form: bool) -> Quantizer:
-    model, each_bits = bench.model, settings.bits or ()
+def _quantizer(
+    analysis: PlantAnalysis, settings: QuantizerSettings, needs_form: bool
+) -> QuantizerDesign:
+    model, each_bits = analysis.model, settings.bits or ()
     sent = tuple(i for i, count in enumerate(each_bits) if count)
     widths = offers.given_widths(settings, model.outputs, sent)
     lattice = Lattice(tuple(each_bits[i] for i in sent), tuple(widths.tolist()))
     if settings.kind == "modulo":
         if not needs_form and model.states > QUICK_FORM_STATES:
-            return Quantizer(sent, lattice, None, None, False)
+            return QuantizerDesign(sent, lattice, None, None, False)
         try:
             sizer = paper_sizer(model)
             sizing = offers.paper_sizing(sizer, each_bits, sum(each_bits))
         except InputError:
             if needs_form:
                 raise
-            return Quantizer(sent, lattice, None, None, False)
-        return Quantizer(sent, lattice, sizing, None, sizer.guarantees(sizing, lattice.bin_width))
-    observed = bench.zoom_sizer.observe(sent, widths)
+            return QuantizerDesign(sent, lattice, None, None, False)
+        return QuantizerDesign(
+            sent, lattice, sizing, None, sizer.guarantees(sizing, lattice.bin_width)
+        )
+    observed = analysis.zoom_sizer.observe(sent, widths)
     if observed is None:
         raise InputError(
             "quantizer.bits: the outputs that are sent do not show every unstable mode"
@@ -266,12 +270,12 @@ def _quantizer(bench: Workbench, settings: QuantizerSettings, needs_form: bool) 
     )
     with np.errstate(all="ignore"):
         fits = model.bounded and (observed.worst_case() <= half_spans(lattice.bits) * widths).all()
-    return Quantizer(
-        sent, lattice, None, Tracker(model, sent, zoom, bench.W, observed.predicted), bool(fits)
+    return QuantizerDesign(
+        sent, lattice, None, Tracker(model, sent, zoom, analysis.W, observed.predicted), bool(fits)
     )
 
 
-def _state_limit(scenario: Scenario, model: LinearModel, quantizer: Quantizer) -> Floats:
+def _state_limit(scenario: Scenario, model: LinearModel, quantizer: QuantizerDesign) -> Floats:
     """The |x| at which rounding errors reach a thousandth of the quantizer's resolution."""
     lattice, canonical = quantizer.lattice, quantizer.canonical
     resolution = lattice.span / np.minimum(2.0 ** np.array(lattice.bits), 256)

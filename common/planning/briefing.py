@@ -6,8 +6,8 @@ import numpy as np
 
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
-from common.planning.forecast import SET_FILTERS, Forecast, Scheme
-from common.planning.planner import Planner, one_thread
+from common.planning.choice.planner import Planner, one_thread
+from common.planning.prediction.forecast import SET_FILTERS, Forecast, Scheme
 from common.scenario.schema import QuantizerSettings, Scenario
 
 _SHOWN_POLES = 4

@@ -2,9 +2,9 @@
 
 from common import limits
 from common.errors import InputError
-from common.planning.channel_law import command_direction, mean_loss
-from common.planning.forecast import SET_FILTERS
-from common.planning.planner import given_k, quantizer_kind, size_limits
+from common.links.directions import command_direction, mean_loss
+from common.planning.choice.planner import given_k, quantizer_kind, size_limits
+from common.planning.prediction.forecast import SET_FILTERS
 from common.plant.model import LinearModel
 from common.plant.regulator import target_of
 from common.scenario.schema import Change, Scenario

@@ -5,13 +5,13 @@ from typing import Any
 from common import limits
 from common.coding.block_codes import best_rows, repetition_rows
 from common.errors import InputError
-from common.planning import offers
-from common.planning.channel_law import command_direction, mean_loss
+from common.links.directions import command_direction, mean_loss
+from common.links.trace import lateness
 from common.planning.checks import check_scenario
-from common.planning.forecast import Forecast
-from common.planning.planner import Planner, default_estimator, given_k, quantizer_kind
-from common.planning.trace_replay import lateness
-from common.planning.workbench import paper_sizer, workbench_of
+from common.planning.choice.planner import Planner, default_estimator, given_k, quantizer_kind
+from common.planning.prediction.forecast import Forecast
+from common.planning.sizing import candidates as offers
+from common.planning.sizing.plant_analysis import analysis_of, paper_sizer
 from common.scenario.schema import (
     ZOOMING_KEYS,
     CommandSettings,
@@ -32,7 +32,7 @@ def completed(scenario: Scenario) -> Scenario:
         change.command_loss is not None or change.command_outage is not None for change in changes
     ):
         scenario = scenario.model_copy(update={"command": CommandSettings()})
-    check_scenario(scenario, workbench_of(scenario).model)
+    check_scenario(scenario, analysis_of(scenario).model)
     n, k, quantizer, estimator = _scheme(scenario)
     block = first_block(scenario, n, k)
     # A searched block is written out, so that the run repeats whatever the search finds later.
@@ -85,7 +85,7 @@ def _scheme(scenario: Scenario) -> tuple[int, int, QuantizerSettings, EstimatorN
 
 
 def _modulo(scenario: Scenario, k: int) -> QuantizerSettings:
-    given, model = scenario.quantizer, workbench_of(scenario).model
+    given, model = scenario.quantizer, analysis_of(scenario).model
     if given.bits and given.bin_width:
         bits, sent = given.bits, tuple(i for i, count in enumerate(given.bits) if count)
     else:

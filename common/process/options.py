@@ -14,7 +14,7 @@ import typer
 
 from common.errors import TreeloopError, on_the_command_line
 from common.process.broker_access import DEFAULT_BROKER, DEFAULT_LOOP
-from common.process.link import BROKER_WAIT_S
+from common.process.connection import BROKER_WAIT_S
 from common.protocol.node import PEER_TIMEOUT_S
 from common.scenario.loading import DEFAULT_SCENARIO, load, parse_overrides
 from common.scenario.schema import Scenario

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from common.errors import Rejected
 from common.process.broker_access import BrokerAccess, topic_prefix
-from common.process.link import BROKER_WAIT_S, Link
+from common.process.connection import BROKER_WAIT_S, Connection
 from common.protocol import wire
 from common.protocol.messages import Message
 from common.protocol.node import Node
@@ -74,7 +74,7 @@ class Shell:
         self._waiting: list[Message] = []
         will = node.will()
         self._farewell, self._heard_farewell = wire.encode(will), asyncio.Event()
-        self.link = Link(
+        self.link = Connection(
             access,
             f"treeloop{node.id}",
             [self._prefix + topic for topic in node.subscriptions],

@@ -27,9 +27,7 @@ _log = logging.getLogger("treeloop")
 
 
 def built_ins() -> dict[str, Path]:
-    return {
-        path.stem: path for path in sorted(_BUILT_IN_FOLDER.glob("*.toml"), key=lambda p: p.stem)
-    }
+    return dict(sorted((path.stem, path) for path in _BUILT_IN_FOLDER.rglob("*.toml")))
 
 
 def load(source: str | Path | Scenario, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -50,7 +48,7 @@ def load(source: str | Path | Scenario, overrides: Mapping[str, Any] | None = No
     text = _read_scenario(path)
     with blaming(path.name):
         tables = parse_toml(text)
-    folder = Path() if path.parent == _BUILT_IN_FOLDER else path.parent
+    folder = Path() if path.is_relative_to(_BUILT_IN_FOLDER) else path.parent
     return from_tables({"name": path.stem[:200], **tables}, folder, overrides)
 
 

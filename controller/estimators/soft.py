@@ -12,14 +12,14 @@ import numpy as np
 
 from common.arrays import Floats
 from controller.decoders.block import BlockDecoder
-from controller.estimators.replay import Replay
+from controller.estimators.estimator import Estimator
 from controller.filters.filter import Belief
 from controller.filters.source_model import SourceModel, bin_counts
 
 MOST_BINS = 4096
 
 
-class SoftDecisions(Replay):
+class SoftDecisions(Estimator):
     def __init__(
         self,
         source: SourceModel,

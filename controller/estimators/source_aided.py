@@ -11,7 +11,7 @@ from controller.decoders.erasure import ErasureDecoder
 from controller.decoders.likelihood import parities
 from controller.decoders.paths import Paths
 from controller.decoders.search import TreeSearch
-from controller.estimators.replay import Replay
+from controller.estimators.estimator import Estimator
 from controller.filters.filter import Belief
 from controller.filters.source_model import SourceModel
 
@@ -19,7 +19,7 @@ MOST_SYMBOLS = 1024
 BRANCHES_PER_PATH = 64
 
 
-class ListOverFlips(Replay):
+class ListOverFlips(Estimator):
     """The search already holds the list; its best path also goes through the plain filter."""
 
     def __init__(
@@ -35,7 +35,7 @@ class ListOverFlips(Replay):
         return super().estimate(changed)._replace(mean=mean)
 
 
-class ListOverErasures(Replay):
+class ListOverErasures(Estimator):
     """Lists only the steps that the exact decoder has not finished, from its decoded prefix on.
 
     The list is grown under the decoder's reduced equations, in which later packets already

@@ -7,7 +7,7 @@ import pytest
 
 import treeloop
 from common.planning.blueprint import resolve
-from common.planning.forecast import Forecast
+from common.planning.prediction.forecast import Forecast
 
 AMPLE = treeloop.load(
     "three-state",

@@ -5,7 +5,7 @@ import numpy as np
 import treeloop
 from controller.decoders.paths import Paths
 from controller.law import input_grid
-from treeloop.engine import playable
+from treeloop.simulation.engine import playable
 
 
 def grown(likelihoods, size, floor):

@@ -8,8 +8,8 @@ from distributed import Client, LocalCluster
 
 import treeloop
 from common.errors import RunError
-from treeloop import batch, cluster
 from treeloop.runtime.broker import free_port
+from treeloop.simulation import batch, cluster
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ import trustme
 
 from common.errors import InputError, RunError
 from common.process.broker_access import parse_broker
-from common.process.link import Link
+from common.process.connection import Link
 from tests.support.brokers import Broker
 from tests.support.processes import ROLES
 

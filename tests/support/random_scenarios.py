@@ -6,11 +6,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 import treeloop
-from common.planning.offers import TooFewBits
-from treeloop.batch import chunks_of, score_studies
-from treeloop.engine import playable
-from treeloop.records.summary import summarize
-from treeloop.studies.design.panel import Panel
+from common.planning.sizing.candidates import TooFewBits
+from treeloop.scoring.summary import summarize
+from treeloop.simulation.batch import chunks_of, score_studies
+from treeloop.simulation.engine import playable
+from treeloop.studies.design.evaluator import SchemeEvaluator
 from treeloop.studies.variants import resolved, variant
 
 STEPS = 1000
@@ -115,8 +115,8 @@ def _provable(scenario, n):
             ("uncoded", "hypercuboid"),
         )
     )
-    panel = Panel(scenario)
-    return any(not panel.verdict(each).judge.doubt for each in map(resolved, schemes) if each)
+    evaluator = SchemeEvaluator(scenario)
+    return any(not evaluator.verdict(each).judge.doubt for each in map(resolved, schemes) if each)
 
 
 def trial(seed, runs, workers=1):
@@ -125,7 +125,7 @@ def trial(seed, runs, workers=1):
         scenario = random_scenario(seed)
         try:
             blueprint = playable(scenario)
-            n, option = blueprint.n, Panel(scenario).assess(blueprint).option
+            n, option = blueprint.n, SchemeEvaluator(scenario).assess(blueprint).option
         except TooFewBits:
             design = treeloop.design(scenario)
             n, option = design.n, design.chosen

@@ -10,7 +10,7 @@ import treeloop
 from common.arrays import from_bytes
 from common.planning.blueprint import resolve
 from common.protocol.messages import Coded
-from controller.decoders.deaf import Deaf
+from controller.decoders.idle import IdleDecoder
 from tests.support.network import Faults, Network
 
 SCHEDULES = int(os.environ.get("TREELOOP_TEST_SCHEDULES", "100"))
@@ -71,7 +71,7 @@ class Invariants:
             decoder, inputs = controller.decoder, controller._inputs
             now = max(decoder.step, inputs.known)
             open_steps = now - decoder.past.end + 2
-            kept = scenario.plant.input_delay + isinstance(decoder, Deaf) * 70
+            kept = scenario.plant.input_delay + isinstance(decoder, IdleDecoder) * 70
             assert len(inputs.acting) <= open_steps + kept
             assert max(len(decoder.packets), len(controller._estimator._after)) <= open_steps
             assert len(inputs._plans) <= now - inputs.known + scenario.controller.horizon + 1
@@ -92,14 +92,14 @@ class Invariants:
         if (
             self.network.blueprint.tracker
             and past.end > past.start
-            and not isinstance(controller.decoder, Deaf)
+            and not isinstance(controller.decoder, IdleDecoder)
         ):
             mean, zoom = self.tracks[run, past.end - 1]
             anchor = controller._estimator.anchor
             assert (anchor.mean.tolist(), anchor.size[0]) == (mean.tolist(), zoom)
 
     def check_bits(self, run, decoder):
-        if isinstance(decoder, Deaf):
+        if isinstance(decoder, IdleDecoder):
             return
         k, past = decoder.code.k, decoder.past
         for age in range(min(20, past.end - past.start)):

@@ -43,7 +43,7 @@ def test_a_plant_that_the_link_loses_on_a_slow_host_is_not_blamed_on_the_host():
 
 @pytest.mark.slow
 def test_blame_is_hedged_when_the_run_cannot_be_tried_again(monkeypatch):
-    monkeypatch.setattr("treeloop.engine._TRIAL_S", 0.0)
+    monkeypatch.setattr("treeloop.simulation.engine._TRIAL_S", 0.0)
     blueprint = resolve(gentle({"plant.A": 1.1, "plant.state_limit": 10.0}, 900))
     host = SlowHost(blueprint, {})
     host.run_to_step(300)

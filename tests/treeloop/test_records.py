@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import treeloop
-from treeloop.records.envelope import Envelope
+from treeloop.pages.envelope import Envelope
 
 RECORDED = Path(__file__).parent.parent / "recorded"
 

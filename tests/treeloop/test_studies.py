@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import treeloop
-from treeloop import batch
 from treeloop.cli.studies import parse_values
-from treeloop.records.summary import mean_interval, median_interval
+from treeloop.scoring.summary import mean_interval, median_interval
+from treeloop.simulation import batch
 from treeloop.studies.reproduce import measured_slope
 
 KALMAN = {"controller.estimator": "kalman"}

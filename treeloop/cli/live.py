@@ -21,7 +21,8 @@ from common.process.shell import Shell, run_async
 from common.protocol.messages import Action
 from treeloop.cli import terminal
 from treeloop.records.folder import check_free
-from treeloop.records.ledger import Block, columns_of
+from treeloop.records.ledger import Block
+from treeloop.scoring.columns import columns_of
 
 if TYPE_CHECKING:
     from treeloop.runtime.dashboard import Address

@@ -12,10 +12,10 @@ from common.errors import InputError
 from common.files.text import excerpt
 from common.process import options
 from common.scenario.loading import built_ins
-from treeloop.batch import MAX_RUNS
 from treeloop.cli import terminal
 from treeloop.cli.live import show_steps
 from treeloop.records.folder import check_free, claim
+from treeloop.simulation.batch import MAX_RUNS
 
 
 def simulate(
@@ -31,9 +31,10 @@ def simulate(
     ] = False,
 ) -> None:
     """Run the same loop in memory, as fast as it goes."""
-    from treeloop.engine import play, playable
+    from treeloop.pages.report import write_report
     from treeloop.records.recording import Recording
-    from treeloop.simulation import record_many, simulate_many, warn_of_narrow_bins
+    from treeloop.simulation.engine import play, playable
+    from treeloop.simulation.simulate import record_many, simulate_many, warn_of_narrow_bins
 
     given, out, as_json = scenario.load(steps), output.out, output.as_json
     blueprint = playable(given, whole_trace)
@@ -54,6 +55,7 @@ def simulate(
         finally:
             signal.signal(signal.SIGINT, before)
         summary, _ = recording.close(outcome)
+        write_report([folder])
     terminal.print_summary(summary, folder, as_json)
     codes = {"diverged": options.EXIT_DIVERGED, "stopped": options.EXIT_INTERRUPTED}
     raise typer.Exit(codes.get(outcome.verdict, 0))
@@ -88,7 +90,7 @@ def report(
     ] = None,
 ) -> None:
     """Rebuild a run's HTML report, or compare several runs in one."""
-    from treeloop.repeats import write_report
+    from treeloop.simulation.repeats import write_report
 
     if out is not None and out.suffix.lower() not in (".html", ".htm"):
         if out.is_file():

@@ -17,8 +17,8 @@ from common.scenario.loading import parse_value, split_assignment, to_toml
 from common.scenario.schema import Scenario
 from treeloop.cli import terminal
 from treeloop.records.folder import runs_folder, slug, write_whole
-from treeloop.records.summary import FORMAT, Summary
 from treeloop.records.wording import number
+from treeloop.scoring.summary import FORMAT, Summary
 from treeloop.studies import wording
 
 if TYPE_CHECKING:

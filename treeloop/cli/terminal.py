@@ -21,7 +21,7 @@ from common.planning.briefing import assumptions, warnings
 from common.scenario.schema import Scenario
 from treeloop.records import wording
 from treeloop.records.folder import as_shown
-from treeloop.records.summary import Summary, to_json
+from treeloop.scoring.summary import Summary, to_json
 
 Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as JSON.")]
 Workers = Annotated[int | None, typer.Option(help="Processes to use; by default one per core.")]

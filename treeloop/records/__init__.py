@@ -1,1 +1,1 @@
-"""From telemetry to steps.csv, summary.json and report.html."""
+"""A run's files: from telemetry to steps.csv and summary.json."""

@@ -14,8 +14,8 @@ import numpy as np
 from common.arrays import Floats
 from common.errors import InputError, RunError
 from common.files.text import decode_text, read_bytes
-from treeloop.records.columns import OPTIONAL, Columns
-from treeloop.records.summary import FORMAT, Summary
+from treeloop.scoring.columns import OPTIONAL, Columns
+from treeloop.scoring.summary import FORMAT, Summary
 
 _RUN_FILES = ("scenario.toml", "steps.csv", "summary.json", "runs.csv", "report.html")
 _SIGNS_OF_A_RECORD = (*_RUN_FILES[1:], "points.csv", "compare.csv", "chunks")

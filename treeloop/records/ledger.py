@@ -10,9 +10,9 @@ from common.errors import Rejected
 from common.planning.blueprint import Blueprint
 from common.protocol.messages import Role, Rows
 from common.protocol.telemetry import Layout, extra_layout, layout, table_of
-from treeloop.records import audit
-from treeloop.records.columns import Columns
 from treeloop.records.host import Host
+from treeloop.scoring import audit
+from treeloop.scoring.columns import columns_of
 
 _SOURCES: tuple[Role, ...] = ("observer", "channel", "controller")
 _MOST_PENDING_STEPS = 16_384
@@ -28,10 +28,6 @@ class Block:
     table: Floats
     damage: list[bytes]  # per step: the mask of erased bits, then of flipped bits
     host: Host  # of the run so far
-
-
-def columns_of(blueprint: Blueprint) -> Columns:
-    return Columns.of(blueprint.model.states, blueprint.model.inputs, blueprint.model.outputs)
 
 
 def _whole_layout(role: Role, blueprint: Blueprint) -> Layout:

@@ -13,9 +13,8 @@ from common.scenario.schema import Change, Scenario
 from treeloop.records.events import Event, write_failures
 from treeloop.records.folder import write_whole, writing
 from treeloop.records.ledger import Block, Ledger
-from treeloop.records.report import Replay, write_report
-from treeloop.records.scores import Scores, Tally
-from treeloop.records.summary import Summary, run_summary, to_json
+from treeloop.scoring.scores import Scores, Tally
+from treeloop.scoring.summary import Summary, run_summary, to_json
 
 _MOST_FAILURES = 1000
 
@@ -28,11 +27,9 @@ class Recording:
         blueprint: Blueprint,
         folder: Path | None = None,
         on_block: Callable[[Block], object] | None = None,
-        replay: Replay | None = None,
     ) -> None:
         self.blueprint, self.folder = blueprint, folder
         self.failures: list[Event] = []
-        self._replay = replay
         self.ledger, self.tally = Ledger(blueprint), Tally(blueprint)
         self._on_block = on_block
         self._changes: list[Change] = []
@@ -82,7 +79,6 @@ class Recording:
             planned = self.blueprint.scenario.steps
             self._save_scenario(planned if planned and outcome.verdict != "stopped" else reached)
             write_whole(self.folder / "summary.json", to_json(summary) + "\n")
-            write_report([self.folder], replay=self._replay)
         return summary, scores
 
     def scenario(self, steps: int) -> Scenario:

@@ -9,7 +9,7 @@ from common.planning.blueprint import code_seed
 from common.scenario.schema import Scenario
 from common.streams import run_seed
 from treeloop.records.folder import writing
-from treeloop.records.scores import FIGURES, Scores
+from treeloop.scoring.scores import FIGURES, Scores
 
 # Timings are left out, so that the same study gives the same file.
 _SHOWN = tuple(name for name in FIGURES if not name.endswith("_s"))

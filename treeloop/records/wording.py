@@ -1,7 +1,7 @@
 """A summary in words, for the terminal and for the report alike."""
 
 from treeloop.records import host
-from treeloop.records.summary import Summary
+from treeloop.scoring.summary import Summary
 
 
 def number(value: float | None, missing: str = "–") -> str:

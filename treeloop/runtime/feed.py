@@ -11,10 +11,11 @@ from treeloop.pages import command_loss, describe, series
 from treeloop.records import wording
 from treeloop.records.events import events_of, runaway, setpoints
 from treeloop.records.folder import as_shown
-from treeloop.records.ledger import Block, columns_of
+from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
-from treeloop.records.summary import Summary
 from treeloop.runtime.monitor import MonitorNode
+from treeloop.scoring.columns import columns_of
+from treeloop.scoring.summary import Summary
 
 WINDOW_STEPS = 200
 _RASTER_ROWS = 64

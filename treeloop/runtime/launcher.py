@@ -11,7 +11,7 @@ from typing import Self
 from common.errors import RunError
 from common.planning.blueprint import Blueprint
 from common.process.broker_access import DEFAULT_LOOP, parse_broker, topic_prefix
-from common.process.link import BROKER_WAIT_S
+from common.process.connection import BROKER_WAIT_S
 from common.process.options import EXIT_DIVERGED
 from common.process.shell import Shell
 from common.scenario.loading import to_toml

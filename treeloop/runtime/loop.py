@@ -17,9 +17,8 @@ from common.process.broker_access import DEFAULT_LOOP
 from common.protocol.messages import Action, Hello
 from common.scenario.loading import DEFAULT_SCENARIO
 from treeloop.records.folder import check_free
-from treeloop.records.ledger import Block, columns_of
+from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
-from treeloop.records.summary import Summary
 from treeloop.results import Result
 from treeloop.runtime.dashboard import Address
 from treeloop.runtime.launcher import Launcher
@@ -27,6 +26,8 @@ from treeloop.runtime.monitor import MonitorNode
 from treeloop.runtime.remote import confirmed
 from treeloop.runtime.requests import Value
 from treeloop.scenarios import Overrides, Source, load
+from treeloop.scoring.columns import columns_of
+from treeloop.scoring.summary import Summary
 
 KEPT_STEPS = 200_000
 

@@ -9,14 +9,15 @@ from common.planning.blueprint import Blueprint
 from common.protocol.follower import Follower, Machine
 from common.protocol.messages import Action, Hello, Message, Outcome, Request, Rows
 from common.protocol.node import SILENCE_S
-from treeloop.engine import loses_plant
+from treeloop.pages.report import write_report
 from treeloop.records.folder import claim
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
-from treeloop.records.summary import Summary
-from treeloop.repeats import replay
 from treeloop.runtime.failures import Failures
 from treeloop.runtime.requests import Value, checked_request
+from treeloop.scoring.summary import Summary
+from treeloop.simulation.engine import loses_plant
+from treeloop.simulation.repeats import repeats
 
 _FUTURE_STEPS = 50_000
 
@@ -95,7 +96,7 @@ class MonitorNode(Follower):
 
         def open_recording() -> Recording:
             folder = claim(self._out, blueprint.scenario.name) if self._keep else None
-            return Recording(blueprint, folder, on_block, replay)
+            return Recording(blueprint, folder, on_block)
 
         self.recorder, self._rejected_by = Recorder(open_recording), {}
         self._failures.begin()
@@ -153,5 +154,7 @@ class MonitorNode(Follower):
         )
         rejected = self.rejected + sum(self._rejected_by.values())
         self.summary, _ = recording.close(outcome, rejected, loses_plant)
+        if recording.folder:
+            write_report([recording.folder], check=repeats)
         for listener in self.on_close:
             listener(self.summary, recording)

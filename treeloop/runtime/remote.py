@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 from common.errors import InputError, Rejected, RunError
 from common.process.broker_access import BrokerAccess, topic_prefix
-from common.process.link import Link
+from common.process.connection import Connection
 from common.protocol import wire
 from common.protocol.messages import Action, Hello, Request
 from treeloop.runtime.requests import Value, checked_request
@@ -59,7 +59,7 @@ async def send_changes(
         checked_request("", action, value, None)
     prefix, log = topic_prefix(loop), logging.getLogger("treeloop")
     ears = _Ears(prefix)
-    link = Link(access, f"treeloop{secrets.token_hex(6)}", [prefix + "hello/observer"], ears)
+    link = Connection(access, f"treeloop{secrets.token_hex(6)}", [prefix + "hello/observer"], ears)
     connection = asyncio.ensure_future(link.keep_up(ANSWER_WAIT_S, ANSWER_WAIT_S, log))
     try:
         while not link.connected:

@@ -7,17 +7,17 @@ from pathlib import Path
 
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
-from common.planning.offers import TooFewBits
+from common.planning.sizing.candidates import TooFewBits
 from common.scenario.loading import DEFAULT_SCENARIO, to_toml
 from common.scenario.schema import Scenario
 from common.streams import derive_seed
-from treeloop.batch import Progress, chunks_of, score_studies, sharing
-from treeloop.engine import playable
 from treeloop.records.folder import check_free, claim, write_whole, writing
-from treeloop.records.scores import Scores
-from treeloop.records.summary import FORMAT, Summary, paired_ratio, summarize, to_json
 from treeloop.records.tables import cell
 from treeloop.scenarios import Overrides, Source, load
+from treeloop.scoring.scores import Scores
+from treeloop.scoring.summary import FORMAT, Summary, paired_ratio, summarize, to_json
+from treeloop.simulation.batch import Progress, chunks_of, score_studies, sharing
+from treeloop.simulation.engine import playable
 from treeloop.studies.summary_table import write_summaries
 from treeloop.studies.tuning import beats, tuned
 from treeloop.studies.variants import variant

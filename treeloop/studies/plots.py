@@ -16,9 +16,9 @@ from common.arrays import Floats
 from common.planning.blueprint import Blueprint
 from treeloop.pages import describe
 from treeloop.records.folder import writing
-from treeloop.records.scores import Scores
-from treeloop.records.summary import Summary
 from treeloop.records.wording import heavy_tail_caution, rounded
+from treeloop.scoring.scores import Scores
+from treeloop.scoring.summary import Summary
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#7F7F7F", "#5B3A9B")
 _MOST_CURVES = 12

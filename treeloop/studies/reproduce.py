@@ -10,12 +10,12 @@ from common.arrays import Floats
 from common.errors import InputError
 from common.streams import run_seed
 from treeloop import theory
-from treeloop.batch import Progress
 from treeloop.records.folder import writing
-from treeloop.records.summary import Summary
 from treeloop.records.tables import write_csv
 from treeloop.scenarios import load
-from treeloop.simulation import simulate
+from treeloop.scoring.summary import Summary
+from treeloop.simulation.batch import Progress
+from treeloop.simulation.simulate import simulate
 from treeloop.studies import paper_theory
 from treeloop.studies.plots import figure, log_axis, plot_distributions
 from treeloop.studies.sweep import Sweep, sweep

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from treeloop.records.summary import Summary
 from treeloop.records.tables import write_csv
+from treeloop.scoring.summary import Summary
 
 _COST_COLUMNS = (
     *("runs", "diverged", "cost", "cost_interval", "cost_median", "cost_median_interval"),

@@ -16,13 +16,21 @@ from common.planning.blueprint import Blueprint
 from common.scenario.loading import DEFAULT_SCENARIO, to_toml
 from common.scenario.schema import Scenario
 from common.scenario.validation import plain
-from treeloop.batch import MAX_RUNS, Chunk, Progress, Tallies, chunks_of, score_chunks, sharing
-from treeloop.engine import playable
 from treeloop.records.folder import write_whole, writing
-from treeloop.records.scores import Scores
-from treeloop.records.summary import FORMAT, Summary, penalties_of, summarize, to_json
 from treeloop.records.tables import RUN_HEADER, cell, run_rows, write_csv
 from treeloop.scenarios import Overrides, Source, load, merged
+from treeloop.scoring.scores import Scores
+from treeloop.scoring.summary import FORMAT, Summary, penalties_of, summarize, to_json
+from treeloop.simulation.batch import (
+    MAX_RUNS,
+    Chunk,
+    Progress,
+    Tallies,
+    chunks_of,
+    score_chunks,
+    sharing,
+)
+from treeloop.simulation.engine import playable
 from treeloop.studies.summary_table import flat, write_summaries
 from treeloop.studies.sweep_folder import Study, open_folder, save_chunk, saved_chunk
 

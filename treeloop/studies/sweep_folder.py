@@ -13,15 +13,15 @@ import numpy as np
 
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
-from common.planning.planner import default_estimator, given_k
+from common.planning.choice.planner import default_estimator, given_k
 from common.scenario.loading import from_tables, tables_to_toml, to_toml
 from common.scenario.schema import Scenario
 from treeloop import __version__
-from treeloop.batch import Chunk
-from treeloop.engine import playable
 from treeloop.records.folder import check_free, runs_folder, slug, write_whole, writing
-from treeloop.records.scores import FIGURES, Scores
 from treeloop.scenarios import load
+from treeloop.scoring.scores import FIGURES, Scores
+from treeloop.simulation.batch import Chunk
+from treeloop.simulation.engine import playable
 
 Tables = dict[str, Any]
 # Format 1 of the folder hashed these too, and a scenario with only these defaults spelled out.

@@ -7,10 +7,10 @@ import numpy as np
 
 from common import limits
 from common.planning.blueprint import Blueprint
-from common.planning.forecast import SET_FILTERS
-from common.planning.planner import QUICK_FORM_STATES
+from common.planning.choice.planner import QUICK_FORM_STATES
+from common.planning.prediction.forecast import SET_FILTERS
 from common.scenario.schema import Scenario
-from treeloop.records.scores import Scores
+from treeloop.scoring.scores import Scores
 from treeloop.studies.variants import resolved, variant
 
 Pilot = Callable[[Sequence[Blueprint]], list[Scores]]

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from treeloop.records.summary import Summary
 from treeloop.records.wording import cautions, heavy_tail_caution, rounded
+from treeloop.scoring.summary import Summary
 
 FIGURES_HEADER = ("penalty (95%)", "median", "floor", "ran away", "diverged")
 _WIDEST_INTERVAL = 100  # beyond it the digits say nothing, and take much room

@@ -4,7 +4,7 @@ import pytest
 
 import treeloop
 from common.planning.blueprint import resolve
-from common.planning.forecast import Forecast
+from common.planning.prediction.forecast import Forecast
 from tests.support.own_plants import own_plants
 
 PLANTS = own_plants()
@@ -75,7 +75,7 @@ def test_an_added_sensor_never_makes_the_plan_worse():
         fewer = plant | {"C": plant["C"][:count], "measurement_noise": noise}
         built = resolve(treeloop.build(plant=fewer, code={"n": 20}))
         forecast = Forecast(built.scenario)
-        costs.append(forecast.rank(built.scheme()) * forecast.bench.perfect_curves[0, 0])
+        costs.append(forecast.rank(built.scheme()) * forecast.analysis.perfect_curves[0, 0])
     assert (np.array(costs) <= 1.01 * np.minimum.accumulate(costs)).all()
     assert costs[-1] < costs[0] / 5
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import treeloop
-from treeloop.records.scores import FIGURES, Scores
+from treeloop.scoring.scores import FIGURES, Scores
 from treeloop.studies.tuning import beats
 from treeloop.studies.wording import conclusion
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.planning import workbench
 from common.planning.blueprint import resolve
+from common.planning.sizing import plant_analysis as workbench
 from tests.support.random_scenarios import trial
 from treeloop.studies.design import verdict_of
-from treeloop.studies.design.panel import Panel
+from treeloop.studies.design.evaluator import SchemeEvaluator
 
 LQR = {"controller.gain": "lqr"}
 FREE = LQR | {"controller.estimator": None, "code.k": None}
@@ -27,7 +27,7 @@ CROWDED = {"channel.kind": "packet", "channel.p": 0.72, "code.n": 128, "code.k":
 
 def assessed(name, overrides):
     scenario = treeloop.load(name, overrides)
-    return Panel(scenario).assess(resolve(scenario))
+    return SchemeEvaluator(scenario).assess(resolve(scenario))
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ ONE_PACKET = LQR | {"channel.kind": "packet", "channel.p": 0.0, "code.n": 64}
 
 @pytest.mark.parametrize(("link", "floor"), FLOORS)
 def test_the_predicted_floor_is_the_reference(link, floor):
-    predicted = Panel(treeloop.load("three-state", ONE_PACKET | link)).floor(64).mean
+    predicted = SchemeEvaluator(treeloop.load("three-state", ONE_PACKET | link)).floor(64).mean
     assert predicted == pytest.approx(floor, rel=2e-3)
 
 

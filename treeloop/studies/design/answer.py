@@ -5,7 +5,7 @@ from typing import Any
 
 from common.planning.blueprint import Blueprint
 from common.scenario.schema import Scenario
-from treeloop.records.summary import FORMAT, finite
+from treeloop.scoring.summary import FORMAT, finite
 from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.verdicts import Option
 

@@ -9,10 +9,10 @@ from common.errors import InputError
 from common.planning.blueprint import resolve
 from common.scenario.schema import Scenario
 from common.streams import derive_seed
-from treeloop.batch import chunks_of, score_studies
-from treeloop.engine import playable
-from treeloop.records.summary import finite
 from treeloop.scenarios import load
+from treeloop.scoring.summary import finite
+from treeloop.simulation.batch import chunks_of, score_studies
+from treeloop.simulation.engine import playable
 from treeloop.theory import anytime_distance
 
 MAX_CODES = 10_000

@@ -13,17 +13,17 @@ import numpy as np
 
 from common.arrays import Floats, spectral_radius
 from common.coding.zoom import LEVELS_PER_OCTAVE
-from common.planning.ages import AGES
+from common.links.ages import AGES
+from common.links.trace import lateness
 from common.planning.blueprint import Blueprint
-from common.planning.control_cost import HARM
-from common.planning.forecast import SET_FILTERS, Scheme
-from common.planning.trace_replay import lateness
+from common.planning.prediction.forecast import SET_FILTERS, Scheme
+from common.planning.sizing.control_cost import HARM
 from common.plant.kalman import lyapunov_sum
 from common.plant.modes import STABLE_RADIUS
 from controller.decoders.bridge import MOST_UNKNOWNS
 from controller.decoders.search import BRANCHES_PER_BRIDGE_TRIAL, REVISABLE_STEPS
-from treeloop.records.excursion import RUNAWAY_FACTOR
 from treeloop.reliability import Link, growth_bits
+from treeloop.scoring.excursion import RUNAWAY_FACTOR
 
 Limit = Literal["floating point", "state limit", "input limit", "decoder", "quantizer"]
 _LIKELY_DEVIATIONS = 3.0
@@ -47,7 +47,7 @@ class Outage:
 class Endurance:
     def __init__(self, blueprint: Blueprint, scheme: Scheme, link: Link) -> None:
         self._blueprint, self._offer, self._link = blueprint, scheme.offer, link
-        self._model, self._W = blueprint.model, scheme.offer.bench.W
+        self._model, self._W = blueprint.model, scheme.offer.analysis.W
         self.is_stable = spectral_radius(self._model.A) < STABLE_RADIUS
         backward = blueprint.backward
         self.delay = blueprint.longest_delay + self._model.input_delay
@@ -136,7 +136,7 @@ class Endurance:
     @cached_property
     def calm_age(self) -> float:
         """The oldest news without a runaway."""
-        perfect = self._spread(self._offer.bench.perfect.update.covariance).max()
+        perfect = self._spread(self._offer.analysis.perfect.update.covariance).max()
         return _oldest(self._likely_reach < RUNAWAY_FACTOR * _LIKELY_DEVIATIONS * perfect)
 
     # The decoder
@@ -184,10 +184,10 @@ class Endurance:
         if blueprint.tracker is None:
             return math.inf
         # A fresh start, after which the bins must widen until they catch up with the plant.
-        deaf = outage + REVISABLE_STEPS if blueprint.flips else max(outage, blueprint.max_lag)
+        blind = outage + REVISABLE_STEPS if blueprint.flips else max(outage, blueprint.max_lag)
         widening = (blueprint.scenario.quantizer.widening or 1) / LEVELS_PER_OCTAVE
         gaining = 1 - growth_bits(self._model.A) / widening
-        return self.delay + (deaf + _RESTART_STEPS) / gaining if gaining > 0 else math.inf
+        return self.delay + (blind + _RESTART_STEPS) / gaining if gaining > 0 else math.inf
 
     # Both
 

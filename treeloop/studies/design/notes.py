@@ -7,11 +7,13 @@ import numpy as np
 from common.plant.model import LinearModel
 from common.scenario.schema import Scenario
 from treeloop.reliability import Links, finite_moments, growth_bits
-from treeloop.studies.design.panel import Judged
+from treeloop.studies.design.evaluator import Evaluation
 from treeloop.studies.design.verdicts import longest_outages
 
 
-def notes_on(given: Scenario, model: LinearModel, links: Links, own: Judged | None) -> list[str]:
+def notes_on(
+    given: Scenario, model: LinearModel, links: Links, own: Evaluation | None
+) -> list[str]:
     notes = [*_on_the_link(given, model, links), *_on_the_prediction(given, model)]
     return notes + list(_on_the_scheme(own, links)) if own else notes
 
@@ -52,7 +54,7 @@ def _on_the_prediction(given: Scenario, model: LinearModel) -> Iterator[str]:
         yield f"The prediction is for the settled linear loop. It leaves out {', '.join(named)}."
 
 
-def _on_the_scheme(own: Judged, links: Links) -> Iterator[str]:
+def _on_the_scheme(own: Evaluation, links: Links) -> Iterator[str]:
     blueprint = own.blueprint
     if own.option.mean_is_finite and finite_moments(blueprint, links) <= 2:
         yield (

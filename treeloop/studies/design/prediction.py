@@ -7,14 +7,14 @@ import numpy as np
 
 from common.arrays import Floats
 from common.planning.blueprint import Blueprint
-from common.planning.forecast import NOMINAL_STEPS, Forecast
+from common.planning.prediction.forecast import NOMINAL_STEPS, Forecast
 from common.plant import disturbances
 from common.plant.model import LinearModel
 from common.scenario.schema import Scenario
 from common.streams import Uniforms
 from controller.receiver import filter_for
 from treeloop.reliability import Links, finite_moments, growth_bits, noisy_part
-from treeloop.studies.design.verdicts import Judge
+from treeloop.studies.design.verdicts import Guarantee
 
 _BEYOND_MEANING = 1e9  # a penalty this large stands for a plant that is lost
 _MEASURED_STEPS = 1200  # the ellipsoid is not linear, and its error has no closed form
@@ -92,7 +92,7 @@ class Predictor:
         )
 
     @np.errstate(all="ignore")
-    def penalty(self, blueprint: Blueprint, judge: Judge, links: Links) -> Prediction:
+    def penalty(self, blueprint: Blueprint, judge: Guarantee, links: Links) -> Prediction:
         scheme, endurance = judge.scheme, judge.endurance
         if scheme is None or endurance is None:
             return Prediction()

@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from common.planning.planner import QUICK_FORM_STATES, quantizer_kind
+from common.planning.choice.planner import QUICK_FORM_STATES, quantizer_kind
 from common.scenario.schema import Scenario
 from treeloop.studies.design.answer import Candidate
-from treeloop.studies.design.panel import Judged, Panel
+from treeloop.studies.design.evaluator import Evaluation, SchemeEvaluator
 from treeloop.studies.variants import resolved, variant
 
 # What the scenario names, a tree code and a guarantee may each cost this much more.
@@ -21,46 +21,50 @@ def like_given(given: Scenario, n: int | None, k: int | None = None) -> Scenario
     return variant(given, n, k, estimator=given.controller.estimator, quantizer=kind)
 
 
-def recommend(given: Scenario, panel: Panel, rows: Sequence[Judged]) -> list[Judged]:
+def recommend(
+    given: Scenario, evaluator: SchemeEvaluator, rows: Sequence[Evaluation]
+) -> list[Evaluation]:
     """The recommended scheme, then the others. `rows` are the scenario's scheme at each k."""
-    planned = partial(_planned, panel)
+    planned = partial(_planned, evaluator)
     n = given.code.n
     own = _safer(planned(like_given(given, n)), rows)
     named = given.code.kind != "tree" or given.controller.estimator or quantizer_kind(given)
     tree = planned(variant(given, n, code="tree")) if named else own
-    uncoded = _uncoded(given, panel, tree)
+    uncoded = _uncoded(given, evaluator, tree)
     best = _unless_cheaper(own, _unless_cheaper(tree, uncoded))
     others = sorted(filter(None, (own, tree, uncoded)), key=lambda each: each.rank)
-    distinct: dict[str, Judged] = {}
+    distinct: dict[str, Evaluation] = {}
     for each in filter(None, (best, *others)):
         distinct.setdefault(candidate(given, each).label, each)
     return list(distinct.values())
 
 
-def _planned(panel: Panel, scenario: Scenario) -> Judged | None:
+def _planned(evaluator: SchemeEvaluator, scenario: Scenario) -> Evaluation | None:
     blueprint = resolved(scenario)
-    return panel.assess(blueprint) if blueprint else None
+    return evaluator.assess(blueprint) if blueprint else None
 
 
-def _uncoded(given: Scenario, panel: Panel, tree: Judged | None) -> Judged | None:
+def _uncoded(
+    given: Scenario, evaluator: SchemeEvaluator, tree: Evaluation | None
+) -> Evaluation | None:
     """A large plant is slow to plan for, and is spared where hardly a step arrives whole."""
-    small, n = panel.model.states <= QUICK_FORM_STATES, given.code.n
+    small, n = evaluator.model.states <= QUICK_FORM_STATES, given.code.n
     if tree and not small:
         channel = tree.blueprint.channel
         if (1 - channel.p) ** math.ceil(tree.blueprint.k / channel.packet_bits) < _HARDLY:
             return None
-    plain = _planned(panel, variant(given, n, code="uncoded"))
+    plain = _planned(evaluator, variant(given, n, code="uncoded"))
     if plain and small and not plain.blueprint.channel.p:
-        boxed = _planned(panel, variant(given, n, code="uncoded", estimator="hypercuboid"))
+        boxed = _planned(evaluator, variant(given, n, code="uncoded", estimator="hypercuboid"))
         return _safer(plain, [boxed] if boxed else [])
     return plain
 
 
-def _unless_cheaper(kept: Judged | None, other: Judged | None) -> Judged | None:
+def _unless_cheaper(kept: Evaluation | None, other: Evaluation | None) -> Evaluation | None:
     return other if other and (not kept or kept.rank > _WORTH_KEEPING * other.rank) else kept
 
 
-def _safer(planned: Judged | None, rows: Sequence[Judged]) -> Judged | None:
+def _safer(planned: Evaluation | None, rows: Sequence[Evaluation]) -> Evaluation | None:
     """A guarantee is worth a little cost, and no more."""
     if planned and planned.guaranteed:
         return planned
@@ -68,7 +72,7 @@ def _safer(planned: Judged | None, rows: Sequence[Judged]) -> Judged | None:
     return _unless_cheaper(safe, planned)
 
 
-def candidate(given: Scenario, judged: Judged) -> Candidate:
+def candidate(given: Scenario, judged: Evaluation) -> Candidate:
     """The bins of a tree code follow from its k. Those of a baseline must be written out."""
     blueprint = judged.blueprint
     scenario, kind = blueprint.scenario, blueprint.scenario.quantizer.kind or "modulo"

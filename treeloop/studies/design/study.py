@@ -6,14 +6,14 @@ from typing import Any, Literal
 
 from common.errors import InputError
 from common.planning.blueprint import Blueprint, resolve
-from common.planning.offers import TooFewBits
-from common.planning.planner import QUICK_FORM_STATES, default_estimator, given_k
+from common.planning.choice.planner import QUICK_FORM_STATES, default_estimator, given_k
+from common.planning.sizing.candidates import TooFewBits
 from common.scenario.loading import DEFAULT_SCENARIO
 from common.scenario.schema import Scenario
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.studies.design.answer import Candidate, Design
+from treeloop.studies.design.evaluator import Evaluation, SchemeEvaluator
 from treeloop.studies.design.notes import notes_on
-from treeloop.studies.design.panel import Judged, Panel
 from treeloop.studies.design.recommendation import candidate, like_given, recommend
 from treeloop.studies.design.verdicts import Option
 from treeloop.studies.variants import resolved
@@ -26,7 +26,7 @@ _PAPER_N = 15
 
 def verdict_of(blueprint: Blueprint) -> Option:
     """Without a prediction, which takes longer."""
-    return Panel(blueprint.scenario).verdict(blueprint).option
+    return SchemeEvaluator(blueprint.scenario).verdict(blueprint).option
 
 
 def design(
@@ -43,23 +43,27 @@ def design(
     """
     given = load(scenario, overrides)
     blueprint, n, k = _own_scheme(given)
-    panel = Panel(given)
-    own = panel.assess(blueprint) if blueprint else None
-    rows = _rows(given, panel, n, [each for each in _shown(given, blueprint, n, k) if each != k])
+    evaluator = SchemeEvaluator(given)
+    own = evaluator.assess(blueprint) if blueprint else None
+    rows = _rows(
+        given, evaluator, n, [each for each in _shown(given, blueprint, n, k) if each != k]
+    )
     rows[k] = own
-    ranked = recommend(given, panel, list(filter(None, rows.values())))
+    ranked = recommend(given, evaluator, list(filter(None, rows.values())))
     for best in (each.blueprint for each in ranked[:1]):
         if best.k not in rows and (best.n, best.scenario.code.kind) == (n, given.code.kind):
-            rows |= _rows(given, panel, n, [best.k])
+            rows |= _rows(given, evaluator, n, [best.k])
     runnable = [row for _, row in sorted(rows.items()) if row]
     table = {
-        each: row.option if row else panel.without_quantizer(n, each, next(iter(runnable), None))
+        each: row.option
+        if row
+        else evaluator.without_quantizer(n, each, next(iter(runnable), None))
         for each, row in sorted(rows.items())
     }
     candidates, found = [candidate(given, each) for each in ranked], None
     if search:
         candidates, found = _searched(given, candidates, search, by, workers)
-    links, floor = panel.links(n), panel.floor(n)
+    links, floor = evaluator.links(n), evaluator.floor(n)
     return Design(
         name=given.name,
         estimator=blueprint.estimator if blueprint else default_estimator(given, k),
@@ -69,14 +73,14 @@ def design(
         capacity=links.forward.capacity,
         worst_p=own.judge.worst_p() if own else None,
         worst_p_any_k=_worst_p(runnable),
-        notes=notes_on(given, panel.model, links, own),
+        notes=notes_on(given, evaluator.model, links, own),
         recommendation=candidates[0].scenario if candidates else None,
         search=found,
         predicted_floor=floor.mean,
         typical_floor=floor.typical,
         outage=own.outage if own else None,
         candidates=candidates,
-        steps=panel.predictor.steps,
+        steps=evaluator.predictor.steps,
         blueprint=blueprint,
     )
 
@@ -105,18 +109,20 @@ def _shown(given: Scenario, blueprint: Blueprint | None, n: int, k: int) -> list
     return sorted(each for each in ks if 0 < each <= n - (given.code.kind != "uncoded"))
 
 
-def _rows(given: Scenario, panel: Panel, n: int, ks: list[int]) -> dict[int, Judged | None]:
+def _rows(
+    given: Scenario, evaluator: SchemeEvaluator, n: int, ks: list[int]
+) -> dict[int, Evaluation | None]:
     """None stands for too few bits. A k that is too large for this kind of scheme is left out."""
-    rows: dict[int, Judged | None] = {}
+    rows: dict[int, Evaluation | None] = {}
     for k in ks:
         if blueprint := resolved(like_given(given, n, k)):
-            rows[k] = panel.assess(blueprint)
+            rows[k] = evaluator.assess(blueprint)
         elif not any(rows.values()):
             rows[k] = None
     return rows
 
 
-def _worst_p(rows: list[Judged]) -> float | None:
+def _worst_p(rows: list[Evaluation]) -> float | None:
     worst = None
     for row in rows:
         worst = row.judge.worst_p(above=worst or 0.0) or worst

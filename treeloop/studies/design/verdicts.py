@@ -8,10 +8,10 @@ from typing import Literal
 
 from common import limits
 from common.coding.exponents import bisect
+from common.links.trace import lateness
 from common.planning.blueprint import Blueprint
-from common.planning.forecast import SET_FILTERS
-from common.planning.trace_replay import lateness
-from common.planning.workbench import paper_sizer
+from common.planning.prediction.forecast import SET_FILTERS
+from common.planning.sizing.plant_analysis import paper_sizer
 from common.scenario.schema import Scenario
 from controller.decoders.search import MOST_PATTERNS, flip_patterns
 from treeloop import theory
@@ -83,7 +83,7 @@ def _longest_stretch(outages: list[tuple[int, int]]) -> int:
     return longest
 
 
-class Judge:
+class Guarantee:
     def __init__(self, blueprint: Blueprint, links: Links) -> None:
         """`links` must be at their worst scheduled rates."""
         self._blueprint, self._scenario, self._links = blueprint, blueprint.scenario, links

@@ -1,0 +1,31 @@
+"""A user's class as the channel."""
+
+import numpy as np
+
+from common.arrays import pack_bits, unpack_bits
+from common.errors import RunError
+from common.links.directions import Direction
+from common.scenario.plugins import instantiate, users_code
+from common.streams import derive_seed
+
+
+class CustomChannel:
+    def __init__(self, direction: Direction, seed: int) -> None:
+        self._model = instantiate("channel", direction.settings, ("transmit",))
+        self._n, self._may_flip = direction.n, direction.twin.kind == "flip"
+        self._seed = derive_seed(seed, "channel")
+
+    def damage(self, step: int, bits: int, p: float | None) -> tuple[int, int]:
+        sent = unpack_bits(bits, self._n).astype(np.int8)
+        with users_code("channel"):
+            rng = np.random.default_rng([self._seed, step])
+            received = np.asarray(self._model.transmit(step, sent.copy(), rng))
+            if received.shape != sent.shape or not np.isin(received, (-1, 0, 1)).all():
+                raise ValueError(f"transmit() must return {self._n} values, each 0, 1 or −1")
+        flipped = pack_bits(received == 1 - sent)
+        if flipped and not self._may_flip:
+            raise RunError(
+                "channel.class flipped a bit, which the erasure decoder would believe. "
+                'Set channel.kind = "bsc"'
+            )
+        return pack_bits(received == -1), flipped

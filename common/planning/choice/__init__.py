@@ -1,0 +1,1 @@
+"""Which scheme to use. `policy.py` has the thresholds that decide it."""

@@ -1,0 +1,1 @@
+"""The cost of a scheme on a link, predicted without simulating."""

@@ -1,0 +1,1 @@
+"""Bits and bins for a quantizer, from the plant and its law alone."""

@@ -1,0 +1,84 @@
+"""What an estimate's error costs the loop: J = tr(SW) + Σ π_d tr(Γ P_d).
+
+S solves the Lyapunov equation of the closed loop, P_d is the covariance of an estimate whose
+newest news is d steps old, and π_d the chance of that age. For the LQR gain Γ = Kᵀ(R + BᵀSB)K.
+"""
+
+import numpy as np
+
+from common.arrays import Floats, spectral_radius
+from common.links.ages import AGES
+from common.plant.kalman import lyapunov_sum
+from common.plant.model import LinearModel
+from common.plant.modes import STABLE_RADIUS
+from common.plant.regulator import Regulator
+
+TRUE, HARM = 0, 1
+_LARGEST = 1e100
+_DISCOUNT = 1 - 1e-3  # a disturbance that stays would otherwise cost without end
+
+
+class ControlCost:
+    """Gives two curves over the ages. `TRUE` is the cost.
+
+    With another gain than LQR's, a worse estimate can lower that cost, by softening the gain. A
+    plan must not count on it, so `HARM` holds only the part that grows with the error.
+    """
+
+    def __init__(self, model: LinearModel, regulator: Regulator, W: Floats) -> None:
+        A, B, K, R = model.A, model.B, regulator.gain, regulator.R
+        self._model, self._regulator, self._W = model, regulator, W
+        self._discount = 1.0 if spectral_radius(A - B @ K) < STABLE_RADIUS else _DISCOUNT
+        S = lyapunov_sum(self._discount * (A - B @ K).T, regulator.Q + K.T @ R @ K)
+        curvature = R + B.T @ S @ B
+        harm = K.T @ curvature @ K
+        slope = K.T @ (B.T @ S @ A - curvature @ K) * (K is not regulator.lqr_gain)
+        self._weights, self._offsets = _aged(A, W, np.array([harm + slope + slope.T, harm]))
+        self._offsets += np.vdot(S, W)
+        self._fresh_age = int(np.searchsorted(AGES, model.input_delay))
+
+    def curves(self, P: Floats) -> Floats:
+        """Twice the cost per step at each age, for a Kalman estimate with covariance P at age 0."""
+        curves: Floats = self._weights @ P.ravel() + self._offsets
+        return curves
+
+    def fresh_harm(self, P: Floats) -> float:
+        age = self._fresh_age
+        return float(self._weights[HARM, age] @ P.ravel() + self._offsets[HARM, age])
+
+    def noise_slopes(self, C: Floats, gain: Floats) -> Floats:
+        """How `fresh_harm` grows with each sensor's variance, for the settled Kalman gain."""
+        A = self._model.A
+        weight = self._weights[HARM, self._fresh_age].reshape(A.shape)
+        slopes: Floats = (gain * (lyapunov_sum((A - gain @ C @ A).T, weight) @ gain)).sum(axis=0)
+        return slopes
+
+    def observer_curves(self, C: Floats, gain: Floats, noise: Floats) -> Floats:
+        """The same for any other stable observer, whose error the state is not orthogonal to."""
+        model, K, m = self._model, self._regulator.gain, self._model.states
+        A, B, kept, W = model.A, model.B, np.eye(m) - gain @ C, self._W
+        joint = np.block([[A - B @ K, B @ K], [np.zeros((m, m)), kept @ A]])  # state, then error
+        entering = np.block(
+            [[W, W @ kept.T], [kept @ W, kept @ W @ kept.T + gain @ noise @ gain.T]]
+        )
+        covariance = lyapunov_sum(self._discount * joint, entering)
+        inputs = np.hstack([K, -K])
+        cost = np.vdot(self._regulator.Q, covariance[:m, :m])
+        cost += np.vdot(self._regulator.R, inputs @ covariance @ inputs.T)
+        curves = self.curves(covariance[m:, m:])
+        curves[TRUE] += cost - curves[TRUE, 0]
+        return curves
+
+
+def _aged(A: Floats, W: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Aᵈᵀ Γ Aᵈ at each age d, and what the noise of d steps adds. Both stop short of overflow."""
+    aged, offsets = [weights], [np.zeros(len(weights))]
+    stride = 1
+    for gap in np.diff(AGES):
+        while stride < gap and np.abs(A).max() < _LARGEST**0.25:
+            A, W, stride = A @ A, W + A @ W @ A.T, 2 * stride
+        growing = np.abs(aged[-1]).max() < _LARGEST and stride == gap
+        offsets.append(offsets[-1] + growing * (aged[-1] * W).sum(axis=(1, 2)))
+        aged.append(A.T @ aged[-1] @ A if growing else aged[-1])
+    flat = np.array(aged).reshape(len(AGES), len(weights), -1)
+    return np.ascontiguousarray(flat.transpose(1, 0, 2)), np.array(offsets).T.copy()

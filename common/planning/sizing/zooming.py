@@ -1,0 +1,210 @@
+"""Bin widths for the zooming quantizer, from the Kalman observer that places its bins.
+
+With the gain L and Φ = A − ALC, output i never lies further from its prediction than
+
+    v̄ᵢ + Σ_t |CΦᵗG|ᵢ w̄ + Σ_t |CΦᵗAL|ᵢ (v̄ + δ/2)
+
+If half the span covers that *worst case*, no escape is ever sent. Where the noise has no bound,
+or bits are scarce, the span covers four standard deviations, and escapes deal with the rest.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from common.arrays import Floats, spectral_radius
+from common.coding.zoom import LEVELS_PER_OCTAVE, half_spans, scale_of
+from common.limits import MAX_ZOOM_LEVEL
+from common.plant.kalman import Update, is_close, kalman_correction, settled_covariance
+from common.plant.model import LinearModel
+from common.plant.modes import STABLE_RADIUS, hidden_radius
+
+DEVIATIONS = 4.0
+EXACT_TERMS = 4096  # of an impulse response; beyond them it is sampled
+_QUICK_TERMS = 16
+_SLACK = (1.005, 1.02, 1.05)  # of a span over what it must cover: least, aimed at, most
+_QUICK_SLACK = (0.98, 1.03, 1.08)
+_NARROWINGS = (20, 10, 5, 2)
+_MOST_START_STEPS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class SettledFilter:
+    """The settled Kalman filter behind bins of these widths."""
+
+    model: LinearModel
+    sent: tuple[int, ...]
+    widths: Floats
+    predicted: Floats  # the covariance before a measurement
+
+    @cached_property
+    def C(self) -> Floats:
+        return self.model.C[list(self.sent)]
+
+    @cached_property
+    def update(self) -> Update:
+        noise = self.model.quantized_covariance(self.sent, self.widths)
+        return kalman_correction(self.predicted, self.C, noise)
+
+    def deviation(self, P: Floats) -> Floats:
+        """Of each measurement from a prediction with covariance P."""
+        sensors = self.model.sensor_covariance.diagonal()[list(self.sent)]
+        deviation: Floats = np.sqrt(np.abs(((self.C @ P) * self.C).sum(axis=1)) + sensors)
+        return deviation
+
+    def worst_case(self, terms: int = EXACT_TERMS) -> Floats:
+        model, sent = self.model, list(self.sent)
+        pull = model.A @ self.update.gain
+        sensors = pull @ model.N[sent] * model.measurement.bound
+        sources = np.hstack([model.G * model.process.bound, sensors, pull * self.widths / 2])
+        sources = sources[:, sources.any(axis=0)]
+        return model.sensor_bound[sent] + _absolute_sum(
+            self.C, model.A - pull @ self.C, sources, terms
+        )
+
+    def reach(self, worst_case: bool, terms: int = EXACT_TERMS) -> Floats:
+        """What half the span must cover. Pretended noise has no bound, and yet needs some room."""
+        deviation = self.deviation(self.predicted)
+        if not worst_case:
+            return DEVIATIONS * deviation
+        return np.maximum(self.worst_case(terms), 1.5 * deviation)
+
+
+def _absolute_sum(C: Floats, F: Floats, E: Floats, terms: int) -> Floats:
+    """The row sums of Σ_t |C Fᵗ E|, an octave of t at a time, from at most `terms` in each."""
+    rows, stride, covered = C[None], 1, 1
+    total: Floats = np.abs(C @ E).sum(axis=1)
+    for _ in range(40):
+        later = (rows.reshape(-1, len(F)) @ F).reshape(rows.shape)
+        responses = np.abs(later.reshape(-1, len(F)) @ E).sum(axis=1)
+        added = stride * responses.reshape(len(rows), -1).sum(axis=0)
+        total = total + added
+        if covered >= len(F) and not (added > 1e-4 * total).any():
+            break
+        rows, F, covered = np.concatenate([rows, later]), F @ F, 2 * covered
+        if len(rows) > terms:
+            rows, stride = rows[::2], 2 * stride
+    return total
+
+
+class ZoomSizer:
+    def __init__(self, model: LinearModel, W: Floats) -> None:
+        """`W` includes any pretended noise."""
+        self.model, self.W = model, W
+        self._detectable: dict[tuple[int, ...], bool] = {}
+
+    def observe(self, sent: tuple[int, ...], widths: Floats) -> SettledFilter | None:
+        """None if these outputs cannot keep the error bounded."""
+        model = self.model
+        if sent not in self._detectable:
+            self._detectable[sent] = hidden_radius(model.A, model.C[list(sent)]) < STABLE_RADIUS
+        if not sent or not self._detectable[sent]:
+            return None
+        noise = model.quantized_covariance(sent, widths)
+        P = settled_covariance(model.A, model.C[list(sent)], self.W, noise)
+        return None if P is None else SettledFilter(model, sent, widths, P)
+
+    def size(
+        self, bits: Sequence[int], guess: Floats, finest: Floats, worst_case: bool, exact: bool
+    ) -> tuple[SettledFilter, Floats] | None:
+        """The narrowest bins that fit, and their reach. The arguments have an entry per output.
+
+        Wider bins worsen the prediction, so this is a fixed point, which the secant method seeks.
+        `guess` is of the reach. Bits that would make a bin finer than `finest` widen the span.
+        """
+        sent = tuple(i for i, count in enumerate(bits) if count)
+        if not sent or max(bits) < 2:
+            return None
+        half, finest = half_spans([bits[i] for i in sent]), finest[list(sent)]
+        least, aim, most = _SLACK if exact else _QUICK_SLACK
+        widths = np.maximum(aim * guess[list(sent)] / half, finest)
+        found, before, stalls = None, None, 0
+        for _ in range(16 if exact or len(sent) < 4 else 8):
+            widths = _rounded(widths) if exact else widths
+            if (observed := self.observe(sent, widths)) is None:
+                break
+            reach = observed.reach(worst_case, EXACT_TERMS if exact else _QUICK_TERMS)
+            miss = np.log(np.maximum(aim * reach / half, finest) / widths)
+            if (least * reach <= half * widths).all():
+                found = observed, reach
+                if miss.min() > math.log(aim / most):
+                    break
+            step = miss
+            if before is not None:
+                closed = 1 - np.vdot(miss, before[0]) / np.vdot(before[0], before[0])
+                step = miss * np.clip(before[1] / max(closed, 1e-3), 1.0, 4.0)
+                stalls += bool(closed < 0.05 * before[1])
+            if stalls > 2 or not np.isfinite(step).all():
+                break
+            before = miss, float(np.abs(step).max() / max(np.abs(miss).max(), 1e-300))
+            widths = np.maximum(widths * np.exp(np.clip(step, -8, 8)), finest)
+        return found
+
+    def widening(self) -> int:
+        """It must outrun the plant, which an escape leaves unobserved for a step."""
+        return math.ceil(LEVELS_PER_OCTAVE * math.log2(max(8, 4 * spectral_radius(self.model.A))))
+
+    def narrowing(self, observed: SettledFilter, bits: Sequence[int]) -> int:
+        """The fastest at which the errors of the earlier, wider bins still fit the later ones."""
+        A, C = self.model.A, observed.C
+        pull = A @ observed.update.gain
+        room = (half_spans(bits) * observed.widths / 3) ** 2
+        for levels in _NARROWINGS:
+            ratio, variance = 2 ** (levels / LEVELS_PER_OCTAVE), np.zeros(len(C))
+            errors, kept = ratio * pull * observed.widths / math.sqrt(12), ratio * (A - pull @ C)
+            for _ in range(6 * LEVELS_PER_OCTAVE // levels):
+                variance += ((C @ errors) ** 2).sum(axis=1)
+                errors = kept @ errors
+            if (variance <= room).all():
+                return levels
+        return 1
+
+    def start(
+        self, observed: SettledFilter, bits: Sequence[int], worst_case: bool
+    ) -> tuple[int, ...]:
+        """The level at each step, until the filter has forgotten how little it knew of x₀.
+
+        The worst case is followed exactly at first, and then in proportion to the deviation.
+        """
+        model, sent, C = self.model, list(observed.sent), observed.C
+        half = half_spans(bits) * observed.widths
+        factor = observed.reach(worst_case) / observed.deviation(observed.predicted)
+        P, errors = np.diag(model.initial.variance), np.diag(model.initial.bound)
+        exact_steps = min(256, 4000 // (model.states + 2 * len(sent))) * worst_case
+        levels: list[int] = []
+        for step in range(_MOST_START_STEPS):
+            reach = factor * observed.deviation(P)
+            if step < exact_steps:
+                reach = np.abs(C @ errors).sum(axis=1) + model.sensor_bound[sent]
+            levels.append(_level_for(float((reach / half).max())))
+            within = (P.diagonal() <= 1.02 * observed.predicted.diagonal()).all()
+            if (
+                not levels[-1]
+                and within
+                and (step >= exact_steps or is_close(observed.predicted, P, 1e-4))
+            ):
+                break
+            widths = observed.widths * scale_of(levels[-1])
+            gain, _, P = kalman_correction(P, C, model.quantized_covariance(sent, widths))
+            P, pull = model.A @ P @ model.A.T + self.W, model.A @ gain
+            if step < exact_steps:
+                sensors = pull @ model.N[sent] * model.measurement.bound
+                fresh = (model.G * model.process.bound, sensors, pull * widths / 2)
+                errors = np.hstack([(model.A - pull @ C) @ errors, *fresh])
+        return tuple(np.trim_zeros(levels, "b"))
+
+
+def _level_for(scale: float) -> int:
+    """The lowest level with at least this scale."""
+    if not scale > 1:
+        return 0
+    mantissa, octaves = math.frexp(min(scale, 1e100))
+    return min(MAX_ZOOM_LEVEL, math.ceil((octaves + 2 * mantissa - 2) * LEVELS_PER_OCTAVE))
+
+
+def _rounded(widths: Floats) -> Floats:
+    """To three digits, so that peers on other machines derive the same."""
+    return np.array([float(f"{width:.3g}") for width in widths])

@@ -1,0 +1,228 @@
+"""One MQTT connection that keeps coming back, and whose queues are bounded."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import random
+import socket
+import ssl
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import aiomqtt
+import paho.mqtt.client as paho
+
+from common.errors import RunError
+from common.process.broker_access import BrokerAccess
+from common.process.publishing import publish_directly
+from common.process.refusals import lasting_refusal, unavailable
+
+BROKER_WAIT_S = 20.0
+_KEEPALIVE_S = 5
+_TIMEOUT_S = 5.0
+_PATIENT_S = 2.0  # a broker that starts with us is not worth a word
+_BACKLOG_MESSAGES = 1024
+_READ_AT_ONCE_MESSAGES = 256
+_FLUSH_S = 0.002
+_DIRECT_S = 0.5  # then a message goes through paho, which would otherwise take us for idle
+_LONGEST_ATTEMPT_S = 20.0  # one that seems longer had the machine asleep in it
+
+# paho and aiomqtt log every failed attempt; the link reports them once, in its own words.
+_quiet = logging.getLogger("treeloop.paho")
+_quiet.setLevel(logging.CRITICAL)
+
+
+class Listener(Protocol):
+    def on_connect(self) -> None: ...
+    def on_disconnect(self) -> None: ...
+    def on_message(self, topic: str, payload: bytes, retained: bool) -> None: ...
+
+
+class Connection:
+    def __init__(
+        self,
+        access: BrokerAccess,
+        identifier: str,
+        subscriptions: Sequence[str],
+        listener: Listener,
+        will: tuple[str, bytes] | None = None,
+        on_drained: Callable[[], None] = lambda: None,
+    ) -> None:
+        """MQTT 3.1.1 obliges a broker to accept an `identifier` of 23 letters and digits only.
+
+        `on_drained` is called once the listener has had all the messages that were waiting.
+        """
+        self.connected = False
+        self.keepalive_s = _KEEPALIVE_S
+        self.read_at_once = _READ_AT_ONCE_MESSAGES
+        self._direct_until_s = 0.0
+        self._access = access
+        self._identifier = identifier
+        self._subscriptions = subscriptions
+        self._listener, self._on_drained = listener, on_drained
+        self._inbox: list[tuple[str, bytes, bool]] = []
+        self._will = will and aiomqtt.Will(*will)
+        self._loop = asyncio.get_running_loop()
+        _check_watches_sockets(self._loop)
+        self._paho: paho.Client | None = None
+        self._backlog = 0  # messages since the socket last took all that we had
+
+    def send(self, topic: str, payload: bytes) -> None:
+        """Never waits. Without a connection, or behind a full backlog, messages are lost."""
+        if self._paho is None or self._backlog >= _BACKLOG_MESSAGES:
+            return
+        now_s = time.monotonic()
+        if now_s < self._direct_until_s and not self._paho.want_write():
+            publish_directly(self._paho, topic, payload)
+        else:
+            self._paho.publish(topic, payload)
+            self._direct_until_s = now_s + _DIRECT_S * (self._access.tls is None)
+        if self._paho.want_write():
+            if not self._backlog:
+                self._loop.call_later(_FLUSH_S, self._flush, self._paho)
+            self._backlog += 1
+
+    def _flush(self, client: paho.Client) -> None:
+        if client is self._paho:
+            client.loop_write()
+            if client.want_write() and client.socket():
+                self._loop.call_later(_FLUSH_S, self._flush, client)
+            else:
+                self._backlog = 0
+
+    async def keep_up(self, first_wait_s: float, later_wait_s: float, log: logging.Logger) -> None:
+        """Runs until it is cancelled, the broker refuses us, or stays away too long."""
+        clock, url = asyncio.get_running_loop().time, self._access.url
+        wait_s, waited_s, attempts, complained = first_wait_s, 0.0, 0, False
+        looked_s = clock()
+        while True:
+            try:
+                await self._session(log if complained else _quiet)
+            except aiomqtt.MqttError as error:
+                if self.connected:
+                    self.connected = False
+                    self._listener.on_disconnect()
+                    log.warning("lost the broker at %s; reconnecting", url)
+                    wait_s, waited_s, attempts, complained = later_wait_s, 0.0, 0, True
+                else:
+                    if reason := await lasting_refusal(error, self._access):
+                        raise RunError(f"cannot log in to the broker at {url}: {reason}") from None
+                    waited_s += min(clock() - looked_s, _LONGEST_ATTEMPT_S)
+                    if waited_s >= wait_s:
+                        raise _given_up(error, url, wait_s) from None
+                    if not complained and waited_s > _PATIENT_S:
+                        complained = True
+                        limit = f" up to {wait_s:g} s" * (wait_s < math.inf)
+                        why = ", which says that it is unavailable" * unavailable(error)
+                        log.info("waiting%s for the broker at %s%s", limit, url, why)
+            looked_s = clock()
+            await asyncio.sleep(min(1.0, 0.05 * 1.5 ** min(attempts, 10)) * random.uniform(0.7, 1))
+            attempts += 1
+
+    async def _session(self, log: logging.Logger) -> None:
+        listener, access = self._listener, self._access
+        client = aiomqtt.Client(
+            access.host,
+            access.port,
+            username=access.username,
+            password=access.password,
+            tls_context=access.tls,
+            identifier=self._identifier,
+            will=self._will,
+            keepalive=self.keepalive_s,
+            timeout=_TIMEOUT_S,
+            logger=_quiet,
+            # Without this, Nagle's algorithm adds some 40 ms to each turn of the loop.
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
+        # aiomqtt connects, subscribes and keeps the connection alive. Messages go straight through
+        # the paho client in it: aiomqtt's queue, and its waits to write, cost a third of a step.
+        inner = client._client
+        inner.on_message = self._keep
+        inner.disable_logger()
+        try:
+            async with client:
+                await self._subscribe(client)
+                inner.on_socket_register_write = inner.on_publish = None  # so it writes at once
+                self._paho, self._backlog, self.connected = inner, 0, True
+                log.info("connected to %s", access.url)
+                listener.on_connect()
+                if stream := inner.socket():
+                    self._loop.add_reader(stream.fileno(), self._read, inner, stream)
+                    self._read(inner, stream)
+                await anext(client.messages)  # yields nothing, but raises when the link is lost
+        finally:
+            self._paho = None
+            self._abandon(inner)
+
+    async def _subscribe(self, client: aiomqtt.Client) -> None:
+        """aiomqtt returns a refusal like any other answer."""
+        answers = await client.subscribe([(topic, 0) for topic in self._subscriptions])
+        pairs = zip(self._subscriptions, answers, strict=False)
+        if refused := [topic for topic, answer in pairs if getattr(answer, "is_failure", False)]:
+            user = self._access.username
+            who = f"the user {user!r}" if user else "an anonymous client"
+            raise RunError(
+                f"the broker at {self._access.url} does not let {who} subscribe to "
+                f"{', '.join(refused)}. Allow that in its access rules, or log in as another user"
+            )
+
+    def _keep(self, _client: paho.Client, _userdata: object, message: paho.MQTTMessage) -> None:
+        # Not dealt with in here: paho holds a lock that it also needs for writing.
+        self._inbox.append((message.topic, bytes(message.payload), message.retain))
+
+    def _read(self, client: paho.Client, stream: Any) -> None:
+        """In the place of aiomqtt's reader, which takes one message a turn of the event loop."""
+        inbox, had = self._inbox, -1
+        try:
+            while client.socket() and (
+                had < len(inbox) < self.read_at_once
+                # `select` does not see what TLS has already decrypted.
+                or (isinstance(stream, ssl.SSLSocket) and stream.pending())
+            ):
+                had = len(inbox)
+                client.loop_read()
+        except Exception:  # paho raises what it meets in a packet that is not MQTT
+            with contextlib.suppress(OSError):
+                stream.shutdown(socket.SHUT_RDWR)
+        self._inbox = []
+        for message in inbox:
+            self._listener.on_message(*message)
+        self._on_drained()
+
+    def _abandon(self, client: paho.Client) -> None:
+        """aiomqtt leaves the socket open if the broker is frozen, or we stop while connecting."""
+        client.on_socket_open = client.on_socket_register_write = None
+        if client.socket():
+            client.disconnect()
+        if stuck := client.socket():
+            self._loop.remove_reader(stuck.fileno())
+            stuck.close()
+        client.on_socket_close = client.on_socket_unregister_write = None
+
+
+def _given_up(error: aiomqtt.MqttError, url: str, wait_s: float) -> RunError:
+    if unavailable(error):
+        return RunError(
+            f"the broker at {url} answers, but after {wait_s:g} s still says that it is "
+            "unavailable. See its log"
+        )
+    return RunError(
+        f"no MQTT broker answered at {url} within {wait_s:g} s ({error}). "
+        "Start one, or pass --broker"
+    )
+
+
+def _check_watches_sockets(loop: asyncio.AbstractEventLoop) -> None:
+    with socket.socket() as unused:
+        try:
+            loop.add_reader(unused.fileno(), lambda: None)
+            loop.remove_reader(unused.fileno())
+        except NotImplementedError:
+            raise RunError(
+                f"MQTT needs an event loop with add_reader, which {type(loop).__name__} lacks, as "
+                "Windows' default loop does. In place of asyncio.run(main()), write "
+                "asyncio.Runner(loop_factory=asyncio.SelectorEventLoop).run(main())"
+            ) from None

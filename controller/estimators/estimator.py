@@ -1,0 +1,52 @@
+"""Runs a filter over the decoded steps, again from wherever the decoder changes its mind."""
+
+from collections.abc import Mapping
+
+from common.arrays import Floats
+from controller.decoders.decoder import Decoder
+from controller.filters.filter import Belief, Filter
+
+
+class Estimator:
+    """Keeps a belief for each step that can still change, so work follows the lag and not t."""
+
+    def __init__(
+        self, filter_: Filter, decoder: Decoder, inputs: Mapping[int, Floats], anchor: Belief
+    ) -> None:
+        """`anchor` is the belief after the decoder's settled past, or else the initial one."""
+        self._filter, self._decoder, self._inputs = filter_, decoder, inputs
+        self._oldest = self._newest = decoder.past.end - 1
+        self._after = {self._oldest: anchor}
+        self._prefix = decoder.prefix
+
+    @property
+    def anchor(self) -> Belief:
+        return self._after[self._decoder.past.end - 1]
+
+    def estimate(self, changed: int) -> Belief:
+        """The belief at the decoder's step, given news from step `changed` on."""
+        return self.follow(changed)
+
+    def follow(self, changed: int) -> Belief:
+        """By the filter alone, which is enough for a step that gets no command."""
+        decoder, after = self._decoder, self._after
+        if decoder.prefix != self._prefix:
+            changed, self._prefix = min(changed, self._prefix, decoder.prefix), decoder.prefix
+        for step in range(max(self._oldest, min(changed - 1, self._newest)) + 1, decoder.step + 1):
+            before = after[step - 1]
+            if step:
+                before = self._filter.predict(before, self._inputs[step - 1])
+            after[step] = self._observe(before, step)
+        self._newest = decoder.step
+        while self._oldest < decoder.past.end - 1:
+            del after[self._oldest]
+            self._oldest += 1
+        return after[decoder.step]
+
+    def _observe(self, belief: Belief, step: int) -> Belief:
+        symbol = self._decoder.symbols.get(step)
+        if symbol is None:
+            return belief
+        if step < self._decoder.prefix:
+            return self._filter.correct(belief, symbol)
+        return self._filter.correct_ahead(belief, symbol)

@@ -1,0 +1,116 @@
+"""The kernel against the readable engine, run by run and figure by figure."""
+
+import numpy as np
+import pytest
+
+import treeloop
+from tests.support.own_plants import own_plants
+from treeloop.scoring.scores import FIGURES
+from treeloop.simulation.batch import Chunk, score_chunk
+from treeloop.simulation.engine import playable, score_run
+from treeloop.simulation.kernel import runs as kernel
+
+KALMAN = {"controller.estimator": "kalman"}
+AIDED = {"controller.estimator": "source-aided"}
+MODULO = {"quantizer.kind": "modulo"}
+LOSSY = {"channel.p": 0.5}
+LATE = {"channel.delay": 1, "channel.jitter": 2, "channel.reorder": 0.2, "channel.duplicate": 0.2}
+COMMANDS = {"command.loss": 0.2, "command.delay": 1, "command.jitter": 1}
+EVENTS = [
+    {"step": 10, "push": [60.0, 0.0, -9.0]},
+    {"step": 20, "setpoint": [4.0, 1.0, 2.0], "acks": False},
+    {"step": 30, "outage": 3, "p": 0.1},
+    {"step": 45, "command_outage": 2, "command_loss": 0.1, "acks": True},
+]
+PAPER, BEST = "three-state", "three-state-best"
+PACKETS = {"channel.kind": "packet", "channel.p": 0.2}
+CASES = {
+    "hypercuboid": (PAPER, {}),
+    "kalman": (PAPER, KALMAN | {"code.k": 7, "channel.p": 0.45, "feedback.loss": 0.5}),
+    "narrow bins": (PAPER, KALMAN | {"quantizer.bin_width": 0.6, "feedback.delay": 0}),
+    "divergence": (PAPER, {"channel.p": 0.7}),
+    "no acks": (PAPER, {"feedback.period": 0, "code.density": 0.2, "plant.x0_bound": 4}),
+    "short memory": (PAPER, {"feedback.period": 0, "feedback.max_memory": 30}),
+    "bursts": ("three-state-bursty", KALMAN | LOSSY | {"changes": EVENTS[2:3]}),
+    "trace": ("three-state-trace", KALMAN),
+    "late acks": ("cart-stick-canonical", {"feedback.jitter": 9, "feedback.outages": [[20, 30]]}),
+    "two outputs": ("batch-reactor", KALMAN | LOSSY),
+    "hidden mode": (
+        "scalar",
+        {"plant.A": [[2, 0], [1, 0.5]], "plant.B": [1, 0], "plant.C": [1, 0]},
+    ),
+    "ellipsoid": (PAPER, {"controller.estimator": "ellipsoid"} | LOSSY),
+    "ellipsoid, two outputs": ("batch-reactor", {"controller.estimator": "ellipsoid"} | LOSSY),
+    "list": (BEST, LOSSY),
+    "list, modulo": (BEST, MODULO | LOSSY),
+    "list, unguarded": (BEST, MODULO | LOSSY | {"quantizer.bin_width": 0.4}),
+    "list, two outputs": ("batch-reactor", AIDED | LOSSY),
+    "short list": (BEST, LOSSY | {"controller.list_size": 3, "controller.list_floor": 0.01}),
+    "list, late packets": (BEST, LATE),
+    "list, events": (BEST, {"changes": EVENTS, "channel.outages": [[11, 2]]}),
+    "zooming": (BEST, KALMAN | LOSSY | {"plant.x0_bound": 300, "changes": EVENTS[:1]}),
+    "gaussian": (BEST, {"plant.process_noise": {"kind": "gaussian", "std": 1.0}}),
+    "commands": (PAPER, KALMAN | COMMANDS | {"plant.input_delay": 1}),
+    "bursts of commands": (BEST, {"command.loss": 0.2, "command.burst": 3}),
+    "limits": (BEST, COMMANDS | {"plant.input_limit": 150.0}),
+    "tight limits": (PAPER, {"plant.input_limit": 14.0}),
+    "lost headers": (PAPER, PACKETS | COMMANDS | LATE | {"channel.header": "lost"}),
+    "list, lost headers": (BEST, PACKETS | COMMANDS | {"channel.header": "lost"}),
+    "block": (PAPER, AIDED | LOSSY | {"code.kind": "block"}),
+    "block, hypercuboid": (PAPER, LOSSY | {"code.kind": "block"}),
+    "repetition": (PAPER, AIDED | LATE | {"code.kind": "repetition", "channel.p": 0.1}),
+    "repetition, kalman": (PAPER, KALMAN | {"code.kind": "repetition"}),
+    "uncoded, two outputs": ("batch-reactor", AIDED | {"code.kind": "uncoded", "channel.p": 0.03}),
+}
+QUICK = ("hypercuboid", "zooming", "list, events", "ellipsoid", "block", "commands")
+SLOW = pytest.mark.slow
+
+
+def assert_equal_runs(monkeypatch, scenario, count=6):
+    """Gives the kernel's scores, and how many runs it left to the engine."""
+    blueprint, left = playable(scenario), []
+    assert kernel.supports(blueprint)
+    monkeypatch.setattr(kernel, "score_run", lambda *run: left.append(run) or score_run(*run))
+    fast, slow = (
+        score_chunk(Chunk(blueprint.scenario, range(2, 2 + count), 4, k)) for k in (True, False)
+    )
+    np.testing.assert_array_equal(fast.lag_counts, slow.lag_counts)
+    for figure in (name for name in FIGURES if not name.endswith("_s")):
+        np.testing.assert_allclose(fast[figure], slow[figure], rtol=1e-8, err_msg=figure)
+    return fast, len(left)
+
+
+@pytest.mark.parametrize("case", [c if c in QUICK else pytest.param(c, marks=SLOW) for c in CASES])
+def test_the_kernel_equals_the_engine_on_the_same_draws(monkeypatch, case):
+    assert assert_equal_runs(monkeypatch, treeloop.load(*CASES[case], steps=80))[1] == 0
+
+
+def test_symbols_wider_than_a_machine_word(monkeypatch):
+    plant = next(each for name, each in own_plants().items() if "drone" in name)
+    link = {"code": {"n": 170, "k": 72}, "channel": {"p": 0.52, "jitter": 1}}
+    scenario = treeloop.load(treeloop.build(plant=plant, **link), KALMAN, steps=80)
+    scores, left = assert_equal_runs(monkeypatch, scenario, 3)
+    assert left == 0
+    assert scores["max_lag"].min() > 1, "every run must solve equations that span several steps"
+    assert scores["max_lag"].max() > 2
+
+
+def test_a_fresh_start_is_left_to_the_engine(monkeypatch):
+    stable = {"plant.A": 1.01, "feedback.max_memory": 8, "channel.outages": [[10, 12]]}
+    scores, left = assert_equal_runs(monkeypatch, treeloop.load("scalar", stable, steps=60), 2)
+    assert left == 2 and scores["fresh_starts"].all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", own_plants())
+def test_the_kernel_takes_what_the_planner_derives(monkeypatch, name):
+    scenario = treeloop.build(plant=own_plants()[name], steps=150)
+    assert assert_equal_runs(monkeypatch, scenario, 2)[1] == 0
+
+
+def test_an_earlier_recording_keeps_its_arithmetic_and_so_the_engine():
+    named = {"controller.list_size": 256, "quantizer.bits": 6, "quantizer.bin_width": 0.7}
+    blueprint = playable(treeloop.load(BEST, named))
+    settings = playable(blueprint.scenario).scenario.controller
+    assert (settings.list_floor, settings.round_inputs) == (0, False)
+    assert not kernel.supports(blueprint)

@@ -1,0 +1,89 @@
+"""The figure of `Result.plot`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from common.arrays import Floats
+from common.scenario.schema import Scenario
+from treeloop.records import wording
+from treeloop.records.events import Event, Kind, setpoints
+from treeloop.scoring.summary import Summary
+
+_BLUE, _AMBER, _GREY = "#0072b2", "#e69f00", "#5b6676"
+_MARKS: dict[Kind, str] = {
+    "outage": "#d55e00",
+    "command outage": "#5b3a9b",
+    "ACKs cut": "#56b4e9",
+    "push": "#009e73",
+    "change": "#7f7f7f",
+    "failure": "#cc79a7",
+    "runaway": "#1c2430",
+}
+_MOST_MARKS = 200
+
+
+def _figure(summary: Summary, panels: int, height: float) -> tuple[Figure, list[Axes]]:
+    figure, grid = plt.subplots(
+        panels, sharex=True, squeeze=False, figsize=(9, height), layout="constrained"
+    )
+    title = f"{summary['name']}: {wording.headline(summary)}"
+    if summary.get("floor") is not None:
+        title += f" (floor {wording.number(summary['floor'])})"
+    # Wrapping measures the text as a formula wherever it has two dollar signs.
+    figure.suptitle(title.replace("$", r"\$"), wrap=True, fontsize=11)
+    return figure, list(grid[:, 0])
+
+
+def over_time(
+    scenario: Scenario, summary: Summary, columns: dict[str, Floats], events: Sequence[Event]
+) -> Figure:
+    labels, steps = scenario.plant.state_labels, columns["step"]
+    figure, panels = _figure(summary, len(labels) + 2, 1.2 + 1.3 * (len(labels) + 2))
+    targets = setpoints(scenario, steps)
+    for i, (axes, label) in enumerate(zip(panels, labels, strict=False)):
+        axes.plot(steps, columns["xhat"][:, i], color=_AMBER, linewidth=1, label="estimate")
+        axes.plot(steps, columns["x"][:, i], color=_BLUE, linewidth=1, label="true")
+        if targets is not None:
+            axes.step(steps, targets[:, i], "--", where="post", color=_GREY, label="set point")
+        axes.set_ylabel(label.replace(" (", "\n("), parse_math=False)
+    panels[-2].step(steps, columns["u"], where="post", linewidth=1)
+    panels[-2].set_ylabel("input")
+    panels[-1].step(steps, columns["lag"], where="post", color=_BLUE, linewidth=1)
+    panels[-1].set(xlabel="step", ylabel="decoding lag\n(steps)")
+    for axes in panels:
+        _mark(axes, events[:_MOST_MARKS], summary["steps"])
+    handles, names = panels[0].get_legend_handles_labels()
+    keys = dict(zip(names, handles, strict=True))
+    figure.legend(keys.values(), keys, loc="outside lower center", ncols=7, frameon=False)
+    figure.align_ylabels()
+    return figure
+
+
+def _mark(axes: Axes, events: Sequence[Event], end: int) -> None:
+    for event in events:
+        colour, until = _MARKS[event.kind], min(event.step + event.steps, end)
+        if event.steps:
+            axes.axvspan(event.step, until, color=colour, alpha=0.2, lw=0, label=event.kind)
+        else:
+            axes.axvline(event.step, color=colour, linestyle=":", label=event.kind)
+
+
+def over_runs(summary: Summary, costs: Floats) -> Figure:
+    """Runs that diverged are the share that the curve never reaches."""
+    figure, (axes,) = _figure(summary, 1, 4.5)
+    finite = np.sort(costs[np.isfinite(costs)])
+    shares = np.arange(1, len(finite) + 1) / len(costs)
+    axes.step(finite, shares, where="post", color=_BLUE, label="this link")
+    if summary["perfect_link_cost"]:
+        axes.axvline(
+            summary["perfect_link_cost"], color=_GREY, linestyle="--", label="perfect link, mean"
+        )
+    if len(finite) and 0 < 20 * finite[0] < finite[-1]:
+        axes.set_xscale("log")
+    axes.set(xlabel="cost", ylabel="share of runs at or below", ylim=(0, 1.02))
+    axes.legend(frameon=False)
+    return figure

@@ -1,0 +1,1 @@
+"""What a run is worth: the reference loops, the penalty, heavy tails and audits."""

@@ -1,0 +1,61 @@
+"""The columns of steps.csv. In memory a block of steps is a matrix, with NaN for blanks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Floats
+from common.planning.blueprint import Blueprint
+from common.protocol.telemetry import Layout
+
+VECTORS = ("x", "u", "xhat", "y", "bound")
+TIMING = ("latency_s", "decode_s")
+_COUNTS = ("erased", "flipped", "missed", "command_age", "outside_set", "outside_noise")
+_RUNNING = ("paths_lost", "paths_regained", "gap")
+OPTIONAL = ("news_age", "zoom", "escape", "overrun", "blind")  # a recorded run may lack these
+
+
+@dataclass(frozen=True)
+class Columns:
+    layout: Layout
+
+    @classmethod
+    def of(cls, states: int, inputs: int, outputs: int) -> "Columns":
+        return cls(
+            Layout.of(
+                **{"step": 1, "x": states, "u": inputs, "xhat": states},
+                **{"lag": 1, "encoder_memory": 1, "y": outputs, "bound": states},
+                **dict.fromkeys((*_COUNTS, *_RUNNING, *OPTIONAL, *TIMING), 1),
+            )
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name, _ in self._cells()]
+
+    def _cells(self) -> list[tuple[str, str]]:
+        return [
+            (f"{name}{i + 1}" if name in VECTORS else name, _format(name))
+            for name, columns in self.layout.fields.items()
+            for i in range(columns.stop - columns.start)
+        ]
+
+    def blank(self, rows: int) -> Floats:
+        return np.full((rows, self.layout.width), np.nan)
+
+    def view(self, table: Floats) -> dict[str, Floats]:
+        """By name: a matrix for each vector, and a flat array for each other column."""
+        parts = self.layout.split(table)
+        return {name: part if name in VECTORS else part[:, 0] for name, part in parts.items()}
+
+    def to_csv(self, table: Floats) -> str:
+        line = ",".join(style for _, style in self._cells()) + "\n"
+        return "".join([line % tuple(row) for row in table.tolist()]).replace("nan", "")
+
+
+def _format(name: str) -> str:
+    return "%r" if name in VECTORS else "%.6f" if name in TIMING else "%.0f"
+
+
+def columns_of(blueprint: Blueprint) -> Columns:
+    return Columns.of(blueprint.model.states, blueprint.model.inputs, blueprint.model.outputs)

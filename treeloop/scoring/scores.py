@@ -1,0 +1,184 @@
+"""One line of figures per run, for one run or for a study."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from common.arrays import Floats, Integers
+from common.planning.blueprint import Blueprint
+from common.scenario.schema import Change
+from treeloop.scoring.columns import columns_of
+from treeloop.scoring.excursion import Excursion
+from treeloop.scoring.reference import References, Timetable, Trajectory, stage_costs
+
+FIGURES = (
+    *("steps", "diverged", "cost", "perfect_link_cost", "peak", "max_lag", "max_encoder_memory"),
+    *("containment_violations", "containment_checked", "noise_bound_violations", "damaged_bits"),
+    *(
+        "missed_deadlines",
+        "paths_lost",
+        "paths_regained",
+        "telemetry_gaps",
+        "decode_s",
+        "elapsed_s",
+    ),
+    *("weighted_cost", "perfect_weighted_cost", "floor_cost", "runaway", "runaway_step"),
+    *("came_back", "escapes", "overrun_step", "fresh_starts", "blind_steps"),
+)
+_SUMMED = {
+    "containment_violations": "outside_set",
+    "noise_bound_violations": "outside_noise",
+    "missed_deadlines": "missed",
+    "telemetry_gaps": "gap",
+    "decode_s": "decode_s",
+    "escapes": "escape",
+    "blind_steps": "blind",
+}
+_HIGHEST = {
+    "max_lag": "lag",
+    "max_encoder_memory": "encoder_memory",
+    "paths_lost": "paths_lost",
+    "paths_regained": "paths_regained",
+}
+
+
+@dataclass(frozen=True)
+class Scores:
+    table: Floats  # a row per run, a column per figure; a diverged run costs infinity
+    lag_counts: Integers
+
+    def __getitem__(self, figure: str) -> Floats:
+        return self.table[:, FIGURES.index(figure)]
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @classmethod
+    def join(cls, parts: Sequence["Scores"]) -> "Scores":
+        counts = np.zeros(1, dtype=np.int64)
+        for part in parts:
+            counts = add_counts(counts, part.lag_counts)
+        return cls(np.vstack([part.table for part in parts]), counts)
+
+
+def add_counts(first: Integers, second: Integers) -> Integers:
+    longer, shorter = (first, second) if len(first) >= len(second) else (second, first)
+    total = longer.copy()
+    total[: len(shorter)] += shorter
+    return total
+
+
+class Stages(NamedTuple):
+    """The cost of each step."""
+
+    cost: Floats
+    perfect_link_cost: Floats
+    weighted_cost: Floats
+    perfect_weighted_cost: Floats
+    floor_cost: Floats
+
+
+class Tally:
+    """Scores one run from its rows, a block at a time."""
+
+    def __init__(self, blueprint: Blueprint, users_classes: bool = True) -> None:
+        """Without `users_classes`, a scenario that names some gets no penalty."""
+        self._blueprint = blueprint
+        self._columns = columns_of(blueprint)
+        self._timetable = Timetable(blueprint)
+        self._references = References(blueprint, self._timetable, users_classes)
+        self._excursion = Excursion()
+        self._lag_counts = np.zeros(1, dtype=np.int64)
+        self._blind = 0.0
+        self.figures = dict.fromkeys(FIGURES, 0.0) | {"overrun_step": -1.0}
+        self.next_step = 0
+
+    def excursion(self) -> dict[str, float]:
+        """Whether the run has run away so far, when, and whether it is back."""
+        return self._excursion.figures(diverged=False)
+
+    def note(self, changes: Iterable[Change]) -> None:
+        """Live changes, before the rows of their steps."""
+        self._timetable.add(changes)
+
+    @np.errstate(all="ignore")  # a floor may overflow where the link is hopeless
+    def add(self, table: Floats) -> Stages:
+        rows, figures = self._columns.view(table), self.figures
+        steps, target = rows["step"], self._timetable.targets(rows["step"])
+        lqg, perfect, floor = self._reference_paths(steps, rows["news_age"])
+        weighted = self._blueprint.regulator.stage_costs
+        stages = Stages(
+            *(stage_costs(rows["x"], rows["u"]), stage_costs(*lqg)),
+            *(
+                weighted(rows["x"], rows["u"], target),
+                weighted(*perfect, target),
+                weighted(*floor, target),
+            ),
+        )
+        if np.isnan(rows["news_age"]).all() and not rows["gap"].any():
+            stages.floor_cost[:] = np.nan  # a recording without that column
+        for figure, costs in stages._asdict().items():
+            figures[figure] += costs.sum()
+        self._excursion.add_perfect(np.abs(perfect.x - target.x))
+        self._excursion.add(steps, np.abs(rows["x"] - target.x).max(axis=1))
+        self._count(rows)
+        self.next_step = int(steps[-1]) + 1
+        return stages
+
+    def _reference_paths(self, steps: Floats, news_ages: Floats) -> list[Trajectory]:
+        breaks = np.flatnonzero(np.diff(steps) > 1) + 1
+        ages = np.minimum(np.nan_to_num(news_ages), steps + 1).astype(np.int64)
+        stretches = zip(np.split(steps, breaks), np.split(ages, breaks), strict=True)
+        runs = [self._references.run(int(at[0]), len(at), old.tolist()) for at, old in stretches]
+        return [
+            Trajectory(*map(np.vstack, zip(*loop, strict=True))) for loop in zip(*runs, strict=True)
+        ]
+
+    def _count(self, rows: dict[str, Floats]) -> None:
+        figures = self.figures
+        figures["steps"] += len(rows["step"])
+        figures["peak"] = float(np.maximum(figures["peak"], np.abs(rows["x"]).max()))
+        figures["containment_checked"] += np.count_nonzero(~np.isnan(rows["outside_set"]))
+        figures["damaged_bits"] += np.nansum(rows["erased"] + rows["flipped"])
+        for figure, column in _SUMMED.items():
+            figures[figure] += np.nansum(rows[column])
+        for figure, column in _HIGHEST.items():
+            figures[figure] = np.fmax.reduce(rows[column], initial=figures[figure])
+        if figures["overrun_step"] < 0 and (overrun := rows["overrun"] > 0).any():
+            figures["overrun_step"] = rows["step"][overrun.argmax()]
+        blind = np.append(self._blind, rows["blind"][~np.isnan(rows["blind"])])
+        figures["fresh_starts"] += np.count_nonzero(np.diff(blind) < 0)
+        self._blind = blind[-1]
+        lags = rows["lag"][~np.isnan(rows["lag"])].astype(np.int64)
+        self._lag_counts = add_counts(self._lag_counts, np.bincount(lags))
+
+    @np.errstate(all="ignore")
+    def scores(self, steps: int, diverged: bool, elapsed_s: float) -> Scores:
+        """Call once, when the run has ended after `steps` steps."""
+        figures, scenario = dict(self.figures), self._blueprint.scenario
+        recorded = reference_steps = figures["steps"]
+        floor = np.float64(figures["floor_cost"]) / figures["perfect_weighted_cost"]
+        if diverged and 0 < (rest := scenario.steps - self.next_step) <= 10**6:
+            # The references cover the whole horizon, so that they are the same for every scheme.
+            lqg, perfect, _ = self._references.run(self.next_step, rest, None)
+            target = self._timetable.targets(
+                np.arange(self.next_step, scenario.steps, dtype=np.float64)
+            )
+            figures["perfect_link_cost"] += stage_costs(*lqg).sum()
+            figures["perfect_weighted_cost"] += self._blueprint.regulator.stage_costs(
+                *perfect, target
+            ).sum()
+            self._excursion.add_perfect(np.abs(perfect.x - target.x))
+            reference_steps += rest
+        comparable = reference_steps and not scenario.plant.external
+        for own in ("cost", "weighted_cost"):
+            figures[own] = np.inf if diverged else figures[own] / recorded if recorded else np.nan
+        for reference in ("perfect_link_cost", "perfect_weighted_cost"):
+            figures[reference] /= reference_steps if comparable else np.nan
+        figures["floor_cost"] = floor * figures["perfect_weighted_cost"]
+        figures |= (self._excursion if comparable else Excursion()).figures(diverged)
+        figures["telemetry_gaps"] += max(0, steps - self.next_step)
+        figures |= {"steps": steps, "diverged": diverged, "elapsed_s": elapsed_s}
+        return Scores(np.array([[figures[name] for name in FIGURES]]), self._lag_counts)

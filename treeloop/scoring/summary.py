@@ -1,0 +1,185 @@
+"""The summary of one run or of many. `docs/results.md` defines each key."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import bdtrik, stdtrit
+
+from common.arrays import Floats
+from common.planning.blueprint import Blueprint
+from common.protocol.messages import Outcome
+from treeloop.scoring.heavy_tails import heavy_tail
+from treeloop.scoring.scores import Scores
+from treeloop.scoring.trace_use import trace_use
+
+FORMAT = 1
+_FEWEST_CODES = 5  # with fewer, the median's interval covers far less often than it says
+Summary = dict[str, Any]
+
+_TOTALS = (
+    *("containment_violations", "containment_checked", "noise_bound_violations"),
+    *("missed_deadlines", "paths_lost", "paths_regained", "telemetry_gaps"),
+    *("escapes", "fresh_starts", "blind_steps"),
+)
+
+
+def finite(value: float) -> float | None:
+    """JSON has no infinity."""
+    return float(value) if math.isfinite(value) else None
+
+
+def quantile(values: Floats, share: float) -> float:
+    """Interpolates, without turning infinite values into NaN."""
+    ordered, position = np.sort(values), share * (len(values) - 1)
+    low, high = float(ordered[math.floor(position)]), float(ordered[math.ceil(position)])
+    return high if math.isinf(high) else low + (high - low) * (position % 1)
+
+
+def mean_interval(values: Floats) -> list[float] | None:
+    """Student's 95% interval."""
+    if len(values) < 2 or not np.isfinite(values).all():
+        return None
+    half = stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values))
+    return [float(values.mean() - half), float(values.mean() + half)]
+
+
+def median_interval(values: Floats) -> list[float | None] | None:
+    """A 95% interval from order statistics, which assumes nothing about the distribution."""
+    if len(values) < 6:
+        return None
+    rank, ordered = int(bdtrik(0.025, len(values), 0.5)), np.sort(values)
+    return [finite(ordered[rank]), finite(ordered[-1 - rank])]
+
+
+def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> Summary:
+    """Runs that share a code are not independent, so intervals are then taken over codes."""
+    scenario, costs = blueprint.scenario, scores["cost"]
+    group = runs_per_code if runs_per_code < len(scores) else 1
+    by_code, perfect = costs.reshape(-1, group), scores["perfect_link_cost"]
+    steps, reference = scores["steps"].sum(), float(perfect.mean())
+    counted = max(1, int(scores.lag_counts.sum()))
+    ratio, ratio_interval = paired_ratio(costs, perfect, group)
+    elapsed_s, decode_s = scores["elapsed_s"].sum(), scores["decode_s"].sum()
+    return {
+        "format": FORMAT,
+        "name": scenario.name,
+        "seed": scenario.seed,
+        "estimator": blueprint.estimator,
+        "n": blueprint.n,
+        "k": blueprint.k,
+        "quantizer": scenario.quantizer.kind,
+        "bits": list(scenario.quantizer.bits or ()),
+        "bin_width": list(scenario.quantizer.bin_width or ()),
+        "steps": int(scores["steps"][0]) if len(scores) == 1 else scenario.steps,
+        "runs": len(scores),
+        "diverged": int(scores["diverged"].sum()),
+        **_excursions(scores),
+        **_penalties(scores, group),
+        **heavy_tail(blueprint, scores),
+        "cost": finite(costs.mean()),
+        "cost_interval": _above_zero(mean_interval(by_code.mean(axis=1))),
+        "cost_median": finite(quantile(costs, 0.5)),
+        "cost_median_interval": median_interval(costs) if group == 1 else _by_code(by_code),
+        "cost_p99": finite(quantile(costs, 0.99)),
+        "perfect_link_cost": finite(reference),
+        "cost_ratio": ratio,
+        "cost_ratio_interval": ratio_interval,
+        "peak_state": finite(scores["peak"].max()),
+        "lag_counts": scores.lag_counts.tolist(),
+        "max_encoder_memory": int(scores["max_encoder_memory"].max()),
+        "memory_cap_reached": bool(scores["max_encoder_memory"].max() >= blueprint.max_memory),
+        "damaged_share": finite(scores["damaged_bits"].sum() / (counted * blueprint.n)),
+        **{name: int(scores[name].sum()) for name in _TOTALS},
+        "traces": trace_use(blueprint, scores["steps"]),
+        "rejected_messages": 0,
+        "decode_s_per_step": finite(decode_s / counted) if decode_s else None,
+        "steps_per_second": finite(steps / elapsed_s) if elapsed_s else None,
+    }
+
+
+def paired_ratio(
+    costs: Floats, references: Floats, group: int
+) -> tuple[float | None, list[float] | None]:
+    """Of the means. Paired with the same noise, it is far better known than either of them."""
+    reference = float(references.mean())
+    ratio = finite(float(costs.mean()) / reference) if 0 < reference < math.inf else None
+    if ratio is None:
+        return None, None
+    residual = (costs - ratio * references).reshape(-1, group).mean(axis=1) / reference
+    return ratio, _above_zero(mean_interval(ratio + residual))
+
+
+def penalties_of(scores: Scores) -> Floats:
+    """Each run's own, against the perfect link under the same noise."""
+    with np.errstate(all="ignore"):
+        return scores["weighted_cost"] / scores["perfect_weighted_cost"]
+
+
+def _penalties(scores: Scores, group: int) -> Summary:
+    costs, perfect, each = (
+        scores["weighted_cost"],
+        scores["perfect_weighted_cost"],
+        penalties_of(scores),
+    )
+    penalty, interval = paired_ratio(costs, perfect, group)
+    known = not np.isnan(each).any()
+    by_code = median_interval(each) if group == 1 else _by_code(each.reshape(-1, group))
+    return {
+        "penalty": penalty,
+        "penalty_interval": interval,
+        "penalty_median": finite(quantile(each, 0.5)) if known else None,
+        "penalty_median_interval": by_code if known else None,
+        "floor": paired_ratio(scores["floor_cost"], perfect, len(scores))[0],
+        "weighted_cost": finite(costs.mean()),
+        "perfect_weighted_cost": finite(perfect.mean()),
+    }
+
+
+def _excursions(scores: Scores) -> Summary:
+    """The steps are the earliest of any run."""
+
+    def first(figure: str) -> int | None:
+        steps = scores[figure][scores[figure] >= 0]
+        return int(steps.min()) if len(steps) else None
+
+    return {
+        "runaways": int(scores["runaway"].sum()),
+        "runaway_step": first("runaway_step"),
+        "came_back": int(scores["came_back"].sum()),
+        "overruns": int((scores["overrun_step"] >= 0).sum()),
+        "overrun_step": first("overrun_step"),
+    }
+
+
+def run_summary(
+    blueprint: Blueprint, scores: Scores, outcome: Outcome, rejected: int = 0
+) -> Summary:
+    extra = {"verdict": outcome.verdict, "cause": outcome.cause, "rejected_messages": rejected}
+    return summarize(blueprint, scores) | extra
+
+
+def _above_zero(interval: list[float] | None) -> list[float] | None:
+    return interval and [max(0.0, end) for end in interval]
+
+
+def _by_code(costs: Floats) -> list[float | None] | None:
+    """Woodruff's interval for the median of all runs, with each code as one cluster."""
+    below = mean_interval((costs <= quantile(costs.ravel(), 0.5)).mean(axis=1))
+    if below is None or len(costs) < _FEWEST_CODES:
+        return None
+    half = min(0.5, max((below[1] - below[0]) / 2, 1 / math.sqrt(costs.size)))
+    return [finite(quantile(costs.ravel(), share)) for share in (0.5 - half, 0.5 + half)]
+
+
+def to_json(data: object) -> str:
+    """Indented, with each list of numbers on one line."""
+    if isinstance(data, dict) and data:
+        items = [f"{json.dumps(key)}: {to_json(value)}" for key, value in data.items()]
+    elif isinstance(data, list) and any(isinstance(item, dict) for item in data):
+        items = [to_json(item) for item in data]
+    else:
+        return json.dumps(data, allow_nan=False)
+    opening, closing = "{}" if isinstance(data, dict) else "[]"
+    return opening + "\n  " + ",\n".join(items).replace("\n", "\n  ") + "\n" + closing

@@ -1,0 +1,129 @@
+"""Cutting a study into chunks of runs, and running them here, on all cores or on a cluster.
+
+A chunk's result depends on the scenario and its run numbers alone, never on who runs it.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from common.errors import InputError, RunError
+from common.planning.blueprint import Blueprint, resolve
+from common.scenario.schema import Scenario
+from treeloop.scoring.scores import FIGURES, Scores, add_counts
+from treeloop.simulation.cluster import map_on_cluster
+from treeloop.simulation.engine import score_run
+
+MAX_RUNS = 10**7
+Progress = Callable[[int, int], object]
+_ENGINE_CHUNK_STEPS = 5_000
+_KERNEL_CHUNK_STEPS = 250_000
+
+
+@dataclass(frozen=True)
+class Chunk:
+    scenario: Scenario
+    runs: range
+    runs_per_code: int
+    kernel: bool
+
+
+def sharing(blueprint: Blueprint, codes: int, runs: int) -> int:
+    """How many runs share a code: all of them, if the scenario fixes one."""
+    return runs if blueprint.scenario.code.seed is None else codes * runs
+
+
+def chunks_of(blueprint: Blueprint, runs: int, runs_per_code: int, fast: bool) -> list[Chunk]:
+    """With `fast`, the compiled kernel takes whatever it can."""
+    if not (isinstance(runs, Integral) and 0 < runs <= MAX_RUNS):
+        raise InputError(f"--runs: must be a whole number from 1 to {MAX_RUNS:,}")
+    if fast:
+        from treeloop.simulation.kernel.runs import supports
+
+        fast = supports(blueprint)
+    size = max(
+        1, (_KERNEL_CHUNK_STEPS if fast else _ENGINE_CHUNK_STEPS) // blueprint.scenario.steps
+    )
+    spans = (range(first, min(first + size, runs)) for first in range(0, runs, size))
+    return [Chunk(blueprint.scenario, span, runs_per_code, fast) for span in spans]
+
+
+def score_chunk(chunk: Chunk) -> Scores:
+    blueprint = resolve(chunk.scenario)
+    if chunk.kernel:
+        from treeloop.simulation.kernel.runs import score_runs
+
+        return score_runs(blueprint, chunk.runs, chunk.runs_per_code)
+    return Scores.join([score_run(blueprint, run, chunk.runs_per_code) for run in chunk.runs])
+
+
+def _numbered(index: int, chunk: Chunk) -> tuple[int, Scores]:
+    return index, score_chunk(chunk)
+
+
+def score_chunks(
+    chunks: Sequence[Chunk], workers: int | None = None, scheduler: str | None = None
+) -> Iterator[tuple[int, Scores]]:
+    """Each chunk's index and scores, in the order in which they finish."""
+    if workers is not None and not 0 < workers <= 1024:
+        raise InputError("--workers: must be from 1 to 1024")
+    if scheduler:
+        yield from map_on_cluster(score_chunk, chunks, scheduler)
+    elif workers == 1 or len(chunks) <= 1:
+        yield from enumerate(map(score_chunk, chunks))
+    else:
+        yield from _on_cores(chunks, workers)
+
+
+def _on_cores(chunks: Sequence[Chunk], workers: int | None) -> Iterator[tuple[int, Scores]]:
+    from concurrent.futures import BrokenExecutor
+
+    from joblib import Parallel, delayed
+
+    # Workers start with `python -m`, and must not find a controller.py in the working directory.
+    before, os.environ["PYTHONSAFEPATH"] = os.environ.get("PYTHONSAFEPATH", ""), "1"
+    try:
+        pool = Parallel(workers or -1, return_as="generator_unordered", batch_size=1)
+        yield from pool(delayed(_numbered)(*item) for item in enumerate(chunks))
+    except BrokenExecutor:
+        raise RunError("a worker process died, perhaps for lack of memory") from None
+    finally:
+        os.environ["PYTHONSAFEPATH"] = before
+
+
+class Tallies:
+    """The scores of several studies, filled in as their chunks finish."""
+
+    def __init__(self, studies: Sequence[Sequence[Chunk]], progress: Progress | None) -> None:
+        self.chunks = [chunk for study in studies for chunk in study]
+        self._owners = [number for number, study in enumerate(studies) for _ in study]
+        self.scores = [
+            Scores(np.empty((study[-1].runs.stop, len(FIGURES))), np.zeros(1, np.int64))
+            for study in studies
+        ]
+        self._progress, self._done = progress, 0
+
+    def add(self, index: int, scores: Scores) -> None:
+        runs, owner = self.chunks[index].runs, self._owners[index]
+        table, counts = self.scores[owner].table, self.scores[owner].lag_counts
+        table[runs.start : runs.stop] = scores.table
+        self.scores[owner] = Scores(table, add_counts(counts, scores.lag_counts))
+        self._done += len(runs)
+
+    def report(self) -> None:
+        if self._progress:
+            self._progress(self._done, sum(map(len, self.scores)))
+
+
+def score_studies(
+    studies: Sequence[Sequence[Chunk]], workers: int | None = None, progress: Progress | None = None
+) -> list[Scores]:
+    """Run several lists of chunks together, and give the scores of each."""
+    tallies = Tallies(studies, progress)
+    for index, scores in score_chunks(tallies.chunks, workers):
+        tallies.add(index, scores)
+        tallies.report()
+    return tallies.scores

@@ -1,0 +1,94 @@
+"""The three machines, tied together in memory."""
+
+from collections import deque
+from collections.abc import Callable
+from time import perf_counter
+
+from channel.machine import Channel
+from common.errors import InputError, TreeloopError
+from common.links.trace import LogReplay
+from common.planning.blueprint import Blueprint, code_seed, resolve
+from common.protocol.messages import Ack, Coded, Message, Order, Outcome, Received, Rows
+from common.scenario.schema import Scenario
+from controller.machine import Controller
+from observer.machine import Observer
+from treeloop.records.recording import Recording
+from treeloop.scoring.scores import Scores
+
+_RUN = "simulated"
+_TRIAL_S = 3.0
+
+
+def playable(scenario: Scenario, whole_trace: bool = False) -> Blueprint:
+    """The scenario as it is simulated: in lockstep, whatever its own clock."""
+    if scenario.plant.external:
+        raise InputError("plant.external: an outside device needs a live loop. Use `treeloop run`")
+    if not (scenario.steps or whole_trace):
+        raise InputError("steps: a simulation must end. Give a number above 0")
+    clock = scenario.clock.model_copy(update={"mode": "lockstep"})
+    blueprint = resolve(scenario.model_copy(update={"clock": clock}))
+    if whole_trace:
+        blueprint = resolve(
+            blueprint.scenario.model_copy(update={"steps": _trace_steps(blueprint)})
+        )
+    if any(part.class_name for part in scenario.parts):
+        for machine in (Observer, Channel, Controller):
+            machine(blueprint, _RUN)  # a class that cannot be built fails before a file is written
+    return blueprint
+
+
+def _trace_steps(blueprint: Blueprint) -> int:
+    """Until the longer of its logs has passed."""
+    traces = [
+        each for each in (blueprint.forward, blueprint.backward) if each and each.settings.losses
+    ]
+    if not traces:
+        raise InputError("--whole-trace: this scenario replays no log. Give a channel.file")
+    return max(LogReplay(direction).steps for direction in traces)
+
+
+def play(
+    blueprint: Blueprint, on_rows: Callable[[Rows], object], interrupted: Callable[[], bool] = bool
+) -> Outcome:
+    """One run of a blueprint from `playable`."""
+    observer, channel = Observer(blueprint, _RUN), Channel(blueprint, _RUN)
+    controller = Controller(blueprint, _RUN, checkpoints=False)
+    receivers: dict[type[Message], Channel | Controller] = {
+        Coded: channel,
+        Ack: channel,
+        Order: channel,
+        Received: controller,
+    }
+    started_s = perf_counter()
+    queue = deque(observer.tick(0.0))
+    while queue:
+        message = queue.popleft()
+        if type(message) is Rows:
+            on_rows(message)
+            if interrupted():
+                queue.extend(observer.finish("stopped", "interrupted", 0.0))
+        else:
+            queue.extend(receivers.get(type(message), observer).receive(message, 0.0))
+    for rows in channel.flush() + controller.flush():
+        assert isinstance(rows, Rows)
+        on_rows(rows)
+    assert observer.outcome is not None, "the machines stopped before the end of the run"
+    return observer.outcome.model_copy(update={"elapsed_s": perf_counter() - started_s})
+
+
+def loses_plant(scenario: Scenario) -> bool | None:
+    """Whether it diverges or runs away. None if that cannot be simulated in a few seconds."""
+    end_s = perf_counter() + _TRIAL_S
+    try:
+        recording = Recording(playable(scenario))
+        outcome = play(recording.blueprint, recording.add, lambda: perf_counter() > end_s)
+    except TreeloopError:
+        return None
+    lost = outcome.verdict == "diverged" or bool(recording.finish(outcome)["runaway"][0])
+    return None if outcome.verdict == "stopped" and not lost else lost
+
+
+def score_run(blueprint: Blueprint, run: int, runs_per_code: int) -> Scores:
+    blueprint = blueprint.for_run(run, code_seed(blueprint.scenario, run, runs_per_code))
+    recording = Recording(blueprint)
+    return recording.finish(play(blueprint, recording.add))

@@ -1,0 +1,174 @@
+"""`ErasureDecoder` with its `LinearSystem`, and `BlockDecoder`: which bits are determined.
+
+A step's k unknowns take `words` machine words, and word w of the run has the slot w & LAST. As in
+the engine, a pivot is the lowest bit of the newest step, so the reduced equations are the same.
+"""
+
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+from common.arrays import Integers
+from treeloop.simulation.kernel.arithmetic import inlined, part
+from treeloop.simulation.kernel.structs import LAST, RING, SIDE, WORD_BITS
+
+MOST_ROWS = 8192 + 512
+Flags = NDArray[np.bool_]
+
+
+class Decoder:
+    n: int
+    k: int
+    words: int
+    tree: bool
+    patience: int
+    max_lag: int
+    max_memory: int
+    prefix: int
+    newest_decoded: int
+    sent: Annotated[Integers, np.int64, (RING, SIDE)]  # each step's symbol, to read once decoded
+    base: Annotated[Integers, np.int64, RING]  # of each step's packet
+    arrived: Annotated[Integers, np.int64, RING]
+    unknown: Annotated[Integers, np.int64, RING]  # by word
+    count: int
+    rows: Annotated[Integers, np.int64, (MOST_ROWS, RING + 1)]  # valid up to their pivot's word
+    pivot_word: Annotated[Integers, np.int64, MOST_ROWS]
+    pivot_bit: Annotated[Integers, np.int64, MOST_ROWS]
+
+
+@part
+def is_decoded(decoder: Decoder, step: int) -> bool:
+    unknown = 0
+    for word in range(step * decoder.words, (step + 1) * decoder.words):
+        unknown |= decoder.unknown[word & LAST]
+    return unknown == 0
+
+
+@part
+def _word_of(decoder: Decoder, step: int, piece: int) -> int:
+    """A step's lowest bits are in its last word."""
+    return (step + 1) * decoder.words - 1 - piece
+
+
+@part
+def _release(decoder: Decoder, first: int) -> None:
+    """A row with no bit but its pivot determines that bit, and leaves."""
+    rows, row = decoder.rows, 0
+    while row < decoder.count:
+        word, bit = decoder.pivot_word[row], decoder.pivot_bit[row]
+        others = rows[row, word & LAST] ^ bit
+        for older in range(first, word):
+            others |= rows[row, older & LAST]
+        if others:
+            row += 1
+            continue
+        decoder.unknown[word & LAST] ^= bit
+        decoder.count = last = decoder.count - 1
+        for each in range(first, decoder.pivot_word[last] + 1):
+            rows[row, each & LAST] = rows[last, each & LAST]
+        decoder.pivot_word[row] = decoder.pivot_word[last]
+        decoder.pivot_bit[row] = decoder.pivot_bit[last]
+
+
+@part
+def _add(decoder: Decoder, first: int, last: int) -> int:
+    """Take in the row after the others, on words `first` to `last`. Gives its pivot's, or −1."""
+    rows, new = decoder.rows, decoder.count
+    for row in range(new):
+        word = decoder.pivot_word[row]
+        if word <= last and rows[new, word & LAST] & decoder.pivot_bit[row]:
+            for each in range(first, word + 1):
+                rows[new, each & LAST] ^= rows[row, each & LAST]
+    while last >= first and not rows[new, last & LAST]:
+        last -= 1
+    if last < first:
+        return -1
+    bit = rows[new, last & LAST] & -rows[new, last & LAST]
+    for row in range(new):
+        if decoder.pivot_word[row] >= last and rows[row, last & LAST] & bit:
+            for each in range(first, last + 1):
+                rows[row, each & LAST] ^= rows[new, each & LAST]
+    decoder.pivot_word[new], decoder.pivot_bit[new], decoder.count = last, bit, new + 1
+    return last
+
+
+@part
+def _absorb_source(decoder: Decoder, step: int, oldest: int, erased: Flags) -> int:
+    """Gives the earliest step with news, or else one beyond this."""
+    changed, first = step + 1, oldest * decoder.words
+    untouched = True  # by any row
+    for row in range(decoder.count):
+        untouched &= decoder.pivot_word[row] < step * decoder.words
+    for i in range(decoder.k):
+        word, bit = _word_of(decoder, step, i // WORD_BITS), 1 << i % WORD_BITS
+        if erased[i] or not decoder.unknown[word & LAST] & bit:
+            continue
+        if untouched:
+            decoder.unknown[word & LAST] ^= bit
+            changed = step
+            continue
+        for each in range(first, word + 1):
+            decoder.rows[decoder.count, each & LAST] = bit if each == word else 0
+        pivot = _add(decoder, first, word)
+        changed = min(changed, pivot // decoder.words) if pivot >= 0 else changed
+    _release(decoder, first)
+    return changed
+
+
+@part
+def _absorb(decoder: Decoder, blocks: Integers, step: int, oldest: int, erased: Flags) -> int:
+    """`blocks[τ, i]` is row i of P_τ. Steps before `oldest` are settled."""
+    changed, first = _absorb_source(decoder, step, oldest, erased), oldest * decoder.words
+    base, last = decoder.base[step & LAST], (step + 1) * decoder.words - 1
+    open_bits = -decoder.count
+    for word in range(first, last + 1):
+        unknown = decoder.unknown[word & LAST]
+        while unknown:
+            unknown, open_bits = unknown & (unknown - 1), open_bits + 1
+    for row in range(decoder.count):
+        open_bits += decoder.pivot_word[row] > last
+    for i in range(decoder.n - decoder.k):
+        if not open_bits:
+            break
+        if erased[decoder.k + i]:
+            continue
+        for when in range(oldest, step + 1):
+            for piece in range(decoder.words):
+                slot = _word_of(decoder, when, piece) & LAST
+                mask = blocks[step - when, i, piece] if when >= base else 0
+                decoder.rows[decoder.count, slot] = mask & decoder.unknown[slot]
+        pivot = _add(decoder, first, last)
+        if pivot >= 0:
+            changed, open_bits = min(changed, pivot // decoder.words), open_bits - 1
+    _release(decoder, first)
+    return changed
+
+
+@inlined
+def advance(decoder: Decoder, blocks: Integers, step: int, erased: Flags, due: Integers) -> int:
+    """Take in the packets that are `due` at `step`. Gives the earliest step with news."""
+    for piece in range(decoder.words):
+        bits = min(WORD_BITS, decoder.k - piece * WORD_BITS)
+        decoder.unknown[_word_of(decoder, step, piece) & LAST] = (1 << bits) - 1
+    decoder.arrived[step & LAST], changed = False, step
+    for sent in range(
+        max(decoder.prefix if decoder.tree else 0, step - decoder.patience), step + 1
+    ):
+        if due[sent] != step:
+            continue
+        decoder.arrived[sent & LAST] = True
+        news = _absorb(
+            decoder, blocks, sent, decoder.prefix if decoder.tree else sent, erased[sent]
+        )
+        if decoder.tree:
+            changed = min(changed, news if news <= sent else step)
+        else:
+            changed, decoder.count = min(changed, sent), 0
+            if is_decoded(decoder, sent):
+                decoder.newest_decoded = max(decoder.newest_decoded, sent)
+    while decoder.prefix <= step and (not decoder.tree or is_decoded(decoder, decoder.prefix)):
+        decoder.prefix += 1
+    if decoder.tree:
+        decoder.newest_decoded = decoder.prefix - 1
+    return changed

@@ -1,0 +1,120 @@
+"""`Paths.grow`: keep the best branches, and fold the others into the rest."""
+
+import math
+
+from controller.decoders.paths import SMALLEST, TIE
+from treeloop.simulation.kernel.arithmetic import part, row_times
+from treeloop.simulation.kernel.controller.source_model import Branches, Paths, escape_of
+from treeloop.simulation.kernel.observer.quantizer import widened
+from treeloop.simulation.kernel.structs import Correction, Model, Scratch
+
+
+@part
+def _ranked(branches: Branches, count: int, rank: int) -> float:
+    """Hoare's selection, from the largest down, among the first `count` of `ranked`."""
+    values, low, high = branches.ranked, 0, count - 1
+    while low < high:
+        middle, i, j = values[rank], low, high
+        while i <= j:
+            while values[i] > middle:
+                i += 1
+            while values[j] < middle:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        low, high = i if j < rank else low, j if rank < i else high
+    return float(values[rank])
+
+
+@part
+def _likeliest(branches: Branches, least: float, size: int) -> tuple[float, int]:
+    """The total at the edge of the list, and how many of those that tie with it have room."""
+    count = 0
+    for each in range(branches.count):
+        if branches.totals[each] > least:
+            branches.ranked[count] = branches.totals[each]
+            count += 1
+    if count <= size:
+        return -math.inf, 0
+    edge, room = _ranked(branches, count, size - 1), size
+    for each in range(count):
+        room -= branches.ranked[each] > edge + TIE
+    return edge, room
+
+
+@part
+def _keep(
+    model: Model, update: Correction, branches: Branches, each: int, grown: Paths, scratch: Scratch
+) -> None:
+    """`SourceModel._corrected`, for one branch."""
+    m, sent, parent, new = model.states, model.sent, branches.parents[each], grown.count
+    for i in range(sent):
+        scratch.innovation[i] = branches.innovations[each * sent + i]
+    for i in range(m):
+        pull = row_times(update.gain, i, scratch.innovation, sent)
+        grown.means[new, i] = branches.means[parent, i] + pull
+    if model.has_set:
+        for i in range(sent):
+            for j in range(m):
+                apart = branches.means[parent, j] - branches.centres[parent, j]
+                scratch.innovation[i] += model.C_sent[i, j] * apart
+        for i in range(m):
+            pull = row_times(model.box_gain, i, scratch.innovation, sent)
+            grown.centres[new, i] = branches.centres[parent, i] + pull
+    zoom, escape = branches.zooms[parent], escape_of(model)
+    escaped = model.zooming and branches.symbols[each] & escape == escape
+    grown.zooms[new] = widened(model, zoom) if escaped else zoom
+    grown.log_weights[new], grown.count = branches.totals[each], new + 1
+
+
+@part
+def grow(
+    model: Model,
+    update: Correction,
+    paths: Paths,
+    branches: Branches,
+    size: int,
+    depth: int,
+    sent_symbol: int,
+    grown: Paths,
+    scratch: Scratch,
+) -> None:
+    """`paths` are `depth` steps long."""
+    best, outside = -math.inf, paths.rest
+    for each in range(branches.count):
+        best = max(best, branches.totals[each])
+    for path in range(paths.count):
+        outside += branches.unlisted * math.exp(paths.log_weights[path])
+    top, least = max(best, math.log(outside + SMALLEST)), best + branches.log_floor
+    edge, room = _likeliest(branches, least, size)
+    scale, leaving = math.exp(min(-top, 700.0)), branches.ranked
+    for path in range(paths.count):
+        leaving[path] = branches.unlisted * math.exp(paths.log_weights[path]) * scale
+    for i in range(model.sent):
+        scratch.pull[i] = 0.0
+    grown.count, grown.rest, listed = 0, outside * scale, 0.0
+    for each in range(branches.count):
+        total, parent = branches.totals[each], branches.parents[each]
+        weight, tied = math.exp(total - top), edge - TIE <= total <= edge + TIE
+        if total > least and (total > edge + TIE or (tied and room > 0)):
+            for step in range(depth):
+                grown.errors[grown.count, step] = paths.errors[parent, step]
+            grown.errors[grown.count, depth] = branches.symbols[each] ^ sent_symbol
+            _keep(model, update, branches, each, grown, scratch)
+            listed, room = listed + weight, room - tied
+        else:
+            grown.rest += weight
+            leaving[parent] += weight
+            for i in range(model.sent):
+                scratch.pull[i] += weight * branches.innovations[each * model.sent + i]
+    for i in range(model.states):
+        total = paths.rest * scale * branches.rest_mean[i]
+        total += row_times(update.gain, i, scratch.pull, model.sent)
+        for path in range(paths.count):
+            total += leaving[path] * branches.means[path, i]
+        grown.rest_mean[i] = total / grown.rest if grown.rest > 1e-200 else branches.rest_mean[i]
+    everything = max(listed + grown.rest, SMALLEST)
+    for path in range(grown.count):
+        grown.log_weights[path] -= top + math.log(everything)
+    grown.rest = grown.rest / everything if grown.count else 1.0

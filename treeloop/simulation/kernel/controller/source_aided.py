@@ -1,0 +1,189 @@
+"""`ListOverErasures`: the list of paths through the steps that are not decoded yet."""
+
+import math
+from collections.abc import Sequence
+
+from common.arrays import Floats
+from common.limits import LISTED_STEPS
+from controller.estimators.source_aided import BRANCHES_PER_PATH
+from treeloop.simulation.kernel.arithmetic import inlined, move, parity, part, row_times, times
+from treeloop.simulation.kernel.controller.decoders import Decoder
+from treeloop.simulation.kernel.controller.filters import place_in_table
+from treeloop.simulation.kernel.controller.paths import grow
+from treeloop.simulation.kernel.controller.source_model import (
+    Branches,
+    Paths,
+    branch,
+    count_plausible,
+)
+from treeloop.simulation.kernel.observer.quantizer import packed
+from treeloop.simulation.kernel.structs import LAST, Belief, Correction, Model, Scratch
+
+
+@part
+def _gather_equations(decoder: Decoder, step: int, branches: Branches) -> int:
+    count = 0
+    for i in range(decoder.k):
+        if not decoder.unknown[step & LAST] >> i & 1:
+            branches.masks[count], branches.rows[count] = 1 << i, -1
+            count += 1
+    for row in range(decoder.count):
+        if decoder.pivot_word[row] == step:
+            branches.masks[count], branches.rows[count] = decoder.rows[row, step & LAST], row
+            count += 1
+    branches.equations = count
+    return count
+
+
+@part
+def _solve(branches: Branches, k: int) -> None:
+    """Every symbol that has even parity under all the masks."""
+    branches.solutions[0], branches.solved = 0, 1
+    for i in range(k):
+        vector, free = 1 << i, True
+        for each in range(branches.equations):
+            mask = branches.masks[each]
+            free &= mask & -mask != 1 << i
+            vector |= mask & -mask if mask >> i & 1 else 0
+        if free:
+            for each in range(branches.solved):
+                branches.solutions[branches.solved + each] = branches.solutions[each] ^ vector
+            branches.solved *= 2
+
+
+@part
+def _offset(
+    decoder: Decoder, branches: Branches, errors: Sequence[int], step: int, sent: int
+) -> int:
+    """The pivots to set, so that a symbol satisfies the equations after a path."""
+    offset = 0
+    for each in range(branches.equations):
+        mask, row = branches.masks[each], branches.rows[each]
+        word = mask & sent
+        for older in range(decoder.prefix, step if row >= 0 else 0):
+            word ^= decoder.rows[row, older & LAST] & errors[older - decoder.prefix]
+        offset |= (mask & -mask) * parity(word)
+    return offset
+
+
+@part
+def _predict(model: Model, paths: Paths, u: Floats, branches: Branches, scratch: Scratch) -> None:
+    m, push = model.states, scratch.push
+    times(model.B, u, m, model.inputs, push)
+    for i in range(m):
+        branches.rest_mean[i] = row_times(model.A, i, paths.rest_mean, m) + push[i]
+    for path in range(paths.count):
+        branches.zooms[path] = max(0, paths.zooms[path] - model.narrowing)
+        for i in range(m):
+            branches.means[path, i] = row_times(model.A, i, paths.means[path], m) + push[i]
+        for i in range(m if model.has_set else 0):
+            branches.centres[path, i] = row_times(model.A, i, paths.centres[path], m) + push[i]
+
+
+@inlined
+def _extend(
+    model: Model,
+    update: Correction,
+    decoder: Decoder,
+    paths: Paths,
+    acting: Floats,
+    step: int,
+    branches: Branches,
+    grown: Paths,
+    scratch: Scratch,
+) -> None:
+    if step:
+        _predict(model, paths, acting[(step - 1) & LAST], branches, scratch)
+    else:
+        branches.zooms[0] = 0
+        for i in range(model.states):
+            branches.means[0, i] = branches.centres[0, i] = branches.rest_mean[i] = model.x0[i]
+    zoomed = True
+    for path in range(paths.count):
+        zoomed &= branches.zooms[path] > 0
+    count_plausible(model, update, zoomed, branches, scratch)
+    equations, k = _gather_equations(decoder, step, branches), decoder.k
+    branches.solved = branches.count = 0
+    if 1 << (k - equations) <= branches.plausible:
+        _solve(branches, k)
+        branches.unlisted = 0.0
+    sent = packed(model, decoder.sent[step & LAST])
+    for path in range(paths.count):
+        offset = _offset(decoder, branches, paths.errors[path], step, sent)
+        log_weight = paths.log_weights[path] + equations * math.log(2.0)
+        branch(model, update, branches, path, log_weight, offset, step, k, scratch)
+    size = branches.list_size * BRANCHES_PER_PATH // branches.plausible
+    size = min(branches.list_size, max(8, size))
+    grow(model, update, paths, branches, size, step - decoder.prefix, sent, grown, scratch)
+
+
+@part
+def _set_root(model: Model, anchor: Belief, root: Paths) -> None:
+    root.count, root.rest, root.log_weights[0], root.zooms[0] = 1, 0.0, 0.0, anchor.zoom
+    for i in range(model.states):
+        root.means[0, i] = root.rest_mean[i] = anchor.mean[i]
+        root.centres[0, i] = anchor.centre[i]
+
+
+@part
+def _holds_truth(paths: Paths, steps: int) -> bool:
+    for path in range(paths.count):
+        wrong = 0
+        for step in range(steps):
+            wrong |= paths.errors[path, step]
+        if not wrong:
+            return True
+    return False
+
+
+@part
+def _mean(
+    model: Model, paths: Paths, acting: Floats, end: int, now: int, out: Floats, scratch: Scratch
+) -> None:
+    """Of paths through the steps before `end`, carried on to `now`."""
+    for i in range(model.states):
+        out[i] = paths.rest * paths.rest_mean[i]
+    for path in range(paths.count):
+        weight = math.exp(paths.log_weights[path])
+        for i in range(model.states):
+            out[i] += weight * paths.means[path, i]
+    for step in range(max(0, end - 1), now):
+        times(model.B, acting[step & LAST], model.states, model.inputs, scratch.push)
+        move(model.A, out, scratch.push, model.states, scratch.moved)
+
+
+@inlined
+def estimate_by_list(
+    model: Model,
+    updates: Sequence[Correction],
+    decoder: Decoder,
+    anchor: Belief,
+    acting: Floats,
+    lists: Sequence[Paths],
+    branches: Branches,
+    changed: int,
+    now: int,
+    out: Floats,
+    scratch: Scratch,
+) -> None:
+    """Replaces the plain filter's mean in `out`, while some step is open."""
+    prefix, levels = decoder.prefix, branches.levels
+    if levels and branches.root < prefix:
+        judged = min(levels - 1, prefix - branches.root)
+        branches.paths_lost += not _holds_truth(lists[levels - 1], judged)
+        levels = 0
+    if not 0 < now + 1 - prefix <= LISTED_STEPS:
+        branches.levels = 0
+        return
+    if not levels:
+        _set_root(model, anchor, lists[0])
+    levels, last = max(1, min(levels, changed - prefix + 1)), now
+    while last >= prefix + levels - 1 and not _gather_equations(decoder, last, branches):
+        last -= 1
+    while prefix + levels - 1 <= last and lists[levels - 1].count:
+        step, paths = prefix + levels - 1, lists[levels - 1]
+        update = updates[place_in_table(model, len(updates), step)]
+        _extend(model, update, decoder, paths, acting, step, branches, lists[levels], scratch)
+        levels += 1
+    branches.root, branches.levels = prefix, levels
+    _mean(model, lists[levels - 1], acting, prefix + levels - 1, now, out, scratch)

@@ -1,0 +1,179 @@
+"""`SourceModel` and `ZoomingSource`: which symbols may follow each path, and how probably."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+
+from common.arrays import Floats, Integers
+from common.limits import LISTED_STEPS
+from controller.estimators.source_aided import MOST_SYMBOLS
+from controller.filters.source_model import LOG_FLOOR, PLAUSIBLE_STD
+from controller.filters.zooming_source import LOG_ESCAPE_AT_REST, LOG_ESCAPE_ZOOMED
+from treeloop.simulation.kernel.arithmetic import parity, part, row_times, squared_distance
+from treeloop.simulation.kernel.observer.quantizer import dither, scale_of
+from treeloop.simulation.kernel.structs import SIDE, Correction, Counts, Model, Scratch, Vector
+
+MOST_PATHS = 256
+_MOST_BRANCHES = MOST_PATHS * (MOST_SYMBOLS + 1)
+States = Annotated[Floats, np.float64, (MOST_PATHS, SIDE)]
+
+
+class Paths:
+    """With their cloud."""
+
+    count: int
+    errors: Annotated[Integers, np.int64, (MOST_PATHS, LISTED_STEPS + 1)]  # path xor sent, by step
+    log_weights: Annotated[Floats, np.float64, MOST_PATHS]
+    rest: float
+    rest_mean: Vector
+    means: States
+    centres: States
+    zooms: Annotated[Integers, np.int64, MOST_PATHS]
+
+
+class Branches:
+    """A list's settings, and all that its next step is chosen from."""
+
+    list_size: int
+    log_floor: float
+    levels: int  # how many lists there are: the root, then one after each step
+    root: int
+    paths_lost: int
+    # The decoder's equations on this step
+    equations: int
+    masks: Counts
+    rows: Counts  # the decoder's, or −1 for a bit that is known
+    solutions: Annotated[Integers, np.int64, MOST_SYMBOLS]
+    solved: int  # how many there are, or 0 if the plausible symbols are fewer
+    plausible: int
+    unlisted: float
+    # The paths, predicted
+    rest_mean: Vector
+    means: States
+    centres: States
+    zooms: Annotated[Integers, np.int64, MOST_PATHS]
+    count: int
+    parents: Annotated[Integers, np.int64, _MOST_BRANCHES]
+    symbols: Annotated[Integers, np.int64, _MOST_BRANCHES]
+    totals: Annotated[Floats, np.float64, _MOST_BRANCHES]
+    ranked: Annotated[Floats, np.float64, _MOST_BRANCHES]
+    innovations: Annotated[Floats, np.float64, _MOST_BRANCHES * (SIDE // 2)]
+
+
+@part
+def count_plausible(
+    model: Model, update: Correction, zoomed: bool, branches: Branches, scratch: Scratch
+) -> None:
+    """`plausible_counts` into `scratch.counts`, and the probability of all other symbols."""
+    counts, deviations, product = scratch.counts, scratch.axis, 1
+    for i in range(model.sent):
+        deviations[i] = update.std[i] / model.bin_width[i] / scale_of(update.start_level)
+        reach = math.inf if zoomed else 2 * PLAUSIBLE_STD * deviations[i] + 2
+        counts[i] = int(min(float(model.modulus[i]), reach))
+        product *= counts[i]
+    while product > MOST_SYMBOLS:
+        widest = 0
+        for i in range(model.sent):
+            widest = i if counts[i] > counts[widest] else widest
+        fewer = counts[widest] * 7 // 8
+        product, counts[widest] = product // counts[widest] * fewer, fewer
+    covered = 1.0
+    for i in range(model.sent):
+        if zoomed or counts[i] == model.modulus[i]:
+            covered *= counts[i] / model.modulus[i]
+        else:
+            covered *= math.erf(counts[i] / (deviations[i] * math.sqrt(8.0)))
+    branches.plausible, branches.unlisted = product, 1 - covered
+
+
+@part
+def escape_of(model: Model) -> int:
+    return int(model.mask[model.escape_field] << model.shift[model.escape_field])
+
+
+@part
+def _lay_lattices(
+    model: Model, branches: Branches, path: int, step: int, level: int, scratch: Scratch
+) -> None:
+    """By output: `pull` is the bin's width, `predicted` in dithered bins, and `lowest` the first
+    bin within reach. `y` is where the window of plausible bins begins."""
+    scale = scale_of(level + branches.zooms[path])
+    for i in range(model.sent):
+        width = scratch.pull[i] = model.bin_width[i] * scale
+        predicted = row_times(model.C_sent, i, branches.means[path], model.states) / width
+        placing = scratch.predicted[i] = predicted + dither(model, step, i)
+        scratch.y[i] = np.floor(placing + 0.5 - scratch.counts[i] / 2)
+        if model.has_set:
+            placing = row_times(model.C_sent, i, branches.centres[path], model.states) / width
+        scratch.lowest[i] = math.floor(placing + 0.5 - model.modulus[i] / 2)
+
+
+@part
+def _plausible(model: Model, place: int, scratch: Scratch) -> int:
+    """The symbol at this place in the window, whose last output counts fastest."""
+    symbol = 0
+    for i in range(model.sent - 1, -1, -1):
+        index, place = int(scratch.y[i]) + place % scratch.counts[i], place // scratch.counts[i]
+        symbol |= index % model.modulus[i] << model.shift[i]
+    return symbol
+
+
+@part
+def _log_probability(
+    model: Model, update: Correction, symbol: int, zoomed: bool, k: int, scratch: Scratch
+) -> float:
+    """Leaves the innovation in `scratch`."""
+    floor, escape, choices = LOG_FLOOR - k * math.log(2.0), escape_of(model), 1.0
+    escaped = model.zooming and symbol & escape == escape
+    for i in range(model.sent):
+        lowest, modulus = scratch.lowest[i], model.modulus[i]
+        above = ((symbol >> model.shift[i] & model.mask[i]) - lowest) % modulus
+        apart = above + (lowest + 0.5 - scratch.predicted[i])
+        scratch.innovation[i], choices = (
+            0.0 if escaped else apart * scratch.pull[i],
+            choices * modulus,
+        )
+    if escaped:
+        return (
+            2 * floor if symbol != escape else LOG_ESCAPE_ZOOMED if zoomed else LOG_ESCAPE_AT_REST
+        )
+    if zoomed:
+        return -math.log(choices)
+    distance = squared_distance(update.whiten, scratch.innovation, model.sent)
+    return max(update.log_peak - distance / 2, floor)
+
+
+@part
+def branch(
+    model: Model,
+    update: Correction,
+    branches: Branches,
+    path: int,
+    log_weight: float,
+    offset: int,
+    step: int,
+    k: int,
+    scratch: Scratch,
+) -> None:
+    """Add the symbols of one path that satisfy the equations, as `offset` does."""
+    _lay_lattices(model, branches, path, step, update.start_level, scratch)
+    zoomed = branches.zooms[path] > 0
+    for place in range(branches.solved or branches.plausible + int(model.zooming)):
+        broken = 0
+        if branches.solved:
+            symbol = branches.solutions[place] ^ offset
+        else:
+            escapes = place == branches.plausible
+            symbol = escape_of(model) if escapes else _plausible(model, place, scratch)
+            for each in range(branches.equations):
+                broken |= parity((symbol ^ offset) & branches.masks[each])
+        if broken:
+            continue
+        new, branches.count = branches.count, branches.count + 1
+        branches.parents[new], branches.symbols[new] = path, symbol
+        branches.totals[new] = log_weight + _log_probability(
+            model, update, symbol, zoomed, k, scratch
+        )
+        for i in range(model.sent):
+            branches.innovations[new * model.sent + i] = scratch.innovation[i]

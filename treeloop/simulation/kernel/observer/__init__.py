@@ -1,0 +1,1 @@
+"""The compiled counterpart of the `observer` package."""

@@ -1,0 +1,120 @@
+"""Runs a study's chunk in the kernel, and hands the engine each run that the kernel gives up."""
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Floats, Integers
+from common.coding.tree_code import ToeplitzCode
+from common.planning.blueprint import Blueprint, code_seed
+from controller.law import needs_rounding
+from treeloop.scoring.reference import perfect_gains
+from treeloop.scoring.scores import Scores, add_counts
+from treeloop.simulation.engine import score_run
+from treeloop.simulation.kernel import loop
+from treeloop.simulation.kernel.assembly import assemble, plan_steps, reference_laws, timetable_of
+from treeloop.simulation.kernel.channel.draws import Draws, news_ages
+from treeloop.simulation.kernel.controller.law import Law
+from treeloop.simulation.kernel.controller.source_model import MOST_PATHS
+from treeloop.simulation.kernel.scoring.reference import STAGES, Sensor
+from treeloop.simulation.kernel.scoring.tally import tally
+from treeloop.simulation.kernel.structs import RING, WIDE, WORD_BITS, new
+
+_MOST_DRAWS_PER_RUN = 2**25
+_DRAWS_PER_CALL = 2**19
+_MOST_BITS_PER_OUTPUT = 28  # so that a bin's index fits a machine word at any state
+_SPARE_BLOCKS = 6
+
+
+def supports(blueprint: Blueprint) -> bool:
+    scenario, model, settings = blueprint.scenario, blueprint.model, blueprint.scenario.controller
+    listed = blueprint.is_tree and blueprint.estimator == "source-aided"
+    ahead = model.input_delay + blueprint.command_delay + plan_steps(blueprint)
+    return (
+        not (blueprint.flips or scenario.clock.late)
+        and not any(part.class_name for part in scenario.parts)
+        and scenario.code.field == 2
+        and (bool(settings.round_inputs) or not needs_rounding(blueprint))
+        and (not listed or (bool(settings.list_floor) and settings.list_size <= MOST_PATHS))
+        and max(blueprint.lattice.bits) <= _MOST_BITS_PER_OUTPUT
+        and ahead + blueprint.longest_delay < RING - 2
+        and model.states + ahead * model.inputs <= WIDE
+        and scenario.steps * _draws_per_step(blueprint) <= _MOST_DRAWS_PER_RUN
+    )
+
+
+def _draws_per_step(blueprint: Blueprint) -> int:
+    """With an allowance for what is recorded."""
+    return blueprint.n + blueprint.model.states + 16
+
+
+def _blocks(codes: list[ToeplitzCode], steps: int) -> Integers:
+    """By code, the rows of each P_τ, in words."""
+    n, k = codes[0].n, codes[0].k
+    blocks = np.empty((len(codes), steps, n - k, -(-k // WORD_BITS)), np.int64)
+    bits = np.array([code.parity_rows(steps) for code in codes]).reshape(
+        len(codes), n - k, steps, k
+    )
+    for word in range(blocks.shape[3]):
+        piece = bits[..., word * WORD_BITS : (word + 1) * WORD_BITS]
+        blocks[..., word] = np.einsum("crtb,b->ctr", piece, 1 << np.arange(piece.shape[3]))
+    return blocks
+
+
+class _Study:
+    def __init__(self, blueprint: Blueprint, parts: loop.Parts, runs_per_code: int) -> None:
+        self._blueprint, self._parts, self._runs_per_code = blueprint, parts, runs_per_code
+        self._timetable, self._laws = timetable_of(blueprint), reference_laws(blueprint)
+        self._gains = np.ascontiguousarray(perfect_gains(blueprint.model))
+        self._block_steps = blueprint.longest_delay + _SPARE_BLOCKS if blueprint.is_tree else 1
+
+    def score(self, runs: range) -> Scores:
+        drawn = Draws(self._blueprint, runs).drawn()
+        played = self._play(runs, drawn)
+        (optimal, own), ages = self._laws, news_ages(drawn)
+        lqg = self._ideal(optimal, drawn, 0 * ages)
+        perfect = lqg if own is optimal else self._ideal(own, drawn, 0 * ages)
+        floor, aged = perfect.copy(), ages.any(axis=1)
+        chosen: list[Any] = [each[aged] for each in drawn]
+        floor[aged] = self._ideal(own, loop.Drawn(*chosen), ages[aged])
+        scores = tally(played, drawn.erased, lqg, perfect, floor)
+        for index in np.flatnonzero(played.counts[:, loop.STATUS] == loop.NEEDS_ENGINE):
+            slow = score_run(self._blueprint, runs[index], self._runs_per_code)
+            scores.table[index] = slow.table[0]
+            scores = Scores(scores.table, add_counts(scores.lag_counts, slow.lag_counts))
+        return scores
+
+    def _play(self, runs: range, drawn: loop.Drawn) -> loop.Played:
+        blueprint, shape = self._blueprint, drawn.due.shape
+        counts = np.zeros((len(runs), len(loop.COUNTS)), np.int64)
+        played = loop.Played(counts, np.zeros(shape, np.int64), np.zeros((*shape, len(STAGES))))
+        sharing = self._runs_per_code if blueprint.is_tree else runs.stop
+        pending, steps = np.arange(len(runs)), self._block_steps
+        while len(pending):
+            groups, code_of = np.unique((runs.start + pending) // sharing, return_inverse=True)
+            seeds = (code_seed(blueprint.scenario, int(g) * sharing, sharing) for g in groups)
+            codes = _blocks([blueprint.code(seed) for seed in seeds], steps)
+            chosen = np.column_stack([pending, code_of])
+            loop.play_runs(self._parts, self._timetable, codes, drawn, chosen, played)
+            pending = pending[counts[pending, loop.STATUS] == loop.NEEDS_BLOCKS]
+            steps = min(2 * steps, RING)
+        return played
+
+    def _ideal(self, law: Law, drawn: loop.Drawn, ages: Integers) -> Floats:
+        stages, corrections = np.empty((*ages.shape, len(STAGES))), np.empty(drawn.w.shape[1:])
+        setting = (self._parts, law, self._gains, self._timetable)
+        loop.play_ideal(*setting, drawn, ages, new(Sensor), corrections, stages)
+        return stages
+
+
+def score_runs(blueprint: Blueprint, runs: range, runs_per_code: int) -> Scores:
+    started_s, parts = perf_counter(), assemble(blueprint)
+    if parts is None:
+        return Scores.join([score_run(blueprint, run, runs_per_code) for run in runs])
+    study = _Study(blueprint, parts, runs_per_code)
+    size = max(1, _DRAWS_PER_CALL // (blueprint.scenario.steps * _draws_per_step(blueprint)))
+    scores = Scores.join([study.score(runs[i : i + size]) for i in range(0, len(runs), size)])
+    scores["elapsed_s"][:] = (perf_counter() - started_s) / len(runs)
+    scores["decode_s"][:] = 0.0  # not measured apart from the rest
+    return scores

@@ -1,0 +1,1 @@
+"""The compiled counterpart of `treeloop.scoring`."""

@@ -1,0 +1,49 @@
+"""`treeloop.scoring.audit`, for one step."""
+
+import math
+
+from common.arrays import Floats
+from treeloop.scoring.audit import ROUNDING, SLACK
+from treeloop.simulation.kernel.arithmetic import (
+    copy_square,
+    part,
+    row_times,
+    squared_distance,
+    whitening,
+)
+from treeloop.simulation.kernel.structs import Belief, Model, Scratch
+
+
+@part
+def outside_set(model: Model, x: Floats, belief: Belief, scratch: Scratch) -> bool:
+    c, largest, ball, outside = model.chained, 0.0, 0.0, False
+    for i in range(c + 1):
+        largest = max(largest, belief.size[i])
+    if model.ellipsoid:
+        copy_square(belief.matrix, scratch.square, c)
+    for i in range(model.states):
+        z = rounding = offset = 0.0
+        for j in range(model.states):
+            z += model.T[i, j] * (x[j] - belief.centre[j])
+            offset += model.T[i, j] * (x[j] - belief.mean[j])
+            rounding += ROUNDING * abs(model.T[i, j]) * (abs(x[j]) + abs(belief.centre[j]))
+        z = max(abs(z) - rounding, 0.0)
+        if i < c:
+            outside |= z > belief.size[i] + SLACK * largest
+            scratch.pull[i] = offset
+            scratch.square[i, i] += c * rounding * rounding
+        else:
+            ball += z * z
+    if model.ellipsoid:
+        whitening(scratch.square, c, scratch.factor)
+        outside |= squared_distance(scratch.factor, scratch.pull, c) > 1 + 1e-4
+    return bool(outside or math.sqrt(ball) > belief.size[c] + SLACK * largest)
+
+
+@part
+def overrun(model: Model, y: Floats, belief: Belief) -> bool:
+    beyond = False
+    for i in range(model.sent):
+        distance = abs(y[i] - row_times(model.C_sent, i, belief.centre, model.states))
+        beyond |= distance / (model.bin_width[i] * (model.modulus[i] + 1)) > 0.5
+    return beyond

@@ -1,0 +1,71 @@
+"""`Tally` and `Excursion`, for many runs at once."""
+
+import numpy as np
+
+from common.arrays import Floats
+from treeloop.scoring.excursion import RUNAWAY_FACTOR
+from treeloop.scoring.scores import FIGURES, Scores
+from treeloop.simulation.kernel import loop
+from treeloop.simulation.kernel.controller.decoders import Flags
+from treeloop.simulation.kernel.scoring.reference import COST, DISTANCE, PEAK, WEIGHTED
+
+_COUNTED = {
+    "steps": loop.STEPS,
+    "max_encoder_memory": loop.MEMORY,
+    "containment_violations": loop.OUTSIDE,
+    "containment_checked": loop.CHECKED,
+    "escapes": loop.ESCAPES,
+    "overrun_step": loop.OVERRUN_STEP,
+    "paths_lost": loop.PATHS_LOST,
+    "paths_regained": loop.PATHS_LOST,  # the next list starts from the decoded prefix
+}
+
+
+@np.errstate(all="ignore")  # a floor may overflow where the link is hopeless
+def tally(
+    played: loop.Played, erased: Flags, lqg: Floats, perfect: Floats, floor: Floats
+) -> Scores:
+    """The last three are the stages of the reference loops. Runs left to the engine stay empty.
+
+    A figure that is not named here is zero for every run that the kernel finishes.
+    """
+    counts, own = played.counts, played.stages
+    diverged = counts[:, loop.STATUS] == loop.DIVERGED
+    steps = np.where(counts[:, loop.STATUS] == loop.NEEDS_ENGINE, 0, counts[:, loop.STEPS])
+    reached = np.arange(own.shape[1]) < steps[:, None]
+    perfect_weighted = perfect[:, :, WEIGHTED].mean(axis=1)
+    floor_sum, perfect_sum = (
+        each[:, :, WEIGHTED].sum(1, where=reached) for each in (floor, perfect)
+    )
+    figures = {name: counts[:, column] for name, column in _COUNTED.items()} | {
+        "diverged": diverged,
+        "cost": np.where(diverged, np.inf, own[:, :, COST].mean(axis=1)),
+        "weighted_cost": np.where(diverged, np.inf, own[:, :, WEIGHTED].mean(axis=1)),
+        "perfect_link_cost": lqg[:, :, COST].mean(axis=1),
+        "perfect_weighted_cost": perfect_weighted,
+        "floor_cost": floor_sum / perfect_sum * perfect_weighted,
+        "peak": (own[:, :, PEAK] * reached).max(axis=1),
+        "max_lag": (played.lags * reached).max(axis=1),
+        "damaged_bits": [
+            np.count_nonzero(each[:count]) for each, count in zip(erased, steps, strict=True)
+        ],
+        **_excursions(own[:, :, DISTANCE] * reached, perfect[:, :, DISTANCE].max(axis=1), diverged),
+    }
+    scores = Scores(
+        np.zeros((len(own), len(FIGURES))), np.bincount(played.lags[reached], minlength=1)
+    )
+    for name, values in figures.items():
+        scores[name][:] = values
+    return scores
+
+
+def _excursions(distances: Floats, perfect_peak: Floats, diverged: Flags) -> dict[str, Floats]:
+    far = distances > RUNAWAY_FACTOR * np.where(perfect_peak > 0, perfect_peak, np.inf)[:, None]
+    runaway = far.any(axis=1)
+    later = np.arange(distances.shape[1]) > distances.argmax(axis=1)[:, None]
+    near_again = (later & (distances <= perfect_peak[:, None])).any(axis=1)
+    return {
+        "runaway": runaway,
+        "runaway_step": np.where(runaway, far.argmax(axis=1), -1),
+        "came_back": runaway & ~diverged & near_again,
+    }

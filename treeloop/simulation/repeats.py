@@ -1,0 +1,70 @@
+"""Whether simulating a live run's saved scenario gives that run again. Only trying can tell."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+
+from common.errors import TreeloopError
+from treeloop.pages import report
+from treeloop.records.folder import read_steps
+from treeloop.records.ledger import Block
+from treeloop.records.recording import Recording
+from treeloop.scoring.columns import columns_of
+from treeloop.simulation.engine import play, playable
+
+AT_THE_END_S = 3.0  # the monitor does nothing else meanwhile
+ON_REQUEST_S = 120.0
+_ROUNDING = 1e-5  # another machine rounds otherwise, and an unstable plant magnifies that
+
+
+class _Comparison:
+    """Holds the steps of a simulation against those in steps.csv, which may have gaps."""
+
+    def __init__(self, run: report.Recorded) -> None:
+        columns = columns_of(run.blueprint)
+        fields = columns.layout.fields
+        self._compared = np.r_[fields["x"], fields["u"]]
+        self._blocks = read_steps(run.folder / "steps.csv", columns)
+        self._ahead = columns.blank(0)
+        self.differs = False
+
+    def add(self, block: Block) -> None:
+        first, last = block.table[0, 0], block.table[-1, 0]
+        while not (self._ahead[:, 0] >= last).any():
+            if (more := next(self._blocks, None)) is None:
+                break
+            self._ahead = np.vstack([self._ahead, more])
+        due, self._ahead = np.split(self._ahead, [np.count_nonzero(self._ahead[:, 0] <= last)])
+        again = block.table[(due[:, 0] - first).astype(np.int64)]
+        new, old = again[:, self._compared], due[:, self._compared]
+        self.differs |= not (np.abs(new - old) <= _ROUNDING * np.abs(old).max(initial=0.0)).all()
+
+
+def repeats(run: report.Recorded, limit_s: float = AT_THE_END_S) -> bool | None:
+    """Whether states, inputs and outcome come again. None if that takes too long to find out."""
+    end_s, comparison = perf_counter() + limit_s, _Comparison(run)
+    try:
+        recording = Recording(playable(run.blueprint.scenario), None, comparison.add)
+        outcome = play(
+            recording.blueprint, recording.add, lambda: comparison.differs or perf_counter() > end_s
+        )
+        recording.finish(outcome)
+    except TreeloopError:
+        return False
+    if outcome.verdict == "stopped" and not comparison.differs:
+        return None
+    ends = (outcome.steps, outcome.verdict == "diverged")
+    return not comparison.differs and ends == (run.summary["steps"], run.summary["diverged"])
+
+
+def write_report(runs: Sequence[str | Path] | str | Path, path: str | Path | None = None) -> Path:
+    """Rebuild one run's report in its folder, or compare several runs in `path`."""
+
+    def check_without_classes(run: report.Recorded) -> bool | None:
+        """Opening a run must not execute the classes that it names."""
+        has_classes = any(part.class_name for part in run.blueprint.scenario.parts)
+        return None if has_classes else repeats(run, ON_REQUEST_S)
+
+    return report.write_report(runs, path, check_without_classes)

@@ -1,0 +1,102 @@
+"""`simulate`: the live loop's own machines, in memory."""
+
+import logging
+from numbers import Integral
+from pathlib import Path
+
+import numpy as np
+
+from common.arrays import Floats
+from common.errors import for_the_caller
+from common.planning.blueprint import Blueprint
+from common.planning.sizing.zooming import DEVIATIONS
+from common.scenario.loading import DEFAULT_SCENARIO, to_toml
+from treeloop.pages.report import write_report
+from treeloop.records.folder import check_free, claim, write_whole
+from treeloop.records.recording import Recording
+from treeloop.records.tables import RUN_HEADER, run_rows, write_csv
+from treeloop.results import Result
+from treeloop.scenarios import Overrides, Source, load
+from treeloop.scoring.columns import columns_of
+from treeloop.scoring.scores import Scores
+from treeloop.scoring.summary import Summary, summarize, to_json
+from treeloop.simulation.batch import Progress, chunks_of, score_studies, sharing
+from treeloop.simulation.engine import play, playable
+
+_KERNEL_FROM_STEPS = 5000  # a smaller study is over before the kernel has loaded
+
+
+def simulate(
+    scenario: Source = DEFAULT_SCENARIO,
+    overrides: Overrides = None,
+    *,
+    steps: int | None = None,
+    seed: int | None = None,
+    runs: int = 1,
+    out: str | Path | None = None,
+    workers: int | None = None,
+    whole_trace: bool = False,
+) -> Result:
+    """Run the loop in lockstep. Each of several `runs` draws new noise and a new code.
+
+    Files are written only if `out` names a folder. A plant that diverges is a result, not an error.
+    With `whole_trace`, a run lasts as long as its measured log.
+    """
+    blueprint = playable(load(scenario, overrides, steps=steps, seed=seed), whole_trace)
+    place = None if out is None else Path(out)
+    if place:
+        check_free(place)
+    warn_of_narrow_bins(blueprint)
+    if runs != 1:
+        scores = simulate_many(blueprint, runs, workers)
+        folder = place and claim(place, blueprint.scenario.name)
+        summary = record_many(blueprint, scores, folder)
+        return Result(blueprint.scenario, summary, scores["cost"], {}, folder)
+    folder, columns = place and claim(place, blueprint.scenario.name), columns_of(blueprint)
+    tables: list[Floats] = [columns.blank(0)]
+    recording = Recording(blueprint, folder, lambda block: tables.append(block.table))
+    summary, scores = recording.close(play(blueprint, recording.add))
+    if folder:
+        write_report([folder])
+    return Result(
+        blueprint.scenario, summary, scores["cost"], columns.view(np.vstack(tables)), folder
+    )
+
+
+def warn_of_narrow_bins(blueprint: Blueprint) -> None:
+    """Easy to do by accident: by raising the noise of a scenario that was saved with its widths."""
+    scheme = blueprint.scheme() if blueprint.tracker and not blueprint.unambiguous else None
+    if scheme:
+        # Spans of four deviations are meant to be overrun now and then.
+        spans = scheme.offer.spans / (2 * DEVIATIONS * scheme.offer.deviations[0])
+        if spans.min() > 0.9 and (spans.min() < 1.5 or not blueprint.model.bounded):
+            return
+        harm = "it will be overrun, and have to zoom out"
+    elif blueprint.is_tree and not blueprint.unambiguous:
+        harm = "a bin can be mistaken for good"
+    else:
+        return
+    logging.getLogger("treeloop").warning(
+        "quantizer.bin_width is narrower than the noise bounds need, so %s. %s",
+        harm,
+        for_the_caller("`--set quantizer=auto` derives it again"),
+    )
+
+
+def simulate_many(
+    blueprint: Blueprint, runs: int, workers: int | None = None, progress: Progress | None = None
+) -> Scores:
+    fast = isinstance(runs, Integral) and runs * blueprint.scenario.steps >= _KERNEL_FROM_STEPS
+    chunks = chunks_of(blueprint, runs, sharing(blueprint, runs, 1), fast)
+    return score_studies([chunks], workers, progress)[0]
+
+
+def record_many(blueprint: Blueprint, scores: Scores, folder: Path | None) -> Summary:
+    scenario, runs_per_code = blueprint.scenario, sharing(blueprint, len(scores), 1)
+    summary = summarize(blueprint, scores, runs_per_code)
+    if folder:
+        write_whole(folder / "scenario.toml", to_toml(scenario))
+        write_csv(folder / "runs.csv", RUN_HEADER, run_rows(scenario, scores, runs_per_code))
+        write_whole(folder / "summary.json", to_json(summary) + "\n")
+        write_report([folder])
+    return summary

@@ -1,0 +1,106 @@
+"""The verdict and the prediction for any scheme on one scenario's links."""
+
+import math
+from dataclasses import dataclass, replace
+
+from common.planning.blueprint import Blueprint
+from common.planning.sizing.plant_analysis import analysis_of
+from common.scenario.schema import Scenario
+from treeloop.reliability import Links, growth_bits
+from treeloop.studies.design.endurance import Outage
+from treeloop.studies.design.obstacles import needed_bits, obstacle, too_few_bits
+from treeloop.studies.design.prediction import Prediction, Predictor
+from treeloop.studies.design.verdicts import Guarantee, Option
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    blueprint: Blueprint
+    judge: Guarantee
+    option: Option
+    rank: float = math.inf
+    """What schemes are compared by: the penalty without its rarest events."""
+
+    @property
+    def guaranteed(self) -> bool:
+        return self.option.verdict == "guaranteed"
+
+    @property
+    def outage(self) -> Outage | None:
+        return self.judge.endurance.outage if self.judge.endurance else None
+
+
+class SchemeEvaluator:
+    def __init__(self, given: Scenario) -> None:
+        self._given, self.model = given, analysis_of(given).model
+        self.predictor = Predictor(given)
+        self._links: dict[int, Links] = {}
+        self._floors: dict[int, Prediction] = {}
+
+    def _at_first(self, n: int) -> Links:
+        if n not in self._links:
+            self._links[n] = Links.of(self._given, n)
+        return self._links[n]
+
+    def links(self, n: int) -> Links:
+        """At their worst."""
+        return self._at_first(n).worst(self._given)
+
+    def floor(self, n: int) -> Prediction:
+        if n not in self._floors:
+            self._floors[n] = self.predictor.floor(self.model, n, self.links(n))
+        return self._floors[n]
+
+    def _impossible(self, n: int, k: int, code: str) -> str | None:
+        """A k that is all a code has room for is that code's limit, and binds no other."""
+        if found := obstacle(self._given, self.model, self._at_first(n).best(self._given)):
+            return found
+        return None if k == n - 1 and code != "uncoded" else too_few_bits(self.model, k)
+
+    def verdict(self, blueprint: Blueprint) -> Evaluation:
+        n, k, scenario = blueprint.n, blueprint.k, blueprint.scenario
+        judge = Guarantee(blueprint, links := self.links(n))
+        option = Option(
+            k,
+            list(scenario.quantizer.bits or ()),
+            list(scenario.quantizer.bin_width or ()),
+            judge.need.bits,
+            judge.need.exponent,
+            judge.exponent(links.forward),
+            "guaranteed",
+            "bounded in mean square" + ", for almost every code" * blueprint.is_tree,
+        )
+        if reason := self._impossible(n, k, scenario.code.kind):
+            option = replace(option, verdict="impossible", reason=reason)
+        elif judge.doubt:
+            option = replace(option, verdict="not guaranteed", reason=judge.doubt)
+        return Evaluation(blueprint, judge, option)
+
+    def assess(self, blueprint: Blueprint) -> Evaluation:
+        """The verdict, and the prediction."""
+        judged = self.verdict(blueprint)
+        found = self.predictor.penalty(blueprint, judged.judge, self.links(blueprint.n))
+        mean = None if judged.option.verdict == "impossible" else found.mean
+        # Whatever stands in for the mean cannot lie below the floor's.
+        least = self.floor(blueprint.n).mean or 0.0
+        option = replace(
+            judged.option,
+            predicted_penalty=mean or (found.typical and max(found.typical, least)),
+            typical_penalty=found.typical,
+            mean_is_finite=mean is not None,
+        )
+        return replace(judged, option=option, rank=found.rank)
+
+    def without_quantizer(self, n: int, k: int, like: Evaluation | None) -> Option:
+        """For a k that is too small to run. What is needed is that of a k that runs, if any."""
+        needs = needed_bits(self.model), 2 * growth_bits(self.model.A)
+        if like:
+            needs = like.option.min_bits, like.option.required_exponent
+        code = self._given.code.kind
+        achievable = self.links(n).forward.tree_exponent(k) if code == "tree" else 0.0
+        reason = self._impossible(n, k, code)
+        return Option(
+            *(k, None, None, *needs, achievable),
+            verdict="impossible" if reason else "not guaranteed",
+            reason=reason or "too few bits for this quantizer and filter",
+        )
