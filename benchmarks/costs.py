@@ -16,7 +16,7 @@ HEADER = "| case | k | penalty (95%; * heavy tail) | median | floor | ran away |
 
 def show(name, scenario, overrides, runs):
     s = treeloop.sweep(scenario, None, overrides, codes=runs, runs=1, steps=100).points[0]
-    mean = with_interval(s["penalty"], s["penalty_interval"]) + "*" * bool(heavy_tail_caution(s))
+    mean = with_interval(s, "penalty", "∞") + ("*" if heavy_tail_caution(s) else "")
     cells = name, s["k"], mean, number(s["penalty_median"], "∞"), number(s["floor"])
     print("|", " | ".join(map(str, (*cells, s["runaways"], s["diverged"]))), "|", flush=True)
 

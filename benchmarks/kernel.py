@@ -15,7 +15,7 @@ import treeloop
 from benchmarks.decoder import time_galois
 from treeloop.simulation.batch import Chunk, score_chunk
 from treeloop.simulation.engine import playable
-from treeloop.simulation.kernel.runs import supports
+from treeloop.simulation.kernel import support
 
 STEPS = 100
 
@@ -51,7 +51,8 @@ def python_control_s_per_step(blueprint):
 
 
 def cpu_s(work, kernel):
-    with patch("treeloop.simulation.kernel.runs.supports", supports if kernel else lambda _: False):
+    cause = support.unsupported if kernel else lambda _: "it is being timed"
+    with patch.object(support, "unsupported", cause):
         started_s = process_time()
         work()
         return process_time() - started_s

@@ -13,7 +13,7 @@ from collections import Counter
 
 import psutil
 
-from common.process import connection as link
+from common.process import connection
 from common.protocol import node, wire
 from tests.support.brokers import Broker
 from tests.support.processes import ROLES, Processes
@@ -40,7 +40,7 @@ def timed_node(role, arguments):
     watch(wire, "decode", "unpacking and checking")
     watch(node.Node, "receive_all", "the machine")
     watch(wire, "encode", "packing")
-    watch(link.Link, "send", "paho and the socket, sending")
+    watch(connection.Connection, "send", "paho and the socket, sending")
     sys.argv[1:] = arguments
     try:
         importlib.import_module(f"{role}.cli").main()

@@ -1,33 +1,44 @@
-"""One direction of the link: what it does to a step's bits, and when the rest arrives."""
+"""One direction of the link in one run: what it does to a step's bits, and when they arrive."""
 
 from typing import NamedTuple
 
-from channel.models import build_model
-from channel.models.trace import TraceReplay
-from common.links.directions import Direction
-from common.links.transit import Transit
+import numpy as np
 
-_TRANSIT_STREAMS = {"channel": "transit", "command": "order"}
+from common.arrays import pack_bits
+from common.links import transit
+from common.links.custom import CustomChannel
+from common.links.link import Link
+from common.streams import Stream
 
 
 class Fate(NamedTuple):
-    erased: int
+    erased: int  # a mask of the step's bits
     flipped: int
     arrivals: tuple[int, ...]  # the step of each copy; none if nothing is left
 
 
 class Carrier:
-    def __init__(self, direction: Direction, seed: int) -> None:
-        self._model = build_model(direction, seed)
-        self._transit = Transit(direction.settings, seed, _TRANSIT_STREAMS[direction.title])
-        self._everything = (1 << direction.n) - 1
+    def __init__(self, link: Link, seed: int) -> None:
+        self._link, self._state = link, None
+        self._custom = CustomChannel(link, seed) if link.settings.class_name else None
+        self._draws = Stream(seed, link.title, link.draws_per_packet * link.packets)
+        self._packet_of_bit = np.arange(link.n) // link.packet_bits
+        self._transit = transit.Transit(link.settings, seed, transit.STREAMS[link.title])
+        self._everything = (1 << link.n) - 1
 
     def carry(self, step: int, bits: int, p: float | None, down_until: int) -> Fate:
-        """Once for each step, in order. `p` and `down_until` are the changes in force."""
-        erased, flipped = self._model.damage(step, bits, p)
+        """Return the fate of a step's bits. Call it once for each step, in order.
+
+        `p` and `down_until` are the changes in force: a loss rate, and the end of an outage.
+        """
+        if self._custom:
+            (erased, flipped), late = self._custom.damage(step, bits), 0
+        else:
+            link = self._link = self._link if p is None else self._link.at(p)
+            lost, self._state = link.lose(step, self._draws.at(step), self._state)
+            hit, late = pack_bits(lost[self._packet_of_bit]), link.delay(step, self._state)
+            erased, flipped = (0, hit) if link.settings.flips else (hit, 0)
         arrivals = self._transit.arrivals(step)
         if not arrivals or step < down_until or erased == self._everything:
             return Fate(self._everything, 0, ())
-        if isinstance(self._model, TraceReplay) and (late := self._model.lateness(step)):
-            arrivals = tuple(arrival + late for arrival in arrivals)
-        return Fate(erased, flipped, arrivals)
+        return Fate(erased, flipped, tuple(arrival + late for arrival in arrivals))

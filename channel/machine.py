@@ -40,17 +40,14 @@ class Channel(Stage):
         self._forward = Carrier(blueprint.forward, scenario.seed)
         self._commands = Carrier(blueprint.backward, scenario.seed) if blueprint.backward else None
         self._loses_headers = blueprint.loses_headers
-        self._backward = Transit(
-            scenario.feedback, scenario.seed, "feedback", scenario.feedback.loss
-        )
+        self._acks = Transit(scenario.feedback, scenario.seed, "feedback", scenario.feedback.loss)
         self._link = _UNCHANGED
         self._in_flight: dict[int, list[tuple[Packet, tuple[int, ...]]]] = {}
         self._arrived: tuple[Packet, ...] = ()
         self._heard: tuple[int, tuple[int, ...]] = (-1, ())  # the newest header that arrived
         self._due: dict[int, tuple[int, ...]] = {}  # of each step's command
-        self._news_in_flight: dict[
-            int, int
-        ] = {}  # the newest step that commands rest on, by arrival
+        # By the step at which a command arrives: the newest step that it rests on.
+        self._news_in_flight: dict[int, int] = {}
         self._news = -1
         self._unanswered: CodedStep | None = None  # the newest
         self._arrivals: list[tuple[Packet, ...]] = []  # at each step without an answer
@@ -117,19 +114,15 @@ class Channel(Stage):
             packet = Packet(step=step, base=frame.base, bits=left, erased=mask, fresh=frame.fresh)
             for arrival in arrivals:
                 self._in_flight.setdefault(arrival, []).append((packet, frame.applied))
-        landed = [
-            each
-            for when in self._reached(self._in_flight, step)
-            for each in self._in_flight.pop(when, ())
-        ]
+        reached = self._reached(self._in_flight, step)
+        landed = [each for when in reached for each in self._in_flight.pop(when, ())]
         self._arrived = tuple(packet for packet, _ in landed)
         for packet, applied in landed:
             if packet.step > self._heard[0]:
                 self._heard = (packet.step, applied)
         counts: list[float] = [erased.bit_count(), flipped.bit_count()]
-        return self._telemetry.add(
-            step, counts, [self._news_age(step)], mask + to_bytes(flipped, n)
-        )
+        damage = mask + to_bytes(flipped, n)
+        return self._telemetry.add(step, counts, [self._news_age(step)], damage)
 
     def _reached(self, by_arrival: Mapping[int, object], step: int) -> list[int]:
         consecutive = step == self._pacing.step + 1
@@ -145,9 +138,8 @@ class Channel(Stage):
         if self._commands is None:
             self._news = max(self._news, self._heard[0])
             return step - self._news
-        fate = self._commands.carry(
-            step, 0, self._link.command_loss, self._link.command_outage_until
-        )
+        link = self._link
+        fate = self._commands.carry(step, 0, link.command_loss, link.command_outage_until)
         self._due[step] = tuple(sorted(fate.arrivals)[:1])
         while len(self._due) > _AWAITED_ORDERS:
             del self._due[next(iter(self._due))]
@@ -169,7 +161,7 @@ class Channel(Stage):
     def _carry_back(self, ack: AckStep) -> Feedback:
         if ack.step > self._pacing.step or ack.upto > ack.step + 1:
             raise Rejected("an ACK for steps that are not sent yet")
-        due = self._backward.arrivals(ack.step) if self._link.acks else ()
+        due = self._acks.arrivals(ack.step) if self._link.acks else ()
         if not due:
             # Says only that nothing comes, which a lockstep observer needs in order to go on.
             return Feedback(run=self._run, step=ack.step)

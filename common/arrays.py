@@ -3,19 +3,20 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Bits = NDArray[np.uint8]
+Flags = NDArray[np.bool_]
 
 
-def pack_bits(bits: NDArray[np.uint8] | NDArray[np.bool_]) -> int:
+def pack_bits(bits: Bits | Flags) -> int:
     """Element i becomes bit i."""
     return int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")
 
 
-def pack_rows(bits: NDArray[np.uint8] | NDArray[np.bool_]) -> list[int]:
+def pack_rows(bits: Bits | Flags) -> list[int]:
     """`pack_bits` for each row of a matrix."""
     packed = np.packbits(bits, axis=1, bitorder="little")
     data, size = packed.tobytes(), packed.shape[1]
@@ -56,3 +57,14 @@ def times(matrix: Floats, vector: Floats) -> Floats:
 
 def spectral_radius(matrix: Floats) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
+
+
+def steps_since(hits: ArrayLike) -> Integers:
+    """Return, for each step, how many steps ago the last hit was. The step before 0 is a hit.
+
+    >>> steps_since(np.array([False, True, False, False, True])).tolist()
+    [1, 0, 1, 2, 0]
+    """
+    steps = np.arange(np.size(hits))
+    since: Integers = steps - np.maximum.accumulate(np.where(hits, steps, -1))
+    return since

@@ -72,3 +72,12 @@ def blaming(key: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{key}: {error.args[0]}") from None
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, for a message.
+
+    >>> counted(1, "step"), counted(1200, "step")
+    ('1 step', '1,200 steps')
+    """
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"

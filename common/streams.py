@@ -5,6 +5,7 @@ and changing one part of the loop leaves the noise of the others as it was.
 """
 
 import hashlib
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -39,6 +40,12 @@ class Uniforms:
         self._state["state"]["counter"][0] = counts
         self._philox.state = self._state
         return self._generator.random(skipped + steps * width)[skipped:].reshape(steps, width)
+
+    def draw_runs(
+        self, seeds: Sequence[int], stream: str, first: int, steps: int, width: int
+    ) -> Floats:
+        """Return `draw` for each of the seeds: by run, step and component."""
+        return np.array([self.draw(seed, stream, first, steps, width) for seed in seeds])
 
 
 class Stream:

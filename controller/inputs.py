@@ -21,15 +21,12 @@ class InputLog:
     ) -> None:
         """`inputs` act from step `first` on. By default they are the zeros before any command."""
         model = blueprint.model
-        self._width, self._delay, self._zero = (
-            model.inputs,
-            model.input_delay,
-            np.zeros(model.inputs),
-        )
+        self._width = model.inputs
+        self._delay = model.input_delay
+        self._zero = np.zeros(model.inputs)
         self._horizon, self._lead = blueprint.scenario.controller.horizon, blueprint.command_delay
-        self.acting = dict(
-            enumerate([self._zero] * self._delay if inputs is None else inputs, first)
-        )
+        inputs = [self._zero] * self._delay if inputs is None else inputs
+        self.acting = dict(enumerate(inputs, first))
         """By the step in which they move the plant."""
         self.oldest = first
         self.known = self._assumed = first + len(self.acting) - self._delay
@@ -90,8 +87,6 @@ class InputLog:
 
     def _expected(self, step: int) -> Floats:
         made = next((made for made in reversed(self._plans) if made <= step), None)
-        return (
-            self._zero
-            if made is None or step - made > self._horizon
-            else self._played(made, step - made)
-        )
+        if made is None or step - made > self._horizon:
+            return self._zero
+        return self._played(made, step - made)

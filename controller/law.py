@@ -17,10 +17,10 @@ _GRID_BITS = 16
 
 def needs_rounding(blueprint: Blueprint) -> bool:
     """Whether the last bits of an input depend on a library's exp, or on the order of its sums."""
-    plain = blueprint.estimator == "hypercuboid" or (
-        blueprint.estimator == "kalman" and blueprint.is_tree
-    )
-    return not plain or blueprint.model.input_limit is not None
+    estimator, limited = blueprint.estimator_kind, blueprint.model.input_limit is not None
+    # Where steps are lost for good, a covariance and its gain must be worked out during the run.
+    varying_gain = estimator.keeps_matrix and not blueprint.code_kind.has_memory
+    return not estimator.is_linear or varying_gain or limited
 
 
 def input_grid(blueprint: Blueprint) -> Floats | None:

@@ -66,7 +66,7 @@ class Controller(Stage):
         self._command_type = Command if blueprint.scenario.command is None else Order
         self._ack_period = blueprint.scenario.feedback.period
         self._max_lag = blueprint.max_lag
-        self._sends_symbols = blueprint.flips and blueprint.is_tree
+        self._sends_symbols = blueprint.flips and blueprint.code_kind.has_memory
         self._waiting: list[_News] = []
         self._mistaken = MAX_STEP  # the earliest step that was filtered with a wrong input
         self._revised = MAX_STEP  # the earliest with news since the last command
@@ -104,10 +104,8 @@ class Controller(Stage):
         self._pacing.check(frame.first, frame.attempt, now_s)
         news = self._news_of(frame)
         until = frame.step if frame.reported is None else min(frame.reported, frame.step)
-        applied = (
-            self._inputs.reported(until, frame.applied) if frame.epoch == self._epoch else None
-        )
-        if applied is None or frame.first < self._inputs.known:
+        applied = self._inputs.reported(until, frame.applied)
+        if applied is None or frame.epoch != self._epoch or frame.first < self._inputs.known:
             return self._rejoin(now_s)
         self._aim(frame.setpoint)
         again = frame.step == self._pacing.step
@@ -197,7 +195,7 @@ class Controller(Stage):
         if not (finite and sum(map(abs, inputs)) < _TOO_LARGE):
             lost, inputs = "the estimate or the input is no longer finite", (0.0,) * len(inputs)
         decoder.forget()
-        kept = blind * (self._blueprint.longest_delay + _KEPT_WHILE_BLIND_STEPS)
+        kept = self._blueprint.longest_delay + _KEPT_WHILE_BLIND_STEPS if blind else 0
         self._inputs.remember(step, plan, decoder.past.end - 1 - kept)
         return self._command_type(
             run=self._run,
@@ -262,9 +260,8 @@ class Controller(Stage):
 
     def _resume_saved(self, resume: Resume, later: list[Floats]) -> None:
         blueprint, initial = self._blueprint, filter_for(self._blueprint).initial()
-        saved = checkpoint.Checkpoint(
-            0, Past(), initial, InputLog(blueprint).certain(0), [], {}, (0, 0)
-        )
+        at_rest = InputLog(blueprint).certain(0)
+        saved = checkpoint.Checkpoint(0, Past(), initial, at_rest, [], {}, (0, 0))
         if resume.checkpoint is not None:
             saved = checkpoint.unpack(resume.checkpoint, blueprint, initial)
         if len(later) != resume.step - saved.step:
@@ -280,6 +277,5 @@ class Controller(Stage):
         if len(last) != blueprint.model.input_delay + 1 or not resume.step:
             raise Rejected("inputs that do not cover the plant's delay")
         self._inputs = InputLog(blueprint, resume.step - 1, last)
-        self._go_blind(
-            resume.step, filter_.afresh(filter_.initial(), self._target.x, resume.step - 1)
-        )
+        anchor = filter_.afresh(filter_.initial(), self._target.x, resume.step - 1)
+        self._go_blind(resume.step, anchor)

@@ -1,6 +1,7 @@
 """Which decoder and which estimator a scenario gets."""
 
 from collections.abc import Mapping
+from pkgutil import resolve_name
 from weakref import WeakKeyDictionary
 
 from common.arrays import Floats
@@ -14,28 +15,22 @@ from controller.decoders.search import TreeSearch
 from controller.estimators.estimator import Estimator
 from controller.estimators.soft import SoftDecisions
 from controller.estimators.source_aided import ListOverErasures, ListOverFlips
-from controller.filters.ellipsoid import Ellipsoid
 from controller.filters.filter import Belief, Filter
-from controller.filters.hypercuboid import Hypercuboid
 from controller.filters.kalman import Kalman
 from controller.filters.source_model import SourceModel
 from controller.filters.zooming import ZoomingKalman
 from controller.filters.zooming_source import ZoomingSource
 
-FILTERS: dict[str, type[Filter]] = {
-    "hypercuboid": Hypercuboid,
-    "ellipsoid": Ellipsoid,
-    "kalman": Kalman,
-    "source-aided": Kalman,
-}
 _SHARED: WeakKeyDictionary[QuantizerDesign, dict[tuple[type[Filter], bool], Filter]] = (
     WeakKeyDictionary()
 )
 
 
 def filter_for(blueprint: Blueprint) -> Filter:
-    kind = ZoomingKalman if blueprint.tracker else FILTERS[blueprint.estimator]
-    made, key = _SHARED.setdefault(blueprint.quantizer, {}), (kind, blueprint.is_tree)
+    estimator = blueprint.estimator_kind
+    name = estimator.zooming_filter if blueprint.tracker else estimator.filter
+    kind: type[Filter] = resolve_name(f"controller.filters.{name}")
+    made, key = _SHARED.setdefault(blueprint.quantizer, {}), (kind, blueprint.code_kind.has_memory)
     if key not in made:
         made[key] = kind(blueprint)
     return made[key]
@@ -45,7 +40,7 @@ def _source(
     blueprint: Blueprint, inputs: Mapping[int, Floats], anchor: Belief, end: int
 ) -> SourceModel | None:
     filter_ = filter_for(blueprint)
-    if blueprint.estimator != "source-aided" or not isinstance(filter_, Kalman):
+    if not blueprint.estimator_kind.has_source_prior or not isinstance(filter_, Kalman):
         return None
     if isinstance(filter_, ZoomingKalman):
         return ZoomingSource(filter_, inputs, anchor, end)
@@ -58,34 +53,25 @@ def build_receiver(
     """`anchor` is the belief after `past`; `inputs` is filled in by the caller as they come."""
     settings, patience = blueprint.scenario.controller, blueprint.longest_delay
     source = _source(blueprint, inputs, anchor, past.end)
-    floor = settings.list_floor or 0.0
+    code, memory, floor = blueprint.code(), blueprint.max_memory, settings.list_floor or 0.0
     decoder: Decoder
     if byte_code := blueprint.byte_code():
-        decoder = ByteErasureDecoder(byte_code, blueprint.max_memory, past)
-    elif not blueprint.is_tree:
+        decoder = ByteErasureDecoder(byte_code, memory, past)
+    elif not blueprint.code_kind.has_memory:
         flip_p = blueprint.channel.p if blueprint.flips else None
-        decoder = BlockDecoder(blueprint.code(), flip_p, patience, past)
+        decoder = BlockDecoder(code, flip_p, patience, past)
         if source:
             return decoder, SoftDecisions(source, decoder, inputs, anchor)
     elif blueprint.flips:
         effort = (settings.list_size, settings.search_budget, patience)
-        decoder = TreeSearch(
-            blueprint.code(),
-            blueprint.max_memory,
-            blueprint.channel.p,
-            *effort,
-            source,
-            past,
-            floor,
-        )
+        decoder = TreeSearch(code, memory, blueprint.channel.p, *effort, source, past, floor)
         if source:
             return decoder, ListOverFlips(source, decoder, inputs, anchor)
     else:
-        decoder = ErasureDecoder(blueprint.code(), blueprint.max_memory, past)
+        decoder = ErasureDecoder(code, memory, past)
         if source:
-            return decoder, ListOverErasures(
-                source, decoder, inputs, anchor, settings.list_size, floor
-            )
+            size = settings.list_size
+            return decoder, ListOverErasures(source, decoder, inputs, anchor, size, floor)
     return decoder, Estimator(filter_for(blueprint), decoder, inputs, anchor)
 
 

@@ -55,7 +55,7 @@ class Observer:
         self._telemetry = Telemetry("observer", run)
         self._quantizer = Quantizer(blueprint)
         code = blueprint.byte_code() or blueprint.code()
-        self.encoder = Encoder(code, blueprint.max_memory if blueprint.is_tree else 1)
+        self.encoder = Encoder(code, blueprint.max_memory if blueprint.code_kind.has_memory else 1)
         self.schedule = Schedule(blueprint)
         self.outbox = Outbox()
         self.step = 0
@@ -214,7 +214,7 @@ class Observer:
                 plant = self._blueprint.scenario.plant
                 if math.isnan(value):
                     return f"{plant.state_names[i]} is not a number"
-                given = ", plant.state_limit" * (limit in (plant.state_limit or ()))
+                given = ", plant.state_limit" if limit in (plant.state_limit or ()) else ""
                 return f"|{plant.state_names[i]}| passed {limit:.3g}{given}, so the plant was lost"
         return None
 
@@ -226,23 +226,11 @@ class Observer:
         self._deliver()
         u, age = actuator.apply(self.step)
         x, y, has_state = self._measured
-        row = [
-            *x,
-            *u,
-            *self._fed_through(y, +1),
-            *has_state,
-            self.encoder.memory,
-            age,
-            self._latency_s,
-        ]
-        extra = [
-            *actuator.acting,
-            quantizer.level,
-            quantizer.escaped,
-            actuator.missed(self.step, age),
-            self._pushed,
-            *self._pace(now_s),
-        ]
+        # In the order of `telemetry.layout` and `extra_layout`.
+        row = [*x, *u, *self._fed_through(y, +1), *has_state]
+        row += [self.encoder.memory, age, self._latency_s]
+        extra = [*actuator.acting, quantizer.level, quantizer.escaped]
+        extra += [actuator.missed(self.step, age), self._pushed, *self._pace(now_s)]
         rows = self._telemetry.add(self.step, row, extra, self._symbol)
         self.step += 1
         self._awaits_feedback = False
@@ -336,7 +324,7 @@ class Observer:
 
     def _obey(self, request: Request, now_s: float) -> list[Message]:
         if request.action not in ("pause", "resume"):
-            step = self.step + (self._started_s is not None)
+            step = self.step if self._started_s is None else self.step + 1
             self._telemetry.changes.append(self.schedule.request(request, step))
         elif self._started_s is None:
             raise Rejected("a pause before the first step")

@@ -48,9 +48,8 @@ class ObserverNode(Node):
             return super().stop(now_s)
         self.finished = True
         cause = str(self.failure or "the observer was stopped")
-        return self._follow(self.machine.finish("stopped", cause, now_s), now_s) + super().stop(
-            now_s
-        )
+        last = self.machine.finish("stopped", cause, now_s)
+        return self._follow(last, now_s) + super().stop(now_s)
 
     def _stood_still(self, since_s: float, now_s: float) -> None:
         """The plant stood still too. Catching up would look like an outage of the link."""
@@ -137,7 +136,7 @@ class ObserverNode(Node):
                 self.fail(RunError(f"the {role} has been silent for {self.peer_timeout_s:g} s"))
         stalled_s = now_s - self.machine.progress_s - self.blueprint.period_s
         if self.state == "running" and stalled_s > self.peer_timeout_s + SILENCE_S:
-            device = " or the outside device" * self.blueprint.scenario.plant.external
+            device = " or the outside device" if self.blueprint.scenario.plant.external else ""
             self.fail(
                 RunError(
                     f"step {self.machine.step} got no answer from the controller{device} in "

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from treeloop.studies.design import Design, design
     from treeloop.studies.sweep import Sweep, sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "common.coding.tree_code": "ToeplitzCode",

@@ -17,8 +17,9 @@ from common.arrays import Floats, Integers, spectral_radius
 from common.coding.exponents import Memoryless, bisect
 from common.coding.tree_code import ToeplitzCode
 from common.errors import InputError
+from common.links.directions import forward_link
 from common.planning.sizing.modulo import FormSizer
-from common.planning.sizing.plant_analysis import plant_of
+from common.planning.sizing.plant_analysis import model_of, paper_sizer
 from common.scenario.loading import from_tables
 from common.scenario.schema import Scenario
 
@@ -50,9 +51,8 @@ def packet_erasures(p: float, packet_bits: int) -> Memoryless:
 
 def applies_to(scenario: Scenario) -> bool:
     """Whether the scenario has the paper's code, on a channel without memory."""
-    channel, code = scenario.channel, scenario.code
-    memoryless = channel.kind not in ("gilbert-elliott", "trace") and not channel.class_name
-    return memoryless and code.kind == "tree" and code.density == 0.5
+    memoryless = forward_link(scenario).is_independent and not scenario.channel.class_name
+    return memoryless and scenario.code.traits.has_memory and scenario.code.density == 0.5
 
 
 # What a plant needs
@@ -98,7 +98,7 @@ def requirement(
     else:
         power = np.linalg.matrix_power(matrix, every)
         plant = {"A": power, "B": np.eye(len(matrix)), "C": C}
-        _, sizer = plant_of(from_tables({"plant": plant}, Path()))
+        sizer = paper_sizer(model_of(from_tables({"plant": plant}, Path())))
         most = max(each.form.chained for each in sizer.forms)
         needs = [form_requirement(f, estimator) for f in sizer.forms if f.form.chained == most]
         need = min(needs, key=lambda need: need.bits)
@@ -109,7 +109,7 @@ def _theta(m: int) -> float:
     return math.sqrt(m / (m - 1)) if m > 1 else 1.0
 
 
-def form_requirement(sizer: FormSizer, estimator: Filter) -> Requirement:
+def form_requirement(sizer: FormSizer, estimator: str) -> Requirement:
     """The same in a given canonical form, of one output or several."""
     box, m = sizer.box, sizer.form.chained
     gain, radius = sizer.gain, spectral_radius(sizer.form.F)

@@ -10,6 +10,11 @@ from common.streams import Uniforms
 _ZETA = 0.25  # a power of two, so that the search is exact and repeats on every machine
 
 
+def zero_rows(n: int, k: int) -> tuple[int, ...]:
+    """Return the rows of no code at all: any bits beyond k are zeros."""
+    return (0,) * (n - k)
+
+
 def repetition_rows(n: int, k: int) -> tuple[int, ...]:
     """Repeat the source bits in turn, highest first: those get any copies left over."""
     return tuple(1 << (k - 1 - i % k) for i in range(n - k))

@@ -111,3 +111,9 @@ class Memoryless:
         if self.bhattacharyya == 0:
             return math.inf
         return inverse_entropy(1 - rate) * math.log2((2 ** (1 - rate) - 1) / self.bhattacharyya)
+
+
+def exponent_per_step(channel: Memoryless, n: int, k: int) -> float:
+    """Return nβ of a tree code. A short last packet is left out, which errs on the safe side."""
+    n -= n % channel.packet_bits
+    return n * channel.anytime_exponent(k / n) if k < n else 0.0

@@ -108,7 +108,7 @@ def _candidates(arrays: Workspace, variable: str | None, names: tuple[str, ...])
         wanted = [variable, *(f"{variable}.{name}" for name in (*names, names[0].lower()))]
     else:
         fields = [name for name in arrays if name.rpartition(".")[2] in names]
-        wanted = [*names, *fields[: len(fields) == 1]]
+        wanted = [*names, *fields] if len(fields) == 1 else list(names)
     return [name for name in wanted if name in arrays]
 
 

@@ -4,18 +4,18 @@ import numpy as np
 
 from common.arrays import pack_bits, unpack_bits
 from common.errors import RunError
-from common.links.directions import Direction
+from common.links.link import Link
 from common.scenario.plugins import instantiate, users_code
 from common.streams import derive_seed
 
 
 class CustomChannel:
-    def __init__(self, direction: Direction, seed: int) -> None:
-        self._model = instantiate("channel", direction.settings, ("transmit",))
-        self._n, self._may_flip = direction.n, direction.twin.kind == "flip"
+    def __init__(self, link: Link, seed: int) -> None:
+        self._model = instantiate("channel", link.settings, ("transmit",))
+        self._n, self._may_flip = link.n, link.settings.flips
         self._seed = derive_seed(seed, "channel")
 
-    def damage(self, step: int, bits: int, p: float | None) -> tuple[int, int]:
+    def damage(self, step: int, bits: int) -> tuple[int, int]:
         sent = unpack_bits(bits, self._n).astype(np.int8)
         with users_code("channel"):
             rng = np.random.default_rng([self._seed, step])

@@ -1,115 +1,146 @@
-"""Which packet of a measured log each step meets, and so what is lost and what is late."""
+"""A measured log as the link: which of its packets each step meets, and what became of them."""
 
 import math
+from dataclasses import replace
 from functools import cached_property, lru_cache
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from common.arrays import Floats, Integers
-from common.errors import blaming
+from common.arrays import Flags, Floats, Integers
+from common.errors import InputError, blaming
 from common.files.packed_times import TICK_S, unpack_times
-from common.files.traces.pattern import Losses, unpack_losses
-from common.limits import MAX_DELAY_STEPS
-from common.links.directions import Direction
+from common.files.traces.pattern import unpack_losses
+from common.limits import MAX_DELAY_STEPS, MAX_STEP
+from common.links.link import Link
+from common.scenario.schema import TraceSettings
+from common.streams import derive_seed, run_seed
 
+Settings = TypeVar("Settings", bound=TraceSettings)
+Block = tuple[int, Flags, Integers]  # a first step, and `sample` from there on
+
+_BLOCK_STEPS = 64  # looked up at once, which takes hardly longer than one step
+
+# Each cache has room for the two directions of one scenario.
 _losses = lru_cache(maxsize=2)(unpack_losses)
 _delays = lru_cache(maxsize=2)(unpack_times)
 
 
 @lru_cache(maxsize=2)
+def _loss_rate(losses: str) -> float:
+    return float(_losses(losses).mean())
+
+
+@lru_cache(maxsize=2)
 def _ends(gaps: str, count: int) -> Floats:
-    """When each packet's successor was sent."""
+    """Return the time at which each packet's successor was sent."""
     return np.maximum(np.cumsum(unpack_times(gaps, count)), TICK_S)
 
 
-class LogReplay:
-    """Packet by packet, or by the log's own clock. At its end the log starts over.
+def settings_for_run(settings: Settings, seed: int, run: int) -> Settings:
+    """Return the settings of a study's run: all but the first enter a log at a random place."""
+    if not (run and settings.losses and settings.start is None):
+        return settings
+    start = derive_seed(run_seed(seed, run), "trace") % MAX_STEP
+    return settings.model_copy(update={"start": start})
+
+
+class MeasuredLog(Link):
+    """It is replayed packet by packet, or by its own clock, and starts over at its end.
 
     By the clock, a packet shares the fate of the newest one that the log had sent by then.
     """
 
-    def __init__(self, direction: Direction) -> None:
-        settings, title = direction.settings, direction.title
-        self._packets, self._dt = direction.packets, direction.dt
-        self._delay_share = direction.delay_share
-        self._delays_s: Floats | None = None
-        self._ends_s: Floats | None = None
-        with blaming(f"{title}.losses"):
-            self._lost = _losses(settings.losses or "")
-        if settings.timing and settings.delays:
-            with blaming(f"{title}.delays"):
-                self._delays_s = _delays(settings.delays, len(self._lost))
-        if settings.timing and settings.times:
-            with blaming(f"{title}.times"):
-                self._ends_s = _ends(settings.times, len(self._lost))
-        self._start = (settings.start or 0) % len(self._lost)
+    default_p, is_log = None, True
+
+    def lose(self, step: int, draws: Floats, state: Block | None) -> tuple[Flags, Block]:
+        if state is None or not 0 <= step - state[0] < _BLOCK_STEPS:
+            state = (step, *self.sample(_BLOCK_STEPS, step))
+        first, lost, _ = state
+        return lost[step - first], state
+
+    def delay(self, step: int, state: Block) -> int:
+        first, _, late = state
+        return int(late[step - first])
+
+    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Integers]:
+        links = (replace(self, settings=settings_for_run(self.settings, seed, run)) for run in runs)
+        lost, late = zip(*(link.sample(len(rates)) for link in links), strict=True)
+        return np.array(lost), np.array(late)
+
+    def sample(self, steps: int, first: int = 0) -> tuple[Flags, Integers]:
+        """Return which packets of each step are lost, and how late the last of the others is."""
+        met = self._met(first, steps)
+        lost = self._lost[met]
+        if self._delays_s is None:
+            return lost, np.zeros(steps, np.int64)
+        late = self._steps_late(self._delays_s[met])
+        lost |= late > MAX_DELAY_STEPS
+        return lost, np.where(lost, 0, late).max(axis=1)
+
+    def mean_loss(self) -> float:
+        if self.settings.losses is None:
+            raise InputError('channel.file: missing. A trace needs one, as in file = "loss.csv"')
+        with blaming("channel.losses"):
+            return _loss_rate(self.settings.losses)
 
     @property
     def steps(self) -> int:
-        """That it takes to go through the log once."""
+        """The steps that it takes to go through the log once."""
         if self._ends_s is None:
-            return -(-len(self._lost) // self._packets)
-        return max(1, math.ceil(self._ends_s[-1] / self._dt - 1e-6))
-
-    def _steps_late(self, delays_s: Floats) -> Integers:
-        """What arrives within a step is on time. Half a tick covers the rounding of the log."""
-        steps = (delays_s * self._delay_share + min(TICK_S, 1e-3 * self._dt) / 2) / self._dt
-        return np.minimum(steps, MAX_DELAY_STEPS + 1).astype(np.int64)
+            return -(-len(self._lost) // self.packets)
+        return max(1, math.ceil(self._ends_s[-1] / self.dt - 1e-6))
 
     @cached_property
-    def lateness(self) -> tuple[int, int]:
-        """The least and the most, in steps, of the packets that count as arrived."""
+    def own_delays(self) -> tuple[int, int]:
         if self._delays_s is None:
             return 0, 0
         late = self._steps_late(self._delays_s[~self._lost])
         late = late[late <= MAX_DELAY_STEPS]
         return (int(late.min()), int(late.max())) if len(late) else (0, 0)
 
-    def fates(self, first: int, count: int) -> tuple[Losses, Integers]:
-        """For `count` steps: which of their packets are lost, and how late the last one comes."""
-        met = self._met(first, count)
-        lost = self._lost[met]
-        if self._delays_s is None:
-            return lost, np.zeros(count, np.int64)
-        late = self._steps_late(self._delays_s[met])
-        lost |= late > MAX_DELAY_STEPS
-        return lost, np.where(lost, 0, late).max(axis=1)
+    def stretch(self, steps: int) -> Flags:
+        """Return the losses among the log's packets that pass during the first so many steps."""
+        count = len(self._lost)
+        if steps < self.steps:
+            count = (int(self._met(steps - 1, 1)[0, -1]) - self._start) % count + 1 if steps else 0
+        return self._lost.take(self._start + np.arange(count), mode="wrap")
 
-    def _met(self, first: int, count: int) -> Integers:
-        sent = first * self._packets + np.arange(count * self._packets).reshape(count, -1)
+    @cached_property
+    def _lost(self) -> Flags:
+        return _losses(self.settings.losses or "")
+
+    @property
+    def _start(self) -> int:
+        return (self.settings.start or 0) % len(self._lost)
+
+    @cached_property
+    def _delays_s(self) -> Floats | None:
+        packed = self.settings.delays
+        with blaming(f"{self.title}.delays"):
+            return _delays(packed, len(self._lost)) if self.settings.timing and packed else None
+
+    @cached_property
+    def _ends_s(self) -> Floats | None:
+        packed = self.settings.times
+        with blaming(f"{self.title}.times"):
+            return _ends(packed, len(self._lost)) if self.settings.timing and packed else None
+
+    def _steps_late(self, delays_s: Floats) -> Integers:
+        """Return the delays in whole steps, rounded down. Half a tick covers the log's rounding."""
+        steps = (delays_s * self.delay_share + min(TICK_S, 1e-3 * self.dt) / 2) / self.dt
+        return np.minimum(steps, MAX_DELAY_STEPS + 1).astype(np.int64)
+
+    def _met(self, first: int, steps: int) -> Integers:
+        """Return the place in the log of each packet of these steps."""
+        sent = first * self.packets + np.arange(steps * self.packets).reshape(steps, -1)
         if self._ends_s is None:
             in_turn: Integers = (self._start + sent) % len(self._lost)
             return in_turn
-        ends_s, apart_s = self._ends_s, self._dt / self._packets
+        ends_s, apart_s = self._ends_s, self.dt / self.packets
         # A little ahead, so that a log sent at our own rate is not resampled by its jitter.
         ahead_s = 0.49 * min(apart_s, ends_s[-1] / len(ends_s))
         start_s = ends_s[self._start - 1] if self._start else 0.0
         times_s = (start_s + ahead_s + sent * apart_s) % ends_s[-1]
         by_the_clock: Integers = np.searchsorted(ends_s, times_s, side="right")
         return by_the_clock
-
-    def stretch(self, steps: int) -> Losses:
-        """The packets of the log that pass during so many steps."""
-        count = len(self._lost)
-        if steps < self.steps:
-            count = (int(self._met(steps - 1, 1)[0, -1]) - self._start) % count + 1 if steps else 0
-        return self._lost.take(self._start + np.arange(count), mode="wrap")
-
-
-def steps_since(hits: NDArray[np.bool_], before: int = 0) -> Integers:
-    """At each step, how long ago the last hit was. `before` is that at the step before the first.
-
-    >>> steps_since(np.array([False, True, False, False, True])).tolist()
-    [1, 0, 1, 2, 0]
-    """
-    steps = np.arange(len(hits))
-    since: Integers = steps - np.maximum.accumulate(np.where(hits, steps, -1 - before))
-    return since
-
-
-def lateness(direction: Direction) -> tuple[int, int]:
-    """The least and the most steps by which something that arrives can be late."""
-    settings = direction.settings
-    least, most = LogReplay(direction).lateness if settings.timing and settings.delays else (0, 0)
-    return settings.delay + least, settings.longest_delay + most

@@ -1,10 +1,18 @@
 """When a packet arrives: delay, jitter, reordering, duplication and outages."""
 
 from bisect import bisect_right
+from collections.abc import Sequence
 from itertools import accumulate
 
+import numpy as np
+
+from common.arrays import Integers
 from common.scenario.schema import REORDER_STEPS, LinkSettings
-from common.streams import Stream
+from common.streams import Stream, Uniforms
+
+NEVER = -1  # in the place of a step of arrival
+STREAMS = {"channel": "transit", "command": "order"}  # the random stream of each link's transit
+_DRAWS = 5  # for each step: its loss, jitter, reordering and duplication, and the copy's delay
 
 
 class Transit:
@@ -14,7 +22,7 @@ class Transit:
         self._settings = settings
         self._loss = loss
         random = loss or settings.jitter or settings.reorder or settings.duplicate
-        self._draws = Stream(seed, stream, 5) if random else None
+        self._draws = Stream(seed, stream, _DRAWS) if random else None
         outages = sorted(settings.outages)
         self._outage_starts = [start for start, _ in outages]
         self._outage_ends = list(accumulate((start + length for start, length in outages), max))
@@ -34,5 +42,21 @@ class Transit:
         if loss < self._loss:
             return ()
         first = step + settings.delay + int(jitter * (settings.jitter + 1))
-        first += REORDER_STEPS * (reorder < settings.reorder)
+        first += REORDER_STEPS if reorder < settings.reorder else 0
         return (first, first + int(2 * echo)) if duplicate < settings.duplicate else (first,)
+
+
+def first_arrivals(
+    settings: LinkSettings, seeds: Sequence[int], stream: str, steps: int, loss: float = 0.0
+) -> Integers:
+    """Return the first of `Transit.arrivals`, or `NEVER`, by run and step."""
+    due = np.tile(np.arange(steps) + settings.delay, (len(seeds), 1))
+    if loss or settings.jitter or settings.reorder:
+        draws = Uniforms().draw_runs(seeds, stream, 0, steps, _DRAWS)
+        lost, jitter, reorder = np.moveaxis(draws, 2, 0)[:3]
+        due += (jitter * (settings.jitter + 1)).astype(np.int64)
+        due[reorder < settings.reorder] += REORDER_STEPS
+        due[lost < loss] = NEVER
+    for start, length in settings.outages:
+        due[:, start : start + length] = NEVER
+    return due

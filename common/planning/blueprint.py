@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -16,21 +16,25 @@ from common.coding.lattice import Lattice
 from common.coding.tree_code import ToeplitzCode
 from common.coding.zoom import Zoom, half_spans
 from common.errors import InputError
-from common.links.directions import Direction, command_direction, forward_direction
-from common.links.trace import lateness
-from common.planning.choice.planner import QUICK_FORM_STATES, one_thread
-from common.planning.prediction.forecast import SET_FILTERS, QuantizerCandidate, Scheme, longest_lag
+from common.links.directions import command_link, forward_link
+from common.links.link import Link
+from common.links.trace import settings_for_run
+from common.planning.choice import policy
+from common.planning.choice.planner import one_thread
+from common.planning.prediction.forecast import Scheme, longest_lag
 from common.planning.resolution import completed, first_block
-from common.planning.sizing import candidates as offers
+from common.planning.sizing import families
+from common.planning.sizing.candidate import QuantizerCandidate
 from common.planning.sizing.modulo import ModuloSizing
 from common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of, paper_sizer
+from common.planning.sizing.zooming import Span, sent_outputs
 from common.plant.canonical_form import BoxDynamics, CanonicalForm
 from common.plant.model import LinearModel
-from common.plant.noise import per_component
 from common.plant.regulator import Regulator
 from common.plant.tracker import Tracker
-from common.scenario.schema import EstimatorName, QuantizerSettings, Scenario
-from common.streams import derive_seed, run_seed
+from common.scenario.kinds import CodeKind, EstimatorKind
+from common.scenario.schema import QuantizerSettings, Scenario
+from common.streams import run_seed
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +59,30 @@ class Blueprint:
     n: int
     k: int
     first_block: tuple[int, ...] | None
-    channel: Memoryless
+    channel: Memoryless  # the measurements' link, as if its losses were independent
     longest_delay: int  # of a measurement
     command_delay: int  # the least
-    estimator: EstimatorName
+    estimator: str
     max_memory: int
     state_limit: Floats
+
+    @cached_property
+    def code_kind(self) -> CodeKind:
+        return self.scenario.code.traits
+
+    @cached_property
+    def estimator_kind(self) -> EstimatorKind:
+        return self.scenario.controller.traits
+
+    @cached_property
+    def forward(self) -> Link:
+        """The link that carries the measurements."""
+        return forward_link(self.scenario, self.n)
+
+    @cached_property
+    def backward(self) -> Link | None:
+        """The link that carries the commands, or None if they go straight to the actuator."""
+        return command_link(self.scenario)
 
     @property
     def lattice(self) -> Lattice:
@@ -87,20 +109,12 @@ class Blueprint:
     @property
     def has_set(self) -> bool:
         """Whether the estimator keeps a set that is meant to hold the state."""
-        guarded = self.unambiguous and self.is_tree and self.tracker is None
-        return guarded or self.estimator in SET_FILTERS
+        guarded = self.unambiguous and self.code_kind.has_memory and self.tracker is None
+        return guarded or self.estimator_kind.keeps_set
 
     @property
     def gain(self) -> Floats:
         return self.regulator.gain
-
-    @property
-    def forward(self) -> Direction:
-        return forward_direction(self.scenario, self.n)
-
-    @property
-    def backward(self) -> Direction | None:
-        return command_direction(self.scenario)
 
     @property
     def loses_headers(self) -> bool:
@@ -109,10 +123,6 @@ class Blueprint:
     @property
     def seed(self) -> int:
         return self.scenario.seed
-
-    @property
-    def is_tree(self) -> bool:
-        return self.scenario.code.kind == "tree"
 
     @property
     def flips(self) -> bool:
@@ -129,9 +139,9 @@ class Blueprint:
     @property
     def max_lag(self) -> int:
         """Beyond this lag the decoder starts afresh."""
-        if not self.is_tree:
+        if not self.code_kind.has_memory:
             return 10**6  # a baseline has no backlog; its lag only counts the steps that it lost
-        most = min(self.max_memory, longest_lag(self.k, self.scenario.code.field))
+        most = min(self.max_memory, longest_lag(self.k, self.scenario.code.unit_bits))
         most += self.longest_delay
         return min(most, limits.MAX_UNHEARD_STEPS - 512) if self.loses_headers else most
 
@@ -154,26 +164,23 @@ class Blueprint:
     def scheme(self) -> Scheme | None:
         """As the planner would weigh it. None if no Kalman filter on these outputs settles."""
         analysis, quantizer = analysis_of(self.scenario), self.quantizer
-        observed = analysis.zoom_sizer.observe(quantizer.sent, np.array(self.lattice.bin_width))
-        if observed is None:
+        settled = analysis.zoom_sizer.settle(quantizer.sent, np.array(self.lattice.bin_width))
+        if settled is None:
             return None
-        rule = None if self.tracker is None else self.unambiguous
-        offer = QuantizerCandidate(
-            analysis, self.scenario.quantizer.bits or (), observed, rule, quantizer.canonical
-        )
-        return Scheme(offer, self.n, self.k, self.estimator)
+        span, bits = Span.MODULO, self.scenario.quantizer.bits or ()
+        if self.tracker:
+            span = Span.WORST_CASE if self.unambiguous else Span.FOUR_DEVIATIONS
+        candidate = QuantizerCandidate(analysis, bits, settled, span, quantizer.canonical)
+        return Scheme(candidate, self.n, self.k, self.estimator)
 
     def for_run(self, index: int, code_seed: int | None = None) -> "Blueprint":
         """Run number `index` of a study: new noise, and a new code unless one is fixed."""
         scenario = self.scenario
-        seed = run_seed(scenario.seed, index)
-        updates: dict[str, Any] = {"seed": seed}
+        updates: dict[str, Any] = {"seed": run_seed(scenario.seed, index)}
         if code_seed is not None:
             updates["code"] = scenario.code.model_copy(update={"seed": code_seed})
         for title, link in (("channel", scenario.channel), ("command", scenario.command)):
-            if index and link is not None and link.losses and link.start is None:
-                start = derive_seed(seed, "trace") % limits.MAX_STEP
-                updates[title] = link.model_copy(update={"start": start})
+            updates[title] = link and settings_for_run(link, scenario.seed, index)
         return replace(self, scenario=scenario.model_copy(update=updates))
 
     def fingerprint(self) -> dict[str, str]:
@@ -213,14 +220,15 @@ def resolve(scenario: Scenario) -> Blueprint:
 def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
     n, k, estimator = scenario.code.n, scenario.code.k, scenario.controller.estimator
     assert n and k and estimator and scenario.feedback.max_memory
-    needs_form = scenario.code.kind == "tree" or estimator in SET_FILTERS
+    keeps_set = scenario.controller.traits.keeps_set
+    needs_form = scenario.code.traits.has_memory or keeps_set
     quantizer = _quantizer(analysis, scenario.quantizer, needs_form)
-    if not quantizer.unambiguous and estimator in SET_FILTERS and quantizer.canonical:
+    if not quantizer.unambiguous and keeps_set and quantizer.canonical:
         raise InputError(
             f"quantizer.bin_width: too narrow for the {estimator} filter, which needs "
             f"{list(quantizer.canonical.bin_width)}. Remove the key, or use the kalman estimator"
         )
-    forward, backward = forward_direction(scenario, n), command_direction(scenario)
+    forward, backward = forward_link(scenario, n), command_link(scenario)
     return Blueprint(
         scenario=scenario,
         model=analysis.model,
@@ -229,9 +237,9 @@ def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
         n=n,
         k=k,
         first_block=first_block(scenario, n, k),
-        channel=forward.twin,
-        longest_delay=lateness(forward)[1],
-        command_delay=lateness(backward)[0] if backward else 0,
+        channel=forward.memoryless,
+        longest_delay=forward.lateness[1],
+        command_delay=backward.lateness[0] if backward else 0,
         estimator=estimator,
         max_memory=scenario.feedback.max_memory,
         state_limit=_state_limit(scenario, analysis.model, quantizer),
@@ -243,15 +251,15 @@ def _quantizer(
     analysis: PlantAnalysis, settings: QuantizerSettings, needs_form: bool
 ) -> QuantizerDesign:
     model, each_bits = analysis.model, settings.bits or ()
-    sent = tuple(i for i, count in enumerate(each_bits) if count)
-    widths = offers.given_widths(settings, model.outputs, sent)
+    sent = sent_outputs(each_bits)
+    widths = families.given_widths(settings, model.outputs, sent)
     lattice = Lattice(tuple(each_bits[i] for i in sent), tuple(widths.tolist()))
     if settings.kind == "modulo":
-        if not needs_form and model.states > QUICK_FORM_STATES:
+        if not needs_form and model.states > policy.SMALL_PLANT_STATES:
             return QuantizerDesign(sent, lattice, None, None, False)
         try:
             sizer = paper_sizer(model)
-            sizing = offers.paper_sizing(sizer, each_bits, sum(each_bits))
+            sizing = families.modulo_sizing(sizer, each_bits, sum(each_bits))
         except InputError:
             if needs_form:
                 raise
@@ -259,20 +267,18 @@ def _quantizer(
         return QuantizerDesign(
             sent, lattice, sizing, None, sizer.guarantees(sizing, lattice.bin_width)
         )
-    observed = analysis.zoom_sizer.observe(sent, widths)
-    if observed is None:
+    settled = analysis.zoom_sizer.settle(sent, widths)
+    if settled is None:
         raise InputError(
             "quantizer.bits: the outputs that are sent do not show every unstable mode"
         )
     assert settings.widening and settings.narrowing
-    zoom = Zoom(
-        lattice.bits, lattice.bin_width, settings.widening, settings.narrowing, settings.start or ()
-    )
+    levels = settings.widening, settings.narrowing, settings.start or ()
+    zoom = Zoom(lattice.bits, lattice.bin_width, *levels)
     with np.errstate(all="ignore"):
-        fits = model.bounded and (observed.worst_case() <= half_spans(lattice.bits) * widths).all()
-    return QuantizerDesign(
-        sent, lattice, None, Tracker(model, sent, zoom, analysis.W, observed.predicted), bool(fits)
-    )
+        fits = model.bounded and (settled.worst_case() <= half_spans(lattice.bits) * widths).all()
+    tracker = Tracker(model, sent, zoom, analysis.W, settled.predicted)
+    return QuantizerDesign(sent, lattice, None, tracker, bool(fits))
 
 
 def _state_limit(scenario: Scenario, model: LinearModel, quantizer: QuantizerDesign) -> Floats:
@@ -290,9 +296,4 @@ def _state_limit(scenario: Scenario, model: LinearModel, quantizer: QuantizerDes
             "plant.x0: lies beyond what floating point can resolve with bins this narrow. "
             "Start closer to zero, or give the plant more noise or a wider quantizer.bin_width"
         )
-    if scenario.plant.state_limit is not None:
-        given = per_component(
-            "plant.state_limit", scenario.plant.state_limit, model.states, "state"
-        )
-        limit = np.minimum(limit, given)
-    return limit
+    return np.minimum(limit, scenario.plant.state_limit or np.inf)

@@ -6,12 +6,13 @@ import numpy as np
 
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
+from common.planning.choice import policy
 from common.planning.choice.planner import Planner, one_thread
-from common.planning.prediction.forecast import SET_FILTERS, Forecast, Scheme
+from common.planning.prediction.forecast import Forecast, Scheme
+from common.plant.modes import MARGINAL_RADIUS
 from common.scenario.schema import QuantizerSettings, Scenario
 
-_SHOWN_POLES = 4
-_MUCH_MORE = 1.5
+_SHOWN_POLES = 4  # the fastest-growing ones, and as many as fit on a line
 
 
 def assumptions(given: Scenario, blueprint: Blueprint) -> list[str]:
@@ -19,31 +20,22 @@ def assumptions(given: Scenario, blueprint: Blueprint) -> list[str]:
 
 
 def _pole(pole: complex) -> str:
-    digits = (
-        3 + min(4, int(-np.log10(abs(abs(pole) - 1) + 1e-9)) - 1)
-        if 1e-9 < abs(abs(pole) - 1) < 0.01
-        else 3
-    )
+    """Return a pole as text, with enough digits to show on which side of 1 its size lies."""
+    from_circle, digits = abs(abs(pole) - 1), 3
+    if 1e-9 < from_circle < 0.01:
+        digits += min(4, int(-np.log10(from_circle + 1e-9)) - 1)
     real = f"{pole.real if abs(pole.real) > 1e-9 else 0:.{digits}g}"
     return f"{real}±{pole.imag:.2g}i" if pole.imag > 1e-6 else real
 
 
 def _plant(blueprint: Blueprint) -> str:
-    plant, model = blueprint.scenario.plant, blueprint.model
-    base = (
-        f"continuous, sampled every {plant.dt:g} s"
-        if plant.continuous
-        else f"discrete, with steps of {plant.dt:g} s"
-    )
-    poles = sorted(
-        (p for p in np.linalg.eigvals(model.A).astype(complex) if p.imag > -1e-6),
-        key=abs,
-        reverse=True,
-    )
-    shown = ", ".join(map(_pole, poles[:_SHOWN_POLES])) + ", …" * (len(poles) > _SHOWN_POLES)
-    unstable = int((np.abs(np.linalg.eigvals(model.A)) > 1 + 1e-5).sum())
-    delay = f"; inputs act {plant.input_delay} steps late" * bool(plant.input_delay)
-    return f"Plant: {base}{delay}. Poles per step: {shown} ({unstable or 'none'} unstable)."
+    plant, poles = blueprint.scenario.plant, np.linalg.eigvals(blueprint.model.A).astype(complex)
+    base = "continuous, sampled every" if plant.continuous else "discrete, with steps of"
+    delay = f"; inputs act {plant.input_delay} steps late" if plant.input_delay else ""
+    texts = [_pole(p) for p in sorted(poles, key=abs, reverse=True) if p.imag > -1e-6]
+    shown = ", ".join(texts if len(texts) <= _SHOWN_POLES else [*texts[:_SHOWN_POLES], "…"])
+    unstable = int((np.abs(poles) > MARGINAL_RADIUS).sum()) or "none"
+    return f"Plant: {base} {plant.dt:g} s{delay}. Poles per step: {shown} ({unstable} unstable)."
 
 
 def _sensors(blueprint: Blueprint) -> str:
@@ -58,11 +50,9 @@ def _sensors(blueprint: Blueprint) -> str:
 
 def _code(given: Scenario, blueprint: Blueprint) -> str:
     code = blueprint.scenario.code
-    n, k = (
-        "given" if each else "derived"
-        for each in (given.code.n, given.code.k or given.quantizer.bits)
-    )
-    field = " over GF(256)" * (code.field == 256)
+    n = "given" if given.code.n else "derived"
+    k = "given" if given.code.k or given.quantizer.bits else "derived"
+    field = " over GF(256)" if code.field == 256 else ""
     sizes = f"n = {code.n} ({n}), k = {code.k} ({k})"
     return f"Code: {code.kind}{field}, {sizes}. Estimator: {blueprint.estimator}."
 
@@ -74,7 +64,7 @@ def warnings(given: Scenario, blueprint: Blueprint) -> list[str]:
             "plant.A is taken for a discrete model, but its poles look like those of a continuous "
             "one. If it is, set plant.continuous = true"
         )
-    if blueprint.is_tree and blueprint.has_set and not blueprint.model.bounded:
+    if blueprint.code_kind.has_memory and blueprint.has_set and not blueprint.model.bounded:
         found.append(
             "Gaussian noise will sooner or later overrun the modulo quantizer, which does not "
             'recover. quantizer.kind = "zooming" does, with a Kalman estimator'
@@ -87,31 +77,26 @@ def warnings(given: Scenario, blueprint: Blueprint) -> list[str]:
 
 
 def _freed(given: Scenario, n: int) -> Iterator[tuple[list[str], Scenario]]:
-    """The scenario with ever more left to the planner, and the keys that this removes."""
-    keys = [
-        f"quantizer.{key}"
-        for key in given.quantizer.model_dump(exclude_none=True)
-        if key in ("bits", "bin_width")
-    ]
-    keys += ["code.k"] * bool(given.code.k)
-    searched = given.code.first_block != "random"
-    code = given.code.model_copy(
-        update={"n": n, "k": None, "first_block": "best" if searched else "random"}
-    )
-    kind = given.quantizer.kind
-    freed = given.model_copy(update={"code": code, "quantizer": QuantizerSettings(kind=kind)})
+    """Yield the scenario with ever more left to the planner, and the keys that this removes."""
+    quantizer, controller = given.quantizer, given.controller
+    sizes = {"quantizer.bits": quantizer.bits, "quantizer.bin_width": quantizer.bin_width}
+    keys = [key for key, value in (sizes | {"code.k": given.code.k}).items() if value is not None]
+    block = "random" if given.code.first_block == "random" else "best"
+    code = given.code.model_copy(update={"n": n, "k": None, "first_block": block})
+    only_kind = QuantizerSettings(kind=quantizer.kind)
+    freed = given.model_copy(update={"code": code, "quantizer": only_kind})
     if keys:
         yield keys, freed
-    controller, further = given.controller, ["quantizer.kind"] * (kind == "modulo")
-    if controller.estimator in SET_FILTERS:
+    further = ["quantizer.kind"] if quantizer.kind == "modulo" else []
+    if not controller.traits.zooming_filter:
         further.append("controller.estimator")
         controller = controller.model_copy(update={"estimator": None})
     freed = freed.model_copy(update={"controller": controller, "quantizer": QuantizerSettings()})
     if further:
-        yield (keys := keys + further), freed
+        yield keys + further, freed
     if given.code.n:
         code = code.model_copy(update={"n": None, "first_block": "random"})
-        yield [*keys, "code.n"], freed.model_copy(update={"code": code})
+        yield [*keys, *further, "code.n"], freed.model_copy(update={"code": code})
 
 
 def _costly_settings(given: Scenario, blueprint: Blueprint) -> list[str]:
@@ -119,14 +104,13 @@ def _costly_settings(given: Scenario, blueprint: Blueprint) -> list[str]:
     if scheme is None or given.channel.class_name:
         return []
     rank = Forecast(blueprint.scenario).rank(scheme)
-    if not rank > _MUCH_MORE:
+    if not rank > policy.WARN_OF_COST:
         return []
-    for keys, freed in _freed(
-        given.model_copy(update={"command": blueprint.scenario.command}), blueprint.n
-    ):
+    with_command = given.model_copy(update={"command": blueprint.scenario.command})
+    for keys, freed in _freed(with_command, blueprint.n):
         planner = Planner(freed)
         better = planner.choose()
-        if rank > _MUCH_MORE * planner.forecast.rank(better):
+        if rank > policy.WARN_OF_COST * planner.forecast.rank(better):
             return [_advice(keys, rank / planner.forecast.rank(better), better)]
     return []
 

@@ -2,9 +2,8 @@
 
 from common import limits
 from common.errors import InputError
-from common.links.directions import command_direction, mean_loss
-from common.planning.choice.planner import given_k, quantizer_kind, size_limits
-from common.planning.prediction.forecast import SET_FILTERS
+from common.links.directions import command_link, forward_link
+from common.planning.choice.constraints import given_k, quantizer_kind, size_limits
 from common.plant.model import LinearModel
 from common.plant.regulator import target_of
 from common.scenario.schema import Change, Scenario
@@ -13,14 +12,15 @@ from common.scenario.shapes import check_count
 
 def adjustable(scenario: Scenario) -> bool:
     """Whether the channel's loss rate can change during a run."""
-    return scenario.channel.kind != "trace" and scenario.channel.class_name is None
+    return not (forward_link(scenario).is_log or scenario.channel.class_name)
 
 
 def check_scenario(scenario: Scenario, model: LinearModel) -> None:
     """Before anything is planned."""
     plant = scenario.plant
-    mean_loss(scenario.channel)
-    command_direction(scenario)
+    # Working these three out raises for the keys that do not fit them.
+    forward_link(scenario)
+    command_link(scenario)
     quantizer_kind(scenario)
     _check_sizes(scenario, model)
     _check_field(scenario)
@@ -45,14 +45,13 @@ def check_change(scenario: Scenario, model: LinearModel, change: Change, prefix:
         raise InputError(f"{prefix}command_loss: a trace has no loss rate to change")
     if change.push is not None and scenario.plant.external:
         raise InputError(f"{prefix}push: only a simulated plant can be pushed")
-    for key in ("push", "setpoint"):
-        check_count(prefix + key, getattr(change, key), model.states, "state")
+    check_count(f"{prefix}push", change.push, model.states, "state")
     target_of(model, change.setpoint, f"{prefix}setpoint")
 
 
 def _check_sizes(scenario: Scenario, model: LinearModel) -> None:
     code, bits, k = scenario.code, scenario.quantizer.bits, given_k(scenario)
-    spare, n = int(code.kind != "uncoded"), code.n or limits.MAX_CODED_BITS
+    spare, n = code.traits.least_parity, code.n or limits.MAX_CODED_BITS
     if k is not None and k + spare > n:
         raise InputError(
             f"code.k: {k} source bits leave no room for parity in code.n = {n}. "
@@ -70,7 +69,7 @@ def _check_sizes(scenario: Scenario, model: LinearModel) -> None:
             raise InputError(f"code.k: {what} is limited to k ≤ {most_k}. Use fewer bits")
         if max(code.n or 0, scenario.channel.packet_bits or 0) > most_n:
             raise InputError(f"code.n: {what} is limited to n ≤ {most_n}. Use fewer bits")
-    if scenario.controller.estimator == "source-aided" and (k or 0) > limits.MAX_SEARCH_BITS:
+    if scenario.controller.traits.has_source_prior and (k or 0) > limits.MAX_SEARCH_BITS:
         raise InputError(
             f"controller.estimator: source-aided is limited to k ≤ {limits.MAX_SEARCH_BITS}. "
             'Use "kalman"'
@@ -81,7 +80,7 @@ def _check_field(scenario: Scenario) -> None:
     code, channel = scenario.code, scenario.channel
     if code.field == 2:
         return
-    if channel.kind in ("bec", "bsc"):
+    if forward_link(scenario).damages_single_bits:
         raise InputError(
             f"code.field: 256 is for links that lose whole packets. A {channel.kind} channel "
             "damages single bits, and each of those would cost a whole symbol. Use 2"
@@ -90,9 +89,9 @@ def _check_field(scenario: Scenario) -> None:
     for key, size in sizes.items():
         if (size or 0) % 8:
             raise InputError(f"{key}: code.field = 256 needs whole bytes, and {size} bits are not")
-    if code.kind != "tree" or code.density != 0.5 or code.first_block != "random":
+    if not code.traits.has_memory or code.density != 0.5 or code.first_block != "random":
         raise InputError(
             "code.field: 256 is a tree code of its own. Remove code.kind, density and first_block"
         )
-    if scenario.controller.estimator not in (None, "kalman", *SET_FILTERS):
+    if scenario.controller.traits.has_source_prior:
         raise InputError('controller.estimator: source-aided needs code.field = 2. Use "kalman"')

@@ -2,47 +2,39 @@
 
 from typing import Any
 
-from common import limits
-from common.coding.block_codes import best_rows, repetition_rows
-from common.errors import InputError
-from common.links.directions import command_direction, mean_loss
-from common.links.trace import lateness
-from common.planning.checks import check_scenario
-from common.planning.choice.planner import Planner, default_estimator, given_k, quantizer_kind
-from common.planning.prediction.forecast import Forecast
-from common.planning.sizing import candidates as offers
-from common.planning.sizing.plant_analysis import analysis_of, paper_sizer
-from common.scenario.schema import (
-    ZOOMING_KEYS,
-    CommandSettings,
-    EstimatorName,
-    QuantizerSettings,
-    Scenario,
-)
+import numpy as np
 
-_DEFAULT_MEMORY_STEPS = 10_000
-_LIST_FLOOR = 1e-6
-_HOST_LATENESS_S = 0.05  # a command that a busy host holds up this long should still have an input
+from common import limits
+from common.coding.block_codes import best_rows
+from common.errors import InputError
+from common.links.ages import AGES
+from common.links.directions import command_link, forward_link
+from common.planning.checks import check_scenario
+from common.planning.choice import policy
+from common.planning.choice.constraints import default_estimator, given_k, quantizer_kind
+from common.planning.choice.planner import Planner
+from common.planning.prediction.forecast import Forecast
+from common.planning.sizing import families
+from common.planning.sizing.plant_analysis import analysis_of, model_of, paper_sizer
+from common.planning.sizing.zooming import sent_outputs
+from common.scenario.schema import ZOOMING_KEYS, CommandSettings, QuantizerSettings, Scenario
 
 
 def completed(scenario: Scenario) -> Scenario:
     """Completing it again changes nothing, and does not consult the planner."""
-    changes = scenario.changes
-    if scenario.command is None and any(
-        change.command_loss is not None or change.command_outage is not None for change in changes
-    ):
+    on_commands = (
+        c.command_loss is not None or c.command_outage is not None for c in scenario.changes
+    )
+    if scenario.command is None and any(on_commands):
         scenario = scenario.model_copy(update={"command": CommandSettings()})
     check_scenario(scenario, analysis_of(scenario).model)
     n, k, quantizer, estimator = _scheme(scenario)
-    block = first_block(scenario, n, k)
+    block, code, link = first_block(scenario, n, k), scenario.code.traits, forward_link(scenario)
     # A searched block is written out, so that the run repeats whatever the search finds later.
-    recorded_block = block if block and scenario.code.kind in ("tree", "block") else "random"
-    channel: dict[str, Any] = {}
-    if scenario.channel.kind in ("bec", "bsc", "packet"):
-        channel["p"] = mean_loss(scenario.channel)
+    recorded_block = block if block and (code.is_random or code.is_searched) else "random"
     sections: dict[str, dict[str, Any]] = {
         "code": {"n": n, "k": k, "first_block": recorded_block},
-        "channel": channel,
+        "channel": {} if link.default_p is None else {"p": link.p},
         "feedback": {"max_memory": _max_memory(scenario, n, k)},
         "controller": {
             "estimator": estimator,
@@ -61,52 +53,41 @@ def _arithmetic(scenario: Scenario) -> dict[str, Any]:
     settings, quantizer = scenario.controller, scenario.quantizer
     sized = "list_size" in settings.model_fields_set
     recorded = sized and quantizer.bits and quantizer.bin_width and not quantizer.kind
-    derived = {"list_floor": 0.0 if sized else _LIST_FLOOR, "round_inputs": not recorded}
+    derived = {"list_floor": 0.0 if sized else policy.LIST_FLOOR, "round_inputs": not recorded}
     return derived | settings.model_dump(include={"list_size", *derived}, exclude_none=True)
 
 
-def _scheme(scenario: Scenario) -> tuple[int, int, QuantizerSettings, EstimatorName]:
-    given, n, k, kind = (
-        scenario.quantizer,
-        scenario.code.n,
-        given_k(scenario),
-        quantizer_kind(scenario),
-    )
+def _scheme(scenario: Scenario) -> tuple[int, int, QuantizerSettings, str]:
+    """Return n, k, the quantizer and the estimator. The planner is asked only for what is open."""
+    given, kind = scenario.quantizer, quantizer_kind(scenario)
+    n, k = scenario.code.n, given_k(scenario)
     if n and k and kind == "modulo":
         return n, k, _modulo(scenario, k), default_estimator(scenario, k)
-    if (
-        n
-        and k
-        and all(getattr(given, key) is not None for key in ("bits", "bin_width", *ZOOMING_KEYS))
-    ):
+    complete = all(getattr(given, key) is not None for key in ("bits", "bin_width", *ZOOMING_KEYS))
+    if n and k and complete:
         return n, k, given.model_copy(update={"kind": kind}), default_estimator(scenario, k)
     scheme = Planner(scenario).choose()
-    return scheme.n, scheme.k, offers.finished(scheme.offer, given), scheme.estimator
+    return scheme.n, scheme.k, scheme.quantizer.settings(given), scheme.estimator
 
 
 def _modulo(scenario: Scenario, k: int) -> QuantizerSettings:
-    given, model = scenario.quantizer, analysis_of(scenario).model
+    """Return the paper's quantizer for k bits, with whatever the scenario gives of it."""
+    given, model = scenario.quantizer, model_of(scenario)
     if given.bits and given.bin_width:
-        bits, sent = given.bits, tuple(i for i, count in enumerate(given.bits) if count)
+        bits, sent = given.bits, sent_outputs(given.bits)
     else:
-        sizing = offers.paper_sizing(paper_sizer(model), given.bits, k)
-        bits, sent, widths = (
-            offers.bits_of(model.outputs, sizing),
-            sizing.form.outputs,
-            list(sizing.bin_width),
-        )
+        sizing = families.modulo_sizing(paper_sizer(model), given.bits, k)
+        sent, widths = sizing.form.outputs, sizing.bin_width
+        bits = model.by_output(sent, sizing.bits)
     if given.bin_width:
-        widths = offers.given_widths(given, model.outputs, sent).tolist()
-    each_width = offers.for_each_output(model.outputs, sent, widths)
-    return QuantizerSettings(kind="modulo", bits=bits, bin_width=each_width)
+        widths = families.given_widths(given, model.outputs, sent).tolist()
+    return QuantizerSettings(kind="modulo", bits=bits, bin_width=model.by_output(sent, widths))
 
 
 def first_block(scenario: Scenario, n: int, k: int) -> tuple[int, ...] | None:
     code = scenario.code
-    if code.kind == "uncoded":
-        return (0,) * (n - k)
-    if code.kind == "repetition":
-        return repetition_rows(n, k)
+    if code.traits.parity_rows and not code.traits.is_searched:
+        return code.traits.parity_rows(n, k)
     if not isinstance(code.first_block, str):
         if len(code.first_block) != n - k or not all(0 <= r < 2**k for r in code.first_block):
             raise InputError(
@@ -114,33 +95,40 @@ def first_block(scenario: Scenario, n: int, k: int) -> tuple[int, ...] | None:
                 'Or set it to "best" or "random"'
             )
         return code.first_block
-    return best_rows(n, k) if code.kind == "block" or code.first_block == "best" else None
+    search = code.traits.parity_rows or (best_rows if code.first_block == "best" else None)
+    return search(n, k) if search else None
 
 
 def _max_memory(scenario: Scenario, n: int, k: int) -> int:
     # The generator holds a bit, or else at most a byte, for each pair of source and parity bytes.
-    generator_bits = k * max(1, n - k) // (8 if scenario.code.field == 256 else 1)
+    generator_bits = k * max(1, n - k) // scenario.code.unit_bits
     fits = min(limits.MAX_GENERATOR_BITS // generator_bits, limits.MAX_HISTORY_BITS // k)
     given = scenario.feedback.max_memory
     if given is not None and given > fits:
         raise InputError(f"feedback.max_memory: a code of this size is limited to {fits} steps")
-    return given or min(fits, _DEFAULT_MEMORY_STEPS)
+    return given or min(fits, policy.MEMORY_STEPS)
 
 
 def _horizon(scenario: Scenario) -> int:
-    controller, direction = scenario.controller, command_direction(scenario)
-    if direction is None:
+    controller, link = scenario.controller, command_link(scenario)
+    if link is None:
         if "horizon" in controller.model_fields_set or scenario.clock.mode == "lockstep":
             return controller.horizon
-        late_steps = round(_HOST_LATENESS_S * scenario.clock.speed / scenario.plant.dt)
+        late_steps = round(policy.HOST_LATENESS_S * scenario.clock.speed / scenario.plant.dt)
         return max(controller.horizon, min(late_steps, limits.MAX_MERGED_STEPS))
-    least, most = lateness(direction)
+    least, most = link.lateness
     if least > limits.MAX_HORIZON_STEPS:
         raise InputError(
             f"command.delay: with the trace's, is over {limits.MAX_HORIZON_STEPS} steps"
         )
     if "horizon" not in controller.model_fields_set:
-        return Forecast(scenario).horizon(least, most)
+        gaps = Forecast(scenario).command_tail[:-1] > policy.UNCOVERED_GAP_CHANCE
+        covering = min(
+            most + int(AGES[np.count_nonzero(gaps)]), least + policy.MOST_PREDICTED_INPUTS
+        )
+        return min(
+            limits.MAX_HORIZON_STEPS, max(most, least + policy.SPARE_PREDICTED_INPUTS, covering)
+        )
     if controller.horizon < least:
         raise InputError(
             f"controller.horizon: every command is {least} steps late, so {controller.horizon} "

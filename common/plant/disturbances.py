@@ -23,8 +23,7 @@ def noise_of_runs(
     """G w and N v, by run, step and component."""
 
     def draw(stream: str, law: Noise) -> Floats:
-        width = len(law.bound)
-        return law.sample(np.array([uniforms.draw(s, stream, first, steps, width) for s in seeds]))
+        return law.sample(uniforms.draw_runs(seeds, stream, first, steps, len(law.bound)))
 
     w = draw("process", model.process)
     if not np.array_equal(model.G, np.eye(model.states)):

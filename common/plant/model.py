@@ -7,6 +7,7 @@ w and v have independent components. The u of these equations is the one that le
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
@@ -60,6 +61,11 @@ class LinearModel:
         """Of the noise in the outputs that are sent, with δ²/12 for their bins."""
         return self.sensor_covariance[np.ix_(sent, sent)] + np.diag(bin_width**2 / 12)
 
+    def by_output(self, sent: Sequence[int], values: Sequence[Any]) -> tuple[Any, ...]:
+        """Return an entry for each output, given those of the ones sent. The others get zero."""
+        found, zero = dict(zip(sent, values, strict=True)), type(values[0])()
+        return tuple(found.get(i, zero) for i in range(self.outputs))
+
     def move(self, x: Floats, u: Floats) -> Floats:
         """A x + B u, rounded in the order that the kernel repeats."""
         return times(self.A, x) + times(self.B, u)
@@ -82,13 +88,8 @@ def build_model(plant: PlantSettings) -> LinearModel:
         A, B = _zero_order_hold(A, B, plant.dt)
     if np.abs(np.linalg.eigvals(A)).max() > 2.0**32:
         raise InputError("plant.A: grows more than 2^32-fold in one step. Sample it faster")
-    process = Noise.from_settings(
-        "plant.process_noise", plant.process_noise, G.shape[1], "noise input"
-    )
-    sensor = Noise.from_settings(
-        "plant.measurement_noise", plant.measurement_noise, len(C), "output"
-    )
-    limit = plant.input_limit
+    process = Noise.from_settings(plant.process_noise, G.shape[1])
+    sensor = Noise.from_settings(plant.measurement_noise, len(C))
     return LinearModel(
         A=A,
         B=B,
@@ -98,11 +99,9 @@ def build_model(plant: PlantSettings) -> LinearModel:
         N=mixing(plant.measurement_noise, sensor),
         process=process,
         measurement=sensor,
-        x0=per_component("plant.x0", plant.x0, m, "state"),
-        initial=Noise(per_component("plant.x0_bound", plant.x0_bound, m, "state")),
-        input_limit=None
-        if limit is None
-        else per_component("plant.input_limit", limit, r, "input"),
+        x0=per_component(plant.x0, m),
+        initial=Noise(per_component(plant.x0_bound, m)),
+        input_limit=None if plant.input_limit is None else per_component(plant.input_limit, r),
         input_delay=plant.input_delay,
     )
 

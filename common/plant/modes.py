@@ -1,12 +1,12 @@
 """Which modes the outputs show and, by duality, which the inputs or the noise reach."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import matrix_balance, null_space
 
-from common.arrays import Floats, spectral_radius
+from common.arrays import Flags, Floats, spectral_radius
 from common.errors import InputError
 from common.plant.model import LinearModel
 
@@ -71,8 +71,19 @@ def reached_part(A: Floats, B: Floats) -> Floats:
     return basis @ balanced @ basis.T if len(basis) else np.zeros((1, 1))
 
 
-def unreached_states(A: Floats, B: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+def unreached_states(A: Floats, B: Floats) -> tuple[Floats, Flags]:
     """The magnitudes of the modes that the columns of B miss, and the states that they move."""
     balanced, scale = balance(A)
     rest = complement(grow_chains(balanced.T, B.T / scale, range(B.shape[1]))[0])
     return np.abs(np.linalg.eigvals(rest @ balanced @ rest.T)), np.abs(rest).sum(axis=0) > 1e-6
+
+
+def noisy_part(model: LinearModel) -> Floats:
+    """Return A on the states that noise reaches. The rest are known without any measurement."""
+    return reached_part(model.A, model.G * model.process.bound)
+
+
+def growth_bits(A: Floats) -> float:
+    """Return log₂ ρ(A), the bits by which an error grows in a step, or zero if no mode grows."""
+    radius = spectral_radius(A)
+    return math.log2(radius) if radius > MARGINAL_RADIUS else 0.0

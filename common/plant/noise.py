@@ -7,15 +7,13 @@ from scipy.special import erf, erfinv, ndtri
 
 from common.arrays import Floats
 from common.scenario.schema import NoiseSettings
-from common.scenario.shapes import check_count
 
 _CUT_IN_STD = 2.5  # the paper's, for when only one of `std` and `bound` is given
 _GAUSSIAN_REACH_IN_STD = 5.0  # stands in for a bound, where the paper's scheme needs one
 
 
-def per_component(key: str, values: tuple[float, ...], count: int, each: str) -> Floats:
-    """One value for all components, or one for each."""
-    check_count(key, values, count, each)
+def per_component(values: tuple[float, ...], count: int) -> Floats:
+    """Return a value for each component, given one for all or one each, as `check_count` allows."""
     return np.broadcast_to(np.array(values, dtype=np.float64), count).copy()
 
 
@@ -31,16 +29,16 @@ class Noise:
     bounded: bool = True
 
     @classmethod
-    def from_settings(cls, key: str, settings: NoiseSettings, count: int, each: str) -> "Noise":
+    def from_settings(cls, settings: NoiseSettings, count: int) -> "Noise":
         if settings.kind == "none":
             return cls(np.zeros(count))
         uniform = settings.kind == "uniform"
-        std = per_component(f"{key}.std", settings.std or (1.0,), count, each)
+        std = per_component(settings.std or (1.0,), count)
         if settings.kind == "gaussian":
             return cls(_GAUSSIAN_REACH_IN_STD * std, std, bounded=not std.any())
         bound = std * (np.sqrt(3) if uniform else _CUT_IN_STD)
         if settings.bound is not None:
-            bound = per_component(f"{key}.bound", settings.bound, count, each)
+            bound = per_component(settings.bound, count)
         if uniform:
             return cls(bound)
         if settings.std is None:

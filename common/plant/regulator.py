@@ -14,6 +14,7 @@ from common.plant.model import LinearModel
 from common.plant.modes import MARGINAL_RADIUS, STABLE_RADIUS, hidden_radius, reached_part
 from common.plant.noise import per_component
 from common.scenario.schema import ControllerSettings
+from common.scenario.shapes import check_count
 
 _EQUILIBRIUM_TOLERANCE = 1e-4  # people type five or six digits
 
@@ -42,10 +43,10 @@ class Regulator:
 def build_regulator(model: LinearModel, settings: ControllerSettings) -> Regulator:
     unreached = hidden_radius(model.A.T, model.B.T)
     if unreached > MARGINAL_RADIUS or (unreached >= STABLE_RADIUS and settings.gain == "lqr"):
-        disturbance = ". If it is a disturbance, give a controller.gain that cancels it"
+        hint = ". If it is a disturbance, give a controller.gain that cancels it"
         raise InputError(
             f"plant.B: an unstable mode (|λ| = {unreached:.4g}) cannot be controlled. "
-            f"Add an input that reaches it{disturbance * (unreached <= MARGINAL_RADIUS)}"
+            f"Add an input that reaches it{hint if unreached <= MARGINAL_RADIUS else ''}"
         )
     Q = _weight("Q", settings.Q, model.states, definite=False)
     R = _weight("R", settings.R, model.inputs, definite=True)
@@ -111,7 +112,8 @@ def target_of(
     model: LinearModel, setpoint: tuple[float, ...] | None, key: str = "setpoint"
 ) -> Target:
     """Raises `InputError` unless some input within the limits holds the plant there."""
-    x = per_component(key, setpoint or (0.0,), model.states, "state")
+    check_count(key, setpoint, model.states, "state")
+    x = per_component(setpoint or (0.0,), model.states)
     if not x.any():
         return Target(x, np.zeros(model.inputs))
     # Each row is judged against its own terms, which a short step or small units make small.

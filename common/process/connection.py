@@ -78,7 +78,7 @@ class Connection:
             publish_directly(self._paho, topic, payload)
         else:
             self._paho.publish(topic, payload)
-            self._direct_until_s = now_s + _DIRECT_S * (self._access.tls is None)
+            self._direct_until_s = 0.0 if self._access.tls else now_s + _DIRECT_S
         if self._paho.want_write():
             if not self._backlog:
                 self._loop.call_later(_FLUSH_S, self._flush, self._paho)
@@ -114,8 +114,8 @@ class Connection:
                         raise _given_up(error, url, wait_s) from None
                     if not complained and waited_s > _PATIENT_S:
                         complained = True
-                        limit = f" up to {wait_s:g} s" * (wait_s < math.inf)
-                        why = ", which says that it is unavailable" * unavailable(error)
+                        limit = f" up to {wait_s:g} s" if wait_s < math.inf else ""
+                        why = ", which says that it is unavailable" if unavailable(error) else ""
                         log.info("waiting%s for the broker at %s%s", limit, url, why)
             looked_s = clock()
             await asyncio.sleep(min(1.0, 0.05 * 1.5 ** min(attempts, 10)) * random.uniform(0.7, 1))

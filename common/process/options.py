@@ -101,7 +101,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 def examples(*lines: str) -> str:
     """The end of a command's help. The backspace keeps Click from joining the lines."""
-    return "\n  ".join(["\b\nExample" + "s" * (len(lines) > 1) + ":", *lines])
+    return "\n  ".join(["\b\nExamples:" if len(lines) > 1 else "\b\nExample:", *lines])
 
 
 def new_app(help_text: str | None = None) -> typer.Typer:
@@ -120,8 +120,9 @@ class _ToStandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         name = record.name.removeprefix("treeloop").lstrip(".")
         prefix = name or ("warning" if record.levelno >= logging.WARNING else "")
+        text = f"{prefix}: {record.getMessage()}" if prefix else record.getMessage()
         with contextlib.suppress(OSError):  # a closed terminal or a full disk must not end the run
-            print(f"{prefix}: " * bool(prefix) + record.getMessage(), file=sys.stderr, flush=True)
+            print(text, file=sys.stderr, flush=True)
 
 
 @on_the_command_line()

@@ -74,7 +74,7 @@ class Shell:
         self._waiting: list[Message] = []
         will = node.will()
         self._farewell, self._heard_farewell = wire.encode(will), asyncio.Event()
-        self.link = Connection(
+        self.connection = Connection(
             access,
             f"treeloop{node.id}",
             [self._prefix + topic for topic in node.subscriptions],
@@ -83,14 +83,17 @@ class Shell:
             self._on_drained,
         )
         if node.blueprint.lockstep:
-            self.link.read_at_once = 1  # no frame can be waiting, and looking for one takes time
+            self.connection.read_at_once = (
+                1  # no frame can be waiting, and looking for one takes time
+            )
 
     async def serve(self) -> None:
         """Until the node finishes or `stop` is called. Raises the node's failure, if any."""
         node = self.node
         later_wait_s = max(self._broker_wait_s, node.peer_timeout_s)
-        link = asyncio.ensure_future(self.link.keep_up(self._broker_wait_s, later_wait_s, node.log))
-        link.add_done_callback(lambda _: self._over.set())
+        keeping_up = self.connection.keep_up(self._broker_wait_s, later_wait_s, node.log)
+        task = asyncio.ensure_future(keeping_up)
+        task.add_done_callback(lambda _: self._over.set())
         self._on_timer()
         try:
             await self._over.wait()
@@ -102,14 +105,14 @@ class Shell:
                 self.publish(node.stop(self._loop.time()))
                 # amqtt drops what it has not yet passed on when a client leaves. Once our own last
                 # message has come back, all before it are through.
-                if self.link.connected:
+                if self.connection.connected:
                     with contextlib.suppress(TimeoutError):
                         await asyncio.wait_for(self._heard_farewell.wait(), _FAREWELL_S)
             finally:
                 # A cancellation can be lost in a race with a time-out inside the client.
-                while link.cancel():
-                    await asyncio.wait([link], timeout=1.0)
-        if failure := self._crash or node.failure or (not link.cancelled() and link.exception()):
+                while task.cancel():
+                    await asyncio.wait([task], timeout=1.0)
+        if failure := self._crash or node.failure or (not task.cancelled() and task.exception()):
             raise failure
 
     def stop(self) -> None:
@@ -117,7 +120,7 @@ class Shell:
 
     def publish(self, messages: list[Message]) -> None:
         for message in messages:
-            self.link.send(self._prefix + message.topic, wire.encode(message))
+            self.connection.send(self._prefix + message.topic, wire.encode(message))
 
     def on_connect(self) -> None:
         self._drive(self.node.connected)
@@ -146,7 +149,7 @@ class Shell:
         self._timer = None
         self._on_drained()
         self._drive(self.node.tick)
-        if self._health_file and self.link.connected and self._loop.time() >= self._touch_s:
+        if self._health_file and self.connection.connected and self._loop.time() >= self._touch_s:
             self._touch_s = self._loop.time() + _TOUCH_EVERY_S
             self._health_file.touch()
 

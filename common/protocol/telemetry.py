@@ -40,7 +40,8 @@ def layout(role: Role, blueprint: Blueprint) -> Layout:
             x=m, u=model.inputs, y=model.outputs, has_state=1, memory=1, age=1, latency_s=1
         )
     if role == "controller":
-        matrix = {"hypercuboid": 0, "ellipsoid": chained**2}.get(blueprint.estimator, m * m)
+        side = chained if blueprint.estimator_kind.keeps_set else m
+        matrix = side**2 if blueprint.estimator_kind.keeps_matrix else 0
         return Layout.of(
             **{"lag": 1, "decode_s": 1, "paths_lost": 1, "paths_regained": 1, "changed": 1},
             **{"mean": m, "centre": m, "size": chained + 1, "matrix": matrix},

@@ -14,6 +14,7 @@ import tomli_w
 from common.errors import InputError, blaming
 from common.files.text import decode_text, excerpt, read_bytes
 from common.limits import MAX_PACKED_TRACE_BYTES, MAX_SCENARIO_BYTES
+from common.scenario.kinds import CODES, ESTIMATORS, LINKS
 from common.scenario.matrix_keys import PAPER_NAMES
 from common.scenario.plugins import anchor_class_name
 from common.scenario.schema import CHANNEL_KEYS, ZOOMING_KEYS, Scenario
@@ -23,6 +24,11 @@ from common.scenario.validation import plain, validate
 DEFAULT_SCENARIO = "cart-stick"
 _BUILT_IN_FOLDER = Path(__file__).parent / "built_ins"
 _PACKED = re.compile(rb'\n(?:losses|delays|times) = "[\w+/=:]*"')
+_FLIPPING = [name for name, kind in LINKS.items() if kind.flips]
+_CANNOT_ZOOM = {
+    "code.kind": [name for name, kind in CODES.items() if not kind.has_memory],
+    "controller.estimator": [name for name, kind in ESTIMATORS.items() if not kind.zooming_filter],
+}
 _log = logging.getLogger("treeloop")
 
 
@@ -134,12 +140,9 @@ def _clear_what_no_longer_fits(data: dict[str, Any], key: str, value: Any) -> No
     """A recorded scenario spells out what was derived, for values that may now be changing."""
     quantizer, channel = data.get("quantizer"), data.get("channel", {})
     if isinstance(quantizer, dict):
-        needs_modulo = (key == "code.kind" and value not in (None, "tree")) or (
-            key == "controller.estimator" and value in ("hypercuboid", "ellipsoid")
-        )
         kind = quantizer.get("kind")
         stale: tuple[str, ...] = ()
-        if needs_modulo and kind == "zooming":
+        if value in _CANNOT_ZOOM.get(key, ()) and kind == "zooming":
             stale = tuple(quantizer)
         elif (key == "code.k" and quantizer.get("bits")) or (key == "quantizer.kind" and kind):
             stale = ("bits", "bin_width", *ZOOMING_KEYS)
@@ -148,7 +151,7 @@ def _clear_what_no_longer_fits(data: dict[str, Any], key: str, value: Any) -> No
     if key == "channel.kind":
         for name in (name for name, kinds in CHANNEL_KEYS.items() if value not in kinds):
             channel.pop(name, None)
-        if "bsc" in (channel.get("kind"), value):
+        if channel.get("kind") in _FLIPPING or value in _FLIPPING:
             channel.pop("p", None)  # a rate of erasures says nothing of flips, nor the reverse
     if key.endswith("_noise.kind") and value == "gaussian" and key.startswith("plant."):
         noise = data["plant"][key.split(".")[1]]

@@ -1,17 +1,24 @@
 """The scenario: what a user writes, checked key by key. `common.planning` checks the whole."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetPydanticSchema
 
 from common import limits
 from common.files.matrices import Matrix
+from common.scenario.kinds import CODES, ESTIMATORS, LINKS, CodeKind, EstimatorKind
 
 FORMAT = 1
 
 
 def _tuples(value: object) -> object:
     return tuple(value) if isinstance(value, list) else value
+
+
+def _named_in(table: Iterable[str]) -> GetPydanticSchema:
+    """Return the annotation that lets a string be only one of a table's names."""
+    return GetPydanticSchema(lambda _, schema_of: schema_of(Literal[tuple(table)]))
 
 
 def _one_or_more(value: object) -> object:
@@ -31,13 +38,13 @@ Labels = Annotated[
     tuple[Annotated[str, Field(max_length=40, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")], ...],
     BeforeValidator(_one_or_more),
 ]
+OutputBits = Annotated[int, Field(ge=0, le=limits.MAX_BITS_PER_OUTPUT)]
 Level = Annotated[int, Field(ge=0, le=limits.MAX_ZOOM_LEVEL)]
 Step = Annotated[int, Field(ge=0, le=limits.MAX_STEP)]
 Delay = Annotated[int, Field(ge=0, le=limits.MAX_DELAY_STEPS)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Listed = BeforeValidator(_tuples)
 Bounded = Field(max_length=limits.MAX_SCHEDULE_ENTRIES)
-EstimatorName = Literal["hypercuboid", "ellipsoid", "kalman", "source-aided"]
 
 
 class Section(BaseModel):
@@ -95,13 +102,7 @@ class PlantSettings(Pluggable):
 
 class QuantizerSettings(Section):
     kind: Literal["modulo", "zooming"] | None = None
-    bits: (
-        Annotated[
-            tuple[Annotated[int, Field(ge=0, le=limits.MAX_BITS_PER_OUTPUT)], ...],
-            BeforeValidator(_one_or_more),
-        ]
-        | None
-    ) = None
+    bits: Annotated[tuple[OutputBits, ...], BeforeValidator(_one_or_more)] | None = None
     bin_width: Sizes | None = None
     widening: Annotated[Level, Field(ge=1)] | None = None
     narrowing: Annotated[Level, Field(ge=1)] | None = None
@@ -113,13 +114,23 @@ ZOOMING_KEYS = ("widening", "narrowing", "start", "pretended_noise")
 
 
 class CodeSettings(Section):
-    kind: Literal["tree", "uncoded", "repetition", "block"] = "tree"
+    kind: Annotated[str, _named_in(CODES)] = "tree"
     n: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
     k: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
     field: Literal[2, 256] = 2
     density: Annotated[float, Field(gt=0, lt=1)] = 0.5
     seed: Seed | None = None
     first_block: Literal["random", "best"] | Annotated[tuple[int, ...], Listed] = "random"
+
+    @property
+    def traits(self) -> CodeKind:
+        """What this kind of code is and can do."""
+        return CODES[self.kind]
+
+    @property
+    def unit_bits(self) -> int:
+        """What n and k must be multiples of: a byte over GF(256), or else a bit."""
+        return 8 if self.field == 256 else 1
 
 
 class LinkSettings(Section):
@@ -156,7 +167,7 @@ class TraceSettings(Section):
 
 
 class ChannelSettings(TraceSettings, LinkSettings, Pluggable):
-    kind: Literal["bec", "bsc", "packet", "gilbert-elliott", "trace", "perfect"] = "bec"
+    kind: Annotated[str, _named_in(LINKS)] = "bec"
     p: Probability | None = None
     packet_bits: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
     burst: Annotated[float, Field(ge=1, le=1e9)] | None = None
@@ -166,15 +177,18 @@ class ChannelSettings(TraceSettings, LinkSettings, Pluggable):
     loss_bad: Probability = 1.0
     header: Literal["protected", "lost"] = "protected"
 
+    @property
+    def flips(self) -> bool:
+        """Whether damaged bits arrive flipped, and not marked as erased."""
+        return LINKS[self.kind].flips
 
-# The keys that only some kinds of channel have.
+
+# For each key that only some kinds of link have, the names of those kinds.
 CHANNEL_KEYS = {
-    "packet_bits": ("packet", "gilbert-elliott", "trace"),
-    **dict.fromkeys(
-        ("burst", "good_to_bad", "bad_to_good", "loss_good", "loss_bad"), ("gilbert-elliott",)
-    ),
-    **dict.fromkeys(TraceSettings.model_fields, ("trace",)),
-}
+    key: tuple(name for name, other in LINKS.items() if key in other.keys)
+    for kind in LINKS.values()
+    for key in kind.keys
+} | dict.fromkeys(TraceSettings.model_fields, ("trace",))
 
 
 class CommandSettings(TraceSettings, LinkSettings):
@@ -192,7 +206,7 @@ class FeedbackSettings(LinkSettings):
 
 
 class ControllerSettings(Pluggable):
-    estimator: EstimatorName | None = None
+    estimator: Annotated[str, _named_in(ESTIMATORS)] | None = None
     gain: Literal["lqr"] | Matrix = "lqr"
     Q: Matrix | None = None
     R: Matrix | None = None
@@ -202,6 +216,11 @@ class ControllerSettings(Pluggable):
     list_floor: Annotated[float, Field(ge=0, le=0.5)] | None = None
     round_inputs: bool | None = None
     search_budget: Annotated[int, Field(ge=2, le=2**26)] = 2**20
+
+    @property
+    def traits(self) -> EstimatorKind:
+        """The estimator's properties. Until one is named, Kalman's, which rule out nothing."""
+        return ESTIMATORS[self.estimator or "kalman"]
 
 
 class ClockSettings(Section):
@@ -254,6 +273,11 @@ class Scenario(Section):
     def parts(self) -> tuple[Pluggable, ...]:
         """The sections that can name a user's class."""
         return self.plant, self.channel, self.controller
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether running the scenario runs a user's code."""
+        return any(part.class_name for part in self.parts)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain tables and lists, as in the TOML file."""

@@ -79,10 +79,10 @@ def _explain(error: ValidationError) -> str:
     key = ".".join(names)
     if first["type"] == "missing" and first["loc"][-1] == names[-1]:
         return f"{key}: missing. A scenario needs a [plant] with the matrices A, B and C"
+    of_pairs = " of pairs, as in [[10, 5]]" if key.endswith(("outages", "late")) else ""
     advice = {
         "model_type": "should be a table of keys",
-        "tuple_type": "should be a list"
-        + " of pairs, as in [[10, 5]]" * key.endswith(("outages", "late")),
+        "tuple_type": f"should be a list{of_pairs}",
         "missing": "should be a pair of whole numbers",
     }.get(first["type"], first["msg"].removeprefix("Input "))
     return f"{key}: {advice}, got {excerpt(first['input'])}"

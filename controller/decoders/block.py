@@ -46,11 +46,8 @@ class BlockDecoder(Decoder):
             return None if packet.erased & source else packet.bits & source
         scores = self._signs @ received_signs(packet, self.code.n)
         best = int(scores.argmax())
-        return (
-            best
-            if self._weight is not None or np.count_nonzero(scores == scores[best]) == 1
-            else None
-        )
+        is_open = self._weight is None and np.count_nonzero(scores == scores[best]) > 1
+        return None if is_open else best
 
     def log_likelihood(self, step: int, symbols: Integers) -> Floats | None:
         """Of each symbol, up to a constant. None if nothing of that step arrived."""

@@ -40,7 +40,7 @@ def bridge(
     capacity = 1 - binary_entropy(p)
     end, evidence = gap, 0.0
     while end < steps.stop and evidence < _AMPLE_BITS:
-        evidence += capacity * code.n * (end in packets) - k
+        evidence += capacity * code.n - k if end in packets else -k
         end += 1
     unknowns = (end - start) * k
     if evidence < _CONVINCING_BITS or unknowns > MOST_UNKNOWNS:
@@ -57,9 +57,8 @@ def bridge(
     ]
     # The bits before the gap fit any continuation, so only those after it count as evidence.
     judges = [(mask, bit) for mask, bit in equations if mask & ((1 << (end - gap) * k) - 1)]
-    for order in (
-        Uniforms().draw(steps.stop, "bridge", 0, trials, len(equations)).argsort().tolist()
-    ):
+    draws = Uniforms().draw(steps.stop, "bridge", 0, trials, len(equations))
+    for order in draws.argsort().tolist():
         system, solved = LinearSystem(), 0
         for index in order:
             solved += system.add(*equations[index]) >= 0

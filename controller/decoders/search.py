@@ -120,14 +120,9 @@ class TreeSearch(Decoder):
     def _shape(self, level: int) -> tuple[int, Integers, float]:
         """The list's size at this level of effort, and the flips that it tries."""
         paths = self._list_size * _WIDENING**level
-        patterns, others = flip_patterns(
-            self.code.k, self._p, MOST_PATTERNS * _WIDENING ** min(level, 3)
-        )
-        return (
-            max(min(paths, 8), min(paths, paths * _BRANCHES_PER_PATH // len(patterns))),
-            patterns,
-            others,
-        )
+        most_patterns = MOST_PATTERNS * _WIDENING ** min(level, 3)
+        patterns, others = flip_patterns(self.code.k, self._p, most_patterns)
+        return min(paths, max(8, paths * _BRANCHES_PER_PATH // len(patterns))), patterns, others
 
     def _extend(self, paths: Paths, level: int) -> Paths:
         n, k = self.code.n, self.code.k
@@ -145,9 +140,8 @@ class TreeSearch(Decoder):
         if len(patterns) not in self._words:
             self._words[len(patterns)] = codeword_signs(self.code, bit_rows(patterns, k)).T.copy()
         # The code is linear, so what all branches share is taken out of the packet at once.
-        shared = self.code.encode(
-            self._settled_part(packet) | around, packet.step + 1 - packet.base
-        )
+        history = self._settled_part(packet) | around
+        shared = self.code.encode(history, packet.step + 1 - packet.base)
         signs = received_signs(Arrival(packet.step, 0, packet.bits ^ shared, packet.erased), n)
         carried = paths.bits[:, : width - k].dot(self._carry[k:width]).astype(np.intp) & 1
         correlation = (SIGNS.take(carried) * signs).dot(self._words[len(patterns)])
@@ -200,9 +194,8 @@ class TreeSearch(Decoder):
 
     def _catch_up(self, again: Paths) -> None:
         size, patterns, _ = self._shape(self._again_level)
-        for _ in range(
-            min(self.paths.end - again.end, max(2, self._budget // (size * len(patterns))))
-        ):
+        affordable = max(2, self._budget // (size * len(patterns)))
+        for _ in range(min(self.paths.end - again.end, affordable)):
             again = self._extend(again, self._again_level)
         self._again = again
         if again.end == self.paths.end:

@@ -16,11 +16,9 @@ class ZoomingKalman(Kalman):
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
         assert blueprint.tracker is not None
-        self.tracker, self.zoom, self.W = (
-            blueprint.tracker,
-            blueprint.tracker.zoom,
-            blueprint.tracker.W,
-        )
+        self.tracker = blueprint.tracker
+        self.zoom = blueprint.tracker.zoom
+        self.W = blueprint.tracker.W
         self._spans = self._widths * moduli_of(self.zoom.bits)
 
     def correct(self, belief: Belief, symbol: int) -> Belief:

@@ -85,13 +85,10 @@ class ZoomingSource(SourceModel):
             symbols[:, :-1] |= (phases + grid[i]) % modulus << shift
         symbols[:, -1] = self._zoom.escape
         zoomed = bool(cloud.states[:, -1].min())
+        outputs = zip(counts, self._moduli, self._deviations(cloud.step), strict=True)
         covered = math.prod(
-            count / modulus
-            if zoomed or count == modulus
-            else math.erf(count / (each * math.sqrt(8)))
-            for count, modulus, each in zip(
-                counts, self._moduli, self._deviations(cloud.step), strict=True
-            )
+            count / bins if zoomed or count == bins else math.erf(count / (each * math.sqrt(8)))
+            for count, bins, each in outputs
         )
         return symbols, 1 - covered
 
@@ -113,9 +110,8 @@ class ZoomingSource(SourceModel):
         of_escapes = np.where(zoomed, LOG_ESCAPE_ZOOMED, LOG_ESCAPE_AT_REST)
         # The observer sends an escape with zeros in its other fields.
         of_escapes = np.where(symbols == escape, of_escapes, 2 * self._floor)
-        return Branches(
-            cloud, correction, innovations, escapes, np.where(escapes, of_escapes, log_probability)
-        )
+        log_probability = np.where(escapes, of_escapes, log_probability)
+        return Branches(cloud, correction, innovations, escapes, log_probability)
 
     def _corrected(
         self, branches: Branches, parents: Integers, choices: Integers, innovation: Floats
@@ -123,8 +119,7 @@ class ZoomingSource(SourceModel):
         states = branches.cloud.states[parents]
         states[:, :-1] += innovation @ branches.correction.gain.T
         escaped = branches.placing[parents if len(branches.placing) > 1 else 0, choices]
-        if not escaped.any():
-            return states
-        widened = np.minimum(states[escaped, -1] + self._zoom.widened(0), MAX_ZOOM_LEVEL)
-        states[escaped, -1] = widened
+        if escaped.any():
+            widened = states[escaped, -1] + self._zoom.widened(0)
+            states[escaped, -1] = np.minimum(widened, MAX_ZOOM_LEVEL)
         return states

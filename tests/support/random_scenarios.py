@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 import treeloop
-from common.planning.sizing.candidates import TooFewBits
+from common.planning.sizing.families import TooFewBits
 from treeloop.scoring.summary import summarize
 from treeloop.simulation.batch import chunks_of, score_studies
 from treeloop.simulation.engine import playable
@@ -116,7 +116,9 @@ def _provable(scenario, n):
         )
     )
     evaluator = SchemeEvaluator(scenario)
-    return any(not evaluator.verdict(each).judge.doubt for each in map(resolved, schemes) if each)
+    return any(
+        not evaluator.verdict(each).guarantee.doubt for each in map(resolved, schemes) if each
+    )
 
 
 def trial(seed, runs, workers=1):

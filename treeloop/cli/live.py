@@ -58,7 +58,8 @@ def show_steps(blueprint: Blueprint, update: terminal.Update) -> Callable[[Block
     def show(block: Block) -> None:
         nonlocal missed, newest
         rows = columns.view(block.table)
-        missed = missed * (rows["step"][0] > newest) + rows["missed"].sum()
+        before = missed if rows["step"][0] > newest else 0.0  # or else a new run has begun
+        missed = before + rows["missed"].sum()
         newest, norm = rows["step"][-1], float(np.linalg.norm(rows["x"][-1]))
         text = terminal.step_line(newest, norm, rows["lag"][-1], rows["encoder_memory"][-1], missed)
         update(int(newest) + 1, blueprint.scenario.steps, text + block.host.brief())

@@ -89,7 +89,7 @@ def _print_answer(result: "Design") -> None:
             f"{number(found['median_score'], '∞')}) and w_min by delay {found['min_distance']}."
         )
         _say([best])
-    _say(["--write FILE saves the recommendation." * bool(result.recommendation)])
+    _say([("--write FILE saves the recommendation." if result.recommendation else "")])
 
 
 def _print_exponents(result: "Design") -> None:
@@ -202,7 +202,8 @@ def _print_points(points: list[Summary]) -> None:
         for size in "nk"
         if any(point["settings"].get(f"code.{size}") != point[size] for point in points)
     ]
-    sizes = derived * any(point[size] != points[0][size] for point in points for size in derived)
+    differ = any(point[size] != points[0][size] for point in points for size in derived)
+    sizes = derived if differ else []
     rows = (
         [
             *("auto" if value is None else str(value) for value in point["settings"].values()),

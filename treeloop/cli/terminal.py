@@ -64,9 +64,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], narrow: bo
         table.add_column(_plain(title), overflow="fold")
     for row in rows:
         table.add_row(*map(_plain, row))
-    Console(width=min(Console().width, _COLUMNS) if Console().is_terminal else _COLUMNS).print(
-        table
-    )
+    width = min(Console().width, _COLUMNS) if Console().is_terminal else _COLUMNS
+    Console(width=width).print(table)
 
 
 def print_briefing(given: Scenario, blueprint: Blueprint, as_json: bool) -> None:

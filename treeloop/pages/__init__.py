@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 
 from common.arrays import Floats
-from common.errors import RunError
+from common.errors import RunError, counted
 from common.planning.blueprint import Blueprint
 from common.protocol.messages import LinkState
 from common.scenario.schema import ChannelSettings, CommandSettings
@@ -33,18 +33,17 @@ def describe(blueprint: Blueprint, live: LinkState | None = None) -> str:
     """Both directions of the link and the scheme, on one line; `live` has what has changed."""
     scenario, live = blueprint.scenario, live or LinkState()
     code = f"{scenario.code.kind} code, n = {blueprint.n}, k = {blueprint.k}"
-    parts = [_forward(blueprint, live), _backward(blueprint, live), "ACKs cut" * (not live.acks)]
-    return " · ".join(filter(None, [*parts, code, blueprint.estimator]))
+    links = _forward(blueprint, live), _backward(blueprint, live), "" if live.acks else "ACKs cut"
+    return " · ".join(filter(None, [*links, code, blueprint.estimator]))
 
 
 def _forward(blueprint: Blueprint, live: LinkState) -> str:
     channel = blueprint.scenario.channel
     p = blueprint.channel.p if live.p is None else live.p
-    kind = {"bec": "BEC", "bsc": "BSC", "perfect": "BEC"}.get(channel.kind, channel.kind)
-    link = f"{kind}({p:.3g})"
+    link = f"{blueprint.forward.label or channel.kind}({p:.3g})"
     if channel.class_name or (channel.kind == "perfect" and not p):
         link = (channel.class_name or "perfect channel").rpartition(":")[2]
-    return link + _lateness(channel) + ", headers lost too" * (channel.header == "lost")
+    return link + _lateness(channel) + (", headers lost too" if blueprint.loses_headers else "")
 
 
 def _backward(blueprint: Blueprint, live: LinkState) -> str:
@@ -52,18 +51,18 @@ def _backward(blueprint: Blueprint, live: LinkState) -> str:
     if command is None:
         return ""
     loss = command_loss(blueprint, live)
-    text = f"commands: {100 * loss:.3g}% lost" + " in a trace" * bool(command.losses)
+    text = f"commands: {100 * loss:.3g}% lost" + (" in a trace" if command.losses else "")
     return text + (f" in bursts of {command.burst:g}" if command.burst else "") + _lateness(command)
 
 
 def command_loss(blueprint: Blueprint, live: LinkState) -> float:
     if live.command_loss is not None:
         return live.command_loss
-    return blueprint.backward.twin.p if blueprint.backward else 0.0
+    return blueprint.backward.p if blueprint.backward else 0.0
 
 
 def _lateness(link: ChannelSettings | CommandSettings) -> str:
     most = link.delay + link.jitter
-    span = f"{link.delay} to {most}" if link.jitter else f"{most}"
-    late = f", {span} step{'s' * (most > 1)} late" * bool(most)
-    return late + ", delays as logged" * bool(link.delays)
+    least = f"{link.delay} to " if link.jitter else ""
+    late = f", {least}{counted(most, 'step')} late" if most else ""
+    return f"{late}, delays as logged" if link.delays else late

@@ -133,11 +133,11 @@ def _repeat(run: Recorded, check: RepeatCheck | None) -> tuple[str | None, str]:
         notes.append("This was tried: it gives the same states and inputs.")
     if summary.get("verdict") == "stopped":
         notes.append("It ends where this run was stopped.")
-    if any(part.class_name for part in scenario.parts):
+    if scenario.has_classes:
         notes.append("Your classes must be unchanged, and draw no random numbers of their own.")
     file = (Path(run.folder.resolve().name) / "scenario.toml").as_posix()
     runs = f" --runs {summary['runs']}" if summary["runs"] > 1 else ""
-    file = shlex.quote("./" * file.startswith("-") + file)
+    file = shlex.quote(f"./{file}" if file.startswith("-") else file)
     return f"treeloop simulate {file}{runs}", " ".join(notes)
 
 

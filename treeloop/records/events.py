@@ -76,7 +76,7 @@ def _cut_acks(changes: Sequence[Change], end: int) -> Iterator[Event]:
 def _moments(scenario: Scenario, change: Change) -> Iterator[Event]:
     if change.push:
         yield Event(step=change.step, kind="push", text=f"push: {_state(scenario, change.push)}")
-    rate = "flip rate" if scenario.channel.kind == "bsc" else "loss rate"
+    rate = "flip rate" if scenario.channel.flips else "loss rate"
     texts = [
         f"{name} {share:g}"
         for name, share in ((rate, change.p), ("command loss", change.command_loss))

@@ -132,10 +132,8 @@ def read_steps(path: Path, columns: Columns) -> Iterator[Floats]:
                 whole = [line for line in lines if line.endswith("\n") and line.strip()]
                 filled = re.sub(r"(?<=,)(?=[,\n])", "nan", "".join(whole)).splitlines()
                 if filled:
-                    read, table = (
-                        np.loadtxt(filled, delimiter=",", ndmin=2),
-                        columns.blank(len(filled)),
-                    )
+                    read = np.loadtxt(filled, delimiter=",", ndmin=2)
+                    table = columns.blank(len(filled))
                     if read.shape[1] != len(places):
                         raise ValueError("rows of the wrong length")
                     table[:, places] = read

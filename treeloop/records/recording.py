@@ -90,7 +90,7 @@ class Recording:
 
     def _on_time(self, summary: Summary) -> Scenario:
         """This run without its late commands. It is longer, as they may only have hastened it."""
-        steps = summary["steps"] + summary["diverged"] * (10 + summary["steps"] // 10)
+        steps = summary["steps"] + (10 + summary["steps"] // 10 if summary["diverged"] else 0)
         return self.scenario(steps).model_copy(update={"clock": self.blueprint.scenario.clock})
 
     def _take(self, block: Block | None) -> None:

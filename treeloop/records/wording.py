@@ -25,9 +25,9 @@ def rounded(value: float | None, missing: str = "–", zeros: bool = True) -> st
     return f"{value:#.3g}" if zeros and value else f"{value:.3g}"
 
 
-def with_interval(
-    value: float | None, interval: list[float | None] | None, missing: str = "∞"
-) -> str:
+def with_interval(summary: Summary, key: str, missing: str) -> str:
+    """Return a figure of the summary as text, with its interval if it has one."""
+    value, interval = summary[key], summary[f"{key}_interval"]
     if value is None or not interval:
         return number(value, missing)
     return f"{number(value)} ({number(interval[0], '∞')} to {number(interval[1], '∞')})"
@@ -50,12 +50,8 @@ def verdict(summary: Summary) -> str:
         text += f". It ran away at step {summary['runaway_step']:,}"
     elif runaways:
         back = "and came back" if summary["came_back"] else "and had not come back"
-        until = (
-            f"by step {steps:,}"
-            if summary["verdict"] == "completed"
-            else f"when it was stopped at step {steps:,}"
-        )
-        text = f"Ran away at step {summary['runaway_step']:,}, {back} {until}"
+        until = "by" if summary["verdict"] == "completed" else "when it was stopped at"
+        text = f"Ran away at step {summary['runaway_step']:,}, {back} {until} step {steps:,}"
     if summary.get("overruns"):
         text += f". The quantizer was overrun at step {summary['overrun_step']:,}"
     return text + host.remark(summary)
@@ -76,11 +72,8 @@ def headline(summary: Summary) -> str:
 def tone(summary: Summary) -> str:
     if summary["diverged"] or summary.get("runaways", 0) > summary.get("came_back", 0):
         return "bad"
-    if host.remark(summary):
-        return "warn"
-    doubts = (
-        summary.get("runaways") or summary.get("overruns") or summary.get("verdict") == "stopped"
-    )
+    doubts = host.remark(summary) or summary.get("runaways") or summary.get("overruns")
+    doubts = doubts or summary.get("verdict") == "stopped"
     return "warn" if doubts or any(map(_missed_the_worst, summary.get("traces", ()))) else "good"
 
 
@@ -95,7 +88,7 @@ def _has_heavy_tail(summary: Summary) -> bool:
 
 
 def _beside_a_mean(summary: Summary) -> str:
-    return ", unreliable: heavy tail" * _has_heavy_tail(summary)
+    return ", unreliable: heavy tail" if _has_heavy_tail(summary) else ""
 
 
 def heavy_tail_caution(summary: Summary) -> str | None:
@@ -114,16 +107,12 @@ def heavy_tail_caution(summary: Summary) -> str | None:
 def _penalty_rows(summary: Summary, missing: str) -> list[tuple[str, str]]:
     if "penalty" not in summary:
         return []
-    penalty = with_interval(summary["penalty"], summary["penalty_interval"], missing)
+    penalty = with_interval(summary, "penalty", missing)
     rows = [("Penalty", f"{penalty} times the weighted cost on a perfect link")]
     if summary["runs"] > 1:
-        median = with_interval(
-            summary["penalty_median"], summary["penalty_median_interval"], missing
-        )
-        rows = [
-            ("Penalty (95%)", penalty + _beside_a_mean(summary)),
-            ("Median penalty (95%)", median),
-        ]
+        median = with_interval(summary, "penalty_median", missing)
+        mean = penalty + _beside_a_mean(summary)
+        rows = [("Penalty (95%)", mean), ("Median penalty (95%)", median)]
     return [
         *rows,
         ("Floor", f"{number(summary['floor'])} with unlimited bits, on the same losses"),
@@ -135,9 +124,9 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
     counts = summary["lag_counts"]
     total = max(1, sum(counts))
     missing = "∞" if summary["diverged"] else "–"
-    rows = [("Cost", with_interval(summary["cost"], summary["cost_interval"], missing))]
+    rows = [("Cost", with_interval(summary, "cost", missing))]
     if summary["runs"] > 1:
-        median = with_interval(summary["cost_median"], summary["cost_median_interval"])
+        median = with_interval(summary, "cost_median", "∞")
         mean = rows[0][1] + _beside_a_mean(summary)
         rows = [("Mean cost (95%)", mean), ("Median cost (95%)", median)]
     ratio = f" (ratio {number(summary['cost_ratio'])})" if summary["cost_ratio"] else ""
@@ -172,10 +161,8 @@ def cautions(summary: Summary) -> list[str]:
     }
     found = list(filter(None, [heavy_tail_caution(summary)]))
     found += [text.format(summary[key]) for key, text in texts.items() if summary.get(key)]
-    found += map(
-        _trace_caution,
-        (use for use in summary.get("traces", ()) if use["packets_used"] < use["packets"]),
-    )
+    logs = summary.get("traces", ())
+    found += [_trace_caution(use) for use in logs if use["packets_used"] < use["packets"]]
     if summary.get("blind_steps"):
         found.append(
             f"The decoder fell too far behind, and the controller was blind for another "

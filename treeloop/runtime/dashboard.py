@@ -117,7 +117,7 @@ class Dashboard:
 
     async def _state(self, request: web.Request) -> web.Response:
         now_s = self._asked_s = asyncio.get_running_loop().time()
-        return web.json_response(self._feed.snapshot(now_s, self._shell.link.connected))
+        return web.json_response(self._feed.snapshot(now_s, self._shell.connection.connected))
 
     async def _change(self, request: web.Request) -> web.Response:
         if request.content_type != "application/json":
@@ -129,7 +129,7 @@ class Dashboard:
             raise web.HTTPBadRequest(text=error.errors()[0]["msg"]) from None
         except InputError as error:
             raise web.HTTPBadRequest(text=str(error)) from None
-        if self._feed.over or not self._monitor.run or not self._shell.link.connected:
+        if self._feed.over or not self._monitor.run or not self._shell.connection.connected:
             raise web.HTTPServiceUnavailable(text="no loop is running")
         self._shell.publish([message])
         return web.json_response({"id": message.id}, status=202)

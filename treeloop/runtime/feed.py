@@ -72,7 +72,7 @@ class Feed:
             "flips": blueprint.flips,
             "adjustable": adjustable(scenario),
             "deadlineMs": None if blueprint.lockstep else 1000 * blueprint.period_s,
-            "bounds": "filter's set" if "oid" in blueprint.estimator else "±3σ",
+            "bounds": "filter's set" if blueprint.estimator_kind.keeps_set else "±3σ",
             "window": WINDOW_STEPS,
         }
 
@@ -86,9 +86,8 @@ class Feed:
         nodes = {"broker": "running" if connected else "silent"}
         for role in ("observer", "channel", "controller"):
             peer = monitor.peers.get(role)
-            nodes[role] = (
-                "absent" if not peer else peer.hello.state if peer.alive(now_s) else "silent"
-            )
+            silent = "silent" if peer else "absent"
+            nodes[role] = peer.hello.state if peer and peer.alive(now_s) else silent
         self._steps = self._steps or self._describe_steps(recording)
         cost, perfect = series(
             np.array([figures.get(k, 0) for k in ("cost", "perfect_link_cost")]) / steps
@@ -98,9 +97,8 @@ class Feed:
         closed = closed if recording else None
         ended = closed and closed["verdict"] != "stopped"
         folder = recording.folder if recording else None
-        held = (
-            observer and observer.hello.setpoint
-        ) or self._blueprint.scenario.controller.setpoint
+        moved = observer and observer.hello.setpoint
+        held = moved or self._blueprint.scenario.controller.setpoint
         return {
             "run": monitor.run,
             "state": monitor.state,
@@ -140,11 +138,8 @@ class Feed:
         penalty, floor = series(costs / (figures["perfect_weighted_cost"] or np.nan))
         back = "came back" if excursion["came_back"] else "has not come back"
         text = f"Ran away at step {excursion['runaway_step']:,.0f}, and {back}"
-        return {
-            "penalty": penalty,
-            "floor": floor,
-            "runaway": text if excursion["runaway"] else None,
-        }
+        news = text if excursion["runaway"] else None
+        return {"penalty": penalty, "floor": floor, "runaway": news}
 
     def _marks(self, recording: Recording | None, steps: Floats) -> dict[str, Any]:
         if recording is None or not len(steps):
@@ -181,10 +176,8 @@ class Feed:
         n, size = self._blueprint.n, (self._blueprint.n + 7) // 8
         raw = b"".join(damage or bytes(2 * size) for damage in self._damage)
         masks = np.frombuffer(raw, np.uint8).reshape(-1, 2, size)
-        bits = np.unpackbits(masks, axis=2, count=n, bitorder="little")[
-            :, :, :: -(-n // _RASTER_ROWS)
-        ]
+        every = -(-n // _RASTER_ROWS)
+        bits = np.unpackbits(masks, axis=2, count=n, bitorder="little")[:, :, ::every]
         digits = (ord("0") + bits[:, 0] + 2 * bits[:, 1]).astype(np.uint8)
-        return [
-            row.tobytes().decode() * bool(d) for row, d in zip(digits, self._damage, strict=True)
-        ]
+        rows = zip(digits, self._damage, strict=True)
+        return [row.tobytes().decode() if damage else "" for row, damage in rows]

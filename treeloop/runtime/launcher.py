@@ -57,7 +57,7 @@ class Launcher:
             self.shell = Shell(self.monitor, self.access, self._loop_name, self._broker_wait_s)
             if self._port:
                 # The caller's own code may hold up this event loop, and should lose no rows by it.
-                self.shell.link.keepalive_s = _PATIENT_KEEPALIVE_S
+                self.shell.connection.keepalive_s = _PATIENT_KEEPALIVE_S
             if self._address:
                 dashboard = Dashboard(self.monitor, self.shell, self._address)
                 stack.push_async_callback(dashboard.stop)
@@ -78,7 +78,11 @@ class Launcher:
         if self._port:
             self.children["broker"] = Child("broker", ["treeloop.runtime.broker", str(self._port)])
         shared = [str(path), "--child", f"--broker={self._url}", f"--loop={self._loop_name}"]
-        shared += ["--wait=0", "--wait-for-monitor", *["--forever"] * self.monitor.forever]
+        shared += [
+            "--wait=0",
+            "--wait-for-monitor",
+            *(["--forever"] if self.monitor.forever else []),
+        ]
         for role in ("observer", "channel", "controller"):
             self.children[role] = Child(role, [role, *shared])
 

@@ -87,10 +87,8 @@ class LiveLoop:
                 self._news.clear()
                 await self._news.wait()
                 continue
-            row = {
-                name: each[0]
-                for name, each in self._columns.view(self._unread.popleft()[None]).items()
-            }
+            columns = self._columns.view(self._unread.popleft()[None])
+            row = {name: each[0] for name, each in columns.items()}
             lag = None if math.isnan(row["lag"]) else int(row["lag"])
             yield Step(
                 *(int(row["step"]), row["x"], row["u"], row["xhat"], row["y"]),

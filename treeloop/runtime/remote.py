@@ -34,7 +34,7 @@ async def confirmed(request: Request, heard: Callable[[], Hello | None]) -> None
         raise InputError(hello.refusal)
 
 
-class _Ears:
+class _Listener:
     def __init__(self, prefix: str) -> None:
         self._prefix = prefix
         self.hello: Hello | None = None
@@ -58,25 +58,25 @@ async def send_changes(
     for action, value in changes:
         checked_request("", action, value, None)
     prefix, log = topic_prefix(loop), logging.getLogger("treeloop")
-    ears = _Ears(prefix)
-    link = Connection(access, f"treeloop{secrets.token_hex(6)}", [prefix + "hello/observer"], ears)
-    connection = asyncio.ensure_future(link.keep_up(ANSWER_WAIT_S, ANSWER_WAIT_S, log))
+    listener, topics = _Listener(prefix), [prefix + "hello/observer"]
+    mqtt = Connection(access, f"treeloop{secrets.token_hex(6)}", topics, listener)
+    connection = asyncio.ensure_future(mqtt.keep_up(ANSWER_WAIT_S, ANSWER_WAIT_S, log))
     try:
-        while not link.connected:
+        while not mqtt.connected:
             if (await asyncio.wait([connection], timeout=0.01))[0]:
                 connection.result()
         step = 0
         for done, (action, value) in enumerate(changes):
-            await until(lambda: ears.hello, f"no observer runs loop {loop!r} at {access.url}")
-            assert ears.hello is not None
-            request = checked_request(ears.hello.run, action, value, None)
-            link.send(prefix + request.topic, wire.encode(request))
+            await until(lambda: listener.hello, f"no observer runs loop {loop!r} at {access.url}")
+            assert listener.hello is not None
+            request = checked_request(listener.hello.run, action, value, None)
+            mqtt.send(prefix + request.topic, wire.encode(request))
             try:
-                await confirmed(request, lambda: ears.hello)
+                await confirmed(request, lambda: listener.hello)
             except InputError as refusal:
                 made = ", ".join(name for name, _ in changes[:done]) or "nothing"
                 raise InputError(f"{refusal}. Changed before that: {made}") from None
-            step = ears.hello.step if ears.hello else step
+            step = listener.hello.step if listener.hello else step
         return step
     finally:
         connection.cancel()

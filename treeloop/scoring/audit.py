@@ -1,26 +1,22 @@
 """Checks that need both the truth and the estimate, which no single node has."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from common.arrays import Floats, times
+from common.arrays import Flags, Floats, times
 from common.planning.blueprint import Blueprint
-from common.planning.prediction.forecast import SET_FILTERS
 
 ROUNDING = 1e-12  # relative to the numbers that went into a difference
 SLACK = 1e-8  # relative to a bound
 _KALMAN_STD = 3.0
 
 
-def outside_set(blueprint: Blueprint, x: Floats, belief: dict[str, Floats]) -> NDArray[np.bool_]:
+def outside_set(blueprint: Blueprint, x: Floats, belief: dict[str, Floats]) -> Flags:
     form, size, c = blueprint.form, belief["size"], blueprint.form.chained
     rounding = ROUNDING * (np.abs(x) + np.abs(belief["centre"])) @ np.abs(form.T).T
     z = np.maximum(np.abs((x - belief["centre"]) @ form.T.T) - rounding, 0.0)
     distance = np.column_stack([z[:, :c], np.linalg.norm(z[:, c:], axis=1)])
-    outside: NDArray[np.bool_] = (distance > size + SLACK * size.max(axis=1, keepdims=True)).any(
-        axis=1
-    )
-    if blueprint.estimator == "ellipsoid" and c:
+    outside: Flags = (distance > size + SLACK * size.max(axis=1, keepdims=True)).any(axis=1)
+    if c and blueprint.estimator_kind.keeps_set and blueprint.estimator_kind.keeps_matrix:
         P = belief["matrix"].reshape(-1, c, c) + c * rounding[:, :c, None] ** 2 * np.eye(c)
         scale = np.sqrt(np.maximum(np.einsum("ijj->ij", P), 1e-300))
         offset = (x - belief["mean"]) @ form.T[:c].T / scale
@@ -33,10 +29,10 @@ def outside_set(blueprint: Blueprint, x: Floats, belief: dict[str, Floats]) -> N
 def state_bounds(blueprint: Blueprint, belief: dict[str, Floats]) -> Floats:
     """How far each state can be from its estimate: by the set, or three standard deviations."""
     m = blueprint.model.states
-    if blueprint.estimator not in SET_FILTERS:
+    if not blueprint.estimator_kind.keeps_set:
         return _KALMAN_STD * np.sqrt(np.abs(belief["matrix"][:, :: m + 1]))
     c, size, to_states = blueprint.form.chained, belief["size"], blueprint.box.to_states
-    if blueprint.estimator == "hypercuboid":
+    if not blueprint.estimator_kind.keeps_matrix:
         return times(to_states, size[:, None, :])  # the same to the last bit, for any block of rows
     extent = np.zeros((len(size), m))
     if c:
@@ -45,17 +41,15 @@ def state_bounds(blueprint: Blueprint, belief: dict[str, Floats]) -> Floats:
     return extent + size[:, c:] * to_states[:, c]
 
 
-def overrun(blueprint: Blueprint, y: Floats, centre: Floats) -> NDArray[np.bool_]:
+def overrun(blueprint: Blueprint, y: Floats, centre: Floats) -> Flags:
     """Whether a measurement lies over half a span from where the controller placed its bin."""
     sent, lattice = list(blueprint.quantizer.sent), blueprint.lattice
     distance = np.abs(y[:, sent] - centre @ blueprint.model.C[sent].T)
-    beyond: NDArray[np.bool_] = (distance / (lattice.span + lattice.bin_width)).max(axis=1) > 0.5
+    beyond: Flags = (distance / (lattice.span + lattice.bin_width)).max(axis=1) > 0.5
     return beyond
 
 
-def outside_noise(
-    blueprint: Blueprint, now: dict[str, Floats], before: Floats
-) -> NDArray[np.bool_]:
+def outside_noise(blueprint: Blueprint, now: dict[str, Floats], before: Floats) -> Flags:
     """Whether a step needs more noise than the model allows. Gaussian noise allows anything.
 
     `before` has the state and the acting input of the step before each. An outside device may
@@ -70,8 +64,6 @@ def outside_noise(
     dynamics = np.hstack([model.A, model.B])
     process = np.abs(now["x"] - before @ dynamics.T)
     process -= ROUNDING * (np.abs(before) @ np.abs(dynamics).T + np.abs(now["x"]))
-    outside: NDArray[np.bool_] = model.measurement.bounded & (sensor > allowed * (1 + SLACK)).any(
-        axis=1
-    )
+    outside: Flags = model.measurement.bounded & (sensor > allowed * (1 + SLACK)).any(axis=1)
     reach = np.abs(model.G) @ model.process.bound
     return outside | model.process.bounded & (process > reach * (1 + SLACK)).any(axis=1)

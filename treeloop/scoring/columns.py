@@ -54,7 +54,9 @@ class Columns:
 
 
 def _format(name: str) -> str:
-    return "%r" if name in VECTORS else "%.6f" if name in TIMING else "%.0f"
+    if name in VECTORS:
+        return "%r"
+    return "%.6f" if name in TIMING else "%.0f"
 
 
 def columns_of(blueprint: Blueprint) -> Columns:

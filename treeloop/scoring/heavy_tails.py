@@ -1,16 +1,37 @@
-"""Whether a study's mean cost, or its interval, rests on a moment that is not finite."""
+"""Whether a study's mean cost, or its interval, rests on a moment that is not finite.
+
+An error that is d steps old has grown by ρ(A)^d. If such an age has the chance 2^(−E·d), the
+cost has a finite mean only while E > 2 log₂ ρ(A), and a finite variance only while E > 4 log₂ ρ(A).
+"""
 
 import math
 
 import numpy as np
 
 from common.arrays import Floats
+from common.links.directions import Links
 from common.planning.blueprint import Blueprint
-from treeloop.reliability import Links, finite_moments
+from common.plant.modes import growth_bits, noisy_part
 from treeloop.scoring.scores import Scores
 
 _FEWEST_RUNS = 20
+_HARMLESS_GROWTH_BITS = 5.0  # a backlog that a fresh start ends before this growth is no tail
 _FAR_OUT = 8.0  # times the distance from the median to the upper quartile: 5.4σ if normal
+
+
+def finite_moments(blueprint: Blueprint, links: Links) -> float:
+    """Return the order up to which the cost's moments are finite: 1 is the mean, 2 the variance.
+
+    It is infinite also where theory has nothing to say.
+    """
+    growth = growth_bits(noisy_part(blueprint.model))
+    if not growth or blueprint.scenario.channel.class_name:
+        return math.inf
+    decay, forward = links.silence, links.forward
+    restarts = blueprint.tracker and growth * blueprint.max_lag < _HARMLESS_GROWTH_BITS
+    if blueprint.code_kind.has_memory and forward.is_exact and not restarts:
+        decay = min(decay, forward.tree_exponent(blueprint.k))
+    return decay / (2 * growth)
 
 
 def tail_index(values: Floats) -> float:
@@ -31,9 +52,8 @@ def tail_index(values: Floats) -> float:
 
 def heavy_tail(blueprint: Blueprint, scores: Scores) -> dict[str, str | None]:
     """The lowest moment that is not finite, and what says so. Theory has the first word."""
-    scenario = blueprint.scenario
     orders = {
-        "theory": finite_moments(blueprint, Links.of(scenario, blueprint.n).worst(scenario)),
+        "theory": finite_moments(blueprint, Links(blueprint.forward, blueprint.backward).worst()),
         "sample": min(tail_index(scores["cost"]), tail_index(scores["weighted_cost"])),
     }
     for source, order in orders.items():

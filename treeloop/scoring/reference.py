@@ -5,7 +5,7 @@ import copy
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import chain, islice, repeat
 from typing import NamedTuple
 
@@ -48,10 +48,8 @@ class Timetable:
     def add(self, changes: Iterable[Change]) -> None:
         for change in changes:
             if change.setpoint:
-                target, place = (
-                    target_of(self._model, change.setpoint),
-                    bisect.bisect(self._steps, change.step),
-                )
+                target = target_of(self._model, change.setpoint)
+                place = bisect.bisect(self._steps, change.step)
                 self._steps.insert(place, change.step)
                 self._targets.insert(place, target)
             if change.push:
@@ -165,45 +163,31 @@ class References:
     def __init__(self, blueprint: Blueprint, timetable: Timetable, users_classes: bool) -> None:
         model, scenario = blueprint.model, blueprint.scenario
         optimal = blueprint.regulator.lqr_gain
-        self._lqg = IdealLoop(
-            blueprint, timetable, Law(replace(model, input_limit=None), optimal), None
-        )
-        self._loops: (
-            list[IdealLoop] | None
-        ) = []  # the perfect link, then the floor; None if they fail
+        loop = partial(IdealLoop, blueprint, timetable)
+        self._lqg = loop(Law(replace(model, input_limit=None), optimal), None)
+        self._loops: list[IdealLoop] = []  # the perfect link, then the floor; none if they fail
         if not (scenario.plant.class_name or scenario.controller.class_name):
             plain = blueprint.gain is optimal and model.input_limit is None
-            self._loops = [
-                self._lqg
-                if plain
-                else IdealLoop(blueprint, timetable, Law(model, blueprint.gain), None)
-            ]
+            self._loops = [self._lqg if plain else loop(Law(model, blueprint.gain), None)]
         elif users_classes:
             plants = [Plant(blueprint) if scenario.plant.class_name else None for _ in range(2)]
-            self._loops = [
-                IdealLoop(blueprint, timetable, Law.of(blueprint), plant) for plant in plants
-            ]
-        else:
-            self._loops = None
+            self._loops = [loop(Law.of(blueprint), plant) for plant in plants]
 
     def run(
         self, first: int, count: int, ages: list[int] | None
     ) -> tuple[Trajectory, Trajectory, Trajectory]:
         """Without `ages`, the floor is left behind for good."""
         loops = self._loops
-        if loops and len(loops) == 1 and ages and any(ages):
+        if len(loops) == 1 and ages and any(ages):
             loops.append(loops[0].fork())
         lqg = self._lqg.run(first, count)
         try:
             if loops:
                 perfect = lqg if loops[0] is self._lqg else loops[0].run(first, count)
-                return (
-                    lqg,
-                    perfect,
-                    loops[1].run(first, count, ages) if loops[1:] and ages else perfect,
-                )
+                floor = loops[1].run(first, count, ages) if loops[1:] and ages else perfect
+                return lqg, perfect, floor
         except TreeloopError:  # a user's class that fails here must not end the run itself
-            self._loops = None
+            self._loops = []
         unknown = Trajectory(lqg.x * np.nan, lqg.u * np.nan)
         return lqg, unknown, unknown
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +17,8 @@ from treeloop.scoring.reference import References, Timetable, Trajectory, stage_
 FIGURES = (
     *("steps", "diverged", "cost", "perfect_link_cost", "peak", "max_lag", "max_encoder_memory"),
     *("containment_violations", "containment_checked", "noise_bound_violations", "damaged_bits"),
-    *(
-        "missed_deadlines",
-        "paths_lost",
-        "paths_regained",
-        "telemetry_gaps",
-        "decode_s",
-        "elapsed_s",
-    ),
+    *("missed_deadlines", "paths_lost", "paths_regained", "telemetry_gaps"),
+    *("decode_s", "elapsed_s"),
     *("weighted_cost", "perfect_weighted_cost", "floor_cost", "runaway", "runaway_step"),
     *("came_back", "escapes", "overrun_step", "fresh_starts", "blind_steps"),
 )
@@ -48,6 +43,7 @@ _HIGHEST = {
 class Scores:
     table: Floats  # a row per run, a column per figure; a diverged run costs infinity
     lag_counts: Integers
+    handed_over: int = 0  # runs that the kernel gave up, and the engine ran instead
 
     def __getitem__(self, figure: str) -> Floats:
         return self.table[:, FIGURES.index(figure)]
@@ -57,10 +53,9 @@ class Scores:
 
     @classmethod
     def join(cls, parts: Sequence["Scores"]) -> "Scores":
-        counts = np.zeros(1, dtype=np.int64)
-        for part in parts:
-            counts = add_counts(counts, part.lag_counts)
-        return cls(np.vstack([part.table for part in parts]), counts)
+        counts = reduce(add_counts, (part.lag_counts for part in parts))
+        handed_over = sum(part.handed_over for part in parts)
+        return cls(np.vstack([part.table for part in parts]), counts, handed_over)
 
 
 def add_counts(first: Integers, second: Integers) -> Integers:
@@ -110,12 +105,11 @@ class Tally:
         lqg, perfect, floor = self._reference_paths(steps, rows["news_age"])
         weighted = self._blueprint.regulator.stage_costs
         stages = Stages(
-            *(stage_costs(rows["x"], rows["u"]), stage_costs(*lqg)),
-            *(
-                weighted(rows["x"], rows["u"], target),
-                weighted(*perfect, target),
-                weighted(*floor, target),
-            ),
+            cost=stage_costs(rows["x"], rows["u"]),
+            perfect_link_cost=stage_costs(*lqg),
+            weighted_cost=weighted(rows["x"], rows["u"], target),
+            perfect_weighted_cost=weighted(*perfect, target),
+            floor_cost=weighted(*floor, target),
         )
         if np.isnan(rows["news_age"]).all() and not rows["gap"].any():
             stages.floor_cost[:] = np.nan  # a recording without that column
@@ -163,13 +157,10 @@ class Tally:
         if diverged and 0 < (rest := scenario.steps - self.next_step) <= 10**6:
             # The references cover the whole horizon, so that they are the same for every scheme.
             lqg, perfect, _ = self._references.run(self.next_step, rest, None)
-            target = self._timetable.targets(
-                np.arange(self.next_step, scenario.steps, dtype=np.float64)
-            )
+            target = self._timetable.targets(self.next_step + np.arange(rest, dtype=np.float64))
             figures["perfect_link_cost"] += stage_costs(*lqg).sum()
-            figures["perfect_weighted_cost"] += self._blueprint.regulator.stage_costs(
-                *perfect, target
-            ).sum()
+            weighted = self._blueprint.regulator.stage_costs(*perfect, target)
+            figures["perfect_weighted_cost"] += weighted.sum()
             self._excursion.add_perfect(np.abs(perfect.x - target.x))
             reference_steps += rest
         comparable = reference_steps and not scenario.plant.external

@@ -118,11 +118,9 @@ def penalties_of(scores: Scores) -> Floats:
 
 
 def _penalties(scores: Scores, group: int) -> Summary:
-    costs, perfect, each = (
-        scores["weighted_cost"],
-        scores["perfect_weighted_cost"],
-        penalties_of(scores),
-    )
+    costs = scores["weighted_cost"]
+    perfect = scores["perfect_weighted_cost"]
+    each = penalties_of(scores)
     penalty, interval = paired_ratio(costs, perfect, group)
     known = not np.isnan(each).any()
     by_code = median_interval(each) if group == 1 else _by_code(each.reshape(-1, group))

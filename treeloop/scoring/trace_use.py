@@ -1,40 +1,39 @@
 """How much of a measured log a run has met, and whether that held the log's worst burst."""
 
+from dataclasses import replace
 from typing import Any
 
-from common.arrays import Floats
-from common.files.traces.pattern import Losses
-from common.links.trace import LogReplay, steps_since
+from common.arrays import Flags, Floats, steps_since
+from common.links.trace import MeasuredLog, settings_for_run
 from common.planning.blueprint import Blueprint
 
 _MOST_RUNS = 1000  # of a study, that are looked at
 
 
-def _worst_burst(lost: Losses) -> int:
+def _worst_burst(lost: Flags) -> int:
     return int(steps_since(~lost).max(initial=0))
 
 
 def trace_use(blueprint: Blueprint, steps: Floats) -> list[dict[str, Any]]:
-    """An entry for each direction that replays a log. `steps` has an entry for each run."""
+    """Return an entry for each direction that replays a log. `steps` has each run's length."""
     uses = []
-    for side in ("forward", "backward"):
-        direction = getattr(blueprint, side)
-        if direction is None or direction.settings.kind != "trace" or direction.settings.class_name:
+    for log in (blueprint.forward, blueprint.backward):
+        if not isinstance(log, MeasuredLog) or log.settings.class_name:
             continue
-        replay = LogReplay(direction)
-        whole = replay.stretch(replay.steps)
+        whole = log.stretch(log.steps)
         worst, met, packets = _worst_burst(whole), 0, 0
         for run, count in enumerate(steps[:_MOST_RUNS]):
-            stretch = LogReplay(getattr(blueprint.for_run(run), side)).stretch(int(count))
+            settings = settings_for_run(log.settings, blueprint.seed, run)
+            stretch = replace(log, settings=settings).stretch(int(count))
             met, packets = max(met, _worst_burst(stretch)), max(packets, len(stretch))
             if met >= worst:
                 break
         uses.append(
             {
-                "link": direction.title,
+                "link": log.title,
                 "packets": len(whole),
                 "packets_used": packets,
-                "whole_steps": replay.steps,
+                "whole_steps": log.steps,
                 "worst_burst": worst,
                 "worst_burst_used": met,
             }

@@ -3,8 +3,9 @@
 A chunk's result depends on the scenario and its run numbers alone, never on who runs it.
 """
 
+import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -21,6 +22,8 @@ MAX_RUNS = 10**7
 Progress = Callable[[int, int], object]
 _ENGINE_CHUNK_STEPS = 5_000
 _KERNEL_CHUNK_STEPS = 250_000
+_ENGINE = "the uncompiled engine, which is some hundred times slower"
+_log = logging.getLogger("treeloop")
 
 
 @dataclass(frozen=True)
@@ -41,14 +44,30 @@ def chunks_of(blueprint: Blueprint, runs: int, runs_per_code: int, fast: bool) -
     if not (isinstance(runs, Integral) and 0 < runs <= MAX_RUNS):
         raise InputError(f"--runs: must be a whole number from 1 to {MAX_RUNS:,}")
     if fast:
-        from treeloop.simulation.kernel.runs import supports
+        from treeloop.simulation.kernel.support import unsupported
 
-        fast = supports(blueprint)
+        fast = not unsupported(blueprint)
     size = max(
         1, (_KERNEL_CHUNK_STEPS if fast else _ENGINE_CHUNK_STEPS) // blueprint.scenario.steps
     )
     spans = (range(first, min(first + size, runs)) for first in range(0, runs, size))
     return [Chunk(blueprint.scenario, span, runs_per_code, fast) for span in spans]
+
+
+def warn_of_the_engine(blueprints: Iterable[Blueprint]) -> None:
+    """Say, once for each cause, that the kernel cannot take these points of a study."""
+    from treeloop.simulation.kernel.support import unsupported
+
+    for cause in dict.fromkeys(filter(None, map(unsupported, blueprints))):
+        _log.warning("this study needs %s, because %s", _ENGINE, cause)
+
+
+def warn_of_slow_runs(studies: Sequence[Scores]) -> None:
+    """Say how many runs the kernel gave up, if they took most of the time."""
+    slow, runs = sum(each.handed_over for each in studies), sum(map(len, studies))
+    if 100 * slow >= runs:
+        cause = "the decoder fell far behind, or the plant was lost"
+        _log.warning(f"{slow:,} of {runs:,} runs needed {_ENGINE}, because {cause}")
 
 
 def score_chunk(chunk: Chunk) -> Scores:
@@ -108,9 +127,10 @@ class Tallies:
 
     def add(self, index: int, scores: Scores) -> None:
         runs, owner = self.chunks[index].runs, self._owners[index]
-        table, counts = self.scores[owner].table, self.scores[owner].lag_counts
-        table[runs.start : runs.stop] = scores.table
-        self.scores[owner] = Scores(table, add_counts(counts, scores.lag_counts))
+        before = self.scores[owner]
+        before.table[runs.start : runs.stop] = scores.table
+        counts = add_counts(before.lag_counts, scores.lag_counts)
+        self.scores[owner] = Scores(before.table, counts, before.handed_over + scores.handed_over)
         self._done += len(runs)
 
     def report(self) -> None:

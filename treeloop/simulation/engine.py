@@ -6,7 +6,6 @@ from time import perf_counter
 
 from channel.machine import Channel
 from common.errors import InputError, TreeloopError
-from common.links.trace import LogReplay
 from common.planning.blueprint import Blueprint, code_seed, resolve
 from common.protocol.messages import Ack, Coded, Message, Order, Outcome, Received, Rows
 from common.scenario.schema import Scenario
@@ -28,23 +27,15 @@ def playable(scenario: Scenario, whole_trace: bool = False) -> Blueprint:
     clock = scenario.clock.model_copy(update={"mode": "lockstep"})
     blueprint = resolve(scenario.model_copy(update={"clock": clock}))
     if whole_trace:
-        blueprint = resolve(
-            blueprint.scenario.model_copy(update={"steps": _trace_steps(blueprint)})
-        )
-    if any(part.class_name for part in scenario.parts):
+        logs = [link for link in (blueprint.forward, blueprint.backward) if link and link.is_log]
+        if not logs:
+            raise InputError("--whole-trace: this scenario replays no log. Give a channel.file")
+        steps = max(log.steps for log in logs)
+        blueprint = resolve(blueprint.scenario.model_copy(update={"steps": steps}))
+    if scenario.has_classes:
         for machine in (Observer, Channel, Controller):
             machine(blueprint, _RUN)  # a class that cannot be built fails before a file is written
     return blueprint
-
-
-def _trace_steps(blueprint: Blueprint) -> int:
-    """Until the longer of its logs has passed."""
-    traces = [
-        each for each in (blueprint.forward, blueprint.backward) if each and each.settings.losses
-    ]
-    if not traces:
-        raise InputError("--whole-trace: this scenario replays no log. Give a channel.file")
-    return max(LogReplay(direction).steps for direction in traces)
 
 
 def play(

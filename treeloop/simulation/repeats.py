@@ -64,7 +64,7 @@ def write_report(runs: Sequence[str | Path] | str | Path, path: str | Path | Non
 
     def check_without_classes(run: report.Recorded) -> bool | None:
         """Opening a run must not execute the classes that it names."""
-        has_classes = any(part.class_name for part in run.blueprint.scenario.parts)
+        has_classes = run.blueprint.scenario.has_classes
         return None if has_classes else repeats(run, ON_REQUEST_S)
 
     return report.write_report(runs, path, check_without_classes)

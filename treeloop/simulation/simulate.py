@@ -20,7 +20,14 @@ from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.columns import columns_of
 from treeloop.scoring.scores import Scores
 from treeloop.scoring.summary import Summary, summarize, to_json
-from treeloop.simulation.batch import Progress, chunks_of, score_studies, sharing
+from treeloop.simulation.batch import (
+    Progress,
+    chunks_of,
+    score_studies,
+    sharing,
+    warn_of_slow_runs,
+    warn_of_the_engine,
+)
 from treeloop.simulation.engine import play, playable
 
 _KERNEL_FROM_STEPS = 5000  # a smaller study is over before the kernel has loaded
@@ -68,11 +75,11 @@ def warn_of_narrow_bins(blueprint: Blueprint) -> None:
     scheme = blueprint.scheme() if blueprint.tracker and not blueprint.unambiguous else None
     if scheme:
         # Spans of four deviations are meant to be overrun now and then.
-        spans = scheme.offer.spans / (2 * DEVIATIONS * scheme.offer.deviations[0])
+        spans = scheme.quantizer.spans / (2 * DEVIATIONS * scheme.quantizer.deviations[0])
         if spans.min() > 0.9 and (spans.min() < 1.5 or not blueprint.model.bounded):
             return
         harm = "it will be overrun, and have to zoom out"
-    elif blueprint.is_tree and not blueprint.unambiguous:
+    elif blueprint.code_kind.has_memory and not blueprint.unambiguous:
         harm = "a bin can be mistaken for good"
     else:
         return
@@ -88,7 +95,10 @@ def simulate_many(
 ) -> Scores:
     fast = isinstance(runs, Integral) and runs * blueprint.scenario.steps >= _KERNEL_FROM_STEPS
     chunks = chunks_of(blueprint, runs, sharing(blueprint, runs, 1), fast)
-    return score_studies([chunks], workers, progress)[0]
+    warn_of_the_engine([blueprint] if fast else [])
+    studies = score_studies([chunks], workers, progress)
+    warn_of_slow_runs(studies)
+    return studies[0]
 
 
 def record_many(blueprint: Blueprint, scores: Scores, folder: Path | None) -> Summary:

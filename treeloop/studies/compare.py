@@ -7,7 +7,9 @@ from pathlib import Path
 
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
-from common.planning.sizing.candidates import TooFewBits
+from common.planning.choice import policy
+from common.planning.sizing.families import TooFewBits
+from common.scenario.kinds import CODES, ESTIMATORS
 from common.scenario.loading import DEFAULT_SCENARIO, to_toml
 from common.scenario.schema import Scenario
 from common.streams import derive_seed
@@ -16,27 +18,30 @@ from treeloop.records.tables import cell
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.scores import Scores
 from treeloop.scoring.summary import FORMAT, Summary, paired_ratio, summarize, to_json
-from treeloop.simulation.batch import Progress, chunks_of, score_studies, sharing
+from treeloop.simulation.batch import (
+    Progress,
+    chunks_of,
+    score_studies,
+    sharing,
+    warn_of_slow_runs,
+    warn_of_the_engine,
+)
 from treeloop.simulation.engine import playable
 from treeloop.studies.summary_table import write_summaries
 from treeloop.studies.tuning import beats, tuned
 from treeloop.studies.variants import variant
 from treeloop.studies.wording import conclusion
 
-# A name, the code, and the estimator. The baselines get our best estimator too.
-SCHEMES = (
-    ("source-aided", "tree", "source-aided"),
-    ("kalman", "tree", "kalman"),
-    ("ellipsoid", "tree", "ellipsoid"),
-    ("hypercuboid", "tree", "hypercuboid"),
-    ("block", "block", "source-aided"),
-    ("repetition", "repetition", "source-aided"),
-    ("uncoded", "uncoded", None),  # source-aided, up to the k that it can take
-)
-_TIE = 1.001
-_TIE_BY_LUCK = 1.02
-_PILOT_SHARE = 5
-_FEWEST_PILOT_RUNS = 20
+# A name, the code and the estimator: the tree code with each estimator, and then each baseline,
+# from the most elaborate to the simplest. The baselines get our best estimator. Without parity,
+# k can exceed what that estimator takes, so the planner is left to choose.
+SCHEMES = [(name, "tree", name) for name in reversed(ESTIMATORS)] + [
+    (name, name, "source-aided" if code.least_parity else None)
+    for name, code in reversed(CODES.items())
+    if not code.has_memory
+]
+_PILOT_SHARE = 5  # a pilot has a fifth of the runs, since each scheme has a dozen rivals to try
+_FEWEST_PILOT_RUNS = 20  # with fewer, the standard error of a gain is itself too uncertain
 _log = logging.getLogger("treeloop")
 
 
@@ -63,10 +68,12 @@ def compare(
     given = given.model_copy(update={"clock": base.scenario.clock})
     chunks_of(base, runs, 1, fast=False)  # refuses a bad count before any work
     planned = _planned(given, base.n)
+    warn_of_the_engine(planned.values())
     runner = _Runner(runs * len(planned), workers, progress)
     pilot_runs = max(_FEWEST_PILOT_RUNS, runs // _PILOT_SHARE)
     chosen = tuned(given, list(planned.values()), lambda each: runner.pilot(each, pilot_runs))
     scores = runner.final(chosen, runs)
+    warn_of_slow_runs(scores)
     summaries = [
         {"scheme": name, "code": blueprint.scenario.code.kind, **summarize(blueprint, each)}
         for name, blueprint, each in zip(planned, chosen, scores, strict=True)
@@ -135,12 +142,13 @@ def _rank(summaries: list[Summary], scores: Sequence[Scores]) -> None:
         return summary["diverged"], *(math.inf if cost is None else cost for cost in costs)
 
     def ties(place: int) -> bool:
-        slack = _TIE if beats(scores[cheapest], scores[place]) else _TIE_BY_LUCK
+        slack = policy.TIE if beats(scores[cheapest], scores[place]) else policy.TIE_BY_LUCK
         return merit(place) <= (least[0], slack * least[1], *least[2:])
 
     cheapest = min(places := range(len(summaries)), key=merit)
-    least, tied = merit(cheapest), filter(ties, places)
-    best = max(tied, key=lambda place: (summaries[place]["code"] != "tree") * place)
+    least = merit(cheapest)
+    tied = list(filter(ties, places))
+    best = tied[0] if CODES[summaries[tied[-1]]["code"]].has_memory else tied[-1]
     for place, (summary, each) in enumerate(zip(summaries, scores, strict=True)):
         ratio = paired_ratio(each["weighted_cost"], scores[best]["weighted_cost"], 1)[0]
         summary |= {"best": place == best, "over_best": ratio, "beaten": beats(scores[best], each)}

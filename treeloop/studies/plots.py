@@ -121,7 +121,7 @@ def _draw_sweep(points: list[Summary], means: Axes, medians: Axes, lost: Axes) -
         )
         for count, marks in (("diverged", "X-"), ("runaways", "^:")):
             shares = [point[count] / point["runs"] for point in group]
-            lost.plot(x, shares, marks[: 1 + numeric], color=colour, clip_on=False)
+            lost.plot(x, shares, marks if numeric else marks[0], color=colour, clip_on=False)
         for axes in (means, medians, lost) if all(type(value) is int for value in values) else ():
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     _label_sweep(points, key, means, medians, lost)
@@ -140,7 +140,8 @@ def _label_sweep(points: list[Summary], key: str, means: Axes, medians: Axes, lo
         means.plot([], [], "o", color="black", mfc="white", label="heavy tail: likely too low")
     means.plot([], [], "k--", lw=1, label="floor")
     means.plot([], [], "k-", lw=1, label="perfect link")
-    means.legend(title="no mean where a run diverged" * any(p["diverged"] for p in points))
+    diverged = any(point["diverged"] for point in points)
+    means.legend(title="no mean where a run diverged" if diverged else "")
     lost.plot([], [], "k^:", label="ran away")
     lost.plot([], [], "kX-", label="diverged")
     worst = max(max(point["runaways"], point["diverged"]) / point["runs"] for point in points)
@@ -181,21 +182,19 @@ def _draw_penalties(bars: Axes, summaries: list[Summary], floor: float) -> None:
     top = 1.45 * max(floor, min(np.nanmax(means, initial=least), 4 * least))
     for row, summary in enumerate(summaries):
         mean = min(np.nan_to_num(means[row], nan=np.inf), top)
-        error = errors[:, row : row + 1] * (mean < top)
-        bars.barh(row, mean, 0.62, color=COLOURS[row], xerr=error, error_kw={"lw": 1})
-        text = rounded(summary["penalty"]) + "*" * bool(heavy_tail_caution(summary))
+        error = errors[:, row : row + 1] if mean < top else 0.0
+        bars.barh(row, mean, 0.62, color=f"C{row}", xerr=error, error_kw={"lw": 1})
+        text = rounded(summary["penalty"]) + ("*" if heavy_tail_caution(summary) else "")
         if summary["diverged"]:
             text = f"{summary['diverged']:,} of {summary['runs']:,} runs diverged"
         elif summary["runaways"]:
             text += f" ({summary['runaways']:,} ran away)"
         bars.text(0.02 * top, row, text, va="center", fontsize=9, bbox=_LABEL_BOX)
     bars.axvline(floor, color="black", linestyle="--", lw=1)
-    heavy = "; * heavy tail" * any(map(heavy_tail_caution, summaries))
+    heavy = "; * heavy tail" if any(map(heavy_tail_caution, summaries)) else ""
     bars.set(xlim=(0, top), xlabel=f"mean penalty, 95% (dashed: floor, {rounded(floor)}{heavy})")
-    names = (
-        f"tree, {each['estimator']}" if each["code"] == "tree" else each["code"]
-        for each in summaries
-    )
+    # A row is named for its code, or for the estimator that goes with it.
+    names = (", ".join(dict.fromkeys((each["code"], each["scheme"]))) for each in summaries)
     labels = [f"{name}, k = {each['k']}" for name, each in zip(names, summaries, strict=True)]
     bars.set_yticks(range(len(labels)), labels)
     bars.invert_yaxis()

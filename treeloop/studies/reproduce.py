@@ -24,8 +24,8 @@ KS = (3, 4, 5, 6, 7)
 _N, _STEPS, _CHANNEL = 15, 100, theory.bec(0.3)
 _ENOUGH_EVENTS = 30
 _READINGS = {
-    "cart-stick": "noise as printed",
-    "cart-stick-canonical": "std 0.01, canonical coordinates",
+    "cart-stick": ("noise as printed", "the printed noise is too strong for 3°"),
+    "cart-stick-canonical": ("std 0.01, canonical coordinates", "median over runs"),
 }
 
 
@@ -49,20 +49,11 @@ def reproduce(
         raise InputError(
             f"--out: {folder} holds figures already, which are kept. Choose another folder"
         )
-    load(seed=seed)
+    plant = load("three-state", steps=_STEPS, seed=seed)  # refuses a bad seed before any work
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
     codes, runs = (100, 20) if quick else (1000, 100)
-    study = sweep(
-        "three-state",
-        {"code.k": KS},
-        codes=codes,
-        runs=runs,
-        steps=_STEPS,
-        seed=seed,
-        workers=workers,
-        progress=progress,
-    )
+    study = sweep(plant, {"code.k": KS}, codes=codes, runs=runs, workers=workers, progress=progress)
     paper_theory.exponent_curves(folder)
     paper_theory.scalar_regions(folder)
     paper_theory.planar_regions(folder)
@@ -84,18 +75,12 @@ def _exponent(k: int) -> float:
 
 def _closed_forms() -> list[Finding]:
     cart, three = (theory.requirement(load(name).plant.A) for name in ("cart-stick", "three-state"))
+    misprint, by_its_theorem = "a misprint: log₂ 7.55 = 2.92", "the paper's own theorem gives ours"
     rounded = "the paper rounds the characteristic polynomial first"
     return [
-        Finding(
-            "cart-stick: bits needed", "2.1", f"{cart.bits:.4f}", "a misprint: log₂ 7.55 = 2.92"
-        ),
+        Finding("cart-stick: bits needed", "2.1", f"{cart.bits:.4f}", misprint),
         Finding("cart-stick: nβ needed", "4.1035", f"{cart.exponent:.4f}", rounded),
-        Finding(
-            "nβ achievable, k = 5",
-            "4.27",
-            f"{_exponent(5):.4f}",
-            "the paper's own theorem gives ours",
-        ),
+        Finding("nβ achievable, k = 5", "4.27", f"{_exponent(5):.4f}", by_its_theorem),
         Finding("three-state: least k", "2", str(math.floor(three.bits) + 1)),
         Finding("three-state: nβ needed", "2.29", f"{three.exponent:.4f}"),
         *(
@@ -108,7 +93,7 @@ def _closed_forms() -> list[Finding]:
 def _cart_stick(folder: Path, runs: int, seed: int) -> list[Finding]:
     findings, rows = [], []
     with figure(folder / "cart-stick.png", 2) as (angle, norm):
-        for name, reading in _READINGS.items():
+        for name, (reading, reason) in _READINGS.items():
             result = simulate(name, steps=_STEPS, seed=seed)
             seconds = result["step"] * result.scenario.plant.dt
             curves = np.degrees(result.x[:, 0]), np.linalg.norm(result.x, axis=1)
@@ -119,22 +104,11 @@ def _cart_stick(folder: Path, runs: int, seed: int) -> list[Finding]:
                 simulate(name, steps=_STEPS, seed=run_seed(seed, run)).x for run in range(runs)
             )
             peaks = [np.abs(x[:, 0]).max() for x in paths]
-            reason = (
-                "the printed noise is too strong for 3°"
-                if name == "cart-stick"
-                else "median over runs"
-            )
-            findings.append(
-                Finding(
-                    f"peak angle, {reading}", "3°", f"{np.degrees(np.median(peaks)):.1f}°", reason
-                )
-            )
+            ours = f"{np.degrees(np.median(peaks)):.1f}°"
+            findings.append(Finding(f"peak angle, {reading}", "3°", ours, reason))
         angle.axhspan(-3, 3, color="#EEEEEE", zorder=0, label="the paper's ±3°")
-        angle.set(
-            xlabel="time (s)",
-            ylabel="stick angle (degrees)",
-            title="The cart-stick through BEC(0.3)",
-        )
+        angle.set(xlabel="time (s)", ylabel="stick angle (degrees)")
+        angle.set(title="The cart-stick through BEC(0.3)")
         angle.margins(y=0.35)
         angle.legend(loc="upper left", ncols=2, fontsize=8)
         norm.set(xlabel="time (s)", ylabel="‖x‖", ylim=(0, None))
@@ -156,12 +130,8 @@ def _costs(folder: Path, study: Sweep) -> list[Finding]:
         axes.plot(KS, medians, "o-", label="median over codes")
         axes.plot(KS, means, "s--", label="mean over codes")
         axes.axhline(perfect, color="black", linestyle=":", label="perfect link")
-        axes.set(
-            xlabel="source bits per step, k",
-            ylabel="cost",
-            xticks=KS,
-            title="Resolution against protection",
-        )
+        axes.set(xlabel="source bits per step, k", ylabel="cost", xticks=KS)
+        axes.set(title="Resolution against protection")
         log_axis(axes, "y")
         axes.legend()
     rows = (
@@ -196,11 +166,9 @@ def measured_slope(lag_counts: list[int]) -> float | None:
     """The least-squares slope of −log₂ P(lag = d), over the delays that were seen often enough."""
     counts: Floats = np.array([*lag_counts[1:], 0], dtype=np.float64)
     usable = counts[: int(np.argmax(counts < _ENOUGH_EVENTS))]
-    return (
-        -float(np.polyfit(np.arange(len(usable)), np.log2(usable), 1)[0])
-        if len(usable) > 1
-        else None
-    )
+    if len(usable) < 2:
+        return None
+    return -float(np.polyfit(np.arange(len(usable)), np.log2(usable), 1)[0])
 
 
 def _error_against_delay(folder: Path, points: list[Summary]) -> list[Finding]:
@@ -214,22 +182,12 @@ def _error_against_delay(folder: Path, points: list[Summary]) -> list[Finding]:
             bound = 2 ** (-_N * _CHANNEL.random_coding_exponent(k / _N) * delays)
             (dots,) = axes.plot(delays, shares, "o", label=f"k = {k}")
             axes.plot(delays, bound, lw=1, color=dots.get_color())
-            rows += [
-                [k, *row]
-                for row in zip(
-                    *(a.tolist() for a in (delays, counts[delays], shares, bound)), strict=True
-                )
-            ]
+            columns = (each.tolist() for each in (delays, counts[delays], shares, bound))
+            rows += [[k, *row] for row in zip(*columns, strict=True)]
             if k >= 5 and (slope := measured_slope(point["lag_counts"])):
                 name = f"slope of log₂ P(lag = d), k = {k}"
-                findings.append(
-                    Finding(
-                        name,
-                        f"{_exponent(k):.2f}",
-                        f"{slope:.2f}",
-                        "a fit over the first few delays",
-                    )
-                )
+                reason = "a fit over the first few delays"
+                findings.append(Finding(name, f"{_exponent(k):.2f}", f"{slope:.2f}", reason))
         axes.set(xlabel="delay d (steps)", ylabel="P(oldest undecoded step is d back)")
         axes.set(
             title="Measured (dots) and the bound 2^(−n·E_r·d) (lines)", ylim=(0.5 / counts.sum(), 1)

@@ -29,6 +29,8 @@ from treeloop.simulation.batch import (
     chunks_of,
     score_chunks,
     sharing,
+    warn_of_slow_runs,
+    warn_of_the_engine,
 )
 from treeloop.simulation.engine import playable
 from treeloop.studies.summary_table import flat, write_summaries
@@ -118,8 +120,10 @@ def sweep(
         folder, blueprints = open_folder(out, Study(grid, codes, runs, scenarios), blueprints)
     if on_start:
         on_start(scenarios[0], blueprints[0])
+    warn_of_the_engine(blueprints)
     plans = [chunks_of(each, codes * runs, sharing(each, codes, runs), True) for each in blueprints]
     scores = _finish_all(plans, folder, workers, scheduler, progress)
+    warn_of_slow_runs(scores)
     points = [
         {
             "settings": settings,

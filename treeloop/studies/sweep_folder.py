@@ -13,10 +13,9 @@ import numpy as np
 
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
-from common.planning.choice.planner import default_estimator, given_k
+from common.planning.choice.constraints import default_estimator, given_k
 from common.scenario.loading import from_tables, tables_to_toml, to_toml
 from common.scenario.schema import Scenario
-from treeloop import __version__
 from treeloop.records.folder import check_free, runs_folder, slug, write_whole, writing
 from treeloop.scenarios import load
 from treeloop.scoring.scores import FIGURES, Scores
@@ -24,8 +23,11 @@ from treeloop.simulation.batch import Chunk
 from treeloop.simulation.engine import playable
 
 Tables = dict[str, Any]
+# A study's identity begins with the release that fixed how it is made. It must not follow the
+# version, or an upgrade would keep every interrupted sweep from resuming.
+_HEADING = ("0.1.0",)
 # Format 1 of the folder hashed these too, and a scenario with only these defaults spelled out.
-_FIRST_HEADING = ("0.1.0", FIGURES[: FIGURES.index("elapsed_s") + 1])
+_FIRST_HEADING = (*_HEADING, FIGURES[: FIGURES.index("elapsed_s") + 1])
 _LATER_DEFAULTS: dict[str, dict[str, object]] = {
     "plant": {"input_delay": 0},
     "quantizer": {"kind": "modulo"},
@@ -46,7 +48,7 @@ class Study:
     """As given, for each point."""
 
     def identity(self, blueprints: Sequence[Blueprint]) -> str:
-        return self._hash((__version__,), (to_toml(each.scenario) for each in blueprints))
+        return self._hash(_HEADING, (to_toml(each.scenario) for each in blueprints))
 
     def first_identity(self, points: Sequence[Tables]) -> str:
         return self._hash(_FIRST_HEADING, map(tables_to_toml, points))

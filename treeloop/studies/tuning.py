@@ -7,17 +7,12 @@ import numpy as np
 
 from common import limits
 from common.planning.blueprint import Blueprint
-from common.planning.choice.planner import QUICK_FORM_STATES
-from common.planning.prediction.forecast import SET_FILTERS
+from common.planning.choice import policy
 from common.scenario.schema import Scenario
 from treeloop.scoring.scores import Scores
 from treeloop.studies.variants import resolved, variant
 
 Pilot = Callable[[Sequence[Blueprint]], list[Scores]]
-# Wider bins make a lost step less ambiguous.
-_TREE_WIDTHS = (1.4, 2.0)
-_BASELINE_WIDTHS = (0.35, 0.5, 0.7, 1.4, 2.0, 4.0)
-_CONVINCING_ERRORS = 2.0
 
 
 def tuned(given: Scenario, planned: Sequence[Blueprint], pilot: Pilot) -> list[Blueprint]:
@@ -46,17 +41,18 @@ def beats(rival: Scores, holder: Scores) -> bool:
     if both.sum() < 2 or ours[both].mean() >= theirs[both].mean():
         return False
     gains = np.log(theirs[both] / ours[both])
-    return bool(gains.mean() > _CONVINCING_ERRORS * gains.std(ddof=1) / math.sqrt(len(gains)))
+    standard_error = gains.std(ddof=1) / math.sqrt(len(gains))
+    return bool(gains.mean() > policy.CONVINCING_ERRORS * standard_error)
 
 
 def _other_sizes(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
     """The neighbours of its k, and for a tree code the other quantizer."""
     code, n = holder.scenario.code, holder.n
-    unit = 8 if code.field == 256 else 1
-    step = unit * max(1, holder.k // (10 * unit))
+    step = code.unit_bits * max(1, holder.k // (10 * code.unit_bits))
     kinds: list[str | None] = [holder.scenario.quantizer.kind]
-    if holder.is_tree and holder.estimator not in SET_FILTERS:
-        kinds = ["zooming", *["modulo"] * (holder.model.states <= QUICK_FORM_STATES)]
+    if holder.code_kind.has_memory and not holder.estimator_kind.keeps_set:
+        small = holder.model.states <= policy.SMALL_PLANT_STATES
+        kinds = ["zooming", "modulo"] if small else ["zooming"]
     for kind in kinds:
         for k in (holder.k - step, holder.k, holder.k + step):
             if 0 < k <= n:
@@ -68,9 +64,9 @@ def _other_sizes(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
 def _other_widths(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
     """Only a source prior can make use of a span that is wider than the worst case."""
     quantizer = holder.scenario.quantizer
-    if holder.estimator != "source-aided" or quantizer.kind != "modulo":
+    if not holder.estimator_kind.has_source_prior or quantizer.kind != "modulo":
         return
-    for factor in _TREE_WIDTHS if holder.is_tree else _BASELINE_WIDTHS:
+    for factor in policy.TREE_WIDTHS if holder.code_kind.has_memory else policy.BASELINE_WIDTHS:
         widths = tuple(float(f"{factor * width:.8g}") for width in quantizer.bin_width or ())
         wider = quantizer.model_copy(update={"bin_width": widths})
         yield holder.scenario.model_copy(update={"quantizer": wider})
@@ -79,7 +75,7 @@ def _other_widths(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
 def _same_spans(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
     """A baseline's span is what outlasts a burst. Further bits can make its bins finer."""
     scenario, quantizer = holder.scenario, holder.scenario.quantizer
-    for more in () if holder.is_tree else (-1, 1, 2):
+    for more in () if holder.code_kind.has_memory else (-1, 1, 2):
         bits = tuple(count and count + more for count in quantizer.bits or ())
         if sum(map(bool, bits)) == len(holder.quantizer.sent) and sum(bits) <= holder.n:
             widths = tuple(width / 2**more for width in quantizer.bin_width or ())

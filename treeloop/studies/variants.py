@@ -26,7 +26,7 @@ def variant(
     base = CodeSettings()
     if kind == given.code.kind:
         small = (k or 0) <= limits.MAX_CODEBOOK_BITS and (n or 0) <= limits.MAX_DENSE_CODED_BITS
-        searched = kind == "tree" and given.code.first_block != "random" and small
+        searched = given.code.traits.is_random and given.code.first_block != "random" and small
         base, settings["first_block"] = given.code, "best" if searched else "random"
     return given.model_copy(
         update={

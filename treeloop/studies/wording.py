@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
+from common.planning.choice import policy
+from common.scenario.kinds import CODES
 from treeloop.records.wording import cautions, heavy_tail_caution, rounded
 from treeloop.scoring.summary import Summary
 
 FIGURES_HEADER = ("penalty (95%)", "median", "floor", "ran away", "diverged")
 _WIDEST_INTERVAL = 100  # beyond it the digits say nothing, and take much room
-_SAME = 1.02
 
 
 def figure_cells(summary: Summary) -> list[str]:
@@ -17,7 +18,7 @@ def figure_cells(summary: Summary) -> list[str]:
         low, high = (f"{end:.2f}" if end < 1 else rounded(end) for end in interval)
         penalty += f" ({low}–{high})"
     return [
-        penalty + "*" * bool(heavy_tail_caution(summary)),
+        f"{penalty}*" if heavy_tail_caution(summary) else penalty,
         rounded(summary["penalty_median"], missing),
         rounded(summary["floor"]),
         *(_share(summary[key], summary["runs"]) for key in ("runaways", "diverged")),
@@ -40,9 +41,10 @@ def footnotes(summaries: Sequence[Summary]) -> list[str]:
 
 
 def _name(summary: Summary) -> str:
-    if summary["code"] == "tree":
-        return f"the tree code with the {summary['estimator']} estimator"
-    return "uncoded" if summary["code"] == "uncoded" else f"the {summary['code']} code"
+    code = CODES[summary["code"]]
+    if code.has_memory:
+        return f"the {code.label} with the {summary['estimator']} estimator"
+    return f"the {code.label}" if code.least_parity else code.label
 
 
 def _merit(summary: Summary) -> tuple[float, ...]:
@@ -63,7 +65,9 @@ def conclusion(summaries: Sequence[Summary]) -> list[str]:
         text += f". Its penalty of {rounded(best['penalty'])} is "
         text += f"{rounded(best['penalty'] / best['floor'])} times the floor"
     tree, plain = (
-        min((s for s in summaries if (s["code"] == "tree") == coded), key=_merit, default=None)
+        min(
+            (s for s in summaries if CODES[s["code"]].has_memory == coded), key=_merit, default=None
+        )
         for coded in (True, False)
     )
     return [f"{text}.", *([_gain(tree, plain)] if tree and plain else [])]
@@ -84,9 +88,9 @@ def _gain(tree: Summary, plain: Summary) -> str:
     if other["over_best"] is None:
         return f"These runs have no cost to compare the tree code by. {mends}"
     times = f"{rounded(other['over_best'])} times as much"
-    if not other["beaten"] or other["over_best"] < _SAME:
+    if not other["beaten"] or other["over_best"] < policy.TIE_BY_LUCK:
         costs = f"{_name(plain)} costs {times}" if other is plain else f"it costs {times}"
-        unsure = "" if other["over_best"] < _SAME else ", which may be luck"
+        unsure = "" if other["over_best"] < policy.TIE_BY_LUCK else ", which may be luck"
         return f"The tree code shows no clear gain in cost here: {costs}{unsure}. {mends}"
     if other is plain:
         return f"The tree code pays: the best baseline, {_name(plain)}, costs {times}."

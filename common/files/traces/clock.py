@@ -31,9 +31,7 @@ def _clock_reading(cell: str) -> float:
     if cell[4:5] == "-" and cell[13:14] == ":":
         with suppress(ValueError, OverflowError):
             moment = datetime.fromisoformat(cell)
-            return (
-                (moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH
-            ).total_seconds()
+            return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds()
     if not (found := _CLOCK.search(cell, 0, 80)):
         return nan
     year, month, day, hours, minutes, seconds, half = found.groups()
@@ -41,5 +39,5 @@ def _clock_reading(cell: str) -> float:
         days = (date(int(year), int(month), int(day)) - _EPOCH.date()).days if year else 0
     except ValueError:
         return nan
-    hour = int(hours or 0) % 12 + 12 * (half == "PM") if half else int(hours or 0)
+    hour = int(hours or 0) % 12 + {"AM": 0, "PM": 12}[half] if half else int(hours or 0)
     return days * _DAY_S + hour * 3600 + int(minutes) * 60 + float(seconds.replace(",", "."))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.dtypes import StringDType
 from numpy.typing import NDArray
 
-from common.arrays import Floats, Integers
+from common.arrays import Flags, Floats, Integers
 from common.errors import InputError
 from common.files.tables import NO_VALUE, parse_number
 from common.files.text import excerpt
@@ -20,7 +20,6 @@ from common.files.traces.clock import clock_readings
 from common.files.traces.pattern import check_length
 
 Cells = NDArray[Any]
-Mask = NDArray[np.bool_]
 
 MOST_COLUMNS = 256
 BATCH_ROWS = 4096
@@ -124,7 +123,7 @@ class Column:
         return clock_readings(self.cells)
 
     @cached_property
-    def filled(self) -> Mask:
+    def filled(self) -> Flags:
         return ~np.isnan(self.numbers)
 
     @cached_property
@@ -164,7 +163,7 @@ class Table:
         columns = [replace(column, cells=column.cells[::-1].copy()) for column in self.columns]
         return replace(self, columns=columns, lines=self.lines[::-1])
 
-    def keep(self, rows: Mask) -> "Table":
+    def keep(self, rows: Flags) -> "Table":
         if rows.all():
             return self
         columns = [replace(column, cells=column.cells[rows]) for column in self.columns]
@@ -191,7 +190,7 @@ class Table:
             f"{len(self.columns)}. It has {listing(column.key for column in self.columns)}"
         )
 
-    def misfit(self, column: Column, rows: Mask) -> InputError:
+    def misfit(self, column: Column, rows: Flags) -> InputError:
         row = int(np.argmax(rows))
         cell = excerpt(str(column.cells[row]))
         return InputError(f"{self.row_name} {self.lines[row]}: {cell} does not fit {column}")
@@ -199,7 +198,7 @@ class Table:
 
 def listing(items: Iterable[str], most: int = 12) -> str:
     shown = [excerpt(item, 80) for item in items]
-    return ", ".join(shown[:most]) + f" and {len(shown) - most} more" * (len(shown) > most)
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
 def gather(batches: Iterable[tuple[Mapping[str, Cells], Sequence[int]]]) -> Table:

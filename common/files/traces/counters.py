@@ -41,8 +41,8 @@ class Count:
         return len(self.packets) - int(np.count_nonzero(self.copies))
 
     def describe(self) -> str:
-        wrapped = f", wrapping at {self.modulus}" * bool(self.modulus)
-        strided = f", taken to count in steps of {self.stride}" * (self.stride > 1)
+        wrapped = f", wrapping at {self.modulus}" if self.modulus else ""
+        strided = f", taken to count in steps of {self.stride}" if self.stride > 1 else ""
         return f"sequence numbers ({self.repeats} repeated{wrapped}{strided})"
 
 
@@ -144,7 +144,7 @@ def _check_steps(found: Count, credit: Credit, shared: bool) -> None:
     allowed = rows // 3 if credit == Credit.NAMED else min(rows // 8, ones // 4)
     if repeats and credit == Credit.NAMED:  # every packet may be logged twice or three times
         shared = shared or (rows == found.copies.max() * (rows - repeats) and repeats < 0.7 * rows)
-    if repeats > allowed + 2 * (credit > Credit.NONE) and not shared:
+    if repeats > allowed + (2 if credit > Credit.NONE else 0) and not shared:
         raise InputError(
             f"{repeats} of its {rows} numbers are repeats, as in time stamps, in a Mahimahi "
             f"schedule (which holds no losses) or from several senders. {_INSIST}"

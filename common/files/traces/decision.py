@@ -1,6 +1,8 @@
 """From a table to a trace: which columns tell the losses, or why none can be trusted to."""
 
 from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +31,12 @@ from common.files.traces.timing import (
 )
 
 _MEASURES = (names.SIGNAL, names.QUANTITY, names.TIME, names.DELAY, names.TOTAL, names.RETRY)
+
+
+class Naming(IntEnum):
+    """What a column is named for, from the least like a packet counter to the most."""
+
+    SOMETHING_ELSE, NEUTRAL, SOME_COUNT, SEQUENCE = range(4)
 
 
 @dataclass(frozen=True)
@@ -64,8 +72,11 @@ def decide(
 
 def _oldest_first(table: Table, key: str | int | None) -> Table:
     """Consoles and databases export the newest row first."""
-    counters = [c for c in table.columns if _standing(c) == 2 or len(table.columns) == 1]
-    counters = [c for c in (counters if key is None else [table.find(key)]) if _standing(c) >= 0]
+    counters = [
+        c for c in table.columns if _naming(c) is Naming.SEQUENCE or len(table.columns) == 1
+    ]
+    counters = counters if key is None else [table.find(key)]
+    counters = [c for c in counters if _naming(c) >= Naming.NEUTRAL]
     falls = any(c.whole is not None and c.whole.max() > 1 and rises(-c.whole) for c in counters)
     return table.turned_round() if falls or any(map(runs_backwards, table.columns)) else table
 
@@ -74,16 +85,15 @@ def _numbers_the_rows(column: Column) -> bool:
     return column.whole is not None and bool((np.diff(column.whole) == 1).all())
 
 
-def _standing(column: Column) -> int:
-    """2 if it is named for sequence numbers, 1 for some count, -1 for something else."""
+def _naming(column: Column) -> Naming:
     leaf = names.words(column.name.rpartition(".")[2])
     if names.CAPTURE_ROW.match(column.name):
-        return -1
+        return Naming.SOMETHING_ELSE
     if names.SEQUENCE.search(leaf) and not names.TIME.search(leaf):
-        return 2
+        return Naming.SEQUENCE
     if column.named(*_MEASURES) or names.names_a_fate(column.name) or epoch_unit_s(column):
-        return -1
-    return 1 if column.named(names.NUMBERING, names.SEQUENCE) else 0
+        return Naming.SOMETHING_ELSE
+    return Naming.SOME_COUNT if column.named(names.NUMBERING, names.SEQUENCE) else Naming.NEUTRAL
 
 
 def _unclear(candidates: list[Column], what: str) -> InputError:
@@ -121,31 +131,31 @@ class _Decision:
     def _from_column(self, column: Column, asked_for: bool = True) -> Evidence:
         told = None if self._form == "sequence" else self._fates_in(column, asked_for)
         if told is not None:
-            named = [c for c in self._columns if _standing(c) == 2 and c is not column]
+            named = [c for c in self._columns if _naming(c) is Naming.SEQUENCE and c is not column]
             return self._best(named, Credit.NAMED, strict=False), told
         if column.whole is None:
-            hint = ". If it holds delays, head it rtt_ms, or set channel.column = 1" * (
-                not asked_for
-            )
-            raise InputError(f"{column} holds neither whole numbers nor ok and lost{hint}")
-        credit = Credit.NAMED if asked_for or _standing(column) > 0 else Credit.ALONE
-        if not asked_for and _standing(column) < 0 and self._form != "sequence":
+            text = f"{column} holds neither whole numbers nor ok and lost"
+            hint = "If it holds delays, head it rtt_ms, or set channel.column = 1"
+            raise InputError(text if asked_for else f"{text}. {hint}")
+        credit = Credit.NAMED if asked_for or _naming(column) > Naming.NEUTRAL else Credit.ALONE
+        if not asked_for and _naming(column) < Naming.NEUTRAL and self._form != "sequence":
             raise self._no_evidence()
         return self._best([column], credit, strict=True), None
 
     def _fates_in(self, column: Column, asked_for: bool) -> Fates | None:
         if told := fates.from_words(column, asked_for=True):
             return told
-        measured = column.whole is None and column.filled.any() and _standing(column) == 0
+        fractional = column.whole is None and column.filled.any()
+        measured = asked_for and fractional and _naming(column) is Naming.NEUTRAL
         if column in delays_of(self._table) or (
-            asked_for and measured and not rises(column.numbers[column.filled])
+            measured and not rises(column.numbers[column.filled])
         ):
             self._delay = column
             self._refuse_empty_lines()
             return fates.from_times(self._table, column)
         if asked_for and column.named(names.SIGNAL):
             return fates.from_missing(column)
-        if (fates.is_binary(column) and _standing(column) < 2) or self._form == "flags":
+        if (fates.is_binary(column) and _naming(column) < Naming.SEQUENCE) or self._form == "flags":
             return fates.from_flags(self._table, column, self._one)
         return None
 
@@ -160,13 +170,14 @@ class _Decision:
     def _find_counter(self) -> Counter | None:
         """The best-named columns decide. A sequence column that misbehaves is not passed over."""
         numeric = [c for c in self._columns if c.whole is not None and not fates.is_binary(c)]
-        for standing, credit in ((2, Credit.NAMED), (1, Credit.NAMED), (0, Credit.NONE)):
-            columns = [column for column in numeric if _standing(column) == standing]
-            strict = standing == 2 and self._form != "flags"
+        for naming in (Naming.SEQUENCE, Naming.SOME_COUNT, Naming.NEUTRAL):
+            columns = [column for column in numeric if _naming(column) is naming]
+            credit = Credit.NONE if naming is Naming.NEUTRAL else Credit.NAMED
+            strict = naming is Naming.SEQUENCE and self._form != "flags"
             if counter := self._best(columns, credit, strict):
                 return counter
         for column in self._columns:
-            if _standing(column) == 2 and column.whole is None and column.filled.any():
+            if _naming(column) is Naming.SEQUENCE and column.whole is None and column.filled.any():
                 odd = column.filled & ((column.numbers < 0) | (column.numbers % 1 != 0))
                 raise self._table.misfit(column, odd)
         return None
@@ -210,20 +221,20 @@ class _Decision:
 
     def _refuse_rivals(self, counter: Counter) -> None:
         """A counter without a telling name may be a row number, or rise by chance."""
-        if _standing(counter.column) == 2 or self._form == "sequence":
+        if _naming(counter.column) is Naming.SEQUENCE or self._form == "sequence":
             return
         packets = counter.count.packets
         rivals = [
-            column
-            for column in self._columns
-            if column is not counter.column and column.whole is not None and _standing(column) >= 0
-            if len(column.whole) > 1 and np.mean(steps_of(column.whole) > 0) > 0.5
+            c
+            for c in self._columns
+            if c is not counter.column and c.whole is not None and _naming(c) >= Naming.NEUTRAL
+            if len(c.whole) > 1 and np.mean(steps_of(c.whole) > 0) > 0.5
         ]
         if counter.count.gapless:
             from_one = counter.column.numbers[0] <= 1
             rivals = [c for c in rivals if self._skips(c) and (from_one or len(packets) < 8)]
             holes = [c for c, values, _ in clocks_of(self._table) if _has_beat_with_holes(values)]
-            if holes and from_one and not _standing(counter.column):
+            if holes and from_one and _naming(counter.column) is Naming.NEUTRAL:
                 raise InputError(
                     f"{counter.column} may only number the rows: it has no gaps, but the times in "
                     f"{holes[0]} do. If it counts the packets sent, set channel.column to it"
@@ -257,34 +268,59 @@ class _Decision:
         return counts or (np.mean(steps == 1) > 0.4 and not _numbers_the_rows(column))
 
     def _find_fates(self, counter: Counter | None) -> Fates | None:
+        """Return the column that marks lost packets, if any: the first kind of evidence found."""
         if counter and counter.column.named(names.UPLINKS):
             return None  # a LoRaWAN server logs what arrived, and its flags speak of other things
-        binary = [c for c in self._columns if fates.is_binary(c) and c is not self._delay]
-        flagged = [c for c in binary if names.names_a_fate(c.name.rpartition(".")[2])]
+        return self._named_fates(counter) or self._missing_times() or self._unnamed_flag(counter)
+
+    @cached_property
+    def _flags(self) -> list[Column]:
+        """The columns of 0 and 1."""
+        return [c for c in self._columns if fates.is_binary(c) and c is not self._delay]
+
+    @property
+    def _named_flags(self) -> list[Column]:
+        return [c for c in self._flags if names.names_a_fate(c.name.rpartition(".")[2])]
+
+    def _named_fates(self, counter: Counter | None) -> Fates | None:
+        """Read words such as ok and lost, and flags that are named so. They must all agree."""
         found = [told for column in self._columns if (told := fates.from_words(column))]
-        found += [fates.from_flags(self._table, c, self._one) for c in flagged if fates.varies(c)]
+        for flag in filter(fates.varies, self._named_flags):
+            found.append(fates.from_flags(self._table, flag, self._one))
         found = [told for told in found if not (counter and _echoes_gaps(told, counter))]
         if any(not np.array_equal(told.lost, found[0].lost) for told in found):
             raise _unclear([told.column for told in found], "the losses")
-        if found:
-            return found[0]
+        return found[0] if found else None
+
+    def _missing_times(self) -> Fates | None:
+        """Read a delay, or else a time of arrival, that some packets do not have."""
         arrivals = [c for c, _, _ in clocks_of(self._table) if c.named(names.ARRIVING)]
-        for column in [self._delay] if self._delay else [c for c in arrivals if c.filled.any()]:
-            if (told := fates.from_times(self._table, column)).lost.any():
-                return told
-        # A flag without a telling name counts only where nothing else speaks of losses.
-        generic = [c for c in binary if fates.varies(c) and (not c.name or c.named(names.STATUS))]
-        if not counter or (counter.count.gapless and _standing(counter.column) < 2):
-            others = [c for c in binary if fates.varies(c) and c not in generic]
-            generic = generic or [c for c in others if _standing(c) == 0 and not self._delay]
-        if counter and not counter.count.gapless and self._form != "flags":
-            if generic and _standing(counter.column) < 1:
-                raise _unclear([counter.column, *generic], "the losses")
+        columns = [self._delay] if self._delay else [c for c in arrivals if c.filled.any()]
+        readings = (fates.from_times(self._table, column) for column in columns)
+        return next((told for told in readings if told.lost.any()), None)
+
+    def _unnamed_flag(self, counter: Counter | None) -> Fates | None:
+        """Read a flag without a telling name. It counts only where nothing else shows losses."""
+        flags, asked_for = self._possible_flags(counter), self._form == "flags"
+        counting = [counter.column] if counter else []
+        if counter and not counter.count.gapless and not asked_for:
+            if flags and _naming(counter.column) < Naming.SOME_COUNT:
+                raise _unclear([*counting, *flags], "the losses")
             return None
-        if len(generic) > 1 or (generic and self._form != "flags" and self._has_others(generic[0])):
-            raise _unclear([*generic, *([counter.column] if counter else [])], "the losses")
-        generic = generic or ([] if counter and self._form != "flags" else flagged[:1])
-        return fates.from_flags(self._table, generic[0], self._one) if generic else None
+        if len(flags) > 1 or (flags and not asked_for and self._has_others(flags[0])):
+            raise _unclear([*flags, *counting], "the losses")
+        if not flags and (asked_for or not counter):
+            flags = self._named_flags  # one that never varies says that nothing was lost, or all
+        return fates.from_flags(self._table, flags[0], self._one) if flags else None
+
+    def _possible_flags(self, counter: Counter | None) -> list[Column]:
+        """Return the flags with no name or a status's. Without better evidence, any will do."""
+        varying = list(filter(fates.varies, self._flags))
+        flags = [c for c in varying if not c.name or c.named(names.STATUS)]
+        sure = counter and (not counter.count.gapless or _naming(counter.column) is Naming.SEQUENCE)
+        if flags or sure or self._delay:
+            return flags
+        return [c for c in varying if _naming(c) is Naming.NEUTRAL]
 
     def _has_others(self, flag: Column) -> bool:
         """Among measurements, an unnamed 0 or 1 may be one more, unless a clock shows every row."""
@@ -307,7 +343,7 @@ class _Decision:
         totals.refuse_counts(self._columns)
         if self._form != "sequence" and not self._delay and len(binary) == 1:
             rest = len(self._columns) - len(clocks) - 1
-            if self._form == "flags" or (rest == 0 and _standing(binary[0]) == 0):
+            if self._form == "flags" or (rest == 0 and _naming(binary[0]) is Naming.NEUTRAL):
                 return fates.from_flags(self._table, binary[0], self._one)
         counting = [c for c in self._objections if c.whole is not None and rises(c.whole)]
         if not self._delay or self._form == "sequence" or counting:
@@ -323,11 +359,11 @@ class _Decision:
 
     def _no_evidence(self) -> InputError:
         reasons = [f"{c}: {why.split('. ')[0]}" for c, why in list(self._objections.items())[:4]]
+        why = f" ({'; '.join(reasons)})" if reasons else ""
         return InputError(
-            "holds no column that behaves as sequence numbers or as 0/1 flags"
-            + f" ({'; '.join(reasons)})" * bool(reasons)
-            + f". If one of {listing(column.key for column in self._columns)} is, set "
-            "channel.column to it, and channel.format"
+            f"holds no column that behaves as sequence numbers or as 0/1 flags{why}. If one of "
+            f"{listing(c.key for c in self._columns)} is, set channel.column to it, and "
+            "channel.format"
         )
 
     def _check_cells(self, counter: Column) -> None:

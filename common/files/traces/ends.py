@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from common.arrays import Flags
 from common.errors import InputError
 from common.files.traces import names
-from common.files.traces.columns import Column, Mask, Table
+from common.files.traces.columns import Column, Table
 from common.files.traces.counters import Credit, count
 from common.files.traces.pattern import Trace
 from common.files.traces.timing import Timing, assemble, clocks_of
@@ -17,7 +18,7 @@ def _is_sending(cell: str) -> bool:
     return bool(names.SENT.search(words)) and names.means_lost(cell) is None
 
 
-def sendings(table: Table) -> Mask:
+def sendings(table: Table) -> Flags:
     """The rows that only say that a packet was sent."""
     for column in table.columns:
         if not column.filled.any() and any(map(_is_sending, set(column.sample))):
@@ -37,7 +38,7 @@ def only_sendings() -> InputError:
     )
 
 
-def matched(table: Table, sending: Mask, counter: Column) -> Trace | None:
+def matched(table: Table, sending: Flags, counter: Column) -> Trace | None:
     """None unless the sendings are one whole count, and every arrival follows its own."""
     table, sending = table.keep(counter.filled), sending[counter.filled]
     if counter.whole is None or np.count_nonzero(sending) < 2:

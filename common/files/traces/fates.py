@@ -5,10 +5,10 @@ from math import isnan
 
 import numpy as np
 
+from common.arrays import Flags
 from common.errors import InputError
 from common.files.traces import names
 from common.files.traces.columns import TRUTHS, Column, Table, is_blank, listing, number_in
-from common.files.traces.pattern import Losses
 
 _MOST_WORDS = 16
 _GIVEN_UP = (999, 9999, 99_999, 999_999, 2**16 - 1, 2**32 - 1)  # written for a time-out
@@ -17,7 +17,7 @@ _GIVEN_UP = (999, 9999, 99_999, 999_999, 2**16 - 1, 2**32 - 1)  # written for a 
 @dataclass(frozen=True)
 class Fates:
     column: Column
-    lost: Losses  # for each row
+    lost: Flags  # for each row
     reading: str
 
 
@@ -37,11 +37,8 @@ def from_flags(table: Table, column: Column, one: str) -> Fates:
     reason = "as channel.one says"
     if one == "auto":
         by_name = names.means_lost(column.name.rpartition(".")[2])
-        if (
-            by_name is None
-            and column.named(names.STATUS, names.CHECK)
-            and column.numbers.mean() > 0.5
-        ):
+        is_status = column.named(names.STATUS, names.CHECK)
+        if by_name is None and is_status and column.numbers.mean() > 0.5:
             raise InputError(
                 f'{column} does not say what a 1 means. Set channel.one to "received" or "lost"'
             )
@@ -82,7 +79,7 @@ def from_words(column: Column, asked_for: bool = False) -> Fates | None:
             "loss. Use words such as ok and lost, or set channel.column to another column"
         )
     losses = listing((cell for cell, fate in zip(cells, fates, strict=True) if fate), 4)
-    reading = f"{column} read as words for each fate" + f" ({losses} = lost)" * bool(losses)
+    reading = f"{column} read as words for each fate" + (f" ({losses} = lost)" if losses else "")
     return Fates(column, np.array([bool(fate) for fate in fates])[codes], reading)
 
 
@@ -96,12 +93,10 @@ def from_times(table: Table, column: Column) -> Fates:
     if len(np.unique(numbers[numbers < 0])) == 1:  # many negative ones are the clocks' offset
         marks["negative"] = numbers < 0
     positive = numbers[numbers > 0]
-    if (
-        len(positive)
-        and not (numbers < 0).any()
-        and positive.min() > max(2 * (column.whole is not None), float(np.median(positive)) / 20)
-    ):
-        marks["0"] = numbers == 0  # far below any time that was measured
+    if len(positive) and not (numbers < 0).any():
+        rounded_to_zero = 0 if column.whole is None else 2  # beside 1 and 2, a 0 can be a time
+        if positive.min() > max(rounded_to_zero, float(np.median(positive)) / 20):
+            marks["0"] = numbers == 0  # far below any time that was measured
     if (top := positive.max(initial=0)) in _GIVEN_UP and (positive[positive < top] < top / 2).all():
         marks[f"{top:.0f}"] = numbers == top
     used = " or ".join(mark for mark, rows in marks.items() if rows.any())

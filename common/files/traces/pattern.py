@@ -5,20 +5,17 @@ import zlib
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from common.arrays import Floats
+from common.arrays import Flags, Floats
 from common.errors import InputError
 from common.limits import MAX_TRACE_PACKETS
-
-Losses = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
 class Trace:
     """A loss pattern with its timing, and how its file was understood."""
 
-    lost: Losses
+    lost: Flags
     reading: str
     delay_s: Floats | None = None  # for each packet; NaN where it was lost or not measured
     round_trip: bool = False  # whether `delay_s` is there and back
@@ -46,13 +43,13 @@ def check_length(packets: int) -> None:
         raise InputError(f"spans more than the limit of {MAX_TRACE_PACKETS} packets")
 
 
-def pack_losses(lost: Losses) -> str:
+def pack_losses(lost: Flags) -> str:
     """The pattern as text, so that a saved scenario needs no other file."""
     packed = zlib.compress(np.packbits(lost).tobytes())
     return f"{len(lost)}:{base64.b64encode(packed).decode()}"
 
 
-def unpack_losses(text: str) -> Losses:
+def unpack_losses(text: str) -> Flags:
     length, _, body = text.partition(":")
     try:
         count = int(length)

@@ -6,12 +6,12 @@ from math import nan
 
 import numpy as np
 
-from common.arrays import Floats, Integers
+from common.arrays import Flags, Floats, Integers
 from common.files.traces import names
 from common.files.traces.clock import clock_readings
 from common.files.traces.columns import Column, Table, cells_of
 from common.files.traces.counters import rises
-from common.files.traces.pattern import Losses, Trace, check_length
+from common.files.traces.pattern import Trace, check_length
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Timing:
 
 
 def assemble(
-    packets: Integers, failed: Losses, reading: str, timing: Timing, sent: int = 0
+    packets: Integers, failed: Flags, reading: str, timing: Timing, sent: int = 0
 ) -> Trace:
     """Each row stands for one of `packets`. Those with no row, or only failed ones, are lost."""
     length = max(sent, int(packets.max(initial=-1)) + 1)
@@ -137,7 +137,7 @@ def delays_of(table: Table) -> list[Column]:
     return sorted(found, key=lambda column: not column.named(names.ROUND_TRIP))
 
 
-def timing_of(table: Table, failed: Losses, packets: Integers, delay: Column | None) -> Timing:
+def timing_of(table: Table, failed: Flags, packets: Integers, delay: Column | None) -> Timing:
     timing, clocks = Timing(), clocks_of(table)
     if delay is not None:
         _take_delays(timing, delay, failed)
@@ -148,7 +148,9 @@ def timing_of(table: Table, failed: Losses, packets: Integers, delay: Column | N
         timing.doubts.append(f"{column} has no unit. Name it time_s, time_ms or time_us")
         return timing
     stamps_s = (values - np.nanmin(values)) * (unit or 1.0)
-    timing.notes.append(f"time stamps from {column}" + " (assumed to be in s)" * (unit is None))
+    timing.notes.append(
+        f"time stamps from {column}" + (" (assumed to be in s)" if unit is None else "")
+    )
     timing.sent_s = stamps_s
     if not column.named(names.SENDING):
         _date_back(timing, stamps_s, failed, packets)
@@ -160,7 +162,7 @@ def timing_of(table: Table, failed: Losses, packets: Integers, delay: Column | N
     return timing
 
 
-def _take_delays(timing: Timing, column: Column, failed: Losses) -> None:
+def _take_delays(timing: Timing, column: Column, failed: Flags) -> None:
     values = np.where(failed, nan, column.numbers)
     if np.isnan(values).all():
         return
@@ -174,10 +176,12 @@ def _take_delays(timing: Timing, column: Column, failed: Losses) -> None:
         timing.delay_s = values * (unit or 1e-3)
         timing.round_trip = column.named(names.ROUND_TRIP) or not column.named(names.DELAY)
         kind = "round-trip times" if timing.round_trip else "delays, taken as one-way,"
-        timing.notes.append(f"{kind} from {column}" + " (assumed to be in ms)" * (unit is None))
+        timing.notes.append(
+            f"{kind} from {column}" + (" (assumed to be in ms)" if unit is None else "")
+        )
 
 
-def _take_difference(timing: Timing, delay_s: Floats, arrival: Column, failed: Losses) -> None:
+def _take_difference(timing: Timing, delay_s: Floats, arrival: Column, failed: Flags) -> None:
     known = delay_s[~failed & ~np.isnan(delay_s)]
     if len(known) and 0 <= known.min() < 5 and known.max() > 0:
         timing.delay_s = delay_s
@@ -186,7 +190,7 @@ def _take_difference(timing: Timing, delay_s: Floats, arrival: Column, failed: L
         timing.doubts.append(f"the clock of {arrival} disagrees with the sender's")
 
 
-def _date_back(timing: Timing, stamps_s: Floats, failed: Losses, packets: Integers) -> None:
+def _date_back(timing: Timing, stamps_s: Floats, failed: Flags, packets: Integers) -> None:
     """A stamp may be that of the arrival. Senders keep a steady beat, which tells."""
     timing.sent_s = stamps_s = np.where(failed, nan, stamps_s)
     if timing.delay_s is None:

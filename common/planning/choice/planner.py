@@ -1,85 +1,39 @@
-"""Chooses whatever a scenario leaves open, by the predicted control cost on its own link."""
+"""Chooses whatever a scenario leaves open, by the predicted control cost on its own link.
+
+Each *family* of quantizers is gone through from fine bins to coarse ones, and gives its best
+scheme. The families are then compared. `policy.py` says how much each advantage is worth.
+"""
 
 import bisect
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from typing import NoReturn
 
 from threadpoolctl import threadpool_limits
 
 from common import limits
+from common.coding.exponents import exponent_per_step
 from common.errors import InputError
-from common.planning.prediction.forecast import (
-    SET_FILTERS,
-    Forecast,
-    QuantizerCandidate,
-    Scheme,
-    with_range_bits,
-)
-from common.planning.prediction.news_ages import exponent
-from common.planning.sizing import candidates as offers
-from common.planning.sizing.candidates import TooFewBits
+from common.planning.choice import policy
+from common.planning.choice.constraints import given_k, quantizer_kind, rounded_up, size_limits
+from common.planning.prediction.forecast import Forecast, Scheme
+from common.planning.sizing import families
+from common.planning.sizing.candidate import QuantizerCandidate
+from common.planning.sizing.families import TooFewBits
 from common.planning.sizing.plant_analysis import paper_sizer
-from common.scenario.schema import ZOOMING_KEYS, EstimatorName, Scenario
-
-NEAR_ENOUGH = 1.045  # to the best that the link allows, when n is free
-_WORTH_ESCAPES = 1.05  # bins that the worst case fits are kept unless they cost this much more
-_BACKLOG_HANDICAPS = (1.05, 1.1, 2.0)  # near capacity; beyond it; beyond what a search can follow
-_WORTH_A_BIT = 1.003
-_WORTH_A_SLOW_LIST = 1.03
-_SHORT_SYMBOL_BITS = 12  # a list of longer symbols is slow
-_TIME_FOR_A_LIST_S = 0.005
-_MOST_REDUNDANCY = 32
-QUICK_FORM_STATES = 12
-
-
-def quantizer_kind(scenario: Scenario) -> str | None:
-    """The kind that the scenario names or implies. Raises if it cannot have that one."""
-    quantizer, estimator = scenario.quantizer, scenario.controller.estimator
-    zooming_key = next((key for key in ZOOMING_KEYS if getattr(quantizer, key) is not None), None)
-    kind = quantizer.kind or (
-        "zooming" if zooming_key else "modulo" if quantizer.bin_width else None
-    )
-    if kind == "modulo" and zooming_key:
-        raise InputError(
-            f"quantizer.{zooming_key}: a modulo quantizer does not zoom. Remove the key"
-        )
-    if kind == "zooming" and estimator in SET_FILTERS:
-        raise InputError(
-            f'quantizer.kind: the {estimator} filter needs the paper\'s quantizer, "modulo". '
-            'For zooming, set controller.estimator to "kalman" or "source-aided"'
-        )
-    if kind == "zooming" and scenario.code.kind != "tree":
-        raise InputError(
-            "quantizer.kind: zooming needs the tree code, because the scale depends on every "
-            f'symbol, and the {scenario.code.kind} baseline loses some for good. Use "modulo"'
-        )
-    return "modulo" if estimator in SET_FILTERS else kind
+from common.planning.sizing.zooming import Span
+from common.scenario.schema import Scenario
 
 
 def one_thread(scenario: Scenario) -> AbstractContextManager[object]:
-    """BLAS starts threads for matrices of some dozen rows, and is several times slower for it."""
-    return threadpool_limits(1) if len(scenario.plant.A) > QUICK_FORM_STATES else nullcontext()
+    """Return a context in which BLAS keeps to one thread, if the plant is large.
 
-
-def given_k(scenario: Scenario) -> int | None:
-    bits, byte = scenario.quantizer.bits, 8 if scenario.code.field == 256 else 1
-    return scenario.code.k or (-(-sum(bits) // byte) * byte if bits else None)
-
-
-def size_limits(scenario: Scenario) -> Iterator[tuple[str, int, int]]:
-    """What limits this scenario's k and n, and to how many bits."""
-    code, dense, most = scenario.code, limits.MAX_DENSE_CODED_BITS, limits.MAX_CODED_BITS
-    if code.kind in ("block", "repetition"):
-        yield f"the {code.kind} baseline", limits.MAX_CODEBOOK_BITS, dense
-    if code.first_block == "best":
-        yield 'first_block = "best"', limits.MAX_CODEBOOK_BITS, dense
-    if scenario.channel.kind == "bsc":
-        yield "the BSC decoder", limits.MAX_SEARCH_BITS, dense
-    if code.density != 0.5:
-        yield "a density other than 0.5", dense, dense
-    yield "a code", most, most
+    It would start more for matrices of some dozen rows, and be several times slower for it.
+    """
+    large = len(scenario.plant.A) > policy.SMALL_PLANT_STATES
+    return threadpool_limits(1) if large else nullcontext()
 
 
 class Planner:
@@ -87,118 +41,113 @@ class Planner:
         self.forecast = Forecast(scenario)
         self._scenario, self._analysis = scenario, self.forecast.analysis
         self._ranks: dict[Scheme, float] = {}
-        code = scenario.code
-        self._n, self._k = code.n, given_k(scenario)
-        self._is_tree, self._spare = code.kind == "tree", int(code.kind != "uncoded")
-        self._byte = 8 if code.field == 256 else 1
-        self._unit = math.lcm(scenario.channel.packet_bits or 1, self._byte)
+        self._code, self._k_unit = scenario.code.traits, scenario.code.unit_bits
+        self._n_unit = math.lcm(scenario.channel.packet_bits or 1, self._k_unit)
+        self._n, self._k = scenario.code.n, given_k(scenario)  # None where they are open
         _, most_k, most_n = zip(*size_limits(scenario), strict=True)
         self._most_n: int = min(most_n)
-        self._most_k: int = min(*most_k, (self._n or self._most_n) - self._spare * self._byte)
-        if scenario.controller.estimator == "source-aided":
+        room = (self._n or self._most_n) - self._code.least_parity * self._k_unit
+        self._most_k: int = min(*most_k, room)
+        if scenario.controller.traits.has_source_prior:
             self._most_k = min(self._most_k, limits.MAX_SEARCH_BITS)
 
     def choose(self) -> Scheme:
+        """Return the best scheme that keeps what the scenario gives. Raises `TooFewBits`."""
         kind, model = quantizer_kind(self._scenario), self._analysis.model
         if kind == "modulo":
-            return self._best(self._paper_offers()) or self._refuse(paper=True)
-        if not self._is_tree:
-            return self._best_baseline() or self._best(self._paper_offers()) or self._refuse(False)
-        sure = self._best(self._zoom_offers(worst_case=True)) if model.bounded else None
-        if sure and not self._n and not self._k:
-            return sure
-        best = sure
-        if not sure or self._rank(sure) > _WORTH_ESCAPES * self._floor(sure.n):
-            best = self._cheaper(sure, self._best(self._zoom_offers(worst_case=False)))
-        if kind is None and (not best or (not self._k and model.states <= QUICK_FORM_STATES)):
-            best = self._cheaper(best, self._below_zooming(best))
-        return best or self._refuse(paper=False)
+            return self._best_modulo() or self._refuse(modulo_only=True)
+        if not self._code.has_memory:
+            return self._best_baseline() or self._best_modulo() or self._refuse()
+        best = self._best_zooming(Span.WORST_CASE) if model.bounded else None
+        if best and not self._n and not self._k:
+            return best
+        if not best or self._rank(best) > policy.SAFER_QUANTIZER_MAY_COST * self._floor(best.n):
+            best = self._safer_or_cheaper(best, self._best_zooming(Span.FOUR_DEVIATIONS))
+        small = model.states <= policy.SMALL_PLANT_STATES
+        if kind is None and (not best or (small and not self._k)):
+            best = self._safer_or_cheaper(best, self._below_zooming(best))
+        return best or self._refuse()
 
     def _rank(self, scheme: Scheme) -> float:
-        """A long backlog is slow to decode, and leaves an escape unseen. It must earn its place."""
+        """Return the predicted penalty, with a handicap if the decoder cannot keep up."""
         if scheme not in self._ranks:
-            rank = self.forecast.rank(scheme)
-            if not self._keeps_up(scheme):
-                channel = self.forecast.link(scheme.n).channel
-                hopeless = channel.kind == "flip" or scheme.k >= scheme.n * channel.capacity
-                rank *= _BACKLOG_HANDICAPS[hopeless + (channel.kind == "flip")]
-            self._ranks[scheme] = rank
+            self._ranks[scheme] = self.forecast.rank(scheme) * self._handicap(scheme)
         return self._ranks[scheme]
 
+    def _handicap(self, scheme: Scheme) -> float:
+        if self._keeps_up(scheme):
+            return 1.0
+        if self._scenario.channel.flips:
+            return policy.BEYOND_SEARCH_HANDICAP
+        if scheme.k >= self.forecast.news(scheme.n).link.capacity:
+            return policy.BEYOND_CAPACITY_HANDICAP
+        return policy.NEAR_CAPACITY_HANDICAP
+
     def _floor(self, n: int) -> float:
+        """Return the rank of a scheme with ideal bins and an ideal code."""
         ideal = QuantizerCandidate(self._analysis, (), self._analysis.perfect)
         return self.forecast.least_rank(ideal, n)
 
-    def _cheaper(self, preferred: Scheme | None, other: Scheme | None) -> Scheme | None:
-        if not preferred or not other:
-            return preferred or other
-        return other if self._rank(preferred) > _WORTH_ESCAPES * self._rank(other) else preferred
+    def _safer_or_cheaper(self, safer: Scheme | None, other: Scheme | None) -> Scheme | None:
+        if not safer or not other:
+            return safer or other
+        too_dear = self._rank(safer) > policy.SAFER_QUANTIZER_MAY_COST * self._rank(other)
+        return other if too_dear else safer
 
-    # The families
+    # The best of each family, or None if none of it fits
 
-    def _zoom_offers(self, worst_case: bool) -> Iterator[QuantizerCandidate]:
-        quantizer = self._scenario.quantizer
-        return offers.zoom_offers(self._analysis, quantizer, self._k, self._most_k, worst_case)
+    def _best_zooming(self, span: Span) -> Scheme | None:
+        given = self._scenario.quantizer
+        return self._best(families.zooming(self._analysis, given, self._k, self._most_k, span))
 
-    def _paper_offers(self, most: int | None = None) -> Iterator[QuantizerCandidate]:
-        quantizer = self._scenario.quantizer
-        return offers.paper_offers(self._analysis, quantizer, self._k, most or self._most_k)
+    def _best_modulo(self, most_k: int | None = None) -> Scheme | None:
+        given = self._scenario.quantizer
+        return self._best(families.modulo(self._analysis, given, self._k, most_k or self._most_k))
 
     def _below_zooming(self, best: Scheme | None) -> Scheme | None:
-        """With no escape and no dither, the paper's quantizer gets by on a bit or two fewer."""
-        most = self._most_k
+        """Return the paper's quantizer at a k too small for zooming, if `best` is near that limit.
+
+        With no escape and no dither, it gets by on a bit or two fewer.
+        """
+        most_k = self._most_k
         if best:
-            ladder = self._analysis.ladder(worst_case=False)
-            if ladder.at(best.k - 2) or best.k < 2:
+            allocator = self._analysis.allocator(Span.FOUR_DEVIATIONS)
+            if allocator.at(best.k - 2) or best.k < 2:
                 return None
-            most = best.k - 1 - bool(ladder.at(best.k - 1))
+            most_k = best.k - 2 if allocator.at(best.k - 1) else best.k - 1
         try:
-            return self._best(self._paper_offers(most)) if most > 0 else None
+            return self._best_modulo(most_k) if most_k > 0 else None
         except InputError:
             return None
 
     def _best_baseline(self) -> Scheme | None:
-        """A lost step is never made up for, so some bits must go to spans that outlast a burst."""
-        ladder, k = self._analysis.ladder(worst_case=False), self._k
-        if self._scenario.quantizer.bits:
-            bits = self._scenario.quantizer.bits
-            narrower = (tuple(max(min(b, 2), b - r) for b in bits) for r in range(max(bits)))
-            sized = filter(None, map(ladder.size, dict.fromkeys(narrower)))
-            return self._best(
-                QuantizerCandidate(self._analysis, bits, rung.observed) for rung in sized
-            )
-        most = k or min(self._most_k, limits.MAX_BITS_PER_OUTPUT * self._analysis.model.outputs)
+        """Return the best split of the bits between fine bins and a wide range.
 
-        def widened() -> Iterator[QuantizerCandidate]:
-            for rung in (rung for rung in ladder.rungs() if rung.k <= most):
-                offer, sensors = (
-                    QuantizerCandidate(self._analysis, rung.bits, rung.observed),
-                    len(rung.observed.sent),
-                )
-                further = [rung.k + r * sensors for r in (0, 1, 2, 3, 4, 6, 8, 12, 16) if not k]
-                for each in sorted({most, *(each for each in further if each < most)}):
-                    yield with_range_bits(offer, each)
+        A lost step is never made up for, so the range must outlast a burst.
+        """
+        if bits := self._scenario.quantizer.bits:
+            return self._best(families.with_given_bits(self._analysis, bits))
+        outputs = self._analysis.model.outputs
+        most_k = self._k or min(self._most_k, limits.MAX_BITS_PER_OUTPUT * outputs)
+        range_bits = () if self._k else policy.RANGE_BITS_TRIED
+        return self._best(families.with_wider_ranges(self._analysis, most_k, range_bits))
 
-        return self._best(widened())
-
-    # Among one family's offers
+    # Within one family
 
     def _best(self, family: Iterable[QuantizerCandidate]) -> Scheme | None:
-        """The offers come with ever coarser bins, so the search ends where those alone lose."""
+        """Return the smallest scheme among those that cost nearly the least."""
         schemes: list[Scheme] = []
         least = math.inf
-        for offer in family:
-            n = self._n or self._largest_n(offer)
-            if self.forecast.least_rank(offer, n) > NEAR_ENOUGH * least:
-                break
-            if self._k_of(offer) + self._spare <= n:
-                schemes.append(self._scheme(offer, n))
+        for quantizer in family:
+            n = self._n or self._ample_n(quantizer)
+            if self.forecast.least_rank(quantizer, n) > policy.SMALLER_N_MAY_COST * least:
+                break  # these bins lose whatever the code, and the later ones are coarser still
+            if self._k_of(quantizer) + self._code.least_parity <= n:
+                schemes.append(self._scheme(quantizer, n))
                 least = min(least, self._rank(schemes[-1]))
-        bar = least * (_WORTH_A_BIT if self._n else NEAR_ENOUGH)
-        near = sorted(
-            (each for each in schemes if self._rank(each) <= bar),
-            key=lambda each: (each.k, self._rank(each)),
-        )
+        bar = least * (policy.SMALLER_K_MAY_COST if self._n else policy.SMALLER_N_MAY_COST)
+        near = [each for each in schemes if self._rank(each) <= bar]
+        near.sort(key=lambda each: (each.k, self._rank(each)))
         if self._n or not near:
             return near[0] if near else None
         best = self._shrunk(near[0], bar, near[0].n) or near[0]
@@ -207,68 +156,71 @@ class Planner:
             best = min(best, smaller, key=lambda each: (each.n, self._rank(each)))
         return best
 
-    def _k_of(self, offer: QuantizerCandidate) -> int:
-        return self._k or -(-sum(offer.bits) // self._byte) * self._byte
+    def _k_of(self, quantizer: QuantizerCandidate) -> int:
+        return self._k or rounded_up(sum(quantizer.bits), self._k_unit)
 
-    def _largest_n(self, offer: QuantizerCandidate) -> int:
-        """A power of two, so that the offers share a few patterns of loss."""
-        if not self._spare:
-            return -(-self._k_of(offer) // self._unit) * self._unit
-        n = min(self._most_n, 1 << (_MOST_REDUNDANCY * self._k_of(offer) - 1).bit_length())
-        if self._scenario.code.kind == "block":  # searching for a long one takes long
-            n = min(n, 128)
-        return max(self._unit, n - n % self._unit)
+    def _ample_n(self, quantizer: QuantizerCandidate) -> int:
+        """Return an n beyond which no more is gained: a power of two, so that few are tried."""
+        k = self._k_of(quantizer)
+        if not self._code.least_parity:
+            return rounded_up(k, self._n_unit)
+        n = min(self._most_n, 1 << (policy.AMPLE_N_OVER_K * k - 1).bit_length())
+        if self._code.is_searched:
+            n = min(n, policy.AMPLE_SEARCHED_N)
+        return max(self._n_unit, n - n % self._n_unit)
 
-    def _scheme(self, offer: QuantizerCandidate, n: int) -> Scheme:
-        k = self._k_of(offer)
-        scheme = partial(Scheme, offer, n, k)
-        if named := self._scenario.controller.estimator:
-            return scheme(named)
-        if k > limits.MAX_SEARCH_BITS or self._byte > 1:
-            return scheme("kalman")
-        quick = k <= _SHORT_SYMBOL_BITS and self._scenario.plant.dt >= _TIME_FOR_A_LIST_S
-        if quick or self._scenario.channel.kind == "bsc" or not self._is_tree:
-            return scheme("source-aided")
+    def _scheme(self, quantizer: QuantizerCandidate, n: int) -> Scheme:
+        """Return the scheme of these sizes, with the named estimator or else the fitting one."""
+        k, scenario = self._k_of(quantizer), self._scenario
+        scheme = partial(Scheme, quantizer, n, k)
+        if scenario.controller.estimator:
+            return scheme(scenario.controller.estimator)
         plain, listed = scheme("kalman"), scheme("source-aided")
-        worth_it = self._n and self._rank(plain) > _WORTH_A_SLOW_LIST * self._rank(listed)
-        return listed if worth_it else plain
+        if k > limits.MAX_SEARCH_BITS or scenario.code.field != 2:
+            return plain
+        quick = k <= policy.QUICK_LIST_BITS and scenario.plant.dt >= policy.QUICK_LIST_PERIOD_S
+        if quick or scenario.channel.flips or not self._code.has_memory:
+            return listed
+        pays = self._n and self._rank(plain) > policy.SLOW_LIST_MUST_SAVE * self._rank(listed)
+        return listed if pays else plain
 
     def _keeps_up(self, scheme: Scheme) -> bool:
-        return not self._is_tree or scheme.k <= self.forecast.link(scheme.n).most_bits
+        """Return whether the decoder's backlog stays short."""
+        return not self._code.has_memory or scheme.k <= self.forecast.news(scheme.n).most_bits
 
     def _is_bounded(self, scheme: Scheme) -> bool:
-        """In mean square, if the losses were independent."""
-        channel, growth = self.forecast.link(scheme.n).channel, max(self._analysis.radius, 1.0)
-        return not self._is_tree or exponent(channel, scheme.n, scheme.k) > 2 * math.log2(growth)
+        """Return whether the state would be bounded in mean square, were the losses independent."""
+        if not self._code.has_memory:
+            return True
+        channel, radius = self.forecast.news(scheme.n).channel, max(self._analysis.radius, 1.0)
+        return exponent_per_step(channel, scheme.n, scheme.k) > 2 * math.log2(radius)
 
-    def _shrunk(self, scheme: Scheme, bar: float, most: int) -> Scheme | None:
-        """With the smallest n that keeps the rank under the bar, and the promises of a large n."""
-        fewest = -(-(scheme.k + self._spare) // self._unit) * self._unit
-        sizes = range(fewest, min(most, scheme.n) + 1, self._unit)
+    def _shrunk(self, scheme: Scheme, bar: float, most_n: int) -> Scheme | None:
+        """Return the scheme at the smallest n whose rank is under the bar, or None.
+
+        If it keeps up and is bounded at the ample n, it must be so at the smaller one too.
+        """
+        fewest = rounded_up(scheme.k + self._code.least_parity, self._n_unit)
+        sizes = range(fewest, min(most_n, scheme.n) + 1, self._n_unit)
 
         def will_do(n: int) -> bool:
-            smaller = self._scheme(scheme.offer, n)
-            if (not self._keeps_up(smaller) and self._keeps_up(scheme)) or self._rank(
-                smaller
-            ) > bar:
+            smaller = self._scheme(scheme.quantizer, n)
+            keeps_up = self._keeps_up(smaller) or not self._keeps_up(scheme)
+            if not keeps_up or self._rank(smaller) > bar:
                 return False
             return self._is_bounded(smaller) or not self._is_bounded(scheme)
 
         if not sizes or not will_do(sizes[-1]):
             return None
-        return self._scheme(
-            scheme.offer, sizes[bisect.bisect(sizes, False, hi=len(sizes) - 1, key=will_do)]
-        )
+        first = bisect.bisect(sizes, False, hi=len(sizes) - 1, key=will_do)
+        return self._scheme(scheme.quantizer, sizes[first])
 
-    def _refuse(self, paper: bool) -> Scheme:
-        quantizer = self._scenario.quantizer
-        if paper:
-            fewest = offers.fewest_paper_bits(paper_sizer(self._analysis.model))
-        else:
-            rungs = [rung.k for rung in self._analysis.ladder(worst_case=False).rungs()]
-            fewest = (
-                min(rungs) if rungs else offers.fewest_paper_bits(paper_sizer(self._analysis.model))
-            )
+    def _refuse(self, modulo_only: bool = False) -> NoReturn:
+        """Raise `TooFewBits`, naming the key that leaves too few."""
+        quantizer, analysis = self._scenario.quantizer, self._analysis
+        zooming = () if modulo_only else analysis.allocator(Span.FOUR_DEVIATIONS).allocations()
+        fewest = min((each.k for each in zooming), default=0)
+        fewest = fewest or families.fewest_modulo_bits(paper_sizer(analysis.model))
         if quantizer.bits:
             raise TooFewBits(
                 f"quantizer.bits: {list(quantizer.bits)} is too few bits for this plant, or leaves "
@@ -290,9 +242,3 @@ class Planner:
             f"code.n: {self._n} is too few bits for this plant, which needs k ≥ {fewest}. "
             f"Use n > {fewest}"
         )
-
-
-def default_estimator(scenario: Scenario, k: int) -> EstimatorName:
-    """Where nothing is planned."""
-    listable = k <= limits.MAX_SEARCH_BITS and scenario.code.field == 2
-    return scenario.controller.estimator or ("source-aided" if listable else "kalman")

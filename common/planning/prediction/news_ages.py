@@ -1,151 +1,113 @@
-"""How old the controller's news is: on the link itself, and behind each kind of code."""
+"""How old the controller's newest usable news is: on the link itself, and behind each code.
+
+Results are tails, as `common.links.ages` defines them. A tree decoder's *prefix* is the steps up to
+the oldest one that it has not decoded, and its *lag* is the number of steps beyond.
+"""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import bdtr, gammaln, xlog1py, xlogy
 
-from common.arrays import Floats, Integers
-from common.coding.exponents import Memoryless
+from common.arrays import Flags, Floats, Integers, steps_since
 from common.links import ages
 from common.links.ages import AGES
-from common.links.directions import Bursts, Direction, bursts_of
-from common.links.trace import LogReplay, steps_since
-from common.streams import Uniforms
+from common.links.link import SAMPLE_STEPS, Link
+from common.scenario.kinds import Repair
 
-_DEPTH = 64  # lags beyond this are extrapolated
-_SAMPLE_STEPS = 2**15
-_SAMPLE_PACKETS = 2**18
-_LOG_PACKETS = 2**21
+_DEPTH = 64  # lags up to this are worked out. By then their chance falls geometrically
+_LOG_PACKETS = 2**21  # as much of a log as is gone through in a fraction of a second
 _SINGULAR = 0.75  # about the chance that a random square matrix over GF(2) has no inverse
 _SPARE_BITS = 1.6  # that a random binary code needs on average, beyond those that it lost
 
 
-class Pattern:
+class LossPattern:
     """A link's losses, in packets. It serves every n that makes as many packets a step."""
 
-    def __init__(self, direction: Direction, p: float) -> None:
-        """`p` is the mean loss to assume."""
-        self.lost: NDArray[np.bool_] | None = None  # a sample, where losses have memory
+    def __init__(self, link: Link) -> None:
+        self.lost: Flags | None = None  # a sample by step and packet, where losses have memory
         self.newest: Integers | None = None  # the age of the newest packet at each of its steps
-        settings, packets = direction.settings, direction.packets
-        steps = max(1024, min(_SAMPLE_STEPS, _SAMPLE_PACKETS // packets))
-        if settings.kind == "trace":
-            self._replay(LogReplay(direction), steps, packets)
-        elif settings.kind == "gilbert-elliott":
-            chain = bursts_of(settings)
-            chain = chain if p == chain.mean_loss else chain.with_mean_loss(p)
-            self.lost = _sample(chain, steps * packets).reshape(steps, packets)
-            self.newest = steps_since(self.lost.sum(axis=1) < packets)
-            self.floor = _all_lost(chain, (AGES + 1) * packets)
+        if link.settings.flips:
+            self.floor = ages.fixed(0)  # something of every step arrives
+        elif not link.is_exact:
+            self._measure(link)
         else:
-            self.floor = (0.0 if settings.kind == "bsc" else p) ** ((AGES + 1.0) * packets)
+            self.floor = link.all_lost((AGES + 1) * link.packets)
+            if link.has_bursts:
+                self.lost = link.sample(link.sample_steps)[0]
+                self.newest = steps_since(~self.lost.all(axis=1))
 
-    def _replay(self, replay: LogReplay, steps: int, packets: int) -> None:
-        """The floor from as much of the log as is quick to read; the sample at its worst burst."""
-        whole = max(min(replay.steps, _LOG_PACKETS // packets), 1)
-        warm_up = replay.lateness[1]
-        lost, late = replay.fates(0, whole + warm_up)
+    def _measure(self, link: Link) -> None:
+        """Take the floor from all that is quick to read, and the sample around its worst burst."""
+        whole, warm_up = max(min(link.steps, _LOG_PACKETS // link.packets), 1), link.own_delays[1]
+        lost, late = link.sample(whole + warm_up)
         arrived = np.flatnonzero(~lost.all(axis=1))
         newest = np.full(len(lost) + warm_up + 1, -1)
         np.maximum.at(newest, arrived + late[arrived], arrived)
         age = (np.arange(len(lost)) - np.maximum.accumulate(newest)[: len(lost)])[warm_up:]
-        self.floor = ages.tail_of(age)
+        self.floor, steps = ages.tail_of(age), link.sample_steps
         first = max(0, min(int(age.argmax()) - steps // 2, whole - steps))
         self.lost, self.newest = lost[warm_up:][first : first + steps], age[first : first + steps]
 
 
-def _sample(chain: Bursts, count: int) -> NDArray[np.bool_]:
-    draws = Uniforms().draw(0, "planning", 0, 3, count)
-    leaving = np.clip([[chain.good_to_bad], [chain.bad_to_good]], 1e-12, 1 - 1e-12)
-    stays = 1 + np.minimum(np.log1p(-draws[:2]) / np.log1p(-leaving), count).astype(np.int64)
-    bad = np.searchsorted(np.cumsum(stays.T.ravel()), np.arange(count), side="right") % 2 == 1
-    lost: NDArray[np.bool_] = draws[2] < np.where(bad, chain.loss_bad, chain.loss_good)
-    return lost
-
-
-def losing_matrix(chain: Bursts) -> Floats:
-    """The chance to move between the two states and to lose the packet there."""
-    enter, leave = chain.good_to_bad, chain.bad_to_good
-    moves = np.array([[1 - enter, enter], [leave, 1 - leave]])
-    losing: Floats = moves * [chain.loss_good, chain.loss_bad]
-    return losing
-
-
-def _all_lost(chain: Bursts, counts: Integers) -> Floats:
-    state, power = (
-        np.tile([1 - chain.bad_share, chain.bad_share], (len(counts), 1)),
-        losing_matrix(chain),
-    )
-    for bit in range(int(counts.max()).bit_length()):
-        state = np.where(counts[:, None] >> bit & 1, state @ power, state)
-        power = power @ power
-    total: Floats = state.sum(axis=1)
-    return total
-
-
 class NewsAges:
-    """Tails of the age for one n, without the delays that `ages.in_transit` adds."""
+    """The ages on one link at one n, without the delays that `ages.in_transit` adds."""
 
-    def __init__(
-        self, direction: Direction, p: float, pattern: Pattern, outages: Sequence[int], steps: int
-    ) -> None:
-        """`outages` are the lengths of those that a run of `steps` steps is set to meet."""
-        self.n, self.channel = direction.n, replace(direction.twin, p=p)
-        self._pattern, self._packets = pattern, direction.packets
-        self._outages, self._steps = np.array(outages, np.float64), steps
+    def __init__(self, link: Link, pattern: LossPattern, steps: int) -> None:
+        """The link's scheduled outages count as met once in `steps` steps."""
+        self.link, self.channel = link, link.memoryless
+        self._pattern, self._packets, self._steps = pattern, link.packets, steps
+        self._outages = np.array([length for _, length in link.outages if length], np.float64)
 
     @cached_property
     def floor(self) -> Floats:
-        """Of the newest step of which anything arrived."""
+        """The age of the newest step of which anything arrived."""
         return self._pattern.floor + self._in_outages(0.0)
 
     @cached_property
     def most_bits(self) -> float:
         """The k above which the decoder's backlog is often too long to be of use."""
-        channel, n = self.channel, self.n
+        channel, n = self.channel, self.link.n
         if channel.kind == "flip":
             return n * channel.union_bound_rate
         deviation = math.sqrt(n * channel.packet_bits * channel.p * (1 - channel.p))
-        return n * channel.capacity - deviation / 2
+        return self.link.capacity - deviation / 2
 
     def _in_outages(self, load: float) -> Floats:
-        """`load` is the share of the capacity that new bits take while the decoder catches up."""
+        """Return what outages add. New bits take the share `load` of the capacity after each."""
         catching_up = np.ceil(self._outages * load / max(1 - load, 1e-3))
         lasting = self._outages + np.maximum(catching_up - 1, 0)
         tail: Floats = np.maximum(lasting[:, None] - AGES, 0).sum(axis=0) / self._steps
         return tail
 
     def prefix(self, k: int, spare: float = 0.0, known: float = 0.0, most: float = 0.0) -> Floats:
-        """Of the tree code's decoded prefix.
+        """Return the age of a tree code's decoded prefix.
 
-        The field saves `spare` bits in each stretch of doubt. A prior on the source saves `known`
-        bits a step, and `most` in all.
+        To catch up on d steps the decoder needs d·k bits, less `spare`, and less what a prior on
+        the source tells it: `known` bits a step, and `most` in all.
         """
-        load = k / max(self.n * self.channel.capacity, 1e-9)
+        load = k / max(self.link.capacity, 1e-9)
         depths = np.arange(1, _DEPTH + 1)
         needed = depths * k - spare - np.minimum(depths * known, most)
         if self._pattern.lost is None:
             tail = _renewal_tail(self._failures(k, needed))
         else:
-            tail = self._queued(k, k - needed[0])
+            tail = self._queued(self._pattern.lost, k, k - needed[0])
             # Beyond what the sample shows: the shortest burst that takes this long to mend.
-            bursts = ((AGES + 1) * max(0.0, 1 - k / self.n)).astype(np.int64)
-            rare = np.minimum(ages.at(self._pattern.floor, bursts), 1 / _SAMPLE_STEPS)
+            bursts = ((AGES + 1) * max(0.0, 1 - k / self.link.n)).astype(np.int64)
+            rare = np.minimum(ages.at(self._pattern.floor, bursts), 1 / SAMPLE_STEPS)
             tail = np.maximum(tail, rare)
         return np.maximum(tail, self._pattern.floor) + self._in_outages(load)
 
     def _failures(self, k: int, needed: Floats) -> Floats:
-        """For d = 1, 2, …: the chance that d steps bring too little to decode themselves."""
+        """Return, for d = 1, 2, …, the chance that d steps bring fewer bits than `needed`."""
         channel, depths = self.channel, np.arange(1, len(needed) + 1)
         if channel.p in (0, 1):
             return np.full(len(needed), channel.p)
-        trials, each, base = depths * self._packets, self.n / self._packets, 0.0
-        if channel.kind == "flip":  # the information density, which is linear in the count too
+        # Every packet brings `base` bits, and each that is unharmed `each` more.
+        trials, each, base = depths * self._packets, self.link.n / self._packets, 0.0
+        if channel.kind == "flip":
             each, base = math.log2((1 - channel.p) / channel.p), math.log2(2 * channel.p)
         short = needed + math.log2(_SINGULAR) - base * trials
         failures = _expected_shortfall(trials, 1 - channel.p, each, short)
@@ -156,45 +118,46 @@ class NewsAges:
         return np.clip(failures, 0.0, 1.0)
 
     def _own_packets(self, k: int) -> int:
+        """Return how many packets hold the step's own k bits."""
         return min(self._packets, -(-k // self.channel.packet_bits))
 
-    def _queued(self, k: int, saved: float) -> Floats:
-        """The missing bits are a queue, and the lag is the time since it was empty."""
-        lost = self._pattern.lost
-        assert lost is not None
+    def _queued(self, lost: Flags, k: int, saved: float) -> Floats:
+        """Return the lag on a sample. Missing bits queue up, and it is the time since none did."""
         size = self.channel.packet_bits
-        sizes = np.minimum(size, self.n - size * np.arange(self._packets))
+        sizes = np.minimum(size, self.link.n - size * np.arange(self._packets))
         damaged = lost[:, : self._own_packets(k)].any(axis=1)
-        growth = k - ~lost @ sizes.astype(np.float64) + damaged * (_SPARE_BITS - saved)
+        growth = k - ~lost @ sizes.astype(np.float64) + np.where(damaged, _SPARE_BITS - saved, 0.0)
         growth = np.where(lost.all(axis=1), np.maximum(growth, 0.5), growth)
         level = np.cumsum(growth)
         return self._seen(steps_since(level <= np.minimum(np.minimum.accumulate(level), 0) + 1e-6))
 
     def _seen(self, lags: Integers) -> Floats:
-        """The lag at the newest packet that has arrived, and that packet's own age."""
+        """Return the lag at the newest packet that has arrived, plus that packet's own age."""
         newest = self._pattern.newest
         assert newest is not None
         return ages.tail_of(newest + lags[np.maximum(np.arange(len(lags)) - newest, 0)])
 
-    def one_step(self, k: int, kind: str) -> Floats:
-        """Of the newest step that a code of one step could decode."""
-        p, lost = self.channel.p, self._pattern.lost
-        if lost is not None:
-            enough = (~lost).sum(axis=1) * self.channel.packet_bits >= k + 2
-            usable = ~lost[:, : self._own_packets(k)].any(axis=1) | enough & (kind == "block")
-            return np.maximum(
-                self._seen(steps_since(usable)), self._pattern.floor
-            ) + self._in_outages(0.0)
-        fails = 1 - (1 - p) ** self._own_packets(k)
-        if kind == "block":
-            fails = min(fails, float(self._failures(k, np.array([k - 1.0]))[0]))
-        elif kind == "repetition":
-            copies = max(1, self._packets // self._own_packets(k))
-            wrong = (
-                p**copies if self.channel.kind == "erasure" else bdtr(copies // 2, copies, 1 - p)
-            )
-            fails = min(fails, 1 - (1 - wrong) ** self._own_packets(k))
-        return np.maximum(fails ** (AGES + 1.0), self._pattern.floor) + self._in_outages(0.0)
+    def one_step(self, k: int, repair: Repair) -> Floats:
+        """Return the age of the newest step that can be decoded from its own packets."""
+        if (lost := self._pattern.lost) is None:
+            tail = self._failure_of_one_step(k, repair) ** (AGES + 1.0)
+        else:
+            usable = ~lost[:, : self._own_packets(k)].any(axis=1)
+            if repair is Repair.BY_PARITY:  # two bits beyond k nearly always do
+                usable |= (~lost).sum(axis=1) * self.channel.packet_bits >= k + 2
+            tail = self._seen(steps_since(usable))
+        return np.maximum(tail, self._pattern.floor) + self._in_outages(0.0)
+
+    def _failure_of_one_step(self, k: int, repair: Repair) -> float:
+        p, own = self.channel.p, self._own_packets(k)
+        unrepaired = 1 - (1 - p) ** own
+        if repair is Repair.BY_PARITY:  # a good code does a bit better than a random one
+            return min(unrepaired, float(self._failures(k, np.array([k - 1.0]))[0]))
+        if repair is Repair.BY_COPIES:
+            copies = max(1, self._packets // own)
+            wrong = bdtr(copies // 2, copies, 1 - p) if self.link.settings.flips else p**copies
+            return min(unrepaired, 1 - (1 - float(wrong)) ** own)
+        return unrepaired
 
 
 def _expected_shortfall(trials: Integers, success: float, each: float, short: Floats) -> Floats:
@@ -223,9 +186,3 @@ def _renewal_tail(failures: Floats) -> Floats:
     far = beyond * ratio ** np.maximum(AGES[len(near) :] - len(failures), 0.0)
     tail: Floats = np.concatenate([near, far]) / (1 + near[0])
     return tail
-
-
-def exponent(channel: Memoryless, n: int, k: int) -> float:
-    """nβ. A short last packet is left out, which errs on the safe side."""
-    n -= n % channel.packet_bits
-    return n * channel.anytime_exponent(k / n) if k < n else 0.0

@@ -4,6 +4,8 @@ S solves the Lyapunov equation of the closed loop, P_d is the covariance of an e
 newest news is d steps old, and π_d the chance of that age. For the LQR gain Γ = Kᵀ(R + BᵀSB)K.
 """
 
+from enum import IntEnum
+
 import numpy as np
 
 from common.arrays import Floats, spectral_radius
@@ -13,17 +15,23 @@ from common.plant.model import LinearModel
 from common.plant.modes import STABLE_RADIUS
 from common.plant.regulator import Regulator
 
-TRUE, HARM = 0, 1
-_LARGEST = 1e100
+_LARGEST = 1e100  # a cost stops growing here, so that sums and squares of it do not overflow
 _DISCOUNT = 1 - 1e-3  # a disturbance that stays would otherwise cost without end
 
 
-class ControlCost:
-    """Gives two curves over the ages. `TRUE` is the cost.
+class Curve(IntEnum):
+    """The two rows of an array of costs. Under the LQR gain they are the same.
 
-    With another gain than LQR's, a worse estimate can lower that cost, by softening the gain. A
-    plan must not count on it, so `HARM` holds only the part that grows with the error.
+    With another gain a worse estimate can lower the cost, by softening that gain. A plan must not
+    count on this, so the cautious cost holds only the part that grows with the error.
     """
+
+    ACTUAL = 0
+    CAUTIOUS = 1
+
+
+class ControlCost:
+    """Prices the covariance of an estimate's error, at each age of the news."""
 
     def __init__(self, model: LinearModel, regulator: Regulator, W: Floats) -> None:
         A, B, K, R = model.A, model.B, regulator.gain, regulator.R
@@ -31,9 +39,11 @@ class ControlCost:
         self._discount = 1.0 if spectral_radius(A - B @ K) < STABLE_RADIUS else _DISCOUNT
         S = lyapunov_sum(self._discount * (A - B @ K).T, regulator.Q + K.T @ R @ K)
         curvature = R + B.T @ S @ B
-        harm = K.T @ curvature @ K
-        slope = K.T @ (B.T @ S @ A - curvature @ K) * (K is not regulator.lqr_gain)
-        self._weights, self._offsets = _aged(A, W, np.array([harm + slope + slope.T, harm]))
+        cautious = K.T @ curvature @ K
+        slope = K.T @ (B.T @ S @ A - curvature @ K)
+        if K is regulator.lqr_gain:
+            slope[:] = 0.0  # as it is but for rounding
+        self._weights, self._offsets = _aged(A, W, np.array([cautious + slope + slope.T, cautious]))
         self._offsets += np.vdot(S, W)
         self._fresh_age = int(np.searchsorted(AGES, model.input_delay))
 
@@ -42,14 +52,15 @@ class ControlCost:
         curves: Floats = self._weights @ P.ravel() + self._offsets
         return curves
 
-    def fresh_harm(self, P: Floats) -> float:
-        age = self._fresh_age
-        return float(self._weights[HARM, age] @ P.ravel() + self._offsets[HARM, age])
+    def fresh(self, P: Floats) -> float:
+        """Return the cautious cost when no news is lost or late."""
+        place = Curve.CAUTIOUS, self._fresh_age
+        return float(self._weights[place] @ P.ravel() + self._offsets[place])
 
     def noise_slopes(self, C: Floats, gain: Floats) -> Floats:
-        """How `fresh_harm` grows with each sensor's variance, for the settled Kalman gain."""
+        """How `fresh` grows with each sensor's variance, for the settled Kalman gain."""
         A = self._model.A
-        weight = self._weights[HARM, self._fresh_age].reshape(A.shape)
+        weight = self._weights[Curve.CAUTIOUS, self._fresh_age].reshape(A.shape)
         slopes: Floats = (gain * (lyapunov_sum((A - gain @ C @ A).T, weight) @ gain)).sum(axis=0)
         return slopes
 
@@ -66,7 +77,7 @@ class ControlCost:
         cost = np.vdot(self._regulator.Q, covariance[:m, :m])
         cost += np.vdot(self._regulator.R, inputs @ covariance @ inputs.T)
         curves = self.curves(covariance[m:, m:])
-        curves[TRUE] += cost - curves[TRUE, 0]
+        curves[Curve.ACTUAL] += cost - curves[Curve.ACTUAL, 0]
         return curves
 
 
@@ -78,7 +89,7 @@ def _aged(A: Floats, W: Floats, weights: Floats) -> tuple[Floats, Floats]:
         while stride < gap and np.abs(A).max() < _LARGEST**0.25:
             A, W, stride = A @ A, W + A @ W @ A.T, 2 * stride
         growing = np.abs(aged[-1]).max() < _LARGEST and stride == gap
-        offsets.append(offsets[-1] + growing * (aged[-1] * W).sum(axis=(1, 2)))
+        offsets.append(offsets[-1] + ((aged[-1] * W).sum(axis=(1, 2)) if growing else 0.0))
         aged.append(A.T @ aged[-1] @ A if growing else aged[-1])
     flat = np.array(aged).reshape(len(AGES), len(weights), -1)
     return np.ascontiguousarray(flat.transpose(1, 0, 2)), np.array(offsets).T.copy()

@@ -13,10 +13,11 @@ import numpy as np
 
 from common.arrays import Floats, spectral_radius
 from common.limits import MAX_BITS_PER_OUTPUT
+from common.planning.sizing.zooming import sent_outputs
 from common.plant.canonical_form import BoxDynamics, CanonicalForm, candidate_forms
 from common.plant.model import LinearModel
 
-_MARGIN = 1 + 1e-6
+_MARGIN = 1 + 1e-6  # keeps the bins wide enough after rounding them to eight digits
 _SILENT_SPAN = 1e-6  # for an output that no noise reaches, where any width would do
 
 
@@ -96,9 +97,8 @@ class FormSizer:
         """Give out k bits one at a time, each to the output where it helps most."""
         shares = self._shares
         if not shares:
-            shares.append(
-                [min(MAX_BITS_PER_OUTPUT, int(np.log2(1 + own)) + 1) for own in np.diag(self.gain)]
-            )
+            fewest = [int(np.log2(1 + own)) + 1 for own in np.diag(self.gain)]
+            shares.append([min(MAX_BITS_PER_OUTPUT, count) for count in fewest])
         wanted = min(k, MAX_BITS_PER_OUTPUT * len(shares[0])) - sum(shares[0])
         while len(shares) <= wanted:
             bits = shares[-1]
@@ -131,7 +131,7 @@ class ModuloSizer:
 
     def with_bits(self, bits: Sequence[int]) -> ModuloSizing | None:
         """The best quantizer with these bits for each output of the plant."""
-        sent = tuple(i for i, count in enumerate(bits) if count)
+        sent = sent_outputs(bits)
         matching = [sizer for sizer in self.forms if sizer.form.outputs == sent]
         return _best([sizer.size([bits[i] for i in sent]) for sizer in matching])
 

@@ -9,7 +9,7 @@ from common.errors import InputError
 from common.planning.sizing.bit_allocator import BitAllocator
 from common.planning.sizing.control_cost import ControlCost
 from common.planning.sizing.modulo import ModuloSizer
-from common.planning.sizing.zooming import SettledFilter, ZoomSizer
+from common.planning.sizing.zooming import SettledFilter, Span, ZoomSizer, sent_outputs
 from common.plant.kalman import kalman_correction
 from common.plant.model import LinearModel, build_model
 from common.plant.modes import MARGINAL_RADIUS, STABLE_RADIUS, check_observable, unreached_states
@@ -17,12 +17,10 @@ from common.plant.noise import per_component
 from common.plant.regulator import Regulator, build_regulator
 from common.scenario.schema import ControllerSettings, PlantSettings, Scenario
 
+# How long the filter remembers a mode that no noise drives. A longer memory costs less while all
+# is quiet, and is slower to follow a push. A thousand steps is the length that plans are made for.
 _FORGETTING_STEPS = 1000
-_LOOKAHEAD_STEPS = 64
-
-
-def _json(plant: PlantSettings) -> str:
-    return plant.model_dump_json(exclude_none=True, exclude={"options"})
+_LOOKAHEAD_STEPS = 64  # the longest gap after which a bin is placed; longer ones count as this one
 
 
 @lru_cache(maxsize=8)
@@ -35,16 +33,15 @@ def _model_of(plant_json: str) -> LinearModel:
 paper_sizer = lru_cache(maxsize=8)(ModuloSizer)
 
 
-def plant_of(scenario: Scenario) -> tuple[LinearModel, ModuloSizer]:
-    """The model and the paper's quantizers for it."""
-    model = _model_of(_json(scenario.plant))
-    return model, paper_sizer(model)
+def model_of(scenario: Scenario) -> LinearModel:
+    """Return the scenario's linear model: the same object for the same plant, as a cache's key."""
+    return _model_of(scenario.plant.model_dump_json(exclude_none=True, exclude={"options"}))
 
 
 def analysis_of(scenario: Scenario) -> "PlantAnalysis":
     """Studies ask for the same one again and again."""
     law = scenario.controller.model_dump_json(include={"gain", "Q", "R"})
-    model = _model_of(_json(scenario.plant))
+    model = model_of(scenario)
     pretended = scenario.quantizer.pretended_noise or _pretended_noise(model)
     return _analysis_of(model, law, pretended)
 
@@ -74,10 +71,8 @@ def _pretended_noise(model: LinearModel) -> tuple[float, ...]:
     W = model.process_covariance
     P = np.diag(np.maximum(model.initial.variance, states * W.diagonal().max()))
     for _ in range(_FORGETTING_STEPS):
-        P = (
-            model.A @ kalman_correction(P, model.C, model.sensor_covariance).covariance @ model.A.T
-            + W
-        )
+        corrected = kalman_correction(P, model.C, model.sensor_covariance).covariance
+        P = model.A @ corrected @ model.A.T + W
     return tuple(float(f"{std:.2g}") for std in states * np.sqrt(P.diagonal() / _FORGETTING_STEPS))
 
 
@@ -86,11 +81,11 @@ class PlantAnalysis:
         self, model: LinearModel, regulator: Regulator, pretended: tuple[float, ...]
     ) -> None:
         self.model, self.regulator, self.pretended = model, regulator, pretended
-        std = per_component("quantizer.pretended_noise", pretended, model.states, "state")
+        std = per_component(pretended, model.states)
         self.W = model.process_covariance + np.diag(std**2)
         self.zoom_sizer = ZoomSizer(model, self.W)
         self.radius = spectral_radius(model.A)
-        self._ladders: dict[bool, BitAllocator] = {}
+        self._allocators: dict[Span, BitAllocator] = {}
 
     @cached_property
     def cost(self) -> ControlCost:
@@ -102,11 +97,11 @@ class PlantAnalysis:
         model, spread = self.model, self.W
         for _ in range(model.states - 1):
             spread = model.A @ spread @ model.A.T / max(1.0, self.radius**2) + self.W
-        sent = tuple(np.flatnonzero(model.C.any(axis=1)).tolist()) or (0,)
+        sent = sent_outputs(np.abs(model.C).max(axis=1)) or (0,)
         scale = np.sqrt(np.abs(((model.C @ spread) * model.C).sum(axis=1)))[list(sent)] + 1e-50
         for fineness in (1e-6, 1e-4, 1e-2):
-            if observed := self.zoom_sizer.observe(sent, fineness * scale):
-                return observed
+            if settled := self.zoom_sizer.settle(sent, fineness * scale):
+                return settled
         raise InputError(
             "plant.C: the plant is too ill-conditioned: an unstable mode can barely be observed, "
             "and no Kalman filter is stable. Add an output that shows it, or rescale the plant"
@@ -116,12 +111,11 @@ class PlantAnalysis:
     def perfect_curves(self) -> Floats:
         return self.cost.curves(self.perfect.update.covariance)
 
-    def ladder(self, worst_case: bool) -> BitAllocator:
-        if worst_case not in self._ladders:
-            self._ladders[worst_case] = BitAllocator(
-                self.zoom_sizer, self.cost, self.perfect, worst_case
-            )
-        return self._ladders[worst_case]
+    def allocator(self, span: Span) -> BitAllocator:
+        """Return the sharing of bits among the sensors, for ranges that follow this rule."""
+        if span not in self._allocators:
+            self._allocators[span] = BitAllocator(self.zoom_sizer, self.cost, self.perfect, span)
+        return self._allocators[span]
 
     @cached_property
     def _lookahead(self) -> tuple[Floats, Floats]:
@@ -132,10 +126,8 @@ class PlantAnalysis:
             rows.append(rows[-1] @ self.model.A)
         return np.array(rows), np.array(added)
 
-    def deviations(self, observed: SettledFilter) -> Floats:
+    def deviations(self, settled: SettledFilter) -> Floats:
         """Of each measurement from its prediction, after 0, 1, 2, … steps without news."""
-        rows, added = (each[:, list(observed.sent)] for each in self._lookahead)
-        deviations: Floats = np.sqrt(
-            np.abs(((rows @ observed.predicted) * rows).sum(axis=2)) + added
-        )
-        return deviations
+        rows, added = (each[:, list(settled.sent)] for each in self._lookahead)
+        variances: Floats = np.abs(((rows @ settled.predicted) * rows).sum(axis=2)) + added
+        return np.sqrt(variances)

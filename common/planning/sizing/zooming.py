@@ -9,8 +9,9 @@ or bits are scarce, the span covers four standard deviations, and escapes deal w
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -22,13 +23,30 @@ from common.plant.kalman import Update, is_close, kalman_correction, settled_cov
 from common.plant.model import LinearModel
 from common.plant.modes import STABLE_RADIUS, hidden_radius
 
-DEVIATIONS = 4.0
-EXACT_TERMS = 4096  # of an impulse response; beyond them it is sampled
-_QUICK_TERMS = 16
-_SLACK = (1.005, 1.02, 1.05)  # of a span over what it must cover: least, aimed at, most
-_QUICK_SLACK = (0.98, 1.03, 1.08)
+DEVIATIONS = 4.0  # Gaussian noise then makes an output escape about once in 16,000 steps
+# An impulse response is summed from so many terms in each octave of time, and sampled beyond.
+# Comparing allocations takes hundreds of these sums; only the chosen one must be exact.
+_EXACT_TERMS, _QUICK_TERMS = 4096, 16
+# A span over what it must cover: the least, the aim and the most. The exact least leaves room for
+# rounding the bins to three digits. The quick one may fall short, as it serves only to compare.
+_EXACT_SLACK, _QUICK_SLACK = (1.005, 1.02, 1.05), (0.98, 1.03, 1.08)
+# The rates that are tried, in levels a step. 20 levels narrow the bins by a factor of 0.8, and
+# so undo an escape in ten steps. A slow filter needs a lower rate, or it escapes again.
 _NARROWINGS = (20, 10, 5, 2)
-_MOST_START_STEPS = 2000
+_MOST_START_STEPS = 2000  # each is written into the recorded scenario; escapes serve beyond them
+
+
+class Span(Enum):
+    """What a quantizer's range is sized to hold."""
+
+    WORST_CASE = auto()  # any noise within its bounds, so that it never has to zoom
+    FOUR_DEVIATIONS = auto()  # nearly any noise, and it zooms out for the rest
+    MODULO = auto()  # it does not zoom: the paper's rule or a baseline's sizes it
+
+
+def sent_outputs(bits: Iterable[float]) -> tuple[int, ...]:
+    """Return the numbers of the outputs that get any bits."""
+    return tuple(i for i, count in enumerate(bits) if count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,20 +73,19 @@ class SettledFilter:
         deviation: Floats = np.sqrt(np.abs(((self.C @ P) * self.C).sum(axis=1)) + sensors)
         return deviation
 
-    def worst_case(self, terms: int = EXACT_TERMS) -> Floats:
+    def worst_case(self, terms: int = _EXACT_TERMS) -> Floats:
         model, sent = self.model, list(self.sent)
         pull = model.A @ self.update.gain
         sensors = pull @ model.N[sent] * model.measurement.bound
         sources = np.hstack([model.G * model.process.bound, sensors, pull * self.widths / 2])
         sources = sources[:, sources.any(axis=0)]
-        return model.sensor_bound[sent] + _absolute_sum(
-            self.C, model.A - pull @ self.C, sources, terms
-        )
+        response = _absolute_sum(self.C, model.A - pull @ self.C, sources, terms)
+        return model.sensor_bound[sent] + response
 
-    def reach(self, worst_case: bool, terms: int = EXACT_TERMS) -> Floats:
+    def reach(self, span: Span, terms: int = _EXACT_TERMS) -> Floats:
         """What half the span must cover. Pretended noise has no bound, and yet needs some room."""
         deviation = self.deviation(self.predicted)
-        if not worst_case:
+        if span is Span.FOUR_DEVIATIONS:
             return DEVIATIONS * deviation
         return np.maximum(self.worst_case(terms), 1.5 * deviation)
 
@@ -96,7 +113,7 @@ class ZoomSizer:
         self.model, self.W = model, W
         self._detectable: dict[tuple[int, ...], bool] = {}
 
-    def observe(self, sent: tuple[int, ...], widths: Floats) -> SettledFilter | None:
+    def settle(self, sent: tuple[int, ...], widths: Floats) -> SettledFilter | None:
         """None if these outputs cannot keep the error bounded."""
         model = self.model
         if sent not in self._detectable:
@@ -108,32 +125,34 @@ class ZoomSizer:
         return None if P is None else SettledFilter(model, sent, widths, P)
 
     def size(
-        self, bits: Sequence[int], guess: Floats, finest: Floats, worst_case: bool, exact: bool
+        self, bits: Sequence[int], guess: Floats, finest: Floats, span: Span, exact: bool
     ) -> tuple[SettledFilter, Floats] | None:
         """The narrowest bins that fit, and their reach. The arguments have an entry per output.
 
         Wider bins worsen the prediction, so this is a fixed point, which the secant method seeks.
         `guess` is of the reach. Bits that would make a bin finer than `finest` widen the span.
         """
-        sent = tuple(i for i, count in enumerate(bits) if count)
+        sent = sent_outputs(bits)
         if not sent or max(bits) < 2:
             return None
         half, finest = half_spans([bits[i] for i in sent]), finest[list(sent)]
-        least, aim, most = _SLACK if exact else _QUICK_SLACK
+        least, aim, most = _EXACT_SLACK if exact else _QUICK_SLACK
         widths = np.maximum(aim * guess[list(sent)] / half, finest)
-        found, before, stalls = None, None, 0
+        found, stalls = None, 0
+        before = None  # the last pass's miss, and how many times that its step was
         for _ in range(16 if exact or len(sent) < 4 else 8):
-            widths = _rounded(widths) if exact else widths
-            if (observed := self.observe(sent, widths)) is None:
+            widths = three_digits(widths) if exact else widths
+            if (settled := self.settle(sent, widths)) is None:
                 break
-            reach = observed.reach(worst_case, EXACT_TERMS if exact else _QUICK_TERMS)
+            reach = settled.reach(span, _EXACT_TERMS if exact else _QUICK_TERMS)
             miss = np.log(np.maximum(aim * reach / half, finest) / widths)
             if (least * reach <= half * widths).all():
-                found = observed, reach
+                found = settled, reach
                 if miss.min() > math.log(aim / most):
                     break
             step = miss
             if before is not None:
+                # The share of the miss that the last step closed says how far to go now.
                 closed = 1 - np.vdot(miss, before[0]) / np.vdot(before[0], before[0])
                 step = miss * np.clip(before[1] / max(closed, 1e-3), 1.0, 4.0)
                 stalls += bool(closed < 0.05 * before[1])
@@ -147,14 +166,14 @@ class ZoomSizer:
         """It must outrun the plant, which an escape leaves unobserved for a step."""
         return math.ceil(LEVELS_PER_OCTAVE * math.log2(max(8, 4 * spectral_radius(self.model.A))))
 
-    def narrowing(self, observed: SettledFilter, bits: Sequence[int]) -> int:
+    def narrowing(self, settled: SettledFilter, bits: Sequence[int]) -> int:
         """The fastest at which the errors of the earlier, wider bins still fit the later ones."""
-        A, C = self.model.A, observed.C
-        pull = A @ observed.update.gain
-        room = (half_spans(bits) * observed.widths / 3) ** 2
+        A, C = self.model.A, settled.C
+        pull = A @ settled.update.gain
+        room = (half_spans(bits) * settled.widths / 3) ** 2
         for levels in _NARROWINGS:
             ratio, variance = 2 ** (levels / LEVELS_PER_OCTAVE), np.zeros(len(C))
-            errors, kept = ratio * pull * observed.widths / math.sqrt(12), ratio * (A - pull @ C)
+            errors, kept = ratio * pull * settled.widths / math.sqrt(12), ratio * (A - pull @ C)
             for _ in range(6 * LEVELS_PER_OCTAVE // levels):
                 variance += ((C @ errors) ** 2).sum(axis=1)
                 errors = kept @ errors
@@ -162,32 +181,29 @@ class ZoomSizer:
                 return levels
         return 1
 
-    def start(
-        self, observed: SettledFilter, bits: Sequence[int], worst_case: bool
-    ) -> tuple[int, ...]:
+    def start(self, settled: SettledFilter, bits: Sequence[int], span: Span) -> tuple[int, ...]:
         """The level at each step, until the filter has forgotten how little it knew of x₀.
 
         The worst case is followed exactly at first, and then in proportion to the deviation.
         """
-        model, sent, C = self.model, list(observed.sent), observed.C
-        half = half_spans(bits) * observed.widths
-        factor = observed.reach(worst_case) / observed.deviation(observed.predicted)
+        model, sent, C = self.model, list(settled.sent), settled.C
+        half = half_spans(bits) * settled.widths
+        factor = settled.reach(span) / settled.deviation(settled.predicted)
         P, errors = np.diag(model.initial.variance), np.diag(model.initial.bound)
-        exact_steps = min(256, 4000 // (model.states + 2 * len(sent))) * worst_case
+        exact_steps = 0
+        if span is Span.WORST_CASE:  # each exact step adds columns to `errors`, up to 4000 in all
+            exact_steps = min(256, 4000 // (model.states + 2 * len(sent)))
         levels: list[int] = []
         for step in range(_MOST_START_STEPS):
-            reach = factor * observed.deviation(P)
+            reach = factor * settled.deviation(P)
             if step < exact_steps:
                 reach = np.abs(C @ errors).sum(axis=1) + model.sensor_bound[sent]
             levels.append(_level_for(float((reach / half).max())))
-            within = (P.diagonal() <= 1.02 * observed.predicted.diagonal()).all()
-            if (
-                not levels[-1]
-                and within
-                and (step >= exact_steps or is_close(observed.predicted, P, 1e-4))
-            ):
+            within = (P.diagonal() <= 1.02 * settled.predicted.diagonal()).all()
+            forgotten = step >= exact_steps or is_close(settled.predicted, P, 1e-4)
+            if not levels[-1] and within and forgotten:
                 break
-            widths = observed.widths * scale_of(levels[-1])
+            widths = settled.widths * scale_of(levels[-1])
             gain, _, P = kalman_correction(P, C, model.quantized_covariance(sent, widths))
             P, pull = model.A @ P @ model.A.T + self.W, model.A @ gain
             if step < exact_steps:
@@ -205,6 +221,6 @@ def _level_for(scale: float) -> int:
     return min(MAX_ZOOM_LEVEL, math.ceil((octaves + 2 * mantissa - 2) * LEVELS_PER_OCTAVE))
 
 
-def _rounded(widths: Floats) -> Floats:
+def three_digits(widths: Floats) -> Floats:
     """To three digits, so that peers on other machines derive the same."""
     return np.array([float(f"{width:.3g}") for width in widths])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import treeloop
-from treeloop.reliability import Links
+from common.links.directions import Links
 
 
 def link_of(n, **channel):

@@ -53,7 +53,7 @@ def test_the_predicted_lags_are_those_of_the_decoder_over_many_codes(n, k, link)
         treeloop.sweep(scenario, codes=300, runs=1, steps=100, workers=1).points[0]["lag_counts"]
     )
     measured = 1 - np.cumsum(counts)[:3] / counts.sum()
-    np.testing.assert_allclose(Forecast(scenario).link(n).prefix(k)[:3], measured, rtol=0.35)
+    np.testing.assert_allclose(Forecast(scenario).news(n).prefix(k)[:3], measured, rtol=0.35)
 
 
 def test_a_bound_on_stability_does_not_outrank_the_cost():

@@ -10,7 +10,7 @@ import pytest
 import treeloop
 from channel.node import ChannelNode
 from common.errors import InputError, RunError
-from common.process import connection as link
+from common.process import connection
 from common.process.broker_access import BrokerAccess, parse_broker
 from common.process.shell import Shell
 from treeloop.runtime.remote import send_changes
@@ -54,7 +54,7 @@ def shell(blueprint):
     [(1, "does not speak MQTT 3.1.1"), (2, "client id"), (4, "password"), (5, "not authorized")],
 )
 async def test_a_lasting_refusal_is_named_and_not_tried_again(shell, monkeypatch, code, cause):
-    monkeypatch.setattr(link, "_TIMEOUT_S", 1.0)
+    monkeypatch.setattr(connection, "_TIMEOUT_S", 1.0)
     async with scripted(code) as (access, identifiers):
         with pytest.raises(RunError, match=cause):
             await shell(access).serve()
@@ -71,8 +71,8 @@ async def test_an_unavailable_broker_is_waited_for_and_a_refused_subscription_is
     async with scripted(3, 3, 0, refuse=b"/ack") as (access, identifiers):
         refused = shell(access)
         with pytest.raises(RunError, match=r"subscribe to treeloop/default/ack\. "):
-            await refused.link.keep_up(30, 30, logging.getLogger("treeloop"))
-    assert (len(identifiers), refused.link.connected) == (3, False)
+            await refused.connection.keep_up(30, 30, logging.getLogger("treeloop"))
+    assert (len(identifiers), refused.connection.connected) == (3, False)
 
 
 async def test_client_ids_are_those_that_every_broker_must_accept(shell):

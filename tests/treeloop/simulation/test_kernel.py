@@ -9,6 +9,7 @@ from treeloop.scoring.scores import FIGURES
 from treeloop.simulation.batch import Chunk, score_chunk
 from treeloop.simulation.engine import playable, score_run
 from treeloop.simulation.kernel import runs as kernel
+from treeloop.simulation.kernel.support import unsupported
 
 KALMAN = {"controller.estimator": "kalman"}
 AIDED = {"controller.estimator": "source-aided"}
@@ -69,7 +70,7 @@ SLOW = pytest.mark.slow
 def assert_equal_runs(monkeypatch, scenario, count=6):
     """Gives the kernel's scores, and how many runs it left to the engine."""
     blueprint, left = playable(scenario), []
-    assert kernel.supports(blueprint)
+    assert unsupported(blueprint) is None
     monkeypatch.setattr(kernel, "score_run", lambda *run: left.append(run) or score_run(*run))
     fast, slow = (
         score_chunk(Chunk(blueprint.scenario, range(2, 2 + count), 4, k)) for k in (True, False)
@@ -77,6 +78,7 @@ def assert_equal_runs(monkeypatch, scenario, count=6):
     np.testing.assert_array_equal(fast.lag_counts, slow.lag_counts)
     for figure in (name for name in FIGURES if not name.endswith("_s")):
         np.testing.assert_allclose(fast[figure], slow[figure], rtol=1e-8, err_msg=figure)
+    assert fast.handed_over == len(left)
     return fast, len(left)
 
 
@@ -113,4 +115,4 @@ def test_an_earlier_recording_keeps_its_arithmetic_and_so_the_engine():
     blueprint = playable(treeloop.load(BEST, named))
     settings = playable(blueprint.scenario).scenario.controller
     assert (settings.list_floor, settings.round_inputs) == (0, False)
-    assert not kernel.supports(blueprint)
+    assert "controller.list_size" in unsupported(blueprint)

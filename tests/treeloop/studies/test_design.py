@@ -9,7 +9,7 @@ import pytest
 
 import treeloop
 from common.planning.blueprint import resolve
-from common.planning.sizing import plant_analysis as workbench
+from common.planning.sizing import plant_analysis
 from tests.support.random_scenarios import trial
 from treeloop.studies.design import verdict_of
 from treeloop.studies.design.evaluator import SchemeEvaluator
@@ -155,7 +155,7 @@ def test_nothing_is_impossible_about_an_unstable_mode_that_no_noise_reaches(blue
 @pytest.mark.parametrize("name", ["cart-stick", "three-state-bursty"])
 def test_the_worst_guaranteed_channel_is_the_edge_of_the_guarantee(name):
     judged = assessed(name, {})
-    worst = judged.judge.worst_p()
+    worst = judged.guarantee.worst_p()
     below, above = (
         assessed(judged.blueprint.scenario, {"channel.p": worst + step}) for step in (-1e-4, 1e-4)
     )
@@ -276,13 +276,13 @@ def test_a_stable_plant_survives_any_outage():
 
 
 def test_a_large_plant_gets_its_design_without_a_canonical_form():
-    workbench.paper_sizer.cache_clear()
+    plant_analysis.paper_sizer.cache_clear()
     A = np.diag(np.linspace(0.2, 1.05, 13))
     plant = {"A": A, "B": np.eye(13)[:, -3:], "C": np.eye(13)[-3:]}
     design = treeloop.design(treeloop.build(plant=plant, channel={"kind": "packet", "p": 0.05}))
     assert design.stabilizable
     assert len(design.candidates) == 2, "uncoded was weighed too"
-    assert workbench.paper_sizer.cache_info().misses == 0
+    assert plant_analysis.paper_sizer.cache_info().misses == 0
 
 
 @pytest.mark.slow

@@ -1,8 +1,8 @@
 """The closed loop on erasure channels, compiled, from parts that are named as in the engine.
 
-It repeats the readable engine for the scenarios that `runs.supports`, and tests hold the two equal
-run by run. For that it either sums as the engine does (`common.arrays.times`), or both round their
-inputs (`controller.law.input_grid`).
+It repeats the readable engine for what `support.py` lists, and tests hold the two equal run by run.
+For that it either sums as the engine does (`common.arrays.times`), or both round their inputs
+(`controller.law.input_grid`).
 
 The code is linear and an erasure decoder is never wrong, so no parity is computed here: which
 bits are determined follows from the erasures alone, and their values are the observer's.

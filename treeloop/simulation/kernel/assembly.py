@@ -38,14 +38,12 @@ from treeloop.simulation.kernel.structs import (
     new,
 )
 
-_MOST_CORRECTIONS = 8192
+MOST_CORRECTIONS = 8192
 
 
-def assemble(blueprint: Blueprint) -> Parts | None:
-    """None if the filter's gains take too long to settle."""
-    settings, (corrections, cycle) = blueprint.scenario.controller, _corrections(blueprint)
-    if not cycle:
-        return None
+def assemble(blueprint: Blueprint) -> Parts:
+    """Return the kernel's parts for a scenario that it supports."""
+    settings, (corrections, cycle) = blueprint.scenario.controller, tabled_corrections(blueprint)
     updates, zoom = many(Correction, max(1, len(corrections))), blueprint.tracker
     for step, correction in enumerate(corrections):
         level = zoom.zoom.start_level(step) if zoom else 0
@@ -61,7 +59,7 @@ def assemble(blueprint: Blueprint) -> Parts | None:
         decoder=_decoder(blueprint),
         controller=new(
             Controller,
-            source_aided=blueprint.estimator == "source-aided",
+            source_aided=blueprint.estimator_kind.has_source_prior,
             loses_headers=blueprint.loses_headers,
             horizon=settings.horizon,
             lead=lead,
@@ -92,15 +90,11 @@ def reference_laws(blueprint: Blueprint) -> tuple[Law, Law]:
 
 
 def timetable_of(blueprint: Blueprint) -> Timetable:
-    timetable, model, steps = (
-        reference.Timetable(blueprint),
-        blueprint.model,
-        blueprint.scenario.steps,
-    )
-    targets, pushes = (
-        np.zeros((steps, model.states + model.inputs)),
-        np.zeros((steps, model.states)),
-    )
+    timetable = reference.Timetable(blueprint)
+    model = blueprint.model
+    steps = blueprint.scenario.steps
+    targets = np.zeros((steps, model.states + model.inputs))
+    pushes = np.zeros((steps, model.states))
     targets[:] = np.hstack(timetable.targets(np.arange(steps, dtype=np.float64)))
     for step, jump in timetable.pushes.items():
         pushes[step : step + 1] = jump
@@ -129,10 +123,10 @@ def _decoder(blueprint: Blueprint) -> Decoder:
         n=blueprint.n,
         k=blueprint.k,
         words=-(-blueprint.k // WORD_BITS),
-        tree=blueprint.is_tree,
+        tree=blueprint.code_kind.has_memory,
         patience=blueprint.longest_delay,
         max_lag=blueprint.max_lag,
-        max_memory=blueprint.max_memory if blueprint.is_tree else 1,
+        max_memory=blueprint.max_memory if blueprint.code_kind.has_memory else 1,
     )
 
 
@@ -162,7 +156,7 @@ def _filter(blueprint: Blueprint) -> dict[str, Any]:
     fields: dict[str, Any] = {"initial_matrix": filter_.initial().matrix}
     box = filter_.box if isinstance(filter_, kalman.Kalman) else filter_
     if isinstance(filter_, kalman.Kalman):
-        fields |= {"kalman": True, "tabled": blueprint.is_tree, "W": filter_.W}
+        fields |= {"kalman": True, "tabled": blueprint.code_kind.has_memory, "W": filter_.W}
         fields |= {"noise": filter_.noise}
     if isinstance(box, Hypercuboid):
         form, sizes = blueprint.form, blueprint.box
@@ -175,20 +169,20 @@ def _filter(blueprint: Blueprint) -> dict[str, Any]:
     return fields
 
 
-def _corrections(blueprint: Blueprint) -> tuple[list[kalman.Correction], int]:
+def tabled_corrections(blueprint: Blueprint) -> tuple[list[kalman.Correction], int]:
     """By step, until they repeat or the run ends; and the length of their cycle, or else 0."""
     filter_, steps = filter_for(blueprint), blueprint.scenario.steps
     if isinstance(filter_, ZoomingKalman):
         last = filter_.tracker.steady_step(steps)
         return [correction_at(filter_, step) for step in range(last + 1)], 1
-    if not (isinstance(filter_, kalman.Kalman) and blueprint.is_tree):
+    if not (isinstance(filter_, kalman.Kalman) and blueprint.code_kind.has_memory):
         return [], 1
     corrections: list[kalman.Correction] = []
     seen: dict[bytes, int] = {}
     P = filter_.initial().matrix
-    for step in range(min(steps, _MOST_CORRECTIONS)):
+    for step in range(min(steps, MOST_CORRECTIONS)):
         if (before := seen.setdefault(P.tobytes(), step)) < step:
             return corrections, step - before
         corrections.append(filter_.correction(P))
         P = filter_.spread(corrections[-1].covariance)
-    return corrections, int(steps <= _MOST_CORRECTIONS)
+    return corrections, int(steps <= MOST_CORRECTIONS)

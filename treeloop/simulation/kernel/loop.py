@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from common.arrays import Floats, Integers
+from common.arrays import Flags, Floats, Integers
 from treeloop.simulation.kernel.arithmetic import copy, entry, inlined, part
-from treeloop.simulation.kernel.controller.decoders import MOST_ROWS, Decoder, Flags, advance
+from treeloop.simulation.kernel.controller.decoders import MOST_ROWS, Decoder, advance
 from treeloop.simulation.kernel.controller.filters import place_in_table, set_initial
 from treeloop.simulation.kernel.controller.law import Law
 from treeloop.simulation.kernel.controller.machine import Controller, command, replay, take_report
@@ -22,13 +22,10 @@ from treeloop.simulation.kernel.observer.plant import (
     sense,
     start,
 )
+from treeloop.simulation.kernel.scoring import tally
 from treeloop.simulation.kernel.scoring.audit import outside_set, overrun
 from treeloop.simulation.kernel.scoring.reference import Sensor, Timetable, ideal_loop, score_stage
 from treeloop.simulation.kernel.structs import LAST, RING, Belief, Correction, Model, Scratch
-
-# How a run ends. The last two ask the caller to run it again: with more of the code, or elsewhere.
-COMPLETED, DIVERGED, NEEDS_BLOCKS, NEEDS_ENGINE = range(4)
-STATUS, STEPS, MEMORY, OUTSIDE, CHECKED, ESCAPES, OVERRUN_STEP, PATHS_LOST = COUNTS = range(8)
 
 
 class Parts(NamedTuple):
@@ -59,14 +56,6 @@ class Drawn(NamedTuple):
     commanded: Integers
 
 
-class Played(NamedTuple):
-    """By run."""
-
-    counts: Integers
-    lags: Integers
-    stages: Floats
-
-
 @part
 def _begin(parts: Parts, x0: Floats, counts: Integers) -> None:
     model, decoder, branches = parts.model, parts.decoder, parts.branches
@@ -79,17 +68,17 @@ def _begin(parts: Parts, x0: Floats, counts: Integers) -> None:
     decoder.prefix, decoder.newest_decoded, decoder.count = 0, -1, 0
     parts.controller.known = branches.levels = branches.paths_lost = 0
     for i in range(len(counts)):
-        counts[i] = -1 if i == OVERRUN_STEP else 0
+        counts[i] = -1 if i == tally.OVERRUN_STEP else 0
 
 
 @part
 def _room(model: Model, controller: Controller, decoder: Decoder, blocks: int, step: int) -> int:
-    """COMPLETED if the rings and the code reach as far back as this step may look."""
+    """tally.COMPLETED if the rings and the code reach as far back as this step may look."""
     span = step + 1 - decoder.prefix if decoder.tree else decoder.patience + 1
     inputs = max(span, step + 1 - controller.known) + model.input_delay + controller.lead
     if max(span * decoder.words, inputs) >= RING - 1 or decoder.count + decoder.n >= MOST_ROWS:
-        return NEEDS_ENGINE
-    return NEEDS_BLOCKS if decoder.tree and span > blocks else COMPLETED
+        return tally.NEEDS_ENGINE
+    return tally.NEEDS_BLOCKS if decoder.tree and span > blocks else tally.COMPLETED
 
 
 @part
@@ -98,47 +87,43 @@ def _audit(
 ) -> None:
     """A set promises nothing unless the controller is `sure` of the inputs."""
     if model.has_set and sure:
-        counts[CHECKED] += 1
-        counts[OUTSIDE] += outside_set(model, plant.x, belief, scratch)
+        counts[tally.CHECKED] += 1
+        counts[tally.OUTSIDE] += outside_set(model, plant.x, belief, scratch)
 
 
 @inlined
 def _play(
-    parts: Parts, timetable: Timetable, blocks: Integers, drawn: Drawn, run: int, played: Played
+    parts: Parts,
+    timetable: Timetable,
+    blocks: Integers,
+    drawn: Drawn,
+    run: int,
+    played: tally.Played,
 ) -> int:
-    (
-        model,
-        updates,
-        plant,
-        track,
-        decoder,
-        controller,
-        law,
-        after,
-        lists,
-        branches,
-        bins,
-        scratch,
-    ) = parts
-    counts, lags, erased, base = played.counts[run], played.lags[run], drawn.erased[run], 0
+    model, updates, plant, scratch = parts.model, parts.updates, parts.plant, parts.scratch
+    decoder, controller, after = parts.decoder, parts.controller, parts.after
+    track, law, branches, bins = parts.track, parts.law, parts.branches, parts.bins
+    counts, lags, base = played.counts[run], played.lags[run], 0
+    erased, commanded = drawn.erased[run], drawn.commanded[run]
     for step in range(len(lags)):
         # The observer
         if not push(model, plant, timetable.pushes[step]):
-            return DIVERGED if step else NEEDS_ENGINE
+            return tally.DIVERGED if step else tally.NEEDS_ENGINE
         status = _room(model, controller, decoder, len(blocks), step)
-        if status != COMPLETED:
+        if status != tally.COMPLETED:
             return status
-        update, symbol = (
-            updates[place_in_table(model, len(updates), step)],
-            decoder.sent[step & LAST],
-        )
+        update = updates[place_in_table(model, len(updates), step)]
+        symbol = decoder.sent[step & LAST]
         v, target = drawn.v[run, step], timetable.targets[step]
-        counts[ESCAPES] += sense(model, update, plant, track, step, v, symbol, scratch)
+        counts[tally.ESCAPES] += sense(model, update, plant, track, step, v, symbol, scratch)
         acked = drawn.acked[run, step]
         base = max(
             base, step + 1 - decoder.max_memory, acked + 1 - lags[acked] if acked >= 0 else 0
         )
-        decoder.base[step & LAST], counts[MEMORY] = base, max(counts[MEMORY], step + 1 - base)
+        decoder.base[step & LAST], counts[tally.MEMORY] = (
+            base,
+            max(counts[tally.MEMORY], step + 1 - base),
+        )
 
         # The controller
         until = max(0, drawn.heard[run, step]) if controller.loses_headers else step
@@ -148,36 +133,25 @@ def _play(
         replay(
             model, controller, decoder, blocks, erased, updates, after, bins, first, step, scratch
         )
-        belief, anchor = after[step & LAST], after[(decoder.prefix - 1) & LAST]
-        acting, mean = controller.acting, controller.estimate
-        copy(belief.mean, mean, model.states)
+        belief, lists = after[step & LAST], parts.lists
+        copy(belief.mean, controller.estimate, model.states)
         if controller.source_aided and decoder.tree:
             estimate_by_list(
-                model,
-                updates,
-                decoder,
-                anchor,
-                acting,
-                lists,
-                branches,
-                changed,
-                step,
-                mean,
-                scratch,
+                model, updates, decoder, controller, after, lists, branches, changed, step, scratch
             )
         lag = lags[step] = step - decoder.newest_decoded
         if lag > decoder.max_lag or not command(model, controller, law, step, target, scratch):
-            return NEEDS_ENGINE
+            return tally.NEEDS_ENGINE
 
         # The record, and the plant
-        actuate(model, plant, controller, step, drawn.commanded[run, step])
+        actuate(model, plant, controller.plans, controller.horizon, step, commanded[step])
         _audit(model, plant, belief, until == step, counts, scratch)
-        if counts[OVERRUN_STEP] < 0 and not (lag or model.zooming):
-            counts[OVERRUN_STEP] = step if overrun(model, plant.y, belief) else -1
+        if counts[tally.OVERRUN_STEP] < 0 and not (lag or model.zooming):
+            counts[tally.OVERRUN_STEP] = step if overrun(model, plant.y, belief) else -1
         score_stage(model, plant, step, target, played.stages[run, step], scratch)
-        counts[STEPS], counts[PATHS_LOST] = step + 1, branches.paths_lost
+        counts[tally.STEPS], counts[tally.PATHS_LOST] = step + 1, branches.paths_lost
         advance_plant(model, plant, step, drawn.w[run, step], scratch)
-    return COMPLETED
+    return tally.COMPLETED
 
 
 def _entries(sources: str) -> tuple[Callable[..., None], Callable[..., None]]:
@@ -189,13 +163,13 @@ def _entries(sources: str) -> tuple[Callable[..., None], Callable[..., None]]:
         codes: Integers,
         drawn: Drawn,
         runs: Integers,
-        played: Played,
+        played: tally.Played,
     ) -> None:
         """Each row of `runs` names a run, and its code among `codes`."""
         for i in range(len(runs)):
             run, blocks = runs[i, 0], codes[runs[i, 1]]
             _begin(parts, drawn.x0[run], played.counts[run])
-            played.counts[run, STATUS] = _play(parts, timetable, blocks, drawn, run, played)
+            played.counts[run, tally.STATUS] = _play(parts, timetable, blocks, drawn, run, played)
         _ = sources
 
     def play_ideal(
@@ -212,20 +186,9 @@ def _entries(sources: str) -> tuple[Callable[..., None], Callable[..., None]]:
         model, plant, scratch = parts.model, parts.plant, parts.scratch
         for run in range(len(ages)):
             x0, w, v, old, out = drawn.x0[run], drawn.w[run], drawn.v[run], ages[run], stages[run]
+            start(model, plant, x0)
             ideal_loop(
-                model,
-                law,
-                gains,
-                timetable,
-                x0,
-                w,
-                v,
-                old,
-                plant,
-                sensor,
-                corrections,
-                out,
-                scratch,
+                model, law, gains, timetable, w, v, old, plant, sensor, corrections, out, scratch
             )
         _ = sources
 

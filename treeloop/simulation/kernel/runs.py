@@ -8,45 +8,20 @@ import numpy as np
 from common.arrays import Floats, Integers
 from common.coding.tree_code import ToeplitzCode
 from common.planning.blueprint import Blueprint, code_seed
-from controller.law import needs_rounding
 from treeloop.scoring.reference import perfect_gains
 from treeloop.scoring.scores import Scores, add_counts
 from treeloop.simulation.engine import score_run
 from treeloop.simulation.kernel import loop
-from treeloop.simulation.kernel.assembly import assemble, plan_steps, reference_laws, timetable_of
+from treeloop.simulation.kernel.assembly import assemble, reference_laws, timetable_of
 from treeloop.simulation.kernel.channel.draws import Draws, news_ages
 from treeloop.simulation.kernel.controller.law import Law
-from treeloop.simulation.kernel.controller.source_model import MOST_PATHS
+from treeloop.simulation.kernel.scoring import tally
 from treeloop.simulation.kernel.scoring.reference import STAGES, Sensor
-from treeloop.simulation.kernel.scoring.tally import tally
-from treeloop.simulation.kernel.structs import RING, WIDE, WORD_BITS, new
+from treeloop.simulation.kernel.structs import RING, WORD_BITS, new
+from treeloop.simulation.kernel.support import draws_per_run
 
-_MOST_DRAWS_PER_RUN = 2**25
-_DRAWS_PER_CALL = 2**19
-_MOST_BITS_PER_OUTPUT = 28  # so that a bin's index fits a machine word at any state
-_SPARE_BLOCKS = 6
-
-
-def supports(blueprint: Blueprint) -> bool:
-    scenario, model, settings = blueprint.scenario, blueprint.model, blueprint.scenario.controller
-    listed = blueprint.is_tree and blueprint.estimator == "source-aided"
-    ahead = model.input_delay + blueprint.command_delay + plan_steps(blueprint)
-    return (
-        not (blueprint.flips or scenario.clock.late)
-        and not any(part.class_name for part in scenario.parts)
-        and scenario.code.field == 2
-        and (bool(settings.round_inputs) or not needs_rounding(blueprint))
-        and (not listed or (bool(settings.list_floor) and settings.list_size <= MOST_PATHS))
-        and max(blueprint.lattice.bits) <= _MOST_BITS_PER_OUTPUT
-        and ahead + blueprint.longest_delay < RING - 2
-        and model.states + ahead * model.inputs <= WIDE
-        and scenario.steps * _draws_per_step(blueprint) <= _MOST_DRAWS_PER_RUN
-    )
-
-
-def _draws_per_step(blueprint: Blueprint) -> int:
-    """With an allowance for what is recorded."""
-    return blueprint.n + blueprint.model.states + 16
+_DRAWS_PER_CALL = 2**19  # enough to hide the cost of a call, and few enough to stay in the cache
+_SPARE_BLOCKS = 6  # steps of the code that are derived at first. Most runs never lag further
 
 
 def _blocks(codes: list[ToeplitzCode], steps: int) -> Integers:
@@ -67,29 +42,32 @@ class _Study:
         self._blueprint, self._parts, self._runs_per_code = blueprint, parts, runs_per_code
         self._timetable, self._laws = timetable_of(blueprint), reference_laws(blueprint)
         self._gains = np.ascontiguousarray(perfect_gains(blueprint.model))
-        self._block_steps = blueprint.longest_delay + _SPARE_BLOCKS if blueprint.is_tree else 1
+        self._block_steps = (
+            blueprint.longest_delay + _SPARE_BLOCKS if blueprint.code_kind.has_memory else 1
+        )
 
     def score(self, runs: range) -> Scores:
         drawn = Draws(self._blueprint, runs).drawn()
         played = self._play(runs, drawn)
         (optimal, own), ages = self._laws, news_ages(drawn)
-        lqg = self._ideal(optimal, drawn, 0 * ages)
-        perfect = lqg if own is optimal else self._ideal(own, drawn, 0 * ages)
+        lqg = self._ideal(optimal, drawn, np.zeros_like(ages))
+        perfect = lqg if own is optimal else self._ideal(own, drawn, np.zeros_like(ages))
         floor, aged = perfect.copy(), ages.any(axis=1)
         chosen: list[Any] = [each[aged] for each in drawn]
         floor[aged] = self._ideal(own, loop.Drawn(*chosen), ages[aged])
-        scores = tally(played, drawn.erased, lqg, perfect, floor)
-        for index in np.flatnonzero(played.counts[:, loop.STATUS] == loop.NEEDS_ENGINE):
+        scores = tally.scores_of(played, drawn.erased, lqg, perfect, floor)
+        for index in np.flatnonzero(played.counts[:, tally.STATUS] == tally.NEEDS_ENGINE):
             slow = score_run(self._blueprint, runs[index], self._runs_per_code)
             scores.table[index] = slow.table[0]
-            scores = Scores(scores.table, add_counts(scores.lag_counts, slow.lag_counts))
+            counts = add_counts(scores.lag_counts, slow.lag_counts)
+            scores = Scores(scores.table, counts, scores.handed_over + 1)
         return scores
 
-    def _play(self, runs: range, drawn: loop.Drawn) -> loop.Played:
+    def _play(self, runs: range, drawn: loop.Drawn) -> tally.Played:
         blueprint, shape = self._blueprint, drawn.due.shape
-        counts = np.zeros((len(runs), len(loop.COUNTS)), np.int64)
-        played = loop.Played(counts, np.zeros(shape, np.int64), np.zeros((*shape, len(STAGES))))
-        sharing = self._runs_per_code if blueprint.is_tree else runs.stop
+        counts = np.zeros((len(runs), len(tally.COUNTS)), np.int64)
+        played = tally.Played(counts, np.zeros(shape, np.int64), np.zeros((*shape, len(STAGES))))
+        sharing = self._runs_per_code if blueprint.code_kind.has_memory else runs.stop
         pending, steps = np.arange(len(runs)), self._block_steps
         while len(pending):
             groups, code_of = np.unique((runs.start + pending) // sharing, return_inverse=True)
@@ -97,7 +75,7 @@ class _Study:
             codes = _blocks([blueprint.code(seed) for seed in seeds], steps)
             chosen = np.column_stack([pending, code_of])
             loop.play_runs(self._parts, self._timetable, codes, drawn, chosen, played)
-            pending = pending[counts[pending, loop.STATUS] == loop.NEEDS_BLOCKS]
+            pending = pending[counts[pending, tally.STATUS] == tally.NEEDS_BLOCKS]
             steps = min(2 * steps, RING)
         return played
 
@@ -109,11 +87,9 @@ class _Study:
 
 
 def score_runs(blueprint: Blueprint, runs: range, runs_per_code: int) -> Scores:
-    started_s, parts = perf_counter(), assemble(blueprint)
-    if parts is None:
-        return Scores.join([score_run(blueprint, run, runs_per_code) for run in runs])
-    study = _Study(blueprint, parts, runs_per_code)
-    size = max(1, _DRAWS_PER_CALL // (blueprint.scenario.steps * _draws_per_step(blueprint)))
+    started_s = perf_counter()
+    study = _Study(blueprint, assemble(blueprint), runs_per_code)
+    size = max(1, _DRAWS_PER_CALL // draws_per_run(blueprint))
     scores = Scores.join([study.score(runs[i : i + size]) for i in range(0, len(runs), size)])
     scores["elapsed_s"][:] = (perf_counter() - started_s) / len(runs)
     scores["decode_s"][:] = 0.0  # not measured apart from the rest

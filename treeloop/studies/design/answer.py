@@ -23,8 +23,8 @@ class Candidate:
     @property
     def label(self) -> str:
         code, estimator = self.scenario.code, self.scenario.controller.estimator
-        kind = "uncoded" if code.kind == "uncoded" else f"{code.kind} code"
-        return f"{kind}, n = {code.n}, k = {code.k}, {estimator}, {self.quantizer} quantizer"
+        sizes = f"n = {code.n}, k = {code.k}"
+        return f"{code.traits.label}, {sizes}, {estimator}, {self.quantizer} quantizer"
 
     def __repr__(self) -> str:
         return f"Candidate({self.label})"

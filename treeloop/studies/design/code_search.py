@@ -11,14 +11,13 @@ from common.scenario.schema import Scenario
 from common.streams import derive_seed
 from treeloop.scenarios import load
 from treeloop.scoring.summary import finite
-from treeloop.simulation.batch import chunks_of, score_studies
+from treeloop.simulation.batch import chunks_of, score_studies, warn_of_the_engine
 from treeloop.simulation.engine import playable
 from treeloop.theory import anytime_distance
 
-MAX_CODES = 10_000
-_PROFILE_BITS = 16
-_RUNS = 40
-_STEPS = 100
+MAX_CODES = 10_000  # a search of more would take hours, and is likelier a slip of the finger
+_PROFILE_BITS = 16  # distances need every codeword of this many source bits: 65,536 for each code
+_RUNS, _STEPS = 40, 100  # for each code: 4000 steps, which the kernel runs in some 20 ms
 
 
 def search_codes(
@@ -27,7 +26,7 @@ def search_codes(
     """The scenario with the best code's seed, and what the search found."""
     if not 0 < count <= MAX_CODES or by not in ("distance", "cost"):
         raise InputError(f'--search: takes 1 to {MAX_CODES} codes, by "distance" or by "cost"')
-    if scenario.code.kind != "tree":
+    if not scenario.code.traits.is_random:
         raise InputError("--search: only tree codes are drawn at random")
     blueprint = resolve(scenario)
     seeds = [derive_seed(scenario.seed, "search", i) for i in range(count)]
@@ -36,6 +35,7 @@ def search_codes(
         # Every code meets the same noise and the same channel, though not that of a later run.
         settings = {"steps": _STEPS, "seed": derive_seed(scenario.seed, "search")}
         trials = [playable(load(scenario, settings | {"code.seed": seed})) for seed in seeds]
+        warn_of_the_engine(trials[:1])
         studies = score_studies([chunks_of(each, _RUNS, _RUNS, True) for each in trials], workers)
         scores = [float(study["weighted_cost"].mean()) for study in studies]
     elif not delays or blueprint.n > 1024:

@@ -6,7 +6,7 @@ a state that far out, within its input limit and without passing the state limit
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Literal
 
 import numpy as np
@@ -14,24 +14,26 @@ import numpy as np
 from common.arrays import Floats, spectral_radius
 from common.coding.zoom import LEVELS_PER_OCTAVE
 from common.links.ages import AGES
-from common.links.trace import lateness
+from common.links.link import Link
 from common.planning.blueprint import Blueprint
-from common.planning.prediction.forecast import SET_FILTERS, Scheme
-from common.planning.sizing.control_cost import HARM
+from common.planning.prediction.forecast import Scheme
+from common.planning.sizing.control_cost import Curve
 from common.plant.kalman import lyapunov_sum
-from common.plant.modes import STABLE_RADIUS
+from common.plant.modes import STABLE_RADIUS, growth_bits
 from controller.decoders.bridge import MOST_UNKNOWNS
 from controller.decoders.search import BRANCHES_PER_BRIDGE_TRIAL, REVISABLE_STEPS
-from treeloop.reliability import Link, growth_bits
 from treeloop.scoring.excursion import RUNAWAY_FACTOR
 
 Limit = Literal["floating point", "state limit", "input limit", "decoder", "quantizer"]
-_LIKELY_DEVIATIONS = 3.0
-_SURE_DEVIATIONS = 6.0
-_RETURN_STEPS = 1500
-_LARGEST_VARIANCE = 1e150
-_RESTART_STEPS = 8
-_CLEAN_TRIALS = 4.0  # that a bridge must expect, among its draws of bits
+_LIKELY_DEVIATIONS = 3.0  # a Gaussian error is larger in 3 of 1000 outages
+_SURE_DEVIATIONS = 6.0  # and larger than this in 2 of 10^9, which a guarantee counts as never
+_RETURN_STEPS = 1500  # of the way back from an error: past its peak, even for a pole at 0.999
+_LARGEST_VARIANCE = 1e150  # beyond it, the next product of covariances could overflow
+_TELLING_AGE = 8  # at which two filters are compared: their errors then outweigh the new noise
+_RESTART_STEPS = 8  # an allowance for the request of a fresh start, and its first packets
+# Bridging an outage needs a draw of bits without a flip. If this many are expected among its
+# draws, there is none in only 2% of the outages.
+_CLEAN_TRIALS = 4.0
 
 
 @dataclass(frozen=True)
@@ -46,23 +48,23 @@ class Outage:
 
 class Endurance:
     def __init__(self, blueprint: Blueprint, scheme: Scheme, link: Link) -> None:
-        self._blueprint, self._offer, self._link = blueprint, scheme.offer, link
-        self._model, self._W = blueprint.model, scheme.offer.analysis.W
+        self._blueprint, self._quantizer, self._link = blueprint, scheme.quantizer, link
+        self._model, self._W = blueprint.model, scheme.quantizer.analysis.W
         self.is_stable = spectral_radius(self._model.A) < STABLE_RADIUS
         backward = blueprint.backward
         self.delay = blueprint.longest_delay + self._model.input_delay
-        self.delay += lateness(backward)[1] if backward else 0
+        self.delay += backward.lateness[1] if backward else 0
 
     # The plant
 
     @cached_property
     def _fresh(self) -> Floats:
         """The error's covariance with fresh news. A set filter's is larger than Kalman's."""
-        offer = self._offer
-        excess = 1.0
-        if self._blueprint.estimator in SET_FILTERS:
-            excess = offer.box_curves[HARM, 8] / max(offer.kalman_curves[HARM, 8], 1e-300)
-        return offer.observed.update.covariance * max(1.0, float(excess))
+        quantizer, excess = self._quantizer, 1.0
+        if self._blueprint.estimator_kind.keeps_set:
+            place = Curve.CAUTIOUS, _TELLING_AGE
+            excess = quantizer.box_curves[place] / max(quantizer.kalman_curves[place], 1e-300)
+        return quantizer.filter.update.covariance * max(1.0, float(excess))
 
     def _spread(self, P: Floats) -> Floats:
         """The standard deviation of each state, in a loop whose news is always fresh."""
@@ -129,22 +131,22 @@ class Endurance:
         scenario, model = self._blueprint.scenario, self._model
         moves = [scenario.controller.setpoint, np.abs(model.x0) + model.initial.bound]
         moves += [move for change in scenario.changes for move in (change.push, change.setpoint)]
-        shock = np.max([np.abs(move) + 0 * model.x0 for move in moves if move is not None], axis=0)
+        shock = reduce(np.maximum, (np.abs(move) for move in moves if move is not None))
         P = self._fresh + np.diag((shock / _SURE_DEVIATIONS) ** 2)
         return _oldest(self._reach(P, _SURE_DEVIATIONS) + shock < self._blueprint.state_limit)
 
     @cached_property
     def calm_age(self) -> float:
         """The oldest news without a runaway."""
-        perfect = self._spread(self._offer.analysis.perfect.update.covariance).max()
+        perfect = self._spread(self._quantizer.analysis.perfect.update.covariance).max()
         return _oldest(self._likely_reach < RUNAWAY_FACTOR * _LIKELY_DEVIATIONS * perfect)
 
     # The decoder
 
     def backlog(self, outage: float) -> float:
         """The lag at its worst: the bits of an outage are made up from what later steps spare."""
-        blueprint, channel = self._blueprint, self._link.channel
-        if not outage or not blueprint.is_tree:
+        blueprint, channel = self._blueprint, self._link.memoryless
+        if not outage or not blueprint.code_kind.has_memory:
             return outage
         spare = self._link.capacity - blueprint.k
         if spare <= 0:
@@ -153,7 +155,8 @@ class Endurance:
         if channel.kind == "flip":
             each = math.ceil(math.log2((1 - channel.p) / max(channel.p, 1e-9)))
         deviation = math.sqrt(blueprint.n * each * channel.p * (1 - channel.p))
-        if chain := self._link.chain:
+        if self._link.has_bursts:
+            chain = self._link.chain
             deviation *= math.sqrt(max(1.0, 2 / (chain.good_to_bad + chain.bad_to_good) - 1))
         # With two deviations of bad luck: spare · t − 2 · deviation · √t covers the debt.
         root = (deviation + math.sqrt(deviation**2 + spare * (blueprint.k * outage + 2))) / spare
@@ -162,15 +165,15 @@ class Endurance:
     def _is_mended(self, outage: int) -> bool:
         """Whether the decoder gets across, so that no bin is misplaced."""
         blueprint, lag = self._blueprint, self.backlog(outage)
-        if not blueprint.is_tree:
-            return outage <= self._offer.bridged_steps
+        if not blueprint.code_kind.has_memory:
+            return outage <= self._quantizer.bridged_steps
         if lag + blueprint.longest_delay > blueprint.max_lag:
             return False
         if not blueprint.flips or not outage:
             return True
         settings, unknowns = blueprint.scenario.controller, (lag + 2) * blueprint.k
         trials = max(1, settings.search_budget // BRANCHES_PER_BRIDGE_TRIAL)
-        clean = trials * (1 - self._link.channel.p) ** unknowns
+        clean = trials * (1 - self._link.p) ** unknowns
         bridged = clean >= _CLEAN_TRIALS and unknowns <= MOST_UNKNOWNS and lag <= REVISABLE_STEPS
         return bridged or outage * blueprint.k <= math.log2(settings.list_size)
 
@@ -210,7 +213,7 @@ class Endurance:
         if survived is None:
             return Outage(None, None, calm)
         if not self._is_mended(survived + 1) and survived + 1 + self.delay <= self.likely_age:
-            tree = self._blueprint.is_tree
+            tree = self._blueprint.code_kind.has_memory
             if not tree or self.delay + self.backlog(survived + 1) <= self.likely_age:
                 return Outage(survived, "decoder" if tree else "quantizer", calm)
         return Outage(survived, self.plant_limit, calm)
@@ -230,4 +233,6 @@ class Endurance:
 def _oldest(within: np.ndarray) -> float:
     """From a row for each of `AGES`. −1 if even fresh news will not do."""
     count = int(np.cumprod(within.all(axis=1)).sum())
-    return math.inf if count == len(AGES) else float(AGES[count - 1]) if count else -1.0
+    if count == len(AGES):
+        return math.inf
+    return float(AGES[count - 1]) if count else -1.0

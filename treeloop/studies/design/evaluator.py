@@ -2,21 +2,24 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 
+from common.links.directions import Links
 from common.planning.blueprint import Blueprint
 from common.planning.sizing.plant_analysis import analysis_of
+from common.plant.modes import growth_bits
+from common.scenario.kinds import CodeKind
 from common.scenario.schema import Scenario
-from treeloop.reliability import Links, growth_bits
 from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.obstacles import needed_bits, obstacle, too_few_bits
-from treeloop.studies.design.prediction import Prediction, Predictor
+from treeloop.studies.design.prediction import Predictor
 from treeloop.studies.design.verdicts import Guarantee, Option
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     blueprint: Blueprint
-    judge: Guarantee
+    guarantee: Guarantee
     option: Option
     rank: float = math.inf
     """What schemes are compared by: the penalty without its rarest events."""
@@ -27,59 +30,48 @@ class Evaluation:
 
     @property
     def outage(self) -> Outage | None:
-        return self.judge.endurance.outage if self.judge.endurance else None
+        return self.guarantee.endurance.outage if self.guarantee.endurance else None
 
 
 class SchemeEvaluator:
     def __init__(self, given: Scenario) -> None:
         self._given, self.model = given, analysis_of(given).model
         self.predictor = Predictor(given)
-        self._links: dict[int, Links] = {}
-        self._floors: dict[int, Prediction] = {}
+        # A link keeps its samples, and every scheme of one n asks for the same.
+        self.links = cache(lambda n: Links.of(given, n).worst())
+        self._best_links = cache(lambda n: Links.of(given, n).best())
+        self.floor = cache(lambda n: self.predictor.floor(self.model, n, self.links(n)))
 
-    def _at_first(self, n: int) -> Links:
-        if n not in self._links:
-            self._links[n] = Links.of(self._given, n)
-        return self._links[n]
-
-    def links(self, n: int) -> Links:
-        """At their worst."""
-        return self._at_first(n).worst(self._given)
-
-    def floor(self, n: int) -> Prediction:
-        if n not in self._floors:
-            self._floors[n] = self.predictor.floor(self.model, n, self.links(n))
-        return self._floors[n]
-
-    def _impossible(self, n: int, k: int, code: str) -> str | None:
+    def _impossible(self, n: int, k: int, code: CodeKind) -> str | None:
         """A k that is all a code has room for is that code's limit, and binds no other."""
-        if found := obstacle(self._given, self.model, self._at_first(n).best(self._given)):
+        if found := obstacle(self._given, self.model, self._best_links(n)):
             return found
-        return None if k == n - 1 and code != "uncoded" else too_few_bits(self.model, k)
+        return None if k == n - 1 and code.least_parity else too_few_bits(self.model, k)
 
     def verdict(self, blueprint: Blueprint) -> Evaluation:
         n, k, scenario = blueprint.n, blueprint.k, blueprint.scenario
-        judge = Guarantee(blueprint, links := self.links(n))
+        guarantee = Guarantee(blueprint, links := self.links(n))
+        proof = "bounded in mean square"
         option = Option(
             k,
             list(scenario.quantizer.bits or ()),
             list(scenario.quantizer.bin_width or ()),
-            judge.need.bits,
-            judge.need.exponent,
-            judge.exponent(links.forward),
+            guarantee.need.bits,
+            guarantee.need.exponent,
+            guarantee.exponent(links.forward),
             "guaranteed",
-            "bounded in mean square" + ", for almost every code" * blueprint.is_tree,
+            f"{proof}, for almost every code" if blueprint.code_kind.is_random else proof,
         )
-        if reason := self._impossible(n, k, scenario.code.kind):
+        if reason := self._impossible(n, k, blueprint.code_kind):
             option = replace(option, verdict="impossible", reason=reason)
-        elif judge.doubt:
-            option = replace(option, verdict="not guaranteed", reason=judge.doubt)
-        return Evaluation(blueprint, judge, option)
+        elif guarantee.doubt:
+            option = replace(option, verdict="not guaranteed", reason=guarantee.doubt)
+        return Evaluation(blueprint, guarantee, option)
 
     def assess(self, blueprint: Blueprint) -> Evaluation:
         """The verdict, and the prediction."""
         judged = self.verdict(blueprint)
-        found = self.predictor.penalty(blueprint, judged.judge, self.links(blueprint.n))
+        found = self.predictor.penalty(blueprint, judged.guarantee, self.links(blueprint.n))
         mean = None if judged.option.verdict == "impossible" else found.mean
         # Whatever stands in for the mean cannot lie below the floor's.
         least = self.floor(blueprint.n).mean or 0.0
@@ -96,8 +88,8 @@ class SchemeEvaluator:
         needs = needed_bits(self.model), 2 * growth_bits(self.model.A)
         if like:
             needs = like.option.min_bits, like.option.required_exponent
-        code = self._given.code.kind
-        achievable = self.links(n).forward.tree_exponent(k) if code == "tree" else 0.0
+        code = self._given.code.traits
+        achievable = self.links(n).forward.tree_exponent(k) if code.has_memory else 0.0
         reason = self._impossible(n, k, code)
         return Option(
             *(k, None, None, *needs, achievable),

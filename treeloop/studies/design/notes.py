@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from common.links.directions import Links
 from common.plant.model import LinearModel
+from common.plant.modes import growth_bits
 from common.scenario.schema import Scenario
-from treeloop.reliability import Links, finite_moments, growth_bits
+from treeloop.scoring.heavy_tails import finite_moments
 from treeloop.studies.design.evaluator import Evaluation
 from treeloop.studies.design.verdicts import longest_outages
 
@@ -28,17 +30,22 @@ def _on_the_link(given: Scenario, model: LinearModel, links: Links) -> Iterator[
             "The prediction follows the log's own bursts, over all of it. The exponents are for "
             "the two-state chain that fits it. `treeloop simulate --whole-trace` replays it."
         )
-    elif forward.chain and growth and forward.silence > 2 * growth:
+    elif not forward.is_exact:
+        yield (
+            f"The prediction follows a sample of {forward.steps:,} steps of this link. The "
+            "exponents are for the two-state chain that fits it."
+        )
+    elif forward.has_bursts and growth and forward.silence > 2 * growth:
         yield (
             f"In these bursts P(loss after loss)·ρ(A)² is {2 ** (2 * growth - forward.silence):.3g}"
             ", for whole steps. No scheme bounds the mean square unless it is below 1."
         )
     if any(change.p is not None for change in given.changes):
-        yield f"The link is taken at its worst scheduled rate, {forward.channel.p:g}, throughout."
-    elif not forward.channel.p:
+        yield f"The link is taken at its worst scheduled rate, {forward.p:g}, throughout."
+    elif not forward.p:
         yield "The link loses nothing at random, so only the number of bits matters."
     if (command := links.command) and any(c.command_loss is not None for c in given.changes):
-        yield f"Commands are taken at their worst scheduled loss, {command.channel.p:g}."
+        yield f"Commands are taken at their worst scheduled loss, {command.p:g}."
 
 
 def _on_the_prediction(given: Scenario, model: LinearModel) -> Iterator[str]:
@@ -61,14 +68,15 @@ def _on_the_scheme(own: Evaluation, links: Links) -> Iterator[str]:
             "The cost has no finite variance, so a simulated mean settles slowly. The predicted "
             "one leaves out lags of the decoder that are rarer than once in 100,000 steps."
         )
-    outage, calm = longest_outages(blueprint.scenario)[0], own.outage.calm if own.outage else None
+    outage, calm = longest_outages(blueprint)[0], own.outage.calm if own.outage else None
     if calm is not None and outage > calm:
         yield f"The scheduled outage of {outage:,} steps is likely to make the plant run away."
-    if not blueprint.is_tree:
+    if not blueprint.code_kind.has_memory:
         return
-    if own.guaranteed and blueprint.estimator in ("kalman", "source-aided"):
+    if own.guaranteed and not blueprint.estimator_kind.keeps_set:
         yield "The guarantee for this estimator is ours, not the paper's: see docs/paper.md."
     if own.guaranteed and blueprint.flips:
         yield "The guarantee is for maximum-likelihood decoding, which the list approaches."
-    if not own.guaranteed and own.option.typical_penalty and blueprint.estimator == "source-aided":
+    holds_unproved = not own.guaranteed and own.option.typical_penalty
+    if holds_unproved and blueprint.estimator_kind.has_source_prior:
         yield "The source prior often holds the plant well beyond what is guaranteed."

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from common.links.directions import Links
 from common.plant.model import LinearModel
-from common.plant.modes import MARGINAL_RADIUS, reached_part
+from common.plant.modes import MARGINAL_RADIUS, growth_bits, noisy_part, reached_part
 from common.scenario.schema import Scenario
-from treeloop.reliability import Links, growth_bits, noisy_part
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # each bound is strict, so a link that lies on it must not pass by rounding
 
 
 def needed_bits(model: LinearModel) -> float:
@@ -35,14 +35,14 @@ def obstacle(scenario: Scenario, model: LinearModel, links: Links) -> str | None
     if scenario.plant.class_name or scenario.plant.external or not needed:
         return None
     known = not scenario.channel.class_name
-    carried = forward.capacity if known else forward.direction.n
+    carried = forward.capacity if known else forward.n
     if carried <= needed + _ROUNDING:
         return f"the link carries {carried:.3g} bits a step, and the plant makes {needed:.3g}"
     if not growth:
         return None
-    if command and not command.is_log and command.silence <= 2 * growth + _ROUNDING:
+    if command and command.is_exact and command.silence <= 2 * growth + _ROUNDING:
         return f"commands are lost too often in a row: {_product(command.silence, growth)}"
-    if not known or forward.is_log or forward.channel.kind == "flip":
+    if not known or not forward.is_exact or forward.settings.flips:
         return None
     unbounded = "runs of losses unbound the mean square, even with perfect feedback"
     if forward.silence <= 2 * growth + _ROUNDING:

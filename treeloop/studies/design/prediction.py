@@ -6,19 +6,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from common.arrays import Floats
+from common.links.directions import Links
 from common.planning.blueprint import Blueprint
 from common.planning.prediction.forecast import NOMINAL_STEPS, Forecast
 from common.plant import disturbances
 from common.plant.model import LinearModel
+from common.plant.modes import growth_bits, noisy_part
 from common.scenario.schema import Scenario
 from common.streams import Uniforms
 from controller.receiver import filter_for
-from treeloop.reliability import Links, finite_moments, growth_bits, noisy_part
+from observer.quantizer import Quantizer
+from treeloop.scoring.heavy_tails import finite_moments
 from treeloop.studies.design.verdicts import Guarantee
 
 _BEYOND_MEANING = 1e9  # a penalty this large stands for a plant that is lost
-_MEASURED_STEPS = 1200  # the ellipsoid is not linear, and its error has no closed form
-_NEVER_MISPLACED = 1e-6  # a step
+_MEASURED_STEPS = 1200  # enough to measure a variance to about 4%, in a fraction of a second
+_NEVER_MISPLACED = 1e-6  # of the steps: a rarer misplaced bin does not show in a usual study
 
 
 @dataclass(frozen=True)
@@ -50,12 +53,13 @@ def _within_the_run(scenario: Scenario) -> Scenario:
 
 def _error_of(blueprint: Blueprint) -> Floats | None:
     """The covariance of a filter's error on a lossless link, from a short run. None if it fails."""
-    model, filter_, sent = blueprint.model, filter_for(blueprint), list(blueprint.quantizer.sent)
-    x, belief, errors = model.x0, filter_.initial(), []
-    for w, v in zip(*disturbances.noise(model, Uniforms(), 0, 0, _MEASURED_STEPS), strict=True):
+    model, filter_, quantizer = blueprint.model, filter_for(blueprint), Quantizer(blueprint)
+    x, u, belief, errors = model.x0, np.zeros(model.inputs), filter_.initial(), []
+    noise = disturbances.noise(model, Uniforms(), 0, 0, _MEASURED_STEPS)
+    for step, (w, v) in enumerate(zip(*noise, strict=True)):
         if not (np.abs(x) < blueprint.state_limit).all():
             return None
-        symbol = blueprint.lattice.quantize((model.C @ x + v)[sent].tolist())
+        symbol = quantizer.quantize((model.C @ x + v).tolist(), step, u.tolist())
         belief = filter_.correct(belief, symbol)
         errors.append(x - belief.mean)
         u = -blueprint.gain @ belief.mean
@@ -92,14 +96,15 @@ class Predictor:
         )
 
     @np.errstate(all="ignore")
-    def penalty(self, blueprint: Blueprint, judge: Guarantee, links: Links) -> Prediction:
-        scheme, endurance = judge.scheme, judge.endurance
+    def penalty(self, blueprint: Blueprint, guarantee: Guarantee, links: Links) -> Prediction:
+        scheme, endurance = guarantee.scheme, guarantee.endurance
         if scheme is None or endurance is None:
             return Prediction()
         forecast = self._forecast(blueprint.scenario.code.kind)
-        if blueprint.estimator == "ellipsoid":
-            scheme = replace(scheme, offer=replace(scheme.offer, measured=_error_of(blueprint)))
-        sure_bins = endurance.is_stable or not judge.doubt
+        if not blueprint.estimator_kind.has_error_formula:
+            quantizer = replace(scheme.quantizer, measured=_error_of(blueprint))
+            scheme = replace(scheme, quantizer=quantizer)
+        sure_bins = endurance.is_stable or not guarantee.doubt
         rank = forecast.rank(scheme, sure_bins)
         if self._scenario.channel.class_name:
             return Prediction(rank=rank)

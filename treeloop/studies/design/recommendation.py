@@ -4,15 +4,12 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from common.planning.choice.planner import QUICK_FORM_STATES, quantizer_kind
+from common.planning.choice import policy
+from common.planning.choice.constraints import quantizer_kind
 from common.scenario.schema import Scenario
 from treeloop.studies.design.answer import Candidate
 from treeloop.studies.design.evaluator import Evaluation, SchemeEvaluator
 from treeloop.studies.variants import resolved, variant
-
-# What the scenario names, a tree code and a guarantee may each cost this much more.
-_WORTH_KEEPING = 1.05
-_HARDLY = 0.05
 
 
 def like_given(given: Scenario, n: int | None, k: int | None = None) -> Scenario:
@@ -28,7 +25,7 @@ def recommend(
     planned = partial(_planned, evaluator)
     n = given.code.n
     own = _safer(planned(like_given(given, n)), rows)
-    named = given.code.kind != "tree" or given.controller.estimator or quantizer_kind(given)
+    named = not given.code.traits.has_memory or given.controller.estimator or quantizer_kind(given)
     tree = planned(variant(given, n, code="tree")) if named else own
     uncoded = _uncoded(given, evaluator, tree)
     best = _unless_cheaper(own, _unless_cheaper(tree, uncoded))
@@ -48,10 +45,11 @@ def _uncoded(
     given: Scenario, evaluator: SchemeEvaluator, tree: Evaluation | None
 ) -> Evaluation | None:
     """A large plant is slow to plan for, and is spared where hardly a step arrives whole."""
-    small, n = evaluator.model.states <= QUICK_FORM_STATES, given.code.n
+    small, n = evaluator.model.states <= policy.SMALL_PLANT_STATES, given.code.n
     if tree and not small:
         channel = tree.blueprint.channel
-        if (1 - channel.p) ** math.ceil(tree.blueprint.k / channel.packet_bits) < _HARDLY:
+        unharmed = (1 - channel.p) ** math.ceil(tree.blueprint.k / channel.packet_bits)
+        if unharmed < policy.UNCODED_NEEDS_SHARE:
             return None
     plain = _planned(evaluator, variant(given, n, code="uncoded"))
     if plain and small and not plain.blueprint.channel.p:
@@ -61,7 +59,11 @@ def _uncoded(
 
 
 def _unless_cheaper(kept: Evaluation | None, other: Evaluation | None) -> Evaluation | None:
-    return other if other and (not kept or kept.rank > _WORTH_KEEPING * other.rank) else kept
+    return (
+        other
+        if other and (not kept or kept.rank > policy.PREFERRED_MAY_COST * other.rank)
+        else kept
+    )
 
 
 def _safer(planned: Evaluation | None, rows: Sequence[Evaluation]) -> Evaluation | None:
@@ -84,6 +86,6 @@ def candidate(given: Scenario, judged: Evaluation) -> Candidate:
         estimator=blueprint.estimator,
         quantizer=kind,
     )
-    if not blueprint.is_tree:
+    if not blueprint.code_kind.has_memory:
         written = written.model_copy(update={"quantizer": scenario.quantizer})
     return Candidate(written, kind, judged.option, judged.outage)

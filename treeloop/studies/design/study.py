@@ -6,8 +6,9 @@ from typing import Any, Literal
 
 from common.errors import InputError
 from common.planning.blueprint import Blueprint, resolve
-from common.planning.choice.planner import QUICK_FORM_STATES, default_estimator, given_k
-from common.planning.sizing.candidates import TooFewBits
+from common.planning.choice import policy
+from common.planning.choice.constraints import default_estimator, given_k
+from common.planning.sizing.families import TooFewBits
 from common.scenario.loading import DEFAULT_SCENARIO
 from common.scenario.schema import Scenario
 from treeloop.scenarios import Overrides, Source, load
@@ -18,10 +19,10 @@ from treeloop.studies.design.recommendation import candidate, like_given, recomm
 from treeloop.studies.design.verdicts import Option
 from treeloop.studies.variants import resolved
 
-_EVERY_K_UP_TO = 16
-_SHARES_OF_K = (0.8, 0.9, 1.1, 1.25)
-_SHORT_START_STEPS = 512
-_PAPER_N = 15
+_EVERY_K_UP_TO = 16  # rows that fit on a screen, each of which takes a plan of its own
+_SHARES_OF_K = (0.8, 0.9, 1.1, 1.25)  # for a larger k: enough to see which way the cost falls
+_SHORT_START_STEPS = 512  # a filter that settles more slowly makes each row slow to size
+_PAPER_N = 15  # an n to judge by where no scheme runs and none is given: that of the paper
 
 
 def verdict_of(blueprint: Blueprint) -> Option:
@@ -45,19 +46,16 @@ def design(
     blueprint, n, k = _own_scheme(given)
     evaluator = SchemeEvaluator(given)
     own = evaluator.assess(blueprint) if blueprint else None
-    rows = _rows(
-        given, evaluator, n, [each for each in _shown(given, blueprint, n, k) if each != k]
-    )
-    rows[k] = own
+    others = [each for each in _shown(given, blueprint, n, k) if each != k]
+    rows = _rows(given, evaluator, n, others) | {k: own}
     ranked = recommend(given, evaluator, list(filter(None, rows.values())))
     for best in (each.blueprint for each in ranked[:1]):
         if best.k not in rows and (best.n, best.scenario.code.kind) == (n, given.code.kind):
             rows |= _rows(given, evaluator, n, [best.k])
     runnable = [row for _, row in sorted(rows.items()) if row]
+    first = runnable[0] if runnable else None
     table = {
-        each: row.option
-        if row
-        else evaluator.without_quantizer(n, each, next(iter(runnable), None))
+        each: row.option if row else evaluator.without_quantizer(n, each, first)
         for each, row in sorted(rows.items())
     }
     candidates, found = [candidate(given, each) for each in ranked], None
@@ -71,7 +69,7 @@ def design(
         chosen=table[k],
         table=list(table.values()),
         capacity=links.forward.capacity,
-        worst_p=own.judge.worst_p() if own else None,
+        worst_p=own.guarantee.worst_p() if own else None,
         worst_p_any_k=_worst_p(runnable),
         notes=notes_on(given, evaluator.model, links, own),
         recommendation=candidates[0].scenario if candidates else None,
@@ -92,21 +90,21 @@ def _own_scheme(given: Scenario) -> tuple[Blueprint | None, int, int]:
     except TooFewBits:
         k, packet = given_k(given), given.channel.packet_bits or 1
         n = given.code.n or packet * math.ceil(max(_PAPER_N, 3 * (k or 0)) / packet)
-        return None, n, k or max(1, n - (given.code.kind != "uncoded"))
+        return None, n, k or max(1, n - given.code.traits.least_parity)
     return blueprint, blueprint.n, blueprint.k
 
 
 def _shown(given: Scenario, blueprint: Blueprint | None, n: int, k: int) -> list[int]:
     """Every k, or a few around the scenario's own where there are many or each is slow to size."""
-    unit = 8 if given.code.field == 256 else 1
+    unit = given.code.unit_bits
     slow = blueprint and (
-        blueprint.model.states > QUICK_FORM_STATES
+        blueprint.model.states > policy.SMALL_PLANT_STATES
         or len(blueprint.scenario.quantizer.start or ()) > _SHORT_START_STEPS
     )
     ks = {unit * round(k * share / unit) for share in _SHARES_OF_K}
     if k <= _EVERY_K_UP_TO * unit and not slow:
         ks = set(range(unit, max(_EVERY_K_UP_TO * unit, k + 4 * unit) + 1, unit))
-    return sorted(each for each in ks if 0 < each <= n - (given.code.kind != "uncoded"))
+    return sorted(each for each in ks if 0 < each <= n - given.code.traits.least_parity)
 
 
 def _rows(
@@ -125,7 +123,7 @@ def _rows(
 def _worst_p(rows: list[Evaluation]) -> float | None:
     worst = None
     for row in rows:
-        worst = row.judge.worst_p(above=worst or 0.0) or worst
+        worst = row.guarantee.worst_p(above=worst or 0.0) or worst
     return worst
 
 
@@ -135,7 +133,7 @@ def _searched(
     """The tree code comes first, with the seed that the search finds for the given estimator."""
     from treeloop.studies.design.code_search import search_codes
 
-    trees = [each for each in candidates if each.scenario.code.kind == "tree"]
+    trees = [each for each in candidates if each.scenario.code.traits.is_random]
     if not trees:
         raise InputError("--search: no k can run this plant, so there is no code to search for")
     tree = max(

@@ -1,29 +1,29 @@
 """Whether one scheme is guaranteed, and if not, what stands in the way."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
 from common import limits
 from common.coding.exponents import bisect
-from common.links.trace import lateness
+from common.errors import counted
+from common.links.directions import Links
+from common.links.link import Link
 from common.planning.blueprint import Blueprint
-from common.planning.prediction.forecast import SET_FILTERS
 from common.planning.sizing.plant_analysis import paper_sizer
-from common.scenario.schema import Scenario
+from common.plant.modes import growth_bits
 from controller.decoders.search import MOST_PATTERNS, flip_patterns
 from treeloop import theory
-from treeloop.reliability import Link, Links, growth_bits
 from treeloop.studies.design.endurance import Endurance
 from treeloop.studies.design.obstacles import needed_bits
 
 Verdict = Literal["guaranteed", "not guaranteed", "impossible"]
 _NEVER_BITS = 30  # a chance of 2^−30 a step counts as none
 _UNCOVERED_BITS = 20  # the same for a gap in the commands that outlasts their predicted inputs
-_UNTRIED_FLIPS = 1e-3
-_SHORTEST_LIST = 16
+_UNTRIED_FLIPS = 1e-3  # of the steps. If more have flips that the list never tries, it is no match
+_SHORTEST_LIST = 16  # a shorter list drops the true path at a few flips, whatever the budget
 _LIMITS = {
     "floating point": "what floating point resolves",
     "state limit": "plant.state_limit",
@@ -53,7 +53,9 @@ class Option:
 def requirement_of(blueprint: Blueprint) -> theory.Requirement:
     """The paper's for its quantizer. The zooming one has no threshold beyond the plant's own."""
     model, canonical = blueprint.model, blueprint.quantizer.canonical
-    if canonical is None or not (blueprint.is_tree or blueprint.estimator in SET_FILTERS):
+    if canonical is None or not (
+        blueprint.code_kind.has_memory or blueprint.estimator_kind.keeps_set
+    ):
         return theory.Requirement(needed_bits(model), 2 * growth_bits(model.A))
     forms = paper_sizer(model).forms
     sizer = next(each for each in forms if each.form.outputs == canonical.form.outputs)
@@ -61,17 +63,14 @@ def requirement_of(blueprint: Blueprint) -> theory.Requirement:
     return theory.form_requirement(sizer, blueprint.estimator)
 
 
-def longest_outages(scenario: Scenario) -> tuple[int, int]:
-    """Of the measurements and of the commands, as scheduled."""
-    changes, command = scenario.changes, scenario.command
-    forward = [*scenario.channel.outages, *((c.step, c.outage or 0) for c in changes)]
-    backward = [*(command.outages if command else ())]
-    backward += [(change.step, change.command_outage or 0) for change in changes]
-    backward += [(step, 1) for step, _ in scenario.clock.late]
-    return _longest_stretch(forward), _longest_stretch(backward)
+def longest_outages(blueprint: Blueprint) -> tuple[int, int]:
+    """Return the longest scheduled outage of the measurements, and of the commands."""
+    commands = [(step, 1) for step, _ in blueprint.scenario.clock.late]
+    commands += blueprint.backward.outages if blueprint.backward else ()
+    return _longest_stretch(blueprint.forward.outages), _longest_stretch(commands)
 
 
-def _longest_stretch(outages: list[tuple[int, int]]) -> int:
+def _longest_stretch(outages: Iterable[tuple[int, int]]) -> int:
     """An outage that begins before the last has been over for as long as it lasted joins it."""
     longest, start, end, lost = 0, 0, 0, 0
     for first, length in sorted(each for each in outages if each[1]):
@@ -89,13 +88,13 @@ class Guarantee:
         self._blueprint, self._scenario, self._links = blueprint, blueprint.scenario, links
         self.need, self.scheme = requirement_of(blueprint), blueprint.scheme()
         self.endurance = Endurance(blueprint, self.scheme, links.forward) if self.scheme else None
-        self._outages = longest_outages(self._scenario)
+        self._outages = longest_outages(blueprint)
 
     def exponent(self, link: Link) -> float:
         """A code of one step promises nothing once a step is damaged."""
-        if self._blueprint.is_tree:
+        if self._blueprint.code_kind.has_memory:
             return link.tree_exponent(self._blueprint.k)
-        return 0.0 if link.channel.p else math.inf
+        return 0.0 if link.p else math.inf
 
     @cached_property
     def doubt(self) -> str | None:
@@ -106,7 +105,7 @@ class Guarantee:
 
     def worst_p(self, above: float = 0.0) -> float | None:
         """The worst rate of loss that is still guaranteed, if it lies above this one."""
-        if self._links.forward.is_log or not self.holds_at(max(above, 1e-9)):
+        if not self._links.forward.is_exact or not self.holds_at(max(above, 1e-9)):
             return None
         low, high = above, 0.5 if self._blueprint.flips else 1.0
         while high - low > 1e-6:
@@ -121,11 +120,11 @@ class Guarantee:
         """The first is the one to tell, and the later ones count on the earlier being absent."""
         yield from self._of_the_setting()
         assert self.endurance is not None
-        yield from self._of_logs(self.endurance)
+        yield from self._of_samples(self.endurance)
         yield from self._of_the_quantizer()
         yield from self._of_the_code(link, self.endurance)
         yield from self._of_commands(self.endurance)
-        if self._blueprint.flips and link.channel.p:
+        if self._blueprint.flips and link.p:
             yield from self._of_the_search(link, self.endurance)
         yield from self._of_limits(link, self.endurance)
 
@@ -135,28 +134,28 @@ class Guarantee:
             yield "the theory covers the linear model and law alone"
         if scenario.channel.class_name:
             yield "the theory does not apply to a channel.class"
-        if self._blueprint.is_tree and scenario.code.density != 0.5:
+        if self._blueprint.code_kind.has_memory and scenario.code.density != 0.5:
             yield "the theory does not apply to a density other than 0.5"
+        if not self._blueprint.estimator_kind.is_proved:
+            yield "no theorem covers this estimator"
         if self.endurance is None:
             yield "the outputs that are sent do not show every unstable mode"
 
-    def _of_logs(self, endurance: Endurance) -> Iterator[str]:
-        forward, command = self._links.forward, self._links.command
-        logs = [link for link in (forward, command) if link and link.is_log]
-        for link in logs:
-            burst = link.worst_burst
-            blind = endurance.blind_steps(burst) if link is forward else endurance.delay + burst
+    def _of_samples(self, endurance: Endurance) -> Iterator[str]:
+        """No theorem covers a link that is known only from a log, or from a sample of its draws."""
+        sampled = [link for link in self._links if link and not link.is_exact]
+        for link in sampled:
+            burst, forward = link.worst_burst, link is self._links.forward
+            blind = endurance.blind_steps(burst) if forward else endurance.delay + burst
             if blind > min(endurance.likely_age, 1e18):
-                yield (
-                    f"the {link.direction.title} log's worst burst of {burst:,} steps is more "
-                    "than the plant survives"
-                )
-        if logs:
-            burst = max(link.worst_burst for link in logs)
-            yield (
-                f"a log is only a sample of its link; the plant survives its worst burst, of "
-                f"{burst:,} whole step{'s' * (burst != 1)}"
-            )
+                whose = f"the {link.title} {'log' if link.is_log else 'sample'}'s"
+                yield f"{whose} worst burst of {burst:,} steps is more than the plant survives"
+        if sampled:
+            worst = counted(max(link.worst_burst for link in sampled), "whole step")
+            known = "a log is only a sample of its link"
+            if not sampled[0].is_log:
+                known = "this kind of link is known only from a sample"
+            yield f"{known}; the plant survives its worst burst, of {worst}"
 
     def _of_the_quantizer(self) -> Iterator[str]:
         blueprint = self._blueprint
@@ -167,7 +166,7 @@ class Guarantee:
             yield f"{noise} overruns the bins; zooming recovers, but our proof does not cover that"
         if not blueprint.model.bounded:
             yield "Gaussian noise overruns the modulo quantizer sooner or later"
-        if not (blueprint.is_tree or blueprint.estimator in SET_FILTERS):
+        if not (blueprint.code_kind.has_memory or blueprint.estimator_kind.keeps_set):
             yield "a baseline places its bins by likelihood, so it can misplace one for good"
         if not blueprint.unambiguous:
             yield "the bins are narrower than the noise bounds allow"
@@ -176,7 +175,7 @@ class Guarantee:
 
     def _of_the_code(self, link: Link, endurance: Endurance) -> Iterator[str]:
         exponent = self.exponent(link)
-        if not self._blueprint.is_tree and (not exponent or self._outages[0]):
+        if not self._blueprint.code_kind.has_memory and (not exponent or self._outages[0]):
             yield "a code of one step never makes up for a loss, so a long burst misplaces a bin"
         if not exponent:
             yield "the code's rate is not below the link's capacity"
@@ -189,8 +188,8 @@ class Guarantee:
             return
         silence, latest = math.inf, 0
         if command:
-            silence, (least, latest) = command.silence, lateness(command.direction)
-            irregular = command.channel.p or self._outages[1] or least < latest
+            silence, (least, latest) = command.silence, command.lateness
+            irregular = command.p or self._outages[1] or least < latest
             if irregular and self._blueprint.loses_headers:
                 yield "with lost headers the controller cannot tell which of its commands acted"
         if silence <= 2 * growth_bits(self._blueprint.model.A):
@@ -200,7 +199,7 @@ class Guarantee:
 
     def _of_the_search(self, link: Link, endurance: Endurance) -> Iterator[str]:
         """A search passes N paths with a chance of about N^−ρ, where E₀(ρ) = ρ · rate."""
-        blueprint, channel, settings = self._blueprint, link.channel, self._scenario.controller
+        blueprint, channel, settings = self._blueprint, link.memoryless, self._scenario.controller
         k, rate = blueprint.k, blueprint.k / blueprint.n
         beyond = "the list decoder falls far short of maximum likelihood here"
         if k > limits.MAX_SEARCH_BITS or rate >= channel.union_bound_rate:

@@ -3,6 +3,8 @@
 import math
 from itertools import groupby
 
+from common.errors import counted
+from common.planning.choice import policy
 from treeloop.records.wording import rounded
 from treeloop.studies.design.answer import Candidate, Design
 from treeloop.studies.design.verdicts import Option
@@ -16,7 +18,7 @@ _BEYOND = {
     "decoder": "the decoder may not make up for the gap",
     "quantizer": "a bin can be misplaced for good",
 }
-_NOTABLY_LESS = 0.87
+_NOTABLY_LESS = 0.87  # a typical penalty is shown too if the gap exceeds the prediction's 15% error
 
 
 def headline(design: Design) -> str:
@@ -89,7 +91,7 @@ def _outage(design: Design) -> str:
 
     def length(steps: int) -> str:
         seconds = rounded(steps * blueprint.scenario.plant.dt, zeros=False)
-        return f"{steps:,} step{'s' * (steps != 1)} ({seconds} s)"
+        return f"{counted(steps, 'step')} ({seconds} s)"
 
     if outage.survived is None or outage.limited_by is None:
         text = "the plant survives any"
@@ -128,10 +130,8 @@ def on_coding(design: Design) -> str | None:
     if tree is None:
         return "Send uncoded: no tree code fits into these bits."
     if uncoded is not design.candidates[0]:
-        level = (uncoded.option.predicted_penalty or 0) <= (
-            tree.option.predicted_penalty or 0
-        ) * 1.05
-        if not (level and uncoded.option.mean_is_finite):
+        bar = policy.PREFERRED_MAY_COST * (tree.option.predicted_penalty or 0)
+        if (uncoded.option.predicted_penalty or 0) > bar or not uncoded.option.mean_is_finite:
             return None
         return f"Sending uncoded costs about the same here.{_price_of_no_code(uncoded)}"
     return (
@@ -192,7 +192,8 @@ def table_notes(design: Design) -> list[str]:
     for (verdict, reason), group in groupby(shown, lambda row: (row.verdict, row.reason)):
         ks = [row.k for row in group]
         if verdict != "guaranteed":
-            lines.append(f"k = {ks[0]}{f' to {ks[-1]}' * (len(ks) > 1)}: {reason}.")
+            span = f"{ks[0]} to {ks[-1]}" if len(ks) > 1 else ks[0]
+            lines.append(f"k = {span}: {reason}.")
     if design.worst_p_any_k:
         here = f"{design.worst_p:.4f} at k = {design.chosen.k}, and " if design.worst_p else ""
         lines.append(

@@ -9,6 +9,7 @@ from math import isnan
 
 import numpy as np
 
+from common.arrays import Flags
 from common.errors import InputError
 from common.files.tables import blocks_of, delimiter_of, trimmed, untrimmed_rows
 from common.files.traces import names
@@ -17,7 +18,6 @@ from common.files.traces.columns import (
     MOST_COLUMNS,
     TRUTHS,
     Cells,
-    Mask,
     Table,
     cells_of,
     gather,
@@ -198,7 +198,7 @@ def _row_batches(rows: Iterator[Row], first_line: int) -> Iterator[Batch]:
         yield cells, [line for line, _ in batch]
 
 
-def _data_rows(table: Table, header: list[str], place: int, kind: str, width: int) -> Mask:
+def _data_rows(table: Table, header: list[str], place: int, kind: str, width: int) -> Flags:
     """All but empty rows, the footer, and the header where logs were joined."""
     columns = [column.cells for column in table.columns]
     keep = np.any([cells != "" for cells in columns], axis=0) | (len(columns) == 1)

@@ -17,10 +17,7 @@ _CAPTURE = (
 _SIGNATURES = {
     (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d"): _CAPTURE,
     (b"\n\r\r\n",): _CAPTURE,
-    (
-        b"PK\x03\x04",
-        b"\xd0\xcf\x11\xe0",
-    ): "is a spreadsheet or an archive. Save or unpack it as CSV",
+    (b"PK\3\4", b"\xd0\xcf\x11\xe0"): "is a spreadsheet or an archive. Save or unpack it as CSV",
     (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf"): "is packed. Unpack it",
     (b"\x93NUMPY", b"MATLAB ", b"\x89HDF", b"PAR1", b"SQLite format", b"#ROSBAG", b"\x89MCAP"): (
         "is a binary data file. Export it as CSV, with a row for each packet"

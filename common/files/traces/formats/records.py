@@ -59,10 +59,8 @@ def _documents(text: str) -> Iterator[Any]:
                 return  # the last record, cut off while it was written
             raise InputError(f"line {error.lineno}: broken JSON ({error.msg})") from None
         if start - end > 1 and isinstance(document, dict):
-            for i, word in enumerate(
-                text[end:start].rpartition("\n")[2].strip(", ").split()[:8], 1
-            ):
-                document[f"prefix {i}"] = word
+            before = text[end:start].rpartition("\n")[2].strip(", ").split()[:8]
+            document |= {f"prefix {i}": word for i, word in enumerate(before, 1)}
         if end and isinstance(document, list):
             yield from document
         else:

@@ -7,14 +7,12 @@ the engine, a pivot is the lowest bit of the newest step, so the reduced equatio
 from typing import Annotated
 
 import numpy as np
-from numpy.typing import NDArray
 
-from common.arrays import Integers
+from common.arrays import Flags, Integers
 from treeloop.simulation.kernel.arithmetic import inlined, part
 from treeloop.simulation.kernel.structs import LAST, RING, SIDE, WORD_BITS
 
 MOST_ROWS = 8192 + 512
-Flags = NDArray[np.bool_]
 
 
 class Decoder:
@@ -152,15 +150,12 @@ def advance(decoder: Decoder, blocks: Integers, step: int, erased: Flags, due: I
         bits = min(WORD_BITS, decoder.k - piece * WORD_BITS)
         decoder.unknown[_word_of(decoder, step, piece) & LAST] = (1 << bits) - 1
     decoder.arrived[step & LAST], changed = False, step
-    for sent in range(
-        max(decoder.prefix if decoder.tree else 0, step - decoder.patience), step + 1
-    ):
+    unsettled = decoder.prefix if decoder.tree else 0
+    for sent in range(max(unsettled, step - decoder.patience), step + 1):
         if due[sent] != step:
             continue
         decoder.arrived[sent & LAST] = True
-        news = _absorb(
-            decoder, blocks, sent, decoder.prefix if decoder.tree else sent, erased[sent]
-        )
+        news = _absorb(decoder, blocks, sent, unsettled if decoder.tree else sent, erased[sent])
         if decoder.tree:
             changed = min(changed, news if news <= sent else step)
         else:

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import numpy as np
 
-from common.arrays import Floats, Integers
+from common.arrays import Flags, Floats, Integers
 from treeloop.simulation.kernel.arithmetic import inlined, part
-from treeloop.simulation.kernel.controller.decoders import Decoder, Flags, is_decoded
+from treeloop.simulation.kernel.controller.decoders import Decoder, is_decoded
 from treeloop.simulation.kernel.controller.filters import (
     copy_belief,
     correct,

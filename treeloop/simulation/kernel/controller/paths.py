@@ -23,7 +23,7 @@ def _ranked(branches: Branches, count: int, rank: int) -> float:
             if i <= j:
                 values[i], values[j] = values[j], values[i]
                 i, j = i + 1, j - 1
-        low, high = i if j < rank else low, j if rank < i else high
+        low, high = (i if j < rank else low), (j if rank < i else high)
     return float(values[rank])
 
 

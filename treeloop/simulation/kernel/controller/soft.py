@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from common.arrays import Floats, Integers
+from common.arrays import Flags, Floats, Integers
 from controller.estimators.soft import MOST_BINS
 from controller.filters.source_model import PLAUSIBLE_STD
 from treeloop.simulation.kernel.arithmetic import (
@@ -16,7 +16,7 @@ from treeloop.simulation.kernel.arithmetic import (
     squared_distance,
     times,
 )
-from treeloop.simulation.kernel.controller.decoders import Decoder, Flags
+from treeloop.simulation.kernel.controller.decoders import Decoder
 from treeloop.simulation.kernel.observer.quantizer import packed
 from treeloop.simulation.kernel.structs import LAST, SIDE, Belief, Correction, Model, Scratch
 

@@ -9,6 +9,7 @@ from controller.estimators.source_aided import BRANCHES_PER_PATH
 from treeloop.simulation.kernel.arithmetic import inlined, move, parity, part, row_times, times
 from treeloop.simulation.kernel.controller.decoders import Decoder
 from treeloop.simulation.kernel.controller.filters import place_in_table
+from treeloop.simulation.kernel.controller.machine import Controller
 from treeloop.simulation.kernel.controller.paths import grow
 from treeloop.simulation.kernel.controller.source_model import (
     Branches,
@@ -157,17 +158,17 @@ def estimate_by_list(
     model: Model,
     updates: Sequence[Correction],
     decoder: Decoder,
-    anchor: Belief,
-    acting: Floats,
+    controller: Controller,
+    after: Sequence[Belief],
     lists: Sequence[Paths],
     branches: Branches,
     changed: int,
     now: int,
-    out: Floats,
     scratch: Scratch,
 ) -> None:
-    """Replaces the plain filter's mean in `out`, while some step is open."""
+    """Replace the controller's estimate by the list's mean, while some step is not decoded."""
     prefix, levels = decoder.prefix, branches.levels
+    anchor, acting, out = after[(prefix - 1) & LAST], controller.acting, controller.estimate
     if levels and branches.root < prefix:
         judged = min(levels - 1, prefix - branches.root)
         branches.paths_lost += not _holds_truth(lists[levels - 1], judged)

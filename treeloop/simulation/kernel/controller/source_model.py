@@ -130,14 +130,11 @@ def _log_probability(
         lowest, modulus = scratch.lowest[i], model.modulus[i]
         above = ((symbol >> model.shift[i] & model.mask[i]) - lowest) % modulus
         apart = above + (lowest + 0.5 - scratch.predicted[i])
-        scratch.innovation[i], choices = (
-            0.0 if escaped else apart * scratch.pull[i],
-            choices * modulus,
-        )
+        scratch.innovation[i] = 0.0 if escaped else apart * scratch.pull[i]
+        choices = choices * modulus
     if escaped:
-        return (
-            2 * floor if symbol != escape else LOG_ESCAPE_ZOOMED if zoomed else LOG_ESCAPE_AT_REST
-        )
+        of_escape = LOG_ESCAPE_ZOOMED if zoomed else LOG_ESCAPE_AT_REST
+        return of_escape if symbol == escape else 2 * floor
     if zoomed:
         return -math.log(choices)
     distance = squared_distance(update.whiten, scratch.innovation, model.sent)

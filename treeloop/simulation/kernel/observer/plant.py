@@ -2,7 +2,6 @@
 
 from common.arrays import Floats, Integers
 from treeloop.simulation.kernel.arithmetic import move, part, row_times, times
-from treeloop.simulation.kernel.controller.machine import Controller
 from treeloop.simulation.kernel.observer.quantizer import correct_track, quantize
 from treeloop.simulation.kernel.structs import (
     LAST,
@@ -77,10 +76,10 @@ def sense(
 
 
 @part
-def actuate(model: Model, plant: Plant, controller: Controller, step: int, made: int) -> None:
+def actuate(model: Model, plant: Plant, plans: Floats, horizon: int, step: int, made: int) -> None:
     """Apply the newest command that has arrived, if it reaches as far as this step."""
     age = step - made
-    reaches = made >= 0 and age <= controller.horizon
+    reaches = made >= 0 and age <= horizon
     for j in range(model.inputs):
-        u = controller.plans[made & LAST, age * model.inputs + j] if reaches else 0.0
+        u = plans[made & LAST, age * model.inputs + j] if reaches else 0.0
         plant.acting[(step + model.input_delay) & LAST, j] = u

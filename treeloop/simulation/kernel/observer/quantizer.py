@@ -67,11 +67,9 @@ def place(
     times(model.C_sent, around, model.sent, model.states, scratch.predicted)
     scale = scale_of(level)
     for i in range(model.sent):
-        width, offset, modulus = (
-            model.bin_width[i] * scale,
-            dither(model, step, i),
-            model.modulus[i],
-        )
+        width = model.bin_width[i] * scale
+        offset = dither(model, step, i)
+        modulus = model.modulus[i]
         lowest = math.floor(scratch.predicted[i] / width + offset + 0.5 - modulus / 2)
         scratch.y[i] = (lowest + (symbol[i] - lowest) % modulus + 0.5 - offset) * width
     return True

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from common.arrays import Floats, Integers
 from treeloop.simulation.kernel.arithmetic import copy, inlined, move, part, row_times
 from treeloop.simulation.kernel.controller.law import Law, plan
-from treeloop.simulation.kernel.observer.plant import Plant, advance_plant, push, start
+from treeloop.simulation.kernel.observer.plant import Plant, advance_plant, push
 from treeloop.simulation.kernel.structs import LAST, Model, Scratch, Vector
 
 COST, WEIGHTED, DISTANCE, PEAK = STAGES = range(4)
@@ -68,7 +68,6 @@ def ideal_loop(
     law: Law,
     gains: Floats,
     timetable: Timetable,
-    x0: Floats,
     w: Floats,
     v: Floats,
     ages: Integers,
@@ -79,7 +78,6 @@ def ideal_loop(
     scratch: Scratch,
 ) -> None:
     m = model.states
-    start(model, plant, x0)
     copy(model.x0, sensor.estimate, m)
     for step in range(len(w)):
         push(model, plant, timetable.pushes[step])

@@ -1,37 +1,47 @@
 """`Tally` and `Excursion`, for many runs at once."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from common.arrays import Floats
+from common.arrays import Flags, Floats, Integers
 from treeloop.scoring.excursion import RUNAWAY_FACTOR
 from treeloop.scoring.scores import FIGURES, Scores
-from treeloop.simulation.kernel import loop
-from treeloop.simulation.kernel.controller.decoders import Flags
 from treeloop.simulation.kernel.scoring.reference import COST, DISTANCE, PEAK, WEIGHTED
 
+# How a run ends. The last two ask the caller to run it again: with more of the code, or elsewhere.
+COMPLETED, DIVERGED, NEEDS_BLOCKS, NEEDS_ENGINE = range(4)
+# The columns of `Played.counts`.
+STATUS, STEPS, MEMORY, OUTSIDE, CHECKED, ESCAPES, OVERRUN_STEP, PATHS_LOST = COUNTS = range(8)
 _COUNTED = {
-    "steps": loop.STEPS,
-    "max_encoder_memory": loop.MEMORY,
-    "containment_violations": loop.OUTSIDE,
-    "containment_checked": loop.CHECKED,
-    "escapes": loop.ESCAPES,
-    "overrun_step": loop.OVERRUN_STEP,
-    "paths_lost": loop.PATHS_LOST,
-    "paths_regained": loop.PATHS_LOST,  # the next list starts from the decoded prefix
+    "steps": STEPS,
+    "max_encoder_memory": MEMORY,
+    "containment_violations": OUTSIDE,
+    "containment_checked": CHECKED,
+    "escapes": ESCAPES,
+    "overrun_step": OVERRUN_STEP,
+    "paths_lost": PATHS_LOST,
+    "paths_regained": PATHS_LOST,  # the next list starts from the decoded prefix
 }
 
 
+class Played(NamedTuple):
+    """What the compiled loop leaves behind, by run."""
+
+    counts: Integers
+    lags: Integers
+    stages: Floats
+
+
 @np.errstate(all="ignore")  # a floor may overflow where the link is hopeless
-def tally(
-    played: loop.Played, erased: Flags, lqg: Floats, perfect: Floats, floor: Floats
-) -> Scores:
+def scores_of(played: Played, erased: Flags, lqg: Floats, perfect: Floats, floor: Floats) -> Scores:
     """The last three are the stages of the reference loops. Runs left to the engine stay empty.
 
     A figure that is not named here is zero for every run that the kernel finishes.
     """
     counts, own = played.counts, played.stages
-    diverged = counts[:, loop.STATUS] == loop.DIVERGED
-    steps = np.where(counts[:, loop.STATUS] == loop.NEEDS_ENGINE, 0, counts[:, loop.STEPS])
+    diverged = counts[:, STATUS] == DIVERGED
+    steps = np.where(counts[:, STATUS] == NEEDS_ENGINE, 0, counts[:, STEPS])
     reached = np.arange(own.shape[1]) < steps[:, None]
     perfect_weighted = perfect[:, :, WEIGHTED].mean(axis=1)
     floor_sum, perfect_sum = (

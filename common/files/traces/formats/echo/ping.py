@@ -91,12 +91,8 @@ def fping_runs(text: str) -> Iterator[Run]:
             continue
         stamp, target, number, rtt, sent, listed = found.groups()
         run = runs.get(target) or runs.setdefault(target, Run(target))
-        if (
-            number == "0"
-            and len(run.numbers) > 1
-            and 0 in run.numbers[:8]
-            and run.numbers[-1] < 65_000
-        ):
+        zero_again = number == "0" and len(run.numbers) > 1 and 0 in run.numbers[:8]
+        if zero_again and run.numbers[-1] < 65_000:  # a new run, and not the counter's wrap
             yield run
             run = runs[target] = Run(target)
         if number:

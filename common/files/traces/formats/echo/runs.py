@@ -64,7 +64,8 @@ def join(found: Iterable[Run], tool: str, stream: str | None) -> Trace:
     """Each run counts anew, so the runs in one file are read one after the other."""
     runs = []
     for run in found:
-        runs += [run] * bool(run.numbers or run.sent)
+        if run.numbers or run.sent:
+            runs.append(run)
         if len(runs) > _MOST_RUNS:
             raise InputError(f"holds more than the limit of {_MOST_RUNS} runs of ping")
     if not runs:
@@ -88,7 +89,7 @@ def join(found: Iterable[Run], tool: str, stream: str | None) -> Trace:
         period_s = runs[0].duration_s / (length - 1)
         timing.sent_s = packets.astype(np.float64) * period_s
         timing.notes.append(f"assumed to be sent evenly, {period_s:.3g} s apart by its summary")
-    joined = f", {len(runs)} runs joined" * (len(runs) > 1)
+    joined = f", {len(runs)} runs joined" if len(runs) > 1 else ""
     return assemble(packets, failed, f"read as {tool}{joined}", timing, length)
 
 

@@ -1,0 +1,215 @@
+"""One direction of a link, as the live channel, the kernel, the planner and `design` all see it.
+
+A kind of link is a subclass, and needs only `lose`. Everything else has a default that is worked
+out from `lose`, so that no part of treeloop can take the link for another. A kind overrides a
+default where it knows a formula or a quicker way.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from common.arrays import Flags, Floats, Integers, steps_since
+from common.coding.exponents import Memoryless, exponent_per_step
+from common.errors import InputError
+from common.limits import MAX_TRACE_PACKETS
+from common.links.bursts import Bursts
+from common.scenario.kinds import LINKS
+from common.scenario.schema import ChannelSettings
+from common.streams import Uniforms, derive_seed, run_seed
+
+SAMPLE_STEPS = 2**15  # shows bursts down to one in 30,000 steps, and takes milliseconds to weigh
+_SAMPLE_PACKETS = 2**18  # so that a sample is no slower where a step has many packets
+
+
+@dataclass(frozen=True, eq=False)
+class Link(ABC):
+    """The n bits of a step are cut into packets, and each packet arrives whole or is damaged."""
+
+    title: str  # its section of the scenario, and the name of its random stream
+    settings: ChannelSettings
+    n: int  # a command counts as one bit, since it arrives whole or not at all
+    dt: float
+    delay_share: float  # how much of a log's delays falls on this direction
+    outages: tuple[tuple[int, int], ...]  # the first step and the length of each scheduled one
+    scheduled_p: tuple[float, ...]  # the loss rates that the scenario's changes will set
+    changed_p: float | None = None  # replaces the scenario's loss rate
+
+    label: ClassVar[str | None] = None  # for pages and plots, where the kind's name will not do
+    default_p: ClassVar[float | None] = 0.1  # None for a kind whose mean loss other keys fix
+    draws_per_packet: ClassVar[int] = 1
+    is_independent: ClassVar[bool] = False  # whether each packet's fate is drawn on its own
+    is_exact: ClassVar[bool] = False  # whether `chain` is its true law, so that theorems hold
+    is_log: ClassVar[bool] = False  # whether it replays a measurement, whose rate cannot change
+
+    # The draws
+
+    @abstractmethod
+    def lose(self, step: int, draws: Floats, state: Any) -> tuple[Flags, Any]:
+        """Return a flag for each packet of this step that is lost, and the state for the next.
+
+        `draws` has `draws_per_packet` uniform numbers in [0, 1) for each packet, and must be the
+        only source of chance. `state` is None at the first step, also after a restart. The share
+        of packets that are lost must be `self.p`.
+        """
+
+    def delay(self, step: int, state: Any) -> int:
+        """Return how many steps the link itself holds this step up, given what `lose` returned."""
+        return 0
+
+    @property
+    def own_delays(self) -> tuple[int, int]:
+        """The least and the most that `delay` returns."""
+        return 0, 0
+
+    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Integers]:
+        """Return `lose` and `delay` for these runs of a study, by run and step.
+
+        `rates` has the loss rate at each step.
+        """
+        draws = self._draws(seed, runs, len(rates))
+        links = {p: self.at(p) for p in set(rates.tolist())}
+        lost = np.empty((len(runs), len(rates), self.packets), np.bool_)
+        late = np.empty(lost.shape[:2], np.int64)
+        for run in range(len(runs)):
+            state = None
+            for step, p in enumerate(rates.tolist()):
+                lost[run, step], state = links[p].lose(step, draws[run, step], state)
+                late[run, step] = links[p].delay(step, state)
+        return lost, late
+
+    def _draws(self, seed: int, runs: range, steps: int) -> Floats:
+        """Return the numbers that the live channel passes to `lose`, by run and step."""
+        seeds, width = [run_seed(seed, run) for run in runs], self.draws_per_packet * self.packets
+        return Uniforms().draw_runs(seeds, self.title, 0, steps, width)
+
+    # Its packets
+
+    @cached_property
+    def packet_bits(self) -> int:
+        """The bits that are lost together. A step's last packet may be shorter."""
+        if "packet_bits" not in LINKS[self.settings.kind].keys:
+            return 1
+        if (self.settings.packet_bits or 0) > self.n:
+            raise InputError(
+                f"channel.packet_bits: must be at most code.n = {self.n}, the bits of one step"
+            )
+        return self.settings.packet_bits or self.n
+
+    @property
+    def packets(self) -> int:
+        """The number of packets in one step."""
+        return -(-self.n // self.packet_bits)
+
+    @property
+    def damages_single_bits(self) -> bool:
+        return "packet_bits" not in LINKS[self.settings.kind].keys
+
+    @property
+    def lateness(self) -> tuple[int, int]:
+        """The least and the most steps by which something that arrives can be late."""
+        least, most = self.own_delays
+        return self.settings.delay + least, self.settings.longest_delay + most
+
+    # Its loss rate
+
+    def mean_loss(self) -> float:
+        """Return the share of packets that the scenario's keys make it lose. Checks those keys."""
+        return (self.default_p or 0.0) if self.settings.p is None else self.settings.p
+
+    @cached_property
+    def p(self) -> float:
+        """The share of packets that are lost, or of bits that are flipped."""
+        return self.mean_loss() if self.changed_p is None else self.changed_p
+
+    def at(self, p: float) -> Self:
+        """Return the same link at another loss rate."""
+        return self if p == self.p else replace(self, changed_p=p)
+
+    def worst(self) -> Self:
+        """Return the link at the highest loss rate that the scenario gives it at any step."""
+        return self.at(max((self.p, *self.scheduled_p)))
+
+    def best(self) -> Self:
+        """Return the link at the lowest loss rate that the scenario gives it at any step."""
+        return self.at(min((self.p, *self.scheduled_p)))
+
+    @cached_property
+    def memoryless(self) -> Memoryless:
+        """The channel with the same packets and mean loss, whose losses are independent."""
+        return Memoryless("flip" if self.settings.flips else "erasure", self.p, self.packet_bits)
+
+    @property
+    def capacity(self) -> float:
+        """The bits of information that get through in one step, on average."""
+        return self.n * self.memoryless.capacity
+
+    # Its bursts
+
+    @property
+    def has_bursts(self) -> bool:
+        """Whether predictions must follow the order of the losses. Flips count as independent."""
+        return not (self.is_independent or self.settings.flips)
+
+    @property
+    def sample_steps(self) -> int:
+        """The length of a sample that shows the link's bursts."""
+        return max(1024, min(SAMPLE_STEPS, _SAMPLE_PACKETS // self.packets))
+
+    @property
+    def steps(self) -> int:
+        """The most steps that are worth looking at: all of a log, or else a sample."""
+        return self.sample_steps
+
+    def sample(self, steps: int) -> tuple[Flags, Integers]:
+        """Return the lost packets and the delay of so many steps, whatever the scenario's seed."""
+        lost, late = self.lose_runs(derive_seed(0, "planning"), range(1), np.full(steps, self.p))
+        return lost[0], late[0]
+
+    @cached_property
+    def _all_losses(self) -> Flags:
+        return self.sample(min(self.steps, MAX_TRACE_PACKETS // self.packets))[0]
+
+    @cached_property
+    def chain(self) -> Bursts:
+        """The two-state chain that describes the losses: exactly if `is_exact`, or else fitted."""
+        return Bursts.fitted_to(self._all_losses.ravel())
+
+    def all_lost(self, counts: Integers) -> Floats:
+        """Return, for each count, the chance by `chain` that so many packets in a row are lost."""
+        return self.chain.all_lost(counts)
+
+    @cached_property
+    def worst_burst(self) -> int:
+        """The most steps in a row, in the log or the sample, of which no packet is unharmed."""
+        return int(steps_since(~self._all_losses.all(axis=1)).max())
+
+    # Its exponents. An exponent E says that a chance falls as 2^(−E·d) over d steps.
+
+    def gallager(self, rho: float) -> float:
+        """Return the exponent of the mean of 2^(−ρ · bits received), for a link that erases."""
+        return self.chain.gallager(rho, self.n, self.packet_bits)
+
+    @cached_property
+    def silence(self) -> float:
+        """The exponent of steps of which nothing arrives: −log₂ P(a lost step follows one)."""
+        return math.inf if self.settings.flips else self.gallager(math.inf)
+
+    def tree_exponent(self, k: int) -> float:
+        """Return nβ, the exponent of a tree decoder's lag, for k source bits a step."""
+        if not (self.has_bursts and self.p):
+            return exponent_per_step(self.memoryless, self.n, k)
+        if k >= self.capacity:
+            return 0.0
+        from scipy.optimize import minimize_scalar
+
+        def shortfall(rho: float) -> float:
+            return rho * k - self.gallager(rho)
+
+        # The random-coding exponent of the chain: the most of E₀(ρ) − ρk over 0 ≤ ρ ≤ 1.
+        best = minimize_scalar(shortfall, bounds=(0, 1), method="bounded", options={"xatol": 1e-6})
+        return max(0.0, -float(best.fun), -shortfall(1.0))

@@ -1,0 +1,58 @@
+"""The links on which each packet, or each bit, meets its fate independently of all others."""
+
+from functools import cached_property
+
+import numpy as np
+
+from common.arrays import Flags, Floats, Integers
+from common.errors import InputError
+from common.links.bursts import Bursts
+from common.links.link import Link
+
+
+class IndependentLosses(Link):
+    """Each packet is lost with the probability p."""
+
+    is_independent = is_exact = True
+
+    def lose(self, step: int, draws: Floats, state: None) -> tuple[Flags, None]:
+        return draws < self.p, None
+
+    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Integers]:
+        lost = self._draws(seed, runs, len(rates)) < rates[:, None]
+        return lost, np.zeros(lost.shape[:2], np.int64)
+
+    @cached_property
+    def chain(self) -> Bursts:
+        return Bursts(0.0, 1.0, self.p, self.p)
+
+    def all_lost(self, counts: Integers) -> Floats:
+        return self.p ** counts.astype(np.float64)
+
+
+class BitErasures(IndependentLosses):
+    """The binary erasure channel: each bit is lost on its own, and the receiver knows which."""
+
+    label, default_p = "BEC", 0.3
+
+
+class BitFlips(IndependentLosses):
+    """The binary symmetric channel: each bit is flipped on its own, unknown to the receiver."""
+
+    label, default_p = "BSC", 0.02
+
+    def mean_loss(self) -> float:
+        if (p := super().mean_loss()) >= 0.5:
+            raise InputError(
+                f"channel.p: a BSC that flips {p:g} of the bits carries nothing. Lower it"
+            )
+        return p
+
+
+class Perfect(IndependentLosses):
+    """Nothing is lost, until a change sets a loss rate. From then on it erases bits."""
+
+    label, default_p, damages_single_bits = "BEC", None, False
+
+    def mean_loss(self) -> float:
+        return 0.0

@@ -1,0 +1,73 @@
+"""Every threshold by which one scheme is preferred to another, with its reason.
+
+Ratios are of costs, so 1.05 means 5% dearer. They are judgements and not theorems. A change here
+changes derived values, which `tests/common/planning/snapshot.json` then shows.
+"""
+
+# The size of the code
+
+# When n is free, the smallest n is taken whose cost is within this of an ample n's. The aim is 5%,
+# and half a percent is kept back for the error of the prediction.
+SMALLER_N_MAY_COST = 1.045
+# What stands for an ample n, as a multiple of k. Even a link that loses 90% then has bits to spare.
+AMPLE_N_OVER_K = 32
+# The same for a code whose rows are searched for, since the search slows with every parity bit.
+AMPLE_SEARCHED_N = 128
+# When n is given, a smaller k wins a near tie: its decoder lags less and has less to do.
+SMALLER_K_MAY_COST = 1.003
+
+# A k close to the link's capacity leaves the decoder with long backlogs. They are slow to decode,
+# and hide an escape until they end. The prediction prices neither, so such a k is handicapped.
+NEAR_CAPACITY_HANDICAP = 1.05
+BEYOND_CAPACITY_HANDICAP = 1.1  # the backlog then ends only with a fresh start
+BEYOND_SEARCH_HANDICAP = 2.0  # where bits flip, the search then loses the true bits altogether
+
+# The quantizer
+
+# A range that holds the worst noise never escapes, and can be guaranteed. That is worth this much
+# over the finer bins of a range that is overrun now and then, or of the paper's quantizer.
+SAFER_QUANTIZER_MAY_COST = 1.05
+# Bits for each sensor that a baseline may spend on range, to outlast a burst. Each doubles the
+# range, so the later ones are tried more coarsely.
+RANGE_BITS_TRIED = (0, 1, 2, 3, 4, 6, 8, 12, 16)
+
+# The estimator. The source prior keeps a list of the likely bits, which takes time at every step.
+
+QUICK_LIST_BITS = 12  # the symbols that a list must try double with each bit of k
+QUICK_LIST_PERIOD_S = 0.005  # a list can take milliseconds, which a faster loop does not have
+SLOW_LIST_MUST_SAVE = 1.03  # beyond those limits, the list must pay for its time
+
+# Above this many states, the paper's quantizer and further schemes are not tried unless asked
+# for. Its canonical form is then slow to find, and is seldom well conditioned.
+SMALL_PLANT_STATES = 12
+
+# What else is derived
+
+MEMORY_STEPS = 10_000  # of an encoder that gets no ACK: minutes of a loop, in a few kilobytes
+LIST_FLOOR = 1e-6  # paths this much less likely than the best cannot move the estimate, and go
+HOST_LATENESS_S = 0.05  # a command that a busy host holds up this long should still have an input
+UNCOVERED_GAP_CHANCE = 1e-7  # of a gap in the commands outlasting their inputs: one in 10^7 steps
+SPARE_PREDICTED_INPUTS = 8  # beyond the commands' delay: the default of a loop without that link
+MOST_PREDICTED_INPUTS = 256  # beyond that delay, for gaps. Each makes every command longer
+
+# Advice
+
+# A given setting draws a warning if it costs this much more than the derived one. That is well
+# beyond the error of the prediction, which is mostly under 15%.
+WARN_OF_COST = 1.5
+# `design` recommends what the scenario names over another scheme, a tree code over none, and a
+# guaranteed scheme over one that is not, unless that costs this much more. The prediction cannot
+# settle a smaller gap, and the preferred scheme is the safer or the more familiar one.
+PREFERRED_MAY_COST = 1.05
+# If fewer steps than this arrive unharmed, sending uncoded cannot win and is not worked out.
+UNCODED_NEEDS_SHARE = 0.05
+
+# `compare`
+
+CONVINCING_ERRORS = 2.0  # a gain counts from this many standard errors on: luck one time in forty
+TIE = 1.001  # a smaller gap goes to the simpler scheme, however steady: tables do not show it
+TIE_BY_LUCK = 1.02  # and so does a gap up to this one, if it may be luck
+# Multiples of the planned bin width that are tried, about √2 apart. Wider bins make a lost step
+# less ambiguous. Only a baseline is tried with narrower ones: its planned range is cautious.
+TREE_WIDTHS = (1.4, 2.0)
+BASELINE_WIDTHS = (0.35, 0.5, 0.7, 1.4, 2.0, 4.0)

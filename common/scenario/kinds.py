@@ -1,0 +1,106 @@
+"""The kinds of link, code and estimator that a scenario can name, and what each of them is.
+
+Other code asks these tables for a property, and never for a name. `docs/development.md` shows how
+to add a line to each.
+"""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import NamedTuple
+
+from common.coding.block_codes import best_rows, repetition_rows, zero_rows
+
+
+class LinkKind(NamedTuple):
+    """What it takes to read a scenario's `[channel]`. The link's own class has all the rest."""
+
+    implementation: str  # "file:Class" in common/links/
+    keys: tuple[str, ...] = ()  # of `[channel]`, among those that not every kind has
+    flips: bool = False  # whether a damaged bit arrives flipped, and not marked as erased
+
+
+_CHAIN_KEYS = ("burst", "good_to_bad", "bad_to_good", "loss_good", "loss_bad")
+
+LINKS = {
+    "bec": LinkKind("memoryless:BitErasures"),
+    "bsc": LinkKind("memoryless:BitFlips", flips=True),
+    "packet": LinkKind("memoryless:IndependentLosses", ("packet_bits",)),
+    "gilbert-elliott": LinkKind("gilbert_elliott:GilbertElliott", ("packet_bits", *_CHAIN_KEYS)),
+    "trace": LinkKind("trace:MeasuredLog", ("packet_bits",)),
+    "perfect": LinkKind("memoryless:Perfect"),
+}
+
+
+class Repair(Enum):
+    """How a code recovers the bits of a step that the link has damaged."""
+
+    NEVER = auto()
+    BY_COPIES = auto()  # each bit is sent several times within the step
+    BY_PARITY = auto()  # from sums of the step's bits, if about k of the n bits arrive
+    BY_LATER_STEPS = auto()  # every later step carries sums of these bits too
+
+
+class CodeKind(NamedTuple):
+    """A code sends the k bits of a step, and then n − k parity bits, which are sums of bits."""
+
+    label: str  # for messages
+    repair: Repair
+    # From n and k, a mask for each parity bit that says which of the step's bits it sums.
+    # None for a code that is drawn at random from its seed.
+    parity_rows: Callable[[int, int], tuple[int, ...]] | None = None
+    is_searched: bool = False  # whether `parity_rows` searches, which is slow for a long code
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether every lost step is made up for in the end. Codes without are the *baselines*."""
+        return self.repair is Repair.BY_LATER_STEPS
+
+    @property
+    def is_random(self) -> bool:
+        """Whether another seed gives another code."""
+        return self.parity_rows is None
+
+    @property
+    def least_parity(self) -> int:
+        """The fewest parity bits that the code needs: the least n − k."""
+        return 0 if self.repair is Repair.NEVER else 1
+
+
+CODES = {
+    "tree": CodeKind("tree code", Repair.BY_LATER_STEPS),
+    "uncoded": CodeKind("uncoded", Repair.NEVER, zero_rows),
+    "repetition": CodeKind("repetition code", Repair.BY_COPIES, repetition_rows),
+    "block": CodeKind("block code", Repair.BY_PARITY, best_rows, is_searched=True),
+}
+
+
+class EstimatorKind(NamedTuple):
+    """The defaults claim the least: no zooming, no formula for the error, and no guarantee."""
+
+    filter: str  # "file:Class" in controller/filters/, behind the paper's modulo quantizer
+    zooming_filter: str | None = None  # the same behind the zooming one, if it can follow that
+    keeps_set: bool = False  # whether it bounds the state by a set, and not by a covariance
+    keeps_matrix: bool = True  # whether its belief has a matrix: the covariance, or the set's shape
+    has_source_prior: bool = False  # whether it weighs undecoded bits by the plant's model
+    is_linear: bool = False  # whether its estimate is a linear function of the measured bins
+    has_error_formula: bool = False  # if not, `design` measures its error in a short run
+    is_proved: bool = False  # whether a theorem keeps its error bounded in mean square
+
+
+_KALMAN = EstimatorKind(
+    "kalman:Kalman", "zooming:ZoomingKalman", is_linear=True, has_error_formula=True, is_proved=True
+)
+
+ESTIMATORS = {
+    "hypercuboid": EstimatorKind(
+        "hypercuboid:Hypercuboid",
+        keeps_set=True,
+        keeps_matrix=False,
+        is_linear=True,
+        has_error_formula=True,
+        is_proved=True,
+    ),
+    "ellipsoid": EstimatorKind("ellipsoid:Ellipsoid", keeps_set=True, is_proved=True),
+    "kalman": _KALMAN,
+    "source-aided": _KALMAN._replace(has_source_prior=True, is_linear=False),
+}

@@ -1,0 +1,94 @@
+"""What the kernel supports. Anything that is not listed here runs in the engine.
+
+So a new key, code or estimator is slow but right, until the kernel has been taught it and a test
+holds the two equal. Kinds of link need no list: the kernel gets its losses from `Link.lose_runs`.
+"""
+
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+from common.planning.blueprint import Blueprint
+from common.planning.choice import policy
+from controller.law import needs_rounding
+from treeloop.simulation.kernel.assembly import MOST_CORRECTIONS, plan_steps, tabled_corrections
+from treeloop.simulation.kernel.controller.source_model import MOST_PATHS
+from treeloop.simulation.kernel.structs import RING, WIDE
+
+_NOISE = "kind std bound covariance"
+_TRANSIT = "delay jitter reorder duplicate outages"
+_LOG = "file format column one stream timing start losses delays times round_trip"
+_BURSTS = "burst good_to_bad bad_to_good loss_good loss_bad"
+# For each section, the keys that may differ from their defaults.
+_KEYS = {
+    "": "name description seed steps plant quantizer code channel command feedback controller "
+    "clock changes",
+    "plant": "A B C D dt continuous input_delay names units process_noise measurement_noise "
+    "noise_matrix x0 x0_bound input_limit state_limit stick_angle cart_velocity",
+    "plant.process_noise": _NOISE,
+    "plant.measurement_noise": _NOISE,
+    "quantizer": "kind bits bin_width widening narrowing start pretended_noise",
+    "code": "kind n k density seed first_block",
+    "channel": f"kind p packet_bits header {_BURSTS} {_TRANSIT} {_LOG}",
+    "command": f"loss burst {_TRANSIT} {_LOG}",
+    "feedback": f"period loss max_memory {_TRANSIT}",
+    "controller": "estimator gain Q R setpoint horizon list_size list_floor round_inputs "
+    "search_budget",
+    "clock": "mode speed",
+    "changes": "step p outage acks command_loss command_outage setpoint push",
+}
+_VALUES = {
+    "quantizer.kind": ("modulo", "zooming"),
+    "code.kind": ("tree", "uncoded", "repetition", "block"),
+    "controller.estimator": ("hypercuboid", "ellipsoid", "kalman", "source-aided"),
+}
+_MOST_DRAWS_PER_RUN = 2**25  # a run's draws are all in memory at once: 256 MiB of them
+_MOST_BITS_PER_OUTPUT = 28  # so that a bin's index fits a machine word at any state
+
+
+def draws_per_run(blueprint: Blueprint) -> int:
+    """Return how many numbers a run needs at once, with an allowance for what is recorded."""
+    return blueprint.scenario.steps * (blueprint.n + blueprint.model.states + 16)
+
+
+def unsupported(blueprint: Blueprint) -> str | None:
+    """Return the first key that the kernel cannot follow, with the reason, or None."""
+    given = blueprint.scenario.model_dump(exclude_defaults=True)
+    return next(chain(_unlisted(given, ""), _beyond_limits(blueprint)), None)
+
+
+def _unlisted(table: dict[str, Any], section: str) -> Iterator[str]:
+    for name, value in table.items():
+        key = f"{section}.{name}".lstrip(".")
+        if name not in _KEYS[section].split():
+            yield f"{key} is given"
+        elif key in _KEYS:
+            for inner in value if isinstance(value, tuple) else [value]:
+                yield from _unlisted(inner, key)
+        elif key in _VALUES and value not in _VALUES[key]:
+            yield f'{key} is "{value}"'
+
+
+def _beyond_limits(blueprint: Blueprint) -> Iterator[str]:
+    scenario, model, settings = blueprint.scenario, blueprint.model, blueprint.scenario.controller
+    if blueprint.flips:
+        yield f'channel.kind is "{scenario.channel.kind}", which flips bits'
+    if blueprint.code_kind.has_memory and blueprint.estimator_kind.has_source_prior:
+        if settings.list_size > MOST_PATHS:
+            yield f"controller.list_size is over {MOST_PATHS}"
+        if not settings.list_floor:
+            yield (
+                "controller.list_floor is 0, as it is wherever controller.list_size is given "
+                f"without it. Set it to {policy.LIST_FLOOR:g}, or remove both keys"
+            )
+    if needs_rounding(blueprint) and not settings.round_inputs:
+        yield "controller.round_inputs is false, as in a run of the first release. Set it to true"
+    if max(blueprint.lattice.bits) > _MOST_BITS_PER_OUTPUT:
+        yield f"quantizer.bits gives an output over {_MOST_BITS_PER_OUTPUT}"
+    ahead = model.input_delay + blueprint.command_delay + plan_steps(blueprint)
+    if ahead + blueprint.longest_delay >= RING - 2 or model.states + ahead * model.inputs > WIDE:
+        yield "channel.delay, plant.input_delay and controller.horizon add up to too many steps"
+    if draws_per_run(blueprint) > _MOST_DRAWS_PER_RUN:
+        yield "steps is too large for a run's draws to fit into memory"
+    if scenario.steps > MOST_CORRECTIONS and not tabled_corrections(blueprint)[1]:
+        yield f"steps is over {MOST_CORRECTIONS}, and the filter's gain has not settled by then"
