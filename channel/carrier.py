@@ -18,6 +18,8 @@ class Fate(NamedTuple):
 
 
 class Carrier:
+    """Joins a link's own losses and delays to the outages and delays that any link can have."""
+
     def __init__(self, link: Link, seed: int) -> None:
         self._link, self._state = link, None
         self._custom = CustomChannel(link, seed) if link.settings.class_name else None

@@ -80,13 +80,13 @@ class Channel(Stage):
         return out
 
     def _joins(self, before: CodedStep, frame: CodedStep) -> bool:
-        """A frame that is sent again keeps an answer of its own."""
+        """Return whether two frames can share an answer. One that is sent again gets its own."""
         follows = frame.step == before.step + 1 and frame.epoch == before.epoch
         again = before.attempt or frame.attempt
         return follows and not again and len(self._arrivals) < MAX_MERGED_STEPS
 
     def answer(self) -> list[Message]:
-        """The newest header says all that the older ones did."""
+        """Return one answer to all frames taken. The newest header says all that the others did."""
         frame, arrivals = self._unanswered, self._arrivals
         if frame is None:
             return []
@@ -105,6 +105,7 @@ class Channel(Stage):
         return [received]
 
     def _transmit(self, frame: CodedStep, bits: int) -> list[Message]:
+        """Put a step's bits on the link, note what arrives at this step, and report both."""
         step, n, link = frame.step, self._n, frame.link or _UNCHANGED
         self._link = link
         erased, flipped, arrivals = self._forward.carry(step, bits, link.p, link.outage_until)
@@ -129,7 +130,7 @@ class Channel(Stage):
         return [step] if consecutive else sorted(when for when in by_arrival if when <= step)
 
     def _news_age(self, step: int) -> int:
-        """How old the newest packet is that this step's input can rest on. That gives the floor.
+        """Return the age of the newest packet that this step's input can rest on, for the floor.
 
         A command's fate is drawn here, before it is made, so that no draw depends on the host.
         """

@@ -12,32 +12,32 @@ Flags = NDArray[np.bool_]
 
 
 def pack_bits(bits: Bits | Flags) -> int:
-    """Element i becomes bit i."""
+    """Return the integer whose bit i is element i."""
     return int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")
 
 
 def pack_rows(bits: Bits | Flags) -> list[int]:
-    """`pack_bits` for each row of a matrix."""
+    """Return `pack_bits` of each row of a matrix."""
     packed = np.packbits(bits, axis=1, bitorder="little")
     data, size = packed.tobytes(), packed.shape[1]
     return [int.from_bytes(data[i * size : (i + 1) * size], "little") for i in range(len(bits))]
 
 
 def unpack_bits(value: int, count: int) -> Bits:
-    """The low `count` bits of `value`, lowest first."""
+    """Return the lowest `count` bits of `value`, lowest first."""
     raw = np.frombuffer(to_bytes(value, count), np.uint8)
     return np.unpackbits(raw, count=count, bitorder="little")
 
 
 def unpack_rows(values: Sequence[int], count: int) -> Bits:
-    """`unpack_bits` for each value, one row each."""
+    """Return `unpack_bits` of each value, as the rows of a matrix."""
     raw = np.frombuffer(b"".join(to_bytes(value, count) for value in values), np.uint8)
     rows = raw.reshape(len(values), (count + 7) // 8)
     return np.unpackbits(rows, axis=1, count=count, bitorder="little")
 
 
 def to_bytes(value: int, bit_count: int) -> bytes:
-    """The wire form of a bit field: little-endian, padded with zeros."""
+    """Return a bit field as it is sent: little-endian, and padded with zeros."""
     return value.to_bytes((bit_count + 7) // 8, "little")
 
 
@@ -46,7 +46,7 @@ def from_bytes(data: bytes) -> int:
 
 
 def times(matrix: Floats, vector: Floats) -> Floats:
-    """matrix · vector, summed from left to right.
+    """Return matrix · vector, summed from left to right.
 
     Within a bin the plant runs in open loop, so a difference in the last bit grows until two runs
     part ways. BLAS sums in an order of its own; this order is one that the kernel can repeat.

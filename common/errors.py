@@ -20,7 +20,7 @@ def on_the_command_line() -> Iterator[None]:
 
 
 def for_the_caller(text: str) -> str:
-    """Messages are written with flags. A Python caller is told of the arguments instead.
+    """Return a message with its flags turned into arguments, unless a command is running.
 
     >>> for_the_caller("--whole-trace: try --by cost, or --set command.loss=0")
     'whole_trace: try by="cost", or overrides={"command.loss": 0}'
@@ -43,7 +43,11 @@ def _as_override(found: re.Match[str]) -> str:
 
 
 class TreeloopError(Exception):
-    """A failure whose message names its cause."""
+    """A failure whose message names its cause. Catch it for both `InputError` and `RunError`.
+
+    >>> issubclass(InputError, TreeloopError) and issubclass(RunError, TreeloopError)
+    True
+    """
 
     exit_code = 1
 
@@ -52,11 +56,23 @@ class TreeloopError(Exception):
 
 
 class RunError(TreeloopError):
-    """Something failed at run time: a broker, a peer, a disk."""
+    """Something failed at run time: a broker, a peer, a disk, or a user's class.
+
+    >>> import treeloop
+    >>> treeloop.save("scalar", "no such folder/mine.toml")
+    Traceback (most recent call last):
+    common.errors.RunError: cannot write no such folder/mine.toml: ...
+    """
 
 
 class InputError(TreeloopError, ValueError):
-    """A scenario, file or option cannot be used. The message has the key and the remedy."""
+    """A scenario, file or option cannot be used. The message has the key and the remedy.
+
+    >>> import treeloop
+    >>> treeloop.load("scalar", {"channel.p": 2})
+    Traceback (most recent call last):
+    common.errors.InputError: channel.p: should be less than or equal to 1, got 2
+    """
 
     exit_code = 2
 

@@ -13,13 +13,13 @@ from common.arrays import Floats
 
 
 def derive_seed(seed: int, *labels: int | str) -> int:
-    """A 63-bit seed that is independent of `seed` and of those with other labels."""
+    """Return a 63-bit seed that is independent of `seed` and of those with other labels."""
     text = "/".join(str(part) for part in ("treeloop", seed, *labels))
     return int.from_bytes(hashlib.shake_128(text.encode()).digest(8), "little") >> 1
 
 
 def run_seed(seed: int, index: int) -> int:
-    """The seed of run number `index` of a study. The first keeps the scenario's own."""
+    """Return the seed of a study's run number `index`. The first keeps the scenario's own."""
     return derive_seed(seed, "run", index) if index else seed
 
 
@@ -32,7 +32,7 @@ class Uniforms:
         self._state = self._philox.state
 
     def draw(self, seed: int, stream: str, first: int, steps: int, width: int) -> Floats:
-        """`width` numbers in [0, 1) for each of `steps` steps, from step `first` on."""
+        """Return `width` numbers in [0, 1) for each of `steps` steps, from step `first` on."""
         # Philox yields four numbers per count. Setting its state is ten times cheaper than
         # building a generator, which matters in studies of short runs.
         counts, skipped = divmod(first * width, 4)

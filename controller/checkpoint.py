@@ -39,6 +39,7 @@ class Checkpoint:
 
 
 def pack(decoder: Decoder, anchor: Belief, inputs: InputLog) -> bytes:
+    """Return the decoder's state, the belief after its settled steps and the inputs, as bytes."""
     past, n, k = decoder.past, decoder.code.n, decoder.code.k
     applied = inputs.certain(max(0, past.end - 1))
     packed: bytes = msgpack.packb(
@@ -58,7 +59,7 @@ def pack(decoder: Decoder, anchor: Belief, inputs: InputLog) -> bytes:
 
 
 def unpack(data: bytes, blueprint: Blueprint, template: Belief) -> Checkpoint:
-    """`template` gives the shapes of a belief."""
+    """Return the checkpoint, or raise `Rejected`. `template` gives the shapes of a belief."""
     try:
         counts, history, digest, numbers, packets, offers = _ADAPTER.validate_python(
             wire.unpack(data)

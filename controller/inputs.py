@@ -19,7 +19,7 @@ class InputLog:
     def __init__(
         self, blueprint: Blueprint, first: int = 0, inputs: Iterable[Floats] | None = None
     ) -> None:
-        """`inputs` act from step `first` on. By default they are the zeros before any command."""
+        """Start with `inputs`, which act from step `first` on: by default, the first zeros."""
         model = blueprint.model
         self._width = model.inputs
         self._delay = model.input_delay
@@ -34,7 +34,10 @@ class InputLog:
         self._plans: dict[int, Floats] = {}  # the commands that the actuator may have played
 
     def reported(self, until: int, ages: Sequence[int]) -> list[Floats] | None:
-        """The inputs from `known` on in a header of step `until`, or None if it is beyond us."""
+        """Return the inputs from `known` on that a header of step `until` names, or None.
+
+        None means that it refers to commands which this controller did not make, or no longer has.
+        """
         count = until - self.known
         if count > len(ages):
             return None
@@ -49,7 +52,7 @@ class InputLog:
         return inputs
 
     def take(self, reported: list[Floats], step: int) -> int:
-        """Gives the earliest step whose estimate rested on a wrong assumption, or else `step`."""
+        """Note reported inputs. Return the first step estimated with a wrong one, or `step`."""
         mistaken = step
         for when, u in enumerate(reported, self.known + self._delay):
             if when in self.acting and not np.array_equal(self.acting[when], u):
@@ -65,12 +68,12 @@ class InputLog:
         return mistaken
 
     def on_their_way(self, step: int) -> tuple[list[Floats], list[Floats]]:
-        """What a command of this step comes too late for: in the plant's delay, then the link's."""
+        """Return the inputs that act before this step's command: the plant's, then the link's."""
         delayed = [self.acting[step + ahead] for ahead in range(self._delay)]
         return delayed, [self._expected(step + ahead) for ahead in range(self._lead)]
 
     def remember(self, step: int, plan: Floats, needed_from: int) -> None:
-        """The command of this step. Inputs that acted before step `needed_from` are dropped."""
+        """Keep this step's command, and drop the inputs that acted before step `needed_from`."""
         self._plans[step] = plan
         while next(iter(self._plans)) < self.known - self._horizon:
             del self._plans[next(iter(self._plans))]
@@ -79,7 +82,7 @@ class InputLog:
             self.oldest += 1
 
     def certain(self, first: int) -> list[Floats]:
-        """Those that act from step `first` on."""
+        """Return the confirmed inputs that act from step `first` on."""
         return [self.acting[step] for step in range(first, self.known + self._delay)]
 
     def _played(self, made: int, age: int) -> Floats:

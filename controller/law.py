@@ -16,7 +16,7 @@ _GRID_BITS = 16
 
 
 def needs_rounding(blueprint: Blueprint) -> bool:
-    """Whether the last bits of an input depend on a library's exp, or on the order of its sums."""
+    """Return whether an input's last bits depend on a library's exp or order of sums."""
     estimator, limited = blueprint.estimator_kind, blueprint.model.input_limit is not None
     # Where steps are lost for good, a covariance and its gain must be worked out during the run.
     varying_gain = estimator.keeps_matrix and not blueprint.code_kind.has_memory
@@ -24,7 +24,7 @@ def needs_rounding(blueprint: Blueprint) -> bool:
 
 
 def input_grid(blueprint: Blueprint) -> Floats | None:
-    """For each input a power of two, about 2⁻¹⁶ of what the filter's error makes it err by.
+    """Return a power of two to round each input to, or None. It is 2⁻¹⁶ of the input's error.
 
     Within a bin the plant runs in open loop, so a difference in the last bit grows until two runs
     part ways. Inputs on a grid have no such bits, and the kernel can repeat them.
@@ -52,7 +52,7 @@ class Law:
         steps: int = 1,
         grid: Floats | None = None,
     ) -> None:
-        """A plan has `steps` inputs, which are rounded to the `grid`."""
+        """Set up a law whose plans have `steps` inputs, each rounded to the `grid`."""
         self._grid = grid
         self._model, self._gain, self._custom, self._steps = model, gain, custom, steps
         rows = [-gain]
@@ -70,13 +70,13 @@ class Law:
         return cls(blueprint.model, blueprint.gain, custom, steps, input_grid(blueprint))
 
     def across(self, estimate: Floats, inputs: Sequence[Floats]) -> Floats:
-        """The estimate for when a new input can act: after these, which are on their way."""
+        """Return the estimate for when a new input can act: after these, which are on their way."""
         if not inputs:
             return estimate
         return times(self.across_matrix(len(inputs)), np.concatenate([estimate, *inputs]))
 
     def across_matrix(self, steps: int) -> Floats:
-        """[Aᵈ, Aᵈ⁻¹B, …, B]."""
+        """Return [Aᵈ, Aᵈ⁻¹B, …, B] for d = `steps`."""
         if steps not in self._across:
             matrix = self._across[0]
             for _ in range(steps):
@@ -85,7 +85,7 @@ class Law:
         return self._across[steps]
 
     def plan(self, estimate: Floats, target: Target, step: int) -> Floats:
-        """The input for `step`, then those that follow if no news comes, as one flat array."""
+        """Return the input for `step`, then those that follow if no news comes, in one array."""
         plan, grid, limit = self._plan(estimate, target, step), self._grid, self._model.input_limit
         if grid is None:
             return plan

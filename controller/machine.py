@@ -147,6 +147,7 @@ class Controller(Stage):
                 raise Rejected(str(error)) from None
 
     def answer(self) -> list[Message]:
+        """Decode the steps that are waiting, and return one command, the ACKs and the rows."""
         waiting, self._waiting = self._waiting, []
         if not waiting:
             return []
@@ -163,7 +164,7 @@ class Controller(Stage):
         return [command, *together(acks), *rows]
 
     def _decode(self, news: _News, newest: bool) -> tuple[Belief, int, float]:
-        """The belief after a step, the earliest step that it revised, and the seconds it took."""
+        """Return the belief after a step, the earliest step revised, and the seconds it took."""
         step, arrivals, fresh = news
         if fresh and self._inputs.oldest < fresh.step > self.decoder.past.start:
             filter_, mean = filter_for(self._blueprint), np.array(fresh.mean)
@@ -189,6 +190,7 @@ class Controller(Stage):
         return [Ack(run=self._run, step=step, upto=offer[0], digest=offer[1])] if offer else []
 
     def _command(self, step: int, belief: Belief, finite: bool, ack_sent: bool) -> Command:
+        """Return the command for a step, which also says if the plant or the code was lost."""
         decoder, blind = self.decoder, isinstance(self.decoder, IdleDecoder)
         plan = self._plan(belief, step)
         inputs, lost = tuple(plan.tolist()), None
@@ -210,7 +212,7 @@ class Controller(Stage):
         )
 
     def _plan(self, belief: Belief, step: int) -> Floats:
-        """A command that will come late begins with what the earlier ones have for those steps."""
+        """Return a command's inputs. For the steps that it comes too late for, they are the old."""
         delayed, in_transit = self._inputs.on_their_way(step)
         estimate = self._law.across(belief.mean, delayed + in_transit)
         plan = self._law.plan(estimate, self._target, step + len(in_transit))
@@ -231,7 +233,7 @@ class Controller(Stage):
     # Restarts
 
     def _checkpoint(self, step: int) -> bytes | None:
-        """One with every command while they are small, and fewer as they grow."""
+        """Return a checkpoint, or None. Each command has one while they are small."""
         if step < self._checkpoint_step:
             return None
         packed = checkpoint.pack(self.decoder, self._estimator.anchor, self._inputs)
@@ -272,7 +274,7 @@ class Controller(Stage):
         self.decoder.paths_lost, self.decoder.paths_regained = saved.path_counts
 
     def _resume_blind(self, resume: Resume, last: list[Floats]) -> None:
-        """Nothing is known of the plant, so it is taken to be at its set point."""
+        """Go on knowing nothing of the plant, which is taken to be at its set point."""
         blueprint, filter_ = self._blueprint, filter_for(self._blueprint)
         if len(last) != blueprint.model.input_delay + 1 or not resume.step:
             raise Rejected("inputs that do not cover the plant's delay")

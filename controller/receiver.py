@@ -27,6 +27,7 @@ _SHARED: WeakKeyDictionary[QuantizerDesign, dict[tuple[type[Filter], bool], Filt
 
 
 def filter_for(blueprint: Blueprint) -> Filter:
+    """Return the scenario's filter. The runs of a study share it, and so its caches."""
     estimator = blueprint.estimator_kind
     name = estimator.zooming_filter if blueprint.tracker else estimator.filter
     kind: type[Filter] = resolve_name(f"controller.filters.{name}")
@@ -50,7 +51,10 @@ def _source(
 def build_receiver(
     blueprint: Blueprint, inputs: Mapping[int, Floats], past: Past, anchor: Belief
 ) -> tuple[Decoder, Estimator]:
-    """`anchor` is the belief after `past`; `inputs` is filled in by the caller as they come."""
+    """Return the decoder and the estimator, going on from `past` and the belief after it.
+
+    The caller adds to `inputs` as they come.
+    """
     settings, patience = blueprint.scenario.controller, blueprint.longest_delay
     source = _source(blueprint, inputs, anchor, past.end)
     code, memory, floor = blueprint.code(), blueprint.max_memory, settings.list_floor or 0.0
@@ -78,6 +82,6 @@ def build_receiver(
 def build_blind_receiver(
     blueprint: Blueprint, inputs: Mapping[int, Floats], since: int, anchor: Belief
 ) -> tuple[Decoder, Estimator]:
-    """`anchor` is the belief after the step before `since`."""
+    """Return a pair that only predicts from step `since` on. `anchor` is the belief before it."""
     decoder = IdleDecoder(blueprint.byte_code() or blueprint.code(), since, blueprint.max_lag)
     return decoder, Estimator(filter_for(blueprint), decoder, inputs, anchor)

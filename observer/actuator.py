@@ -37,14 +37,15 @@ class Actuator:
         self._confirmed = 0  # the controller knows the inputs before this step
 
     def has(self, step: int) -> bool:
-        """Whether this step's command has been made, whatever the link then does to it."""
+        """Return whether this step's command has been made, whatever the link then does to it."""
         return step == self.answered
 
     def missed(self, step: int, age: int) -> bool:
-        """Whether the host, and not the emulated link, kept this step's command from it."""
+        """Return whether the host, and not the emulated link, kept this step's command away."""
         return not self.has(step) or step in self._forced_ages if self._has_link else age != 0
 
     def take(self, command: Command, step: int) -> None:
+        """Check a command, and hold it until the step at which the link delivers it."""
         if command.step > step:
             raise Rejected(f"a command for step {command.step}, which is not sent yet")
         if command.step <= self.answered:
@@ -64,7 +65,7 @@ class Actuator:
             heapq.heappush(self._in_transit, (due, command.step, command))
 
     def deliver(self, step: int) -> list[Command]:
-        """Those that arrive by `step`, and that no newer one has overtaken."""
+        """Take in and return the commands that arrive by `step`, unless a newer one came first."""
         delivered = []
         while self._in_transit and self._in_transit[0][0] <= step:
             _, made, command = heapq.heappop(self._in_transit)
@@ -79,12 +80,13 @@ class Actuator:
         return delivered
 
     def input_for(self, step: int) -> tuple[Input, int]:
-        """As things stand, with its age."""
+        """Return the input that this step would get as things stand, and its age."""
         age = self._forced_ages.get(step, step - self._newest)
         u = self._plans.get(step - age, ())[age * self._width : (age + 1) * self._width]
         return (u, age) if u and 0 <= age <= self._horizon else (self._zero, NO_COMMAND)
 
     def apply(self, step: int) -> tuple[Input, int]:
+        """Return this step's input and its age, and record both."""
         u, age = self.input_for(step)
         self._plans.pop(step - self._horizon, None)
         self._ages.append(age)
@@ -97,17 +99,17 @@ class Actuator:
         return self._inputs[-1 - self._delay] if len(self._inputs) > self._delay else self._zero
 
     def report(self, step: int) -> tuple[int, ...]:
-        """The ages of the inputs before `step` that the controller may not know yet."""
+        """Return the ages of the inputs before `step` that the controller may not know yet."""
         return tuple(islice(reversed(self._ages), step - self._confirmed))[::-1]
 
     def restart(self, step: int) -> None:
-        """A new controller knows nothing of the last one's commands."""
+        """Forget the commands of the last controller, of which a new one knows nothing."""
         self._plans.clear()
         self._in_transit.clear()
         self.answered, self._newest, self._confirmed = step - 1, step - 1, step
 
     def last_inputs(self, count: int) -> Input | None:
-        """None if they are forgotten."""
+        """Return the last `count` inputs in one flat tuple, or None if they are forgotten."""
         if count > len(self._inputs):
             return None
         return tuple(chain.from_iterable(reversed(list(islice(reversed(self._inputs), count)))))

@@ -1,8 +1,9 @@
 """When each step ends in real time, also on a host that cannot keep up.
 
-Deadlines are multiples of the period, so that small delays do not add up. A clock that is behind
-gains on them at twice its speed, and not in one burst, which would be an outage of the commands.
-Time that it cannot make up is given up, and reported.
+Deadlines are multiples of the period, so that small delays do not add up. After a stall, the plant
+runs at double speed until it is back on schedule. Catching up in one burst would be an outage of
+the commands. If it is over 0.25 s behind, the schedule moves instead, and the time that was given
+up is reported.
 """
 
 from collections import deque
@@ -16,6 +17,8 @@ _LONGEST_HOLD_S = 1.0
 
 
 class Clock:
+    """The schedule of one run, and the times at which its newest frames were sent."""
+
     def __init__(self, blueprint: Blueprint) -> None:
         self._period_s = blueprint.period_s
         self._most_unanswered = blueprint.scenario.controller.horizon + MAX_MERGED_STEPS
@@ -24,15 +27,15 @@ class Clock:
         self._given_up_s = self._patient_until_s = 0.0
 
     def sent(self, now_s: float) -> None:
-        """The frame of the next step leaves."""
+        """Note that the frame of the next step leaves now."""
         self._sent_s.append(now_s)
 
     def waited_s(self, steps_ago: int, now_s: float) -> float:
-        """Since the frame of that step left."""
+        """Return the seconds since the frame of that earlier step left."""
         return now_s - self._sent_s[-min(steps_ago + 1, len(self._sent_s))]
 
     def deadline_s(self, step: int, answered: int, now_s: float) -> float:
-        """Of the newest step. The steps up to `answered` have their answer.
+        """Return when the newest step ends, given that those up to `answered` have an answer.
 
         Answers that come, but ever later, mean that frames pile up, and the clock waits for them.
         It does not wait for a controller that has fallen silent: that is an outage.
@@ -47,11 +50,11 @@ class Clock:
         return max(due_s, self._patient_until_s) if piles_up else due_s
 
     def heard(self, late: bool, now_s: float) -> None:
-        """An answer has come."""
+        """Note that an answer has come, and whether it was for an earlier step."""
         self._patient_until_s = now_s + _LONGEST_HOLD_S if late else 0.0
 
     def wait_for_device(self, step: int, now_s: float) -> None:
-        """A slow device holds the clock up: without its measurement there is nothing to encode."""
+        """Move the schedule if an outside device is slow: there is nothing to encode without it."""
         late_s = now_s - self.origin_s - step * self._period_s
         if late_s > self._period_s / 2:
             self.origin_s += late_s
@@ -61,6 +64,6 @@ class Clock:
         self._sent_s = deque((each + pause_s for each in self._sent_s), self._sent_s.maxlen)
 
     def take_given_up_s(self) -> float:
-        """Since the last call."""
+        """Return the seconds by which the schedule has moved since the last call."""
         given_up_s, self._given_up_s = self._given_up_s, 0.0
         return given_up_s

@@ -25,7 +25,7 @@ class Encoder:
         return len(self._digests)
 
     def encode(self, symbol: int) -> int:
-        """The n coded bits of the next step."""
+        """Add the next step's symbol, and return that step's n coded bits."""
         k, digests = self._code.k, self._digests
         if len(digests) == self._max_memory:
             self._drop(1)

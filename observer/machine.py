@@ -103,6 +103,7 @@ class Observer:
         return [*self.outbox.flush(), self._frame]
 
     def receive(self, message: Message, now_s: float) -> list[Message]:
+        """Take in a message, and return what to send. In lockstep, a command ends the step."""
         if self.outcome is not None:
             return []
         if isinstance(message, Request):
@@ -153,6 +154,7 @@ class Observer:
         return self._send(self._plant.x.tolist(), None, now_s)
 
     def _send(self, x: list[float] | None, y: list[float] | None, now_s: float) -> list[Message]:
+        """Measure unless y is given, encode, and send. End the run if the plant is lost."""
         blueprint, step = self._blueprint, self.step
         cause = self._out_of_range(x or ())
         if y is None and self._plant is not None and not cause:
@@ -194,7 +196,7 @@ class Observer:
         return bits
 
     def _fed_through(self, y: Sequence[float], sign: int) -> list[float]:
-        """y ± D u. The symbols are of y without it, and the record is of y with it."""
+        """Return y ± D u. The symbols are made of y without D u, and the record has y with it."""
         if self._feedthrough is None:
             return list(y)
         total: list[float] = (y + sign * self._feedthrough.dot(self._actuator.acting)).tolist()
@@ -240,7 +242,7 @@ class Observer:
         return rows + out if self.outcome else out + rows
 
     def _pace(self, now_s: float) -> tuple[float, float, float]:
-        """The frames without an answer, the oldest one's wait, and the time given up."""
+        """Return the frames without an answer, the oldest one's wait, and the time given up."""
         unanswered = self.step - self._actuator.answered
         waited_s = self._clock.waited_s(unanswered - 1, now_s) if unanswered else self._latency_s
         return unanswered, waited_s, self._clock.take_given_up_s()
@@ -248,6 +250,7 @@ class Observer:
     # What arrives
 
     def _take_command(self, command: Command, now_s: float) -> list[Message]:
+        """Hand a command to the actuator, and its input to an outside device if there is one."""
         if command.epoch != self._epoch:
             raise Rejected("a command of an earlier controller")
         if command.afresh is not None and len(command.afresh) != self._blueprint.model.states:

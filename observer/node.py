@@ -12,6 +12,8 @@ from observer.machine import Observer
 
 
 class ObserverNode(Node):
+    """Runs one `Observer` after another, each once the peers have joined its run."""
+
     role = "observer"
     topics = ("command", "feedback", "rejoin", "request", "measurement")
 
@@ -52,7 +54,7 @@ class ObserverNode(Node):
         return self._follow(last, now_s) + super().stop(now_s)
 
     def _stood_still(self, since_s: float, now_s: float) -> None:
-        """The plant stood still too. Catching up would look like an outage of the link."""
+        """Count the time as a pause. Catching up on it would look like an outage of the link."""
         super()._stood_still(since_s, now_s)
         if self.state == "running":
             self.log.warning(
@@ -88,6 +90,7 @@ class ObserverNode(Node):
         return [*out, self.hello(now_s)]
 
     def _handle(self, message: Message, now_s: float) -> list[Message]:
+        """Pass a message to the machine. A heartbeat confirms or refuses a user's request."""
         if not isinstance(message, Request):
             return self._follow(self.machine.receive(message, now_s), now_s)
         if message.id in self._requests:
@@ -127,6 +130,7 @@ class ObserverNode(Node):
         return peer is not None and peer.alive(now_s) and peer.hello.run == self.run
 
     def _chores(self, now_s: float) -> list[Message]:
+        """Start a run, move on from one that has ended, or fail if a peer is silent too long."""
         if self.state == "waiting":
             return self._start_when_joined(now_s)
         if self.state == "done":

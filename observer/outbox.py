@@ -11,6 +11,8 @@ _LONGEST_SILENCE_S = 0.016  # an answer can be lost. A slower clock's frames are
 
 
 class Outbox:
+    """The frames that are held back, and the newest step in each of the last messages."""
+
     def __init__(self) -> None:
         self.may_merge = False  # until the channel says that it reads `Coded.earlier`
         self._held: list[Coded] = []
@@ -22,7 +24,7 @@ class Outbox:
         return self.release(answered, now_s)
 
     def release(self, answered: int, now_s: float) -> list[Message]:
-        """What may leave, now that the steps up to `answered` have their answer."""
+        """Return what may be sent, now that the steps up to `answered` have their answer."""
         busy = self._sent[0] > answered and now_s < self._sent_s + _LONGEST_SILENCE_S
         if not self._held or (busy and self.may_merge and len(self._held) < MAX_MERGED_STEPS):
             return []

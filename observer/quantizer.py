@@ -19,7 +19,7 @@ class Quantizer:
         self.level, self.escaped = 0, False  # of the last symbol
 
     def quantize(self, y: Sequence[float], step: int, acted: Sequence[float]) -> int:
-        """`acted` is the input that moved the plant since the step before."""
+        """Return the symbol for y. `acted` is the input since the last step."""
         sent, tracker = [y[i] for i in self._sent], self._tracker
         if tracker is None:
             return self._lattice.quantize(sent)

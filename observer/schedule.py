@@ -16,6 +16,8 @@ from common.scenario.schema import Change
 
 
 class Schedule:
+    """The changes that are still to come, and the link and set point that the others left."""
+
     def __init__(self, blueprint: Blueprint) -> None:
         self._blueprint = blueprint
         self._planned = deque(sorted(blueprint.scenario.changes, key=lambda change: change.step))
@@ -47,7 +49,7 @@ class Schedule:
         return change
 
     def reach(self, step: int) -> Floats | None:
-        """Make the changes up to `step`. Gives the jump of the state, if it is pushed."""
+        """Make the changes up to `step`. Return the jump of the state, if it is pushed."""
         push = None
         for queue in (self._planned, self._live):
             while queue and queue[0].step <= step:

@@ -46,36 +46,11 @@ _HOMES = {
 }
 
 __all__ = [
-    "Acknowledgement",
-    "Channel",
-    "CodedBlock",
-    "ControlLaw",
-    "Design",
-    "InputError",
-    "LiveLoop",
-    "Plant",
-    "Result",
-    "RunError",
-    "Scenario",
-    "Step",
-    "StreamDecoder",
-    "StreamEncoder",
-    "Sweep",
-    "ToeplitzCode",
-    "TreeloopError",
-    "build",
-    "compare",
-    "design",
-    "from_system",
-    "live",
-    "load",
-    "read_run",
-    "save",
-    "simulate",
-    "sweep",
-    "theory",
-    "write_report",
-]
+    "Acknowledgement", "Channel", "CodedBlock", "ControlLaw", "Design", "InputError", "LiveLoop",
+    "Plant", "Result", "RunError", "Scenario", "Step", "StreamDecoder", "StreamEncoder", "Sweep",
+    "ToeplitzCode", "TreeloopError", "build", "compare", "design", "from_system", "live", "load",
+    "read_run", "save", "simulate", "sweep", "theory", "write_report",
+]  # fmt: skip
 
 if not TYPE_CHECKING:
 

@@ -8,6 +8,7 @@ _PACKAGES = ("common", "observer", "channel", "controller")
 
 
 def check_not_shadowed() -> None:
+    """Raise `ImportError` if a user's file would be imported in place of one of our packages."""
     root = Path(__file__).resolve().parent.parent
     if sys.argv[:1] == ["-m"] and "treeloop" in sys.orig_argv and not sys.flags.safe_path:
         # `python -m treeloop` is one of our commands, and wants nothing from the working directory.

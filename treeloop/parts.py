@@ -7,24 +7,47 @@ from numpy.typing import ArrayLike, NDArray
 
 
 class Plant(Protocol):
-    """For `plant.class`. The scenario's noise is added to what it returns.
+    """What a `plant.class` must offer. The scenario's noise is added to what it returns.
 
     It may also have `measure(x)`, which replaces C x.
+
+    >>> class Pendulum:
+    ...     def advance(self, x, u):
+    ...         return [x[0] + 0.05 * x[1], x[1] + 0.05 * (9.81 * np.sin(x[0]) + u[0])]
+    >>> Pendulum().advance(np.array([0.0, 1.0]), np.zeros(1))[0].item()
+    0.05
     """
 
     def advance(self, x: NDArray[np.float64], u: NDArray[np.float64]) -> ArrayLike:
-        """The state one step later."""
+        """Return the state one step after `x`, under the input `u`."""
 
 
 class Channel(Protocol):
-    """For `channel.class`. It may flip bits only if `channel.kind` is "bsc"."""
+    """What a `channel.class` must offer. It may flip bits only if `channel.kind` is "bsc".
+
+    >>> class EveryTenthStepIsLost:
+    ...     def transmit(self, step, bits, rng):
+    ...         return np.full_like(bits, -1) if step % 10 == 9 else bits
+    >>> EveryTenthStepIsLost().transmit(9, np.array([0, 1]), np.random.default_rng(0)).tolist()
+    [-1, -1]
+    """
 
     def transmit(self, step: int, bits: NDArray[np.int8], rng: np.random.Generator) -> ArrayLike:
-        """The n bits as they arrive, with −1 for each erased one. `rng` is seeded for this step."""
+        """Return this `step`'s n `bits` as they arrive, with −1 for each erased one.
+
+        Draw any random numbers from `rng`, which is seeded for this step.
+        """
 
 
 class ControlLaw(Protocol):
-    """For `controller.class`. It is also asked about steps ahead, so it should keep no state."""
+    """What a `controller.class` must offer. It is asked about steps ahead too: keep no state.
+
+    >>> class Saturating:
+    ...     def control(self, estimate, step):
+    ...         return np.clip(-2 * estimate, -1, 1)
+    >>> Saturating().control(np.array([3.0]), 0).tolist()
+    [-1.0]
+    """
 
     def control(self, estimate: NDArray[np.float64], step: int) -> ArrayLike:
-        """The input for this estimate of the state."""
+        """Return the input at this `step`, for this `estimate` of the state."""

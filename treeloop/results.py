@@ -21,14 +21,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A run or a batch of runs. The arrays over time have a row per step, for a single run."""
+    """A run or a batch of runs, as `simulate`, `live` and `read_run` return it.
+
+    For a single run, `result[name]` is a column of steps.csv or a state by its name, with a row for
+    each step. The most used columns are attributes too.
+
+    >>> import treeloop
+    >>> result = treeloop.simulate("scalar", steps=20)
+    >>> result.x.shape, result["lag"].shape, result.summary["verdict"]
+    ((20, 1), (20,), 'completed')
+    """
 
     scenario: Scenario
-    """Fully resolved: simulating it repeats the run."""
+    """The scenario with every derived value, so that simulating it repeats the run."""
     summary: Summary
-    """As in summary.json."""
+    """The figures of summary.json, such as `penalty`, `floor` and `diverged`."""
     costs: Floats
-    """One per run; infinite for a run that diverged."""
+    """The cost of each run: infinity for one that diverged."""
     columns: dict[str, Floats]
     """The columns of steps.csv, with `x`, `u`, `xhat`, `y` and `bound` as matrices."""
     folder: Path | None = None
@@ -44,7 +53,7 @@ class Result:
         return self.x[:, names.index(column)]
 
     def __iter__(self) -> Iterator[str]:
-        """The keys, which `in` goes by too: the columns, and the names of the states."""
+        """Yield the keys, which `in` goes by too: the columns, and the names of the states."""
         names = self.scenario.plant.state_names if self.columns else ()
         return iter(dict.fromkeys([*self.columns, *names]))
 
@@ -56,7 +65,7 @@ class Result:
         return f"Result({', '.join(cells)})"
 
     def plot(self) -> "Figure":
-        """States, inputs and lag over time; for several runs, the distribution of their costs."""
+        """Return a figure of the states, inputs and lag; for several runs, of their costs."""
         from treeloop.pages import run_plots
 
         if not self.columns:
@@ -65,7 +74,7 @@ class Result:
         return run_plots.over_time(self.scenario, self.summary, self.columns, events)
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with a row per step; for several runs, with a row per run.
+        """Return a pandas DataFrame with a row per step; for several runs, a row per run.
 
         The columns are those of steps.csv, with the states under their names.
         """
@@ -92,31 +101,46 @@ class Result:
 
     @property
     def x(self) -> Floats:
+        """The true state at each step."""
         return self["x"]
 
     @property
     def u(self) -> Floats:
+        """The input that left the actuator at each step."""
         return self["u"]
 
     @property
     def y(self) -> Floats:
+        """The measurement at each step."""
         return self["y"]
 
     @property
     def xhat(self) -> Floats:
+        """The controller's estimate of the state at each step."""
         return self["xhat"]
 
     @property
     def lag(self) -> Floats:
+        """At each step, how many of the newest steps the decoder had not finished."""
         return self["lag"]
 
     @property
     def encoder_memory(self) -> Floats:
+        """At each step, how many steps the encoder still had to remember."""
         return self["encoder_memory"]
 
 
 def read_run(folder: str | Path) -> Result:
-    """Open a recorded run, also one that a crash cut short."""
+    """Return the `Result` of a recorded run, also of one that a crash cut short.
+
+    Args:
+        folder: where the run was saved.
+
+    >>> import treeloop
+    >>> saved = treeloop.simulate("scalar", steps=20, out="kept")
+    >>> read_run("kept").summary["penalty"] == saved.summary["penalty"]
+    True
+    """
     run = open_run(Path(folder))
     summary, scenario = run.summary, run.blueprint.scenario
     if summary["runs"] > 1:

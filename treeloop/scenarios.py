@@ -22,7 +22,12 @@ def load(
     steps: int | None = None,
     seed: int | None = None,
 ) -> Scenario:
-    """A built-in, a TOML file or a run's folder, with dotted keys overridden.
+    """Return a scenario, checked key by key. Raises `InputError` for the first mistake in it.
+
+    Args:
+        source: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
+        overrides: values by dotted key. None removes a key, which is then derived.
+        steps, seed: short for overriding these two keys.
 
     >>> load("three-state", {"channel.p": 0.4}).channel.p
     0.4
@@ -40,7 +45,10 @@ def merged(overrides: Overrides, steps: int | None, seed: int | None) -> dict[st
 
 
 def build(**tables: Any) -> Scenario:
-    """A scenario from the keys of the TOML file. Matrices may be NumPy arrays.
+    """Return a scenario made from Python values.
+
+    Args:
+        tables: the sections and keys of a scenario file. Matrices may be NumPy arrays.
 
     >>> build(plant={"A": 2, "B": 1, "C": 1}, channel={"kind": "bsc", "p": 0.01}).plant.A
     ((2.0,),)
@@ -49,10 +57,17 @@ def build(**tables: Any) -> Scenario:
 
 
 def from_system(system: Any, dt: float | None = None, **tables: Any) -> Scenario:
-    """A scenario around a python-control system, or a SciPy `dlti` or `lti`.
+    """Return a scenario whose plant is a python-control or SciPy system.
 
-    `dt` is the sampling time of a continuous system, or of a discrete one that states none.
-    Further keys, of the plant too, are given as in `build`.
+    Args:
+        system: a python-control state-space system, or SciPy's `dlti` or `lti`.
+        dt: the sampling time in seconds, for a continuous system or one that states none.
+        tables: further sections and keys, of the plant too, as in `build`.
+
+    >>> from scipy.signal import lti
+    >>> plant = from_system(lti([1], [1, 0, -9.81]), dt=0.05, channel={"p": 0.2}).plant
+    >>> len(plant.A), plant.continuous
+    (2, True)
     """
     if hasattr(system, "to_ss"):
         system = system.to_ss()
@@ -74,7 +89,16 @@ def from_system(system: Any, dt: float | None = None, **tables: Any) -> Scenario
 
 
 def save(scenario: Source, path: str | Path) -> None:
-    """Write a scenario as TOML, over any file that is there, unless a run or a study wrote it."""
+    """Write a scenario as TOML, over any file that is there, unless a run or a study wrote it.
+
+    Args:
+        scenario: a `Scenario`, or whatever else `load` takes.
+        path: the file to write.
+
+    >>> save(load("scalar", seed=7), "mine.toml")
+    >>> load("mine.toml").seed
+    7
+    """
     file = Path(path)
     if file.is_dir():
         raise InputError(f"path: {file} is a folder. Name a file, as in {file / 'mine.toml'}")

@@ -18,7 +18,14 @@ _MEMORY_STEPS = 10_000
 
 @dataclass(frozen=True)
 class CodedBlock:
-    """One step's coded bytes. `step` and `base` must reach the decoder unharmed."""
+    """One step's coded `data`. Its two numbers must reach the decoder unharmed.
+
+    `step` counts the blocks from 0, and `base` is the oldest step that this one still protects.
+
+    >>> block = StreamEncoder(2, 6).encode(b"ab")
+    >>> block.step, block.base, len(block.data)
+    (0, 0, 6)
+    """
 
     step: int
     base: int
@@ -27,6 +34,14 @@ class CodedBlock:
 
 @dataclass(frozen=True)
 class Acknowledgement:
+    """The decoder's word that it has every step before `upto`, with a `digest` that proves it.
+
+    >>> encoder, decoder = StreamEncoder(2, 6), StreamDecoder(2, 6)
+    >>> data = decoder.decode(encoder.encode(b"ab"))
+    >>> encoder.acknowledge(decoder.acknowledgement()), encoder.memory
+    (True, 0)
+    """
+
     upto: int
     digest: bytes
 
@@ -40,7 +55,7 @@ def _whole(name: str, value: int) -> int:
 def _code(
     data_bytes: int, coded_bytes: int, seed: int, field: int, packet_bytes: int | None
 ) -> tuple[ToeplitzCode | ByteCode, int]:
-    """The code, and the most steps that its encoder remembers."""
+    """Return the code, and the most steps that its encoder remembers."""
     n, k = 8 * _whole("coded_bytes", coded_bytes), 8 * _whole("data_bytes", data_bytes)
     if not 0 < k < n <= MAX_CODED_BITS:
         raise InputError(f"need 0 < data_bytes < coded_bytes ≤ {MAX_CODED_BITS // 8}")
@@ -59,16 +74,22 @@ def _code(
 
 
 class StreamEncoder:
-    """Turns `data_bytes` per step into `coded_bytes` that also protect all earlier steps.
+    """Turns each step's bytes into a longer block that also protects all earlier steps.
+
+    The decoder needs the same five arguments: with others it gives wrong bytes.
+
+    Args:
+        data_bytes: the bytes that go in at each step.
+        coded_bytes: the bytes that come out, which must be more.
+        seed: fixes the random code.
+        field: 2 suits a link that erases single bits. 256 is far faster on one that loses
+            whole packets.
+        packet_bytes: the size of those packets. By default a block is one packet.
 
     >>> encoder, decoder = StreamEncoder(2, 6), StreamDecoder(2, 6)
     >>> lost, block = encoder.encode(b"ab"), encoder.encode(b"cd")
     >>> decoder.decode(block)
     b'abcd'
-
-    `field=2` suits a link that erases single bits. `field=256` is far faster on one that loses
-    whole packets of `packet_bytes`; by default a block is one packet. The decoder needs the same
-    five arguments: with others it gives wrong bytes.
     """
 
     def __init__(
@@ -89,6 +110,7 @@ class StreamEncoder:
         return self._encoder.memory
 
     def encode(self, data: bytes) -> CodedBlock:
+        """Return the next step's block for `data`, which must have `data_bytes` bytes."""
         code, encoder = self._code, self._encoder
         if isinstance(data, str) or 8 * len(data) != code.k:
             raise InputError(f"each step takes {code.k // 8} bytes, got {excerpt(data)}")
@@ -97,17 +119,24 @@ class StreamEncoder:
         return CodedBlock(self._step, encoder.base, bits.to_bytes(code.n // 8, "little"))
 
     def acknowledge(self, ack: Acknowledgement) -> bool:
-        """Forget what the decoder has. Late, repeated and wrong ACKs do nothing, and give False."""
+        """Forget the steps that `ack` proves decoded. Return false if it is late or wrong."""
         return self._encoder.acknowledge(ack.upto, ack.digest)
 
 
 class StreamDecoder:
-    """Gives the bytes back in order, each step's as soon as they and all before are certain.
+    """Returns the bytes in order, each step's as soon as they and all before are certain.
 
     With `field=256`, a block is cut into symbols of gcd(data_bytes, coded_bytes, packet_bytes)
-    bytes, and one erased bit costs its whole symbol. Any mask gives the right bytes, but later
-    than need be, or never if most symbols are hit: at rate ½ and without `packet_bytes`, a symbol
-    is half a block. Where single bytes are lost, give both ends `packet_bytes=1`.
+    bytes, and one erased bit costs its whole symbol. Any mask gives the right bytes, but later than
+    need be, or never if most symbols are hit: at rate ½ and without `packet_bytes`, a symbol is
+    half a block. Where single bytes are lost, give both ends `packet_bytes=1`.
+
+    Args:
+        data_bytes, coded_bytes, seed, field, packet_bytes: the same as the `StreamEncoder`'s.
+
+    >>> block = StreamEncoder(2, 6).encode(b"ab")
+    >>> StreamDecoder(2, 6).decode(block, erased=bytes([255, 0, 0, 0, 0, 0]))
+    b'ab'
     """
 
     def __init__(
@@ -132,7 +161,11 @@ class StreamDecoder:
         return self._decoder.lag
 
     def decode(self, block: CodedBlock, erased: bytes | None = None) -> bytes:
-        """Take a block, in any order; skip those that are lost. `erased` marks bits with ones."""
+        """Take in a `block`, and return the bytes that it makes certain, which may be none.
+
+        Blocks may come in any order, and lost ones are just left out. `erased` has as many bytes as
+        the block, with a one for each bit that was lost.
+        """
         decoder, size = self._decoder, self._code.n // 8
         step, base, first = block.step, block.base, decoder.prefix
         if len(block.data) != size or (erased is not None and len(erased) != size):
@@ -152,5 +185,5 @@ class StreamDecoder:
         return b"".join(data)
 
     def acknowledgement(self) -> Acknowledgement:
-        """What to send back now and then, so that the encoder's memory stays short."""
+        """Return what to send back now and then, so that the encoder's memory stays short."""
         return Acknowledgement(self._decoder.past.end, self._decoder.past.digest)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from common.arrays import Floats, Integers, spectral_radius
-from common.coding.exponents import Memoryless, bisect
+from common.coding.exponents import Memoryless, binary_entropy, bisect, inverse_entropy
 from common.coding.tree_code import ToeplitzCode
 from common.errors import InputError
 from common.links.directions import forward_link
@@ -24,33 +24,44 @@ from common.scenario.loading import from_tables
 from common.scenario.schema import Scenario
 
 __all__ = [
-    *("DistanceProfile", "Memoryless", "Requirement", "anytime_distance", "bec", "bsc"),
-    *("binary_entropy", "feedback_log_mode", "feedback_second_mode", "inverse_entropy"),
-    *("largest_log_mode", "largest_second_mode", "limiting_requirement", "packet_erasures"),
-    "requirement",
-]
+    "DistanceProfile", "Memoryless", "Requirement", "anytime_distance", "bec", "binary_entropy",
+    "bsc", "feedback_log_mode", "feedback_second_mode", "inverse_entropy", "largest_log_mode",
+    "largest_second_mode", "limiting_requirement", "packet_erasures", "requirement",
+]  # fmt: skip
 
 Filter = Literal["hypercuboid", "ellipsoid", "kalman", "source-aided"]
 _MOST_ENUMERATED_BITS = 22
 
 
 def bec(p: float) -> Memoryless:
-    """The binary erasure channel."""
+    """Return the binary erasure channel, which loses each bit with the chance `p`.
+
+    >>> bec(0.25).capacity
+    0.75
+    """
     return Memoryless("erasure", p)
 
 
 def bsc(p: float) -> Memoryless:
-    """The binary symmetric channel."""
+    """Return the binary symmetric channel, which flips each bit with the chance `p`.
+
+    >>> round(bsc(0.11).capacity, 2)
+    0.5
+    """
     return Memoryless("flip", p)
 
 
 def packet_erasures(p: float, packet_bits: int) -> Memoryless:
-    """Packets of `packet_bits` bits, each lost whole with probability p."""
+    """Return the channel that loses each packet of `packet_bits` bits with the chance `p`.
+
+    >>> packet_erasures(0.1, 8).anytime_exponent(0.5) < bec(0.1).anytime_exponent(0.5)
+    True
+    """
     return Memoryless("erasure", p, packet_bits)
 
 
 def applies_to(scenario: Scenario) -> bool:
-    """Whether the scenario has the paper's code, on a channel without memory."""
+    """Return whether the scenario has the paper's code, on a link with independent losses."""
     memoryless = forward_link(scenario).is_independent and not scenario.channel.class_name
     return memoryless and scenario.code.traits.has_memory and scenario.code.density == 0.5
 
@@ -60,7 +71,11 @@ def applies_to(scenario: Scenario) -> bool:
 
 @dataclass(frozen=True)
 class Requirement:
-    """Sufficient for a bounded mean square: k above `bits`, and n·β above `exponent`."""
+    """What suffices for a bounded mean square: k above `bits`, and n·β above `exponent`.
+
+    >>> requirement([[2.0]])
+    Requirement(bits=1.0, exponent=2.0)
+    """
 
     bits: float
     exponent: float
@@ -73,11 +88,17 @@ def _log(value: float) -> float:
 def requirement(
     A: ArrayLike, C: ArrayLike | None = None, estimator: Filter = "hypercuboid", every: int = 1
 ) -> Requirement:
-    """What a filter needs per step, when the measurements are encoded `every` so many steps.
+    """Return the bits and the error exponent that a filter needs in each step.
 
-    Without `C`, one output that shows every mode is assumed, and the result follows from the
-    characteristic polynomial z^m + a₁z^(m−1) + …: the hypercuboid needs log₂ Σ|aᵢ| bits and the
-    exponent 2·log₂ ρ(|F|), the ellipsoid log₂(√m Σ|aᵢ|θ^(i−1)) and 2·log₂ ρ(F), θ² = m/(m − 1).
+    With one output, these follow from the characteristic polynomial z^m + a₁z^(m−1) + …: the
+    hypercuboid needs log₂ Σ|aᵢ| bits and the exponent 2·log₂ ρ(|F|), and the ellipsoid log₂(√m
+    Σ|aᵢ|θ^(i−1)) and 2·log₂ ρ(F), with θ² = m/(m − 1).
+
+    Args:
+        A: the discrete plant's state matrix.
+        C: its outputs. Without them, one output that shows every mode is assumed.
+        estimator: the filter, by its name in a scenario.
+        every: the measurements are encoded only every so many steps.
 
     >>> need = requirement([[2, 1, 0], [0.25, 0, 1], [-0.5, 0, 0]])
     >>> round(need.bits, 4), round(need.exponent, 4)
@@ -110,7 +131,7 @@ def _theta(m: int) -> float:
 
 
 def form_requirement(sizer: FormSizer, estimator: str) -> Requirement:
-    """The same in a given canonical form, of one output or several."""
+    """Return what a filter needs in a given canonical form, of one output or several."""
     box, m = sizer.box, sizer.form.chained
     gain, radius = sizer.gain, spectral_radius(sizer.form.F)
     if estimator == "hypercuboid":
@@ -123,7 +144,7 @@ def form_requirement(sizer: FormSizer, estimator: str) -> Requirement:
 
 
 def _least_bits(gain: Floats) -> float:
-    """The least Σ max(0, log₂((Γδ)ᵢ/δᵢ)) over bin widths δ.
+    """Return the least Σ max(0, log₂((Γδ)ᵢ/δᵢ)) over the bin widths δ.
 
     For a triangular Γ this is the paper's Σ max(0, log₂ Σⱼ|aᵢⱼ|).
     """
@@ -140,9 +161,16 @@ def _least_bits(gain: Floats) -> float:
 
 
 def limiting_requirement(A: ArrayLike, moment: float = 2) -> Requirement:
-    """The limit of rare encoding: Σ log₂|λ| over unstable modes, and η·log₂ max|λ|.
+    """Return the limit of rare encoding: Σ log₂|λ| over the unstable modes, and η·log₂ max|λ|.
 
     No scheme whatever does with fewer bits.
+
+    Args:
+        A: the discrete plant's state matrix.
+        moment: η, the moment of the state that must stay bounded. 2 is the mean square.
+
+    >>> limiting_requirement([[2, 0], [0, 4]]).bits
+    3.0
     """
     sizes = np.abs(np.linalg.eigvals(np.atleast_2d(np.asarray(A, dtype=np.float64))))
     return Requirement(sum(_log(size) for size in sizes), moment * _log(sizes.max()))
@@ -156,16 +184,33 @@ def _exponent_of(channel: Memoryless, random_coding: bool) -> Callable[[float], 
 
 
 def largest_log_mode(channel: Memoryless, moment: float = 2, random_coding: bool = False) -> float:
-    """log₂|μ| of the fastest scalar plant whose η-th moment is kept bounded: sup min(R, β/η).
+    """Return log₂|μ| of the fastest scalar plant that can be held: the most of min(R, β/η).
 
-    With `random_coding`, β is limited to E_r, as in Sahai and Mitter's theorem.
+    The plant grows by μ for each bit sent, so by μⁿ in a step of n bits.
+
+    Args:
+        channel: one from `bec`, `bsc` or `packet_erasures`.
+        moment: η, the moment of the state that must stay bounded. 2 is the mean square.
+        random_coding: limit the exponent β to E_r, as in Sahai and Mitter's theorem.
+
+    >>> round(largest_log_mode(bec(0.3)), 3)
+    0.207
     """
     exponent = _exponent_of(channel, random_coding)
     return bisect(lambda rate: exponent(rate) > moment * rate, 0.0, channel.capacity)
 
 
 def largest_second_mode(channel: Memoryless, log_mode: float, moment: float = 2) -> float | None:
-    """The largest log₂|μ₂| beside log₂|μ₁| = `log_mode`; None if μ₁ alone is too fast."""
+    """Return the largest log₂|μ₂| that can be held beside μ₁, or None if μ₁ alone is too fast.
+
+    Args:
+        channel: one from `bec`, `bsc` or `packet_erasures`.
+        log_mode: log₂|μ₁|, the growth of the first mode for each bit sent.
+        moment: η, the moment of the state that must stay bounded. 2 is the mean square.
+
+    >>> round(largest_second_mode(bec(0.3), 0.1), 3)
+    0.174
+    """
 
     def fits(other: float) -> bool:
         return channel.anytime_exponent(log_mode + other) > moment * max(log_mode, other)
@@ -174,10 +219,17 @@ def largest_second_mode(channel: Memoryless, log_mode: float, moment: float = 2)
 
 
 def feedback_log_mode(channel: Memoryless, moment: float = 2) -> float:
-    """The same limit if the encoder learns of each erasure at once: E₀(η)/η.
+    """Return `largest_log_mode` for an encoder that learns of each erasure at once: E₀(η)/η.
 
-    Each bit that arrives halves the uncertainty, so the moment stays bounded exactly when
-    |μ|^η · E[2^(−η·bits received)] < 1. Nothing does better, with or without feedback.
+    Each bit that arrives halves the uncertainty, so the moment stays bounded exactly when |μ|^η ·
+    E[2^(−η·bits received)] < 1. Nothing does better, with or without feedback.
+
+    Args:
+        channel: one from `bec` or `packet_erasures`.
+        moment: η, the moment of the state that must stay bounded. 2 is the mean square.
+
+    >>> round(feedback_log_mode(bec(0.3)), 3)
+    0.537
     """
     if channel.kind != "erasure":
         raise InputError("the region with feedback is derived for erasures only")
@@ -187,11 +239,21 @@ def feedback_log_mode(channel: Memoryless, moment: float = 2) -> float:
 def feedback_second_mode(
     channel: Memoryless, log_mode: float, moment: float = 2
 ) -> tuple[float, float] | None:
-    """Inner and outer bounds on log₂|μ₂| with perfect feedback.
+    """Return an inner and an outer bound on log₂|μ₂| with perfect feedback, or None.
 
     Inner: one queue that repeats each bit until it arrives has the exponent E₀(ρ) at the rate
     E₀(ρ)/ρ. Outer: each mode obeys the scalar limit, and the area of the uncertainty obeys it with
-    the moment η/2. The priority queues that the paper plots lie between the two.
+    the moment η/2. The priority queues that the paper plots lie between the two. None means that μ₁
+    alone is too fast.
+
+    Args:
+        channel: one from `bec` or `packet_erasures`.
+        log_mode: log₂|μ₁|, the growth of the first mode for each bit sent.
+        moment: η, the moment of the state that must stay bounded. 2 is the mean square.
+
+    >>> inner, outer = feedback_second_mode(bec(0.3), 0.1)
+    >>> largest_second_mode(bec(0.3), 0.1) < inner < outer
+    True
     """
     alone = feedback_log_mode(channel, moment)
     if log_mode > alone:
@@ -211,22 +273,39 @@ def feedback_second_mode(
 
 @dataclass(frozen=True)
 class DistanceProfile:
-    """Of the codewords that leave the zero path d steps before the end, for d = 1, 2, …"""
+    """How far a code's words lie from each other, if their inputs parted d steps ago.
+
+    `counts[d − 1][w]` is the number of them at the distance w.
+
+    >>> profile = anytime_distance(ToeplitzCode(n=15, k=5, seed=1), delays=2)
+    >>> first, second = profile.union_bound(bec(0.3))
+    >>> second < first
+    True
+    """
 
     counts: Sequence[Integers]  # counts[d − 1][w] is N_w at delay d
 
     @property
     def minimum(self) -> list[int]:
-        """w_min by delay."""
+        """The fewest bits or packets in which two codewords differ, by delay."""
         return [int(np.flatnonzero(row)[0]) for row in self.counts]
 
     def union_bound(self, channel: Memoryless) -> list[float]:
-        """Σ N_w ζ^w by delay, which bounds the chance that the oldest error is that old."""
+        """Return, by delay, a bound on the chance that the oldest error on `channel` is so old."""
         return [float(row @ channel.bhattacharyya ** np.arange(len(row))) for row in self.counts]
 
 
 def anytime_distance(code: ToeplitzCode, delays: int, packet_bits: int = 1) -> DistanceProfile:
-    """By writing out all 2^(k·delays) codewords. Weights count packets that are not zero."""
+    """Return a code's `DistanceProfile`, by writing out all 2^(k·delays) codewords.
+
+    Args:
+        code: the code to measure.
+        delays: up to how many steps back. k times this may be at most 22.
+        packet_bits: distances count the packets of this size in which two words differ.
+
+    >>> anytime_distance(ToeplitzCode(n=15, k=5, seed=1), delays=3).minimum
+    [3, 7, 10]
+    """
     if not 0 < code.k * delays <= _MOST_ENUMERATED_BITS:
         raise InputError(f"k × delays must be between 1 and {_MOST_ENUMERATED_BITS}")
     k, starts = code.k, np.arange(0, code.n, packet_bits)

@@ -22,7 +22,10 @@ def repetition_rows(n: int, k: int) -> tuple[int, ...]:
 
 @lru_cache(maxsize=32)
 def best_rows(n: int, k: int) -> tuple[int, ...]:
-    """A good [n, k] code: the lowest union bound Σ ζ^weight that a local search finds."""
+    """Return the parity rows of a good code for one step, found by a local search.
+
+    The search lowers Σ ζ^weight over the codewords, which bounds the chance of a decoding error.
+    """
     symbols = np.arange(1 << k)
     restarts = max(1, min(200, 2**19 // ((n - k + 1) * max(256, 1 << k))))
     starts = (Uniforms().draw(0, "block", 0, restarts, n - k) * (1 << k)).astype(np.int64)

@@ -24,7 +24,7 @@ class ByteCode:
     """
 
     def __init__(self, n: int, k: int, seed: int = 0, packet_bits: int | None = None) -> None:
-        """`packet_bits` of None, or of n and more, means one packet a step."""
+        """Make the code. A `packet_bits` of None, or of n and more, means one packet a step."""
         packet_bits = n if packet_bits is None else min(packet_bits, n)
         if not (0 < k <= n and packet_bits > 0 and 0 <= seed < 2**64):
             raise InputError("a code needs 0 < k ≤ n, packets that are not empty and a 64-bit seed")
@@ -42,7 +42,7 @@ class ByteCode:
         self._source_mask = (1 << k) - 1
 
     def _block(self, index: int) -> bytes:
-        """P_index, row by row."""
+        """Return the coefficients P_index, row by row."""
         sources, checks = self.sources, self.checks
         if index == 0 and sources + checks <= 256:
             return bytes(INVERSE[(sources + i) ^ j] for i in range(checks) for j in range(sources))
@@ -54,7 +54,7 @@ class ByteCode:
         return block[:size]
 
     def rows(self, steps: int) -> list[bytearray]:
-        """The rows of [P_0 P_1 …], reaching at least `steps` steps back."""
+        """Return the rows of [P_0 P_1 …], reaching at least `steps` steps back."""
         while self._steps < steps:
             block = self._block(self._steps)
             for i, row in enumerate(self._rows):
@@ -63,7 +63,7 @@ class ByteCode:
         return self._rows
 
     def encode(self, history: int, steps: int) -> int:
-        """The n coded bits for a history of `steps` steps, with the newest step lowest."""
+        """Return the n coded bits for a history of `steps` steps, with the newest lowest."""
         symbols = history.to_bytes(steps * self.k >> 3, "little")
         parity = multiply(self.rows(steps), symbols, self.symbol_bytes)
         return parity << self.k | history & self._source_mask

@@ -13,12 +13,16 @@ from common.errors import InputError
 
 
 def binary_entropy(p: float) -> float:
-    """H(p) = −p log₂ p − (1 − p) log₂(1 − p)."""
+    """Return H(`p`) = −p log₂ p − (1 − p) log₂(1 − p), the bits of doubt in a chance of p.
+
+    >>> binary_entropy(0.5)
+    1.0
+    """
     return -sum(x * math.log2(x) for x in (p, 1 - p) if x > 0)
 
 
 def bisect(holds: Callable[[float], bool], low: float, high: float) -> float:
-    """Where a property that holds at `low` stops holding."""
+    """Return the point between `low` and `high` at which a property stops holding."""
     for _ in range(56):
         middle = (low + high) / 2
         low, high = (middle, high) if holds(middle) else (low, middle)
@@ -26,7 +30,7 @@ def bisect(holds: Callable[[float], bool], low: float, high: float) -> float:
 
 
 def inverse_entropy(h: float) -> float:
-    """The smaller root of H(x) = h.
+    """Return the smaller x whose binary entropy H(x) is `h`.
 
     >>> round(inverse_entropy(0.5), 4)
     0.11
@@ -36,7 +40,12 @@ def inverse_entropy(h: float) -> float:
 
 @dataclass(frozen=True)
 class Memoryless:
-    """A channel that erases packets of `packet_bits` bits, or flips bits, with probability p.
+    """A channel that damages each packet independently of all others.
+
+    Args:
+        kind: "erasure" if the receiver knows what was lost, or "flip" if bits are inverted.
+        p: the chance that a packet is erased, or a bit flipped.
+        packet_bits: the bits that are erased together.
 
     >>> bec = Memoryless("erasure", 0.3)
     >>> round(15 * bec.anytime_exponent(5 / 15), 4)
@@ -53,15 +62,16 @@ class Memoryless:
 
     @property
     def capacity(self) -> float:
+        """The bits of information that each bit sent can carry."""
         return 1 - (self.p if self.kind == "erasure" else binary_entropy(self.p))
 
     @property
     def bhattacharyya(self) -> float:
-        """ζ, per packet."""
+        """ζ: about the chance that one differing packet fails to tell two codewords apart."""
         return self.p if self.kind == "erasure" else 2 * math.sqrt(self.p * (1 - self.p))
 
     def gallager(self, rho: float) -> float:
-        """E₀(ρ) for uniform inputs."""
+        """Return Gallager's function E₀ at `rho`, for inputs that are equally likely."""
         p, bits = self.p, self.packet_bits
         if p == 0:
             return rho
@@ -70,7 +80,7 @@ class Memoryless:
         return rho - (1 + rho) * math.log2(p ** (1 / (1 + rho)) + (1 - p) ** (1 / (1 + rho)))
 
     def random_coding_exponent(self, rate: float) -> float:
-        """E_r(R) = max over 0 ≤ ρ ≤ 1 of E₀(ρ) − ρR."""
+        """Return E_r at this `rate` R = k/n: the most of E₀(ρ) − ρR over 0 ≤ ρ ≤ 1."""
 
         def value(rho: float) -> float:
             return self.gallager(rho) - rho * rate
@@ -79,7 +89,11 @@ class Memoryless:
         return max(value(best), 0.0)
 
     def anytime_exponent(self, rate: float) -> float:
-        """E_ζ(R): what almost every Toeplitz code reaches. At low rates it exceeds E_r."""
+        """Return E_ζ at this `rate` k/n, which almost every Toeplitz code reaches.
+
+        The chance that the decoder is d steps behind falls as 2^(−n·E_ζ·d). At low rates it exceeds
+        E_r.
+        """
         zeta, bits = self.bhattacharyya, self.packet_bits
         if zeta == 0:
             return math.inf if rate < 1 else 0.0
@@ -103,7 +117,10 @@ class Memoryless:
         return self.gallager(1.0)
 
     def union_bound_exponent(self, rate: float) -> float:
-        """H⁻¹(1 − R)·(log₂(1/ζ) + log₂(2^(1−R) − 1)), for channels of single bits."""
+        """Return the union bound's exponent at this `rate` R, for channels of single bits.
+
+        It is H⁻¹(1 − R)·(log₂(1/ζ) + log₂(2^(1−R) − 1)).
+        """
         if self.packet_bits > 1:
             raise InputError("the paper's union bound is for single bits; use anytime_exponent")
         if rate >= self.union_bound_rate:

@@ -37,7 +37,7 @@ class LinearSystem:
         self.values &= mask
 
     def add(self, mask: int, parity: int) -> int:
-        """State the parity of the bits in `mask`. Gives the new pivot, or −1 if it is no news."""
+        """State the parity of the bits in `mask`. Return the new pivot, or −1 if none."""
         rows = self._rows
         parity ^= (mask & self.values).bit_count() & 1
         mask &= ~self.known
@@ -65,7 +65,7 @@ class LinearSystem:
         return pivot
 
     def add_known(self, mask: int, values: int) -> int:
-        """State the bits in `mask` outright. Gives the highest new pivot, or −1."""
+        """State the bits in `mask` outright. Return the highest new pivot, or −1."""
         mask &= ~self.known
         if not self._rows:
             self.known |= mask
@@ -79,7 +79,7 @@ class LinearSystem:
         return highest
 
     def equations(self, low: int, count: int) -> list[tuple[int, int]]:
-        """(mask, parity) of all that is stated with a pivot among `count` bits from `low` up."""
+        """Return the equations, as (mask, parity), with a pivot in `count` bits from `low`."""
         found = []
         for position in range(low, low + count):
             if position in self._rows:

@@ -31,7 +31,7 @@ INVERSE = bytes([0, *(row.index(1) for row in TIMES[1:])])
 
 
 def multiply(rows: Sequence[bytes | bytearray], symbols: bytes, width: int) -> int:
-    """A matrix times a column of symbols of `width` bytes, as a little-endian integer.
+    """Return a matrix times a column of symbols of `width` bytes, as a little-endian integer.
 
     The rows may be longer than the column.
     """
@@ -79,7 +79,7 @@ class SymbolSystem:
         self._rows: dict[int, bytes] = {}  # by their length, which tells the pivot
 
     def involves(self, first: int) -> bool:
-        """Whether some row has an unknown from `first` up."""
+        """Return whether some row has an unknown from `first` up."""
         return bool(self._rows) and max(self._rows) > first + self._width
 
     def forget(self, count: int) -> None:
@@ -92,7 +92,7 @@ class SymbolSystem:
             }
 
     def add(self, equation: bytes) -> list[tuple[int, int]]:
-        """Gives (unknown, little-endian value) of all that the equation newly determines.
+        """Add an equation. Return each unknown that it newly determines, with its value.
 
         Unknowns that were given before must have been substituted.
         """

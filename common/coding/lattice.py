@@ -37,13 +37,14 @@ class Lattice:
         return np.array([bins * width for _, bins, width in self.fields])
 
     def quantize(self, y: Sequence[float]) -> int:
+        """Return the symbol for a measurement of the outputs that are sent."""
         symbol = 0
         for value, (shift, bins, width) in zip(y, self.fields, strict=True):
             symbol |= (math.floor(value / width) % bins) << shift
         return symbol
 
     def nearest(self, symbol: int, predicted: Sequence[float]) -> list[float]:
-        """The centres of the bins that carry `symbol` and lie closest to the prediction."""
+        """Return the centres of the bins that carry `symbol` and lie nearest the prediction."""
         centres = []
         for value, (shift, bins, width) in zip(predicted, self.fields, strict=True):
             lowest = math.floor(value / width + 0.5 - bins / 2)
@@ -51,7 +52,7 @@ class Lattice:
         return centres
 
     def nearest_many(self, symbols: Integers, predicted: Floats) -> list[Floats]:
-        """`nearest` for a row of symbols per prediction. Gives one matrix per output."""
+        """Return `nearest` for a row of symbols per prediction, as one matrix per output."""
         centres = []
         for i, (shift, bins, width) in enumerate(self.fields):
             lowest = np.floor(predicted[:, i : i + 1] / width + 0.5 - bins / 2)
@@ -60,7 +61,7 @@ class Lattice:
         return centres
 
     def window(self, centres: Floats, counts: Sequence[int]) -> tuple[Integers, Floats]:
-        """The symbols and bin centres of a grid of `counts` bins around each row of `centres`."""
+        """Return the symbols and centres of a grid of `counts` bins around each prediction."""
         offsets = np.indices(tuple(counts)).reshape(len(counts), -1).T
         widths = np.array(self.bin_width)
         lowest = np.floor(centres / widths + 0.5 - np.array(counts) / 2)

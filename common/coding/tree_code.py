@@ -23,14 +23,22 @@ class TreeCode(Protocol):
     k: int
 
     def encode(self, history: int, steps: int) -> int:
-        """The n coded bits for a history of `steps` steps."""
+        """Return the n coded bits for a history of `steps` steps."""
 
 
 class ToeplitzCode:
-    """A draw from the ensemble TZ_p, whose blocks are derived on demand from the seed.
+    """A random tree code: each step's parity bits are sums over this and all earlier steps.
 
-    The parity-check blocks are H_0 = [P_0 | I] and, later, Bernoulli(p) matrices. At p = ½ that
-    is the same as drawing each P_τ uniformly, which is what happens then.
+    It is a draw from the paper's ensemble TZ_p, whose blocks are derived on demand from the seed.
+    The parity-check blocks are H_0 = [P_0 | I] and, later, Bernoulli(p) matrices. At p = ½ that is
+    the same as drawing each P_τ uniformly, which is what happens then.
+
+    Args:
+        n: the coded bits of a step.
+        k: the source bits of a step, which are the lowest of the n.
+        seed: fixes the draw.
+        density: p, the share of ones in the later blocks of the parity check.
+        first_block: the n − k rows of P_0, each a mask of k bits. By default they are drawn too.
 
     >>> code = ToeplitzCode(n=15, k=5, seed=1)
     >>> code.encode(0b10110, steps=1) & 0b11111 == 0b10110
@@ -71,7 +79,7 @@ class ToeplitzCode:
         return (draws < int(self.density * 2**32)).astype(np.uint8).reshape(-1, self.n)
 
     def _solved_block(self, index: int) -> list[int]:
-        """P_index, from the parity that H demands of each single source bit's codeword."""
+        """Return P_index, from the parity that H demands of each single source bit."""
         n, k = self.n, self.k
         if index == 1:
             self._impulses = [self.encode(1 << j, 1) for j in range(k)]
@@ -88,7 +96,7 @@ class ToeplitzCode:
         return block
 
     def rows(self, steps: int) -> list[int]:
-        """The parity rows, reaching at least `steps` steps back."""
+        """Return an integer mask for each parity bit, reaching at least `steps` steps back."""
         while self._steps < steps:
             index = self._steps
             block = self._uniform_block(index) if self.density == 0.5 else self._solved_block(index)
@@ -98,25 +106,25 @@ class ToeplitzCode:
         return self._rows
 
     def encode(self, history: int, steps: int) -> int:
-        """The n coded bits for a history of `steps` steps."""
+        """Return the n coded bits for a `history` of `steps` steps, with the newest lowest."""
         parity = 0
         for row in reversed(self.rows(steps)):
             parity = parity << 1 | (row & history).bit_count() & 1
         return parity << self.k | history & ((1 << self.k) - 1)
 
     def parity_rows(self, steps: int) -> Bits:
-        """[P_0 P_1 … P_(steps−1)] as a matrix of bits."""
+        """Return [P_0 P_1 …] for `steps` steps, as a matrix of bits."""
         mask = (1 << steps * self.k) - 1
         return unpack_rows([row & mask for row in self.rows(steps)], steps * self.k)
 
     def generator(self, steps: int) -> Bits:
-        """The block lower triangular G with c = G b, for the first `steps` steps."""
+        """Return the block lower triangular G with c = G b, for the first `steps` steps."""
         parity = np.split(self.parity_rows(steps), steps, axis=1)
         top = np.eye(self.k, dtype=np.uint8)
         return _toeplitz([np.vstack([top * (i == 0), block]) for i, block in enumerate(parity)])
 
     def parity_check(self, steps: int) -> Bits:
-        """The block lower triangular H with H c = 0, for the first `steps` steps."""
+        """Return the block lower triangular H with H c = 0, for the first `steps` steps."""
         parity = np.split(self.parity_rows(steps), steps, axis=1)
         right = np.eye(self.n - self.k, dtype=np.uint8)
         blocks = [np.hstack([block, right * (i == 0)]) for i, block in enumerate(parity)]
@@ -136,5 +144,5 @@ EMPTY_DIGEST = bytes(8)
 
 
 def extend_digest(digest: bytes, symbol: int, k: int) -> bytes:
-    """The running digest of all symbols so far, which an ACK carries."""
+    """Return the running hash of all symbols so far, with this one added. An ACK carries it."""
     return hashlib.shake_128(digest + symbol.to_bytes((k + 7) // 8, "little")).digest(8)

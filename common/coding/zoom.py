@@ -25,7 +25,7 @@ _WORD = 2**32
 
 
 def scale_of(level: int) -> float:
-    """About 2^(level/64), and exact in floating point.
+    """Return the factor on the bins at this level: about 2^(level/64), and exact as a float.
 
     >>> scale_of(0), scale_of(32), scale_of(192)
     (1.0, 1.5, 8.0)
@@ -41,7 +41,7 @@ def scales_of(levels: Integers) -> Floats:
 
 
 def dither(step: int, position: int) -> float:
-    """The offset of the lattice, in bins, for the output at this position among those sent."""
+    """Return the offset of the bins, in bins, for the output at this place among those sent."""
     word = (step * MAX_OUTPUTS + position + 1) % _WORD
     for _ in range(2):
         word = word * 0x9E3779B1 % _WORD
@@ -50,14 +50,14 @@ def dither(step: int, position: int) -> float:
 
 
 def moduli_of(bits: Sequence[int]) -> list[int]:
-    """The first output with the most bits gives up its last value, for the escape."""
+    """Return each output's number of bins. The first with the most gives one up for the escape."""
     moduli = [1 << count for count in bits]
     moduli[moduli.index(max(moduli))] -= 1
     return moduli
 
 
 def half_spans(bits: Sequence[int]) -> Floats:
-    """In bins: a measurement this close to the prediction always fits."""
+    """Return, in bins, how far each output may lie from its prediction and still always fit."""
     return (np.array(moduli_of(bits), dtype=np.float64) - 1) / 2 - MARGIN_BINS
 
 
@@ -93,6 +93,7 @@ class Zoom:
         return self.start[step] if step < len(self.start) else 0
 
     def quantize(self, y: Sequence[float], predicted: Sequence[float], step: int, zoom: int) -> int:
+        """Return the symbol for y, or the escape if an output is too far from its prediction."""
         symbol, scale = 0, scale_of(self.start_level(step) + zoom)
         for i, (shift, _, modulus, unit) in enumerate(self.fields):
             width, offset = unit * scale, dither(step, i)
@@ -106,7 +107,7 @@ class Zoom:
     def place(
         self, symbol: int, predicted: Sequence[float], step: int, zoom: int
     ) -> list[float] | None:
-        """The centres of the bins that carry `symbol`, or None for an escape."""
+        """Return the centres of the bins that carry `symbol`, or None for an escape."""
         if symbol & self.escape == self.escape:
             return None
         centres, scale = [], scale_of(self.start_level(step) + zoom)
@@ -118,7 +119,7 @@ class Zoom:
         return centres
 
     def widened(self, zoom: int) -> int:
-        """After an escape. It makes up for the narrowing that comes with every step."""
+        """Return the zoom after an escape, allowing for the narrowing that every step brings."""
         return min(MAX_ZOOM_LEVEL, zoom + self.widening + self.narrowing)
 
     def narrowed(self, zoom: int) -> int:

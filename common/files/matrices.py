@@ -23,7 +23,10 @@ _LARGEST_ENTRY = 1e50
 
 
 def read_array(value: object, names: tuple[str, ...], folder: Path) -> Floats:
-    """A finite array of up to two dimensions. `names` are tried in a file of several arrays."""
+    """Return a finite array of up to two dimensions, from numbers, a MATLAB string or a file.
+
+    `names` are tried in turn in a file of several arrays.
+    """
     if isinstance(value, str):
         file = _FILE.fullmatch(value.strip())
         value = _from_file(folder / file[1], file[2], names) if file else _from_matlab(value)
@@ -48,7 +51,7 @@ def read_array(value: object, names: tuple[str, ...], folder: Path) -> Floats:
 
 
 def as_matrix(array: Floats, flat: Flat) -> Matrix:
-    """Nested tuples. `flat` says how a flat list is meant."""
+    """Return the array as nested tuples. `flat` says how a flat list is meant."""
     if array.ndim < 2:
         line = np.atleast_1d(array)
         array = {"row": line[None, :], "column": line[:, None], "diagonal": np.diag(line)}[flat]
@@ -103,7 +106,11 @@ def _from_file(path: Path, variable: str | None, names: tuple[str, ...]) -> obje
 
 
 def _candidates(arrays: Workspace, variable: str | None, names: tuple[str, ...]) -> list[str]:
-    """The named array, or the key's own name: in the named struct, on top, or in the only one."""
+    """Return the names of the arrays that may be meant, the likeliest first.
+
+    These are the `variable` that the user named, or else the key's own `names`: at the top of the
+    file, or in its only struct.
+    """
     if variable:
         wanted = [variable, *(f"{variable}.{name}" for name in (*names, names[0].lower()))]
     else:
@@ -113,7 +120,7 @@ def _candidates(arrays: Workspace, variable: str | None, names: tuple[str, ...])
 
 
 def neighbours(value: object, names: tuple[str, ...], folder: Path) -> tuple[str, Workspace]:
-    """If a matrix came from a workspace: the file's name, and the arrays that lie beside it."""
+    """Return the name of the .mat or .npz file that holds a matrix, and the arrays beside it."""
     file = _FILE.fullmatch(value.strip()) if isinstance(value, str) else None
     if not file or Path(file[1]).suffix.lower() not in (".mat", ".npz"):
         return "", {}

@@ -12,7 +12,7 @@ TICK_S = 1e-5
 
 
 def pack_times(seconds: Floats) -> str:
-    """Not negative, and rounded to ticks. NaN becomes zero."""
+    """Return times as text, rounded to ticks. NaN and negative times become zero."""
     ticks = np.round(np.clip(np.nan_to_num(seconds), 0, 1e12) / TICK_S).astype("<u8")
     # Byte by byte across the values, so that the zeros in their high bytes lie together.
     planes = ticks.view(np.uint8).reshape(-1, 8).T
@@ -20,6 +20,7 @@ def pack_times(seconds: Floats) -> str:
 
 
 def unpack_times(text: str, count: int) -> Floats:
+    """Return the `count` times, in seconds, that `pack_times` made this text of."""
     try:
         packed = zlib.decompressobj().decompress(base64.b64decode(text), 8 * count + 1)
     except (ValueError, zlib.error):

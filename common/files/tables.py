@@ -15,13 +15,13 @@ _MOST_LINES_IN_A_CELL = 100
 
 
 def parse_number(cell: str) -> float | None:
-    """The cell's value, or None. A comma that is left inside a cell is a decimal comma."""
+    """Return a cell's value, or None. A comma that is left inside a cell is a decimal comma."""
     plain = cell.replace("\u2212", "-").replace(",", ".")
     return float(plain) if len(plain) < 400 and _NUMBER.fullmatch(plain) else None
 
 
 def blocks_of(text: str) -> Iterator[str]:
-    """Whole lines, some thousands at a time, so that a long file is never split all at once."""
+    """Yield whole lines, some thousands at a time, so that a long file is never split at once."""
     start = 0
     while start < len(text):
         end = text.find("\n", start + _BLOCK_CHARACTERS)
@@ -31,7 +31,7 @@ def blocks_of(text: str) -> Iterator[str]:
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
-    """The lines that are neither blank nor comments."""
+    """Yield the lines that are neither blank nor comments, each with its number."""
     lines = chain.from_iterable(block.split("\n") for block in blocks_of(text))
     for number, line in enumerate(lines, 1):
         bare = line.lstrip()
@@ -40,7 +40,7 @@ def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def rows_of(text: str) -> Iterator[tuple[int, list[str]]]:
-    """Line numbers and trimmed cells. Rows with nothing in them are passed over."""
+    """Yield the line number and the trimmed cells of each row that holds anything."""
     for number, cells in untrimmed_rows(text, delimiter_of(text)):
         if cells := trimmed(cells):
             yield number, cells
@@ -54,6 +54,7 @@ def trimmed(cells: list[str]) -> list[str]:
 
 
 def untrimmed_rows(text: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line number and the cells of each row, with quoted cells kept whole."""
     lines = numbered_lines(text)
     for number, line in lines:
         if '"' not in line:
@@ -73,7 +74,10 @@ def untrimmed_rows(text: str, delimiter: str | None) -> Iterator[tuple[int, list
 def _with_rest_of_cell(
     number: int, line: str, lines: Iterator[tuple[int, str]], delimiter: str | None
 ) -> str:
-    """A quoted cell may hold line breaks. A stray quote must not swallow the rows below it."""
+    """Return the line joined with those over which its quoted cell goes on.
+
+    A stray quotation mark is an error, because it would swallow the rows below it.
+    """
     for _, more in islice(lines, _MOST_LINES_IN_A_CELL):
         line += " " + more
         if '"' in more.replace('""', ""):
@@ -85,7 +89,7 @@ def _with_rest_of_cell(
 
 
 def delimiter_of(text: str) -> str | None:
-    """None stands for any white space."""
+    """Return the character between the cells, or None for any white space."""
     lines = [line[:10_000] for _, line in islice(numbered_lines(text), 200)]
     # Titles and footers may hold any punctuation, so lines without words decide if they can.
     bare = [line for line in lines if not re.search(r"[^\W\d_]{2}", line)]

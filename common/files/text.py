@@ -17,6 +17,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
+    """Return a file's bytes. Raises `InputError` if it is unreadable or over the limit."""
     try:
         with path.open("rb") as file:
             too_large = path.stat().st_size > limit_bytes
@@ -29,7 +30,7 @@ def read_bytes(path: Path, limit_bytes: int) -> bytes:
 
 
 def decode_text(data: bytes) -> str:
-    """The text, with `\\n` for every kind of line end and no end-of-file mark."""
+    """Return the text, with a plain newline for every kind of line end and no end-of-file mark."""
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:
@@ -52,6 +53,6 @@ def _encoding(data: bytes) -> str:
 
 
 def excerpt(value: object, length: int = 40) -> str:
-    """A user's value, short and on one line, for an error message."""
+    """Return a user's value, short and on one line, for an error message."""
     text = repr(value)
     return text if len(text) <= length else text[: length - 1] + "…"

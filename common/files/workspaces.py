@@ -32,6 +32,7 @@ def read_workspace(name: str, data: bytes) -> Workspace:
 
 
 def _from_mat(data: bytes) -> Workspace:
+    """Return the arrays of a .mat file, passing over objects and very large variables."""
     from scipy.io import loadmat
     from scipy.io.matlab import matfile_version, varmats_from_mat
 

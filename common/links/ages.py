@@ -1,7 +1,7 @@
-"""Distributions of the age of news, in steps.
+"""Distributions of the age of news: how many steps old the controller's newest information is.
 
-Each is a *tail*: P(age > d) for every d in `AGES`. That grid is exact for short ages and
-geometric beyond, so that one vector holds both a lost packet and an outage of an hour.
+Each is a *tail*: P(age > d) for every d in `AGES`. That grid is exact for short ages and geometric
+beyond, so that one vector holds both a lost packet and an outage of an hour.
 """
 
 import math
@@ -19,19 +19,19 @@ _UNSEEN = 1e-5  # what is rarer than this does not show in a study of the usual 
 
 
 def shares(tail: Floats) -> Floats:
-    """The probability of each of `AGES`. Those between two of them count as the greater."""
+    """Return the probability of each of `AGES`. An age between two counts as the greater."""
     bounded = np.minimum.accumulate(np.clip(tail, 0.0, 1.0))
     return -np.diff(np.concatenate([[1.0], bounded[:-1], [0.0]]))
 
 
 def usual(tail: Floats) -> Floats:
-    """Without the rarest events, which would let a bound on stability outrank the cost."""
+    """Return the tail without the rarest events, by which stability would outrank the cost."""
     faded: Floats = tail * np.exp(-_UNSEEN / np.maximum(tail, 1e-300))
     return faded
 
 
 def met_within(tail: Floats, steps: int) -> Floats:
-    """Without the ages that most runs of so many steps never reach.
+    """Return the tail without the ages that most runs of so many steps never reach.
 
     Each stretch of stale news passes every age once, so an age's share is the rate of those that
     get that far.
@@ -46,10 +46,12 @@ def met_within(tail: Floats, steps: int) -> Floats:
 
 
 def fixed(age: int) -> Floats:
+    """Return the tail of an age that never varies."""
     return (age > AGES).astype(np.float64)
 
 
 def tail_of(ages: Integers) -> Floats:
+    """Return the tail of a sample of ages."""
     counts = np.bincount(np.minimum(ages, AGES[-1] + 1))
     beyond = len(ages) - np.cumsum(counts)
     tail: Floats = beyond[np.minimum(AGES, len(beyond) - 1)] / len(ages)
@@ -57,12 +59,13 @@ def tail_of(ages: Integers) -> Floats:
 
 
 def at(tail: Floats, ages: Integers) -> Floats:
+    """Return P(age > d) for any ages d, also between those of the grid."""
     values: Floats = np.interp(ages, AGES, tail)
     return values
 
 
 def adding(tail: Floats) -> Floats:
-    """The matrix that turns a cost at each age into its mean after this further age."""
+    """Return the matrix that turns a cost at each age into its mean after this further age."""
     matrix, rows = np.zeros((len(AGES), len(AGES))), np.arange(len(AGES))
     for age, share in zip(AGES, shares(tail), strict=True):
         if share:
@@ -71,7 +74,7 @@ def adding(tail: Floats) -> Floats:
 
 
 def in_transit(link: LinkSettings) -> Floats:
-    """Of the newest packet that has arrived, if none is lost."""
+    """Return the age of the newest packet that has arrived, if delays are all that happens."""
     waited = np.arange(link.longest_delay + 1) - link.delay
 
     def pending(held: int) -> Floats:

@@ -10,12 +10,15 @@ from common.streams import derive_seed
 
 
 class CustomChannel:
+    """Takes the place of a link's own losses, in the engine and live."""
+
     def __init__(self, link: Link, seed: int) -> None:
         self._model = instantiate("channel", link.settings, ("transmit",))
         self._n, self._may_flip = link.n, link.settings.flips
         self._seed = derive_seed(seed, "channel")
 
     def damage(self, step: int, bits: int) -> tuple[int, int]:
+        """Return the masks of the bits that the user's class erases, and that it flips."""
         sent = unpack_bits(bits, self._n).astype(np.int8)
         with users_code("channel"):
             rng = np.random.default_rng([self._seed, step])

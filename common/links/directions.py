@@ -14,6 +14,8 @@ _UNSET = ChannelSettings()
 
 
 class Links(NamedTuple):
+    """The measurements' link, and the commands' if they go through one."""
+
     forward: Link
     command: Link | None
 

@@ -32,7 +32,7 @@ class Transit:
         return begun > 0 and step < self._outage_ends[begun - 1]
 
     def arrivals(self, step: int) -> tuple[int, ...]:
-        """The steps at which copies of what is sent at `step` arrive."""
+        """Return the steps at which copies of what is sent at `step` arrive."""
         settings = self._settings
         if self.is_down(step):
             return ()

@@ -39,7 +39,7 @@ from common.streams import run_seed
 
 @dataclass(frozen=True, eq=False)
 class QuantizerDesign:
-    """The runs of a study share one."""
+    """The quantizer that a scenario's keys describe. The runs of a study share one."""
 
     sent: tuple[int, ...]  # the outputs that get bits
     lattice: Lattice  # of a zooming quantizer: its bins at rest
@@ -146,13 +146,13 @@ class Blueprint:
         return min(most, limits.MAX_UNHEARD_STEPS - 512) if self.loses_headers else most
 
     def code(self, seed: int | None = None) -> ToeplitzCode:
-        """The run's binary code, or another draw from its ensemble."""
+        """Return the run's binary code, or the one that another seed gives."""
         settings = self.scenario.code
         seed = self._code_seed if seed is None else seed
         return ToeplitzCode(self.n, self.k, seed, settings.density, self.first_block)
 
     def byte_code(self) -> ByteCode | None:
-        """The run's code, if it is over GF(256)."""
+        """Return the run's code if it is over GF(256), and otherwise None."""
         if self.scenario.code.field == 2:
             return None
         return ByteCode(self.n, self.k, self._code_seed, self.scenario.channel.packet_bits)
@@ -162,7 +162,7 @@ class Blueprint:
         return self.seed if self.scenario.code.seed is None else self.scenario.code.seed
 
     def scheme(self) -> Scheme | None:
-        """As the planner would weigh it. None if no Kalman filter on these outputs settles."""
+        """Return the scheme as the planner weighs it, or None if no Kalman filter settles."""
         analysis, quantizer = analysis_of(self.scenario), self.quantizer
         settled = analysis.zoom_sizer.settle(quantizer.sent, np.array(self.lattice.bin_width))
         if settled is None:
@@ -174,7 +174,7 @@ class Blueprint:
         return Scheme(candidate, self.n, self.k, self.estimator)
 
     def for_run(self, index: int, code_seed: int | None = None) -> "Blueprint":
-        """Run number `index` of a study: new noise, and a new code unless one is fixed."""
+        """Return the blueprint of a study's run: new noise, and a new code unless one is set."""
         scenario = self.scenario
         updates: dict[str, Any] = {"seed": run_seed(scenario.seed, index)}
         if code_seed is not None:
@@ -184,7 +184,7 @@ class Blueprint:
         return replace(self, scenario=scenario.model_copy(update=updates))
 
     def fingerprint(self) -> dict[str, str]:
-        """Dotted keys and short texts, by which peers compare their scenarios."""
+        """Return a short text for each dotted key, by which peers compare their scenarios."""
         texts: dict[str, str] = {}
         tables = self.scenario.model_dump(mode="json", exclude={"name", "description"})
         for title, table in tables.items():
@@ -198,13 +198,13 @@ class Blueprint:
 
 
 def code_seed(scenario: Scenario, run: int, runs_per_code: int) -> int:
-    """With one run per code, a run's code follows from its own seed, as in a single run."""
+    """Return the seed of a run's code. With one run per code, it is that run's own seed."""
     given = scenario.code.seed
     return run_seed(scenario.seed if given is None else given, run - run % runs_per_code)
 
 
 def resolve(scenario: Scenario) -> Blueprint:
-    """Raises `InputError` for a scenario that cannot work."""
+    """Return the scenario's blueprint. Raises `InputError` for a scenario that cannot work."""
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"), one_thread(scenario):
             analysis = analysis_of(scenario)
@@ -218,6 +218,7 @@ def resolve(scenario: Scenario) -> Blueprint:
 
 
 def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
+    """Build the blueprint of a scenario that names every value."""
     n, k, estimator = scenario.code.n, scenario.code.k, scenario.controller.estimator
     assert n and k and estimator and scenario.feedback.max_memory
     keeps_set = scenario.controller.traits.keeps_set
@@ -250,6 +251,7 @@ def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
 def _quantizer(
     analysis: PlantAnalysis, settings: QuantizerSettings, needs_form: bool
 ) -> QuantizerDesign:
+    """Build the quantizer. `needs_form` is true if it cannot do without the canonical form."""
     model, each_bits = analysis.model, settings.bits or ()
     sent = sent_outputs(each_bits)
     widths = families.given_widths(settings, model.outputs, sent)
@@ -282,7 +284,10 @@ def _quantizer(
 
 
 def _state_limit(scenario: Scenario, model: LinearModel, quantizer: QuantizerDesign) -> Floats:
-    """The |x| at which rounding errors reach a thousandth of the quantizer's resolution."""
+    """Return the size of each state at which the plant counts as lost.
+
+    That is the scenario's own limit, or where rounding errors reach a thousandth of a bin.
+    """
     lattice, canonical = quantizer.lattice, quantizer.canonical
     resolution = lattice.span / np.minimum(2.0 ** np.array(lattice.bits), 256)
     # An error in x shows in the next few measurements.

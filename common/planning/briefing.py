@@ -16,6 +16,7 @@ _SHOWN_POLES = 4  # the fastest-growing ones, and as many as fit on a line
 
 
 def assumptions(given: Scenario, blueprint: Blueprint) -> list[str]:
+    """Return three lines that say how the plant, the sensors and the code were taken."""
     return [_plant(blueprint), _sensors(blueprint), _code(given, blueprint)]
 
 
@@ -58,6 +59,7 @@ def _code(given: Scenario, blueprint: Blueprint) -> str:
 
 
 def warnings(given: Scenario, blueprint: Blueprint) -> list[str]:
+    """Return a line for each setting that is likely a mistake, or costs far more than it need."""
     found = []
     if not given.plant.continuous and blueprint.model.A.any() and np.trace(blueprint.model.A) <= 0:
         found.append(

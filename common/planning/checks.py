@@ -11,12 +11,12 @@ from common.scenario.shapes import check_count
 
 
 def adjustable(scenario: Scenario) -> bool:
-    """Whether the channel's loss rate can change during a run."""
+    """Return whether the channel's loss rate can change during a run."""
     return not (forward_link(scenario).is_log or scenario.channel.class_name)
 
 
 def check_scenario(scenario: Scenario, model: LinearModel) -> None:
-    """Before anything is planned."""
+    """Raise `InputError` if the scenario's sections do not fit each other."""
     plant = scenario.plant
     # Working these three out raises for the keys that do not fit them.
     forward_link(scenario)
@@ -32,7 +32,7 @@ def check_scenario(scenario: Scenario, model: LinearModel) -> None:
 
 
 def check_change(scenario: Scenario, model: LinearModel, change: Change, prefix: str) -> None:
-    """Scheduled or live. `prefix` goes before the key in a message."""
+    """Raise `InputError` if a change does not fit the loop. `prefix` goes before its key."""
     if change.p is not None and not adjustable(scenario):
         raise InputError(f"{prefix}p: a trace or a channel.class has no loss rate to change")
     for key in ("command_loss", "command_outage"):
@@ -50,6 +50,7 @@ def check_change(scenario: Scenario, model: LinearModel, change: Change, prefix:
 
 
 def _check_sizes(scenario: Scenario, model: LinearModel) -> None:
+    """Refuse an n, a k or bits that do not fit each other, or are beyond a limit."""
     code, bits, k = scenario.code, scenario.quantizer.bits, given_k(scenario)
     spare, n = code.traits.least_parity, code.n or limits.MAX_CODED_BITS
     if k is not None and k + spare > n:
@@ -77,6 +78,7 @@ def _check_sizes(scenario: Scenario, model: LinearModel) -> None:
 
 
 def _check_field(scenario: Scenario) -> None:
+    """Refuse what a code over GF(256) cannot work with."""
     code, channel = scenario.code, scenario.channel
     if code.field == 2:
         return

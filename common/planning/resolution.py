@@ -21,7 +21,7 @@ from common.scenario.schema import ZOOMING_KEYS, CommandSettings, QuantizerSetti
 
 
 def completed(scenario: Scenario) -> Scenario:
-    """Completing it again changes nothing, and does not consult the planner."""
+    """Return the scenario with every open value filled in. Completing it again changes nothing."""
     on_commands = (
         c.command_loss is not None or c.command_outage is not None for c in scenario.changes
     )
@@ -49,7 +49,11 @@ def completed(scenario: Scenario) -> Scenario:
 
 
 def _arithmetic(scenario: Scenario) -> dict[str, Any]:
-    """A list whose size is given is kept full, and a run recorded without these keys repeats."""
+    """Return the keys that say how the list is pruned, and whether inputs are rounded.
+
+    The first release did neither. Its recorded scenarios give a `list_size` and the bins but no
+    kind of quantizer, and must still repeat their runs.
+    """
     settings, quantizer = scenario.controller, scenario.quantizer
     sized = "list_size" in settings.model_fields_set
     recorded = sized and quantizer.bits and quantizer.bin_width and not quantizer.kind
@@ -85,6 +89,7 @@ def _modulo(scenario: Scenario, k: int) -> QuantizerSettings:
 
 
 def first_block(scenario: Scenario, n: int, k: int) -> tuple[int, ...] | None:
+    """Return the parity rows on a step's own bits, or None if they are drawn at random."""
     code = scenario.code
     if code.traits.parity_rows and not code.traits.is_searched:
         return code.traits.parity_rows(n, k)
@@ -110,6 +115,7 @@ def _max_memory(scenario: Scenario, n: int, k: int) -> int:
 
 
 def _horizon(scenario: Scenario) -> int:
+    """Return how many inputs a command predicts: enough for its delay and for likely gaps."""
     controller, link = scenario.controller, command_link(scenario)
     if link is None:
         if "horizon" in controller.model_fields_set or scenario.clock.mode == "lockstep":

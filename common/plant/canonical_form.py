@@ -27,6 +27,8 @@ _MOST_ORDERS = 64
 
 @dataclass(frozen=True, eq=False)
 class CanonicalForm:
+    """The plant in the coordinates z = T x."""
+
     outputs: tuple[int, ...]  # those that are quantized and sent, in ascending order
     chains: tuple[int, ...]  # their lengths
     T: Floats
@@ -41,17 +43,17 @@ class CanonicalForm:
         return sum(self.chains)
 
     def size_of_rows(self, matrix: Floats) -> Floats:
-        """Maps half-widths of v to a size of `matrix` v, a vector in z."""
+        """Return the map from the half-widths of v to the size of `matrix` v, a vector in z."""
         c = self.chained
         return np.vstack([np.abs(matrix[:c]), np.linalg.norm(matrix[c:], axis=0)])
 
     def size_of_columns(self, matrix: Floats) -> Floats:
-        """Maps a size of z to half-widths of `matrix` z."""
+        """Return the map from the size of z to the half-widths of `matrix` z."""
         c = self.chained
         return np.column_stack([np.abs(matrix[:, :c]), np.linalg.norm(matrix[:, c:], axis=1)])
 
     def size_of_map(self, matrix: Floats) -> Floats:
-        """Maps a size of z to a size of `matrix` z, a vector in z again."""
+        """Return the map from the size of z to the size of `matrix` z, a vector in z again."""
         c = self.chained
         rest = np.linalg.norm(matrix[c:, c:], 2) if c < len(matrix) else 0.0
         ball = np.append(np.linalg.norm(matrix[:c, c:], axis=1), rest)
@@ -72,6 +74,7 @@ class BoxDynamics:
 
     @classmethod
     def of(cls, model: LinearModel, form: CanonicalForm) -> "BoxDynamics":
+        """Return how the box's size moves for this plant, in this form."""
         return cls(
             initial=form.size_of_rows(form.T) @ model.initial.bound,
             kept=form.size_of_map(np.eye(model.states) - form.J @ form.H),
@@ -84,7 +87,7 @@ class BoxDynamics:
 
 
 def candidate_forms(model: LinearModel) -> list[CanonicalForm]:
-    """The well-conditioned forms that bound every mode, over choices and orders of outputs."""
+    """Return the well-conditioned forms that bound every mode, for each choice of outputs."""
     check_observable(model)
     A, scale = balance(model.A)
     C = model.C * scale
@@ -128,6 +131,7 @@ def _form(
     basis: Floats,
     chains: tuple[tuple[int, int], ...],
 ) -> CanonicalForm | None:
+    """Return the form with these chains of (output, length), or None if a mode is unbounded."""
     C = model.C * scale
     rows = [np.empty((0, len(A)))]
     if chains:

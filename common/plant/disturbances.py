@@ -20,7 +20,7 @@ def initial_state(model: LinearModel, uniforms: Uniforms, seed: int) -> Floats:
 def noise_of_runs(
     model: LinearModel, uniforms: Uniforms, seeds: Sequence[int], first: int, steps: int
 ) -> tuple[Floats, Floats]:
-    """G w and N v, by run, step and component."""
+    """Return the process noise G w and the sensor noise N v, by run, step and component."""
 
     def draw(stream: str, law: Noise) -> Floats:
         return law.sample(uniforms.draw_runs(seeds, stream, first, steps, len(law.bound)))
@@ -37,6 +37,6 @@ def noise_of_runs(
 def noise(
     model: LinearModel, uniforms: Uniforms, seed: int, first: int, steps: int
 ) -> tuple[Floats, Floats]:
-    """G w and N v of one run, by step and component."""
+    """Return the process noise G w and the sensor noise N v of one run, by step and component."""
     w, v = noise_of_runs(model, uniforms, [seed], first, steps)
     return w[0], v[0]

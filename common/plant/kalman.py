@@ -23,6 +23,7 @@ class Update(NamedTuple):
 
 
 def kalman_correction(P: Floats, C: Floats, R: Floats) -> Update:
+    """Return the measurement update of the covariance P, for outputs C with noise covariance R."""
     S = C @ P @ C.T + R
     # Exact outputs that repeat each other, or a state that is known, make S singular.
     invertible = S + np.diag(1e-14 * np.abs(S.diagonal()) + 1e-200)
@@ -34,7 +35,7 @@ def kalman_correction(P: Floats, C: Floats, R: Floats) -> Update:
 
 
 def perfect_gains(model: LinearModel) -> Floats:
-    """On unquantized measurements, from step 0. The last one holds from there on."""
+    """Return the gains for unquantized measurements, by step. The last holds from there on."""
     C, R, P = model.C, model.sensor_covariance, np.diag(model.initial.variance)
     gains = []
     for _ in range(MOST_STEPS_TO_SETTLE):
@@ -59,13 +60,13 @@ def perfect_gains(model: LinearModel) -> Floats:
 
 
 def is_close(P: Floats, other: Floats, tolerance: float) -> bool:
-    """Of covariances, with each state measured in its own deviation."""
+    """Return whether two covariances agree, with each state measured in its own deviation."""
     spread = np.sqrt(np.abs(P.diagonal()))
     return bool((np.abs(P - other) <= tolerance * np.outer(spread, spread)).all())
 
 
 def settled_covariance(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats | None:
-    """Before a measurement, or None if no filter on these outputs is stable.
+    """Return the steady covariance before a measurement, or None if no filter is stable.
 
     The planner asks hundreds of times, and doubling is several times quicker than SciPy's solver.
     That one takes over where doubling loses its accuracy.
@@ -82,7 +83,7 @@ def settled_covariance(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats | N
 
 
 def doubled_covariance(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats:
-    """The structure-preserving doubling algorithm: pass j is step 2^j of the Riccati recursion.
+    """Solve the Riccati equation by doubling: pass j gives step 2^j of its recursion.
 
     It converges quadratically, so what is left at the end is about the square of the last change.
     """
@@ -104,7 +105,7 @@ def _by_schur(A: Floats, C: Floats, W: Floats, R: Floats) -> Floats:
 
 
 def lyapunov_sum(A: Floats, Q: Floats) -> Floats:
-    """Σ Aᵗ Q Aᵗᵀ over t ≥ 0, for a stable A. Doubling keeps it positive, however slow A is.
+    """Return Σ Aᵗ Q Aᵗᵀ over t ≥ 0 for a stable A. Doubling keeps it positive, however slow A is.
 
     Squaring a matrix that is far from normal moves its eigenvalues, unless it is triangular.
     """

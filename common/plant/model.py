@@ -20,6 +20,8 @@ from common.scenario.schema import PlantSettings
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
+    """The sampled plant as arrays, with its noise, its start and its input limit."""
+
     A: Floats
     B: Floats
     C: Floats
@@ -58,7 +60,7 @@ class LinearModel:
         return (self.N * self.measurement.variance) @ self.N.T
 
     def quantized_covariance(self, sent: Sequence[int], bin_width: Floats) -> Floats:
-        """Of the noise in the outputs that are sent, with δ²/12 for their bins."""
+        """Return the covariance of the noise in the outputs sent, with δ²/12 for their bins."""
         return self.sensor_covariance[np.ix_(sent, sent)] + np.diag(bin_width**2 / 12)
 
     def by_output(self, sent: Sequence[int], values: Sequence[Any]) -> tuple[Any, ...]:
@@ -67,7 +69,7 @@ class LinearModel:
         return tuple(found.get(i, zero) for i in range(self.outputs))
 
     def move(self, x: Floats, u: Floats) -> Floats:
-        """A x + B u, rounded in the order that the kernel repeats."""
+        """Return A x + B u, rounded in the order that the kernel repeats."""
         return times(self.A, x) + times(self.B, u)
 
     @cached_property
@@ -81,6 +83,7 @@ class LinearModel:
 
 
 def build_model(plant: PlantSettings) -> LinearModel:
+    """Return the model that the keys describe, sampled by a zero-order hold if continuous."""
     A, B, C = np.array(plant.A), np.array(plant.B), np.array(plant.C)
     m, r = B.shape
     G = np.eye(m) if plant.noise_matrix is None else np.array(plant.noise_matrix)

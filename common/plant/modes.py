@@ -16,7 +16,7 @@ _DEPENDENT = 1e-11
 
 
 def grow_chains(A: Floats, C: Floats, order: Sequence[int]) -> tuple[Floats, dict[int, int]]:
-    """An orthonormal basis of what the outputs show, and the length of each one's chain."""
+    """Return an orthonormal basis of what the outputs show, and the length of each one's chain."""
     basis = np.empty((0, len(A)))
     lengths = dict.fromkeys(order, 0)
     tips = {i: C[i] / np.abs(C[i]).max() for i in order if C[i].any()}
@@ -36,7 +36,7 @@ def grow_chains(A: Floats, C: Floats, order: Sequence[int]) -> tuple[Floats, dic
 
 
 def hidden_radius(A: Floats, C: Floats) -> float:
-    """The largest magnitude among the modes of A that C does not show."""
+    """Return the largest magnitude among the modes of A that C does not show."""
     balanced, scale = balance(A)
     basis, _ = grow_chains(balanced, C * scale, range(len(C)))
     hidden = complement(basis)
@@ -65,14 +65,14 @@ def check_observable(model: LinearModel) -> None:
 
 
 def reached_part(A: Floats, B: Floats) -> Floats:
-    """A on the states that the columns of B reach."""
+    """Return A on the states that the columns of B reach."""
     balanced, scale = balance(A)
     basis, _ = grow_chains(balanced.T, B.T / scale, range(B.shape[1]))
     return basis @ balanced @ basis.T if len(basis) else np.zeros((1, 1))
 
 
 def unreached_states(A: Floats, B: Floats) -> tuple[Floats, Flags]:
-    """The magnitudes of the modes that the columns of B miss, and the states that they move."""
+    """Return the magnitudes of the modes that B's columns miss, and the states that they move."""
     balanced, scale = balance(A)
     rest = complement(grow_chains(balanced.T, B.T / scale, range(B.shape[1]))[0])
     return np.abs(np.linalg.eigvals(rest @ balanced @ rest.T)), np.abs(rest).sum(axis=0) > 1e-6

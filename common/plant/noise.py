@@ -30,6 +30,7 @@ class Noise:
 
     @classmethod
     def from_settings(cls, settings: NoiseSettings, count: int) -> "Noise":
+        """Return the noise of `count` components, deriving the bound or the std if not given."""
         if settings.kind == "none":
             return cls(np.zeros(count))
         uniform = settings.kind == "uniform"
@@ -58,7 +59,7 @@ class Noise:
         return np.where(cut > 1e-3, self.std**2 * shrink, flat)
 
     def sample(self, uniforms: Floats) -> Floats:
-        """The inverse distribution function, along the last axis."""
+        """Return draws of the noise, made from uniform numbers along the last axis."""
         centred = 2 * uniforms - 1
         if self.std is None or not self.std.any():
             return centred * self.bound
@@ -71,7 +72,7 @@ class Noise:
 
 
 def mixing(settings: NoiseSettings, law: Noise) -> Floats:
-    """The matrix that gives `law`'s independent components exactly the covariance asked for."""
+    """Return the matrix that gives `law`'s independent components the covariance asked for."""
     count = len(law.bound)
     if settings.covariance is None or settings.kind == "none":
         return np.eye(count)

@@ -34,13 +34,14 @@ class Regulator:
     R: Floats
 
     def stage_costs(self, x: Floats, u: Floats, target: Target) -> Floats:
-        """Half the weighted squares of the distance from the target, with a row per step."""
+        """Return half the weighted squares of the distance from the target, for each step."""
         x, u = x - target.x, u - target.u
         costs: Floats = (((x @ self.Q) * x).sum(axis=1) + ((u @ self.R) * u).sum(axis=1)) / 2
         return costs
 
 
 def build_regulator(model: LinearModel, settings: ControllerSettings) -> Regulator:
+    """Return the given gain or the LQR's, with its weights. Raises unless it stabilizes."""
     unreached = hidden_radius(model.A.T, model.B.T)
     if unreached > MARGINAL_RADIUS or (unreached >= STABLE_RADIUS and settings.gain == "lqr"):
         hint = ". If it is a disturbance, give a controller.gain that cancels it"
@@ -68,7 +69,7 @@ def build_regulator(model: LinearModel, settings: ControllerSettings) -> Regulat
 
 
 def _lqr_gain(model: LinearModel, Q: Floats, R: Floats) -> Floats | None:
-    """K for u = −K x that minimizes Σ xᵀQx + uᵀRu."""
+    """Return the K for u = −K x that minimizes Σ xᵀQx + uᵀRu, or None if none stabilizes."""
     A, B = model.A, model.B
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -92,7 +93,7 @@ def _weight(name: str, given: Matrix | None, size: int, definite: bool) -> Float
 
 
 def _checked_gain(model: LinearModel, K: Floats, has_disturbance: bool) -> Floats:
-    """A disturbance's modes are beyond any gain, so then only the others are judged."""
+    """Return K if it stabilizes. A disturbance's modes are beyond any gain, and are not judged."""
 
     def radius(gain: Floats) -> float:
         closed = model.A - model.B @ gain
@@ -111,7 +112,7 @@ def _checked_gain(model: LinearModel, K: Floats, has_disturbance: bool) -> Float
 def target_of(
     model: LinearModel, setpoint: tuple[float, ...] | None, key: str = "setpoint"
 ) -> Target:
-    """Raises `InputError` unless some input within the limits holds the plant there."""
+    """Return the set point with the input that holds it. Raises `InputError` if none does."""
     check_count(key, setpoint, model.states, "state")
     x = per_component(setpoint or (0.0,), model.states)
     if not x.any():

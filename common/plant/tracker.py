@@ -25,7 +25,7 @@ class Tracker:
     def __init__(
         self, model: LinearModel, sent: tuple[int, ...], zoom: Zoom, W: Floats, settled: Floats
     ) -> None:
-        """`W` includes any pretended noise, and `settled` is the covariance that it leads to."""
+        """Take the noise covariance W, with any that is pretended, and the P that it settles to."""
         self.model, self.sent, self.zoom, self.W = model, sent, zoom, W
         self.C = model.C[list(sent)]
         self._settled = settled
@@ -34,11 +34,12 @@ class Tracker:
         self.settled = kalman_correction(settled, self.C, self.noise(len(zoom.start)))
 
     def noise(self, step: int) -> Floats:
-        """The covariance of the sensors' noise and of the bins, without any zoom."""
+        """Return the covariance of the sensors' noise and of the bins, without any zoom."""
         widths = np.array(self.zoom.bin_width) * scale_of(self.zoom.start_level(step))
         return self.model.quantized_covariance(self.sent, widths)
 
     def update(self, step: int) -> Update:
+        """Return this step's gain and covariances. They are worked out once, until they settle."""
         updates, A = self._updates, self.model.A
         while step >= len(updates) and self._predicted is not None:
             updates.append(kalman_correction(self._predicted, self.C, self.noise(len(updates))))
@@ -51,7 +52,7 @@ class Tracker:
         return updates[step] if step < len(updates) else self.settled
 
     def steady_step(self, step: int) -> int:
-        """The earliest step with the same gain and the same bins as this one."""
+        """Return the earliest step with the same gain and the same bins as this one."""
         self.update(step)
         return min(step, len(self._updates))
 

@@ -31,6 +31,7 @@ class BrokerAccess:
 
 
 def parse_broker(url: str, environment: Mapping[str, str] = os.environ) -> BrokerAccess:
+    """Return the broker's address from its URL, with the login and TLS from the environment."""
     form = "--broker: write mqtt://HOST:PORT or mqtts://HOST:PORT"
     # On the text as typed: a URL parser stops at a '#', '?' or '/' inside the password.
     if ":" in re.sub(r"^\s*\w+://", "", url).rpartition("@")[0]:
@@ -83,7 +84,7 @@ def _tls(authority: str | None, certificate: str | None, key: str | None) -> ssl
 
 
 def _set_strictness(context: ssl.SSLContext, strict: str) -> None:
-    """Only the formal rules of RFC 5280. Signatures, dates and the host name always count."""
+    """Turn the formal rules of RFC 5280 on or off. Signatures, dates and the name always count."""
     if strict not in ("0", "1"):
         raise InputError(f"TREELOOP_MQTT_STRICT: must be 0 or 1, got {excerpt(strict)}")
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT
@@ -92,7 +93,7 @@ def _set_strictness(context: ssl.SSLContext, strict: str) -> None:
 
 
 def topic_prefix(loop: str) -> str:
-    """A loop's name is one topic level, and never a wildcard."""
+    """Return the start of a loop's topics. Its name must be one level, and never a wildcard."""
     if not re.fullmatch(r"[\w.-]{1,64}", loop):
         raise InputError(
             f"--loop: {excerpt(loop)} must be 1 to 64 letters, digits, '_', '.' or '-'"

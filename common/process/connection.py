@@ -41,6 +41,8 @@ class Listener(Protocol):
 
 
 class Connection:
+    """Hands each message of its subscriptions to the listener, and sends without waiting."""
+
     def __init__(
         self,
         access: BrokerAccess,
@@ -50,8 +52,9 @@ class Connection:
         will: tuple[str, bytes] | None = None,
         on_drained: Callable[[], None] = lambda: None,
     ) -> None:
-        """MQTT 3.1.1 obliges a broker to accept an `identifier` of 23 letters and digits only.
+        """Prepare the connection, which `keep_up` makes.
 
+        MQTT 3.1.1 obliges a broker to accept an `identifier` of only 23 letters and digits.
         `on_drained` is called once the listener has had all the messages that were waiting.
         """
         self.connected = False
@@ -70,7 +73,7 @@ class Connection:
         self._backlog = 0  # messages since the socket last took all that we had
 
     def send(self, topic: str, payload: bytes) -> None:
-        """Never waits. Without a connection, or behind a full backlog, messages are lost."""
+        """Publish without waiting. With no connection, or a full backlog, the message is lost."""
         if self._paho is None or self._backlog >= _BACKLOG_MESSAGES:
             return
         now_s = time.monotonic()
@@ -93,7 +96,7 @@ class Connection:
                 self._backlog = 0
 
     async def keep_up(self, first_wait_s: float, later_wait_s: float, log: logging.Logger) -> None:
-        """Runs until it is cancelled, the broker refuses us, or stays away too long."""
+        """Connect, and reconnect, until cancelled or the broker refuses or stays away too long."""
         clock, url = asyncio.get_running_loop().time, self._access.url
         wait_s, waited_s, attempts, complained = first_wait_s, 0.0, 0, False
         looked_s = clock()
@@ -122,6 +125,7 @@ class Connection:
             attempts += 1
 
     async def _session(self, log: logging.Logger) -> None:
+        """Connect, subscribe and pass messages on, until the connection is lost."""
         listener, access = self._listener, self._access
         client = aiomqtt.Client(
             access.host,
@@ -158,7 +162,7 @@ class Connection:
             self._abandon(inner)
 
     async def _subscribe(self, client: aiomqtt.Client) -> None:
-        """aiomqtt returns a refusal like any other answer."""
+        """Subscribe, and raise if the broker refuses: aiomqtt returns that as a plain answer."""
         answers = await client.subscribe([(topic, 0) for topic in self._subscriptions])
         pairs = zip(self._subscriptions, answers, strict=False)
         if refused := [topic for topic, answer in pairs if getattr(answer, "is_failure", False)]:
@@ -174,7 +178,7 @@ class Connection:
         self._inbox.append((message.topic, bytes(message.payload), message.retain))
 
     def _read(self, client: paho.Client, stream: Any) -> None:
-        """In the place of aiomqtt's reader, which takes one message a turn of the event loop."""
+        """Read all messages that are waiting. aiomqtt would take one per turn of the loop."""
         inbox, had = self._inbox, -1
         try:
             while client.socket() and (
@@ -193,7 +197,7 @@ class Connection:
         self._on_drained()
 
     def _abandon(self, client: paho.Client) -> None:
-        """aiomqtt leaves the socket open if the broker is frozen, or we stop while connecting."""
+        """Close the socket, which aiomqtt leaves open if the broker froze or we stopped early."""
         client.on_socket_open = client.on_socket_register_write = None
         if client.socket():
             client.disconnect()

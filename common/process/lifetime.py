@@ -26,7 +26,7 @@ def on_signals(stop: Callable[[], object]) -> Iterator[None]:
 
 
 def end_with_parent(stop: Callable[[], object]) -> None:
-    """Standard input is a pipe from the launcher. It closes however the launcher ends."""
+    """Call `stop` when standard input closes, as it does however the launcher ends."""
     loop = asyncio.get_running_loop()
 
     def watch() -> None:

@@ -16,7 +16,7 @@ from common.protocol.node import Node
 
 
 def node_command(node_type: type[Node], help_text: str) -> Callable[[], None]:
-    """The command line of one node."""
+    """Return the `main` of one node's command line."""
     app = options.new_app()
 
     example = f"treeloop-{node_type.role} demo --broker mqtt://127.0.0.1:1883"

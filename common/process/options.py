@@ -34,6 +34,8 @@ LoopName = Annotated[
 
 @dataclass(frozen=True)
 class ScenarioOptions:
+    """The scenario's name and the options that override its keys."""
+
     source: Annotated[
         str, typer.Argument(metavar="[SCENARIO]", help="A built-in, a TOML file or a run's folder.")
     ] = DEFAULT_SCENARIO
@@ -100,7 +102,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def examples(*lines: str) -> str:
-    """The end of a command's help. The backspace keeps Click from joining the lines."""
+    """Return the end of a command's help. The backspace keeps Click from joining the lines."""
     return "\n  ".join(["\b\nExamples:" if len(lines) > 1 else "\b\nExample:", *lines])
 
 
@@ -127,7 +129,7 @@ class _ToStandardError(logging.Handler):
 
 @on_the_command_line()
 def run_command(app: Callable[[], object]) -> None:
-    """Logs to standard error, and turns our failures into one line and an exit code."""
+    """Run a command, log to standard error, and turn our failures into a line and an exit code."""
     logger = logging.getLogger("treeloop")
     logger.setLevel(logging.WARNING if os.environ.get("TREELOOP_QUIET") else logging.INFO)
     logger.handlers = [_ToStandardError()]

@@ -7,7 +7,7 @@ import paho.mqtt.client as paho
 
 @lru_cache(maxsize=256)
 def _header(topic: str, payload_bytes: int) -> bytes:
-    """Of a PUBLISH packet, as in section 3.3 of MQTT 3.1.1."""
+    """Return the header of a PUBLISH packet, as in section 3.3 of MQTT 3.1.1."""
     name = topic.encode()
     header, rest = bytearray([paho.PUBLISH]), 2 + len(name) + payload_bytes
     while rest > 127:
@@ -17,7 +17,7 @@ def _header(topic: str, payload_bytes: int) -> bytes:
 
 
 def publish_directly(client: paho.Client, topic: str, payload: bytes) -> None:
-    """Only without TLS, and while paho has nothing to write."""
+    """Write a message straight to the socket. Call it only without TLS, while paho is idle."""
     packet, stream = _header(topic, len(payload)) + payload, client.socket()
     if stream is None:
         return

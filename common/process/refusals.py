@@ -23,17 +23,17 @@ _CONNACK_OTHER_VERSION = b"\x20\x02\x00\x01"
 
 
 def _code(error: MqttError) -> int | None:
-    """Other errors carry numbers too, but from another table."""
+    """Return the broker's reason code, or None. Other errors have numbers from another table."""
     return getattr(error.rc, "value", None) if isinstance(error, MqttConnectError) else None
 
 
 def unavailable(error: MqttError) -> bool:
-    """The one refusal that may pass: the broker is starting, or full."""
+    """Return whether the broker is starting or full, which is the one refusal that may pass."""
     return _code(error) == _UNAVAILABLE
 
 
 async def lasting_refusal(error: MqttError, access: BrokerAccess) -> str | None:
-    """The cause, if trying again cannot mend it."""
+    """Return the cause of a failed login, or None if trying again may mend it."""
     if (code := _code(error)) is not None:
         return None if unavailable(error) else _REASONS.get(code, f"it refuses us ({error})")
     timed_out = "timed out" in str(error)
@@ -43,7 +43,7 @@ async def lasting_refusal(error: MqttError, access: BrokerAccess) -> str | None:
 
 
 def _knock_again(access: BrokerAccess, ask_version: bool) -> str | None:
-    """paho hides both a TLS alert and CONNACK 1 behind a time-out."""
+    """Connect by hand to learn the cause: paho reports a TLS alert or CONNACK 1 as a time-out."""
     try:
         with contextlib.ExitStack() as stack:
             line = stack.enter_context(socket.create_connection((access.host, access.port), 2.0))

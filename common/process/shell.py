@@ -29,6 +29,7 @@ class _Selector(selectors.SelectSelector):
     """
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        """Wait for events, and drop any closed socket that makes the wait fail."""
         try:
             return super().select(timeout)
         except OSError:
@@ -55,6 +56,8 @@ def run_async(main: Coroutine[Any, Any, T]) -> T:
 
 
 class Shell:
+    """Passes messages and the time to a node, and publishes what it returns."""
+
     def __init__(
         self,
         node: Node,
@@ -88,7 +91,7 @@ class Shell:
             )
 
     async def serve(self) -> None:
-        """Until the node finishes or `stop` is called. Raises the node's failure, if any."""
+        """Run until the node finishes or `stop` is called. Raises the node's failure, if any."""
         node = self.node
         later_wait_s = max(self._broker_wait_s, node.peer_timeout_s)
         keeping_up = self.connection.keep_up(self._broker_wait_s, later_wait_s, node.log)
@@ -129,6 +132,7 @@ class Shell:
         self.node.disconnected()
 
     def on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        """Decode a message, and keep it until all that are waiting have been read."""
         if self._over.is_set():
             if payload == self._farewell:
                 self._heard_farewell.set()

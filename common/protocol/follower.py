@@ -19,11 +19,11 @@ class Machine(ABC):
 
     @abstractmethod
     def take(self, message: Message, now_s: float) -> list[Message]:
-        """Gives only what cannot wait for `answer`. May raise `Rejected`."""
+        """Take in a message, and return what cannot wait for `answer`. May raise `Rejected`."""
 
     @abstractmethod
     def expect(self, step: int, now_s: float) -> None:
-        """The observer's heartbeat says that it is at `step`."""
+        """Note that the observer's heartbeat says that it is at `step`."""
 
     def answer(self) -> list[Message]:
         return []
@@ -32,7 +32,7 @@ class Machine(ABC):
         return []
 
     def lacks(self, step: int) -> bool:
-        """Whether the frame of `step` may still be on its way."""
+        """Return whether the frame of `step` may still be on its way."""
         return False
 
     def receive(self, message: Message, now_s: float) -> list[Message]:
@@ -40,6 +40,8 @@ class Machine(ABC):
 
 
 class Follower(Node):
+    """Builds a new machine for each run that the observer's heartbeat announces."""
+
     def __init__(self, blueprint: Blueprint, **options: Any) -> None:
         super().__init__(blueprint, **options)
         self.machine: Machine | None = None
@@ -54,6 +56,7 @@ class Follower(Node):
         self.finished = outcome.verdict != "stopped" and not self.forever
 
     def _greet(self, hello: Hello, now_s: float) -> list[Message]:
+        """Follow the observer into its run, its state and its end."""
         if hello.role != "observer":
             return []
         if hello.run in self._past_runs or not hello.run:

@@ -48,7 +48,7 @@ class Message(Record):
 
 
 def together(messages: Sequence[Message]) -> list[Message]:
-    """Frames, ACKs or feedback as one message: the newest, with the others as its `earlier`."""
+    """Return frames or ACKs as one message: the newest, with the others as its `earlier`."""
     if len(messages) < 2:
         return list(messages)
     return [messages[-1].model_copy(update={"earlier": tuple(messages[:-1])})]

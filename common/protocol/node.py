@@ -48,6 +48,8 @@ class Peer:
 
 
 class Node(ABC):
+    """One process of a loop. Each method that an event calls returns the messages to publish."""
+
     role: ClassVar[Role]
     topics: ClassVar[tuple[str, ...]]
 
@@ -86,18 +88,18 @@ class Node(ABC):
 
     @abstractmethod
     def _handle(self, message: Message, now_s: float) -> list[Message]:
-        """A message of the current run. May raise `Rejected`."""
+        """Take in a message of the current run. May raise `Rejected`."""
 
     @abstractmethod
     def _greet(self, hello: Hello, now_s: float) -> list[Message]:
-        """A heartbeat from a peer with the same scenario. May raise `Rejected`."""
+        """Take in a heartbeat from a peer with the same scenario. May raise `Rejected`."""
 
     @abstractmethod
     def _chores(self, now_s: float) -> list[Message]:
-        """Runs ten times a second."""
+        """Do what is due ten times a second."""
 
     def _answer(self, now_s: float) -> list[Message]:
-        """No more messages are waiting."""
+        """Return what there is to send now that no more messages are waiting."""
         return []
 
     def _flush(self) -> list[Message]:
@@ -107,7 +109,7 @@ class Node(ABC):
         return {}
 
     def _yields_to(self, twin: Hello, now_s: float) -> bool:
-        """Whether to leave the loop to another live node of the same role."""
+        """Return whether to leave the loop to another live node of the same role."""
         return twin.uptime_s > self._uptime_s(now_s)
 
     def _stood_still(self, since_s: float, now_s: float) -> None:
@@ -134,7 +136,7 @@ class Node(ABC):
         self._monitor_listens = "monitor" not in self.peers
 
     def awake(self, now_s: float) -> None:
-        """Comes before each event. Time in which this process stood still is no peer's silence."""
+        """Note the time before an event. While this process stood still, no peer was silent."""
         since_s, self._awake_s = self._awake_s, now_s
         if now_s - since_s > SILENCE_S:
             self._stood_still(since_s, now_s)
@@ -153,7 +155,7 @@ class Node(ABC):
         return self.receive_all((message,), now_s)
 
     def receive_all(self, waiting: Iterable[Message], now_s: float) -> list[Message]:
-        """All that has come since the last call. A node that is behind answers only the newest."""
+        """Take in all that has come since the last call, and answer only the newest."""
         out: list[Message] = []
         for message in waiting:
             if self.finished:
@@ -178,13 +180,14 @@ class Node(ABC):
             self.log.warning("dropped a message: %s (%d so far)", reason, self.rejected)
 
     def stop(self, now_s: float) -> list[Message]:
-        """The last messages of a process that is ending."""
+        """Finish, and return the last messages of a process that is ending."""
         self.finished = True
         return [*self._route(self._flush()), self.hello(now_s), self.will()]
 
     # Peers
 
     def hello(self, now_s: float) -> Hello:
+        """Return a heartbeat, and put off the next one."""
         self._heartbeat_s = now_s + HEARTBEAT_S
         return Hello(
             run=self.run,
@@ -206,6 +209,7 @@ class Node(ABC):
         return max(0.0, now_s - self._born_s)
 
     def _hear(self, hello: Hello, now_s: float) -> list[Message]:
+        """Check a heartbeat, and keep track of the peer that sent it."""
         known = self.peers.get(hello.role)
         same = known is not None and known.hello.node == hello.node
         if hello.node == self.id:
@@ -257,7 +261,10 @@ class Node(ABC):
         return f"{key} is {self._settings[key]} here and {hello.settings[key]} at the {hello.role}"
 
     def _refuse(self, hello: Hello, difference: str) -> list[Message]:
-        """A run that is under way outlasts a stray node. Before that, nobody knows who is right."""
+        """Drop a peer with another scenario if a run is under way, and otherwise fail.
+
+        Before a run has begun, nobody knows which of the two is right.
+        """
         if self.state != "waiting" or hello.role == "monitor":
             raise Rejected(f"a {hello.role} with another scenario: {difference}")
         self.fail(

@@ -21,12 +21,12 @@ class Pacing:
         self._attempt = -1
 
     def expect(self, step: int, now_s: float) -> None:
-        """The observer's heartbeat says that it is at `step`."""
+        """Note that the observer's heartbeat says that it is at `step`."""
         if step >= self._reached:
             self._reached, self._reached_s = step, now_s
 
     def check(self, first: int, attempt: int, now_s: float) -> None:
-        """A message that stands for several steps is judged by its first."""
+        """Raise `Rejected` if a message whose first step is `first` is stale or far ahead."""
         if (first, attempt) <= (self.step, self._attempt):
             raise Rejected(f"step {first} again, at step {self.step}")
         ahead = self._slack + (now_s - self._reached_s) * self._steps_per_s

@@ -33,6 +33,7 @@ class Layout:
 
 
 def layout(role: Role, blueprint: Blueprint) -> Layout:
+    """Return the columns of the row that this role reports at each step."""
     model, canonical = blueprint.model, blueprint.quantizer.canonical
     m, chained = model.states, canonical.form.chained if canonical else 1
     if role == "observer":
@@ -50,7 +51,7 @@ def layout(role: Role, blueprint: Blueprint) -> Layout:
 
 
 def extra_layout(role: Role, blueprint: Blueprint) -> Layout:
-    """Of the field `extra`, which a reader may ignore."""
+    """Return the columns of a row's field `extra`, which a reader may ignore."""
     if role == "observer":
         pace = {"unanswered": 1, "waited_s": 1, "given_up_s": 1}
         return Layout.of(
@@ -73,7 +74,7 @@ class Telemetry:
     def add(
         self, step: int, values: list[float], extra: list[float], blob: bytes = b""
     ) -> list[Message]:
-        """Gives a batch when one is full, or when `step` does not follow the last."""
+        """Add a row. Return a batch if one is full, or if `step` does not follow the last."""
         out = self.flush() if step != self._first + len(self._blobs) else []
         if not self._blobs:
             self._first = step
@@ -85,6 +86,7 @@ class Telemetry:
         return out
 
     def flush(self) -> list[Message]:
+        """Return the rows collected so far as one message, or nothing if there are none."""
         if not self._blobs:
             return []
         rows = Rows(
@@ -102,7 +104,7 @@ class Telemetry:
 
 
 def table_of(rows: Rows, width: int, extra_width: int = 0) -> Floats:
-    """The values, then the extra ones: zeros, if the sender has none."""
+    """Return a message's rows with their extra values, which are zero if the sender has none."""
     count = len(rows.blobs)
     extra = rows.extra if rows.extra and extra_width else bytes(8 * extra_width * count)
     if len(rows.values) != 8 * width * count or len(extra) != 8 * extra_width * count:

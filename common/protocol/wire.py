@@ -37,7 +37,10 @@ def unpack(payload: bytes) -> Any:
 
 
 def _unpack_warily(payload: bytes) -> Any:
-    """msgpack reserves room for the length that an array claims, at each level of nesting."""
+    """Unpack a large message with bounded memory.
+
+    msgpack alone would reserve room for the length that an array claims, at each level of nesting.
+    """
     dry_run = msgpack.Unpacker(max_buffer_size=len(payload))
     dry_run.feed(payload)
     dry_run.skip()  # builds nothing, and fails unless all that is claimed is there
@@ -52,7 +55,7 @@ def _unpack_warily(payload: bytes) -> Any:
 
 
 def decode(topic: str, payload: bytes) -> Message:
-    """`topic` is the part below `treeloop/LOOP/`."""
+    """Return the checked message, or raise `Rejected`. `topic` is what follows `treeloop/LOOP/`."""
     fields = unpack(payload)
     if not isinstance(fields, dict):
         raise Rejected("not a map")

@@ -33,11 +33,12 @@ _log = logging.getLogger("treeloop")
 
 
 def built_ins() -> dict[str, Path]:
+    """Return the file of each built-in scenario, by name."""
     return dict(sorted((path.stem, path) for path in _BUILT_IN_FOLDER.rglob("*.toml")))
 
 
 def load(source: str | Path | Scenario, overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """A built-in, a file or a scenario, with dotted keys overridden. None removes a key."""
+    """Return a built-in, a file or a scenario with dotted keys overridden. None removes a key."""
     if isinstance(source, Scenario):
         return from_tables(source.to_dict(), Path(), overrides) if overrides else source
     known = built_ins()
@@ -59,7 +60,7 @@ def load(source: str | Path | Scenario, overrides: Mapping[str, Any] | None = No
 
 
 def _read_scenario(path: Path) -> str:
-    """The limit leaves out the packed traces, which a recorded run needs however long they are."""
+    """Return a file's text. Its limit leaves out packed logs, which a recorded run needs."""
     too_large = InputError(f"{path} is larger than the limit of {MAX_SCENARIO_BYTES >> 20} MiB")
     if path.stat().st_size > MAX_PACKED_TRACE_BYTES:
         raise too_large
@@ -71,6 +72,7 @@ def _read_scenario(path: Path) -> str:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    """Return the tables in a text. Raises `InputError` for any that TOML's parser cannot take."""
     if re.search(r"(\.\s*[\w\"'-]+\s*){200}", text, re.ASCII):  # tomllib is quadratic in these
         raise InputError("not a scenario: a key is nested too deeply")
     try:
@@ -102,12 +104,12 @@ def from_tables(
 
 
 def _turn(key: str) -> tuple[int, bool]:
-    """What replaces or clears other keys comes first, so that it clears none of the overrides."""
+    """Return when to apply an override. What clears other keys goes first, to clear no override."""
     return key.count("."), not key.endswith((".kind", "code.k", ".estimator"))
 
 
 def _from_working_folder(value: Any, key: str) -> Any:
-    """A file named on the command line is looked for where the user stands, first."""
+    """Return the value with a file's name made absolute, if the working folder has that file."""
     if isinstance(value, str) and key not in ("name", "description"):
         file = re.fullmatch(r"(.+)()" if key.endswith(".file") else r"(.+\.\w+)(:[\w.]+)?", value)
         if file and os.path.isfile(file[1]):  # noqa: PTH113 (Path's raises on a long name)
@@ -116,6 +118,7 @@ def _from_working_folder(value: Any, key: str) -> Any:
 
 
 def _override(data: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key in the tables, or remove it if the value is None."""
     *sections, name = key.split(".")
     table = data
     for section in sections:
@@ -137,7 +140,7 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _clear_what_no_longer_fits(data: dict[str, Any], key: str, value: Any) -> None:
-    """A recorded scenario spells out what was derived, for values that may now be changing."""
+    """Remove the keys that were derived for, or belong to, the value that `key` had before."""
     quantizer, channel = data.get("quantizer"), data.get("channel", {})
     if isinstance(quantizer, dict):
         kind = quantizer.get("kind")
@@ -180,7 +183,7 @@ def _take_in_files(scenario: Scenario, folder: Path) -> Scenario:
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value, or else a bare word. `auto` leaves a key to be derived."""
+    """Return a TOML value, or else the bare word. `auto` gives None, to have a key derived."""
     if text.strip() == "auto":
         return None
     try:

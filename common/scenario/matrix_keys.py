@@ -17,7 +17,7 @@ _log = logging.getLogger("treeloop")
 
 
 def read_matrices(plant: dict[str, Any], controller: object, folder: Path) -> None:
-    """In place. Files are looked for in `folder`."""
+    """Turn each matrix key into nested tuples, in place. Files are looked for in `folder`."""
     for alias, name in PAPER_NAMES.items():
         if alias in plant and name in plant:
             hint = "; noise enters through plant.noise_matrix" if alias == "G" else ""
@@ -58,7 +58,7 @@ def read_matrices(plant: dict[str, Any], controller: object, folder: Path) -> No
 
 
 def _take_in_neighbours(plant: dict[str, Any], file: str, beside: Workspace) -> None:
-    """What else a saved model holds is used, or else named as left out."""
+    """Use the D and the sampling time that a saved model holds, and warn of what is left out."""
     real = {name: array for name, array in beside.items() if array.dtype.kind in "iuf"}
     D, E = real.get("D", real.get("d")), real.get("E", real.get("e"))
     if D is not None and D.any() and "D" not in plant:
@@ -81,7 +81,7 @@ def _take_in_neighbours(plant: dict[str, Any], file: str, beside: Workspace) -> 
 
 
 def _take_in_sampling_time(plant: dict[str, Any], whose: str, seconds: float) -> None:
-    """MATLAB writes 0 for a continuous model, and −1 for an unknown sampling time."""
+    """Use a saved model's sampling time. MATLAB writes 0 for continuous, and −1 for unknown."""
     key, value = ("continuous", True) if seconds == 0 else ("dt", seconds)
     if seconds >= 0 and key not in plant:
         plant[key] = value

@@ -68,6 +68,8 @@ class NoiseSettings(Section):
 
 
 class PlantSettings(Pluggable):
+    """The section `[plant]`."""
+
     A: Matrix
     B: Matrix
     C: Matrix
@@ -114,6 +116,8 @@ ZOOMING_KEYS = ("widening", "narrowing", "start", "pretended_noise")
 
 
 class CodeSettings(Section):
+    """The section `[code]`: k source bits become n coded bits at each step."""
+
     kind: Annotated[str, _named_in(CODES)] = "tree"
     n: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
     k: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
@@ -167,6 +171,8 @@ class TraceSettings(Section):
 
 
 class ChannelSettings(TraceSettings, LinkSettings, Pluggable):
+    """The section `[channel]`: the link from the sensor to the controller."""
+
     kind: Annotated[str, _named_in(LINKS)] = "bec"
     p: Probability | None = None
     packet_bits: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
@@ -206,6 +212,8 @@ class FeedbackSettings(LinkSettings):
 
 
 class ControllerSettings(Pluggable):
+    """The section `[controller]`: the estimator and the law."""
+
     estimator: Annotated[str, _named_in(ESTIMATORS)] | None = None
     gain: Literal["lqr"] | Matrix = "lqr"
     Q: Matrix | None = None
@@ -245,7 +253,15 @@ class Change(Section):
 
 
 class Scenario(Section):
-    """A plant, a link and a scheme. `docs/scenarios.md` describes each key."""
+    """A plant, a link and a scheme, which cannot be changed. `docs/scenarios.md` has each key.
+
+    Get one from `load`, `build` or `from_system`, and a changed one from `load`.
+
+    >>> import treeloop
+    >>> scenario = treeloop.load("three-state")
+    >>> scenario.code.n, treeloop.load(scenario, {"code.n": 20}).code.n
+    (15, 20)
+    """
 
     format: Literal[1] = 1
     name: Annotated[str, Field(max_length=200)] = "scenario"
@@ -263,7 +279,7 @@ class Scenario(Section):
     changes: Annotated[tuple[Change, ...], Listed, Bounded] = ()
 
     def __repr_args__(self) -> list[tuple[str, object]]:
-        """In brief: the matrices and a packed trace would fill pages. `to_dict` has it all."""
+        """Return what `repr` shows. The matrices and a packed log would fill pages."""
         plant, link = self.plant, self.channel
         sizes = {"states": len(plant.A), "dt": plant.dt, "channel": link.kind, "p": link.p}
         shown = {"name": self.name, **sizes, "n": self.code.n, "k": self.code.k}
@@ -280,7 +296,7 @@ class Scenario(Section):
         return any(part.class_name for part in self.parts)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain tables and lists, as in the TOML file."""
+        """Return the scenario as plain tables and lists, as in its TOML file."""
         # These have a default, and yet leaving them out lets the planner choose.
         unset = {"horizon", "list_size"} - self.controller.model_fields_set
         return self.model_dump(mode="json", exclude_none=True, exclude={"controller": unset})

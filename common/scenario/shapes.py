@@ -9,12 +9,13 @@ from common.scenario.schema import NoiseSettings, PlantSettings, Scenario
 
 
 def check_count(key: str, values: tuple[object, ...] | None, count: int, each: str) -> None:
-    """One value for all components, or one for each."""
+    """Raise `InputError` unless there is one value for all components, or one for each."""
     if values is not None and len(values) not in (1, count):
         raise InputError(f"{key}: has {len(values)} entries. Give one, or {count}: one per {each}")
 
 
 def check_shapes(scenario: Scenario) -> None:
+    """Raise `InputError`, naming the key, if a matrix or a vector has the wrong size."""
     plant, controller = scenario.plant, scenario.controller
     _check_matrices(plant)
     states, inputs, outputs = len(plant.A), len(plant.B[0]), len(plant.C)
@@ -51,6 +52,7 @@ def _is_square(matrix: Matrix | None, size: int) -> bool:
 
 
 def _check_matrices(plant: PlantSettings) -> None:
+    """Refuse plant matrices, labels and state numbers that do not fit A."""
     m = len(plant.A)
     if len(plant.A[0]) != m:
         raise InputError(f"plant.A: is {_shape(plant.A)}. It must be square, with a row per state")
@@ -75,6 +77,7 @@ def _check_matrices(plant: PlantSettings) -> None:
 
 
 def _check_noise(key: str, noise: NoiseSettings, count: int, each: str) -> None:
+    """Refuse noise keys that contradict each other, and a covariance that is none."""
     check_count(f"{key}.std", noise.std, count, each)
     check_count(f"{key}.bound", noise.bound, count, each)
     if noise.kind == "gaussian" and noise.bound is not None:

@@ -17,7 +17,7 @@ _log = logging.getLogger("treeloop")
 
 
 def with_trace(title: str, settings: Settings, folder: Path, dt: float) -> Settings:
-    """The settings with the packed log in place of its file."""
+    """Read the log that the settings name, and return them with it packed in place of its file."""
     if settings.file is None:
         return settings
     name, keys = Path(settings.file).name, (settings.column, settings.one, settings.stream)
@@ -55,6 +55,7 @@ def _spacing_s(trace: Trace) -> float:
 
 
 def _timing(title: str, name: str, trace: Trace) -> dict[str, Any]:
+    """Return the keys that hold a log's delays and time stamps, and warn of what it lacks."""
     packed: dict[str, Any] = {}
     if trace.delay_s is not None and (known := np.flatnonzero(~np.isnan(trace.delay_s))).size:
         # A packet that arrived with no delay on record gets that of its neighbours.

@@ -32,7 +32,7 @@ def validate(tables: Mapping[str, Any], folder: Path) -> Scenario:
 
 
 def plain(value: Any) -> Any:
-    """NumPy values and paths, as the Python values that TOML would give."""
+    """Return NumPy values and paths as the Python values that TOML would give."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):
@@ -68,6 +68,7 @@ def _nearest_key(key: str) -> str:
 
 
 def _explain(error: ValidationError) -> str:
+    """Return one line that names the first faulty key, and says what it should be."""
     # A misspelt key also shows as a missing one, and the misspelling is the cause.
     first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
     names = [part for part in first["loc"] if isinstance(part, str)]

@@ -30,6 +30,7 @@ class BlockDecoder(Decoder):
         return self.step - self._newest_decoded
 
     def advance(self, step: int, arrivals: Iterable[Arrival]) -> int:
+        """Decode each packet on its own, and return the earliest step with news."""
         changed = min(step, self.step + 1)
         for packet in filter(self._admit, arrivals):
             changed = min(changed, packet.step)
@@ -50,7 +51,7 @@ class BlockDecoder(Decoder):
         return None if is_open else best
 
     def log_likelihood(self, step: int, symbols: Integers) -> Floats | None:
-        """Of each symbol, up to a constant. None if nothing of that step arrived."""
+        """Return each symbol's log-likelihood but for a constant, or None if nothing arrived."""
         if step not in self.packets:
             return None
         signs = received_signs(self.packets[step], self.code.n)

@@ -29,7 +29,7 @@ def bridge(
     p: float,
     trials: int,
 ) -> list[int] | None:
-    """Symbols from the start of `steps` to beyond their first gap, or None if none convince.
+    """Return the symbols from the start of `steps` to beyond their first gap, or None.
 
     `lead` is the best path so far, which is trusted up to just before the gap, and `settled` is
     each packet's history before `steps`.
@@ -75,7 +75,7 @@ def bridge(
 def _equations(
     code: ToeplitzCode, packet: Arrival, settled: int, trusted: int, start: int
 ) -> list[tuple[int, int]]:
-    """Each received bit as (mask, parity) on the steps from `start` to the packet's."""
+    """Return each received bit as (mask, parity) on the steps from `start` to the packet's."""
     k, steps = code.k, packet.step + 1 - packet.base
     unknown_bits = (packet.step + 1 - start) * k
     encoded = (1 << steps * k) - 1

@@ -31,6 +31,7 @@ class ByteErasureDecoder(Decoder):
         self._source_mask, self._word_mask = (1 << code.k) - 1, (1 << code.n) - 1
 
     def advance(self, step: int, arrivals: Iterable[Arrival]) -> int:
+        """Take in all that arrived by `step`, and return the earliest step with news."""
         changed = step if step <= self.step else self.step + 1
         for packet in arrivals:
             if not self._admit(packet) or packet.erased == self._word_mask:
@@ -53,7 +54,7 @@ class ByteErasureDecoder(Decoder):
         self.step = step
 
     def _release(self) -> int:
-        """Hand out the steps that have become whole. Gives the earliest, or else `step`."""
+        """Hand out the steps that have become whole. Return the earliest, or else `step`."""
         k, step_bits, symbols, past = self.code.k, self._step_bits, self.symbols, self.past
         step = earliest = self.step
         for when in self._touched:
@@ -79,7 +80,7 @@ class ByteErasureDecoder(Decoder):
             self._absorb_checks(packet, lost[sources:])
 
     def _lost(self, erased: int) -> bytes:
-        """A byte for each symbol of a step, which is 0 only if all of the symbol arrived."""
+        """Return a byte for each symbol of a step, which is 0 only if all of it arrived."""
         width = self.code.symbol_bytes
         mask, whole = erased.to_bytes(self.code.n // 8, "little"), bytes(width)
         return bytes([mask[i : i + width] != whole for i in range(0, len(mask), width)])
@@ -101,6 +102,7 @@ class ByteErasureDecoder(Decoder):
                 self._learn(self._system.add(equation))
 
     def _absorb_checks(self, packet: Arrival, lost: bytes) -> None:
+        """Add an equation for each parity symbol that arrived, while anything is unknown."""
         code, width, steps = self.code, self.code.symbol_bytes, self._open_steps(packet)
         count, memory = steps * code.sources, packet.step + 1 - packet.base
         older = (packet.step + 1 - steps - self.prefix) * code.sources  # those before its base

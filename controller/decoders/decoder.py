@@ -29,6 +29,12 @@ class Past:
 
 
 class Decoder(ABC):
+    """Turns packets into `symbols`, the k source bits of each step.
+
+    The *prefix* is the steps before the oldest one that is not decided, and the *lag* is the number
+    of steps from there to the newest.
+    """
+
     def __init__(self, code: TreeCode, max_memory: int, past: Past | None = None) -> None:
         self.code: Any = code  # each decoder knows its own kind
         self.past = past or Past()
@@ -49,10 +55,10 @@ class Decoder(ABC):
 
     @abstractmethod
     def advance(self, step: int, arrivals: Iterable[Arrival]) -> int:
-        """Take in all that arrived by `step`. Gives the earliest step with news."""
+        """Take in all that arrived by `step`, and return the earliest step with news."""
 
     def acknowledge(self) -> tuple[int, bytes] | None:
-        """The step before which the encoder may forget, and the digest that shows why."""
+        """Return the step before which the encoder may forget, and the digest that proves it."""
         return self.past.end, self.past.digest
 
     def forget(self) -> None:
@@ -82,7 +88,7 @@ class Decoder(ABC):
         past.end += 1
 
     def _settled_part(self, packet: Arrival) -> int:
-        """The packet's history, with zeros for the steps that are not settled."""
+        """Return the history that a packet encodes, with zeros for the steps not yet settled."""
         past, k = self.past, int(self.code.k)
         if packet.base >= past.end:
             return 0
@@ -90,5 +96,5 @@ class Decoder(ABC):
         return kept << (packet.step + 1 - past.end) * k
 
     def _open_steps(self, packet: Arrival) -> int:
-        """How many of the steps that the packet encodes are not settled."""
+        """Return how many of the steps that a packet encodes are not settled."""
         return packet.step + 1 - max(packet.base, self.past.end)

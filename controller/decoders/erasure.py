@@ -12,12 +12,15 @@ from controller.decoders.decoder import Arrival, Decoder, Past
 
 
 class ErasureDecoder(Decoder):
+    """The decoder of the binary tree code, for any link that marks what it loses."""
+
     def __init__(self, code: ToeplitzCode, max_memory: int, past: Past | None = None) -> None:
         super().__init__(code, max_memory, past)
         self._system = LinearSystem()  # on the bits from `prefix` to `step`, newest lowest
         self._full = (1 << code.k) - 1
 
     def advance(self, step: int, arrivals: Iterable[Arrival]) -> int:
+        """Take in all that arrived by `step`, and return the earliest step with news."""
         k, system = self.code.k, self._system
         changed = min(step, self.step + 1)
         system.shift((step - self.step) * k)
@@ -58,12 +61,12 @@ class ErasureDecoder(Decoder):
         return pivot
 
     def known_bits(self, step: int) -> tuple[int, int]:
-        """For a step from `prefix` on: a mask of its determined bits, and their values."""
+        """Return a mask of the determined bits of a step from `prefix` on, and their values."""
         shift = (self.step - step) * self.code.k
         return self._system.known >> shift & self._full, self._system.values >> shift & self._full
 
     def equations(self, step: int) -> list[tuple[int, int]]:
-        """(mask, parity) of the constraints on `step`, given the steps before it.
+        """Return the constraints on `step`, given the steps before it, as (mask, parity).
 
         The masks have that step in their lowest k bits. Whatever satisfies these equations up to
         some step can be continued to satisfy them all.

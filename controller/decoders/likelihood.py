@@ -17,12 +17,12 @@ _BITS_OF_BYTES = (np.arange(256)[:, None] >> np.arange(8) & 1).astype(np.float32
 
 
 def assumed_flip_rate(p: float) -> float:
-    """A decoder that took the link for flawless could not survive one flip."""
+    """Return the flip rate to decode for. Taking the link for flawless, one flip would be fatal."""
     return min(0.49, max(p, 1e-3))
 
 
 def flip_weight(p: float) -> float:
-    """The log-likelihood per unit of correlation."""
+    """Return the log-likelihood that each unit of correlation with the received word is worth."""
     p = assumed_flip_rate(p)
     return math.log((1 - p) / p) / 2
 
@@ -39,19 +39,19 @@ def bit_rows(symbols: Integers, k: int) -> Singles:
 
 
 def parities(bits: Singles, rows: Singles) -> NDArray[np.int32]:
-    """The parity of each row of `bits` under each of `rows`."""
+    """Return the parity of each row of `bits` under each of `rows`."""
     return (bits @ rows.T).astype(np.int32) & 1
 
 
 def codeword_signs(code: ToeplitzCode, bits: Singles) -> Singles:
-    """+1 for each 0 and −1 for each 1 in what a step's own bits add to its n coded bits."""
+    """Return what a step's own bits add to its n coded bits, with +1 for 0 and −1 for 1."""
     parity = parities(bits, code.parity_rows(1).astype(np.float32))
     signs: Singles = 1 - 2 * np.hstack([bits, parity.astype(np.float32)])
     return signs
 
 
 def received_signs(packet: Arrival, n: int) -> Singles:
-    """+1, −1, or 0 where the bit is erased."""
+    """Return a packet's bits as +1 for 0, −1 for 1, and 0 where the bit is erased."""
     signs: Singles = SIGNS.take(unpack_bits(packet.bits, n))
     if packet.erased:
         signs *= 1 - unpack_bits(packet.erased, n)

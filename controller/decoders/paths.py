@@ -21,6 +21,8 @@ _sum = np.add.reduce  # a short list's time goes on calls, and `sum` makes two m
 
 @dataclass(frozen=True)
 class Paths:
+    """Guesses at the symbols of the steps that are not settled, each with its probability."""
+
     end: int  # the paths cover the steps before this one
     bits: Singles  # a row per path, with the newest step first
     log_weights: Floats  # with `rest`, the weights add up to one
@@ -35,19 +37,19 @@ class Paths:
         return len(self.log_weights)
 
     def best(self, k: int) -> list[int]:
-        """The symbols of the most probable path, oldest first."""
+        """Return the symbols of the most probable path, oldest first."""
         row = self.bits[self.log_weights.argmax()].reshape(-1, k)
         return [int(symbol) for symbol in reversed(row.dot(powers_of_two(k)).tolist())]
 
     def agreeing(self, symbols: list[int], k: int) -> Integers:
-        """The paths that begin with these symbols, as far as both reach."""
+        """Return the indices of the paths that begin with these symbols, as far as both reach."""
         symbols = symbols[: self.bits.shape[1] // k]
         wanted = bit_rows(np.array(symbols[::-1], dtype=np.int64), k).ravel()
         oldest = self.bits[:, self.bits.shape[1] - len(wanted) :]
         return np.flatnonzero((oldest == wanted).all(axis=1))
 
     def after(self, symbols: list[int], k: int) -> "Paths | None":
-        """The paths that begin with these symbols, without them. None if there is none."""
+        """Return the rest of the paths that begin with these symbols, or None if none does."""
         kept, width = self.agreeing(symbols, k), self.bits.shape[1] - len(symbols) * k
         if width < 0 or not len(kept):
             return None
@@ -110,7 +112,7 @@ class Paths:
 
 
 def _likeliest(values: Floats, count: int, least: float) -> Integers:
-    """Of those above `least`, in their own order. Among equals the first stay."""
+    """Return the indices of the `count` largest values above `least`. Of equals the first stay."""
     indices = (values > least).nonzero()[0]
     if len(indices) <= count:
         return indices

@@ -41,7 +41,7 @@ BRANCHES_PER_BRIDGE_TRIAL = 2**14
 
 @lru_cache(maxsize=64)
 def flip_patterns(k: int, p: float, most: int) -> tuple[Integers, float]:
-    """The likeliest flips of k bits, and the probability of all the others."""
+    """Return the likeliest ways to flip k bits, and the probability of all the others."""
     patterns: list[int] = []
     others = 1.0
     for weight in range(k + 1):
@@ -54,6 +54,8 @@ def flip_patterns(k: int, p: float, most: int) -> tuple[Integers, float]:
 
 
 class TreeSearch(Decoder):
+    """The decoder of the tree code for a link that flips bits."""
+
     def __init__(
         self,
         code: ToeplitzCode,
@@ -66,7 +68,7 @@ class TreeSearch(Decoder):
         past: Past | None = None,
         floor: float = 0.0,
     ) -> None:
-        """`patience` is how many steps a missing packet is waited for."""
+        """Set up the search. `patience` is how many steps a missing packet is waited for."""
         super().__init__(code, max_memory, past)
         self._p = assumed_flip_rate(p)
         self._list_size, self._budget, self._patience = list_size, budget, patience
@@ -84,6 +86,7 @@ class TreeSearch(Decoder):
         return Paths.root(self.past.end, self._source.root_cloud() if self._source else None)
 
     def advance(self, step: int, arrivals: Iterable[Arrival]) -> int:
+        """Take in all that arrived by `step`, and return the earliest step that changed."""
         changed = min(step, self.step + 1)
         self.step = step
         newest, longest_gap = max(self.packets, default=self.past.end), 0
@@ -107,7 +110,7 @@ class TreeSearch(Decoder):
         return changed
 
     def _decide(self) -> int:
-        """Follow the best path. Gives the first step at which it differs from the last one."""
+        """Follow the best path, and return the first step at which it differs from the last."""
         changed, self.prefix = self.step, self.paths.end
         for step, symbol in enumerate(self.paths.best(self.code.k), self.past.end):
             if self.symbols.get(step) != symbol:
@@ -118,13 +121,14 @@ class TreeSearch(Decoder):
     # The list
 
     def _shape(self, level: int) -> tuple[int, Integers, float]:
-        """The list's size at this level of effort, and the flips that it tries."""
+        """Return the list's size at this level of effort, and its `flip_patterns`."""
         paths = self._list_size * _WIDENING**level
         most_patterns = MOST_PATTERNS * _WIDENING ** min(level, 3)
         patterns, others = flip_patterns(self.code.k, self._p, most_patterns)
         return min(paths, max(8, paths * _BRANCHES_PER_PATH // len(patterns))), patterns, others
 
     def _extend(self, paths: Paths, level: int) -> Paths:
+        """Return the paths one step longer, weighed by how well they fit that step's packet."""
         n, k = self.code.n, self.code.k
         size, patterns, others = self._shape(level)
         packet = self.packets.get(paths.end)
@@ -170,7 +174,7 @@ class TreeSearch(Decoder):
             )
 
     def _bridged(self) -> Paths | None:
-        """The one path that crosses a gap in the packets, if there is a gap and it can be found."""
+        """Return the one path that crosses a gap in the packets, or None if none is found."""
         steps, k = range(self.past.end, self.paths.end), self.code.k
         settled = {s: self._settled_part(self.packets[s]) for s in steps if s in self.packets}
         if len(settled) == len(steps):
@@ -222,7 +226,7 @@ class TreeSearch(Decoder):
         return upto, digest
 
     def _verify(self, base: int) -> int:
-        """The encoder has moved its base, so the offer up to there was right."""
+        """Settle the ACK that the encoder has accepted. Return the first step that it corrects."""
         start = self.past.end
         if base <= start or base not in self.offers:
             return self.step

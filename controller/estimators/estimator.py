@@ -13,7 +13,7 @@ class Estimator:
     def __init__(
         self, filter_: Filter, decoder: Decoder, inputs: Mapping[int, Floats], anchor: Belief
     ) -> None:
-        """`anchor` is the belief after the decoder's settled past, or else the initial one."""
+        """Start from `anchor`: the belief after the decoder's settled past, or the initial one."""
         self._filter, self._decoder, self._inputs = filter_, decoder, inputs
         self._oldest = self._newest = decoder.past.end - 1
         self._after = {self._oldest: anchor}
@@ -24,11 +24,11 @@ class Estimator:
         return self._after[self._decoder.past.end - 1]
 
     def estimate(self, changed: int) -> Belief:
-        """The belief at the decoder's step, given news from step `changed` on."""
+        """Return the belief at the decoder's step, given news from step `changed` on."""
         return self.follow(changed)
 
     def follow(self, changed: int) -> Belief:
-        """By the filter alone, which is enough for a step that gets no command."""
+        """Return the same by the filter alone, which is enough for a step without a command."""
         decoder, after = self._decoder, self._after
         if decoder.prefix != self._prefix:
             changed, self._prefix = min(changed, self._prefix, decoder.prefix), decoder.prefix

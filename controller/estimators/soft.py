@@ -20,6 +20,8 @@ MOST_BINS = 4096
 
 
 class SoftDecisions(Estimator):
+    """Weighs each plausible bin by the prediction and by the bits that arrived."""
+
     def __init__(
         self,
         source: SourceModel,
@@ -31,6 +33,7 @@ class SoftDecisions(Estimator):
         self._source, self._block = source, decoder
 
     def _observe(self, belief: Belief, step: int) -> Belief:
+        """Return the belief after a step: by all plausible bins, or else by the decoder's one."""
         kalman = self._source.kalman
         deviations = kalman.correction(belief.matrix).std / kalman.lattice.bin_width
         counts = bin_counts(deviations, [2 * MOST_BINS] * len(deviations), 2 * MOST_BINS)

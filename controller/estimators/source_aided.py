@@ -58,6 +58,7 @@ class ListOverErasures(Estimator):
         self._lists: list[Paths] = []  # the root, then the list after each step
 
     def estimate(self, changed: int) -> Belief:
+        """Return the filter's belief, with the list's mean while some step is not decoded."""
         decoder, belief = self._exact, super().estimate(changed)
         if self._lists and self._lists[0].end < decoder.prefix:
             self._judge_list()
@@ -88,6 +89,7 @@ class ListOverErasures(Estimator):
             decoder.paths_regained += 1  # the next list starts from the decoded prefix
 
     def _extend(self, paths: Paths, equations: list[tuple[int, int]]) -> Paths:
+        """Return the paths one step longer, by the symbols that satisfy that step's equations."""
         k, source = self._exact.code.k, self._source
         assert paths.cloud is not None
         masks = np.array([mask & ((1 << k) - 1) for mask, _ in equations], dtype=np.int64)
@@ -113,7 +115,7 @@ class ListOverErasures(Estimator):
 
 
 def _solutions(masks: Integers, pivots: Integers, k: int) -> Integers:
-    """Every symbol that has even parity under all the masks."""
+    """Return every symbol that has even parity under all the masks."""
     solutions, taken = [0], int(pivots.sum())
     pairs = list(zip(masks.tolist(), pivots.tolist(), strict=True))
     for free in (1 << i for i in range(k) if not taken >> i & 1):

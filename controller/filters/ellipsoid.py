@@ -17,7 +17,7 @@ PADDING = 1e-10  # keeps P positive definite, and the state inside it, through r
 
 
 def cover_slab(P: Floats, h: Floats, low: float, high: float) -> tuple[Floats, Floats]:
-    """The smallest ellipsoid around {x ∈ E(P, 0) : low ≤ hᵀx ≤ high}, as (centre, shape).
+    """Return the centre and shape of the least ellipsoid around {x ∈ E(P, 0) : low ≤ hᵀx ≤ high}.
 
     This is the paper's minimum-volume lemma, after Güler and Gürtuna.
 
@@ -51,6 +51,8 @@ def cover_slab(P: Floats, h: Floats, low: float, high: float) -> tuple[Floats, F
 
 
 class Ellipsoid(Hypercuboid):
+    """Bounds the state by an ellipsoid, and carries the box along to identify the bins."""
+
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
         form, model = blueprint.form, blueprint.model
@@ -81,6 +83,7 @@ class Ellipsoid(Hypercuboid):
         return Belief(centre + self.back @ (self._T @ (mean - centre)), centre, size, P)
 
     def predict(self, belief: Belief, u: Floats) -> Belief:
+        """Return the belief a step later: an ellipsoid around the moved one plus the noise's."""
         push = self.model.B.dot(u)
         P = self.F @ belief.matrix @ self.F.T
         moved, noise = (float(matrix.diagonal() @ self.metric) for matrix in (P, self.noise_shape))
@@ -97,6 +100,6 @@ class Ellipsoid(Hypercuboid):
 
 
 def _cover_box(transform: Floats, bound: Floats) -> Floats:
-    """An ellipsoid around the image of a box: q·diag(bound²) for q sides of positive length."""
+    """Return an ellipsoid around the image of a box: q·diag(bound²), for q sides that are not 0."""
     shape: Floats = int(np.count_nonzero(bound)) * (transform * bound**2) @ transform.T
     return shape

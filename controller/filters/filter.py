@@ -20,7 +20,7 @@ class Belief(NamedTuple):
 
 
 class Filter(ABC):
-    """It holds only caches, so the runs of a study share one."""
+    """Turns one belief into the next. It keeps only caches, as the runs of a study share it."""
 
     def __init__(self, blueprint: Blueprint) -> None:
         self.model, self.lattice = blueprint.model, blueprint.lattice
@@ -29,20 +29,25 @@ class Filter(ABC):
 
     @abstractmethod
     def initial(self) -> Belief:
-        """Before the measurement of step 0."""
+        """Return the belief before the measurement of step 0."""
 
     @abstractmethod
-    def correct(self, belief: Belief, symbol: int) -> Belief: ...
+    def correct(self, belief: Belief, symbol: int) -> Belief:
+        """Return the belief after the measurement that this symbol stands for."""
 
     @abstractmethod
-    def predict(self, belief: Belief, u: Floats) -> Belief: ...
+    def predict(self, belief: Belief, u: Floats) -> Belief:
+        """Return the belief one step later, under the input u."""
 
     def correct_ahead(self, belief: Belief, symbol: int) -> Belief:
-        """A symbol that follows an undecoded one. A set is too wide by then to place it."""
+        """Return the belief after a symbol that follows an undecoded one.
+
+        By default it is passed over, since a set is too wide by then to tell which bin is meant.
+        """
         return belief
 
     def afresh(self, blind: Belief, mean: Floats, step: int) -> Belief:
-        """The belief after `step`, from which a fresh start goes on. `blind` is the last one."""
+        """Return the belief after `step` from which a fresh start goes on. `blind` is the last."""
         return blind._replace(mean=mean, centre=mean)
 
 

@@ -15,6 +15,8 @@ from controller.filters.filter import LARGEST, NO_MATRIX, Belief, Filter
 
 
 class Hypercuboid(Filter):
+    """Bounds the state by a box, and takes the box's centre for the estimate."""
+
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
         form, self._box = blueprint.form, blueprint.box
@@ -36,7 +38,7 @@ class Hypercuboid(Filter):
         return Belief(centre, centre, size, NO_MATRIX)
 
     def correct_box(self, belief: Belief, symbol: int) -> tuple[Floats, Floats, Floats]:
-        """The centres of the measured bins, and the box's new centre and size."""
+        """Return the centres of the measured bins, and the box's new centre and size."""
         predicted = times(self.C, belief.centre)
         y = np.array(self.lattice.nearest(symbol, predicted.tolist()))
         centre = belief.centre + times(self.box_gain, y - predicted)

@@ -26,7 +26,7 @@ class Correction(NamedTuple):
 
     @classmethod
     def of(cls, update: Update, widths: Floats, variance: Floats) -> "Correction":
-        """`variance` is that of the sensors and their bins."""
+        """Return the correction for these bins. `variance` is that of the sensors and the bins."""
         std = np.sqrt(np.maximum(update.innovation.diagonal(), variance))
         values, vectors = np.linalg.eigh(update.innovation / np.outer(std, std))
         values = np.maximum(values, 1e-12)
@@ -57,10 +57,11 @@ class Kalman(Filter):
         return self._corrections(P.tobytes())
 
     def spread(self, P: Floats) -> Floats:
-        """The covariance one step later."""
+        """Return the covariance one step later."""
         return self._predictions(P.tobytes())
 
     def correct(self, belief: Belief, symbol: int) -> Belief:
+        """Return the belief after a symbol. The box places its bin, or else the prediction does."""
         predicted = times(self.C, belief.mean)
         if self.box:
             y, centre, size = self.box.correct_box(belief, symbol)

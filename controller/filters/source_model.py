@@ -20,6 +20,8 @@ LOG_FLOOR = math.log(1e-7)
 
 @dataclass(frozen=True)
 class Cloud:
+    """The plant's state as each path of a list would have it."""
+
     step: int
     states: Floats  # per path: the Kalman mean, then the centre of the box that places its bins
     rest_mean: Floats  # of all the paths that were dropped
@@ -38,7 +40,7 @@ class Branches:
 
 
 def bin_counts(deviations: Floats, bins: Sequence[int], most: int) -> list[int]:
-    """The plausible bins of each output, for deviations that are given in bins."""
+    """Return how many bins of each output are plausible, for deviations that are given in bins."""
     counts = [
         int(min(all_, 2 * PLAUSIBLE_STD * each + 2))
         for each, all_ in zip(deviations.tolist(), bins, strict=True)
@@ -50,7 +52,7 @@ def bin_counts(deviations: Floats, bins: Sequence[int], most: int) -> list[int]:
 
 
 def log_densities(correction: Correction, innovations: list[Floats]) -> Floats:
-    """The log of each bin's probability, from a matrix of innovations for each output."""
+    """Return the log of each bin's probability, from a matrix of innovations for each output."""
     log_probability: Any = correction.log_peak
     for column in (correction.whiten.T * math.sqrt(0.5)).tolist():
         white = innovations[0] * column[0]
@@ -61,10 +63,12 @@ def log_densities(correction: Correction, innovations: list[Floats]) -> Floats:
 
 
 class SourceModel:
+    """Says how probable each next symbol is on each path, and moves the paths' states on."""
+
     def __init__(
         self, kalman: Kalman, inputs: Mapping[int, Floats], anchor: Belief, end: int
     ) -> None:
-        """`anchor` is the belief after the steps before `end`."""
+        """Start from `anchor`, the belief after the steps before `end`."""
         self.kalman, self._inputs = kalman, inputs
         self._anchor, self._end = anchor, end
         self._m = kalman.model.states
@@ -88,6 +92,7 @@ class SourceModel:
         return Cloud(max(0, self._end - 1), state[None, :], mean, covariance)
 
     def predict(self, cloud: Cloud, step: int) -> Cloud:
+        """Return the paths' states, carried on to `step` by the model."""
         while cloud.step < step:
             push = self._B.dot(self._inputs[cloud.step])
             cloud = Cloud(
@@ -99,7 +104,7 @@ class SourceModel:
         return cloud
 
     def mean(self, cloud: Cloud, log_weights: Floats, rest: float, step: int) -> Floats:
-        """The weighted mean of the paths' states, carried on to `step`."""
+        """Return the weighted mean of the paths' states, carried on to `step`."""
         model = self.kalman.model
         mean: Floats = np.exp(log_weights) @ cloud.states[:, : self._m] + rest * cloud.rest_mean
         for when in range(cloud.step, step):
@@ -107,12 +112,12 @@ class SourceModel:
         return mean
 
     def plausible_counts(self, cloud: Cloud, most: int) -> list[int]:
-        """How many bins of each output are worth trying: at most `most` in all."""
+        """Return how many bins of each output are worth trying: at most `most` in all."""
         lattice, std = self.kalman.lattice, self.kalman.correction(cloud.covariance).std
         return bin_counts(std / lattice.bin_width, [bins for _, bins, _ in lattice.fields], most)
 
     def plausible(self, cloud: Cloud, counts: list[int]) -> tuple[Integers, float]:
-        """The symbols around each path's prediction, and the probability of all others."""
+        """Return the symbols around each path's prediction, and the probability of all others."""
         lattice, std = self.kalman.lattice, self.kalman.correction(cloud.covariance).std
         symbols, _ = lattice.window(cloud.states[:, : self._m] @ self.kalman.C.T, counts)
         covered = math.prod(
@@ -140,7 +145,11 @@ class SourceModel:
         skipped: Floats | float,
         rest: float,
     ) -> Cloud:
-        """The chosen branches. `dropped` weighs the others, and `skipped` the symbols not tried."""
+        """Return the states of the chosen branches, and the mean state of all the others.
+
+        Those are weighed by `dropped` for the branches not chosen, `skipped` for the symbols not
+        tried, and `rest` for the paths dropped earlier.
+        """
         cloud, gain, m = branches.cloud, branches.correction.gain, self._m
         innovation = np.array([each[parents, choices] for each in branches.innovations]).T.copy()
         states = self._corrected(branches, parents, choices, innovation)

@@ -30,7 +30,7 @@ class ZoomingKalman(Kalman):
         return Belief(mean, mean, np.array([zoom, step], np.float64), covariance)
 
     def correct_ahead(self, belief: Belief, symbol: int) -> Belief:
-        """On the guess that no escape hides in the gap, which is fair only while the bins rest."""
+        """Use a symbol beyond a gap, guessing that no escape hides in it, while the bins rest."""
         zoom, step = map(int, belief.size)
         if zoom or self.zoom.start_level(step):
             return belief

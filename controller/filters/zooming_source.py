@@ -59,13 +59,13 @@ class ZoomingSource(SourceModel):
         return correction_at(self.kalman, self.kalman.tracker.steady_step(step))
 
     def _deviations(self, step: int) -> Floats:
-        """In bins."""
+        """Return each output's standard deviation from its prediction, in bins."""
         scale = scale_of(self._zoom.start_level(step))
         deviations: Floats = self._correction(step).std / self._zoom.bin_width / scale
         return deviations
 
     def _lattices(self, cloud: Cloud) -> tuple[Floats, Floats]:
-        """By path and output: the bin's width, and the prediction in dithered bins."""
+        """Return, by path and output, the bin's width and the prediction in dithered bins."""
         levels = cloud.states[:, -1].astype(np.int64) + self._zoom.start_level(cloud.step)
         widths = scales_of(levels)[:, None] * self._zoom.bin_width
         offsets = [dither(cloud.step, i) for i in range(len(self._moduli))]
@@ -77,6 +77,7 @@ class ZoomingSource(SourceModel):
         return bin_counts(deviations, self._moduli, most)
 
     def plausible(self, cloud: Cloud, counts: list[int]) -> tuple[Integers, float]:
+        """Return the plausible symbols and the escape by path, and the chance of all others."""
         grid = np.indices(tuple(counts)).reshape(len(counts), -1)
         lowest = np.floor(self._lattices(cloud)[1] + 0.5 - np.array(counts) / 2)
         symbols = np.zeros((len(lowest), grid.shape[1] + 1), np.int64)
@@ -93,6 +94,7 @@ class ZoomingSource(SourceModel):
         return symbols, 1 - covered
 
     def branch(self, cloud: Cloud, symbols: Integers) -> Branches:
+        """Return the innovation and the probability of each of these symbols on each path."""
         correction, (widths, predicted) = self._correction(cloud.step), self._lattices(cloud)
         escape = self._zoom.escape
         escapes = symbols & escape == escape

@@ -5,6 +5,7 @@ import asyncio
 import doctest
 import hashlib
 import importlib
+import inspect
 import json
 import os
 import pkgutil
@@ -102,10 +103,47 @@ def test_docstring_examples_run():
     for package in map(importlib.import_module, ("common", "controller", "treeloop")):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             if not module.name.endswith("__main__"):
-                result = doctest.testmod(importlib.import_module(module.name))
+                result = doctest.testmod(
+                    importlib.import_module(module.name), optionflags=doctest.ELLIPSIS
+                )
                 assert result.failed == 0, module.name
                 attempted += result.attempted
-    assert attempted > 15
+    assert attempted > 80
+
+
+PUBLIC = [
+    getattr(module, name)
+    for module in (treeloop, treeloop.theory)
+    for name in module.__all__
+    if name != "theory"
+]
+
+
+def undescribed(function, text):
+    """The arguments that the text names neither in backticks nor at the start of an entry."""
+    entries = " ".join(re.findall(r"^    ([\w, ]+):", text, re.M)).replace(",", "").split()
+    names = set(inspect.signature(function).parameters) - {"self", *entries}
+    return {name for name in names if f"`{name}`" not in text}
+
+
+@pytest.mark.parametrize("thing", PUBLIC, ids=lambda thing: thing.__name__)
+def test_each_public_name_has_its_arguments_and_an_example(thing):
+    text = inspect.getdoc(thing)
+    assert ">>> " in text
+    if inspect.isfunction(thing):
+        assert not undescribed(thing, text)
+    elif thing.__name__ in ("StreamEncoder", "StreamDecoder", "ToeplitzCode", "Memoryless"):
+        assert not undescribed(thing, text), "users build these themselves"
+    for name, method in vars(thing).items():
+        if inspect.isfunction(method) and not name.startswith("_"):
+            assert method.__doc__ and not undescribed(method, inspect.getdoc(method)), name
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_source_files_that_a_page_names_exist(page):
+    packages = "common|observer|channel|controller|treeloop|tests|benchmarks"
+    named = re.findall(rf"`((?:{packages})/[\w/]+\.(?:py|json))`", page.read_text(encoding="utf-8"))
+    assert [name for name in named if not (ROOT / name).exists()] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

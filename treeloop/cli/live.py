@@ -33,6 +33,8 @@ _log = logging.getLogger("treeloop")
 
 @dataclass(frozen=True)
 class DashboardOptions:
+    """Whether and where the dashboard is served."""
+
     dashboard: Annotated[
         bool, typer.Option("--dashboard/--no-dashboard", help="Serve the page.")
     ] = True
@@ -53,6 +55,7 @@ class DashboardOptions:
 
 
 def show_steps(blueprint: Blueprint, update: terminal.Update) -> Callable[[Block], None]:
+    """Return a function that shows the newest of a block of steps on the progress line."""
     columns, missed, newest = columns_of(blueprint), 0.0, -1.0
 
     def show(block: Block) -> None:
@@ -68,7 +71,7 @@ def show_steps(blueprint: Blueprint, update: terminal.Update) -> Callable[[Block
 
 
 def _stand_back() -> None:
-    """The monitor is off the critical path, and should lose the processor to those on it."""
+    """Lower this process's priority: the monitor should lose the processor to the three nodes."""
     if hasattr(os, "nice"):
         os.nice(10)
     gc.freeze()

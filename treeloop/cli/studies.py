@@ -195,7 +195,7 @@ def sweep(
 
 
 def _print_points(points: list[Summary]) -> None:
-    """With the n and k of each, unless those are the same throughout or are what is varied."""
+    """Print a row for each point, with its n and k if those are derived and not all the same."""
     keys = list(points[0]["settings"])
     derived = [
         size

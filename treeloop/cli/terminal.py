@@ -40,7 +40,7 @@ class OutputOptions:
 
 
 def _plain(text: str) -> Text:
-    """A user's text is neither markup nor a terminal command."""
+    """Return a user's text so that it is neither markup nor a terminal command."""
     return Text(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text))
 
 
@@ -53,7 +53,7 @@ def print_json(data: object) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], narrow: bool = False) -> None:
-    """A `narrow` one has less room between its columns."""
+    """Print a table of at most 80 columns. A `narrow` one has less room between its cells."""
     table = Table(
         box=box.SIMPLE_HEAD if any(header) else None,
         show_header=any(header),
@@ -69,7 +69,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], narrow: bo
 
 
 def print_briefing(given: Scenario, blueprint: Blueprint, as_json: bool) -> None:
-    """With JSON on standard output, this goes beside the progress."""
+    """Print what was assumed, and any warnings. Beside JSON, they go to standard error."""
     for line in assumptions(given, blueprint):
         say(line, "dim", error=as_json)
     for line in warnings(given, blueprint):
@@ -77,6 +77,7 @@ def print_briefing(given: Scenario, blueprint: Blueprint, as_json: bool) -> None
 
 
 def print_summary(summary: Summary, folder: Path | None, as_json: bool) -> None:
+    """Print a run's verdict, figures and cautions, or else its summary as JSON."""
     if as_json:
         print_json(summary | {"folder": folder and as_shown(folder)})
         return
@@ -91,7 +92,7 @@ def print_summary(summary: Summary, folder: Path | None, as_json: bool) -> None:
 
 @contextmanager
 def progress(first: str = "starting") -> Iterator[Update]:
-    """A bar on a terminal, and elsewhere a line now and then. A total of 0 is no total."""
+    """Show a bar on a terminal, and elsewhere a line now and then. A total of 0 is no total."""
     console = Console(stderr=True)
     if not console.is_terminal:
         shown_s = time.monotonic()

@@ -14,7 +14,7 @@ _UPLOT_FILES = {"uPlot.iife.js": "uplot.iife.min.js", "uPlot.min.css": "uplot.mi
 
 
 def asset(name: str) -> str:
-    """uPlot's files come with its licence on top, which must go wherever they go."""
+    """Return a page's file. uPlot's have its licence on top, which must go wherever they go."""
     if name not in _UPLOT_FILES:
         return (Path(__file__).parent / name).read_text(encoding="utf-8")
     spec = importlib.util.find_spec("youplot")  # only its files are wanted, and none of its code
@@ -25,12 +25,12 @@ def asset(name: str) -> str:
 
 
 def series(values: Floats) -> list[float | None]:
-    """For JSON: five digits, and null for what is unknown."""
+    """Return values for JSON: five digits, and null for what is unknown."""
     return [float(f"{value:.5g}") if math.isfinite(value) else None for value in values.tolist()]
 
 
 def describe(blueprint: Blueprint, live: LinkState | None = None) -> str:
-    """Both directions of the link and the scheme, on one line; `live` has what has changed."""
+    """Return the two links and the scheme on one line. `live` has what has changed."""
     scenario, live = blueprint.scenario, live or LinkState()
     code = f"{scenario.code.kind} code, n = {blueprint.n}, k = {blueprint.k}"
     links = _forward(blueprint, live), _backward(blueprint, live), "" if live.acks else "ACKs cut"

@@ -18,6 +18,7 @@ class Envelope:
         self.bucket_steps = 1
 
     def add(self, steps: Floats, values: Floats) -> None:
+        """Take in a row of values for each step, merging buckets in pairs if room runs out."""
         if self._first is None:
             self._first = int(steps[0])
         while steps[-1] - self._first >= _BUCKETS * self.bucket_steps:
@@ -33,7 +34,7 @@ class Envelope:
         self._used = int(buckets[-1]) + 1
 
     def points(self) -> tuple[Floats, Floats]:
-        """Steps and values to draw: each bucket's least, then its greatest."""
+        """Return the steps and values to draw: each bucket's least, then its greatest."""
         starts = (self._first or 0) + self.bucket_steps * np.arange(self._used, dtype=np.float64)
         low, high = self._low[: self._used], self._high[: self._used]
         if self.bucket_steps == 1:

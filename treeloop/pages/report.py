@@ -52,7 +52,7 @@ def all_events(scenario: Scenario, summary: Summary, folder: Path | None) -> lis
 
 @np.errstate(all="ignore")
 def _so_far(tally: Tally, table: Floats) -> Floats:
-    """At each of these steps: the mean cost, that of a perfect link, the penalty and the floor."""
+    """Return, up to each step: the mean cost, a perfect link's, the penalty and the floor."""
     before, steps = [tally.figures[name] for name in Stages._fields], tally.figures["steps"]
     sums = Stages(*(before + np.column_stack(tally.add(table)).cumsum(axis=0)).T)
     counts, perfect = steps + 1 + np.arange(len(table)), sums.perfect_weighted_cost
@@ -61,7 +61,7 @@ def _so_far(tally: Tally, table: Floats) -> Floats:
 
 
 def open_run(folder: Path) -> Recorded:
-    """Also opens what a crash left: rows without a summary."""
+    """Read a run's folder, also one that a crash left with rows but no summary."""
     if (folder / "compare.csv").exists() or (folder / "chunks").exists():
         raise InputError(f"{folder} holds a study, whose plots are its report. Give a run's folder")
     if not (folder / "scenario.toml").is_file():
@@ -109,7 +109,7 @@ def _cost_quantiles(folder: Path) -> dict[str, Any] | None:
 
 
 def _repeat(run: Recorded, check: RepeatCheck | None) -> tuple[str | None, str]:
-    """The command, if it does repeat the run, and what there is to say about that."""
+    """Return the command that is known to repeat the run, or None, and a note about that."""
     scenario, summary, notes = run.blueprint.scenario, run.summary, []
     if scenario.plant.external:
         return None, "An outside device was the plant, so no command repeats this run."
@@ -142,6 +142,7 @@ def _repeat(run: Recorded, check: RepeatCheck | None) -> tuple[str | None, str]:
 
 
 def _page_data(run: Recorded, check: RepeatCheck | None) -> dict[str, Any]:
+    """Return all that the report's script shows of one run."""
     summary, blueprint = run.summary, run.blueprint
     counts = np.array(summary["lag_counts"], dtype=np.float64)
     exponent = blueprint.n * blueprint.channel.anytime_exponent(blueprint.k / blueprint.n)
@@ -175,7 +176,7 @@ def write_report(
     path: str | Path | None = None,
     check: RepeatCheck | None = None,
 ) -> Path:
-    """Without `check`, a live run gets no command to repeat it."""
+    """Write the report, and return its path. Without `check`, a live run gets no repeat command."""
     folders = [Path(runs)] if isinstance(runs, str | Path) else [Path(run) for run in runs]
     if not folders:
         raise InputError("give the folder of at least one run")

@@ -41,6 +41,7 @@ def _figure(summary: Summary, panels: int, height: float) -> tuple[Figure, list[
 def over_time(
     scenario: Scenario, summary: Summary, columns: dict[str, Floats], events: Sequence[Event]
 ) -> Figure:
+    """Return a figure of each state, the inputs and the lag, with the events marked."""
     labels, steps = scenario.plant.state_labels, columns["step"]
     figure, panels = _figure(summary, len(labels) + 2, 1.2 + 1.3 * (len(labels) + 2))
     targets = setpoints(scenario, steps)
@@ -73,7 +74,7 @@ def _mark(axes: Axes, events: Sequence[Event], end: int) -> None:
 
 
 def over_runs(summary: Summary, costs: Floats) -> Figure:
-    """Runs that diverged are the share that the curve never reaches."""
+    """Return a figure of the costs' distribution. Diverged runs are the share it never reaches."""
     figure, (axes,) = _figure(summary, 1, 4.5)
     finite = np.sort(costs[np.isfinite(costs)])
     shares = np.arange(1, len(finite) + 1) / len(costs)

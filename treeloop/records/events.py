@@ -29,7 +29,7 @@ _EVENTS = TypeAdapter(list[Event])
 
 
 def events_of(scenario: Scenario, end: int) -> list[Event]:
-    """Those of the scenario that begin before the step `end`."""
+    """Return the scenario's outages and changes that begin before the step `end`, in order."""
     changes = sorted(scenario.changes, key=lambda change: change.step)
     links = (scenario.channel, scenario.command, scenario.feedback)
     kinds: tuple[Kind, ...] = ("outage", "command outage", "ACKs cut")
@@ -55,7 +55,7 @@ def _lasting(kind: Kind, step: int, steps: int) -> Event:
 
 
 def _outages(changes: Sequence[Change], key: str, kind: Kind) -> Iterator[Event]:
-    """A new outage takes the place of one that is under way."""
+    """Yield the outages that changes ask for. A new one takes the place of one under way."""
     asked = [(each.step, steps) for each in changes if (steps := getattr(each, key)) is not None]
     for i, (step, steps) in enumerate(asked, 1):
         if steps := min(steps, asked[i][0] - step) if i < len(asked) else steps:
@@ -99,7 +99,7 @@ def _state(scenario: Scenario, values: tuple[float, ...]) -> str:
 
 
 def setpoints(scenario: Scenario, steps: Floats) -> Floats | None:
-    """A row for each of these steps. None if the scenario never names a set point."""
+    """Return the set point at each of these steps, or None if the scenario never names one."""
     changes = sorted((each for each in scenario.changes if each.setpoint), key=lambda c: c.step)
     first = scenario.controller.setpoint
     if not (changes or first):

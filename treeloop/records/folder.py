@@ -27,7 +27,7 @@ def runs_folder() -> Path:
 
 
 def as_shown(folder: Path) -> str:
-    """In a container, TREELOOP_RUNS_ON_HOST is the name by which the user knows the runs folder."""
+    """Return a folder's name as the user knows it: outside a container, TREELOOP_RUNS_ON_HOST."""
     on_host = os.environ.get("TREELOOP_RUNS_ON_HOST")
     if on_host and folder.is_relative_to(runs_folder()):
         return f"{on_host.rstrip('/')}/{folder.relative_to(runs_folder())}"
@@ -35,7 +35,7 @@ def as_shown(folder: Path) -> str:
 
 
 def slug(name: str) -> str:
-    """A user's name for something, as a safe part of a file name."""
+    """Return a user's name for something as a safe part of a file name."""
     return re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-")[:48] or "run"
 
 
@@ -50,7 +50,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
-    """Readers see the old file or the new one, never half of it."""
+    """Write a file so that readers see the old one or the new one, never half of it."""
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
         try:
@@ -61,7 +61,7 @@ def write_whole(path: Path, content: str | bytes) -> None:
 
 
 def check_free(out: Path | None) -> None:
-    """Fail before a run starts, and not after it."""
+    """Raise `InputError` if a run could not be saved there, before it starts and not after."""
     if out is not None and any((out / name).exists() for name in _RUN_FILES):
         raise InputError(f"--out: {out} holds a run already, which is kept. Choose another folder")
     wanted = (out or runs_folder()).absolute()
@@ -71,7 +71,7 @@ def check_free(out: Path | None) -> None:
 
 
 def is_recorded(file: Path) -> bool:
-    """Whether a file is part of a recorded run or study, or would be taken for that.
+    """Return whether a file is part of a recorded run or study, or would be taken for that.
 
     Beside a record, only a TOML file under another name than its scenario's is the user's own.
     """
@@ -84,7 +84,7 @@ def is_recorded(file: Path) -> bool:
 
 
 def claim(out: Path | None, name: str) -> Path:
-    """`out`, or a dated folder; with a number added if another run has that one."""
+    """Make and return the folder `out`, or a dated one. If a run has it, a number is added."""
     first = out or runs_folder() / f"{slug(name)}-{datetime.now():%Y%m%d-%H%M%S}"
     for attempt in count(1):
         folder = first if attempt == 1 else Path(f"{first.resolve()}-{attempt}")
@@ -100,7 +100,7 @@ def claim(out: Path | None, name: str) -> Path:
 
 
 def read_summary(folder: Path) -> Summary | None:
-    """None if the run never got as far as writing one."""
+    """Return a run's summary, or None if it never got as far as writing one."""
     path = folder / "summary.json"
     if not path.exists():
         return None
@@ -117,7 +117,7 @@ def read_summary(folder: Path) -> Summary | None:
 
 
 def read_steps(path: Path, columns: Columns) -> Iterator[Floats]:
-    """Blocks of rows. A last line that was cut short, as by a crash, is left out."""
+    """Yield the rows of steps.csv in blocks. A last line that a crash cut short is left out."""
     try:
         with path.open(encoding="utf-8-sig") as file:
             header = file.readline()

@@ -40,7 +40,7 @@ class Host:
         self._given_up_s = 0.0
 
     def add(self, rows: dict[str, Floats], pace: dict[str, Floats]) -> None:
-        """A step with a gap is left out: a node was away then, and no speed would have helped."""
+        """Count the late commands of a block. Steps with a gap are left out: a node was away."""
         if self._blueprint.lockstep:
             return
         present = rows["gap"] == 0
@@ -58,7 +58,7 @@ class Host:
         self._given_up_s += float(np.maximum(given_up_s, 0.0).sum())
 
     def lateness(self) -> Lateness | None:
-        """So far. None if the host has kept up."""
+        """Return how late the host has been so far, or None if it has kept up."""
         if not (self._late or self._given_up_s):
             return None
         planned_s = self._steps * self._blueprint.period_s
@@ -73,7 +73,7 @@ class Host:
         )
 
     def _wait_s(self) -> float:
-        """That all steps kept to, but for the tolerated share and a tenth of the late ones."""
+        """Return the wait that all steps kept to, but for 1% of all or a tenth of the late."""
         spared = min(_TOLERATED_SHARE * self._steps, self._late / 10)
         place = int(np.searchsorted(self._waits.cumsum(), self._steps - spared))
         return float(_WAITS_S[min(place, len(_WAITS_S) - 1)])
@@ -81,7 +81,7 @@ class Host:
     def judge(
         self, summary: Mapping[str, Any], lost_on_time: Callable[[], bool | None]
     ) -> dict[str, Any]:
-        """The keys that a run's summary gains.
+        """Return the keys that say in a summary whether the host was slow, and lost the plant.
 
         `lost_on_time` says if the run loses the plant with no command late, or None if unknown.
         """
@@ -97,20 +97,20 @@ class Host:
         return {"host": lateness}
 
     def _was_late_before(self, step: int) -> bool:
-        """Recently enough that a plant which was let go then could be lost only now."""
+        """Return whether a command was late so recently that it could have lost the plant now."""
         growth = math.log(max(spectral_radius(self._blueprint.model.A), 1.0))
         recent = (step - self._last_late_step) * growth < math.log(_GROWTH_TO_BE_LOST)
         return bool(self._late) and recent
 
     def brief(self) -> str:
-        """For the progress line."""
+        """Return a warning for the progress line, or an empty text."""
         lateness = self.lateness()
         if lateness is None or not _matters(lateness):
             return ""
         return f"  host too slow: try clock.speed={lateness['speed']:g}"
 
     def notice(self) -> str:
-        """For the dashboard."""
+        """Return a warning for the dashboard, or an empty text."""
         lateness = self.lateness()
         if lateness is None or not _matters(lateness):
             return ""
@@ -118,7 +118,7 @@ class Host:
 
 
 def remark(summary: Mapping[str, Any]) -> str:
-    """What a verdict must add, if anything."""
+    """Return what a verdict must add about a slow host, or an empty text."""
     lateness: Lateness | None = summary.get("host")
     if lateness is None or not _matters(lateness):
         return ""
@@ -156,6 +156,6 @@ def _percent(share: float) -> str:
 
 
 def _rounded_down(value: float) -> float:
-    """To two digits."""
+    """Return the value rounded down to two digits."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
     return float(f"{math.floor(value / unit) * unit:.2g}")

@@ -59,6 +59,7 @@ class Ledger:
         self.next_step = 0
 
     def add(self, rows: Rows) -> None:
+        """Keep a node's rows until their steps are finished. Raises `Rejected` for bad ones."""
         if rows.role not in self._pending:
             raise Rejected("telemetry of a monitor")
         table, pending = table_of(rows, *self._widths[rows.role]), self._pending[rows.role]
@@ -89,7 +90,7 @@ class Ledger:
             raise Rejected("telemetry of the wrong size")
 
     def take(self, everything: bool = False) -> Block | None:
-        """The steps that are finished by now; at the end of a run, `everything`."""
+        """Return the steps that are finished by now, or `everything` at the end of a run."""
         newest, pending = self._newest, self._pending
         limit = max(
             min(newest["channel"], newest["controller"]), newest["observer"] - self._patience
@@ -107,6 +108,7 @@ class Ledger:
         return Block(table, [row[1] if row else b"" for row in found["channel"]], self.host)
 
     def _table(self, steps: list[int], found: dict[Role, list[_Row | None]]) -> Floats:
+        """Return the rows of steps.csv for these steps, from what each node reported of them."""
         blueprint = self._blueprint
         plant, link, belief = (self._stack(role, found[role]) for role in _SOURCES)
         table = self.columns.blank(len(steps))
@@ -155,7 +157,7 @@ class Ledger:
         found: dict[Role, list[_Row | None]],
         skipped: Floats,
     ) -> None:
-        """A decoder of flips decides every step, so its true lag reaches to its oldest mistake."""
+        """Raise the lag of a decoder of flips to reach its oldest mistake, which it cannot know."""
         truth = self._true_symbols
         for i, (row, sent) in enumerate(zip(found["controller"], found["observer"], strict=True)):
             step = int(out["step"][i])

@@ -39,6 +39,7 @@ class Recording:
             self._append(",".join(self.ledger.columns.names) + "\n")
 
     def add(self, rows: Rows) -> None:
+        """Take in a node's telemetry, and write the steps that it finishes."""
         try:
             for change in rows.changes:
                 check_change(self.blueprint.scenario, self.blueprint.model, change, "")
@@ -69,7 +70,10 @@ class Recording:
         rejected: int = 0,
         loses_plant: Callable[[Scenario], bool | None] = lambda _: None,
     ) -> tuple[Summary, Scores]:
-        """Finish, and write the summary and the report. `loses_plant` tries a scenario out."""
+        """Finish, write the summary, and return it with the scores.
+
+        `loses_plant` simulates a scenario, to tell whether a slow host was to blame.
+        """
         scores = self.finish(outcome)
         summary = run_summary(self.blueprint, scores, outcome, rejected)
         summary |= self.ledger.host.judge(summary, lambda: loses_plant(self._on_time(summary)))
@@ -82,14 +86,14 @@ class Recording:
         return summary, scores
 
     def scenario(self, steps: int) -> Scenario:
-        """The scenario that repeats this run: with its live changes and its late commands."""
+        """Return the scenario that repeats this run, with its live changes and late commands."""
         scenario = self.blueprint.scenario
         clock = scenario.clock.model_copy(update={"late": tuple(self._late) or scenario.clock.late})
         changes = (*scenario.changes, *self._changes)
         return scenario.model_copy(update={"steps": steps, "clock": clock, "changes": changes})
 
     def _on_time(self, summary: Summary) -> Scenario:
-        """This run without its late commands. It is longer, as they may only have hastened it."""
+        """Return this run without late commands, and longer in case they only hastened it."""
         steps = summary["steps"] + (10 + summary["steps"] // 10 if summary["diverged"] else 0)
         return self.scenario(steps).model_copy(update={"clock": self.blueprint.scenario.clock})
 

@@ -18,14 +18,14 @@ RUN_HEADER = ("run", "code", "seed", "code_seed", *_SHOWN)
 
 
 def cell(value: object) -> object:
-    """Text stays text: a spreadsheet must not take it for a formula."""
+    """Return a value for a CSV cell, such that a spreadsheet cannot take text for a formula."""
     if isinstance(value, str):
         return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
     return json.dumps(value) if isinstance(value, list | dict | bool) else value
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Cells that come from a user must have been through `cell`."""
+    """Write a CSV file. Cells that come from a user must have been through `cell`."""
     with writing(path), path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([cell(name) for name in header])
@@ -33,7 +33,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
 
 
 def run_rows(scenario: Scenario, scores: Scores, runs_per_code: int) -> Iterator[list[object]]:
-    """With `seed` and `code.seed` set from its row, `simulate` repeats a run."""
+    """Yield a row for each run. With its `seed` and `code.seed`, `simulate` repeats the run."""
     shown = [(FIGURES.index(name), name in _REAL) for name in _SHOWN]
     seed_of_code = 0
     for run, row in enumerate(scores.table):

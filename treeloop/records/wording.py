@@ -11,7 +11,7 @@ def number(value: float | None, missing: str = "–") -> str:
 
 
 def rounded(value: float | None, missing: str = "–", zeros: bool = True) -> str:
-    """Three digits, for a table.
+    """Return a number with three digits, for a table.
 
     >>> [rounded(value) for value in (1, 12.34, 123.4, 4321.0, 2.5e7)]
     ['1.00', '12.3', '123', '4321', '2.5e7']
@@ -34,7 +34,7 @@ def with_interval(summary: Summary, key: str, missing: str) -> str:
 
 
 def verdict(summary: Summary) -> str:
-    """The outcome, with its cause. A recorded summary may lack any key that is read by `get`."""
+    """Return the outcome with its cause. An old summary may lack any key that is read by `get`."""
     steps, runs, runaways = summary["steps"], summary["runs"], summary.get("runaways")
     if runs > 1:
         text = f"{summary['diverged'] or 'None'} of {runs:,} runs of {steps:,} steps diverged"
@@ -58,7 +58,7 @@ def verdict(summary: Summary) -> str:
 
 
 def headline(summary: Summary) -> str:
-    """The verdict, the penalty, and what would make either misleading."""
+    """Return the verdict, the penalty, and what would make either misleading."""
     text = verdict(summary)
     if summary.get("penalty") is not None:
         text += f". Penalty {number(summary['penalty'])}"
@@ -70,6 +70,7 @@ def headline(summary: Summary) -> str:
 
 
 def tone(summary: Summary) -> str:
+    """Return "good", "warn" or "bad", for the colour of the headline."""
     if summary["diverged"] or summary.get("runaways", 0) > summary.get("came_back", 0):
         return "bad"
     doubts = host.remark(summary) or summary.get("runaways") or summary.get("overruns")
@@ -82,7 +83,7 @@ def _missed_the_worst(use: Summary) -> bool:
 
 
 def _has_heavy_tail(summary: Summary) -> bool:
-    """Whether that makes a figure misleading. One run claims nothing about a variance."""
+    """Return whether a heavy tail makes a figure misleading. One run claims no variance."""
     tail = summary.get("heavy_tail")
     return bool(tail) and not summary["diverged"] and (summary["runs"] > 1 or tail == "mean")
 
@@ -92,6 +93,7 @@ def _beside_a_mean(summary: Summary) -> str:
 
 
 def heavy_tail_caution(summary: Summary) -> str | None:
+    """Return the sentences that warn of a mean or variance that is not finite, or None."""
     if not _has_heavy_tail(summary):
         return None
     evidence = {"theory": "By theory the cost has", "sample": "The worst runs suggest a cost with"}
@@ -121,6 +123,7 @@ def _penalty_rows(summary: Summary, missing: str) -> list[tuple[str, str]]:
 
 
 def figures(summary: Summary) -> list[tuple[str, str]]:
+    """Return the name and the text of each figure that a summary's table shows."""
     counts = summary["lag_counts"]
     total = max(1, sum(counts))
     missing = "∞" if summary["diverged"] else "–"
@@ -145,7 +148,7 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
 
 
 def cautions(summary: Summary) -> list[str]:
-    """What a reader must know before trusting the figures."""
+    """Return what a reader must know before trusting the figures."""
     texts = {
         "noise_bound_violations": "The plant left the model's noise bounds in {:,} steps, so the "
         "filter's guarantees did not hold there.",

@@ -50,7 +50,7 @@ class BoundedBroker(Broker):  # type: ignore[misc]
         await self.external_connected(_Reader(reader), _Writer(writer), listener_name)
 
     async def drop_silent_clients(self) -> None:
-        """Silence is counted in looks, so that none passes while the whole machine sleeps."""
+        """Drop each client that outstays its keep-alive. Time asleep is not counted as silence."""
         while True:
             await asyncio.sleep(_LOOK_EVERY_S)
             for session, handler in self.sessions.values():

@@ -19,7 +19,7 @@ def free_port() -> int:
 
 
 async def serve(port: int, with_parent: bool = False) -> None:
-    """Until a signal comes, or the parent ends."""
+    """Run the broker until a signal comes, or the parent ends."""
     from amqtt.errors import BrokerError
 
     from treeloop.runtime.bounded_broker import BoundedBroker

@@ -25,6 +25,7 @@ class Child:
         self.start()
 
     def start(self) -> None:
+        """Start the process, or start it again, and pass what it prints on to the log."""
         if self.starts:
             self.ask_to_end()
         self.starts += 1
@@ -51,7 +52,7 @@ class Child:
                     _log.info("%s", line)
 
     def failure(self) -> TreeloopError:
-        """Why it ended, in its own words if it had any."""
+        """Return an error that says why it ended, in its own words if it had any."""
         self._reader.join(1.0)
         code = self.process.returncode
         errors = [line.removeprefix("error: ") for line in self._said if line.startswith("error: ")]
@@ -66,6 +67,7 @@ class Child:
             self.process.stdin.close()
 
     async def end(self, grace_s: float) -> None:
+        """Ask the process to end, and kill it if it has not after `grace_s` seconds."""
         self.ask_to_end()
         try:
             for _ in range(int(grace_s / 0.02)):

@@ -50,6 +50,8 @@ class _Order(BaseModel):
 
 
 class Dashboard:
+    """Serves the page and the monitor's state, and passes a user's changes to the observer."""
+
     def __init__(self, monitor: MonitorNode, shell: Shell, address: Address) -> None:
         self._monitor, self._shell, self._address = monitor, shell, address
         self._feed = Feed(monitor)
@@ -69,7 +71,7 @@ class Dashboard:
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.2)
 
     async def start(self) -> str:
-        """Gives the address to open."""
+        """Start serving, and return the address to open."""
         host, port = self._address.host, self._address.port
         await self._runner.setup()
         for candidate in (DEFAULT_PORT, 0) if port is None else (port,):
@@ -86,7 +88,7 @@ class Dashboard:
         return f"http://{shown}:{self._runner.addresses[0][1]}/"
 
     async def stop(self) -> None:
-        """Open pages get the time to fetch the verdict, which they then keep."""
+        """Stop serving, once open pages have had the time to fetch the verdict."""
         self._feed.over = True
         try:
             if asyncio.get_running_loop().time() - self._asked_s < _WATCHED_S:

@@ -16,7 +16,7 @@ class Failures:
         self.begin()
 
     def begin(self) -> None:
-        """A new run."""
+        """Forget the last run."""
         self._next_step: dict[Role, int] = {}
         self._nodes: dict[Role, str] = {}
         self._away: set[Role] = set()
@@ -35,7 +35,7 @@ class Failures:
             self._back_s = now_s
 
     def take(self, peers: Mapping[Role, Peer], now_s: float) -> list[Event]:
-        """Those that are new. Silence around the broker's own failure is no node's fault."""
+        """Return the new failures. Silence around the broker's own failure is no node's fault."""
         for role, peer in peers.items():
             node, gone = peer.hello.node, peer.hello.state == "gone"
             if self._nodes.setdefault(role, node) != node:

@@ -55,6 +55,7 @@ class Feed:
         return np.nan_to_num(velocity) * plant.dt
 
     def setup(self) -> dict[str, Any]:
+        """Return what the page needs once: the labels, and which controls apply."""
         blueprint, scenario = self._blueprint, self._blueprint.scenario
         growth = spectral_radius(blueprint.model.A)
         mild = [steps for steps in _OUTAGE_STEPS[:3] if growth <= _OUTAGE_GROWTH ** (1 / steps)]
@@ -77,6 +78,7 @@ class Feed:
         }
 
     def snapshot(self, now_s: float, connected: bool) -> dict[str, Any]:
+        """Return what the page asks for again and again: the state of the loop, and its steps."""
         monitor = self._monitor
         observer = monitor.peers.get("observer")
         link = (observer and observer.hello.link) or LinkState()
@@ -128,7 +130,7 @@ class Feed:
         return angle is not None and f"|{plant.state_names[angle - 1]}|" in summary["cause"]
 
     def _standing(self, recording: Recording | None, summary: Summary | None) -> dict[str, Any]:
-        """The penalty, the floor and any runaway: so far, or as the summary has them."""
+        """Return the penalty, the floor and any runaway: so far, or as the summary has them."""
         if recording is None or self._blueprint.scenario.plant.external:
             return {"penalty": None, "floor": None, "runaway": None}
         if summary:
@@ -172,7 +174,7 @@ class Feed:
         }
 
     def _raster(self) -> list[str]:
-        """A digit per bit and step: 0 received, 1 erased, 2 flipped. Long blocks are sampled."""
+        """Return a digit per bit and step: 0 received, 1 erased, 2 flipped. Up to 64 bits."""
         n, size = self._blueprint.n, (self._blueprint.n + 7) // 8
         raw = b"".join(damage or bytes(2 * size) for damage in self._damage)
         masks = np.frombuffer(raw, np.uint8).reshape(-1, 2, size)

@@ -90,7 +90,7 @@ class Launcher:
         self._stop.set()
 
     async def supervise(self) -> None:
-        """Until the run has ended or `stop` is called. Restarts killed nodes and brokers."""
+        """Restart killed nodes and brokers, until the run has ended or `stop` is called."""
         monitor = self.monitor
         # Waits are counted in polls, since a clock may run on while the machine sleeps.
         patience_s = _START_WAIT_S + self._broker_wait_s
@@ -116,7 +116,7 @@ class Launcher:
         return None
 
     async def _left_at_the_end(self, child: Child) -> bool:
-        """Whether a node left because the run is over, and not because it was told to.
+        """Return whether a node left because the run is over, and not because it was told to.
 
         It can be gone long before the news reaches us. That news comes before its farewell.
         """
@@ -135,7 +135,7 @@ class Launcher:
         return False
 
     async def _shut_down(self) -> None:
-        """The observer first, so that the others hand in their last rows, and the broker last."""
+        """End the observer, then the other nodes once they have reported, then the broker."""
         children, monitor = dict(self.children), self.monitor
         try:
             if "observer" in children:

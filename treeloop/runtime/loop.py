@@ -34,7 +34,19 @@ KEPT_STEPS = 200_000
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One row of steps.csv. What telemetry did not deliver is NaN or None."""
+    """One step of a live loop. What its telemetry did not deliver is NaN or None.
+
+    It has the `step`'s number, the state `x`, the input `u`, the estimate `xhat`, the measurement
+    `y`, the decoder's `lag` and the `encoder_memory` in steps, and whether the command `missed` its
+    deadline.
+
+    >>> async def first_step():
+    ...     async with live("scalar", {"clock.mode": "lockstep"}, steps=5) as loop:
+    ...         return await anext(aiter(loop))
+    >>> step = asyncio.run(first_step())
+    >>> step.step, step.x.shape
+    (0, (1,))
+    """
 
     step: int
     x: Floats
@@ -47,7 +59,17 @@ class Step:
 
 
 class LiveLoop:
-    """Iterate over it for the steps as they happen. The loop never waits for the reader."""
+    """A running loop, which `live` makes. Iterate over it for each `Step` as it happens.
+
+    The loop never waits for the reader.
+
+    >>> async def with_an_outage():
+    ...     async with live("scalar", {"clock.mode": "lockstep"}, steps=0) as loop:
+    ...         await loop.change(outage=2)
+    ...     return loop.result
+    >>> asyncio.run(with_an_outage()).scenario.changes[0].outage
+    2
+    """
 
     def __init__(self, launcher: Launcher) -> None:
         self._launcher, self._monitor = launcher, launcher.monitor
@@ -74,6 +96,7 @@ class LiveLoop:
 
     @property
     def dashboard(self) -> str | None:
+        """The URL of the dashboard, or None if it is not served."""
         return self._launcher.dashboard_url
 
     @property
@@ -97,7 +120,7 @@ class LiveLoop:
         self._supervisor.result()
 
     async def wait(self) -> Result:
-        """Until the run ends."""
+        """Wait until the run ends, and return its `Result`."""
         await asyncio.shield(self._supervisor)
         if self.result is None:
             raise RunError("the loop ended before its first step")
@@ -114,10 +137,15 @@ class LiveLoop:
         setpoint: Value | None = None,
         push: Value | None = None,
     ) -> None:
-        """Set a link's loss rate, cut it for so many steps, or cut or restore the ACKs.
+        """Change the running loop. If one of the changes does not fit it, none is made.
 
-        `setpoint` is the state to hold, and `push` a jump of the state: a number for each state.
-        If one of the changes does not fit the loop, none is made.
+        Args:
+            p: the new loss rate of the measurements.
+            outage: for how many steps to cut the measurements.
+            acks: false cuts the ACKs, and true restores them.
+            command_loss, command_outage: as `p` and `outage`, for a link of the commands.
+            setpoint: the state to hold, with a number for each state.
+            push: a jump of the state, with a number for each state.
         """
         wanted: dict[Action, Value | None] = {
             "p": p,
@@ -135,9 +163,11 @@ class LiveLoop:
             await self._ask(action, value)
 
     async def pause(self) -> None:
+        """Hold the plant's clock."""
         await self._ask("pause")
 
     async def resume(self) -> None:
+        """Let the clock go on after `pause`."""
         await self._ask("resume")
 
     async def restart(self) -> None:
@@ -187,9 +217,24 @@ async def live(
     out: str | Path | None = None,
     dashboard: bool = False,
 ) -> AsyncIterator[LiveLoop]:
-    """Run the three processes over MQTT, on the embedded broker unless `broker` names another.
+    """Run the three processes over MQTT for as long as the context lasts. It gives a `LiveLoop`.
 
-    Leaving the context stops the run and every process. Files are written only with `out`.
+    Leaving the context stops the run and every process.
+
+    Args:
+        scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
+        overrides: values by dotted key, as in `{"channel.p": 0.2}`. None removes a key.
+        steps, seed: short for overriding these two keys. With 0 steps the run has no end.
+        broker: the URL of an MQTT broker. By default an embedded one runs on loopback.
+        loop: the name under which the topics live, so that several loops can share a broker.
+        out: a folder to save the run in. Without it, no file is written.
+        dashboard: whether to serve the page, whose URL is then `LiveLoop.dashboard`.
+
+    >>> async def main():
+    ...     async with live("scalar", {"clock.mode": "lockstep"}, steps=20) as loop:
+    ...         return await loop.wait()
+    >>> asyncio.run(main()).summary["verdict"]
+    'completed'
     """
     blueprint = resolve(load(scenario, overrides, steps=steps, seed=seed))
     folder = None if out is None else Path(out)

@@ -32,6 +32,7 @@ class Recorder(Machine):
         self.closed = False
 
     def take(self, message: Message, now_s: float) -> list[Message]:
+        """Record a node's telemetry. The monitor answers nothing."""
         if not isinstance(message, Rows):
             raise Rejected(f"a {message.kind} message at the monitor")
         if message.first > self._observer_step + _FUTURE_STEPS:
@@ -53,13 +54,15 @@ class Recorder(Machine):
 
 
 class MonitorNode(Follower):
+    """Records each run, and tells its listeners of the beginning, each block and the end."""
+
     role = "monitor"
     topics = ("telemetry/+",)
 
     def __init__(
         self, blueprint: Blueprint, out: Path | None, keep: bool = True, **options: Any
     ) -> None:
-        """Runs go to `out`, or to dated folders. Without `keep` they stay in memory."""
+        """Save runs in `out`, or in dated folders. Without `keep` they stay in memory."""
         super().__init__(blueprint, **options)
         self._out, self._keep = out, keep
         self.only_new_runs = False  # a launcher must not take another's loop for its own
@@ -138,6 +141,7 @@ class MonitorNode(Follower):
         return super()._chores(now_s)
 
     def _close(self, cause: str) -> None:
+        """Finish the run's record and report. `cause` is why, if the observer gave no outcome."""
         recorder = self.recorder
         if recorder is None or recorder.closed:
             return

@@ -25,7 +25,7 @@ async def until(condition: Callable[[], object], failure: str) -> None:
 
 
 async def confirmed(request: Request, heard: Callable[[], Hello | None]) -> None:
-    """Raises the observer's refusal, if that is its answer."""
+    """Wait for the observer to confirm a request. Raises its refusal, if that is its answer."""
     await until(
         lambda: (hello := heard()) and request.id in (hello.request, hello.refused),
         f"the observer did not accept the change of {request.action}; its log says why",
@@ -35,6 +35,8 @@ async def confirmed(request: Request, heard: Callable[[], Hello | None]) -> None
 
 
 class _Listener:
+    """Keeps the newest heartbeat of an observer that has a run."""
+
     def __init__(self, prefix: str) -> None:
         self._prefix = prefix
         self.hello: Hello | None = None
@@ -54,7 +56,7 @@ class _Listener:
 async def send_changes(
     access: BrokerAccess, loop: str, changes: Sequence[tuple[Action, Value]]
 ) -> int:
-    """Gives the step at which the last of them was taken."""
+    """Make these changes in turn, and return the step at which the last was taken."""
     for action, value in changes:
         checked_request("", action, value, None)
     prefix, log = topic_prefix(loop), logging.getLogger("treeloop")

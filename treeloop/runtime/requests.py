@@ -18,7 +18,7 @@ STATE_ACTIONS = ("setpoint", "push")
 
 
 def checked_request(run: str, action: Action, value: Value, loop: Blueprint | None) -> Request:
-    """Without the `loop`, the observer is left to say whether the change fits it."""
+    """Return the request for a change. Without the `loop`, the observer will say if it fits."""
     try:
         numbers = np.asarray(value, dtype=np.float64).ravel()
     except (TypeError, ValueError, OverflowError):

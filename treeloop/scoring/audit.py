@@ -11,6 +11,7 @@ _KALMAN_STD = 3.0
 
 
 def outside_set(blueprint: Blueprint, x: Floats, belief: dict[str, Floats]) -> Flags:
+    """Return, for each step, whether the true state lies outside the filter's box or ellipsoid."""
     form, size, c = blueprint.form, belief["size"], blueprint.form.chained
     rounding = ROUNDING * (np.abs(x) + np.abs(belief["centre"])) @ np.abs(form.T).T
     z = np.maximum(np.abs((x - belief["centre"]) @ form.T.T) - rounding, 0.0)
@@ -27,7 +28,7 @@ def outside_set(blueprint: Blueprint, x: Floats, belief: dict[str, Floats]) -> F
 
 
 def state_bounds(blueprint: Blueprint, belief: dict[str, Floats]) -> Floats:
-    """How far each state can be from its estimate: by the set, or three standard deviations."""
+    """Return how far each state can be from its estimate: by the set, or three deviations."""
     m = blueprint.model.states
     if not blueprint.estimator_kind.keeps_set:
         return _KALMAN_STD * np.sqrt(np.abs(belief["matrix"][:, :: m + 1]))
@@ -42,7 +43,7 @@ def state_bounds(blueprint: Blueprint, belief: dict[str, Floats]) -> Floats:
 
 
 def overrun(blueprint: Blueprint, y: Floats, centre: Floats) -> Flags:
-    """Whether a measurement lies over half a span from where the controller placed its bin."""
+    """Return, for each step, whether a measurement lay over half a span from its prediction."""
     sent, lattice = list(blueprint.quantizer.sent), blueprint.lattice
     distance = np.abs(y[:, sent] - centre @ blueprint.model.C[sent].T)
     beyond: Flags = (distance / (lattice.span + lattice.bin_width)).max(axis=1) > 0.5
@@ -50,7 +51,7 @@ def overrun(blueprint: Blueprint, y: Floats, centre: Floats) -> Flags:
 
 
 def outside_noise(blueprint: Blueprint, now: dict[str, Floats], before: Floats) -> Flags:
-    """Whether a step needs more noise than the model allows. Gaussian noise allows anything.
+    """Return, for each step, whether it took more noise than a bounded model allows.
 
     `before` has the state and the acting input of the step before each. An outside device may
     report no state. Its measurement is then held against the estimate.

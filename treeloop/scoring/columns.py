@@ -17,6 +17,8 @@ OPTIONAL = ("news_age", "zoom", "escape", "overrun", "blind")  # a recorded run 
 
 @dataclass(frozen=True)
 class Columns:
+    """Where each named column lies in a block of steps, for a plant of given sizes."""
+
     layout: Layout
 
     @classmethod
@@ -44,7 +46,7 @@ class Columns:
         return np.full((rows, self.layout.width), np.nan)
 
     def view(self, table: Floats) -> dict[str, Floats]:
-        """By name: a matrix for each vector, and a flat array for each other column."""
+        """Return a block by name: a matrix for each vector, and a flat array for the others."""
         parts = self.layout.split(table)
         return {name: part if name in VECTORS else part[:, 0] for name, part in parts.items()}
 

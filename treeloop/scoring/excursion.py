@@ -31,7 +31,10 @@ class Excursion:
         self._near_step = float(steps[distances <= self._perfect_peak].max(initial=self._near_step))
 
     def figures(self, diverged: bool) -> dict[str, float]:
-        """It came back if it was as near as on the perfect link again, after its furthest point."""
+        """Return whether and when it ran away, and whether it came back.
+
+        It came back if, after its furthest point, it was as near as on the perfect link again.
+        """
         steps, distances = self._records.T
         # A plant that never moves on the perfect link gives nothing to measure against.
         far = steps[distances > RUNAWAY_FACTOR * (self._perfect_peak or np.inf)]

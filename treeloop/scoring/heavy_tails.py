@@ -35,7 +35,7 @@ def finite_moments(blueprint: Blueprint, links: Links) -> float:
 
 
 def tail_index(values: Floats) -> float:
-    """Hill's estimate of α in P(value > v) ~ v^−α, from the largest √n. Moments below α are finite.
+    """Return Hill's estimate of α in P(value > v) ~ v^−α. Moments below α are finite.
 
     It is taken from the median, as a cost has a large part that never varies. The estimate is
     rough, so one standard error is added, and a sample with no value far out counts as light.
@@ -51,7 +51,7 @@ def tail_index(values: Floats) -> float:
 
 
 def heavy_tail(blueprint: Blueprint, scores: Scores) -> dict[str, str | None]:
-    """The lowest moment that is not finite, and what says so. Theory has the first word."""
+    """Return the lowest moment that is not finite, and whether theory or the sample says so."""
     orders = {
         "theory": finite_moments(blueprint, Links(blueprint.forward, blueprint.backward).worst()),
         "sample": min(tail_index(scores["cost"]), tail_index(scores["weighted_cost"])),

@@ -63,7 +63,7 @@ class Timetable:
         return repeat(self.target(steps[0])) if steady else map(self.target, steps)
 
     def targets(self, steps: Floats) -> Target:
-        """With a row for each of these steps, or one for all."""
+        """Return the set point and its input, with a row for each step, or one for all."""
         if len(self._steps) == 1:
             return self._targets[0]
         chosen = np.searchsorted(self._steps, steps, side="right") - 1
@@ -79,7 +79,7 @@ class IdealLoop:
     def __init__(
         self, blueprint: Blueprint, timetable: Timetable, law: Law, plant: Plant | None
     ) -> None:
-        """`plant` is a user's class. The linear model is stepped here, which is quicker."""
+        """Set up the loop. `plant` is a user's class; the linear model is quicker to step here."""
         self._model, self._seed = blueprint.model, blueprint.seed
         self._timetable, self._law, self._plant = timetable, law, plant
         self._uniforms = Uniforms()
@@ -96,7 +96,7 @@ class IdealLoop:
         return twin
 
     def run(self, first: int, count: int, ages: list[int] | None = None) -> Trajectory:
-        """`count` steps from `first`, which must not lie behind us."""
+        """Run `count` steps from `first`, which must not be past. `ages` is that of the news."""
         if first - self.step > _WARM_UP_STEPS and self._plant is None:
             self.step = first - _WARM_UP_STEPS  # a monitor that joins late; the loop forgets
         while self.step < first:
@@ -106,6 +106,7 @@ class IdealLoop:
         return Trajectory(*(np.vstack(parts) for parts in zip(*blocks, strict=True)))
 
     def _advance(self, ages: list[int]) -> Trajectory:
+        """Run a step for each age of the news, and return the states and inputs."""
         model, plant, law, pushes = self._model, self._plant, self._law, self._timetable.pushes
         A, B, C, delayed = model.A.dot, model.B.dot, model.C.dot, self._delayed
         steps, gains = range(self.step, self.step + len(ages)), perfect_gains(model)
@@ -143,7 +144,7 @@ class IdealLoop:
         return Trajectory(np.array(states), np.array(inputs))
 
     def _as_heard(self, estimate: Floats, age: int) -> Floats:
-        """The estimate without the corrections of the last `age` steps."""
+        """Return the estimate without the corrections of the last `age` steps."""
         following, self._age = 1 < age == self._age + 1, age
         if not age:
             return estimate
@@ -176,7 +177,7 @@ class References:
     def run(
         self, first: int, count: int, ages: list[int] | None
     ) -> tuple[Trajectory, Trajectory, Trajectory]:
-        """Without `ages`, the floor is left behind for good."""
+        """Return plain LQG, the perfect link and the floor. Without `ages`, the floor ends here."""
         loops = self._loops
         if len(loops) == 1 and ages and any(ages):
             loops.append(loops[0].fork())

@@ -41,6 +41,8 @@ _HIGHEST = {
 
 @dataclass(frozen=True)
 class Scores:
+    """The figures of some runs, and how many of their steps had each lag."""
+
     table: Floats  # a row per run, a column per figure; a diverged run costs infinity
     lag_counts: Integers
     handed_over: int = 0  # runs that the kernel gave up, and the engine ran instead
@@ -79,7 +81,7 @@ class Tally:
     """Scores one run from its rows, a block at a time."""
 
     def __init__(self, blueprint: Blueprint, users_classes: bool = True) -> None:
-        """Without `users_classes`, a scenario that names some gets no penalty."""
+        """Start a run's score. Without `users_classes`, one that names some gets no penalty."""
         self._blueprint = blueprint
         self._columns = columns_of(blueprint)
         self._timetable = Timetable(blueprint)
@@ -91,15 +93,16 @@ class Tally:
         self.next_step = 0
 
     def excursion(self) -> dict[str, float]:
-        """Whether the run has run away so far, when, and whether it is back."""
+        """Return whether the run has run away so far, when, and whether it is back."""
         return self._excursion.figures(diverged=False)
 
     def note(self, changes: Iterable[Change]) -> None:
-        """Live changes, before the rows of their steps."""
+        """Take in live changes. They must come before the rows of their steps."""
         self._timetable.add(changes)
 
     @np.errstate(all="ignore")  # a floor may overflow where the link is hopeless
     def add(self, table: Floats) -> Stages:
+        """Score a block of rows, and return the costs of each of its steps."""
         rows, figures = self._columns.view(table), self.figures
         steps, target = rows["step"], self._timetable.targets(rows["step"])
         lqg, perfect, floor = self._reference_paths(steps, rows["news_age"])
@@ -150,7 +153,7 @@ class Tally:
 
     @np.errstate(all="ignore")
     def scores(self, steps: int, diverged: bool, elapsed_s: float) -> Scores:
-        """Call once, when the run has ended after `steps` steps."""
+        """Return the run's figures. Call it once, when the run has ended after `steps` steps."""
         figures, scenario = dict(self.figures), self._blueprint.scenario
         recorded = reference_steps = figures["steps"]
         floor = np.float64(figures["floor_cost"]) / figures["perfect_weighted_cost"]

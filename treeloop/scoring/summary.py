@@ -26,19 +26,19 @@ _TOTALS = (
 
 
 def finite(value: float) -> float | None:
-    """JSON has no infinity."""
+    """Return the value, or None if it is not finite, since JSON has no infinity."""
     return float(value) if math.isfinite(value) else None
 
 
 def quantile(values: Floats, share: float) -> float:
-    """Interpolates, without turning infinite values into NaN."""
+    """Return a quantile by interpolation, without turning infinite values into NaN."""
     ordered, position = np.sort(values), share * (len(values) - 1)
     low, high = float(ordered[math.floor(position)]), float(ordered[math.ceil(position)])
     return high if math.isinf(high) else low + (high - low) * (position % 1)
 
 
 def mean_interval(values: Floats) -> list[float] | None:
-    """Student's 95% interval."""
+    """Return Student's 95% interval for the mean, or None if there is none."""
     if len(values) < 2 or not np.isfinite(values).all():
         return None
     half = stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values))
@@ -46,7 +46,7 @@ def mean_interval(values: Floats) -> list[float] | None:
 
 
 def median_interval(values: Floats) -> list[float | None] | None:
-    """A 95% interval from order statistics, which assumes nothing about the distribution."""
+    """Return a 95% interval for the median, from order statistics, which suit any distribution."""
     if len(values) < 6:
         return None
     rank, ordered = int(bdtrik(0.025, len(values), 0.5)), np.sort(values)
@@ -54,7 +54,7 @@ def median_interval(values: Floats) -> list[float | None] | None:
 
 
 def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> Summary:
-    """Runs that share a code are not independent, so intervals are then taken over codes."""
+    """Return the summary of some runs. Where they share codes, intervals are taken over codes."""
     scenario, costs = blueprint.scenario, scores["cost"]
     group = runs_per_code if runs_per_code < len(scores) else 1
     by_code, perfect = costs.reshape(-1, group), scores["perfect_link_cost"]
@@ -102,7 +102,10 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
 def paired_ratio(
     costs: Floats, references: Floats, group: int
 ) -> tuple[float | None, list[float] | None]:
-    """Of the means. Paired with the same noise, it is far better known than either of them."""
+    """Return the ratio of the two means, and its 95% interval over groups of so many runs.
+
+    Both meet the same noise, so the ratio is far better known than either of them.
+    """
     reference = float(references.mean())
     ratio = finite(float(costs.mean()) / reference) if 0 < reference < math.inf else None
     if ratio is None:
@@ -112,7 +115,7 @@ def paired_ratio(
 
 
 def penalties_of(scores: Scores) -> Floats:
-    """Each run's own, against the perfect link under the same noise."""
+    """Return each run's own penalty, against the perfect link under the same noise."""
     with np.errstate(all="ignore"):
         return scores["weighted_cost"] / scores["perfect_weighted_cost"]
 
@@ -136,7 +139,7 @@ def _penalties(scores: Scores, group: int) -> Summary:
 
 
 def _excursions(scores: Scores) -> Summary:
-    """The steps are the earliest of any run."""
+    """Return how many runs ran away or overran the quantizer, and the earliest step of each."""
 
     def first(figure: str) -> int | None:
         steps = scores[figure][scores[figure] >= 0]
@@ -163,7 +166,7 @@ def _above_zero(interval: list[float] | None) -> list[float] | None:
 
 
 def _by_code(costs: Floats) -> list[float | None] | None:
-    """Woodruff's interval for the median of all runs, with each code as one cluster."""
+    """Return Woodruff's interval for the median of all runs, with each code as one cluster."""
     below = mean_interval((costs <= quantile(costs.ravel(), 0.5)).mean(axis=1))
     if below is None or len(costs) < _FEWEST_CODES:
         return None
@@ -172,7 +175,7 @@ def _by_code(costs: Floats) -> list[float | None] | None:
 
 
 def to_json(data: object) -> str:
-    """Indented, with each list of numbers on one line."""
+    """Return indented JSON, with each list of numbers on one line."""
     if isinstance(data, dict) and data:
         items = [f"{json.dumps(key)}: {to_json(value)}" for key, value in data.items()]
     elif isinstance(data, list) and any(isinstance(item, dict) for item in data):

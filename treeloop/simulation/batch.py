@@ -20,6 +20,7 @@ from treeloop.simulation.engine import score_run
 
 MAX_RUNS = 10**7
 Progress = Callable[[int, int], object]
+# A chunk takes a few seconds: long enough to pay for handing it out, and little to lose.
 _ENGINE_CHUNK_STEPS = 5_000
 _KERNEL_CHUNK_STEPS = 250_000
 _ENGINE = "the uncompiled engine, which is some hundred times slower"
@@ -35,12 +36,12 @@ class Chunk:
 
 
 def sharing(blueprint: Blueprint, codes: int, runs: int) -> int:
-    """How many runs share a code: all of them, if the scenario fixes one."""
+    """Return how many runs share a code: all of them, if the scenario fixes one."""
     return runs if blueprint.scenario.code.seed is None else codes * runs
 
 
 def chunks_of(blueprint: Blueprint, runs: int, runs_per_code: int, fast: bool) -> list[Chunk]:
-    """With `fast`, the compiled kernel takes whatever it can."""
+    """Cut a study into chunks. With `fast`, they are for the kernel if it supports the scenario."""
     if not (isinstance(runs, Integral) and 0 < runs <= MAX_RUNS):
         raise InputError(f"--runs: must be a whole number from 1 to {MAX_RUNS:,}")
     if fast:
@@ -86,7 +87,7 @@ def _numbered(index: int, chunk: Chunk) -> tuple[int, Scores]:
 def score_chunks(
     chunks: Sequence[Chunk], workers: int | None = None, scheduler: str | None = None
 ) -> Iterator[tuple[int, Scores]]:
-    """Each chunk's index and scores, in the order in which they finish."""
+    """Yield each chunk's index and scores, in the order in which they finish."""
     if workers is not None and not 0 < workers <= 1024:
         raise InputError("--workers: must be from 1 to 1024")
     if scheduler:
@@ -141,7 +142,7 @@ class Tallies:
 def score_studies(
     studies: Sequence[Sequence[Chunk]], workers: int | None = None, progress: Progress | None = None
 ) -> list[Scores]:
-    """Run several lists of chunks together, and give the scores of each."""
+    """Run several lists of chunks together, and return the scores of each."""
     tallies = Tallies(studies, progress)
     for index, scores in score_chunks(tallies.chunks, workers):
         tallies.add(index, scores)

@@ -19,7 +19,7 @@ _VERSION = "treeloop:__version__"  # by name, so that one can ask where treeloop
 def map_on_cluster(
     work: Callable[[Task], Answer], tasks: Sequence[Task], address: str
 ) -> Iterator[tuple[int, Answer]]:
-    """Each task's index and answer, in the order in which they finish."""
+    """Yield each task's index and answer, in the order in which they finish."""
     try:
         from distributed import KilledWorker, as_completed
     except ImportError:
@@ -44,7 +44,7 @@ def map_on_cluster(
 def _answer(
     work: Callable[[Task], Answer], wanted: str, index: int, task: Task
 ) -> tuple[int, Answer]:
-    """Runs on a worker, which may have joined after the check."""
+    """Do a task on a worker, after checking its version, since it may have joined late."""
     _require(wanted, pkgutil.resolve_name(_VERSION), "worker that joined late")
     return index, work(task)
 
@@ -64,7 +64,7 @@ def _connect(address: str) -> Any:
 
 @contextlib.contextmanager
 def _without_tracebacks() -> Iterator[None]:
-    """Dask's client logs one when it loses the scheduler, which we report in our own words."""
+    """Drop the traceback that Dask logs when it loses the scheduler. We report that ourselves."""
 
     def plain(record: logging.LogRecord) -> bool:
         return not record.exc_info
@@ -78,7 +78,7 @@ def _without_tracebacks() -> Iterator[None]:
 
 
 def _check_installed(client: Any, address: str) -> None:
-    """The scheduler unpickles the tasks, so it needs treeloop just as the workers do."""
+    """Check the version on the workers, and on the scheduler, which unpickles the tasks."""
     ask, wanted = (pkgutil.resolve_name, _VERSION), pkgutil.resolve_name(_VERSION)
     try:
         found = client.run_on_scheduler(*ask)

@@ -19,7 +19,7 @@ _TRIAL_S = 3.0
 
 
 def playable(scenario: Scenario, whole_trace: bool = False) -> Blueprint:
-    """The scenario as it is simulated: in lockstep, whatever its own clock."""
+    """Return the blueprint for simulating a scenario: in lockstep, whatever its own clock."""
     if scenario.plant.external:
         raise InputError("plant.external: an outside device needs a live loop. Use `treeloop run`")
     if not (scenario.steps or whole_trace):
@@ -41,7 +41,7 @@ def playable(scenario: Scenario, whole_trace: bool = False) -> Blueprint:
 def play(
     blueprint: Blueprint, on_rows: Callable[[Rows], object], interrupted: Callable[[], bool] = bool
 ) -> Outcome:
-    """One run of a blueprint from `playable`."""
+    """Run a blueprint from `playable`, hand its telemetry to `on_rows`, and return its outcome."""
     observer, channel = Observer(blueprint, _RUN), Channel(blueprint, _RUN)
     controller = Controller(blueprint, _RUN, checkpoints=False)
     receivers: dict[type[Message], Channel | Controller] = {
@@ -68,7 +68,7 @@ def play(
 
 
 def loses_plant(scenario: Scenario) -> bool | None:
-    """Whether it diverges or runs away. None if that cannot be simulated in a few seconds."""
+    """Return whether a run diverges or runs away, or None if that takes over a few seconds."""
     end_s = perf_counter() + _TRIAL_S
     try:
         recording = Recording(playable(scenario))

@@ -31,6 +31,7 @@ class _Comparison:
         self.differs = False
 
     def add(self, block: Block) -> None:
+        """Compare a simulated block with the recorded rows of the same steps."""
         first, last = block.table[0, 0], block.table[-1, 0]
         while not (self._ahead[:, 0] >= last).any():
             if (more := next(self._blocks, None)) is None:
@@ -43,7 +44,7 @@ class _Comparison:
 
 
 def repeats(run: report.Recorded, limit_s: float = AT_THE_END_S) -> bool | None:
-    """Whether states, inputs and outcome come again. None if that takes too long to find out."""
+    """Return whether states, inputs and outcome come again, or None if trying takes too long."""
     end_s, comparison = perf_counter() + limit_s, _Comparison(run)
     try:
         recording = Recording(playable(run.blueprint.scenario), None, comparison.add)
@@ -60,7 +61,18 @@ def repeats(run: report.Recorded, limit_s: float = AT_THE_END_S) -> bool | None:
 
 
 def write_report(runs: Sequence[str | Path] | str | Path, path: str | Path | None = None) -> Path:
-    """Rebuild one run's report in its folder, or compare several runs in `path`."""
+    """Rebuild one run's HTML report, or compare several runs in one. Return the file's path.
+
+    Args:
+        runs: the folder of a recorded run, or a list of them.
+        path: the file to write. By default report.html in the run's folder, or for several runs
+            comparison.html in the working folder.
+
+    >>> import treeloop
+    >>> folders = [treeloop.simulate("scalar", seed=i, out=f"seed-{i}").folder for i in (1, 2)]
+    >>> write_report(folders, "both.html").name
+    'both.html'
+    """
 
     def check_without_classes(run: report.Recorded) -> bool | None:
         """Opening a run must not execute the classes that it names."""

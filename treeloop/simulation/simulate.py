@@ -44,10 +44,20 @@ def simulate(
     workers: int | None = None,
     whole_trace: bool = False,
 ) -> Result:
-    """Run the loop in lockstep. Each of several `runs` draws new noise and a new code.
+    """Run the loop in memory, and return its `Result`. A plant that diverges is no error.
 
-    Files are written only if `out` names a folder. A plant that diverges is a result, not an error.
-    With `whole_trace`, a run lasts as long as its measured log.
+    Args:
+        scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
+        overrides: values by dotted key, as in `{"channel.p": 0.2}`. None removes a key.
+        steps, seed: short for overriding these two keys.
+        runs: how many times to run it. Each run draws new noise and a new code.
+        out: a folder to save the run in. Without it, no file is written.
+        workers: the number of processes; by default one for each core.
+        whole_trace: run as many steps as the scenario's measured log lasts.
+
+    >>> result = simulate("three-state", {"channel.p": 0.2}, steps=50)
+    >>> result.x.shape, result.summary["diverged"]
+    ((50, 3), 0)
     """
     blueprint = playable(load(scenario, overrides, steps=steps, seed=seed), whole_trace)
     place = None if out is None else Path(out)
@@ -71,7 +81,7 @@ def simulate(
 
 
 def warn_of_narrow_bins(blueprint: Blueprint) -> None:
-    """Easy to do by accident: by raising the noise of a scenario that was saved with its widths."""
+    """Warn if the given bins are too narrow, as after raising the noise of a saved scenario."""
     scheme = blueprint.scheme() if blueprint.tracker and not blueprint.unambiguous else None
     if scheme:
         # Spans of four deviations are meant to be overrun now and then.

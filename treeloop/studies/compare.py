@@ -56,10 +56,25 @@ def compare(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> list[Summary]:
-    """A summary for each scheme, with its name under `scheme`, and `best` true for one of them.
+    """Run each code and estimator at its best on the same draws, and return their summaries.
 
-    All keep the scenario's n, gain and kind of first block. Each gets its own k, quantizer and
-    bins, from the planner and from pilot runs with other seeds.
+    Each summary has the scheme's name under `scheme`, and `best` is true for one of them. All keep
+    the scenario's n, gain and kind of first block. Each gets its own k, quantizer and bins, from
+    the planner and from pilot runs with other seeds.
+
+    Args:
+        scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
+        overrides: values by dotted key, as in `{"channel.p": 0.2}`. None removes a key.
+        runs: how many runs each scheme gets.
+        steps: the length of a run. None keeps the scenario's.
+        seed: short for overriding that key.
+        out: a folder to write to. Without it, no file is written.
+        workers: the number of processes; by default one for each core.
+        progress: called now and then with the number of runs done, and their total.
+
+    >>> summaries = compare("scalar", runs=20, steps=30, workers=1)
+    >>> sum(summary["best"] for summary in summaries), summaries[-1]["scheme"]
+    (1, 'uncoded')
     """
     given = load(scenario, overrides, steps=steps, seed=seed)
     base = own_scheme(given)
@@ -85,7 +100,7 @@ def compare(
 
 
 def own_scheme(given: Scenario) -> Blueprint:
-    """It fixes n. Where the bits are too few for its code, they may yet do without one."""
+    """Return the scenario's own blueprint, which fixes n. With too few bits, try it uncoded."""
     try:
         return playable(given)
     except TooFewBits as error:
@@ -134,7 +149,10 @@ class _Runner:
 
 
 def _rank(summaries: list[Summary], scores: Sequence[Scores]) -> None:
-    """The best loses the fewest plants, and then costs least. A tie goes to the simplest."""
+    """Mark the scheme that loses the fewest plants and then costs least, and compare the others.
+
+    A tie goes to the simplest baseline, or else to the first of the tree code's rows.
+    """
 
     def merit(place: int) -> tuple[float, ...]:
         summary = summaries[place]
@@ -155,7 +173,7 @@ def _rank(summaries: list[Summary], scores: Sequence[Scores]) -> None:
 
 
 def to_dict(summaries: list[Summary]) -> Summary:
-    """What `treeloop compare --json` prints."""
+    """Return what `treeloop compare --json` prints."""
     return {"format": FORMAT, "conclusion": conclusion(summaries), "schemes": summaries}
 
 
@@ -166,6 +184,7 @@ def _write(
     summaries: list[Summary],
     scores: Sequence[Scores],
 ) -> None:
+    """Save the comparison: its summary, each scheme's scenario, a table and a plot."""
     from treeloop.studies.plots import plot_comparison
 
     write_whole(folder / "scenario.toml", to_toml(base.scenario))

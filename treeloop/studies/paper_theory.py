@@ -13,6 +13,7 @@ _POINTS = 81
 
 
 def exponent_curves(folder: Path) -> None:
+    """Plot the error exponents against the code's rate, for erasures and for flips."""
     rows = []
     with figure(folder / "exponents.png", 2) as panels:
         channels = {"BEC(0.15)": theory.bec(0.15), "BSC(0.05)": theory.bsc(0.05)}
@@ -34,6 +35,7 @@ def exponent_curves(folder: Path) -> None:
 
 
 def scalar_regions(folder: Path) -> None:
+    """Plot the fastest scalar plant that can be stabilized, against the loss rate."""
     rows = []
     with figure(folder / "region-scalar.png", width=6.4) as (axes,):
         for name, channel_of, worst in (("BEC", theory.bec, 1.0), ("BSC", theory.bsc, 0.5)):
@@ -54,6 +56,8 @@ def scalar_regions(folder: Path) -> None:
 
 
 def planar_regions(folder: Path) -> None:
+    """Plot the pairs of unstable modes that can be stabilized, with and without feedback."""
+
     def boundary(channel: Memoryless) -> list[tuple[float, float]]:
         modes = np.linspace(0, theory.largest_log_mode(channel) * (1 - 1e-9), _POINTS).tolist()
         return [(a, theory.largest_second_mode(channel, a) or 0.0) for a in modes]

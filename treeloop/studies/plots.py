@@ -40,7 +40,7 @@ _STYLE: dict[Any, Any] = {
 
 @contextmanager
 def figure(path: Path, panels: int = 1, width: float = 5.4, **options: Any) -> Iterator[list[Axes]]:
-    """Panels side by side, saved on the way out. No pyplot, so no window and no global state."""
+    """Yield panels side by side, and save them on the way out. It opens no window."""
     with matplotlib.rc_context(_STYLE):
         canvas = Figure(figsize=(width * panels, 4.0), layout="constrained")
         yield list(canvas.subplots(1, panels, squeeze=False, **options)[0])
@@ -49,7 +49,7 @@ def figure(path: Path, panels: int = 1, width: float = 5.4, **options: Any) -> I
 
 
 def log_axis(axes: Axes, which: str) -> None:
-    """Logarithmic, with plain numbers. Call it after the limits are known."""
+    """Make an axis logarithmic, with plain numbers. Call it after the limits are known."""
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
     low, high = axis.get_view_interval()
@@ -64,7 +64,7 @@ def log_axis(axes: Axes, which: str) -> None:
 
 
 def plot_distributions(axes: Axes, curves: dict[str, Floats]) -> None:
-    """Empirical distribution functions. Infinite costs keep a curve from reaching one."""
+    """Draw empirical distribution functions. Infinite costs keep a curve from reaching one."""
     shown = {name: np.sort(costs) for name, costs in curves.items()}
     usable = [costs[np.isfinite(costs) & (costs > 0)] for costs in shown.values()]
     if not any(map(len, usable)):
@@ -80,7 +80,7 @@ def plot_distributions(axes: Axes, curves: dict[str, Floats]) -> None:
 
 
 def _spread(points: Sequence[Summary], key: str) -> tuple[Floats, Floats]:
-    """Values, and the lengths of their error bars."""
+    """Return a figure's value at each point, and the lengths of its error bars."""
     values = np.array([point[key] for point in points], dtype=np.float64)
     ends = np.array(
         [point[f"{key}_interval"] or (None, None) for point in points], dtype=np.float64
@@ -89,7 +89,7 @@ def _spread(points: Sequence[Summary], key: str) -> tuple[Floats, Floats]:
 
 
 def sweep_figure(points: list[Summary]) -> Figure:
-    """A figure of pyplot's, which a notebook or `plt.show()` displays."""
+    """Return a sweep's plot as a figure of pyplot's, which a notebook or `plt.show()` displays."""
     from matplotlib import pyplot as plt
 
     with matplotlib.rc_context(_STYLE):
@@ -99,7 +99,7 @@ def sweep_figure(points: list[Summary]) -> Figure:
 
 
 def _draw_sweep(points: list[Summary], means: Axes, medians: Axes, lost: Axes) -> None:
-    """Against the first varied key, with a colour for each combination of the others."""
+    """Draw the points against the first varied key, in a colour for each choice of the others."""
     key, *others = list(points[0]["settings"]) or [""]
     groups: dict[str, list[Summary]] = {}
     for point in points:
@@ -130,6 +130,7 @@ def _draw_sweep(points: list[Summary], means: Axes, medians: Axes, lost: Axes) -
 
 
 def _label_sweep(points: list[Summary], key: str, means: Axes, medians: Axes, lost: Axes) -> None:
+    """Set the limits, labels and legends of a sweep's three panels."""
     for axes, figure_, title in ((means, "penalty", "mean"), (medians, "penalty_median", "median")):
         axes.axhline(1.0, color="black", lw=1)
         known = [point[each] for point in points for each in (figure_, "floor") if point[each]]
@@ -151,6 +152,7 @@ def _label_sweep(points: list[Summary], key: str, means: Axes, medians: Axes, lo
 
 
 def plot_sweep(points: list[Summary], penalties: Sequence[Floats], folder: Path) -> None:
+    """Save a sweep's penalties against the varied key, and their distributions."""
     with figure(folder / "cost.png", 3, _SWEEP_PANEL_WIDTH) as panels:
         _draw_sweep(points, *panels)
     with figure(folder / "distribution.png", width=9) as (axes,):
@@ -167,6 +169,7 @@ def plot_sweep(points: list[Summary], penalties: Sequence[Floats], folder: Path)
 def plot_comparison(
     base: Blueprint, summaries: list[Summary], scores: Sequence[Scores], path: Path
 ) -> None:
+    """Save each scheme's mean penalty as a bar, beside the tails of their distributions."""
     best = next(place for place, summary in enumerate(summaries) if summary["best"])
     with figure(path, 2, width=5.8) as (bars, tails):
         _draw_penalties(bars, summaries, summaries[best]["floor"] or 1.0)
@@ -177,6 +180,7 @@ def plot_comparison(
 
 
 def _draw_penalties(bars: Axes, summaries: list[Summary], floor: float) -> None:
+    """Draw a bar for each scheme, cut off at four times the best so that the best can be read."""
     means, errors = _spread(summaries, "penalty")
     least = float(np.nanmin(means, initial=np.inf)) if np.isfinite(means).any() else floor
     top = 1.45 * max(floor, min(np.nanmax(means, initial=least), 4 * least))

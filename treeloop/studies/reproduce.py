@@ -44,7 +44,7 @@ def reproduce(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> list[Finding]:
-    """Writes each figure as PNG and CSV."""
+    """Write each of the paper's figures as PNG and CSV, and return its numbers beside ours."""
     if (folder / "findings.csv").exists():
         raise InputError(
             f"--out: {folder} holds figures already, which are kept. Choose another folder"
@@ -91,6 +91,7 @@ def _closed_forms() -> list[Finding]:
 
 
 def _cart_stick(folder: Path, runs: int, seed: int) -> list[Finding]:
+    """Plot one run of the cart and stick for each reading of its noise, and find the peak angle."""
     findings, rows = [], []
     with figure(folder / "cart-stick.png", 2) as (angle, norm):
         for name, (reading, reason) in _READINGS.items():
@@ -117,6 +118,7 @@ def _cart_stick(folder: Path, runs: int, seed: int) -> list[Finding]:
 
 
 def _costs(folder: Path, study: Sweep) -> list[Finding]:
+    """Plot the three-state plant's cost by code and by k, and compare it with the paper's."""
     by_code = study.costs.mean(axis=2)
     medians, means = np.median(by_code, axis=1), by_code.mean(axis=1)
     perfect = study.points[0]["perfect_link_cost"]
@@ -163,7 +165,7 @@ def _costs(folder: Path, study: Sweep) -> list[Finding]:
 
 
 def measured_slope(lag_counts: list[int]) -> float | None:
-    """The least-squares slope of −log₂ P(lag = d), over the delays that were seen often enough."""
+    """Return the fitted slope of −log₂ P(lag = d), over the lags that were seen often enough."""
     counts: Floats = np.array([*lag_counts[1:], 0], dtype=np.float64)
     usable = counts[: int(np.argmax(counts < _ENOUGH_EVENTS))]
     if len(usable) < 2:
@@ -172,6 +174,7 @@ def measured_slope(lag_counts: list[int]) -> float | None:
 
 
 def _error_against_delay(folder: Path, points: list[Summary]) -> list[Finding]:
+    """Plot how often each lag occurred beside its bound, and compare the slopes."""
     findings, rows = [], []
     with figure(folder / "error-against-delay.png", width=6.4) as (axes,):
         for k, point in zip(KS, points, strict=True):

@@ -17,7 +17,7 @@ _PENALTY_COLUMNS = (
 
 
 def flat(summary: Summary, *more: str) -> dict[str, Any]:
-    """New columns go to the end, so that the others keep their places."""
+    """Return a summary's cells by column. Add new columns at the end, so that the others stay."""
     cells = {}
     for name in (*_COST_COLUMNS, *more, *_PENALTY_COLUMNS):
         if name.endswith("_interval"):

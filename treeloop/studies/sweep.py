@@ -44,13 +44,20 @@ MAX_POINTS = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
+    """What `sweep` returns.
+
+    >>> study = sweep("scalar", {"channel.p": [0.1, 0.2]}, codes=3, runs=2, steps=20, workers=1)
+    >>> study.costs.shape, study.points[1]["settings"]
+    ((2, 3, 2), {'channel.p': 0.2})
+    """
+
     points: list[Summary]
     """A summary for each point of the grid, with the varied keys under `settings`."""
     costs: Floats
-    """By point, code and run. A run that diverged costs infinity."""
+    """The cost of each run, by point, code and run. One that diverged costs infinity."""
     folder: Path | None
     penalties: Floats | None = None
-    """Likewise: each run's, against the perfect link under the same noise."""
+    """Each run's weighted cost over a perfect link's under the same noise, in the same order."""
 
     def __repr__(self) -> str:
         first = self.points[0]
@@ -60,10 +67,11 @@ class Sweep:
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Return what `treeloop sweep --json` prints."""
         return {"format": FORMAT, "points": self.points}
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with a row per point, and the columns of points.csv."""
+        """Return a pandas DataFrame with a row per point, and the columns of points.csv."""
         try:
             import pandas as pd
         except ImportError:
@@ -75,7 +83,7 @@ class Sweep:
         return pd.DataFrame([point["settings"] | row for point, row in pairs])
 
     def plot(self) -> "Figure":
-        """The penalty, the floor and the lost plants against the first varied key."""
+        """Return a figure of the penalty, the floor and the lost plants against the first key."""
         from treeloop.studies.plots import sweep_figure
 
         return sweep_figure(self.points)
@@ -96,11 +104,28 @@ def sweep(
     progress: Progress | None = None,
     on_start: Callable[[Scenario, Blueprint], object] | None = None,
 ) -> Sweep:
-    """`runs` runs for each of `codes` codes, at every combination of the values in `vary`.
+    """Simulate many runs at each point of a grid of settings, and return a `Sweep`.
 
-    All points meet the same noise and the same channel draws. With `out`, files are written there
-    and an interrupted sweep resumes; `out=True` names the folder after the study. `on_start` gets
-    the first point, as given and as worked out, once all points are known to be sound.
+    All points meet the same noise and the same draws of the channel.
+
+    Args:
+        scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
+        vary: a list of values for each dotted key. Every combination is a point.
+        overrides: values by dotted key that all points share.
+        codes: how many random codes are drawn at each point.
+        runs: how many runs each code gets.
+        steps, seed: short for overriding these two keys.
+        out: a folder to write to, from which an interrupted sweep resumes. True names one
+            after the study. Without it, no file is written.
+        workers: the number of processes; by default one for each core.
+        scheduler: the address of a Dask scheduler to run on instead.
+        progress: called now and then with the number of runs done, and their total.
+        on_start: called once all points are known to be sound, with the first of them as it was
+            given and as it was worked out.
+
+    >>> study = sweep("scalar", {"channel.p": [0.1, 0.3]}, codes=5, runs=2, steps=50, workers=1)
+    >>> [point["runs"] for point in study.points]
+    [10, 10]
     """
     grid = _grid(plain(dict(vary or {})))
     if (
@@ -163,6 +188,7 @@ def _finish_all(
     scheduler: str | None,
     progress: Progress | None,
 ) -> list[Scores]:
+    """Return each point's scores, running and saving the chunks that the folder lacks."""
     tallies, missing = Tallies(plans, progress), []
     chunks = [(point, chunk) for point, plan in enumerate(plans) for chunk in plan]
     for index, placed in enumerate(chunks):
@@ -183,6 +209,7 @@ def _finish_all(
 def _write(
     result: Sweep, folder: Path, blueprints: list[Blueprint], scores: list[Scores], runs: int
 ) -> None:
+    """Save the finished sweep: its tables, its summary, each point's scenario and the plots."""
     from treeloop.studies.plots import plot_sweep
 
     keys = list(result.points[0]["settings"])

@@ -41,11 +41,13 @@ _log = logging.getLogger("treeloop")
 
 @dataclass(frozen=True)
 class Study:
+    """What a sweep was asked for. Its hash tells whether a folder holds the same sweep."""
+
     grid: list[dict[str, Any]]
     codes: int
     runs: int
     scenarios: list[Scenario]
-    """As given, for each point."""
+    """The scenario of each point, as it was given."""
 
     def identity(self, blueprints: Sequence[Blueprint]) -> str:
         return self._hash(_HEADING, (to_toml(each.scenario) for each in blueprints))
@@ -66,7 +68,7 @@ class Study:
 def open_folder(
     out: str | Path | bool, study: Study, blueprints: list[Blueprint]
 ) -> tuple[Path, list[Blueprint]]:
-    """The folder, and the points as the sweep in it has them."""
+    """Make or resume a sweep's folder. Return it, and the points as the sweep in it has them."""
     identity, name = study.identity(blueprints), slug(blueprints[0].scenario.name)
     folder = runs_folder() / f"sweep-{name}-{identity[:10]}" if isinstance(out, bool) else Path(out)
     marker = folder / "chunks" / "study"
@@ -87,7 +89,7 @@ def open_folder(
 
 
 def _as_first_derived(study: Study, folder: Path) -> list[Tables]:
-    """With the paper's quantizer, and the n and k that were chosen then. Empty if that fails."""
+    """Return the points as format 1 derived them, with the paper's quantizer; or nothing."""
     points = []
     try:
         for index, given in enumerate(study.scenarios):
@@ -131,7 +133,7 @@ def save_chunk(folder: Path, index: int, point: int, chunk: Chunk, scores: Score
 
 
 def saved_chunk(folder: Path, index: int, point: int, chunk: Chunk) -> Scores | None:
-    """None if it is not there yet, is damaged, or holds other runs or other figures."""
+    """Return a chunk's saved scores, or None if they are missing, damaged or of other runs."""
     try:
         with np.load(folder / "chunks" / f"{index}.npz") as saved:
             fits = saved["table"].shape == (len(chunk.runs), len(FIGURES))

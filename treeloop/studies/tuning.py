@@ -16,7 +16,10 @@ Pilot = Callable[[Sequence[Blueprint]], list[Scores]]
 
 
 def tuned(given: Scenario, planned: Sequence[Blueprint], pilot: Pilot) -> list[Blueprint]:
-    """`pilot` runs blueprints on the same draws, which must not be those of the study."""
+    """Return each planned scheme, or a neighbour of it that is clearly better in pilot runs.
+
+    `pilot` runs blueprints on the same draws, which must not be those of the study.
+    """
     best, scores = list(planned), pilot(planned)
     for rivals_of in (_other_sizes, _other_widths, _same_spans):
         rivals = [
@@ -32,7 +35,10 @@ def tuned(given: Scenario, planned: Sequence[Blueprint], pilot: Pilot) -> list[B
 
 
 def beats(rival: Scores, holder: Scores) -> bool:
-    """By more than luck. Logarithms keep one bad run from hiding a steady difference."""
+    """Return whether the rival is better by more than luck, on the same draws.
+
+    Logarithms keep one bad run from hiding a steady difference.
+    """
     lost = rival["diverged"].sum(), holder["diverged"].sum()
     if lost[0] != lost[1]:
         return bool(lost[0] < lost[1])
@@ -46,7 +52,7 @@ def beats(rival: Scores, holder: Scores) -> bool:
 
 
 def _other_sizes(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
-    """The neighbours of its k, and for a tree code the other quantizer."""
+    """Yield the scheme at the neighbours of its k, and for a tree code with either quantizer."""
     code, n = holder.scenario.code, holder.n
     step = code.unit_bits * max(1, holder.k // (10 * code.unit_bits))
     kinds: list[str | None] = [holder.scenario.quantizer.kind]
@@ -62,7 +68,7 @@ def _other_sizes(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
 
 
 def _other_widths(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
-    """Only a source prior can make use of a span that is wider than the worst case."""
+    """Yield the scheme with other bin widths, if it has a source prior to make use of them."""
     quantizer = holder.scenario.quantizer
     if not holder.estimator_kind.has_source_prior or quantizer.kind != "modulo":
         return
@@ -73,7 +79,7 @@ def _other_widths(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
 
 
 def _same_spans(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
-    """A baseline's span is what outlasts a burst. Further bits can make its bins finer."""
+    """Yield a baseline with finer or coarser bins over the same span, which outlasts its bursts."""
     scenario, quantizer = holder.scenario, holder.scenario.quantizer
     for more in () if holder.code_kind.has_memory else (-1, 1, 2):
         bits = tuple(count and count + more for count in quantizer.bits or ())

@@ -17,7 +17,8 @@ def variant(
     estimator: str | None = None,
     quantizer: str | None = None,
 ) -> Scenario:
-    """What is None is left to the planner, and so are the bins. `code` is the given one's then.
+    """Return the scenario with this scheme. The planner gets the bins and all that is None but
+    `code`.
 
     A tree code keeps a searched first block wherever one can be searched for.
     """
@@ -38,7 +39,7 @@ def variant(
 
 
 def resolved(scenario: Scenario) -> Blueprint | None:
-    """None if this variant cannot run."""
+    """Return the scenario's blueprint, or None if it cannot run."""
     try:
         return resolve(scenario)
     except InputError:

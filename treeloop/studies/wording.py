@@ -12,6 +12,7 @@ _WIDEST_INTERVAL = 100  # beyond it the digits say nothing, and take much room
 
 
 def figure_cells(summary: Summary) -> list[str]:
+    """Return a summary's cells under `FIGURES_HEADER`."""
     missing = "∞" if summary["diverged"] else "–"
     penalty, interval = rounded(summary["penalty"], missing), summary["penalty_interval"]
     if interval and interval[1] < _WIDEST_INTERVAL:
@@ -53,7 +54,7 @@ def _merit(summary: Summary) -> tuple[float, ...]:
 
 
 def conclusion(summaries: Sequence[Summary]) -> list[str]:
-    """Which scheme is best, and what the tree code buys."""
+    """Return the sentences that say which scheme is best, and what the tree code buys."""
     best = next(each for each in summaries if each["best"])
     if best["diverged"]:
         return [
@@ -74,6 +75,7 @@ def conclusion(summaries: Sequence[Summary]) -> list[str]:
 
 
 def _gain(tree: Summary, plain: Summary) -> str:
+    """Return what the best tree code gains over the best baseline, or loses."""
     mends = "It does make up for every lost step, where a long burst can make a baseline misplace "
     mends += "a bin for good: `treeloop design` says how long."
     if plain["diverged"]:

@@ -33,6 +33,7 @@ def read_trace(
     one: str = "auto",
     stream: str | None = None,
 ) -> Trace:
+    """Read a log from a file, which may be gzipped. The other arguments are `parse_trace`'s."""
     text = decode_text(foreign.unpacked(read_bytes(path, MAX_TRACE_BYTES)))
     if form == "auto":
         foreign.refuse_schedule(path, text[:2000])
@@ -64,7 +65,7 @@ def parse_trace(
 
 
 def _sample(text: str) -> str:
-    """Lines from the start, and from the middle, since a log may begin with pages of chatter."""
+    """Return lines from the start, middle and end, since a log may begin with pages of chatter."""
     lines = text[:_HEAD_CHARACTERS].split("\n")
     if len(text) > _HEAD_CHARACTERS:
         for start in (len(text) // 2, len(text) - 5000):
@@ -73,7 +74,7 @@ def _sample(text: str) -> str:
 
 
 def _from_echoes(text: str, head: str, form: str, stream: str | None) -> Trace | None:
-    """None if the text is no output of ping or its like, and no capture of it."""
+    """Read the output of ping or its like, or a capture of it. Return None for anything else."""
     has_labels = labelled.has_labels(head)
     if ping.FPING.search(head) and not has_labels:
         return runs.join(ping.fping_runs(text), "fping output", stream)
@@ -103,7 +104,10 @@ def _table_in(text: str, head: str, column: str | int | None) -> Table:
 
 
 def _is_table(head: str, key: str | int | None) -> bool:
-    """Cells may hold labels too. A position, or a header that names what we need, wins."""
+    """Return whether text with labels in it is a table all the same.
+
+    It is if the user's `key` finds a column, or if a header names a counter or a loss flag.
+    """
     with suppress(InputError):
         table = read_delimited(head)
         if key is not None:
@@ -119,7 +123,7 @@ def _is_table(head: str, key: str | int | None) -> bool:
 
 
 def _upright(text: str, form: str, column: str | int | None) -> str:
-    """One long line is a column lying down, and so is a string of 0 and 1."""
+    """Return the text with one value to a line, if it is one long row or a string of 0 and 1."""
     if form != "sequence" and re.match(r"[01]{20}", text) and not re.search(r"[^01\n]", text):
         check_length(len(text))
         return "\n".join(text.replace("\n", ""))
@@ -140,7 +144,7 @@ def _upright(text: str, form: str, column: str | int | None) -> str:
 
 
 def _with_summary_fields(table: Table) -> Table:
-    """Wireshark writes RTP's sequence numbers, and much else, into its column Info."""
+    """Return a Wireshark export with the RTP fields of its column Info as columns of their own."""
     if (info := table.get("Info")) is None:
         return table
     if (is_rtp := np.strings.find(info.cells, "SSRC=") >= 0).any():

@@ -19,7 +19,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def clock_readings(cells: Iterable[str]) -> Floats:
-    """In seconds, and NaN for anything else."""
+    """Return each cell's date or time of day in seconds, and NaN for anything else."""
     seconds = np.fromiter(map(_clock_reading, cells), float)
     known = np.flatnonzero(~np.isnan(seconds))
     if len(known) and seconds[known].max() < _DAY_S:

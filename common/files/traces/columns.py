@@ -39,7 +39,7 @@ def cells_of(values: Sequence[str]) -> Cells:
 
 
 def number_in(cell: str, decimal_comma: bool = False) -> float:
-    """The cell's value, or NaN. A time with its unit is given in seconds."""
+    """Return a cell's value, or NaN. A time with its unit is given in seconds."""
     if _PLAIN.fullmatch(cell):
         return float(cell)
     cell = cell.lower()
@@ -73,6 +73,8 @@ def is_blank(cell: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """A column's cells as text, and the ways to read them, each worked out when first needed."""
+
     name: str
     position: int  # from 1
     cells: Cells
@@ -152,6 +154,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
+    """A log's rows, whatever format they came in."""
+
     columns: list[Column]
     lines: Integers  # where each row stands in the file
     row_name: str = "line"
@@ -170,11 +174,11 @@ class Table:
         return replace(self, columns=columns, lines=self.lines[rows])
 
     def at(self, column: Column) -> Column:
-        """The same column, given that of a table with more or fewer rows."""
+        """Return this table's copy of a column that came from one with more or fewer rows."""
         return next(own for own in self.columns if own.position == column.position)
 
     def get(self, key: str | int) -> Column | None:
-        """By name, by the last parts of a dotted name, or by position."""
+        """Return the column with this name, position or end of a dotted name, or None."""
         wanted = str(key).strip().casefold()
         exact = [c for c in self.columns if c.name.casefold() == wanted]
         ending = [c for c in self.columns if c.name.casefold().endswith("." + wanted)]

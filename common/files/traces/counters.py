@@ -24,6 +24,8 @@ class Credit(IntEnum):
 
 @dataclass(frozen=True)
 class Count:
+    """A column read as a packet counter, with the wrap and the stride that were found in it."""
+
     packets: Integers  # for each number, the packet that it stands for, from 0
     modulus: int = 0
     stride: int = 1
@@ -47,13 +49,13 @@ class Count:
 
 
 def modulus_of(numbers: Integers) -> int:
-    """Counters wrap at a power of two or of ten."""
+    """Return where a counter with these numbers would wrap: the next power of two or of ten."""
     top = int(numbers.max())
     return int(min(1 << top.bit_length(), 10 ** len(str(top))))
 
 
 def steps_of(numbers: Integers) -> Integers:
-    """From each number to the next, across what looks like a wrap."""
+    """Return the step from each number to the next, across what looks like a wrap."""
     steps, modulus = np.diff(numbers), modulus_of(numbers)
     if modulus >= 128:
         steps[steps < modulus // 8 - modulus] += modulus
@@ -61,25 +63,32 @@ def steps_of(numbers: Integers) -> Integers:
 
 
 def rises(values: Integers | Floats) -> bool:
+    """Return whether the values go up more than four times as often as down."""
     steps = np.diff(values)
     return bool(np.count_nonzero(steps > 0) > 4 * np.count_nonzero(steps < 0))
 
 
 def has_holes(values: Integers | Floats) -> bool:
-    """Whether a rising column skips, as time stamps do where rows are missing."""
+    """Return whether a rising column skips, as time stamps do where rows are missing."""
     steps = np.diff(values)
     steps = steps[steps > 0]
     return len(steps) > 1 and bool(steps.max() > 1.6 * np.quantile(steps, 0.25, method="lower"))
 
 
 def keeps_a_beat(packets: Integers) -> bool:
-    """Whole seconds skip one at even distances, if the period is a little more than a second."""
+    """Return whether the gaps come at even distances, which losses do not.
+
+    Whole seconds skip like that if packets are a little more than a second apart.
+    """
     distances = np.diff(np.flatnonzero(np.diff(packets) > 1))
     return len(distances) > 1 and bool(distances.std() < 0.4 * distances.mean())
 
 
 def count(numbers: Integers, credit: Credit, shared: bool = False) -> Count:
-    """Raises with the reason if they are no counter. If `shared`, many repeats are in order."""
+    """Read numbers as a packet counter, or raise `InputError` with the reason why they are none.
+
+    If `shared`, several receivers log each packet, so many repeats are in order.
+    """
     if credit < Credit.INSISTED:
         _check_rising(numbers, credit)
     unwrapped, modulus = unwrap(numbers)
@@ -105,7 +114,7 @@ def _check_rising(numbers: Integers, credit: Credit) -> None:
 
 
 def _stride(packets: Integers, credit: Credit) -> int:
-    """No link loses just the packets between the multiples of three."""
+    """Return the step in which the numbers count. No link loses all but every third packet."""
     stride = int(np.gcd.reduce(packets))
     steps = np.diff(packets)
     steps = steps[steps > 0]
@@ -122,7 +131,7 @@ def _stride(packets: Integers, credit: Credit) -> int:
 
 
 def _check_order(found: Count, numbers: Integers, credit: Credit) -> None:
-    """Packets overtake each other, but not by far. Where numbers also repeat, only a few do."""
+    """Refuse numbers that are out of order by far, or often. Packets overtake only a little."""
     packets = found.packets
     highest = np.maximum.accumulate(packets)
     late = packets < highest
@@ -135,7 +144,7 @@ def _check_order(found: Count, numbers: Integers, credit: Credit) -> None:
 
 
 def _check_steps(found: Count, credit: Credit, shared: bool) -> None:
-    """However many packets are lost, the step of one is about the most common."""
+    """Refuse numbers that repeat too often or seldom step by one, as no counter does."""
     rows, repeats = len(found.packets), found.repeats
     steps = np.diff(np.flatnonzero(found.copies))
     if not len(steps):
@@ -166,7 +175,7 @@ def _starts_again(numbers: Integers, at: int) -> InputError:
 
 
 def _refuse_restart(unwrapped: Integers, numbers: Integers) -> None:
-    """A fall is a restart if the count goes on from about its lowest, or over old ground."""
+    """Refuse a count that falls and then goes on from about its lowest, or over old ground."""
     jumps = np.diff(unwrapped)
     falls = np.flatnonzero(jumps < -4)
     deep = (jumps[falls] < -32) & (unwrapped[falls + 1] <= unwrapped.min() + 16)
@@ -183,7 +192,7 @@ def _refuse_restart(unwrapped: Integers, numbers: Integers) -> None:
 
 
 def unwrap(numbers: Integers, modulus: int = 0) -> tuple[Integers, int]:
-    """Undo a counter's wrap-around. Also gives its modulus, or 0 if it never wrapped."""
+    """Return the numbers with their wraps undone, and the modulus, or 0 if they never wrapped."""
     jumps = np.diff(numbers)
     modulus = modulus if modulus > numbers.max() else modulus_of(numbers)
     wraps = (jumps < -modulus // 2).astype(np.int64)

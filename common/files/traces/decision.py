@@ -51,6 +51,11 @@ Evidence = tuple[Counter | None, Fates | None]
 def decide(
     table: Table, form: str, column: str | int | None, one: str, stream: str | None
 ) -> Trace:
+    """Return the trace that a table holds, or raise `InputError` if that is not clear.
+
+    `form`, `column`, `one` and `stream` are the user's keys, which settle what the table leaves
+    open.
+    """
     # What numbers all rows has gaps once some are left out, and these are no losses.
     row_numbers = {c.position for c in table.columns if stream and _numbers_the_rows(c)}
     picked, settled = streams.pick(table, stream)
@@ -71,7 +76,7 @@ def decide(
 
 
 def _oldest_first(table: Table, key: str | int | None) -> Table:
-    """Consoles and databases export the newest row first."""
+    """Return the table in the order of time. Consoles and databases export the newest row first."""
     counters = [
         c for c in table.columns if _naming(c) is Naming.SEQUENCE or len(table.columns) == 1
     ]
@@ -86,6 +91,7 @@ def _numbers_the_rows(column: Column) -> bool:
 
 
 def _naming(column: Column) -> Naming:
+    """Return what a column's name says of it."""
     leaf = names.words(column.name.rpartition(".")[2])
     if names.CAPTURE_ROW.match(column.name):
         return Naming.SOMETHING_ELSE
@@ -104,6 +110,12 @@ def _unclear(candidates: list[Column], what: str) -> InputError:
 
 
 class _Decision:
+    """Looks for two kinds of evidence: a counter, whose gaps are losses, and each row's fate.
+
+    `settled` are the positions of the columns that the user's stream names, and `ignored` those
+    that cannot be evidence.
+    """
+
     def __init__(
         self, table: Table, form: str, one: str, settled: set[int], ignored: set[int]
     ) -> None:
@@ -113,6 +125,7 @@ class _Decision:
         self._objections: dict[Column, str] = {}
 
     def evidence(self, key: str | int | None) -> Evidence:
+        """Return the counter and the fates, from the user's column `key` or else from all."""
         if key is not None:
             return self._from_column(self._table.find(key))
         if len(self._table.columns) == 1:
@@ -168,7 +181,7 @@ class _Decision:
             )
 
     def _find_counter(self) -> Counter | None:
-        """The best-named columns decide. A sequence column that misbehaves is not passed over."""
+        """Return the best-named column that counts. A faulty sequence column is an error."""
         numeric = [c for c in self._columns if c.whole is not None and not fates.is_binary(c)]
         for naming in (Naming.SEQUENCE, Naming.SOME_COUNT, Naming.NEUTRAL):
             columns = [column for column in numeric if _naming(column) is naming]
@@ -183,6 +196,10 @@ class _Decision:
         return None
 
     def _best(self, columns: list[Column], credit: Credit, strict: bool) -> Counter | None:
+        """Return the counter among these columns, or None. Raises if several disagree.
+
+        If `strict`, it is also an error that none of them counts.
+        """
         if self._form == "sequence" and len(columns) == 1 and (strict or credit > Credit.NONE):
             credit = Credit.INSISTED
         shared = streams.has_gateways(self._table)
@@ -211,7 +228,10 @@ class _Decision:
         return best
 
     def _is_row_number(self, other: Counter, best: Counter, credit: Credit) -> bool:
-        """Otherwise it is the count of a link without losses, and `best` perhaps a clock."""
+        """Return whether `other` merely numbers the rows, so that `best` is the counter.
+
+        If not, `other` may be the count of a link without losses, and `best` a clock.
+        """
         if not _numbers_the_rows(other.column):
             return False
         packets = best.count.packets
@@ -220,7 +240,7 @@ class _Decision:
         return credit > Credit.NONE or bool(other.column.numbers[0] <= 1 and steady)
 
     def _refuse_rivals(self, counter: Counter) -> None:
-        """A counter without a telling name may be a row number, or rise by chance."""
+        """Refuse a counter without a telling name if another column could be the true one."""
         if _naming(counter.column) is Naming.SEQUENCE or self._form == "sequence":
             return
         packets = counter.count.packets
@@ -247,7 +267,7 @@ class _Decision:
             raise _unclear([counter.column, *rivals], "the sequence numbers")
 
     def _refuse_marked_rows(self, counter: Counter) -> None:
-        """A count with no gaps may be that of the packets sent."""
+        """Refuse a count without gaps if another column may mark rows as lost."""
         if not counter.count.gapless or self._form == "sequence":
             return
         others = self._table.keep(counter.column.filled)
@@ -261,7 +281,7 @@ class _Decision:
                 )
 
     def _skips(self, column: Column) -> bool:
-        """Whether it could be a counter that lost some, though it did not pass as one."""
+        """Return whether a column could be a counter with losses, though it did not pass."""
         steps = steps_of(column.whole) if column.whole is not None else np.zeros(0)
         unwrapped = np.cumsum(np.append(0, steps), dtype=np.int64)
         counts = rises(unwrapped) and has_holes(unwrapped)
@@ -323,7 +343,10 @@ class _Decision:
         return [c for c in varying if _naming(c) is Naming.NEUTRAL]
 
     def _has_others(self, flag: Column) -> bool:
-        """Among measurements, an unnamed 0 or 1 may be one more, unless a clock shows every row."""
+        """Return whether an unnamed 0 or 1 stands among measurements, and may be one more.
+
+        It does not if a clock ticks evenly, and so shows that every packet has its row.
+        """
         for column in self._columns:
             steps = np.diff(column.numbers)
             if len(steps) > 3 and 0 < steps.max() < 1.5 * steps.min():
@@ -337,7 +360,7 @@ class _Decision:
         )
 
     def _last_resort(self) -> Fates:
-        """Delays with no counter hold every packet only if nothing hints at missing rows."""
+        """Read a lone flag, or delays without a counter if nothing hints at missing rows."""
         binary = [column for column in self._columns if fates.is_binary(column)]
         clocks = clocks_of(self._table)
         totals.refuse_counts(self._columns)
@@ -367,12 +390,13 @@ class _Decision:
         )
 
     def _check_cells(self, counter: Column) -> None:
-        """Rows of other kinds may leave the counter empty. Anything else there is a fault."""
+        """Refuse text in the counter's column. Rows of other kinds may leave it empty."""
         for cell in dict.fromkeys(counter.cells[~counter.filled].tolist()):
             if cell and (len(self._table.columns) == 1 or not is_blank(cell)):
                 raise self._table.misfit(counter, counter.cells == cell)
 
     def combine(self, counter: Counter | None, told: Fates | None) -> Trace:
+        """Return the trace in which a packet is lost if it has no row, or a row that says so."""
         table, readings = self._table, [told.reading] if told else []
         failed = told.lost if told else np.zeros(len(table), dtype=bool)
         if counter and not counter.column.filled.all():
@@ -403,7 +427,7 @@ class _Decision:
 
 
 def _has_beat_with_holes(times: Floats) -> bool:
-    """Whether the steps are whole multiples of the usual one, and not all the same."""
+    """Return whether the steps in time are whole multiples of the usual one, and not all alike."""
     steps = np.diff(times[~np.isnan(times)])
     if len(steps) < 4 or (beat := np.quantile(steps, 0.25)) <= 0:
         return False
@@ -412,7 +436,10 @@ def _has_beat_with_holes(times: Floats) -> bool:
 
 
 def _echoes_gaps(told: Fates, counter: Counter) -> bool:
-    """A receiver may note beside a packet that the one before it was lost, or how many so far."""
+    """Return whether a flag only repeats the counter's gaps, and so is not the row's own fate.
+
+    A receiver may note beside a packet that the one before it was lost, or that any was so far.
+    """
     marked = told.lost[counter.column.filled]
     after_gap = np.diff(counter.count.packets, prepend=-1) > 1
     so_far = np.logical_or.accumulate(after_gap)

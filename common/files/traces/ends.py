@@ -19,7 +19,7 @@ def _is_sending(cell: str) -> bool:
 
 
 def sendings(table: Table) -> Flags:
-    """The rows that only say that a packet was sent."""
+    """Return a flag for each row that only says that a packet was sent."""
     for column in table.columns:
         if not column.filled.any() and any(map(_is_sending, set(column.sample))):
             if not column.categories or len(column.categories[0]) > _MOST_EVENTS:
@@ -39,7 +39,10 @@ def only_sendings() -> InputError:
 
 
 def matched(table: Table, sending: Flags, counter: Column) -> Trace | None:
-    """None unless the sendings are one whole count, and every arrival follows its own."""
+    """Return the trace from matching each arrival to its sending, or None if they do not match.
+
+    The sendings must be one whole count, and every arrival must follow its own.
+    """
     table, sending = table.keep(counter.filled), sending[counter.filled]
     if counter.whole is None or np.count_nonzero(sending) < 2:
         return None

@@ -30,6 +30,7 @@ def varies(column: Column) -> bool:
 
 
 def from_flags(table: Table, column: Column, one: str) -> Fates:
+    """Read a column of 0 and 1. `one` says what a 1 means, or leaves that to the column's name."""
     if not column.filled.all():
         raise table.misfit(column, ~column.filled)
     if not is_binary(column):
@@ -51,7 +52,7 @@ def from_flags(table: Table, column: Column, one: str) -> Fates:
 
 
 def from_words(column: Column, asked_for: bool = False) -> Fates | None:
-    """None if the column does not speak of fates."""
+    """Read a column of words such as ok and lost. Return None if it does not speak of fates."""
     if column.filled.all() or not column.categories or len(column.categories[0]) > _MOST_WORDS:
         return None
     cells, codes = column.categories
@@ -84,7 +85,7 @@ def from_words(column: Column, asked_for: bool = False) -> Fates | None:
 
 
 def from_times(table: Table, column: Column) -> Fates:
-    """A delay or a time of arrival, which a lost packet does not have."""
+    """Read a delay or a time of arrival, which a lost packet lacks or has a mark for."""
     numbers, missing = column.numbers, ~column.filled
     for cell in dict.fromkeys(column.cells[missing].tolist()):
         if not is_blank(cell) and not names.means_lost(cell):
@@ -105,7 +106,7 @@ def from_times(table: Table, column: Column) -> Fates:
 
 
 def from_missing(column: Column) -> Fates:
-    """A measurement of the packet, which is blank or a lone value across 0 if there was none."""
+    """Read a measurement such as RSSI, which is blank or has a lone odd value for a lost packet."""
     numbers = column.numbers
     lost = ~column.filled
     for mark, rest in ((numbers >= 0, numbers < -2), (numbers < 0, numbers > 2)):
@@ -116,7 +117,7 @@ def from_missing(column: Column) -> Fates:
 
 
 def may_tell(column: Column) -> bool:
-    """Whether it could mark losses, in a way that we cannot be sure to read."""
+    """Return whether a column could mark losses, in a way that we cannot be sure to read."""
     if column.named(names.STATUS, names.CHECK):
         return column.categories is not None and 1 < len(column.categories[0]) <= _MOST_WORDS / 2
     measured = column.named(names.SIGNAL) or not column.name

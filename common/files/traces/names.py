@@ -5,7 +5,7 @@ from functools import lru_cache
 
 
 def words(name: str) -> str:
-    """`rxInfo.f_cnt (ms)` becomes `rx info f cnt ms`."""
+    """Return a name as lower-case words: `rxInfo.f_cnt (ms)` becomes `rx info f cnt ms`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z\d])", " ", name[-200:]).lower()
     return " ".join(re.findall(r"[^\W_]+", spaced))
 
@@ -80,7 +80,7 @@ def unit_s(name: str) -> float | None:
 
 @lru_cache(maxsize=1024)
 def means_lost(text: str) -> bool | None:
-    """What a header or a status says of a packet, if anything."""
+    """Return whether a header or a status says lost or received, or None if it says neither."""
     text = words(text)
     if not _LOST.search(text) and not _RECEIVED.search(text):
         return None
@@ -88,7 +88,7 @@ def means_lost(text: str) -> bool | None:
 
 
 def names_a_fate(name: str) -> bool:
-    """True of `crc_error` and `lost_on_uplink`, but not of `rx_antenna`."""
+    """Return whether a name is about loss, as `crc_error` is and `rx_antenna` is not."""
     rest = _FILLER.sub("", words(name)).split()
     only_fates = bool(rest) and all(means_lost(word) is not None for word in rest)
     return only_fates or bool(_PLAIN_FATE.search(words(name)))

@@ -44,12 +44,13 @@ def check_length(packets: int) -> None:
 
 
 def pack_losses(lost: Flags) -> str:
-    """The pattern as text, so that a saved scenario needs no other file."""
+    """Return the pattern as text, so that a saved scenario needs no other file."""
     packed = zlib.compress(np.packbits(lost).tobytes())
     return f"{len(lost)}:{base64.b64encode(packed).decode()}"
 
 
 def unpack_losses(text: str) -> Flags:
+    """Return the pattern that `pack_losses` made this text of."""
     length, _, body = text.partition(":")
     try:
         count = int(length)

@@ -19,7 +19,7 @@ _MOST_PAIRED_KEYS = 5
 
 
 def pick(table: Table, stream: str | None) -> tuple[Table, set[int]]:
-    """The rows that `COLUMN=VALUE,...` keeps, and the positions of the columns that it names."""
+    """Return the rows that `COLUMN=VALUE,...` keeps, and the positions of the columns it names."""
     settled = set()
     for condition in [] if stream is None else re.split(r",(?=[^,=]+=)", stream):
         key, equals, value = (part.strip() for part in condition.partition("="))
@@ -42,6 +42,7 @@ def pick(table: Table, stream: str | None) -> tuple[Table, set[int]]:
 
 
 def several(keys: Sequence[Column], codes: Integers, why: str = "") -> InputError:
+    """Return the error that lists the streams to choose from, the longest first."""
     _, firsts, sizes = np.unique(codes, return_index=True, return_counts=True)
     choices = (
         ",".join(f"{key.key}={key.cells[firsts[i]]}" for key in keys)
@@ -55,12 +56,12 @@ def several(keys: Sequence[Column], codes: Integers, why: str = "") -> InputErro
 
 
 def has_gateways(table: Table) -> bool:
-    """Then a packet has a row for each gateway that heard it."""
+    """Return whether a packet may have a row for each gateway that heard it."""
     return any(column.named(names.GATEWAY, names.UPLINKS) for column in table.columns)
 
 
 def keys_of(table: Table, settled: set[int]) -> list[Column]:
-    """The columns that could tell streams apart, those named for senders first."""
+    """Return the columns that could tell streams apart, those named for senders first."""
     keys = [
         column
         for column in table.columns
@@ -81,7 +82,7 @@ def _groupings(keys: list[Column]) -> Iterator[tuple[tuple[Column, ...], Integer
 
 
 def refuse_mixed_counts(table: Table, counter: Column, settled: set[int]) -> None:
-    """Streams show as a column that, row by row, accounts for the counter's disorder."""
+    """Refuse a disordered counter if grouping the rows by some column puts it in order."""
     numbers = counter.whole
     if numbers is None or len(numbers) < 4:
         return
@@ -105,7 +106,7 @@ def refuse_mixed_counts(table: Table, counter: Column, settled: set[int]) -> Non
 
 
 def _order_within(numbers: Integers, codes: Integers, by_name: bool, counter: Column) -> float:
-    """The share of steps by one within the groups; 0 unless they count each for itself."""
+    """Return the share of steps by one within the groups, or 0 unless each counts for itself."""
     order = np.argsort(codes.astype(np.uint16) if codes.max() < 2**16 else codes, kind="stable")
     same = np.diff(codes[order]) == 0
     if same.all() or 2 * np.count_nonzero(same) < len(numbers):
@@ -133,7 +134,7 @@ def _order_within(numbers: Integers, codes: Integers, by_name: bool, counter: Co
 
 
 def _share_one_count(steps: Integers, codes: Integers) -> bool:
-    """Whether the groups have far fewer numbers in common than counts of their own would."""
+    """Return whether the groups have far fewer numbers in common than separate counts would."""
     numbers = np.cumsum(np.append(0, steps))
     _, firsts, groups = np.unique(codes, return_index=True, return_inverse=True)
     lasts = len(codes) - 1 - np.unique(codes[::-1], return_index=True)[1]
@@ -153,7 +154,7 @@ def _disorder(steps: Integers, leap: int) -> int:
 
 
 def refuse_mixed_rows(table: Table, used: Column, settled: set[int]) -> None:
-    """With no counter to go by, streams show by a column's name, or by taking turns."""
+    """Refuse a log without a counter if a column names several senders, or takes turns."""
     for key in keys_of(table, settled | {used.position}):
         if key.categories:
             cells, codes = key.categories

@@ -28,7 +28,10 @@ class Timing:
 def assemble(
     packets: Integers, failed: Flags, reading: str, timing: Timing, sent: int = 0
 ) -> Trace:
-    """Each row stands for one of `packets`. Those with no row, or only failed ones, are lost."""
+    """Return the trace in which a packet is lost if it has no row, or only failed ones.
+
+    `packets` has the packet that each row stands for, and `sent` their number if the log says it.
+    """
     length = max(sent, int(packets.max(initial=-1)) + 1)
     check_length(length)
     lost = np.ones(length, dtype=bool)
@@ -55,6 +58,7 @@ def _earliest(length: int, packets: Integers, values: Floats) -> Floats:
 
 
 def _fill_in(sent_s: Floats, doubts: list[str]) -> Floats | None:
+    """Return a rising time for every packet. If that fails, add why to `doubts` and return None."""
     known = np.flatnonzero(~np.isnan(sent_s))
     if len(known) < 2:
         return None
@@ -75,7 +79,7 @@ def _fill_in(sent_s: Floats, doubts: list[str]) -> Floats | None:
 
 
 def epoch_unit_s(column: Column) -> float | None:
-    """If the numbers are dates between 2001 and 2039, their unit."""
+    """Return the numbers' unit in seconds if they are dates between 2001 and 2039, or else None."""
     if not column.filled.any() or column.named(names.SEQUENCE):
         return None
     values = column.numbers[:: len(column.numbers) // 1000 + 1]
@@ -88,7 +92,7 @@ def epoch_unit_s(column: Column) -> float | None:
 
 
 def clocks_of(table: Table) -> list[tuple[Column, Floats, float | None]]:
-    """The columns of time stamps, with their readings and the unit in seconds, if it shows."""
+    """Return the columns of time stamps, with their readings and their unit in seconds if known."""
     clocks: list[tuple[Column, Floats, float | None]] = []
     for column in table.columns:
         if column.named(names.DELAY, names.SEQUENCE) or len(clocks) == 4:
@@ -113,7 +117,7 @@ def clocks_of(table: Table) -> list[tuple[Column, Floats, float | None]]:
 
 
 def runs_backwards(column: Column) -> bool:
-    """Whether it holds time stamps, the newest first."""
+    """Return whether a column holds time stamps, the newest first."""
     if not column.named(names.TIME) or column.named(names.DELAY):
         return False
     sample = Column(column.name, column.position, cells_of(column.sample[::-1]))
@@ -122,7 +126,7 @@ def runs_backwards(column: Column) -> bool:
 
 
 def delays_of(table: Table) -> list[Column]:
-    """Also `time=12ms`, as ping has it, if it does not rise like a clock."""
+    """Return the columns of delays, round trips first. `time=12ms` is one unless it rises."""
     found = [
         column
         for column in table.columns
@@ -138,6 +142,7 @@ def delays_of(table: Table) -> list[Column]:
 
 
 def timing_of(table: Table, failed: Flags, packets: Integers, delay: Column | None) -> Timing:
+    """Return the delay and the time of sending of each row, as far as the table shows them."""
     timing, clocks = Timing(), clocks_of(table)
     if delay is not None:
         _take_delays(timing, delay, failed)
@@ -191,7 +196,10 @@ def _take_difference(timing: Timing, delay_s: Floats, arrival: Column, failed: F
 
 
 def _date_back(timing: Timing, stamps_s: Floats, failed: Flags, packets: Integers) -> None:
-    """A stamp may be that of the arrival. Senders keep a steady beat, which tells."""
+    """Subtract the delays from the time stamps, if that makes the sender's beat steadier.
+
+    The stamps were then those of the arrivals.
+    """
     timing.sent_s = stamps_s = np.where(failed, nan, stamps_s)
     if timing.delay_s is None:
         return

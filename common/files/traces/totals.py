@@ -9,12 +9,13 @@ from common.files.traces.timing import epoch_unit_s
 
 
 def refuse_counts(columns: list[Column]) -> None:
+    """Refuse a table with columns that count packets sent, received or lost."""
     counts = [c for c in columns if c.named(names.TOTAL) and not epoch_unit_s(c)]
     _refuse([c for c in counts if c.whole is not None and c.whole.max() > 1])
 
 
 def refuse_rates(columns: list[Column]) -> None:
-    """One packet is lost to 0% or to 100%."""
+    """Refuse a table with loss rates other than 0% and 100%, which are not one packet's."""
     rates = [c for c in columns if c.named(names.LOSS) and not c.named(names.SIGNAL)]
     rates = [c for c in rates if "path" not in c.words]
     _refuse([c for c in rates if not np.isin(c.numbers[c.filled], (0, 1, 100)).all()])

@@ -37,6 +37,8 @@ def one_thread(scenario: Scenario) -> AbstractContextManager[object]:
 
 
 class Planner:
+    """Chooses for one scenario. A scheme's *rank* is its predicted penalty, so lower is better."""
+
     def __init__(self, scenario: Scenario) -> None:
         self.forecast = Forecast(scenario)
         self._scenario, self._analysis = scenario, self.forecast.analysis

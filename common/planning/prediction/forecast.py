@@ -58,8 +58,10 @@ def longest_lag(k: int, unit_bits: int) -> int:
 
 
 class Forecast:
+    """Predicts the penalty of any scheme on one scenario's plant, links and kind of code."""
+
     def __init__(self, scenario: Scenario, steps: int = NOMINAL_STEPS) -> None:
-        """The link is taken at its worst scheduled loss, with its outages spread over `steps`."""
+        """Take the link at its worst scheduled loss, with its outages spread over `steps`."""
         self.scenario, self.analysis, self._steps = scenario, analysis_of(scenario), steps
         self._patterns: dict[int, LossPattern] = {}  # by the packets in a step
         self._ages: dict[int, NewsAges] = {}  # by n

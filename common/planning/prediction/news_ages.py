@@ -55,7 +55,7 @@ class NewsAges:
     """The ages on one link at one n, without the delays that `ages.in_transit` adds."""
 
     def __init__(self, link: Link, pattern: LossPattern, steps: int) -> None:
-        """The link's scheduled outages count as met once in `steps` steps."""
+        """Count each scheduled outage of the link as met once in `steps` steps."""
         self.link, self.channel = link, link.memoryless
         self._pattern, self._packets, self._steps = pattern, link.packets, steps
         self._outages = np.array([length for _, length in link.outages if length], np.float64)
@@ -161,7 +161,7 @@ class NewsAges:
 
 
 def _expected_shortfall(trials: Integers, success: float, each: float, short: Floats) -> Floats:
-    """E min(1, 2^(short − each·X)) for a binomial X: the random-coding bound."""
+    """Return the mean of min(1, 2^(short − each·X)) for a binomial X: the random-coding bound."""
     certain = np.clip(np.floor(short / each), -1, trials).astype(np.int64)
     counts = certain[:, None] + np.arange(1, min(64, int(40 / each)) + 3)
     total = trials[:, None]
@@ -175,7 +175,10 @@ def _expected_shortfall(trials: Integers, success: float, each: float, short: Fl
 
 
 def _renewal_tail(failures: Floats) -> Floats:
-    """Spitzer's identity gives the chance that a stretch of doubt lasts, from the failures."""
+    """Return the tail of the decoder's lag, from the chances that d steps bring too few bits.
+
+    Spitzer's identity turns those into the chance that a stretch of doubt lasts d steps.
+    """
     lasting = np.ones(len(failures) + 1)
     for d in range(1, len(lasting)):
         lasting[d] = failures[:d].dot(lasting[d - 1 :: -1]) / d

@@ -20,6 +20,8 @@ _CLEAR_DEVIATIONS = 3.0
 
 @dataclass(frozen=True, eq=False)
 class QuantizerCandidate:
+    """Bits and bins for each output, with what they cost the loop at each age of the news."""
+
     analysis: PlantAnalysis
     bits: tuple[int, ...]  # for each output of the plant
     filter: SettledFilter  # the Kalman filter behind these bins

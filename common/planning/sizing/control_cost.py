@@ -48,7 +48,7 @@ class ControlCost:
         self._fresh_age = int(np.searchsorted(AGES, model.input_delay))
 
     def curves(self, P: Floats) -> Floats:
-        """Twice the cost per step at each age, for a Kalman estimate with covariance P at age 0."""
+        """Return twice the cost of a step at each age, for a Kalman covariance P at age 0."""
         curves: Floats = self._weights @ P.ravel() + self._offsets
         return curves
 
@@ -58,14 +58,14 @@ class ControlCost:
         return float(self._weights[place] @ P.ravel() + self._offsets[place])
 
     def noise_slopes(self, C: Floats, gain: Floats) -> Floats:
-        """How `fresh` grows with each sensor's variance, for the settled Kalman gain."""
+        """Return how `fresh` grows with each sensor's variance, for the settled Kalman gain."""
         A = self._model.A
         weight = self._weights[Curve.CAUTIOUS, self._fresh_age].reshape(A.shape)
         slopes: Floats = (gain * (lyapunov_sum((A - gain @ C @ A).T, weight) @ gain)).sum(axis=0)
         return slopes
 
     def observer_curves(self, C: Floats, gain: Floats, noise: Floats) -> Floats:
-        """The same for any other stable observer, whose error the state is not orthogonal to."""
+        """Return `curves` for any other stable observer, whose error correlates with the state."""
         model, K, m = self._model, self._regulator.gain, self._model.states
         A, B, kept, W = model.A, model.B, np.eye(m) - gain @ C, self._W
         joint = np.block([[A - B @ K, B @ K], [np.zeros((m, m)), kept @ A]])  # state, then error
@@ -82,7 +82,7 @@ class ControlCost:
 
 
 def _aged(A: Floats, W: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Aᵈᵀ Γ Aᵈ at each age d, and what the noise of d steps adds. Both stop short of overflow."""
+    """Return Aᵈᵀ Γ Aᵈ at each age d, and what d steps of noise add. Both stop short of overflow."""
     aged, offsets = [weights], [np.zeros(len(weights))]
     stride = 1
     for gap in np.diff(AGES):

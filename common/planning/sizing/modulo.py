@@ -65,11 +65,12 @@ class FormSizer:
         return spectral_radius(self.gain / (2.0 ** np.array(bits) - 1)[:, None])
 
     def needed(self, bin_width: Floats) -> Floats:
-        """The largest width of the predicted measurements, over all steps."""
+        """Return the largest width that the predicted measurements have at any step."""
         widths: Floats = (self._slopes @ bin_width + self._offsets).max(axis=0)
         return widths
 
     def size(self, bits: Sequence[int]) -> ModuloSizing | None:
+        """Return the narrowest bins that these bits keep unambiguous, or None if too few."""
         if self._load(bits) * _MARGIN**2 >= 1:
             return None
         gaps = (2.0 ** np.array(bits) - 1) / _MARGIN
@@ -124,13 +125,13 @@ class ModuloSizer:
         self._shared: dict[int, ModuloSizing | None] = {}
 
     def share(self, k: int) -> ModuloSizing | None:
-        """The best quantizer of k bits, or None if they are too few."""
+        """Return the best quantizer of k bits, or None if they are too few."""
         if k not in self._shared:
             self._shared[k] = _best([sizer.share(k) for sizer in self.forms])
         return self._shared[k]
 
     def with_bits(self, bits: Sequence[int]) -> ModuloSizing | None:
-        """The best quantizer with these bits for each output of the plant."""
+        """Return the best quantizer with these bits for each output, or None if too few."""
         sent = sent_outputs(bits)
         matching = [sizer for sizer in self.forms if sizer.form.outputs == sent]
         return _best([sizer.size([bits[i] for i in sent]) for sizer in matching])
@@ -140,7 +141,7 @@ class ModuloSizer:
         return next((k for k in range(1, MAX_BITS_PER_OUTPUT * most + 1) if self.share(k)), None)
 
     def guarantees(self, sizing: ModuloSizing, bin_width: Sequence[float]) -> bool:
-        """Whether these bins, in place of the derived ones, are never ambiguous either."""
+        """Return whether these bins, in place of the derived ones, are never ambiguous either."""
         sizer = next(sizer for sizer in self.forms if sizer.form is sizing.form)
         width = np.array(bin_width)
         return bool((width * (2.0 ** np.array(sizing.bits) - 1) >= sizer.needed(width)).all())

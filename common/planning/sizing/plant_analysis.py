@@ -39,7 +39,7 @@ def model_of(scenario: Scenario) -> LinearModel:
 
 
 def analysis_of(scenario: Scenario) -> "PlantAnalysis":
-    """Studies ask for the same one again and again."""
+    """Return the analysis of the scenario's plant and law. It is kept, as studies ask often."""
     law = scenario.controller.model_dump_json(include={"gain", "Q", "R"})
     model = model_of(scenario)
     pretended = scenario.quantizer.pretended_noise or _pretended_noise(model)
@@ -56,7 +56,7 @@ def _analysis_of(
 
 @lru_cache(maxsize=8)
 def _pretended_noise(model: LinearModel) -> tuple[float, ...]:
-    """For modes on the unit circle that no noise drives, which a Kalman filter stops watching.
+    """Return noise to assume for undriven modes on the unit circle, which a filter would ignore.
 
     It is as much as makes the filter forget in a thousand steps.
     """
@@ -77,6 +77,8 @@ def _pretended_noise(model: LinearModel) -> tuple[float, ...]:
 
 
 class PlantAnalysis:
+    """A plant with its law: the cost of an error, the ideal filter, and the sizing of bins."""
+
     def __init__(
         self, model: LinearModel, regulator: Regulator, pretended: tuple[float, ...]
     ) -> None:
@@ -127,7 +129,7 @@ class PlantAnalysis:
         return np.array(rows), np.array(added)
 
     def deviations(self, settled: SettledFilter) -> Floats:
-        """Of each measurement from its prediction, after 0, 1, 2, … steps without news."""
+        """Return each output's deviation from its prediction, after 0, 1, … steps without news."""
         rows, added = (each[:, list(settled.sent)] for each in self._lookahead)
         variances: Floats = np.abs(((rows @ settled.predicted) * rows).sum(axis=2)) + added
         return np.sqrt(variances)

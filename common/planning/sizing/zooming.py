@@ -68,12 +68,13 @@ class SettledFilter:
         return kalman_correction(self.predicted, self.C, noise)
 
     def deviation(self, P: Floats) -> Floats:
-        """Of each measurement from a prediction with covariance P."""
+        """Return each measurement's standard deviation from a prediction with covariance P."""
         sensors = self.model.sensor_covariance.diagonal()[list(self.sent)]
         deviation: Floats = np.sqrt(np.abs(((self.C @ P) * self.C).sum(axis=1)) + sensors)
         return deviation
 
     def worst_case(self, terms: int = _EXACT_TERMS) -> Floats:
+        """Return how far bounded noise can take each output from its prediction."""
         model, sent = self.model, list(self.sent)
         pull = model.A @ self.update.gain
         sensors = pull @ model.N[sent] * model.measurement.bound
@@ -83,7 +84,7 @@ class SettledFilter:
         return model.sensor_bound[sent] + response
 
     def reach(self, span: Span, terms: int = _EXACT_TERMS) -> Floats:
-        """What half the span must cover. Pretended noise has no bound, and yet needs some room."""
+        """Return what half the span must cover. Pretended noise has no bound, but needs room."""
         deviation = self.deviation(self.predicted)
         if span is Span.FOUR_DEVIATIONS:
             return DEVIATIONS * deviation
@@ -91,7 +92,7 @@ class SettledFilter:
 
 
 def _absolute_sum(C: Floats, F: Floats, E: Floats, terms: int) -> Floats:
-    """The row sums of Σ_t |C Fᵗ E|, an octave of t at a time, from at most `terms` in each."""
+    """Return the row sums of Σ_t |C Fᵗ E|, from at most `terms` terms in each octave of t."""
     rows, stride, covered = C[None], 1, 1
     total: Floats = np.abs(C @ E).sum(axis=1)
     for _ in range(40):
@@ -108,13 +109,15 @@ def _absolute_sum(C: Floats, F: Floats, E: Floats, terms: int) -> Floats:
 
 
 class ZoomSizer:
+    """Finds the bins, the zoom rates and the start of a zooming quantizer for one plant."""
+
     def __init__(self, model: LinearModel, W: Floats) -> None:
-        """`W` includes any pretended noise."""
+        """Take the plant, and the covariance W of its noise, with any that is pretended."""
         self.model, self.W = model, W
         self._detectable: dict[tuple[int, ...], bool] = {}
 
     def settle(self, sent: tuple[int, ...], widths: Floats) -> SettledFilter | None:
-        """None if these outputs cannot keep the error bounded."""
+        """Return the filter behind these bins, or None if it cannot keep the error bounded."""
         model = self.model
         if sent not in self._detectable:
             self._detectable[sent] = hidden_radius(model.A, model.C[list(sent)]) < STABLE_RADIUS
@@ -127,10 +130,11 @@ class ZoomSizer:
     def size(
         self, bits: Sequence[int], guess: Floats, finest: Floats, span: Span, exact: bool
     ) -> tuple[SettledFilter, Floats] | None:
-        """The narrowest bins that fit, and their reach. The arguments have an entry per output.
+        """Return the filter behind the narrowest bins that fit, and their reach; or None.
 
         Wider bins worsen the prediction, so this is a fixed point, which the secant method seeks.
-        `guess` is of the reach. Bits that would make a bin finer than `finest` widen the span.
+        `bits`, `guess` and `finest` have an entry for each output. `guess` is a first value of the
+        reach. Bits that would make a bin narrower than `finest` widen the span instead.
         """
         sent = sent_outputs(bits)
         if not sent or max(bits) < 2:
@@ -163,11 +167,11 @@ class ZoomSizer:
         return found
 
     def widening(self) -> int:
-        """It must outrun the plant, which an escape leaves unobserved for a step."""
+        """Return the levels to zoom out by at an escape: more than the plant grows in a step."""
         return math.ceil(LEVELS_PER_OCTAVE * math.log2(max(8, 4 * spectral_radius(self.model.A))))
 
     def narrowing(self, settled: SettledFilter, bits: Sequence[int]) -> int:
-        """The fastest at which the errors of the earlier, wider bins still fit the later ones."""
+        """Return the fastest rate to zoom in at which earlier errors still fit the later bins."""
         A, C = self.model.A, settled.C
         pull = A @ settled.update.gain
         room = (half_spans(bits) * settled.widths / 3) ** 2
@@ -182,7 +186,7 @@ class ZoomSizer:
         return 1
 
     def start(self, settled: SettledFilter, bits: Sequence[int], span: Span) -> tuple[int, ...]:
-        """The level at each step, until the filter has forgotten how little it knew of x₀.
+        """Return the level at each step, until the filter has forgotten its doubt about x₀.
 
         The worst case is followed exactly at first, and then in proportion to the deviation.
         """
@@ -214,7 +218,7 @@ class ZoomSizer:
 
 
 def _level_for(scale: float) -> int:
-    """The lowest level with at least this scale."""
+    """Return the lowest level with at least this scale."""
     if not scale > 1:
         return 0
     mantissa, octaves = math.frexp(min(scale, 1e100))
@@ -222,5 +226,5 @@ def _level_for(scale: float) -> int:
 
 
 def three_digits(widths: Floats) -> Floats:
-    """To three digits, so that peers on other machines derive the same."""
+    """Return the widths rounded to three digits, so that every machine derives the same."""
     return np.array([float(f"{width:.3g}") for width in widths])

@@ -14,18 +14,18 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no
 
 
 def part(function: F, inline: str = "never") -> F:
-    """A function that only compiled code calls."""
+    """Compile a function that only compiled code calls."""
     result: F = numba.njit(no_cpython_wrapper=True, inline=inline, **_OPTIONS)(function)
     return result
 
 
 def inlined(function: F) -> F:
-    """A part with one caller. Each level of calls compiles all the parts below it again."""
+    """Compile a part into its one caller. Each level of calls compiles all below it again."""
     return part(function, "always")
 
 
 def entry(function: Callable[..., None]) -> Callable[..., None]:
-    """A function that Python calls. It is cached on disk with all its parts."""
+    """Compile a function that Python calls, and cache it on disk with all its parts."""
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # nowhere to cache, as in a read-only installation
@@ -81,7 +81,7 @@ def copy_square(source: Floats, target: Floats, side: int) -> None:
 
 @part
 def move(A: Floats, vector: Floats, push: Floats, count: int, scratch: Floats) -> None:
-    """vector ← A · vector + push"""
+    """Replace `vector` by A · vector + push."""
     times(A, vector, count, count, scratch)
     for i in range(count):
         vector[i] = scratch[i] + push[i]
@@ -89,7 +89,7 @@ def move(A: Floats, vector: Floats, push: Floats, count: int, scratch: Floats) -
 
 @part
 def sandwich(A: Floats, P: Floats, rows: int, side: int, half: Floats, out: Floats) -> None:
-    """out ← A P Aᵀ, for a symmetric P, which may be `out` itself. Leaves A P in `half`."""
+    """Write A P Aᵀ to `out`, which may be the symmetric P itself. Leaves A P in `half`."""
     for i in range(rows):
         for j in range(side):
             total = 0.0
@@ -106,7 +106,7 @@ def sandwich(A: Floats, P: Floats, rows: int, side: int, half: Floats, out: Floa
 
 @part
 def cap(matrix: Floats, side: int, factor: float) -> None:
-    """matrix ← capped(factor · matrix)"""
+    """Multiply a covariance by `factor`, but keep its diagonal from passing `LARGEST`."""
     largest = 0.0
     for i in range(side):
         largest = max(largest, matrix[i, i])
@@ -120,7 +120,7 @@ def cap(matrix: Floats, side: int, factor: float) -> None:
 
 @part
 def whitening(S: Floats, side: int, out: Floats) -> None:
-    """The upper triangular `out` with outᵀ S out = I, by Gram and Schmidt."""
+    """Write to `out` the upper triangular matrix with outᵀ S out = I, by Gram and Schmidt."""
     for j in range(side):
         for i in range(side):
             out[i, j] = 1.0 if i == j else 0.0

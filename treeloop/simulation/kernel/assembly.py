@@ -38,6 +38,7 @@ from treeloop.simulation.kernel.structs import (
     new,
 )
 
+# Each takes 26 kB in the kernel's table, so this many are about 200 MB.
 MOST_CORRECTIONS = 8192
 
 
@@ -76,13 +77,13 @@ def assemble(blueprint: Blueprint) -> Parts:
 
 
 def plan_steps(blueprint: Blueprint) -> int:
-    """Without a link for the commands, no predicted input is ever applied."""
+    """Return the inputs to plan at a step. Without a link for the commands, only one is used."""
     scenario = blueprint.scenario
     return scenario.controller.horizon + 1 - blueprint.command_delay if scenario.command else 1
 
 
 def reference_laws(blueprint: Blueprint) -> tuple[Law, Law]:
-    """Plain LQG, and the scenario's own law, which may be the same object."""
+    """Return the laws of plain LQG and of the scenario, which may be the same object."""
     model, optimal = blueprint.model, blueprint.regulator.lqr_gain
     lqg = _law(replace(model, input_limit=None), optimal)
     plain = blueprint.gain is optimal and model.input_limit is None
@@ -90,6 +91,7 @@ def reference_laws(blueprint: Blueprint) -> tuple[Law, Law]:
 
 
 def timetable_of(blueprint: Blueprint) -> Timetable:
+    """Return the set point and the push of each step."""
     timetable = reference.Timetable(blueprint)
     model = blueprint.model
     steps = blueprint.scenario.steps
@@ -170,7 +172,11 @@ def _filter(blueprint: Blueprint) -> dict[str, Any]:
 
 
 def tabled_corrections(blueprint: Blueprint) -> tuple[list[kalman.Correction], int]:
-    """By step, until they repeat or the run ends; and the length of their cycle, or else 0."""
+    """Return the filter's corrections by step, and the length of the cycle in which they end.
+
+    The length is 0 if they neither repeat nor reach the end of the run within `MOST_CORRECTIONS`
+    steps.
+    """
     filter_, steps = filter_for(blueprint), blueprint.scenario.steps
     if isinstance(filter_, ZoomingKalman):
         last = filter_.tracker.steady_step(steps)

@@ -73,7 +73,7 @@ def _begin(parts: Parts, x0: Floats, counts: Integers) -> None:
 
 @part
 def _room(model: Model, controller: Controller, decoder: Decoder, blocks: int, step: int) -> int:
-    """tally.COMPLETED if the rings and the code reach as far back as this step may look."""
+    """Return COMPLETED if the rings and the code reach as far back as this step may look."""
     span = step + 1 - decoder.prefix if decoder.tree else decoder.patience + 1
     inputs = max(span, step + 1 - controller.known) + model.input_delay + controller.lead
     if max(span * decoder.words, inputs) >= RING - 1 or decoder.count + decoder.n >= MOST_ROWS:
@@ -85,7 +85,7 @@ def _room(model: Model, controller: Controller, decoder: Decoder, blocks: int, s
 def _audit(
     model: Model, plant: Plant, belief: Belief, sure: bool, counts: Integers, scratch: Scratch
 ) -> None:
-    """A set promises nothing unless the controller is `sure` of the inputs."""
+    """Count whether the state is in the filter's set, if the controller is `sure` of the inputs."""
     if model.has_set and sure:
         counts[tally.CHECKED] += 1
         counts[tally.OUTSIDE] += outside_set(model, plant.x, belief, scratch)
@@ -100,6 +100,7 @@ def _play(
     run: int,
     played: tally.Played,
 ) -> int:
+    """Run the steps of one run, fill in its row of `played`, and return how it ended."""
     model, updates, plant, scratch = parts.model, parts.updates, parts.plant, parts.scratch
     decoder, controller, after = parts.decoder, parts.controller, parts.after
     track, law, branches, bins = parts.track, parts.law, parts.branches, parts.bins
@@ -155,7 +156,10 @@ def _play(
 
 
 def _entries(sources: str) -> tuple[Callable[..., None], Callable[..., None]]:
-    """Numba's cache watches only this file, but it also tells closures apart by their contents."""
+    """Return the two functions that Python calls, compiled for these `sources`.
+
+    Numba's cache watches only this file, but it also tells closures apart by their contents.
+    """
 
     def play_runs(
         parts: Parts,

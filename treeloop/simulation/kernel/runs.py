@@ -25,7 +25,7 @@ _SPARE_BLOCKS = 6  # steps of the code that are derived at first. Most runs neve
 
 
 def _blocks(codes: list[ToeplitzCode], steps: int) -> Integers:
-    """By code, the rows of each P_τ, in words."""
+    """Return, for each code, the rows of each P_τ in words."""
     n, k = codes[0].n, codes[0].k
     blocks = np.empty((len(codes), steps, n - k, -(-k // WORD_BITS)), np.int64)
     bits = np.array([code.parity_rows(steps) for code in codes]).reshape(
@@ -38,6 +38,8 @@ def _blocks(codes: list[ToeplitzCode], steps: int) -> Integers:
 
 
 class _Study:
+    """The kernel's parts for one scenario, which serve one batch of runs after another."""
+
     def __init__(self, blueprint: Blueprint, parts: loop.Parts, runs_per_code: int) -> None:
         self._blueprint, self._parts, self._runs_per_code = blueprint, parts, runs_per_code
         self._timetable, self._laws = timetable_of(blueprint), reference_laws(blueprint)
@@ -47,6 +49,7 @@ class _Study:
         )
 
     def score(self, runs: range) -> Scores:
+        """Return the scores of these runs: from the kernel, or the engine where that gives up."""
         drawn = Draws(self._blueprint, runs).drawn()
         played = self._play(runs, drawn)
         (optimal, own), ages = self._laws, news_ages(drawn)

@@ -25,7 +25,7 @@ S = TypeVar("S")
 
 
 def many(kind: type, count: int) -> Any:
-    """An array of zeroed records with the fields that `kind` declares."""
+    """Return an array of zeroed records with the fields that `kind` declares."""
     fields = [
         (name, *(get_args(hint)[1:] or (hint,))) for name, hint in kind.__annotations__.items()
     ]

@@ -70,6 +70,7 @@ def _unlisted(table: dict[str, Any], section: str) -> Iterator[str]:
 
 
 def _beyond_limits(blueprint: Blueprint) -> Iterator[str]:
+    """Yield each value of a listed key that the kernel has no arithmetic or no room for."""
     scenario, model, settings = blueprint.scenario, blueprint.model, blueprint.scenario.controller
     if blueprint.flips:
         yield f'channel.kind is "{scenario.channel.kind}", which flips bits'

@@ -12,7 +12,7 @@ from treeloop.studies.design.verdicts import Option
 
 @dataclass(frozen=True, repr=False)
 class Candidate:
-    """A whole scheme, with its verdict."""
+    """A whole scheme, with its verdict and the longest outage that it survives."""
 
     scenario: Scenario
     """It names the code, n, k and the estimator, and derives the bins."""
@@ -52,39 +52,57 @@ def _outage(outage: Outage | None) -> dict[str, Any]:
 
 @dataclass(frozen=True, repr=False)
 class Design:
+    """What `design` returns: the verdict on the scenario's own scheme, and on others.
+
+    A *penalty* is the control cost over that on a perfect link, and the *floor* is the penalty with
+    unlimited bits on the same losses.
+
+    >>> import treeloop
+    >>> answer = treeloop.design("three-state")
+    >>> answer.stabilizable, answer.chosen.k, answer.recommendation.code.kind
+    (True, 5, 'tree')
+    """
+
     name: str
     estimator: str
     n: int
     chosen: Option
-    """At the scenario's own k."""
+    """The verdict and the prediction at the scenario's own k."""
     table: list[Option]
+    """The same for each k that was tried."""
     capacity: float
-    """Bits per step."""
+    """The bits of information that the link carries in a step."""
     worst_p: float | None
     """The worst loss rate that is still guaranteed at the scenario's k."""
     worst_p_any_k: float | None
+    """The same at the safest k."""
     notes: list[str]
+    """What the verdict and the prediction rest on, and what they leave out."""
     recommendation: Scenario | None
-    """None if no scheme can run."""
+    """The scenario with the best scheme, or None if no scheme can run."""
     search: dict[str, Any] | None = None
+    """What a search of codes found, if one was asked for."""
     predicted_floor: float | None = None
-    """None where even the floor has no finite mean."""
+    """The mean floor, or None where even that is not finite."""
     typical_floor: float | None = None
+    """The floor without the bursts that most runs of `steps` steps never meet."""
     outage: Outage | None = None
-    """That the scenario's own scheme survives. None if that cannot run."""
+    """The longest outage that the scenario's own scheme survives, or None if it cannot run."""
     candidates: list[Candidate] = field(default_factory=list)
     """The recommended scheme, then those that it was weighed against."""
     steps: int = 0
-    """Of the typical run."""
+    """The length of the typical run."""
     blueprint: Blueprint | None = field(default=None, compare=False)
-    """The scenario's own scheme, worked out. None if it has too few bits."""
+    """The scenario's own scheme with every derived value, or None if it has too few bits."""
 
     @property
     def stabilizable(self) -> bool:
+        """Whether the scenario's own scheme is guaranteed to be bounded in mean square."""
         return self.chosen.verdict == "guaranteed"
 
     @property
     def predicted_penalty(self) -> float | None:
+        """The cost of the scenario's own scheme over a perfect link's. None if it fails."""
         return self.chosen.predicted_penalty
 
     def __repr__(self) -> str:
@@ -95,7 +113,7 @@ class Design:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """What `treeloop design --json` prints."""
+        """Return what `treeloop design --json` prints."""
 
         def row(option: Option) -> dict[str, Any]:
             return asdict(option) | {"achievable_exponent": finite(option.achievable_exponent)}

@@ -23,7 +23,7 @@ _RUNS, _STEPS = 40, 100  # for each code: 4000 steps, which the kernel runs in s
 def search_codes(
     scenario: Scenario, count: int, by: str, workers: int | None
 ) -> tuple[Scenario, dict[str, Any]]:
-    """The scenario with the best code's seed, and what the search found."""
+    """Return the scenario with the seed of the best of `count` codes, and what the search found."""
     if not 0 < count <= MAX_CODES or by not in ("distance", "cost"):
         raise InputError(f'--search: takes 1 to {MAX_CODES} codes, by "distance" or by "cost"')
     if not scenario.code.traits.is_random:

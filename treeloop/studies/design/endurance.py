@@ -43,10 +43,12 @@ class Outage:
     survived: int | None
     limited_by: Limit | None
     calm: int | None
-    """The longest without a runaway."""
+    """The longest that does not make the plant run away."""
 
 
 class Endurance:
+    """Works out, for one scheme, the oldest news that the plant and the decoder can bear."""
+
     def __init__(self, blueprint: Blueprint, scheme: Scheme, link: Link) -> None:
         self._blueprint, self._quantizer, self._link = blueprint, scheme.quantizer, link
         self._model, self._W = blueprint.model, scheme.quantizer.analysis.W
@@ -67,7 +69,7 @@ class Endurance:
         return quantizer.filter.update.covariance * max(1.0, float(excess))
 
     def _spread(self, P: Floats) -> Floats:
-        """The standard deviation of each state, in a loop whose news is always fresh."""
+        """Return the standard deviation of each state, in a loop whose news is always fresh."""
         A, closed = self._model.A, self._model.A - self._model.B @ self._blueprint.gain
         closed = closed * min(1.0, (1 - 1e-4) / max(spectral_radius(closed), 1e-9))
         estimate = lyapunov_sum(closed, A @ P @ A.T + self._W - P)
@@ -75,7 +77,7 @@ class Endurance:
         return spread
 
     def _errors(self, P: Floats) -> Floats:
-        """At each of `AGES`, the errors of one deviation that strain a state or an input most."""
+        """Return, by age, the errors of one deviation that strain a state or an input most."""
         model, A, W, stride = self._model, self._model.A, self._W, 1
         rows = [np.diag(1 / self._blueprint.state_limit), np.eye(model.states)]
         if model.input_limit is not None:
@@ -95,7 +97,7 @@ class Endurance:
         return errors
 
     def _peaks(self, starts: Floats) -> Floats:
-        """For each age: how far each state gets on the way back. Infinite if it does not return."""
+        """Return, by age, how far each state gets on the way back: infinity if it never returns."""
         model, K, limit = self._model, self._blueprint.gain, self._model.input_limit
         x = starts.reshape(-1, model.states)
         peaks = np.abs(x)
@@ -112,6 +114,7 @@ class Endurance:
         return furthest
 
     def _reach(self, P: Floats, deviations: float) -> Floats:
+        """Return, by age, how far each state gets after an error of so many deviations."""
         with np.errstate(all="ignore"):
             peaks = self._peaks(deviations * self._errors(P))
             return np.maximum(peaks, deviations * self._spread(self._fresh))
@@ -144,7 +147,7 @@ class Endurance:
     # The decoder
 
     def backlog(self, outage: float) -> float:
-        """The lag at its worst: the bits of an outage are made up from what later steps spare."""
+        """Return the decoder's worst lag after an outage, whose bits later steps must make up."""
         blueprint, channel = self._blueprint, self._link.memoryless
         if not outage or not blueprint.code_kind.has_memory:
             return outage
@@ -163,7 +166,7 @@ class Endurance:
         return outage + math.ceil(root**2) - 1
 
     def _is_mended(self, outage: int) -> bool:
-        """Whether the decoder gets across, so that no bin is misplaced."""
+        """Return whether the decoder gets across an outage, so that no bin is misplaced."""
         blueprint, lag = self._blueprint, self.backlog(outage)
         if not blueprint.code_kind.has_memory:
             return outage <= self._quantizer.bridged_steps
@@ -178,7 +181,7 @@ class Endurance:
         return bridged or outage * blueprint.k <= math.log2(settings.list_size)
 
     def blind_steps(self, outage: int) -> float:
-        """The age of the news at its worst. Infinite if the bins are never found again."""
+        """Return the oldest that the news gets after an outage: infinity if it never returns."""
         blueprint = self._blueprint
         if self._is_mended(outage):
             return self.delay + self.backlog(outage)
@@ -195,6 +198,8 @@ class Endurance:
     # Both
 
     def _longest(self, age: float) -> int | None:
+        """Return the longest outage that keeps the news within this age, or None if any does."""
+
         def holds(outage: int) -> bool:
             return self.blind_steps(outage) <= min(age, 1e18)
 
@@ -231,7 +236,7 @@ class Endurance:
 
 
 def _oldest(within: np.ndarray) -> float:
-    """From a row for each of `AGES`. −1 if even fresh news will not do."""
+    """Return the last of `AGES` up to which all rows hold, or −1 if even fresh news will not do."""
     count = int(np.cumprod(within.all(axis=1)).sum())
     if count == len(AGES):
         return math.inf

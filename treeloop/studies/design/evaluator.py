@@ -18,6 +18,8 @@ from treeloop.studies.design.verdicts import Guarantee, Option
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
+    """One scheme with its verdict and, after `assess`, its predicted penalty."""
+
     blueprint: Blueprint
     guarantee: Guarantee
     option: Option
@@ -34,6 +36,8 @@ class Evaluation:
 
 
 class SchemeEvaluator:
+    """Judges schemes for one scenario. `links(n)` are at their worst, and `floor(n)` is theirs."""
+
     def __init__(self, given: Scenario) -> None:
         self._given, self.model = given, analysis_of(given).model
         self.predictor = Predictor(given)
@@ -43,12 +47,17 @@ class SchemeEvaluator:
         self.floor = cache(lambda n: self.predictor.floor(self.model, n, self.links(n)))
 
     def _impossible(self, n: int, k: int, code: CodeKind) -> str | None:
-        """A k that is all a code has room for is that code's limit, and binds no other."""
+        """Return why no scheme at all can work with this n and k, or None.
+
+        A code with parity needs at least one bit for it. If only that keeps k too small, another
+        scheme might work, so it is not impossible.
+        """
         if found := obstacle(self._given, self.model, self._best_links(n)):
             return found
         return None if k == n - 1 and code.least_parity else too_few_bits(self.model, k)
 
     def verdict(self, blueprint: Blueprint) -> Evaluation:
+        """Return whether a scheme is guaranteed, not guaranteed or impossible, and why."""
         n, k, scenario = blueprint.n, blueprint.k, blueprint.scenario
         guarantee = Guarantee(blueprint, links := self.links(n))
         proof = "bounded in mean square"
@@ -69,7 +78,7 @@ class SchemeEvaluator:
         return Evaluation(blueprint, guarantee, option)
 
     def assess(self, blueprint: Blueprint) -> Evaluation:
-        """The verdict, and the prediction."""
+        """Return the verdict together with the predicted penalty."""
         judged = self.verdict(blueprint)
         found = self.predictor.penalty(blueprint, judged.guarantee, self.links(blueprint.n))
         mean = None if judged.option.verdict == "impossible" else found.mean
@@ -84,7 +93,7 @@ class SchemeEvaluator:
         return replace(judged, option=option, rank=found.rank)
 
     def without_quantizer(self, n: int, k: int, like: Evaluation | None) -> Option:
-        """For a k that is too small to run. What is needed is that of a k that runs, if any."""
+        """Return the row of a k that is too small to run. Its needs are those of `like`, if any."""
         needs = needed_bits(self.model), 2 * growth_bits(self.model.A)
         if like:
             needs = like.option.min_bits, like.option.required_exponent

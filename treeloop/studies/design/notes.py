@@ -16,11 +16,13 @@ from treeloop.studies.design.verdicts import longest_outages
 def notes_on(
     given: Scenario, model: LinearModel, links: Links, own: Evaluation | None
 ) -> list[str]:
+    """Return the notes that go under the table: on the link, the prediction and the scheme."""
     notes = [*_on_the_link(given, model, links), *_on_the_prediction(given, model)]
     return notes + list(_on_the_scheme(own, links)) if own else notes
 
 
 def _on_the_link(given: Scenario, model: LinearModel, links: Links) -> Iterator[str]:
+    """Yield what was assumed of the link, and how near its bursts are to the limit."""
     forward, growth = links.forward, growth_bits(model.A)
     if given.channel.class_name:
         yield "The theory does not apply to a channel.class. The exponents are for channel.p."
@@ -62,6 +64,7 @@ def _on_the_prediction(given: Scenario, model: LinearModel) -> Iterator[str]:
 
 
 def _on_the_scheme(own: Evaluation, links: Links) -> Iterator[str]:
+    """Yield cautions about the scenario's own scheme and its guarantee."""
     blueprint = own.blueprint
     if own.option.mean_is_finite and finite_moments(blueprint, links) <= 2:
         yield (

@@ -11,7 +11,7 @@ _ROUNDING = 1e-9  # each bound is strict, so a link that lies on it must not pas
 
 
 def needed_bits(model: LinearModel) -> float:
-    """Σ log₂|λ| over the unstable modes that are uncertain: the data-rate theorem's limit."""
+    """Return the data-rate theorem's least k: Σ log₂|λ| over the uncertain unstable modes."""
     sources = np.hstack([model.G * model.process.bound, np.diag(model.initial.bound)])
     sizes = np.abs(np.linalg.eigvals(reached_part(model.A, sources)))
     return float(np.log2(sizes[sizes > MARGINAL_RADIUS]).sum())
@@ -25,7 +25,7 @@ def too_few_bits(model: LinearModel, k: int) -> str | None:
 
 
 def obstacle(scenario: Scenario, model: LinearModel, links: Links) -> str | None:
-    """Whatever k is. `links` must be at their best scheduled rates.
+    """Return why the links, at their best scheduled rates, rule out every scheme; or None.
 
     Each bit that arrives at most halves the uncertainty of the fastest mode, so its mean square
     grows without bound unless ρ(A)^2t · E[2^(−2 · bits received in t steps)] falls.

@@ -27,11 +27,11 @@ _NEVER_MISPLACED = 1e-6  # of the steps: a rarer misplaced bin does not show in 
 @dataclass(frozen=True)
 class Prediction:
     mean: float | None = None
-    """None where it is not finite."""
+    """The mean penalty, or None where it is not finite."""
     typical: float | None = None
-    """Without the events that most runs of the scenario's length miss. None if they are lost."""
+    """The penalty without the events that most runs miss, or None if most lose the plant."""
     rank: float = math.inf
-    """Without the events that a large study misses."""
+    """The penalty without the events that even a large study misses."""
 
 
 def _meaningful(penalty: float) -> float | None:
@@ -39,7 +39,7 @@ def _meaningful(penalty: float) -> float | None:
 
 
 def _within_the_run(scenario: Scenario) -> Scenario:
-    """Without what is scheduled for after its last step."""
+    """Return the scenario without what is scheduled for after its last step."""
     steps, updates = scenario.steps, dict[str, object]()
     if not steps:
         return scenario
@@ -52,7 +52,7 @@ def _within_the_run(scenario: Scenario) -> Scenario:
 
 
 def _error_of(blueprint: Blueprint) -> Floats | None:
-    """The covariance of a filter's error on a lossless link, from a short run. None if it fails."""
+    """Measure a filter's error covariance in a short run without losses. None if it diverges."""
     model, filter_, quantizer = blueprint.model, filter_for(blueprint), Quantizer(blueprint)
     x, u, belief, errors = model.x0, np.zeros(model.inputs), filter_.initial(), []
     noise = disturbances.noise(model, Uniforms(), 0, 0, _MEASURED_STEPS)
@@ -86,6 +86,7 @@ class Predictor:
 
     @np.errstate(all="ignore")
     def floor(self, model: LinearModel, n: int, links: Links) -> Prediction:
+        """Return the penalty with unlimited bits on these links."""
         if self._scenario.channel.class_name:
             return Prediction()
         forecast, growth = self._forecast("tree"), growth_bits(noisy_part(model))
@@ -97,6 +98,7 @@ class Predictor:
 
     @np.errstate(all="ignore")
     def penalty(self, blueprint: Blueprint, guarantee: Guarantee, links: Links) -> Prediction:
+        """Return a scheme's penalty, without any figure that is infinite or loses the plant."""
         scheme, endurance = guarantee.scheme, guarantee.endurance
         if scheme is None or endurance is None:
             return Prediction()

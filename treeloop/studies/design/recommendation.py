@@ -13,7 +13,7 @@ from treeloop.studies.variants import resolved, variant
 
 
 def like_given(given: Scenario, n: int | None, k: int | None = None) -> Scenario:
-    """With the code, the estimator and the kind of quantizer that it names."""
+    """Return the scenario at these sizes, with its own code, estimator and kind of quantizer."""
     kind = quantizer_kind(given)
     return variant(given, n, k, estimator=given.controller.estimator, quantizer=kind)
 
@@ -21,7 +21,7 @@ def like_given(given: Scenario, n: int | None, k: int | None = None) -> Scenario
 def recommend(
     given: Scenario, evaluator: SchemeEvaluator, rows: Sequence[Evaluation]
 ) -> list[Evaluation]:
-    """The recommended scheme, then the others. `rows` are the scenario's scheme at each k."""
+    """Return the recommended scheme, then the others. `rows` are the scenario's own at each k."""
     planned = partial(_planned, evaluator)
     n = given.code.n
     own = _safer(planned(like_given(given, n)), rows)
@@ -44,7 +44,10 @@ def _planned(evaluator: SchemeEvaluator, scenario: Scenario) -> Evaluation | Non
 def _uncoded(
     given: Scenario, evaluator: SchemeEvaluator, tree: Evaluation | None
 ) -> Evaluation | None:
-    """A large plant is slow to plan for, and is spared where hardly a step arrives whole."""
+    """Return the best scheme without a code, or None.
+
+    A large plant is slow to plan for, so it is passed over where hardly a step arrives whole.
+    """
     small, n = evaluator.model.states <= policy.SMALL_PLANT_STATES, given.code.n
     if tree and not small:
         channel = tree.blueprint.channel
@@ -59,6 +62,7 @@ def _uncoded(
 
 
 def _unless_cheaper(kept: Evaluation | None, other: Evaluation | None) -> Evaluation | None:
+    """Return the preferred scheme `kept`, unless the other is clearly cheaper."""
     return (
         other
         if other and (not kept or kept.rank > policy.PREFERRED_MAY_COST * other.rank)
@@ -67,7 +71,7 @@ def _unless_cheaper(kept: Evaluation | None, other: Evaluation | None) -> Evalua
 
 
 def _safer(planned: Evaluation | None, rows: Sequence[Evaluation]) -> Evaluation | None:
-    """A guarantee is worth a little cost, and no more."""
+    """Return the plan, or the cheapest guaranteed row if only that is and it costs little more."""
     if planned and planned.guaranteed:
         return planned
     safe = min((row for row in rows if row.guaranteed), key=lambda row: row.rank, default=None)
@@ -75,7 +79,7 @@ def _safer(planned: Evaluation | None, rows: Sequence[Evaluation]) -> Evaluation
 
 
 def candidate(given: Scenario, judged: Evaluation) -> Candidate:
-    """The bins of a tree code follow from its k. Those of a baseline must be written out."""
+    """Return a scheme as a scenario to save. Only a baseline needs its bins written out."""
     blueprint = judged.blueprint
     scenario, kind = blueprint.scenario, blueprint.scenario.quantizer.kind or "modulo"
     written = variant(

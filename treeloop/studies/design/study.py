@@ -26,7 +26,7 @@ _PAPER_N = 15  # an n to judge by where no scheme runs and none is given: that o
 
 
 def verdict_of(blueprint: Blueprint) -> Option:
-    """Without a prediction, which takes longer."""
+    """Return the verdict on a scheme, without the prediction, which takes longer."""
     return SchemeEvaluator(blueprint.scenario).verdict(blueprint).option
 
 
@@ -38,9 +38,21 @@ def design(
     by: Literal["distance", "cost"] = "distance",
     workers: int | None = None,
 ) -> Design:
-    """Predict and judge the scenario's scheme at every k, and recommend one.
+    """Say whether the link can hold the plant, at what cost and with which scheme.
 
-    With `search`, also pick the best of that many tree codes.
+    It returns a `Design`, from theory and prediction. Only a search by cost simulates.
+
+    Args:
+        scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
+        overrides: values by dotted key, as in `{"channel.p": 0.2}`. None removes a key.
+        search: how many random tree codes to draw, of which the best is recommended.
+        by: whether the search ranks them by their "distance", or by their simulated "cost".
+        workers: the number of processes for a search by cost; by default one for each core.
+
+    >>> design("three-state").chosen.verdict
+    'guaranteed'
+    >>> design("three-state", {"channel.p": 0.95}).chosen.verdict
+    'impossible'
     """
     given = load(scenario, overrides)
     blueprint, n, k = _own_scheme(given)
@@ -84,7 +96,7 @@ def design(
 
 
 def _own_scheme(given: Scenario) -> tuple[Blueprint | None, int, int]:
-    """With its n and k. Too few bits are an answer here, and not an error."""
+    """Return the scenario's blueprint, n and k. With too few bits the blueprint is None."""
     try:
         blueprint = resolve(given)
     except TooFewBits:
@@ -95,7 +107,7 @@ def _own_scheme(given: Scenario) -> tuple[Blueprint | None, int, int]:
 
 
 def _shown(given: Scenario, blueprint: Blueprint | None, n: int, k: int) -> list[int]:
-    """Every k, or a few around the scenario's own where there are many or each is slow to size."""
+    """Return the table's values of k: all, or a few near the own if they are many or slow."""
     unit = given.code.unit_bits
     slow = blueprint and (
         blueprint.model.states > policy.SMALL_PLANT_STATES
@@ -110,7 +122,7 @@ def _shown(given: Scenario, blueprint: Blueprint | None, n: int, k: int) -> list
 def _rows(
     given: Scenario, evaluator: SchemeEvaluator, n: int, ks: list[int]
 ) -> dict[int, Evaluation | None]:
-    """None stands for too few bits. A k that is too large for this kind of scheme is left out."""
+    """Judge the scheme at each k. None stands for too few bits, and too large a k is left out."""
     rows: dict[int, Evaluation | None] = {}
     for k in ks:
         if blueprint := resolved(like_given(given, n, k)):
@@ -130,7 +142,7 @@ def _worst_p(rows: list[Evaluation]) -> float | None:
 def _searched(
     given: Scenario, candidates: list[Candidate], count: int, by: str, workers: int | None
 ) -> tuple[list[Candidate], dict[str, Any]]:
-    """The tree code comes first, with the seed that the search finds for the given estimator."""
+    """Return the candidates with the best tree code first, and what the search found."""
     from treeloop.studies.design.code_search import search_codes
 
     trees = [each for each in candidates if each.scenario.code.traits.is_random]

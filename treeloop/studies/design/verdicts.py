@@ -44,14 +44,14 @@ class Option:
     verdict: Verdict
     reason: str
     predicted_penalty: float | None = None
-    """The mean. Where that is not finite, a typical run's, but at least the floor."""
+    """The mean penalty. Where that is not finite, a typical run's, but at least the floor."""
     typical_penalty: float | None = None
-    """Of a run of the scenario's length. Both are None if that loses the plant."""
+    """The penalty of a usual run of the scenario's length. Both are None if it loses the plant."""
     mean_is_finite: bool = False
 
 
 def requirement_of(blueprint: Blueprint) -> theory.Requirement:
-    """The paper's for its quantizer. The zooming one has no threshold beyond the plant's own."""
+    """Return the k and the exponent that a scheme needs: the paper's, or else the plant's own."""
     model, canonical = blueprint.model, blueprint.quantizer.canonical
     if canonical is None or not (
         blueprint.code_kind.has_memory or blueprint.estimator_kind.keeps_set
@@ -71,7 +71,7 @@ def longest_outages(blueprint: Blueprint) -> tuple[int, int]:
 
 
 def _longest_stretch(outages: Iterable[tuple[int, int]]) -> int:
-    """An outage that begins before the last has been over for as long as it lasted joins it."""
+    """Return the longest outage, joining each to the last if the pause is shorter than its loss."""
     longest, start, end, lost = 0, 0, 0, 0
     for first, length in sorted(each for each in outages if each[1]):
         if first >= end + lost:
@@ -83,15 +83,17 @@ def _longest_stretch(outages: Iterable[tuple[int, int]]) -> int:
 
 
 class Guarantee:
+    """Goes through the conditions of the proof. A *doubt* is one that a scheme does not meet."""
+
     def __init__(self, blueprint: Blueprint, links: Links) -> None:
-        """`links` must be at their worst scheduled rates."""
+        """Judge a scheme on its `links`, which must be at their worst scheduled rates."""
         self._blueprint, self._scenario, self._links = blueprint, blueprint.scenario, links
         self.need, self.scheme = requirement_of(blueprint), blueprint.scheme()
         self.endurance = Endurance(blueprint, self.scheme, links.forward) if self.scheme else None
         self._outages = longest_outages(blueprint)
 
     def exponent(self, link: Link) -> float:
-        """A code of one step promises nothing once a step is damaged."""
+        """Return the code's error exponent. Without memory it is 0 on any link that loses."""
         if self._blueprint.code_kind.has_memory:
             return link.tree_exponent(self._blueprint.k)
         return 0.0 if link.p else math.inf
@@ -104,7 +106,7 @@ class Guarantee:
         return not self._doubt_at(self._links.forward.at(p))
 
     def worst_p(self, above: float = 0.0) -> float | None:
-        """The worst rate of loss that is still guaranteed, if it lies above this one."""
+        """Return the worst loss rate that is still guaranteed, if it is `above` this one."""
         if not self._links.forward.is_exact or not self.holds_at(max(above, 1e-9)):
             return None
         low, high = above, 0.5 if self._blueprint.flips else 1.0
@@ -117,7 +119,7 @@ class Guarantee:
         return next(self._doubts(link), None)
 
     def _doubts(self, link: Link) -> Iterator[str]:
-        """The first is the one to tell, and the later ones count on the earlier being absent."""
+        """Yield the doubts. Only the first may be used: the later ones assume there is none."""
         yield from self._of_the_setting()
         assert self.endurance is not None
         yield from self._of_samples(self.endurance)
@@ -142,7 +144,7 @@ class Guarantee:
             yield "the outputs that are sent do not show every unstable mode"
 
     def _of_samples(self, endurance: Endurance) -> Iterator[str]:
-        """No theorem covers a link that is known only from a log, or from a sample of its draws."""
+        """Doubt a link that is known only from a log or a sample, which no theorem covers."""
         sampled = [link for link in self._links if link and not link.is_exact]
         for link in sampled:
             burst, forward = link.worst_burst, link is self._links.forward
@@ -198,7 +200,10 @@ class Guarantee:
             yield "a gap in the commands can outlast the controller.horizon predicted inputs"
 
     def _of_the_search(self, link: Link, endurance: Endurance) -> Iterator[str]:
-        """A search passes N paths with a chance of about N^−ρ, where E₀(ρ) = ρ · rate."""
+        """Doubt a list too short for the flips. It needs N paths with a chance of about N^−ρ.
+
+        Here ρ solves E₀(ρ) = ρ · rate.
+        """
         blueprint, channel, settings = self._blueprint, link.memoryless, self._scenario.controller
         k, rate = blueprint.k, blueprint.k / blueprint.n
         beyond = "the list decoder falls far short of maximum likelihood here"
@@ -217,7 +222,7 @@ class Guarantee:
             yield "the list decoder tries to bridge an outage, but can fail"
 
     def _of_limits(self, link: Link, endurance: Endurance) -> Iterator[str]:
-        """The scheduled blindness, with any bad luck on top, must fit the decoder and the plant."""
+        """Doubt a decoder or a plant that cannot bear the scheduled outages plus bad luck."""
         blueprint, command = self._blueprint, self._links.command
         if blueprint.model.input_limit is not None and not endurance.is_stable:
             yield "a limited input cannot answer every run of bad luck"

@@ -85,6 +85,7 @@ def _recommended(design: Design) -> str:
 
 
 def _outage(design: Design) -> str:
+    """Return a sentence on the longest outage that the plant survives, and what ends it."""
     outage, blueprint = design.outage, design.blueprint
     if outage is None or blueprint is None:
         return "none"
@@ -122,7 +123,7 @@ def scheme_rows(design: Design) -> list[tuple[str, ...]]:
 
 
 def on_coding(design: Design) -> str | None:
-    """Whether the tree code is worth having here."""
+    """Return a sentence on sending uncoded if that is as good as the tree code, or else None."""
     by_code = {each.scenario.code.kind: each for each in reversed(design.candidates)}
     tree, uncoded = by_code.get("tree"), by_code.get("uncoded")
     if uncoded is None or uncoded.option.typical_penalty is None:
@@ -161,7 +162,7 @@ def on_exponents(design: Design) -> str:
 
 
 def _shown(design: Design) -> list[Option]:
-    """Without the ends, where nothing changes any more."""
+    """Return the table's rows without those at its ends, where nothing changes any more."""
     table, k = design.table, design.chosen.k
     first = min([k, *(row.k - 2 for row in table if row.bits)])
     last = max([k, *(row.k + 1 for row in table if row.achievable_exponent or _has_use(row))])
@@ -173,6 +174,8 @@ def _has_use(row: Option) -> bool:
 
 
 def table_rows(design: Design) -> list[tuple[str, ...]]:
+    """Return the cells of the table over k, under `TABLE_HEADER`."""
+
     def widths(row: Option) -> str:
         sent = sorted(filter(None, row.bin_width or ()))
         ends = dict.fromkeys(f"{width:.3g}" for width in sent[:1] + sent[-1:])
@@ -188,6 +191,7 @@ def table_rows(design: Design) -> list[tuple[str, ...]]:
 
 
 def table_notes(design: Design) -> list[str]:
+    """Return the lines under the table: why a k is not guaranteed, and up to which loss one is."""
     lines, shown = [], _shown(design)
     for (verdict, reason), group in groupby(shown, lambda row: (row.verdict, row.reason)):
         ks = [row.k for row in group]

@@ -35,6 +35,7 @@ Batch = tuple[dict[str, Cells], Sequence[int]]
 
 
 def read_delimited(text: str) -> Table:
+    """Return the table in the text, without its title, footer and repeated headers."""
     if 2 * len(_BYTE_LIST.findall(text, 0, 5000)) > text.count("\n", 0, 5000):
         text = text.translate(str.maketrans('[](),"', "      ")).replace("\t", " ")
     delimiter = delimiter_of(text)
@@ -84,7 +85,7 @@ def _kind(cell: str) -> str:
 
 
 def _anchor(head: list[Row]) -> tuple[int, str]:
-    """The place that most rows fill with the same kind of value. It tells data from prose."""
+    """Return the place that most rows fill with one kind of value, which tells data from prose."""
     kinds = Counter((i, _kind(cell)) for _, cells in head for i, cell in enumerate(cells))
     ranked = sorted((-rows, kind, place) for (place, kind), rows in kinds.items() if kind)
     numeric = [entry for entry in ranked if entry[1] != "word"]
@@ -104,6 +105,7 @@ def _names_delays(cells: list[str]) -> bool:
 
 
 def _first_data_row(head: list[Row], place: int, kind: str) -> int:
+    """Return the index in `head` of the row with which the data begin."""
     fitting = [i for i, (_, cells) in enumerate(head) if _fits(cells, place, kind)]
     if not fitting:
         raise _no_data()
@@ -125,14 +127,14 @@ def _first_data_row(head: list[Row], place: int, kind: str) -> int:
 
 
 def _is_gap(cells: list[str], timed: bool) -> bool:
-    """A row of data that lacks a value, and so neither a header nor a footer."""
+    """Return whether a row is data that lack a value, and so neither a header nor a footer."""
     lacks = [is_blank(cell) or (timed and bool(names.means_lost(cell))) for cell in cells]
     valued = [_kind(cell) in ("number", "truth", "stamp") for cell in cells]
     return any(lacks) and all(a or b for a, b in zip(lacks, valued, strict=True)) and any(cells)
 
 
 def _commented(text: str, first_line: int, delimiter: str | None, width: int) -> list[list[str]]:
-    """A header that is written as a comment."""
+    """Return the header if it is written as a comment, as a list of one row or of none."""
     lines = text[:20_000].split("\n")[: first_line - 1]
     comments = [line.lstrip("#% ") for line in lines if line.startswith(("#", "%"))]
     cells = trimmed(comments[-1].split(delimiter)) if comments else []
@@ -140,6 +142,7 @@ def _commented(text: str, first_line: int, delimiter: str | None, width: int) ->
 
 
 def _header(above: list[list[str]], row: list[str], width: int, delimiter: str | None) -> list[str]:
+    """Return the columns' names, from the rows above the data. Empty if they have none."""
     above = [cells for cells in above if not re.fullmatch(r"[-=+:_ ]*", "".join(cells))]
     if not above:
         return []
@@ -175,7 +178,7 @@ def _batches(text: str, delimiter: str | None, first_line: int) -> Iterator[Batc
 
 
 def _even_columns(block: str, delimiter: str | None, rows: int) -> dict[str, Cells]:
-    """A block whose lines all have the same number of cells is split in one go."""
+    """Split a block in one go if all its lines have as many cells. Otherwise return nothing."""
     if any(mark in block for mark in ('"', "#", "%", "sep=", "\0")):
         return {}
     gap = delimiter or " "
@@ -199,7 +202,7 @@ def _row_batches(rows: Iterator[Row], first_line: int) -> Iterator[Batch]:
 
 
 def _data_rows(table: Table, header: list[str], place: int, kind: str, width: int) -> Flags:
-    """All but empty rows, the footer, and the header where logs were joined."""
+    """Return a flag for each row that is not empty, a footer, or the header of a joined log."""
     columns = [column.cells for column in table.columns]
     keep = np.any([cells != "" for cells in columns], axis=0) | (len(columns) == 1)
     if place < len(header) and header[place]:

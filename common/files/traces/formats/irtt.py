@@ -13,6 +13,7 @@ def is_irtt(table: Table) -> bool:
 
 
 def from_irtt(table: Table) -> Trace:
+    """Return the trace of irtt's round trips, with one-way delays if the two clocks agree."""
     seqno, fate = table.find("round_trips.seqno"), table.find("round_trips.lost")
     if seqno.whole is None or not seqno.filled.all():
         raise table.misfit(seqno, ~(seqno.numbers >= 0) | (seqno.numbers % 1 != 0))

@@ -36,7 +36,7 @@ _WORD_PAIR = re.compile(r"""([^\W\d]\w{0,40})["']?(?:=|["']: ?)["']?([^\W\d][\w.
 
 
 def has_labels(head: str) -> bool:
-    """Whether counts are labelled on many lines, and not just in the title of a table."""
+    """Return whether counts are labelled on many lines, and not just in the title of a table."""
     lines = head.split("\n")
     labelled = sum(bool(_LABEL.search(line)) for line in lines)
     bare = sum(bool(re.fullmatch(r"[^A-Za-z]*\d[^A-Za-z]*", line[:300])) for line in lines)
@@ -44,12 +44,13 @@ def has_labels(head: str) -> bool:
 
 
 def has_pairs(head: str) -> bool:
-    """Whether most lines say `name=value`, whatever the names."""
+    """Return whether most lines say `name=value`, whatever the names."""
     lines = head.split("\n")
     return 2 * sum(bool(_PAIR.search(line)) for line in lines) > sum(map(bool, lines))
 
 
 def read_labelled(text: str) -> Table:
+    """Return a table of the lines that have a count, or else of all that have any value."""
     table = fields_of(blocks_of(text))
     for pattern in (names.SEQUENCE, names.NUMBERING):
         counts = [column.filled for column in table.columns if column.named(pattern)]
@@ -67,11 +68,12 @@ def read_labelled(text: str) -> Table:
 
 
 def fields_of(blocks: Iterable[str]) -> Table:
-    """A row for each line."""
+    """Return a table with a row for each line, and a column for each label."""
     return gather(_batches(blocks))
 
 
 def _batches(blocks: Iterable[str]) -> Iterator[tuple[dict[str, Cells], range]]:
+    """Yield the columns of each block of lines, with the lines' numbers."""
     line = 1
     for block in blocks:
         pieces = _VALUE.split(block.replace("\0", ""))
@@ -97,7 +99,7 @@ def _batches(blocks: Iterable[str]) -> Iterator[tuple[dict[str, Cells], range]]:
 
 @lru_cache(maxsize=1024)
 def _study(template: str) -> tuple[tuple[str, ...], dict[str, str]]:
-    """The names of the values, and the fields that are words."""
+    """Return the names of a template's values, and those of its fields that are words."""
     if template.lstrip().startswith("#"):
         return (), {}
     pieces, slots = template.split("\0")[: MOST_COLUMNS + 1], list[str]()

@@ -23,7 +23,7 @@ _TEXT = {None: "", True: "true", False: "false"}
 
 
 def is_json(head: str) -> bool:
-    """Also with a title above it, or an MQTT topic or a time stamp before each record."""
+    """Return whether the text is JSON, also with a title, or a topic or time before each record."""
     lines = [line for line in head.split("\n") if line.strip()]
     with_records = sum(bool(_OPENING.search(line)) for line in lines)
     opened = any(line.strip() in ("{", "[{") for line in lines[:5])
@@ -31,6 +31,7 @@ def is_json(head: str) -> bool:
 
 
 def read_json(text: str) -> Table:
+    """Return a table with a row for each record, be they lines or the entries of a list."""
     check_length(text.count("{") if "{" in text else text.count(","))
     documents = _documents(text)
     first = list(islice(documents, 2))
@@ -44,6 +45,7 @@ def read_json(text: str) -> Table:
 
 
 def _documents(text: str) -> Iterator[Any]:
+    """Yield each JSON value in the text. Words before a record become fields of it."""
     opening, end = re.match(r"\s*(?=[\[{])", text), 0
     start = opening.end() if opening and _DOCUMENT.match(text[:20_000]) else _next(text, 0)
     while start >= 0:
@@ -78,7 +80,11 @@ def _are_alike(values: list[Any]) -> bool:
 
 
 def _lists_in(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, list[Any]]]:
-    """A list of senders, each with a longer list of packets, gives those and not itself."""
+    """Yield each list in a document, with its dotted path.
+
+    For a list of senders, each with a longer list of packets, it yields those and not the outer
+    one.
+    """
     if depth > _DEEPEST:
         return
     if isinstance(value, dict) and len(value) > 8 and _are_alike(list(value.values())):
@@ -99,6 +105,7 @@ def _lists_in(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, list
 
 
 def _records_in(document: Any) -> Iterable[Any]:
+    """Return the records of a single document: its longest list, with any lists like it."""
     lists = dict(_lists_in(document, ""))
     if not lists:
         return []
@@ -136,7 +143,7 @@ def _batches(records: Iterable[Any]) -> Iterator[tuple[dict[str, Cells], range]]
 
 
 def _flatten(values: list[Any], path: str, depth: int = 0) -> Iterator[tuple[str, Cells]]:
-    """Of a list within a record, such as the gateways that heard it, the first entry stands."""
+    """Yield a column for each field. Of a list within a record, the first entry stands for all."""
     kinds = set(map(type, values))
     if kinds == {str}:
         yield path, cells_of(values)
@@ -156,7 +163,7 @@ def _flatten(values: list[Any], path: str, depth: int = 0) -> Iterator[tuple[str
 
 
 def _with_first_uplinks(table: Table) -> Table:
-    """LoRaWAN servers leave out a frame counter of 0, and log other events between uplinks."""
+    """Return a LoRaWAN log's uplinks alone, with the frame count of 0 that servers leave out."""
     for column in sorted(table.columns, key=lambda column: column.name.count(".")):
         found = re.fullmatch(r"((?:.*\.)?uplink_message\.)f_cnt|(.*\.)?fCnt", column.name)
         if not found:

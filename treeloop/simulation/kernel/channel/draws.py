@@ -61,7 +61,7 @@ class Draws:
 
 
 def _link_states(blueprint: Blueprint) -> tuple[list[LinkState], Integers]:
-    """Those that the scheduled changes lead to, and which of them holds at each step."""
+    """Return the states that the scheduled changes lead to, and which holds at each step."""
     scenario, schedule, states = blueprint.scenario, Schedule(blueprint), [LinkState()]
     steps = sorted({change.step for change in scenario.changes})
     for step in steps:
@@ -71,7 +71,7 @@ def _link_states(blueprint: Blueprint) -> tuple[list[LinkState], Integers]:
 
 
 def _newest(due: Integers) -> Integers:
-    """At each step, the newest step whose message has arrived."""
+    """Return, by run and step, the newest step whose message has arrived."""
     runs, sent = np.nonzero((due != NEVER) & (due < due.shape[1]))
     newest = np.full(due.size, NEVER)
     np.maximum.at(newest, runs * due.shape[1] + due[runs, sent], sent)
@@ -79,7 +79,7 @@ def _newest(due: Integers) -> Integers:
 
 
 def news_ages(drawn: Drawn) -> Integers:
-    """How old the newest packet is that each step's input can rest on."""
+    """Return the age of the newest packet that each step's input can rest on."""
     news = np.take_along_axis(drawn.heard, np.maximum(drawn.commanded, 0), axis=1)
     ages: Integers = np.arange(news.shape[1]) - np.where(drawn.commanded == NEVER, NEVER, news)
     return ages

@@ -16,6 +16,8 @@ MOST_ROWS = 8192 + 512
 
 
 class Decoder:
+    """The code's sizes, the bits that are still unknown, and the reduced equations on them."""
+
     n: int
     k: int
     words: int
@@ -45,13 +47,13 @@ def is_decoded(decoder: Decoder, step: int) -> bool:
 
 @part
 def _word_of(decoder: Decoder, step: int, piece: int) -> int:
-    """A step's lowest bits are in its last word."""
+    """Return the word that holds this piece of a step. Its lowest bits are in its last word."""
     return (step + 1) * decoder.words - 1 - piece
 
 
 @part
 def _release(decoder: Decoder, first: int) -> None:
-    """A row with no bit but its pivot determines that bit, and leaves."""
+    """Mark as known each bit whose row has no other bit, and remove that row."""
     rows, row = decoder.rows, 0
     while row < decoder.count:
         word, bit = decoder.pivot_word[row], decoder.pivot_bit[row]
@@ -71,7 +73,7 @@ def _release(decoder: Decoder, first: int) -> None:
 
 @part
 def _add(decoder: Decoder, first: int, last: int) -> int:
-    """Take in the row after the others, on words `first` to `last`. Gives its pivot's, or −1."""
+    """Take in the row after the others, on words `first` to `last`. Return its pivot's, or −1."""
     rows, new = decoder.rows, decoder.count
     for row in range(new):
         word = decoder.pivot_word[row]
@@ -93,7 +95,7 @@ def _add(decoder: Decoder, first: int, last: int) -> int:
 
 @part
 def _absorb_source(decoder: Decoder, step: int, oldest: int, erased: Flags) -> int:
-    """Gives the earliest step with news, or else one beyond this."""
+    """Take in a packet's source bits. Return the earliest step with news, or else `step` + 1."""
     changed, first = step + 1, oldest * decoder.words
     untouched = True  # by any row
     for row in range(decoder.count):
@@ -116,7 +118,10 @@ def _absorb_source(decoder: Decoder, step: int, oldest: int, erased: Flags) -> i
 
 @part
 def _absorb(decoder: Decoder, blocks: Integers, step: int, oldest: int, erased: Flags) -> int:
-    """`blocks[τ, i]` is row i of P_τ. Steps before `oldest` are settled."""
+    """Take in a packet, and return the earliest step with news.
+
+    `blocks[τ, i]` is row i of P_τ. The steps before `oldest` are settled.
+    """
     changed, first = _absorb_source(decoder, step, oldest, erased), oldest * decoder.words
     base, last = decoder.base[step & LAST], (step + 1) * decoder.words - 1
     open_bits = -decoder.count
@@ -145,7 +150,7 @@ def _absorb(decoder: Decoder, blocks: Integers, step: int, oldest: int, erased: 
 
 @inlined
 def advance(decoder: Decoder, blocks: Integers, step: int, erased: Flags, due: Integers) -> int:
-    """Take in the packets that are `due` at `step`. Gives the earliest step with news."""
+    """Take in the packets that are `due` at `step`, and return the earliest step with news."""
     for piece in range(decoder.words):
         bits = min(WORD_BITS, decoder.k - piece * WORD_BITS)
         decoder.unknown[_word_of(decoder, step, piece) & LAST] = (1 << bits) - 1

@@ -18,7 +18,7 @@ def _pad(model: Model, P: Floats) -> None:
 
 @part
 def _cover_slab(model: Model, P: Floats, row: int, offset: float, scratch: Scratch) -> float:
-    """Changes P. The centre moves by the result times `scratch.axis`."""
+    """Shrink P to cover one output's bin. Return how far the centre moves along `scratch.axis`."""
     m, axis, H = model.chained, scratch.axis, model.H
     for i in range(m):
         axis[i] = row_times(P, i, H[row], m)
@@ -52,7 +52,7 @@ def _cover_slab(model: Model, P: Floats, row: int, offset: float, scratch: Scrat
 
 @part
 def correct_ellipsoid(model: Model, belief: Belief, scratch: Scratch) -> None:
-    """After the box, which has left the bins' centres in `scratch.y`."""
+    """Correct the ellipsoid, after the box has left the bins' centres in `scratch.y`."""
     m, c, mean = model.states, model.chained, belief.mean
     for row in range(model.sent if c else 0):
         offset = scratch.y[row] - row_times(model.C_sent, row, mean, m)
@@ -69,6 +69,7 @@ def correct_ellipsoid(model: Model, belief: Belief, scratch: Scratch) -> None:
 
 @part
 def spread_ellipsoid(model: Model, P: Floats, scratch: Scratch) -> None:
+    """Replace P by the shape one step later, with the noise added."""
     c = model.chained
     sandwich(model.F, P, c, c, scratch.half, P)
     moved = noise = 0.0

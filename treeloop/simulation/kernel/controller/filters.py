@@ -29,7 +29,7 @@ from treeloop.simulation.kernel.structs import Belief, Correction, Model, Scratc
 
 @part
 def place_in_table(model: Model, count: int, step: int) -> int:
-    """Of a step's correction, among `count`."""
+    """Return the index of a step's correction in a table of `count`, whose end repeats."""
     return step if step < count else count - model.cycle + (step - count) % model.cycle
 
 
@@ -54,7 +54,7 @@ def copy_belief(model: Model, source: Belief, target: Belief) -> None:
 
 @part
 def predict(model: Model, belief: Belief, u: Floats, decoded: bool, scratch: Scratch) -> None:
-    """If the step is `decoded`, a table may hold its covariance already."""
+    """Move a belief one step on. If the step is `decoded`, a table may have its covariance."""
     m, sizes = model.states, model.chained + 1
     times(model.B, u, m, model.inputs, scratch.push)
     move(model.A, belief.mean, scratch.push, m, scratch.moved)
@@ -80,6 +80,7 @@ def predict(model: Model, belief: Belief, u: Floats, decoded: bool, scratch: Scr
 def correct(
     model: Model, update: Correction, belief: Belief, symbol: Integers, step: int, scratch: Scratch
 ) -> None:
+    """Correct a belief by a symbol of the decoded prefix."""
     m = model.states
     if model.zooming:
         correct_track(model, update, belief, symbol, step, scratch)
@@ -103,6 +104,7 @@ def correct(
 def correct_ahead(
     model: Model, update: Correction, belief: Belief, symbol: Integers, step: int, scratch: Scratch
 ) -> None:
+    """Correct a belief by a symbol beyond a gap, if it is clear which bin is meant."""
     if not model.kalman or belief.zoom or update.start_level:
         return
     if not place(model, symbol, belief.mean, step, belief.zoom, scratch):
@@ -128,7 +130,7 @@ def correct_ahead(
 
 @part
 def kalman_correction(model: Model, P: Floats, update: Correction, scratch: Scratch) -> None:
-    """For the baselines, whose covariance depends on which steps were lost."""
+    """Work out a baseline's correction, which depends on the steps that were lost."""
     m, sent, S, gain = model.states, model.sent, scratch.square, update.gain
     sandwich(model.C_sent, P, sent, m, scratch.half, S)
     for i in range(sent):

@@ -43,9 +43,9 @@ def plan(
     out: Floats,
     scratch: Scratch,
 ) -> bool:
-    """`acting` is a ring that has the waiting inputs, and `target` is x* and then u*.
+    """Write a command's inputs to `out`. Return false if they are so large that it may give up.
 
-    False if the numbers have grown so large that the controller may give the plant up.
+    `acting` is a ring with the inputs that are on their way, and `target` is x* and then u*.
     """
     m, r, state, apart, u = model.states, model.inputs, scratch.y, scratch.pull, scratch.axis
     _across(model, law, estimate, acting, step, state)

@@ -44,9 +44,9 @@ class Controller:
 
 @part
 def take_report(model: Model, controller: Controller, acting: Floats, until: int, step: int) -> int:
-    """A header tells the inputs that left the actuator before `until`, which are in `acting`.
+    """Take from `acting` the inputs that left the actuator before `until`, as a header tells them.
 
-    Gives the earliest step whose estimate rested on a wrong assumption, or else `step`.
+    Returns the earliest step whose estimate rested on a wrong assumption, or else `step`.
     """
     mistaken, delay = step, model.input_delay
     for j in range(model.inputs if step else 0):
@@ -98,7 +98,7 @@ def replay(
 def command(
     model: Model, controller: Controller, law: Law, step: int, target: Floats, scratch: Scratch
 ) -> bool:
-    """A command that will come late begins with what the one before has for those steps."""
+    """Make this step's command. For the steps that it comes too late for, it repeats the last."""
     r, plans, acting = model.inputs, controller.plans, controller.acting
     for ahead in range(controller.lead):
         for j in range(r):

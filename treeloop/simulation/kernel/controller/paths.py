@@ -11,7 +11,7 @@ from treeloop.simulation.kernel.structs import Correction, Model, Scratch
 
 @part
 def _ranked(branches: Branches, count: int, rank: int) -> float:
-    """Hoare's selection, from the largest down, among the first `count` of `ranked`."""
+    """Return the value of this rank, from the largest down, by Hoare's selection in `ranked`."""
     values, low, high = branches.ranked, 0, count - 1
     while low < high:
         middle, i, j = values[rank], low, high
@@ -29,7 +29,7 @@ def _ranked(branches: Branches, count: int, rank: int) -> float:
 
 @part
 def _likeliest(branches: Branches, least: float, size: int) -> tuple[float, int]:
-    """The total at the edge of the list, and how many of those that tie with it have room."""
+    """Return the weight at the edge of the list, and how many that tie with it have room."""
     count = 0
     for each in range(branches.count):
         if branches.totals[each] > least:
@@ -47,7 +47,7 @@ def _likeliest(branches: Branches, least: float, size: int) -> tuple[float, int]
 def _keep(
     model: Model, update: Correction, branches: Branches, each: int, grown: Paths, scratch: Scratch
 ) -> None:
-    """`SourceModel._corrected`, for one branch."""
+    """Add one branch to the grown list, with its state corrected as `SourceModel` does."""
     m, sent, parent, new = model.states, model.sent, branches.parents[each], grown.count
     for i in range(sent):
         scratch.innovation[i] = branches.innovations[each * sent + i]
@@ -80,7 +80,7 @@ def grow(
     grown: Paths,
     scratch: Scratch,
 ) -> None:
-    """`paths` are `depth` steps long."""
+    """Write the best `size` branches to `grown`. The old `paths` are `depth` steps long."""
     best, outside = -math.inf, paths.rest
     for each in range(branches.count):
         best = max(best, branches.totals[each])

@@ -31,7 +31,7 @@ class Bins:
 
 @part
 def _agrees(decoder: Decoder, blocks: Integers, erased: Flags, step: int, error: int) -> bool:
-    """Whether a symbol that differs from the sent one by `error` gives the bits that arrived."""
+    """Return whether a symbol that differs from the sent one by `error` fits what arrived."""
     if error & ~decoder.unknown[step & LAST]:
         return False
     for i in range(decoder.n - decoder.k):
@@ -52,7 +52,7 @@ def list_bins(
     bins: Bins,
     scratch: Scratch,
 ) -> bool:
-    """False if there are too many to try, or none agrees."""
+    """List the plausible bins that fit a packet. Return false if there are too many, or none."""
     times(model.C_sent, belief.mean, model.sent, model.states, scratch.predicted)
     total, bins.count = 1, 0
     for i in range(model.sent):
@@ -81,6 +81,7 @@ def list_bins(
 def fold_bins(
     model: Model, update: Correction, belief: Belief, bins: Bins, scratch: Scratch
 ) -> None:
+    """Correct a belief by the mean and the scatter of the listed bins."""
     m, sent, mean, scatter = model.states, model.sent, scratch.innovation, scratch.square
     top, total = -math.inf, 0.0
     for each in range(bins.count):

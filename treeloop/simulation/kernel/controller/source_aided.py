@@ -38,7 +38,7 @@ def _gather_equations(decoder: Decoder, step: int, branches: Branches) -> int:
 
 @part
 def _solve(branches: Branches, k: int) -> None:
-    """Every symbol that has even parity under all the masks."""
+    """List in `branches.solutions` every symbol that has even parity under all the masks."""
     branches.solutions[0], branches.solved = 0, 1
     for i in range(k):
         vector, free = 1 << i, True
@@ -56,7 +56,7 @@ def _solve(branches: Branches, k: int) -> None:
 def _offset(
     decoder: Decoder, branches: Branches, errors: Sequence[int], step: int, sent: int
 ) -> int:
-    """The pivots to set, so that a symbol satisfies the equations after a path."""
+    """Return the pivot bits to set, so that a symbol satisfies the equations after a path."""
     offset = 0
     for each in range(branches.equations):
         mask, row = branches.masks[each], branches.rows[each]
@@ -93,6 +93,7 @@ def _extend(
     grown: Paths,
     scratch: Scratch,
 ) -> None:
+    """Write to `grown` the paths one step longer, by the symbols that the equations allow."""
     if step:
         _predict(model, paths, acting[(step - 1) & LAST], branches, scratch)
     else:
@@ -141,7 +142,7 @@ def _holds_truth(paths: Paths, steps: int) -> bool:
 def _mean(
     model: Model, paths: Paths, acting: Floats, end: int, now: int, out: Floats, scratch: Scratch
 ) -> None:
-    """Of paths through the steps before `end`, carried on to `now`."""
+    """Write to `out` the mean state of the paths, which reach up to `end`, carried on to `now`."""
     for i in range(model.states):
         out[i] = paths.rest * paths.rest_mean[i]
     for path in range(paths.count):

@@ -65,7 +65,7 @@ class Branches:
 def count_plausible(
     model: Model, update: Correction, zoomed: bool, branches: Branches, scratch: Scratch
 ) -> None:
-    """`plausible_counts` into `scratch.counts`, and the probability of all other symbols."""
+    """Write each output's plausible bins to `scratch.counts`, and note the chance of all others."""
     counts, deviations, product = scratch.counts, scratch.axis, 1
     for i in range(model.sent):
         deviations[i] = update.std[i] / model.bin_width[i] / scale_of(update.start_level)
@@ -96,8 +96,11 @@ def escape_of(model: Model) -> int:
 def _lay_lattices(
     model: Model, branches: Branches, path: int, step: int, level: int, scratch: Scratch
 ) -> None:
-    """By output: `pull` is the bin's width, `predicted` in dithered bins, and `lowest` the first
-    bin within reach. `y` is where the window of plausible bins begins."""
+    """Write one path's bins to `scratch`, by output.
+
+    `pull` gets the bin's width, `predicted` the prediction in dithered bins, `lowest` the first bin
+    within reach, and `y` the first of the plausible bins.
+    """
     scale = scale_of(level + branches.zooms[path])
     for i in range(model.sent):
         width = scratch.pull[i] = model.bin_width[i] * scale
@@ -111,7 +114,7 @@ def _lay_lattices(
 
 @part
 def _plausible(model: Model, place: int, scratch: Scratch) -> int:
-    """The symbol at this place in the window, whose last output counts fastest."""
+    """Return the symbol at this place among the plausible bins. The last output counts fastest."""
     symbol = 0
     for i in range(model.sent - 1, -1, -1):
         index, place = int(scratch.y[i]) + place % scratch.counts[i], place // scratch.counts[i]
@@ -123,7 +126,7 @@ def _plausible(model: Model, place: int, scratch: Scratch) -> int:
 def _log_probability(
     model: Model, update: Correction, symbol: int, zoomed: bool, k: int, scratch: Scratch
 ) -> float:
-    """Leaves the innovation in `scratch`."""
+    """Return the log of a symbol's probability, and leave its innovation in `scratch`."""
     floor, escape, choices = LOG_FLOOR - k * math.log(2.0), escape_of(model), 1.0
     escaped = model.zooming and symbol & escape == escape
     for i in range(model.sent):

@@ -31,7 +31,7 @@ def start(model: Model, plant: Plant, x: Floats) -> None:
 
 @part
 def push(model: Model, plant: Plant, jump: Floats) -> bool:
-    """False if the state is then out of range."""
+    """Add a jump to the state, and return whether it is still within its limits."""
     within = True
     for i in range(model.states):
         plant.x[i] += jump[i]
@@ -41,7 +41,7 @@ def push(model: Model, plant: Plant, jump: Floats) -> bool:
 
 @part
 def advance_plant(model: Model, plant: Plant, step: int, w: Floats, scratch: Scratch) -> None:
-    """Leaves B u in `scratch.push`."""
+    """Move the plant one step on, and leave B u in `scratch.push`."""
     times(model.B, plant.acting[step & LAST], model.states, model.inputs, scratch.push)
     move(model.A, plant.x, scratch.push, model.states, scratch.moved)
     for i in range(model.states):
@@ -59,7 +59,7 @@ def sense(
     symbol: Integers,
     scratch: Scratch,
 ) -> bool:
-    """Measure and quantize. True for an escape."""
+    """Measure, write the symbol, and return whether it is an escape."""
     m = model.states
     for i in range(model.sent):
         plant.y[i] = scratch.y[i] = row_times(model.C_sent, i, plant.x, m) + v[model.output[i]]

@@ -34,7 +34,7 @@ def dither(model: Model, step: int, position: int) -> float:
 
 @part
 def quantize(model: Model, step: int, level: int, scratch: Scratch, symbol: Integers) -> bool:
-    """From `scratch.y`, which a zoom holds against `scratch.predicted`. True for an escape."""
+    """Write the symbol for `scratch.y` around `scratch.predicted`. Return true for an escape."""
     scale, escaped = scale_of(level), False
     for i in range(model.sent):
         width, offset = model.bin_width[i] * scale, dither(model, step, i)
@@ -50,7 +50,7 @@ def quantize(model: Model, step: int, level: int, scratch: Scratch, symbol: Inte
 
 @part
 def packed(model: Model, symbol: Integers) -> int:
-    """As one word, for the lists, which take no more bits than that."""
+    """Return a symbol as one word, for the lists, which take no more bits than that."""
     word = 0
     for i in range(model.sent):
         word |= symbol[i] << model.shift[i]
@@ -61,7 +61,10 @@ def packed(model: Model, symbol: Integers) -> int:
 def place(
     model: Model, symbol: Integers, around: Floats, step: int, level: int, scratch: Scratch
 ) -> bool:
-    """Leaves the prediction from `around` and the bins' centres in `scratch`, unless an escape."""
+    """Write the prediction from `around` and the bins' centres to `scratch`.
+
+    Returns false for an escape, which has no bins.
+    """
     if model.zooming and symbol[model.escape_field] == model.mask[model.escape_field]:
         return False
     times(model.C_sent, around, model.sent, model.states, scratch.predicted)
@@ -77,7 +80,7 @@ def place(
 
 @part
 def pull_towards(model: Model, gain: Floats, mean: Floats, scratch: Scratch) -> None:
-    """mean ← mean + gain · (y − C mean)"""
+    """Add gain · (y − C mean) to `mean`."""
     for i in range(model.sent):
         scratch.innovation[i] = scratch.y[i] - row_times(model.C_sent, i, mean, model.states)
     for i in range(model.states):

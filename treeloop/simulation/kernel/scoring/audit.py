@@ -16,6 +16,7 @@ from treeloop.simulation.kernel.structs import Belief, Model, Scratch
 
 @part
 def outside_set(model: Model, x: Floats, belief: Belief, scratch: Scratch) -> bool:
+    """Return whether the true state lies outside the filter's box or ellipsoid."""
     c, largest, ball, outside = model.chained, 0.0, 0.0, False
     for i in range(c + 1):
         largest = max(largest, belief.size[i])
@@ -42,6 +43,7 @@ def outside_set(model: Model, x: Floats, belief: Belief, scratch: Scratch) -> bo
 
 @part
 def overrun(model: Model, y: Floats, belief: Belief) -> bool:
+    """Return whether a measurement lies over half a span from its prediction."""
     beyond = False
     for i in range(model.sent):
         distance = abs(y[i] - row_times(model.C_sent, i, belief.centre, model.states))

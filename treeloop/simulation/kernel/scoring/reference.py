@@ -30,6 +30,7 @@ class Sensor:
 def score_stage(
     model: Model, plant: Plant, step: int, target: Floats, out: Floats, scratch: Scratch
 ) -> None:
+    """Write a step's two costs, its distance from the set point and its peak to `out`."""
     m, r, apart = model.states, model.inputs, scratch.pull
     u = plant.acting[(step + model.input_delay) & LAST]
     cost = weighted = distance = peak = 0.0
@@ -51,7 +52,7 @@ def score_stage(
 def _hear(
     model: Model, sensor: Sensor, corrections: Floats, ages: Integers, step: int, scratch: Scratch
 ) -> None:
-    """The estimate without the corrections of the last steps."""
+    """Write to `sensor.heard` the estimate without the corrections that have not arrived."""
     m, age = model.states, ages[step]
     following = age > 1 and age == ages[step - 1] + 1
     for i in range(0 if following else m):
@@ -77,6 +78,7 @@ def ideal_loop(
     stages: Floats,
     scratch: Scratch,
 ) -> None:
+    """Run a started plant with unquantized news of these `ages`, and write each step's `stages`."""
     m = model.states
     copy(model.x0, sensor.estimate, m)
     for step in range(len(w)):

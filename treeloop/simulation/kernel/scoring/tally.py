@@ -35,9 +35,10 @@ class Played(NamedTuple):
 
 @np.errstate(all="ignore")  # a floor may overflow where the link is hopeless
 def scores_of(played: Played, erased: Flags, lqg: Floats, perfect: Floats, floor: Floats) -> Scores:
-    """The last three are the stages of the reference loops. Runs left to the engine stay empty.
+    """Return the scores of a batch, given the stages of its three reference loops.
 
-    A figure that is not named here is zero for every run that the kernel finishes.
+    The rows of runs that are left to the engine stay empty. A figure that is not named here is zero
+    for every run that the kernel finishes.
     """
     counts, own = played.counts, played.stages
     diverged = counts[:, STATUS] == DIVERGED

@@ -33,6 +33,7 @@ def packets_in_text(text: str) -> Iterator[Packet]:
 
 
 def from_echoes(packets: Iterator[Packet], stream: str | None) -> Trace:
+    """Return the trace of the one flow of ping among these packets, or of that in `stream`."""
     flows: dict[str, list[tuple[bool, int, str]]] = {}
     for time, source, destination, summary in packets:
         if echo := ECHO.search(summary):

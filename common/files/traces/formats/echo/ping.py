@@ -35,6 +35,7 @@ _FPING_LINE = re.compile(
 
 
 def ping_runs(text: str) -> Iterator[Run]:
+    """Yield each run of ping in the text, from its first line to its summary."""
     run = Run("")
     unheaded: dict[str, Run] = {}  # without a header, only the replies say whose they are
     for line_number, line in numbered_lines(text):
@@ -73,7 +74,7 @@ def ping_runs(text: str) -> Iterator[Run]:
 
 
 def _check_replies(run: Run, received: int, line: int, hosts: int) -> None:
-    """Otherwise an excerpt, or the output of `ping -q`, would pass for an outage."""
+    """Refuse a run with fewer replies than its summary counts, which would pass for an outage."""
     found = sum(run.replied)
     if found < received and hosts < 2:
         raise InputError(
@@ -83,7 +84,7 @@ def _check_replies(run: Run, received: int, line: int, hosts: int) -> None:
 
 
 def fping_runs(text: str) -> Iterator[Run]:
-    """A line for each request (-c, -l), or one for each target that lists them all (-C)."""
+    """Yield a run for each target, from a line per request (-c, -l) or a line per target (-C)."""
     runs: dict[str, Run] = {}
     seen = False
     for _, line in numbered_lines(text):

@@ -38,6 +38,7 @@ class Run:
         self.stamps.append(stamp)
 
     def packets(self) -> Integers:
+        """Return the request that each row belongs to, counted from 0."""
         if not self.numbers:
             return np.zeros(0, dtype=np.int64)
         if len(self.numbers) > 4 * len(set(self.numbers)) + 4 and len(self.numbers) < _MODULUS:
@@ -51,7 +52,7 @@ class Run:
 
 
 def chosen(targets: list[str], stream: str | None, name: str = "target") -> set[str]:
-    """The one target that is wanted, or all of them for `target=*`."""
+    """Return the one target that is wanted, or all of them for `target=*`."""
     table = Table([Column(name, 1, cells_of(targets))], np.arange(len(targets)))
     table, settled = streams.pick(table, stream)
     kept = table.columns[0].cells.tolist()
@@ -61,7 +62,7 @@ def chosen(targets: list[str], stream: str | None, name: str = "target") -> set[
 
 
 def join(found: Iterable[Run], tool: str, stream: str | None) -> Trace:
-    """Each run counts anew, so the runs in one file are read one after the other."""
+    """Return the trace of the runs in one file, one after the other. Each run counts anew."""
     runs = []
     for run in found:
         if run.numbers or run.sent:

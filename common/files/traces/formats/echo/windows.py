@@ -34,7 +34,10 @@ _CHATTER = re.compile(r"^(\^C|Control-|Ctrl|STRG|PS )|[A-Z]:\\|^[\W\d]*$|^\s*\("
 
 
 def is_windows(head: str) -> bool:
-    """By a reply or a summary. A table may quote ping's words, so these count only alone."""
+    """Return whether the text has a reply, a time-out or a summary of Windows' ping.
+
+    A table may quote ping's words, so a time-out counts only alone on its line.
+    """
     return any(
         (_REPLY.search(line) and re.search(r"TTL|:[\da-f]*:[\da-f]", _STAMP.sub("", line, 1)))
         or line.strip() == "Request timed out."
@@ -44,6 +47,7 @@ def is_windows(head: str) -> bool:
 
 
 def windows_runs(text: str) -> Iterator[Run]:
+    """Yield each run of ping in the text, with a request for each reply or failure."""
     run, inside = Run(""), False
     doubtful: tuple[int, str] | None = None  # a line taken for a loss that may be none
     for (number, line), (_, following) in pairwise(chain(numbered_lines(text), [(0, "")])):
@@ -76,7 +80,10 @@ def windows_runs(text: str) -> Iterator[Run]:
 
 
 def _check_total(run: Run, sent: int, line: int) -> None:
-    """Without its header the log may lack its start. Ctrl-C may cut off the last request."""
+    """Refuse a run whose lines do not add up to its summary.
+
+    Without its header the log may lack its start, and Ctrl-C may cut off the last request.
+    """
     found = len(run.numbers)
     if found > sent or (run.target and found < sent - 1):
         raise InputError(
