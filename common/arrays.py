@@ -51,8 +51,7 @@ def times(matrix: Floats, vector: Floats) -> Floats:
     Within a bin the plant runs in open loop, so a difference in the last bit grows until two runs
     part ways. BLAS sums in an order of its own; this order is one that the kernel can repeat.
     """
-    total: Floats = np.add.accumulate(matrix * vector, -1)[..., -1]
-    return total
+    return np.add.accumulate(matrix * vector, -1)[..., -1]
 
 
 def spectral_radius(matrix: Floats) -> float:
@@ -66,5 +65,4 @@ def steps_since(hits: ArrayLike) -> Integers:
     [1, 0, 1, 2, 0]
     """
     steps = np.arange(np.size(hits))
-    since: Integers = steps - np.maximum.accumulate(np.where(hits, steps, -1))
-    return since
+    return steps - np.maximum.accumulate(np.where(hits, steps, -1))

@@ -88,15 +88,9 @@ def unpack(data: bytes, blueprint: Blueprint, template: Belief) -> Checkpoint:
         0 <= anchor.size[0] <= MAX_ZOOM_LEVEL and anchor.size[1] == max(0, end - 1)
     ):
         raise Rejected("a checkpoint with an impossible zoom")
-    return Checkpoint(
-        step,
-        Past(start, end, from_bytes(history), digest),
-        anchor,
-        list(inputs.reshape(-1, width)),
-        [checked_arrival(blueprint, step, *packet) for packet in packets],
-        dict(offers),
-        (lost, regained),
-    )
+    past, acted = Past(start, end, from_bytes(history), digest), list(inputs.reshape(-1, width))
+    arrivals = [checked_arrival(blueprint, step, *packet) for packet in packets]
+    return Checkpoint(step, past, anchor, acted, arrivals, dict(offers), (lost, regained))
 
 
 def checked_arrival(

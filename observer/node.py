@@ -141,12 +141,9 @@ class ObserverNode(Node):
         stalled_s = now_s - self.machine.progress_s - self.blueprint.period_s
         if self.state == "running" and stalled_s > self.peer_timeout_s + SILENCE_S:
             device = " or the outside device" if self.blueprint.scenario.plant.external else ""
-            self.fail(
-                RunError(
-                    f"step {self.machine.step} got no answer from the controller{device} in "
-                    f"{self.peer_timeout_s:g} s. Does the broker let its messages through?"
-                )
-            )
+            cause = f"step {self.machine.step} got no answer from the controller{device}"
+            hint = "Does the broker let its messages through?"
+            self.fail(RunError(f"{cause} in {self.peer_timeout_s:g} s. {hint}"))
         return []
 
     def _start_when_joined(self, now_s: float) -> list[Message]:

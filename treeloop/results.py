@@ -12,6 +12,7 @@ from common.errors import InputError
 from common.scenario.schema import Scenario
 from treeloop.pages.report import all_events, open_run
 from treeloop.records.folder import read_steps
+from treeloop.records.tables import pandas
 from treeloop.scoring.columns import columns_of
 from treeloop.scoring.summary import Summary
 
@@ -78,13 +79,9 @@ class Result:
 
         The columns are those of steps.csv, with the states under their names.
         """
-        try:
-            import pandas as pd
-        except ImportError:
-            raise InputError("to_frame: needs pandas. Install treeloop[pandas]") from None
         if not self.columns:
             runs = {"cost": self.costs, "diverged": np.isinf(self.costs)}
-            return pd.DataFrame(runs).rename_axis("run")
+            return pandas().DataFrame(runs).rename_axis("run")
         flat = {
             f"{name}{i}" if values.ndim > 1 else name: column
             for name, values in self.columns.items()
@@ -92,12 +89,9 @@ class Result:
         }
         names = self.scenario.plant.state_names
         # A name that is taken, or given twice, would hide a column.
-        free = {
-            f"x{i}": name
-            for i, name in enumerate(names, 1)
-            if name not in flat and names.count(name) == 1
-        }
-        return pd.DataFrame(flat).astype({"step": int}).set_index("step").rename(columns=free)
+        free = [name for name in names if name not in flat and names.count(name) == 1]
+        frame = pandas().DataFrame(flat).astype({"step": int}).set_index("step")
+        return frame.rename(columns={f"x{names.index(name) + 1}": name for name in free})
 
     @property
     def x(self) -> Floats:

@@ -34,14 +34,7 @@ def load(
     """
     if not isinstance(source, str | Path | Scenario):
         raise InputError("expected a name, a path or a Scenario. For a system, use from_system")
-    return loading.load(source, merged(overrides, steps, seed))
-
-
-def merged(overrides: Overrides, steps: int | None, seed: int | None) -> dict[str, Any]:
-    if not isinstance(overrides, Mapping | None):
-        raise InputError('overrides must be a mapping, as in {"channel.p": 0.2}')
-    given = {key: value for key, value in (("steps", steps), ("seed", seed)) if value is not None}
-    return {**(overrides or {}), **given}
+    return loading.load(source, loading.merged(overrides, steps, seed))
 
 
 def build(**tables: Any) -> Scenario:

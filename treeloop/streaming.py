@@ -149,11 +149,10 @@ class StreamDecoder:
     ) -> None:
         code, memory = _code(data_bytes, coded_bytes, seed, field, packet_bytes)
         self._code, self._memory = code, memory
-        self._decoder: Decoder = (
-            ByteErasureDecoder(code, memory)
-            if isinstance(code, ByteCode)
-            else ErasureDecoder(code, memory)
-        )
+        if isinstance(code, ByteCode):
+            self._decoder: Decoder = ByteErasureDecoder(code, memory)
+        else:
+            self._decoder = ErasureDecoder(code, memory)
 
     @property
     def lag(self) -> int:

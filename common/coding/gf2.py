@@ -13,9 +13,8 @@ class LinearSystem:
     ('0b11', '0b10')
     """
 
-    def __init__(self, known: int = 0, values: int = 0) -> None:
-        self.known = known
-        self.values = values
+    def __init__(self) -> None:
+        self.known = self.values = 0  # a mask of the determined bits, and their values
         # Keyed by the pivot's position. Bit 0 of a row is its right-hand side, so the unknown's
         # bit i sits at i + 1.
         self._rows: dict[int, int] = {}

@@ -36,8 +36,7 @@ def scale_of(level: int) -> float:
 
 def scales_of(levels: Integers) -> Floats:
     octaves, parts = np.divmod(levels, LEVELS_PER_OCTAVE)
-    scales: Floats = np.ldexp(1 + parts / LEVELS_PER_OCTAVE, octaves)
-    return scales
+    return np.ldexp(1 + parts / LEVELS_PER_OCTAVE, octaves)
 
 
 def dither(step: int, position: int) -> float:

@@ -26,8 +26,7 @@ def shares(tail: Floats) -> Floats:
 
 def usual(tail: Floats) -> Floats:
     """Return the tail without the rarest events, by which stability would outrank the cost."""
-    faded: Floats = tail * np.exp(-_UNSEEN / np.maximum(tail, 1e-300))
-    return faded
+    return tail * np.exp(-_UNSEEN / np.maximum(tail, 1e-300))
 
 
 def met_within(tail: Floats, steps: int) -> Floats:
@@ -54,14 +53,12 @@ def tail_of(ages: Integers) -> Floats:
     """Return the tail of a sample of ages."""
     counts = np.bincount(np.minimum(ages, AGES[-1] + 1))
     beyond = len(ages) - np.cumsum(counts)
-    tail: Floats = beyond[np.minimum(AGES, len(beyond) - 1)] / len(ages)
-    return tail
+    return beyond[np.minimum(AGES, len(beyond) - 1)] / len(ages)
 
 
 def at(tail: Floats, ages: Integers) -> Floats:
     """Return P(age > d) for any ages d, also between those of the grid."""
-    values: Floats = np.interp(ages, AGES, tail)
-    return values
+    return np.interp(ages, AGES, tail)
 
 
 def adding(tail: Floats) -> Floats:

@@ -135,8 +135,7 @@ class MeasuredLog(Link):
         """Return the place in the log of each packet of these steps."""
         sent = first * self.packets + np.arange(steps * self.packets).reshape(steps, -1)
         if self._ends_s is None:
-            in_turn: Integers = (self._start + sent) % len(self._lost)
-            return in_turn
+            return (self._start + sent) % len(self._lost)
         ends_s, apart_s = self._ends_s, self.dt / self.packets
         # A little ahead, so that a log sent at our own rate is not resampled by its jitter.
         ahead_s = 0.49 * min(apart_s, ends_s[-1] / len(ends_s))

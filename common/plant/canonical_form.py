@@ -125,11 +125,7 @@ def _orders(outputs: int) -> Iterator[tuple[int, ...]]:
 
 
 def _form(
-    model: LinearModel,
-    A: Floats,
-    scale: Floats,
-    basis: Floats,
-    chains: tuple[tuple[int, int], ...],
+    model: LinearModel, A: Floats, scale: Floats, basis: Floats, chains: tuple[tuple[int, int], ...]
 ) -> CanonicalForm | None:
     """Return the form with these chains of (output, length), or None if a mode is unbounded."""
     C = model.C * scale

@@ -78,8 +78,7 @@ class LinearModel:
         covariance = (self.G * self.process.variance) @ self.G.T
         scale = covariance.diagonal() + 1e-10 * (self.x0**2 + self.initial.variance)
         scale = np.where(scale > 0, scale, 1e-6 * scale.max())
-        floored: Floats = covariance + np.diag(1e-10 * scale)
-        return floored
+        return covariance + np.diag(1e-10 * scale)
 
 
 def build_model(plant: PlantSettings) -> LinearModel:

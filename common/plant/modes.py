@@ -51,8 +51,7 @@ def balance(A: Floats) -> tuple[Floats, Floats]:
 
 
 def complement(basis: Floats) -> Floats:
-    rows: Floats = null_space(basis).T if len(basis) else np.eye(basis.shape[1])
-    return rows
+    return null_space(basis).T if len(basis) else np.eye(basis.shape[1])
 
 
 def check_observable(model: LinearModel) -> None:

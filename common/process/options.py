@@ -16,7 +16,7 @@ from common.errors import TreeloopError, on_the_command_line
 from common.process.broker_access import DEFAULT_BROKER, DEFAULT_LOOP
 from common.process.connection import BROKER_WAIT_S
 from common.protocol.node import PEER_TIMEOUT_S
-from common.scenario.loading import DEFAULT_SCENARIO, load, parse_overrides
+from common.scenario.loading import DEFAULT_SCENARIO, load, merged, parse_overrides
 from common.scenario.schema import Scenario
 
 EXIT_DIVERGED = 3
@@ -46,9 +46,7 @@ class ScenarioOptions:
     seed: Seed = None
 
     def overrides(self, steps: int | None = None) -> dict[str, Any]:
-        short = {"steps": steps, "seed": self.seed}
-        given = {key: value for key, value in short.items() if value is not None}
-        return parse_overrides(self.assignments or []) | given
+        return merged(parse_overrides(self.assignments or []), steps, self.seed)
 
     def load(self, steps: int | None = None) -> Scenario:
         return load(self.source, self.overrides(steps))

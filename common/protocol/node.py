@@ -23,19 +23,12 @@ PEER_TIMEOUT_S = 60.0
 _CHORES_S = 0.1
 _LOG_EVERY_S = 5.0
 _HELD_BATCHES = 256
-# When these differ, it is usually because another key does, and that is the one to name.
-_OFTEN_DERIVED = {
-    "code.n": 1,
-    "code.k": 1,
-    "controller.estimator": 1,
-    "controller.horizon": 2,
-    "quantizer.kind": 2,
-    "code.first_block": 2,
-    "feedback.max_memory": 2,
-    "quantizer.bits": 2,
-    "quantizer.bin_width": 3,
-    **{f"quantizer.{key}": 4 for key in ZOOMING_KEYS},
-}
+# When one of these differs, it is usually because an earlier one or a key that is not listed does.
+_OFTEN_DERIVED = (
+    *("code.n", "code.k", "controller.estimator", "quantizer.kind", "quantizer.bits"),
+    *("code.first_block", "feedback.max_memory", "controller.horizon", "quantizer.bin_width"),
+    *(f"quantizer.{key}" for key in ZOOMING_KEYS),
+)
 
 
 @dataclass(frozen=True)
@@ -244,11 +237,8 @@ class Node(ABC):
             return [self.hello(now_s)]
         # One heartbeat could be a leftover of a dead node. A second, later one is not.
         if twin.uptime_s > before.hello.uptime_s and self._yields_to(twin, now_s):
-            self.fail(
-                RunError(
-                    f"another {self.role} is already on this loop. Stop it, or pass --loop NAME"
-                )
-            )
+            cause = f"another {self.role} is already on this loop"
+            self.fail(RunError(f"{cause}. Stop it, or pass --loop NAME"))
         return []
 
     def _difference(self, hello: Hello) -> str | None:
@@ -257,7 +247,9 @@ class Node(ABC):
         ]
         if not differing:
             return None
-        key = min(differing, key=lambda key: _OFTEN_DERIVED.get(key, 0))
+        key = min(
+            differing, key=lambda key: _OFTEN_DERIVED.index(key) if key in _OFTEN_DERIVED else -1
+        )
         return f"{key} is {self._settings[key]} here and {hello.settings[key]} at the {hello.role}"
 
     def _refuse(self, hello: Hello, difference: str) -> list[Message]:
@@ -267,9 +259,8 @@ class Node(ABC):
         """
         if self.state != "waiting" or hello.role == "monitor":
             raise Rejected(f"a {hello.role} with another scenario: {difference}")
-        self.fail(
-            InputError(f"the scenarios differ: {difference}. Use one for all, or another --loop")
-        )
+        remedy = "Use one for all, or another --loop"
+        self.fail(InputError(f"the scenarios differ: {difference}. {remedy}"))
         return []
 
     def _note_silence(self, now_s: float) -> None:

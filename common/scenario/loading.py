@@ -218,3 +218,11 @@ def tables_to_toml(tables: Mapping[str, Any]) -> str:
         lambda row: "[" + " ".join(row[1].split()).rstrip(",") + "]",
         text,
     )
+
+
+def merged(overrides: object, steps: int | None, seed: int | None) -> dict[str, Any]:
+    """Return the overrides with `steps` and `seed` among them, where those are given."""
+    if not isinstance(overrides, Mapping | None):
+        raise InputError('overrides must be a mapping, as in {"channel.p": 0.2}')
+    given = {key: value for key, value in (("steps", steps), ("seed", seed)) if value is not None}
+    return {**(overrides or {}), **given}

@@ -81,11 +81,9 @@ def _equations(
     encoded = (1 << steps * k) - 1
     known = (settled | trusted << unknown_bits) & encoded
     rows = [1 << i for i in range(k)] + code.rows(steps)
+    unknown = encoded & ((1 << unknown_bits) - 1)
     return [
-        (
-            row & encoded & ((1 << unknown_bits) - 1),
-            (packet.bits >> i ^ (row & known).bit_count()) & 1,
-        )
+        (row & unknown, (packet.bits >> i ^ (row & known).bit_count()) & 1)
         for i, row in enumerate(rows)
         if not packet.erased >> i & 1
     ]

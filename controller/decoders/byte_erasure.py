@@ -60,8 +60,7 @@ class ByteErasureDecoder(Decoder):
         for when in self._touched:
             if not self._missing >> (when - self.prefix) * step_bits & self._step_mask:
                 symbols[when] = self._values >> (step - when) * k & self._source_mask
-                if when < earliest:
-                    earliest = when
+                earliest = min(earliest, when)
         self._touched.clear()
         while past.end in symbols:
             self._settle(symbols[past.end])

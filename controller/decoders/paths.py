@@ -129,5 +129,4 @@ def _largest(values: Floats, count: int) -> Integers:
     if len(values) <= count:
         return np.flatnonzero(values > -np.inf)
     indices = np.argpartition(values, len(values) - count)[-count:]
-    finite: Integers = indices[values[indices] > -np.inf]
-    return finite
+    return indices[values[indices] > -np.inf]

@@ -101,5 +101,4 @@ class Ellipsoid(Hypercuboid):
 
 def _cover_box(transform: Floats, bound: Floats) -> Floats:
     """Return an ellipsoid around the image of a box: q·diag(bound²), for q sides that are not 0."""
-    shape: Floats = int(np.count_nonzero(bound)) * (transform * bound**2) @ transform.T
-    return shape
+    return int(np.count_nonzero(bound)) * (transform * bound**2) @ transform.T

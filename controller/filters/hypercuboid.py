@@ -53,5 +53,4 @@ class Hypercuboid(Filter):
         return measured
 
     def _move_size(self, size: bytes) -> Floats:
-        moved: Floats = np.minimum(self._box.moved @ np.frombuffer(size) + self._box.noise, LARGEST)
-        return moved
+        return np.minimum(self._box.moved @ np.frombuffer(size) + self._box.noise, LARGEST)

@@ -61,8 +61,7 @@ class ZoomingSource(SourceModel):
     def _deviations(self, step: int) -> Floats:
         """Return each output's standard deviation from its prediction, in bins."""
         scale = scale_of(self._zoom.start_level(step))
-        deviations: Floats = self._correction(step).std / self._zoom.bin_width / scale
-        return deviations
+        return self._correction(step).std / self._zoom.bin_width / scale
 
     def _lattices(self, cloud: Cloud) -> tuple[Floats, Floats]:
         """Return, by path and output, the bin's width and the prediction in dithered bins."""

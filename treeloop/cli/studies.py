@@ -13,10 +13,10 @@ import typer
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
 from common.process import options
-from common.scenario.loading import parse_value, split_assignment, to_toml
+from common.scenario.loading import parse_value, split_assignment
 from common.scenario.schema import Scenario
 from treeloop.cli import terminal
-from treeloop.records.folder import runs_folder, slug, write_whole
+from treeloop.records.folder import runs_folder, slug, write_scenario
 from treeloop.records.wording import number
 from treeloop.scoring.summary import FORMAT, Summary
 from treeloop.studies import wording
@@ -68,8 +68,7 @@ def design(
             "--write: no scheme can run this plant, so there is nothing to write. Raise code.n"
         )
     if write and result.recommendation:
-        write.parent.mkdir(parents=True, exist_ok=True)
-        write_whole(write, to_toml(result.recommendation))
+        write_scenario(write, result.recommendation)
         terminal.say(f"Saved as {write}", error=as_json)
 
 
@@ -197,11 +196,7 @@ def sweep(
 def _print_points(points: list[Summary]) -> None:
     """Print a row for each point, with its n and k if those are derived and not all the same."""
     keys = list(points[0]["settings"])
-    derived = [
-        size
-        for size in "nk"
-        if any(point["settings"].get(f"code.{size}") != point[size] for point in points)
-    ]
+    derived = [s for s in ("n", "k") if any(p["settings"].get(f"code.{s}") != p[s] for p in points)]
     differ = any(point[size] != points[0][size] for point in points for size in derived)
     sizes = derived if differ else []
     rows = (

@@ -14,8 +14,10 @@ import numpy as np
 from common.arrays import Floats
 from common.errors import InputError, RunError
 from common.files.text import decode_text, read_bytes
+from common.scenario.loading import to_toml
+from common.scenario.schema import Scenario
 from treeloop.scoring.columns import OPTIONAL, Columns
-from treeloop.scoring.summary import FORMAT, Summary
+from treeloop.scoring.summary import FORMAT, Summary, to_json
 
 _RUN_FILES = ("scenario.toml", "steps.csv", "summary.json", "runs.csv", "report.html")
 _SIGNS_OF_A_RECORD = (*_RUN_FILES[1:], "points.csv", "compare.csv", "chunks")
@@ -147,3 +149,14 @@ def read_steps(path: Path, columns: Columns) -> Iterator[Floats]:
         raise
     except ValueError as error:
         raise InputError(f"{path} is damaged: {error}") from None
+
+
+def write_summary(folder: Path, summary: Summary) -> None:
+    write_whole(folder / "summary.json", to_json(summary) + "\n")
+
+
+def write_scenario(path: Path, scenario: Scenario) -> None:
+    """Write a scenario as TOML, into a folder that is made if need be."""
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    write_whole(path, to_toml(scenario))

@@ -8,13 +8,12 @@ from common.limits import MAX_SCHEDULE_ENTRIES
 from common.planning.blueprint import Blueprint
 from common.planning.checks import check_change
 from common.protocol.messages import Outcome, Rows
-from common.scenario.loading import to_toml
 from common.scenario.schema import Change, Scenario
 from treeloop.records.events import Event, write_failures
-from treeloop.records.folder import write_whole, writing
+from treeloop.records.folder import write_scenario, write_summary, writing
 from treeloop.records.ledger import Block, Ledger
 from treeloop.scoring.scores import Scores, Tally
-from treeloop.scoring.summary import Summary, run_summary, to_json
+from treeloop.scoring.summary import Summary, run_summary
 
 _MOST_FAILURES = 1000
 
@@ -82,7 +81,7 @@ class Recording:
             reached = summary["steps"] + (outcome.verdict == "diverged")
             planned = self.blueprint.scenario.steps
             self._save_scenario(planned if planned and outcome.verdict != "stopped" else reached)
-            write_whole(self.folder / "summary.json", to_json(summary) + "\n")
+            write_summary(self.folder, summary)
         return summary, scores
 
     def scenario(self, steps: int) -> Scenario:
@@ -117,4 +116,4 @@ class Recording:
 
     def _save_scenario(self, steps: int) -> None:
         if self.folder:
-            write_whole(self.folder / "scenario.toml", to_toml(self.scenario(steps)))
+            write_scenario(self.folder / "scenario.toml", self.scenario(steps))

@@ -1,10 +1,13 @@
 """CSV files of studies."""
 
 import csv
+import importlib
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
+from common.errors import InputError
 from common.planning.blueprint import code_seed
 from common.scenario.schema import Scenario
 from common.streams import run_seed
@@ -44,3 +47,11 @@ def run_rows(scenario: Scenario, scores: Scores, runs_per_code: int) -> Iterator
             *(run, run // runs_per_code, run_seed(scenario.seed, run), seed_of_code),
             *(values[i] if real else int(values[i]) for i, real in shown),
         ]
+
+
+def pandas() -> Any:
+    """Return the pandas module, or raise `InputError` if that extra is not installed."""
+    try:
+        return importlib.import_module("pandas")
+    except ImportError:
+        raise InputError("to_frame: needs pandas. Install treeloop[pandas]") from None

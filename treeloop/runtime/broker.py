@@ -26,15 +26,10 @@ async def serve(port: int, with_parent: bool = False) -> None:
 
     for name in ("amqtt", "transitions", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
-    broker = BoundedBroker(
-        {
-            "listeners": {"default": {"type": "tcp", "bind": f"{LOOPBACK}:{port}"}},
-            # The default plugins log every packet and publish statistics, which slows each hop.
-            "plugins": {
-                "amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}
-            },
-        }
-    )
+    listeners = {"default": {"type": "tcp", "bind": f"{LOOPBACK}:{port}"}}
+    # The default plugins log every packet and publish statistics, which slows each hop.
+    plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
+    broker = BoundedBroker({"listeners": listeners, "plugins": plugins})
     stopped = asyncio.Event()
     try:
         await broker.start()

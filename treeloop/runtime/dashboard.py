@@ -60,14 +60,10 @@ class Dashboard:
         names = (*address.other_names, *([] if self._everywhere else [address.host]))
         self._names = {LOOPBACK, "localhost", "::1", *(name.lower() for name in names)}
         app = web.Application(middlewares=[self._guard], client_max_size=2048)
-        app.add_routes(
-            [
-                *(web.get(path, self._file) for path in _FILES),
-                web.get("/api/setup", self._setup),
-                web.get("/api/state", self._state),
-                web.post("/api/change", self._change),
-            ]
-        )
+        app.add_routes(web.get(path, self._file) for path in _FILES)
+        app.router.add_get("/api/setup", self._setup)
+        app.router.add_get("/api/state", self._state)
+        app.router.add_post("/api/change", self._change)
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.2)
 
     async def start(self) -> str:

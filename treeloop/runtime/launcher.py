@@ -78,11 +78,9 @@ class Launcher:
         if self._port:
             self.children["broker"] = Child("broker", ["treeloop.runtime.broker", str(self._port)])
         shared = [str(path), "--child", f"--broker={self._url}", f"--loop={self._loop_name}"]
-        shared += [
-            "--wait=0",
-            "--wait-for-monitor",
-            *(["--forever"] if self.monitor.forever else []),
-        ]
+        shared += ["--wait=0", "--wait-for-monitor"]
+        if self.monitor.forever:
+            shared.append("--forever")
         for role in ("observer", "channel", "controller"):
             self.children[role] = Child(role, [role, *shared])
 

@@ -111,14 +111,9 @@ class IdealLoop:
         A, B, C, delayed = model.A.dot, model.B.dot, model.C.dot, self._delayed
         steps, gains = range(self.step, self.step + len(ages)), perfect_gains(model)
         noises = disturbances.noise(model, self._uniforms, self._seed, self.step, len(ages))
-        given = zip(
-            steps,
-            chain(gains[self.step : steps.stop], repeat(gains[-1])),
-            self._timetable.each_target(steps),
-            *noises,
-            ages,
-            strict=False,
-        )
+        each_gain = chain(gains[self.step : steps.stop], repeat(gains[-1]))
+        targets = self._timetable.each_target(steps)
+        given = zip(steps, each_gain, targets, *noises, ages, strict=False)
         x, predicted, states, inputs = self._x, self._predicted, [], []
         for step, gain, target, w, v, age in given:
             if step in pushes:

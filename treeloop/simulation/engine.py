@@ -44,12 +44,8 @@ def play(
     """Run a blueprint from `playable`, hand its telemetry to `on_rows`, and return its outcome."""
     observer, channel = Observer(blueprint, _RUN), Channel(blueprint, _RUN)
     controller = Controller(blueprint, _RUN, checkpoints=False)
-    receivers: dict[type[Message], Channel | Controller] = {
-        Coded: channel,
-        Ack: channel,
-        Order: channel,
-        Received: controller,
-    }
+    receivers: dict[type[Message], Channel | Controller] = {Received: controller}
+    receivers |= dict.fromkeys((Coded, Ack, Order), channel)
     started_s = perf_counter()
     queue = deque(observer.tick(0.0))
     while queue:

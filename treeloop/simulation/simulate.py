@@ -10,24 +10,18 @@ from common.arrays import Floats
 from common.errors import for_the_caller
 from common.planning.blueprint import Blueprint
 from common.planning.sizing.zooming import DEVIATIONS
-from common.scenario.loading import DEFAULT_SCENARIO, to_toml
+from common.scenario.loading import DEFAULT_SCENARIO
 from treeloop.pages.report import write_report
-from treeloop.records.folder import check_free, claim, write_whole
+from treeloop.records.folder import check_free, claim, write_scenario, write_summary
 from treeloop.records.recording import Recording
 from treeloop.records.tables import RUN_HEADER, run_rows, write_csv
 from treeloop.results import Result
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.columns import columns_of
 from treeloop.scoring.scores import Scores
-from treeloop.scoring.summary import Summary, summarize, to_json
-from treeloop.simulation.batch import (
-    Progress,
-    chunks_of,
-    score_studies,
-    sharing,
-    warn_of_slow_runs,
-    warn_of_the_engine,
-)
+from treeloop.scoring.summary import Summary, summarize
+from treeloop.simulation import batch
+from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import play, playable
 
 _KERNEL_FROM_STEPS = 5000  # a smaller study is over before the kernel has loaded
@@ -104,19 +98,19 @@ def simulate_many(
     blueprint: Blueprint, runs: int, workers: int | None = None, progress: Progress | None = None
 ) -> Scores:
     fast = isinstance(runs, Integral) and runs * blueprint.scenario.steps >= _KERNEL_FROM_STEPS
-    chunks = chunks_of(blueprint, runs, sharing(blueprint, runs, 1), fast)
-    warn_of_the_engine([blueprint] if fast else [])
-    studies = score_studies([chunks], workers, progress)
-    warn_of_slow_runs(studies)
+    chunks = batch.chunks_of(blueprint, runs, batch.sharing(blueprint, runs, 1), fast)
+    batch.warn_of_the_engine([blueprint] if fast else [])
+    studies = batch.score_studies([chunks], workers, progress)
+    batch.warn_of_slow_runs(studies)
     return studies[0]
 
 
 def record_many(blueprint: Blueprint, scores: Scores, folder: Path | None) -> Summary:
-    scenario, runs_per_code = blueprint.scenario, sharing(blueprint, len(scores), 1)
+    scenario, runs_per_code = blueprint.scenario, batch.sharing(blueprint, len(scores), 1)
     summary = summarize(blueprint, scores, runs_per_code)
     if folder:
-        write_whole(folder / "scenario.toml", to_toml(scenario))
+        write_scenario(folder / "scenario.toml", scenario)
         write_csv(folder / "runs.csv", RUN_HEADER, run_rows(scenario, scores, runs_per_code))
-        write_whole(folder / "summary.json", to_json(summary) + "\n")
+        write_summary(folder, summary)
         write_report([folder])
     return summary

@@ -10,22 +10,21 @@ from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
 from common.planning.sizing.families import TooFewBits
 from common.scenario.kinds import CODES, ESTIMATORS
-from common.scenario.loading import DEFAULT_SCENARIO, to_toml
+from common.scenario.loading import DEFAULT_SCENARIO
 from common.scenario.schema import Scenario
 from common.streams import derive_seed
-from treeloop.records.folder import check_free, claim, write_whole, writing
+from treeloop.records.folder import (
+    check_free,
+    claim,
+    write_scenario,
+    write_summary,
+)
 from treeloop.records.tables import cell
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.scores import Scores
-from treeloop.scoring.summary import FORMAT, Summary, paired_ratio, summarize, to_json
-from treeloop.simulation.batch import (
-    Progress,
-    chunks_of,
-    score_studies,
-    sharing,
-    warn_of_slow_runs,
-    warn_of_the_engine,
-)
+from treeloop.scoring.summary import FORMAT, Summary, paired_ratio, summarize
+from treeloop.simulation import batch
+from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable
 from treeloop.studies.summary_table import write_summaries
 from treeloop.studies.tuning import beats, tuned
@@ -81,14 +80,14 @@ def compare(
     if out is not None:
         check_free(Path(out))
     given = given.model_copy(update={"clock": base.scenario.clock})
-    chunks_of(base, runs, 1, fast=False)  # refuses a bad count before any work
+    batch.chunks_of(base, runs, 1, fast=False)  # refuses a bad count before any work
     planned = _planned(given, base.n)
-    warn_of_the_engine(planned.values())
+    batch.warn_of_the_engine(planned.values())
     runner = _Runner(runs * len(planned), workers, progress)
     pilot_runs = max(_FEWEST_PILOT_RUNS, runs // _PILOT_SHARE)
     chosen = tuned(given, list(planned.values()), lambda each: runner.pilot(each, pilot_runs))
     scores = runner.final(chosen, runs)
-    warn_of_slow_runs(scores)
+    batch.warn_of_slow_runs(scores)
     summaries = [
         {"scheme": name, "code": blueprint.scenario.code.kind, **summarize(blueprint, each)}
         for name, blueprint, each in zip(planned, chosen, scores, strict=True)
@@ -142,8 +141,11 @@ class _Runner:
             if self._progress:
                 self._progress(self._done + done, self._total)
 
-        studies = [chunks_of(each, runs, sharing(each, runs, 1), fast=True) for each in blueprints]
-        scores = score_studies(studies, self._workers, report)
+        studies = [
+            batch.chunks_of(each, runs, batch.sharing(each, runs, 1), fast=True)
+            for each in blueprints
+        ]
+        scores = batch.score_studies(studies, self._workers, report)
         self._done += runs * len(blueprints)
         return scores
 
@@ -187,12 +189,10 @@ def _write(
     """Save the comparison: its summary, each scheme's scenario, a table and a plot."""
     from treeloop.studies.plots import plot_comparison
 
-    write_whole(folder / "scenario.toml", to_toml(base.scenario))
-    write_whole(folder / "summary.json", to_json(to_dict(summaries)) + "\n")
-    with writing(folder):
-        (folder / "scenarios").mkdir(exist_ok=True)
+    write_scenario(folder / "scenario.toml", base.scenario)
+    write_summary(folder, to_dict(summaries))
     for summary, blueprint in zip(summaries, chosen, strict=True):
-        write_whole(folder / "scenarios" / f"{summary['scheme']}.toml", to_toml(blueprint.scenario))
+        write_scenario(folder / "scenarios" / f"{summary['scheme']}.toml", blueprint.scenario)
     labels = [[summary["scheme"], cell(summary["bin_width"])] for summary in summaries]
     keys = ["scheme", "bin_width"]
     write_summaries(folder / "compare.csv", keys, labels, summaries, "decode_s_per_step")

@@ -136,11 +136,7 @@ def _costs(folder: Path, study: Sweep) -> list[Finding]:
         axes.set(title="Resolution against protection")
         log_axis(axes, "y")
         axes.legend()
-    rows = (
-        [k, code, cost]
-        for k, costs in zip(KS, by_code.tolist(), strict=True)
-        for code, cost in enumerate(costs)
-    )
+    rows = ([KS[i], code, float(cost)] for (i, code), cost in np.ndenumerate(by_code))
     write_csv(folder / "cost-cdf.csv", ["k", "code", "mean_cost"], rows)
     table = zip(KS, medians.tolist(), means.tolist(), strict=True)
     write_csv(folder / "cost-against-k.csv", ["k", "median", "mean"], table)

@@ -13,25 +13,16 @@ import numpy as np
 from common.arrays import Floats
 from common.errors import InputError, blaming
 from common.planning.blueprint import Blueprint
-from common.scenario.loading import DEFAULT_SCENARIO, to_toml
+from common.scenario.loading import DEFAULT_SCENARIO, merged
 from common.scenario.schema import Scenario
 from common.scenario.validation import plain
-from treeloop.records.folder import write_whole, writing
-from treeloop.records.tables import RUN_HEADER, cell, run_rows, write_csv
-from treeloop.scenarios import Overrides, Source, load, merged
+from treeloop.records.folder import write_scenario, write_summary
+from treeloop.records.tables import RUN_HEADER, cell, pandas, run_rows, write_csv
+from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.scores import Scores
-from treeloop.scoring.summary import FORMAT, Summary, penalties_of, summarize, to_json
-from treeloop.simulation.batch import (
-    MAX_RUNS,
-    Chunk,
-    Progress,
-    Tallies,
-    chunks_of,
-    score_chunks,
-    sharing,
-    warn_of_slow_runs,
-    warn_of_the_engine,
-)
+from treeloop.scoring.summary import FORMAT, Summary, penalties_of, summarize
+from treeloop.simulation import batch
+from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable
 from treeloop.studies.summary_table import flat, write_summaries
 from treeloop.studies.sweep_folder import Study, open_folder, save_chunk, saved_chunk
@@ -72,15 +63,11 @@ class Sweep:
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row per point, and the columns of points.csv."""
-        try:
-            import pandas as pd
-        except ImportError:
-            raise InputError("to_frame: needs pandas. Install treeloop[pandas]") from None
         rows = [flat(point) for point in self.points]
         for row in rows:
             row |= {key: np.nan for key in row if row[key] is None and key != "heavy_tail"}
         pairs = zip(self.points, rows, strict=True)
-        return pd.DataFrame([point["settings"] | row for point, row in pairs])
+        return pandas().DataFrame([point["settings"] | row for point, row in pairs])
 
     def plot(self) -> "Figure":
         """Return a figure of the penalty, the floor and the lost plants against the first key."""
@@ -128,12 +115,10 @@ def sweep(
     [10, 10]
     """
     grid = _grid(plain(dict(vary or {})))
-    if (
-        not all(isinstance(count, Integral) and count > 0 for count in (codes, runs))
-        or codes * runs * len(grid) > MAX_RUNS
-    ):
+    are_counts = all(isinstance(count, Integral) and count > 0 for count in (codes, runs))
+    if not are_counts or codes * runs * len(grid) > batch.MAX_RUNS:
         raise InputError(
-            f"--codes, --runs: each must be at least 1, with at most {MAX_RUNS:,} runs in all"
+            f"--codes, --runs: each must be at least 1, with at most {batch.MAX_RUNS:,} runs in all"
         )
     scenarios, blueprints, shared = [], [], merged(overrides, steps, seed)
     for settings in grid:
@@ -145,17 +130,16 @@ def sweep(
         folder, blueprints = open_folder(out, Study(grid, codes, runs, scenarios), blueprints)
     if on_start:
         on_start(scenarios[0], blueprints[0])
-    warn_of_the_engine(blueprints)
-    plans = [chunks_of(each, codes * runs, sharing(each, codes, runs), True) for each in blueprints]
+    batch.warn_of_the_engine(blueprints)
+    plans = [
+        batch.chunks_of(each, codes * runs, batch.sharing(each, codes, runs), True)
+        for each in blueprints
+    ]
     scores = _finish_all(plans, folder, workers, scheduler, progress)
-    warn_of_slow_runs(scores)
+    batch.warn_of_slow_runs(scores)
     points = [
-        {
-            "settings": settings,
-            "codes": codes,
-            **summarize(blueprint, each, sharing(blueprint, codes, runs)),
-        }
-        for settings, blueprint, each in zip(grid, blueprints, scores, strict=True)
+        {"settings": settings, "codes": codes} | summarize(point, each, plan[0].runs_per_code)
+        for settings, point, each, plan in zip(grid, blueprints, scores, plans, strict=True)
     ]
     costs = np.array([each["cost"].reshape(codes, runs) for each in scores])
     penalties = np.array([penalties_of(each).reshape(codes, runs) for each in scores])
@@ -182,14 +166,14 @@ def _grid(vary: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _finish_all(
-    plans: list[list[Chunk]],
+    plans: list[list[batch.Chunk]],
     folder: Path | None,
     workers: int | None,
     scheduler: str | None,
     progress: Progress | None,
 ) -> list[Scores]:
     """Return each point's scores, running and saving the chunks that the folder lacks."""
-    tallies, missing = Tallies(plans, progress), []
+    tallies, missing = batch.Tallies(plans, progress), []
     chunks = [(point, chunk) for point, plan in enumerate(plans) for chunk in plan]
     for index, placed in enumerate(chunks):
         saved = saved_chunk(folder, index, *placed) if folder else None
@@ -198,7 +182,7 @@ def _finish_all(
         else:
             tallies.add(index, saved)
     tallies.report()
-    for position, scores in score_chunks([chunks[i][1] for i in missing], workers, scheduler):
+    for position, scores in batch.score_chunks([chunks[i][1] for i in missing], workers, scheduler):
         tallies.add(index := missing[position], scores)
         if folder:
             save_chunk(folder, index, *chunks[index], scores)
@@ -217,13 +201,13 @@ def _write(
     rows = (
         settings + row
         for settings, blueprint, each in zip(labels, blueprints, scores, strict=True)
-        for row in run_rows(blueprint.scenario, each, sharing(blueprint, len(each) // runs, runs))
+        for row in run_rows(
+            blueprint.scenario, each, batch.sharing(blueprint, len(each) // runs, runs)
+        )
     )
     write_csv(folder / "runs.csv", [*keys, *RUN_HEADER], rows)
     write_summaries(folder / "points.csv", keys, labels, result.points)
-    write_whole(folder / "summary.json", to_json(result.to_dict()) + "\n")
-    with writing(folder):
-        (folder / "scenarios").mkdir(exist_ok=True)
+    write_summary(folder, result.to_dict())
     for index, blueprint in enumerate(blueprints):
-        write_whole(folder / "scenarios" / f"point-{index}.toml", to_toml(blueprint.scenario))
+        write_scenario(folder / "scenarios" / f"point-{index}.toml", blueprint.scenario)
     plot_sweep(result.points, [penalties_of(each) for each in scores], folder)

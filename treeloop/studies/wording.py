@@ -65,12 +65,9 @@ def conclusion(summaries: Sequence[Summary]) -> list[str]:
     if best["penalty"] and best["floor"]:
         text += f". Its penalty of {rounded(best['penalty'])} is "
         text += f"{rounded(best['penalty'] / best['floor'])} times the floor"
-    tree, plain = (
-        min(
-            (s for s in summaries if CODES[s["code"]].has_memory == coded), key=_merit, default=None
-        )
-        for coded in (True, False)
-    )
+    ranked = sorted(summaries, key=_merit)
+    tree = next((each for each in ranked if CODES[each["code"]].has_memory), None)
+    plain = next((each for each in ranked if not CODES[each["code"]].has_memory), None)
     return [f"{text}.", *([_gain(tree, plain)] if tree and plain else [])]
 
 

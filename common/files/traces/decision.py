@@ -305,8 +305,8 @@ class _Decision:
     def _named_fates(self, counter: Counter | None) -> Fates | None:
         """Read words such as ok and lost, and flags that are named so. They must all agree."""
         found = [told for column in self._columns if (told := fates.from_words(column))]
-        for flag in filter(fates.varies, self._named_flags):
-            found.append(fates.from_flags(self._table, flag, self._one))
+        flags = filter(fates.varies, self._named_flags)
+        found += [fates.from_flags(self._table, flag, self._one) for flag in flags]
         found = [told for told in found if not (counter and _echoes_gaps(told, counter))]
         if any(not np.array_equal(told.lost, found[0].lost) for told in found):
             raise _unclear([told.column for told in found], "the losses")

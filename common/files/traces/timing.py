@@ -1,6 +1,5 @@
 """Delays and time stamps: which columns hold them, in which unit, and their place in a trace."""
 
-import re
 from dataclasses import dataclass, field
 from math import nan
 
@@ -41,14 +40,8 @@ def assemble(
         delay_s = _earliest(length, packets[~failed], timing.delay_s[~failed])
     if timing.sent_s is not None:
         sent_s = _fill_in(_earliest(length, packets, timing.sent_s), timing.doubts)
-    return Trace(
-        lost,
-        "; ".join([reading, *timing.notes]),
-        delay_s,
-        timing.round_trip and delay_s is not None,
-        sent_s,
-        "; ".join(timing.doubts) or None,
-    )
+    reading, doubt = "; ".join([reading, *timing.notes]), "; ".join(timing.doubts) or None
+    return Trace(lost, reading, delay_s, timing.round_trip and delay_s is not None, sent_s, doubt)
 
 
 def _earliest(length: int, packets: Integers, values: Floats) -> Floats:
@@ -101,9 +94,8 @@ def clocks_of(table: Table) -> list[tuple[Column, Floats, float | None]]:
             unit = epoch_unit_s(column) or (1.0 if column.has_units else names.unit_s(column.words))
             unnamed = (not column.name or column.name == "field 1") and column.whole is None
             if epoch_unit_s(column) or column.named(names.TIME) or unnamed:
-                values = np.where(
-                    (column.numbers > 0) | (not epoch_unit_s(column)), column.numbers, nan
-                )
+                is_time = (column.numbers > 0) | (not epoch_unit_s(column))
+                values = np.where(is_time, column.numbers, nan)
                 if rises(values[~np.isnan(values)]):
                     clocks.append((column, values, unit))
         elif np.isnan(some := clock_readings(column.sample)).sum() < len(some) / 2:
@@ -127,16 +119,12 @@ def runs_backwards(column: Column) -> bool:
 
 def delays_of(table: Table) -> list[Column]:
     """Return the columns of delays, round trips first. `time=12ms` is one unless it rises."""
-    found = [
-        column
-        for column in table.columns
-        if column.named(names.DELAY)
-        or (
-            re.fullmatch(r"time( ms)?", column.words)
-            and (column.has_units or column.words != "time")
-            and not rises(column.numbers[column.filled])
-        )
-    ]
+
+    def is_pings_time(column: Column) -> bool:
+        has_unit = column.words == "time ms" or (column.words == "time" and column.has_units)
+        return has_unit and not rises(column.numbers[column.filled])
+
+    found = [c for c in table.columns if c.named(names.DELAY) or is_pings_time(c)]
     found = [c for c in found if c.filled.any() and not c.named(names.SUMMARY, names.SEQUENCE)]
     return sorted(found, key=lambda column: not column.named(names.ROUND_TRIP))
 

@@ -49,8 +49,7 @@ class ControlCost:
 
     def curves(self, P: Floats) -> Floats:
         """Return twice the cost of a step at each age, for a Kalman covariance P at age 0."""
-        curves: Floats = self._weights @ P.ravel() + self._offsets
-        return curves
+        return self._weights @ P.ravel() + self._offsets
 
     def fresh(self, P: Floats) -> float:
         """Return the cautious cost when no news is lost or late."""

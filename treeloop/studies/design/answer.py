@@ -1,6 +1,6 @@
 """What `design` gives back."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, astuple, dataclass, field
 from typing import Any
 
 from common.planning.blueprint import Blueprint
@@ -41,13 +41,8 @@ class Candidate:
 
 
 def _outage(outage: Outage | None) -> dict[str, Any]:
-    if outage is None:
-        return {"longest_outage": 0, "outage_limited_by": None, "longest_calm_outage": 0}
-    return {
-        "longest_outage": outage.survived,
-        "outage_limited_by": outage.limited_by,
-        "longest_calm_outage": outage.calm,
-    }
+    keys = ("longest_outage", "outage_limited_by", "longest_calm_outage")
+    return dict(zip(keys, astuple(outage) if outage else (0, None, 0), strict=True))
 
 
 @dataclass(frozen=True, repr=False)

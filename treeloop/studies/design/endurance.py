@@ -73,8 +73,7 @@ class Endurance:
         A, closed = self._model.A, self._model.A - self._model.B @ self._blueprint.gain
         closed = closed * min(1.0, (1 - 1e-4) / max(spectral_radius(closed), 1e-9))
         estimate = lyapunov_sum(closed, A @ P @ A.T + self._W - P)
-        spread: Floats = np.sqrt(np.abs(estimate.diagonal()) + P.diagonal())
-        return spread
+        return np.sqrt(np.abs(estimate.diagonal()) + P.diagonal())
 
     def _errors(self, P: Floats) -> Floats:
         """Return, by age, the errors of one deviation that strain a state or an input most."""

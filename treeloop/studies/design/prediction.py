@@ -65,8 +65,7 @@ def _error_of(blueprint: Blueprint) -> Floats | None:
         u = -blueprint.gain @ belief.mean
         x, belief = model.move(x, u) + w, filter_.predict(belief, u)
     settled = np.array(errors[_MEASURED_STEPS // 20 :])
-    covariance: Floats = settled.T @ settled / len(settled)
-    return covariance
+    return settled.T @ settled / len(settled)
 
 
 class Predictor:

@@ -63,11 +63,8 @@ def _uncoded(
 
 def _unless_cheaper(kept: Evaluation | None, other: Evaluation | None) -> Evaluation | None:
     """Return the preferred scheme `kept`, unless the other is clearly cheaper."""
-    return (
-        other
-        if other and (not kept or kept.rank > policy.PREFERRED_MAY_COST * other.rank)
-        else kept
-    )
+    too_dear = kept and other and kept.rank > policy.PREFERRED_MAY_COST * other.rank
+    return other if too_dear or not kept else kept
 
 
 def _safer(planned: Evaluation | None, rows: Sequence[Evaluation]) -> Evaluation | None:
@@ -82,14 +79,8 @@ def candidate(given: Scenario, judged: Evaluation) -> Candidate:
     """Return a scheme as a scenario to save. Only a baseline needs its bins written out."""
     blueprint = judged.blueprint
     scenario, kind = blueprint.scenario, blueprint.scenario.quantizer.kind or "modulo"
-    written = variant(
-        given,
-        blueprint.n,
-        blueprint.k,
-        code=scenario.code.kind,
-        estimator=blueprint.estimator,
-        quantizer=kind,
-    )
+    code, estimator = scenario.code, blueprint.estimator
+    written = variant(given, code.n, code.k, code=code.kind, estimator=estimator, quantizer=kind)
     if not blueprint.code_kind.has_memory:
         written = written.model_copy(update={"quantizer": scenario.quantizer})
     return Candidate(written, kind, judged.option, judged.outage)

@@ -144,7 +144,7 @@ class Guarantee:
             yield "the outputs that are sent do not show every unstable mode"
 
     def _of_samples(self, endurance: Endurance) -> Iterator[str]:
-        """Doubt a link that is known only from a log or a sample, which no theorem covers."""
+        """Yield a doubt for a link known only from a log or a sample: no theorem covers it."""
         sampled = [link for link in self._links if link and not link.is_exact]
         for link in sampled:
             burst, forward = link.worst_burst, link is self._links.forward
@@ -200,7 +200,7 @@ class Guarantee:
             yield "a gap in the commands can outlast the controller.horizon predicted inputs"
 
     def _of_the_search(self, link: Link, endurance: Endurance) -> Iterator[str]:
-        """Doubt a list too short for the flips. It needs N paths with a chance of about N^−ρ.
+        """Yield a doubt if the list is too short. N paths are needed with a chance of N^−ρ.
 
         Here ρ solves E₀(ρ) = ρ · rate.
         """
@@ -222,7 +222,7 @@ class Guarantee:
             yield "the list decoder tries to bridge an outage, but can fail"
 
     def _of_limits(self, link: Link, endurance: Endurance) -> Iterator[str]:
-        """Doubt a decoder or a plant that cannot bear the scheduled outages plus bad luck."""
+        """Yield a doubt if the scheduled outages plus bad luck are too much to bear."""
         blueprint, command = self._blueprint, self._links.command
         if blueprint.model.input_limit is not None and not endurance.is_stable:
             yield "a limited input cannot answer every run of bad luck"

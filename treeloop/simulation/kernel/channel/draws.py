@@ -81,5 +81,4 @@ def _newest(due: Integers) -> Integers:
 def news_ages(drawn: Drawn) -> Integers:
     """Return the age of the newest packet that each step's input can rest on."""
     news = np.take_along_axis(drawn.heard, np.maximum(drawn.commanded, 0), axis=1)
-    ages: Integers = np.arange(news.shape[1]) - np.where(drawn.commanded == NEVER, NEVER, news)
-    return ages
+    return np.arange(news.shape[1]) - np.where(drawn.commanded == NEVER, NEVER, news)

@@ -51,12 +51,9 @@ def ping_runs(text: str) -> Iterator[Run]:
                 run.target = run.target or host
                 unheaded[run.target] = run
                 run = unheaded.get(host) or unheaded.setdefault(host, Run(host))
-            run.add(
-                int(number[1] or number[2]),
-                replied,
-                float(rtt[1].replace(",", ".")) if rtt and replied else nan,
-                line[: source.start()] if source else "",
-            )
+            rtt_ms = float(rtt[1].replace(",", ".")) if rtt and replied else nan
+            stamp = line[: source.start()] if source else ""
+            run.add(int(number[1] or number[2]), replied, rtt_ms, stamp)
         elif header := _HEADER.search(line[:300]):
             yield from unheaded.values() or [run]
             unheaded = {}
