@@ -34,6 +34,21 @@ def test_a_sweep_in_the_first_format_resumes_with_its_own_schemes(finished):
         treeloop.sweep("three-state-trace", vary, **SMALL, seed=1, out="s")
 
 
+def test_a_sweep_that_version_0_1_0_began_resumes_without_repeating_its_chunk():
+    stored, done = STORED.with_name("second-format-sweep"), []
+    shutil.copytree(stored / "chunks", "s/chunks")
+    study = treeloop.sweep(
+        "three-state",
+        {"code.k": [4, 5]},
+        **SMALL,
+        out="s",
+        progress=lambda *each: done.append(each),
+    )
+    assert done == [(4, 8), (8, 8)]
+    for old, point in zip(rows_of(stored / "points.csv"), study.points, strict=True):
+        assert point["penalty"] == pytest.approx(float(old["penalty"]), rel=1e-9)
+
+
 @pytest.mark.slow
 def test_the_table_shows_derived_sizes_and_runaways_within_80_columns(cli):
     derived = ["--set=code.n=auto", "--set=code.k=auto", "--vary=channel.p=0,0.5"]
