@@ -13,7 +13,7 @@ import trustme
 
 from common.errors import InputError, RunError
 from common.process.broker_access import parse_broker
-from common.process.connection import Link
+from common.process.connection import Connection
 from tests.support.brokers import Broker
 from tests.support.processes import ROLES
 
@@ -143,7 +143,7 @@ def openssl(line):
 
 async def connects(url, **settings):
     access = parse_broker(url, {f"TREELOOP_MQTT_{key}": value for key, value in settings.items()})
-    link = Link(access, "test", ["topic"], Mock())
+    link = Connection(access, "test", ["topic"], Mock())
     connection = asyncio.ensure_future(link.keep_up(10, 10, logging.getLogger("treeloop")))
     while not link.connected:
         if (await asyncio.wait([connection], timeout=0.01))[0]:
