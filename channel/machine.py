@@ -38,7 +38,7 @@ class Channel(Stage):
         super().__init__("channel", blueprint, run)
         scenario, self._n = blueprint.scenario, blueprint.n
         self._forward = Carrier(blueprint.forward, scenario.seed)
-        self._commands = Carrier(blueprint.backward, scenario.seed) if blueprint.backward else None
+        self._commands = Carrier(blueprint.commands, scenario.seed) if blueprint.commands else None
         self._loses_headers = blueprint.loses_headers
         self._acks = Transit(scenario.feedback, scenario.seed, "feedback", scenario.feedback.loss)
         self._link = _UNCHANGED

@@ -17,9 +17,9 @@ _GRID_BITS = 16
 
 def needs_rounding(blueprint: Blueprint) -> bool:
     """Return whether an input's last bits depend on a library's exp or order of sums."""
-    estimator, limited = blueprint.estimator_kind, blueprint.model.input_limit is not None
+    estimator, limited = blueprint.estimator_traits, blueprint.model.input_limit is not None
     # Where steps are lost for good, a covariance and its gain must be worked out during the run.
-    varying_gain = estimator.keeps_matrix and not blueprint.code_kind.has_memory
+    varying_gain = not estimator.keeps_set and not blueprint.code_traits.has_memory
     return not estimator.is_linear or varying_gain or limited
 
 

@@ -66,7 +66,7 @@ class Controller(Stage):
         self._command_type = Command if blueprint.scenario.command is None else Order
         self._ack_period = blueprint.scenario.feedback.period
         self._max_lag = blueprint.max_lag
-        self._sends_symbols = blueprint.flips and blueprint.code_kind.has_memory
+        self._sends_symbols = blueprint.flips and blueprint.code_traits.has_memory
         self._waiting: list[_News] = []
         self._mistaken = MAX_STEP  # the earliest step that was filtered with a wrong input
         self._revised = MAX_STEP  # the earliest with news since the last command

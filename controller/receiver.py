@@ -28,10 +28,13 @@ _SHARED: WeakKeyDictionary[QuantizerDesign, dict[tuple[type[Filter], bool], Filt
 
 def filter_for(blueprint: Blueprint) -> Filter:
     """Return the scenario's filter. The runs of a study share it, and so its caches."""
-    estimator = blueprint.estimator_kind
+    estimator = blueprint.estimator_traits
     name = estimator.zooming_filter if blueprint.tracker else estimator.filter
     kind: type[Filter] = resolve_name(f"controller.filters.{name}")
-    made, key = _SHARED.setdefault(blueprint.quantizer, {}), (kind, blueprint.code_kind.has_memory)
+    made, key = (
+        _SHARED.setdefault(blueprint.quantizer, {}),
+        (kind, blueprint.code_traits.has_memory),
+    )
     if key not in made:
         made[key] = kind(blueprint)
     return made[key]
@@ -41,7 +44,7 @@ def _source(
     blueprint: Blueprint, inputs: Mapping[int, Floats], anchor: Belief, end: int
 ) -> SourceModel | None:
     filter_ = filter_for(blueprint)
-    if not blueprint.estimator_kind.has_source_prior or not isinstance(filter_, Kalman):
+    if not blueprint.estimator_traits.has_source_prior or not isinstance(filter_, Kalman):
         return None
     if isinstance(filter_, ZoomingKalman):
         return ZoomingSource(filter_, inputs, anchor, end)
@@ -61,7 +64,7 @@ def build_receiver(
     decoder: Decoder
     if byte_code := blueprint.byte_code():
         decoder = ByteErasureDecoder(byte_code, memory, past)
-    elif not blueprint.code_kind.has_memory:
+    elif not blueprint.code_traits.has_memory:
         flip_p = blueprint.channel.p if blueprint.flips else None
         decoder = BlockDecoder(code, flip_p, patience, past)
         if source:

@@ -55,7 +55,9 @@ class Observer:
         self._telemetry = Telemetry("observer", run)
         self._quantizer = Quantizer(blueprint)
         code = blueprint.byte_code() or blueprint.code()
-        self.encoder = Encoder(code, blueprint.max_memory if blueprint.code_kind.has_memory else 1)
+        self.encoder = Encoder(
+            code, blueprint.max_memory if blueprint.code_traits.has_memory else 1
+        )
         self.schedule = Schedule(blueprint)
         self.outbox = Outbox()
         self.step = 0
@@ -255,7 +257,7 @@ class Observer:
             raise Rejected("a command of an earlier controller")
         if command.afresh is not None and len(command.afresh) != self._blueprint.model.states:
             raise Rejected("a fresh start of the wrong size")
-        self._actuator.take(command, self.step - (self._frame is None))
+        self._actuator.take(command, self.step if self._frame else self.step - 1)
         if command.lost is not None:
             return self.finish("diverged", command.lost, now_s)
         self._deliver()

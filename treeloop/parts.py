@@ -11,6 +11,7 @@ class Plant(Protocol):
 
     It may also have `measure(x)`, which replaces C x.
 
+    >>> import numpy as np
     >>> class Pendulum:
     ...     def advance(self, x, u):
     ...         return [x[0] + 0.05 * x[1], x[1] + 0.05 * (9.81 * np.sin(x[0]) + u[0])]
@@ -25,6 +26,7 @@ class Plant(Protocol):
 class Channel(Protocol):
     """What a `channel.class` must offer. It may flip bits only if `channel.kind` is "bsc".
 
+    >>> import numpy as np
     >>> class EveryTenthStepIsLost:
     ...     def transmit(self, step, bits, rng):
     ...         return np.full_like(bits, -1) if step % 10 == 9 else bits
@@ -42,6 +44,7 @@ class Channel(Protocol):
 class ControlLaw(Protocol):
     """What a `controller.class` must offer. It is asked about steps ahead too: keep no state.
 
+    >>> import numpy as np
     >>> class Saturating:
     ...     def control(self, estimate, step):
     ...         return np.clip(-2 * estimate, -1, 1)

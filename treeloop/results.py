@@ -27,6 +27,13 @@ class Result:
     For a single run, `result[name]` is a column of steps.csv or a state by its name, with a row for
     each step. The most used columns are attributes too.
 
+    Attributes:
+        scenario: the scenario with every derived value, so that simulating it repeats the run.
+        summary: the figures of summary.json, such as `penalty`, `floor` and `diverged`.
+        costs: the cost of each run: infinity for one that diverged.
+        columns: the columns of steps.csv, with `x`, `u`, `xhat`, `y` and `bound` as matrices.
+        folder: where it was saved, or None.
+
     >>> import treeloop
     >>> result = treeloop.simulate("scalar", steps=20)
     >>> result.x.shape, result["lag"].shape, result.summary["verdict"]
@@ -34,13 +41,9 @@ class Result:
     """
 
     scenario: Scenario
-    """The scenario with every derived value, so that simulating it repeats the run."""
     summary: Summary
-    """The figures of summary.json, such as `penalty`, `floor` and `diverged`."""
     costs: Floats
-    """The cost of each run: infinity for one that diverged."""
     columns: dict[str, Floats]
-    """The columns of steps.csv, with `x`, `u`, `xhat`, `y` and `bound` as matrices."""
     folder: Path | None = None
 
     def __getitem__(self, column: str) -> Floats:

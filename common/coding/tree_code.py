@@ -120,14 +120,15 @@ class ToeplitzCode:
     def generator(self, steps: int) -> Bits:
         """Return the block lower triangular G with c = G b, for the first `steps` steps."""
         parity = np.split(self.parity_rows(steps), steps, axis=1)
-        top = np.eye(self.k, dtype=np.uint8)
-        return _toeplitz([np.vstack([top * (i == 0), block]) for i, block in enumerate(parity)])
+        source = np.split(np.eye(self.k, steps * self.k, dtype=np.uint8), steps, axis=1)
+        return _toeplitz(list(map(np.vstack, zip(source, parity, strict=True))))
 
     def parity_check(self, steps: int) -> Bits:
         """Return the block lower triangular H with H c = 0, for the first `steps` steps."""
         parity = np.split(self.parity_rows(steps), steps, axis=1)
-        right = np.eye(self.n - self.k, dtype=np.uint8)
-        blocks = [np.hstack([block, right * (i == 0)]) for i, block in enumerate(parity)]
+        checks = self.n - self.k
+        own = np.split(np.eye(checks, steps * checks, dtype=np.uint8), steps, axis=1)
+        blocks = list(map(np.hstack, zip(parity, own, strict=True)))
         if self.density != 0.5:
             blocks[1:] = [self._sparse_check(i) for i in range(1, steps)]
         return _toeplitz(blocks)

@@ -11,9 +11,9 @@ import numpy as np
 from common.arrays import Floats, Integers
 from common.scenario.schema import REORDER_STEPS, LinkSettings
 
-EXACT_AGES = 128
+_EXACT_AGES = 128  # beyond it each octave has 16 ages, so that none is off by over 6%
 AGES: Integers = np.concatenate(
-    [np.arange(EXACT_AGES), *(np.arange(16, 32) << j for j in range(3, 14))]
+    [np.arange(_EXACT_AGES), *(np.arange(16, 32) << j for j in range(3, 14))]
 )
 _UNSEEN = 1e-5  # what is rarer than this does not show in a study of the usual size
 

@@ -17,7 +17,7 @@ class Links(NamedTuple):
     """The measurements' link, and the commands' if they go through one."""
 
     forward: Link
-    command: Link | None
+    commands: Link | None
 
     @classmethod
     def of(cls, scenario: Scenario, n: int) -> "Links":
@@ -25,15 +25,15 @@ class Links(NamedTuple):
         return cls(forward_link(scenario, n), command_link(scenario))
 
     def worst(self) -> "Links":
-        return Links(self.forward.worst(), self.command and self.command.worst())
+        return Links(self.forward.worst(), self.commands and self.commands.worst())
 
     def best(self) -> "Links":
-        return Links(self.forward.best(), self.command and self.command.best())
+        return Links(self.forward.best(), self.commands and self.commands.best())
 
     @property
     def silence(self) -> float:
-        """The lower `Link.silence`, which no scheme improves on, of the links with a known law."""
-        return min((link.silence for link in self if link and link.is_exact), default=math.inf)
+        """The lower `Link.silence`, which no scheme improves on. A log's bursts all end."""
+        return min((link.silence for link in self if link and not link.is_log), default=math.inf)
 
 
 def forward_link(scenario: Scenario, n: int = MAX_CODED_BITS) -> Link:
@@ -88,5 +88,7 @@ def _link(
     rates = tuple(p for _, p, _ in changes if p is not None)
     kind = resolve_name(f"common.links.{LINKS[settings.kind].implementation}")
     link: Link = kind(title, settings, n, scenario.plant.dt, delay_share, outages, rates)
-    link.mean_loss()
+    if link.p >= 0.5 and settings.flips:  # asking for p has the kind check its keys
+        share = f"{link.p:g} of the bits"
+        raise InputError(f"channel.p: a BSC that flips {share} carries nothing. Lower it")
     return link

@@ -15,7 +15,7 @@ import numpy as np
 
 from common.arrays import Flags, Floats, Integers, steps_since
 from common.coding.exponents import Memoryless, exponent_per_step
-from common.errors import InputError
+from common.errors import InputError, RunError
 from common.limits import MAX_TRACE_PACKETS
 from common.links.bursts import Bursts
 from common.scenario.kinds import LINKS
@@ -58,7 +58,10 @@ class Link(ABC):
         """
 
     def delay(self, step: int, state: Any) -> int:
-        """Return how many steps the link itself holds this step up, given what `lose` returned."""
+        """Return how many steps the link itself holds this step up, given what `lose` returned.
+
+        A kind that overrides this must override `own_delays` too.
+        """
         return 0
 
     @property
@@ -80,6 +83,8 @@ class Link(ABC):
             for step, p in enumerate(rates.tolist()):
                 lost[run, step], state = links[p].lose(step, draws[run, step], state)
                 late[run, step] = links[p].delay(step, state)
+        if late.min() < self.own_delays[0] or late.max() > self.own_delays[1]:
+            raise RunError(f"{type(self).__name__}.delay() must keep within its own_delays")
         return lost, late
 
     def _draws(self, seed: int, runs: range, steps: int) -> Floats:

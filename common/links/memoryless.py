@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 
 from common.arrays import Flags, Floats, Integers
-from common.errors import InputError
 from common.links.bursts import Bursts
 from common.links.link import Link
 
@@ -41,16 +40,9 @@ class BitFlips(IndependentLosses):
 
     label, default_p = "BSC", 0.02
 
-    def mean_loss(self) -> float:
-        if (p := super().mean_loss()) >= 0.5:
-            raise InputError(
-                f"channel.p: a BSC that flips {p:g} of the bits carries nothing. Lower it"
-            )
-        return p
-
 
 class Perfect(IndependentLosses):
-    """Nothing is lost, until a change sets a loss rate. From then on it erases bits."""
+    """Nothing is lost, until a change sets a loss rate. From then on it erases bits: a BEC."""
 
     label, default_p, damages_single_bits = "BEC", None, False
 

@@ -46,7 +46,7 @@ def settings_for_run(settings: Settings, seed: int, run: int) -> Settings:
 
 
 class MeasuredLog(Link):
-    """It is replayed packet by packet, or by its own clock, and starts over at its end.
+    """Replays a log packet by packet, or by its own clock, and starts over at its end.
 
     By the clock, a packet shares the fate of the newest one that the log had sent by then.
     """

@@ -67,11 +67,11 @@ class Blueprint:
     state_limit: Floats
 
     @cached_property
-    def code_kind(self) -> CodeKind:
+    def code_traits(self) -> CodeKind:
         return self.scenario.code.traits
 
     @cached_property
-    def estimator_kind(self) -> EstimatorKind:
+    def estimator_traits(self) -> EstimatorKind:
         return self.scenario.controller.traits
 
     @cached_property
@@ -80,7 +80,7 @@ class Blueprint:
         return forward_link(self.scenario, self.n)
 
     @cached_property
-    def backward(self) -> Link | None:
+    def commands(self) -> Link | None:
         """The link that carries the commands, or None if they go straight to the actuator."""
         return command_link(self.scenario)
 
@@ -108,9 +108,9 @@ class Blueprint:
 
     @property
     def has_set(self) -> bool:
-        """Whether the estimator keeps a set that is meant to hold the state."""
-        guarded = self.unambiguous and self.code_kind.has_memory and self.tracker is None
-        return guarded or self.estimator_kind.keeps_set
+        """Whether a set holds the state: the estimator's, or the box that places Kalman's bins."""
+        guarded = self.unambiguous and self.code_traits.has_memory and self.tracker is None
+        return guarded or self.estimator_traits.keeps_set
 
     @property
     def gain(self) -> Floats:
@@ -139,7 +139,7 @@ class Blueprint:
     @property
     def max_lag(self) -> int:
         """Beyond this lag the decoder starts afresh."""
-        if not self.code_kind.has_memory:
+        if not self.code_traits.has_memory:
             return 10**6  # a baseline has no backlog; its lag only counts the steps that it lost
         most = min(self.max_memory, longest_lag(self.k, self.scenario.code.unit_bits))
         most += self.longest_delay
@@ -229,7 +229,7 @@ def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
             f"quantizer.bin_width: too narrow for the {estimator} filter, which needs "
             f"{list(quantizer.canonical.bin_width)}. Remove the key, or use the kalman estimator"
         )
-    forward, backward = forward_link(scenario, n), command_link(scenario)
+    forward, commands = forward_link(scenario, n), command_link(scenario)
     return Blueprint(
         scenario=scenario,
         model=analysis.model,
@@ -240,7 +240,7 @@ def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
         first_block=first_block(scenario, n, k),
         channel=forward.memoryless,
         longest_delay=forward.lateness[1],
-        command_delay=backward.lateness[0] if backward else 0,
+        command_delay=commands.lateness[0] if commands else 0,
         estimator=estimator,
         max_memory=scenario.feedback.max_memory,
         state_limit=_state_limit(scenario, analysis.model, quantizer),
@@ -286,7 +286,7 @@ def _quantizer(
 def _state_limit(scenario: Scenario, model: LinearModel, quantizer: QuantizerDesign) -> Floats:
     """Return the size of each state at which the plant counts as lost.
 
-    That is the scenario's own limit, or where rounding errors reach a thousandth of a bin.
+    That is where rounding errors reach a thousandth of a bin, or the scenario's limit if lower.
     """
     lattice, canonical = quantizer.lattice, quantizer.canonical
     resolution = lattice.span / np.minimum(2.0 ** np.array(lattice.bits), 256)

@@ -66,7 +66,7 @@ def warnings(given: Scenario, blueprint: Blueprint) -> list[str]:
             "plant.A is taken for a discrete model, but its poles look like those of a continuous "
             "one. If it is, set plant.continuous = true"
         )
-    if blueprint.code_kind.has_memory and blueprint.has_set and not blueprint.model.bounded:
+    if blueprint.code_traits.has_memory and blueprint.has_set and not blueprint.model.bounded:
         found.append(
             "Gaussian noise will sooner or later overrun the modulo quantizer, which does not "
             'recover. quantizer.kind = "zooming" does, with a Kalman estimator'

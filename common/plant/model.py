@@ -65,7 +65,7 @@ class LinearModel:
 
     def by_output(self, sent: Sequence[int], values: Sequence[Any]) -> tuple[Any, ...]:
         """Return an entry for each output, given those of the ones sent. The others get zero."""
-        found, zero = dict(zip(sent, values, strict=True)), type(values[0])()
+        found, zero = dict(zip(sent, values, strict=True)), 0 if isinstance(values[0], int) else 0.0
         return tuple(found.get(i, zero) for i in range(self.outputs))
 
     def move(self, x: Floats, u: Floats) -> Floats:

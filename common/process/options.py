@@ -65,7 +65,7 @@ class LoopOptions:
 
 @dataclass(frozen=True)
 class NodeOptions(LoopOptions):
-    """For a process that joins a loop on a broker that others started."""
+    """The options of a process that joins a loop, on a broker that others started."""
 
     broker: BrokerUrl = DEFAULT_BROKER
     peer_timeout: Annotated[

@@ -9,6 +9,7 @@ from common.arrays import Floats
 from common.errors import Rejected
 from common.planning.blueprint import Blueprint
 from common.protocol.messages import Message, Role, Rows
+from common.scenario.kinds import Spread
 from common.scenario.schema import Change
 
 _BATCH_ROWS = 128
@@ -41,8 +42,8 @@ def layout(role: Role, blueprint: Blueprint) -> Layout:
             x=m, u=model.inputs, y=model.outputs, has_state=1, memory=1, age=1, latency_s=1
         )
     if role == "controller":
-        side = chained if blueprint.estimator_kind.keeps_set else m
-        matrix = side**2 if blueprint.estimator_kind.keeps_matrix else 0
+        sides = {Spread.COVARIANCE: m, Spread.BOX: 0, Spread.ELLIPSOID: chained}
+        matrix = sides[blueprint.estimator_traits.spread] ** 2
         return Layout.of(
             **{"lag": 1, "decode_s": 1, "paths_lost": 1, "paths_regained": 1, "changed": 1},
             **{"mean": m, "centre": m, "size": chained + 1, "matrix": matrix},

@@ -66,6 +66,7 @@ class CodeKind(NamedTuple):
         return 0 if self.repair is Repair.NEVER else 1
 
 
+# `compare` lists the codes, and the estimators below, from the last line to the first.
 CODES = {
     "tree": CodeKind("tree code", Repair.BY_LATER_STEPS),
     "uncoded": CodeKind("uncoded", Repair.NEVER, zero_rows),
@@ -74,33 +75,37 @@ CODES = {
 }
 
 
+class Spread(Enum):
+    """How an estimator describes its error. Telemetry and the audit of a run go by this."""
+
+    COVARIANCE = auto()
+    BOX = auto()  # in the canonical form, around the estimate
+    ELLIPSOID = auto()  # within such a box
+
+
 class EstimatorKind(NamedTuple):
     """The defaults claim the least: no zooming, no formula for the error, and no guarantee."""
 
     filter: str  # "file:Class" in controller/filters/, behind the paper's modulo quantizer
     zooming_filter: str | None = None  # the same behind the zooming one, if it can follow that
-    keeps_set: bool = False  # whether it bounds the state by a set, and not by a covariance
-    keeps_matrix: bool = True  # whether its belief has a matrix: the covariance, or the set's shape
+    spread: Spread = Spread.COVARIANCE
     has_source_prior: bool = False  # whether it weighs undecoded bits by the plant's model
     is_linear: bool = False  # whether its estimate is a linear function of the measured bins
     has_error_formula: bool = False  # if not, `design` measures its error in a short run
     is_proved: bool = False  # whether a theorem keeps its error bounded in mean square
 
+    @property
+    def keeps_set(self) -> bool:
+        """Whether it bounds the state by a set, which bounded noise can never leave."""
+        return self.spread is not Spread.COVARIANCE
 
-_KALMAN = EstimatorKind(
-    "kalman:Kalman", "zooming:ZoomingKalman", is_linear=True, has_error_formula=True, is_proved=True
-)
 
+_LINEAR = EstimatorKind("", is_linear=True, has_error_formula=True, is_proved=True)
+_KALMAN = _LINEAR._replace(filter="kalman:Kalman", zooming_filter="zooming:ZoomingKalman")
+# Of two estimators that cost the same, `compare` prefers the later one.
 ESTIMATORS = {
-    "hypercuboid": EstimatorKind(
-        "hypercuboid:Hypercuboid",
-        keeps_set=True,
-        keeps_matrix=False,
-        is_linear=True,
-        has_error_formula=True,
-        is_proved=True,
-    ),
-    "ellipsoid": EstimatorKind("ellipsoid:Ellipsoid", keeps_set=True, is_proved=True),
+    "hypercuboid": _LINEAR._replace(filter="hypercuboid:Hypercuboid", spread=Spread.BOX),
+    "ellipsoid": EstimatorKind("ellipsoid:Ellipsoid", spread=Spread.ELLIPSOID, is_proved=True),
     "kalman": _KALMAN,
     "source-aided": _KALMAN._replace(has_source_prior=True, is_linear=False),
 }

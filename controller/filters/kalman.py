@@ -36,7 +36,7 @@ class Correction(NamedTuple):
 
 
 class Kalman(Filter):
-    """For the paper's quantizer. Where a box always identifies the bin, one is carried along."""
+    """The filter behind the paper's quantizer. It carries a box along if that places the bins."""
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)

@@ -34,6 +34,8 @@ print(json.dumps({
     "sweep": treeloop.sweep(scenario, codes=1, runs=1, workers=1).points[0],
     "study": treeloop.sweep(scenario, codes=int(sys.argv[2]), runs=1, workers=1).points[0],
     "design": treeloop.design(scenario).to_dict(),
+    "fast": treeloop.design(scenario, {"plant.A": 1.3}).to_dict(),
+    "compared": [each["scheme"] for each in treeloop.compare(scenario, runs=1, steps=2, workers=1)],
 }))
 """
 PLANT = {"A": 1.05, "B": 1, "C": 1}
@@ -94,6 +96,8 @@ def test_a_new_link_is_one_file_and_one_line_and_the_same_everywhere():
     assert design["predicted_penalty"] == pytest.approx(study["penalty"], rel=0.15)
     independent = treeloop.design(treeloop.build(plant=PLANT, channel={"kind": "packet", "p": 0.2}))
     assert independent.predicted_floor < 0.85 * study["floor"], "the bursts must matter"
+    # A fade goes on with the chance 0.2, and the squared error grows by 1.3⁸ = 8.2 in each.
+    assert design["mean_is_finite"] and not found["fast"]["mean_is_finite"]
 
 
 @pytest.mark.slow
@@ -104,7 +108,7 @@ def test_a_new_code_runs_everywhere_and_its_studies_name_it_as_the_reason_for_th
     # One parity bit mends any one erasure among the seven bits.
     mended = np.count_nonzero(np.array(found["simulated"]["erased"]) <= 1)
     assert found["simulated"]["lag_counts"][0] == mended < 400
-    assert found["design"]["verdict"] == "not guaranteed"
+    assert found["design"]["verdict"] == "not guaranteed" and "parity" in found["compared"]
 
 
 @pytest.mark.slow
@@ -112,7 +116,7 @@ def test_a_new_estimator_runs_everywhere_and_is_neither_guaranteed_nor_taken_for
     assert follow("An estimator") == {"files": 1, "lines": 1}
     sizes = {"code": {"n": 16, "k": 6}, "quantizer": {"kind": "modulo"}}
     found, warnings = every_way(5, controller={"estimator": "sluggish"}, **sizes)
-    assert 'controller.estimator is "sluggish"' in warnings
+    assert 'controller.estimator is "sluggish"' in warnings and "sluggish" in found["compared"]
     design = found["design"]
     assert (design["verdict"], design["reason"]) == (
         "not guaranteed",

@@ -58,7 +58,7 @@ def _backward(blueprint: Blueprint, live: LinkState) -> str:
 def command_loss(blueprint: Blueprint, live: LinkState) -> float:
     if live.command_loss is not None:
         return live.command_loss
-    return blueprint.backward.p if blueprint.backward else 0.0
+    return blueprint.commands.p if blueprint.commands else 0.0
 
 
 def _lateness(link: ChannelSettings | CommandSettings) -> str:

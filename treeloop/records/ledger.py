@@ -118,7 +118,7 @@ class Ledger:
         out["u"][:], out["y"][:], out["xhat"][:] = plant["u"], plant["y"], belief["mean"]
         out["encoder_memory"][:] = plant["memory"][:, 0]
         out["command_age"][:] = plant["age"][:, 0]
-        out["missed"][:] = plant["missed"][:, 0] if blueprint.backward else out["command_age"] != 0
+        out["missed"][:] = plant["missed"][:, 0] if blueprint.commands else out["command_age"] != 0
         out["news_age"][:] = np.maximum(link["news_age"][:, 0], 0)
         if blueprint.tracker:
             out["zoom"][:], out["escape"][:] = plant["zoom"][:, 0], plant["escape"][:, 0]
@@ -140,9 +140,9 @@ class Ledger:
         before[(skipped > 0) | (plant["pushed"][:, 0] > 0)] = np.nan
         y = out["y"] - plant["acting"] @ blueprint.model.D.T
         out["outside_noise"][:] = audit.outside_noise(blueprint, out | {"y": y}, before)
-        if blueprint.flips and blueprint.code_kind.has_memory:
+        if blueprint.flips and blueprint.code_traits.has_memory:
             self._count_wrong_steps(out, belief["changed"][:, 0], found, skipped)
-        if blueprint.tracker is None and (blueprint.code_kind.has_memory or not blueprint.flips):
+        if blueprint.tracker is None and (blueprint.code_traits.has_memory or not blueprint.flips):
             out["overrun"][:] = audit.overrun(blueprint, y, belief["centre"]) & (out["lag"] == 0)
         return table
 

@@ -19,7 +19,7 @@ _MOST_FAILURES = 1000
 
 
 class Recording:
-    """With a folder, rows reach the disk as they are finished, and memory does not grow."""
+    """Scores one run as it goes. With a folder, its rows go to disk and memory does not grow."""
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class Recording:
         summary |= self.ledger.host.judge(summary, lambda: loses_plant(self._on_time(summary)))
         if self.folder:
             # One step more for a run that diverged, so that its repeat gets as far as diverging.
-            reached = summary["steps"] + (outcome.verdict == "diverged")
+            reached = summary["steps"] + summary["diverged"]
             planned = self.blueprint.scenario.steps
             self._save_scenario(planned if planned and outcome.verdict != "stopped" else reached)
             write_summary(self.folder, summary)

@@ -73,7 +73,7 @@ class Feed:
             "flips": blueprint.flips,
             "adjustable": adjustable(scenario),
             "deadlineMs": None if blueprint.lockstep else 1000 * blueprint.period_s,
-            "bounds": "filter's set" if blueprint.estimator_kind.keeps_set else "±3σ",
+            "bounds": "filter's set" if blueprint.estimator_traits.keeps_set else "±3σ",
             "window": WINDOW_STEPS,
         }
 

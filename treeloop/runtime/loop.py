@@ -40,6 +40,7 @@ class Step:
     `y`, the decoder's `lag` and the `encoder_memory` in steps, and whether the command `missed` its
     deadline.
 
+    >>> import asyncio
     >>> async def first_step():
     ...     async with live("scalar", {"clock.mode": "lockstep"}, steps=5) as loop:
     ...         return await anext(aiter(loop))
@@ -63,6 +64,7 @@ class LiveLoop:
 
     The loop never waits for the reader.
 
+    >>> import asyncio
     >>> async def with_an_outage():
     ...     async with live("scalar", {"clock.mode": "lockstep"}, steps=0) as loop:
     ...         await loop.change(outage=2)
@@ -230,6 +232,7 @@ async def live(
         out: a folder to save the run in. Without it, no file is written.
         dashboard: whether to serve the page, whose URL is then `LiveLoop.dashboard`.
 
+    >>> import asyncio
     >>> async def main():
     ...     async with live("scalar", {"clock.mode": "lockstep"}, steps=20) as loop:
     ...         return await loop.wait()

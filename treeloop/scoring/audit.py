@@ -4,6 +4,7 @@ import numpy as np
 
 from common.arrays import Flags, Floats, times
 from common.planning.blueprint import Blueprint
+from common.scenario.kinds import Spread
 
 ROUNDING = 1e-12  # relative to the numbers that went into a difference
 SLACK = 1e-8  # relative to a bound
@@ -17,7 +18,7 @@ def outside_set(blueprint: Blueprint, x: Floats, belief: dict[str, Floats]) -> F
     z = np.maximum(np.abs((x - belief["centre"]) @ form.T.T) - rounding, 0.0)
     distance = np.column_stack([z[:, :c], np.linalg.norm(z[:, c:], axis=1)])
     outside: Flags = (distance > size + SLACK * size.max(axis=1, keepdims=True)).any(axis=1)
-    if c and blueprint.estimator_kind.keeps_set and blueprint.estimator_kind.keeps_matrix:
+    if c and blueprint.estimator_traits.spread is Spread.ELLIPSOID:
         P = belief["matrix"].reshape(-1, c, c) + c * rounding[:, :c, None] ** 2 * np.eye(c)
         scale = np.sqrt(np.maximum(np.einsum("ijj->ij", P), 1e-300))
         offset = (x - belief["mean"]) @ form.T[:c].T / scale
@@ -30,10 +31,10 @@ def outside_set(blueprint: Blueprint, x: Floats, belief: dict[str, Floats]) -> F
 def state_bounds(blueprint: Blueprint, belief: dict[str, Floats]) -> Floats:
     """Return how far each state can be from its estimate: by the set, or three deviations."""
     m = blueprint.model.states
-    if not blueprint.estimator_kind.keeps_set:
+    if not blueprint.estimator_traits.keeps_set:
         return _KALMAN_STD * np.sqrt(np.abs(belief["matrix"][:, :: m + 1]))
     c, size, to_states = blueprint.form.chained, belief["size"], blueprint.box.to_states
-    if not blueprint.estimator_kind.keeps_matrix:
+    if blueprint.estimator_traits.spread is Spread.BOX:
         return times(to_states, size[:, None, :])  # the same to the last bit, for any block of rows
     extent = np.zeros((len(size), m))
     if c:

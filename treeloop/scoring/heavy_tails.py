@@ -29,7 +29,7 @@ def finite_moments(blueprint: Blueprint, links: Links) -> float:
         return math.inf
     decay, forward = links.silence, links.forward
     restarts = blueprint.tracker and growth * blueprint.max_lag < _HARMLESS_GROWTH_BITS
-    if blueprint.code_kind.has_memory and forward.is_exact and not restarts:
+    if blueprint.code_traits.has_memory and not forward.is_log and not restarts:
         decay = min(decay, forward.tree_exponent(blueprint.k))
     return decay / (2 * growth)
 
@@ -53,7 +53,7 @@ def tail_index(values: Floats) -> float:
 def heavy_tail(blueprint: Blueprint, scores: Scores) -> dict[str, str | None]:
     """Return the lowest moment that is not finite, and whether theory or the sample says so."""
     orders = {
-        "theory": finite_moments(blueprint, Links(blueprint.forward, blueprint.backward).worst()),
+        "theory": finite_moments(blueprint, Links(blueprint.forward, blueprint.commands).worst()),
         "sample": min(tail_index(scores["cost"]), tail_index(scores["weighted_cost"])),
     }
     for source, order in orders.items():

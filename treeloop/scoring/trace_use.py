@@ -17,7 +17,7 @@ def _worst_burst(lost: Flags) -> int:
 def trace_use(blueprint: Blueprint, steps: Floats) -> list[dict[str, Any]]:
     """Return an entry for each direction that replays a log. `steps` has each run's length."""
     uses = []
-    for log in (blueprint.forward, blueprint.backward):
+    for log in (blueprint.forward, blueprint.commands):
         if not isinstance(log, MeasuredLog) or log.settings.class_name:
             continue
         whole = log.stretch(log.steps)

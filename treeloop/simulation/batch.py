@@ -64,7 +64,7 @@ def warn_of_the_engine(blueprints: Iterable[Blueprint]) -> None:
 
 
 def warn_of_slow_runs(studies: Sequence[Scores]) -> None:
-    """Say how many runs the kernel gave up, if they took most of the time."""
+    """Say how many runs the kernel gave up, from 1% on: those take as long as all the rest."""
     slow, runs = sum(each.handed_over for each in studies), sum(map(len, studies))
     if 100 * slow >= runs:
         cause = "the decoder fell far behind, or the plant was lost"

@@ -27,7 +27,7 @@ def playable(scenario: Scenario, whole_trace: bool = False) -> Blueprint:
     clock = scenario.clock.model_copy(update={"mode": "lockstep"})
     blueprint = resolve(scenario.model_copy(update={"clock": clock}))
     if whole_trace:
-        logs = [link for link in (blueprint.forward, blueprint.backward) if link and link.is_log]
+        logs = [link for link in (blueprint.forward, blueprint.commands) if link and link.is_log]
         if not logs:
             raise InputError("--whole-trace: this scenario replays no log. Give a channel.file")
         steps = max(log.steps for log in logs)

@@ -83,7 +83,7 @@ def warn_of_narrow_bins(blueprint: Blueprint) -> None:
         if spans.min() > 0.9 and (spans.min() < 1.5 or not blueprint.model.bounded):
             return
         harm = "it will be overrun, and have to zoom out"
-    elif blueprint.code_kind.has_memory and not blueprint.unambiguous:
+    elif blueprint.code_traits.has_memory and not blueprint.unambiguous:
         harm = "a bin can be mistaken for good"
     else:
         return

@@ -37,18 +37,22 @@ MAX_POINTS = 10_000
 class Sweep:
     """What `sweep` returns.
 
+    Attributes:
+        points: a summary for each point of the grid, with the varied keys under `settings`.
+        costs: the cost of each run, by point, code and run. One that diverged costs infinity.
+        folder: where it was saved, or None.
+        penalties: each run's weighted cost over a perfect link's under the same noise, in the same
+            order.
+
     >>> study = sweep("scalar", {"channel.p": [0.1, 0.2]}, codes=3, runs=2, steps=20, workers=1)
     >>> study.costs.shape, study.points[1]["settings"]
     ((2, 3, 2), {'channel.p': 0.2})
     """
 
     points: list[Summary]
-    """A summary for each point of the grid, with the varied keys under `settings`."""
     costs: Floats
-    """The cost of each run, by point, code and run. One that diverged costs infinity."""
     folder: Path | None
     penalties: Floats | None = None
-    """Each run's weighted cost over a perfect link's under the same noise, in the same order."""
 
     def __repr__(self) -> str:
         first = self.points[0]

@@ -56,7 +56,7 @@ def _other_sizes(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
     code, n = holder.scenario.code, holder.n
     step = code.unit_bits * max(1, holder.k // (10 * code.unit_bits))
     kinds: list[str | None] = [holder.scenario.quantizer.kind]
-    if holder.code_kind.has_memory and not holder.estimator_kind.keeps_set:
+    if holder.code_traits.has_memory and holder.estimator_traits.zooming_filter:
         small = holder.model.states <= policy.SMALL_PLANT_STATES
         kinds = ["zooming", "modulo"] if small else ["zooming"]
     for kind in kinds:
@@ -70,9 +70,9 @@ def _other_sizes(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
 def _other_widths(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
     """Yield the scheme with other bin widths, if it has a source prior to make use of them."""
     quantizer = holder.scenario.quantizer
-    if not holder.estimator_kind.has_source_prior or quantizer.kind != "modulo":
+    if not holder.estimator_traits.has_source_prior or quantizer.kind != "modulo":
         return
-    for factor in policy.TREE_WIDTHS if holder.code_kind.has_memory else policy.BASELINE_WIDTHS:
+    for factor in policy.TREE_WIDTHS if holder.code_traits.has_memory else policy.BASELINE_WIDTHS:
         widths = tuple(float(f"{factor * width:.8g}") for width in quantizer.bin_width or ())
         wider = quantizer.model_copy(update={"bin_width": widths})
         yield holder.scenario.model_copy(update={"quantizer": wider})
@@ -81,7 +81,7 @@ def _other_widths(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
 def _same_spans(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
     """Yield a baseline with finer or coarser bins over the same span, which outlasts its bursts."""
     scenario, quantizer = holder.scenario, holder.scenario.quantizer
-    for more in () if holder.code_kind.has_memory else (-1, 1, 2):
+    for more in () if holder.code_traits.has_memory else (-1, 1, 2):
         bits = tuple(count and count + more for count in quantizer.bits or ())
         if sum(map(bool, bits)) == len(holder.quantizer.sent) and sum(bits) <= holder.n:
             widths = tuple(width / 2**more for width in quantizer.bin_width or ())

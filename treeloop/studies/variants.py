@@ -17,10 +17,10 @@ def variant(
     estimator: str | None = None,
     quantizer: str | None = None,
 ) -> Scenario:
-    """Return the scenario with this scheme. The planner gets the bins and all that is None but
-    `code`.
+    """Return the scenario with another scheme, whose bins are left to the planner.
 
-    A tree code keeps a searched first block wherever one can be searched for.
+    So is each argument that is None, except that `code` is then the given one. A tree code keeps a
+    searched first block wherever one can be searched for.
     """
     kind = code or given.code.kind
     settings: dict[str, Any] = {"kind": kind, "n": n, "k": k}

@@ -15,7 +15,7 @@ from common.files.traces.pattern import Trace, check_length
 
 @dataclass
 class Timing:
-    """For each row of a table."""
+    """The delay and the time of sending of each row of a table, and how they were read."""
 
     delay_s: Floats | None = None
     round_trip: bool = False

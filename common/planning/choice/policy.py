@@ -1,7 +1,7 @@
 """Every threshold by which one scheme is preferred to another, with its reason.
 
-Ratios are of costs, so 1.05 means 5% dearer. They are judgements and not theorems. A change here
-changes derived values, which `tests/common/planning/snapshot.json` then shows.
+Ratios are of costs, so 1.05 means 5% dearer. They are judgements and not theorems. Those above
+"Advice" decide derived values, so `tests/common/planning/snapshot.json` shows a change of them.
 """
 
 # The size of the code
@@ -37,8 +37,9 @@ QUICK_LIST_BITS = 12  # the symbols that a list must try double with each bit of
 QUICK_LIST_PERIOD_S = 0.005  # a list can take milliseconds, which a faster loop does not have
 SLOW_LIST_MUST_SAVE = 1.03  # beyond those limits, the list must pay for its time
 
-# Above this many states, the paper's quantizer and further schemes are not tried unless asked
-# for. Its canonical form is then slow to find, and is seldom well conditioned.
+# Above this many states, planning gets slow. The paper's quantizer, whose canonical form is then
+# seldom well conditioned, is tried only if asked for, `design` shows fewer rows, and BLAS is held
+# to one thread.
 SMALL_PLANT_STATES = 12
 
 # What else is derived
@@ -59,7 +60,8 @@ WARN_OF_COST = 1.5
 # guaranteed scheme over one that is not, unless that costs this much more. The prediction cannot
 # settle a smaller gap, and the preferred scheme is the safer or the more familiar one.
 PREFERRED_MAY_COST = 1.05
-# If fewer steps than this arrive unharmed, sending uncoded cannot win and is not worked out.
+# If fewer steps than this arrive unharmed, sending uncoded cannot win. For a large plant, `design`
+# then saves the time of working it out.
 UNCODED_NEEDS_SHARE = 0.05
 
 # `compare`

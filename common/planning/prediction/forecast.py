@@ -137,7 +137,7 @@ class Forecast:
 
     def least_rank(self, quantizer: QuantizerCandidate, n: int) -> float:
         """Return the rank that no code could improve on with this quantizer."""
-        curves = self._usual_curves(Scheme(quantizer, n, 0, "kalman"))
+        curves = self._usual_curves(Scheme(quantizer, n, sum(quantizer.bits), "kalman"))
         return self._ranked(curves @ ages.shares(ages.usual(self.news(n).floor)))
 
     def rank(self, scheme: Scheme, sure_bins: bool = False) -> float:

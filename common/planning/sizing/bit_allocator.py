@@ -202,7 +202,7 @@ class BitAllocator:
         while dropped and found.k < self._highest_k:
             settled = found.filter
             neediest = settled.sent[int((self._slopes(settled) * settled.widths**2).argmax())]
-            bits = tuple(count + (i == neediest) for i, count in enumerate(found.bits))
+            bits = tuple(n + 1 if i == neediest else n for i, n in enumerate(found.bits))
             higher = self.size(bits, found.reach) if max(bits) <= MAX_BITS_PER_OUTPUT else None
             known = self._best[min(k for k in self._best if k > found.k)]
             if higher is None or known.cost <= higher.cost * (1 + NEGLIGIBLE):

@@ -104,7 +104,7 @@ class FormSizer:
         while len(shares) <= wanted:
             bits = shares[-1]
             options = [
-                [count + (i == j) for j, count in enumerate(bits)]
+                [*bits[:i], bits[i] + 1, *bits[i + 1 :]]
                 for i in range(len(bits))
                 if bits[i] < MAX_BITS_PER_OUTPUT
             ]

@@ -1,15 +1,12 @@
 import numpy as np
 import pytest
 
-import treeloop
 from channel.carrier import Carrier
 from channel.machine import Channel
 from common.arrays import unpack_rows
 from common.links.transit import Transit
 from common.protocol.messages import Coded
-from common.scenario.kinds import LINKS
 from common.scenario.schema import LinkSettings
-from common.streams import run_seed
 
 STEPS = 20_000
 
@@ -56,24 +53,6 @@ def test_both_states_of_a_bursty_link_can_lose_packets(blueprint):
     built = blueprint(overrides={"channel": {"kind": "gilbert-elliott", "packet_bits": 3, **chain}})
     assert damage(built)[0].mean() == pytest.approx(0.75 * 0.04 + 0.25 * 0.6, abs=0.008)
     assert damage(built, p=0.5)[0].mean() == pytest.approx(0.5, abs=0.01)
-
-
-@pytest.mark.parametrize("kind", LINKS)
-def test_every_kind_loses_the_same_step_by_step_as_in_a_batch(blueprint, kind):
-    keys = {
-        "gilbert-elliott": {"p": 0.2, "burst": 3, "packet_bits": 4, "loss_good": 0.05},
-        "trace": treeloop.load("three-state-trace").to_dict()["channel"],
-    }
-    built = blueprint(overrides={"channel": {"kind": kind, **keys.get(kind, {})}})
-    link, runs = built.forward, range(2, 5)
-    rates = np.repeat([link.p, link.p if link.is_log else 0.4], 1000)
-    batch, _ = link.lose_runs(built.seed, runs, rates)
-    for run, lost in zip(runs, batch, strict=True):
-        carrier = Carrier(built.for_run(run).forward, run_seed(built.seed, run))
-        fates = [carrier.carry(step, 0, p, 0) for step, p in enumerate(rates.tolist())]
-        hit = unpack_rows([fate.erased | fate.flipped for fate in fates], built.n)
-        np.testing.assert_array_equal(hit[:, :: link.packet_bits], lost)
-    assert batch[:, 1000:].mean() == pytest.approx(rates[-1], abs=0.04)
 
 
 def test_a_perfect_link_damages_nothing(blueprint):

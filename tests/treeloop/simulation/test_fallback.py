@@ -38,6 +38,9 @@ def said():
         ("clock.late", {"clock.late": [[2, 1]]}),
         ("code.field", {"channel.kind": "packet", "code": {"field": 256}, "controller": {}}),
         ("channel.delay", {"channel.delay": 300}),
+        ("channel.jitter", {"channel.jitter": 300}),
+        ("command.delay", {"command.delay": 300}),
+        ("controller.horizon", {"command.loss": 0.1, "controller.horizon": 300}),
     ],
 )
 def test_a_sweep_names_the_key_once_for_all_its_points(said, key, overrides):

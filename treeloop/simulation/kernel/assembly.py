@@ -60,7 +60,7 @@ def assemble(blueprint: Blueprint) -> Parts:
         decoder=_decoder(blueprint),
         controller=new(
             Controller,
-            source_aided=blueprint.estimator_kind.has_source_prior,
+            source_aided=blueprint.estimator_traits.has_source_prior,
             loses_headers=blueprint.loses_headers,
             horizon=settings.horizon,
             lead=lead,
@@ -125,10 +125,10 @@ def _decoder(blueprint: Blueprint) -> Decoder:
         n=blueprint.n,
         k=blueprint.k,
         words=-(-blueprint.k // WORD_BITS),
-        tree=blueprint.code_kind.has_memory,
+        tree=blueprint.code_traits.has_memory,
         patience=blueprint.longest_delay,
         max_lag=blueprint.max_lag,
-        max_memory=blueprint.max_memory if blueprint.code_kind.has_memory else 1,
+        max_memory=blueprint.max_memory if blueprint.code_traits.has_memory else 1,
     )
 
 
@@ -158,7 +158,7 @@ def _filter(blueprint: Blueprint) -> dict[str, Any]:
     fields: dict[str, Any] = {"initial_matrix": filter_.initial().matrix}
     box = filter_.box if isinstance(filter_, kalman.Kalman) else filter_
     if isinstance(filter_, kalman.Kalman):
-        fields |= {"kalman": True, "tabled": blueprint.code_kind.has_memory, "W": filter_.W}
+        fields |= {"kalman": True, "tabled": blueprint.code_traits.has_memory, "W": filter_.W}
         fields |= {"noise": filter_.noise}
     if isinstance(box, Hypercuboid):
         form, sizes = blueprint.form, blueprint.box
@@ -181,7 +181,7 @@ def tabled_corrections(blueprint: Blueprint) -> tuple[list[kalman.Correction], i
     if isinstance(filter_, ZoomingKalman):
         last = filter_.tracker.steady_step(steps)
         return [correction_at(filter_, step) for step in range(last + 1)], 1
-    if not (isinstance(filter_, kalman.Kalman) and blueprint.code_kind.has_memory):
+    if not (isinstance(filter_, kalman.Kalman) and blueprint.code_traits.has_memory):
         return [], 1
     corrections: list[kalman.Correction] = []
     seen: dict[bytes, int] = {}
@@ -191,4 +191,4 @@ def tabled_corrections(blueprint: Blueprint) -> tuple[list[kalman.Correction], i
             return corrections, step - before
         corrections.append(filter_.correction(P))
         P = filter_.spread(corrections[-1].covariance)
-    return corrections, int(steps <= MOST_CORRECTIONS)
+    return corrections, 1 if steps <= MOST_CORRECTIONS else 0

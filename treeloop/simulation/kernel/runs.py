@@ -45,7 +45,7 @@ class _Study:
         self._timetable, self._laws = timetable_of(blueprint), reference_laws(blueprint)
         self._gains = np.ascontiguousarray(perfect_gains(blueprint.model))
         self._block_steps = (
-            blueprint.longest_delay + _SPARE_BLOCKS if blueprint.code_kind.has_memory else 1
+            blueprint.longest_delay + _SPARE_BLOCKS if blueprint.code_traits.has_memory else 1
         )
 
     def score(self, runs: range) -> Scores:
@@ -70,7 +70,7 @@ class _Study:
         blueprint, shape = self._blueprint, drawn.due.shape
         counts = np.zeros((len(runs), len(tally.COUNTS)), np.int64)
         played = tally.Played(counts, np.zeros(shape, np.int64), np.zeros((*shape, len(STAGES))))
-        sharing = self._runs_per_code if blueprint.code_kind.has_memory else runs.stop
+        sharing = self._runs_per_code if blueprint.code_traits.has_memory else runs.stop
         pending, steps = np.arange(len(runs)), self._block_steps
         while len(pending):
             groups, code_of = np.unique((runs.start + pending) // sharing, return_inverse=True)

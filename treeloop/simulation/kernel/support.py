@@ -19,7 +19,7 @@ _NOISE = "kind std bound covariance"
 _TRANSIT = "delay jitter reorder duplicate outages"
 _LOG = "file format column one stream timing start losses delays times round_trip"
 _BURSTS = "burst good_to_bad bad_to_good loss_good loss_bad"
-# For each section, the keys that may differ from their defaults.
+# The keys that may differ from their defaults, by section. "" is the top of the scenario.
 _KEYS = {
     "": "name description seed steps plant quantizer code channel command feedback controller "
     "clock changes",
@@ -74,13 +74,13 @@ def _beyond_limits(blueprint: Blueprint) -> Iterator[str]:
     scenario, model, settings = blueprint.scenario, blueprint.model, blueprint.scenario.controller
     if blueprint.flips:
         yield f'channel.kind is "{scenario.channel.kind}", which flips bits'
-    if blueprint.code_kind.has_memory and blueprint.estimator_kind.has_source_prior:
+    if blueprint.code_traits.has_memory and blueprint.estimator_traits.has_source_prior:
         if settings.list_size > MOST_PATHS:
-            yield f"controller.list_size is over {MOST_PATHS}"
+            yield f"controller.list_size is over {MOST_PATHS}. Remove the key for the default"
         if not settings.list_floor:
             yield (
-                "controller.list_floor is 0, as it is wherever controller.list_size is given "
-                f"without it. Set it to {policy.LIST_FLOOR:g}, or remove both keys"
+                "controller.list_floor is 0, which is its default if controller.list_size is "
+                f"given. Set controller.list_floor = {policy.LIST_FLOOR:g}"
             )
     if needs_rounding(blueprint) and not settings.round_inputs:
         yield "controller.round_inputs is false, as in a run of the first release. Set it to true"
@@ -88,8 +88,19 @@ def _beyond_limits(blueprint: Blueprint) -> Iterator[str]:
         yield f"quantizer.bits gives an output over {_MOST_BITS_PER_OUTPUT}"
     ahead = model.input_delay + blueprint.command_delay + plan_steps(blueprint)
     if ahead + blueprint.longest_delay >= RING - 2 or model.states + ahead * model.inputs > WIDE:
-        yield "channel.delay, plant.input_delay and controller.horizon add up to too many steps"
+        yield f"{_longest_wait(blueprint)} is too long for the kernel's buffers"
     if draws_per_run(blueprint) > _MOST_DRAWS_PER_RUN:
         yield "steps is too large for a run's draws to fit into memory"
     if scenario.steps > MOST_CORRECTIONS and not tabled_corrections(blueprint)[1]:
         yield f"steps is over {MOST_CORRECTIONS}, and the filter's gain has not settled by then"
+
+
+def _longest_wait(blueprint: Blueprint) -> str:
+    """Return the key that adds most to the steps between a measurement and its last input."""
+    scenario, channel = blueprint.scenario, blueprint.scenario.channel
+    steps = {"channel.delay": channel.delay, "channel.jitter": channel.jitter}
+    steps["the delay that channel.kind brings"] = blueprint.forward.own_delays[1]
+    steps["command.delay"] = blueprint.command_delay
+    steps["plant.input_delay"] = scenario.plant.input_delay
+    steps["controller.horizon"] = plan_steps(blueprint)
+    return max(steps, key=steps.__getitem__)

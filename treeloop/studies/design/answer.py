@@ -52,6 +52,27 @@ class Design:
     A *penalty* is the control cost over that on a perfect link, and the *floor* is the penalty with
     unlimited bits on the same losses.
 
+    Attributes:
+        name: the scenario's name.
+        estimator: the scenario's estimator, given or derived.
+        n: the coded bits of a step, given or derived.
+        chosen: the verdict and the prediction at the scenario's own k.
+        table: the same for each k that was tried.
+        capacity: the bits of information that the link carries in a step.
+        worst_p: the worst loss rate that is still guaranteed at the scenario's k.
+        worst_p_any_k: the same at the safest k.
+        notes: what the verdict and the prediction rest on, and what they leave out.
+        recommendation: the scenario with the best scheme, or None if no scheme can run.
+        search: what a search of codes found, if one was asked for.
+        predicted_floor: the mean floor, or None where even that is not finite.
+        typical_floor: the floor without the bursts that most runs of `steps` steps never meet.
+        outage: the longest outage that the scenario's own scheme survives, or None if it cannot
+            run.
+        candidates: the recommended scheme, then those that it was weighed against.
+        steps: the length of the typical run.
+        blueprint: the scenario's own scheme with every derived value, or None if it has too few
+            bits.
+
     >>> import treeloop
     >>> answer = treeloop.design("three-state")
     >>> answer.stabilizable, answer.chosen.k, answer.recommendation.code.kind
@@ -62,33 +83,19 @@ class Design:
     estimator: str
     n: int
     chosen: Option
-    """The verdict and the prediction at the scenario's own k."""
     table: list[Option]
-    """The same for each k that was tried."""
     capacity: float
-    """The bits of information that the link carries in a step."""
     worst_p: float | None
-    """The worst loss rate that is still guaranteed at the scenario's k."""
     worst_p_any_k: float | None
-    """The same at the safest k."""
     notes: list[str]
-    """What the verdict and the prediction rest on, and what they leave out."""
     recommendation: Scenario | None
-    """The scenario with the best scheme, or None if no scheme can run."""
     search: dict[str, Any] | None = None
-    """What a search of codes found, if one was asked for."""
     predicted_floor: float | None = None
-    """The mean floor, or None where even that is not finite."""
     typical_floor: float | None = None
-    """The floor without the bursts that most runs of `steps` steps never meet."""
     outage: Outage | None = None
-    """The longest outage that the scenario's own scheme survives, or None if it cannot run."""
     candidates: list[Candidate] = field(default_factory=list)
-    """The recommended scheme, then those that it was weighed against."""
     steps: int = 0
-    """The length of the typical run."""
     blueprint: Blueprint | None = field(default=None, compare=False)
-    """The scenario's own scheme with every derived value, or None if it has too few bits."""
 
     @property
     def stabilizable(self) -> bool:

@@ -53,9 +53,9 @@ class Endurance:
         self._blueprint, self._quantizer, self._link = blueprint, scheme.quantizer, link
         self._model, self._W = blueprint.model, scheme.quantizer.analysis.W
         self.is_stable = spectral_radius(self._model.A) < STABLE_RADIUS
-        backward = blueprint.backward
+        commands = blueprint.commands
         self.delay = blueprint.longest_delay + self._model.input_delay
-        self.delay += backward.lateness[1] if backward else 0
+        self.delay += commands.lateness[1] if commands else 0
 
     # The plant
 
@@ -63,7 +63,7 @@ class Endurance:
     def _fresh(self) -> Floats:
         """The error's covariance with fresh news. A set filter's is larger than Kalman's."""
         quantizer, excess = self._quantizer, 1.0
-        if self._blueprint.estimator_kind.keeps_set:
+        if self._blueprint.estimator_traits.keeps_set:
             place = Curve.CAUTIOUS, _TELLING_AGE
             excess = quantizer.box_curves[place] / max(quantizer.kalman_curves[place], 1e-300)
         return quantizer.filter.update.covariance * max(1.0, float(excess))
@@ -148,7 +148,7 @@ class Endurance:
     def backlog(self, outage: float) -> float:
         """Return the decoder's worst lag after an outage, whose bits later steps must make up."""
         blueprint, channel = self._blueprint, self._link.memoryless
-        if not outage or not blueprint.code_kind.has_memory:
+        if not outage or not blueprint.code_traits.has_memory:
             return outage
         spare = self._link.capacity - blueprint.k
         if spare <= 0:
@@ -167,7 +167,7 @@ class Endurance:
     def _is_mended(self, outage: int) -> bool:
         """Return whether the decoder gets across an outage, so that no bin is misplaced."""
         blueprint, lag = self._blueprint, self.backlog(outage)
-        if not blueprint.code_kind.has_memory:
+        if not blueprint.code_traits.has_memory:
             return outage <= self._quantizer.bridged_steps
         if lag + blueprint.longest_delay > blueprint.max_lag:
             return False
@@ -217,7 +217,7 @@ class Endurance:
         if survived is None:
             return Outage(None, None, calm)
         if not self._is_mended(survived + 1) and survived + 1 + self.delay <= self.likely_age:
-            tree = self._blueprint.code_kind.has_memory
+            tree = self._blueprint.code_traits.has_memory
             if not tree or self.delay + self.backlog(survived + 1) <= self.likely_age:
                 return Outage(survived, "decoder" if tree else "quantizer", calm)
         return Outage(survived, self.plant_limit, calm)

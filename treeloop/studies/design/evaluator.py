@@ -69,9 +69,9 @@ class SchemeEvaluator:
             guarantee.need.exponent,
             guarantee.exponent(links.forward),
             "guaranteed",
-            f"{proof}, for almost every code" if blueprint.code_kind.is_random else proof,
+            f"{proof}, for almost every code" if blueprint.code_traits.is_random else proof,
         )
-        if reason := self._impossible(n, k, blueprint.code_kind):
+        if reason := self._impossible(n, k, blueprint.code_traits):
             option = replace(option, verdict="impossible", reason=reason)
         elif guarantee.doubt:
             option = replace(option, verdict="not guaranteed", reason=guarantee.doubt)

@@ -32,6 +32,8 @@ def _on_the_link(given: Scenario, model: LinearModel, links: Links) -> Iterator[
             "The prediction follows the log's own bursts, over all of it. The exponents are for "
             "the two-state chain that fits it. `treeloop simulate --whole-trace` replays it."
         )
+    elif not forward.is_exact and forward.settings.flips:
+        yield "The prediction and the exponents take this link's flips to be independent."
     elif not forward.is_exact:
         yield (
             f"The prediction follows a sample of {forward.steps:,} steps of this link. The "
@@ -46,7 +48,7 @@ def _on_the_link(given: Scenario, model: LinearModel, links: Links) -> Iterator[
         yield f"The link is taken at its worst scheduled rate, {forward.p:g}, throughout."
     elif not forward.p:
         yield "The link loses nothing at random, so only the number of bits matters."
-    if (command := links.command) and any(c.command_loss is not None for c in given.changes):
+    if (command := links.commands) and any(c.command_loss is not None for c in given.changes):
         yield f"Commands are taken at their worst scheduled loss, {command.p:g}."
 
 
@@ -74,12 +76,13 @@ def _on_the_scheme(own: Evaluation, links: Links) -> Iterator[str]:
     outage, calm = longest_outages(blueprint)[0], own.outage.calm if own.outage else None
     if calm is not None and outage > calm:
         yield f"The scheduled outage of {outage:,} steps is likely to make the plant run away."
-    if not blueprint.code_kind.has_memory:
+    if not blueprint.code_traits.has_memory:
         return
-    if own.guaranteed and not blueprint.estimator_kind.keeps_set:
+    if own.guaranteed and not blueprint.estimator_traits.keeps_set:
+        # The paper proves its theorem for the two filters that keep a set.
         yield "The guarantee for this estimator is ours, not the paper's: see docs/paper.md."
     if own.guaranteed and blueprint.flips:
         yield "The guarantee is for maximum-likelihood decoding, which the list approaches."
     holds_unproved = not own.guaranteed and own.option.typical_penalty
-    if holds_unproved and blueprint.estimator_kind.has_source_prior:
+    if holds_unproved and blueprint.estimator_traits.has_source_prior:
         yield "The source prior often holds the plant well beyond what is guaranteed."

@@ -30,7 +30,7 @@ def obstacle(scenario: Scenario, model: LinearModel, links: Links) -> str | None
     Each bit that arrives at most halves the uncertainty of the fastest mode, so its mean square
     grows without bound unless ρ(A)^2t · E[2^(−2 · bits received in t steps)] falls.
     """
-    forward, command = links.forward, links.command
+    forward, command = links.forward, links.commands
     needed, growth = needed_bits(model), growth_bits(noisy_part(model))
     if scenario.plant.class_name or scenario.plant.external or not needed:
         return None

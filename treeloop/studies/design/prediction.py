@@ -69,7 +69,7 @@ def _error_of(blueprint: Blueprint) -> Floats | None:
 
 
 class Predictor:
-    """For the schemes of one scenario."""
+    """Predicts the penalty and the floor of any scheme for one scenario."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = _within_the_run(scenario)
@@ -102,7 +102,7 @@ class Predictor:
         if scheme is None or endurance is None:
             return Prediction()
         forecast = self._forecast(blueprint.scenario.code.kind)
-        if not blueprint.estimator_kind.has_error_formula:
+        if not blueprint.estimator_traits.has_error_formula:
             quantizer = replace(scheme.quantizer, measured=_error_of(blueprint))
             scheme = replace(scheme, quantizer=quantizer)
         sure_bins = endurance.is_stable or not guarantee.doubt

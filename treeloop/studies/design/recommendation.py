@@ -81,6 +81,6 @@ def candidate(given: Scenario, judged: Evaluation) -> Candidate:
     scenario, kind = blueprint.scenario, blueprint.scenario.quantizer.kind or "modulo"
     code, estimator = scenario.code, blueprint.estimator
     written = variant(given, code.n, code.k, code=code.kind, estimator=estimator, quantizer=kind)
-    if not blueprint.code_kind.has_memory:
+    if not blueprint.code_traits.has_memory:
         written = written.model_copy(update={"quantizer": scenario.quantizer})
     return Candidate(written, kind, judged.option, judged.outage)

@@ -54,7 +54,7 @@ def requirement_of(blueprint: Blueprint) -> theory.Requirement:
     """Return the k and the exponent that a scheme needs: the paper's, or else the plant's own."""
     model, canonical = blueprint.model, blueprint.quantizer.canonical
     if canonical is None or not (
-        blueprint.code_kind.has_memory or blueprint.estimator_kind.keeps_set
+        blueprint.code_traits.has_memory or blueprint.estimator_traits.keeps_set
     ):
         return theory.Requirement(needed_bits(model), 2 * growth_bits(model.A))
     forms = paper_sizer(model).forms
@@ -66,7 +66,7 @@ def requirement_of(blueprint: Blueprint) -> theory.Requirement:
 def longest_outages(blueprint: Blueprint) -> tuple[int, int]:
     """Return the longest scheduled outage of the measurements, and of the commands."""
     commands = [(step, 1) for step, _ in blueprint.scenario.clock.late]
-    commands += blueprint.backward.outages if blueprint.backward else ()
+    commands += blueprint.commands.outages if blueprint.commands else ()
     return _longest_stretch(blueprint.forward.outages), _longest_stretch(commands)
 
 
@@ -94,7 +94,7 @@ class Guarantee:
 
     def exponent(self, link: Link) -> float:
         """Return the code's error exponent. Without memory it is 0 on any link that loses."""
-        if self._blueprint.code_kind.has_memory:
+        if self._blueprint.code_traits.has_memory:
             return link.tree_exponent(self._blueprint.k)
         return 0.0 if link.p else math.inf
 
@@ -136,15 +136,17 @@ class Guarantee:
             yield "the theory covers the linear model and law alone"
         if scenario.channel.class_name:
             yield "the theory does not apply to a channel.class"
-        if self._blueprint.code_kind.has_memory and scenario.code.density != 0.5:
+        if self._blueprint.code_traits.has_memory and scenario.code.density != 0.5:
             yield "the theory does not apply to a density other than 0.5"
-        if not self._blueprint.estimator_kind.is_proved:
+        if not self._blueprint.estimator_traits.is_proved:
             yield "no theorem covers this estimator"
         if self.endurance is None:
             yield "the outputs that are sent do not show every unstable mode"
 
     def _of_samples(self, endurance: Endurance) -> Iterator[str]:
         """Yield a doubt for a link known only from a log or a sample: no theorem covers it."""
+        if self._blueprint.flips and not self._links.forward.is_exact:
+            yield "the theory covers only flips that are independent of each other"
         sampled = [link for link in self._links if link and not link.is_exact]
         for link in sampled:
             burst, forward = link.worst_burst, link is self._links.forward
@@ -168,7 +170,7 @@ class Guarantee:
             yield f"{noise} overruns the bins; zooming recovers, but our proof does not cover that"
         if not blueprint.model.bounded:
             yield "Gaussian noise overruns the modulo quantizer sooner or later"
-        if not (blueprint.code_kind.has_memory or blueprint.estimator_kind.keeps_set):
+        if not (blueprint.code_traits.has_memory or blueprint.estimator_traits.keeps_set):
             yield "a baseline places its bins by likelihood, so it can misplace one for good"
         if not blueprint.unambiguous:
             yield "the bins are narrower than the noise bounds allow"
@@ -177,7 +179,7 @@ class Guarantee:
 
     def _of_the_code(self, link: Link, endurance: Endurance) -> Iterator[str]:
         exponent = self.exponent(link)
-        if not self._blueprint.code_kind.has_memory and (not exponent or self._outages[0]):
+        if not self._blueprint.code_traits.has_memory and (not exponent or self._outages[0]):
             yield "a code of one step never makes up for a loss, so a long burst misplaces a bin"
         if not exponent:
             yield "the code's rate is not below the link's capacity"
@@ -185,7 +187,7 @@ class Guarantee:
             yield "the error exponent is too small"
 
     def _of_commands(self, endurance: Endurance) -> Iterator[str]:
-        command, scenario = self._links.command, self._scenario
+        command, scenario = self._links.commands, self._scenario
         if endurance.is_stable or not (command or self._outages[1]):
             return
         silence, latest = math.inf, 0
@@ -223,7 +225,7 @@ class Guarantee:
 
     def _of_limits(self, link: Link, endurance: Endurance) -> Iterator[str]:
         """Yield a doubt if the scheduled outages plus bad luck are too much to bear."""
-        blueprint, command = self._blueprint, self._links.command
+        blueprint, command = self._blueprint, self._links.commands
         if blueprint.model.input_limit is not None and not endurance.is_stable:
             yield "a limited input cannot answer every run of bad luck"
         luck = _NEVER_BITS // self.exponent(link)

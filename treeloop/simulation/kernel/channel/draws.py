@@ -28,9 +28,9 @@ class Draws:
         model, seeds, states = blueprint.model, self._seeds, self._states
         lost, due = self._carry(blueprint.forward, [(s.p, s.outage_until) for s in states])
         commands = np.tile(steps, (len(seeds), 1))
-        if blueprint.backward:
+        if blueprint.commands:
             changes = [(s.command_loss, s.command_outage_until) for s in states]
-            commands = _newest(self._carry(blueprint.backward, changes)[1])
+            commands = _newest(self._carry(blueprint.commands, changes)[1])
         if lost.shape[2] < blueprint.n:
             lost = lost[:, :, np.arange(blueprint.n) // blueprint.channel.packet_bits]
         x0 = np.array([disturbances.initial_state(model, uniforms, seed) for seed in seeds])
@@ -54,7 +54,7 @@ class Draws:
         """Return the step at which each step's ACK takes effect, or `NEVER`."""
         feedback, steps = self._blueprint.scenario.feedback, self._steps
         due = first_arrivals(feedback, self._seeds, "feedback", len(steps), feedback.loss)
-        period = feedback.period if self._blueprint.code_kind.has_memory else 0
+        period = feedback.period if self._blueprint.code_traits.has_memory else 0
         sent = (steps + 1) % (period or len(steps) + 1) == 0
         sent &= np.array([state.acks for state in self._states])[self._state_at]
         return np.where(sent & (due != NEVER), np.maximum(due, steps + 1), NEVER)

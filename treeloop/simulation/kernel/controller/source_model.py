@@ -20,7 +20,7 @@ States = Annotated[Floats, np.float64, (MOST_PATHS, SIDE)]
 
 
 class Paths:
-    """With their cloud."""
+    """A list of guesses at the undecoded steps, each with its weight and its plant state."""
 
     count: int
     errors: Annotated[Integers, np.int64, (MOST_PATHS, LISTED_STEPS + 1)]  # path xor sent, by step
