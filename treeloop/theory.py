@@ -5,7 +5,7 @@ n bits a step suffices if k > `bits` and n·β > `exponent`.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, get_args
@@ -179,10 +179,6 @@ def limiting_requirement(A: ArrayLike, moment: float = 2) -> Requirement:
 # Stabilizable regions, for modes μ per channel bit
 
 
-def _exponent_of(channel: Memoryless, random_coding: bool) -> Callable[[float], float]:
-    return channel.random_coding_exponent if random_coding else channel.anytime_exponent
-
-
 def largest_log_mode(channel: Memoryless, moment: float = 2, random_coding: bool = False) -> float:
     """Return log₂|μ| of the fastest scalar plant that can be held: the most of min(R, β/η).
 
@@ -196,7 +192,7 @@ def largest_log_mode(channel: Memoryless, moment: float = 2, random_coding: bool
     >>> round(largest_log_mode(bec(0.3)), 3)
     0.207
     """
-    exponent = _exponent_of(channel, random_coding)
+    exponent = channel.random_coding_exponent if random_coding else channel.anytime_exponent
     return bisect(lambda rate: exponent(rate) > moment * rate, 0.0, channel.capacity)
 
 

@@ -104,23 +104,18 @@ class Host:
 
     def brief(self) -> str:
         """Return a warning for the progress line, or an empty text."""
-        lateness = self.lateness()
-        if lateness is None or not _matters(lateness):
-            return ""
-        return f"  host too slow: try clock.speed={lateness['speed']:g}"
+        late = _if_it_matters(self.lateness())
+        return f"  host too slow: try clock.speed={late['speed']:g}" if late else ""
 
     def notice(self) -> str:
         """Return a warning for the dashboard, or an empty text."""
-        lateness = self.lateness()
-        if lateness is None or not _matters(lateness):
-            return ""
-        return f"The host is too slow: {_facts(lateness)}. {_remedy(lateness)}"
+        late = _if_it_matters(self.lateness())
+        return f"The host is too slow: {_facts(late)}. {_remedy(late)}" if late else ""
 
 
 def remark(summary: Mapping[str, Any]) -> str:
     """Return what a verdict must add about a slow host, or an empty text."""
-    lateness: Lateness | None = summary.get("host")
-    if lateness is None or not _matters(lateness):
+    if not (lateness := _if_it_matters(summary.get("host"))):
         return ""
     if lateness["lost_plant"]:
         text = f"The host is to blame, not the link: {_facts(lateness)}, "
@@ -132,9 +127,11 @@ def remark(summary: Mapping[str, Any]) -> str:
     return f". {text}. {_remedy(lateness)}"
 
 
-def _matters(lateness: Lateness) -> bool:
+def _if_it_matters(lateness: Lateness | None) -> Lateness | None:
+    if lateness is None:
+        return None
     worst = max(lateness["late_share"], 1 - lateness["clock_share"])
-    return worst >= _TOLERATED_SHARE or lateness["lost_plant"] is not False
+    return lateness if worst >= _TOLERATED_SHARE or lateness["lost_plant"] is not False else None
 
 
 def _facts(lateness: Lateness) -> str:

@@ -18,25 +18,16 @@ from controller.filters.zooming import ZoomingKalman
 from controller.filters.zooming_source import correction_at
 from controller.receiver import filter_for
 from treeloop.scoring import reference
-from treeloop.simulation.kernel.controller.decoders import Decoder
-from treeloop.simulation.kernel.controller.law import Law
-from treeloop.simulation.kernel.controller.machine import Controller
-from treeloop.simulation.kernel.controller.soft import Bins
-from treeloop.simulation.kernel.controller.source_model import Branches, Paths
-from treeloop.simulation.kernel.loop import Parts
-from treeloop.simulation.kernel.observer.plant import Plant
-from treeloop.simulation.kernel.scoring.reference import Timetable
-from treeloop.simulation.kernel.structs import (
-    RING,
-    WORD_BITS,
-    Belief,
-    Correction,
-    Model,
-    Scratch,
-    fill,
-    many,
-    new,
-)
+
+from .controller.decoders import Decoder
+from .controller.law import Law
+from .controller.machine import Controller
+from .controller.soft import Bins
+from .controller.source_model import Branches, Paths
+from .loop import Parts
+from .observer.plant import Plant
+from .scoring.reference import Timetable
+from .structs import RING, WORD_BITS, Belief, Correction, Model, Scratch, fill, many, new
 
 # Each takes 26 kB in the kernel's table, so this many are about 200 MB.
 MOST_CORRECTIONS = 8192

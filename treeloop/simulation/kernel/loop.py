@@ -6,26 +6,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 from common.arrays import Flags, Floats, Integers
-from treeloop.simulation.kernel.arithmetic import copy, entry, inlined, part
-from treeloop.simulation.kernel.controller.decoders import MOST_ROWS, Decoder, advance
-from treeloop.simulation.kernel.controller.filters import place_in_table, set_initial
-from treeloop.simulation.kernel.controller.law import Law
-from treeloop.simulation.kernel.controller.machine import Controller, command, replay, take_report
-from treeloop.simulation.kernel.controller.soft import Bins
-from treeloop.simulation.kernel.controller.source_aided import estimate_by_list
-from treeloop.simulation.kernel.controller.source_model import Branches, Paths
-from treeloop.simulation.kernel.observer.plant import (
-    Plant,
-    actuate,
-    advance_plant,
-    push,
-    sense,
-    start,
-)
-from treeloop.simulation.kernel.scoring import tally
-from treeloop.simulation.kernel.scoring.audit import outside_set, overrun
-from treeloop.simulation.kernel.scoring.reference import Sensor, Timetable, ideal_loop, score_stage
-from treeloop.simulation.kernel.structs import LAST, RING, Belief, Correction, Model, Scratch
+
+from .arithmetic import copy, entry, inlined, part
+from .controller.decoders import MOST_ROWS, Decoder, advance
+from .controller.filters import place_in_table, set_initial
+from .controller.law import Law
+from .controller.machine import Controller, command, replay, take_report
+from .controller.soft import Bins
+from .controller.source_aided import estimate_by_list
+from .controller.source_model import Branches, Paths
+from .observer.plant import Plant, actuate, advance_plant, push, sense, start
+from .scoring import tally
+from .scoring.audit import outside_set, overrun
+from .scoring.reference import Sensor, Timetable, ideal_loop, score_stage
+from .structs import LAST, RING, Belief, Correction, Model, Scratch
 
 
 class Parts(NamedTuple):
@@ -201,13 +195,8 @@ def _entries(sources: str) -> tuple[Callable[..., None], Callable[..., None]]:
 
 def _digest_of_sources() -> str:
     """Return a hash of the kernel's files, and of those whose constants are compiled into it."""
-    patterns = (
-        "treeloop/simulation/kernel/**/*.py",
-        "treeloop/scoring/audit.py",
-        "controller/*/*.py",
-        "common/coding/zoom.py",
-        "common/limits.py",
-    )
+    patterns = ["treeloop/simulation/kernel/**/*.py", "treeloop/scoring/audit.py"]
+    patterns += ["controller/*/*.py", "common/coding/zoom.py", "common/limits.py"]
     files = sorted(file for each in patterns for file in Path(__file__).parents[3].glob(each))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 

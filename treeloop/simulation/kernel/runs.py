@@ -11,14 +11,15 @@ from common.planning.blueprint import Blueprint, code_seed
 from treeloop.scoring.reference import perfect_gains
 from treeloop.scoring.scores import Scores, add_counts
 from treeloop.simulation.engine import score_run
-from treeloop.simulation.kernel import loop
-from treeloop.simulation.kernel.assembly import assemble, reference_laws, timetable_of
-from treeloop.simulation.kernel.channel.draws import Draws, news_ages
-from treeloop.simulation.kernel.controller.law import Law
-from treeloop.simulation.kernel.scoring import tally
-from treeloop.simulation.kernel.scoring.reference import STAGES, Sensor
-from treeloop.simulation.kernel.structs import RING, WORD_BITS, new
-from treeloop.simulation.kernel.support import draws_per_run
+
+from . import loop
+from .assembly import assemble, reference_laws, timetable_of
+from .channel.draws import Draws, news_ages
+from .controller.law import Law
+from .scoring import tally
+from .scoring.reference import STAGES, Sensor
+from .structs import RING, WORD_BITS, new
+from .support import draws_per_run
 
 _DRAWS_PER_CALL = 2**19  # enough to hide the cost of a call, and few enough to stay in the cache
 _SPARE_BLOCKS = 6  # steps of the code that are derived at first. Most runs never lag further

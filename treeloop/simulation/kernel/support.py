@@ -11,9 +11,10 @@ from typing import Any
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
 from controller.law import needs_rounding
-from treeloop.simulation.kernel.assembly import MOST_CORRECTIONS, plan_steps, tabled_corrections
-from treeloop.simulation.kernel.controller.source_model import MOST_PATHS
-from treeloop.simulation.kernel.structs import RING, WIDE
+
+from .assembly import MOST_CORRECTIONS, plan_steps, tabled_corrections
+from .controller.source_model import MOST_PATHS
+from .structs import RING, WIDE
 
 _NOISE = "kind std bound covariance"
 _TRANSIT = "delay jitter reorder duplicate outages"

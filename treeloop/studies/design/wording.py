@@ -165,12 +165,9 @@ def _shown(design: Design) -> list[Option]:
     """Return the table's rows without those at its ends, where nothing changes any more."""
     table, k = design.table, design.chosen.k
     first = min([k, *(row.k - 2 for row in table if row.bits)])
-    last = max([k, *(row.k + 1 for row in table if row.achievable_exponent or _has_use(row))])
+    useful = (r for r in table if r.achievable_exponent or (r.typical_penalty or math.inf) < 100)
+    last = max([k, *(row.k + 1 for row in useful)])
     return [row for row in table if first <= row.k <= last]
-
-
-def _has_use(row: Option) -> bool:
-    return (row.typical_penalty or math.inf) < 100
 
 
 def table_rows(design: Design) -> list[tuple[str, ...]]:

@@ -10,7 +10,8 @@ from common.plant import disturbances
 from common.protocol.messages import LinkState
 from common.streams import Uniforms, run_seed
 from observer.schedule import Schedule
-from treeloop.simulation.kernel.loop import Drawn
+
+from ..loop import Drawn
 
 
 class Draws:

@@ -9,8 +9,9 @@ from typing import Annotated
 import numpy as np
 
 from common.arrays import Flags, Integers
-from treeloop.simulation.kernel.arithmetic import inlined, part
-from treeloop.simulation.kernel.structs import LAST, RING, SIDE, WORD_BITS
+
+from ..arithmetic import inlined, part
+from ..structs import LAST, RING, SIDE, WORD_BITS
 
 MOST_ROWS = 8192 + 512
 

@@ -4,8 +4,9 @@ import math
 
 from common.arrays import Floats
 from controller.filters.ellipsoid import PADDING
-from treeloop.simulation.kernel.arithmetic import cap, part, row_times, sandwich, times
-from treeloop.simulation.kernel.structs import Belief, Model, Scratch
+
+from ..arithmetic import cap, part, row_times, sandwich, times
+from ..structs import Belief, Model, Scratch
 
 
 @part

@@ -5,26 +5,11 @@ import math
 from common.arrays import Floats, Integers
 from controller.filters.filter import LARGEST
 from controller.filters.kalman import CLEAR_ODDS
-from treeloop.simulation.kernel.arithmetic import (
-    cap,
-    copy,
-    copy_square,
-    move,
-    part,
-    row_times,
-    sandwich,
-    times,
-    whitening,
-)
-from treeloop.simulation.kernel.controller.ellipsoid import correct_ellipsoid, spread_ellipsoid
-from treeloop.simulation.kernel.observer.quantizer import (
-    correct_track,
-    place,
-    pull_towards,
-    scale_of,
-    widened,
-)
-from treeloop.simulation.kernel.structs import Belief, Correction, Model, Scratch
+
+from ..arithmetic import cap, copy, copy_square, move, part, row_times, sandwich, times, whitening
+from ..observer.quantizer import correct_track, place, pull_towards, scale_of, widened
+from ..structs import Belief, Correction, Model, Scratch
+from .ellipsoid import correct_ellipsoid, spread_ellipsoid
 
 
 @part

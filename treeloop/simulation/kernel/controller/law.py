@@ -5,8 +5,9 @@ from typing import Annotated
 import numpy as np
 
 from common.arrays import Floats
-from treeloop.simulation.kernel.arithmetic import move, part, row_times, times
-from treeloop.simulation.kernel.structs import LAST, SIDE, WIDE, Model, Scratch, Vector
+
+from ..arithmetic import move, part, row_times, times
+from ..structs import LAST, SIDE, WIDE, Model, Scratch, Vector
 
 
 class Law:

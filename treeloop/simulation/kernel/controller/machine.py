@@ -6,29 +6,13 @@ from typing import Annotated
 import numpy as np
 
 from common.arrays import Flags, Floats, Integers
-from treeloop.simulation.kernel.arithmetic import inlined, part
-from treeloop.simulation.kernel.controller.decoders import Decoder, is_decoded
-from treeloop.simulation.kernel.controller.filters import (
-    copy_belief,
-    correct,
-    correct_ahead,
-    kalman_correction,
-    place_in_table,
-    predict,
-)
-from treeloop.simulation.kernel.controller.law import Law, plan
-from treeloop.simulation.kernel.controller.soft import Bins, fold_bins, list_bins
-from treeloop.simulation.kernel.structs import (
-    LAST,
-    RING,
-    WIDE,
-    Belief,
-    Correction,
-    Inputs,
-    Model,
-    Scratch,
-    Vector,
-)
+
+from ..arithmetic import inlined, part
+from ..structs import LAST, RING, WIDE, Belief, Correction, Inputs, Model, Scratch, Vector
+from .decoders import Decoder, is_decoded
+from .filters import copy_belief, correct, correct_ahead, kalman_correction, place_in_table, predict
+from .law import Law, plan
+from .soft import Bins, fold_bins, list_bins
 
 
 class Controller:

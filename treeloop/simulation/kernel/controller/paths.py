@@ -3,10 +3,11 @@
 import math
 
 from controller.decoders.paths import SMALLEST, TIE
-from treeloop.simulation.kernel.arithmetic import part, row_times
-from treeloop.simulation.kernel.controller.source_model import Branches, Paths, escape_of
-from treeloop.simulation.kernel.observer.quantizer import widened
-from treeloop.simulation.kernel.structs import Correction, Model, Scratch
+
+from ..arithmetic import part, row_times
+from ..observer.quantizer import widened
+from ..structs import Correction, Model, Scratch
+from .source_model import Branches, Paths, escape_of
 
 
 @part

@@ -8,17 +8,11 @@ import numpy as np
 from common.arrays import Flags, Floats, Integers
 from controller.estimators.soft import MOST_BINS
 from controller.filters.source_model import PLAUSIBLE_STD
-from treeloop.simulation.kernel.arithmetic import (
-    parity,
-    part,
-    row_times,
-    sandwich,
-    squared_distance,
-    times,
-)
-from treeloop.simulation.kernel.controller.decoders import Decoder
-from treeloop.simulation.kernel.observer.quantizer import packed
-from treeloop.simulation.kernel.structs import LAST, SIDE, Belief, Correction, Model, Scratch
+
+from ..arithmetic import parity, part, row_times, sandwich, squared_distance, times
+from ..observer.quantizer import packed
+from ..structs import LAST, SIDE, Belief, Correction, Model, Scratch
+from .decoders import Decoder
 
 
 class Bins:

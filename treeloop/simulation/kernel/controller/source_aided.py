@@ -6,19 +6,15 @@ from collections.abc import Sequence
 from common.arrays import Floats
 from common.limits import LISTED_STEPS
 from controller.estimators.source_aided import BRANCHES_PER_PATH
-from treeloop.simulation.kernel.arithmetic import inlined, move, parity, part, row_times, times
-from treeloop.simulation.kernel.controller.decoders import Decoder
-from treeloop.simulation.kernel.controller.filters import place_in_table
-from treeloop.simulation.kernel.controller.machine import Controller
-from treeloop.simulation.kernel.controller.paths import grow
-from treeloop.simulation.kernel.controller.source_model import (
-    Branches,
-    Paths,
-    branch,
-    count_plausible,
-)
-from treeloop.simulation.kernel.observer.quantizer import packed
-from treeloop.simulation.kernel.structs import LAST, Belief, Correction, Model, Scratch
+
+from ..arithmetic import inlined, move, parity, part, row_times, times
+from ..observer.quantizer import packed
+from ..structs import LAST, Belief, Correction, Model, Scratch
+from .decoders import Decoder
+from .filters import place_in_table
+from .machine import Controller
+from .paths import grow
+from .source_model import Branches, Paths, branch, count_plausible
 
 
 @part

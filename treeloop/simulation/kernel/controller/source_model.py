@@ -10,9 +10,10 @@ from common.limits import LISTED_STEPS
 from controller.estimators.source_aided import MOST_SYMBOLS
 from controller.filters.source_model import LOG_FLOOR, PLAUSIBLE_STD
 from controller.filters.zooming_source import LOG_ESCAPE_AT_REST, LOG_ESCAPE_ZOOMED
-from treeloop.simulation.kernel.arithmetic import parity, part, row_times, squared_distance
-from treeloop.simulation.kernel.observer.quantizer import dither, scale_of
-from treeloop.simulation.kernel.structs import SIDE, Correction, Counts, Model, Scratch, Vector
+
+from ..arithmetic import parity, part, row_times, squared_distance
+from ..observer.quantizer import dither, scale_of
+from ..structs import SIDE, Correction, Counts, Model, Scratch, Vector
 
 MOST_PATHS = 256
 _MOST_BRANCHES = MOST_PATHS * (MOST_SYMBOLS + 1)

@@ -1,17 +1,10 @@
 """`Plant`, `Quantizer` and `Actuator`."""
 
 from common.arrays import Floats, Integers
-from treeloop.simulation.kernel.arithmetic import move, part, row_times, times
-from treeloop.simulation.kernel.observer.quantizer import correct_track, quantize
-from treeloop.simulation.kernel.structs import (
-    LAST,
-    Belief,
-    Correction,
-    Inputs,
-    Model,
-    Scratch,
-    Vector,
-)
+
+from ..arithmetic import move, part, row_times, times
+from ..structs import LAST, Belief, Correction, Inputs, Model, Scratch, Vector
+from .quantizer import correct_track, quantize
 
 
 class Plant:

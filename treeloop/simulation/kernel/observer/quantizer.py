@@ -8,8 +8,9 @@ import math
 from common.arrays import Floats, Integers
 from common.coding.zoom import LEVELS_PER_OCTAVE, MARGIN_BINS
 from common.limits import MAX_OUTPUTS, MAX_ZOOM_LEVEL
-from treeloop.simulation.kernel.arithmetic import part, row_times, times
-from treeloop.simulation.kernel.structs import Belief, Correction, Model, Scratch
+
+from ..arithmetic import part, row_times, times
+from ..structs import Belief, Correction, Model, Scratch
 
 _WORD = 2**32 - 1
 

@@ -4,14 +4,9 @@ import math
 
 from common.arrays import Floats
 from treeloop.scoring.audit import ROUNDING, SLACK
-from treeloop.simulation.kernel.arithmetic import (
-    copy_square,
-    part,
-    row_times,
-    squared_distance,
-    whitening,
-)
-from treeloop.simulation.kernel.structs import Belief, Model, Scratch
+
+from ..arithmetic import copy_square, part, row_times, squared_distance, whitening
+from ..structs import Belief, Model, Scratch
 
 
 @part

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 from common.arrays import Floats, Integers
-from treeloop.simulation.kernel.arithmetic import copy, inlined, move, part, row_times
-from treeloop.simulation.kernel.controller.law import Law, plan
-from treeloop.simulation.kernel.observer.plant import Plant, advance_plant, push
-from treeloop.simulation.kernel.structs import LAST, Model, Scratch, Vector
+
+from ..arithmetic import copy, inlined, move, part, row_times
+from ..controller.law import Law, plan
+from ..observer.plant import Plant, advance_plant, push
+from ..structs import LAST, Model, Scratch, Vector
 
 COST, WEIGHTED, DISTANCE, PEAK = STAGES = range(4)
 

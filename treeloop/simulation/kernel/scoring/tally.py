@@ -7,7 +7,8 @@ import numpy as np
 from common.arrays import Flags, Floats, Integers
 from treeloop.scoring.excursion import RUNAWAY_FACTOR
 from treeloop.scoring.scores import FIGURES, Scores
-from treeloop.simulation.kernel.scoring.reference import COST, DISTANCE, PEAK, WEIGHTED
+
+from .reference import COST, DISTANCE, PEAK, WEIGHTED
 
 # How a run ends. The last two ask the caller to run it again: with more of the code, or elsewhere.
 COMPLETED, DIVERGED, NEEDS_BLOCKS, NEEDS_ENGINE = range(4)
