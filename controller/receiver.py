@@ -31,10 +31,8 @@ def filter_for(blueprint: Blueprint) -> Filter:
     estimator = blueprint.estimator_traits
     name = estimator.zooming_filter if blueprint.tracker else estimator.filter
     kind: type[Filter] = resolve_name(f"controller.filters.{name}")
-    made, key = (
-        _SHARED.setdefault(blueprint.quantizer, {}),
-        (kind, blueprint.code_traits.has_memory),
-    )
+    made = _SHARED.setdefault(blueprint.quantizer, {})
+    key = kind, blueprint.code_traits.has_memory
     if key not in made:
         made[key] = kind(blueprint)
     return made[key]

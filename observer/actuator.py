@@ -55,10 +55,8 @@ class Actuator:
         dues = (command.step,) if command.due is None else command.due
         if dues and (len(command.inputs) % self._width or not command.inputs):
             raise Rejected("a command of the wrong size")
-        if (
-            max(dues, default=0) > command.step + _LONGEST_TRANSIT_STEPS
-            or (command.known or 0) > command.step
-        ):
+        too_late = max(dues, default=0) > command.step + _LONGEST_TRANSIT_STEPS
+        if too_late or (command.known or 0) > command.step:
             raise Rejected("a command from the future")
         self.answered = command.step
         for due in dues:
@@ -71,9 +69,8 @@ class Actuator:
             _, made, command = heapq.heappop(self._in_transit)
             if made > self._newest:
                 self._newest = made
-                self._confirmed = max(
-                    self._confirmed, made if command.known is None else command.known
-                )
+                known = made if command.known is None else command.known
+                self._confirmed = max(self._confirmed, known)
                 if step - made <= self._horizon:
                     self._plans[made] = command.inputs
                 delivered.append(command)

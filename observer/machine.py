@@ -55,9 +55,8 @@ class Observer:
         self._telemetry = Telemetry("observer", run)
         self._quantizer = Quantizer(blueprint)
         code = blueprint.byte_code() or blueprint.code()
-        self.encoder = Encoder(
-            code, blueprint.max_memory if blueprint.code_traits.has_memory else 1
-        )
+        memory = blueprint.max_memory if blueprint.code_traits.has_memory else 1
+        self.encoder = Encoder(code, memory)
         self.schedule = Schedule(blueprint)
         self.outbox = Outbox()
         self.step = 0

@@ -24,9 +24,8 @@ class Quantizer:
         if tracker is None:
             return self._lattice.quantize(sent)
         track = tracker.predict(self._track, np.array(acted)) if step else self._track
-        symbol = tracker.zoom.quantize(
-            sent, times(tracker.C, track.mean).tolist(), step, track.zoom
-        )
+        predicted = times(tracker.C, track.mean).tolist()
+        symbol = tracker.zoom.quantize(sent, predicted, step, track.zoom)
         self.level = tracker.zoom.start_level(step) + track.zoom
         self.escaped = symbol == tracker.zoom.escape
         self._track = tracker.correct(track, symbol, step)

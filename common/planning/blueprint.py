@@ -222,8 +222,7 @@ def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
     n, k, estimator = scenario.code.n, scenario.code.k, scenario.controller.estimator
     assert n and k and estimator and scenario.feedback.max_memory
     keeps_set = scenario.controller.traits.keeps_set
-    needs_form = scenario.code.traits.has_memory or keeps_set
-    quantizer = _quantizer(analysis, scenario.quantizer, needs_form)
+    quantizer = _quantizer(analysis, scenario.quantizer, scenario.needs_box)
     if not quantizer.unambiguous and keeps_set and quantizer.canonical:
         raise InputError(
             f"quantizer.bin_width: too narrow for the {estimator} filter, which needs "

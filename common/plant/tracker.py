@@ -45,9 +45,8 @@ class Tracker:
             updates.append(kalman_correction(self._predicted, self.C, self.noise(len(updates))))
             self._predicted = A @ updates[-1].covariance @ A.T + self.W
             settled = is_close(self._settled, self._predicted, 1e-9)
-            if len(updates) >= len(self.zoom.start) and (
-                settled or len(updates) >= MOST_STEPS_TO_SETTLE
-            ):
+            started = len(updates) >= len(self.zoom.start)
+            if started and (settled or len(updates) >= MOST_STEPS_TO_SETTLE):
                 self._predicted = None
         return updates[step] if step < len(updates) else self.settled
 

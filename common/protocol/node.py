@@ -247,9 +247,7 @@ class Node(ABC):
         ]
         if not differing:
             return None
-        key = min(
-            differing, key=lambda key: _OFTEN_DERIVED.index(key) if key in _OFTEN_DERIVED else -1
-        )
+        key = min(differing, key=lambda k: _OFTEN_DERIVED.index(k) if k in _OFTEN_DERIVED else -1)
         return f"{key} is {self._settings[key]} here and {hello.settings[key]} at the {hello.role}"
 
     def _refuse(self, hello: Hello, difference: str) -> list[Message]:

@@ -295,6 +295,11 @@ class Scenario(Section):
         """Whether running the scenario runs a user's code."""
         return any(part.class_name for part in self.parts)
 
+    @property
+    def needs_box(self) -> bool:
+        """Whether, behind the paper's quantizer, a box around the state must tell the bins."""
+        return self.code.traits.has_memory or self.controller.traits.keeps_set
+
     def to_dict(self) -> dict[str, Any]:
         """Return the scenario as plain tables and lists, as in its TOML file."""
         # These have a default, and yet leaving them out lets the planner choose.

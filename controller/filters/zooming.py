@@ -43,9 +43,8 @@ class ZoomingKalman(Kalman):
     def predict(self, belief: Belief, u: Floats) -> Belief:
         zoom, step = map(int, belief.size)
         mean, zoom = self.tracker.predict(Track(belief.mean, zoom), u)
-        return Belief(
-            mean, mean, np.array([zoom, step + 1], np.float64), self.spread(belief.matrix)
-        )
+        size = np.array([zoom, step + 1], np.float64)
+        return Belief(mean, mean, size, self.spread(belief.matrix))
 
     def afresh(self, blind: Belief, mean: Floats, step: int) -> Belief:
         return Belief(mean, mean, np.array([0.0, step]), self.tracker.settled.covariance)

@@ -88,7 +88,8 @@ def _print_answer(result: "Design") -> None:
             f"{number(found['median_score'], '∞')}) and w_min by delay {found['min_distance']}."
         )
         _say([best])
-    _say([("--write FILE saves the recommendation." if result.recommendation else "")])
+    if result.recommendation:
+        terminal.say("--write FILE saves the recommendation.")
 
 
 def _print_exponents(result: "Design") -> None:

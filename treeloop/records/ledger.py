@@ -84,9 +84,8 @@ class Ledger:
             if values.size and not lowest <= values.min() <= values.max() <= most.get(name, 1e150):
                 raise Rejected(f"telemetry with an impossible {name}")
         size = 2 * ((blueprint.n + 7) // 8)
-        if any(
-            len(blob) != size if rows.role == "channel" else len(blob) % 4 for blob in rows.blobs
-        ):
+        sizes = map(len, rows.blobs)
+        if any(each != size if rows.role == "channel" else each % 4 for each in sizes):
             raise Rejected("telemetry of the wrong size")
 
     def take(self, everything: bool = False) -> Block | None:

@@ -65,12 +65,11 @@ class LiveLoop:
     The loop never waits for the reader.
 
     >>> import asyncio
-    >>> async def with_an_outage():
-    ...     async with live("scalar", {"clock.mode": "lockstep"}, steps=0) as loop:
-    ...         await loop.change(outage=2)
-    ...     return loop.result
-    >>> asyncio.run(with_an_outage()).scenario.changes[0].outage
-    2
+    >>> async def watch():
+    ...     async with live("scalar", {"clock.mode": "lockstep"}, steps=3) as loop:
+    ...         return [each.step async for each in loop]
+    >>> asyncio.run(watch())
+    [0, 1, 2]
     """
 
     def __init__(self, launcher: Launcher) -> None:

@@ -112,9 +112,8 @@ class MonitorNode(Follower):
         if self.only_new_runs and under_way and hello.run != self.run:
             raise Rejected("a run that began without this monitor")
         out = super()._greet(hello, now_s)
-        if hello.run == self.run and (
-            hello.node in self._rejected_by or len(self._rejected_by) < 1000
-        ):
+        has_room = hello.node in self._rejected_by or len(self._rejected_by) < 1000
+        if hello.run == self.run and has_room:
             self._rejected_by[hello.node] = hello.rejected
         return out
 

@@ -55,6 +55,11 @@ def chunks_of(blueprint: Blueprint, runs: int, runs_per_code: int, fast: bool) -
     return [Chunk(blueprint.scenario, span, runs_per_code, fast) for span in spans]
 
 
+def study_of(blueprint: Blueprint, codes: int, runs: int) -> list[Chunk]:
+    """Return the chunks for so many runs of each of so many codes, for the kernel if it can."""
+    return chunks_of(blueprint, codes * runs, sharing(blueprint, codes, runs), fast=True)
+
+
 def warn_of_the_engine(blueprints: Iterable[Blueprint]) -> None:
     """Say, once for each cause, that the kernel cannot take these points of a study."""
     from treeloop.simulation.kernel.support import unsupported

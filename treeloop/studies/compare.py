@@ -13,12 +13,7 @@ from common.scenario.kinds import CODES, ESTIMATORS
 from common.scenario.loading import DEFAULT_SCENARIO
 from common.scenario.schema import Scenario
 from common.streams import derive_seed
-from treeloop.records.folder import (
-    check_free,
-    claim,
-    write_scenario,
-    write_summary,
-)
+from treeloop.records.folder import check_free, claim, write_scenario, write_summary
 from treeloop.records.tables import cell
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.scores import Scores
@@ -39,7 +34,7 @@ SCHEMES = [(name, "tree", name) for name in reversed(ESTIMATORS)] + [
     for name, code in reversed(CODES.items())
     if not code.has_memory
 ]
-_PILOT_SHARE = 5  # a pilot has a fifth of the runs, since each scheme has a dozen rivals to try
+_PILOT_SHARE = 5  # a pilot has a fifth of the runs, since each scheme has up to a dozen rivals
 _FEWEST_PILOT_RUNS = 20  # with fewer, the standard error of a gain is itself too uncertain
 _log = logging.getLogger("treeloop")
 
@@ -141,10 +136,7 @@ class _Runner:
             if self._progress:
                 self._progress(self._done + done, self._total)
 
-        studies = [
-            batch.chunks_of(each, runs, batch.sharing(each, runs, 1), fast=True)
-            for each in blueprints
-        ]
+        studies = [batch.study_of(each, codes=runs, runs=1) for each in blueprints]
         scores = batch.score_studies(studies, self._workers, report)
         self._done += runs * len(blueprints)
         return scores

@@ -26,9 +26,8 @@ def exponent_curves(folder: Path) -> None:
             }
             for (label, values), style in zip(curves.items(), ("-", "--", ":"), strict=True):
                 axes.plot(rates, values, style, label=label)
-            axes.set(
-                title=name, xlabel="rate R", ylabel="exponent β", xlim=(0, None), ylim=(0, None)
-            )
+            axes.set(title=name, xlabel="rate R", ylabel="exponent β")
+            axes.set(xlim=(0, None), ylim=(0, None))
             axes.legend()
             rows += [[name, *row] for row in zip(rates.tolist(), *curves.values(), strict=True)]
     write_csv(folder / "exponents.csv", ["channel", "rate", "E_zeta", "E_r", "union_bound"], rows)
@@ -48,9 +47,8 @@ def scalar_regions(folder: Path) -> None:
             axes.plot(chances, earlier, "--", color=line.get_color(), label=f"{name}, with E_r")
             rows += [[name, *row] for row in zip(chances, ours, earlier, strict=True)]
         axes.set(xlabel="erasure or flip probability", ylabel="largest |μ| per channel bit")
-        axes.set(
-            title="Scalar plants that can be stabilized in mean square", xlim=(0, 1), ylim=(1, None)
-        )
+        axes.set(title="Scalar plants that can be stabilized in mean square")
+        axes.set(xlim=(0, 1), ylim=(1, None))
         axes.legend()
     write_csv(folder / "region-scalar.csv", ["channel", "p", "mu_E_zeta", "mu_E_r"], rows)
 

@@ -135,10 +135,7 @@ def sweep(
     if on_start:
         on_start(scenarios[0], blueprints[0])
     batch.warn_of_the_engine(blueprints)
-    plans = [
-        batch.chunks_of(each, codes * runs, batch.sharing(each, codes, runs), True)
-        for each in blueprints
-    ]
+    plans = [batch.study_of(each, codes, runs) for each in blueprints]
     scores = _finish_all(plans, folder, workers, scheduler, progress)
     batch.warn_of_slow_runs(scores)
     points = [
@@ -204,10 +201,8 @@ def _write(
     labels = [[cell(value) for value in point["settings"].values()] for point in result.points]
     rows = (
         settings + row
-        for settings, blueprint, each in zip(labels, blueprints, scores, strict=True)
-        for row in run_rows(
-            blueprint.scenario, each, batch.sharing(blueprint, len(each) // runs, runs)
-        )
+        for settings, point, each in zip(labels, blueprints, scores, strict=True)
+        for row in run_rows(point.scenario, each, batch.sharing(point, len(each) // runs, runs))
     )
     write_csv(folder / "runs.csv", [*keys, *RUN_HEADER], rows)
     write_summaries(folder / "points.csv", keys, labels, result.points)

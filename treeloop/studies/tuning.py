@@ -60,11 +60,8 @@ def _other_sizes(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:
         small = holder.model.states <= policy.SMALL_PLANT_STATES
         kinds = ["zooming", "modulo"] if small else ["zooming"]
     for kind in kinds:
-        for k in (holder.k - step, holder.k, holder.k + step):
-            if 0 < k <= n:
-                yield variant(
-                    given, n, k, code=code.kind, estimator=holder.estimator, quantizer=kind
-                )
+        for k in (k for k in (holder.k - step, holder.k, holder.k + step) if 0 < k <= n):
+            yield variant(given, n, k, code=code.kind, estimator=holder.estimator, quantizer=kind)
 
 
 def _other_widths(given: Scenario, holder: Blueprint) -> Iterator[Scenario]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError
-from common.files.traces import ends, fates, names, streams, totals
+from common.files.traces import ends, fates, names, streams, timing, totals
 from common.files.traces.columns import Column, Table, is_blank, listing
 from common.files.traces.counters import (
     Count,
@@ -21,14 +21,6 @@ from common.files.traces.counters import (
 )
 from common.files.traces.fates import Fates
 from common.files.traces.pattern import Trace
-from common.files.traces.timing import (
-    assemble,
-    clocks_of,
-    delays_of,
-    epoch_unit_s,
-    runs_backwards,
-    timing_of,
-)
 
 _MEASURES = (names.SIGNAL, names.QUANTITY, names.TIME, names.DELAY, names.TOTAL, names.RETRY)
 
@@ -68,7 +60,12 @@ def decide(
     decision = _Decision(arrivals, form, one, settled, ignored)
     counter, told = decision.evidence(column)
     if counter and not told and sending.any():
-        if sending.all() and counter.count.gapless and column is None and not delays_of(picked):
+        if (
+            sending.all()
+            and counter.count.gapless
+            and column is None
+            and not timing.delays_of(picked)
+        ):
             raise ends.only_sendings()
         if not sending.all() and (both := ends.matched(picked, sending, picked.at(counter.column))):
             return both
@@ -83,7 +80,9 @@ def _oldest_first(table: Table, key: str | int | None) -> Table:
     counters = counters if key is None else [table.find(key)]
     counters = [c for c in counters if _naming(c) >= Naming.NEUTRAL]
     falls = any(c.whole is not None and c.whole.max() > 1 and rises(-c.whole) for c in counters)
-    return table.turned_round() if falls or any(map(runs_backwards, table.columns)) else table
+    return (
+        table.turned_round() if falls or any(map(timing.runs_backwards, table.columns)) else table
+    )
 
 
 def _numbers_the_rows(column: Column) -> bool:
@@ -97,7 +96,7 @@ def _naming(column: Column) -> Naming:
         return Naming.SOMETHING_ELSE
     if names.SEQUENCE.search(leaf) and not names.TIME.search(leaf):
         return Naming.SEQUENCE
-    if column.named(*_MEASURES) or names.names_a_fate(column.name) or epoch_unit_s(column):
+    if column.named(*_MEASURES) or names.names_a_fate(column.name) or timing.epoch_unit_s(column):
         return Naming.SOMETHING_ELSE
     return Naming.SOME_COUNT if column.named(names.NUMBERING, names.SEQUENCE) else Naming.NEUTRAL
 
@@ -121,7 +120,7 @@ class _Decision:
     ) -> None:
         self._table, self._form, self._one, self._settled = table, form, one, settled
         self._columns = [column for column in table.columns if column.position not in ignored]
-        self._delay = next(iter(delays_of(table)), None)
+        self._delay = next(iter(timing.delays_of(table)), None)
         self._objections: dict[Column, str] = {}
 
     def evidence(self, key: str | int | None) -> Evidence:
@@ -160,7 +159,7 @@ class _Decision:
             return told
         fractional = column.whole is None and column.filled.any()
         measured = asked_for and fractional and _naming(column) is Naming.NEUTRAL
-        if column in delays_of(self._table) or (
+        if column in timing.delays_of(self._table) or (
             measured and not rises(column.numbers[column.filled])
         ):
             self._delay = column
@@ -253,7 +252,9 @@ class _Decision:
         if counter.count.gapless:
             from_one = counter.column.numbers[0] <= 1
             rivals = [c for c in rivals if self._skips(c) and (from_one or len(packets) < 8)]
-            holes = [c for c, values, _ in clocks_of(self._table) if _has_beat_with_holes(values)]
+            holes = [
+                c for c, values, _ in timing.clocks_of(self._table) if _has_beat_with_holes(values)
+            ]
             if holes and from_one and _naming(counter.column) is Naming.NEUTRAL:
                 raise InputError(
                     f"{counter.column} may only number the rows: it has no gaps, but the times in "
@@ -314,7 +315,7 @@ class _Decision:
 
     def _missing_times(self) -> Fates | None:
         """Read a delay, or else a time of arrival, that some packets do not have."""
-        arrivals = [c for c, _, _ in clocks_of(self._table) if c.named(names.ARRIVING)]
+        arrivals = [c for c, _, _ in timing.clocks_of(self._table) if c.named(names.ARRIVING)]
         columns = [self._delay] if self._delay else [c for c in arrivals if c.filled.any()]
         readings = (fates.from_times(self._table, column) for column in columns)
         return next((told for told in readings if told.lost.any()), None)
@@ -362,7 +363,7 @@ class _Decision:
     def _last_resort(self) -> Fates:
         """Read a lone flag, or delays without a counter if nothing hints at missing rows."""
         binary = [column for column in self._columns if fates.is_binary(column)]
-        clocks = clocks_of(self._table)
+        clocks = timing.clocks_of(self._table)
         totals.refuse_counts(self._columns)
         if self._form != "sequence" and not self._delay and len(binary) == 1:
             rest = len(self._columns) - len(clocks) - 1
@@ -422,8 +423,8 @@ class _Decision:
             totals.refuse_counts(self._columns)
             streams.refuse_mixed_rows(table, told.column, self._settled)
         delay = self._delay and table.at(self._delay)
-        timing = timing_of(table, failed, packets, delay)
-        return assemble(packets, failed, ", and ".join(readings), timing)
+        times = timing.timing_of(table, failed, packets, delay)
+        return timing.assemble(packets, failed, ", and ".join(readings), times)
 
 
 def _has_beat_with_holes(times: Floats) -> bool:

@@ -141,9 +141,8 @@ def timing_of(table: Table, failed: Flags, packets: Integers, delay: Column | No
         timing.doubts.append(f"{column} has no unit. Name it time_s, time_ms or time_us")
         return timing
     stamps_s = (values - np.nanmin(values)) * (unit or 1.0)
-    timing.notes.append(
-        f"time stamps from {column}" + (" (assumed to be in s)" if unit is None else "")
-    )
+    assumed = "" if unit else " (assumed to be in s)"
+    timing.notes.append(f"time stamps from {column}{assumed}")
     timing.sent_s = stamps_s
     if not column.named(names.SENDING):
         _date_back(timing, stamps_s, failed, packets)
@@ -169,9 +168,8 @@ def _take_delays(timing: Timing, column: Column, failed: Flags) -> None:
         timing.delay_s = values * (unit or 1e-3)
         timing.round_trip = column.named(names.ROUND_TRIP) or not column.named(names.DELAY)
         kind = "round-trip times" if timing.round_trip else "delays, taken as one-way,"
-        timing.notes.append(
-            f"{kind} from {column}" + (" (assumed to be in ms)" if unit is None else "")
-        )
+        assumed = "" if unit else " (assumed to be in ms)"
+        timing.notes.append(f"{kind} from {column}{assumed}")
 
 
 def _take_difference(timing: Timing, delay_s: Floats, arrival: Column, failed: Flags) -> None:

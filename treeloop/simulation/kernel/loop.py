@@ -115,10 +115,8 @@ def _play(
         base = max(
             base, step + 1 - decoder.max_memory, acked + 1 - lags[acked] if acked >= 0 else 0
         )
-        decoder.base[step & LAST], counts[tally.MEMORY] = (
-            base,
-            max(counts[tally.MEMORY], step + 1 - base),
-        )
+        decoder.base[step & LAST] = base
+        counts[tally.MEMORY] = max(counts[tally.MEMORY], step + 1 - base)
 
         # The controller
         until = max(0, drawn.heard[run, step]) if controller.loses_headers else step

@@ -45,9 +45,8 @@ class _Study:
         self._blueprint, self._parts, self._runs_per_code = blueprint, parts, runs_per_code
         self._timetable, self._laws = timetable_of(blueprint), reference_laws(blueprint)
         self._gains = np.ascontiguousarray(perfect_gains(blueprint.model))
-        self._block_steps = (
-            blueprint.longest_delay + _SPARE_BLOCKS if blueprint.code_traits.has_memory else 1
-        )
+        has_memory = blueprint.code_traits.has_memory
+        self._block_steps = blueprint.longest_delay + _SPARE_BLOCKS if has_memory else 1
 
     def score(self, runs: range) -> Scores:
         """Return the scores of these runs: from the kernel, or the engine where that gives up."""

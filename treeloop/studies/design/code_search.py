@@ -11,7 +11,7 @@ from common.scenario.schema import Scenario
 from common.streams import derive_seed
 from treeloop.scenarios import load
 from treeloop.scoring.summary import finite
-from treeloop.simulation.batch import chunks_of, score_studies, warn_of_the_engine
+from treeloop.simulation.batch import score_studies, study_of, warn_of_the_engine
 from treeloop.simulation.engine import playable
 from treeloop.theory import anytime_distance
 
@@ -36,7 +36,7 @@ def search_codes(
         settings = {"steps": _STEPS, "seed": derive_seed(scenario.seed, "search")}
         trials = [playable(load(scenario, settings | {"code.seed": seed})) for seed in seeds]
         warn_of_the_engine(trials[:1])
-        studies = score_studies([chunks_of(each, _RUNS, _RUNS, True) for each in trials], workers)
+        studies = score_studies([study_of(each, 1, _RUNS) for each in trials], workers)
         scores = [float(study["weighted_cost"].mean()) for study in studies]
     elif not delays or blueprint.n > 1024:
         raise InputError(

@@ -22,7 +22,9 @@ from treeloop.studies.design.obstacles import needed_bits
 Verdict = Literal["guaranteed", "not guaranteed", "impossible"]
 _NEVER_BITS = 30  # a chance of 2^−30 a step counts as none
 _UNCOVERED_BITS = 20  # the same for a gap in the commands that outlasts their predicted inputs
-_UNTRIED_FLIPS = 1e-3  # of the steps. If more have flips that the list never tries, it is no match
+# The list tries only the likeliest flips. If it misses those of this share of the steps, it loses
+# the true bits far more often than the ideal decoder that the proof is about.
+_UNTRIED_FLIPS = 1e-3
 _SHORTEST_LIST = 16  # a shorter list drops the true path at a few flips, whatever the budget
 _LIMITS = {
     "floating point": "what floating point resolves",
@@ -53,9 +55,7 @@ class Option:
 def requirement_of(blueprint: Blueprint) -> theory.Requirement:
     """Return the k and the exponent that a scheme needs: the paper's, or else the plant's own."""
     model, canonical = blueprint.model, blueprint.quantizer.canonical
-    if canonical is None or not (
-        blueprint.code_traits.has_memory or blueprint.estimator_traits.keeps_set
-    ):
+    if canonical is None or not blueprint.scenario.needs_box:
         return theory.Requirement(needed_bits(model), 2 * growth_bits(model.A))
     forms = paper_sizer(model).forms
     sizer = next(each for each in forms if each.form.outputs == canonical.form.outputs)
@@ -170,7 +170,7 @@ class Guarantee:
             yield f"{noise} overruns the bins; zooming recovers, but our proof does not cover that"
         if not blueprint.model.bounded:
             yield "Gaussian noise overruns the modulo quantizer sooner or later"
-        if not (blueprint.code_traits.has_memory or blueprint.estimator_traits.keeps_set):
+        if not self._scenario.needs_box:
             yield "a baseline places its bins by likelihood, so it can misplace one for good"
         if not blueprint.unambiguous:
             yield "the bins are narrower than the noise bounds allow"
