@@ -1,6 +1,7 @@
 """The channel's part in one run. Does no I/O."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from channel.carrier import Carrier
 from common.arrays import from_bytes, to_bytes
@@ -28,6 +29,12 @@ _UNCHANGED = LinkState()
 _AWAITED_ORDERS = 1024
 
 
+class _Sent(NamedTuple):
+    step: int
+    packet: Packet | None  # None if the sensor kept silent. The floor's sensor never does
+    applied: tuple[int, ...]
+
+
 class Channel(Stage):
     """Answers each coded frame with whatever arrives at that step, if anything.
 
@@ -42,9 +49,11 @@ class Channel(Stage):
         self._loses_headers = blueprint.loses_headers
         self._acks = Transit(scenario.feedback, scenario.seed, "feedback", scenario.feedback.loss)
         self._link = _UNCHANGED
-        self._in_flight: dict[int, list[tuple[Packet, tuple[int, ...]]]] = {}
+        self._checks_packets = blueprint.code_traits.sends_floats
+        self._in_flight: dict[int, list[_Sent]] = {}
         self._arrived: tuple[Packet, ...] = ()
         self._heard: tuple[int, tuple[int, ...]] = (-1, ())  # the newest header that arrived
+        self._passed = -1  # the newest step that arrived, or would have if it had been sent
         self._due: dict[int, tuple[int, ...]] = {}  # of each step's command
         # By the step at which a command arrives: the newest step that it rests on.
         self._news_in_flight: dict[int, int] = {}
@@ -109,20 +118,25 @@ class Channel(Stage):
         step, n, link = frame.step, self._n, frame.link or _UNCHANGED
         self._link = link
         erased, flipped, arrivals = self._forward.carry(step, bits, link.p, link.outage_until)
-        mask = to_bytes(erased, n)
-        if arrivals:
-            left = to_bytes((bits ^ flipped) & ~erased, n)
+        packet = None
+        if frame.silent:
+            erased = flipped = 0
+        elif arrivals:
+            # A plain packet has a checksum, by which a flipped bit loses it as an erased one does.
+            lost = erased | flipped if self._checks_packets else erased
+            left, mask = to_bytes((bits ^ flipped) & ~lost, n), to_bytes(lost, n)
             packet = Packet(step=step, base=frame.base, bits=left, erased=mask, fresh=frame.fresh)
-            for arrival in arrivals:
-                self._in_flight.setdefault(arrival, []).append((packet, frame.applied))
+        for arrival in arrivals:
+            self._in_flight.setdefault(arrival, []).append(_Sent(step, packet, frame.applied))
         reached = self._reached(self._in_flight, step)
         landed = [each for when in reached for each in self._in_flight.pop(when, ())]
-        self._arrived = tuple(packet for packet, _ in landed)
-        for packet, applied in landed:
-            if packet.step > self._heard[0]:
-                self._heard = (packet.step, applied)
+        self._arrived = tuple(each.packet for each in landed if each.packet)
+        for each in landed:
+            self._passed = max(self._passed, each.step)
+            if each.packet and each.step > self._heard[0]:
+                self._heard = (each.step, each.applied)
         counts: list[float] = [erased.bit_count(), flipped.bit_count()]
-        damage = mask + to_bytes(flipped, n)
+        damage = to_bytes(erased, n) + to_bytes(flipped, n)
         return self._telemetry.add(step, counts, [self._news_age(step)], damage)
 
     def _reached(self, by_arrival: Mapping[int, object], step: int) -> list[int]:
@@ -137,7 +151,7 @@ class Channel(Stage):
         if self._pacing.step < 0:
             self._news = step - 1  # after a restart, for want of anything better
         if self._commands is None:
-            self._news = max(self._news, self._heard[0])
+            self._news = max(self._news, self._passed)
             return step - self._news
         link = self._link
         fate = self._commands.carry(step, 0, link.command_loss, link.command_outage_until)
@@ -145,7 +159,7 @@ class Channel(Stage):
         while len(self._due) > _AWAITED_ORDERS:
             del self._due[next(iter(self._due))]
         for due in self._due[step]:
-            self._news_in_flight[due] = self._heard[0]
+            self._news_in_flight[due] = self._passed
         for when in self._reached(self._news_in_flight, step):
             self._news = max(self._news, self._news_in_flight.pop(when, -1))
         return step - self._news

@@ -18,6 +18,7 @@ MAX_HORIZON_STEPS = 1024
 MAX_ZOOM_LEVEL = 200 * 64
 MAX_STEP = 2**48
 MAX_SCHEDULE_ENTRIES = 10_000
+MAX_REFERENCE_NUMBERS = 100_000  # steps × states, so that a recorded scenario keeps to its limit
 
 MAX_MESSAGE_BYTES = 2**20
 MAX_SCENARIO_BYTES = 4 * 2**20

@@ -1,5 +1,6 @@
 """All that a restarted controller needs. It rides in the commands; the observer keeps it unread."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import msgpack
@@ -36,10 +37,11 @@ class Checkpoint:
     packets: list[Arrival]
     offers: dict[int, tuple[int, ...]]
     path_counts: tuple[int, int]
+    steering: list[Floats]
 
 
-def pack(decoder: Decoder, anchor: Belief, inputs: InputLog) -> bytes:
-    """Return the decoder's state, the belief after its settled steps and the inputs, as bytes."""
+def pack(decoder: Decoder, anchor: Belief, inputs: InputLog, steering: Sequence[Floats]) -> bytes:
+    """Return the decoder's state, its settled belief, the inputs and the law's state as bytes."""
     past, n, k = decoder.past, decoder.code.n, decoder.code.k
     applied = inputs.certain(max(0, past.end - 1))
     packed: bytes = msgpack.packb(
@@ -47,7 +49,7 @@ def pack(decoder: Decoder, anchor: Belief, inputs: InputLog) -> bytes:
             (inputs.known, past.start, past.end, decoder.paths_lost, decoder.paths_regained),
             to_bytes(past.history, (past.end - past.start) * k),
             past.digest,
-            b"".join(array.tobytes() for array in (*anchor, *applied)),
+            b"".join(array.tobytes() for array in (*anchor, *steering, *applied)),
             [
                 (packet.step, packet.base, to_bytes(packet.bits, n), to_bytes(packet.erased, n))
                 for packet in decoder.packets.values()
@@ -58,8 +60,8 @@ def pack(decoder: Decoder, anchor: Belief, inputs: InputLog) -> bytes:
     return packed
 
 
-def unpack(data: bytes, blueprint: Blueprint, template: Belief) -> Checkpoint:
-    """Return the checkpoint, or raise `Rejected`. `template` gives the shapes of a belief."""
+def unpack(data: bytes, blueprint: Blueprint, template: Checkpoint) -> Checkpoint:
+    """Return the checkpoint, or raise `Rejected`. `template` gives the shapes of its arrays."""
     try:
         counts, history, digest, numbers, packets, offers = _ADAPTER.validate_python(
             wire.unpack(data)
@@ -68,7 +70,8 @@ def unpack(data: bytes, blueprint: Blueprint, template: Belief) -> Checkpoint:
         raise Rejected("a damaged checkpoint") from None
     step, start, end, lost, regained = counts
     k, width = blueprint.k, blueprint.model.inputs
-    sizes, open_steps = [array.size for array in template], step - max(0, end - 1)
+    arrays = (*template.anchor, *template.steering)
+    sizes, open_steps = [array.size for array in arrays], step - max(0, end - 1)
     if not (
         start <= end <= step + 1
         and end - start <= blueprint.max_memory
@@ -83,14 +86,15 @@ def unpack(data: bytes, blueprint: Blueprint, template: Belief) -> Checkpoint:
     ):
         raise Rejected("a checkpoint that does not fit this scenario")
     *parts, inputs = np.split(np.frombuffer(numbers).copy(), np.cumsum(sizes))
-    anchor = Belief(*(part.reshape(like.shape) for part, like in zip(parts, template, strict=True)))
+    parts = [part.reshape(like.shape) for part, like in zip(parts, arrays, strict=True)]
+    anchor, steering = Belief(*parts[: len(template.anchor)]), parts[len(template.anchor) :]
     if blueprint.tracker and not (
         0 <= anchor.size[0] <= MAX_ZOOM_LEVEL and anchor.size[1] == max(0, end - 1)
     ):
         raise Rejected("a checkpoint with an impossible zoom")
     past, acted = Past(start, end, from_bytes(history), digest), list(inputs.reshape(-1, width))
     arrivals = [checked_arrival(blueprint, step, *packet) for packet in packets]
-    return Checkpoint(step, past, anchor, acted, arrivals, dict(offers), (lost, regained))
+    return Checkpoint(step, past, anchor, acted, arrivals, dict(offers), (lost, regained), steering)
 
 
 def checked_arrival(

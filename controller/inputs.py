@@ -17,11 +17,18 @@ class InputLog:
     """
 
     def __init__(
-        self, blueprint: Blueprint, first: int = 0, inputs: Iterable[Floats] | None = None
+        self,
+        blueprint: Blueprint,
+        holds: bool,
+        first: int = 0,
+        inputs: Iterable[Floats] | None = None,
     ) -> None:
-        """Start with `inputs`, which act from step `first` on: by default, the first zeros."""
+        """Start with `inputs`, which act from step `first` on: by default, the first zeros.
+
+        Without a command the actuator applies zero, unless it `holds` the last input.
+        """
         model = blueprint.model
-        self._width = model.inputs
+        self._width, self._holds = model.inputs, holds
         self._delay = model.input_delay
         self._zero = np.zeros(model.inputs)
         self._horizon, self._lead = blueprint.scenario.controller.horizon, blueprint.command_delay
@@ -31,6 +38,8 @@ class InputLog:
         self.oldest = first
         self.known = self._assumed = first + len(self.acting) - self._delay
         """Those that left the actuator before this step are certain."""
+        self.last = next(reversed(self.acting.values()), self._zero)
+        """The last of those."""
         self._plans: dict[int, Floats] = {}  # the commands that the actuator may have played
 
     def reported(self, until: int, ages: Sequence[int]) -> list[Floats] | None:
@@ -41,10 +50,10 @@ class InputLog:
         count = until - self.known
         if count > len(ages):
             return None
-        inputs = []
+        inputs: list[Floats] = []
         for step, age in enumerate(ages[len(ages) - max(count, 0) :], self.known):
             if age < 0:
-                inputs.append(self._zero)
+                inputs.append((inputs or [self.last])[-1] if self._holds else self._zero)
             elif step - age in self._plans and age <= self._horizon:
                 inputs.append(self._played(step - age, age))
             else:
@@ -59,7 +68,7 @@ class InputLog:
                 mistaken = min(mistaken, when + 1)
             if when >= self.oldest:
                 self.acting[when] = u
-        self.known += len(reported)
+        self.known, self.last = self.known + len(reported), (reported or [self.last])[-1]
         for when in range(max(self.known, self._assumed), step):
             self.acting[when + self._delay] = self._expected(when)
         self._assumed = step
@@ -91,5 +100,5 @@ class InputLog:
     def _expected(self, step: int) -> Floats:
         made = next((made for made in reversed(self._plans) if made <= step), None)
         if made is None or step - made > self._horizon:
-            return self._zero
+            return self.last if self._holds else self._zero
         return self._played(made, step - made)

@@ -1,26 +1,28 @@
-"""The control law, and the inputs that it predicts for the steps ahead."""
+"""From a belief to a command's inputs: the law, what it aims at, and what it is given."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from common.arrays import Floats, times
+from common.arrays import Floats
+from common.errors import InputError, Rejected
+from common.laws.law import NO_STATE, Reading, View
 from common.planning.blueprint import Blueprint
 from common.plant.kalman import settled_covariance
-from common.plant.model import LinearModel
-from common.plant.regulator import Target
-from common.scenario.plugins import instantiate, returned_vector, users_code
+from common.plant.targets import Course, course_of, target_of
 
 _GRID_BITS = 16
 
 
 def needs_rounding(blueprint: Blueprint) -> bool:
     """Return whether an input's last bits depend on a library's exp or order of sums."""
-    estimator, limited = blueprint.estimator_traits, blueprint.model.input_limit is not None
+    if blueprint.plain_code:  # floats have no bins in which a difference could grow
+        return False
+    estimator, settings = blueprint.estimator_traits, blueprint.scenario.controller
+    step_by_step = blueprint.model.input_range is not None or bool(settings.reference)
     # Where steps are lost for good, a covariance and its gain must be worked out during the run.
     varying_gain = not estimator.keeps_set and not blueprint.code_traits.has_memory
-    return not estimator.is_linear or varying_gain or limited
+    return not estimator.is_linear or varying_gain or step_by_step or estimator.holds
 
 
 def input_grid(blueprint: Blueprint) -> Floats | None:
@@ -41,74 +43,65 @@ def input_grid(blueprint: Blueprint) -> Floats | None:
     return grid
 
 
-class Law:
-    """u = u* − K (x̂ − x*), or a user's class in the place of −K, clipped to the input limit."""
+class Steering:
+    """The scenario's law, as the controller runs it."""
 
-    def __init__(
-        self,
-        model: LinearModel,
-        gain: Floats,
-        custom: Any = None,
-        steps: int = 1,
-        grid: Floats | None = None,
-    ) -> None:
-        """Set up a law whose plans have `steps` inputs, each rounded to the `grid`."""
-        self._grid = grid
-        self._model, self._gain, self._custom, self._steps = model, gain, custom, steps
-        rows = [-gain]
-        closed = model.A - model.B @ gain
-        for _ in range(steps - 1):
-            rows.append(rows[-1] @ closed)
-        self.linear_plan = np.vstack(rows)
-        self._across = {0: np.eye(model.states)}
+    def __init__(self, blueprint: Blueprint) -> None:
+        scenario, settings = blueprint.scenario, blueprint.scenario.controller
+        self.law, self._model, self._nominal = blueprint.law(), blueprint.model, blueprint.nominal
+        self.fallback = settings.fallback or self.law.default_fallback
+        self._holds, self._grid = blueprint.estimator_traits.holds, input_grid(blueprint)
+        self._course = course_of(self._nominal, settings)
+        self._setpoint: tuple[float, ...] | None = None
+        self._count = settings.horizon + 1 - blueprint.command_delay
+        always_on_time = blueprint.lockstep and not (scenario.command or scenario.clock.late)
+        if self.law.has_state and always_on_time:
+            self._count = 1  # looking ahead would copy the law at every step, for nothing
 
-    @classmethod
-    def of(cls, blueprint: Blueprint) -> "Law":
-        settings = blueprint.scenario.controller
-        custom = instantiate("controller", settings, ("control",)) if settings.class_name else None
-        steps = settings.horizon + 1 - blueprint.command_delay
-        return cls(blueprint.model, blueprint.gain, custom, steps, input_grid(blueprint))
+    def first_reading(self) -> Reading | None:
+        """Return what stands for a measurement until one comes, if the law needs any."""
+        return None if self.law.predicts else Reading.before_any(self._model)
 
-    def across(self, estimate: Floats, inputs: Sequence[Floats]) -> Floats:
-        """Return the estimate for when a new input can act: after these, which are on their way."""
-        if not inputs:
-            return estimate
-        return times(self.across_matrix(len(inputs)), np.concatenate([estimate, *inputs]))
+    def aim(self, setpoint: tuple[float, ...] | None) -> None:
+        """Follow the set point in a frame's header. Raises `Rejected` for an impossible one."""
+        if setpoint is not None and setpoint != self._setpoint:
+            try:
+                self._course = Course.holding(target_of(self._nominal, setpoint))
+            except InputError as error:
+                raise Rejected(str(error)) from None
+            self._setpoint = setpoint
 
-    def across_matrix(self, steps: int) -> Floats:
-        """Return [Aᵈ, Aᵈ⁻¹B, …, B] for d = `steps`."""
-        if steps not in self._across:
-            matrix = self._across[0]
-            for _ in range(steps):
-                matrix = np.hstack([self._model.A @ matrix, self._model.B])
-            self._across[steps] = matrix
-        return self._across[steps]
+    def wanted_state(self, step: int) -> Floats:
+        return self._model.padded(self._course.at(step).x)
 
-    def plan(self, estimate: Floats, target: Target, step: int) -> Floats:
-        """Return the input for `step`, then those that follow if no news comes, in one array."""
-        plan, grid, limit = self._plan(estimate, target, step), self._grid, self._model.input_limit
-        if grid is None:
-            return plan
-        rounded: Floats = np.rint(plan.reshape(-1, len(grid)) / grid) * grid
-        return (rounded if limit is None else rounded.clip(-limit, limit)).ravel()
+    def view(self, step: int, estimate: Floats, reading: Reading | None) -> View:
+        """Return what the law is given at this step."""
+        if reading is None:
+            return View(estimate, NO_STATE)
+        return reading.view(self._model, step, estimate, self._holds)
 
-    def _plan(self, estimate: Floats, target: Target, step: int) -> Floats:
-        model = self._model
-        if self._custom is None and model.input_limit is None:
-            plan = times(self.linear_plan, estimate - target.x)
-            return plan + np.tile(target.u, self._steps) if target.u.any() else plan
-        inputs = []
-        for ahead in range(self._steps):
-            inputs.append(self.control(estimate, target, step + ahead))
-            estimate = model.A.dot(estimate) + model.B.dot(inputs[-1])
-        return np.concatenate(inputs)
+    def skip(self, view: View, step: int, waiting: Sequence[Floats]) -> None:
+        """Move the law on by a step that gets no command."""
+        self.law.plan(view, self._course, step, waiting)
 
-    def control(self, estimate: Floats, target: Target, step: int) -> Floats:
-        limit = self._model.input_limit
-        if self._custom is None:
-            u: Floats = target.u - self._gain.dot(estimate - target.x)
+    def plan(self, view: View, step: int, waiting: Sequence[Floats]) -> Floats:
+        """Return the input to follow the `waiting` ones, and those for if no news comes."""
+        if self.fallback == "predict":
+            plan = self.law.plan(view, self._course, step, waiting, self._count)
         else:
-            with users_code("controller"):
-                result = self._custom.control(estimate - target.x, step)
-                u = target.u + returned_vector(result, self._model.inputs, "control")
-        return u if limit is None else np.minimum(np.maximum(u, -limit), limit)
+            plan = np.tile(self.law.plan(view, self._course, step, waiting), self._count)
+        if (grid := self._grid) is None:
+            return plan
+        return self._model.clipped(np.rint(plan.reshape(-1, len(grid)) / grid) * grid).ravel()
+
+    def saved(self, reading: Reading | None, last_input: Floats) -> list[Floats]:
+        """Return what a checkpoint must hold for the law and the fallback: often nothing."""
+        held = last_input if self.fallback == "hold" else NO_STATE
+        read = [np.array([float(reading.step)]), reading.y, reading.mean] if reading else []
+        return [self.law.saved(), held, *read]
+
+    def restore(self, saved: Sequence[Floats]) -> tuple[Reading | None, Floats]:
+        """Go on from what `saved` returned. Return the reading, and the held input if any."""
+        state, held, *read = saved
+        self.law.restore(state)
+        return Reading(int(read[0][0]), *read[1:]) if read else None, held

@@ -1,5 +1,6 @@
 """The controller's part in one run. Does no I/O."""
 
+import logging
 import math
 import secrets
 from itertools import accumulate, pairwise
@@ -9,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from common.arrays import Floats
-from common.errors import InputError, Rejected
+from common.errors import Rejected
+from common.laws.law import Reading, View
 from common.limits import MAX_MERGED_STEPS, MAX_REPORTED_INPUTS, MAX_STEP
 from common.planning.blueprint import Blueprint
-from common.plant.regulator import target_of
 from common.protocol.follower import Stage
 from common.protocol.messages import (
     Ack,
@@ -32,7 +33,7 @@ from controller.decoders.idle import IdleDecoder
 from controller.estimators.estimator import Estimator
 from controller.filters.filter import Belief
 from controller.inputs import InputLog
-from controller.law import Law
+from controller.law import Steering
 from controller.receiver import build_blind_receiver, build_receiver, filter_for
 
 _KEPT_WHILE_BLIND_STEPS = 64  # inputs, for a fresh start whose first packets are lost
@@ -54,15 +55,15 @@ class Controller(Stage):
     """Decoder, estimator and control law. It sees the channel's frames and nothing else.
 
     When it is behind, the decoder and the filter still go through every step, so that lags, ACKs
-    and rows are those of the link. Only the newest step gets a list, a plan and a command.
+    and rows are those of the link. Only the newest step gets a list, a plan and a command. A law
+    that may keep state is moved on at every step.
     """
 
     def __init__(self, blueprint: Blueprint, run: str, *, checkpoints: bool = True) -> None:
         super().__init__("controller", blueprint, run)
         self._blueprint = blueprint
-        self._law = Law.of(blueprint)
-        self._setpoint: tuple[float, ...] | None = None
-        self._target = target_of(blueprint.model, blueprint.scenario.controller.setpoint)
+        self._steering = Steering(blueprint)
+        self._reading = self._steering.first_reading()
         self._command_type = Command if blueprint.scenario.command is None else Order
         self._ack_period = blueprint.scenario.feedback.period
         self._max_lag = blueprint.max_lag
@@ -74,7 +75,8 @@ class Controller(Stage):
         self._epoch = 0
         self._token = ""  # of the pending request to rejoin
         self._rejoin_s = -math.inf
-        self._inputs = InputLog(blueprint)
+        self._holds_input = self._steering.fallback == "hold"
+        self._inputs = InputLog(blueprint, self._holds_input)
         self._begin(Past(), filter_for(blueprint).initial())
 
     def _begin(self, past: Past, anchor: Belief) -> None:
@@ -107,7 +109,7 @@ class Controller(Stage):
         applied = self._inputs.reported(until, frame.applied)
         if applied is None or frame.epoch != self._epoch or frame.first < self._inputs.known:
             return self._rejoin(now_s)
-        self._aim(frame.setpoint)
+        self._steering.aim(frame.setpoint)
         again = frame.step == self._pacing.step
         self._pacing.accept(frame, now_s)
         if again and (self._waiting or self._answer):
@@ -139,13 +141,6 @@ class Controller(Stage):
                 newest = fresh if newest is None or fresh.step > newest.step else newest
         return _News(step, arrivals, newest)
 
-    def _aim(self, setpoint: tuple[float, ...] | None) -> None:
-        if setpoint is not None and setpoint != self._setpoint:
-            try:
-                self._target, self._setpoint = target_of(self._blueprint.model, setpoint), setpoint
-            except InputError as error:
-                raise Rejected(str(error)) from None
-
     def answer(self) -> list[Message]:
         """Decode the steps that are waiting, and return one command, the ACKs and the rows."""
         waiting, self._waiting = self._waiting, []
@@ -154,16 +149,22 @@ class Controller(Stage):
         acks: list[Message] = []
         rows: list[Message] = []
         for news in waiting:
-            belief, changed, decode_s = self._decode(news, newest=news is waiting[-1])
+            steers = news is waiting[-1] or self._steering.law.has_state
+            belief, changed, decode_s = self._decode(news, steers)
+            view = self._steering.view(news.step, belief.mean, self._reading)
             if finite := sum(map(abs, belief.mean.tolist())) < _TOO_LARGE:
-                rows += self._report(news.step, changed, belief, decode_s)
+                acted_on = belief if view.state is belief.mean else belief._replace(mean=view.state)
+                rows += self._report(news.step, changed, acted_on, decode_s)
+            if steers and news is not waiting[-1]:
+                delayed, in_transit = self._inputs.on_their_way(news.step)
+                self._steering.skip(view, news.step, delayed + in_transit)
             ack = self._acknowledge(news.step) if finite else []
             acks += ack
-        command = self._command(waiting[-1].step, belief, finite, ack_sent=bool(ack))
+        command = self._command(waiting[-1].step, belief, view, finite, bool(ack))
         self._answer = [command, *ack]
         return [command, *together(acks), *rows]
 
-    def _decode(self, news: _News, newest: bool) -> tuple[Belief, int, float]:
+    def _decode(self, news: _News, steers: bool) -> tuple[Belief, int, float]:
         """Return the belief after a step, the earliest step revised, and the seconds it took."""
         step, arrivals, fresh = news
         if fresh and self._inputs.oldest < fresh.step > self.decoder.past.start:
@@ -175,11 +176,12 @@ class Controller(Stage):
         changed = self.decoder.advance(step, self._carried + arrivals)
         since, self._carried, self._mistaken = min(changed, self._mistaken), [], MAX_STEP
         self._revised = min(self._revised, since)
-        if newest:
+        self._estimator.reading = self._reading
+        if steers:
             belief, self._revised = self._estimator.estimate(self._revised), MAX_STEP
         else:
             belief = self._estimator.follow(since)
-        decode_s = perf_counter() - started_s
+        self._reading, decode_s = self._estimator.reading, perf_counter() - started_s
         if self.decoder.gave_up or self.decoder.lag > self._max_lag:
             self._go_blind(step + 1, belief)
         return belief, changed, decode_s
@@ -189,10 +191,12 @@ class Controller(Stage):
         offer = self.decoder.acknowledge() if due else None
         return [Ack(run=self._run, step=step, upto=offer[0], digest=offer[1])] if offer else []
 
-    def _command(self, step: int, belief: Belief, finite: bool, ack_sent: bool) -> Command:
+    def _command(
+        self, step: int, belief: Belief, view: View, finite: bool, ack_sent: bool
+    ) -> Command:
         """Return the command for a step, which also says if the plant or the code was lost."""
         decoder, blind = self.decoder, isinstance(self.decoder, IdleDecoder)
-        plan = self._plan(belief, step)
+        plan = self._plan(view, step)
         inputs, lost = tuple(plan.tolist()), None
         if not (finite and sum(map(abs, inputs)) < _TOO_LARGE):
             lost, inputs = "the estimate or the input is no longer finite", (0.0,) * len(inputs)
@@ -209,13 +213,13 @@ class Controller(Stage):
             lost=lost,
             known=self._inputs.known if self._inputs.known < step else None,
             afresh=tuple(belief.mean.tolist()) if blind and not lost else None,
+            fallback=self._steering.fallback,
         )
 
-    def _plan(self, belief: Belief, step: int) -> Floats:
+    def _plan(self, view: View, step: int) -> Floats:
         """Return a command's inputs. For the steps that it comes too late for, they are the old."""
         delayed, in_transit = self._inputs.on_their_way(step)
-        estimate = self._law.across(belief.mean, delayed + in_transit)
-        plan = self._law.plan(estimate, self._target, step + len(in_transit))
+        plan = self._steering.plan(view, step, delayed + in_transit)
         return np.concatenate([*in_transit, plan]) if in_transit else plan
 
     def _report(self, step: int, changed: int, belief: Belief, decode_s: float) -> list[Message]:
@@ -236,7 +240,8 @@ class Controller(Stage):
         """Return a checkpoint, or None. Each command has one while they are small."""
         if step < self._checkpoint_step:
             return None
-        packed = checkpoint.pack(self.decoder, self._estimator.anchor, self._inputs)
+        steering = self._steering.saved(self._reading, self._inputs.last)
+        packed = checkpoint.pack(self.decoder, self._estimator.anchor, self._inputs, steering)
         pause = min(len(packed) // _CHECKPOINT_BYTES_PER_STEP, MAX_REPORTED_INPUTS)
         self._checkpoint_step = step + 1 + pause
         return packed if len(packed) <= _LARGEST_CHECKPOINT_BYTES else None
@@ -258,17 +263,29 @@ class Controller(Stage):
         self._waiting.clear()  # of the epoch before, whose commands the observer would refuse
         self._epoch, self._token = resume.epoch, ""
         self._pacing.expect(resume.step, now_s)
+        if self._blueprint.scenario.controller.class_name and self._pacing.step < 0 < resume.step:
+            logging.getLogger("treeloop.controller").warning(
+                "controller.class starts anew at step %d: any state that it kept is lost",
+                resume.step,
+            )
         return []
 
     def _resume_saved(self, resume: Resume, later: list[Floats]) -> None:
         blueprint, initial = self._blueprint, filter_for(self._blueprint).initial()
-        at_rest = InputLog(blueprint).certain(0)
-        saved = checkpoint.Checkpoint(0, Past(), initial, at_rest, [], {}, (0, 0))
+        at_rest, steering = InputLog(blueprint, self._holds_input), self._steering
+        unmoved = steering.saved(steering.first_reading(), at_rest.last)
+        saved = checkpoint.Checkpoint(
+            0, Past(), initial, at_rest.certain(0), [], {}, (0, 0), unmoved
+        )
         if resume.checkpoint is not None:
-            saved = checkpoint.unpack(resume.checkpoint, blueprint, initial)
+            saved = checkpoint.unpack(resume.checkpoint, blueprint, saved)
         if len(later) != resume.step - saved.step:
             raise Rejected("inputs that do not reach from the checkpoint to now")
-        self._inputs = InputLog(blueprint, max(0, saved.past.end - 1), saved.inputs + later)
+        self._reading, held = steering.restore(saved.steering)
+        inputs, first = saved.inputs + later, max(0, saved.past.end - 1)
+        self._inputs = InputLog(blueprint, self._holds_input, first, inputs)
+        if self._holds_input and not inputs:
+            self._inputs.last = held
         self._begin(saved.past, saved.anchor)
         self._carried, self.decoder.offers = saved.packets, saved.offers
         self.decoder.paths_lost, self.decoder.paths_regained = saved.path_counts
@@ -278,6 +295,9 @@ class Controller(Stage):
         blueprint, filter_ = self._blueprint, filter_for(self._blueprint)
         if len(last) != blueprint.model.input_delay + 1 or not resume.step:
             raise Rejected("inputs that do not cover the plant's delay")
-        self._inputs = InputLog(blueprint, resume.step - 1, last)
-        anchor = filter_.afresh(filter_.initial(), self._target.x, resume.step - 1)
+        self._inputs = InputLog(blueprint, self._holds_input, resume.step - 1, last)
+        wanted = self._steering.wanted_state(resume.step)
+        anchor = filter_.afresh(filter_.initial(), wanted, resume.step - 1)
+        if self._reading:
+            self._reading = Reading(resume.step - 1, blueprint.model.C @ wanted, wanted)
         self._go_blind(resume.step, anchor)

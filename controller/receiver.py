@@ -11,11 +11,13 @@ from controller.decoders.byte_erasure import ByteErasureDecoder
 from controller.decoders.decoder import Decoder, Past
 from controller.decoders.erasure import ErasureDecoder
 from controller.decoders.idle import IdleDecoder
+from controller.decoders.plain import PlainDecoder
 from controller.decoders.search import TreeSearch
 from controller.estimators.estimator import Estimator
 from controller.estimators.soft import SoftDecisions
 from controller.estimators.source_aided import ListOverErasures, ListOverFlips
 from controller.filters.filter import Belief, Filter
+from controller.filters.floats import FloatKalman
 from controller.filters.kalman import Kalman
 from controller.filters.source_model import SourceModel
 from controller.filters.zooming import ZoomingKalman
@@ -28,6 +30,8 @@ _SHARED: WeakKeyDictionary[QuantizerDesign, dict[tuple[type[Filter], bool], Filt
 
 def filter_for(blueprint: Blueprint) -> Filter:
     """Return the scenario's filter. The runs of a study share it, and so its caches."""
+    if blueprint.plain_code:  # not shared, since all sizes of float have the same `quantizer`
+        return FloatKalman(blueprint)
     estimator = blueprint.estimator_traits
     name = estimator.zooming_filter if blueprint.tracker else estimator.filter
     kind: type[Filter] = resolve_name(f"controller.filters.{name}")
@@ -57,9 +61,12 @@ def build_receiver(
     The caller adds to `inputs` as they come.
     """
     settings, patience = blueprint.scenario.controller, blueprint.longest_delay
+    decoder: Decoder
+    if blueprint.plain_code:
+        decoder = PlainDecoder(blueprint.plain_code, patience, past)
+        return decoder, Estimator(filter_for(blueprint), decoder, inputs, anchor)
     source = _source(blueprint, inputs, anchor, past.end)
     code, memory, floor = blueprint.code(), blueprint.max_memory, settings.list_floor or 0.0
-    decoder: Decoder
     if byte_code := blueprint.byte_code():
         decoder = ByteErasureDecoder(byte_code, memory, past)
     elif not blueprint.code_traits.has_memory:
@@ -84,5 +91,5 @@ def build_blind_receiver(
     blueprint: Blueprint, inputs: Mapping[int, Floats], since: int, anchor: Belief
 ) -> tuple[Decoder, Estimator]:
     """Return a pair that only predicts from step `since` on. `anchor` is the belief before it."""
-    decoder = IdleDecoder(blueprint.byte_code() or blueprint.code(), since, blueprint.max_lag)
+    decoder = IdleDecoder(blueprint.sent_code(), since, blueprint.max_lag)
     return decoder, Estimator(filter_for(blueprint), decoder, inputs, anchor)

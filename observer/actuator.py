@@ -8,6 +8,7 @@ from common import limits
 from common.errors import Rejected
 from common.planning.blueprint import Blueprint
 from common.protocol.messages import Command
+from common.scenario.schema import Fallback
 
 NO_COMMAND = -1
 Input = tuple[float, ...]
@@ -16,6 +17,9 @@ _LONGEST_TRANSIT_STEPS = 4 * limits.MAX_DELAY_STEPS
 
 class Actuator:
     """Applies the newest command that reaches as far as this step, or else zero.
+
+    If the commands ask for another *fallback* than "predict", each is applied once, when it comes.
+    At every other step the input is then held, or zero.
 
     An input's *age* says how many steps earlier its command was made: 0 is on time.
     """
@@ -27,7 +31,8 @@ class Actuator:
         self._forced_ages = dict(blueprint.scenario.clock.late)
         self._plans: dict[int, Input] = {}
         self._in_transit: list[tuple[int, int, Command]] = []  # a heap, by when they are due
-        self.answered = self._newest = -1
+        self.answered = self._newest = self._played = -1
+        self._fallback: Fallback = "predict"
         reported = (
             limits.MAX_UNHEARD_STEPS if blueprint.loses_headers else limits.MAX_REPORTED_INPUTS
         )
@@ -68,7 +73,7 @@ class Actuator:
         while self._in_transit and self._in_transit[0][0] <= step:
             _, made, command = heapq.heappop(self._in_transit)
             if made > self._newest:
-                self._newest = made
+                self._newest, self._fallback = made, command.fallback
                 known = made if command.known is None else command.known
                 self._confirmed = max(self._confirmed, known)
                 if step - made <= self._horizon:
@@ -78,14 +83,19 @@ class Actuator:
 
     def input_for(self, step: int) -> tuple[Input, int]:
         """Return the input that this step would get as things stand, and its age."""
-        age = self._forced_ages.get(step, step - self._newest)
+        is_used_up = self._fallback != "predict" and self._played == self._newest
+        age = self._forced_ages.get(step, NO_COMMAND if is_used_up else step - self._newest)
         u = self._plans.get(step - age, ())[age * self._width : (age + 1) * self._width]
-        return (u, age) if u and 0 <= age <= self._horizon else (self._zero, NO_COMMAND)
+        if u and 0 <= age <= self._horizon:
+            return u, age
+        holds = self._fallback == "hold" and self._inputs
+        return self._inputs[-1] if holds else self._zero, NO_COMMAND
 
     def apply(self, step: int) -> tuple[Input, int]:
         """Return this step's input and its age, and record both."""
         u, age = self.input_for(step)
         self._plans.pop(step - self._horizon, None)
+        self._played = self._played if age == NO_COMMAND else step - age
         self._ages.append(age)
         self._inputs.append(u)
         return u, age

@@ -29,6 +29,7 @@ from common.protocol.telemetry import Telemetry
 from observer.actuator import Actuator
 from observer.clock import Clock
 from observer.encoder import Encoder
+from observer.floats import FloatPacker
 from observer.outbox import Outbox
 from observer.plant import Plant
 from observer.quantizer import Quantizer
@@ -53,10 +54,9 @@ class Observer:
         self._plant = None if blueprint.scenario.plant.external else Plant(blueprint)
         self._actuator = Actuator(blueprint)
         self._telemetry = Telemetry("observer", run)
-        self._quantizer = Quantizer(blueprint)
-        code = blueprint.byte_code() or blueprint.code()
-        memory = blueprint.max_memory if blueprint.code_traits.has_memory else 1
-        self.encoder = Encoder(code, memory)
+        floats = blueprint.plain_code
+        self._quantizer = FloatPacker(blueprint, floats) if floats else Quantizer(blueprint)
+        self.encoder = Encoder(blueprint.sent_code(), blueprint.encoder_memory)
         self.schedule = Schedule(blueprint)
         self.outbox = Outbox()
         self.step = 0
@@ -149,7 +149,7 @@ class Observer:
             return self.repeat(now_s)
         if u:
             self._plant.advance(np.array(self._actuator.acting))
-        self._pushed = push is not None
+        self._pushed, self._plant.load = push is not None, self.schedule.load
         if push is not None:
             self._plant.push(push)
         return self._send(self._plant.x.tolist(), None, now_s)
@@ -173,8 +173,9 @@ class Observer:
             link=self.schedule.link,
             setpoint=self.schedule.setpoint,
             fresh=self._fresh,
+            silent=self._quantizer.silent,
         )
-        self._measured = [x or [0.0] * blueprint.model.states, y, [x is not None]]
+        self._measured = [x or [0.0] * blueprint.nominal.states, y, [x is not None]]
         self._latency_s = -1.0
         self._clock.sent(self.paused_s or now_s)
         self._set_deadline(now_s)
@@ -189,7 +190,7 @@ class Observer:
             encoder.start_afresh()
             self._quantizer.start_afresh(np.array(self._fresh.mean))
         symbol = self._quantizer.quantize(y, step, self._actuator.acting)
-        if self._blueprint.flips:
+        if self._blueprint.flips and not self._blueprint.plain_code:
             self._symbol = symbol.to_bytes(4, "little")
         bits = encoder.encode(symbol)
         if self._fresh and encoder.base > self._fresh.step:
@@ -234,6 +235,8 @@ class Observer:
         row += [self.encoder.memory, age, self._latency_s]
         extra = [*actuator.acting, quantizer.level, quantizer.escaped]
         extra += [actuator.missed(self.step, age), self._pushed, *self._pace(now_s)]
+        if isinstance(quantizer, FloatPacker):
+            extra += [quantizer.silent, quantizer.overflowed]
         rows = self._telemetry.add(self.step, row, extra, self._symbol)
         self.step += 1
         self._awaits_feedback = False
@@ -294,7 +297,7 @@ class Observer:
         return []
 
     def _take_measurement(self, measurement: Measurement, now_s: float) -> list[Message]:
-        model = self._blueprint.model
+        model = self._blueprint.nominal
         x = None if measurement.x is None else list(measurement.x)
         if self._frame is not None or measurement.step != self.step:
             raise Rejected(f"a measurement for step {measurement.step}, at step {self.step}")

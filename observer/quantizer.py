@@ -12,6 +12,8 @@ from common.plant.tracker import Track
 class Quantizer:
     """The paper's, which needs no memory; or the zooming one, which tracks what it has sent."""
 
+    silent = False  # it has a symbol to send at every step
+
     def __init__(self, blueprint: Blueprint) -> None:
         self._sent, self._lattice = blueprint.quantizer.sent, blueprint.lattice
         self._tracker = blueprint.tracker

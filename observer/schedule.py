@@ -11,12 +11,14 @@ from common.errors import InputError, Rejected
 from common.limits import MAX_SCHEDULE_ENTRIES, MAX_STEP
 from common.planning.blueprint import Blueprint
 from common.planning.checks import check_change
+from common.plant.noise import per_component
+from common.plant.timetable import first_load
 from common.protocol.messages import LinkState, Request
 from common.scenario.schema import Change
 
 
 class Schedule:
-    """The changes that are still to come, and the link and set point that the others left."""
+    """The changes that are still to come, and the link, set point and load that others left."""
 
     def __init__(self, blueprint: Blueprint) -> None:
         self._blueprint = blueprint
@@ -25,6 +27,8 @@ class Schedule:
         self._room = MAX_SCHEDULE_ENTRIES - len(self._planned)
         self.link: LinkState | None = None
         self.setpoint: tuple[float, ...] | None = None  # once it differs from the scenario's
+        load = first_load(blueprint.scenario.plant)
+        self.load = load if load.any() else None
 
     def request(self, request: Request, step: int) -> Change:
         """Turn a user's request into a change at `step`."""
@@ -32,14 +36,14 @@ class Schedule:
             raise Rejected(f"more than {MAX_SCHEDULE_ENTRIES} changes in one run")
         values: dict[str, Any] = {
             **dict.fromkeys(("outage", "command_outage"), int(request.value)),
-            **dict.fromkeys(("setpoint", "push"), request.vector),
+            **dict.fromkeys(("setpoint", "push", "load"), request.vector),
             "acks": bool(request.value),
         }
         try:
             change = Change(
                 step=step, **{request.action: values.get(request.action, request.value)}
             )
-            check_change(self._blueprint.scenario, self._blueprint.model, change, "")
+            check_change(self._blueprint.scenario, self._blueprint.nominal, change, "")
         except ValidationError:
             raise Rejected(f"{request.action}: the value is out of range") from None
         except InputError as error:
@@ -56,6 +60,8 @@ class Schedule:
                 change = queue.popleft()
                 self._change_link(change, step)
                 self.setpoint = change.setpoint or self.setpoint
+                if change.load:
+                    self.load = per_component(change.load, self._blueprint.model.inputs)
                 if change.push:
                     push = np.array(change.push) + (0.0 if push is None else push)
         return push

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from common.coding.tree_code import ToeplitzCode
     from common.errors import InputError, RunError, TreeloopError
     from common.scenario.schema import Scenario
-    from treeloop.parts import Channel, ControlLaw, Plant
+    from treeloop.parts import Channel, ControlLaw, MeasurementLaw, Plant
     from treeloop.results import Result, read_run
     from treeloop.runtime.loop import LiveLoop, Step, live
     from treeloop.scenarios import build, from_system, load, save
@@ -33,7 +33,7 @@ _HOMES = {
     "common.coding.tree_code": "ToeplitzCode",
     "common.errors": "InputError RunError TreeloopError",
     "common.scenario.schema": "Scenario",
-    "treeloop.parts": "Channel ControlLaw Plant",
+    "treeloop.parts": "Channel ControlLaw MeasurementLaw Plant",
     "treeloop.simulation.repeats": "write_report",
     "treeloop.results": "Result read_run",
     "treeloop.runtime.loop": "LiveLoop Step live",
@@ -47,9 +47,10 @@ _HOMES = {
 
 __all__ = [
     "Acknowledgement", "Channel", "CodedBlock", "ControlLaw", "Design", "InputError", "LiveLoop",
-    "Plant", "Result", "RunError", "Scenario", "Step", "StreamDecoder", "StreamEncoder", "Sweep",
-    "ToeplitzCode", "TreeloopError", "build", "compare", "design", "from_system", "live", "load",
-    "read_run", "save", "simulate", "sweep", "theory", "write_report",
+    "MeasurementLaw", "Plant", "Result", "RunError", "Scenario", "Step", "StreamDecoder",
+    "StreamEncoder", "Sweep", "ToeplitzCode", "TreeloopError", "build", "compare", "design",
+    "from_system", "live", "load", "read_run", "save", "simulate", "sweep", "theory",
+    "write_report",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

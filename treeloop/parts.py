@@ -42,7 +42,9 @@ class Channel(Protocol):
 
 
 class ControlLaw(Protocol):
-    """What a `controller.class` must offer. It is asked about steps ahead too: keep no state.
+    """What a `controller.class` must offer, to act on the estimate. It may keep state.
+
+    It is called once a step, in order. Inputs for the steps ahead are asked of a copy.
 
     >>> import numpy as np
     >>> class Saturating:
@@ -54,3 +56,20 @@ class ControlLaw(Protocol):
 
     def control(self, estimate: NDArray[np.float64], step: int) -> ArrayLike:
         """Return the input at this `step`, for this `estimate` of the state."""
+
+
+class MeasurementLaw(Protocol):
+    """What a `controller.class` must offer, to act on measurements. It is called once a step.
+
+    >>> import numpy as np
+    >>> class Integrator:
+    ...     total = 0.0
+    ...     def update(self, measurement, step):
+    ...         self.total += measurement[0]
+    ...         return [-0.5 * self.total]
+    >>> Integrator().update(np.array([3.0]), 0)[0].item()
+    -1.5
+    """
+
+    def update(self, measurement: NDArray[np.float64], step: int) -> ArrayLike:
+        """Return the input at this `step`, for this `measurement` less its set point."""

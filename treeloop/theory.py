@@ -19,7 +19,7 @@ from common.coding.tree_code import ToeplitzCode
 from common.errors import InputError
 from common.links.directions import forward_link
 from common.planning.sizing.modulo import FormSizer
-from common.planning.sizing.plant_analysis import model_of, paper_sizer
+from common.planning.sizing.plant_analysis import nominal_model, paper_sizer
 from common.scenario.loading import from_tables
 from common.scenario.schema import Scenario
 
@@ -119,7 +119,7 @@ def requirement(
     else:
         power = np.linalg.matrix_power(matrix, every)
         plant = {"A": power, "B": np.eye(len(matrix)), "C": C}
-        sizer = paper_sizer(model_of(from_tables({"plant": plant}, Path())))
+        sizer = paper_sizer(nominal_model(from_tables({"plant": plant}, Path())))
         most = max(each.form.chained for each in sizer.forms)
         needs = [form_requirement(f, estimator) for f in sizer.forms if f.form.chained == most]
         need = min(needs, key=lambda need: need.bits)

@@ -19,8 +19,11 @@ from common.errors import InputError
 class TreeCode(Protocol):
     """What an encoder needs of a code, over any field. n and k count bits."""
 
-    n: int
-    k: int
+    @property
+    def n(self) -> int: ...
+
+    @property
+    def k(self) -> int: ...
 
     def encode(self, history: int, steps: int) -> int:
         """Return the n coded bits for a history of `steps` steps."""

@@ -22,14 +22,19 @@ _log = logging.getLogger("treeloop")
 _LARGEST_ENTRY = 1e50
 
 
-def read_array(value: object, names: tuple[str, ...], folder: Path) -> Floats:
+def read_array(
+    value: object, names: tuple[str, ...], folder: Path, most_rows: int = MAX_STATES
+) -> Floats:
     """Return a finite array of up to two dimensions, from numbers, a MATLAB string or a file.
 
     `names` are tried in turn in a file of several arrays.
     """
     if isinstance(value, str):
         file = _FILE.fullmatch(value.strip())
-        value = _from_file(folder / file[1], file[2], names) if file else _from_matlab(value)
+        if file:
+            value = _from_file(folder / file[1], file[2], names, most_rows)
+        else:
+            value = _from_matlab(value)
     if isinstance(value, list | tuple):
         _check_nesting(value)
     try:
@@ -43,8 +48,8 @@ def read_array(value: object, names: tuple[str, ...], folder: Path) -> Floats:
         )
     if array.ndim > 2 or array.size == 0:
         raise InputError(f"expected a matrix, got an array of shape {array.shape}")
-    if max(array.shape, default=1) > MAX_STATES:
-        raise InputError(f"a matrix may have at most {MAX_STATES} rows and columns")
+    if max(array.shape, default=1) > most_rows:
+        raise InputError(f"a matrix may have at most {most_rows:,} rows and columns")
     if not (np.abs(array) < _LARGEST_ENTRY).all():
         raise InputError("holds NaN, infinity or a number beyond 1e50. Use finite numbers")
     return array.astype(np.float64)
@@ -56,6 +61,11 @@ def as_matrix(array: Floats, flat: Flat) -> Matrix:
         line = np.atleast_1d(array)
         array = {"row": line[None, :], "column": line[:, None], "diagonal": np.diag(line)}[flat]
     return tuple(tuple(row) for row in array.tolist())
+
+
+def shape_of(matrix: Matrix) -> str:
+    """Return a matrix's size for a message, as in 2×3."""
+    return f"{len(matrix)}×{len(matrix[0])}"
 
 
 def _check_nesting(rows: list[Any] | tuple[Any, ...]) -> None:
@@ -86,11 +96,11 @@ def _entry(cell: str, place: str) -> float:
     return number
 
 
-def _from_file(path: Path, variable: str | None, names: tuple[str, ...]) -> object:
+def _from_file(path: Path, variable: str | None, names: tuple[str, ...], most_rows: int) -> object:
     data = read_bytes(path, MAX_MATRIX_FILE_BYTES)
     suffix = path.suffix.lower()
     if suffix not in (".mat", ".npz", ".npy"):
-        return _from_table(decode_text(data), path.name)
+        return _from_table(decode_text(data), path.name, most_rows)
     arrays = read_workspace(path.name, data)
     only = set(arrays) - set("ABCDFGHKQR") if len(arrays) == 1 else set()
     for name in _candidates(arrays, variable, (*names, *only)):
@@ -131,7 +141,7 @@ def neighbours(value: object, names: tuple[str, ...], folder: Path) -> tuple[str
     return path.name, {name: array for parent, _, name, array in parts if parent == struct}
 
 
-def _from_table(text: str, name: str) -> object:
+def _from_table(text: str, name: str, most_rows: int) -> object:
     rows: list[list[float]] = []
     named_rows = False
     for line, cells in rows_of(text):
@@ -143,7 +153,7 @@ def _from_table(text: str, name: str) -> object:
             is_name = len(cells) > 1 and cells[0].isidentifier() and not NO_VALUE.match(cells[0])
             values = cells[1:] if named_rows or is_name else cells
             rows.append([_entry(cell, f"{name}, line {line}: ") for cell in values])
-        if len(rows) > MAX_STATES:
+        if len(rows) > most_rows:
             break
     # "0,5" alone on each line could be one number or two, so say what it was taken for.
     _log.info("%s: read as %d×%d", name, len(rows), max(map(len, rows), default=0))

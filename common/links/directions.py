@@ -45,6 +45,8 @@ def forward_link(scenario: Scenario, n: int = MAX_CODED_BITS) -> Link:
                 f"channel.{key}: a {channel.kind} channel has no use for it. Remove the key, or "
                 f'set channel.kind = "{kinds[0]}"'
             )
+    if scenario.code.traits.sends_floats and (channel.packet_bits or 0) > n:
+        channel = channel.model_copy(update={"packet_bits": n})  # the floats leave some room
     changes = [(each.step, each.p, each.outage) for each in scenario.changes]
     return _link(scenario, "channel", channel, n, changes)
 

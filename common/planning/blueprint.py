@@ -12,15 +12,19 @@ from common import limits
 from common.arrays import Floats
 from common.coding.byte_code import ByteCode
 from common.coding.exponents import Memoryless
+from common.coding.floats import PlainCode
 from common.coding.lattice import Lattice
-from common.coding.tree_code import ToeplitzCode
+from common.coding.tree_code import ToeplitzCode, TreeCode
 from common.coding.zoom import Zoom, half_spans
 from common.errors import InputError
+from common.laws.choice import build_law
+from common.laws.law import Law
 from common.links.directions import command_link, forward_link
 from common.links.link import Link
 from common.links.trace import settings_for_run
 from common.planning.choice import policy
 from common.planning.choice.planner import one_thread
+from common.planning.plain import plain_code
 from common.planning.prediction.forecast import Scheme, longest_lag
 from common.planning.resolution import completed, first_block
 from common.planning.sizing import families
@@ -42,7 +46,7 @@ class QuantizerDesign:
     """The quantizer that a scenario's keys describe. The runs of a study share one."""
 
     sent: tuple[int, ...]  # the outputs that get bits
-    lattice: Lattice  # of a zooming quantizer: its bins at rest
+    lattice: Lattice  # of a zooming quantizer: its bins at rest. Of floats: too fine to matter
     canonical: ModuloSizing | None  # for the paper's quantizer, which a baseline may do without
     tracker: Tracker | None  # for a zooming one
     unambiguous: bool  # whether noise within its bounds always fits the span
@@ -53,8 +57,7 @@ class Blueprint:
     """What every node derives, identically, from the same scenario."""
 
     scenario: Scenario  # resolved: it names every derived value
-    model: LinearModel
-    regulator: Regulator
+    analysis: PlantAnalysis
     quantizer: QuantizerDesign
     n: int
     k: int
@@ -65,6 +68,24 @@ class Blueprint:
     estimator: str
     max_memory: int
     state_limit: Floats
+
+    @property
+    def nominal(self) -> LinearModel:
+        """The model as the scenario writes it, with the noise that the plant gets."""
+        return self.analysis.nominal
+
+    @property
+    def model(self) -> LinearModel:
+        """The filter's model, which may have further noise and states for errors in the nominal."""
+        return self.analysis.model
+
+    @property
+    def regulator(self) -> Regulator:
+        return self.analysis.regulator
+
+    def law(self) -> Law:
+        """Return a new control law, at rest."""
+        return build_law(self.scenario, self.model, self.regulator)
 
     @cached_property
     def code_traits(self) -> CodeKind:
@@ -157,17 +178,33 @@ class Blueprint:
             return None
         return ByteCode(self.n, self.k, self._code_seed, self.scenario.channel.packet_bits)
 
+    @cached_property
+    def plain_code(self) -> PlainCode | None:
+        """The run's packets if they hold floats, and otherwise None."""
+        return plain_code(self.scenario.code, self.model) if self.code_traits.sends_floats else None
+
+    def sent_code(self) -> TreeCode:
+        """Return the code that the encoder uses, of whichever kind."""
+        return self.plain_code or self.byte_code() or self.code()
+
+    @property
+    def encoder_memory(self) -> int:
+        """The most steps that one packet can speak of."""
+        if self.code_traits.has_memory:
+            return self.max_memory
+        return 1 + (self.scenario.code.history or 0)
+
     @property
     def _code_seed(self) -> int:
         return self.seed if self.scenario.code.seed is None else self.scenario.code.seed
 
     def scheme(self) -> Scheme | None:
         """Return the scheme as the planner weighs it, or None if no Kalman filter settles."""
-        analysis, quantizer = analysis_of(self.scenario), self.quantizer
+        analysis, quantizer = self.analysis, self.quantizer
         settled = analysis.zoom_sizer.settle(quantizer.sent, np.array(self.lattice.bin_width))
         if settled is None:
             return None
-        span, bits = Span.MODULO, self.scenario.quantizer.bits or ()
+        span, bits = Span.MODULO, self.scenario.quantizer.bits or self.lattice.bits
         if self.tracker:
             span = Span.WORST_CASE if self.unambiguous else Span.FOUR_DEVIATIONS
         candidate = QuantizerCandidate(analysis, bits, settled, span, quantizer.canonical)
@@ -203,14 +240,17 @@ def code_seed(scenario: Scenario, run: int, runs_per_code: int) -> int:
     return run_seed(scenario.seed if given is None else given, run - run % runs_per_code)
 
 
-def resolve(scenario: Scenario) -> Blueprint:
-    """Return the scenario's blueprint. Raises `InputError` for a scenario that cannot work."""
+def resolve(scenario: Scenario, run_classes: bool = True) -> Blueprint:
+    """Return the scenario's blueprint. Raises `InputError` for a scenario that cannot work.
+
+    Without `run_classes`, no code of a user's is run, and so a plant class is not measured.
+    """
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"), one_thread(scenario):
-            analysis = analysis_of(scenario)
+            analysis_of(scenario)
             with np.errstate(all="ignore"):  # the planner passes over whatever overflows
-                resolved = completed(scenario)
-            return _assemble(resolved, analysis)
+                resolved = completed(scenario, run_classes)
+            return _assemble(resolved, analysis_of(resolved))
     except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
         raise InputError(
             "plant.A: the plant is too ill-conditioned: its numbers overflow. Rescale its units"
@@ -222,7 +262,10 @@ def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
     n, k, estimator = scenario.code.n, scenario.code.k, scenario.controller.estimator
     assert n and k and estimator and scenario.feedback.max_memory
     keeps_set = scenario.controller.traits.keeps_set
-    quantizer = _quantizer(analysis, scenario.quantizer, scenario.needs_box)
+    if scenario.code.traits.sends_floats:
+        quantizer = _no_quantizer(analysis)
+    else:
+        quantizer = _quantizer(analysis, scenario.quantizer, scenario.needs_box)
     if not quantizer.unambiguous and keeps_set and quantizer.canonical:
         raise InputError(
             f"quantizer.bin_width: too narrow for the {estimator} filter, which needs "
@@ -231,8 +274,7 @@ def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
     forward, commands = forward_link(scenario, n), command_link(scenario)
     return Blueprint(
         scenario=scenario,
-        model=analysis.model,
-        regulator=analysis.regulator,
+        analysis=analysis,
         quantizer=quantizer,
         n=n,
         k=k,
@@ -244,6 +286,16 @@ def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
         max_memory=scenario.feedback.max_memory,
         state_limit=_state_limit(scenario, analysis.model, quantizer),
     )
+
+
+@lru_cache(maxsize=8)
+def _no_quantizer(analysis: PlantAnalysis) -> QuantizerDesign:
+    """Return what stands for floats: every output, in the ideal filter's negligible bins."""
+    perfect, outputs = analysis.perfect, analysis.model.outputs
+    widths = np.full(outputs, perfect.widths.min())  # for an output that shows nothing
+    widths[list(perfect.sent)] = perfect.widths
+    lattice = Lattice((limits.MAX_BITS_PER_OUTPUT,) * outputs, tuple(widths.tolist()))
+    return QuantizerDesign(tuple(range(outputs)), lattice, None, None, True)
 
 
 @lru_cache(maxsize=32)
@@ -300,4 +352,4 @@ def _state_limit(scenario: Scenario, model: LinearModel, quantizer: QuantizerDes
             "plant.x0: lies beyond what floating point can resolve with bins this narrow. "
             "Start closer to zero, or give the plant more noise or a wider quantizer.bin_width"
         )
-    return np.minimum(limit, scenario.plant.state_limit or np.inf)
+    return np.minimum(limit[: model.plant_states], scenario.plant.state_limit or np.inf)

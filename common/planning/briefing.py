@@ -4,11 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from common.errors import InputError
+from common.errors import InputError, counted
+from common.laws.linear import closed_loop_radius, system_of
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
 from common.planning.choice.planner import Planner, one_thread
+from common.planning.pilot import Errors
 from common.planning.prediction.forecast import Forecast, Scheme
+from common.plant.dynamics import actual_model
 from common.plant.modes import MARGINAL_RADIUS
 from common.scenario.schema import QuantizerSettings, Scenario
 
@@ -16,8 +19,13 @@ _SHOWN_POLES = 4  # the fastest-growing ones, and as many as fit on a line
 
 
 def assumptions(given: Scenario, blueprint: Blueprint) -> list[str]:
-    """Return three lines that say how the plant, the sensors and the code were taken."""
-    return [_plant(blueprint), _sensors(blueprint), _code(given, blueprint)]
+    """Return a few lines that say how the plant, the sensors, the code and the law were taken."""
+    scheme = (
+        [_floats(blueprint)]
+        if blueprint.plain_code
+        else [_sensors(blueprint), _code(given, blueprint)]
+    )
+    return [_plant(blueprint), *scheme, *_law(blueprint), *_model_error(given, blueprint)]
 
 
 def _pole(pole: complex) -> str:
@@ -30,7 +38,7 @@ def _pole(pole: complex) -> str:
 
 
 def _plant(blueprint: Blueprint) -> str:
-    plant, poles = blueprint.scenario.plant, np.linalg.eigvals(blueprint.model.A).astype(complex)
+    plant, poles = blueprint.scenario.plant, np.linalg.eigvals(blueprint.nominal.A).astype(complex)
     base = "continuous, sampled every" if plant.continuous else "discrete, with steps of"
     delay = f"; inputs act {plant.input_delay} steps late" if plant.input_delay else ""
     texts = [_pole(p) for p in sorted(poles, key=abs, reverse=True) if p.imag > -1e-6]
@@ -58,10 +66,64 @@ def _code(given: Scenario, blueprint: Blueprint) -> str:
     return f"Code: {code.kind}{field}, {sizes}. Estimator: {blueprint.estimator}."
 
 
+def _floats(blueprint: Blueprint) -> str:
+    code = blueprint.scenario.code
+    history = f" and the {code.history} before it" if code.history else ""
+    when = ", if it has moved" if code.threshold else ""
+    return (
+        f"Packets: plain, with the {code.sends}{history} in floats of {code.float_bits} bits"
+        f"{when}; n = {code.n}. Estimator: {blueprint.estimator}."
+    )
+
+
+def _law(blueprint: Blueprint) -> Iterator[str]:
+    """Yield a line on the law, unless it is plain state feedback."""
+    controller = blueprint.scenario.controller
+    if controller.uses_measurements:
+        name = "".join(controller.laws) or "gain"
+        fallback = f" Without a command: {controller.known_fallback}." if blueprint.commands else ""
+        yield f"Law: controller.{name}, on the measurements.{fallback}"
+    if controller.integral:
+        disturbances = counted(blueprint.model.disturbances, "constant disturbance")
+        yield f"Integral action: the filter estimates {disturbances}, which the law cancels."
+
+
+def _model_error(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
+    errors = Errors.of(blueprint.scenario)
+    if errors.any and not given.controller.model_error:
+        keys = (
+            f"controller.{key} = {list(each)}" for key, each in errors._asdict().items() if each
+        )
+        yield (
+            "In a pilot run the plant strayed from its model. The filter allows for that: "
+            f"{', '.join(keys)}."
+        )
+
+
+def _unstable_law(blueprint: Blueprint) -> Iterator[str]:
+    """Yield a warning if a `pid` or a `system` does not stabilize the plant on a perfect link."""
+    plant, controller = blueprint.scenario.plant, blueprint.scenario.controller
+    model = actual_model(plant, blueprint.nominal)
+    if plant.class_name or not (system := system_of(controller, model, plant.dt)):
+        return
+    if (radius := closed_loop_radius(system, model)) > MARGINAL_RADIUS:
+        opposite = system._replace(C=-system.C, D=-system.D)
+        flipped = closed_loop_radius(opposite, model) <= MARGINAL_RADIUS
+        yield (
+            f"controller.{controller.laws[0]} does not stabilize this plant even on a perfect "
+            f"link: the loop has a pole of size {radius:.5g}"
+            + (". Change its sign: it acts on r − y" if flipped else "")
+        )
+
+
 def warnings(given: Scenario, blueprint: Blueprint) -> list[str]:
     """Return a line for each setting that is likely a mistake, or costs far more than it need."""
     found = []
-    if not given.plant.continuous and blueprint.model.A.any() and np.trace(blueprint.model.A) <= 0:
+    if (
+        not given.plant.continuous
+        and blueprint.nominal.A.any()
+        and np.trace(blueprint.nominal.A) <= 0
+    ):
         found.append(
             "plant.A is taken for a discrete model, but its poles look like those of a continuous "
             "one. If it is, set plant.continuous = true"
@@ -73,7 +135,7 @@ def warnings(given: Scenario, blueprint: Blueprint) -> list[str]:
         )
     try:
         with np.errstate(all="ignore"), one_thread(given):
-            return found + _costly_settings(given, blueprint)
+            return [*found, *_unstable_law(blueprint), *_costly_settings(given, blueprint)]
     except (InputError, np.linalg.LinAlgError):
         return found
 
@@ -103,13 +165,16 @@ def _freed(given: Scenario, n: int) -> Iterator[tuple[list[str], Scenario]]:
 
 def _costly_settings(given: Scenario, blueprint: Blueprint) -> list[str]:
     scheme = blueprint.scheme()
-    if scheme is None or given.channel.class_name:
+    if scheme is None or given.channel.class_name or blueprint.plain_code:
+        return []
+    if blueprint.analysis.any_law:  # its cost is only bounded, and not predicted
         return []
     rank = Forecast(blueprint.scenario).rank(scheme)
     if not rank > policy.WARN_OF_COST:
         return []
-    with_command = given.model_copy(update={"command": blueprint.scenario.command})
-    for keys, freed in _freed(with_command, blueprint.n):
+    resolved = blueprint.scenario
+    measured = Errors.of(resolved).given_to(given).model_copy(update={"command": resolved.command})
+    for keys, freed in _freed(measured, blueprint.n):
         planner = Planner(freed)
         better = planner.choose()
         if rank > policy.WARN_OF_COST * planner.forecast.rank(better):

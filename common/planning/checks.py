@@ -1,11 +1,16 @@
 """Whether a scenario's sections fit each other. `common.scenario` has checked each alone."""
 
+import numpy as np
+
 from common import limits
 from common.errors import InputError
+from common.laws.linear import closed_loop_radius, system_of
 from common.links.directions import command_link, forward_link
 from common.planning.choice.constraints import given_k, quantizer_kind, size_limits
+from common.planning.sizing.plant_analysis import PlantAnalysis
+from common.plant.dynamics import actual_model
 from common.plant.model import LinearModel
-from common.plant.regulator import target_of
+from common.plant.targets import course_of, target_of
 from common.scenario.schema import Change, Scenario
 from common.scenario.shapes import check_count
 
@@ -15,18 +20,25 @@ def adjustable(scenario: Scenario) -> bool:
     return not (forward_link(scenario).is_log or scenario.channel.class_name)
 
 
-def check_scenario(scenario: Scenario, model: LinearModel) -> None:
+def check_scenario(scenario: Scenario, analysis: PlantAnalysis) -> None:
     """Raise `InputError` if the scenario's sections do not fit each other."""
-    plant = scenario.plant
-    # Working these three out raises for the keys that do not fit them.
+    plant, model = scenario.plant, analysis.nominal
+    # Working these out raises for the keys that do not fit them.
     forward_link(scenario)
     command_link(scenario)
     quantizer_kind(scenario)
-    _check_sizes(scenario, model)
-    _check_field(scenario)
+    actual_model(plant, model)
+    course_of(model, scenario.controller)
+    if system := system_of(scenario.controller, model, plant.dt):
+        closed_loop_radius(system, model)
+    if not scenario.code.traits.sends_floats:
+        _check_sizes(scenario, model)
+        _check_field(scenario)
+    _check_hold(scenario, analysis)
     if plant.external and plant.class_name:
         raise InputError("plant.external: an outside device cannot also be a plant.class")
-    target_of(model, scenario.controller.setpoint, "controller.setpoint")
+    if scenario.controller.reference and scenario.controller.setpoint:
+        raise InputError("controller.reference: give either it or controller.setpoint")
     for change in scenario.changes:
         check_change(scenario, model, change, "changes.")
 
@@ -45,8 +57,33 @@ def check_change(scenario: Scenario, model: LinearModel, change: Change, prefix:
         raise InputError(f"{prefix}command_loss: a trace has no loss rate to change")
     if change.push is not None and scenario.plant.external:
         raise InputError(f"{prefix}push: only a simulated plant can be pushed")
+    if change.load is not None and scenario.plant.external:
+        raise InputError(f"{prefix}load: only a simulated plant can be given a load")
+    if change.setpoint is not None and scenario.controller.reference:
+        raise InputError(f"{prefix}setpoint: this loop follows controller.reference instead")
+    check_count(f"{prefix}load", change.load, model.inputs, "input")
     check_count(f"{prefix}push", change.push, model.states, "state")
     target_of(model, change.setpoint, f"{prefix}setpoint")
+
+
+def _check_hold(scenario: Scenario, analysis: PlantAnalysis) -> None:
+    """Refuse to hold measurements for a gain that needs more than they show."""
+    controller, model, gain = scenario.controller, analysis.nominal, analysis.regulator.plant_gain
+    if not controller.traits.holds or controller.laws or scenario.code.sends == "estimate":
+        return
+    if controller.integral:
+        raise InputError(
+            'controller.estimator: "hold" has no model, and controller.integral needs one to '
+            'estimate the load. Use "kalman", or controller.pid'
+        )
+    unseen = np.abs(gain - gain @ model.C_inverse @ model.C) > 1e-9 * np.abs(gain).max()
+    if unseen.any():
+        names = ", ".join(np.array(scenario.plant.state_names)[unseen.any(axis=0)])
+        whose = "the LQR" if controller.gain == "lqr" else "controller.gain"
+        raise InputError(
+            f'controller.estimator: "hold" has only the measurements, and {whose} acts on states '
+            f'that are not measured: {names}. Use "kalman", or controller.pid or controller.system'
+        )
 
 
 def _check_sizes(scenario: Scenario, model: LinearModel) -> None:

@@ -13,21 +13,31 @@ from common.planning.checks import check_scenario
 from common.planning.choice import policy
 from common.planning.choice.constraints import default_estimator, given_k, quantizer_kind
 from common.planning.choice.planner import Planner
+from common.planning.pilot import with_model_error
+from common.planning.plain import check_plain, plain_code
 from common.planning.prediction.forecast import Forecast
 from common.planning.sizing import families
-from common.planning.sizing.plant_analysis import analysis_of, model_of, paper_sizer
+from common.planning.sizing.plant_analysis import analysis_of, paper_sizer
 from common.planning.sizing.zooming import sent_outputs
 from common.scenario.schema import ZOOMING_KEYS, CommandSettings, QuantizerSettings, Scenario
 
 
-def completed(scenario: Scenario) -> Scenario:
-    """Return the scenario with every open value filled in. Completing it again changes nothing."""
+def measured(scenario: Scenario, run_classes: bool = True) -> Scenario:
+    """Return the scenario, checked as a whole, with how far its plant strays from the model."""
     on_commands = (
         c.command_loss is not None or c.command_outage is not None for c in scenario.changes
     )
     if scenario.command is None and any(on_commands):
         scenario = scenario.model_copy(update={"command": CommandSettings()})
-    check_scenario(scenario, analysis_of(scenario).model)
+    check_scenario(scenario, analysis_of(scenario))
+    scenario = with_model_error(scenario, run_classes)
+    check_plain(scenario, analysis_of(scenario).model)
+    return scenario
+
+
+def completed(scenario: Scenario, run_classes: bool) -> Scenario:
+    """Return the scenario with every open value filled in. Completing it again changes nothing."""
+    scenario = measured(scenario, run_classes)
     n, k, quantizer, estimator = _scheme(scenario)
     block, code, link = first_block(scenario, n, k), scenario.code.traits, forward_link(scenario)
     # A searched block is written out, so that the run repeats whatever the search finds later.
@@ -42,6 +52,10 @@ def completed(scenario: Scenario) -> Scenario:
             **_arithmetic(scenario),
         },
     }
+    if code.sends_floats:
+        packets = plain_code(scenario.code, analysis_of(scenario).model)
+        sections["code"] |= {"float_bits": packets.float_bits, "history": packets.history}
+        sections["code"]["sends"] = scenario.code.sends or "measurement"
     updates = {
         title: getattr(scenario, title).model_copy(update=keys) for title, keys in sections.items()
     }
@@ -64,6 +78,11 @@ def _arithmetic(scenario: Scenario) -> dict[str, Any]:
 def _scheme(scenario: Scenario) -> tuple[int, int, QuantizerSettings, str]:
     """Return n, k, the quantizer and the estimator. The planner is asked only for what is open."""
     given, kind = scenario.quantizer, quantizer_kind(scenario)
+    if scenario.code.traits.sends_floats:
+        analysis = analysis_of(scenario)
+        packets = plain_code(scenario.code, analysis.model)
+        only_noise = QuantizerSettings(pretended_noise=analysis.pretended)
+        return packets.n, packets.k, only_noise, scenario.controller.estimator or "kalman"
     n, k = scenario.code.n, given_k(scenario)
     if n and k and kind == "modulo":
         return n, k, _modulo(scenario, k), default_estimator(scenario, k)
@@ -76,7 +95,7 @@ def _scheme(scenario: Scenario) -> tuple[int, int, QuantizerSettings, str]:
 
 def _modulo(scenario: Scenario, k: int) -> QuantizerSettings:
     """Return the paper's quantizer for k bits, with whatever the scenario gives of it."""
-    given, model = scenario.quantizer, model_of(scenario)
+    given, model = scenario.quantizer, analysis_of(scenario).model
     if given.bits and given.bin_width:
         bits, sent = given.bits, sent_outputs(given.bits)
     else:
@@ -128,6 +147,8 @@ def _horizon(scenario: Scenario) -> int:
             f"command.delay: with the trace's, is over {limits.MAX_HORIZON_STEPS} steps"
         )
     if "horizon" not in controller.model_fields_set:
+        if controller.known_fallback not in (None, "predict"):  # a command is played only once
+            return min(limits.MAX_HORIZON_STEPS, most + policy.SPARE_PREDICTED_INPUTS)
         gaps = Forecast(scenario).command_tail[:-1] > policy.UNCOVERED_GAP_CHANCE
         covering = min(
             most + int(AGES[np.count_nonzero(gaps)]), least + policy.MOST_PREDICTED_INPUTS

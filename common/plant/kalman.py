@@ -34,27 +34,31 @@ def kalman_correction(P: Floats, C: Floats, R: Floats) -> Update:
     return Update(gain, S, (corrected + corrected.T) / 2)
 
 
-def perfect_gains(model: LinearModel) -> Floats:
-    """Return the gains for unquantized measurements, by step. The last holds from there on."""
+def perfect_gains(model: LinearModel, W: Floats | None = None) -> Floats:
+    """Return the gains for unquantized measurements, by step. The last holds from there on.
+
+    W is the process noise that the filter expects: by default the model's.
+    """
+    W = model.process_covariance if W is None else W
     C, R, P = model.C, model.sensor_covariance, np.diag(model.initial.variance)
     gains = []
     for _ in range(MOST_STEPS_TO_SETTLE):
         gain, S, corrected = kalman_correction(P, C, R)
         gains.append(gain)
-        P, before = model.A @ corrected @ model.A.T + model.process_covariance, P
+        P, before = model.A @ corrected @ model.A.T + W, P
         if is_close(P, before, 1e-10):
             break
     else:  # a slow filter, whose last gain would hold it short of its best for ever
-        if (limit := settled_covariance(model.A, C, model.process_covariance, R)) is not None:
+        if (limit := settled_covariance(model.A, C, W, R)) is not None:
             gains.append(gain := kalman_correction(limit, C, R).gain)
-    if model.process_covariance.any() and spectral_radius(model.A - model.A @ gain @ C) > 1:
+    if W.any() and spectral_radius(model.A - model.A @ gain @ C) > 1:
         # An unstable mode that only rounding excites has not shown in P yet, but it will.
         padded = R + np.diag(1e-12 * np.abs(S.diagonal()) + 1e-200)
         with (
             warnings.catch_warnings(action="ignore"),
             contextlib.suppress(ValueError, np.linalg.LinAlgError),
         ):
-            P = solve_discrete_are(model.A.T, C.T, model.process_covariance, padded)
+            P = solve_discrete_are(model.A.T, C.T, W, padded)
             gains.append(kalman_correction(P, C, R).gain)
     return np.array(gains)
 

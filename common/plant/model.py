@@ -20,7 +20,7 @@ from common.scenario.schema import PlantSettings
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """The sampled plant as arrays, with its noise, its start and its input limit."""
+    """The sampled plant as arrays, with its noise, its start and its input limits."""
 
     A: Floats
     B: Floats
@@ -32,12 +32,17 @@ class LinearModel:
     measurement: Noise
     x0: Floats
     initial: Noise
-    input_limit: Floats | None
+    input_range: Floats | None  # a row with each input's lowest value, and one with its highest
     input_delay: int
+    disturbances: int = 0  # the last so many states are a filter's own, and not the plant's
 
     @property
     def states(self) -> int:
         return len(self.A)
+
+    @property
+    def plant_states(self) -> int:
+        return self.states - self.disturbances
 
     @property
     def inputs(self) -> int:
@@ -68,6 +73,25 @@ class LinearModel:
         found, zero = dict(zip(sent, values, strict=True)), 0 if isinstance(values[0], int) else 0.0
         return tuple(found.get(i, zero) for i in range(self.outputs))
 
+    @cached_property
+    def C_inverse(self) -> Floats:
+        """Gives the least change of the plant's states that explains a change of the outputs."""
+        inverse = np.linalg.pinv(self.C[:, : self.plant_states])
+        return np.vstack([inverse, np.zeros((self.disturbances, self.outputs))])
+
+    def padded(self, x: Floats) -> Floats:
+        """Return states of the plant, along the last axis, with zeros for the disturbances."""
+        if not self.disturbances:
+            return x
+        return np.concatenate([x, np.zeros((*x.shape[:-1], self.disturbances))], axis=-1)
+
+    def clipped(self, u: Floats) -> Floats:
+        """Return inputs, along the last axis, within their limits."""
+        if self.input_range is None:
+            return u
+        within: Floats = np.minimum(np.maximum(u, self.input_range[0]), self.input_range[1])
+        return within
+
     def move(self, x: Floats, u: Floats) -> Floats:
         """Return A x + B u, rounded in the order that the kernel repeats."""
         return times(self.A, x) + times(self.B, u)
@@ -87,7 +111,7 @@ def build_model(plant: PlantSettings) -> LinearModel:
     m, r = B.shape
     G = np.eye(m) if plant.noise_matrix is None else np.array(plant.noise_matrix)
     if plant.continuous:
-        A, B = _zero_order_hold(A, B, plant.dt)
+        A, B = zero_order_hold(A, B, plant.dt)
     if np.abs(np.linalg.eigvals(A)).max() > 2.0**32:
         raise InputError("plant.A: grows more than 2^32-fold in one step. Sample it faster")
     process = Noise.from_settings(plant.process_noise, G.shape[1])
@@ -103,12 +127,21 @@ def build_model(plant: PlantSettings) -> LinearModel:
         measurement=sensor,
         x0=per_component(plant.x0, m),
         initial=Noise(per_component(plant.x0_bound, m)),
-        input_limit=None if plant.input_limit is None else per_component(plant.input_limit, r),
+        input_range=_input_range(plant, r),
         input_delay=plant.input_delay,
     )
 
 
-def _zero_order_hold(A: Floats, B: Floats, dt: float) -> tuple[Floats, Floats]:
+def _input_range(plant: PlantSettings, inputs: int) -> Floats | None:
+    if plant.input_range is not None:
+        return np.broadcast_to(plant.input_range, (inputs, 2)).T.copy()
+    if plant.input_limit is None:
+        return None
+    return np.outer([-1.0, 1.0], per_component(plant.input_limit, inputs))
+
+
+def zero_order_hold(A: Floats, B: Floats, dt: float) -> tuple[Floats, Floats]:
+    """Return the A and B of a continuous system whose input is held for each step of `dt`."""
     m, r = B.shape
     exponent = np.block([[A, B], [np.zeros((r, m + r))]]) * dt
     with np.errstate(all="ignore"):

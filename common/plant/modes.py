@@ -57,23 +57,32 @@ def complement(basis: Floats) -> Floats:
 def check_observable(model: LinearModel) -> None:
     radius = hidden_radius(model.A, model.C)
     if radius >= STABLE_RADIUS:
+        hint = (
+            ". If it is the integral of an error, which a controller computes itself, leave it out "
+            "of the plant, and use controller.pid or controller.integral = true"
+        )
         raise InputError(
             f"plant.C: an unstable mode (|λ| = {radius:.4g}) cannot be observed. "
-            "Add an output that shows it"
+            f"Add an output that shows it{hint if radius <= MARGINAL_RADIUS else ''}"
         )
+
+
+def reached_basis(A: Floats, B: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return what `balance` does, and an orthonormal basis there of what B's columns reach."""
+    balanced, scale = balance(A)
+    return balanced, scale, grow_chains(balanced.T, B.T / scale, range(B.shape[1]))[0]
 
 
 def reached_part(A: Floats, B: Floats) -> Floats:
     """Return A on the states that the columns of B reach."""
-    balanced, scale = balance(A)
-    basis, _ = grow_chains(balanced.T, B.T / scale, range(B.shape[1]))
+    balanced, _, basis = reached_basis(A, B)
     return basis @ balanced @ basis.T if len(basis) else np.zeros((1, 1))
 
 
 def unreached_states(A: Floats, B: Floats) -> tuple[Floats, Flags]:
     """Return the magnitudes of the modes that B's columns miss, and the states that they move."""
-    balanced, scale = balance(A)
-    rest = complement(grow_chains(balanced.T, B.T / scale, range(B.shape[1]))[0])
+    balanced, _, basis = reached_basis(A, B)
+    rest = complement(basis)
     return np.abs(np.linalg.eigvals(rest @ balanced @ rest.T)), np.abs(rest).sum(axis=0) > 1e-6
 
 

@@ -58,6 +58,13 @@ class Noise:
         shrink = 1 - cut * np.sqrt(2 / np.pi) * np.exp(-(cut**2) / 2) / erf(cut / np.sqrt(2))
         return np.where(cut > 1e-3, self.std**2 * shrink, flat)
 
+    def with_more(self, std: Floats) -> "Noise":
+        """Return this noise with further components of the same kind, and these deviations."""
+        if self.std is None or not self.std.any():
+            return Noise(np.append(self.bound, np.sqrt(3) * std))
+        reach = _CUT_IN_STD if self.bounded else _GAUSSIAN_REACH_IN_STD
+        return Noise(np.append(self.bound, reach * std), np.append(self.std, std), self.bounded)
+
     def sample(self, uniforms: Floats) -> Floats:
         """Return draws of the noise, made from uniform numbers along the last axis."""
         centred = 2 * uniforms - 1

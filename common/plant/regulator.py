@@ -1,35 +1,37 @@
-"""The state feedback u = u* − K (x − x*): its gain, its weights and its set point."""
+"""The state feedback u = u* − K (x − x*): its gain, and the weights of the cost."""
 
 import warnings
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import null_space, solve_discrete_are
 
 from common.arrays import Floats, spectral_radius
 from common.errors import InputError
 from common.files.matrices import Matrix
 from common.plant.model import LinearModel
-from common.plant.modes import MARGINAL_RADIUS, STABLE_RADIUS, hidden_radius, reached_part
-from common.plant.noise import per_component
+from common.plant.modes import (
+    MARGINAL_RADIUS,
+    STABLE_RADIUS,
+    complement,
+    hidden_radius,
+    reached_basis,
+    reached_part,
+)
+from common.plant.targets import Target
 from common.scenario.schema import ControllerSettings
-from common.scenario.shapes import check_count
 
-_EQUILIBRIUM_TOLERANCE = 1e-4  # people type five or six digits
-
-
-class Target(NamedTuple):
-    """A set point, and the input that holds it."""
-
-    x: Floats
-    u: Floats
+_SLIGHT_WEIGHT = 1e-6  # of the largest, on a state that Q ignores and a stand-in LQR must hold
+_DEPENDENT = 1e-10  # a singular value below this share of the largest counts as zero
 
 
 @dataclass(frozen=True, eq=False)
 class Regulator:
-    gain: Floats
-    lqr_gain: Floats  # the given one, for a plant with a disturbance state, which has no LQR
+    """Beside a law of another kind, the gain only stands in for it while the planner chooses."""
+
+    gain: Floats  # on the filter's states, which may include disturbances
+    plant_gain: Floats  # the given one or the LQR's, on the plant's states
+    lqr_gain: Floats  # the given one, if it is for a plant with a state that no input reaches
     Q: Floats
     R: Floats
 
@@ -39,24 +41,73 @@ class Regulator:
         costs: Floats = (((x @ self.Q) * x).sum(axis=1) + ((u @ self.R) * u).sum(axis=1)) / 2
         return costs
 
+    def for_filter(self, model: LinearModel, integral: bool) -> "Regulator":
+        """Return the regulator for a model with disturbances, which it cancels if `integral`."""
+        gain = model.padded(self.plant_gain)
+        return replace(self, gain=self._cancelling(model, gain) if integral else gain)
 
-def build_regulator(model: LinearModel, settings: ControllerSettings) -> Regulator:
-    """Return the given gain or the LQR's, with its weights. Raises unless it stabilizes."""
+    def _cancelling(self, model: LinearModel, gain: Floats) -> Floats:
+        """Return the gain that steers to where the outputs have no offset.
+
+        Some sums of the states never change, whatever the input: the disturbances. For each value
+        of those there are equilibria. The law aims at the one whose outputs are nearest their set
+        point, and of those at the cheapest (Muske and Badgwell, 2002).
+        """
+        m = model.states
+        steady = np.hstack([model.A - np.eye(m), model.B])
+        scale = np.abs(steady).max(axis=1)
+        scale[scale == 0] = 1.0
+        steady /= scale[:, None]  # so that a short step does not pass for no change
+        constants = null_space(steady.T, _DEPENDENT).T / scale
+        equilibria = null_space(steady, _DEPENDENT)  # columns of a state and then an input
+        sizes = np.maximum(np.abs(model.C[:, : model.plant_states]).max(axis=1), 1e-300)
+        offsets = model.C / sizes[:, None] @ equilibria[:m]
+        x, u = equilibria[: model.plant_states], equilibria[m:]
+        chosen = np.linalg.pinv(constants @ equilibria[:m])  # an equilibrium for each constant
+        free = null_space(constants @ equilibria[:m], _DEPENDENT)
+        for wanted_small in (offsets, x.T @ self.Q @ x + u.T @ self.R @ u):
+            chosen, free = _least(wanted_small, chosen, free)
+        aimed = equilibria @ chosen @ constants
+        cancelling: Floats = gain - gain @ aimed[:m] - aimed[m:]
+        return cancelling
+
+
+def _least(matrix: Floats, start: Floats, free: Floats) -> tuple[Floats, Floats]:
+    """Move each column of `start` along `free` until matrix · column is least.
+
+    Returns those columns, and the directions that are still free.
+    """
+    left, sizes, right = np.linalg.svd(matrix @ free)
+    rank = np.count_nonzero(sizes > _DEPENDENT * np.abs(matrix).max())
+    inverse = right[:rank].T / sizes[:rank] @ left[:, :rank].T
+    return start - free @ inverse @ matrix @ start, free @ right[rank:].T
+
+
+def build_regulator(model: LinearModel, settings: ControllerSettings, stands_in: bool) -> Regulator:
+    """Return the given gain or the LQR's, with its weights. Raises unless it stabilizes.
+
+    If the gain only `stands_in` for another law, Q need not weigh every mode.
+    """
     unreached = hidden_radius(model.A.T, model.B.T)
-    if unreached > MARGINAL_RADIUS or (unreached >= STABLE_RADIUS and settings.gain == "lqr"):
-        hint = ". If it is a disturbance, give a controller.gain that cancels it"
+    if unreached > MARGINAL_RADIUS or (unreached >= STABLE_RADIUS and not model.B.any()):
         raise InputError(
             f"plant.B: an unstable mode (|λ| = {unreached:.4g}) cannot be controlled. "
-            f"Add an input that reaches it{hint if unreached <= MARGINAL_RADIUS else ''}"
+            "Add an input that reaches it"
         )
     Q = _weight("Q", settings.Q, model.states, definite=False)
     R = _weight("R", settings.R, model.inputs, definite=True)
-    optimal = _lqr_gain(model, Q, R) if unreached < STABLE_RADIUS else None
+    has_disturbance = unreached >= STABLE_RADIUS
     if settings.gain != "lqr":
-        gain = _checked_gain(model, np.array(settings.gain), unreached >= STABLE_RADIUS)
-        return Regulator(gain, gain if optimal is None else optimal, Q, R)
+        gain = _checked_gain(model, np.array(settings.gain), has_disturbance)
+        optimal = None if has_disturbance else _lqr_gain(model.A, model.B, Q, R)
+        return Regulator(gain, gain, gain if optimal is None else optimal, Q, R)
+    solve = _lqr_gain_beside_disturbances if has_disturbance else _lqr_gain
+    optimal = solve(model.A, model.B, Q, R)
+    if optimal is None and stands_in:
+        slight = _SLIGHT_WEIGHT * (Q.max() or 1.0) * np.eye(model.states)
+        optimal = solve(model.A, model.B, Q + slight, R)
     if optimal is not None:
-        return Regulator(optimal, optimal, Q, R)
+        return Regulator(optimal, optimal, optimal, Q, R)
     if settings.Q is None:
         raise InputError(
             "plant.B: the plant is too ill-conditioned: an unstable mode can barely be controlled, "
@@ -68,16 +119,41 @@ def build_regulator(model: LinearModel, settings: ControllerSettings) -> Regulat
     )
 
 
-def _lqr_gain(model: LinearModel, Q: Floats, R: Floats) -> Floats | None:
-    """Return the K for u = −K x that minimizes Σ xᵀQx + uᵀRu, or None if none stabilizes."""
-    A, B = model.A, model.B
+def _lqr(A: Floats, B: Floats, Q: Floats, R: Floats) -> tuple[Floats, Floats] | None:
+    """Return the K that minimizes Σ xᵀQx + uᵀRu and its Riccati solution, if K stabilizes."""
     try:
         with warnings.catch_warnings(action="ignore"):
             P = solve_discrete_are(A, B, Q, R)
             K: Floats = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-            return K if spectral_radius(A - B @ K) < STABLE_RADIUS else None
+            return (K, P) if spectral_radius(A - B @ K) < STABLE_RADIUS else None
     except (np.linalg.LinAlgError, ValueError):
         return None
+
+
+def _lqr_gain(A: Floats, B: Floats, Q: Floats, R: Floats) -> Floats | None:
+    found = _lqr(A, B, Q, R)
+    return found[0] if found else None
+
+
+def _lqr_gain_beside_disturbances(A: Floats, B: Floats, Q: Floats, R: Floats) -> Floats | None:
+    """Return the LQR gain of the part that inputs reach, with the best feedforward of the rest.
+
+    The Riccati equation has no solution for the rest, whose cost never ends. But the gain needs
+    only the block that couples the two parts, which solves a linear equation.
+    """
+    _, scale, reached = reached_basis(A, B)
+    rows, c = np.vstack([reached, complement(reached)]), len(reached)
+    T, back = rows / scale, scale[:, None] * rows.T
+    A, B, Q = T @ A @ back, (T @ B)[:c], back.T @ Q @ back
+    if not (found := _lqr(A[:c, :c], B, (Q + Q.T)[:c, :c] / 2, R)):
+        return None
+    K, P = found
+    closed, coupling, rest = A[:c, :c] - B @ K, A[:c, c:], A[c:, c:]
+    given = Q[:c, c:] + closed.T @ P @ coupling
+    cross = np.linalg.solve(np.eye(given.size) - np.kron(closed.T, rest.T), given.ravel())
+    pull = B.T @ (P @ coupling + cross.reshape(given.shape) @ rest)
+    gain: Floats = np.hstack([K, np.linalg.solve(R + B.T @ P @ B, pull)]) @ T
+    return gain
 
 
 def _weight(name: str, given: Matrix | None, size: int, definite: bool) -> Floats:
@@ -107,33 +183,3 @@ def _checked_gain(model: LinearModel, K: Floats, has_disturbance: bool) -> Float
             + remedy
         )
     return K
-
-
-def target_of(
-    model: LinearModel, setpoint: tuple[float, ...] | None, key: str = "setpoint"
-) -> Target:
-    """Return the set point with the input that holds it. Raises `InputError` if none does."""
-    check_count(key, setpoint, model.states, "state")
-    x = per_component(setpoint or (0.0,), model.states)
-    if not x.any():
-        return Target(x, np.zeros(model.inputs))
-    # Each row is judged against its own terms, which a short step or small units make small.
-    change = model.A - np.eye(model.states)
-    drift, reach = change @ x, np.abs(model.B).max(axis=0) + 1e-300
-    rounding = 1e-7 * (np.abs(model.A).max(axis=1) + 1) * np.abs(x).max()
-    terms = np.abs(change) @ np.abs(x) + rounding
-    u = np.linalg.lstsq(model.B / reach, -drift)[0] / reach
-    left = drift + model.B @ u
-    excess = np.abs(left) / (terms + np.abs(model.B) @ np.abs(u))
-    if excess.max() > _EQUILIBRIUM_TOLERANCE:
-        state = int(excess.argmax())
-        raise InputError(
-            f"{key}: is no equilibrium: under the input that comes closest, state {state + 1} "
-            f"still moves by {left[state]:.3g} a step. It needs x = A x + B u for some u"
-        )
-    if model.input_limit is not None and (np.abs(u) > model.input_limit).any():
-        raise InputError(
-            f"{key}: holding it takes u = {[float(f'{each:.4g}') for each in u]}, "
-            "which is beyond plant.input_limit"
-        )
-    return Target(x, u)

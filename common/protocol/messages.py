@@ -6,13 +6,13 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from common import limits
-from common.scenario.schema import Change, Probability, Step
+from common.scenario.schema import Change, Fallback, Probability, Step
 
 Role = Literal["observer", "channel", "controller", "monitor"]
 State = Literal["waiting", "running", "paused", "done", "gone"]
 Verdict = Literal["completed", "diverged", "stopped"]
 Action = Literal[
-    "p", "outage", "acks", "command_loss", "command_outage", "setpoint", "push",
+    "p", "outage", "acks", "command_loss", "command_outage", "setpoint", "push", "load",
     "pause", "resume", "restart",
 ]  # fmt: skip
 
@@ -118,6 +118,7 @@ class CodedStep(Frame):
     bits: CodedBits
     link: LinkState | None = None
     fresh: Fresh | None = None
+    silent: bool = False  # the sensor sends no packet at this step
 
 
 class Coded(CodedStep):
@@ -161,6 +162,7 @@ class Command(Message):
     lost: Text | None = None
     known: Step | None = None  # the controller knows the inputs before this step, if not `step`
     afresh: Vector | None = None  # asks for a fresh start, around this estimate
+    fallback: Fallback = "predict"  # what the actuator does until the next command comes
     due: Annotated[tuple[Step, ...], Field(max_length=1)] | None = None  # after the channel
 
 

@@ -39,7 +39,13 @@ def layout(role: Role, blueprint: Blueprint) -> Layout:
     m, chained = model.states, canonical.form.chained if canonical else 1
     if role == "observer":
         return Layout.of(
-            x=m, u=model.inputs, y=model.outputs, has_state=1, memory=1, age=1, latency_s=1
+            x=model.plant_states,
+            u=model.inputs,
+            y=model.outputs,
+            has_state=1,
+            memory=1,
+            age=1,
+            latency_s=1,
         )
     if role == "controller":
         sides = {Spread.COVARIANCE: m, Spread.BOX: 0, Spread.ELLIPSOID: chained}
@@ -55,8 +61,9 @@ def extra_layout(role: Role, blueprint: Blueprint) -> Layout:
     """Return the columns of a row's field `extra`, which a reader may ignore."""
     if role == "observer":
         pace = {"unanswered": 1, "waited_s": 1, "given_up_s": 1}
+        floats = {"silent": 1, "overflow": 1} if blueprint.plain_code else {}
         return Layout.of(
-            acting=blueprint.model.inputs, zoom=1, escape=1, missed=1, pushed=1, **pace
+            acting=blueprint.model.inputs, zoom=1, escape=1, missed=1, pushed=1, **pace, **floats
         )
     return Layout.of(blind=1, unheard=1) if role == "controller" else Layout.of(news_age=1)
 

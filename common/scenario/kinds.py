@@ -49,6 +49,7 @@ class CodeKind(NamedTuple):
     # None for a code that is drawn at random from its seed.
     parity_rows: Callable[[int, int], tuple[int, ...]] | None = None
     is_searched: bool = False  # whether `parity_rows` searches, which is slow for a long code
+    sends_floats: bool = False  # as they are, with no quantizer. Any damage loses the packet
 
     @property
     def has_memory(self) -> bool:
@@ -69,6 +70,7 @@ class CodeKind(NamedTuple):
 # `compare` lists the codes, and the estimators below, from the last line to the first.
 CODES = {
     "tree": CodeKind("tree code", Repair.BY_LATER_STEPS),
+    "plain": CodeKind("plain packets", Repair.NEVER, zero_rows, sends_floats=True),
     "uncoded": CodeKind("uncoded", Repair.NEVER, zero_rows),
     "repetition": CodeKind("repetition code", Repair.BY_COPIES, repetition_rows),
     "block": CodeKind("block code", Repair.BY_PARITY, best_rows, is_searched=True),
@@ -93,6 +95,8 @@ class EstimatorKind(NamedTuple):
     is_linear: bool = False  # whether its estimate is a linear function of the measured bins
     has_error_formula: bool = False  # if not, `design` measures its error in a short run
     is_proved: bool = False  # whether a theorem keeps its error bounded in mean square
+    takes_floats: bool = False  # whether it works without a quantizer too
+    holds: bool = False  # whether the law gets the last measurement, and no prediction
 
     @property
     def keeps_set(self) -> bool:
@@ -106,6 +110,8 @@ _KALMAN = _LINEAR._replace(filter="kalman:Kalman", zooming_filter="zooming:Zoomi
 ESTIMATORS = {
     "hypercuboid": _LINEAR._replace(filter="hypercuboid:Hypercuboid", spread=Spread.BOX),
     "ellipsoid": EstimatorKind("ellipsoid:Ellipsoid", spread=Spread.ELLIPSOID, is_proved=True),
-    "kalman": _KALMAN,
+    # Its filter only tells which bin a symbol stands for.
+    "hold": _KALMAN._replace(is_proved=False, takes_floats=True, holds=True),
+    "kalman": _KALMAN._replace(takes_floats=True),
     "source-aided": _KALMAN._replace(has_source_prior=True, is_linear=False),
 }

@@ -17,7 +17,7 @@ from common.limits import MAX_PACKED_TRACE_BYTES, MAX_SCENARIO_BYTES
 from common.scenario.kinds import CODES, ESTIMATORS, LINKS
 from common.scenario.matrix_keys import PAPER_NAMES
 from common.scenario.plugins import anchor_class_name
-from common.scenario.schema import CHANNEL_KEYS, ZOOMING_KEYS, Scenario
+from common.scenario.schema import CHANNEL_KEYS, FLOAT_KEYS, ZOOMING_KEYS, Scenario
 from common.scenario.trace_keys import with_trace
 from common.scenario.validation import plain, validate
 
@@ -29,6 +29,8 @@ _CANNOT_ZOOM = {
     "code.kind": [name for name, kind in CODES.items() if not kind.has_memory],
     "controller.estimator": [name for name, kind in ESTIMATORS.items() if not kind.zooming_filter],
 }
+_SENDING_FLOATS = [name for name, kind in CODES.items() if kind.sends_floats]
+_TAKING_FLOATS = [name for name, kind in ESTIMATORS.items() if kind.takes_floats]
 _log = logging.getLogger("treeloop")
 
 
@@ -103,9 +105,9 @@ def from_tables(
     return _take_in_files(scenario, folder)
 
 
-def _turn(key: str) -> tuple[int, bool]:
+def _turn(key: str) -> tuple[int, bool, bool]:
     """Return when to apply an override. What clears other keys goes first, to clear no override."""
-    return key.count("."), not key.endswith((".kind", "code.k", ".estimator"))
+    return key.count("."), not key.endswith((".kind", "code.k", ".estimator")), key == "code.n"
 
 
 def _from_working_folder(value: Any, key: str) -> Any:
@@ -151,6 +153,8 @@ def _clear_what_no_longer_fits(data: dict[str, Any], key: str, value: Any) -> No
             stale = ("bits", "bin_width", *ZOOMING_KEYS)
         for name in stale:
             quantizer.pop(name, None)
+    if key.startswith("code."):
+        _clear_for_floats(data, key.removeprefix("code."), value)
     if key == "channel.kind":
         for name in (name for name, kinds in CHANNEL_KEYS.items() if value not in kinds):
             channel.pop(name, None)
@@ -160,6 +164,20 @@ def _clear_what_no_longer_fits(data: dict[str, Any], key: str, value: Any) -> No
         noise = data["plant"][key.split(".")[1]]
         if "std" in noise and noise.pop("bound", None) is not None:
             _log.info("%s: Gaussian noise keeps the std, and has no bound", key)
+
+
+def _clear_for_floats(data: dict[str, Any], name: str, value: Any) -> None:
+    """Remove what no longer fits when a key of `[code]` starts, ends or resizes plain packets."""
+    code, controller = data["code"], data.get("controller")
+    sent_floats = code.get("kind") in _SENDING_FLOATS
+    stale = ["n", "k"] if sent_floats and name in FLOAT_KEYS else []
+    if name == "kind" and sent_floats != (value in _SENDING_FLOATS):
+        stale = list(code)
+        data.pop("quantizer", None)
+        if isinstance(controller, dict) and controller.get("estimator") not in _TAKING_FLOATS:
+            controller.pop("estimator", None)
+    for each in stale:
+        code.pop(each, None)
 
 
 def _warn_if_cut(key: str, std: object, bound: object) -> None:

@@ -1,6 +1,7 @@
 """The keys that hold matrices, from each way of writing them to nested tuples."""
 
 import logging
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from common.errors import InputError, blaming
 from common.files.matrices import Flat, as_matrix, neighbours, read_array
 from common.files.text import excerpt
 from common.files.workspaces import Workspace
+from common.limits import MAX_REFERENCE_NUMBERS, MAX_STATES
 
 PAPER_NAMES = {"F": "A", "G": "B", "H": "C"}
 _FILE_NAMES = {"A": ("A", "F"), "B": ("B", "G"), "C": ("C", "H"), "gain": ("K", "gain")}
@@ -24,37 +26,69 @@ def read_matrices(plant: dict[str, Any], controller: object, folder: Path) -> No
             raise InputError(f"plant.{alias}: is another name for plant.{name}. Give one{hint}")
         if alias in plant:
             plant[name] = plant.pop(alias)
-
-    def read(title: str, section: dict[str, Any], key: str, flat: Flat) -> None:
-        if section.get(key) is not None:
-            with blaming(f"{title}.{key}"):
-                array = read_array(section[key], _FILE_NAMES.get(key, (key,)), folder)
-            section[key] = as_matrix(array, flat)
-
-    written = plant.get("A")
-    read("plant", plant, "A", "row")
-    scalar = len(plant.get("A") or ()) == 1
-    read("plant", plant, "B", "row" if scalar else "column")
-    read("plant", plant, "noise_matrix", "row" if scalar else "column")
-    read("plant", plant, "C", "column" if scalar else "row")
-    read("plant", plant, "D", "row" if len(plant.get("C") or ()) == 1 else "column")
+    written, table = plant.get("A"), _Table("plant", plant, folder)
+    scalar = table.read_system()
+    table.read("noise_matrix", "row" if scalar else "column")
+    table.read("input_range", "row")
     _take_in_neighbours(plant, *neighbours(written, _FILE_NAMES["A"], folder))
     if plant.get("D") == ((0.0,),):  # of any shape, as in MATLAB
         del plant["D"]
     for key in ("process_noise", "measurement_noise"):
-        if isinstance(plant.get(key), dict):
-            plant[key] = dict(plant[key])
-            read(f"plant.{key}", plant[key], "covariance", "diagonal")
+        table.inner(key).read("covariance", "diagonal")
+    table.inner("actual").read_system(scalar)
     if isinstance(controller, dict):
-        read("controller", controller, "Q", "diagonal")
-        read("controller", controller, "R", "diagonal")
-        gain = controller.get("gain")
-        if isinstance(gain, str) and gain.isalpha():
-            if gain.lower() != "lqr":
-                raise InputError(f'controller.gain: {excerpt(gain)} is neither "lqr" nor a matrix')
-            controller["gain"] = "lqr"
-        else:
-            read("controller", controller, "gain", "column" if scalar else "row")
+        _read_controller(_Table("controller", controller, folder), plant, scalar)
+
+
+@dataclass(frozen=True)
+class _Table:
+    """One table of a scenario, whose keys are replaced as they are read."""
+
+    title: str
+    keys: dict[str, Any]
+    folder: Path
+
+    def inner(self, key: str) -> "_Table":
+        """Return the table under this key, as a copy that takes its place. It may be empty."""
+        keys = {}
+        if isinstance(self.keys.get(key), dict):
+            keys = self.keys[key] = dict(self.keys[key])
+        return _Table(f"{self.title}.{key}", keys, self.folder)
+
+    def read(self, key: str, flat: Flat, most_rows: int = MAX_STATES) -> None:
+        """Read one matrix, if it is given. `flat` says how a flat list is meant."""
+        if (value := self.keys.get(key)) is not None:
+            with blaming(f"{self.title}.{key}"):
+                array = read_array(value, _FILE_NAMES.get(key, (key,)), self.folder, most_rows)
+            self.keys[key] = as_matrix(array, flat)
+
+    def read_system(self, scalar: bool = False) -> bool:
+        """Read A, B, C and D. Return whether there is one state: by A, or else as `scalar` says."""
+        self.read("A", "row")
+        scalar = len(self.keys["A"]) == 1 if self.keys.get("A") else scalar
+        self.read("B", "row" if scalar else "column")
+        self.read("C", "column" if scalar else "row")
+        self.read("D", "row" if len(self.keys.get("C") or ()) <= 1 else "column")
+        return scalar
+
+
+def _read_controller(table: _Table, plant: dict[str, Any], scalar: bool) -> None:
+    table.read("Q", "diagonal")
+    table.read("R", "diagonal")
+    table.read("reference", "column" if scalar else "row", MAX_REFERENCE_NUMBERS)
+    gain = table.keys.get("gain")
+    if isinstance(gain, str) and gain.isalpha():
+        if gain.lower() != "lqr":
+            raise InputError(f'controller.gain: {excerpt(gain)} is neither "lqr" nor a matrix')
+        table.keys["gain"] = "lqr"
+    else:
+        table.read("gain", "column" if scalar else "row")
+    inputs, outputs = len((plant.get("B") or ((),))[0]), len(plant.get("C") or ())
+    flat: Flat = "row" if inputs == 1 else "column" if outputs == 1 else "diagonal"
+    pid, system = table.inner("pid"), table.inner("system")
+    for key in ("kp", "ki", "kd"):
+        pid.read(key, flat)
+    system.read_system()
 
 
 def _take_in_neighbours(plant: dict[str, Any], file: str, beside: Workspace) -> None:

@@ -43,6 +43,7 @@ Level = Annotated[int, Field(ge=0, le=limits.MAX_ZOOM_LEVEL)]
 Step = Annotated[int, Field(ge=0, le=limits.MAX_STEP)]
 Delay = Annotated[int, Field(ge=0, le=limits.MAX_DELAY_STEPS)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Fallback = Literal["predict", "hold", "zero"]
 Listed = BeforeValidator(_tuples)
 Bounded = Field(max_length=limits.MAX_SCHEDULE_ENTRIES)
 
@@ -67,6 +68,16 @@ class NoiseSettings(Section):
     covariance: Matrix | None = None
 
 
+class ActualSettings(Section):
+    """The table `plant.actual`: the true plant, where it differs from the model."""
+
+    A: Matrix | None = None
+    B: Matrix | None = None
+    C: Matrix | None = None
+    load: Vector | None = None
+    sensor_bias: Vector | None = None
+
+
 class PlantSettings(Pluggable):
     """The section `[plant]`."""
 
@@ -85,7 +96,9 @@ class PlantSettings(Pluggable):
     x0: Vector = (0.0,)
     x0_bound: Sizes = (0.0,)
     input_limit: Annotated[tuple[Positive, ...], BeforeValidator(_one_or_more)] | None = None
+    input_range: Matrix | None = None
     state_limit: Annotated[tuple[Positive, ...], BeforeValidator(_one_or_more)] | None = None
+    actual: ActualSettings | None = None
     external: bool = False
     stick_angle: Annotated[int, Field(ge=1)] | None = None
     cart_velocity: Annotated[int, Field(ge=1)] | None = None
@@ -125,6 +138,10 @@ class CodeSettings(Section):
     density: Annotated[float, Field(gt=0, lt=1)] = 0.5
     seed: Seed | None = None
     first_block: Literal["random", "best"] | Annotated[tuple[int, ...], Listed] = "random"
+    sends: Literal["measurement", "estimate"] | None = None
+    float_bits: Literal[16, 32, 64] | None = None
+    history: Annotated[int, Field(ge=0, le=limits.MAX_CODED_BITS // 16)] | None = None
+    threshold: Sizes | None = None
 
     @property
     def traits(self) -> CodeKind:
@@ -135,6 +152,9 @@ class CodeSettings(Section):
     def unit_bits(self) -> int:
         """What n and k must be multiples of: a byte over GF(256), or else a bit."""
         return 8 if self.field == 256 else 1
+
+
+FLOAT_KEYS = ("sends", "float_bits", "history", "threshold")
 
 
 class LinkSettings(Section):
@@ -211,14 +231,42 @@ class FeedbackSettings(LinkSettings):
     max_memory: Annotated[int, Field(ge=2, le=limits.MAX_MEMORY_STEPS)] | None = None
 
 
+class PidSettings(Section):
+    """The table `controller.pid`. Each gain has a row per input and a column per output."""
+
+    kp: Matrix | None = None
+    ki: Matrix | None = None
+    kd: Matrix | None = None
+    filter_s: Size = 0.0
+
+
+class SystemSettings(Section):
+    """The table `controller.system`: a linear law, in state space or as a transfer function."""
+
+    A: Matrix | None = None
+    B: Matrix | None = None
+    C: Matrix | None = None
+    D: Matrix | None = None
+    num: Vector | None = None
+    den: Vector | None = None
+    continuous: bool = False
+
+
 class ControllerSettings(Pluggable):
     """The section `[controller]`: the estimator and the law."""
 
     estimator: Annotated[str, _named_in(ESTIMATORS)] | None = None
     gain: Literal["lqr"] | Matrix = "lqr"
+    pid: PidSettings | None = None
+    system: SystemSettings | None = None
+    integral: bool | None = None
     Q: Matrix | None = None
     R: Matrix | None = None
     setpoint: Vector | None = None
+    reference: Matrix | None = None
+    model_error: Sizes | None = None
+    start_error: Sizes | None = None
+    fallback: Fallback | None = None
     horizon: Annotated[int, Field(ge=0, le=limits.MAX_HORIZON_STEPS)] = 8
     list_size: Annotated[int, Field(ge=1, le=limits.MAX_LIST_SIZE)] = 256
     list_floor: Annotated[float, Field(ge=0, le=0.5)] | None = None
@@ -229,6 +277,24 @@ class ControllerSettings(Pluggable):
     def traits(self) -> EstimatorKind:
         """The estimator's properties. Until one is named, Kalman's, which rule out nothing."""
         return ESTIMATORS[self.estimator or "kalman"]
+
+    @property
+    def laws(self) -> list[str]:
+        """The keys that each give a law in the place of the state feedback."""
+        given = {"pid": self.pid, "system": self.system, "class": self.class_name}
+        return [key for key, value in given.items() if value is not None]
+
+    @property
+    def uses_measurements(self) -> bool:
+        """Whether the law is known to act on measurements as they come, and on no estimate."""
+        return bool(self.pid or self.system or self.traits.holds)
+
+    @property
+    def known_fallback(self) -> Fallback | None:
+        """The given fallback or the law's default. That of a class depends on its method."""
+        if self.fallback or (self.class_name and not self.traits.holds):
+            return self.fallback
+        return "hold" if self.uses_measurements else "predict"
 
 
 class ClockSettings(Section):
@@ -250,6 +316,7 @@ class Change(Section):
     command_outage: Step | None = None
     setpoint: Vector | None = None
     push: Vector | None = None
+    load: Vector | None = None
 
 
 class Scenario(Section):

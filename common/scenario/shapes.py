@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from common.errors import InputError
-from common.files.matrices import Matrix
-from common.limits import MAX_OUTPUTS
+from common.errors import InputError, counted
+from common.files.matrices import Matrix, shape_of
+from common.limits import MAX_OUTPUTS, MAX_REFERENCE_NUMBERS
+from common.scenario.law_keys import check_law
 from common.scenario.schema import NoiseSettings, PlantSettings, Scenario
+
+USE_INPUT_RANGE = "For a lowest and a highest input, write plant.input_range = [0, 1] instead"
 
 
 def check_count(key: str, values: tuple[object, ...] | None, count: int, each: str) -> None:
@@ -24,11 +27,18 @@ def check_shapes(scenario: Scenario) -> None:
     _check_noise("plant.measurement_noise", plant.measurement_noise, outputs, "output")
     for key in ("x0", "x0_bound", "state_limit"):
         check_count(f"plant.{key}", getattr(plant, key), states, "state")
-    check_count("plant.input_limit", plant.input_limit, inputs, "input")
+    _check_input_limits(plant, inputs)
+    _check_actual(plant)
     check_count("quantizer.bin_width", scenario.quantizer.bin_width, outputs, "output")
     check_count("quantizer.pretended_noise", scenario.quantizer.pretended_noise, states, "state")
     check_count("controller.setpoint", controller.setpoint, states, "state")
+    for key in ("model_error", "start_error"):
+        check_count(f"controller.{key}", getattr(controller, key), states, "state")
+    check_count("code.threshold", scenario.code.threshold, outputs, "output")
+    _check_reference(controller.reference, states)
+    check_law(controller, inputs, outputs)
     for change in scenario.changes:
+        check_count("changes.load", change.load, inputs, "input")
         check_count("changes.setpoint", change.setpoint, states, "state")
         check_count("changes.push", change.push, states, "state")
     for key, size in (("Q", states), ("R", inputs)):
@@ -38,13 +48,9 @@ def check_shapes(scenario: Scenario) -> None:
         if not np.any(plant.B):
             raise InputError("plant.B: is all zeros, so the plant cannot be controlled by any gain")
         raise InputError(
-            f"controller.gain: is {_shape(controller.gain)}. It must be {inputs}×{states}: "
+            f"controller.gain: is {shape_of(controller.gain)}. It must be {inputs}×{states}: "
             "a row per input and a column per state"
         )
-
-
-def _shape(matrix: Matrix) -> str:
-    return f"{len(matrix)}×{len(matrix[0])}"
 
 
 def _is_square(matrix: Matrix | None, size: int) -> bool:
@@ -55,17 +61,19 @@ def _check_matrices(plant: PlantSettings) -> None:
     """Refuse plant matrices, labels and state numbers that do not fit A."""
     m = len(plant.A)
     if len(plant.A[0]) != m:
-        raise InputError(f"plant.A: is {_shape(plant.A)}. It must be square, with a row per state")
+        raise InputError(
+            f"plant.A: is {shape_of(plant.A)}. It must be square, with a row per state"
+        )
     for key, matrix in (("B", plant.B), ("noise_matrix", plant.noise_matrix)):
         if matrix and len(matrix) != m:
-            raise InputError(f"plant.{key}: is {_shape(matrix)}. It needs {m} rows, as A has")
+            raise InputError(f"plant.{key}: is {shape_of(matrix)}. It needs {m} rows, as A has")
     if len(plant.C[0]) != m:
-        raise InputError(f"plant.C: is {_shape(plant.C)}. It needs {m} columns, as A has")
+        raise InputError(f"plant.C: is {shape_of(plant.C)}. It needs {m} columns, as A has")
     if len(plant.C) > MAX_OUTPUTS:
         raise InputError(f"plant.C: has {len(plant.C)} outputs. The limit is {MAX_OUTPUTS}")
     if plant.D and np.shape(plant.D) != (len(plant.C), len(plant.B[0])):
         raise InputError(
-            f"plant.D: is {_shape(plant.D)}. It must be {len(plant.C)}×{len(plant.B[0])}: "
+            f"plant.D: is {shape_of(plant.D)}. It must be {len(plant.C)}×{len(plant.B[0])}: "
             "a row per output and a column per input"
         )
     for key, labels in (("names", plant.names), ("units", plant.units)):
@@ -74,6 +82,62 @@ def _check_matrices(plant: PlantSettings) -> None:
     for key in ("stick_angle", "cart_velocity"):
         if (getattr(plant, key) or 0) > m:
             raise InputError(f"plant.{key}: must be the number of a state, from 1 to {m}")
+
+
+def _check_input_limits(plant: PlantSettings, inputs: int) -> None:
+    try:
+        check_count("plant.input_limit", plant.input_limit, inputs, "input")
+    except InputError as error:
+        raise InputError(f"{error}. {USE_INPUT_RANGE}") from None
+    if (ends := plant.input_range) is None:
+        return
+    if plant.input_limit is not None:
+        raise InputError("plant.input_range: give either it or plant.input_limit")
+    if np.shape(ends) not in ((1, 2), (inputs, 2)):
+        raise InputError(
+            f"plant.input_range: is {shape_of(ends)}. Give [lowest, highest] for all inputs, or "
+            f"such a pair for each of the {inputs}"
+        )
+    for lowest, highest in ends:
+        if lowest >= highest:
+            raise InputError(
+                f"plant.input_range: the lowest input, {lowest:g}, must lie below the highest, "
+                f"{highest:g}"
+            )
+
+
+def _check_actual(plant: PlantSettings) -> None:
+    if (actual := plant.actual) is None:
+        return
+    if plant.external:
+        raise InputError("plant.actual: an outside device is the true plant already. Remove one")
+    for key in "ABC":
+        true, model = getattr(actual, key), getattr(plant, key)
+        if true and plant.class_name:
+            raise InputError(f"plant.actual.{key}: plant.class is the true plant already. Give one")
+        if true and np.shape(true) != np.shape(model):
+            raise InputError(
+                f"plant.actual.{key}: is {shape_of(true)}. It must be {shape_of(model)}, as "
+                f"plant.{key} is"
+            )
+    check_count("plant.actual.load", actual.load, len(plant.B[0]), "input")
+    check_count("plant.actual.sensor_bias", actual.sensor_bias, len(plant.C), "output")
+
+
+def _check_reference(reference: Matrix | None, states: int) -> None:
+    if reference is None:
+        return
+    if len(reference[0]) != states:
+        hint = ". Transpose it" if len(reference) == states else ""
+        raise InputError(
+            f"controller.reference: is {shape_of(reference)}. It needs a row for each step, and "
+            f"{counted(states, 'column')}: one per state{hint}"
+        )
+    if len(reference) * states > MAX_REFERENCE_NUMBERS:
+        raise InputError(
+            f"controller.reference: is limited to {MAX_REFERENCE_NUMBERS:,} numbers, which is "
+            f"{MAX_REFERENCE_NUMBERS // states:,} steps of this plant"
+        )
 
 
 def _check_noise(key: str, noise: NoiseSettings, count: int, each: str) -> None:
@@ -90,7 +154,7 @@ def _check_noise(key: str, noise: NoiseSettings, count: int, each: str) -> None:
         raise InputError(f"{key}.covariance: give either it, or std and bound")
     if not _is_square(noise.covariance, count):
         raise InputError(
-            f"{key}.covariance: is {_shape(noise.covariance)}. It must be {count}×{count}, "
+            f"{key}.covariance: is {shape_of(noise.covariance)}. It must be {count}×{count}, "
             f"a variance for each {each}, or one for all"
         )
     covariance = np.array(noise.covariance)

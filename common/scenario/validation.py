@@ -1,6 +1,7 @@
 """From plain tables to a `Scenario`, with one readable message for the first mistake."""
 
 import difflib
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args
@@ -12,7 +13,7 @@ from common.errors import InputError
 from common.files.text import excerpt
 from common.scenario.matrix_keys import read_matrices
 from common.scenario.schema import FORMAT, Scenario
-from common.scenario.shapes import check_shapes
+from common.scenario.shapes import USE_INPUT_RANGE, check_shapes
 
 
 def validate(tables: Mapping[str, Any], folder: Path) -> Scenario:
@@ -80,10 +81,13 @@ def _explain(error: ValidationError) -> str:
     key = ".".join(names)
     if first["type"] == "missing" and first["loc"][-1] == names[-1]:
         return f"{key}: missing. A scenario needs a [plant] with the matrices A, B and C"
+    if key == "plant.input_limit" and first["type"] in ("greater_than_equal", "float_type"):
+        return f"{key}: is the largest size of each input, so it is above 0. {USE_INPUT_RANGE}"
     of_pairs = " of pairs, as in [[10, 5]]" if key.endswith(("outages", "late")) else ""
     advice = {
         "model_type": "should be a table of keys",
         "tuple_type": f"should be a list{of_pairs}",
         "missing": "should be a pair of whole numbers",
     }.get(first["type"], first["msg"].removeprefix("Input "))
+    advice = re.sub(r"[.\d]{20,}", lambda number: f"{float(number[0]):g}", advice)
     return f"{key}: {advice}, got {excerpt(first['input'])}"

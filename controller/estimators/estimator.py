@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from common.arrays import Floats
+from common.arrays import Floats, times
+from common.laws.law import Reading
 from controller.decoders.decoder import Decoder
 from controller.filters.filter import Belief, Filter
 
@@ -18,6 +19,8 @@ class Estimator:
         self._oldest = self._newest = decoder.past.end - 1
         self._after = {self._oldest: anchor}
         self._prefix = decoder.prefix
+        self.reading: Reading | None = None
+        """Once it is set, it is kept up to date: for a law that acts on measurements."""
 
     @property
     def anchor(self) -> Belief:
@@ -37,11 +40,28 @@ class Estimator:
             if step:
                 before = self._filter.predict(before, self._inputs[step - 1])
             after[step] = self._observe(before, step)
+            if self.reading and step >= self.reading.step and after[step] is not before:
+                self.reading = self._read(before, step) or self.reading
         self._newest = decoder.step
         while self._oldest < decoder.past.end - 1:
             del after[self._oldest]
             self._oldest += 1
         return after[decoder.step]
+
+    def _read(self, before: Belief, step: int) -> Reading | None:
+        """Return a step's measurement, if it is decoded. The filter fills in unsent outputs."""
+        filter_, symbol, mean = (
+            self._filter,
+            self._decoder.symbols.get(step),
+            self._after[step].mean,
+        )
+        if symbol is None:
+            return None
+        if (sent := filter_.measurement(before, symbol, step >= self._decoder.prefix)) is None:
+            return None
+        y = times(filter_.model.C, mean)
+        y[filter_.sent] = sent
+        return Reading(step, y, mean)
 
     def _observe(self, belief: Belief, step: int) -> Belief:
         symbol = self._decoder.symbols.get(step)

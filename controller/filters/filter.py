@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats
+from common.arrays import Floats, times
 from common.planning.blueprint import Blueprint
 
 LARGEST = 1e100  # a bound that has grown this far says nothing, and must not overflow
@@ -45,6 +45,14 @@ class Filter(ABC):
         By default it is passed over, since a set is too wide by then to tell which bin is meant.
         """
         return belief
+
+    def measurement(self, belief: Belief, symbol: int, ahead: bool) -> list[float] | None:
+        """Return the outputs that a symbol stands for, given the belief before it; or None.
+
+        It is `ahead` if it follows an undecoded one.
+        """
+        around = belief.mean if ahead else belief.centre
+        return self.lattice.nearest(symbol, times(self.C, around).tolist())
 
     def afresh(self, blind: Belief, mean: Floats, step: int) -> Belief:
         """Return the belief after `step` from which a fresh start goes on. `blind` is the last."""

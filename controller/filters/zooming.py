@@ -40,6 +40,10 @@ class ZoomingKalman(Kalman):
             return belief._replace(size=np.array([self.zoom.widened(zoom), step], np.float64))
         return self.correct_if_clear(belief, np.array(y), predicted, self._spans, self.variance)
 
+    def measurement(self, belief: Belief, symbol: int, ahead: bool) -> list[float] | None:
+        zoom, step = map(int, belief.size)
+        return self.zoom.place(symbol, times(self.C, belief.mean).tolist(), step, zoom)
+
     def predict(self, belief: Belief, u: Floats) -> Belief:
         zoom, step = map(int, belief.size)
         mean, zoom = self.tracker.predict(Track(belief.mean, zoom), u)

@@ -203,6 +203,9 @@ def change(
         str | None,
         typer.Option(metavar="X1,X2,…", help="A jump of each state. One number moves them all."),
     ] = None,
+    load: Annotated[
+        str | None, typer.Option(metavar="U1,U2,…", help="What is added to each input from now on.")
+    ] = None,
     pause: Annotated[bool, typer.Option("--pause", help="Hold the clock.")] = False,
     resume: Annotated[bool, typer.Option("--resume", help="Let it go on.")] = False,
     restart: Annotated[bool, typer.Option("--restart", help="Begin a new run.")] = False,
@@ -214,6 +217,7 @@ def change(
     wanted: dict[Action, float | tuple[float, ...] | None] = {
         "setpoint": _numbers("--setpoint", setpoint),
         "push": _numbers("--push", push),
+        "load": _numbers("--load", load, "input"),
         "command_loss": command_loss,
         "command_outage": command_outage,
         "pause": pause or None,
@@ -229,20 +233,20 @@ def change(
     if not changes:
         raise InputError(
             "nothing to change. Give --p, --outage, --acks, --command-loss, --command-outage, "
-            "--setpoint, --push, --pause, --resume or --restart"
+            "--setpoint, --push, --load, --pause, --resume or --restart"
         )
     step = run_async(send_changes(parse_broker(broker), loop, changes))
     terminal.say(f"Accepted at step {step:,}")
 
 
-def _numbers(flag: str, text: str | None) -> tuple[float, ...] | None:
+def _numbers(flag: str, text: str | None, each: str = "state") -> tuple[float, ...] | None:
     if text is None:
         return None
     try:
         return tuple(map(float, re.split(r"\s*,\s*|\s+", text.strip("[]() "))))
     except ValueError:
         raise InputError(
-            f"{flag}: write a number for each state, as in 0.3,0,0, and not {excerpt(text)}"
+            f"{flag}: write a number for each {each}, as in 0.3,0,0, and not {excerpt(text)}"
         ) from None
 
 

@@ -96,6 +96,9 @@ def _print_exponents(result: "Design") -> None:
     from treeloop.studies.design import wording as words
 
     terminal.say()
+    if result.blueprint and result.blueprint.plain_code:  # it has neither bins nor an exponent
+        _say(result.notes)
+        return
     _say([words.on_exponents(result)])
     terminal.print_table(words.TABLE_HEADER, words.table_rows(result), narrow=True)
     _say(words.table_notes(result))
@@ -115,7 +118,7 @@ def compare(
     folder = output.out or _dated(f"compare-{slug(scenario.name)}")
     base = contest.own_scheme(scenario)
     terminal.print_briefing(scenario, base, output.as_json)
-    shared = f"Below, each scheme has its own k and bins, with the same gain and n = {base.n}."
+    shared = f"Below, each scheme has its own k and bins, with the same law and n = {base.n}."
     terminal.say(shared, "dim", error=output.as_json)
     with terminal.progress_of_runs() as progress:
         summaries = contest.compare(
@@ -125,7 +128,7 @@ def compare(
         terminal.print_json(contest.to_dict(summaries))
         return
     rows = (
-        (each["scheme"], str(each["k"]), each["quantizer"], *wording.figure_cells(each))
+        (each["scheme"], str(each["k"]), each["quantizer"] or "none", *wording.figure_cells(each))
         for each in summaries
     )
     terminal.print_table(("scheme", "k", "bins", *wording.FIGURES_HEADER), rows, narrow=True)

@@ -33,8 +33,18 @@ def describe(blueprint: Blueprint, live: LinkState | None = None) -> str:
     """Return the two links and the scheme on one line. `live` has what has changed."""
     scenario, live = blueprint.scenario, live or LinkState()
     code = f"{scenario.code.kind} code, n = {blueprint.n}, k = {blueprint.k}"
+    if floats := blueprint.plain_code:
+        code = f"plain {scenario.code.sends}, {floats.float_bits}-bit floats, n = {blueprint.n}"
     links = _forward(blueprint, live), _backward(blueprint, live), "" if live.acks else "ACKs cut"
-    return " · ".join(filter(None, [*links, code, blueprint.estimator]))
+    return " · ".join(filter(None, [*links, code, blueprint.estimator, _law(blueprint)]))
+
+
+def _law(blueprint: Blueprint) -> str:
+    """Return the law's name, or nothing for plain state feedback."""
+    controller = blueprint.scenario.controller
+    if controller.class_name:
+        return controller.class_name.rpartition(":")[2]
+    return "integral action" if controller.integral else "".join(controller.laws)
 
 
 def _forward(blueprint: Blueprint, live: LinkState) -> str:

@@ -104,6 +104,8 @@ function drawSteps(steps) {
     perfect: state.perfect,
   };
   for (const [id, value] of Object.entries(figures)) byId(id).textContent = short(value);
+  byId("sent").parentElement.hidden = (state.sent ?? 1) === 1;
+  byId("sent").textContent = `${Math.round(100 * state.sent)}%`;
   if (state.lost) byId("penalty").textContent = "∞";
   byId("step").textContent = step.length ? String(step.at(-1)) : "–";
 }
@@ -122,13 +124,14 @@ function drawControls() {
   byId("restart").disabled = state.over;
   byId("p").disabled ||= !setup.adjustable;
   byId("command_loss").disabled ||= !setup.commands?.adjustable;
-  for (const id of ["push", "push-state", "push-size"]) byId(id).disabled ||= !setup.pushable;
+  for (const id of ["push", "push-state", "push-size", "load", "load-values"]) byId(id).disabled ||= !setup.pushable;
+  for (const id of ["setpoint", "setpoint-values"]) byId(id).disabled ||= setup.followsReference;
   byId("saved").hidden = !(state.verdict && state.report);
   byId("saved").textContent = `The report is in ${state.report}`;
   toggle("acks", !state.acks, "Restore ACKs", "Cut ACKs");
   toggle("pause", state.state === "paused", "Resume", "Pause");
   const waiting = state.state === "waiting" ? "Waiting for the nodes…" : state.over ? "The monitor has stopped." : "";
-  const warnings = [state.runaway, state.host].filter(Boolean).join(". ");
+  const warnings = [...state.doubts, state.runaway, state.host].filter(Boolean).join(". ");
   notify(performance.now() < refusal.until ? refusal.text : state.verdict || warnings || waiting);
 }
 
@@ -228,7 +231,9 @@ byId("push").addEventListener("click", () => {
   const size = byId("push-size").value.trim() ? Number(byId("push-size").value) : NaN;
   sendState("push", setup.labels.map((_, i) => (i === byId("push-state").selectedIndex ? size : 0)));
 });
-byId("setpoint").addEventListener("click", () => sendState("setpoint", (byId("setpoint-values").value.match(/[^\s,;[\]]+/g) ?? []).map(Number)));
+for (const id of ["setpoint", "load"]) {
+  byId(id).addEventListener("click", () => sendState(id, (byId(`${id}-values`).value.match(/[^\s,;[\]]+/g) ?? []).map(Number)));
+}
 byId("acks").addEventListener("click", () => send("acks", state.acks ? 0 : 1));
 byId("pause").addEventListener("click", () => send(state.state === "paused" ? "resume" : "pause"));
 byId("restart").addEventListener("click", () => send("restart"));

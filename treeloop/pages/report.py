@@ -66,7 +66,10 @@ def open_run(folder: Path) -> Recorded:
         raise InputError(f"{folder} holds a study, whose plots are its report. Give a run's folder")
     if not (folder / "scenario.toml").is_file():
         raise InputError(f"{folder} is not the folder of a run: it has no scenario.toml")
-    blueprint, summary = resolve(load(folder / "scenario.toml")), read_summary(folder)
+    blueprint, summary = (
+        resolve(load(folder / "scenario.toml"), run_classes=False),
+        read_summary(folder),
+    )
     if summary is not None and not (folder / "steps.csv").exists():
         return Recorded(folder, blueprint, summary, None)
     columns, tally = columns_of(blueprint), Tally(blueprint, users_classes=False)

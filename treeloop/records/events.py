@@ -84,6 +84,8 @@ def _moments(scenario: Scenario, change: Change) -> Iterator[Event]:
     ]
     if change.setpoint:
         texts.append(f"set point: {_state(scenario, change.setpoint)}")
+    if change.load:
+        texts.append(f"load: {', '.join(f'{value:g}' for value in change.load)}")
     for text in texts:
         yield Event(step=change.step, kind="change", text=text)
 
@@ -99,7 +101,9 @@ def _state(scenario: Scenario, values: tuple[float, ...]) -> str:
 
 
 def setpoints(scenario: Scenario, steps: Floats) -> Floats | None:
-    """Return the set point at each of these steps, or None if the scenario never names one."""
+    """Return the wanted state at each of these steps, or None if the scenario never names one."""
+    if reference := scenario.controller.reference:
+        return np.array(reference).take(steps.astype(np.int64), axis=0, mode="clip")
     changes = sorted((each for each in scenario.changes if each.setpoint), key=lambda c: c.step)
     first = scenario.controller.setpoint
     if not (changes or first):

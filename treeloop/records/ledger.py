@@ -52,7 +52,7 @@ class Ledger:
         self._pending: dict[Role, dict[int, _Row]] = {role: {} for role in _SOURCES}
         self._newest = dict.fromkeys(_SOURCES, -1)
         self._patience = 2048 if blueprint.lockstep else min(4096, 8 + int(3 / blueprint.period_s))
-        self._last = np.full((1, blueprint.model.states + blueprint.model.inputs), np.nan)
+        self._last = np.full((1, blueprint.nominal.states + blueprint.model.inputs), np.nan)
         self._true_symbols: deque[int] = deque(maxlen=_REMEMBERED_SYMBOLS)
         self._wrong: set[int] = set()
         self.host = Host(blueprint)
@@ -108,19 +108,21 @@ class Ledger:
 
     def _table(self, steps: list[int], found: dict[Role, list[_Row | None]]) -> Floats:
         """Return the rows of steps.csv for these steps, from what each node reported of them."""
-        blueprint = self._blueprint
+        blueprint, m = self._blueprint, self._blueprint.nominal.states
         plant, link, belief = (self._stack(role, found[role]) for role in _SOURCES)
         table = self.columns.blank(len(steps))
         out = self.columns.view(table)
         out["step"][:] = steps
         out["x"][:] = np.where(plant["has_state"] > 0, plant["x"], np.nan)
-        out["u"][:], out["y"][:], out["xhat"][:] = plant["u"], plant["y"], belief["mean"]
+        out["u"][:], out["y"][:], out["xhat"][:] = plant["u"], plant["y"], belief["mean"][:, :m]
         out["encoder_memory"][:] = plant["memory"][:, 0]
         out["command_age"][:] = plant["age"][:, 0]
         out["missed"][:] = plant["missed"][:, 0] if blueprint.commands else out["command_age"] != 0
         out["news_age"][:] = np.maximum(link["news_age"][:, 0], 0)
         if blueprint.tracker:
             out["zoom"][:], out["escape"][:] = plant["zoom"][:, 0], plant["escape"][:, 0]
+        if blueprint.plain_code:
+            out["silent"][:], out["overflow"][:] = plant["silent"][:, 0], plant["overflow"][:, 0]
         out["latency_s"][:] = np.where(plant["latency_s"] < 0, np.nan, plant["latency_s"])[:, 0]
         out["erased"][:], out["flipped"][:] = link["erased"][:, 0], link["flipped"][:, 0]
         for name in ("lag", "decode_s", "paths_lost", "paths_regained", "blind"):
@@ -128,12 +130,13 @@ class Ledger:
         skipped = np.diff(out["step"], prepend=self.next_step - 1) - 1
         out["gap"][:] = skipped + np.isnan(out["lag"] + out["erased"])
         self.host.add(out, plant)
-        out["bound"][:] = audit.state_bounds(blueprint, belief)
+        out["bound"][:] = audit.state_bounds(blueprint, belief)[:, :m]
         # A set promises nothing while it rests on inputs that no header has confirmed.
         both = ~np.isnan(out["x"][:, 0]) & (belief["unheard"][:, 0] == 0)
         if blueprint.has_set and both.any():
             known = {name: values[both] for name, values in belief.items()}
-            out["outside_set"][both] = audit.outside_set(blueprint, out["x"][both], known)
+            x = blueprint.model.padded(out["x"][both])
+            out["outside_set"][both] = audit.outside_set(blueprint, x, known)
         moving = np.vstack([self._last, np.hstack([out["x"], plant["acting"]])])
         before, self._last = moving[:-1], moving[-1:]
         before[(skipped > 0) | (plant["pushed"][:, 0] > 0)] = np.nan
@@ -141,7 +144,8 @@ class Ledger:
         out["outside_noise"][:] = audit.outside_noise(blueprint, out | {"y": y}, before)
         if blueprint.flips and blueprint.code_traits.has_memory:
             self._count_wrong_steps(out, belief["changed"][:, 0], found, skipped)
-        if blueprint.tracker is None and (blueprint.code_traits.has_memory or not blueprint.flips):
+        is_modulo = not (blueprint.tracker or blueprint.plain_code)
+        if is_modulo and (blueprint.code_traits.has_memory or not blueprint.flips):
             out["overrun"][:] = audit.overrun(blueprint, y, belief["centre"]) & (out["lag"] == 0)
         return table
 

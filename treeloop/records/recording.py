@@ -13,7 +13,7 @@ from treeloop.records.events import Event, write_failures
 from treeloop.records.folder import write_scenario, write_summary, writing
 from treeloop.records.ledger import Block, Ledger
 from treeloop.scoring.scores import Scores, Tally
-from treeloop.scoring.summary import Summary, run_summary
+from treeloop.scoring.summary import Summary, escapes_persist, run_summary
 
 _MOST_FAILURES = 1000
 
@@ -41,7 +41,7 @@ class Recording:
         """Take in a node's telemetry, and write the steps that it finishes."""
         try:
             for change in rows.changes:
-                check_change(self.blueprint.scenario, self.blueprint.model, change, "")
+                check_change(self.blueprint.scenario, self.blueprint.nominal, change, "")
         except InputError as error:
             raise Rejected(f"telemetry with an impossible change: {error}") from None
         self.ledger.add(rows)
@@ -75,6 +75,8 @@ class Recording:
         """
         scores = self.finish(outcome)
         summary = run_summary(self.blueprint, scores, outcome, rejected)
+        if self._changes:  # live pushes explain escapes too
+            summary["escapes_persist"] = self.escapes_persist()
         summary |= self.ledger.host.judge(summary, lambda: loses_plant(self._on_time(summary)))
         if self.folder:
             # One step more for a run that diverged, so that its repeat gets as far as diverging.
@@ -83,6 +85,10 @@ class Recording:
             self._save_scenario(planned if planned and outcome.verdict != "stopped" else reached)
             write_summary(self.folder, summary)
         return summary, scores
+
+    def escapes_persist(self) -> bool:
+        figures = self.tally.figures
+        return escapes_persist(self.scenario(0), figures["escapes"], figures["steps"])
 
     def scenario(self, steps: int) -> Scenario:
         """Return the scenario that repeats this run, with its live changes and late commands."""

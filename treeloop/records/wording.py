@@ -1,7 +1,13 @@
 """A summary in words, for the terminal and for the report alike."""
 
+from common.errors import counted
 from treeloop.records import host
 from treeloop.scoring.summary import Summary
+
+ESCAPES_PERSIST = (
+    "Escapes keep coming: the plant strays further from its model than the bins allow for. Raise "
+    "controller.model_error, or set controller.integral for a lasting load"
+)
 
 
 def number(value: float | None, missing: str = "–") -> str:
@@ -59,21 +65,42 @@ def verdict(summary: Summary) -> str:
 
 def headline(summary: Summary) -> str:
     """Return the verdict, the penalty, and what would make either misleading."""
-    text = verdict(summary)
-    if summary.get("penalty") is not None:
+    text, failures = verdict(summary), summary.get("perfect_link_failures", 0)
+    if failures:
+        text = f"{on_a_perfect_link(summary)}. Over this link: {text[0].lower()}{text[1:]}"
+    if summary.get("penalty") is not None and failures < summary["runs"]:
         text += f". Penalty {number(summary['penalty'])}"
         if _has_heavy_tail(summary):
             text += " (heavy-tailed)"
+    if summary.get("float_overflows"):
+        text += f". Floats overflowed in {counted(summary['float_overflows'], 'step')}"
+    if summary.get("escapes_persist"):
+        text += ". Escapes keep coming (see controller.model_error)"
     if not summary["diverged"] and any(map(_missed_the_worst, summary.get("traces", ()))):
         text += ". But the log's worst burst was not replayed"
     return text
+
+
+def on_a_perfect_link(summary: Summary) -> str:
+    """Return how the loop fails on a perfect link, for a summary in which it does."""
+    failures, runs = summary["perfect_link_failures"], summary["runs"]
+    share = f" in {failures:,} of {runs:,} runs" if runs > 1 else ""
+    return fails_on_a_perfect_link(2 * summary["perfect_link_diverged"] >= failures, share)
+
+
+def fails_on_a_perfect_link(diverges: bool, share: str = "") -> str:
+    how = "it diverges" if diverges else "it ends far from its set point"
+    return f"The loop fails on a perfect link too{share}: {how}"
 
 
 def tone(summary: Summary) -> str:
     """Return "good", "warn" or "bad", for the colour of the headline."""
     if summary["diverged"] or summary.get("runaways", 0) > summary.get("came_back", 0):
         return "bad"
+    if summary.get("perfect_link_failures"):
+        return "bad"
     doubts = host.remark(summary) or summary.get("runaways") or summary.get("overruns")
+    doubts = doubts or summary.get("float_overflows") or summary.get("escapes_persist")
     doubts = doubts or summary.get("verdict") == "stopped"
     return "warn" if doubts or any(map(_missed_the_worst, summary.get("traces", ()))) else "good"
 
@@ -125,7 +152,7 @@ def _penalty_rows(summary: Summary, missing: str) -> list[tuple[str, str]]:
 def figures(summary: Summary) -> list[tuple[str, str]]:
     """Return the name and the text of each figure that a summary's table shows."""
     counts = summary["lag_counts"]
-    total = max(1, sum(counts))
+    total, sent = max(1, sum(counts)), summary.get("packets_sent", 1)
     missing = "∞" if summary["diverged"] else "–"
     rows = [("Cost", with_interval(summary, "cost", missing))]
     if summary["runs"] > 1:
@@ -136,8 +163,9 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
     return [
         *_penalty_rows(summary, missing),
         *rows,
-        ("Perfect link", number(summary["perfect_link_cost"]) + ratio),
+        ("Perfect link, LQG", number(summary["perfect_link_cost"]) + ratio),
         ("Peak |x|", number(summary["peak_state"])),
+        *([("Packets sent", f"{sent:.1%} of the steps")] if sent < 1 else []),
         ("Bits damaged", f"{summary['damaged_share']:.1%}"),
         ("Decoded at once", f"{counts[0] / total:.1%} (longest lag {len(counts) - 1})"),
         *([("Escapes", f"{summary['escapes']:,}")] if summary.get("escapes") else []),
@@ -150,6 +178,12 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
 def cautions(summary: Summary) -> list[str]:
     """Return what a reader must know before trusting the figures."""
     texts = {
+        "perfect_link_failures": "The link is not to blame for a loop that fails without it, and "
+        "the penalty only compares two failures. Check the law, its sign and the input's limits. "
+        "An offset under a load needs integral action, and a path needs controller.reference.",
+        "escapes_persist": f"{ESCAPES_PERSIST}.",
+        "float_overflows": "In {:,} steps a number was too large for code.float_bits, and the "
+        "largest float was sent in its place. 16 bits hold up to 65,504.",
         "noise_bound_violations": "The plant left the model's noise bounds in {:,} steps, so the "
         "filter's guarantees did not hold there.",
         "containment_violations": "The state was outside the filter's set in {:,} steps. Where "

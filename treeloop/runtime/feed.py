@@ -15,6 +15,7 @@ from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
 from treeloop.runtime.monitor import MonitorNode
 from treeloop.scoring.columns import columns_of
+from treeloop.scoring.perfect_link import MOST_LATE_STEPS, Failure
 from treeloop.scoring.summary import Summary
 
 WINDOW_STEPS = 200
@@ -57,16 +58,17 @@ class Feed:
     def setup(self) -> dict[str, Any]:
         """Return what the page needs once: the labels, and which controls apply."""
         blueprint, scenario = self._blueprint, self._blueprint.scenario
-        growth = spectral_radius(blueprint.model.A)
+        growth = spectral_radius(blueprint.nominal.A)
         mild = [steps for steps in _OUTAGE_STEPS[:3] if growth <= _OUTAGE_GROWTH ** (1 / steps)]
         return {
             "name": scenario.name,
             "scheme": describe(blueprint),
-            "states": min(_SHOWN, blueprint.model.states),
+            "states": min(_SHOWN, blueprint.nominal.states),
             "labels": scenario.plant.state_labels,
             "outages": _OUTAGE_STEPS,
             "outage": max(mild, default=_OUTAGE_STEPS[0]),
             "pushable": not scenario.plant.external,
+            "followsReference": bool(scenario.controller.reference),
             "commands": scenario.command and {"adjustable": not scenario.command.losses},
             "inputs": min(_SHOWN, blueprint.model.inputs),
             "stickAngle": scenario.plant.stick_angle,
@@ -112,7 +114,7 @@ class Feed:
             "report": as_shown(folder / "report.html") if folder else None,
             "over": self.over or bool(ended and not monitor.forever),
             "commandLoss": command_loss(self._blueprint, link),
-            "setpoint": np.broadcast_to(held or 0.0, self._blueprint.model.states).tolist(),
+            "setpoint": np.broadcast_to(held or 0.0, self._blueprint.nominal.states).tolist(),
             **self._standing(recording, closed or None),
             "nodes": nodes,
             "p": self._blueprint.channel.p if link.p is None else link.p,
@@ -120,9 +122,25 @@ class Feed:
             "cost": cost,
             "perfect": None if self._blueprint.scenario.plant.external else perfect,
             "missed": figures.get("missed_deadlines", 0),
+            "doubts": self._doubts(recording) if recording else [],
+            "sent": 1 - figures["silent_steps"] / steps if figures["steps"] else None,
             "host": recording.ledger.host.notice() if recording else "",
             "steps": self._steps,
         }
+
+    def _doubts(self, recording: Recording) -> list[str]:
+        """Return what a viewer must know before the run has ended."""
+        tally, doubts = recording.tally, []
+        # Early in a run, any slow law is still far from its set point.
+        failure = tally.perfect_link.failure
+        is_clear = failure == Failure.DIVERGES or tally.figures["steps"] >= MOST_LATE_STEPS
+        if failure and is_clear and not self._blueprint.scenario.plant.external:
+            doubts.append(wording.fails_on_a_perfect_link(failure == Failure.DIVERGES))
+        if tally.figures["float_overflows"]:
+            doubts.append("A number was too large for code.float_bits")
+        if recording.escapes_persist():
+            doubts.append(wording.ESCAPES_PERSIST)
+        return doubts
 
     def _blames_the_stick(self, summary: Summary) -> bool:
         plant = self._blueprint.scenario.plant
@@ -174,12 +192,18 @@ class Feed:
         }
 
     def _raster(self) -> list[str]:
-        """Return a digit per bit and step: 0 received, 1 erased, 2 flipped. Up to 64 bits."""
+        """Return a digit per bit and step: 0 received, 1 erased, 2 flipped. Up to 64 bits.
+
+        A step that sent nothing, or of which nothing is known, has no digits.
+        """
         n, size = self._blueprint.n, (self._blueprint.n + 7) // 8
         raw = b"".join(damage or bytes(2 * size) for damage in self._damage)
         masks = np.frombuffer(raw, np.uint8).reshape(-1, 2, size)
         every = -(-n // _RASTER_ROWS)
         bits = np.unpackbits(masks, axis=2, count=n, bitorder="little")[:, :, ::every]
         digits = (ord("0") + bits[:, 0] + 2 * bits[:, 1]).astype(np.uint8)
-        rows = zip(digits, self._damage, strict=True)
-        return [row.tobytes().decode() if damage else "" for row, damage in rows]
+        silent = self._columns.view(self._table)["silent"] > 0
+        rows = zip(digits, self._damage, silent, strict=True)
+        return [
+            row.tobytes().decode() if damage and not quiet else "" for row, damage, quiet in rows
+        ]

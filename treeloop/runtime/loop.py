@@ -137,6 +137,7 @@ class LiveLoop:
         command_outage: int | None = None,
         setpoint: Value | None = None,
         push: Value | None = None,
+        load: Value | None = None,
     ) -> None:
         """Change the running loop. If one of the changes does not fit it, none is made.
 
@@ -147,6 +148,7 @@ class LiveLoop:
             command_loss, command_outage: as `p` and `outage`, for a link of the commands.
             setpoint: the state to hold, with a number for each state.
             push: a jump of the state, with a number for each state.
+            load: what is added to the input from now on, with a number for each input.
         """
         wanted: dict[Action, Value | None] = {
             "p": p,
@@ -156,6 +158,7 @@ class LiveLoop:
             "command_outage": command_outage,
             "setpoint": setpoint,
             "push": push,
+            "load": load,
         }
         changes = [(action, value) for action, value in wanted.items() if value is not None]
         for action, value in changes:

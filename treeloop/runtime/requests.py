@@ -14,7 +14,7 @@ from common.protocol.messages import Action, Request
 from common.scenario.schema import Change
 
 Value = float | Sequence[float] | Floats
-STATE_ACTIONS = ("setpoint", "push")
+VECTOR_ACTIONS = ("setpoint", "push", "load")
 
 
 def checked_request(run: str, action: Action, value: Value, loop: Blueprint | None) -> Request:
@@ -24,15 +24,16 @@ def checked_request(run: str, action: Action, value: Value, loop: Blueprint | No
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{action}: must be numbers") from None
     request = Request(run=run, id=secrets.token_hex(6), action=action)
-    if action in STATE_ACTIONS:
+    if action in VECTOR_ACTIONS:
         if not (0 < len(numbers) <= MAX_STATES and (np.abs(numbers) <= 1e50).all()):
-            raise InputError(f"{action}: give a finite number for each state")
+            each = "input" if action == "load" else "state"
+            raise InputError(f"{action}: give a finite number for each {each}")
         request = request.model_copy(update={"vector": tuple(numbers.tolist())})
     else:
         request = request.model_copy(update={"value": _single(action, numbers)})
     if loop and action in Change.model_fields:
         change = Change(step=0).model_copy(update={action: request.vector or request.value})
-        check_change(loop.scenario, loop.model, change, "")
+        check_change(loop.scenario, loop.nominal, change, "")
     return request
 
 

@@ -57,7 +57,7 @@ def outside_noise(blueprint: Blueprint, now: dict[str, Floats], before: Floats) 
     `before` has the state and the acting input of the step before each. An outside device may
     report no state. Its measurement is then held against the estimate.
     """
-    model = blueprint.model
+    model = blueprint.nominal
     unseen = np.isnan(now["x"])
     x = np.where(unseen, now["xhat"], now["x"])
     allowed = model.sensor_bound + np.where(unseen, now["bound"], 0.0) @ np.abs(model.C).T

@@ -12,7 +12,8 @@ VECTORS = ("x", "u", "xhat", "y", "bound")
 TIMING = ("latency_s", "decode_s")
 _COUNTS = ("erased", "flipped", "missed", "command_age", "outside_set", "outside_noise")
 _RUNNING = ("paths_lost", "paths_regained", "gap")
-OPTIONAL = ("news_age", "zoom", "escape", "overrun", "blind")  # a recorded run may lack these
+# A recorded run may lack these.
+OPTIONAL = ("news_age", "zoom", "escape", "overrun", "blind", "silent", "overflow")
 
 
 @dataclass(frozen=True)
@@ -62,4 +63,5 @@ def _format(name: str) -> str:
 
 
 def columns_of(blueprint: Blueprint) -> Columns:
-    return Columns.of(blueprint.model.states, blueprint.model.inputs, blueprint.model.outputs)
+    model = blueprint.nominal
+    return Columns.of(model.states, model.inputs, model.outputs)

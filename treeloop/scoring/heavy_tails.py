@@ -31,6 +31,8 @@ def finite_moments(blueprint: Blueprint, links: Links) -> float:
     restarts = blueprint.tracker and growth * blueprint.max_lag < _HARMLESS_GROWTH_BITS
     if blueprint.code_traits.has_memory and not forward.is_log and not restarts:
         decay = min(decay, forward.tree_exponent(blueprint.k))
+    if blueprint.plain_code and forward.is_independent and forward.p:  # any damage loses a step
+        decay = min(decay, -math.log2(max(1 - (1 - forward.p) ** forward.packets, 1e-300)))
     return decay / (2 * growth)
 
 

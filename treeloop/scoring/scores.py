@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from common.arrays import Floats, Integers
+from common.laws.ideal_loop import Trajectory
 from common.planning.blueprint import Blueprint
+from common.plant.timetable import Timetable
 from common.scenario.schema import Change
 from treeloop.scoring.columns import columns_of
 from treeloop.scoring.excursion import Excursion
-from treeloop.scoring.reference import References, Timetable, Trajectory, stage_costs
+from treeloop.scoring.perfect_link import PerfectLink
+from treeloop.scoring.reference import References, stage_costs
 
 FIGURES = (
     *("steps", "diverged", "cost", "perfect_link_cost", "peak", "max_lag", "max_encoder_memory"),
@@ -21,6 +24,7 @@ FIGURES = (
     *("decode_s", "elapsed_s"),
     *("weighted_cost", "perfect_weighted_cost", "floor_cost", "runaway", "runaway_step"),
     *("came_back", "escapes", "overrun_step", "fresh_starts", "blind_steps"),
+    *("silent_steps", "float_overflows", "perfect_link_failure"),
 )
 _SUMMED = {
     "containment_violations": "outside_set",
@@ -30,6 +34,8 @@ _SUMMED = {
     "decode_s": "decode_s",
     "escapes": "escape",
     "blind_steps": "blind",
+    "silent_steps": "silent",
+    "float_overflows": "overflow",
 }
 _HIGHEST = {
     "max_lag": "lag",
@@ -84,9 +90,10 @@ class Tally:
         """Start a run's score. Without `users_classes`, one that names some gets no penalty."""
         self._blueprint = blueprint
         self._columns = columns_of(blueprint)
-        self._timetable = Timetable(blueprint)
+        self._timetable = Timetable(blueprint.scenario, blueprint.nominal)
         self._references = References(blueprint, self._timetable, users_classes)
         self._excursion = Excursion()
+        self.perfect_link = PerfectLink(blueprint.state_limit)
         self._lag_counts = np.zeros(1, dtype=np.int64)
         self._blind = 0.0
         self.figures = dict.fromkeys(FIGURES, 0.0) | {"overrun_step": -1.0}
@@ -119,6 +126,7 @@ class Tally:
         for figure, costs in stages._asdict().items():
             figures[figure] += costs.sum()
         self._excursion.add_perfect(np.abs(perfect.x - target.x))
+        self.perfect_link.add(perfect.x, lqg.x, target.x)
         self._excursion.add(steps, np.abs(rows["x"] - target.x).max(axis=1))
         self._count(rows)
         self.next_step = int(steps[-1]) + 1
@@ -165,6 +173,7 @@ class Tally:
             weighted = self._blueprint.regulator.stage_costs(*perfect, target)
             figures["perfect_weighted_cost"] += weighted.sum()
             self._excursion.add_perfect(np.abs(perfect.x - target.x))
+            self.perfect_link.add(perfect.x, lqg.x, target.x)
             reference_steps += rest
         comparable = reference_steps and not scenario.plant.external
         for own in ("cost", "weighted_cost"):
@@ -173,6 +182,7 @@ class Tally:
             figures[reference] /= reference_steps if comparable else np.nan
         figures["floor_cost"] = floor * figures["perfect_weighted_cost"]
         figures |= (self._excursion if comparable else Excursion()).figures(diverged)
+        figures["perfect_link_failure"] = self.perfect_link.failure if comparable else 0.0
         figures["telemetry_gaps"] += max(0, steps - self.next_step)
         figures |= {"steps": steps, "diverged": diverged, "elapsed_s": elapsed_s}
         return Scores(np.array([[figures[name] for name in FIGURES]]), self._lag_counts)

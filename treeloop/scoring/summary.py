@@ -10,7 +10,9 @@ from scipy.special import bdtrik, stdtrit
 from common.arrays import Floats
 from common.planning.blueprint import Blueprint
 from common.protocol.messages import Outcome
+from common.scenario.schema import Scenario
 from treeloop.scoring.heavy_tails import heavy_tail
+from treeloop.scoring.perfect_link import Failure
 from treeloop.scoring.scores import Scores
 from treeloop.scoring.trace_use import trace_use
 
@@ -21,8 +23,11 @@ Summary = dict[str, Any]
 _TOTALS = (
     *("containment_violations", "containment_checked", "noise_bound_violations"),
     *("missed_deadlines", "paths_lost", "paths_regained", "telemetry_gaps"),
-    *("escapes", "fresh_starts", "blind_steps"),
+    *("escapes", "fresh_starts", "blind_steps", "float_overflows"),
 )
+# Escapes keep coming if there are so many in a run, and in this share of its steps, beyond those
+# that its pushes explain. Gaussian noise alone makes fewer than one in a thousand steps.
+_MANY_ESCAPES, _STEADY_ESCAPE_SHARE, _ESCAPES_PER_PUSH = 5, 0.005, 6
 
 
 def finite(value: float) -> float | None:
@@ -60,6 +65,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
     by_code, perfect = costs.reshape(-1, group), scores["perfect_link_cost"]
     steps, reference = scores["steps"].sum(), float(perfect.mean())
     counted = max(1, int(scores.lag_counts.sum()))
+    sent = max(0, counted - int(scores["silent_steps"].sum()))
     ratio, ratio_interval = paired_ratio(costs, perfect, group)
     elapsed_s, decode_s = scores["elapsed_s"].sum(), scores["decode_s"].sum()
     return {
@@ -75,6 +81,8 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "steps": int(scores["steps"][0]) if len(scores) == 1 else scenario.steps,
         "runs": len(scores),
         "diverged": int(scores["diverged"].sum()),
+        "perfect_link_failures": int((scores["perfect_link_failure"] > Failure.NONE).sum()),
+        "perfect_link_diverged": int((scores["perfect_link_failure"] == Failure.DIVERGES).sum()),
         **_excursions(scores),
         **_penalties(scores, group),
         **heavy_tail(blueprint, scores),
@@ -90,13 +98,21 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "lag_counts": scores.lag_counts.tolist(),
         "max_encoder_memory": int(scores["max_encoder_memory"].max()),
         "memory_cap_reached": bool(scores["max_encoder_memory"].max() >= blueprint.max_memory),
-        "damaged_share": finite(scores["damaged_bits"].sum() / (counted * blueprint.n)),
+        "damaged_share": finite(scores["damaged_bits"].sum() / (max(1, sent) * blueprint.n)),
+        "packets_sent": sent / counted,
+        "escapes_persist": escapes_persist(scenario, scores["escapes"].mean(), steps / len(scores)),
         **{name: int(scores[name].sum()) for name in _TOTALS},
         "traces": trace_use(blueprint, scores["steps"]),
         "rejected_messages": 0,
         "decode_s_per_step": finite(decode_s / counted) if decode_s else None,
         "steps_per_second": finite(steps / elapsed_s) if elapsed_s else None,
     }
+
+
+def escapes_persist(scenario: Scenario, escapes: float, steps: float) -> bool:
+    """Return whether a run's escapes are too many for chance and for the scenario's pushes."""
+    beyond = escapes - _ESCAPES_PER_PUSH * sum(bool(change.push) for change in scenario.changes)
+    return bool(beyond >= max(_MANY_ESCAPES, _STEADY_ESCAPE_SHARE * steps))
 
 
 def paired_ratio(

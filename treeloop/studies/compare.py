@@ -8,6 +8,8 @@ from pathlib import Path
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
+from common.planning.pilot import Errors
+from common.planning.resolution import measured
 from common.planning.sizing.families import TooFewBits
 from common.scenario.kinds import CODES, ESTIMATORS
 from common.scenario.loading import DEFAULT_SCENARIO
@@ -23,17 +25,20 @@ from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable
 from treeloop.studies.summary_table import write_summaries
 from treeloop.studies.tuning import beats, tuned
-from treeloop.studies.variants import variant
+from treeloop.studies.variants import resolved, variant
 from treeloop.studies.wording import conclusion
 
 # A name, the code and the estimator: the tree code with each estimator, and then each baseline,
 # from the most elaborate to the simplest. The baselines get our best estimator. Without parity,
 # k can exceed what that estimator takes, so the planner is left to choose.
-SCHEMES = [(name, "tree", name) for name in reversed(ESTIMATORS)] + [
+SCHEMES = [
+    (name, "tree", name) for name, kind in reversed(ESTIMATORS.items()) if not kind.holds
+] + [
     (name, name, "source-aided" if code.least_parity else None)
     for name, code in reversed(CODES.items())
-    if not code.has_memory
+    if not code.has_memory and not code.sends_floats
 ]
+_FLOAT_BITS = (32, 16)  # that plain packets are tried with: 64 would gain nothing
 _PILOT_SHARE = 5  # a pilot has a fifth of the runs, since each scheme has up to a dozen rivals
 _FEWEST_PILOT_RUNS = 20  # with fewer, the standard error of a gain is itself too uncertain
 _log = logging.getLogger("treeloop")
@@ -53,8 +58,8 @@ def compare(
     """Run each code and estimator at its best on the same draws, and return their summaries.
 
     Each summary has the scheme's name under `scheme`, and `best` is true for one of them. All keep
-    the scenario's n, gain and kind of first block. Each gets its own k, quantizer and bins, from
-    the planner and from pilot runs with other seeds.
+    the scenario's n, law and kind of first block. Each gets its own k, quantizer and bins, from
+    the planner and from pilot runs with other seeds. Plain packets take part if they fit into n.
 
     Args:
         scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
@@ -75,6 +80,7 @@ def compare(
     if out is not None:
         check_free(Path(out))
     given = given.model_copy(update={"clock": base.scenario.clock})
+    given = _with_one_filter(given, base)
     batch.chunks_of(base, runs, 1, fast=False)  # refuses a bad count before any work
     planned = _planned(given, base.n)
     batch.warn_of_the_engine(planned.values())
@@ -111,9 +117,36 @@ def _planned(given: Scenario, n: int) -> dict[str, Blueprint]:
             planned[name] = playable(variant(given, n, code=code, estimator=estimator))
         except InputError as error:
             _log.warning("%s is left out: %s", name, error)
+    holds = given.controller.estimator if given.controller.traits.holds else None
+    if holds and (held := resolved(variant(given, n, code="tree", estimator=holds))):
+        planned[holds] = held
+    # Beside plain packets that are held, the same with a filter show what is the code's gain.
+    rows = {"plain-kalman": None, "plain": holds} if holds else {"plain": None}
+    for name, estimator in rows.items():
+        if packets := _plain(given, n, estimator):
+            planned[name] = packets
     if not planned:
         raise InputError(f"code.n: no scheme can run this plant on {n} bits. Use more")
     return planned
+
+
+def _with_one_filter(given: Scenario, base: Blueprint) -> Scenario:
+    """Return the scenario with one pilot's errors for every scheme, if it needs any."""
+    piloted = base.scenario
+    if piloted.controller.model_error is None:
+        piloted = measured(variant(given, None, code="tree"))
+    return Errors.of(piloted).given_to(given)
+
+
+def _plain(given: Scenario, n: int, estimator: str | None) -> Blueprint | None:
+    """Return the scenario's own plain packets, or else the widest floats that fit into n."""
+    scenario = variant(given, n, code="plain", estimator=estimator)
+    if given.code.traits.sends_floats:
+        return resolved(scenario)
+    fitting = (
+        resolved(load(scenario, {"code.float_bits": bits, "code.n": n})) for bits in _FLOAT_BITS
+    )
+    return next(filter(None, fitting), None)
 
 
 class _Runner:

@@ -13,6 +13,7 @@ _COST_COLUMNS = (
 _PENALTY_COLUMNS = (
     *("penalty", "penalty_interval", "penalty_median", "penalty_median_interval", "floor"),
     *("runaways", "came_back", "heavy_tail", "n", "k", "estimator", "quantizer"),
+    *("packets_sent", "perfect_link_failures"),
 )
 
 

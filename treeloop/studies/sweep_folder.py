@@ -28,6 +28,8 @@ Tables = dict[str, Any]
 _HEADING = ("0.1.0",)
 # Format 1 of the folder hashed these too, and a scenario with only these defaults spelled out.
 _FIRST_HEADING = (*_HEADING, FIGURES[: FIGURES.index("elapsed_s") + 1])
+# Format 2 had no plain packets and no verdict on the perfect link. Its runs count none of either.
+_SECOND_FIGURES = FIGURES[: FIGURES.index("blind_steps") + 1]
 _LATER_DEFAULTS: dict[str, dict[str, object]] = {
     "plant": {"input_delay": 0},
     "quantizer": {"kind": "modulo"},
@@ -78,6 +80,10 @@ def open_folder(
             marker.parent.mkdir(parents=True, exist_ok=True)
         write_whole(marker, identity)
     elif (stored := marker.read_text(errors="replace")) != identity:
+        if (points_as_stored := _as_stored(study, folder)) and stored == study.identity(
+            points_as_stored
+        ):
+            return folder, points_as_stored
         points = _as_first_derived(study, folder)
         if not points or stored != study.first_identity(points):
             raise InputError(
@@ -86,6 +92,15 @@ def open_folder(
         blueprints = [playable(from_tables(tables, Path())) for tables in points]
         _log.info("%s was begun without penalties: runs that lack them are repeated", folder)
     return folder, blueprints
+
+
+def _as_stored(study: Study, folder: Path) -> list[Blueprint]:
+    """Return the points as the folder has them, since the planner may now choose otherwise."""
+    files = (folder / "scenarios" / f"point-{index}.toml" for index in range(len(study.scenarios)))
+    try:
+        return [playable(load(file)) for file in files]
+    except InputError:
+        return []
 
 
 def _as_first_derived(study: Study, folder: Path) -> list[Tables]:
@@ -122,8 +137,8 @@ def _as_first_written(given: Scenario, resolved: Scenario) -> Tables:
     return tables
 
 
-def _label(chunk: Chunk, point: int) -> str:
-    return repr((point, chunk.runs, FIGURES))
+def _label(chunk: Chunk, point: int, figures: tuple[str, ...] = FIGURES) -> str:
+    return repr((point, chunk.runs, figures))
 
 
 def save_chunk(folder: Path, index: int, point: int, chunk: Chunk, scores: Scores) -> None:
@@ -136,9 +151,11 @@ def saved_chunk(folder: Path, index: int, point: int, chunk: Chunk) -> Scores | 
     """Return a chunk's saved scores, or None if they are missing, damaged or of other runs."""
     try:
         with np.load(folder / "chunks" / f"{index}.npz") as saved:
-            fits = saved["table"].shape == (len(chunk.runs), len(FIGURES))
-            if fits and str(saved["label"]) == _label(chunk, point):
-                return Scores(saved["table"], saved["lag_counts"])
+            for figures in (FIGURES, _SECOND_FIGURES):
+                fits = saved["table"].shape == (len(chunk.runs), len(figures))
+                if fits and str(saved["label"]) == _label(chunk, point, figures):
+                    table = np.pad(saved["table"], ((0, 0), (0, len(FIGURES) - len(figures))))
+                    return Scores(table, saved["lag_counts"])
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         pass
     return None

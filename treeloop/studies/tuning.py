@@ -25,6 +25,7 @@ def tuned(given: Scenario, planned: Sequence[Blueprint], pilot: Pilot) -> list[B
         rivals = [
             (place, rival)
             for place, holder in enumerate(best)
+            if not holder.plain_code  # which has nothing to tune
             for rival in map(resolved, rivals_of(given, holder))
             if rival and rival.scenario != holder.scenario
         ]

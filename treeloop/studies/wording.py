@@ -4,7 +4,13 @@ from collections.abc import Sequence
 
 from common.planning.choice import policy
 from common.scenario.kinds import CODES
-from treeloop.records.wording import cautions, heavy_tail_caution, rounded
+from treeloop.records.wording import (
+    ESCAPES_PERSIST,
+    cautions,
+    heavy_tail_caution,
+    on_a_perfect_link,
+    rounded,
+)
 from treeloop.scoring.summary import Summary
 
 FIGURES_HEADER = ("penalty (95%)", "median", "floor", "ran away", "diverged")
@@ -32,11 +38,18 @@ def _share(count: int, runs: int) -> str:
 
 def footnotes(summaries: Sequence[Summary]) -> list[str]:
     lines = ["Penalty: cost over a perfect link's. Floor: the penalty with unlimited bits."]
+    if failing := [each for each in summaries if each.get("perfect_link_failures")]:
+        rows = f"{len(failing)} of these {len(summaries)} rows"
+        lines.insert(0, f"{on_a_perfect_link(failing[0])}. That holds for {rows}.")
     if any(map(heavy_tail_caution, summaries)):
         lines.append(
             "* Theory or the sample says that the mean or its variance is not finite, so the mean "
             "is likely too low and its interval too narrow. Report the median beside it."
         )
+    if any(each.get("escapes_persist") for each in summaries):
+        lines.append(f"{ESCAPES_PERSIST}.")
+    if overflows := sum(each.get("float_overflows", 0) for each in summaries):
+        lines.append(f"In {overflows:,} steps a number was too large for code.float_bits.")
     on_traces = (text for each in summaries for text in cautions(each) if "--whole-trace" in text)
     return lines + list(on_traces)[:1]
 
@@ -45,6 +58,8 @@ def _name(summary: Summary) -> str:
     code = CODES[summary["code"]]
     if code.has_memory:
         return f"the {code.label} with the {summary['estimator']} estimator"
+    if code.sends_floats:
+        return f"{code.label} with the {summary['estimator']} estimator"
     return f"the {code.label}" if code.least_parity else code.label
 
 
@@ -56,6 +71,8 @@ def _merit(summary: Summary) -> tuple[float, ...]:
 def conclusion(summaries: Sequence[Summary]) -> list[str]:
     """Return the sentences that say which scheme is best, and what the tree code buys."""
     best = next(each for each in summaries if each["best"])
+    if 2 * best.get("perfect_link_failures", 0) > best["runs"]:
+        return [f"{on_a_perfect_link(best)}. No code helps with that."]
     if best["diverged"]:
         return [
             f"Every scheme loses the plant. Least often: {_name(best)}, in {best['diverged']:,} of "
@@ -68,13 +85,22 @@ def conclusion(summaries: Sequence[Summary]) -> list[str]:
     ranked = sorted(summaries, key=_merit)
     tree = next((each for each in ranked if CODES[each["code"]].has_memory), None)
     plain = next((each for each in ranked if not CODES[each["code"]].has_memory), None)
-    return [f"{text}.", *([_gain(tree, plain)] if tree and plain else [])]
+    lines = [f"{text}.", *([_gain(tree, plain)] if tree and plain else [])]
+    perfect = [cost for each in summaries if (cost := each["perfect_weighted_cost"])]
+    if perfect and max(perfect) > policy.TIE_BY_LUCK * min(perfect):
+        lines.append(
+            "These schemes differ on a perfect link too, so they are ranked by their costs, and "
+            "their penalties cannot be compared."
+        )
+    return lines
 
 
 def _gain(tree: Summary, plain: Summary) -> str:
     """Return what the best tree code gains over the best baseline, or loses."""
     mends = "It does make up for every lost step, where a long burst can make a baseline misplace "
     mends += "a bin for good: `treeloop design` says how long."
+    if CODES[plain["code"]].sends_floats:
+        mends = "Floats have no bins to misplace, so plain packets will do."
     if plain["diverged"]:
         return (
             f"The tree code keeps the plant: the best baseline, {_name(plain)}, lost it in "

@@ -8,11 +8,13 @@ from common.scenario.schema import ZOOMING_KEYS, Scenario
 
 
 def quantizer_kind(scenario: Scenario) -> str | None:
-    """Return the kind of quantizer that the scenario names or implies, or None if it is open.
+    """Return the kind of quantizer that the scenario names or implies, or None if there is none.
 
     Raises `InputError` if the code or the estimator cannot work with that kind.
     """
     quantizer, controller = scenario.quantizer, scenario.controller
+    if scenario.code.traits.sends_floats:
+        return None
     zooming_key = next((key for key in ZOOMING_KEYS if getattr(quantizer, key) is not None), None)
     kind = quantizer.kind
     if kind is None and (zooming_key or quantizer.bin_width):

@@ -42,6 +42,19 @@ SLOW_LIST_MUST_SAVE = 1.03  # beyond those limits, the list must pay for its tim
 # to one thread.
 SMALL_PLANT_STATES = 12
 
+# The pilot run, which measures how far the true plant strays from its model
+
+PILOT_STEPS = 1000  # the length of run that plans are made for
+PILOT_PAUSE_STEPS = 300  # after a change, in which most loops settle. A longer wait is cut short
+MOST_PILOT_STEPS = 4000  # for a long reference or many changes: a fraction of a second
+PILOT_LOST_GROWTH = 30.0  # no loop that holds its plant goes this much further in its second half
+PILOT_START_STEPS = 20  # of a pilot that loses the plant: enough to see a load, and little growth
+# The filter needs no help while its innovations keep to these, in its own deviations. By chance
+# alone, fewer than one pilot in a thousand would pass either.
+EXPECTED_INNOVATION_RMS, EXPECTED_INNOVATION = 1.1, 5.0
+# The largest stray counts as this many deviations, so that a span of four still holds it.
+STRAY_DEVIATIONS = 3.0
+
 # What else is derived
 
 MEMORY_STEPS = 10_000  # of an encoder that gets no ACK: minutes of a loop, in a few kilobytes

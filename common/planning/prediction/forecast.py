@@ -158,7 +158,8 @@ class Forecast:
     def _mean(self, scheme: Scheme, curves: Floats, tail: Floats) -> Floats:
         """Return both costs, averaged over the ages in `tail`."""
         mean: Floats = curves @ ages.shares(tail)
-        if self.scenario.channel.flips and not ESTIMATORS[scheme.estimator].has_source_prior:
+        believes_flips = self.scenario.channel.flips and not self.scenario.code.traits.sends_floats
+        if believes_flips and not ESTIMATORS[scheme.estimator].has_source_prior:
             # A wrong decision is worse than none: its bin lies anywhere in the span.
             spans, deviations = scheme.quantizer.spans, scheme.quantizer.deviations[0]
             of_lags = (mean - curves[:, 0])[Curve.CAUTIOUS]
@@ -170,7 +171,7 @@ class Forecast:
         quantizer, k, news = scheme.quantizer, scheme.k, self.news(scheme.n)
         code, estimator = self.scenario.code, ESTIMATORS[scheme.estimator]
         if not code.traits.has_memory:
-            return news.one_step(k, code.traits.repair)
+            return news.one_step(scheme.n if code.traits.sends_floats else k, code.traits.repair)
         spare = _BYTE_SPARE_BITS if code.field == 256 else 0.0
         tail = prefix = news.prefix(k, spare)
         if not (estimator.keeps_set or self.scenario.channel.flips) and quantizer.bridged_steps:
@@ -187,7 +188,7 @@ class Forecast:
 
     def wrong_bins(self, scheme: Scheme) -> float:
         """Return the share of steps at which a code without memory misplaces a bin."""
-        if self.scenario.code.traits.has_memory:
+        if self.scenario.code.traits.has_memory or self.scenario.code.traits.sends_floats:
             return 0.0
         quantizer, shares = scheme.quantizer, ages.shares(self.tail(scheme))
         chances = erfc(quantizer.spans / (math.sqrt(8) * quantizer.deviations)).sum(axis=1)

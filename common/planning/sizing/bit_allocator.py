@@ -15,7 +15,7 @@ from common.arrays import Floats
 from common.limits import MAX_BITS_PER_OUTPUT
 from common.planning.sizing.control_cost import ControlCost
 from common.planning.sizing.zooming import SettledFilter, Span, ZoomSizer
-from common.plant.kalman import doubled_covariance, kalman_correction
+from common.plant.kalman import doubled_covariance
 
 NEGLIGIBLE = 2e-3  # a share of the cost that is too small to show in a penalty's three digits
 # Pricing a move solves a Riccati equation several times over, and a plant with 16 sensors has 32
@@ -75,7 +75,7 @@ class BitAllocator:
             return None
         settled, reach = found[0], guess.copy()
         reach[list(settled.sent)] = found[1]
-        return Allocation(bits, settled, reach, self._cost.fresh(settled.update.covariance))
+        return Allocation(bits, settled, reach, self._cost.of_filter(settled))
 
     def allocations(self, most_k: float = math.inf) -> Iterator[Allocation]:
         """Yield the best allocation of each k that has one, from `most_k` down."""
@@ -153,7 +153,7 @@ class BitAllocator:
         C, noise = settled.C[kept], model.quantized_covariance(sent, settled.widths[kept])
         try:
             P = doubled_covariance(model.A, C, self._sizer.W, noise)
-            cost = self._cost.fresh(kalman_correction(P, C, noise).covariance)
+            cost = self._cost.of_filter(SettledFilter(model, tuple(sent), settled.widths[kept], P))
         except np.linalg.LinAlgError:
             cost = math.nan
         return cost if math.isfinite(cost) else 0.0  # in doubt, the move is priced in full
@@ -174,15 +174,13 @@ class BitAllocator:
         settled, bounds = current.filter, {}
         fewest = 2 if self._span is Span.WORST_CASE else 1  # one bit cannot span a worst case
         variances = settled.model.quantized_covariance(settled.sent, settled.widths).diagonal()
-        sensors = zip(settled.sent, self._slopes(settled), variances, settled.widths, strict=True)
+        slopes = self._cost.noise_slopes(settled)
+        sensors = zip(settled.sent, slopes, variances, settled.widths, strict=True)
         for i, slope, variance, width in sensors:
             bounds[Move(i, True)] = slope * variance / current.bits[i]
             if current.bits[i] > fewest:
                 bounds[Move(i, False)] = slope * variance * width**2 / (4 * variance + width**2)
         return bounds
-
-    def _slopes(self, settled: SettledFilter) -> Floats:
-        return self._cost.noise_slopes(settled.C, settled.update.gain)
 
     def _regrouped(self, current: Allocation) -> Allocation | None:
         """Return a way out of a dead end: a sensor goes, and the finest gets its bits but one."""
@@ -201,7 +199,8 @@ class BitAllocator:
         self._best[found.k] = found
         while dropped and found.k < self._highest_k:
             settled = found.filter
-            neediest = settled.sent[int((self._slopes(settled) * settled.widths**2).argmax())]
+            losses = self._cost.noise_slopes(settled) * settled.widths**2
+            neediest = settled.sent[int(losses.argmax())]
             bits = tuple(n + 1 if i == neediest else n for i, n in enumerate(found.bits))
             higher = self.size(bits, found.reach) if max(bits) <= MAX_BITS_PER_OUTPUT else None
             known = self._best[min(k for k in self._best if k > found.k)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from common.arrays import Floats
 from common.limits import MAX_BITS_PER_OUTPUT
+from common.planning.sizing.control_cost import Curve
 from common.planning.sizing.modulo import ModuloSizing
 from common.planning.sizing.plant_analysis import PlantAnalysis
 from common.planning.sizing.zooming import SettledFilter, Span, three_digits
@@ -43,7 +44,7 @@ class QuantizerCandidate:
     @cached_property
     def kalman_curves(self) -> Floats:
         """The cost at each age of the news, with a Kalman filter."""
-        return self.analysis.cost.curves(self.filter.update.covariance)
+        return self._with_bins(self.analysis.cost.curves(self.filter.update.covariance))
 
     @cached_property
     def box_curves(self) -> Floats:
@@ -51,7 +52,12 @@ class QuantizerCandidate:
         assert self.canonical is not None
         form = self.canonical.form
         noise = self.analysis.model.quantized_covariance(self.filter.sent, self.filter.widths)
-        return self.analysis.cost.observer_curves(self.filter.C, form.T_inverse @ form.J, noise)
+        gain = form.T_inverse @ form.J
+        return self._with_bins(self.analysis.cost.observer_curves(self.filter.C, gain, noise))
+
+    def _with_bins(self, curves: Floats) -> Floats:
+        curves[Curve.CAUTIOUS] += self.analysis.cost.of_bins(self.filter)
+        return curves
 
     @cached_property
     def entropy(self) -> float:

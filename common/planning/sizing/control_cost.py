@@ -10,13 +10,17 @@ import numpy as np
 
 from common.arrays import Floats, spectral_radius
 from common.links.ages import AGES
+from common.planning.sizing.zooming import SettledFilter
 from common.plant.kalman import lyapunov_sum
-from common.plant.model import LinearModel
 from common.plant.modes import STABLE_RADIUS
 from common.plant.regulator import Regulator
 
 _LARGEST = 1e100  # a cost stops growing here, so that sums and squares of it do not overflow
 _DISCOUNT = 1 - 1e-3  # a disturbance that stays would otherwise cost without end
+_FREQUENCIES = np.pi * np.arange(1, 33) / 32.01  # at which a spectrum is looked at: none is a pole
+_LEAST_SPECTRUM = (
+    0.01  # of the innovation's variance. A notch deeper than this is too narrow to count
+)
 
 
 class Curve(IntEnum):
@@ -33,19 +37,46 @@ class Curve(IntEnum):
 class ControlCost:
     """Prices the covariance of an estimate's error, at each age of the news."""
 
-    def __init__(self, model: LinearModel, regulator: Regulator, W: Floats) -> None:
-        A, B, K, R = model.A, model.B, regulator.gain, regulator.R
+    def __init__(
+        self, perfect: SettledFilter, regulator: Regulator, W: Floats, any_law: bool
+    ) -> None:
+        """Take the filter without bins, and the noise W, which may be less than it expects.
+
+        With `any_law`, the gain only stands in for a law that may use each measurement as it is.
+        """
+        model, K, R = perfect.model, regulator.plant_gain, regulator.R
+        m = model.plant_states
+        A, B = model.A[:m, :m], model.B[:m]
         self._model, self._regulator, self._W = model, regulator, W
         self._discount = 1.0 if spectral_radius(A - B @ K) < STABLE_RADIUS else _DISCOUNT
         S = lyapunov_sum(self._discount * (A - B @ K).T, regulator.Q + K.T @ R @ K)
         curvature = R + B.T @ S @ B
-        cautious = K.T @ curvature @ K
-        slope = K.T @ (B.T @ S @ A - curvature @ K)
+        cautious = regulator.gain.T @ curvature @ regulator.gain
+        slope = regulator.gain.T @ model.padded(B.T @ S @ A - curvature @ K)
         if K is regulator.lqr_gain:
             slope[:] = 0.0  # as it is but for rounding
-        self._weights, self._offsets = _aged(A, W, np.array([cautious + slope + slope.T, cautious]))
-        self._offsets += np.vdot(S, W)
+        weights = np.array([cautious + slope + slope.T, cautious])
+        self._weights, self._offsets = _aged(model.A, W, weights)
+        self._offsets += np.vdot(S, W[:m, :m])
         self._fresh_age = int(np.searchsorted(AGES, model.input_delay))
+        error = perfect.update.covariance
+        if model.disturbances:
+            # The noise that is only expected must not make coarse bins look cheap beside it.
+            self._offsets -= self._weights @ (error - _error_under(perfect, W)).ravel()
+        self._price_of_a_sensor = self.fresh(error) if any_law else 0.0
+        self._spectra = _least_spectra(perfect, W) if any_law else np.ones(model.outputs)
+
+    def of_bins(self, settled: SettledFilter) -> float:
+        """Return what the bins may cost a law that has no filter to average their error away.
+
+        White noise of a share of an output's own noise, at the frequency where that is least, can
+        raise the cost of a linear law by about that share. An output that is not sent counts whole.
+        """
+        if not self._price_of_a_sensor:
+            return 0.0
+        shares = settled.widths**2 / 12 / self._spectra[list(settled.sent)]
+        unsent = self._model.outputs - len(settled.sent)
+        return self._price_of_a_sensor * (float(shares.sum()) + unsent)
 
     def curves(self, P: Floats) -> Floats:
         """Return twice the cost of a step at each age, for a Kalman covariance P at age 0."""
@@ -56,12 +87,16 @@ class ControlCost:
         place = Curve.CAUTIOUS, self._fresh_age
         return float(self._weights[place] @ P.ravel() + self._offsets[place])
 
-    def noise_slopes(self, C: Floats, gain: Floats) -> Floats:
-        """Return how `fresh` grows with each sensor's variance, for the settled Kalman gain."""
-        A = self._model.A
+    def of_filter(self, settled: SettledFilter) -> float:
+        """Return the cautious cost behind these bins, when no news is lost or late."""
+        return self.fresh(settled.update.covariance) + self.of_bins(settled)
+
+    def noise_slopes(self, settled: SettledFilter) -> Floats:
+        """Return how `of_filter` grows with the variance of each sensor's bins."""
+        A, C, gain = self._model.A, settled.C, settled.update.gain
         weight = self._weights[Curve.CAUTIOUS, self._fresh_age].reshape(A.shape)
         slopes: Floats = (gain * (lyapunov_sum((A - gain @ C @ A).T, weight) @ gain)).sum(axis=0)
-        return slopes
+        return slopes + self._price_of_a_sensor / self._spectra[list(settled.sent)]
 
     def observer_curves(self, C: Floats, gain: Floats, noise: Floats) -> Floats:
         """Return `curves` for any other stable observer, whose error correlates with the state."""
@@ -71,13 +106,35 @@ class ControlCost:
         entering = np.block(
             [[W, W @ kept.T], [kept @ W, kept @ W @ kept.T + gain @ noise @ gain.T]]
         )
-        covariance = lyapunov_sum(self._discount * joint, entering)
+        covariance = lyapunov_sum(
+            (_DISCOUNT if model.disturbances else self._discount) * joint, entering
+        )
         inputs = np.hstack([K, -K])
-        cost = np.vdot(self._regulator.Q, covariance[:m, :m])
+        cost = np.vdot(self._regulator.Q, covariance[: model.plant_states, : model.plant_states])
         cost += np.vdot(self._regulator.R, inputs @ covariance @ inputs.T)
         curves = self.curves(covariance[m:, m:])
         curves[Curve.ACTUAL] += cost - curves[Curve.ACTUAL, 0]
         return curves
+
+
+def _error_under(settled: SettledFilter, W: Floats) -> Floats:
+    """Return the covariance of a filter's error, if the process noise is W and not its own."""
+    model, gain = settled.model, settled.update.gain
+    kept = np.eye(model.states) - gain @ settled.C
+    sensors = model.quantized_covariance(settled.sent, settled.widths)
+    return lyapunov_sum(kept @ model.A, kept @ W @ kept.T + gain @ sensors @ gain.T)
+
+
+def _least_spectra(perfect: SettledFilter, W: Floats) -> Floats:
+    """Return the power of the noise in each output, at the frequency where it is least."""
+    model, m = perfect.model, perfect.model.plant_states
+    turns = np.exp(1j * _FREQUENCIES)[:, None, None] * np.eye(m)
+    responses = model.C[:, :m] @ np.linalg.inv(turns - model.A[:m, :m])
+    powers = ((responses @ W[:m, :m]) * responses.conj()).real.sum(axis=2).min(axis=0)
+    ahead = model.A @ _error_under(perfect, W) @ model.A.T + W
+    least = _LEAST_SPECTRUM * ((model.C @ ahead) * model.C).sum(axis=1)
+    spectra: Floats = np.maximum(powers + model.sensor_covariance.diagonal(), least + 1e-200)
+    return spectra
 
 
 def _aged(A: Floats, W: Floats, weights: Floats) -> tuple[Floats, Floats]:

@@ -91,7 +91,7 @@ def modulo(
             fits = sizer.guarantees(sizing, candidate.filter.widths.tolist())
             if fits or each == most_k:
                 found.append(candidate)
-            cost = analysis.cost.fresh(candidate.filter.update.covariance)
+            cost = analysis.cost.of_filter(candidate.filter)
             if fits and (given.bin_width is not None or cost < fine_enough):
                 break
     return found[::-1]

@@ -6,11 +6,13 @@ import numpy as np
 
 from common.arrays import Floats, spectral_radius
 from common.errors import InputError
+from common.limits import MAX_STATES
 from common.planning.sizing.bit_allocator import BitAllocator
 from common.planning.sizing.control_cost import ControlCost
+from common.planning.sizing.model_error import with_disturbances, with_more_noise, with_wider_start
 from common.planning.sizing.modulo import ModuloSizer
 from common.planning.sizing.zooming import SettledFilter, Span, ZoomSizer, sent_outputs
-from common.plant.kalman import kalman_correction
+from common.plant.kalman import kalman_correction, perfect_gains
 from common.plant.model import LinearModel, build_model
 from common.plant.modes import MARGINAL_RADIUS, STABLE_RADIUS, check_observable, unreached_states
 from common.plant.noise import per_component
@@ -33,25 +35,41 @@ def _model_of(plant_json: str) -> LinearModel:
 paper_sizer = lru_cache(maxsize=8)(ModuloSizer)
 
 
-def model_of(scenario: Scenario) -> LinearModel:
-    """Return the scenario's linear model: the same object for the same plant, as a cache's key."""
-    return _model_of(scenario.plant.model_dump_json(exclude_none=True, exclude={"options"}))
+def nominal_model(scenario: Scenario) -> LinearModel:
+    """Return the model as it is written: the same object for the same plant, as a cache's key."""
+    keys = scenario.plant.model_dump_json(exclude_none=True, exclude={"options", "actual"})
+    return _model_of(keys)
 
 
 def analysis_of(scenario: Scenario) -> "PlantAnalysis":
     """Return the analysis of the scenario's plant and law. It is kept, as studies ask often."""
-    law = scenario.controller.model_dump_json(include={"gain", "Q", "R"})
-    model = model_of(scenario)
+    controller, model = scenario.controller, nominal_model(scenario)
+    keys = {"gain", "Q", "R", "integral", "model_error", "start_error"}
+    law = controller.model_dump_json(include=keys)
     pretended = scenario.quantizer.pretended_noise or _pretended_noise(model)
-    return _analysis_of(model, law, pretended)
+    return _analysis_of(model, law, pretended, bool(controller.laws), controller.traits.holds)
 
 
 @lru_cache(maxsize=8)
 def _analysis_of(
-    model: LinearModel, law_json: str, pretended: tuple[float, ...]
+    nominal: LinearModel, law_json: str, pretended: tuple[float, ...], own_law: bool, holds: bool
 ) -> "PlantAnalysis":
     settings = ControllerSettings.model_validate_json(law_json, strict=False)
-    return PlantAnalysis(model, build_regulator(model, settings), pretended)
+    regulator = build_regulator(nominal, settings, stands_in=own_law)
+    error = per_component(settings.model_error or (0.0,), nominal.states)
+    start = per_component(settings.start_error or (0.0,), nominal.states)
+    model = with_wider_start(with_more_noise(nominal, error), start)
+    analysis = PlantAnalysis(nominal, model, regulator, pretended, own_law or holds)
+    fits = nominal.states + nominal.outputs <= MAX_STATES
+    if settings.integral and not fits:
+        raise InputError(
+            f"controller.integral: adds a state for each output, and the limit is {MAX_STATES}"
+        )
+    if not (settings.integral or (error.any() and fits)):
+        return analysis
+    model = with_disturbances(analysis.perfect)
+    regulator = regulator.for_filter(model, bool(settings.integral))
+    return PlantAnalysis(nominal, model, regulator, pretended, own_law or holds)
 
 
 @lru_cache(maxsize=8)
@@ -80,18 +98,36 @@ class PlantAnalysis:
     """A plant with its law: the cost of an error, the ideal filter, and the sizing of bins."""
 
     def __init__(
-        self, model: LinearModel, regulator: Regulator, pretended: tuple[float, ...]
+        self,
+        nominal: LinearModel,
+        model: LinearModel,
+        regulator: Regulator,
+        pretended: tuple[float, ...],
+        any_law: bool,
     ) -> None:
-        self.model, self.regulator, self.pretended = model, regulator, pretended
-        std = per_component(pretended, model.states)
-        self.W = model.process_covariance + np.diag(std**2)
+        """Take the model as it is written, and the filter's, which allows for errors in that.
+
+        With `any_law`, the regulator only stands in for a law whose cost has no formula here.
+        """
+        self.nominal, self.model, self.regulator = nominal, model, regulator
+        self.pretended, self.any_law = pretended, any_law
+        self._pretended = np.diag(model.padded(per_component(pretended, nominal.states)) ** 2)
+        self.W = model.process_covariance + self._pretended
         self.zoom_sizer = ZoomSizer(model, self.W)
         self.radius = spectral_radius(model.A)
         self._allocators: dict[Span, BitAllocator] = {}
 
     @cached_property
     def cost(self) -> ControlCost:
-        return ControlCost(self.model, self.regulator, self.W)
+        W = self.W
+        if extra := self.model.disturbances:
+            W = np.pad(self.nominal.process_covariance, (0, extra)) + self._pretended
+        return ControlCost(self.perfect, self.regulator, W, self.any_law)
+
+    @cached_property
+    def perfect_gains(self) -> Floats:
+        """The filter's gain at each step, for unquantized measurements."""
+        return perfect_gains(self.model, self.W)
 
     @cached_property
     def perfect(self) -> SettledFilter:

@@ -25,6 +25,12 @@ EVENTS = [
 ]
 PAPER, BEST = "three-state", "three-state-best"
 PACKETS = {"channel.kind": "packet", "channel.p": 0.2}
+PLAIN, TREE, HOLD = {"code.kind": "plain"}, {"code.kind": "tree"}, {"controller.estimator": "hold"}
+BITS = {"channel.kind": "bec", "channel.p": 0.3}
+LOST_HEADERS, QUICKER = {"channel.header": "lost"}, {"plant.dt": 0.01}
+LEAD = {"num": [800, 3200], "den": [1, 30], "continuous": True}
+ACTUAL = {"B": [0, 1.1, 0, -0.9], "load": 0.3, "sensor_bias": [0.01, 0]}
+SINE = 0.2 * np.column_stack([np.sin(np.arange(60) / 20), np.cos(np.arange(60) / 20)])
 CASES = {
     "hypercuboid": (PAPER, {}),
     "kalman": (PAPER, KALMAN | {"code.k": 7, "channel.p": 0.45, "feedback.loss": 0.5}),
@@ -62,8 +68,32 @@ CASES = {
     "repetition": (PAPER, AIDED | LATE | {"code.kind": "repetition", "channel.p": 0.1}),
     "repetition, kalman": (PAPER, KALMAN | {"code.kind": "repetition"}),
     "uncoded, two outputs": ("batch-reactor", AIDED | {"code.kind": "uncoded", "channel.p": 0.03}),
+    "pid, plain": ("pid", {"channel.p": 0.2}),
+    "pid, limits": ("pid", {"plant.input_range": [-1.5, 2.5], "plant.x0": [0.1, 0]} | KALMAN),
+    "pid, commands": ("pid", COMMANDS | {"command.delay": 0, "plant.dt": 0.01} | LOST_HEADERS),
+    "pid, tree": ("pid", TREE | BITS),
+    "pid, list": ("pid", TREE | BITS | AIDED | {"code.n": 18, "plant.input_delay": 1, **QUICKER}),
+    "pid, box": ("pid", TREE | BITS | {"controller.estimator": "hypercuboid"}),
+    "pid, block": ("pid", {"code.kind": "block", "code.n": 24} | BITS | AIDED),
+    "system": ("pid", {"controller.pid": None, "controller.system": LEAD, **QUICKER}),
+    # A slow plant. A fast one would blow a gain's last bit up until a float rounds the other way.
+    "plain, history": ("demo", PLAIN | PACKETS | LATE | {"code.history": 2, "code.float_bits": 16}),
+    "plain, estimate": (BEST, PLAIN | PACKETS | COMMANDS | {"code.sends": "estimate"}),
+    "plain, bits": (BEST, PLAIN | {"channel.p": 0.004, "code.float_bits": 64}),
+    "plain, threshold": ("pid", {"code.threshold": 0.002} | KALMAN),
+    "plain, overflow": ("pid", {"code.float_bits": 16, "plant.x0": [7e4, 0]}),
+    "held estimate": ("demo", PLAIN | PACKETS | HOLD | {"code.sends": "estimate"}),
+    "held gain": ("scalar", {"plant.A": 1.1, "quantizer.kind": "zooming"} | HOLD | COMMANDS),
+    "fallback to zero": ("two-way", {"controller.fallback": "zero"}),
+    "fallback to hold": ("two-way", {"controller.fallback": "hold", "command.jitter": 2}),
+    "load step": ("load-step", {"changes": [{"step": 30, "load": 0.5}]}),
+    "actual plant": ("demo", {"plant.actual": ACTUAL, "controller.integral": True}),
+    "integral, box": ("scalar", {"controller.integral": True, "code.k": 6, "plant.D": 0.5}),
+    "reference": ("template", {"controller.reference": SINE, "plant.input_delay": 1} | COMMANDS),
+    "reference, pid": ("pid", {"controller.reference": SINE}),
 }
 QUICK = ("hypercuboid", "zooming", "list, events", "ellipsoid", "block", "commands")
+QUICK += ("pid, plain", "pid, tree", "plain, history", "load step")
 SLOW = pytest.mark.slow
 
 

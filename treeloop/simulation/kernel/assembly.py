@@ -1,36 +1,42 @@
 """The kernel's parts, filled in from a blueprint and from the engine's own filters."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from common.arrays import Floats
 from common.coding.zoom import moduli_of
+from common.laws import law as laws
+from common.laws.linear import LinearLaw
+from common.laws.state_feedback import StateFeedback
 from common.limits import LISTED_STEPS
 from common.planning.blueprint import Blueprint
+from common.plant import timetable as engine
+from common.plant.dynamics import Dynamics
 from common.plant.model import LinearModel
-from controller import law as engine
 from controller.filters import kalman
 from controller.filters.ellipsoid import Ellipsoid
+from controller.filters.floats import FloatKalman
 from controller.filters.hypercuboid import Hypercuboid
 from controller.filters.zooming import ZoomingKalman
 from controller.filters.zooming_source import correction_at
+from controller.law import input_grid
 from controller.receiver import filter_for
-from treeloop.scoring import reference
+from treeloop.scoring.reference import is_plain_lqg, lqg_law, perfect_gains, scheme_gains
 
 from .controller.decoders import Decoder
-from .controller.law import Law
+from .controller.law import Law, Seen
 from .controller.machine import Controller
 from .controller.soft import Bins
 from .controller.source_model import Branches, Paths
 from .loop import Parts
-from .observer.plant import Plant
-from .scoring.reference import Timetable
+from .observer.plant import HOLD, PREDICT, ZERO, Plant
+from .scoring.reference import IdealLoop, Sensor, Timetable
 from .structs import RING, WORD_BITS, Belief, Correction, Model, Scratch, fill, many, new
 
 # Each takes 26 kB in the kernel's table, so this many are about 200 MB.
 MOST_CORRECTIONS = 8192
+_FALLBACKS = {"predict": PREDICT, "hold": HOLD, "zero": ZERO}
 
 
 def assemble(blueprint: Blueprint) -> Parts:
@@ -40,23 +46,28 @@ def assemble(blueprint: Blueprint) -> Parts:
     for step, correction in enumerate(corrections):
         level = zoom.zoom.start_level(step) if zoom else 0
         fill(updates[step], **correction._asdict(), start_level=level)
-    lead, steps = blueprint.command_delay, plan_steps(blueprint)
+    law, count = blueprint.law(), plan_steps(blueprint)
+    fallback = _FALLBACKS[settings.fallback or law.default_fallback]
+    planning = {"steps": count} if fallback == PREDICT else {"copies": count}
+    scheme = _quantizer(blueprint) | _floats(blueprint) | _filter(blueprint)
     return Parts(
-        model=new(
-            Model, cycle=cycle, **_plant(blueprint), **_quantizer(blueprint), **_filter(blueprint)
-        ),
+        model=new(Model, cycle=cycle, **_model(blueprint.model), **scheme),
         updates=updates,
-        plant=new(Plant),
+        plant=_plant(blueprint, Dynamics.of(blueprint.scenario.plant, blueprint.nominal)),
         track=new(Belief),
+        sensor_gains=np.ascontiguousarray(scheme_gains(blueprint)),
         decoder=_decoder(blueprint),
         controller=new(
             Controller,
             source_aided=blueprint.estimator_traits.has_source_prior,
             loses_headers=blueprint.loses_headers,
+            reads=not law.predicts,
             horizon=settings.horizon,
-            lead=lead,
+            fallback=fallback,
+            lead=blueprint.command_delay,
         ),
-        law=_law(blueprint.model, blueprint.gain, steps, lead, engine.input_grid(blueprint)),
+        law=_law(blueprint, law, blueprint.command_delay, input_grid(blueprint), **planning),
+        seen=new(Seen),
         after=many(Belief, RING),
         lists=many(Paths, LISTED_STEPS + 1),
         branches=new(
@@ -73,40 +84,76 @@ def plan_steps(blueprint: Blueprint) -> int:
     return scenario.controller.horizon + 1 - blueprint.command_delay if scenario.command else 1
 
 
-def reference_laws(blueprint: Blueprint) -> tuple[Law, Law]:
-    """Return the laws of plain LQG and of the scenario, which may be the same object."""
-    model, optimal = blueprint.model, blueprint.regulator.lqr_gain
-    lqg = _law(replace(model, input_limit=None), optimal)
-    plain = blueprint.gain is optimal and model.input_limit is None
-    return lqg, lqg if plain else _law(model, blueprint.gain)
+def reference_loops(blueprint: Blueprint) -> tuple[IdealLoop, IdealLoop]:
+    """Return plain LQG and the scenario's own loop, which may be the same object."""
+    scenario, nominal = blueprint.scenario, blueprint.nominal
+    timetable, steps = engine.Timetable(scenario, nominal), scenario.steps
+
+    def loop(plant: Dynamics, law: laws.Law, gains: Floats, is_own: bool) -> IdealLoop:
+        model, holds = law.model, is_own and blueprint.estimator_traits.holds
+        return IdealLoop(
+            model=new(Model, **_model(model)),
+            plant=_plant(blueprint, plant),
+            sensor=new(Sensor, holds_estimate=holds and scenario.code.sends == "estimate"),
+            law=_law(blueprint, law),
+            seen=new(Seen),
+            scratch=new(Scratch),
+            timetable=_timetable(timetable, steps, model, plant, loaded=is_own),
+            gains=np.ascontiguousarray(gains),
+            corrections=np.empty((steps, model.states)),
+            estimates=np.empty((steps, model.states)),
+            measurements=np.empty((steps, model.outputs)),
+        )
+
+    own = loop(Dynamics.of(scenario.plant, nominal), blueprint.law(), scheme_gains(blueprint), True)
+    if is_plain_lqg(blueprint, timetable):
+        return own, own
+    return loop(Dynamics(nominal), lqg_law(blueprint), perfect_gains(nominal), False), own
 
 
-def timetable_of(blueprint: Blueprint) -> Timetable:
-    """Return the set point and the push of each step."""
-    timetable = reference.Timetable(blueprint)
-    model = blueprint.model
-    steps = blueprint.scenario.steps
-    targets = np.zeros((steps, model.states + model.inputs))
-    pushes = np.zeros((steps, model.states))
-    targets[:] = np.hstack(timetable.targets(np.arange(steps, dtype=np.float64)))
+def _timetable(
+    timetable: engine.Timetable, steps: int, model: LinearModel, plant: Dynamics, loaded: bool
+) -> Timetable:
+    """Return the target, the push and the load of each step. Targets have the model's states."""
+    x, u = timetable.targets(np.arange(steps, dtype=np.float64))
+    course = timetable.course(0)
+    reference = np.hstack([model.padded(course.x), course.u])[: 0 if course.is_steady else None]
+    pushes = np.zeros((steps, plant.model.states))
     for step, jump in timetable.pushes.items():
         pushes[step : step + 1] = jump
-    return Timetable(targets, pushes)
+    loads = timetable.loads(np.arange(steps)) * loaded
+    offsets = plant.offset(loads[:, None, :])
+    rows = np.hstack([model.padded(x), u]), reference, pushes, loads, offsets
+    return Timetable(*map(np.ascontiguousarray, rows))
 
 
 def _law(
-    model: LinearModel, gain: Floats, steps: int = 1, lead: int = 0, grid: Floats | None = None
+    blueprint: Blueprint,
+    law: laws.Law,
+    lead: int = 0,
+    grid: Floats | None = None,
+    steps: int = 1,
+    copies: int = 1,
 ) -> Law:
-    law, waiting = engine.Law(model, gain, steps=steps), model.input_delay + lead
+    model, waiting = law.model, law.model.input_delay + lead
+    lowest, highest = (-np.inf, np.inf) if model.input_range is None else model.input_range
+    fields: dict[str, Any] = {}
+    if isinstance(law, LinearLaw):
+        fields = law.system._asdict() | {"order": len(law.system.A)}
+    elif isinstance(law, StateFeedback):
+        fields = {"linear_plan": law.linear_plan(steps), "across": law.across_matrix(waiting)}
     return new(
         Law,
         steps=steps,
+        copies=copies,
+        predicts=law.predicts,
+        holds=blueprint.estimator_traits.holds,
         waiting=waiting,
-        limited=model.input_limit is not None,
-        limit=np.inf if model.input_limit is None else model.input_limit,
+        step_by_step=model.input_range is not None or bool(blueprint.scenario.controller.reference),
+        lowest=lowest,
+        highest=highest,
         grid=0.0 if grid is None else grid,
-        linear_plan=law.linear_plan,
-        across=law.across_matrix(waiting),
+        **fields,
     )
 
 
@@ -115,19 +162,45 @@ def _decoder(blueprint: Blueprint) -> Decoder:
         Decoder,
         n=blueprint.n,
         k=blueprint.k,
-        words=-(-blueprint.k // WORD_BITS),
+        words=1 if blueprint.plain_code else -(-blueprint.k // WORD_BITS),
         tree=blueprint.code_traits.has_memory,
+        history=blueprint.scenario.code.history or 0,
         patience=blueprint.longest_delay,
         max_lag=blueprint.max_lag,
-        max_memory=blueprint.max_memory if blueprint.code_traits.has_memory else 1,
+        max_memory=blueprint.encoder_memory,
     )
 
 
-def _plant(blueprint: Blueprint) -> dict[str, Any]:
-    names = ("states", "inputs", "outputs", "input_delay", "A", "B", "C", "x0")
-    weights = {"Q": blueprint.regulator.Q, "R": blueprint.regulator.R}
-    plant = {name: getattr(blueprint.model, name) for name in names}
-    return plant | weights | {"state_limit": blueprint.state_limit}
+def _model(model: LinearModel) -> dict[str, Any]:
+    names = ("states", "inputs", "outputs", "input_delay", "A", "B", "C", "C_inverse", "x0")
+    return {name: getattr(model, name) for name in names}
+
+
+def _plant(blueprint: Blueprint, plant: Dynamics) -> Plant:
+    model, scenario = plant.model, blueprint.scenario
+    process = np.abs(model.G) @ model.process.bound
+    return new(
+        Plant,
+        **{name: getattr(model, name) for name in ("states", "A", "B", "C")},
+        Q=blueprint.regulator.Q,
+        R=blueprint.regulator.R,
+        state_limit=blueprint.state_limit,
+        strays=bool(scenario.plant.actual or any(change.load for change in scenario.changes)),
+        process_bound=process if model.process.bounded else np.inf,
+        sensor_bound=model.sensor_bound if model.measurement.bounded else np.inf,
+    )
+
+
+def _floats(blueprint: Blueprint) -> dict[str, Any]:
+    if not (code := blueprint.plain_code):
+        return {}
+    settings, size = blueprint.scenario.code, np.finfo(f"f{code.float_bits // 8}")
+    return {
+        **{"plain": True, "sends_estimate": settings.sends == "estimate", "floats": code.count},
+        **{"digits": size.nmant + 1, "least_exponent": size.minexp + 1},
+        "largest_float": code.largest,
+        "threshold": np.broadcast_to(settings.threshold or -1.0, blueprint.model.outputs),
+    }
 
 
 def _quantizer(blueprint: Blueprint) -> dict[str, Any]:
@@ -151,6 +224,8 @@ def _filter(blueprint: Blueprint) -> dict[str, Any]:
     if isinstance(filter_, kalman.Kalman):
         fields |= {"kalman": True, "tabled": blueprint.code_traits.has_memory, "W": filter_.W}
         fields |= {"noise": filter_.noise}
+    if isinstance(filter_, FloatKalman):
+        fields |= {"sensors_covariance": filter_.sensors_covariance}
     if isinstance(box, Hypercuboid):
         form, sizes = blueprint.form, blueprint.box
         fields |= {"has_set": True, "chained": form.chained, "T": form.T, "box_gain": box.box_gain}

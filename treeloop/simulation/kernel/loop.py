@@ -8,17 +8,18 @@ from typing import NamedTuple
 from common.arrays import Flags, Floats, Integers
 
 from .arithmetic import copy, entry, inlined, part
-from .controller.decoders import MOST_ROWS, Decoder, advance
+from .controller.decoders import MOST_ROWS, Decoder, advance, advance_plain
 from .controller.filters import place_in_table, set_initial
-from .controller.law import Law
+from .controller.law import Law, Seen, start_law
 from .controller.machine import Controller, command, replay, take_report
 from .controller.soft import Bins
 from .controller.source_aided import estimate_by_list
 from .controller.source_model import Branches, Paths
-from .observer.plant import Plant, actuate, advance_plant, push, sense, start
+from .observer.floats import is_silent, pack
+from .observer.plant import Plant, actuate, advance_plant, measure, push, sense, start
 from .scoring import tally
-from .scoring.audit import outside_set, overrun
-from .scoring.reference import Sensor, Timetable, ideal_loop, score_stage
+from .scoring.audit import outside_noise, outside_set, overrun
+from .scoring.reference import IdealLoop, Timetable, run_ideal, score_stage
 from .structs import LAST, RING, Belief, Correction, Model, Scratch
 
 
@@ -26,10 +27,12 @@ class Parts(NamedTuple):
     model: Model
     updates: Sequence[Correction]
     plant: Plant
-    track: Belief
+    track: Belief  # the observer's. For plain packets, its centre is the last measurement sent
+    sensor_gains: Floats
     decoder: Decoder
     controller: Controller
     law: Law
+    seen: Seen
     after: Sequence[Belief]
     lists: Sequence[Paths]
     branches: Branches
@@ -54,6 +57,7 @@ class Drawn(NamedTuple):
 def _begin(parts: Parts, x0: Floats, counts: Integers) -> None:
     model, decoder, branches = parts.model, parts.decoder, parts.branches
     start(model, parts.plant, x0)
+    start_law(model, parts.law, parts.seen)
     set_initial(model, parts.track)
     set_initial(model, parts.after[LAST])
     for step in range(model.input_delay):
@@ -68,7 +72,7 @@ def _begin(parts: Parts, x0: Floats, counts: Integers) -> None:
 @part
 def _room(model: Model, controller: Controller, decoder: Decoder, blocks: int, step: int) -> int:
     """Return COMPLETED if the rings and the code reach as far back as this step may look."""
-    span = step + 1 - decoder.prefix if decoder.tree else decoder.patience + 1
+    span = step + 1 - decoder.prefix if decoder.tree else decoder.patience + decoder.history + 1
     inputs = max(span, step + 1 - controller.known) + model.input_delay + controller.lead
     if max(span * decoder.words, inputs) >= RING - 1 or decoder.count + decoder.n >= MOST_ROWS:
         return tally.NEEDS_ENGINE
@@ -86,6 +90,21 @@ def _audit(
 
 
 @inlined
+def _encode(parts: Parts, step: int, counts: Integers) -> bool:
+    """Turn the measurement into this step's symbol. Return whether the sensor keeps silent."""
+    model, plant, track, scratch = parts.model, parts.plant, parts.track, parts.scratch
+    if not model.plain:
+        update = parts.updates[place_in_table(model, len(parts.updates), step)]
+        symbol = parts.decoder.sent[step & LAST]
+        counts[tally.ESCAPES] += sense(model, update, plant, track, step, symbol, scratch)
+        return False
+    gain = parts.sensor_gains[min(step, len(parts.sensor_gains) - 1)]
+    floats = parts.decoder.floats[step & LAST]
+    counts[tally.OVERFLOWS] += pack(model, gain, plant, track, step, floats, scratch)
+    return is_silent(model, plant, track.centre, step)
+
+
+@inlined
 def _play(
     parts: Parts,
     timetable: Timetable,
@@ -97,20 +116,18 @@ def _play(
     """Run the steps of one run, fill in its row of `played`, and return how it ended."""
     model, updates, plant, scratch = parts.model, parts.updates, parts.plant, parts.scratch
     decoder, controller, after = parts.decoder, parts.controller, parts.after
-    track, law, branches, bins = parts.track, parts.law, parts.branches, parts.bins
+    seen, law, branches, bins = parts.seen, parts.law, parts.branches, parts.bins
     counts, lags, base = played.counts[run], played.lags[run], 0
-    erased, commanded = drawn.erased[run], drawn.commanded[run]
+    erased, due, silent = drawn.erased[run], drawn.due[run], played.silent[run]
     for step in range(len(lags)):
         # The observer
-        if not push(model, plant, timetable.pushes[step]):
+        if not push(plant, timetable.pushes[step]):
             return tally.DIVERGED if step else tally.NEEDS_ENGINE
         status = _room(model, controller, decoder, len(blocks), step)
         if status != tally.COMPLETED:
             return status
-        update = updates[place_in_table(model, len(updates), step)]
-        symbol = decoder.sent[step & LAST]
-        v, target = drawn.v[run, step], timetable.targets[step]
-        counts[tally.ESCAPES] += sense(model, update, plant, track, step, v, symbol, scratch)
+        measure(model, plant, timetable.offsets[step], drawn.v[run, step])
+        silent[step] = _encode(parts, step, counts)
         acked = drawn.acked[run, step]
         base = max(
             base, step + 1 - decoder.max_memory, acked + 1 - lags[acked] if acked >= 0 else 0
@@ -121,10 +138,24 @@ def _play(
         # The controller
         until = max(0, drawn.heard[run, step]) if controller.loses_headers else step
         changed, prefix = take_report(model, controller, plant.acting, until, step), decoder.prefix
-        changed = min(changed, advance(decoder, blocks, step, erased, drawn.due[run]))
+        if model.plain:
+            changed = min(changed, advance_plain(decoder, step, erased, due, silent))
+        else:
+            changed = min(changed, advance(decoder, blocks, step, erased, due))
         first = min(changed, prefix) if decoder.prefix > prefix else changed
         replay(
-            model, controller, decoder, blocks, erased, updates, after, bins, first, step, scratch
+            model,
+            controller,
+            decoder,
+            blocks,
+            erased,
+            updates,
+            after,
+            bins,
+            seen,
+            first,
+            step,
+            scratch,
         )
         belief, lists = after[step & LAST], parts.lists
         copy(belief.mean, controller.estimate, model.states)
@@ -133,17 +164,23 @@ def _play(
                 model, updates, decoder, controller, after, lists, branches, changed, step, scratch
             )
         lag = lags[step] = step - decoder.newest_decoded
-        if lag > decoder.max_lag or not command(model, controller, law, step, target, scratch):
+        course = timetable.reference if len(timetable.reference) else timetable.targets[step:][:1]
+        if lag > decoder.max_lag or not command(
+            model, controller, law, seen, step, course, scratch
+        ):
             return tally.NEEDS_ENGINE
 
         # The record, and the plant
-        actuate(model, plant, controller.plans, controller.horizon, step, commanded[step])
+        plans, made = controller.plans, drawn.commanded[run, step]
+        actuate(model, plant, plans, controller.horizon, controller.fallback, step, made)
+        if plant.strays:
+            counts[tally.NOISY] += outside_noise(model, plant, step, timetable.pushes[step])
         _audit(model, plant, belief, until == step, counts, scratch)
-        if counts[tally.OVERRUN_STEP] < 0 and not (lag or model.zooming):
+        if counts[tally.OVERRUN_STEP] < 0 and not (lag or model.zooming or model.plain):
             counts[tally.OVERRUN_STEP] = step if overrun(model, plant.y, belief) else -1
-        score_stage(model, plant, step, target, played.stages[run, step], scratch)
+        score_stage(model, plant, step, timetable.targets[step], played.stages[run, step], scratch)
         counts[tally.STEPS], counts[tally.PATHS_LOST] = step + 1, branches.paths_lost
-        advance_plant(model, plant, step, drawn.w[run, step], scratch)
+        advance_plant(model, plant, step, timetable.loads[step], drawn.w[run, step], scratch)
     return tally.COMPLETED
 
 
@@ -168,24 +205,10 @@ def _entries(sources: str) -> tuple[Callable[..., None], Callable[..., None]]:
             played.counts[run, tally.STATUS] = _play(parts, timetable, blocks, drawn, run, played)
         _ = sources
 
-    def play_ideal(
-        parts: Parts,
-        law: Law,
-        gains: Floats,
-        timetable: Timetable,
-        drawn: Drawn,
-        ages: Integers,
-        sensor: Sensor,
-        corrections: Floats,
-        stages: Floats,
-    ) -> None:
-        model, plant, scratch = parts.model, parts.plant, parts.scratch
+    def play_ideal(loop: IdealLoop, drawn: Drawn, ages: Integers, stages: Floats) -> None:
         for run in range(len(ages)):
-            x0, w, v, old, out = drawn.x0[run], drawn.w[run], drawn.v[run], ages[run], stages[run]
-            start(model, plant, x0)
-            ideal_loop(
-                model, law, gains, timetable, w, v, old, plant, sensor, corrections, out, scratch
-            )
+            start(loop.model, loop.plant, drawn.x0[run])
+            run_ideal(loop, drawn.w[run], drawn.v[run], ages[run], stages[run])
         _ = sources
 
     return entry(play_runs), entry(play_ideal)

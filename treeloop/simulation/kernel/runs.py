@@ -8,21 +8,20 @@ import numpy as np
 from common.arrays import Floats, Integers
 from common.coding.tree_code import ToeplitzCode
 from common.planning.blueprint import Blueprint, code_seed
-from treeloop.scoring.reference import perfect_gains
 from treeloop.scoring.scores import Scores, add_counts
 from treeloop.simulation.engine import score_run
 
 from . import loop
-from .assembly import assemble, reference_laws, timetable_of
+from .assembly import assemble, reference_loops
 from .channel.draws import Draws, news_ages
-from .controller.law import Law
 from .scoring import tally
-from .scoring.reference import STAGES, Sensor
-from .structs import RING, WORD_BITS, new
+from .scoring.reference import STAGES, IdealLoop
+from .structs import RING, WORD_BITS
 from .support import draws_per_run
 
 _DRAWS_PER_CALL = 2**19  # enough to hide the cost of a call, and few enough to stay in the cache
 _SPARE_BLOCKS = 6  # steps of the code that are derived at first. Most runs never lag further
+_NO_CODE = np.zeros((1, 1, 0, 1), np.int64)
 
 
 def _blocks(codes: list[ToeplitzCode], steps: int) -> Integers:
@@ -43,8 +42,7 @@ class _Study:
 
     def __init__(self, blueprint: Blueprint, parts: loop.Parts, runs_per_code: int) -> None:
         self._blueprint, self._parts, self._runs_per_code = blueprint, parts, runs_per_code
-        self._timetable, self._laws = timetable_of(blueprint), reference_laws(blueprint)
-        self._gains = np.ascontiguousarray(perfect_gains(blueprint.model))
+        self._lqg, self._own = reference_loops(blueprint)
         has_memory = blueprint.code_traits.has_memory
         self._block_steps = blueprint.longest_delay + _SPARE_BLOCKS if has_memory else 1
 
@@ -52,12 +50,12 @@ class _Study:
         """Return the scores of these runs: from the kernel, or the engine where that gives up."""
         drawn = Draws(self._blueprint, runs).drawn()
         played = self._play(runs, drawn)
-        (optimal, own), ages = self._laws, news_ages(drawn)
-        lqg = self._ideal(optimal, drawn, np.zeros_like(ages))
-        perfect = lqg if own is optimal else self._ideal(own, drawn, np.zeros_like(ages))
+        optimal, own, ages = self._lqg, self._own, news_ages(drawn)
+        lqg = _ideal(optimal, drawn, np.zeros_like(ages))
+        perfect = lqg if own is optimal else _ideal(own, drawn, np.zeros_like(ages))
         floor, aged = perfect.copy(), ages.any(axis=1)
         chosen: list[Any] = [each[aged] for each in drawn]
-        floor[aged] = self._ideal(own, loop.Drawn(*chosen), ages[aged])
+        floor[aged] = _ideal(own, loop.Drawn(*chosen), ages[aged])
         scores = tally.scores_of(played, drawn.erased, lqg, perfect, floor)
         for index in np.flatnonzero(played.counts[:, tally.STATUS] == tally.NEEDS_ENGINE):
             slow = score_run(self._blueprint, runs[index], self._runs_per_code)
@@ -69,24 +67,29 @@ class _Study:
     def _play(self, runs: range, drawn: loop.Drawn) -> tally.Played:
         blueprint, shape = self._blueprint, drawn.due.shape
         counts = np.zeros((len(runs), len(tally.COUNTS)), np.int64)
-        played = tally.Played(counts, np.zeros(shape, np.int64), np.zeros((*shape, len(STAGES))))
+        lags, silent = np.zeros(shape, np.int64), np.zeros(shape, np.bool_)
+        played = tally.Played(counts, lags, silent, np.zeros((*shape, len(STAGES))))
         sharing = self._runs_per_code if blueprint.code_traits.has_memory else runs.stop
         pending, steps = np.arange(len(runs)), self._block_steps
         while len(pending):
             groups, code_of = np.unique((runs.start + pending) // sharing, return_inverse=True)
             seeds = (code_seed(blueprint.scenario, int(g) * sharing, sharing) for g in groups)
-            codes = _blocks([blueprint.code(seed) for seed in seeds], steps)
+            codes = (
+                _NO_CODE
+                if blueprint.plain_code
+                else _blocks(list(map(blueprint.code, seeds)), steps)
+            )
             chosen = np.column_stack([pending, code_of])
-            loop.play_runs(self._parts, self._timetable, codes, drawn, chosen, played)
+            loop.play_runs(self._parts, self._own.timetable, codes, drawn, chosen, played)
             pending = pending[counts[pending, tally.STATUS] == tally.NEEDS_BLOCKS]
             steps = min(2 * steps, RING)
         return played
 
-    def _ideal(self, law: Law, drawn: loop.Drawn, ages: Integers) -> Floats:
-        stages, corrections = np.empty((*ages.shape, len(STAGES))), np.empty(drawn.w.shape[1:])
-        setting = (self._parts, law, self._gains, self._timetable)
-        loop.play_ideal(*setting, drawn, ages, new(Sensor), corrections, stages)
-        return stages
+
+def _ideal(ideal: IdealLoop, drawn: loop.Drawn, ages: Integers) -> Floats:
+    stages = np.empty((*ages.shape, len(STAGES)))
+    loop.play_ideal(ideal, drawn, ages, stages)
+    return stages
 
 
 def score_runs(blueprint: Blueprint, runs: range, runs_per_code: int) -> Scores:

@@ -49,17 +49,15 @@ def new(kind: type[S], **values: Any) -> S:
 class Model:
     """The plant, its quantizer and its filter: what stays the same from run to run."""
 
-    states: int
+    states: int  # the filter's
     inputs: int
     outputs: int
     input_delay: int
     A: Matrix
     B: Matrix
     C: Matrix
-    Q: Matrix
-    R: Matrix
+    C_inverse: Matrix
     x0: Vector
-    state_limit: Vector
     # The quantizer, by output that is sent
     sent: int
     output: Counts
@@ -72,11 +70,20 @@ class Model:
     escape_field: int
     widening: int
     narrowing: int
+    # Plain packets
+    plain: bool
+    sends_estimate: bool
+    floats: int  # in a step
+    digits: int  # of a float, in binary
+    least_exponent: int
+    largest_float: float
+    threshold: Vector  # below zero if every step is sent
     # The Kalman filter
     kalman: bool
     tabled: bool  # whether its gains follow from the step alone
     cycle: int  # the last so many corrections repeat
     initial_matrix: Matrix
+    sensors_covariance: Matrix  # of the estimate that a sensor sends
     W: Matrix
     noise: Matrix
     # The box

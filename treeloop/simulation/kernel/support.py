@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
+from common.laws.linear import system_of
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
 from controller.law import needs_rounding
 
 from .assembly import MOST_CORRECTIONS, plan_steps, tabled_corrections
 from .controller.source_model import MOST_PATHS
-from .structs import RING, WIDE
+from .structs import RING, SIDE, WIDE
 
 _NOISE = "kind std bound covariance"
 _TRANSIT = "delay jitter reorder duplicate outages"
@@ -25,23 +26,26 @@ _KEYS = {
     "": "name description seed steps plant quantizer code channel command feedback controller "
     "clock changes",
     "plant": "A B C D dt continuous input_delay names units process_noise measurement_noise "
-    "noise_matrix x0 x0_bound input_limit state_limit stick_angle cart_velocity",
+    "noise_matrix x0 x0_bound input_limit input_range state_limit actual stick_angle cart_velocity",
     "plant.process_noise": _NOISE,
     "plant.measurement_noise": _NOISE,
+    "plant.actual": "A B C load sensor_bias",
     "quantizer": "kind bits bin_width widening narrowing start pretended_noise",
-    "code": "kind n k density seed first_block",
+    "code": "kind n k density seed first_block sends float_bits history threshold",
     "channel": f"kind p packet_bits header {_BURSTS} {_TRANSIT} {_LOG}",
     "command": f"loss burst {_TRANSIT} {_LOG}",
     "feedback": f"period loss max_memory {_TRANSIT}",
     "controller": "estimator gain Q R setpoint horizon list_size list_floor round_inputs "
-    "search_budget",
+    "search_budget pid system integral reference model_error start_error fallback",
+    "controller.pid": "kp ki kd filter_s",
+    "controller.system": "A B C D num den continuous",
     "clock": "mode speed",
-    "changes": "step p outage acks command_loss command_outage setpoint push",
+    "changes": "step p outage acks command_loss command_outage setpoint push load",
 }
 _VALUES = {
     "quantizer.kind": ("modulo", "zooming"),
-    "code.kind": ("tree", "uncoded", "repetition", "block"),
-    "controller.estimator": ("hypercuboid", "ellipsoid", "kalman", "source-aided"),
+    "code.kind": ("tree", "plain", "uncoded", "repetition", "block"),
+    "controller.estimator": ("hypercuboid", "ellipsoid", "hold", "kalman", "source-aided"),
 }
 _MOST_DRAWS_PER_RUN = 2**25  # a run's draws are all in memory at once: 256 MiB of them
 _MOST_BITS_PER_OUTPUT = 28  # so that a bin's index fits a machine word at any state
@@ -85,10 +89,14 @@ def _beyond_limits(blueprint: Blueprint) -> Iterator[str]:
             )
     if needs_rounding(blueprint) and not settings.round_inputs:
         yield "controller.round_inputs is false, as in a run of the first release. Set it to true"
-    if max(blueprint.lattice.bits) > _MOST_BITS_PER_OUTPUT:
+    yield from _of_the_law(blueprint)
+    if scenario.code.threshold and blueprint.loses_headers:
+        yield 'code.threshold is given, and channel.header is "lost"'
+    if not blueprint.plain_code and max(blueprint.lattice.bits) > _MOST_BITS_PER_OUTPUT:
         yield f"quantizer.bits gives an output over {_MOST_BITS_PER_OUTPUT}"
     ahead = model.input_delay + blueprint.command_delay + plan_steps(blueprint)
-    if ahead + blueprint.longest_delay >= RING - 2 or model.states + ahead * model.inputs > WIDE:
+    behind = blueprint.longest_delay + (scenario.code.history or 0)
+    if ahead + behind >= RING - 2 or model.states + ahead * model.inputs > WIDE:
         yield f"{_longest_wait(blueprint)} is too long for the kernel's buffers"
     if draws_per_run(blueprint) > _MOST_DRAWS_PER_RUN:
         yield "steps is too large for a run's draws to fit into memory"
@@ -96,11 +104,25 @@ def _beyond_limits(blueprint: Blueprint) -> Iterator[str]:
         yield f"steps is over {MOST_CORRECTIONS}, and the filter's gain has not settled by then"
 
 
+def _of_the_law(blueprint: Blueprint) -> Iterator[str]:
+    settings = blueprint.scenario.controller
+    if not settings.uses_measurements:
+        return
+    if settings.known_fallback == "predict" and plan_steps(blueprint) > 1:
+        yield 'controller.fallback is "predict", for a law on measurements'
+    if system := system_of(settings, blueprint.model, blueprint.scenario.plant.dt):
+        if blueprint.model.D.any():
+            yield "plant.D is given, and the law acts on measurements"
+        if len(system.A) > SIDE:
+            yield f"controller.{settings.laws[0]} has over {SIDE} states"
+
+
 def _longest_wait(blueprint: Blueprint) -> str:
     """Return the key that adds most to the steps between a measurement and its last input."""
     scenario, channel = blueprint.scenario, blueprint.scenario.channel
     steps = {"channel.delay": channel.delay, "channel.jitter": channel.jitter}
     steps["the delay that channel.kind brings"] = blueprint.forward.own_delays[1]
+    steps["code.history"] = scenario.code.history or 0
     steps["command.delay"] = blueprint.command_delay
     steps["plant.input_delay"] = scenario.plant.input_delay
     steps["controller.horizon"] = plan_steps(blueprint)

@@ -24,6 +24,8 @@ class Candidate:
     def label(self) -> str:
         code, estimator = self.scenario.code, self.scenario.controller.estimator
         sizes = f"n = {code.n}, k = {code.k}"
+        if code.traits.sends_floats:
+            return f"{code.traits.label}, n = {code.n}, {estimator}"
         return f"{code.traits.label}, {sizes}, {estimator}, {self.quantizer} quantizer"
 
     def __repr__(self) -> str:

@@ -28,7 +28,7 @@ def search_codes(
         raise InputError(f'--search: takes 1 to {MAX_CODES} codes, by "distance" or by "cost"')
     if not scenario.code.traits.is_random:
         raise InputError("--search: only tree codes are drawn at random")
-    blueprint = resolve(scenario)
+    blueprint = resolve(scenario, run_classes=False)
     seeds = [derive_seed(scenario.seed, "search", i) for i in range(count)]
     delays, packet_bits = _PROFILE_BITS // blueprint.k, blueprint.channel.packet_bits
     if by == "cost":

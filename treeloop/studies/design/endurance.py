@@ -10,6 +10,7 @@ from functools import cached_property, reduce
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from common.arrays import Floats, spectral_radius
 from common.coding.zoom import LEVELS_PER_OCTAVE
@@ -20,6 +21,7 @@ from common.planning.prediction.forecast import Scheme
 from common.planning.sizing.control_cost import Curve
 from common.plant.kalman import lyapunov_sum
 from common.plant.modes import STABLE_RADIUS, growth_bits
+from common.plant.targets import course_of
 from controller.decoders.bridge import MOST_UNKNOWNS
 from controller.decoders.search import BRANCHES_PER_BRIDGE_TRIAL, REVISABLE_STEPS
 from treeloop.scoring.excursion import RUNAWAY_FACTOR
@@ -52,7 +54,8 @@ class Endurance:
     def __init__(self, blueprint: Blueprint, scheme: Scheme, link: Link) -> None:
         self._blueprint, self._quantizer, self._link = blueprint, scheme.quantizer, link
         self._model, self._W = blueprint.model, scheme.quantizer.analysis.W
-        self.is_stable = spectral_radius(self._model.A) < STABLE_RADIUS
+        self.is_stable = spectral_radius(blueprint.nominal.A) < STABLE_RADIUS
+        self._input_room = _input_room(blueprint)
         commands = blueprint.commands
         self.delay = blueprint.longest_delay + self._model.input_delay
         self.delay += commands.lateness[1] if commands else 0
@@ -73,14 +76,15 @@ class Endurance:
         A, closed = self._model.A, self._model.A - self._model.B @ self._blueprint.gain
         closed = closed * min(1.0, (1 - 1e-4) / max(spectral_radius(closed), 1e-9))
         estimate = lyapunov_sum(closed, A @ P @ A.T + self._W - P)
-        return np.sqrt(np.abs(estimate.diagonal()) + P.diagonal())
+        return np.sqrt(np.abs(estimate.diagonal()) + P.diagonal())[: self._model.plant_states]
 
     def _errors(self, P: Floats) -> Floats:
         """Return, by age, the errors of one deviation that strain a state or an input most."""
         model, A, W, stride = self._model, self._model.A, self._W, 1
-        rows = [np.diag(1 / self._blueprint.state_limit), np.eye(model.states)]
-        if model.input_limit is not None:
-            rows.append(self._blueprint.gain / model.input_limit[:, None])
+        states = np.eye(model.plant_states, model.states)
+        rows = [states / self._blueprint.state_limit[:, None], states]
+        if self._input_room is not None:
+            rows.append(self._blueprint.gain / self._input_room[:, None])
         errors = np.full((len(AGES), len(rows), model.states), np.nan)
         for age, gap in enumerate(np.diff(AGES, append=AGES[-1])):
             if not np.abs(P).max() < _LARGEST_VARIANCE:
@@ -97,7 +101,7 @@ class Endurance:
 
     def _peaks(self, starts: Floats) -> Floats:
         """Return, by age, how far each state gets on the way back: infinity if it never returns."""
-        model, K, limit = self._model, self._blueprint.gain, self._model.input_limit
+        model, K, limit = self._model, self._blueprint.gain, self._input_room
         x = starts.reshape(-1, model.states)
         peaks = np.abs(x)
         for step in range(_RETURN_STEPS):
@@ -109,7 +113,7 @@ class Endurance:
         if limit is not None and not self.is_stable:
             growing = np.abs(x).max(axis=1) > peaks.max(axis=1) / 2
             peaks[growing & (np.abs(x @ K.T) > limit).any(axis=1)] = np.inf
-        furthest: Floats = peaks.reshape(starts.shape).max(axis=1)
+        furthest: Floats = peaks.reshape(starts.shape).max(axis=1)[:, : model.plant_states]
         return furthest
 
     def _reach(self, P: Floats, deviations: float) -> Floats:
@@ -130,11 +134,12 @@ class Endurance:
     @cached_property
     def sure_age(self) -> float:
         """The same for the worst noise, and if the start, a push or a set point falls into it."""
-        scenario, model = self._blueprint.scenario, self._model
-        moves = [scenario.controller.setpoint, np.abs(model.x0) + model.initial.bound]
+        scenario, model = self._blueprint.scenario, self._blueprint.nominal
+        wanted = np.abs(course_of(model, scenario.controller).x).max(axis=0)
+        moves: list[ArrayLike | None] = [wanted, np.abs(model.x0) + model.initial.bound]
         moves += [move for change in scenario.changes for move in (change.push, change.setpoint)]
         shock = reduce(np.maximum, (np.abs(move) for move in moves if move is not None))
-        P = self._fresh + np.diag((shock / _SURE_DEVIATIONS) ** 2)
+        P = self._fresh + np.diag((self._model.padded(shock) / _SURE_DEVIATIONS) ** 2)
         return _oldest(self._reach(P, _SURE_DEVIATIONS) + shock < self._blueprint.state_limit)
 
     @cached_property
@@ -168,7 +173,7 @@ class Endurance:
         """Return whether the decoder gets across an outage, so that no bin is misplaced."""
         blueprint, lag = self._blueprint, self.backlog(outage)
         if not blueprint.code_traits.has_memory:
-            return outage <= self._quantizer.bridged_steps
+            return bool(blueprint.plain_code) or outage <= self._quantizer.bridged_steps
         if lag + blueprint.longest_delay > blueprint.max_lag:
             return False
         if not blueprint.flips or not outage:
@@ -227,11 +232,24 @@ class Endurance:
         """What the plant meets first."""
         reach, limit = self._likely_reach, self._blueprint.state_limit
         first = reach[int((reach < limit).all(axis=1).argmin())]
-        if self._model.input_limit is not None and not np.isfinite(first).all():
+        if self._input_room is not None and not np.isfinite(first).all():
             return "input limit"
         given = self._blueprint.scenario.plant.state_limit
         passed = given is not None and (first >= np.array(given)).any()
         return "state limit" if passed else "floating point"
+
+
+def _input_room(blueprint: Blueprint) -> Floats | None:
+    """Return how far each input can go either way, or None without limits.
+
+    A range that is not symmetric counts from the input that holds the set point.
+    """
+    if (ends := blueprint.nominal.input_range) is None:
+        return None
+    holding = course_of(blueprint.nominal, blueprint.scenario.controller).u[0]
+    middle = np.where(ends[0] == -ends[1], 0.0, holding)
+    room: Floats = np.maximum(np.minimum(middle - ends[0], ends[1] - middle), 1e-50)
+    return room
 
 
 def _oldest(within: np.ndarray) -> float:

@@ -6,14 +6,18 @@ from functools import cache
 
 from common.links.directions import Links
 from common.planning.blueprint import Blueprint
+from common.planning.pilot import holds_plant
 from common.planning.sizing.plant_analysis import analysis_of
 from common.plant.modes import growth_bits
 from common.scenario.kinds import CodeKind
 from common.scenario.schema import Scenario
 from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.obstacles import needed_bits, obstacle, too_few_bits
-from treeloop.studies.design.prediction import Predictor
+from treeloop.studies.design.prediction import Prediction, Predictor
+from treeloop.studies.design.scope import law_without_formula
 from treeloop.studies.design.verdicts import Guarantee, Option
+
+FAILS_WITHOUT_A_LINK = "the loop fails on a perfect link too"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +36,10 @@ class Evaluation:
 
     @property
     def outage(self) -> Outage | None:
-        return self.guarantee.endurance.outage if self.guarantee.endurance else None
+        endurance, fails = self.guarantee.endurance, self.option.reason == FAILS_WITHOUT_A_LINK
+        if not endurance or fails or law_without_formula(self.blueprint.scenario):
+            return None
+        return endurance.outage
 
 
 class SchemeEvaluator:
@@ -41,6 +48,10 @@ class SchemeEvaluator:
     def __init__(self, given: Scenario) -> None:
         self._given, self.model = given, analysis_of(given).model
         self.predictor = Predictor(given)
+        # A gain on the model's own plant was checked when it was read.
+        unchecked = given.plant.actual or given.controller.uses_measurements
+        has_classes = given.plant.class_name or given.controller.class_name
+        self._fails = bool(unchecked and not has_classes and not holds_plant(given))
         # A link keeps its samples, and every scheme of one n asks for the same.
         self.links = cache(lambda n: Links.of(given, n).worst())
         self._best_links = cache(lambda n: Links.of(given, n).best())
@@ -73,14 +84,15 @@ class SchemeEvaluator:
         )
         if reason := self._impossible(n, k, blueprint.code_traits):
             option = replace(option, verdict="impossible", reason=reason)
-        elif guarantee.doubt:
-            option = replace(option, verdict="not guaranteed", reason=guarantee.doubt)
+        elif reason := FAILS_WITHOUT_A_LINK if self._fails else guarantee.doubt:
+            option = replace(option, verdict="not guaranteed", reason=reason)
         return Evaluation(blueprint, guarantee, option)
 
     def assess(self, blueprint: Blueprint) -> Evaluation:
         """Return the verdict together with the predicted penalty."""
         judged = self.verdict(blueprint)
         found = self.predictor.penalty(blueprint, judged.guarantee, self.links(blueprint.n))
+        found = Prediction(rank=found.rank) if self._fails else found
         mean = None if judged.option.verdict == "impossible" else found.mean
         # Whatever stands in for the mean cannot lie below the floor's.
         least = self.floor(blueprint.n).mean or 0.0

@@ -10,6 +10,7 @@ from common.plant.modes import growth_bits
 from common.scenario.schema import Scenario
 from treeloop.scoring.heavy_tails import finite_moments
 from treeloop.studies.design.evaluator import Evaluation
+from treeloop.studies.design.scope import law_without_formula
 from treeloop.studies.design.verdicts import longest_outages
 
 
@@ -53,12 +54,17 @@ def _on_the_link(given: Scenario, model: LinearModel, links: Links) -> Iterator[
 
 
 def _on_the_prediction(given: Scenario, model: LinearModel) -> Iterator[str]:
+    if law_without_formula(given):
+        return
     changes = given.changes
     left_out = {
         "the start": model.x0.any() or model.initial.bound.any(),
         "set points": np.any(given.controller.setpoint) or any(c.setpoint for c in changes),
+        "the reference": given.controller.reference,
+        "plant.actual": given.plant.actual,
+        "loads": any(change.load for change in changes),
         "pushes": any(change.push for change in changes),
-        "the input limit": model.input_limit is not None,
+        "the input limit": model.input_range is not None,
         "your own classes": given.plant.class_name or given.controller.class_name,
     }
     if named := [name for name, present in left_out.items() if present]:

@@ -32,7 +32,8 @@ def obstacle(scenario: Scenario, model: LinearModel, links: Links) -> str | None
     """
     forward, command = links.forward, links.commands
     needed, growth = needed_bits(model), growth_bits(noisy_part(model))
-    if scenario.plant.class_name or scenario.plant.external or not needed:
+    plant = scenario.plant
+    if plant.class_name or plant.external or (plant.actual and plant.actual.A) or not needed:
         return None
     known = not scenario.channel.class_name
     carried = forward.capacity if known else forward.n

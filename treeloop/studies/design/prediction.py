@@ -17,6 +17,7 @@ from common.streams import Uniforms
 from controller.receiver import filter_for
 from observer.quantizer import Quantizer
 from treeloop.scoring.heavy_tails import finite_moments
+from treeloop.studies.design.scope import without_formula
 from treeloop.studies.design.verdicts import Guarantee
 
 _BEYOND_MEANING = 1e9  # a penalty this large stands for a plant that is lost
@@ -57,7 +58,7 @@ def _error_of(blueprint: Blueprint) -> Floats | None:
     x, u, belief, errors = model.x0, np.zeros(model.inputs), filter_.initial(), []
     noise = disturbances.noise(model, Uniforms(), 0, 0, _MEASURED_STEPS)
     for step, (w, v) in enumerate(zip(*noise, strict=True)):
-        if not (np.abs(x) < blueprint.state_limit).all():
+        if not (np.abs(x[: model.plant_states]) < blueprint.state_limit).all():
             return None
         symbol = quantizer.quantize((model.C @ x + v).tolist(), step, u.tolist())
         belief = filter_.correct(belief, symbol)
@@ -86,7 +87,7 @@ class Predictor:
     @np.errstate(all="ignore")
     def floor(self, model: LinearModel, n: int, links: Links) -> Prediction:
         """Return the penalty with unlimited bits on these links."""
-        if self._scenario.channel.class_name:
+        if without_formula(self._scenario):
             return Prediction()
         forecast, growth = self._forecast("tree"), growth_bits(noisy_part(model))
         bounded = links.silence > 2 * growth + 1e-9
@@ -107,7 +108,7 @@ class Predictor:
             scheme = replace(scheme, quantizer=quantizer)
         sure_bins = endurance.is_stable or not guarantee.doubt
         rank = forecast.rank(scheme, sure_bins)
-        if self._scenario.channel.class_name:
+        if without_formula(self._scenario):
             return Prediction(rank=rank)
         misplaced = 0.0 if sure_bins else forecast.wrong_bins(scheme)
         if misplaced * self.steps > 0.5 or forecast.typical_age(scheme) > endurance.likely_age:

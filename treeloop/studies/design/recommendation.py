@@ -9,6 +9,7 @@ from common.planning.choice.constraints import quantizer_kind
 from common.scenario.schema import Scenario
 from treeloop.studies.design.answer import Candidate
 from treeloop.studies.design.evaluator import Evaluation, SchemeEvaluator
+from treeloop.studies.design.scope import law_without_formula
 from treeloop.studies.variants import resolved, variant
 
 
@@ -25,6 +26,8 @@ def recommend(
     planned = partial(_planned, evaluator)
     n = given.code.n
     own = _safer(planned(like_given(given, n)), rows)
+    if own and law_without_formula(given):
+        return [own]  # no other scheme could be weighed against it
     named = not given.code.traits.has_memory or given.controller.estimator or quantizer_kind(given)
     tree = planned(variant(given, n, code="tree")) if named else own
     uncoded = _uncoded(given, evaluator, tree)
@@ -78,9 +81,11 @@ def _safer(planned: Evaluation | None, rows: Sequence[Evaluation]) -> Evaluation
 def candidate(given: Scenario, judged: Evaluation) -> Candidate:
     """Return a scheme as a scenario to save. Only a baseline needs its bins written out."""
     blueprint = judged.blueprint
-    scenario, kind = blueprint.scenario, blueprint.scenario.quantizer.kind or "modulo"
+    scenario, kind = blueprint.scenario, blueprint.scenario.quantizer.kind
     code, estimator = scenario.code, blueprint.estimator
     written = variant(given, code.n, code.k, code=code.kind, estimator=estimator, quantizer=kind)
+    if blueprint.plain_code:
+        return Candidate(written, "none", judged.option, judged.outage)
     if not blueprint.code_traits.has_memory:
         written = written.model_copy(update={"quantizer": scenario.quantizer})
-    return Candidate(written, kind, judged.option, judged.outage)
+    return Candidate(written, kind or "modulo", judged.option, judged.outage)

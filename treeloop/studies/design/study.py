@@ -8,6 +8,8 @@ from common.errors import InputError
 from common.planning.blueprint import Blueprint, resolve
 from common.planning.choice import policy
 from common.planning.choice.constraints import default_estimator, given_k
+from common.planning.pilot import Errors
+from common.planning.resolution import measured
 from common.planning.sizing.families import TooFewBits
 from common.scenario.loading import DEFAULT_SCENARIO
 from common.scenario.schema import Scenario
@@ -54,7 +56,12 @@ def design(
     >>> design("three-state", {"channel.p": 0.95}).chosen.verdict
     'impossible'
     """
-    given = load(scenario, overrides)
+    written = load(scenario, overrides)
+    given = written.model_copy(
+        update={"controller": measured(written, run_classes=False).controller}
+    )
+    if Errors.of(given).any:
+        written = given  # otherwise a run of what is recommended may yet measure a plant class
     blueprint, n, k = _own_scheme(given)
     evaluator = SchemeEvaluator(given)
     own = evaluator.assess(blueprint) if blueprint else None
@@ -70,7 +77,7 @@ def design(
         each: row.option if row else evaluator.without_quantizer(n, each, first)
         for each, row in sorted(rows.items())
     }
-    candidates, found = [candidate(given, each) for each in ranked], None
+    candidates, found = [candidate(written, each) for each in ranked], None
     if search:
         candidates, found = _searched(given, candidates, search, by, workers)
     links, floor = evaluator.links(n), evaluator.floor(n)
@@ -108,6 +115,8 @@ def _own_scheme(given: Scenario) -> tuple[Blueprint | None, int, int]:
 
 def _shown(given: Scenario, blueprint: Blueprint | None, n: int, k: int) -> list[int]:
     """Return the table's values of k: all, or a few near the own if they are many or slow."""
+    if given.code.traits.sends_floats:
+        return []
     unit = given.code.unit_bits
     slow = blueprint and (
         blueprint.model.states > policy.SMALL_PLANT_STATES

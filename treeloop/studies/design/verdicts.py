@@ -18,6 +18,7 @@ from controller.decoders.search import MOST_PATTERNS, flip_patterns
 from treeloop import theory
 from treeloop.studies.design.endurance import Endurance
 from treeloop.studies.design.obstacles import needed_bits
+from treeloop.studies.design.scope import is_off_its_model, without_formula
 
 Verdict = Literal["guaranteed", "not guaranteed", "impossible"]
 _NEVER_BITS = 30  # a chance of 2^−30 a step counts as none
@@ -132,10 +133,12 @@ class Guarantee:
 
     def _of_the_setting(self) -> Iterator[str]:
         scenario = self._scenario
-        if scenario.plant.class_name or scenario.plant.external or scenario.controller.class_name:
+        if is_off_its_model(scenario) or scenario.controller.class_name:
             yield "the theory covers the linear model and law alone"
-        if scenario.channel.class_name:
-            yield "the theory does not apply to a channel.class"
+        if key := without_formula(scenario):
+            yield f"the theory does not apply to {key}"
+        if self._blueprint.plain_code:
+            yield "our proof is for a quantizer and a tree code, and not for floats"
         if self._blueprint.code_traits.has_memory and scenario.code.density != 0.5:
             yield "the theory does not apply to a density other than 0.5"
         if not self._blueprint.estimator_traits.is_proved:
@@ -226,7 +229,7 @@ class Guarantee:
     def _of_limits(self, link: Link, endurance: Endurance) -> Iterator[str]:
         """Yield a doubt if the scheduled outages plus bad luck are too much to bear."""
         blueprint, command = self._blueprint, self._links.commands
-        if blueprint.model.input_limit is not None and not endurance.is_stable:
+        if blueprint.model.input_range is not None and not endurance.is_stable:
             yield "a limited input cannot answer every run of bad luck"
         luck = _NEVER_BITS // self.exponent(link)
         backlog = endurance.backlog(self._outages[0]) + luck

@@ -7,6 +7,8 @@ from common.errors import counted
 from common.planning.choice import policy
 from treeloop.records.wording import rounded
 from treeloop.studies.design.answer import Candidate, Design
+from treeloop.studies.design.evaluator import FAILS_WITHOUT_A_LINK
+from treeloop.studies.design.scope import law_without_formula, without_formula
 from treeloop.studies.design.verdicts import Option
 
 SCHEMES_HEADER = ("code", "n", "k", "estimator", "quantizer", "mean", "typical", "verdict")
@@ -23,6 +25,8 @@ _NOTABLY_LESS = 0.87  # a typical penalty is shown too if the gap exceeds the pr
 
 def headline(design: Design) -> str:
     chosen = design.chosen
+    if chosen.reason == FAILS_WITHOUT_A_LINK:
+        return f"{design.name}: {chosen.reason}"
     return f"{design.name}, n = {design.n}, k = {chosen.k}: {chosen.verdict} ({chosen.reason})"
 
 
@@ -35,16 +39,18 @@ def answer(design: Design) -> list[tuple[str, str]]:
     ]
 
 
-def _is_unpredictable(design: Design) -> bool:
-    return bool(design.blueprint and design.blueprint.scenario.channel.class_name)
+def _without_formula(design: Design) -> str | None:
+    return without_formula(design.blueprint.scenario) if design.blueprint else None
 
 
 def _penalty(design: Design) -> str:
     chosen, run = design.chosen, f"run of {design.steps:,} steps"
     if design.blueprint is None:
         return "none: this scheme cannot run"
-    if _is_unpredictable(design):
-        return "unknown for a channel.class; simulate it"
+    if chosen.reason == FAILS_WITHOUT_A_LINK:
+        return "none"
+    if key := _without_formula(design):
+        return f"unknown for {key}; simulate it"
     if chosen.predicted_penalty is None:
         return f"none: a typical {run} loses the plant"
     times = "times the cost on a perfect link"
@@ -59,7 +65,7 @@ def _penalty(design: Design) -> str:
 
 
 def _floor(design: Design) -> str:
-    if _is_unpredictable(design):
+    if _without_formula(design) or design.chosen.reason == FAILS_WITHOUT_A_LINK:
         return "unknown"
     typical = design.typical_floor and f"; {rounded(design.typical_floor)} in a typical run"
     if design.predicted_floor is None:
@@ -74,7 +80,11 @@ def _recommended(design: Design) -> str:
         return "no scheme can run this plant. Raise code.n, or sample faster"
     best = design.candidates[0]
     option = best.option
-    if option.predicted_penalty is None and not _is_unpredictable(design):
+    if option.reason == FAILS_WITHOUT_A_LINK:
+        return "another law, or a better model. No code helps with that"
+    if law_without_formula(best.scenario):
+        return "run `treeloop compare`, which tries each scheme with this law"
+    if option.predicted_penalty is None and not _without_formula(design):
         return f"a better link, as no scheme holds the plant. The least bad: {best.label}"
     penalty = f"penalty {rounded(option.predicted_penalty)}"
     if not option.mean_is_finite:
@@ -88,7 +98,7 @@ def _outage(design: Design) -> str:
     """Return a sentence on the longest outage that the plant survives, and what ends it."""
     outage, blueprint = design.outage, design.blueprint
     if outage is None or blueprint is None:
-        return "none"
+        return "unknown" if blueprint and law_without_formula(blueprint.scenario) else "none"
 
     def length(steps: int) -> str:
         seconds = rounded(steps * blueprint.scenario.plant.dt, zeros=False)

@@ -26,7 +26,7 @@ class Draws:
     def drawn(self) -> Drawn:
         """Return the start, the noise and the fate of every message, for each of the runs."""
         blueprint, uniforms, steps = self._blueprint, Uniforms(), self._steps
-        model, seeds, states = blueprint.model, self._seeds, self._states
+        model, seeds, states = blueprint.nominal, self._seeds, self._states
         lost, due = self._carry(blueprint.forward, [(s.p, s.outage_until) for s in states])
         commands = np.tile(steps, (len(seeds), 1))
         if blueprint.commands:

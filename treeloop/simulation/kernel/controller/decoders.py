@@ -8,7 +8,7 @@ from typing import Annotated
 
 import numpy as np
 
-from common.arrays import Flags, Integers
+from common.arrays import Flags, Floats, Integers
 
 from ..arithmetic import inlined, part
 from ..structs import LAST, RING, SIDE, WORD_BITS
@@ -29,6 +29,8 @@ class Decoder:
     prefix: int
     newest_decoded: int
     sent: Annotated[Integers, np.int64, (RING, SIDE)]  # each step's symbol, to read once decoded
+    floats: Annotated[Floats, np.float64, (RING, SIDE)]  # the same for plain packets
+    history: int  # of a plain packet
     base: Annotated[Integers, np.int64, RING]  # of each step's packet
     arrived: Annotated[Integers, np.int64, RING]
     unknown: Annotated[Integers, np.int64, RING]  # by word
@@ -146,6 +148,25 @@ def _absorb(decoder: Decoder, blocks: Integers, step: int, oldest: int, erased: 
         if pivot >= 0:
             changed, open_bits = min(changed, pivot // decoder.words), open_bits - 1
     _release(decoder, first)
+    return changed
+
+
+@inlined
+def advance_plain(decoder: Decoder, step: int, erased: Flags, due: Integers, silent: Flags) -> int:
+    """Take in the plain packets that are `due` at `step`, and return the earliest with news."""
+    decoder.unknown[step & LAST], decoder.arrived[step & LAST], changed = 1, False, step
+    for sent in range(max(0, step - decoder.patience), step + 1):
+        whole = due[sent] == step and not silent[sent]
+        for i in range(decoder.n if whole else 0):
+            whole &= not erased[sent, i]
+        if not whole:
+            continue
+        decoder.newest_decoded = max(decoder.newest_decoded, sent)
+        for when in range(max(0, sent - decoder.history), sent + 1):
+            if not decoder.arrived[when & LAST]:
+                decoder.unknown[when & LAST], decoder.arrived[when & LAST] = 0, True
+                changed = min(changed, when)
+    decoder.prefix = step + 1
     return changed
 
 

@@ -88,20 +88,20 @@ def correct(
 @part
 def correct_ahead(
     model: Model, update: Correction, belief: Belief, symbol: Integers, step: int, scratch: Scratch
-) -> None:
-    """Correct a belief by a symbol beyond a gap, if it is clear which bin is meant."""
+) -> bool:
+    """Correct a belief by a symbol beyond a gap if it is clear which bin is meant, and say so."""
     if not model.kalman or belief.zoom or update.start_level:
-        return
+        return False
     if not place(model, symbol, belief.mean, step, belief.zoom, scratch):
         belief.zoom = widened(model, belief.zoom)
-        return
+        return False
     m, C, P, pull = model.states, model.C_sent, belief.matrix, scratch.pull
     sandwich(C, P, model.sent, m, scratch.half, scratch.square)
     for i in range(model.sent):
         span, variance = model.bin_width[i] * model.modulus[i], scratch.square[i, i]
         margin = span * (span - 2 * abs(scratch.y[i] - scratch.predicted[i]))
         if margin < 2 * CLEAR_ODDS * (variance + model.noise[i, i]):
-            return
+            return False
     for i in range(model.sent):
         for j in range(m):
             pull[j] = row_times(P, j, C[i], m)
@@ -111,6 +111,22 @@ def correct_ahead(
             belief.mean[j] += pull[j] * innovation / total
             for other in range(m):
                 P[j, other] -= pull[j] * pull[other] / total
+    return True
+
+
+@part
+def correct_by_floats(
+    model: Model, update: Correction, belief: Belief, floats: Floats, scratch: Scratch
+) -> None:
+    """Correct a belief by a plain packet, and leave its outputs in `scratch.y`."""
+    if model.sends_estimate:
+        copy(floats, belief.mean, model.states)
+        copy_square(model.sensors_covariance, belief.matrix, model.states)
+        times(model.C, floats, model.outputs, model.states, scratch.y)
+    else:
+        copy(floats, scratch.y, model.outputs)
+        pull_towards(model, update.gain, belief.mean, scratch)
+        copy_square(update.covariance, belief.matrix, model.states)
 
 
 @part

@@ -7,23 +7,35 @@ import numpy as np
 
 from common.arrays import Flags, Floats, Integers
 
-from ..arithmetic import inlined, part
+from ..arithmetic import copy, inlined, part, times
+from ..observer.quantizer import place
 from ..structs import LAST, RING, WIDE, Belief, Correction, Inputs, Model, Scratch, Vector
 from .decoders import Decoder, is_decoded
-from .filters import copy_belief, correct, correct_ahead, kalman_correction, place_in_table, predict
-from .law import Law, plan
+from .filters import (
+    copy_belief,
+    correct,
+    correct_ahead,
+    correct_by_floats,
+    kalman_correction,
+    place_in_table,
+    predict,
+)
+from .law import Law, Seen, look, plan
 from .soft import Bins, fold_bins, list_bins
 
 
 class Controller:
     source_aided: bool
     loses_headers: bool
+    reads: bool  # whether the law needs the newest measurement
     horizon: int
+    fallback: int
     lead: int  # by how many steps every command is late
     known: int
     acting: Inputs  # by the step in which they move the plant, as far as the controller knows
     plans: Annotated[Floats, np.float64, (RING, WIDE)]
     estimate: Vector
+    placed: Vector  # the outputs that a symbol stands for
 
 
 @part
@@ -44,6 +56,16 @@ def take_report(model: Model, controller: Controller, acting: Floats, until: int
     return mistaken
 
 
+@part
+def _read(model: Model, seen: Seen, mean: Floats, sent: Floats, step: int) -> None:
+    """Take the outputs that were `sent` for the newest reading. The filter fills in the others."""
+    seen.read_step = step
+    copy(mean, seen.read_mean, model.states)
+    times(model.C, mean, model.outputs, model.states, seen.read_y)
+    for i in range(model.sent):
+        seen.read_y[model.output[i]] = sent[i]
+
+
 @inlined
 def replay(
     model: Model,
@@ -54,6 +76,7 @@ def replay(
     updates: Sequence[Correction],
     after: Sequence[Belief],
     bins: Bins,
+    seen: Seen,
     changed: int,
     now: int,
     scratch: Scratch,
@@ -65,22 +88,44 @@ def replay(
         if step:
             predict(model, belief, controller.acting[(step - 1) & LAST], settled, scratch)
         update = updates[place_in_table(model, len(updates), step)]
-        if model.kalman and not model.tabled and decoder.arrived[step & LAST]:
+        symbol, used = decoder.sent[step & LAST], is_decoded(decoder, step)
+        reads = controller.reads and used and step >= seen.read_step
+        if reads and not model.plain:
+            around, level = belief.centre if settled else belief.mean, update.start_level
+            reads = place(model, symbol, around, step, level + belief.zoom, scratch)
+            copy(scratch.y, controller.placed, model.sent)
+        listed = False
+        if (
+            model.kalman
+            and not (model.tabled or model.sends_estimate)
+            and decoder.arrived[step & LAST]
+        ):
             kalman_correction(model, belief.matrix, update, scratch)
-            if controller.source_aided and list_bins(
+            listed = controller.source_aided and list_bins(
                 model, decoder, blocks, erased[step], step, update, belief, bins, scratch
-            ):
-                fold_bins(model, update, belief, bins, scratch)
-                continue
-        if settled and is_decoded(decoder, step):
-            correct(model, update, belief, decoder.sent[step & LAST], step, scratch)
-        elif is_decoded(decoder, step):
-            correct_ahead(model, update, belief, decoder.sent[step & LAST], step, scratch)
+            )
+        if listed:
+            fold_bins(model, update, belief, bins, scratch)
+        elif used and model.plain:
+            correct_by_floats(model, update, belief, decoder.floats[step & LAST], scratch)
+            copy(scratch.y, controller.placed, model.sent)
+        elif used and settled:
+            correct(model, update, belief, symbol, step, scratch)
+        elif used:
+            reads &= correct_ahead(model, update, belief, symbol, step, scratch)
+        if reads:
+            _read(model, seen, belief.mean, controller.placed, step)
 
 
 @inlined
 def command(
-    model: Model, controller: Controller, law: Law, step: int, target: Floats, scratch: Scratch
+    model: Model,
+    controller: Controller,
+    law: Law,
+    seen: Seen,
+    step: int,
+    course: Floats,
+    scratch: Scratch,
 ) -> bool:
     """Make this step's command. For the steps that it comes too late for, it repeats the last."""
     r, plans, acting = model.inputs, controller.plans, controller.acting
@@ -90,4 +135,5 @@ def command(
             acting[(step + model.input_delay + ahead) & LAST, j] = u
             plans[step & LAST, ahead * r + j] = u
     own = plans[step & LAST, controller.lead * r :]
-    return plan(model, law, controller.estimate, acting, step, target, own, scratch)
+    look(model, law, seen, controller.estimate, step, scratch)
+    return plan(model, law, seen, acting, step, course, own, scratch)

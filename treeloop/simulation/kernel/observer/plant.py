@@ -2,43 +2,68 @@
 
 from common.arrays import Floats, Integers
 
-from ..arithmetic import move, part, row_times, times
-from ..structs import LAST, Belief, Correction, Inputs, Model, Scratch, Vector
+from ..arithmetic import copy, move, part, row_times, times
+from ..structs import LAST, Belief, Correction, Inputs, Matrix, Model, Scratch, Vector
 from .quantizer import correct_track, quantize
 
 
 class Plant:
+    """The true plant, what its cost is, and where it is now."""
+
+    states: int
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    Q: Matrix
+    R: Matrix
+    state_limit: Vector
+    strays: bool  # whether it can leave the two bounds of the model's noise
+    process_bound: Vector
+    sensor_bound: Vector
     x: Vector
-    y: Vector  # the outputs that are sent
+    before: Vector  # x a step earlier
+    y: Vector
     acting: Inputs  # by the step in which they move the plant
+    played: int  # the step of the last command that was applied
 
 
 @part
 def start(model: Model, plant: Plant, x: Floats) -> None:
-    for i in range(model.states):
-        plant.x[i] = x[i]
-    for step in range(model.input_delay):
+    copy(x, plant.x, plant.states)
+    plant.played = -1
+    for step in range(-1, model.input_delay):
         for j in range(model.inputs):
-            plant.acting[step, j] = 0.0
+            plant.acting[step & LAST, j] = 0.0
 
 
 @part
-def push(model: Model, plant: Plant, jump: Floats) -> bool:
+def push(plant: Plant, jump: Floats) -> bool:
     """Add a jump to the state, and return whether it is still within its limits."""
     within = True
-    for i in range(model.states):
+    for i in range(plant.states):
         plant.x[i] += jump[i]
-        within &= abs(plant.x[i]) <= model.state_limit[i]
+        within &= abs(plant.x[i]) <= plant.state_limit[i]
     return within
 
 
 @part
-def advance_plant(model: Model, plant: Plant, step: int, w: Floats, scratch: Scratch) -> None:
-    """Move the plant one step on, and leave B u in `scratch.push`."""
-    times(model.B, plant.acting[step & LAST], model.states, model.inputs, scratch.push)
-    move(model.A, plant.x, scratch.push, model.states, scratch.moved)
-    for i in range(model.states):
+def advance_plant(
+    model: Model, plant: Plant, step: int, load: Floats, w: Floats, scratch: Scratch
+) -> None:
+    """Move the plant one step on."""
+    copy(plant.x, plant.before, plant.states)
+    for j in range(model.inputs):
+        scratch.pull[j] = plant.acting[step & LAST, j] + load[j]
+    times(plant.B, scratch.pull, plant.states, model.inputs, scratch.push)
+    move(plant.A, plant.x, scratch.push, plant.states, scratch.moved)
+    for i in range(plant.states):
         plant.x[i] += w[i]
+
+
+@part
+def measure(model: Model, plant: Plant, offset: Floats, v: Floats) -> None:
+    for i in range(model.outputs):
+        plant.y[i] = row_times(plant.C, i, plant.x, plant.states) + offset[i] + v[i]
 
 
 @part
@@ -48,14 +73,13 @@ def sense(
     plant: Plant,
     track: Belief,
     step: int,
-    v: Floats,
     symbol: Integers,
     scratch: Scratch,
 ) -> bool:
-    """Measure, write the symbol, and return whether it is an escape."""
+    """Write the symbol for the measurement, and return whether it is an escape."""
     m = model.states
     for i in range(model.sent):
-        plant.y[i] = scratch.y[i] = row_times(model.C_sent, i, plant.x, m) + v[model.output[i]]
+        scratch.y[i] = plant.y[model.output[i]]
     if model.zooming:
         if step:
             times(model.B, plant.acting[(step - 1) & LAST], m, model.inputs, scratch.push)
@@ -68,11 +92,17 @@ def sense(
     return escaped
 
 
+PREDICT, HOLD, ZERO = range(3)  # the fallbacks
+
+
 @part
-def actuate(model: Model, plant: Plant, plans: Floats, horizon: int, step: int, made: int) -> None:
-    """Apply the newest command that has arrived, if it reaches as far as this step."""
-    age = step - made
-    reaches = made >= 0 and age <= horizon
+def actuate(
+    model: Model, plant: Plant, plans: Floats, horizon: int, fallback: int, step: int, made: int
+) -> None:
+    """Apply the newest command that has arrived, if it serves for this step, or the fallback."""
+    age, now = step - made, step + model.input_delay
+    serves = made >= 0 and age <= horizon and (fallback == PREDICT or made != plant.played)
+    plant.played = made
     for j in range(model.inputs):
-        u = plans[made & LAST, age * model.inputs + j] if reaches else 0.0
-        plant.acting[(step + model.input_delay) & LAST, j] = u
+        u = plant.acting[(now - 1) & LAST, j] if fallback == HOLD else 0.0
+        plant.acting[now & LAST, j] = plans[made & LAST, age * model.inputs + j] if serves else u

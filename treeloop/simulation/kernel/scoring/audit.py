@@ -6,7 +6,8 @@ from common.arrays import Floats
 from treeloop.scoring.audit import ROUNDING, SLACK
 
 from ..arithmetic import copy_square, part, row_times, squared_distance, whitening
-from ..structs import Belief, Model, Scratch
+from ..observer.plant import Plant
+from ..structs import LAST, Belief, Model, Scratch
 
 
 @part
@@ -37,10 +38,27 @@ def outside_set(model: Model, x: Floats, belief: Belief, scratch: Scratch) -> bo
 
 
 @part
+def outside_noise(model: Model, plant: Plant, step: int, jump: Floats) -> bool:
+    """Return whether a step took more noise than the model allows. A push is no noise."""
+    m, outside, follows = plant.states, False, step > 0
+    for i in range(model.outputs):
+        noise = abs(plant.y[i] - row_times(model.C, i, plant.x, m)) - ROUNDING * abs(plant.y[i])
+        outside |= noise > plant.sensor_bound[i] * (1 + SLACK)
+    for i in range(m):
+        follows &= jump[i] == 0
+    for i in range(m if follows else 0):
+        moved = row_times(model.A, i, plant.before, m)
+        moved += row_times(model.B, i, plant.acting[(step - 1) & LAST], model.inputs)
+        noise = abs(plant.x[i] - moved) - ROUNDING * abs(plant.x[i])
+        outside |= noise > plant.process_bound[i] * (1 + SLACK)
+    return outside
+
+
+@part
 def overrun(model: Model, y: Floats, belief: Belief) -> bool:
     """Return whether a measurement lies over half a span from its prediction."""
     beyond = False
     for i in range(model.sent):
-        distance = abs(y[i] - row_times(model.C_sent, i, belief.centre, model.states))
+        distance = abs(y[model.output[i]] - row_times(model.C_sent, i, belief.centre, model.states))
         beyond |= distance / (model.bin_width[i] * (model.modulus[i] + 1)) > 0.5
     return beyond

@@ -4,27 +4,46 @@ from typing import NamedTuple
 
 from common.arrays import Floats, Integers
 
-from ..arithmetic import copy, inlined, move, part, row_times
-from ..controller.law import Law, plan
-from ..observer.plant import Plant, advance_plant, push
+from ..arithmetic import copy, inlined, move, part, row_times, times
+from ..controller.law import Law, Seen, look, plan, start_law
+from ..observer.plant import Plant, advance_plant, measure, push
 from ..structs import LAST, Model, Scratch, Vector
 
-COST, WEIGHTED, DISTANCE, PEAK = STAGES = range(4)
+COST, WEIGHTED, DISTANCE, PEAK, BEYOND_LIMIT = STAGES = range(5)
 
 
 class Timetable(NamedTuple):
     """A row per step."""
 
-    targets: Floats  # x*, then u*
+    targets: Floats  # x*, then u*, as the cost counts from them
+    reference: Floats  # the same as the law aims at them. It has no rows beside set points
     pushes: Floats
+    loads: Floats
+    offsets: Floats  # of the outputs
 
 
 class Sensor:
     """Runs the Kalman filter itself."""
 
+    holds_estimate: bool
     estimate: Vector
     unheard: Vector
     heard: Vector
+
+
+class IdealLoop(NamedTuple):
+    model: Model
+    plant: Plant
+    sensor: Sensor
+    law: Law
+    seen: Seen
+    scratch: Scratch
+    timetable: Timetable
+    gains: Floats
+    # What the sensor had at each step of a run
+    corrections: Floats
+    estimates: Floats
+    measurements: Floats
 
 
 @part
@@ -32,7 +51,7 @@ def score_stage(
     model: Model, plant: Plant, step: int, target: Floats, out: Floats, scratch: Scratch
 ) -> None:
     """Write a step's two costs, its distance from the set point and its peak to `out`."""
-    m, r, apart = model.states, model.inputs, scratch.pull
+    m, r, apart = plant.states, model.inputs, scratch.pull
     u = plant.acting[(step + model.input_delay) & LAST]
     cost = weighted = distance = peak = 0.0
     for i in range(m):
@@ -40,12 +59,12 @@ def score_stage(
         cost += plant.x[i] * plant.x[i]
         distance, peak = max(distance, abs(apart[i])), max(peak, abs(plant.x[i]))
     for i in range(m):
-        weighted += apart[i] * row_times(model.Q, i, apart, m)
+        weighted += apart[i] * row_times(plant.Q, i, apart, m)
     for j in range(r):
-        apart[j] = u[j] - target[m + j]
+        apart[j] = u[j] - target[model.states + j]
         cost += u[j] * u[j]
     for j in range(r):
-        weighted += apart[j] * row_times(model.R, j, apart, r)
+        weighted += apart[j] * row_times(plant.R, j, apart, r)
     out[COST], out[WEIGHTED], out[DISTANCE], out[PEAK] = cost / 2, weighted / 2, distance, peak
 
 
@@ -65,36 +84,42 @@ def _hear(
 
 
 @inlined
-def ideal_loop(
-    model: Model,
-    law: Law,
-    gains: Floats,
-    timetable: Timetable,
-    w: Floats,
-    v: Floats,
-    ages: Integers,
-    plant: Plant,
-    sensor: Sensor,
-    corrections: Floats,
-    stages: Floats,
-    scratch: Scratch,
-) -> None:
+def run_ideal(loop: IdealLoop, w: Floats, v: Floats, ages: Integers, stages: Floats) -> None:
     """Run a started plant with unquantized news of these `ages`, and write each step's `stages`."""
-    m = model.states
+    model, plant, sensor, law, seen = loop.model, loop.plant, loop.sensor, loop.law, loop.seen
+    scratch, timetable, gains, corrections = (
+        loop.scratch,
+        loop.timetable,
+        loop.gains,
+        loop.corrections,
+    )
+    m, p = model.states, model.outputs
     copy(model.x0, sensor.estimate, m)
+    start_law(model, law, seen)
     for step in range(len(w)):
-        push(model, plant, timetable.pushes[step])
+        stages[step, BEYOND_LIMIT] = not push(plant, timetable.pushes[step])
+        measure(model, plant, timetable.offsets[step], v[step])
+        for i in range(p):
+            scratch.innovation[i] = plant.y[i] - row_times(model.C, i, sensor.estimate, m)
+        gain = gains[min(step, len(gains) - 1)]
         for i in range(m):
-            scratch.pull[i] = plant.x[i] - sensor.estimate[i]
-        for i in range(model.outputs):
-            scratch.innovation[i] = row_times(model.C, i, scratch.pull, m) + v[step, i]
-        gain, target = gains[min(step, len(gains) - 1)], timetable.targets[step]
-        for i in range(m):
-            corrections[step, i] = row_times(gain, i, scratch.innovation, model.outputs)
+            corrections[step, i] = row_times(gain, i, scratch.innovation, p)
             sensor.estimate[i] += corrections[step, i]
         _hear(model, sensor, corrections, ages, step, scratch)
+        if not law.predicts:
+            copy(sensor.estimate, loop.estimates[step], m)
+            copy(plant.y, loop.measurements[step], p)
+            seen.read_step = step - ages[step]
+            if seen.read_step >= 0:
+                copy(loop.estimates[seen.read_step], seen.read_mean, m)
+                copy(loop.measurements[seen.read_step], seen.read_y, p)
+        look(model, law, seen, sensor.heard, step, scratch)
+        if sensor.holds_estimate:
+            copy(seen.read_mean, seen.state, m)
         u = plant.acting[(step + model.input_delay) & LAST]
-        plan(model, law, sensor.heard, plant.acting, step, target, u, scratch)
-        score_stage(model, plant, step, target, stages[step], scratch)
-        advance_plant(model, plant, step, w[step], scratch)
+        course = timetable.reference if len(timetable.reference) else timetable.targets[step:][:1]
+        plan(model, law, seen, plant.acting, step, course, u, scratch)
+        score_stage(model, plant, step, timetable.targets[step], stages[step], scratch)
+        advance_plant(model, plant, step, timetable.loads[step], w[step], scratch)
+        times(model.B, plant.acting[step & LAST], m, model.inputs, scratch.push)
         move(model.A, sensor.estimate, scratch.push, m, scratch.moved)

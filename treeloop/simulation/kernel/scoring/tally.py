@@ -6,20 +6,26 @@ import numpy as np
 
 from common.arrays import Flags, Floats, Integers
 from treeloop.scoring.excursion import RUNAWAY_FACTOR
+from treeloop.scoring.perfect_link import failures, late_steps
 from treeloop.scoring.scores import FIGURES, Scores
 
-from .reference import COST, DISTANCE, PEAK, WEIGHTED
+from .reference import BEYOND_LIMIT, COST, DISTANCE, PEAK, WEIGHTED
 
 # How a run ends. The last two ask the caller to run it again: with more of the code, or elsewhere.
 COMPLETED, DIVERGED, NEEDS_BLOCKS, NEEDS_ENGINE = range(4)
 # The columns of `Played.counts`.
-STATUS, STEPS, MEMORY, OUTSIDE, CHECKED, ESCAPES, OVERRUN_STEP, PATHS_LOST = COUNTS = range(8)
+COUNTS = range(10)
+STATUS, STEPS, MEMORY, OUTSIDE, CHECKED, ESCAPES, OVERRUN_STEP, PATHS_LOST, OVERFLOWS, NOISY = (
+    COUNTS
+)
 _COUNTED = {
     "steps": STEPS,
     "max_encoder_memory": MEMORY,
     "containment_violations": OUTSIDE,
     "containment_checked": CHECKED,
     "escapes": ESCAPES,
+    "float_overflows": OVERFLOWS,
+    "noise_bound_violations": NOISY,
     "overrun_step": OVERRUN_STEP,
     "paths_lost": PATHS_LOST,
     "paths_regained": PATHS_LOST,  # the next list starts from the decoded prefix
@@ -31,6 +37,7 @@ class Played(NamedTuple):
 
     counts: Integers
     lags: Integers
+    silent: Flags
     stages: Floats
 
 
@@ -59,8 +66,11 @@ def scores_of(played: Played, erased: Flags, lqg: Floats, perfect: Floats, floor
         "peak": (own[:, :, PEAK] * reached).max(axis=1),
         "max_lag": (played.lags * reached).max(axis=1),
         "damaged_bits": [
-            np.count_nonzero(each[:count]) for each, count in zip(erased, steps, strict=True)
+            np.count_nonzero(each[sent])
+            for each, sent in zip(erased, reached & ~played.silent, strict=True)
         ],
+        "silent_steps": (played.silent & reached).sum(axis=1),
+        "perfect_link_failure": _failures(perfect, lqg),
         **_excursions(own[:, :, DISTANCE] * reached, perfect[:, :, DISTANCE].max(axis=1), diverged),
     }
     scores = Scores(
@@ -69,6 +79,14 @@ def scores_of(played: Played, erased: Flags, lqg: Floats, perfect: Floats, floor
     for name, values in figures.items():
         scores[name][:] = values
     return scores
+
+
+def _failures(perfect: Floats, lqg: Floats) -> Floats:
+    late = -late_steps(perfect.shape[1])
+    peaks = (
+        each[:, :, DISTANCE].max(axis=1) for each in (perfect, perfect[:, late:], lqg[:, late:])
+    )
+    return failures(perfect[:, :, BEYOND_LIMIT].max(axis=1) > 0, *peaks)
 
 
 def _excursions(distances: Floats, perfect_peak: Floats, diverged: Flags) -> dict[str, Floats]:

@@ -1,0 +1,150 @@
+"""A loop without a quantizer or a code, for the references of a run and for the planner's pilot."""
+
+import copy
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import chain, islice, repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from common.arrays import Floats
+from common.laws.law import Law, Reading, View
+from common.limits import MAX_UNHEARD_STEPS
+from common.plant import disturbances
+from common.plant.dynamics import Dynamics
+from common.plant.timetable import Timetable
+from common.scenario.schema import Scenario
+from common.streams import Uniforms
+
+_BLOCK_STEPS = 4096
+_WARM_UP_STEPS = 2000
+_LOST = 1e100  # a user's class is not called beyond this, where it would only overflow
+
+
+class Trajectory(NamedTuple):
+    """A row per step."""
+
+    x: Floats
+    u: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class IdealSensor:
+    """It runs the Kalman filter itself, and sends all that it knows, unquantized."""
+
+    gains: Floats  # by step; the last holds from there on
+    holds: bool = False  # whether the law gets the newest news as it is, and not moved on
+    sends_estimate: bool = False  # whether what is held is the estimate, and not the measurement
+
+    @classmethod
+    def like(cls, scenario: Scenario, gains: Floats) -> "IdealSensor":
+        """Return the sensor whose news the law gets in the way that it does in this scenario."""
+        return cls(gains, scenario.controller.traits.holds, scenario.code.sends == "estimate")
+
+
+class IdealLoop:
+    """Given the age of the news at each step, this is the floor. Without, the perfect link."""
+
+    def __init__(
+        self,
+        plant: Dynamics,
+        sensor: IdealSensor,
+        law: Law,
+        timetable: Timetable,
+        seed: int,
+        loaded: bool = True,
+    ) -> None:
+        """Set up the loop at step 0. Unless it is `loaded`, the timetable's loads are left out."""
+        self._plant, self._sensor, self._law, self._timetable = plant, sensor, law, timetable
+        self._model, self._seed, self._loaded = law.model, seed, loaded
+        self._uniforms = Uniforms()
+        self._x = disturbances.initial_state(plant.model, self._uniforms, seed)
+        self._predicted = self._model.x0
+        self._delayed = deque([np.zeros(self._model.inputs)] * self._model.input_delay)
+        self._corrections: deque[Floats] = deque(maxlen=MAX_UNHEARD_STEPS)
+        self._readings = deque([Reading.before_any(self._model)], MAX_UNHEARD_STEPS)
+        self._age, self._unheard = 0, np.zeros(self._model.states)
+        self.step = 0
+        self.watch: Callable[[Floats, Floats], object] | None = None
+        """If set, it is called at each step with the measurement and the filter's innovation."""
+
+    def fork(self) -> "IdealLoop":
+        """Return a copy that goes on from here by itself, with loads. A plant class is shared."""
+        twin = copy.copy(self)
+        twin._delayed, twin._corrections = self._delayed.copy(), self._corrections.copy()
+        twin._readings, twin._law = self._readings.copy(), self._law.twin()
+        twin._loaded = True
+        return twin
+
+    def run(self, first: int, count: int, ages: list[int] | None = None) -> Trajectory:
+        """Run `count` steps from `first`, which must not be past. `ages` is that of the news."""
+        if first - self.step > _WARM_UP_STEPS and self._plant.custom is None:
+            self.step = first - _WARM_UP_STEPS  # a monitor that joins late; the loop forgets
+        while self.step < first:
+            self._advance([0] * min(_BLOCK_STEPS, first - self.step))
+        ages = ages or [0] * count
+        blocks = [self._advance(ages[i : i + _BLOCK_STEPS]) for i in range(0, count, _BLOCK_STEPS)]
+        return Trajectory(*(np.vstack(parts) for parts in zip(*blocks, strict=True)))
+
+    def _advance(self, ages: list[int]) -> Trajectory:
+        """Run a step for each age of the news, and return the states and inputs."""
+        model, plant, law, timetable = self._model, self._plant, self._law, self._timetable
+        steps, gains, delayed = (
+            range(self.step, self.step + len(ages)),
+            self._sensor.gains,
+            self._delayed,
+        )
+        noises = disturbances.noise(plant.model, self._uniforms, self._seed, self.step, len(ages))
+        each_gain = chain(gains[self.step : steps.stop], repeat(gains[-1]))
+        loaded = self._loaded and timetable.has_loads
+        loads = timetable.loads(np.array(steps)) if loaded else repeat(None)
+        may_raise = plant.custom is not None or law.is_users
+        x, predicted = self._x, self._predicted
+        path = Trajectory(*(np.full((len(ages), size), np.inf) for size in (len(x), model.inputs)))
+        for step, gain, load, w, v, age in zip(
+            steps, each_gain, loads, *noises, ages, strict=False
+        ):
+            if step in timetable.pushes:
+                x = x + timetable.pushes[step]
+            if may_raise and not np.abs(x).max() < _LOST:
+                break
+            y = plant.measure(x, load) + v
+            innovation = y - model.C.dot(predicted)
+            if self.watch:
+                self.watch(y, innovation)
+            self._corrections.append(gain.dot(innovation))
+            estimate = predicted + self._corrections[-1]
+            view = self._view(step, estimate, y, age)
+            acting = u = law.plan(view, timetable.course(step), step, tuple(delayed))
+            path.x[step - steps.start], path.u[step - steps.start] = x, u
+            if delayed:
+                delayed.append(u)
+                acting = delayed.popleft()
+            x = plant.advance(x, acting, load) + w
+            predicted = model.A.dot(estimate) + model.B.dot(acting)
+        self._x, self._predicted, self.step = x, predicted, steps.stop
+        return path
+
+    def _view(self, step: int, estimate: Floats, y: Floats, age: int) -> View:
+        """Return what the law is given, if the news of the last `age` steps has not come."""
+        known = self._as_heard(estimate, age) if age or self._age else estimate
+        if self._law.predicts:
+            return View(known, y)
+        self._readings.append(Reading(step, y, estimate))
+        reading = self._readings[-min(age + 1, len(self._readings))]
+        if self._sensor.holds and self._sensor.sends_estimate:
+            return View(reading.mean, reading.y)
+        return reading.view(self._model, step, known, self._sensor.holds)
+
+    def _as_heard(self, estimate: Floats, age: int) -> Floats:
+        """Return the estimate without the corrections of the last `age` steps."""
+        following, self._age = 1 < age == self._age + 1, age
+        if not age:
+            return estimate
+        unheard = self._unheard if following else np.zeros(len(estimate))
+        for each in reversed(list(islice(reversed(self._corrections), 1 if following else age))):
+            unheard = self._model.A.dot(unheard) + each
+        self._unheard = unheard
+        return estimate - unheard

@@ -1,0 +1,111 @@
+"""What all control laws share: what they are given, and how they plan for the steps ahead."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from common.arrays import Floats, times
+from common.plant.model import LinearModel
+from common.plant.targets import Course
+from common.scenario.schema import Fallback
+
+NO_STATE: Floats = np.empty(0)
+
+
+class View(NamedTuple):
+    """What the controller takes the plant to be at one step. A law uses one of the two."""
+
+    state: Floats
+    y: Floats  # without D u
+
+
+class Reading(NamedTuple):
+    """The newest measurement that has been decoded."""
+
+    step: int
+    y: Floats
+    mean: Floats  # the filter's, just after it
+
+    @classmethod
+    def before_any(cls, model: LinearModel) -> "Reading":
+        return cls(-1, times(model.C, model.x0), model.x0)
+
+    def view(self, model: LinearModel, step: int, estimate: Floats, holds: bool) -> View:
+        """Return the view at `step`: this reading as it is, or moved on with the `estimate`."""
+        if holds:
+            unexplained = self.y - times(model.C, self.mean)
+            return View(self.mean + times(model.C_inverse, unexplained), self.y)
+        if step == self.step:
+            return View(estimate, self.y)
+        return View(estimate, self.y + times(model.C, estimate - self.mean))
+
+
+class Law(ABC):
+    """One instance serves one loop, and is asked for one `plan` at each step."""
+
+    has_state = False  # if so, no step may be left out
+    is_users = False  # whether it runs a user's code, which may fail
+
+    def __init__(self, model: LinearModel, predicts: bool) -> None:
+        """A law that `predicts` acts on the state that the plant will have when the input acts."""
+        self.model, self.predicts = model, predicts
+        self._across = {0: np.eye(model.states)}
+
+    @property
+    def default_fallback(self) -> Fallback:
+        return "predict" if self.predicts else "hold"
+
+    @abstractmethod
+    def control(self, view: View, course: Course, step: int, waiting: Sequence[Floats]) -> Floats:
+        """Return the input within its limits, and move the law's own state on.
+
+        `view` is of this `step`. The `waiting` inputs act from this step on, before the new one.
+        """
+
+    def twin(self) -> Self:
+        """Return a law that can be asked about steps ahead, and leaves this one as it is."""
+        return self
+
+    def saved(self) -> Floats:
+        """Return what a restarted controller needs in order to go on with this law."""
+        return NO_STATE
+
+    def restore(self, saved: Floats) -> None:  # noqa: B027 (most laws have nothing to restore)
+        """Go on from what `saved` returned."""
+
+    def plan(
+        self, view: View, course: Course, step: int, waiting: Sequence[Floats], count: int = 1
+    ) -> Floats:
+        """Return `count` inputs in one array: this step's, and those to follow if no news comes."""
+        model = self.model
+        if self.predicts and waiting:
+            view = View(self.across(view.state, waiting), view.y)
+            step, waiting = step + len(waiting), ()
+        inputs = [self.control(view, course, step, waiting)]
+        if count == 1:
+            return inputs[0]
+        law = self.twin()
+        for ahead in range(1, count):
+            acting, *waiting = *waiting, inputs[-1]
+            state = model.A.dot(view.state) + model.B.dot(acting)
+            y = view.y if self.predicts else view.y + model.C.dot(state - view.state)
+            view = View(state, y)
+            inputs.append(law.control(view, course, step + ahead, waiting))
+        return np.concatenate(inputs)
+
+    def across(self, estimate: Floats, inputs: Sequence[Floats]) -> Floats:
+        """Return the estimate for when a new input can act: after these, which are on their way."""
+        if not inputs:
+            return estimate
+        return times(self.across_matrix(len(inputs)), np.concatenate([estimate, *inputs]))
+
+    def across_matrix(self, steps: int) -> Floats:
+        """Return [Aᵈ, Aᵈ⁻¹B, …, B] for d = `steps`."""
+        if steps not in self._across:
+            matrix = self._across[0]
+            for _ in range(steps):
+                matrix = np.hstack([self.model.A @ matrix, self.model.B])
+            self._across[steps] = matrix
+        return self._across[steps]

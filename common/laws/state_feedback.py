@@ -1,0 +1,42 @@
+"""The law u = u* − K (x̂ − x*), clipped to the input's limits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from common.arrays import Floats, times
+from common.laws.law import Law, View
+from common.plant.model import LinearModel
+from common.plant.targets import Course
+
+
+class StateFeedback(Law):
+    """It keeps no state. Integral action lies in the filter's disturbance states, and in K."""
+
+    def __init__(self, model: LinearModel, gain: Floats, predicts: bool = True) -> None:
+        super().__init__(model, predicts)
+        self._gain = gain
+        self._linear_plans: dict[int, Floats] = {}
+
+    def control(self, view: View, course: Course, step: int, waiting: Sequence[Floats]) -> Floats:
+        x, u = course.at(step, len(waiting))
+        return self.model.clipped(u - self._gain.dot(view.state - self.model.padded(x)))
+
+    def plan(
+        self, view: View, course: Course, step: int, waiting: Sequence[Floats], count: int = 1
+    ) -> Floats:
+        """Return the same as any law, by a single product where the plan is linear."""
+        if not (self.predicts and course.is_steady and self.model.input_range is None):
+            return super().plan(view, course, step, waiting, count)
+        apart = self.across(view.state, waiting) - self.model.padded(course.x[0])
+        plan = times(self.linear_plan(count), apart)
+        return plan + np.tile(course.u[0], count) if course.u.any() else plan
+
+    def linear_plan(self, count: int) -> Floats:
+        """Return the matrix that gives `count` inputs: −K, −K (A − BK), and so on."""
+        if count not in self._linear_plans:
+            rows, closed = [-self._gain], self.model.A - self.model.B @ self._gain
+            for _ in range(count - 1):
+                rows.append(rows[-1] @ closed)
+            self._linear_plans[count] = np.vstack(rows)
+        return self._linear_plans[count]

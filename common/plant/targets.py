@@ -1,0 +1,83 @@
+"""Where the loop should be: a set point, or a reference that has a state for each step."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from common.arrays import Floats
+from common.errors import InputError
+from common.plant.model import LinearModel
+from common.plant.noise import per_component
+from common.scenario.schema import ControllerSettings
+from common.scenario.shapes import check_count
+
+_EQUILIBRIUM_TOLERANCE = 1e-4  # people type five or six digits
+
+
+class Target(NamedTuple):
+    """A wanted state, and the input that holds it or leads on to the next."""
+
+    x: Floats
+    u: Floats
+
+
+class Course(NamedTuple):
+    """A target for each step, as rows. The last holds from there on, so a set point is one row."""
+
+    x: Floats
+    u: Floats
+
+    @classmethod
+    def holding(cls, target: Target) -> "Course":
+        return cls(target.x[None], target.u[None])
+
+    @property
+    def is_steady(self) -> bool:
+        return len(self.x) == 1
+
+    def at(self, step: int, delay: int = 0) -> Target:
+        """Return the state for this step, and the input that should act `delay` steps later."""
+        last = len(self.x) - 1
+        return Target(self.x[min(step, last)], self.u[min(step + delay, last)])
+
+
+def course_of(model: LinearModel, settings: ControllerSettings) -> Course:
+    """Return the scenario's reference, or its first set point.
+
+    Each input of a reference is the one that comes closest to the next state, within its limits.
+    """
+    if settings.reference is None:
+        return Course.holding(target_of(model, settings.setpoint, "controller.setpoint"))
+    x = np.array(settings.reference)
+    missing = np.vstack([x[1:], x[-1:]]) - x @ model.A.T
+    return Course(x, model.clipped(np.linalg.lstsq(model.B, missing.T)[0].T))
+
+
+def target_of(
+    model: LinearModel, setpoint: tuple[float, ...] | None, key: str = "setpoint"
+) -> Target:
+    """Return the set point with the input that holds it. Raises `InputError` if none does."""
+    check_count(key, setpoint, model.states, "state")
+    x = per_component(setpoint or (0.0,), model.states)
+    if not x.any():
+        return Target(x, np.zeros(model.inputs))
+    # Each row is judged against its own terms, which a short step or small units make small.
+    change = model.A - np.eye(model.states)
+    drift, reach = change @ x, np.abs(model.B).max(axis=0) + 1e-300
+    rounding = 1e-7 * (np.abs(model.A).max(axis=1) + 1) * np.abs(x).max()
+    terms = np.abs(change) @ np.abs(x) + rounding
+    u = np.linalg.lstsq(model.B / reach, -drift)[0] / reach
+    left = drift + model.B @ u
+    excess = np.abs(left) / (terms + np.abs(model.B) @ np.abs(u))
+    if excess.max() > _EQUILIBRIUM_TOLERANCE:
+        state = int(excess.argmax())
+        raise InputError(
+            f"{key}: is no equilibrium: under the input that comes closest, state {state + 1} "
+            f"still moves by {left[state]:.3g} a step. It needs x = A x + B u for some u"
+        )
+    if (model.clipped(u) != u).any():
+        raise InputError(
+            f"{key}: holding it takes u = {[float(f'{each:.4g}') for each in u]}, "
+            "which is beyond plant.input_limit or plant.input_range"
+        )
+    return Target(x, u)

@@ -1,0 +1,68 @@
+"""The set points, pushes and loads of a run, by step."""
+
+import bisect
+from collections.abc import Iterable
+
+import numpy as np
+
+from common.arrays import Floats, Integers
+from common.plant.model import LinearModel
+from common.plant.noise import per_component
+from common.plant.targets import Course, Target, course_of, target_of
+from common.scenario.schema import Change, PlantSettings, Scenario
+
+
+def first_load(plant: PlantSettings) -> Floats:
+    """Return the load that is added to the input until a change sets another."""
+    return per_component((plant.actual and plant.actual.load) or (0.0,), len(plant.B[0]))
+
+
+class Timetable:
+    """What the scenario schedules, and what live changes add to it."""
+
+    def __init__(self, scenario: Scenario, model: LinearModel) -> None:
+        self._model = model
+        self._course_steps, self._courses = [0], [course_of(model, scenario.controller)]
+        self._load_steps, self._loads = [0], [first_load(scenario.plant)]
+        self.pushes: dict[int, Floats] = {}
+        self.add(sorted(scenario.changes, key=lambda change: change.step))
+
+    def add(self, changes: Iterable[Change]) -> None:
+        for change in changes:
+            if change.setpoint:
+                place = bisect.bisect(self._course_steps, change.step)
+                self._course_steps.insert(place, change.step)
+                self._courses.insert(place, Course.holding(target_of(self._model, change.setpoint)))
+            if change.load:
+                place = bisect.bisect(self._load_steps, change.step)
+                self._load_steps.insert(place, change.step)
+                self._loads.insert(place, per_component(change.load, self._model.inputs))
+            if change.push:
+                self.pushes[change.step] = np.array(change.push) + self.pushes.get(change.step, 0.0)
+
+    def course(self, step: int) -> Course:
+        """Return what the controller aims at, as far as it is known at this step."""
+        return self._courses[bisect.bisect(self._course_steps, step) - 1]
+
+    @property
+    def has_loads(self) -> bool:
+        return any(load.any() for load in self._loads)
+
+    def loads(self, steps: Integers) -> Floats:
+        """Return the load at each of these steps."""
+        return np.array(self._loads)[np.searchsorted(self._load_steps, steps, side="right") - 1]
+
+    def targets(self, steps: Floats) -> Target:
+        """Return what the cost counts from, with a row for each step.
+
+        An input is recorded when it leaves the actuator, and counts from that of the step in which
+        it acts.
+        """
+        course, whole = self._courses[0], steps.astype(np.int64)
+        if not course.is_steady:  # a reference, beside which there are no set points
+            acting = whole + self._model.input_delay
+            return Target(
+                course.x.take(whole, 0, mode="clip"), course.u.take(acting, 0, mode="clip")
+            )
+        chosen = np.searchsorted(self._course_steps, whole, side="right") - 1
+        return Target(*(np.vstack(part)[chosen] for part in zip(*self._courses, strict=True)))

@@ -1,0 +1,34 @@
+"""The Kalman filter on plain packets, which hold the measurement or the sensor's own estimate."""
+
+import numpy as np
+
+from common.arrays import Floats, times
+from common.planning.blueprint import Blueprint
+from controller.filters.filter import Belief
+from controller.filters.kalman import Kalman
+
+
+class FloatKalman(Kalman):
+    """Numbers that are not finite, which no sensor of ours sends, are passed over."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint)
+        assert blueprint.plain_code is not None
+        self._code, self.W = blueprint.plain_code, blueprint.analysis.W
+        self._is_estimate = blueprint.scenario.code.sends == "estimate"
+        self.sensors_covariance = blueprint.analysis.perfect.update.covariance
+
+    def correct(self, belief: Belief, symbol: int) -> Belief:
+        numbers = self._code.unpack(symbol)
+        if not np.isfinite(numbers).all():
+            return belief
+        if self._is_estimate:
+            return Belief(numbers, numbers, belief.size, self.sensors_covariance)
+        correction = self.correction(belief.matrix)
+        mean = belief.mean + times(correction.gain, numbers - times(self.C, belief.mean))
+        return Belief(mean, mean, belief.size, correction.covariance)
+
+    def measurement(self, belief: Belief, symbol: int, ahead: bool) -> list[float]:
+        numbers: Floats = self._code.unpack(symbol)
+        y: list[float] = (times(self.C, numbers) if self._is_estimate else numbers).tolist()
+        return y

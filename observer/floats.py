@@ -1,0 +1,46 @@
+"""From a measurement to the floats of a plain packet, and whether to send it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from common.arrays import Floats, times
+from common.coding.floats import PlainCode
+from common.planning.blueprint import Blueprint
+
+
+class FloatPacker:
+    """Takes the quantizer's place. To send its estimate, it runs the Kalman filter itself."""
+
+    level, escaped = 0, False  # there is nothing to zoom
+
+    def __init__(self, blueprint: Blueprint, code: PlainCode) -> None:
+        settings = blueprint.scenario.code
+        self._code, self._model = code, blueprint.model
+        self._gains = blueprint.analysis.perfect_gains if settings.sends == "estimate" else None
+        self._threshold = None if settings.threshold is None else np.array(settings.threshold)
+        self._estimate = self._model.x0
+        self._last_sent: Floats | None = None
+        self.silent = self.overflowed = False  # of the last symbol
+
+    def quantize(self, y: Sequence[float], step: int, acted: Sequence[float]) -> int:
+        """Return the symbol for y. `acted` is the input since the last step."""
+        measured = np.array(y)
+        if self._threshold is not None and self._last_sent is not None:
+            self.silent = not (np.abs(measured - self._last_sent) > self._threshold).any()
+        if not self.silent:
+            self._last_sent = measured
+        symbol, self.overflowed = self._code.pack(self._numbers(measured, step, np.array(acted)))
+        return symbol
+
+    def _numbers(self, y: Floats, step: int, acted: Floats) -> Floats:
+        if self._gains is None:
+            return y
+        model, gain = self._model, self._gains[min(step, len(self._gains) - 1)]
+        predicted = model.move(self._estimate, acted) if step else self._estimate
+        self._estimate = predicted + times(gain, y - times(model.C, predicted))
+        return self._estimate
+
+    def start_afresh(self, mean: Floats) -> None:
+        """Send the next packet in any case, since the controller knows nothing."""
+        self._last_sent, self.silent = None, False

@@ -1,0 +1,27 @@
+"""What the formulas for the cost do not cover. `design` then says so, and gives no figure."""
+
+from common.scenario.schema import Scenario
+
+
+def law_without_formula(scenario: Scenario) -> str | None:
+    """Return the key that makes this another loop than state feedback on a prediction, or None."""
+    controller = scenario.controller
+    if controller.pid or controller.system:
+        return f"controller.{controller.laws[0]}"
+    if controller.traits.holds:
+        return f'controller.estimator = "{controller.estimator}"'
+    if scenario.command and controller.fallback not in (None, "predict"):
+        return f'controller.fallback = "{controller.fallback}"'
+    return "code.threshold" if scenario.code.threshold else None
+
+
+def without_formula(scenario: Scenario) -> str | None:
+    """Return what keeps the penalty from being predicted, or None."""
+    return "a channel.class" if scenario.channel.class_name else law_without_formula(scenario)
+
+
+def is_off_its_model(scenario: Scenario) -> bool:
+    """Return whether the plant can do anything but follow the linear model and its noise."""
+    plant = scenario.plant
+    has_loads = any(any(change.load or ()) for change in scenario.changes)
+    return bool(plant.class_name or plant.external or plant.actual or has_loads)
