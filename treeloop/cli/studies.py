@@ -74,6 +74,7 @@ def design(
 
 def _print_answer(result: "Design") -> None:
     from treeloop.studies.design import wording as words
+    from treeloop.studies.design.scope import law_without_formula
 
     _say([words.headline(result)], "bold")
     terminal.print_table(("", ""), words.answer(result), narrow=True)
@@ -88,7 +89,7 @@ def _print_answer(result: "Design") -> None:
             f"{number(found['median_score'], '∞')}) and w_min by delay {found['min_distance']}."
         )
         _say([best])
-    if result.recommendation:
+    if result.recommendation and not law_without_formula(result.recommendation):
         terminal.say("--write FILE saves the recommendation.")
 
 

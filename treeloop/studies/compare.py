@@ -82,6 +82,7 @@ def compare(
     given = given.model_copy(update={"clock": base.scenario.clock})
     given = _with_one_filter(given, base)
     batch.chunks_of(base, runs, 1, fast=False)  # refuses a bad count before any work
+    _warn_if_cut_short(given)
     planned = _planned(given, base.n)
     batch.warn_of_the_engine(planned.values())
     runner = _Runner(runs * len(planned), workers, progress)
@@ -128,6 +129,17 @@ def _planned(given: Scenario, n: int) -> dict[str, Blueprint]:
     if not planned:
         raise InputError(f"code.n: no scheme can run this plant on {n} bits. Use more")
     return planned
+
+
+def _warn_if_cut_short(given: Scenario) -> None:
+    """Say if the runs, which are short by default, end before the scenario's last change."""
+    last = max((change.step for change in given.changes), default=-1)
+    if last >= given.steps:
+        _log.warning(
+            "runs of %d steps end before the change at step %d. Raise the steps to include it",
+            given.steps,
+            last,
+        )
 
 
 def _with_one_filter(given: Scenario, base: Blueprint) -> Scenario:

@@ -20,7 +20,10 @@ from treeloop.records.wording import heavy_tail_caution, rounded
 from treeloop.scoring.scores import Scores
 from treeloop.scoring.summary import Summary
 
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#7F7F7F", "#5B3A9B")
+COLOURS = (
+    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7",
+    "#56B4E9", "#7F7F7F", "#5B3A9B", "#8C564B", "#999933",
+)  # fmt: skip
 _MOST_CURVES = 12
 _SWEEP_PANEL_WIDTH = 4.2
 _LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "boxstyle": "round,pad=0.2"}
@@ -197,12 +200,16 @@ def _draw_penalties(bars: Axes, summaries: list[Summary], floor: float) -> None:
     bars.axvline(floor, color="black", linestyle="--", lw=1)
     heavy = "; * heavy tail" if any(map(heavy_tail_caution, summaries)) else ""
     bars.set(xlim=(0, top), xlabel=f"mean penalty, 95% (dashed: floor, {rounded(floor)}{heavy})")
-    # A row is named for its code, or for the estimator that goes with it.
-    names = (", ".join(dict.fromkeys((each["code"], each["scheme"]))) for each in summaries)
-    labels = [f"{name}, k = {each['k']}" for name, each in zip(names, summaries, strict=True)]
+    labels = [f"{_scheme_label(each)}, k = {each['k']}" for each in summaries]
     bars.set_yticks(range(len(labels)), labels)
     bars.invert_yaxis()
     bars.grid(axis="y", visible=False)
+
+
+def _scheme_label(summary: Summary) -> str:
+    """Return a scheme's name, after its code's unless it starts with that."""
+    code, name = summary["code"], summary["scheme"]
+    return str(name) if name.startswith(code) else f"{code}, {name}"
 
 
 def _draw_tails(tails: Axes, scores: Sequence[Scores], best: Scores) -> None:
