@@ -41,6 +41,19 @@ async def test_a_push_of_a_third_of_a_radian_leaves_the_stick_standing():
     assert np.abs(result.x[:, 0]).max() < np.pi / 2
 
 
+async def test_a_live_load_is_taken_up_by_a_pid_and_the_run_repeats():
+    async with treeloop.live("pid", LOCKSTEP, steps=0, out="run") as loop:
+        await reach(loop, 10)
+        with pytest.raises(treeloop.InputError, match="load: has 2 entries"):
+            await loop.change(load=[1, 2])
+        await loop.change(load=2)
+        await reach(loop, 500)
+    result = loop.result
+    assert [change.load for change in result.scenario.changes] == [(2,)]
+    assert result.u[-200:].mean() == pytest.approx(-2, abs=0.05)
+    np.testing.assert_array_equal(treeloop.simulate("run", steps=len(result.x)).x, result.x)
+
+
 async def test_changes_reach_the_loop_and_refusals_say_why(start):
     async def change(*arguments):
         command = start("treeloop", "change", "--broker", loop.broker, *arguments)

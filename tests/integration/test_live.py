@@ -16,6 +16,7 @@ from tests.support.processes import ROLES, recorded_steps, wait_for, without_tim
 from treeloop.runtime.broker import free_port
 
 LOCKSTEP = {"clock.mode": "lockstep"}
+KALMAN = {"controller.estimator": "kalman"}
 EXAMPLES = Path(__file__).parents[2] / "examples"
 BUILT_IN_STEPS = int(os.environ.get("TREELOOP_TEST_STEPS", "400"))
 
@@ -50,6 +51,40 @@ async def test_without_acks_the_memory_grows(broker):
 @pytest.mark.slow
 async def test_each_built_in_runs_over_mqtt_like_simulate(mosquitto, name):
     await run_like_simulate(name, LOCKSTEP, BUILT_IN_STEPS, mosquitto.url)
+
+
+NO_PID = {"controller.pid": None}
+QUICK_COMMANDS = {"command.loss": 0.2, "command.jitter": 1, "plant.dt": 0.01}
+OWN_LOOPS = {
+    "history": ("pid", {"code.history": 2, "code.float_bits": 16, "channel.jitter": 1} | KALMAN),
+    "threshold": ("pid", {"code.threshold": 0.002, "channel.header": "lost"}),
+    "estimate": ("demo", {"code.kind": "plain", "code.sends": "estimate", "channel.p": 0.002}),
+    "pid on a tree code": ("pid", {"code.kind": "tree", "channel.kind": "bec"}),
+    "system": ("pid", NO_PID | {"controller.system": {"num": [160, -120], "den": [1, 0]}}),
+    "class": ("pid", NO_PID | QUICK_COMMANDS | {"controller.class": "law.py:Difference"}),
+    "hold the input": ("pid", QUICK_COMMANDS | {"plant.input_range": [-2, 3]}),
+    "predict the input": ("pid", QUICK_COMMANDS | {"controller.fallback": "predict"}),
+    "zero input": ("two-way", {"controller.fallback": "zero"}),
+    "reference": ("pid", {"controller.reference": [[step / 500, 0] for step in range(50)]}),
+    "loads": (
+        "load-step",
+        {"changes": [{"step": 30, "load": 1}], "plant.actual.sensor_bias": 0.02},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", OWN_LOOPS)
+@pytest.mark.slow
+async def test_a_users_own_loop_runs_over_mqtt_like_simulate(mosquitto, case):
+    Path("law.py").write_text(
+        "class Difference:\n"
+        "    last = 0.0\n"
+        "    def update(self, measurement, step):\n"
+        "        before, self.last = self.last, measurement[0]\n"
+        "        return [-340 * self.last + 300 * before]\n"
+    )
+    name, keys = OWN_LOOPS[case]
+    await run_like_simulate(name, LOCKSTEP | keys, 120, mosquitto.url)
 
 
 @pytest.mark.parametrize("name", built_ins())

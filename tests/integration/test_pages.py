@@ -204,3 +204,16 @@ def test_the_demo_is_pushed_moved_and_dropped_and_keeps_its_verdict(start, page)
     page.goto(Path("run/report.html").resolve().as_uri())
     expect(page.locator(".events")).to_contain_text("set point: <b>cart</b> 0.5 m")
     expect(page.locator(".events")).to_contain_text("command outage for 50 steps")
+
+
+@pytest.mark.slow
+def test_the_dashboard_loads_a_pid_loop_and_shows_how_often_it_sends(start, page):
+    settings = ["--set=code.threshold=0.002", "--set=clock.speed=2"]
+    run = start("treeloop", "run", "pid", "--steps=0", "--port=0", "--out=run", *settings)
+    page.goto(run.printed(r"http://[\d.:]+/"))
+    expect(page.locator("body")).to_contain_text("plain measurement, 32-bit floats")
+    expect(page.locator("#sent")).to_have_text(re.compile(r"^\d\d%$"), timeout=30_000)
+    page.locator("#load-values").fill("1.5")
+    page.get_by_role("button", name="Load").click()
+    wait_for(lambda: [change.load for change in treeloop.load("run").changes] == [(1.5,)])
+    assert fits_a_phone(page)

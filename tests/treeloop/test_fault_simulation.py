@@ -47,6 +47,29 @@ def draw_scenario(rng):
     return treeloop.load(name, settings, steps=STEPS, seed=rng.randrange(2**32))
 
 
+def draw_law_with_state(rng):
+    settings = {
+        "clock.mode": rng.choice(["lockstep", "lockstep", "realtime"]),
+        "code.kind": rng.choice(["plain", "tree"]),
+        "channel.header": rng.choice(["protected", "protected", "lost"]),
+        "channel.jitter": rng.choice([0, 0, 1]),
+        "controller.estimator": rng.choice(["hold", "kalman"]),
+        "controller.fallback": rng.choice([None, "predict", "zero"]),
+        "plant.dt": 0.01,
+        "plant.input_delay": rng.choice([0, 1]),
+        "plant.input_range": rng.choice([None, [-2, 3]]),
+        "changes": [{"step": 20, "load": 0.5}, {"step": 50, "setpoint": [0.02, 0]}],
+    }
+    if settings["code.kind"] == "plain":
+        settings |= rng.choice([{}, {"code.history": 2}, {"code.threshold": 0.001}])
+    if rng.random() < 0.3:
+        settings["command.loss"] = 0.1
+    if rng.random() < 0.4:
+        lead = {"num": [800, 3200], "den": [1, 30], "continuous": True}
+        settings |= {"controller.pid": None, "controller.system": lead}
+    return treeloop.load("pid", settings, steps=STEPS, seed=rng.randrange(2**32))
+
+
 class Invariants:
     """Checked after every single event."""
 
@@ -59,14 +82,19 @@ class Invariants:
         network, k = self.network, self.network.blueprint.k
         for message in network.sent[self.read :]:
             if isinstance(message, Coded):
-                self.truth[message.run, message.step] = from_bytes(message.bits) % 2**k
+                for frame in (*message.earlier, message):
+                    self.truth[message.run, frame.step] = from_bytes(frame.bits) % 2**k
         self.read = len(network.sent)
         machines = {name: getattr(node, "machine", None) for name, node in network.nodes.items()}
         scenario = network.blueprint.scenario
-        if (observer := machines.get("observer")) and observer._frame:
+        observer = machines.get("observer")
+        if observer and observer._frame and network.blueprint.tracker:
             self.tracks[observer._frame.run, observer._frame.step] = observer._quantizer._track
         if controller := machines.get("controller"):
-            self.check_bits(network.nodes["controller"].run, controller.decoder)
+            if network.blueprint.plain_code:
+                self.check_floats(network.nodes["controller"].run, controller._reading)
+            else:
+                self.check_bits(network.nodes["controller"].run, controller.decoder)
             self.check_track(network.nodes["controller"].run, controller)
             decoder, inputs = controller.decoder, controller._inputs
             now = max(decoder.step, inputs.known)
@@ -98,6 +126,13 @@ class Invariants:
             anchor = controller._estimator.anchor
             assert (anchor.mean.tolist(), anchor.size[0]) == (mean.tolist(), zoom)
 
+    def check_floats(self, run, reading):
+        """What the law takes for the newest measurement is what the sensor sent."""
+        code = self.network.blueprint.plain_code
+        if reading.step >= 0:
+            assert reading.y.tolist() == code.unpack(self.truth[run, reading.step]).tolist()
+            self.checked_bits += code.k
+
     def check_bits(self, run, decoder):
         if isinstance(decoder, IdleDecoder):
             return
@@ -113,8 +148,18 @@ class Invariants:
 @pytest.mark.parametrize("seed", range(SCHEDULES), ids=lambda seed: f"seed {seed}")
 @pytest.mark.slow
 def test_no_schedule_of_faults_misleads_hangs_or_bloats_the_loop(seed):
+    run_under_faults(seed, draw_scenario)
+
+
+@pytest.mark.parametrize("seed", range(SCHEDULES // 2), ids=lambda seed: f"seed {seed}")
+@pytest.mark.slow
+def test_nor_does_any_disturb_a_law_with_state(seed):
+    run_under_faults(seed, draw_law_with_state)
+
+
+def run_under_faults(seed, draw):
     rng = random.Random(seed)
-    blueprint = resolve(draw_scenario(rng))
+    blueprint = resolve(draw(rng))
     faults = Faults(*(rng.choice([0.0, 0.02, 0.1]) for _ in range(3)), rng.choice([0.05, 0.4, 2.0]))
     network = Network(blueprint, seed, faults)
     network.after_event = invariants = Invariants(network)
@@ -145,7 +190,8 @@ def test_no_schedule_of_faults_misleads_hangs_or_bloats_the_loop(seed):
     assert summary["verdict"] == "completed" or (summary["diverged"] and summary["cause"])
     if summary["verdict"] == "completed" and blueprint.lockstep:
         assert invariants.checked_bits > 0
-        assert summary["containment_checked"] > 0 or blueprint.tracker, "zooming keeps no set"
+        keeps_no_set = blueprint.tracker or blueprint.plain_code
+        assert summary["containment_checked"] > 0 or keeps_no_set
     assert not summary["overruns"] or summary["blind_steps"]
     scenario = blueprint.scenario
     in_flight = scenario.channel.jitter or scenario.command or blueprint.loses_headers

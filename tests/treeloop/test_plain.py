@@ -1,0 +1,124 @@
+"""Plain packets, holding a measurement, and what the actuator does without a command."""
+
+import re
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import treeloop
+from common.arrays import to_bytes
+from common.coding.floats import PlainCode
+from observer.encoder import Encoder
+from tests.support.own_loops import plain_loops
+
+PROTOCOL = Path(__file__).parents[2] / "docs" / "protocol.md"
+HELD_GAIN = {"controller.pid": None, "controller.system": {"D": 1}, "plant.A": "[0 1; -4 -1]"}
+
+
+@pytest.mark.parametrize("name", plain_loops())
+@pytest.mark.slow
+def test_plain_loops_cost_what_theory_says(name):
+    theory, scenario = plain_loops()[name]
+    found = treeloop.simulate(scenario, runs=100, steps=2000, workers=1).summary
+    assert found["penalty"] == pytest.approx(theory, rel=0.02)
+
+
+def test_the_protocols_packets_follow_from_its_text_and_from_the_product():
+    written = re.search(r"```text\n(.*?)\n```", PROTOCOL.read_text(encoding="utf-8"), re.S)[1]
+    first, second = struct.pack("<2e", 1.5, -2), struct.pack("<2e", 0.1, 65504)
+    assert written.split() == [(first + bytes(4)).hex(), (second + first).hex()]
+    code = PlainCode(count=2, float_bits=16, history=1)
+    encoder = Encoder(code, 2)
+    packets = [encoder.encode(code.pack(np.array(y))[0]) for y in ([1.5, -2], [0.1, 1e6])]
+    assert [to_bytes(each, code.n).hex() for each in packets] == written.split()
+
+
+@pytest.mark.parametrize(
+    "link", [{"kind": "packet", "p": 0.3}, {"kind": "bec", "p": 0.02}, {"kind": "bsc", "p": 0.02}]
+)
+def test_hold_gives_the_law_the_last_float_that_came_unharmed(link):
+    result = treeloop.simulate("pid", HELD_GAIN | {"channel": link, "code.float_bits": 16})
+    harmed, held, expected = result["erased"] + result["flipped"] > 0, 0.0, []
+    for y, lost in zip(result.y[:, 0], harmed, strict=True):
+        held = held if lost else float(np.float16(y))
+        expected.append(-held)
+    assert 0.15 < harmed.mean() < 0.45
+    assert result.u[:, 0].tolist() == expected
+
+
+def test_history_makes_up_for_lost_packets_once_one_arrives():
+    def estimates(history):
+        keys = {"code.kind": "plain", "code.history": history, "code.float_bits": 64}
+        link = {"kind": "packet", "p": 0.2}
+        result = treeloop.simulate("scalar", keys | {"channel": link})
+        return (result.x - result.xhat)[:, 0], result["erased"] == 0
+
+    perfect = treeloop.simulate(
+        "scalar", {"code.kind": "plain", "code.float_bits": 64, "channel.kind": "perfect"}
+    )
+    errors = (perfect.x - perfect.xhat)[:, 0]
+    (repeated, arrived), (single, _) = estimates(8), estimates(0)
+    np.testing.assert_allclose(repeated[arrived], errors[arrived], atol=1e-8)
+    assert np.abs(single - errors)[arrived].max() > 1e-4
+
+
+def test_a_threshold_sends_only_what_has_moved():
+    result = treeloop.simulate("pid", {"code.threshold": 0.003}, steps=300)
+    last, sent = np.inf, []
+    for y in result.y[:, 0]:
+        sent.append(abs(y - last) > 0.003)
+        last = y if sent[-1] else last
+    assert (result["silent"] == 0).tolist() == sent
+    assert 0.2 < result.summary["packets_sent"] == pytest.approx(np.mean(sent))
+    assert result.summary["packets_sent"] < 0.9
+
+
+def test_a_float_that_overflows_is_counted_and_reported(cli):
+    large = ["--set=plant.A=0.99", "--set=plant.x0=70000", "--set=plant.input_limit=100"]
+    code, text, _ = cli(
+        "simulate", "scalar", *large, "--set=code.kind=plain", "--set=code.float_bits=16", "--out=r"
+    )
+    result = treeloop.read_run("r")
+    count = int((np.abs(result.y) > 65504).sum())
+    assert (code, result.summary["float_overflows"]) == (0, count)
+    assert f"Floats overflowed in {count} steps" in text
+    assert "Floats overflowed" in Path("r/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("fallback", [None, "hold", "zero"])
+def test_without_a_command_the_actuator_plays_the_fallback(fallback):
+    keys = {"command.loss": 0.3, "controller.fallback": fallback, "plant.dt": 0.01}
+    result = treeloop.simulate("pid", keys, steps=200)
+    u, lost = result.u[:, 0], np.flatnonzero(result["command_age"] != 0)
+    assert len(lost) > 40
+    expected = np.zeros(len(lost)) if fallback == "zero" else np.append(0, u)[lost]
+    np.testing.assert_array_equal(u[lost], expected)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"code.n": 16}, "code.n: 16 bits are too few"),
+        ({"code.float_bits": 24}, "code.float_bits"),
+        ({"code.sends": "estimate", "code.history": 1}, "code.history: the sensor's estimate"),
+        ({"code.history": 200}, "code.history: .* the limit is 4096"),
+        ({"quantizer.bits": 4}, "quantizer.bits: plain packets have no quantizer"),
+        ({"controller.estimator": "ellipsoid"}, "controller.estimator: ellipsoid works on"),
+        ({"code.kind": "tree", "code.history": 1}, 'code.history: is for code.kind = "plain"'),
+    ],
+)
+def test_keys_that_do_not_fit_plain_packets_are_refused(keys, message):
+    with pytest.raises(treeloop.InputError, match=message):
+        treeloop.simulate("pid", keys)
+
+
+@pytest.mark.slow
+def test_compare_has_a_plain_row_where_floats_fit_into_n():
+    def rows(n):
+        keys = {"code.n": n, "channel.kind": "packet"}
+        found = treeloop.compare("scalar", keys, runs=5, steps=20, workers=1)
+        return {each["scheme"]: each["n"] for each in found if each["code"] == "plain"}
+
+    assert [rows(n) for n in (15, 20, 40)] == [{}, {"plain": 16}, {"plain": 32}]
