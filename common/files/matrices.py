@@ -2,8 +2,9 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -22,19 +23,25 @@ _log = logging.getLogger("treeloop")
 _LARGEST_ENTRY = 1e50
 
 
-def read_array(
-    value: object, names: tuple[str, ...], folder: Path, most_rows: int = MAX_STATES
-) -> Floats:
+class Rows(NamedTuple):
+    """How many rows a matrix may have, and the headings by which a table's columns are found."""
+
+    most: int = MAX_STATES
+    headings: tuple[str, ...] = ()
+
+
+SMALL = Rows()
+
+
+def read_array(value: object, names: tuple[str, ...], folder: Path, rows: Rows = SMALL) -> Floats:
     """Return a finite array of up to two dimensions, from numbers, a MATLAB string or a file.
 
     `names` are tried in turn in a file of several arrays.
     """
-    if isinstance(value, str):
-        file = _FILE.fullmatch(value.strip())
-        if file:
-            value = _from_file(folder / file[1], file[2], names, most_rows)
-        else:
-            value = _from_matlab(value)
+    if isinstance(value, str) and (file := _FILE.fullmatch(value.strip())):
+        value = _from_file(folder / file[1], file[2], names, rows)
+    elif isinstance(value, str):
+        value = _from_matlab(value)
     if isinstance(value, list | tuple):
         _check_nesting(value)
     try:
@@ -48,8 +55,8 @@ def read_array(
         )
     if array.ndim > 2 or array.size == 0:
         raise InputError(f"expected a matrix, got an array of shape {array.shape}")
-    if max(array.shape, default=1) > most_rows:
-        raise InputError(f"a matrix may have at most {most_rows:,} rows and columns")
+    if max(array.shape, default=1) > rows.most:
+        raise InputError(f"a matrix may have at most {rows.most:,} rows and columns")
     if not (np.abs(array) < _LARGEST_ENTRY).all():
         raise InputError("holds NaN, infinity or a number beyond 1e50. Use finite numbers")
     return array.astype(np.float64)
@@ -96,11 +103,11 @@ def _entry(cell: str, place: str) -> float:
     return number
 
 
-def _from_file(path: Path, variable: str | None, names: tuple[str, ...], most_rows: int) -> object:
+def _from_file(path: Path, variable: str | None, names: tuple[str, ...], rows: Rows) -> object:
     data = read_bytes(path, MAX_MATRIX_FILE_BYTES)
     suffix = path.suffix.lower()
     if suffix not in (".mat", ".npz", ".npy"):
-        return _from_table(decode_text(data), path.name, most_rows)
+        return _from_table(decode_text(data), path.name, rows)
     arrays = read_workspace(path.name, data)
     only = set(arrays) - set("ABCDFGHKQR") if len(arrays) == 1 else set()
     for name in _candidates(arrays, variable, (*names, *only)):
@@ -141,19 +148,32 @@ def neighbours(value: object, names: tuple[str, ...], folder: Path) -> tuple[str
     return path.name, {name: array for parent, _, name, array in parts if parent == struct}
 
 
-def _from_table(text: str, name: str, most_rows: int) -> object:
+def _places(headings: tuple[str, ...], cells: Sequence[str]) -> list[int]:
+    """Return where each heading stands in a line, if all do. Case and units in brackets aside."""
+    found = [re.sub(r"\s*[(\[].*", "", cell).casefold() for cell in cells]
+    wanted = [heading.casefold() for heading in headings]
+    return [found.index(each) for each in wanted] if set(wanted) <= set(found) else []
+
+
+def _from_table(text: str, name: str, wanted: Rows) -> object:
     rows: list[list[float]] = []
     named_rows = False
+    places: list[int] = []
     for line, cells in rows_of(text):
         numeric = [parse_number(cell) is not None for cell in cells]
         counted = [[str(first + i) for i in range(len(cells) - 1)] for first in (0, 1)]
-        if not rows and not cells[0] and (cells[1:] in counted or not any(numeric)):
+        if places:
+            values = [cells[place] if place < len(cells) else "" for place in places]
+            rows.append([_entry(cell, f"{name}, line {line}: ") for cell in values])
+        elif not rows and (places := _places(wanted.headings, cells)):
+            continue
+        elif not rows and not cells[0] and (cells[1:] in counted or not any(numeric)):
             named_rows = True  # a header over an index column, as pandas and R write them
         elif rows or all(numeric[1:] or numeric) or re.match(r"[-+.\d]", cells[0]):
             is_name = len(cells) > 1 and cells[0].isidentifier() and not NO_VALUE.match(cells[0])
             values = cells[1:] if named_rows or is_name else cells
             rows.append([_entry(cell, f"{name}, line {line}: ") for cell in values])
-        if len(rows) > most_rows:
+        if len(rows) > wanted.most:
             break
     # "0,5" alone on each line could be one number or two, so say what it was taken for.
     _log.info("%s: read as %d×%d", name, len(rows), max(map(len, rows), default=0))

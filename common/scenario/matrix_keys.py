@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from common.errors import InputError, blaming
-from common.files.matrices import Flat, as_matrix, neighbours, read_array
+from common.files.matrices import SMALL, Flat, Rows, as_matrix, neighbours, read_array
 from common.files.text import excerpt
 from common.files.workspaces import Workspace
-from common.limits import MAX_REFERENCE_NUMBERS, MAX_STATES
+from common.limits import MAX_REFERENCE_NUMBERS
 
 PAPER_NAMES = {"F": "A", "G": "B", "H": "C"}
 _FILE_NAMES = {"A": ("A", "F"), "B": ("B", "G"), "C": ("C", "H"), "gain": ("K", "gain")}
@@ -55,11 +55,11 @@ class _Table:
             keys = self.keys[key] = dict(self.keys[key])
         return _Table(f"{self.title}.{key}", keys, self.folder)
 
-    def read(self, key: str, flat: Flat, most_rows: int = MAX_STATES) -> None:
+    def read(self, key: str, flat: Flat, rows: Rows = SMALL) -> None:
         """Read one matrix, if it is given. `flat` says how a flat list is meant."""
         if (value := self.keys.get(key)) is not None:
             with blaming(f"{self.title}.{key}"):
-                array = read_array(value, _FILE_NAMES.get(key, (key,)), self.folder, most_rows)
+                array = read_array(value, _FILE_NAMES.get(key, (key,)), self.folder, rows)
             self.keys[key] = as_matrix(array, flat)
 
     def read_system(self, scalar: bool = False) -> bool:
@@ -72,10 +72,20 @@ class _Table:
         return scalar
 
 
+def _state_names(plant: dict[str, Any]) -> tuple[str, ...]:
+    """Return the names of the states, from a table that has not been checked yet."""
+    given = plant.get("names")
+    if isinstance(given, list | tuple) and given:
+        return tuple(map(str, given))
+    return tuple(f"x{i + 1}" for i in range(len(plant.get("A") or ())))
+
+
 def _read_controller(table: _Table, plant: dict[str, Any], scalar: bool) -> None:
     table.read("Q", "diagonal")
     table.read("R", "diagonal")
-    table.read("reference", "column" if scalar else "row", MAX_REFERENCE_NUMBERS)
+    table.read(
+        "reference", "column" if scalar else "row", Rows(MAX_REFERENCE_NUMBERS, _state_names(plant))
+    )
     gain = table.keys.get("gain")
     if isinstance(gain, str) and gain.isalpha():
         if gain.lower() != "lqr":

@@ -154,6 +154,15 @@ def test_a_reference_is_followed_and_the_cost_counts_from_it():
     assert following.summary["penalty"] > 2
 
 
+@pytest.mark.parametrize(
+    "text", ["1,2\n3,4\n", "a,b\n1,2\n3,4\n", "time;Rate (rad/s);angle;note\n0;2;1;up\n1;4;3;\n"]
+)
+def test_a_references_columns_go_by_the_states_names_if_it_has_them(text):
+    Path("path.csv").write_text(text, encoding="utf-8")
+    scenario = treeloop.load("pid", {"controller.reference": "path.csv"})
+    assert scenario.controller.reference == ((1, 2), (3, 4))
+
+
 def test_the_default_lqr_copes_with_a_bias_that_no_input_reaches():
     """Its gain is the limit of those for a bias that fades ever more slowly."""
     A, B, Q = np.array([[1.1, 0.3], [0, 1]]), [[1], [0]], np.diag([1, 0])
