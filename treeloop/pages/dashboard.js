@@ -32,7 +32,7 @@ function build() {
   byId("p-title").textContent = setup.flips ? "Flip rate" : "Loss rate";
   Object.assign(byId("p"), setup.flips ? { max: 0.25, step: 0.005 } : {});
 
-  const kinds = ["received", setup.flips ? "flipped" : "erased", "recovered later", "undecoded"];
+  const kinds = ["received", setup.flips ? "flipped" : "erased", ...(setup.recovers ? ["recovered later"] : []), "undecoded"];
   const raster = card(grid, "Bits by step", "full", kinds.map((kind) => [kind, BIT_COLOURS[kind]]));
   raster.appendChild(element("canvas", "own")).id = "raster";
 
@@ -78,7 +78,7 @@ function drawSteps(steps) {
   const shown = byId("grid").clientWidth < 660 ? setup.window / 2 : setup.window;
   const end = Math.max(step.at(-1) || 0, shown - 1);
   span = [end - shown + 1, end];
-  drawRaster(byId("raster"), steps, span);
+  drawRaster(byId("raster"), steps, span, setup);
   plots.lag.setData([step, lag]);
   plots.memory.setData([step, memory, memory.map((value, i) => (value < memory[i - 1] ? value : null))]);
   plots.latency.setData([step, latencyMs, steps.missed.map((missed) => (missed ? 0 : null))]);

@@ -64,10 +64,10 @@ function runningCost() {
   const runs = RUNS.filter((run) => run.paths);
   const lines = runs.flatMap((run) => [
     { label: labelOf(run, "this link"), colour: colourOf(RUNS.indexOf(run)) },
-    { label: single ? "perfect link" : "", name: "perfect link", colour: single ? SOFT : colourOf(RUNS.indexOf(run)), dash: true },
+    { label: single ? "perfect link, LQG" : "", name: "perfect link, LQG", colour: single ? SOFT : colourOf(RUNS.indexOf(run)), dash: true },
   ]);
   const curves = runs.flatMap(({ paths }) => [[paths.step, logOf(paths.cost)], [paths.step, logOf(paths.perfect)]]);
-  const title = single ? "Mean cost so far" : "Mean cost so far (dashed: perfect link)";
+  const title = single ? "Mean cost so far" : "Mean cost so far (dashed: LQG on a perfect link)";
   chart(grid, title, lines, { ...overTime, logY: true, data: aligned(curves) });
 }
 

@@ -92,7 +92,7 @@ function drawStates(canvas, steps, labels) {
   });
 }
 
-function drawRaster(canvas, steps, [first, end]) {
+function drawRaster(canvas, steps, [first, end], { recovers, hasParity }) {
   const { pen, width, height } = surface(canvas, 104);
   const [left, right] = [48, 14];
   const cell = (width - left - right) / (end - first + 1);
@@ -101,7 +101,8 @@ function drawRaster(canvas, steps, [first, end]) {
   const snap = (value) => Math.round(value * window.devicePixelRatio) / window.devicePixelRatio;
   steps.bits.forEach((bits, i) => {
     if (!bits || steps.step[i] < first) return;
-    const fate = steps.step[i] >= decodedBefore ? "undecoded" : steps.lag[i] > 0 ? "recovered later" : "erased";
+    const isOpen = recovers ? steps.step[i] >= decodedBefore : steps.lag[i] > 0;
+    const fate = isOpen ? "undecoded" : steps.lag[i] > 0 ? "recovered later" : "erased";
     const x = snap(left + (steps.step[i] - first) * cell);
     const across = snap(left + (steps.step[i] - first + 1) * cell) - x;
     pen.fillStyle = BIT_COLOURS.received;
@@ -113,6 +114,7 @@ function drawRaster(canvas, steps, [first, end]) {
       pen.fillRect(x, y, across, snap(((bit + 1) * height) / bits.length) - y);
     }
   });
+  if (!hasParity) return;
   pen.fillStyle = SOFT;
   pen.fillText("source", 2, 11);
   pen.fillText("parity", 2, height - 3);

@@ -169,7 +169,7 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         ("Bits damaged", f"{summary['damaged_share']:.1%}"),
         ("Decoded at once", f"{counts[0] / total:.1%} (longest lag {len(counts) - 1})"),
         *([("Escapes", f"{summary['escapes']:,}")] if summary.get("escapes") else []),
-        ("Encoder memory", f"{summary['max_encoder_memory']:,} steps at most"),
+        ("Encoder memory", f"{counted(summary['max_encoder_memory'], 'step')} at most"),
         ("Missed deadlines", f"{summary['missed_deadlines']:,}"),
         ("Steps per second", number(summary["steps_per_second"])),
     ]

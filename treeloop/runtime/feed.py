@@ -73,6 +73,8 @@ class Feed:
             "inputs": min(_SHOWN, blueprint.model.inputs),
             "stickAngle": scenario.plant.stick_angle,
             "flips": blueprint.flips,
+            "recovers": blueprint.code_traits.has_memory,
+            "hasParity": not blueprint.plain_code,
             "adjustable": adjustable(scenario),
             "deadlineMs": None if blueprint.lockstep else 1000 * blueprint.period_s,
             "bounds": "filter's set" if blueprint.estimator_traits.keeps_set else "±3σ",
