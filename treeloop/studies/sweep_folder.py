@@ -15,7 +15,7 @@ from common.errors import InputError
 from common.planning.blueprint import Blueprint
 from common.planning.choice.constraints import default_estimator, given_k
 from common.scenario.loading import from_tables, tables_to_toml, to_toml
-from common.scenario.schema import Scenario
+from common.scenario.schema import QuantizerSettings, Scenario
 from treeloop.records.folder import check_free, runs_folder, slug, write_whole, writing
 from treeloop.scenarios import load
 from treeloop.scoring.scores import FIGURES, Scores
@@ -35,6 +35,12 @@ _LATER_DEFAULTS: dict[str, dict[str, object]] = {
     "quantizer": {"kind": "modulo"},
     "code": {"field": 2},
     "channel": {"timing": False, "header": "protected"},
+}
+_PLANNED = {
+    "quantizer": tuple(QuantizerSettings.model_fields),
+    "code": ("n", "k", "first_block"),
+    "feedback": ("max_memory",),
+    "controller": ("estimator", "model_error", "start_error"),
 }
 _FIRST_CONTROLLER = ("estimator", "horizon", "list_size")  # what it derived
 _FIRST_CHANNEL_END = ("file", "format", "column", "one", "losses", "start")
@@ -80,10 +86,11 @@ def open_folder(
             marker.parent.mkdir(parents=True, exist_ok=True)
         write_whole(marker, identity)
     elif (stored := marker.read_text(errors="replace")) != identity:
-        if (points_as_stored := _as_stored(study, folder)) and stored == study.identity(
-            points_as_stored
+        if (earlier := _as_planned_before(study, blueprints, folder)) and stored == study.identity(
+            earlier
         ):
-            return folder, points_as_stored
+            _log.info("%s was planned by an earlier release, and keeps its schemes", folder)
+            return folder, earlier
         points = _as_first_derived(study, folder)
         if not points or stored != study.first_identity(points):
             raise InputError(
@@ -94,13 +101,30 @@ def open_folder(
     return folder, blueprints
 
 
-def _as_stored(study: Study, folder: Path) -> list[Blueprint]:
-    """Return the points as the folder has them, since the planner may now choose otherwise."""
-    files = (folder / "scenarios" / f"point-{index}.toml" for index in range(len(study.scenarios)))
+def _as_planned_before(study: Study, now: list[Blueprint], folder: Path) -> list[Blueprint]:
+    """Return the folder's points if they are the same but for what is now planned otherwise."""
     try:
-        return [playable(load(file)) for file in files]
+        stored = [load(folder / "scenarios" / f"point-{index}.toml") for index in range(len(now))]
+        points = zip(stored, study.scenarios, now, strict=True)
+        same = all(_is_same_point(old, given, new.scenario) for old, given, new in points)
+        return [playable(each) for each in stored] if same else []
     except InputError:
         return []
+
+
+def _is_same_point(stored: Scenario, given: Scenario, planned: Scenario) -> bool:
+    """Return whether both were resolved from `given`, the stored one before there were pilots.
+
+    Only a plant that gets a pilot, and a law of the user's own, are planned otherwise since.
+    """
+    controller, ours, theirs = planned.controller, planned.to_dict(), stored.to_dict()
+    if not stored.controller.model_error and (controller.model_error or controller.class_name):
+        asked = given.model_dump(exclude_defaults=True)
+        for title, keys in _PLANNED.items():
+            for key in set(keys) - set(asked.get(title, ())):
+                ours[title].pop(key, None)
+                theirs[title].pop(key, None)
+    return ours == theirs
 
 
 def _as_first_derived(study: Study, folder: Path) -> list[Tables]:

@@ -49,6 +49,21 @@ def test_a_sweep_that_version_0_1_0_began_resumes_without_repeating_its_chunk():
         assert point["penalty"] == pytest.approx(float(old["penalty"]), rel=1e-9)
 
 
+@pytest.mark.parametrize("other", [{"seed": 9}, {"steps": 21}, {"plant.A": 1.5}, {"code.n": 30}])
+def test_a_folder_is_not_resumed_for_another_scenario_on_the_same_grid(other):
+    def sweep(**keys):
+        keys = (
+            {"steps": 20, "plant.actual": {"load": 5}, "controller.estimator": "kalman"}
+            | {"quantizer.kind": "zooming"}
+            | keys
+        )
+        treeloop.sweep("scalar", {"channel.p": [0.1]}, keys, codes=1, runs=1, workers=1, out="s")
+
+    sweep()
+    with pytest.raises(treeloop.InputError, match="holds another sweep"):
+        sweep(**other)
+
+
 @pytest.mark.slow
 def test_the_table_shows_derived_sizes_and_runaways_within_80_columns(cli):
     derived = ["--set=code.n=auto", "--set=code.k=auto", "--vary=channel.p=0,0.5"]
