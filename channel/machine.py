@@ -49,6 +49,7 @@ class Channel(Stage):
         self._loses_headers = blueprint.loses_headers
         self._acks = Transit(scenario.feedback, scenario.seed, "feedback", scenario.feedback.loss)
         self._link = _UNCHANGED
+        self._floor_has_commands = blueprint.floor_has_commands
         self._checks_packets = blueprint.code_traits.sends_floats
         self._in_flight: dict[int, list[_Sent]] = {}
         self._arrived: tuple[Packet, ...] = ()
@@ -150,14 +151,15 @@ class Channel(Stage):
         """
         if self._pacing.step < 0:
             self._news = step - 1  # after a restart, for want of anything better
-        if self._commands is None:
+        if self._commands:
+            link = self._link
+            fate = self._commands.carry(step, 0, link.command_loss, link.command_outage_until)
+            self._due[step] = tuple(sorted(fate.arrivals)[:1])
+            while len(self._due) > _AWAITED_ORDERS:
+                del self._due[next(iter(self._due))]
+        if self._commands is None or self._floor_has_commands:
             self._news = max(self._news, self._passed)
             return step - self._news
-        link = self._link
-        fate = self._commands.carry(step, 0, link.command_loss, link.command_outage_until)
-        self._due[step] = tuple(sorted(fate.arrivals)[:1])
-        while len(self._due) > _AWAITED_ORDERS:
-            del self._due[next(iter(self._due))]
         for due in self._due[step]:
             self._news_in_flight[due] = self._passed
         for when in self._reached(self._news_in_flight, step):

@@ -33,8 +33,8 @@ from controller.decoders.idle import IdleDecoder
 from controller.estimators.estimator import Estimator
 from controller.filters.filter import Belief
 from controller.inputs import InputLog
-from controller.law import Steering
 from controller.receiver import build_blind_receiver, build_receiver, filter_for
+from controller.steering import Steering
 
 _KEPT_WHILE_BLIND_STEPS = 64  # inputs, for a fresh start whose first packets are lost
 _REJOIN_S = 0.5

@@ -38,6 +38,11 @@ class PlainCode:
         return float(np.finfo(self._type).max)
 
     @property
+    def precision(self) -> float:
+        """The widest gap between neighbouring floats, as a share of their size."""
+        return float(np.finfo(self._type).eps)
+
+    @property
     def _type(self) -> str:
         return f"<f{self.float_bits // 8}"
 

@@ -149,10 +149,15 @@ def neighbours(value: object, names: tuple[str, ...], folder: Path) -> tuple[str
 
 
 def _places(headings: tuple[str, ...], cells: Sequence[str]) -> list[int]:
-    """Return where each heading stands in a line, if all do. Case and units in brackets aside."""
+    """Return the columns to read under a header: those with these headings, or all after a time.
+
+    Case and units in brackets do not count. Any other line gives none.
+    """
     found = [re.sub(r"\s*[(\[].*", "", cell).casefold() for cell in cells]
     wanted = [heading.casefold() for heading in headings]
-    return [found.index(each) for each in wanted] if set(wanted) <= set(found) else []
+    if set(wanted) <= set(found):
+        return [found.index(each) for each in wanted]
+    return list(range(1, len(cells))) if found[0] in ("t", "time", "time_s", "step") else []
 
 
 def _from_table(text: str, name: str, wanted: Rows) -> object:

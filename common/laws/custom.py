@@ -2,18 +2,22 @@
 
 import contextlib
 import copy
+import logging
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from common.arrays import Floats
-from common.errors import InputError
+from common.errors import InputError, TreeloopError
 from common.laws.law import Law, View
 from common.plant.model import LinearModel
 from common.plant.targets import Course
 from common.scenario.plugins import instantiate, returned_vector, users_code
 from common.scenario.schema import ControllerSettings
+
+_TRIAL_SIZES = (1e-4, 1e-2, 1.0, 1e-2, 1e-4)  # so that some pass any dead zone, and some no limit
 
 
 class CustomLaw(Law):
@@ -22,7 +26,7 @@ class CustomLaw(Law):
     is_users = has_state = True  # for all that we know, it keeps state
 
     def __init__(self, model: LinearModel, settings: ControllerSettings) -> None:
-        self._instance = instantiate("controller", settings, ())
+        self._settings, self._instance = settings, instantiate("controller", settings, ())
         self._takes_state = callable(getattr(self._instance, "control", None))
         if not (self._takes_state or callable(getattr(self._instance, "update", None))):
             raise InputError(
@@ -46,6 +50,41 @@ class CustomLaw(Law):
                 u = returned_vector(self._instance.update(apart, step), model.inputs, "update")
         self._last = model.clipped(u).copy()  # the class may go on to change what it returned
         return self._last
+
+    def plan(
+        self, view: View, course: Course, step: int, waiting: Sequence[Floats], count: int = 1
+    ) -> Floats:
+        """Return the same as any law. Where that would disturb the class, one input repeats."""
+        if count == 1 or self._can_be_copied:
+            return super().plan(view, course, step, waiting, count)
+        return np.tile(super().plan(view, course, step, waiting), count)
+
+    @cached_property
+    def _can_be_copied(self) -> bool:
+        """Whether calls to a copy leave an instance as it was. State in a closure is shared."""
+        try:
+            alone = self._trial(with_copies=False)
+            # A law that draws random numbers differs from itself, and so proves nothing.
+            can = self._trial(with_copies=True) == alone or self._trial(with_copies=False) != alone
+        except TreeloopError:  # it does not take the trial's numbers
+            return True
+        if not can:
+            logging.getLogger("treeloop").warning(
+                "controller.class has state that cannot be copied, so commands predict nothing and "
+                'repeat their input. Keep the state in attributes, or set fallback = "hold"'
+            )
+        return can
+
+    def _trial(self, with_copies: bool) -> bytes:
+        """Return the inputs of a new instance for a few made-up steps."""
+        law, model, inputs = type(self)(self.model, self._settings), self.model, []
+        at_zero = Course(np.zeros((1, model.plant_states)), np.zeros((1, model.inputs)))
+        for step, size in enumerate(_TRIAL_SIZES):
+            view = View(np.full(model.states, size), np.full(model.outputs, size))
+            inputs.append(law.control(view, at_zero, step, ()))
+            if with_copies:
+                law.twin().control(view, at_zero, step + 1, ())
+        return np.concatenate(inputs).tobytes()
 
     def twin(self) -> Self:
         twin = copy.copy(self)

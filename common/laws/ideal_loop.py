@@ -2,7 +2,7 @@
 
 import copy
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice, repeat
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from common.arrays import Floats
+from common.laws.commands import Commands
 from common.laws.law import Law, Reading, View
 from common.limits import MAX_UNHEARD_STEPS
 from common.plant import disturbances
@@ -30,13 +31,20 @@ class Trajectory(NamedTuple):
     u: Floats
 
 
+class Ages(NamedTuple):
+    """In steps: of the newest news, and of the command that is applied, or −1 for none."""
+
+    news: int
+    command: int
+
+
 @dataclass(frozen=True, eq=False)
 class IdealSensor:
     """It runs the Kalman filter itself, and sends all that it knows, unquantized."""
 
     gains: Floats  # by step; the last holds from there on
     holds: bool = False  # whether the law gets the newest news as it is, and not moved on
-    sends_estimate: bool = False  # whether what is held is the estimate, and not the measurement
+    sends_estimate: bool = False  # if so, its outputs stand for the measurement
 
     @classmethod
     def like(cls, scenario: Scenario, gains: Floats) -> "IdealSensor":
@@ -67,6 +75,8 @@ class IdealLoop:
         self._readings = deque([Reading.before_any(self._model)], MAX_UNHEARD_STEPS)
         self._age, self._unheard = 0, np.zeros(self._model.states)
         self.step = 0
+        self.commands: Commands | None = None
+        """If set, the inputs pass through these, and the ages of news leave their way out."""
         self.watch: Callable[[Floats, Floats], object] | None = None
         """If set, it is called at each step with the measurement and the filter's innovation."""
 
@@ -78,24 +88,22 @@ class IdealLoop:
         twin._loaded = True
         return twin
 
-    def run(self, first: int, count: int, ages: list[int] | None = None) -> Trajectory:
-        """Run `count` steps from `first`, which must not be past. `ages` is that of the news."""
+    def run(self, first: int, count: int, ages: Sequence[Ages] | None = None) -> Trajectory:
+        """Run `count` steps from `first`, which must not be past. Without `ages`, none is late."""
+        on_time = Ages(0, self.commands.lead if self.commands else 0)
         if first - self.step > _WARM_UP_STEPS and self._plant.custom is None:
             self.step = first - _WARM_UP_STEPS  # a monitor that joins late; the loop forgets
         while self.step < first:
-            self._advance([0] * min(_BLOCK_STEPS, first - self.step))
-        ages = ages or [0] * count
+            self._advance([on_time] * min(_BLOCK_STEPS, first - self.step))
+        ages = ages or [on_time] * count
         blocks = [self._advance(ages[i : i + _BLOCK_STEPS]) for i in range(0, count, _BLOCK_STEPS)]
         return Trajectory(*(np.vstack(parts) for parts in zip(*blocks, strict=True)))
 
-    def _advance(self, ages: list[int]) -> Trajectory:
-        """Run a step for each age of the news, and return the states and inputs."""
+    def _advance(self, ages: Sequence[Ages]) -> Trajectory:
+        """Run a step for each of the `ages`, and return the states and inputs."""
         model, plant, law, timetable = self._model, self._plant, self._law, self._timetable
-        steps, gains, delayed = (
-            range(self.step, self.step + len(ages)),
-            self._sensor.gains,
-            self._delayed,
-        )
+        steps, gains = range(self.step, self.step + len(ages)), self._sensor.gains
+        delayed, commands = self._delayed, self.commands
         noises = disturbances.noise(plant.model, self._uniforms, self._seed, self.step, len(ages))
         each_gain = chain(gains[self.step : steps.stop], repeat(gains[-1]))
         loaded = self._loaded and timetable.has_loads
@@ -116,8 +124,13 @@ class IdealLoop:
                 self.watch(y, innovation)
             self._corrections.append(gain.dot(innovation))
             estimate = predicted + self._corrections[-1]
-            view = self._view(step, estimate, y, age)
-            acting = u = law.plan(view, timetable.course(step), step, tuple(delayed))
+            given = (
+                self._view(step, estimate, y, age.news),
+                timetable.course(step),
+                step,
+                (*delayed,),
+            )
+            acting = u = commands.applied(*given, age.command) if commands else law.plan(*given)
             path.x[step - steps.start], path.u[step - steps.start] = x, u
             if delayed:
                 delayed.append(u)
@@ -132,10 +145,9 @@ class IdealLoop:
         known = self._as_heard(estimate, age) if age or self._age else estimate
         if self._law.predicts:
             return View(known, y)
-        self._readings.append(Reading(step, y, estimate))
+        sent = self._model.C.dot(estimate) if self._sensor.sends_estimate else y
+        self._readings.append(Reading(step, sent, estimate))
         reading = self._readings[-min(age + 1, len(self._readings))]
-        if self._sensor.holds and self._sensor.sends_estimate:
-            return View(reading.mean, reading.y)
         return reading.view(self._model, step, known, self._sensor.holds)
 
     def _as_heard(self, estimate: Floats, age: int) -> Floats:

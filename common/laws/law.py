@@ -9,7 +9,7 @@ import numpy as np
 from common.arrays import Floats, times
 from common.plant.model import LinearModel
 from common.plant.targets import Course
-from common.scenario.schema import Fallback
+from common.scenario.schema import ControllerSettings, Fallback
 
 NO_STATE: Floats = np.empty(0)
 
@@ -53,9 +53,9 @@ class Law(ABC):
         self.model, self.predicts = model, predicts
         self._across = {0: np.eye(model.states)}
 
-    @property
-    def default_fallback(self) -> Fallback:
-        return "predict" if self.predicts else "hold"
+    def fallback(self, settings: ControllerSettings) -> Fallback:
+        """Return the scenario's fallback. That of a class depends on which method it has."""
+        return settings.known_fallback or ("predict" if self.predicts else "hold")
 
     @abstractmethod
     def control(self, view: View, course: Course, step: int, waiting: Sequence[Floats]) -> Floats:

@@ -11,10 +11,11 @@ from scipy.linalg import block_diag
 from common.arrays import Floats, spectral_radius, times
 from common.errors import InputError
 from common.laws.law import Law, View
+from common.plant.dynamics import actual_model
 from common.plant.model import LinearModel, zero_order_hold
 from common.plant.modes import reached_part
 from common.plant.targets import Course
-from common.scenario.schema import ControllerSettings, PidSettings, SystemSettings
+from common.scenario.schema import ControllerSettings, PidSettings, Scenario, SystemSettings
 
 
 class System(NamedTuple):
@@ -56,6 +57,10 @@ def _sampled(system: SystemSettings, inputs: int, outputs: int, dt: float) -> Sy
 
         with warnings.catch_warnings(action="ignore"):  # of leading zeros
             A, B, C, D = tf2ss(system.num, system.den)
+        if not all((np.abs(each) < 1e50).all() for each in (A, B, C, D)):
+            raise InputError(
+                "controller.system.den: its first entry is too small beside the others"
+            )
     else:  # a law without A gets one state, which stays at zero
         A, B = np.array(system.A or [[0.0]]), np.array(system.B or [[0.0] * outputs])
         C, D = np.array(system.C or [[0.0]] * inputs), np.zeros((inputs, outputs))
@@ -95,6 +100,15 @@ def closed_loop_radius(system: System, model: LinearModel) -> float:
     error = np.hstack([-C, np.zeros((len(C), len(system.A)))]) - D @ u
     free, entering = block_diag(A, system.A), block_diag(B, system.B)
     return spectral_radius(reached_part(free + entering @ np.vstack([u, error]), entering))
+
+
+def true_radius(scenario: Scenario, nominal: LinearModel, sign: float = 1.0) -> float | None:
+    """Return that radius for the scenario's law times `sign`, or None if the loop is not linear."""
+    plant, model = scenario.plant, actual_model(scenario.plant, nominal)
+    system = system_of(scenario.controller, model, plant.dt)
+    if plant.class_name or plant.external or not system:
+        return None
+    return closed_loop_radius(system._replace(C=sign * system.C, D=sign * system.D), model)
 
 
 class LinearLaw(Law):

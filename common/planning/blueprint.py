@@ -19,6 +19,7 @@ from common.coding.zoom import Zoom, half_spans
 from common.errors import InputError
 from common.laws.choice import build_law
 from common.laws.law import Law
+from common.laws.linear import true_radius
 from common.links.directions import command_link, forward_link
 from common.links.link import Link
 from common.links.trace import settings_for_run
@@ -104,6 +105,21 @@ class Blueprint:
     def commands(self) -> Link | None:
         """The link that carries the commands, or None if they go straight to the actuator."""
         return command_link(self.scenario)
+
+    @cached_property
+    def law_radius(self) -> float | None:
+        """The largest pole of a `pid` or `system` with the true plant, if that is linear."""
+        return true_radius(self.scenario, self.nominal)
+
+    @property
+    def floor_has_commands(self) -> bool:
+        """Whether the floor's own commands must take the command link.
+
+        Where each predicts a gain's next inputs, a lost one only amounts to older news.
+        """
+        controller = self.scenario.controller
+        only_ages = controller.known_fallback == "predict" and not controller.uses_measurements
+        return self.scenario.command is not None and not only_ages
 
     @property
     def lattice(self) -> Lattice:

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from common.errors import InputError, counted
-from common.laws.linear import closed_loop_radius, system_of
+from common.laws.linear import true_radius
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
 from common.planning.choice.planner import Planner, one_thread
-from common.planning.pilot import Errors
+from common.planning.pilot import ModelErrors
 from common.planning.prediction.forecast import Forecast, Scheme
-from common.plant.dynamics import actual_model
 from common.plant.modes import MARGINAL_RADIUS
+from common.plant.noise import per_component
 from common.scenario.schema import QuantizerSettings, Scenario
 
 _SHOWN_POLES = 4  # the fastest-growing ones, and as many as fit on a line
@@ -89,7 +89,7 @@ def _law(blueprint: Blueprint) -> Iterator[str]:
 
 
 def _model_error(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
-    errors = Errors.of(blueprint.scenario)
+    errors = ModelErrors.of(blueprint.scenario)
     if errors.any and not given.controller.model_error:
         keys = (
             f"controller.{key} = {list(each)}" for key, each in errors._asdict().items() if each
@@ -102,13 +102,9 @@ def _model_error(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
 
 def _unstable_law(blueprint: Blueprint) -> Iterator[str]:
     """Yield a warning if a `pid` or a `system` does not stabilize the plant on a perfect link."""
-    plant, controller = blueprint.scenario.plant, blueprint.scenario.controller
-    model = actual_model(plant, blueprint.nominal)
-    if plant.class_name or not (system := system_of(controller, model, plant.dt)):
-        return
-    if (radius := closed_loop_radius(system, model)) > MARGINAL_RADIUS:
-        opposite = system._replace(C=-system.C, D=-system.D)
-        flipped = closed_loop_radius(opposite, model) <= MARGINAL_RADIUS
+    controller = blueprint.scenario.controller
+    if (radius := blueprint.law_radius or 0.0) > MARGINAL_RADIUS:
+        flipped = (true_radius(blueprint.scenario, blueprint.nominal, -1.0) or 0) <= MARGINAL_RADIUS
         yield (
             f"controller.{controller.laws[0]} does not stabilize this plant even on a perfect "
             f"link: the loop has a pole of size {radius:.5g}"
@@ -116,9 +112,26 @@ def _unstable_law(blueprint: Blueprint) -> Iterator[str]:
         )
 
 
+def _coarse_floats(blueprint: Blueprint) -> Iterator[str]:
+    """Yield a warning if floats near the start or a set point are coarser than the noise."""
+    scenario, model, floats = blueprint.scenario, blueprint.nominal, blueprint.plain_code
+    if floats is None:
+        return
+    wanted = [scenario.controller.setpoint, *(change.setpoint for change in scenario.changes)]
+    states = [model.x0, *(per_component(each, model.states) for each in wanted if each)]
+    sizes = np.abs(np.array([*states, *(scenario.controller.reference or ())]) @ model.C.T).max(0)
+    errors, noise = sizes * floats.precision / 4, np.sqrt(model.sensor_covariance.diagonal())
+    if (coarse := (errors > noise) & (noise > 0)).any():
+        size = sizes[coarse.argmax()]
+        yield (
+            f"code.float_bits: near {size:.4g}, floats of {floats.float_bits} bits lie up to "
+            f"{size * floats.precision:.2g} apart, which is more than the sensor's noise"
+        )
+
+
 def warnings(given: Scenario, blueprint: Blueprint) -> list[str]:
     """Return a line for each setting that is likely a mistake, or costs far more than it need."""
-    found = []
+    found = list(_coarse_floats(blueprint))
     if (
         not given.plant.continuous
         and blueprint.nominal.A.any()
@@ -167,13 +180,15 @@ def _costly_settings(given: Scenario, blueprint: Blueprint) -> list[str]:
     scheme = blueprint.scheme()
     if scheme is None or given.channel.class_name or blueprint.plain_code:
         return []
-    if blueprint.analysis.any_law:  # its cost is only bounded, and not predicted
+    if blueprint.analysis.stands_in:  # its cost is only bounded, and not predicted
         return []
     rank = Forecast(blueprint.scenario).rank(scheme)
     if not rank > policy.WARN_OF_COST:
         return []
     resolved = blueprint.scenario
-    measured = Errors.of(resolved).given_to(given).model_copy(update={"command": resolved.command})
+    measured = (
+        ModelErrors.of(resolved).given_to(given).model_copy(update={"command": resolved.command})
+    )
     for keys, freed in _freed(measured, blueprint.n):
         planner = Planner(freed)
         better = planner.choose()

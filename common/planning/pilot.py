@@ -14,7 +14,7 @@ from common.laws.choice import build_law
 from common.laws.ideal_loop import IdealLoop, IdealSensor
 from common.planning.choice import policy
 from common.planning.choice.constraints import quantizer_kind
-from common.planning.sizing.plant_analysis import analysis_of, nominal_model
+from common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of, nominal_model
 from common.plant import disturbances
 from common.plant.dynamics import Dynamics
 from common.plant.model import LinearModel
@@ -26,14 +26,14 @@ from common.streams import Uniforms
 _SEED = 0  # a plan must not depend on the scenario's seed
 
 
-class Errors(NamedTuple):
+class ModelErrors(NamedTuple):
     """The keys of `[controller]` that a pilot fills in."""
 
     model_error: tuple[float, ...] | None
     start_error: tuple[float, ...] | None
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Errors":
+    def of(cls, scenario: Scenario) -> "ModelErrors":
         return cls(scenario.controller.model_error, scenario.controller.start_error)
 
     @property
@@ -47,7 +47,7 @@ class Errors(NamedTuple):
         return scenario.model_copy(update={"controller": controller})
 
 
-_NONE = Errors((0.0,), None)
+_NONE = ModelErrors((0.0,), None)
 
 
 def needs_pilot(scenario: Scenario) -> bool:
@@ -64,7 +64,7 @@ def needs_pilot(scenario: Scenario) -> bool:
 
 
 def with_model_error(scenario: Scenario, run_classes: bool = True) -> Scenario:
-    """Return the scenario with the `Errors` to plan for, if it needs any.
+    """Return the scenario with the `ModelErrors` to plan for, if it needs any.
 
     If the pilot would run a user's class and may not, the plant is taken to follow its model.
     """
@@ -76,7 +76,7 @@ def with_model_error(scenario: Scenario, run_classes: bool = True) -> Scenario:
     try:
         with np.errstate(all="ignore"):
             return _errors(scenario).given_to(scenario)
-    except RunError:  # of a user's class. The run itself will meet it, and say where
+    except RunError:  # of a class that fails at once. So it will in the run, which says where
         return _NONE.given_to(scenario)
 
 
@@ -86,7 +86,7 @@ def holds_plant(scenario: Scenario) -> bool:
         return _Pilot(scenario).holds_plant
 
 
-def _errors(scenario: Scenario) -> Errors:
+def _errors(scenario: Scenario) -> ModelErrors:
     """Return the errors to plan for: none if the filter gets by without.
 
     A filter that expects them steers the plant otherwise, so they are measured again with that.
@@ -130,19 +130,9 @@ class _Pilot:
         last = max((change.step for change in scenario.changes), default=0)
         steps = max(last + policy.PILOT_PAUSE_STEPS, len(scenario.controller.reference or ()))
         steps = min(max(steps, policy.PILOT_STEPS), policy.MOST_PILOT_STEPS)
-        loop = IdealLoop(
-            Dynamics.of(scenario.plant, analysis.nominal),
-            IdealSensor.like(scenario, analysis.perfect_gains),
-            build_law(scenario, analysis.model, analysis.regulator),
-            Timetable(scenario, analysis.nominal),
-            _SEED,
-        )
-        seen: list[tuple[Floats, Floats]] = []
-        loop.watch = lambda y, innovation: seen.append((y, innovation))
-        x, u = loop.run(0, steps)
-        y, self._innovations = (np.array(each) for each in zip(*seen, strict=True))
+        x, u, y, self._innovations = _run(scenario, analysis, steps)
         self._misread, self._stray = _strays(analysis.nominal, x[: len(y)], u[: len(y)], y)
-        distances = np.abs(x).max(axis=1)
+        distances, steps = np.abs(x).max(axis=1), len(x)
         grown = policy.PILOT_LOST_GROWTH * distances[: max(steps // 2, last + 1)].max()
         within = np.abs(x) <= np.minimum(scenario.plant.state_limit or np.inf, 1e50)
         self.holds_plant = bool(within.all() and distances.max() <= (grown or np.inf))
@@ -165,14 +155,37 @@ class _Pilot:
         return bool(as_usual and np.abs(sizes).max() <= policy.EXPECTED_INNOVATION)
 
     @property
-    def errors(self) -> Errors:
+    def errors(self) -> ModelErrors:
         """A deviation for each state that covers its largest stray, and the first misreading.
 
         Of a run that loses the plant only the start counts, before its size swamps all else.
         """
         stray = self._stray if self.holds_plant else self._stray[: policy.PILOT_START_STEPS]
         start = _peaks(self._misread[:1])
-        return Errors(_peaks(stray / policy.STRAY_DEVIATIONS), start if any(start) else None)
+        return ModelErrors(_peaks(stray / policy.STRAY_DEVIATIONS), start if any(start) else None)
+
+
+def _run(scenario: Scenario, analysis: PlantAnalysis, steps: int) -> tuple[Floats, ...]:
+    """Return the states, inputs, measurements and innovations of the loop on a perfect link.
+
+    It ends where a user's class fails, as one does whose table covers only the scenario's steps.
+    """
+    loop = IdealLoop(
+        Dynamics.of(scenario.plant, analysis.nominal),
+        IdealSensor.like(scenario, analysis.perfect_gains),
+        build_law(scenario, analysis.model, analysis.regulator),
+        Timetable(scenario, analysis.nominal),
+        _SEED,
+    )
+    seen: list[tuple[Floats, Floats]] = []
+    loop.watch = lambda y, innovation: seen.append((y, innovation))
+    try:
+        path = loop.run(0, steps)
+    except RunError:
+        if len(seen) <= 2:
+            raise
+        return _run(scenario, analysis, len(seen) - 1)
+    return *path, *(np.array(each) for each in zip(*seen, strict=True))
 
 
 def _peaks(rows: Floats) -> tuple[float, ...]:

@@ -22,7 +22,7 @@ from common.planning.sizing.zooming import sent_outputs
 from common.scenario.schema import ZOOMING_KEYS, CommandSettings, QuantizerSettings, Scenario
 
 
-def measured(scenario: Scenario, run_classes: bool = True) -> Scenario:
+def after_pilot(scenario: Scenario, run_classes: bool = True) -> Scenario:
     """Return the scenario, checked as a whole, with how far its plant strays from the model."""
     on_commands = (
         c.command_loss is not None or c.command_outage is not None for c in scenario.changes
@@ -37,7 +37,7 @@ def measured(scenario: Scenario, run_classes: bool = True) -> Scenario:
 
 def completed(scenario: Scenario, run_classes: bool) -> Scenario:
     """Return the scenario with every open value filled in. Completing it again changes nothing."""
-    scenario = measured(scenario, run_classes)
+    scenario = after_pilot(scenario, run_classes)
     n, k, quantizer, estimator = _scheme(scenario)
     block, code, link = first_block(scenario, n, k), scenario.code.traits, forward_link(scenario)
     # A searched block is written out, so that the run repeats whatever the search finds later.

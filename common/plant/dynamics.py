@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Floats, times
-from common.errors import blaming
+from common.errors import InputError
 from common.plant.model import LinearModel, zero_order_hold
 from common.plant.noise import per_component
 from common.scenario.plugins import instantiate, returned_vector, users_code
@@ -20,8 +20,10 @@ def actual_model(plant: PlantSettings, nominal: LinearModel) -> LinearModel:
         return nominal
     A, B = np.array(actual.A or plant.A), np.array(actual.B or plant.B)
     if plant.continuous:
-        with blaming("plant.actual"):
+        try:
             A, B = zero_order_hold(A, B, plant.dt)
+        except InputError:
+            raise InputError("plant.actual: overflows within one step of plant.dt") from None
     return replace(nominal, A=A, B=B, C=np.array(actual.C or plant.C))
 
 

@@ -48,6 +48,9 @@ class Timetable:
     def has_loads(self) -> bool:
         return any(load.any() for load in self._loads)
 
+    def load_changes_within(self, steps: range) -> bool:
+        return any(step in steps for step in self._load_steps[1:])
+
     def loads(self, steps: Integers) -> Floats:
         """Return the load at each of these steps."""
         return np.array(self._loads)[np.searchsorted(self._load_steps, steps, side="right") - 1]

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Floats
-from common.errors import InputError, RunError, TreeloopError
+from common.errors import InputError, RunError, TreeloopError, counted
 from common.files.text import excerpt
 from common.scenario.schema import Pluggable
 
@@ -87,6 +87,6 @@ def users_code(title: str) -> Iterator[None]:
 def returned_vector(result: object, size: int, method: str) -> Floats:
     if result is None or np.size(result) != size:  # type: ignore[arg-type]
         raise RunError(
-            f"{method}() of your class must return {size} numbers, got {excerpt(result)}"
+            f"{method}() of your class must return {counted(size, 'number')}, got {excerpt(result)}"
         )
     return np.asarray(result, dtype=np.float64).reshape(size)

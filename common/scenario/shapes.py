@@ -14,7 +14,8 @@ USE_INPUT_RANGE = "For a lowest and a highest input, write plant.input_range = [
 def check_count(key: str, values: tuple[object, ...] | None, count: int, each: str) -> None:
     """Raise `InputError` unless there is one value for all components, or one for each."""
     if values is not None and len(values) not in (1, count):
-        raise InputError(f"{key}: has {len(values)} entries. Give one, or {count}: one per {each}")
+        more = f", or {count}: one per {each}" if count > 1 else f", as there is one {each}"
+        raise InputError(f"{key}: has {len(values)} entries. Give one{more}")
 
 
 def check_shapes(scenario: Scenario) -> None:
@@ -95,8 +96,8 @@ def _check_input_limits(plant: PlantSettings, inputs: int) -> None:
         raise InputError("plant.input_range: give either it or plant.input_limit")
     if np.shape(ends) not in ((1, 2), (inputs, 2)):
         raise InputError(
-            f"plant.input_range: is {shape_of(ends)}. Give [lowest, highest] for all inputs, or "
-            f"such a pair for each of the {inputs}"
+            f"plant.input_range: is {shape_of(ends)}. Give [lowest, highest], or such a pair for "
+            f"each input. The plant has {counted(inputs, 'input')}"
         )
     for lowest, highest in ends:
         if lowest >= highest:

@@ -4,7 +4,7 @@ import numpy as np
 
 import treeloop
 from controller.decoders.paths import Paths
-from controller.law import input_grid
+from controller.steering import input_grid
 from treeloop.simulation.engine import playable
 
 

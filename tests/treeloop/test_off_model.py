@@ -101,13 +101,32 @@ def test_integral_action_meets_a_set_point_that_the_model_gets_wrong(gain):
     ("keys", "how"),
     [
         ({"controller.pid": {"kp": -40, "kd": -6}}, "it diverges"),
-        ({"plant.A": "[0 1; 0 -1]", "plant.x0": [2, 0], "plant.input_limit": 1e-3}, "it ends far"),
+        ({"plant.A": "[0 1; 0 -1]", "plant.x0": [2, 0], "plant.input_limit": 1e-3}, "not settle"),
+        ({"controller.pid.kd": 60, "plant.input_limit": 20}, "not settle"),
     ],
 )
 def test_a_loop_that_fails_on_a_perfect_link_says_that_first(keys, how, runs):
     text = headline(treeloop.simulate("pid", keys, runs=runs, steps=200, workers=1).summary)
     assert text.startswith("The loop fails on a perfect link too")
     assert (how in text, "Penalty" in text) == (True, False)
+
+
+@pytest.mark.parametrize("step", [290, 310, 395])
+def test_a_late_load_that_the_loop_takes_up_is_no_failure(step):
+    late = {"changes": [{"step": step, "load": 50}]}
+    assert not treeloop.simulate("load-step", late, steps=400).summary["perfect_link_failures"]
+
+
+def test_a_pilot_goes_as_far_as_a_class_can():
+    Path("law.py").write_text(
+        "class Scheduled:\n"
+        "    def control(self, estimate, step):\n"
+        "        return -([0.9] * 100)[step] * estimate\n"
+    )
+    plant = {"A": 1.1, "B": 1, "C": 1, "process_noise": {"std": 0.01}, "actual": {"load": 0.5}}
+    plant |= {"measurement_noise": {"std": 0.01}}
+    scenario = treeloop.build(plant=plant, controller={"class": "law.py:Scheduled"})
+    assert treeloop.simulate(scenario, steps=50).scenario.controller.model_error == (0.17,)
 
 
 def test_a_pid_of_the_wrong_sign_is_warned_of_before_the_run(cli):

@@ -97,6 +97,37 @@ def test_without_a_command_the_actuator_plays_the_fallback(fallback):
     np.testing.assert_array_equal(u[lost], expected)
 
 
+LAWS = {"pid": {}, "gain": {"controller.pid": None, "plant.C": "[1 0; 0 1]"}}
+
+
+@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("estimator", ["hold", "kalman"])
+@pytest.mark.parametrize("sends", ["measurement", "estimate"])
+def test_exact_floats_on_a_perfect_link_are_the_reference_loop(law, estimator, sends):
+    keys = {"channel.p": 0, "code.float_bits": 64, "code.sends": sends}
+    keys |= LAWS[law] | {"controller.estimator": estimator, "plant.measurement_noise.std": 0.02}
+    assert treeloop.simulate("pid", keys, steps=60).summary["penalty"] == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("fallback", ["hold", "zero", "predict"])
+@pytest.mark.parametrize("delay", [0, 2])
+def test_exact_floats_that_are_held_meet_the_floor_whatever_the_commands_do(law, fallback, delay):
+    keys = {"code.float_bits": 64, "controller.fallback": fallback, "plant.dt": 0.01}
+    if fallback == "predict":  # from an estimate, which the floor's sensor must then not better
+        keys["code.sends"] = "estimate"
+    keys |= LAWS[law] | {"command": {"loss": 0.3, "delay": delay, "jitter": 1}}
+    summary = treeloop.simulate("pid", keys, steps=80).summary
+    assert summary["floor"] == pytest.approx(summary["penalty"], rel=1e-9)
+    assert abs(summary["floor"] - 1) > 1e-3
+
+
+def test_floats_that_are_coarser_than_the_noise_are_warned_of(cli):
+    far = ["simulate", "pid", "--steps=1", "--set=controller.setpoint=[100,0]"]
+    assert "lie up to 0.098 apart" in cli(*far, "--set=code.float_bits=16")[1]
+    assert "apart" not in cli(*far)[1]
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [

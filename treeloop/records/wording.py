@@ -89,7 +89,7 @@ def on_a_perfect_link(summary: Summary) -> str:
 
 
 def fails_on_a_perfect_link(diverges: bool, share: str = "") -> str:
-    how = "it diverges" if diverges else "it ends far from its set point"
+    how = "it diverges" if diverges else "it does not settle at its set point"
     return f"The loop fails on a perfect link too{share}: {how}"
 
 

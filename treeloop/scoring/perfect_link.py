@@ -5,16 +5,20 @@ from enum import IntEnum
 import numpy as np
 
 from common.arrays import Flags, Floats
+from common.planning.blueprint import Blueprint
+from common.plant.modes import MARGINAL_RADIUS
+from common.plant.timetable import Timetable
 
 MOST_LATE_STEPS = 1000
-# A loop has not got to its target if, near the end, it is still half as far out as it ever was, and
+# A loop has not settled if, near the end, it still goes this share as far out as it ever was, and
 # this many times as far as LQG on the model. A law that is merely poor stays well below that.
-_FAR = 30.0
+_SHARE, _FAR = 0.25, 30.0
+_PARTS = 5  # of the end, in each of which it must do so. One swing that dies down is no failure
 
 
 class Failure(IntEnum):
     NONE = 0
-    STAYS_AWAY = 1
+    UNSETTLED = 1
     DIVERGES = 2
 
 
@@ -23,29 +27,41 @@ def late_steps(steps: int) -> int:
     return min(max(1, steps // 4), MOST_LATE_STEPS)
 
 
-def failures(diverged: Flags, peak: Floats, late_peak: Floats, lqg_late_peak: Floats) -> Floats:
-    """Return each run's `Failure`. Peaks are of the state's largest distance from its target."""
-    stays_away = (2 * late_peak > peak) & (late_peak > _FAR * lqg_late_peak)
-    return np.where(diverged, Failure.DIVERGES, stays_away * float(Failure.STAYS_AWAY))
-
-
 class PerfectLink:
-    """Follows the perfect link's loop through one run, a block at a time."""
+    """Judges the perfect link's loop: many whole runs at once, or one a block at a time."""
 
-    def __init__(self, state_limit: Floats) -> None:
-        self._state_limit = state_limit
+    def __init__(self, blueprint: Blueprint, timetable: Timetable) -> None:
+        self._state_limit, self._timetable = blueprint.state_limit, timetable
+        # Such a loop may swing between its input limits for ever, and never diverge.
+        self._is_unstable = (blueprint.law_radius or 0.0) > MARGINAL_RADIUS
         self._steps, self._peak, self._diverged = 0, 0.0, False
-        self._late = np.zeros((0, 2))  # the newest distances: its own, and those of LQG
+        self._late = np.zeros((2, 0))  # the newest distances: its own, and those of LQG
 
-    def add(self, x: Floats, lqg_x: Floats, wanted: Floats) -> None:
-        """Take in a block of states. They are NaN where the loop could not be run."""
-        distances = np.column_stack([np.abs(each - wanted).max(axis=1) for each in (x, lqg_x)])
+    def failures(
+        self, steps: int, diverged: Flags, peak: Floats, own: Floats, lqg: Floats
+    ) -> Floats:
+        """Return the `Failure` of each run, given its largest distance from the target.
+
+        `own` and `lqg` have the distances of the newest steps along their last axis.
+        """
+        late = late_steps(steps)
+        own, lqg = own[..., -late:], lqg[..., -late:]
+        parts = np.array_split(own, min(_PARTS, own.shape[-1]) or 1, axis=-1)
+        lasting = np.min([part.max(axis=-1, initial=0.0) for part in parts], axis=0)
+        stays_away = (lasting > _SHARE * peak) & (lasting > _FAR * lqg.max(axis=-1, initial=0.0))
+        had_time = not self._timetable.load_changes_within(range(steps - late, steps))
+        unsettled = stays_away & had_time | self._is_unstable
+        return np.where(diverged, Failure.DIVERGES, unsettled * float(Failure.UNSETTLED))
+
+    def add(self, until: int, x: Floats, lqg_x: Floats, wanted: Floats) -> None:
+        """Take in the states before step `until`. They are NaN where the loop could not be run."""
+        distances = np.array([np.abs(each - wanted).max(axis=1) for each in (x, lqg_x)])
         self._diverged |= bool((np.abs(x) > self._state_limit).any())
-        self._steps += len(x)
-        self._peak = float(np.maximum(self._peak, distances[:, 0].max()))
-        self._late = np.vstack([self._late, distances])[-MOST_LATE_STEPS:]
+        self._steps, self._peak = until, float(np.maximum(self._peak, distances[0].max()))
+        self._late = np.hstack([self._late, distances])[:, -MOST_LATE_STEPS:]
 
     @property
     def failure(self) -> float:
-        late, lqg_late = self._late[-late_steps(self._steps) :].max(axis=0, initial=0.0)
-        return float(failures(np.array(self._diverged), np.array(self._peak), late, lqg_late))
+        """That of the run so far."""
+        so_far = self._steps, np.array(self._diverged), np.array(self._peak)
+        return float(self.failures(*so_far, self._late[0], self._late[1]))

@@ -7,7 +7,8 @@ import numpy as np
 
 from common.arrays import Floats
 from common.errors import TreeloopError
-from common.laws.ideal_loop import IdealLoop, IdealSensor, Trajectory
+from common.laws.commands import Commands
+from common.laws.ideal_loop import Ages, IdealLoop, IdealSensor, Trajectory
 from common.laws.state_feedback import StateFeedback
 from common.planning.blueprint import Blueprint
 from common.plant import kalman
@@ -52,27 +53,30 @@ class References:
             Dynamics(nominal), sensor, lqg_law(blueprint), timetable, blueprint.seed, loaded=False
         )
         self._loops: list[IdealLoop] = []  # the perfect link, then the floor; none if they fail
-        if is_plain_lqg(blueprint, timetable):
-            self._loops = [self._lqg]
-        elif not (scenario.plant.class_name or scenario.controller.class_name):
-            self._loops = [self._own_loop()]
-        elif users_classes:
-            self._loops = [self._own_loop(), self._own_loop()]
+        has_classes = scenario.plant.class_name or scenario.controller.class_name
+        if users_classes or not has_classes:
+            self._loops = [self._lqg if is_plain_lqg(blueprint, timetable) else self._own_loop()]
+            if has_classes or blueprint.floor_has_commands:  # a fork would not do
+                self._loops.append(self._own_loop(blueprint.floor_has_commands))
 
-    def _own_loop(self) -> IdealLoop:
+    def _own_loop(self, commanded: bool = False) -> IdealLoop:
         blueprint, scenario = self._blueprint, self._blueprint.scenario
         plant = Dynamics.of(scenario.plant, blueprint.nominal)
         sensor = IdealSensor.like(scenario, scheme_gains(blueprint))
-        return IdealLoop(plant, sensor, blueprint.law(), self._timetable, blueprint.seed)
+        law = blueprint.law()
+        loop = IdealLoop(plant, sensor, law, self._timetable, blueprint.seed)
+        if commanded:
+            loop.commands = Commands(law, scenario.controller, blueprint.command_delay)
+        return loop
 
     def run(
-        self, first: int, count: int, ages: list[int] | None
+        self, first: int, count: int, ages: list[Ages] | None
     ) -> tuple[Trajectory, Trajectory, Trajectory]:
         """Return plain LQG, the perfect link and the floor. Without `ages`, the floor ends here."""
         loops = self._loops
         if loops and loops[0] is self._lqg and self._timetable.has_loads:  # a live one
-            loops[:] = [each.fork() for each in loops]
-        if len(loops) == 1 and ages and any(ages):
+            loops[:] = [each if each.commands else each.fork() for each in loops]
+        if len(loops) == 1 and ages and any(age.news for age in ages):
             loops.append(loops[0].fork())
         lqg = self._lqg.run(first, count)
         try:

@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from common.arrays import Floats, Integers
-from common.laws.ideal_loop import Trajectory
+from common.laws.ideal_loop import Ages, Trajectory
 from common.planning.blueprint import Blueprint
 from common.plant.timetable import Timetable
 from common.scenario.schema import Change
@@ -93,7 +94,7 @@ class Tally:
         self._timetable = Timetable(blueprint.scenario, blueprint.nominal)
         self._references = References(blueprint, self._timetable, users_classes)
         self._excursion = Excursion()
-        self.perfect_link = PerfectLink(blueprint.state_limit)
+        self.perfect_link = PerfectLink(blueprint, self._timetable)
         self._lag_counts = np.zeros(1, dtype=np.int64)
         self._blind = 0.0
         self.figures = dict.fromkeys(FIGURES, 0.0) | {"overrun_step": -1.0}
@@ -112,7 +113,7 @@ class Tally:
         """Score a block of rows, and return the costs of each of its steps."""
         rows, figures = self._columns.view(table), self.figures
         steps, target = rows["step"], self._timetable.targets(rows["step"])
-        lqg, perfect, floor = self._reference_paths(steps, rows["news_age"])
+        lqg, perfect, floor = self._reference_paths(rows)
         weighted = self._blueprint.regulator.stage_costs
         stages = Stages(
             cost=stage_costs(rows["x"], rows["u"]),
@@ -126,17 +127,19 @@ class Tally:
         for figure, costs in stages._asdict().items():
             figures[figure] += costs.sum()
         self._excursion.add_perfect(np.abs(perfect.x - target.x))
-        self.perfect_link.add(perfect.x, lqg.x, target.x)
+        self.perfect_link.add(int(steps[-1]) + 1, perfect.x, lqg.x, target.x)
         self._excursion.add(steps, np.abs(rows["x"] - target.x).max(axis=1))
         self._count(rows)
         self.next_step = int(steps[-1]) + 1
         return stages
 
-    def _reference_paths(self, steps: Floats, news_ages: Floats) -> list[Trajectory]:
-        breaks = np.flatnonzero(np.diff(steps) > 1) + 1
-        ages = np.minimum(np.nan_to_num(news_ages), steps + 1).astype(np.int64)
-        stretches = zip(np.split(steps, breaks), np.split(ages, breaks), strict=True)
-        runs = [self._references.run(int(at[0]), len(at), old.tolist()) for at, old in stretches]
+    def _reference_paths(self, rows: dict[str, Floats]) -> list[Trajectory]:
+        steps = rows["step"]
+        news = np.minimum(np.nan_to_num(rows["news_age"]), steps + 1).astype(np.int64)
+        commands = np.nan_to_num(rows["command_age"], nan=-1).astype(np.int64)
+        ages = list(map(Ages, news.tolist(), commands.tolist()))
+        ends = pairwise([0, *np.flatnonzero(np.diff(steps) > 1) + 1, len(steps)])
+        runs = [self._references.run(int(steps[i]), int(j - i), ages[i:j]) for i, j in ends]
         return [
             Trajectory(*map(np.vstack, zip(*loop, strict=True))) for loop in zip(*runs, strict=True)
         ]
@@ -173,7 +176,7 @@ class Tally:
             weighted = self._blueprint.regulator.stage_costs(*perfect, target)
             figures["perfect_weighted_cost"] += weighted.sum()
             self._excursion.add_perfect(np.abs(perfect.x - target.x))
-            self.perfect_link.add(perfect.x, lqg.x, target.x)
+            self.perfect_link.add(scenario.steps, perfect.x, lqg.x, target.x)
             reference_steps += rest
         comparable = reference_steps and not scenario.plant.external
         for own in ("cost", "weighted_cost"):

@@ -8,8 +8,8 @@ from pathlib import Path
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
-from common.planning.pilot import Errors
-from common.planning.resolution import measured
+from common.planning.pilot import ModelErrors
+from common.planning.resolution import after_pilot
 from common.planning.sizing.families import TooFewBits
 from common.scenario.kinds import CODES, ESTIMATORS
 from common.scenario.loading import DEFAULT_SCENARIO
@@ -146,8 +146,8 @@ def _with_one_filter(given: Scenario, base: Blueprint) -> Scenario:
     """Return the scenario with one pilot's errors for every scheme, if it needs any."""
     piloted = base.scenario
     if piloted.controller.model_error is None:
-        piloted = measured(variant(given, None, code="tree"))
-    return Errors.of(piloted).given_to(given)
+        piloted = after_pilot(variant(given, None, code="tree"))
+    return ModelErrors.of(piloted).given_to(given)
 
 
 def _plain(given: Scenario, n: int, estimator: str | None) -> Blueprint | None:

@@ -24,6 +24,8 @@ def figure_cells(summary: Summary) -> list[str]:
     if interval and interval[1] < _WIDEST_INTERVAL:
         low, high = (f"{end:.2f}" if end < 1 else rounded(end) for end in interval)
         penalty += f" ({low}–{high})"
+    if summary.get("perfect_link_failures"):
+        penalty += " †"
     return [
         f"{penalty}*" if heavy_tail_caution(summary) else penalty,
         rounded(summary["penalty_median"], missing),
@@ -39,8 +41,7 @@ def _share(count: int, runs: int) -> str:
 def footnotes(summaries: Sequence[Summary]) -> list[str]:
     lines = ["Penalty: cost over a perfect link's. Floor: the penalty with unlimited bits."]
     if failing := [each for each in summaries if each.get("perfect_link_failures")]:
-        rows = f"{len(failing)} of these {len(summaries)} rows"
-        lines.insert(0, f"{on_a_perfect_link(failing[0])}. That holds for {rows}.")
+        lines.insert(0, f"† {on_a_perfect_link(failing[0])}. Such a penalty says nothing.")
     if any(map(heavy_tail_caution, summaries)):
         lines.append(
             "* Theory or the sample says that the mean or its variance is not finite, so the mean "

@@ -240,6 +240,11 @@ class Planner:
                 raise TooFewBits(
                     f"code.k: this plant needs k ≥ {fewest}, and {what} is limited to k ≤ {most_k}"
                 )
+        if fewest <= self._most_k and any(self._scenario.controller.model_error or ()):
+            raise TooFewBits(
+                "controller.model_error: the paper's quantizer finds no bins that hold so large an "
+                'error. Use the "kalman" or the "source-aided" estimator with a tree code'
+            )
         raise TooFewBits(
             f"code.n: {self._n} is too few bits for this plant, which needs k ≥ {fewest}. "
             f"Use n > {fewest}"

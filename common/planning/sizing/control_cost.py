@@ -38,11 +38,11 @@ class ControlCost:
     """Prices the covariance of an estimate's error, at each age of the news."""
 
     def __init__(
-        self, perfect: SettledFilter, regulator: Regulator, W: Floats, any_law: bool
+        self, perfect: SettledFilter, regulator: Regulator, W: Floats, stands_in: bool
     ) -> None:
         """Take the filter without bins, and the noise W, which may be less than it expects.
 
-        With `any_law`, the gain only stands in for a law that may use each measurement as it is.
+        The gain may be one that only `stands_in` for a law that uses each measurement as it is.
         """
         model, K, R = perfect.model, regulator.plant_gain, regulator.R
         m = model.plant_states
@@ -63,8 +63,8 @@ class ControlCost:
         if model.disturbances:
             # The noise that is only expected must not make coarse bins look cheap beside it.
             self._offsets -= self._weights @ (error - _error_under(perfect, W)).ravel()
-        self._price_of_a_sensor = self.fresh(error) if any_law else 0.0
-        self._spectra = _least_spectra(perfect, W) if any_law else np.ones(model.outputs)
+        self._price_of_a_sensor = self.fresh(error) if stands_in else 0.0
+        self._spectra = _least_spectra(perfect, W) if stands_in else np.ones(model.outputs)
 
     def of_bins(self, settled: SettledFilter) -> float:
         """Return what the bins may cost a law that has no filter to average their error away.

@@ -103,14 +103,14 @@ class PlantAnalysis:
         model: LinearModel,
         regulator: Regulator,
         pretended: tuple[float, ...],
-        any_law: bool,
+        stands_in: bool,
     ) -> None:
         """Take the model as it is written, and the filter's, which allows for errors in that.
 
-        With `any_law`, the regulator only stands in for a law whose cost has no formula here.
+        The regulator may be one that only `stands_in` for a law whose cost has no formula here.
         """
         self.nominal, self.model, self.regulator = nominal, model, regulator
-        self.pretended, self.any_law = pretended, any_law
+        self.pretended, self.stands_in = pretended, stands_in
         self._pretended = np.diag(model.padded(per_component(pretended, nominal.states)) ** 2)
         self.W = model.process_covariance + self._pretended
         self.zoom_sizer = ZoomSizer(model, self.W)
@@ -122,7 +122,7 @@ class PlantAnalysis:
         W = self.W
         if extra := self.model.disturbances:
             W = np.pad(self.nominal.process_covariance, (0, extra)) + self._pretended
-        return ControlCost(self.perfect, self.regulator, W, self.any_law)
+        return ControlCost(self.perfect, self.regulator, W, self.stands_in)
 
     @cached_property
     def perfect_gains(self) -> Floats:

@@ -9,6 +9,8 @@ import pytest
 from scipy import signal
 
 import treeloop
+from common.planning.blueprint import resolve
+from tests.support.network import Network
 
 QUIET = {"process_noise": {"kind": "none"}, "measurement_noise": {"kind": "none"}}
 EXACT = {"code": {"kind": "plain", "float_bits": 64}, "channel": {"kind": "perfect"}}
@@ -24,6 +26,11 @@ class Summing:
         self.steps.append(step)
         self.total += estimate[0]
         return [-0.5 * estimate[0] - 0.1 * self.total]
+
+class InAClosure:
+    def __init__(self):
+        inner = Summing()
+        self.control = lambda estimate, step: inner.control(estimate, len(inner.steps))
 
 class OnMeasurements:
     total = 0.0
@@ -108,12 +115,36 @@ def test_a_pid_keeps_to_its_range_and_does_not_wind_up():
     assert pid.x[-1, 0] == pytest.approx(1, abs=1e-6)
 
 
+@pytest.mark.parametrize("name", ["Summing", "InAClosure"])
 @pytest.mark.parametrize("command", [None, {"loss": 0, "delay": 0}])
-def test_a_class_with_state_gives_the_inputs_that_it_gives_on_its_own(classes, command):
-    scenario = treeloop.build(plant=LAG, controller={"class": "laws.py:Summing"}, command=command)
+def test_a_class_with_state_gives_the_inputs_that_it_gives_on_its_own(classes, name, command):
+    scenario = treeloop.build(plant=LAG, controller={"class": f"laws.py:{name}"}, command=command)
     result, alone = treeloop.simulate(scenario, steps=60), classes.Summing()
     expected = [alone.control(estimate, step) for step, estimate in enumerate(result.xhat)]
     np.testing.assert_allclose(result.u, expected, atol=1e-12)
+
+
+def test_a_class_misses_no_step_while_the_channel_is_down(classes):
+    """It asserts that itself."""
+    scenario = treeloop.build(plant=LAG, controller={"class": "laws.py:Summing"}, steps=60)
+    network = Network(resolve(scenario))
+    network.run_to_step(20)
+    network.kill("channel")
+    network.wait(1.0)
+    network.start("channel")
+    summary = network.finish()
+    assert (summary["verdict"], summary["missed_deadlines"] >= 10) == ("completed", True)
+
+
+def test_a_restarted_controller_says_that_a_class_starts_anew(classes, caplog):
+    law = {"class": "laws.py:OnMeasurements"}
+    network = Network(resolve(treeloop.build(plant=LAG, controller=law, steps=40)))
+    caplog.set_level("WARNING", "treeloop")
+    network.run_to_step(20)
+    network.kill("controller")
+    network.start("controller")
+    assert network.finish()["verdict"] == "completed"
+    assert "controller.class starts anew at step 2" in caplog.text
 
 
 def test_a_class_with_state_costs_what_a_perfect_link_does_on_one(classes):
@@ -155,7 +186,8 @@ def test_a_reference_is_followed_and_the_cost_counts_from_it():
 
 
 @pytest.mark.parametrize(
-    "text", ["1,2\n3,4\n", "a,b\n1,2\n3,4\n", "time;Rate (rad/s);angle;note\n0;2;1;up\n1;4;3;\n"]
+    "text",
+    ["1,2\n3,4\n", "t,a,b\n0,1,2\n1,3,4\n", "time;Rate (rad/s);angle;note\n0;2;1;up\n1;4;3;\n"],
 )
 def test_a_references_columns_go_by_the_states_names_if_it_has_them(text):
     Path("path.csv").write_text(text, encoding="utf-8")
@@ -181,6 +213,7 @@ def test_the_default_lqr_copes_with_a_bias_that_no_input_reaches():
         ),
         ({"controller.system": {"num": [1], "den": [0]}}, "controller.system.den: is all zeros"),
         ({"controller.system": {"A": 1, "B": [1, 2], "C": 1}}, "controller.system.B: is 1×2"),
+        ({"controller.system": {"num": 1e49, "den": [1e-300, 1]}}, "controller.system.den: its"),
         ({"controller.pid": {"kp": [1, 2]}}, "controller.pid.kp: is 1×2"),
         ({"controller.pid": {}}, "controller.pid: give at least one"),
         ({"controller.pid.kp": 1, "controller.system.D": 1}, "a loop has one law"),

@@ -79,6 +79,7 @@ CASES = {
     # A slow plant. A fast one would blow a gain's last bit up until a float rounds the other way.
     "plain, history": ("demo", PLAIN | PACKETS | LATE | {"code.history": 2, "code.float_bits": 16}),
     "plain, estimate": (BEST, PLAIN | PACKETS | COMMANDS | {"code.sends": "estimate"}),
+    "pid, estimate": ("pid", {"code.sends": "estimate"} | COMMANDS | QUICKER),
     "plain, bits": (BEST, PLAIN | {"channel.p": 0.004, "code.float_bits": 64}),
     "plain, threshold": ("pid", {"code.threshold": 0.002} | KALMAN),
     "plain, overflow": ("pid", {"code.float_bits": 16, "plant.x0": [7e4, 0]}),

@@ -2,7 +2,7 @@
 
 It repeats the readable engine for what `support.py` lists, and tests hold the two equal run by run.
 For that it either sums as the engine does (`common.arrays.times`), or both round their inputs
-(`controller.law.input_grid`).
+(`controller.steering.input_grid`).
 
 Its parts import each other by relative names, so that `controller.…` always means the real node.
 

@@ -20,8 +20,8 @@ from controller.filters.floats import FloatKalman
 from controller.filters.hypercuboid import Hypercuboid
 from controller.filters.zooming import ZoomingKalman
 from controller.filters.zooming_source import correction_at
-from controller.law import input_grid
 from controller.receiver import filter_for
+from controller.steering import input_grid
 from treeloop.scoring.reference import is_plain_lqg, lqg_law, perfect_gains, scheme_gains
 
 from .controller.decoders import Decoder
@@ -46,9 +46,7 @@ def assemble(blueprint: Blueprint) -> Parts:
     for step, correction in enumerate(corrections):
         level = zoom.zoom.start_level(step) if zoom else 0
         fill(updates[step], **correction._asdict(), start_level=level)
-    law, count = blueprint.law(), plan_steps(blueprint)
-    fallback = _FALLBACKS[settings.fallback or law.default_fallback]
-    planning = {"steps": count} if fallback == PREDICT else {"copies": count}
+    controller, law = _steering(blueprint, blueprint.law(), input_grid(blueprint))
     scheme = _quantizer(blueprint) | _floats(blueprint) | _filter(blueprint)
     return Parts(
         model=new(Model, cycle=cycle, **_model(blueprint.model), **scheme),
@@ -57,16 +55,8 @@ def assemble(blueprint: Blueprint) -> Parts:
         track=new(Belief),
         sensor_gains=np.ascontiguousarray(scheme_gains(blueprint)),
         decoder=_decoder(blueprint),
-        controller=new(
-            Controller,
-            source_aided=blueprint.estimator_traits.has_source_prior,
-            loses_headers=blueprint.loses_headers,
-            reads=not law.predicts,
-            horizon=settings.horizon,
-            fallback=fallback,
-            lead=blueprint.command_delay,
-        ),
-        law=_law(blueprint, law, blueprint.command_delay, input_grid(blueprint), **planning),
+        controller=controller,
+        law=law,
         seen=new(Seen),
         after=many(Belief, RING),
         lists=many(Paths, LISTED_STEPS + 1),
@@ -78,23 +68,42 @@ def assemble(blueprint: Blueprint) -> Parts:
     )
 
 
+def _steering(blueprint: Blueprint, law: laws.Law, grid: Floats | None) -> tuple[Controller, Law]:
+    """Return the controller and the law for commands that take the scenario's way."""
+    settings, count = blueprint.scenario.controller, plan_steps(blueprint)
+    fallback = _FALLBACKS[law.fallback(settings)]
+    controller = new(
+        Controller,
+        source_aided=blueprint.estimator_traits.has_source_prior,
+        loses_headers=blueprint.loses_headers,
+        reads=not law.predicts,
+        horizon=settings.horizon,
+        fallback=fallback,
+        lead=blueprint.command_delay,
+    )
+    planning = {"steps": count} if fallback == PREDICT else {"copies": count}
+    return controller, _law(blueprint, law, blueprint.command_delay, grid, **planning)
+
+
 def plan_steps(blueprint: Blueprint) -> int:
     """Return the inputs to plan at a step. Without a link for the commands, only one is used."""
     scenario = blueprint.scenario
     return scenario.controller.horizon + 1 - blueprint.command_delay if scenario.command else 1
 
 
-def reference_loops(blueprint: Blueprint) -> tuple[IdealLoop, IdealLoop]:
-    """Return plain LQG and the scenario's own loop, which may be the same object."""
+def reference_loops(blueprint: Blueprint) -> tuple[IdealLoop, IdealLoop, IdealLoop]:
+    """Return plain LQG, the scenario's own loop, and that of its floor. They may be one object."""
     scenario, nominal = blueprint.scenario, blueprint.nominal
     timetable, steps = engine.Timetable(scenario, nominal), scenario.steps
 
     def loop(plant: Dynamics, law: laws.Law, gains: Floats, is_own: bool) -> IdealLoop:
-        model, holds = law.model, is_own and blueprint.estimator_traits.holds
+        model = law.model
         return IdealLoop(
             model=new(Model, **_model(model)),
             plant=_plant(blueprint, plant),
-            sensor=new(Sensor, holds_estimate=holds and scenario.code.sends == "estimate"),
+            sensor=new(Sensor, sends_estimate=scenario.code.sends == "estimate"),
+            controller=new(Controller, fallback=PREDICT),
+            has_commands=False,
             law=_law(blueprint, law),
             seen=new(Seen),
             scratch=new(Scratch),
@@ -106,9 +115,13 @@ def reference_loops(blueprint: Blueprint) -> tuple[IdealLoop, IdealLoop]:
         )
 
     own = loop(Dynamics.of(scenario.plant, nominal), blueprint.law(), scheme_gains(blueprint), True)
-    if is_plain_lqg(blueprint, timetable):
-        return own, own
-    return loop(Dynamics(nominal), lqg_law(blueprint), perfect_gains(nominal), False), own
+    lqg = floor = own
+    if not is_plain_lqg(blueprint, timetable):
+        lqg = loop(Dynamics(nominal), lqg_law(blueprint), perfect_gains(nominal), False)
+    if blueprint.floor_has_commands:
+        controller, law = _steering(blueprint, blueprint.law(), None)
+        floor = own._replace(controller=controller, law=law, has_commands=True)
+    return lqg, own, floor
 
 
 def _timetable(

@@ -11,7 +11,7 @@ from .arithmetic import copy, entry, inlined, part
 from .controller.decoders import MOST_ROWS, Decoder, advance, advance_plain
 from .controller.filters import place_in_table, set_initial
 from .controller.law import Law, Seen, start_law
-from .controller.machine import Controller, command, replay, take_report
+from .controller.machine import Controller, command, replay, start_controller, take_report
 from .controller.soft import Bins
 from .controller.source_aided import estimate_by_list
 from .controller.source_model import Branches, Paths
@@ -60,11 +60,9 @@ def _begin(parts: Parts, x0: Floats, counts: Integers) -> None:
     start_law(model, parts.law, parts.seen)
     set_initial(model, parts.track)
     set_initial(model, parts.after[LAST])
-    for step in range(model.input_delay):
-        for j in range(model.inputs):
-            parts.controller.acting[step, j] = 0.0
+    start_controller(model, parts.controller)
     decoder.prefix, decoder.newest_decoded, decoder.count = 0, -1, 0
-    parts.controller.known = branches.levels = branches.paths_lost = 0
+    branches.levels = branches.paths_lost = 0
     for i in range(len(counts)):
         counts[i] = -1 if i == tally.OVERRUN_STEP else 0
 
@@ -208,7 +206,9 @@ def _entries(sources: str) -> tuple[Callable[..., None], Callable[..., None]]:
     def play_ideal(loop: IdealLoop, drawn: Drawn, ages: Integers, stages: Floats) -> None:
         for run in range(len(ages)):
             start(loop.model, loop.plant, drawn.x0[run])
-            run_ideal(loop, drawn.w[run], drawn.v[run], ages[run], stages[run])
+            run_ideal(
+                loop, drawn.w[run], drawn.v[run], ages[run], drawn.commanded[run], stages[run]
+            )
         _ = sources
 
     return entry(play_runs), entry(play_ideal)

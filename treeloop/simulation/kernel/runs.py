@@ -8,6 +8,8 @@ import numpy as np
 from common.arrays import Floats, Integers
 from common.coding.tree_code import ToeplitzCode
 from common.planning.blueprint import Blueprint, code_seed
+from common.plant.timetable import Timetable
+from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.scores import Scores, add_counts
 from treeloop.simulation.engine import score_run
 
@@ -42,7 +44,8 @@ class _Study:
 
     def __init__(self, blueprint: Blueprint, parts: loop.Parts, runs_per_code: int) -> None:
         self._blueprint, self._parts, self._runs_per_code = blueprint, parts, runs_per_code
-        self._lqg, self._own = reference_loops(blueprint)
+        self._references = reference_loops(blueprint)
+        self._judge = PerfectLink(blueprint, Timetable(blueprint.scenario, blueprint.nominal))
         has_memory = blueprint.code_traits.has_memory
         self._block_steps = blueprint.longest_delay + _SPARE_BLOCKS if has_memory else 1
 
@@ -50,13 +53,14 @@ class _Study:
         """Return the scores of these runs: from the kernel, or the engine where that gives up."""
         drawn = Draws(self._blueprint, runs).drawn()
         played = self._play(runs, drawn)
-        optimal, own, ages = self._lqg, self._own, news_ages(drawn)
+        (optimal, own, lossy), commanded = self._references, self._blueprint.floor_has_commands
+        ages = news_ages(drawn, by_commands=not commanded)
         lqg = _ideal(optimal, drawn, np.zeros_like(ages))
         perfect = lqg if own is optimal else _ideal(own, drawn, np.zeros_like(ages))
-        floor, aged = perfect.copy(), ages.any(axis=1)
-        chosen: list[Any] = [each[aged] for each in drawn]
-        floor[aged] = _ideal(own, loop.Drawn(*chosen), ages[aged])
-        scores = tally.scores_of(played, drawn.erased, lqg, perfect, floor)
+        floor, harmed = perfect.copy(), ages.any(axis=1) | commanded
+        chosen: list[Any] = [each[harmed] for each in drawn]
+        floor[harmed] = _ideal(lossy, loop.Drawn(*chosen), ages[harmed])
+        scores = tally.scores_of(played, drawn.erased, lqg, perfect, floor, self._judge)
         for index in np.flatnonzero(played.counts[:, tally.STATUS] == tally.NEEDS_ENGINE):
             slow = score_run(self._blueprint, runs[index], self._runs_per_code)
             scores.table[index] = slow.table[0]
@@ -80,7 +84,7 @@ class _Study:
                 else _blocks(list(map(blueprint.code, seeds)), steps)
             )
             chosen = np.column_stack([pending, code_of])
-            loop.play_runs(self._parts, self._own.timetable, codes, drawn, chosen, played)
+            loop.play_runs(self._parts, self._references[1].timetable, codes, drawn, chosen, played)
             pending = pending[counts[pending, tally.STATUS] == tally.NEEDS_BLOCKS]
             steps = min(2 * steps, RING)
         return played

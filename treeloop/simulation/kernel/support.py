@@ -11,7 +11,7 @@ from typing import Any
 from common.laws.linear import system_of
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
-from controller.law import needs_rounding
+from controller.steering import needs_rounding
 
 from .assembly import MOST_CORRECTIONS, plan_steps, tabled_corrections
 from .controller.source_model import MOST_PATHS

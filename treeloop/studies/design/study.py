@@ -8,8 +8,8 @@ from common.errors import InputError
 from common.planning.blueprint import Blueprint, resolve
 from common.planning.choice import policy
 from common.planning.choice.constraints import default_estimator, given_k
-from common.planning.pilot import Errors
-from common.planning.resolution import measured
+from common.planning.pilot import ModelErrors
+from common.planning.resolution import after_pilot
 from common.planning.sizing.families import TooFewBits
 from common.scenario.loading import DEFAULT_SCENARIO
 from common.scenario.schema import Scenario
@@ -58,9 +58,9 @@ def design(
     """
     written = load(scenario, overrides)
     given = written.model_copy(
-        update={"controller": measured(written, run_classes=False).controller}
+        update={"controller": after_pilot(written, run_classes=False).controller}
     )
-    if Errors.of(given).any:
+    if ModelErrors.of(given).any:
         written = given  # otherwise a run of what is recommended may yet measure a plant class
     blueprint, n, k = _own_scheme(given)
     evaluator = SchemeEvaluator(given)

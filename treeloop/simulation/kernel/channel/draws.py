@@ -79,7 +79,9 @@ def _newest(due: Integers) -> Integers:
     return np.maximum.accumulate(newest.reshape(due.shape), axis=1)
 
 
-def news_ages(drawn: Drawn) -> Integers:
-    """Return the age of the newest packet that each step's input can rest on."""
+def news_ages(drawn: Drawn, by_commands: bool) -> Integers:
+    """Return the age of the newest packet at each step: as heard, or as passed on `by_commands`."""
+    if not by_commands:
+        return np.arange(drawn.heard.shape[1]) - drawn.heard
     news = np.take_along_axis(drawn.heard, np.maximum(drawn.commanded, 0), axis=1)
     return np.arange(news.shape[1]) - np.where(drawn.commanded == NEVER, NEVER, news)

@@ -39,6 +39,14 @@ class Controller:
 
 
 @part
+def start_controller(model: Model, controller: Controller) -> None:
+    controller.known = 0
+    for step in range(model.input_delay):
+        for j in range(model.inputs):
+            controller.acting[step, j] = 0.0
+
+
+@part
 def take_report(model: Model, controller: Controller, acting: Floats, until: int, step: int) -> int:
     """Take from `acting` the inputs that left the actuator before `until`, as a header tells them.
 

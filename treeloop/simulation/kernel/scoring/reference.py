@@ -5,8 +5,9 @@ from typing import NamedTuple
 from common.arrays import Floats, Integers
 
 from ..arithmetic import copy, inlined, move, part, row_times, times
-from ..controller.law import Law, Seen, look, plan, start_law
-from ..observer.plant import Plant, advance_plant, measure, push
+from ..controller.law import Law, Seen, start_law
+from ..controller.machine import Controller, command, start_controller, take_report
+from ..observer.plant import Plant, actuate, advance_plant, measure, push
 from ..structs import LAST, Model, Scratch, Vector
 
 COST, WEIGHTED, DISTANCE, PEAK, BEYOND_LIMIT = STAGES = range(5)
@@ -25,7 +26,7 @@ class Timetable(NamedTuple):
 class Sensor:
     """Runs the Kalman filter itself."""
 
-    holds_estimate: bool
+    sends_estimate: bool
     estimate: Vector
     unheard: Vector
     heard: Vector
@@ -35,6 +36,8 @@ class IdealLoop(NamedTuple):
     model: Model
     plant: Plant
     sensor: Sensor
+    controller: Controller
+    has_commands: bool  # whether they take the command link. If not, each acts at once
     law: Law
     seen: Seen
     scratch: Scratch
@@ -84,18 +87,20 @@ def _hear(
 
 
 @inlined
-def run_ideal(loop: IdealLoop, w: Floats, v: Floats, ages: Integers, stages: Floats) -> None:
-    """Run a started plant with unquantized news of these `ages`, and write each step's `stages`."""
+def run_ideal(
+    loop: IdealLoop, w: Floats, v: Floats, ages: Integers, made: Integers, stages: Floats
+) -> None:
+    """Run a started plant with unquantized news of these `ages`, and write each step's `stages`.
+
+    `made` names the newest step whose command has passed the command link.
+    """
     model, plant, sensor, law, seen = loop.model, loop.plant, loop.sensor, loop.law, loop.seen
-    scratch, timetable, gains, corrections = (
-        loop.scratch,
-        loop.timetable,
-        loop.gains,
-        loop.corrections,
-    )
+    scratch, timetable, controller = loop.scratch, loop.timetable, loop.controller
+    gains, corrections = loop.gains, loop.corrections
     m, p = model.states, model.outputs
     copy(model.x0, sensor.estimate, m)
     start_law(model, law, seen)
+    start_controller(model, controller)
     for step in range(len(w)):
         stages[step, BEYOND_LIMIT] = not push(plant, timetable.pushes[step])
         measure(model, plant, timetable.offsets[step], v[step])
@@ -109,16 +114,18 @@ def run_ideal(loop: IdealLoop, w: Floats, v: Floats, ages: Integers, stages: Flo
         if not law.predicts:
             copy(sensor.estimate, loop.estimates[step], m)
             copy(plant.y, loop.measurements[step], p)
+            if sensor.sends_estimate:
+                times(model.C, sensor.estimate, p, m, loop.measurements[step])
             seen.read_step = step - ages[step]
             if seen.read_step >= 0:
                 copy(loop.estimates[seen.read_step], seen.read_mean, m)
                 copy(loop.measurements[seen.read_step], seen.read_y, p)
-        look(model, law, seen, sensor.heard, step, scratch)
-        if sensor.holds_estimate:
-            copy(seen.read_mean, seen.state, m)
-        u = plant.acting[(step + model.input_delay) & LAST]
+        take_report(model, controller, plant.acting, step, step)
+        copy(sensor.heard, controller.estimate, m)
         course = timetable.reference if len(timetable.reference) else timetable.targets[step:][:1]
-        plan(model, law, seen, plant.acting, step, course, u, scratch)
+        command(model, controller, law, seen, step, course, scratch)
+        plans, newest = controller.plans, made[step] if loop.has_commands else step
+        actuate(model, plant, plans, controller.horizon, controller.fallback, step, newest)
         score_stage(model, plant, step, timetable.targets[step], stages[step], scratch)
         advance_plant(model, plant, step, timetable.loads[step], w[step], scratch)
         times(model.B, plant.acting[step & LAST], m, model.inputs, scratch.push)

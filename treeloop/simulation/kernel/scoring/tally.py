@@ -6,7 +6,7 @@ import numpy as np
 
 from common.arrays import Flags, Floats, Integers
 from treeloop.scoring.excursion import RUNAWAY_FACTOR
-from treeloop.scoring.perfect_link import failures, late_steps
+from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.scores import FIGURES, Scores
 
 from .reference import BEYOND_LIMIT, COST, DISTANCE, PEAK, WEIGHTED
@@ -42,7 +42,9 @@ class Played(NamedTuple):
 
 
 @np.errstate(all="ignore")  # a floor may overflow where the link is hopeless
-def scores_of(played: Played, erased: Flags, lqg: Floats, perfect: Floats, floor: Floats) -> Scores:
+def scores_of(
+    played: Played, erased: Flags, lqg: Floats, perfect: Floats, floor: Floats, judge: PerfectLink
+) -> Scores:
     """Return the scores of a batch, given the stages of its three reference loops.
 
     The rows of runs that are left to the engine stay empty. A figure that is not named here is zero
@@ -70,7 +72,7 @@ def scores_of(played: Played, erased: Flags, lqg: Floats, perfect: Floats, floor
             for each, sent in zip(erased, reached & ~played.silent, strict=True)
         ],
         "silent_steps": (played.silent & reached).sum(axis=1),
-        "perfect_link_failure": _failures(perfect, lqg),
+        "perfect_link_failure": _failures(judge, perfect, lqg),
         **_excursions(own[:, :, DISTANCE] * reached, perfect[:, :, DISTANCE].max(axis=1), diverged),
     }
     scores = Scores(
@@ -81,12 +83,9 @@ def scores_of(played: Played, erased: Flags, lqg: Floats, perfect: Floats, floor
     return scores
 
 
-def _failures(perfect: Floats, lqg: Floats) -> Floats:
-    late = -late_steps(perfect.shape[1])
-    peaks = (
-        each[:, :, DISTANCE].max(axis=1) for each in (perfect, perfect[:, late:], lqg[:, late:])
-    )
-    return failures(perfect[:, :, BEYOND_LIMIT].max(axis=1) > 0, *peaks)
+def _failures(judge: PerfectLink, perfect: Floats, lqg: Floats) -> Floats:
+    own, diverged = perfect[:, :, DISTANCE], perfect[:, :, BEYOND_LIMIT].max(axis=1) > 0
+    return judge.failures(own.shape[1], diverged, own.max(axis=1), own, lqg[:, :, DISTANCE])
 
 
 def _excursions(distances: Floats, perfect_peak: Floats, diverged: Flags) -> dict[str, Floats]:

@@ -7,6 +7,7 @@ import numpy as np
 from common.arrays import Floats
 from common.errors import InputError, Rejected
 from common.laws.law import NO_STATE, Reading, View
+from common.limits import MAX_BACKLOG_STEPS
 from common.planning.blueprint import Blueprint
 from common.plant.kalman import settled_covariance
 from common.plant.targets import Course, course_of, target_of
@@ -49,11 +50,12 @@ class Steering:
     def __init__(self, blueprint: Blueprint) -> None:
         scenario, settings = blueprint.scenario, blueprint.scenario.controller
         self.law, self._model, self._nominal = blueprint.law(), blueprint.model, blueprint.nominal
-        self.fallback = settings.fallback or self.law.default_fallback
+        self.fallback = self.law.fallback(settings)
         self._holds, self._grid = blueprint.estimator_traits.holds, input_grid(blueprint)
         self._course = course_of(self._nominal, settings)
         self._setpoint: tuple[float, ...] | None = None
         self._count = settings.horizon + 1 - blueprint.command_delay
+        self._step, self._view = -1, View(NO_STATE, NO_STATE)  # when the law last ran, and on what
         always_on_time = blueprint.lockstep and not (scenario.command or scenario.clock.late)
         if self.law.has_state and always_on_time:
             self._count = 1  # looking ahead would copy the law at every step, for nothing
@@ -82,10 +84,19 @@ class Steering:
 
     def skip(self, view: View, step: int, waiting: Sequence[Floats]) -> None:
         """Move the law on by a step that gets no command."""
+        self._catch_up(view, step, waiting)
         self.law.plan(view, self._course, step, waiting)
+
+    def _catch_up(self, view: View, step: int, waiting: Sequence[Floats]) -> None:
+        """Run a law with state through the steps whose frames never came, on what it had last."""
+        if self.law.has_state and self._step >= 0:
+            for missed in range(max(self._step + 1, step - MAX_BACKLOG_STEPS), step):
+                self.law.plan(self._view, self._course, missed, waiting)
+        self._step, self._view = step, view
 
     def plan(self, view: View, step: int, waiting: Sequence[Floats]) -> Floats:
         """Return the input to follow the `waiting` ones, and those for if no news comes."""
+        self._catch_up(view, step, waiting)
         if self.fallback == "predict":
             plan = self.law.plan(view, self._course, step, waiting, self._count)
         else:
