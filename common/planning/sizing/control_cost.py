@@ -18,9 +18,7 @@ from common.plant.regulator import Regulator
 _LARGEST = 1e100  # a cost stops growing here, so that sums and squares of it do not overflow
 _DISCOUNT = 1 - 1e-3  # a disturbance that stays would otherwise cost without end
 _FREQUENCIES = np.pi * np.arange(1, 33) / 32.01  # at which a spectrum is looked at: none is a pole
-_LEAST_SPECTRUM = (
-    0.01  # of the innovation's variance. A notch deeper than this is too narrow to count
-)
+_LEAST_SPECTRUM = 0.01  # of the innovation's variance. A deeper notch is too narrow to count
 
 
 class Curve(IntEnum):
