@@ -99,8 +99,9 @@ def test_a_constant_load_that_the_gain_cancels_is_found_again_after_it_jumps():
     result = run(3000, gain, **plant)
     assert result.xhat[-1, 1] == pytest.approx(result.x[-1, 1], abs=0.01)
     assert result.summary["penalty"] < 1.1
-    with pytest.raises(treeloop.InputError, match="gain that cancels it"):
-        run(**plant)
+    by_lqr = run(3000, {"changes": gain["changes"]}, **plant)
+    assert by_lqr.xhat[-1, 1] == pytest.approx(by_lqr.x[-1, 1], abs=0.01)
+    assert by_lqr.summary["penalty"] < 1.1
 
 
 @pytest.mark.slow
