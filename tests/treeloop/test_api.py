@@ -150,7 +150,7 @@ def test_a_class_may_import_its_neighbours_and_print_but_must_return(cli):
     out = cli("simulate", "scalar", "--set=plant.class=sub/p.py:Good", "--json")[1]
     assert json.loads(out)["cost"] == treeloop.simulate("scalar").summary["cost"]
     assert (
-        "must return 1 numbers, got None"
+        "must return 1 number, got None"
         in cli("simulate", "scalar", "--set=plant.class=sub/p.py:Silent")[2]
     )
 
