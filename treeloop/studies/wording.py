@@ -87,7 +87,7 @@ def conclusion(summaries: Sequence[Summary]) -> list[str]:
     tree = next((each for each in ranked if CODES[each["code"]].has_memory), None)
     plain = next((each for each in ranked if not CODES[each["code"]].has_memory), None)
     lines = [f"{text}.", *([_gain(tree, plain)] if tree and plain else [])]
-    perfect = [cost for each in summaries if (cost := each["perfect_weighted_cost"])]
+    perfect = [cost for each in summaries if (cost := each.get("perfect_weighted_cost"))]
     if perfect and max(perfect) > policy.TIE_BY_LUCK * min(perfect):
         lines.append(
             "These schemes differ on a perfect link too, so they are ranked by their costs, and "
