@@ -25,22 +25,24 @@ class Carrier:
         self._custom = CustomChannel(link, seed) if link.settings.class_name else None
         self._draws = Stream(seed, link.title, link.draws_per_packet * link.packets)
         self._packet_of_bit = np.arange(link.n) // link.packet_bits
-        self._transit = transit.Transit(link.settings, seed, transit.STREAMS[link.title])
+        stream = transit.STREAMS[link.title]
+        self._transit = transit.Transit(link.settings, seed, stream, passage=link.passage)
         self._everything = (1 << link.n) - 1
 
     def carry(self, step: int, bits: int, p: float | None, down_until: int) -> Fate:
-        """Return the fate of a step's bits. Call it once for each step, in order.
+        """Return the fate of a step's bits. Call it once for each step that sends, in order.
 
         `p` and `down_until` are the changes in force: a loss rate, and the end of an outage.
         """
         if self._custom:
-            (erased, flipped), late = self._custom.damage(step, bits), 0
+            (erased, flipped), late = self._custom.damage(step, bits), 0.0
         else:
             link = self._link = self._link if p is None else self._link.at(p)
-            lost, self._state = link.lose(step, self._draws.at(step), self._state)
-            hit, late = pack_bits(lost[self._packet_of_bit]), link.delay(step, self._state)
+            sent = step // link.every
+            lost, self._state = link.lose(sent, self._draws.at(sent), self._state)
+            hit, late = pack_bits(lost[self._packet_of_bit]), link.delay(sent, self._state)
             erased, flipped = (0, hit) if link.settings.flips else (hit, 0)
-        arrivals = self._transit.arrivals(step)
+        arrivals = self._transit.arrivals(step, late)
         if not arrivals or step < down_until or erased == self._everything:
             return Fate(self._everything, 0, ())
-        return Fate(erased, flipped, tuple(arrival + late for arrival in arrivals))
+        return Fate(erased, flipped, arrivals)

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from channel.carrier import Carrier
+from channel.carrier import Carrier, Fate
 from common.arrays import from_bytes, to_bytes
 from common.errors import Rejected
 from common.limits import MAX_MERGED_STEPS
+from common.links.directions import ack_passage
 from common.links.transit import Transit
 from common.planning.blueprint import Blueprint
 from common.protocol.follower import Stage
@@ -26,12 +27,13 @@ from common.protocol.messages import (
 )
 
 _UNCHANGED = LinkState()
+_NOTHING_SENT = Fate(0, 0, ())
 _AWAITED_ORDERS = 1024
 
 
 class _Sent(NamedTuple):
     step: int
-    packet: Packet | None  # None if the sensor kept silent. The floor's sensor never does
+    packet: Packet | None  # None if a threshold kept the sensor silent. The floor's has none
     applied: tuple[int, ...]
 
 
@@ -47,7 +49,10 @@ class Channel(Stage):
         self._forward = Carrier(blueprint.forward, scenario.seed)
         self._commands = Carrier(blueprint.commands, scenario.seed) if blueprint.commands else None
         self._loses_headers = blueprint.loses_headers
-        self._acks = Transit(scenario.feedback, scenario.seed, "feedback", scenario.feedback.loss)
+        feedback, self._every = scenario.feedback, blueprint.every
+        self._acks = Transit(
+            feedback, scenario.seed, "feedback", feedback.loss, ack_passage(scenario)
+        )
         self._link = _UNCHANGED
         self._floor_has_commands = blueprint.floor_has_commands
         self._checks_packets = blueprint.code_traits.sends_floats
@@ -76,7 +81,7 @@ class Channel(Stage):
         self._pacing.check(frames[0].step, frames[0].attempt, now_s)
         for step, frame in enumerate(frames, frames[0].step):
             fits = len(frame.bits) == (self._n + 7) // 8 and not from_bytes(frame.bits) >> self._n
-            if not (fits and frame.base <= frame.step == step):
+            if not (fits and frame.base * self._every <= frame.step == step):
                 raise Rejected("a coded frame that does not fit the code")
         out: list[Message] = []
         for frame in frames:
@@ -118,7 +123,10 @@ class Channel(Stage):
         """Put a step's bits on the link, note what arrives at this step, and report both."""
         step, n, link = frame.step, self._n, frame.link or _UNCHANGED
         self._link = link
-        erased, flipped, arrivals = self._forward.carry(step, bits, link.p, link.outage_until)
+        number, between = divmod(step, self._every)
+        erased, flipped, arrivals = (
+            _NOTHING_SENT if between else self._forward.carry(step, bits, link.p, link.outage_until)
+        )
         packet = None
         if frame.silent:
             erased = flipped = 0
@@ -126,7 +134,7 @@ class Channel(Stage):
             # A plain packet has a checksum, by which a flipped bit loses it as an erased one does.
             lost = erased | flipped if self._checks_packets else erased
             left, mask = to_bytes((bits ^ flipped) & ~lost, n), to_bytes(lost, n)
-            packet = Packet(step=step, base=frame.base, bits=left, erased=mask, fresh=frame.fresh)
+            packet = Packet(step=number, base=frame.base, bits=left, erased=mask, fresh=frame.fresh)
         for arrival in arrivals:
             self._in_flight.setdefault(arrival, []).append(_Sent(step, packet, frame.applied))
         reached = self._reached(self._in_flight, step)

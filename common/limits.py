@@ -14,6 +14,7 @@ MAX_GENERATOR_BITS = 2**31  # memory × k × (n − k)
 MAX_HISTORY_BITS = 2**21  # memory × k
 MAX_DELAY_STEPS = 1000
 MAX_INPUT_DELAY_STEPS = 256
+MAX_EVERY_STEPS = 256  # from one packet to the next
 MAX_HORIZON_STEPS = 1024
 MAX_ZOOM_LEVEL = 200 * 64
 MAX_STEP = 2**48

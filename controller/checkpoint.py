@@ -40,10 +40,12 @@ class Checkpoint:
     steering: list[Floats]
 
 
-def pack(decoder: Decoder, anchor: Belief, inputs: InputLog, steering: Sequence[Floats]) -> bytes:
+def pack(
+    decoder: Decoder, anchor: Belief, inputs: InputLog, steering: Sequence[Floats], every: int
+) -> bytes:
     """Return the decoder's state, its settled belief, the inputs and the law's state as bytes."""
     past, n, k = decoder.past, decoder.code.n, decoder.code.k
-    applied = inputs.certain(max(0, past.end - 1))
+    applied = inputs.certain(max(0, past.end - 1) * every)
     packed: bytes = msgpack.packb(
         (
             (inputs.known, past.start, past.end, decoder.paths_lost, decoder.paths_regained),
@@ -71,11 +73,11 @@ def unpack(data: bytes, blueprint: Blueprint, template: Checkpoint) -> Checkpoin
     step, start, end, lost, regained = counts
     k, width = blueprint.k, blueprint.model.inputs
     arrays = (*template.anchor, *template.steering)
-    sizes, open_steps = [array.size for array in arrays], step - max(0, end - 1)
+    sizes, open_steps = [array.size for array in arrays], step - max(0, end - 1) * blueprint.every
     if not (
-        start <= end <= step + 1
+        start <= end <= step // blueprint.every + 1
         and end - start <= blueprint.max_memory
-        and open_steps <= blueprint.max_lag + 2 * 64
+        and open_steps <= (blueprint.max_lag + 2 * 64) * blueprint.every
         and len(numbers) == 8 * (sum(sizes) + (open_steps + blueprint.model.input_delay) * width)
         and not from_bytes(history) >> (end - start) * k
         and all(
@@ -103,6 +105,6 @@ def checked_arrival(
     arrival, n = Arrival(step, base, from_bytes(bits), from_bytes(erased)), blueprint.n
     if not len(bits) == len(erased) == (n + 7) // 8 or (arrival.bits | arrival.erased) >> n:
         raise Rejected("a packet that does not fit the code")
-    if not step - blueprint.max_memory < base <= step <= now:
+    if not step - blueprint.max_memory < base <= step <= now // blueprint.every:
         raise Rejected(f"a packet for steps {base} to {step}, at step {now}")
     return arrival

@@ -7,6 +7,7 @@ import numpy as np
 from common.arrays import Floats
 from common.limits import MAX_UNHEARD_STEPS
 from common.planning.blueprint import Blueprint
+from common.plant.packets import inputs_by_packet
 
 
 class InputLog:
@@ -28,13 +29,16 @@ class InputLog:
         Without a command the actuator applies zero, unless it `holds` the last input.
         """
         model = blueprint.model
-        self._width, self._holds = model.inputs, holds
+        self._model, self._width, self._holds = model, model.inputs, holds
         self._delay = model.input_delay
         self._zero = np.zeros(model.inputs)
         self._horizon, self._lead = blueprint.scenario.controller.horizon, blueprint.command_delay
         inputs = [self._zero] * self._delay if inputs is None else inputs
         self.acting = dict(enumerate(inputs, first))
-        """By the step in which they move the plant."""
+        """By the step at whose start they act on the plant."""
+        self.by_packet = inputs_by_packet(model, blueprint.every, self.acting)
+        """All that act from each packet to the next."""
+        self._by_step = inputs_by_packet(model, 1, self.acting)
         self.oldest = first
         self.known = self._assumed = first + len(self.acting) - self._delay
         """Those that left the actuator before this step are certain."""
@@ -65,7 +69,7 @@ class InputLog:
         mistaken = step
         for when, u in enumerate(reported, self.known + self._delay):
             if when in self.acting and not np.array_equal(self.acting[when], u):
-                mistaken = min(mistaken, when + 1)
+                mistaken = min(mistaken, when if self._model.handover else when + 1)
             if when >= self.oldest:
                 self.acting[when] = u
         self.known, self.last = self.known + len(reported), (reported or [self.last])[-1]
@@ -75,6 +79,12 @@ class InputLog:
         # So long after, the decoder has started afresh, and needs them no more.
         self.known = max(self.known, step - MAX_UNHEARD_STEPS)
         return mistaken
+
+    def moved_on(self, state: Floats, first: int, step: int) -> Floats:
+        """Return the state at `step` by the model, given that at step `first`."""
+        for when in range(first, step):
+            state = self._model.move(state, self._by_step[when])
+        return state
 
     def on_their_way(self, step: int) -> tuple[list[Floats], list[Floats]]:
         """Return the inputs that act before this step's command: the plant's, then the link's."""

@@ -36,7 +36,7 @@ from controller.inputs import InputLog
 from controller.receiver import build_blind_receiver, build_receiver, filter_for
 from controller.steering import Steering
 
-_KEPT_WHILE_BLIND_STEPS = 64  # inputs, for a fresh start whose first packets are lost
+_KEPT_WHILE_BLIND_PACKETS = 64  # of inputs, for a fresh start whose first packets are lost
 _REJOIN_S = 0.5
 _TOO_LARGE = 1e100
 _CHECKPOINT_BYTES_PER_STEP = 1024
@@ -57,6 +57,9 @@ class Controller(Stage):
     When it is behind, the decoder and the filter still go through every step, so that lags, ACKs
     and rows are those of the link. Only the newest step gets a list, a plan and a command. A law
     that may keep state is moved on at every step.
+
+    The decoder and the filter count only the steps that send. Between two of those, the law acts on
+    the model's prediction.
     """
 
     def __init__(self, blueprint: Blueprint, run: str, *, checkpoints: bool = True) -> None:
@@ -66,10 +69,10 @@ class Controller(Stage):
         self._reading = self._steering.first_reading()
         self._command_type = Command if blueprint.scenario.command is None else Order
         self._ack_period = blueprint.scenario.feedback.period
-        self._max_lag = blueprint.max_lag
+        self._max_lag, self._every = blueprint.max_lag, blueprint.every
         self._sends_symbols = blueprint.flips and blueprint.code_traits.has_memory
         self._waiting: list[_News] = []
-        self._mistaken = MAX_STEP  # the earliest step that was filtered with a wrong input
+        self._mistaken = MAX_STEP  # the earliest packet that was filtered with a wrong input
         self._revised = MAX_STEP  # the earliest with news since the last command
         self._checkpoint_step = 0.0 if checkpoints else math.inf
         self._epoch = 0
@@ -80,10 +83,10 @@ class Controller(Stage):
         self._begin(Past(), filter_for(blueprint).initial())
 
     def _begin(self, past: Past, anchor: Belief) -> None:
-        self._use(*build_receiver(self._blueprint, self._inputs.acting, past, anchor))
+        self._use(*build_receiver(self._blueprint, self._inputs.by_packet, past, anchor))
 
     def _go_blind(self, since: int, anchor: Belief) -> None:
-        self._use(*build_blind_receiver(self._blueprint, self._inputs.acting, since, anchor))
+        self._use(*build_blind_receiver(self._blueprint, self._inputs.by_packet, since, anchor))
 
     def _use(self, decoder: Decoder, estimator: Estimator) -> None:
         if before := getattr(self, "decoder", None):
@@ -114,7 +117,8 @@ class Controller(Stage):
         self._pacing.accept(frame, now_s)
         if again and (self._waiting or self._answer):
             return [] if self._waiting else list(self._answer)
-        self._mistaken = min(self._mistaken, self._inputs.take(applied, frame.step))
+        mistaken = self._inputs.take(applied, frame.step)
+        self._mistaken = min(self._mistaken, -(-mistaken // self._every))
         self._waiting += news
         return self.answer() if len(self._waiting) >= MAX_MERGED_STEPS else []
 
@@ -151,8 +155,9 @@ class Controller(Stage):
         for news in waiting:
             steers = news is waiting[-1] or self._steering.law.has_state
             belief, changed, decode_s = self._decode(news, steers)
-            view = self._steering.view(news.step, belief.mean, self._reading)
-            if finite := sum(map(abs, belief.mean.tolist())) < _TOO_LARGE:
+            now = self._inputs.moved_on(belief.mean, self.decoder.step * self._every, news.step)
+            view = self._steering.view(news.step, now, self._reading)
+            if finite := sum(map(abs, now.tolist())) < _TOO_LARGE:
                 acted_on = belief if view.state is belief.mean else belief._replace(mean=view.state)
                 rows += self._report(news.step, changed, acted_on, decode_s)
             if steers and news is not waiting[-1]:
@@ -165,15 +170,17 @@ class Controller(Stage):
         return [command, *together(acks), *rows]
 
     def _decode(self, news: _News, steers: bool) -> tuple[Belief, int, float]:
-        """Return the belief after a step, the earliest step revised, and the seconds it took."""
-        step, arrivals, fresh = news
-        if fresh and self._inputs.oldest < fresh.step > self.decoder.past.start:
+        """Return the belief at the newest packet's time, the earliest revised, and the seconds."""
+        step, arrivals, fresh = news.step // self._every, news.arrivals, news.fresh
+        has_inputs = fresh and self._inputs.oldest <= (fresh.step - 1) * self._every
+        if fresh and has_inputs and fresh.step > self.decoder.past.start:
             filter_, mean = filter_for(self._blueprint), np.array(fresh.mean)
             anchor = filter_.afresh(self._estimator.anchor, mean, fresh.step - 1)
             self._begin(Past(fresh.step, fresh.step), anchor)
         started_s = perf_counter()
-        self.decoder.heard = self._inputs.known
-        changed = self.decoder.advance(step, self._carried + arrivals)
+        self.decoder.heard, arrivals = self._inputs.known // self._every, self._carried + arrivals
+        is_quiet = news.step % self._every and step == self.decoder.step and not arrivals
+        changed = step + 1 if is_quiet else self.decoder.advance(step, arrivals)
         since, self._carried, self._mistaken = min(changed, self._mistaken), [], MAX_STEP
         self._revised = min(self._revised, since)
         self._estimator.reading = self._reading
@@ -201,8 +208,8 @@ class Controller(Stage):
         if not (finite and sum(map(abs, inputs)) < _TOO_LARGE):
             lost, inputs = "the estimate or the input is no longer finite", (0.0,) * len(inputs)
         decoder.forget()
-        kept = self._blueprint.longest_delay + _KEPT_WHILE_BLIND_STEPS if blind else 0
-        self._inputs.remember(step, plan, decoder.past.end - 1 - kept)
+        kept = self._blueprint.patience + _KEPT_WHILE_BLIND_PACKETS if blind else 0
+        self._inputs.remember(step, plan, (decoder.past.end - 1 - kept) * self._every)
         return self._command_type(
             run=self._run,
             step=step,
@@ -241,7 +248,8 @@ class Controller(Stage):
         if step < self._checkpoint_step:
             return None
         steering = self._steering.saved(self._reading, self._inputs.last)
-        packed = checkpoint.pack(self.decoder, self._estimator.anchor, self._inputs, steering)
+        anchor = self._estimator.anchor
+        packed = checkpoint.pack(self.decoder, anchor, self._inputs, steering, self._every)
         pause = min(len(packed) // _CHECKPOINT_BYTES_PER_STEP, MAX_REPORTED_INPUTS)
         self._checkpoint_step = step + 1 + pause
         return packed if len(packed) <= _LARGEST_CHECKPOINT_BYTES else None
@@ -282,7 +290,7 @@ class Controller(Stage):
         if len(later) != resume.step - saved.step:
             raise Rejected("inputs that do not reach from the checkpoint to now")
         self._reading, held = steering.restore(saved.steering)
-        inputs, first = saved.inputs + later, max(0, saved.past.end - 1)
+        inputs, first = saved.inputs + later, max(0, saved.past.end - 1) * self._every
         self._inputs = InputLog(blueprint, self._holds_input, first, inputs)
         if self._holds_input and not inputs:
             self._inputs.last = held
@@ -295,9 +303,11 @@ class Controller(Stage):
         blueprint, filter_ = self._blueprint, filter_for(self._blueprint)
         if len(last) != blueprint.model.input_delay + 1 or not resume.step:
             raise Rejected("inputs that do not cover the plant's delay")
-        self._inputs = InputLog(blueprint, self._holds_input, resume.step - 1, last)
+        newest, since = divmod(resume.step - 1, self._every)  # the last packet that was sent
+        inputs = last[:1] * since + last
+        self._inputs = InputLog(blueprint, self._holds_input, newest * self._every, inputs)
         wanted = self._steering.wanted_state(resume.step)
-        anchor = filter_.afresh(filter_.initial(), wanted, resume.step - 1)
+        anchor = filter_.afresh(filter_.initial(), wanted, newest)
         if self._reading:
-            self._reading = Reading(resume.step - 1, blueprint.model.C @ wanted, wanted)
-        self._go_blind(resume.step, anchor)
+            self._reading = Reading(newest, blueprint.model.C @ wanted, wanted)
+        self._go_blind(newest + 1, anchor)

@@ -60,7 +60,7 @@ def build_receiver(
 
     The caller adds to `inputs` as they come.
     """
-    settings, patience = blueprint.scenario.controller, blueprint.longest_delay
+    settings, patience = blueprint.scenario.controller, blueprint.patience
     decoder: Decoder
     if blueprint.plain_code:
         decoder = PlainDecoder(blueprint.plain_code, patience, past)

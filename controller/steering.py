@@ -32,7 +32,7 @@ def input_grid(blueprint: Blueprint) -> Floats | None:
     Within a bin the plant runs in open loop, so a difference in the last bit grows until two runs
     part ways. Inputs on a grid have no such bits, and the kernel can repeat them.
     """
-    settings, model, K = blueprint.scenario.controller, blueprint.model, blueprint.gain
+    settings, model, K = blueprint.scenario.controller, blueprint.packet_model, blueprint.gain
     if settings.class_name or not (settings.round_inputs and needs_rounding(blueprint)):
         return None
     sent, W = list(blueprint.quantizer.sent), model.process_covariance

@@ -26,6 +26,7 @@ class Actuator:
 
     def __init__(self, blueprint: Blueprint) -> None:
         self._width, self._delay = blueprint.model.inputs, blueprint.model.input_delay
+        self._hands_over = blueprint.model.handover is not None
         self._horizon = blueprint.scenario.controller.horizon
         self._has_link = blueprint.scenario.command is not None
         self._forced_ages = dict(blueprint.scenario.clock.late)
@@ -102,8 +103,19 @@ class Actuator:
 
     @property
     def acting(self) -> Input:
-        """What moves the plant in the step just applied: with an input delay, an earlier one."""
+        """The input at the start of the step just applied. With a delay, it is an earlier one."""
         return self._inputs[-1 - self._delay] if len(self._inputs) > self._delay else self._zero
+
+    def driving(self, steps: int) -> Input:
+        """Return the inputs that moved the plant in the last so many steps, in one flat tuple.
+
+        With a handover, the one that took over within the last step comes too.
+        """
+        if steps == 1 and not self._hands_over:
+            return self.acting
+        newest = self._delay - self._hands_over
+        inputs = list(islice(reversed(self._inputs), newest, self._delay + steps))
+        return tuple(chain.from_iterable(reversed(inputs)))
 
     def report(self, step: int) -> tuple[int, ...]:
         """Return the ages of the inputs before `step` that the controller may not know yet."""

@@ -7,6 +7,7 @@ import numpy as np
 from common.arrays import Floats, times
 from common.coding.floats import PlainCode
 from common.planning.blueprint import Blueprint
+from observer.quantizer import Driving
 
 
 class FloatPacker:
@@ -23,21 +24,26 @@ class FloatPacker:
         self._last_sent: Floats | None = None
         self.silent = self.overflowed = False  # of the last symbol
 
-    def quantize(self, y: Sequence[float], step: int, acted: Sequence[float]) -> int:
-        """Return the symbol for y. `acted` is the input since the last step."""
+    def quantize(self, y: Sequence[float], step: int, driving: Driving) -> int:
+        """Return the symbol for y."""
         measured = np.array(y)
         if self._threshold is not None and self._last_sent is not None:
             self.silent = not (np.abs(measured - self._last_sent) > self._threshold).any()
         if not self.silent:
             self._last_sent = measured
-        symbol, self.overflowed = self._code.pack(self._numbers(measured, step, np.array(acted)))
+        symbol, self.overflowed = self._code.pack(self._numbers(measured, step, driving))
         return symbol
 
-    def _numbers(self, y: Floats, step: int, acted: Floats) -> Floats:
+    def pass_over(self, y: Sequence[float], step: int, driving: Driving) -> None:
+        """Filter a measurement between two packets."""
+        self._numbers(np.array(y), step, driving)
+        self.overflowed = False
+
+    def _numbers(self, y: Floats, step: int, driving: Driving) -> Floats:
         if self._gains is None:
             return y
         model, gain = self._model, self._gains[min(step, len(self._gains) - 1)]
-        predicted = model.move(self._estimate, acted) if step else self._estimate
+        predicted = model.move(self._estimate, np.array(driving(1))) if step else self._estimate
         self._estimate = predicted + times(gain, y - times(model.C, predicted))
         return self._estimate
 

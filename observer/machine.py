@@ -148,7 +148,7 @@ class Observer:
             self._frame, self._sample = None, Sample(run=self._run, step=self.step, u=u)
             return self.repeat(now_s)
         if u:
-            self._plant.advance(np.array(self._actuator.acting))
+            self._plant.advance(np.array(self._actuator.driving(1)))
         self._pushed, self._plant.load = push is not None, self.schedule.load
         if push is not None:
             self._plant.push(push)
@@ -162,7 +162,8 @@ class Observer:
             y = self._plant.measure().tolist()
         if cause or y is None or not all(abs(value) < 1e100 for value in y):
             return self.finish("diverged", cause or "the measurement is not finite", now_s)
-        bits = self._encode(y)
+        between = step % blueprint.every > 0
+        bits = self._pass_over(y) if between else self._encode(y)
         self._frame = Coded(
             run=self._run,
             step=step,
@@ -173,7 +174,7 @@ class Observer:
             link=self.schedule.link,
             setpoint=self.schedule.setpoint,
             fresh=self._fresh,
-            silent=self._quantizer.silent,
+            silent=between or self._quantizer.silent,
         )
         self._measured = [x or [0.0] * blueprint.nominal.states, y, [x is not None]]
         self._latency_s = -1.0
@@ -181,15 +182,21 @@ class Observer:
         self._set_deadline(now_s)
         return self.outbox.put(self._frame, self._actuator.answered, now_s)
 
+    def _pass_over(self, y: list[float]) -> int:
+        """Return the bits of a step between two packets: none."""
+        self._quantizer.pass_over(y, self.step, self._actuator.driving)
+        return 0
+
     def _encode(self, y: list[float]) -> int:
         encoder, step = self.encoder, self.step
         while self._acks and self._acks[0][0] <= step:
             encoder.acknowledge(*heapq.heappop(self._acks)[1:])
         if self._afresh is not None:
-            self._fresh, self._afresh = Fresh(step=step, mean=self._afresh), None
+            number = step // self._blueprint.every
+            self._fresh, self._afresh = Fresh(step=number, mean=self._afresh), None
             encoder.start_afresh()
             self._quantizer.start_afresh(np.array(self._fresh.mean))
-        symbol = self._quantizer.quantize(y, step, self._actuator.acting)
+        symbol = self._quantizer.quantize(y, step, self._actuator.driving)
         if self._blueprint.flips and not self._blueprint.plain_code:
             self._symbol = symbol.to_bytes(4, "little")
         bits = encoder.encode(symbol)

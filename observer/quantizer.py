@@ -1,12 +1,14 @@
 """From a measurement to a source symbol."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from common.arrays import Floats, times
 from common.planning.blueprint import Blueprint
 from common.plant.tracker import Track
+
+Driving = Callable[[int], Sequence[float]]  # the inputs of the last so many steps
 
 
 class Quantizer:
@@ -16,22 +18,27 @@ class Quantizer:
 
     def __init__(self, blueprint: Blueprint) -> None:
         self._sent, self._lattice = blueprint.quantizer.sent, blueprint.lattice
-        self._tracker = blueprint.tracker
+        self._tracker, self._every = blueprint.tracker, blueprint.every
         self._track = Track(blueprint.model.x0, 0)
         self.level, self.escaped = 0, False  # of the last symbol
 
-    def quantize(self, y: Sequence[float], step: int, acted: Sequence[float]) -> int:
-        """Return the symbol for y. `acted` is the input since the last step."""
-        sent, tracker = [y[i] for i in self._sent], self._tracker
+    def quantize(self, y: Sequence[float], step: int, driving: Driving) -> int:
+        """Return the symbol for y."""
+        sent, tracker, track = [y[i] for i in self._sent], self._tracker, self._track
         if tracker is None:
             return self._lattice.quantize(sent)
-        track = tracker.predict(self._track, np.array(acted)) if step else self._track
+        if number := step // self._every:
+            track = tracker.predict(track, np.array(driving(self._every)))
         predicted = times(tracker.C, track.mean).tolist()
-        symbol = tracker.zoom.quantize(sent, predicted, step, track.zoom)
-        self.level = tracker.zoom.start_level(step) + track.zoom
+        symbol = tracker.zoom.quantize(sent, predicted, number, track.zoom)
+        self.level = tracker.zoom.start_level(number) + track.zoom
         self.escaped = symbol == tracker.zoom.escape
-        self._track = tracker.correct(track, symbol, step)
+        self._track = tracker.correct(track, symbol, number)
         return symbol
+
+    def pass_over(self, y: Sequence[float], step: int, driving: Driving) -> None:
+        """Take note of a step between two packets."""
+        self.escaped = False
 
     def start_afresh(self, mean: Floats) -> None:
         self._track = Track(mean, 0)

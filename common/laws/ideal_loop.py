@@ -135,8 +135,9 @@ class IdealLoop:
             if delayed:
                 delayed.append(u)
                 acting = delayed.popleft()
+                acting = np.concatenate([acting, delayed[0]]) if model.handover else acting
             x = plant.advance(x, acting, load) + w
-            predicted = model.A.dot(estimate) + model.B.dot(acting)
+            predicted = model.A.dot(estimate) + model.drive.dot(acting)
         self._x, self._predicted, self.step = x, predicted, steps.stop
         return path
 

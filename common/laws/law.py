@@ -52,6 +52,7 @@ class Law(ABC):
         """A law that `predicts` acts on the state that the plant will have when the input acts."""
         self.model, self.predicts = model, predicts
         self._across = {0: np.eye(model.states)}
+        self._aimed: tuple[Course, Course] | None = None
 
     def fallback(self, settings: ControllerSettings) -> Fallback:
         """Return the scenario's fallback. That of a class depends on which method it has."""
@@ -82,7 +83,7 @@ class Law(ABC):
         model = self.model
         if self.predicts and waiting:
             view = View(self.across(view.state, waiting), view.y)
-            step, waiting = step + len(waiting), ()
+            course, step, waiting = self.aimed_at(course), step + len(waiting), ()
         inputs = [self.control(view, course, step, waiting)]
         if count == 1:
             return inputs[0]
@@ -90,10 +91,20 @@ class Law(ABC):
         for ahead in range(1, count):
             acting, *waiting = *waiting, inputs[-1]
             state = model.A.dot(view.state) + model.B.dot(acting)
+            if model.handover and waiting:
+                state = model.move(view.state, np.concatenate([acting, waiting[0]]))
             y = view.y if self.predicts else view.y + model.C.dot(state - view.state)
             view = View(state, y)
             inputs.append(law.control(view, course, step + ahead, waiting))
         return np.concatenate(inputs)
+
+    def aimed_at(self, course: Course) -> Course:
+        """Return the course at the times for which this law is given the state."""
+        if course.is_steady or not (self.predicts and self.model.handover):
+            return course
+        if self._aimed is None or self._aimed[0] is not course:
+            self._aimed = course, course.at_handovers(self.model)
+        return self._aimed[1]
 
     def across(self, estimate: Floats, inputs: Sequence[Floats]) -> Floats:
         """Return the estimate for when a new input can act: after these, which are on their way."""
@@ -102,10 +113,19 @@ class Law(ABC):
         return times(self.across_matrix(len(inputs)), np.concatenate([estimate, *inputs]))
 
     def across_matrix(self, steps: int) -> Floats:
-        """Return [Aᵈ, Aᵈ⁻¹B, …, B] for d = `steps`."""
+        """Return [Aᵈ, Aᵈ⁻¹B, …, B] for d = `steps`. With a handover, the last step ends there."""
         if steps not in self._across:
-            matrix = self._across[0]
-            for _ in range(steps):
-                matrix = np.hstack([self.model.A @ matrix, self.model.B])
+            model, matrix = self.model, self._across[0]
+            if model.handover is None:
+                for _ in range(steps):
+                    matrix = np.hstack([model.A @ matrix, model.B])
+            else:
+                A, B = model.until_handover
+                r, matrix = model.inputs, np.hstack([matrix, np.zeros_like(B)])
+                for _ in range(steps - 1):
+                    matrix = np.hstack([model.A @ matrix, np.zeros_like(B)])
+                    matrix[:, -2 * r :] += model.drive
+                matrix = A @ matrix
+                matrix[:, -r:] += B
             self._across[steps] = matrix
         return self._across[steps]

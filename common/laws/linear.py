@@ -91,9 +91,10 @@ def closed_loop_radius(system: System, model: LinearModel) -> float:
     """
     A, B, C, r = model.A, model.B, model.C, model.inputs
     if waiting := model.input_delay * r:  # the inputs on their way become states
-        A = block_diag(A, np.eye(waiting, k=r))
-        A[: model.states, model.states : model.states + r] = B
-        B, C = np.eye(len(A), r, r - len(A)), np.hstack([C, model.D @ np.eye(r, waiting)])
+        m = model.states
+        moved = block_diag(A, np.eye(waiting, waiting + r, r))  # then the new input
+        moved[:m, m : m + model.drive.shape[1]] = model.drive
+        A, B, C = moved[:, :-r], moved[:, -r:], np.hstack([C, model.D @ np.eye(r, waiting)])
     D = np.zeros_like(model.D) if waiting else model.D
     u = np.hstack([-system.D @ C, system.C])  # from the states of both
     u = u if waiting else _unravelling(system, model) @ u

@@ -9,6 +9,8 @@ import math
 import numpy as np
 
 from common.arrays import Floats, Integers
+from common.links.link import Link
+from common.links.transit import Passage
 from common.scenario.schema import REORDER_STEPS, LinkSettings
 
 _EXACT_AGES = 128  # beyond it each octave has 16 ages, so that none is off by over 6%
@@ -70,12 +72,33 @@ def adding(tail: Floats) -> Floats:
     return matrix
 
 
-def in_transit(link: LinkSettings) -> Floats:
-    """Return the age of the newest packet that has arrived, if delays are all that happens."""
-    waited = np.arange(link.longest_delay + 1) - link.delay
+def spaced(every: int) -> Floats:
+    """Return the matrix that turns a cost at each age in steps into one at each age in packets."""
+    identity = np.eye(len(AGES))
+    return identity[np.minimum(np.searchsorted(AGES, AGES * every), len(AGES) - 1)]
 
-    def pending(held: int) -> Floats:
-        return np.clip((link.jitter + held - waited) / (link.jitter + 1), 0.0, 1.0)
 
-    missing = (1 - link.reorder) * pending(0) + link.reorder * pending(REORDER_STEPS)
-    return np.cumprod(missing, dtype=np.float64)[np.minimum(AGES, link.longest_delay)]
+def late_shares(settings: LinkSettings) -> Floats:
+    """Return the chance of being 0, 1, 2, … steps late, by the keys in whole steps."""
+    late = np.zeros(settings.delay + settings.jitter + 1)
+    late[settings.delay :] = 1 / (settings.jitter + 1)
+    return np.convolve(late, [1 - settings.reorder, *[0.0] * (REORDER_STEPS - 1), settings.reorder])
+
+
+def in_transit(link: Link, all_delays: bool = True) -> Floats:
+    """Return the age in steps of the newest packet that has arrived, if none is lost.
+
+    Without `all_delays`, only the keys in whole steps count.
+    """
+    late, every = late_shares(link.settings), link.every
+    if all_delays:
+        further = Passage(slack=link.passage.slack).steps_late(link.delay_quantiles, 0.0)
+        late = np.convolve(late, np.bincount(further) / len(further))
+    missing = np.cumsum(late[::-1])[::-1][1:]
+    missing = np.pad(missing, (0, 2 * every - len(missing) % every)).reshape(-1, every)
+    # By the packets back, and by the steps since the newest was sent: none of them has arrived.
+    none_yet = np.vstack([np.ones(every), np.cumprod(missing, axis=0)])
+    since = np.arange(every)
+    packets = np.minimum((AGES[:, None] - since) // every + 1, len(missing))
+    tail: Floats = none_yet[packets, since].mean(axis=1)
+    return tail

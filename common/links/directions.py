@@ -1,12 +1,21 @@
-"""A scenario's two links: one carries the measurements, and one may carry the commands."""
+"""A scenario's two links: one carries the measurements, and one may carry the commands.
+
+Within each step, the sensor sends at time 0, the controller acts on what has arrived at a fixed
+time, and its command takes effect at `controller.wait_s`. What misses one of these times counts for
+the next step's.
+"""
 
 import math
+from dataclasses import replace
 from pkgutil import resolve_name
 from typing import NamedTuple
+
+import numpy as np
 
 from common.errors import InputError
 from common.limits import MAX_CODED_BITS
 from common.links.link import Link
+from common.links.transit import Passage
 from common.scenario.kinds import LINKS
 from common.scenario.schema import CHANNEL_KEYS, ChannelSettings, Scenario, TraceSettings
 
@@ -32,12 +41,59 @@ class Links(NamedTuple):
 
     @property
     def silence(self) -> float:
-        """The lower `Link.silence`, which no scheme improves on. A log's bursts all end."""
-        return min((link.silence for link in self if link and not link.is_log), default=math.inf)
+        """The lower `Link.silence`, from one measurement's packet to the next.
+
+        No scheme improves on it. A log's bursts all end.
+        """
+        every, links = self.forward.every, (link for link in self if link and not link.is_log)
+        return min((link.silence * (every // link.every) for link in links), default=math.inf)
 
 
 def forward_link(scenario: Scenario, n: int = MAX_CODED_BITS) -> Link:
     """Return the link that carries the measurements. Leave n out to ask before it is chosen."""
+    link = _forward_link(scenario, n)
+    return replace(link, slack_s=acts_s) if (acts_s := _acting_time_s(scenario)) else link
+
+
+def command_link(scenario: Scenario) -> Link | None:
+    """Return the link that carries the commands, or None if they go straight to the actuator."""
+    link, slack_s = _command_link(scenario), _wait_s(scenario) - _acting_time_s(scenario)
+    return replace(link, slack_s=slack_s) if link and slack_s else link
+
+
+def ack_passage(scenario: Scenario) -> Passage:
+    """Return the delays in seconds of an ACK, which must arrive before the sensor next sends."""
+    feedback = scenario.feedback
+    in_seconds = feedback.delay_s or feedback.jitter_s
+    return Passage.of(feedback, scenario.plant.dt, -_acting_time_s(scenario) if in_seconds else 0.0)
+
+
+def _wait_s(scenario: Scenario) -> float:
+    return scenario.controller.wait_s or 0.0
+
+
+def _acting_time_s(scenario: Scenario) -> float:
+    """Return how long after a sample the controller acts: in time for some share of its commands.
+
+    The later it acts, the more measurements have come, and the more commands come too late. Of the
+    shares 100%, 95%, …, this takes the first with the least mean square of both ways' lateness.
+    """
+    commands, dt = _command_link(scenario), scenario.plant.dt
+    if commands is None or not commands.has_fractions:
+        return _wait_s(scenario)
+    wait, back = _wait_s(scenario) / dt, commands.delay_quantiles
+    there = _forward_link(scenario, MAX_CODED_BITS).delay_quantiles
+
+    def harm(acts: float) -> float:
+        first = Passage(slack=acts).steps_late(there, 0.0)
+        second = Passage(slack=wait - acts).steps_late(back, 0.0)
+        return round(float(first.var() + second.var() + (first.mean() + second.mean()) ** 2), 9)
+
+    in_time: list[float] = (np.round(wait - back[:: -(len(back) // 20)], 9) % 1).tolist()
+    return min(in_time, key=harm) * dt
+
+
+def _forward_link(scenario: Scenario, n: int) -> Link:
     channel = scenario.channel
     for key, kinds in CHANNEL_KEYS.items():
         if channel.kind not in kinds and getattr(channel, key) != getattr(_UNSET, key):
@@ -51,8 +107,7 @@ def forward_link(scenario: Scenario, n: int = MAX_CODED_BITS) -> Link:
     return _link(scenario, "channel", channel, n, changes)
 
 
-def command_link(scenario: Scenario) -> Link | None:
-    """Return the link that carries the commands, or None if they go straight to the actuator."""
+def _command_link(scenario: Scenario) -> Link | None:
     if (command := scenario.command) is None:
         return None
     keys = {key: value for key, value in command if key != "loss"}
@@ -89,7 +144,8 @@ def _link(
     outages = (*settings.outages, *((step, length) for step, _, length in changes if length))
     rates = tuple(p for _, p, _ in changes if p is not None)
     kind = resolve_name(f"common.links.{LINKS[settings.kind].implementation}")
-    link: Link = kind(title, settings, n, scenario.plant.dt, delay_share, outages, rates)
+    every = scenario.code.spacing if title == "channel" else 1
+    link: Link = kind(title, settings, n, scenario.plant.dt, delay_share, outages, rates, every)
     if link.p >= 0.5 and settings.flips:  # asking for p has the kind check its keys
         share = f"{link.p:g} of the bits"
         raise InputError(f"channel.p: a BSC that flips {share} carries nothing. Lower it")

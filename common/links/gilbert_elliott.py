@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers
+from common.arrays import Flags, Floats
 from common.errors import InputError
 from common.links.bursts import Bursts
 from common.links.link import Link
@@ -25,7 +25,7 @@ class GilbertElliott(Link):
             lost.append(loss < (chain.loss_bad if bad else chain.loss_good))
         return np.array(lost), bad
 
-    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Integers]:
+    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Floats]:
         """Return the same without a loop over the packets.
 
         A draw that leads to the same state from both states *sets* the state. Any other keeps it
@@ -42,10 +42,10 @@ class GilbertElliott(Link):
         last_set = np.maximum.accumulate((from_bad == from_good) * np.arange(len(stay)), axis=1)
         bad = np.take_along_axis(from_good ^ turned, last_set, axis=1) ^ turned
         lost = draws[:, :, 1] < np.where(bad, self.chain.loss_bad, self.chain.loss_good)
-        return lost.reshape(len(runs), len(rates), -1), np.zeros((len(runs), len(rates)), np.int64)
+        return lost.reshape(len(runs), len(rates), -1), np.zeros((len(runs), len(rates)))
 
-    def sample(self, steps: int) -> tuple[Flags, Integers]:
-        return self.chain.sample(steps * self.packets).reshape(steps, -1), np.zeros(steps, np.int64)
+    def sample(self, steps: int) -> tuple[Flags, Floats]:
+        return self.chain.sample(steps * self.packets).reshape(steps, -1), np.zeros(steps)
 
     def mean_loss(self) -> float:
         return self._given_chain().mean_loss

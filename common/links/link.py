@@ -3,6 +3,9 @@
 A kind of link is a subclass, and needs only `lose`. Everything else has a default that is worked
 out from `lose`, so that no part of treeloop can take the link for another. A kind overrides a
 default where it knows a formula or a quicker way.
+
+A link's own *steps* are those at which something is sent, so `code.every` leaves the others out.
+Delays and outages count in the plant's steps all the same.
 """
 
 import math
@@ -18,12 +21,23 @@ from common.coding.exponents import Memoryless, exponent_per_step
 from common.errors import InputError, RunError
 from common.limits import MAX_TRACE_PACKETS
 from common.links.bursts import Bursts
+from common.links.transit import NEVER, STREAMS, Passage, first_arrivals
+from common.plant.handover import ROUNDING_STEPS
 from common.scenario.kinds import LINKS
 from common.scenario.schema import ChannelSettings
 from common.streams import Uniforms, derive_seed, run_seed
 
 SAMPLE_STEPS = 2**15  # shows bursts down to one in 30,000 steps, and takes milliseconds to weigh
 _SAMPLE_PACKETS = 2**18  # so that a sample is no slower where a step has many packets
+
+QUANTILES = np.linspace(0, 1, 1001)  # at which delays are described
+# The same in an order that has nothing to do with the first, for a delay that is independent of it.
+SHUFFLED_QUANTILES = QUANTILES[np.arange(len(QUANTILES)) * 619 % len(QUANTILES)]
+
+
+def quantiles_of(delays: Floats) -> Floats:
+    """Return the delays at each of `QUANTILES`, or zeros if there are none."""
+    return np.quantile(delays if len(delays) else [0.0], QUANTILES, method="higher")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +51,8 @@ class Link(ABC):
     delay_share: float  # how much of a log's delays falls on this direction
     outages: tuple[tuple[int, int], ...]  # the first step and the length of each scheduled one
     scheduled_p: tuple[float, ...]  # the loss rates that the scenario's changes will set
+    every: int = 1  # the plant's steps in one of the link's
+    slack_s: float = 0.0  # see `Passage.slack`
     changed_p: float | None = None  # replaces the scenario's loss rate
 
     label: ClassVar[str | None] = None  # for pages and plots, where the kind's name will not do
@@ -57,19 +73,19 @@ class Link(ABC):
         of packets that are lost must be `self.p`.
         """
 
-    def delay(self, step: int, state: Any) -> int:
+    def delay(self, step: int, state: Any) -> float:
         """Return how many steps the link itself holds this step up, given what `lose` returned.
 
-        A kind that overrides this must override `own_delays` too.
+        It may be a fraction. A kind that overrides this must override `own_delays` too.
         """
         return 0
 
     @property
-    def own_delays(self) -> tuple[int, int]:
+    def own_delays(self) -> tuple[float, float]:
         """The least and the most that `delay` returns."""
         return 0, 0
 
-    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Integers]:
+    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Floats]:
         """Return `lose` and `delay` for these runs of a study, by run and step.
 
         `rates` has the loss rate at each step.
@@ -77,7 +93,7 @@ class Link(ABC):
         draws = self._draws(seed, runs, len(rates))
         links = {p: self.at(p) for p in set(rates.tolist())}
         lost = np.empty((len(runs), len(rates), self.packets), np.bool_)
-        late = np.empty(lost.shape[:2], np.int64)
+        late = np.empty(lost.shape[:2])
         for run in range(len(runs)):
             state = None
             for step, p in enumerate(rates.tolist()):
@@ -86,6 +102,21 @@ class Link(ABC):
         if late.min() < self.own_delays[0] or late.max() > self.own_delays[1]:
             raise RunError(f"{type(self).__name__}.delay() must keep within its own_delays")
         return lost, late
+
+    def carry_runs(
+        self, seed: int, runs: range, rates: Floats, down: Flags
+    ) -> tuple[Flags, Integers]:
+        """Return what the live channel would do in these runs, given each step's state.
+
+        That is the lost packets of each step that sends, and for each of the plant's steps the one
+        at which the others arrive, or `NEVER`.
+        """
+        sends, seeds = slice(None, None, self.every), [run_seed(seed, run) for run in runs]
+        own, gone = np.zeros((len(runs), len(rates))), np.ones((len(runs), len(rates)), np.bool_)
+        lost, own[:, sends] = self.lose_runs(seed, runs, rates[sends])
+        due = first_arrivals(self.settings, self.passage, seeds, STREAMS[self.title], own)
+        gone[:, sends] = ((due == NEVER) | down)[:, sends] | lost.all(axis=2)
+        return lost | gone[:, sends, None], np.where(gone, NEVER, due)
 
     def _draws(self, seed: int, runs: range, steps: int) -> Floats:
         """Return the numbers that the live channel passes to `lose`, by run and step."""
@@ -114,11 +145,42 @@ class Link(ABC):
     def damages_single_bits(self) -> bool:
         return "packet_bits" not in LINKS[self.settings.kind].keys
 
+    # Its delays
+
+    @cached_property
+    def passage(self) -> Passage:
+        return Passage.of(self.settings, self.dt, self.slack_s)
+
     @property
     def lateness(self) -> tuple[int, int]:
         """The least and the most steps by which something that arrives can be late."""
-        least, most = self.own_delays
+        least, most = self.passage.steps_late(self.own_delays, (0.0, 1.0)).tolist()
         return self.settings.delay + least, self.settings.longest_delay + most
+
+    @property
+    def own_quantiles(self) -> Floats:
+        """The own delays of what arrives, at each of `QUANTILES`."""
+        if not self.own_delays[1]:
+            return np.zeros(len(QUANTILES))
+        lost, late = self.sample(self.sample_steps)
+        return quantiles_of(late[~lost.all(axis=1)])
+
+    @cached_property
+    def delay_quantiles(self) -> Floats:
+        """The same with `delay_s` and `jitter_s`: all that need not be whole steps."""
+        passage = self.passage
+        return np.sort(self.own_quantiles + passage.delay + passage.jitter * SHUFFLED_QUANTILES)
+
+    @property
+    def has_fractions(self) -> bool:
+        """Whether something can arrive between two steps."""
+        delays = self.delay_quantiles
+        return bool((np.abs(delays - np.round(delays)) > ROUNDING_STEPS).any())
+
+    @property
+    def is_known_by_sample(self) -> bool:
+        """Whether predictions follow a sample's losses and delays together, packet by packet."""
+        return not (self.is_exact or self.settings.flips)
 
     # Its loss rate
 
@@ -170,7 +232,7 @@ class Link(ABC):
         """The most steps that are worth looking at: all of a log, or else a sample."""
         return self.sample_steps
 
-    def sample(self, steps: int) -> tuple[Flags, Integers]:
+    def sample(self, steps: int) -> tuple[Flags, Floats]:
         """Return the lost packets and the delay of so many steps, whatever the scenario's seed."""
         lost, late = self.lose_runs(derive_seed(0, "planning"), range(1), np.full(steps, self.p))
         return lost[0], late[0]

@@ -17,9 +17,9 @@ class IndependentLosses(Link):
     def lose(self, step: int, draws: Floats, state: None) -> tuple[Flags, None]:
         return draws < self.p, None
 
-    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Integers]:
+    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Floats]:
         lost = self._draws(seed, runs, len(rates)) < rates[:, None]
-        return lost, np.zeros(lost.shape[:2], np.int64)
+        return lost, np.zeros(lost.shape[:2])
 
     @cached_property
     def chain(self) -> Bursts:

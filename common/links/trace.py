@@ -12,12 +12,12 @@ from common.errors import InputError, blaming
 from common.files.packed_times import TICK_S, unpack_times
 from common.files.traces.pattern import unpack_losses
 from common.limits import MAX_DELAY_STEPS, MAX_STEP
-from common.links.link import Link
+from common.links.link import QUANTILES, Link, quantiles_of
 from common.scenario.schema import TraceSettings
 from common.streams import derive_seed, run_seed
 
 Settings = TypeVar("Settings", bound=TraceSettings)
-Block = tuple[int, Flags, Integers]  # a first step, and `sample` from there on
+Block = tuple[int, Flags, Floats]  # a first step, and `sample` from there on
 
 _BLOCK_STEPS = 64  # looked up at once, which takes hardly longer than one step
 
@@ -35,6 +35,13 @@ def _loss_rate(losses: str) -> float:
 def _ends(gaps: str, count: int) -> Floats:
     """Return the time at which each packet's successor was sent."""
     return np.maximum(np.cumsum(unpack_times(gaps, count)), TICK_S)
+
+
+@lru_cache(maxsize=2)
+def _delay_quantiles(losses: str, delays: str, longest_s: float) -> Floats:
+    lost = _losses(losses)
+    delays_s = _delays(delays, len(lost))[~lost]
+    return quantiles_of(delays_s[delays_s < longest_s])
 
 
 def settings_for_run(settings: Settings, seed: int, run: int) -> Settings:
@@ -59,24 +66,23 @@ class MeasuredLog(Link):
         first, lost, _ = state
         return lost[step - first], state
 
-    def delay(self, step: int, state: Block) -> int:
+    def delay(self, step: int, state: Block) -> float:
         first, _, late = state
-        return int(late[step - first])
+        return float(late[step - first])
 
-    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Integers]:
+    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Floats]:
         links = (replace(self, settings=settings_for_run(self.settings, seed, run)) for run in runs)
         lost, late = zip(*(link.sample(len(rates)) for link in links), strict=True)
         return np.array(lost), np.array(late)
 
-    def sample(self, steps: int, first: int = 0) -> tuple[Flags, Integers]:
+    def sample(self, steps: int, first: int = 0) -> tuple[Flags, Floats]:
         """Return which packets of each step are lost, and how late the last of the others is."""
         met = self._met(first, steps)
         lost = self._lost[met]
         if self._delays_s is None:
-            return lost, np.zeros(steps, np.int64)
-        late = self._steps_late(self._delays_s[met])
-        lost |= late > MAX_DELAY_STEPS
-        return lost, np.where(lost, 0, late).max(axis=1)
+            return lost, np.zeros(steps)
+        lost |= self._delays_s[met] >= self._longest_s
+        return lost, np.where(lost, 0.0, self._steps_late(self._delays_s[met])).max(axis=1)
 
     def mean_loss(self) -> float:
         if self.settings.losses is None:
@@ -89,15 +95,18 @@ class MeasuredLog(Link):
         """The steps that it takes to go through the log once."""
         if self._ends_s is None:
             return -(-len(self._lost) // self.packets)
-        return max(1, math.ceil(self._ends_s[-1] / self.dt - 1e-6))
+        return max(1, math.ceil(self._ends_s[-1] / (self.dt * self.every) - 1e-6))
+
+    @property
+    def own_delays(self) -> tuple[float, float]:
+        return float(self.own_quantiles[0]), float(self.own_quantiles[-1])
 
     @cached_property
-    def own_delays(self) -> tuple[int, int]:
+    def own_quantiles(self) -> Floats:
         if self._delays_s is None:
-            return 0, 0
-        late = self._steps_late(self._delays_s[~self._lost])
-        late = late[late <= MAX_DELAY_STEPS]
-        return (int(late.min()), int(late.max())) if len(late) else (0, 0)
+            return np.zeros(len(QUANTILES))
+        texts = self.settings.losses or "", self.settings.delays or ""
+        return self._steps_late(_delay_quantiles(*texts, self._longest_s))
 
     def stretch(self, steps: int) -> Flags:
         """Return the losses among the log's packets that pass during the first so many steps."""
@@ -126,17 +135,28 @@ class MeasuredLog(Link):
         with blaming(f"{self.title}.times"):
             return _ends(packed, len(self._lost)) if self.settings.timing and packed else None
 
-    def _steps_late(self, delays_s: Floats) -> Integers:
-        """Return the delays in whole steps, rounded down. Half a tick covers the log's rounding."""
-        steps = (delays_s * self.delay_share + min(TICK_S, 1e-3 * self.dt) / 2) / self.dt
-        return np.minimum(steps, MAX_DELAY_STEPS + 1).astype(np.int64)
+    @property
+    def _rounding_s(self) -> float:
+        """By how much packing the log may have shortened a delay."""
+        return min(TICK_S, 1e-3 * self.dt) / 2
+
+    @property
+    def _longest_s(self) -> float:
+        """The logged delay from which a packet counts as lost."""
+        return ((MAX_DELAY_STEPS + 1) * self.dt - self._rounding_s) / self.delay_share
+
+    def _steps_late(self, delays_s: Floats) -> Floats:
+        """Return logged delays in steps."""
+        if not self.settings.rounds_down:
+            return delays_s * self.delay_share / self.dt
+        return np.floor((delays_s * self.delay_share + self._rounding_s) / self.dt)
 
     def _met(self, first: int, steps: int) -> Integers:
         """Return the place in the log of each packet of these steps."""
         sent = first * self.packets + np.arange(steps * self.packets).reshape(steps, -1)
         if self._ends_s is None:
             return (self._start + sent) % len(self._lost)
-        ends_s, apart_s = self._ends_s, self.dt / self.packets
+        ends_s, apart_s = self._ends_s, self.dt * self.every / self.packets
         # A little ahead, so that a log sent at our own rate is not resampled by its jitter.
         ahead_s = 0.49 * min(apart_s, ends_s[-1] / len(ends_s))
         start_s = ends_s[self._start - 1] if self._start else 0.0

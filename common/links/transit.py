@@ -3,10 +3,13 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from common.arrays import Integers
+from common.arrays import Floats, Integers
+from common.plant.handover import ROUNDING_STEPS
 from common.scenario.schema import REORDER_STEPS, LinkSettings
 from common.streams import Stream, Uniforms
 
@@ -15,14 +18,44 @@ STREAMS = {"channel": "transit", "command": "order"}  # the random stream of eac
 _DRAWS = 5  # for each step: its loss, jitter, reordering and duplication, and the copy's delay
 
 
+class Passage(NamedTuple):
+    """The delays that need not be whole steps, and the time that there is for them. In steps."""
+
+    delay: float = 0.0
+    jitter: float = 0.0
+    slack: float = 0.0  # how long a message may take, and still count for the step that sent it
+
+    @classmethod
+    def of(cls, settings: LinkSettings, dt: float, slack_s: float = 0.0) -> "Passage":
+        return cls((settings.delay_s or 0.0) / dt, (settings.jitter_s or 0.0) / dt, slack_s / dt)
+
+    def steps_late(self, own: ArrayLike, draws: ArrayLike) -> Integers:
+        """Return how many steps a message misses, with a link's `own` delay and uniform `draws`."""
+        taken = np.add(own, np.multiply(draws, self.jitter)) + self.delay
+        late: Integers = np.maximum(np.ceil(taken - self.slack - ROUNDING_STEPS), 0).astype(
+            np.int64
+        )
+        return late
+
+
+_WHOLE_STEPS = Passage()
+
+
 class Transit:
     """One direction of the link."""
 
-    def __init__(self, settings: LinkSettings, seed: int, stream: str, loss: float = 0.0) -> None:
-        self._settings = settings
-        self._loss = loss
-        random = loss or settings.jitter or settings.reorder or settings.duplicate
+    def __init__(
+        self,
+        settings: LinkSettings,
+        seed: int,
+        stream: str,
+        loss: float = 0.0,
+        passage: Passage = _WHOLE_STEPS,
+    ) -> None:
+        self._settings, self._loss, self._passage = settings, loss, passage
+        random = loss or settings.jitter or passage.jitter or settings.reorder or settings.duplicate
         self._draws = Stream(seed, stream, _DRAWS) if random else None
+        self._least_late = int(passage.steps_late(0.0, 0.0))
         outages = sorted(settings.outages)
         self._outage_starts = [start for start, _ in outages]
         self._outage_ends = list(accumulate((start + length for start, length in outages), max))
@@ -31,32 +64,51 @@ class Transit:
         begun = bisect_right(self._outage_starts, step)
         return begun > 0 and step < self._outage_ends[begun - 1]
 
-    def arrivals(self, step: int) -> tuple[int, ...]:
-        """Return the steps at which copies of what is sent at `step` arrive."""
-        settings = self._settings
+    def arrivals(self, step: int, own: float = 0.0) -> tuple[int, ...]:
+        """Return the steps at which copies of what is sent at `step` arrive.
+
+        `own` is the delay that this kind of link adds, in steps.
+        """
+        settings, passage = self._settings, self._passage
         if self.is_down(step):
             return ()
-        if self._draws is None:
-            return (step + settings.delay,)
-        loss, jitter, reorder, duplicate, echo = self._draws.at(step).tolist()
+        draws = self._draws.at(step).tolist() if self._draws else (0.0,) * _DRAWS
+        loss, jitter, reorder, duplicate, echo = draws
         if loss < self._loss:
             return ()
         first = step + settings.delay + int(jitter * (settings.jitter + 1))
+        first += int(passage.steps_late(own, jitter)) if own or passage.jitter else self._least_late
         first += REORDER_STEPS if reorder < settings.reorder else 0
         return (first, first + int(2 * echo)) if duplicate < settings.duplicate else (first,)
 
 
 def first_arrivals(
-    settings: LinkSettings, seeds: Sequence[int], stream: str, steps: int, loss: float = 0.0
+    settings: LinkSettings,
+    passage: Passage,
+    seeds: Sequence[int],
+    stream: str,
+    own: Floats,
+    loss: float = 0.0,
 ) -> Integers:
-    """Return the first of `Transit.arrivals`, or `NEVER`, by run and step."""
+    """Return the first of `Transit.arrivals`, or `NEVER`, by run and step as `own` is."""
+    steps = own.shape[1]
     due = np.tile(np.arange(steps) + settings.delay, (len(seeds), 1))
-    if loss or settings.jitter or settings.reorder:
+    if loss or settings.jitter or passage.jitter or settings.reorder:
         draws = Uniforms().draw_runs(seeds, stream, 0, steps, _DRAWS)
         lost, jitter, reorder = np.moveaxis(draws, 2, 0)[:3]
-        due += (jitter * (settings.jitter + 1)).astype(np.int64)
+        due += (jitter * (settings.jitter + 1)).astype(np.int64) + passage.steps_late(own, jitter)
         due[reorder < settings.reorder] += REORDER_STEPS
         due[lost < loss] = NEVER
+    else:
+        due += passage.steps_late(own if own.any() else 0.0, 0.0)
     for start, length in settings.outages:
         due[:, start : start + length] = NEVER
     return due
+
+
+def newest_arrived(due: Integers) -> Integers:
+    """Return, by run and step, the newest step whose message has arrived, or `NEVER`."""
+    runs, sent = np.nonzero((due != NEVER) & (due < due.shape[1]))
+    newest = np.full(due.size, NEVER)
+    np.maximum.at(newest, runs * due.shape[1] + due[runs, sent], sent)
+    return np.maximum.accumulate(newest.reshape(due.shape), axis=1)

@@ -64,7 +64,7 @@ class Blueprint:
     k: int
     first_block: tuple[int, ...] | None
     channel: Memoryless  # the measurements' link, as if its losses were independent
-    longest_delay: int  # of a measurement
+    longest_delay: int  # of a measurement, in steps
     command_delay: int  # the least
     estimator: str
     max_memory: int
@@ -81,12 +81,28 @@ class Blueprint:
         return self.analysis.model
 
     @property
+    def packet_model(self) -> LinearModel:
+        """The same from one packet to the next, which is one step of the code and the filter."""
+        return self.analysis.packet_model
+
+    @property
+    def every(self) -> int:
+        """The steps from one packet to the next. Packet j is sent at step j · `every`."""
+        return self.analysis.every
+
+    @property
+    def patience(self) -> int:
+        """How many later packets can be sent before one arrives, rounded up."""
+        return -(-self.longest_delay // self.every)
+
+    @property
     def regulator(self) -> Regulator:
         return self.analysis.regulator
 
-    def law(self) -> Law:
-        """Return a new control law, at rest."""
-        return build_law(self.scenario, self.model, self.regulator)
+    def law(self, waits: bool = True) -> Law:
+        """Return a new control law, at rest. That of a perfect link never `waits`."""
+        model = self.model if waits else self.analysis.ideal.model
+        return build_law(self.scenario, model, self.regulator)
 
     @cached_property
     def code_traits(self) -> CodeKind:
@@ -109,7 +125,7 @@ class Blueprint:
     @cached_property
     def law_radius(self) -> float | None:
         """The largest pole of a `pid` or `system` with the true plant, if that is linear."""
-        return true_radius(self.scenario, self.nominal)
+        return true_radius(self.scenario, self.analysis.ideal.nominal)
 
     @property
     def floor_has_commands(self) -> bool:
@@ -175,12 +191,13 @@ class Blueprint:
 
     @property
     def max_lag(self) -> int:
-        """Beyond this lag the decoder starts afresh."""
+        """Beyond this lag, in packets, the decoder starts afresh."""
         if not self.code_traits.has_memory:
             return 10**6  # a baseline has no backlog; its lag only counts the steps that it lost
         most = min(self.max_memory, longest_lag(self.k, self.scenario.code.unit_bits))
-        most += self.longest_delay
-        return min(most, limits.MAX_UNHEARD_STEPS - 512) if self.loses_headers else most
+        most += self.patience
+        heard = (limits.MAX_UNHEARD_STEPS - 512) // self.every
+        return min(most, heard) if self.loses_headers else most
 
     def code(self, seed: int | None = None) -> ToeplitzCode:
         """Return the run's binary code, or the one that another seed gives."""
@@ -224,6 +241,8 @@ class Blueprint:
         if self.tracker:
             span = Span.WORST_CASE if self.unambiguous else Span.FOUR_DEVIATIONS
         candidate = QuantizerCandidate(analysis, bits, settled, span, quantizer.canonical)
+        if self.scenario.code.sends == "estimate" and self.every > 1:  # of every measurement
+            candidate = replace(candidate, measured=analysis.ideal.perfect.update.covariance)
         return Scheme(candidate, self.n, self.k, self.estimator)
 
     def for_run(self, index: int, code_seed: int | None = None) -> "Blueprint":
@@ -300,7 +319,7 @@ def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
         command_delay=commands.lateness[0] if commands else 0,
         estimator=estimator,
         max_memory=scenario.feedback.max_memory,
-        state_limit=_state_limit(scenario, analysis.model, quantizer),
+        state_limit=_state_limit(scenario, analysis.packet_model, quantizer),
     )
 
 
@@ -319,7 +338,7 @@ def _quantizer(
     analysis: PlantAnalysis, settings: QuantizerSettings, needs_form: bool
 ) -> QuantizerDesign:
     """Build the quantizer. `needs_form` is true if it cannot do without the canonical form."""
-    model, each_bits = analysis.model, settings.bits or ()
+    model, each_bits = analysis.packet_model, settings.bits or ()
     sent = sent_outputs(each_bits)
     widths = families.given_widths(settings, model.outputs, sent)
     lattice = Lattice(tuple(each_bits[i] for i in sent), tuple(widths.tolist()))
@@ -346,7 +365,7 @@ def _quantizer(
     zoom = Zoom(lattice.bits, lattice.bin_width, *levels)
     with np.errstate(all="ignore"):
         fits = model.bounded and (settled.worst_case() <= half_spans(lattice.bits) * widths).all()
-    tracker = Tracker(model, sent, zoom, analysis.W, settled.predicted)
+    tracker = Tracker(model, sent, zoom, analysis.packet_W, settled.predicted)
     return QuantizerDesign(sent, lattice, None, tracker, bool(fits))
 
 

@@ -9,23 +9,27 @@ from common.laws.linear import true_radius
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
 from common.planning.choice.planner import Planner, one_thread
+from common.planning.delays import delay_figures, delay_warnings, describe_delays
 from common.planning.pilot import ModelErrors
 from common.planning.prediction.forecast import Forecast, Scheme
 from common.plant.modes import MARGINAL_RADIUS
 from common.plant.noise import per_component
 from common.scenario.schema import QuantizerSettings, Scenario
+from common.scenario.time_keys import with_wait
 
 _SHOWN_POLES = 4  # the fastest-growing ones, and as many as fit on a line
 
 
 def assumptions(given: Scenario, blueprint: Blueprint) -> list[str]:
-    """Return a few lines that say how the plant, the sensors, the code and the law were taken."""
+    """Return a few lines that say how the plant, the scheme and the delays were taken."""
     scheme = (
         [_floats(blueprint)]
         if blueprint.plain_code
         else [_sensors(blueprint), _code(given, blueprint)]
     )
-    return [_plant(blueprint), *scheme, *_law(blueprint), *_model_error(given, blueprint)]
+    lines = [_plant(blueprint), *scheme, *_law(blueprint), *_model_error(given, blueprint)]
+    delays = delay_figures(blueprint)
+    return [*lines, f"Delay: {describe_delays(delays)}"] if delays else lines
 
 
 def _pole(pole: complex) -> str:
@@ -40,7 +44,7 @@ def _pole(pole: complex) -> str:
 def _plant(blueprint: Blueprint) -> str:
     plant, poles = blueprint.scenario.plant, np.linalg.eigvals(blueprint.nominal.A).astype(complex)
     base = "continuous, sampled every" if plant.continuous else "discrete, with steps of"
-    delay = f"; inputs act {plant.input_delay} steps late" if plant.input_delay else ""
+    delay = f"; inputs act {plant.input_delay:g} steps late" if plant.input_delay else ""
     texts = [_pole(p) for p in sorted(poles, key=abs, reverse=True) if p.imag > -1e-6]
     shown = ", ".join(texts if len(texts) <= _SHOWN_POLES else [*texts[:_SHOWN_POLES], "…"])
     unstable = int((np.abs(poles) > MARGINAL_RADIUS).sum()) or "none"
@@ -63,7 +67,13 @@ def _code(given: Scenario, blueprint: Blueprint) -> str:
     k = "given" if given.code.k or given.quantizer.bits else "derived"
     field = " over GF(256)" if code.field == 256 else ""
     sizes = f"n = {code.n} ({n}), k = {code.k} ({k})"
-    return f"Code: {code.kind}{field}, {sizes}. Estimator: {blueprint.estimator}."
+    return (
+        f"Code: {code.kind}{field}, {sizes}{_spacing(blueprint)}. Estimator: {blueprint.estimator}."
+    )
+
+
+def _spacing(blueprint: Blueprint) -> str:
+    return f", once in {blueprint.every} steps" if blueprint.every > 1 else ""
 
 
 def _floats(blueprint: Blueprint) -> str:
@@ -72,7 +82,7 @@ def _floats(blueprint: Blueprint) -> str:
     when = ", if it has moved" if code.threshold else ""
     return (
         f"Packets: plain, with the {code.sends}{history} in floats of {code.float_bits} bits"
-        f"{when}; n = {code.n}. Estimator: {blueprint.estimator}."
+        f"{when}; n = {code.n}{_spacing(blueprint)}. Estimator: {blueprint.estimator}."
     )
 
 
@@ -102,9 +112,9 @@ def _model_error(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
 
 def _unstable_law(blueprint: Blueprint) -> Iterator[str]:
     """Yield a warning if a `pid` or a `system` does not stabilize the plant on a perfect link."""
-    controller = blueprint.scenario.controller
+    controller, model = blueprint.scenario.controller, blueprint.analysis.ideal.nominal
     if (radius := blueprint.law_radius or 0.0) > MARGINAL_RADIUS:
-        flipped = (true_radius(blueprint.scenario, blueprint.nominal, -1.0) or 0) <= MARGINAL_RADIUS
+        flipped = (true_radius(blueprint.scenario, model, -1.0) or 0) <= MARGINAL_RADIUS
         yield (
             f"controller.{controller.laws[0]} does not stabilize this plant even on a perfect "
             f"link: the loop has a pole of size {radius:.5g}"
@@ -131,7 +141,7 @@ def _coarse_floats(blueprint: Blueprint) -> Iterator[str]:
 
 def warnings(given: Scenario, blueprint: Blueprint) -> list[str]:
     """Return a line for each setting that is likely a mistake, or costs far more than it need."""
-    found = list(_coarse_floats(blueprint))
+    found = [*_coarse_floats(blueprint), *delay_warnings(blueprint)]
     if (
         not given.plant.continuous
         and blueprint.nominal.A.any()
@@ -186,9 +196,8 @@ def _costly_settings(given: Scenario, blueprint: Blueprint) -> list[str]:
     if not rank > policy.WARN_OF_COST:
         return []
     resolved = blueprint.scenario
-    measured = (
-        ModelErrors.of(resolved).given_to(given).model_copy(update={"command": resolved.command})
-    )
+    measured = with_wait(ModelErrors.of(resolved).given_to(given), resolved.controller.wait_s)
+    measured = measured.model_copy(update={"command": resolved.command})
     for keys, freed in _freed(measured, blueprint.n):
         planner = Planner(freed)
         better = planner.choose()

@@ -125,7 +125,7 @@ class _Pilot:
     """One run of the scenario's own plant, filter and law."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._analysis = analysis = analysis_of(scenario)
+        self._analysis = analysis = analysis_of(scenario).ideal
         scenario = scenario.model_copy(update={"changes": _lasting_changes(scenario)})
         last = max((change.step for change in scenario.changes), default=0)
         steps = max(last + policy.PILOT_PAUSE_STEPS, len(scenario.controller.reference or ()))
@@ -202,8 +202,9 @@ def _strays(model: LinearModel, x: Floats, u: Floats, y: Floats) -> tuple[Floats
     w, v = disturbances.noise(model, Uniforms(), _SEED, 0, len(x))
     misread = (y - v - x @ model.C.T) @ model.C_inverse.T
     x = x + misread
-    acting = np.vstack([np.zeros((model.input_delay, model.inputs)), u])[: len(x)]
-    stray = x[1:] - (x @ model.A.T + acting @ model.B.T + w)[:-1]
+    delayed = np.vstack([np.zeros((model.input_delay, model.inputs)), u])
+    acting = np.hstack([delayed[i : i + len(x)] for i in range(model.driving_steps)])
+    stray = x[1:] - (x @ model.A.T + acting @ model.drive.T + w)[:-1]
     rounding = 1e-9 * (np.abs(x) @ np.abs(model.A).T + np.abs(w)).max(axis=0)
     misread, stray = (np.where(np.abs(each) > rounding, each, 0.0) for each in (misread, stray))
     return misread, stray

@@ -13,6 +13,7 @@ from common.planning.checks import check_scenario
 from common.planning.choice import policy
 from common.planning.choice.constraints import default_estimator, given_k, quantizer_kind
 from common.planning.choice.planner import Planner
+from common.planning.choice.wait import with_derived_wait
 from common.planning.pilot import with_model_error
 from common.planning.plain import check_plain, plain_code
 from common.planning.prediction.forecast import Forecast
@@ -23,7 +24,7 @@ from common.scenario.schema import ZOOMING_KEYS, CommandSettings, QuantizerSetti
 
 
 def after_pilot(scenario: Scenario, run_classes: bool = True) -> Scenario:
-    """Return the scenario, checked as a whole, with how far its plant strays from the model."""
+    """Return the scenario, checked as a whole, with its wait and how far its plant strays."""
     on_commands = (
         c.command_loss is not None or c.command_outage is not None for c in scenario.changes
     )
@@ -32,7 +33,7 @@ def after_pilot(scenario: Scenario, run_classes: bool = True) -> Scenario:
     check_scenario(scenario, analysis_of(scenario))
     scenario = with_model_error(scenario, run_classes)
     check_plain(scenario, analysis_of(scenario).model)
-    return scenario
+    return with_derived_wait(scenario, run_classes)
 
 
 def completed(scenario: Scenario, run_classes: bool) -> Scenario:
@@ -95,7 +96,7 @@ def _scheme(scenario: Scenario) -> tuple[int, int, QuantizerSettings, str]:
 
 def _modulo(scenario: Scenario, k: int) -> QuantizerSettings:
     """Return the paper's quantizer for k bits, with whatever the scenario gives of it."""
-    given, model = scenario.quantizer, analysis_of(scenario).model
+    given, model = scenario.quantizer, analysis_of(scenario).packet_model
     if given.bits and given.bin_width:
         bits, sent = given.bits, sent_outputs(given.bits)
     else:

@@ -7,7 +7,7 @@ import numpy as np
 
 from common.arrays import Floats, times
 from common.errors import InputError
-from common.plant.model import LinearModel, zero_order_hold
+from common.plant.model import LinearModel, sampled
 from common.plant.noise import per_component
 from common.scenario.plugins import instantiate, returned_vector, users_code
 from common.scenario.schema import PlantSettings
@@ -19,12 +19,17 @@ def actual_model(plant: PlantSettings, nominal: LinearModel) -> LinearModel:
     if actual is None or not (actual.A or actual.B or actual.C):
         return nominal
     A, B = np.array(actual.A or plant.A), np.array(actual.B or plant.B)
-    if plant.continuous:
-        try:
-            A, B = zero_order_hold(A, B, plant.dt)
-        except InputError:
-            raise InputError("plant.actual: overflows within one step of plant.dt") from None
-    return replace(nominal, A=A, B=B, C=np.array(actual.C or plant.C))
+    share = nominal.handover.share if nominal.handover else 0.0
+    try:
+        A, B, handover = sampled(A, B, plant, share)
+    except InputError:
+        raise InputError("plant.actual: overflows within one step of plant.dt") from None
+    if share and handover is None:
+        raise InputError(
+            "plant.actual.A: has a pole at zero or on the negative real axis, so it does not tell "
+            "what happens within a step. Give a whole plant.input_delay, and no controller.wait_s"
+        )
+    return replace(nominal, A=A, B=B, C=np.array(actual.C or plant.C), handover=handover)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +63,22 @@ class Dynamics:
         offset = np.zeros(self.model.outputs) if load is None else times(self.model.D, load)
         return offset if self.sensor_bias is None else offset + self.sensor_bias
 
-    def advance(self, x: Floats, u: Floats, load: Floats | None) -> Floats:
-        """Return the state one step later."""
-        u = u if load is None else u + load
+    def advance(self, x: Floats, inputs: Floats, load: Floats | None) -> Floats:
+        """Return the state one step later. `inputs` has all that drive the step.
+
+        A user's class takes one input, and gets the mean over the step. The model adds the little
+        that it matters which of the two came first.
+        """
+        model = self.model
+        if load is not None:
+            inputs = inputs + (np.tile(load, 2) if model.handover else load)
         if self.custom is None:
-            return self.model.move(x, u)
-        return self._call("advance", self.model.states, x, u)
+            return model.move(x, inputs)
+        if model.handover is None:
+            return self._call("advance", model.states, x, inputs)
+        mean = np.array([model.handover.share, 1 - model.handover.share]) @ inputs.reshape(2, -1)
+        of_the_order: Floats = model.drive @ inputs - model.B @ mean
+        return self._call("advance", model.states, x, mean) + of_the_order
 
     def _call(self, method: str, size: int, *arguments: Floats) -> Floats:
         with users_code("plant"):

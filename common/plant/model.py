@@ -1,7 +1,8 @@
 """The discrete linear model x⁺ = A x + B u + G w, y = C x + D u + N v, in the user's coordinates.
 
 w and v have independent components. The u of these equations is the one that left the actuator
-`input_delay` steps earlier. D u is known, so it is taken out of y before anything else sees it.
+`input_delay` steps earlier. If the delay is no whole number, that is rounded up, and the next input
+takes over within the step. D u is known, so it is taken out of y before anything else sees it.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from scipy.linalg import expm
 
 from common.arrays import Floats, times
 from common.errors import InputError
+from common.plant.handover import Handover, handover_at, logarithm, share_of, whole_steps
 from common.plant.noise import Noise, mixing, per_component
 from common.scenario.schema import PlantSettings
 
@@ -34,6 +36,7 @@ class LinearModel:
     initial: Noise
     input_range: Floats | None  # a row with each input's lowest value, and one with its highest
     input_delay: int
+    handover: Handover | None = None
     disturbances: int = 0  # the last so many states are a filter's own, and not the plant's
 
     @property
@@ -92,9 +95,35 @@ class LinearModel:
         within: Floats = np.minimum(np.maximum(u, self.input_range[0]), self.input_range[1])
         return within
 
-    def move(self, x: Floats, u: Floats) -> Floats:
-        """Return A x + B u, rounded in the order that the kernel repeats."""
-        return times(self.A, x) + times(self.B, u)
+    @property
+    def exact_delay(self) -> float:
+        """The input's delay in steps, with its fraction."""
+        return self.input_delay - (1 - self.handover.share if self.handover else 0)
+
+    @property
+    def driving_steps(self) -> int:
+        """How many inputs in a row move the plant during one step."""
+        return 2 if self.handover else 1
+
+    @cached_property
+    def drive(self) -> Floats:
+        """B, with columns for each of those inputs."""
+        if self.handover is None:
+            return self.B
+        of_next = self.padded(self.B[: self.plant_states].T @ self.handover.after.T).T
+        return np.hstack([self.B - of_next, of_next])
+
+    @cached_property
+    def until_handover(self) -> tuple[Floats, Floats]:
+        """The A and B from a sample to when the next input takes over."""
+        assert self.handover is not None
+        share = np.pad(self.handover.before, (0, self.disturbances))
+        identity = np.eye(self.states)
+        return identity + share @ (self.A - identity), share @ self.B
+
+    def move(self, x: Floats, inputs: Floats) -> Floats:
+        """Return the next state, rounded as in the kernel. `inputs` has all that drive the step."""
+        return times(self.A, x) + times(self.drive, inputs)
 
     @cached_property
     def process_covariance(self) -> Floats:
@@ -105,13 +134,12 @@ class LinearModel:
         return covariance + np.diag(1e-10 * scale)
 
 
-def build_model(plant: PlantSettings) -> LinearModel:
-    """Return the model that the keys describe, sampled by a zero-order hold if continuous."""
-    A, B, C = np.array(plant.A), np.array(plant.B), np.array(plant.C)
+def build_model(plant: PlantSettings, wait_s: float = 0.0) -> LinearModel:
+    """Return the model that the keys describe, with its inputs later by a further `wait_s`."""
+    delay, C = plant.input_delay + wait_s / plant.dt, np.array(plant.C)
+    A, B, handover = sampled(np.array(plant.A), np.array(plant.B), plant, share_of(delay))
     m, r = B.shape
     G = np.eye(m) if plant.noise_matrix is None else np.array(plant.noise_matrix)
-    if plant.continuous:
-        A, B = zero_order_hold(A, B, plant.dt)
     if np.abs(np.linalg.eigvals(A)).max() > 2.0**32:
         raise InputError("plant.A: grows more than 2^32-fold in one step. Sample it faster")
     process = Noise.from_settings(plant.process_noise, G.shape[1])
@@ -128,8 +156,29 @@ def build_model(plant: PlantSettings) -> LinearModel:
         x0=per_component(plant.x0, m),
         initial=Noise(per_component(plant.x0_bound, m)),
         input_range=_input_range(plant, r),
-        input_delay=plant.input_delay,
+        input_delay=whole_steps(delay),
+        handover=handover,
     )
+
+
+def sampled(
+    A: Floats, B: Floats, plant: PlantSettings, share: float
+) -> tuple[Floats, Floats, Handover | None]:
+    """Return the discrete A and B, and the handover after this `share` of a step.
+
+    There is none for a share of 0, or if a discrete A does not tell what happens within a step.
+    """
+    if plant.continuous:
+        held = zero_order_hold(A, B, plant.dt)
+        return *held, handover_at(share, A * plant.dt) if share else None
+    rate = logarithm(A) if share else None
+    return A, B, None if rate is None else handover_at(share, rate)
+
+
+def knows_time_within_a_step(plant: PlantSettings) -> bool:
+    """Return whether the model, and `plant.actual`, tell what happens between two samples."""
+    matrices = filter(None, (plant.A, plant.actual and plant.actual.A))
+    return plant.continuous or all(logarithm(np.array(A)) is not None for A in matrices)
 
 
 def _input_range(plant: PlantSettings, inputs: int) -> Floats | None:

@@ -40,17 +40,26 @@ class Course(NamedTuple):
         last = len(self.x) - 1
         return Target(self.x[min(step, last)], self.u[min(step + delay, last)])
 
+    def at_handovers(self, model: LinearModel) -> "Course":
+        """Return the course with each row taken earlier: when that step's input takes over."""
+        (A, B), m = model.until_handover, model.plant_states
+        later = self.x @ A[:m, :m].T + self.u @ B[:m].T
+        return _through(np.vstack([self.x[:1], later[:-1], self.x[-1:]]), model)
+
 
 def course_of(model: LinearModel, settings: ControllerSettings) -> Course:
-    """Return the scenario's reference, or its first set point.
-
-    Each input of a reference is the one that comes closest to the next state, within its limits.
-    """
+    """Return the scenario's reference, or its first set point."""
     if settings.reference is None:
         return Course.holding(target_of(model, settings.setpoint, "controller.setpoint"))
-    x = np.array(settings.reference)
-    missing = np.vstack([x[1:], x[-1:]]) - x @ model.A.T
-    return Course(x, model.clipped(np.linalg.lstsq(model.B, missing.T)[0].T))
+    return _through(np.array(settings.reference), model)
+
+
+def _through(x: Floats, model: LinearModel) -> Course:
+    """Return these states, each with the input within its limits that comes closest to the next."""
+    m = model.plant_states
+    missing = np.vstack([x[1:], x[-1:]]) - x @ model.A[:m, :m].T
+    u = np.linalg.lstsq(model.B[:m], missing.T)[0].astype(np.float64)
+    return Course(x, model.clipped(u.T))
 
 
 def target_of(

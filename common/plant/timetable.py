@@ -55,17 +55,16 @@ class Timetable:
         """Return the load at each of these steps."""
         return np.array(self._loads)[np.searchsorted(self._load_steps, steps, side="right") - 1]
 
-    def targets(self, steps: Floats) -> Target:
+    def targets(self, steps: Floats, delay: float | None = None) -> Target:
         """Return what the cost counts from, with a row for each step.
 
-        An input is recorded when it leaves the actuator, and counts from that of the step in which
-        it acts.
+        An input is recorded when it leaves the actuator, and counts from those of the steps in
+        which it acts: `delay` steps later, or by default as in the model.
         """
         course, whole = self._courses[0], steps.astype(np.int64)
         if not course.is_steady:  # a reference, beside which there are no set points
-            acting = whole + self._model.input_delay
-            return Target(
-                course.x.take(whole, 0, mode="clip"), course.u.take(acting, 0, mode="clip")
-            )
+            later, share = divmod(self._model.exact_delay if delay is None else delay, 1)
+            u, following = (course.u.take(whole + int(later) + i, 0, mode="clip") for i in (0, 1))
+            return Target(course.x.take(whole, 0, mode="clip"), u + share * (following - u))
         chosen = np.searchsorted(self._course_steps, whole, side="right") - 1
         return Target(*(np.vstack(part)[chosen] for part in zip(*self._courses, strict=True)))

@@ -128,7 +128,7 @@ class Coded(CodedStep):
 
 
 class Packet(Record):
-    """What is left of one step's coded bits."""
+    """What is left of one step's coded bits. It counts only the steps that send."""
 
     step: Step
     base: Step

@@ -6,6 +6,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from itertools import permutations, product
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from common.scenario.kinds import CODES, ESTIMATORS, LINKS
 from common.scenario.matrix_keys import PAPER_NAMES
 from common.scenario.plugins import anchor_class_name
 from common.scenario.schema import CHANNEL_KEYS, FLOAT_KEYS, ZOOMING_KEYS, Scenario
+from common.scenario.time_keys import IN_SECONDS, LINK_SECTIONS
 from common.scenario.trace_keys import with_trace
 from common.scenario.validation import plain, validate
 
@@ -92,6 +94,7 @@ def from_tables(
     """Validate plain tables, and take in the files that they name relative to `folder`."""
     try:
         data = plain(tables)
+        _clear_other_units(data, overrides or {})
         for key, value in sorted((overrides or {}).items(), key=lambda item: _turn(str(item[0]))):
             _override(data, key, _from_working_folder(plain(value), key))
         scenario = validate(data, folder)
@@ -103,6 +106,14 @@ def from_tables(
             raise
         raise InputError(f"options: only values that TOML can hold are allowed ({error})") from None
     return _take_in_files(scenario, folder)
+
+
+def _clear_other_units(data: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+    """Remove a delay in steps that an override gives in seconds, and the other way round."""
+    for title, pair in product(LINK_SECTIONS, IN_SECONDS.items()):
+        for given, other in permutations(pair):
+            if overrides.get(f"{title}.{given}") is not None and isinstance(data.get(title), dict):
+                data[title].pop(other, None)
 
 
 def _turn(key: str) -> tuple[int, bool, bool]:
@@ -172,7 +183,7 @@ def _clear_for_floats(data: dict[str, Any], name: str, value: Any) -> None:
     sent_floats = code.get("kind") in _SENDING_FLOATS
     stale = ["n", "k"] if sent_floats and name in FLOAT_KEYS else []
     if name == "kind" and sent_floats != (value in _SENDING_FLOATS):
-        stale = list(code)
+        stale = [each for each in code if each != "every"]
         data.pop("quantizer", None)
         if isinstance(controller, dict) and controller.get("estimator") not in _TAKING_FLOATS:
             controller.pop("estimator", None)
@@ -196,7 +207,8 @@ def _take_in_files(scenario: Scenario, folder: Path) -> Scenario:
     for title in ("channel", "command"):
         link = updates.get(title, getattr(scenario, title))
         if link is not None and getattr(link, "kind", "trace") == "trace":
-            updates[title] = with_trace(title, link, folder, scenario.plant.dt)
+            every = scenario.code.spacing if title == "channel" else 1
+            updates[title] = with_trace(title, link, folder, scenario.plant.dt, every)
     return scenario.model_copy(update=updates)
 
 

@@ -3,7 +3,14 @@
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetPydanticSchema
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetPydanticSchema,
+    PlainSerializer,
+)
 
 from common import limits
 from common.files.matrices import Matrix
@@ -25,6 +32,10 @@ def _one_or_more(value: object) -> object:
     return tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
+def _whole_if_it_is(value: float) -> float:
+    return int(value) if value == int(value) else value
+
+
 Probability = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(ge=1e-50, le=1e50)]
 Size = Annotated[float, Field(ge=0, le=1e50)]
@@ -42,6 +53,9 @@ OutputBits = Annotated[int, Field(ge=0, le=limits.MAX_BITS_PER_OUTPUT)]
 Level = Annotated[int, Field(ge=0, le=limits.MAX_ZOOM_LEVEL)]
 Step = Annotated[int, Field(ge=0, le=limits.MAX_STEP)]
 Delay = Annotated[int, Field(ge=0, le=limits.MAX_DELAY_STEPS)]
+InputDelay = Annotated[
+    float, Field(ge=0, le=limits.MAX_INPUT_DELAY_STEPS), PlainSerializer(_whole_if_it_is, Any)
+]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Fallback = Literal["predict", "hold", "zero"]
 Listed = BeforeValidator(_tuples)
@@ -87,7 +101,7 @@ class PlantSettings(Pluggable):
     D: Matrix | None = None
     dt: Annotated[float, Field(ge=1e-9, le=1e9)] = 0.1
     continuous: bool = False
-    input_delay: Annotated[int, Field(ge=0, le=limits.MAX_INPUT_DELAY_STEPS)] = 0
+    input_delay: InputDelay = 0
     names: Labels | None = None
     units: Labels | None = None
     process_noise: NoiseSettings = NoiseSettings()
@@ -129,11 +143,12 @@ ZOOMING_KEYS = ("widening", "narrowing", "start", "pretended_noise")
 
 
 class CodeSettings(Section):
-    """The section `[code]`: k source bits become n coded bits at each step."""
+    """The section `[code]`: k source bits become n coded bits at each step that sends."""
 
     kind: Annotated[str, _named_in(CODES)] = "tree"
     n: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
     k: Annotated[int, Field(ge=1, le=limits.MAX_CODED_BITS)] | None = None
+    every: Annotated[int, Field(ge=1, le=limits.MAX_EVERY_STEPS)] | None = None
     field: Literal[2, 256] = 2
     density: Annotated[float, Field(gt=0, lt=1)] = 0.5
     seed: Seed | None = None
@@ -149,6 +164,11 @@ class CodeSettings(Section):
         return CODES[self.kind]
 
     @property
+    def spacing(self) -> int:
+        """The steps from one packet to the next: `every`, or else 1."""
+        return self.every or 1
+
+    @property
     def unit_bits(self) -> int:
         """What n and k must be multiples of: a byte over GF(256), or else a bit."""
         return 8 if self.field == 256 else 1
@@ -158,16 +178,19 @@ FLOAT_KEYS = ("sends", "float_bits", "history", "threshold")
 
 
 class LinkSettings(Section):
-    """What can happen to a packet in either direction. Times count in steps."""
+    """What can happen to a packet in either direction. Times without `_s` count in steps."""
 
     delay: Delay = 0
     jitter: Delay = 0
+    delay_s: Size | None = None
+    jitter_s: Size | None = None
     reorder: Probability = 0.0
     duplicate: Probability = 0.0
     outages: Annotated[tuple[Annotated[tuple[Step, Step], Listed], ...], Listed, Bounded] = ()
 
     @property
     def longest_delay(self) -> int:
+        """The most steps that the keys in steps can add up to."""
         return self.delay + self.jitter + (REORDER_STEPS if self.reorder else 0)
 
 
@@ -182,12 +205,20 @@ class TraceSettings(Section):
     column: str | int | None = None
     one: Literal["auto", "lost", "received"] = "auto"
     stream: str | None = None
+    period_s: Positive | None = None
+    delay_column: str | int | None = None
     timing: bool = False
     start: Step | None = None
     losses: str | None = None
     delays: str | None = None
     times: str | None = None
     round_trip: bool | None = None
+    round_down: bool | None = None
+
+    @property
+    def rounds_down(self) -> bool:
+        """Whether logged delays count in whole steps, as in the runs that 0.1.0 recorded."""
+        return bool(self.timing and self.delays) and self.round_down is not False
 
 
 class ChannelSettings(TraceSettings, LinkSettings, Pluggable):
@@ -267,6 +298,7 @@ class ControllerSettings(Pluggable):
     model_error: Sizes | None = None
     start_error: Sizes | None = None
     fallback: Fallback | None = None
+    wait_s: Size | None = None
     horizon: Annotated[int, Field(ge=0, le=limits.MAX_HORIZON_STEPS)] = 8
     list_size: Annotated[int, Field(ge=1, le=limits.MAX_LIST_SIZE)] = 256
     list_floor: Annotated[float, Field(ge=0, le=0.5)] | None = None

@@ -10,14 +10,20 @@ from common.errors import InputError, blaming
 from common.files.packed_times import TICK_S, pack_times
 from common.files.traces import read_trace
 from common.files.traces.pattern import Trace, pack_losses
+from common.limits import MAX_EVERY_STEPS
 from common.scenario.schema import TraceSettings
 
 Settings = TypeVar("Settings", bound=TraceSettings)
+_NOTABLE_STEPS = 0.05  # a shorter delay costs even a fast unstable plant only a percent or two
+_MUCH_SLOWER = 1.8  # from here on, most of a log's packets stand for two of the loop's or more
 _log = logging.getLogger("treeloop")
 
 
-def with_trace(title: str, settings: Settings, folder: Path, dt: float) -> Settings:
-    """Read the log that the settings name, and return them with it packed in place of its file."""
+def with_trace(title: str, settings: Settings, folder: Path, dt: float, every: int) -> Settings:
+    """Read the log that the settings name, and return them with it packed in place of its file.
+
+    The loop sends at `every` so many steps of `dt` seconds.
+    """
     if settings.file is None:
         return settings
     name, keys = Path(settings.file).name, (settings.column, settings.one, settings.stream)
@@ -35,18 +41,49 @@ def with_trace(title: str, settings: Settings, folder: Path, dt: float) -> Setti
     taken: dict[str, Any] = dict.fromkeys(("file", "delays", "times", "round_trip"))
     if settings.timing:
         taken |= _timing(title, name, trace)
-    elif trace.delay_s is not None and (late := int((trace.delay_s >= dt).sum())):
-        _log.warning(
-            f"{late:,} packets were later than a step of {dt:g} s (up to "
-            f"{np.nanmax(trace.delay_s):.3g} s), and are replayed as on time. "
-            f"{title}.timing = true replays their delays"
-        )
-    elif trace.sent_s is not None and not 0.8 < (ratio := _spacing_s(trace) / dt) < 1.25:
-        _log.info(
-            f"the log has a packet every {ratio * dt:.3g} s, and a step lasts {dt:g} s. It is "
-            f"replayed packet by packet; {title}.timing = true keeps its time base"
-        )
+        taken["round_down"] = bool(settings.round_down) if taken["delays"] else None
+    else:
+        _warn_of_unused_delays(title, trace, dt)
+    _compare_paces(title, trace, bool(taken["times"]), dt, every)
     return settings.model_copy(update=taken | {"losses": pack_losses(trace.lost)})
+
+
+def _warn_of_unused_delays(title: str, trace: Trace, dt: float) -> None:
+    if trace.delay_s is None:
+        return
+    median_s, p99_s = np.nanquantile(trace.delay_s, [0.5, 0.99])
+    late = int((trace.delay_s >= dt).sum())
+    if late or p99_s >= _NOTABLE_STEPS * dt:
+        beyond = f" {late:,} packets were later than a step." if late else ""
+        _log.warning(
+            f"the log's delays are left out, so the penalty is too low. Their median is "
+            f"{median_s:.3g} s, and 99% are within {p99_s:.3g} s. A step lasts {dt:g} s.{beyond} "
+            f"{title}.timing = true replays them"
+        )
+
+
+def _compare_paces(title: str, trace: Trace, by_the_clock: bool, dt: float, every: int) -> None:
+    """Say what it means if the log's packets are further apart than the loop's, or closer."""
+    if trace.sent_s is None:
+        return
+    spacing_s = _spacing_s(trace)
+    paces = f"the log has a packet every {spacing_s:.3g} s, and the loop every {every * dt:g} s"
+    ratio = spacing_s / (every * dt)
+    if by_the_clock and ratio >= _MUCH_SLOWER:
+        steps = round(spacing_s / dt)
+        can_space = title == "channel" and steps <= MAX_EVERY_STEPS
+        _log.warning(
+            f"{paces}. So each loss in the log becomes an outage of {steps:,} steps, which the "
+            "link may never have had. Measure at the loop's rate"
+            + (f", or if the radio is that slow, set code.every = {steps}" if can_space else "")
+        )
+    elif not by_the_clock and not 0.8 < ratio < 1.25:
+        _log.log(
+            logging.WARNING if ratio >= _MUCH_SLOWER else logging.INFO,
+            f"{paces}. It is replayed packet by packet, so its bursts last "
+            f"{'less long' if ratio > 1 else 'longer'} than they did; {title}.timing = true keeps "
+            "its time base",
+        )
 
 
 def _spacing_s(trace: Trace) -> float:

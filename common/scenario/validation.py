@@ -14,6 +14,7 @@ from common.files.text import excerpt
 from common.scenario.matrix_keys import read_matrices
 from common.scenario.schema import FORMAT, Scenario
 from common.scenario.shapes import USE_INPUT_RANGE, check_shapes
+from common.scenario.time_keys import check_times
 
 
 def validate(tables: Mapping[str, Any], folder: Path) -> Scenario:
@@ -24,11 +25,14 @@ def validate(tables: Mapping[str, Any], folder: Path) -> Scenario:
     data = {key: dict(value) if isinstance(value, dict) else value for key, value in tables.items()}
     if isinstance(data.get("plant"), dict):
         read_matrices(data["plant"], data.get("controller"), folder)
+    if isinstance(feedback := data.get("feedback"), dict) and "delay_s" in feedback:
+        feedback.setdefault("delay", 0)  # in the place of its default
     try:
         scenario = Scenario.model_validate(data)
     except ValidationError as error:
         raise InputError(_explain(error)) from None
     check_shapes(scenario)
+    check_times(scenario)
     return scenario
 
 

@@ -55,7 +55,7 @@ class Ellipsoid(Hypercuboid):
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
-        form, model = blueprint.form, blueprint.model
+        form, model = blueprint.form, blueprint.packet_model
         c = form.chained
         self._T, self.back = form.T[:c], form.T_inverse[:, :c]
         self.F, self.H = form.F[:c, :c], form.H[:, :c]

@@ -1,4 +1,4 @@
-"""What all filters share: a belief, and the steps that move it."""
+"""What all filters share: a belief, and the steps that move it from one packet to the next."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class Filter(ABC):
     """Turns one belief into the next. It keeps only caches, as the runs of a study share it."""
 
     def __init__(self, blueprint: Blueprint) -> None:
-        self.model, self.lattice = blueprint.model, blueprint.lattice
+        self.model, self.lattice = blueprint.packet_model, blueprint.lattice
         self.sent = list(blueprint.quantizer.sent)
         self.C = self.model.C[self.sent]
 

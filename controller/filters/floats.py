@@ -14,9 +14,9 @@ class FloatKalman(Kalman):
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
         assert blueprint.plain_code is not None
-        self._code, self.W = blueprint.plain_code, blueprint.analysis.W
+        self._code, self.W = blueprint.plain_code, blueprint.analysis.packet_W
         self._is_estimate = blueprint.scenario.code.sends == "estimate"
-        self.sensors_covariance = blueprint.analysis.perfect.update.covariance
+        self.sensors_covariance = blueprint.analysis.ideal.perfect.update.covariance
 
     def correct(self, belief: Belief, symbol: int) -> Belief:
         numbers = self._code.unpack(symbol)

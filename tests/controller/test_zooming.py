@@ -34,7 +34,7 @@ def test_noise_that_does_its_worst_within_its_bounds_never_makes_an_escape(seed)
         x, u = model.x0 + np.sign(row) * model.initial.bound, np.zeros(model.inputs)
         quantizer = Quantizer(built)
         for step, (w, v) in enumerate([*noises, (0.0, model.measurement.bound)]):
-            quantizer.quantize(model.C @ x + v, step, u)
+            quantizer.quantize(model.C @ x + v, step, lambda _, u=u: u)
             assert not quantizer.escaped
             u = -built.gain @ x
             x = model.A @ x + model.B @ u + w

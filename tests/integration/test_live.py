@@ -70,6 +70,12 @@ OWN_LOOPS = {
         "load-step",
         {"changes": [{"step": 30, "load": 1}], "plant.actual.sensor_bias": 0.02},
     ),
+    "wait": ("demo", {"channel.jitter_s": 0.07, "command.delay_s": 0.01, "feedback.delay_s": 0.1}),
+    "fraction of a step": ("pid", {"plant.input_delay": 0.35}),
+    "every, tree": ("demo", {"code.every": 3, "channel.jitter_s": 0.07}),
+    "every, flips": ("demo", {"code.every": 2, "channel.kind": "bsc", "channel.jitter": 1}),
+    "every, bytes": ("demo", {"code": {"every": 2, "field": 256}, "channel.kind": "packet"}),
+    "every, plain": ("pid", {"code.every": 2, "plant.dt": 0.01, "channel.header": "lost"}),
 }
 
 

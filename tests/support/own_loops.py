@@ -33,10 +33,28 @@ _STRAYING = (
 )
 
 
+def pendulum(keys):
+    """The pendulum under LQR, with plain packets on a perfect link, but for these keys."""
+    rest = {"code": {"kind": "plain"}, "channel": {"kind": "perfect"}, "controller": {"R": 0.01}}
+    return treeloop.load(treeloop.build(plant=PENDULUM, **rest), keys)
+
+
+def timed_pendulums():
+    """Its penalty by the Lyapunov equation of the sampled loop, and the keys for each timing."""
+    return {
+        "10 ms late": (1.065, {"channel.delay_s": 0.01}),
+        "25 ms late": (1.183, {"channel.delay_s": 0.01, "command.delay_s": 0.015}),
+        "a wait of 45 ms": (1.388, {"controller.wait_s": 0.045}),
+        "50 ms late": (1.450, {"channel.delay_s": 0.05}),
+        "every second step": (1.237, {"code.every": 2}),
+        "every fifth step": (2.46, {"code.every": 5}),
+    }
+
+
 def plain_loops():
     """Each loop's penalty by the theory of Markov jump linear systems, and its scenario."""
 
-    def pendulum(sends, **law):
+    def lossy(sends, **law):
         code = {"kind": "plain", "sends": sends}
         return treeloop.build(
             plant=PENDULUM, code=code, channel=PACKETS, controller={"R": 0.01, **law}
@@ -52,9 +70,9 @@ def plain_loops():
         )
 
     return {
-        "the estimate is sent": (1.053, pendulum("estimate")),
-        "the measurement is sent": (1.054, pendulum("measurement")),
-        "the measurement is held": (1.080, pendulum("measurement", **_HELD_PD)),
+        "the estimate is sent": (1.053, lossy("estimate")),
+        "the measurement is sent": (1.054, lossy("measurement")),
+        "the measurement is held": (1.080, lossy("measurement", **_HELD_PD)),
         "a lost command means zero": (1.112, lost_commands("zero")),
         "a lost command means the last input": (1.294, lost_commands("hold")),
     }

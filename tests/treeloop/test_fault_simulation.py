@@ -70,6 +70,23 @@ def draw_law_with_state(rng):
     return treeloop.load("pid", settings, steps=STEPS, seed=rng.randrange(2**32))
 
 
+def draw_timing(rng):
+    settings = {
+        "clock.mode": rng.choice(["lockstep", "lockstep", "realtime"]),
+        "code": {"kind": rng.choice(["plain", "tree", "tree"]), "every": rng.choice([1, 2, 5])},
+        "channel": {"kind": "packet", "header": rng.choice(["protected", "protected", "lost"])},
+        "controller.wait_s": rng.choice([0.0, 0.004]),
+        "feedback.max_memory": rng.choice([6, 1000]),
+        "plant.dt": 0.01,
+        "plant.input_delay": rng.choice([0, 0.3, 1.8]),
+    }
+    if rng.random() < 0.3:
+        settings |= {"channel.jitter_s": 0.025, "command.delay_s": rng.choice([None, 0.003])}
+    law = "pid" if settings["code"]["kind"] == "plain" else "template"
+    settings["controller.estimator"] = rng.choice(["kalman", None])
+    return treeloop.load(law, settings, steps=STEPS, seed=rng.randrange(2**32))
+
+
 class Invariants:
     """Checked after every single event."""
 
@@ -79,17 +96,19 @@ class Invariants:
         self.tracks = {}
 
     def __call__(self):
-        network, k = self.network, self.network.blueprint.k
+        network, k, every = self.network, self.network.blueprint.k, self.network.blueprint.every
         for message in network.sent[self.read :]:
             if isinstance(message, Coded):
                 for frame in (*message.earlier, message):
-                    self.truth[message.run, frame.step] = from_bytes(frame.bits) % 2**k
+                    if frame.step % every == 0:
+                        self.truth[message.run, frame.step // every] = from_bytes(frame.bits) % 2**k
         self.read = len(network.sent)
         machines = {name: getattr(node, "machine", None) for name, node in network.nodes.items()}
         scenario = network.blueprint.scenario
         observer = machines.get("observer")
         if observer and observer._frame and network.blueprint.tracker:
-            self.tracks[observer._frame.run, observer._frame.step] = observer._quantizer._track
+            frame = observer._frame
+            self.tracks[frame.run, frame.step // every] = observer._quantizer._track
         if controller := machines.get("controller"):
             if network.blueprint.plain_code:
                 self.check_floats(network.nodes["controller"].run, controller._reading)
@@ -97,9 +116,11 @@ class Invariants:
                 self.check_bits(network.nodes["controller"].run, controller.decoder)
             self.check_track(network.nodes["controller"].run, controller)
             decoder, inputs = controller.decoder, controller._inputs
-            now = max(decoder.step, inputs.known)
-            open_steps = now - decoder.past.end + 2
-            kept = scenario.plant.input_delay + isinstance(decoder, IdleDecoder) * 70
+            now = max((decoder.step + 1) * every - 1, inputs.known)
+            open_steps = now - (decoder.past.end - 1) * every + 1
+            kept = (
+                network.blueprint.model.input_delay + isinstance(decoder, IdleDecoder) * 70 * every
+            )
             assert len(inputs.acting) <= open_steps + kept
             assert max(len(decoder.packets), len(controller._estimator._after)) <= open_steps
             assert len(inputs._plans) <= now - inputs.known + scenario.controller.horizon + 1
@@ -108,7 +129,7 @@ class Invariants:
                 <= scenario.feedback.max_memory
             )
         if channel := machines.get("channel"):
-            assert len(channel._in_flight) <= scenario.channel.longest_delay + 1
+            assert len(channel._in_flight) <= network.blueprint.longest_delay + 1
         if observer := machines.get("observer"):
             assert observer.encoder.memory <= scenario.feedback.max_memory
             assert len(observer._actuator._plans) <= scenario.controller.horizon + 1
@@ -157,6 +178,12 @@ def test_nor_does_any_disturb_a_law_with_state(seed):
     run_under_faults(seed, draw_law_with_state)
 
 
+@pytest.mark.parametrize("seed", range(SCHEDULES // 2), ids=lambda seed: f"seed {seed}")
+@pytest.mark.slow
+def test_nor_a_loop_that_waits_or_sends_less_often(seed):
+    run_under_faults(seed, draw_timing)
+
+
 def run_under_faults(seed, draw):
     rng = random.Random(seed)
     blueprint = resolve(draw(rng))
@@ -194,7 +221,7 @@ def run_under_faults(seed, draw):
         assert summary["containment_checked"] > 0 or keeps_no_set
     assert not summary["overruns"] or summary["blind_steps"]
     scenario = blueprint.scenario
-    in_flight = scenario.channel.jitter or scenario.command or blueprint.loses_headers
+    in_flight = blueprint.longest_delay or scenario.command or blueprint.loses_headers
     if blueprint.lockstep and not (victims and in_flight):
         # Only what is in flight dies with a node, so here the faults leave no trace at all.
         expected = treeloop.simulate(blueprint.scenario)

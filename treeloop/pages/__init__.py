@@ -7,6 +7,7 @@ from pathlib import Path
 from common.arrays import Floats
 from common.errors import RunError, counted
 from common.planning.blueprint import Blueprint
+from common.planning.delays import duration
 from common.protocol.messages import LinkState
 from common.scenario.schema import ChannelSettings, CommandSettings
 
@@ -35,6 +36,7 @@ def describe(blueprint: Blueprint, live: LinkState | None = None) -> str:
     code = f"{scenario.code.kind} code, n = {blueprint.n}, k = {blueprint.k}"
     if floats := blueprint.plain_code:
         code = f"plain {scenario.code.sends}, {floats.float_bits}-bit floats, n = {blueprint.n}"
+    code += f", once in {blueprint.every} steps" if blueprint.every > 1 else ""
     links = _forward(blueprint, live), _backward(blueprint, live), "" if live.acks else "ACKs cut"
     return " · ".join(filter(None, [*links, code, blueprint.estimator, _law(blueprint)]))
 
@@ -75,4 +77,7 @@ def _lateness(link: ChannelSettings | CommandSettings) -> str:
     most = link.delay + link.jitter
     least = f"{link.delay} to " if link.jitter else ""
     late = f", {least}{counted(most, 'step')} late" if most else ""
+    if most_s := (link.delay_s or 0.0) + (link.jitter_s or 0.0):
+        least = f"{duration(link.delay_s or 0.0)} to " if link.jitter_s else ""
+        late += f", {least}{duration(most_s)} late"
     return f"{late}, delays as logged" if link.delays else late

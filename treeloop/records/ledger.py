@@ -123,6 +123,9 @@ class Ledger:
             out["zoom"][:], out["escape"][:] = plant["zoom"][:, 0], plant["escape"][:, 0]
         if blueprint.plain_code:
             out["silent"][:], out["overflow"][:] = plant["silent"][:, 0], plant["overflow"][:, 0]
+        since = out["step"] % blueprint.every
+        if blueprint.every > 1:
+            out["silent"][:] = (since > 0) | (out["silent"] > 0)
         out["latency_s"][:] = np.where(plant["latency_s"] < 0, np.nan, plant["latency_s"])[:, 0]
         out["erased"][:], out["flipped"][:] = link["erased"][:, 0], link["flipped"][:, 0]
         for name in ("lag", "decode_s", "paths_lost", "paths_regained", "blind"):
@@ -130,15 +133,16 @@ class Ledger:
         skipped = np.diff(out["step"], prepend=self.next_step - 1) - 1
         out["gap"][:] = skipped + np.isnan(out["lag"] + out["erased"])
         self.host.add(out, plant)
-        out["bound"][:] = audit.state_bounds(blueprint, belief)[:, :m]
+        out["bound"][:] = audit.state_bounds(blueprint, belief, since)[:, :m]
         # A set promises nothing while it rests on inputs that no header has confirmed.
-        both = ~np.isnan(out["x"][:, 0]) & (belief["unheard"][:, 0] == 0)
+        both = ~np.isnan(out["x"][:, 0]) & (belief["unheard"][:, 0] == 0) & (since == 0)
         if blueprint.has_set and both.any():
             known = {name: values[both] for name, values in belief.items()}
             x = blueprint.model.padded(out["x"][both])
             out["outside_set"][both] = audit.outside_set(blueprint, x, known)
         moving = np.vstack([self._last, np.hstack([out["x"], plant["acting"]])])
         before, self._last = moving[:-1], moving[-1:]
+        before = np.hstack([before, plant["acting"]]) if blueprint.model.handover else before
         before[(skipped > 0) | (plant["pushed"][:, 0] > 0)] = np.nan
         y = out["y"] - plant["acting"] @ blueprint.model.D.T
         out["outside_noise"][:] = audit.outside_noise(blueprint, out | {"y": y}, before)
@@ -146,7 +150,8 @@ class Ledger:
             self._count_wrong_steps(out, belief["changed"][:, 0], found, skipped)
         is_modulo = not (blueprint.tracker or blueprint.plain_code)
         if is_modulo and (blueprint.code_traits.has_memory or not blueprint.flips):
-            out["overrun"][:] = audit.overrun(blueprint, y, belief["centre"]) & (out["lag"] == 0)
+            fresh = (out["lag"] == 0) & (since == 0)
+            out["overrun"][:] = audit.overrun(blueprint, y, belief["centre"]) & fresh
         return table
 
     def _stack(self, role: Role, rows: list[_Row | None]) -> dict[str, Floats]:
@@ -163,10 +168,11 @@ class Ledger:
         """Raise the lag of a decoder of flips to reach its oldest mistake, which it cannot know."""
         truth = self._true_symbols
         for i, (row, sent) in enumerate(zip(found["controller"], found["observer"], strict=True)):
-            step = int(out["step"][i])
+            step, since = divmod(int(out["step"][i]), self._blueprint.every)
             if skipped[i]:
                 truth.clear()
-            truth.append(from_bytes(sent[1] if sent else b""))
+            if not since:
+                truth.append(from_bytes(sent[1] if sent else b""))
             if row is None or skipped[i] or out["blind"][i]:
                 self._wrong.clear()
             if row is None:

@@ -1,6 +1,7 @@
 """A summary in words, for the terminal and for the report alike."""
 
 from common.errors import counted
+from common.planning.delays import describe_delays
 from treeloop.records import host
 from treeloop.scoring.summary import Summary
 
@@ -145,6 +146,7 @@ def _penalty_rows(summary: Summary, missing: str) -> list[tuple[str, str]]:
     return [
         *rows,
         ("Floor", f"{number(summary['floor'])} with unlimited bits, on the same losses"),
+        *([("Delay", describe_delays(summary["delay"]))] if summary.get("delay") else []),
         ("Weighted cost", number(summary["weighted_cost"], missing)),
     ]
 

@@ -28,8 +28,26 @@ def outside_set(blueprint: Blueprint, x: Floats, belief: dict[str, Floats]) -> F
     return outside
 
 
-def state_bounds(blueprint: Blueprint, belief: dict[str, Floats]) -> Floats:
-    """Return how far each state can be from its estimate: by the set, or three deviations."""
+def state_bounds(blueprint: Blueprint, belief: dict[str, Floats], since: Floats) -> Floats:
+    """Return how far each state can be from its estimate: by the set, or three deviations.
+
+    Each belief is that of the newest step that sent, which lies `since` steps back.
+    """
+    model, bounds = blueprint.model, _bounds_when_sent(blueprint, belief)
+    A, W, reach = np.eye(model.states), np.zeros_like(model.A), np.zeros(model.states)
+    for steps in range(1, int(since.max()) + 1):
+        reach += np.abs(A @ model.G) @ model.process.bound
+        A, W, rows = model.A @ A, model.A @ W @ model.A.T + blueprint.analysis.W, since == steps
+        if blueprint.estimator_traits.keeps_set:
+            bounds[rows] = times(np.abs(A), bounds[rows, None, :]) + reach
+        else:
+            P = belief["matrix"][rows].reshape(-1, 1, *A.shape)
+            variances = times(A, times(P, A[:, None, :])) + W.diagonal()
+            bounds[rows] = _KALMAN_STD * np.sqrt(np.abs(variances))
+    return bounds
+
+
+def _bounds_when_sent(blueprint: Blueprint, belief: dict[str, Floats]) -> Floats:
     m = blueprint.model.states
     if not blueprint.estimator_traits.keeps_set:
         return _KALMAN_STD * np.sqrt(np.abs(belief["matrix"][:, :: m + 1]))
@@ -54,7 +72,7 @@ def overrun(blueprint: Blueprint, y: Floats, centre: Floats) -> Flags:
 def outside_noise(blueprint: Blueprint, now: dict[str, Floats], before: Floats) -> Flags:
     """Return, for each step, whether it took more noise than a bounded model allows.
 
-    `before` has the state and the acting input of the step before each. An outside device may
+    `before` has the state and the driving inputs of the step before each. An outside device may
     report no state. Its measurement is then held against the estimate.
     """
     model = blueprint.nominal
@@ -63,7 +81,7 @@ def outside_noise(blueprint: Blueprint, now: dict[str, Floats], before: Floats) 
     allowed = model.sensor_bound + np.where(unseen, now["bound"], 0.0) @ np.abs(model.C).T
     sensor = np.abs(now["y"] - x @ model.C.T) - ROUNDING * np.abs(x) @ np.abs(model.C).T
     sensor -= ROUNDING * np.abs(now["u"]) @ np.abs(model.D).T
-    dynamics = np.hstack([model.A, model.B])
+    dynamics = np.hstack([model.A, model.drive])
     process = np.abs(now["x"] - before @ dynamics.T)
     process -= ROUNDING * (np.abs(before) @ np.abs(dynamics).T + np.abs(now["x"]))
     outside: Flags = model.measurement.bounded & (sensor > allowed * (1 + SLACK)).any(axis=1)

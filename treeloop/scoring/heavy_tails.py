@@ -24,7 +24,7 @@ def finite_moments(blueprint: Blueprint, links: Links) -> float:
 
     It is infinite also where theory has nothing to say.
     """
-    growth = growth_bits(noisy_part(blueprint.model))
+    growth = growth_bits(noisy_part(blueprint.packet_model))
     if not growth or blueprint.scenario.channel.class_name:
         return math.inf
     decay, forward = links.silence, links.forward

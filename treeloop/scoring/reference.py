@@ -21,11 +21,13 @@ perfect_gains = lru_cache(maxsize=8)(kalman.perfect_gains)
 def scheme_gains(blueprint: Blueprint) -> Floats:
     """Return the gains of the scheme's own filter, without bins. The paper's pretends no noise."""
     pretends = (blueprint.tracker or blueprint.plain_code) and any(blueprint.analysis.pretended)
-    return blueprint.analysis.perfect_gains if pretends else perfect_gains(blueprint.model)
+    ideal = blueprint.analysis.ideal
+    return ideal.perfect_gains if pretends else perfect_gains(ideal.model)
 
 
 def lqg_law(blueprint: Blueprint) -> StateFeedback:
-    return StateFeedback(replace(blueprint.nominal, input_range=None), blueprint.regulator.lqr_gain)
+    unlimited = replace(blueprint.analysis.ideal.nominal, input_range=None)
+    return StateFeedback(unlimited, blueprint.regulator.lqr_gain)
 
 
 def is_plain_lqg(blueprint: Blueprint, timetable: Timetable) -> bool:
@@ -35,19 +37,25 @@ def is_plain_lqg(blueprint: Blueprint, timetable: Timetable) -> bool:
         return False
     optimal = blueprint.gain is blueprint.regulator.lqr_gain
     own_law = controller.laws or controller.traits.holds or blueprint.model.input_range is not None
-    return optimal and not own_law and scheme_gains(blueprint) is perfect_gains(blueprint.nominal)
+    own_filter = scheme_gains(blueprint) is not perfect_gains(blueprint.analysis.ideal.nominal)
+    return optimal and not (own_law or own_filter)
+
+
+def floor_differs(blueprint: Blueprint) -> bool:
+    """Return whether the floor is another loop than the perfect link's, even with fresh news."""
+    return blueprint.floor_has_commands or bool(blueprint.scenario.controller.wait_s)
 
 
 class References:
     """Plain LQG on the model; the scenario's own loop on a perfect link; and the floor of that.
 
-    The last two have the scenario's true plant, law, filter and limits. Where two of them are the
-    same loop, it runs once.
+    The last two have the scenario's true plant, law, filter and limits, and only the floor has
+    its wait. Where two of them are the same loop, it runs once.
     """
 
     def __init__(self, blueprint: Blueprint, timetable: Timetable, users_classes: bool) -> None:
         self._blueprint, self._timetable = blueprint, timetable
-        nominal, scenario = blueprint.nominal, blueprint.scenario
+        nominal, scenario = blueprint.analysis.ideal.nominal, blueprint.scenario
         sensor = IdealSensor(perfect_gains(nominal))
         self._lqg = IdealLoop(
             Dynamics(nominal), sensor, lqg_law(blueprint), timetable, blueprint.seed, loaded=False
@@ -56,16 +64,17 @@ class References:
         has_classes = scenario.plant.class_name or scenario.controller.class_name
         if users_classes or not has_classes:
             self._loops = [self._lqg if is_plain_lqg(blueprint, timetable) else self._own_loop()]
-            if has_classes or blueprint.floor_has_commands:  # a fork would not do
-                self._loops.append(self._own_loop(blueprint.floor_has_commands))
+            if has_classes or floor_differs(blueprint):  # a fork would not do
+                self._loops.append(self._own_loop(is_floor=True))
 
-    def _own_loop(self, commanded: bool = False) -> IdealLoop:
+    def _own_loop(self, is_floor: bool = False) -> IdealLoop:
         blueprint, scenario = self._blueprint, self._blueprint.scenario
-        plant = Dynamics.of(scenario.plant, blueprint.nominal)
+        analysis = blueprint.analysis if is_floor else blueprint.analysis.ideal
+        plant = Dynamics.of(scenario.plant, analysis.nominal)
         sensor = IdealSensor.like(scenario, scheme_gains(blueprint))
-        law = blueprint.law()
+        law = blueprint.law(waits=is_floor)
         loop = IdealLoop(plant, sensor, law, self._timetable, blueprint.seed)
-        if commanded:
+        if is_floor and blueprint.floor_has_commands:
             loop.commands = Commands(law, scenario.controller, blueprint.command_delay)
         return loop
 

@@ -11,6 +11,7 @@ import numpy as np
 from common.arrays import Floats, Integers
 from common.laws.ideal_loop import Ages, Trajectory
 from common.planning.blueprint import Blueprint
+from common.plant.targets import Target
 from common.plant.timetable import Timetable
 from common.scenario.schema import Change
 from treeloop.scoring.columns import columns_of
@@ -119,7 +120,7 @@ class Tally:
             cost=stage_costs(rows["x"], rows["u"]),
             perfect_link_cost=stage_costs(*lqg),
             weighted_cost=weighted(rows["x"], rows["u"], target),
-            perfect_weighted_cost=weighted(*perfect, target),
+            perfect_weighted_cost=weighted(*perfect, self._perfect_targets(steps)),
             floor_cost=weighted(*floor, target),
         )
         if np.isnan(rows["news_age"]).all() and not rows["gap"].any():
@@ -132,6 +133,9 @@ class Tally:
         self._count(rows)
         self.next_step = int(steps[-1]) + 1
         return stages
+
+    def _perfect_targets(self, steps: Floats) -> Target:
+        return self._timetable.targets(steps, self._blueprint.analysis.ideal.nominal.exact_delay)
 
     def _reference_paths(self, rows: dict[str, Floats]) -> list[Trajectory]:
         steps = rows["step"]
@@ -171,7 +175,7 @@ class Tally:
         if diverged and 0 < (rest := scenario.steps - self.next_step) <= 10**6:
             # The references cover the whole horizon, so that they are the same for every scheme.
             lqg, perfect, _ = self._references.run(self.next_step, rest, None)
-            target = self._timetable.targets(self.next_step + np.arange(rest, dtype=np.float64))
+            target = self._perfect_targets(self.next_step + np.arange(rest, dtype=np.float64))
             figures["perfect_link_cost"] += stage_costs(*lqg).sum()
             weighted = self._blueprint.regulator.stage_costs(*perfect, target)
             figures["perfect_weighted_cost"] += weighted.sum()

@@ -9,6 +9,7 @@ from scipy.special import bdtrik, stdtrit
 
 from common.arrays import Floats
 from common.planning.blueprint import Blueprint
+from common.planning.delays import delay_figures
 from common.protocol.messages import Outcome
 from common.scenario.schema import Scenario
 from treeloop.scoring.heavy_tails import heavy_tail
@@ -102,6 +103,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "packets_sent": sent / counted,
         "escapes_persist": escapes_persist(scenario, scores["escapes"].mean(), steps / len(scores)),
         **{name: int(scores[name].sum()) for name in _TOTALS},
+        "delay": delay_figures(blueprint),
         "traces": trace_use(blueprint, scores["steps"]),
         "rejected_messages": 0,
         "decode_s_per_step": finite(decode_s / counted) if decode_s else None,

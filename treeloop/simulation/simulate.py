@@ -9,6 +9,7 @@ import numpy as np
 from common.arrays import Floats
 from common.errors import for_the_caller
 from common.planning.blueprint import Blueprint
+from common.planning.delays import delay_warnings
 from common.planning.sizing.zooming import DEVIATIONS
 from common.scenario.loading import DEFAULT_SCENARIO
 from treeloop.pages.report import write_report
@@ -58,6 +59,8 @@ def simulate(
     if place:
         check_free(place)
     warn_of_narrow_bins(blueprint)
+    for warning in delay_warnings(blueprint):
+        logging.getLogger("treeloop").warning(warning)
     if runs != 1:
         scores = simulate_many(blueprint, runs, workers)
         folder = place and claim(place, blueprint.scenario.name)

@@ -14,6 +14,7 @@ from common.planning.sizing.families import TooFewBits
 from common.scenario.kinds import CODES, ESTIMATORS
 from common.scenario.loading import DEFAULT_SCENARIO
 from common.scenario.schema import Scenario
+from common.scenario.time_keys import with_wait
 from common.streams import derive_seed
 from treeloop.records.folder import check_free, claim, write_scenario, write_summary
 from treeloop.records.tables import cell
@@ -143,8 +144,8 @@ def _warn_if_cut_short(given: Scenario) -> None:
 
 
 def _with_one_filter(given: Scenario, base: Blueprint) -> Scenario:
-    """Return the scenario with one pilot's errors for every scheme, if it needs any."""
-    piloted = base.scenario
+    """Return the scenario with one wait and one pilot's errors for every scheme."""
+    piloted, given = base.scenario, with_wait(given, base.scenario.controller.wait_s)
     if piloted.controller.model_error is None:
         piloted = after_pilot(variant(given, None, code="tree"))
     return ModelErrors.of(piloted).given_to(given)

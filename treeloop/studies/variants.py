@@ -23,7 +23,7 @@ def variant(
     searched first block wherever one can be searched for.
     """
     kind = code or given.code.kind
-    settings: dict[str, Any] = {"kind": kind, "n": n, "k": k}
+    settings: dict[str, Any] = {"kind": kind, "n": n, "k": k, "every": given.code.every}
     base = CodeSettings()
     if kind == given.code.kind:
         small = (k or 0) <= limits.MAX_CODEBOOK_BITS and (n or 0) <= limits.MAX_DENSE_CODED_BITS

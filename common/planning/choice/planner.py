@@ -222,7 +222,7 @@ class Planner:
         quantizer, analysis = self._scenario.quantizer, self._analysis
         zooming = () if modulo_only else analysis.allocator(Span.FOUR_DEVIATIONS).allocations()
         fewest = min((each.k for each in zooming), default=0)
-        fewest = fewest or families.fewest_modulo_bits(paper_sizer(analysis.model))
+        fewest = fewest or families.fewest_modulo_bits(paper_sizer(analysis.packet_model))
         if quantizer.bits:
             raise TooFewBits(
                 f"quantizer.bits: {list(quantizer.bits)} is too few bits for this plant, or leaves "

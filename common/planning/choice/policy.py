@@ -57,6 +57,9 @@ STRAY_DEVIATIONS = 3.0
 
 # What else is derived
 
+# Each wait that is tried lets one of these shares of the packets through. They crowd towards 1,
+# where a long tail of delays lies.
+SHARES_WAITED_FOR = (0.1, 0.25, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.94, 0.97, 0.99, 1.0)
 MEMORY_STEPS = 10_000  # of an encoder that gets no ACK: minutes of a loop, in a few kilobytes
 LIST_FLOOR = 1e-6  # paths this much less likely than the best cannot move the estimate, and go
 HOST_LATENESS_S = 0.05  # a command that a busy host holds up this long should still have an input

@@ -17,7 +17,7 @@ from common.arrays import Floats
 from common.links import ages
 from common.links.ages import AGES
 from common.links.directions import command_link, forward_link
-from common.planning.prediction.news_ages import LossPattern, NewsAges
+from common.planning.prediction.news_ages import LossPattern, NewsAges, pattern_has_delays
 from common.planning.sizing.candidate import QuantizerCandidate
 from common.planning.sizing.control_cost import Curve
 from common.planning.sizing.plant_analysis import analysis_of
@@ -83,40 +83,64 @@ class Forecast:
             return ages.fixed(0)
         return NewsAges(link.worst(), LossPattern(link.worst()), self._steps).floor
 
-    def _later(self, trim: Trim) -> Floats:
-        """Return the matrix that adds every age which does not depend on the scheme."""
+    def _later(self, trim: Trim, lossless: bool = False) -> Floats:
+        """Return the matrix that adds every age which does not depend on the scheme.
+
+        It takes costs by age in steps, and gives them by age in packets.
+        """
         scenario = self.scenario
-        matrix = ages.adding(ages.fixed(scenario.plant.input_delay))
-        tails = [ages.in_transit(scenario.channel)]
-        if scenario.command is not None:
-            tails += [ages.in_transit(scenario.command), self.command_tail]
+        matrix = ages.adding(ages.fixed(int(self.analysis.model.exact_delay)))
+        links = filter(None, (forward_link(scenario), command_link(scenario)))
+        tails = [ages.in_transit(link, lossless or not pattern_has_delays(link)) for link in links]
+        if not lossless:
+            tails.append(self.command_tail)
         for tail in (tail for tail in tails if tail.any()):
             matrix = ages.adding(trim(tail)) @ matrix
-        return matrix
+        return ages.spaced(self.analysis.every) @ matrix if self.analysis.every > 1 else matrix
 
-    def _trim(self, typical: bool) -> Trim:
-        return partial(ages.met_within, steps=self._steps) if typical else np.asarray
+    def _trim(self, typical: bool, every: int = 1) -> Trim:
+        steps = -(-self._steps // every)
+        return partial(ages.met_within, steps=steps) if typical else np.asarray
 
     @cached_property
     def _usually_later(self) -> Floats:
         return self._later(ages.usual)
 
     @cached_property
-    def _perfect(self) -> Floats:
-        """Both costs on a perfect link."""
-        age = np.searchsorted(AGES, self.scenario.plant.input_delay)
-        return np.maximum(self.analysis.perfect_curves[:, age], 1e-200)
+    def _lossless(self) -> Floats:
+        """Both costs without bins or losses, but with the wait and the spacing of the packets."""
+        cost = self.analysis.cost
+        curves = cost.curves(self.analysis.perfect.update.covariance)
+        costs: Floats = curves[:, cost.fresh_ages].mean(axis=1)
+        return np.maximum(costs, 1e-200)
+
+    @cached_property
+    def _perfect(self) -> float:
+        """The cost on a perfect link."""
+        ideal = self.analysis.ideal
+        return max(float(ideal.perfect_curves[Curve.ACTUAL, ideal.cost.fresh_ages[0]]), 1e-200)
 
     def _ranked(self, costs: Floats) -> float:
-        """Return the penalty by whichever of the two costs exceeds the perfect link's more."""
-        ratio = 1 + float((costs - self._perfect).max() / self._perfect[Curve.ACTUAL])
+        """Return the ratio to the lossless cost, by whichever of the two costs exceeds it more."""
+        ratio = 1 + float((costs - self._lossless).max() / self._lossless[Curve.ACTUAL])
         return ratio if math.isfinite(ratio) else math.inf
 
     def floor(self, n: int, typical: bool = False) -> float:
         """Return the penalty with unlimited bits: the mean, or that of a `typical` run."""
-        trim = self._trim(typical)
-        curve = self._later(trim) @ self.analysis.perfect_curves[Curve.ACTUAL]
-        return float(curve @ ages.shares(trim(self.news(n).floor)) / self._perfect[Curve.ACTUAL])
+        tail = self._trim(typical, self.analysis.every)(self.news(n).floor)
+        return self._unquantized(self._later(self._trim(typical)), tail)
+
+    def usual_floor(self, n: int) -> float:
+        """Return the same without the rarest events."""
+        return self._unquantized(self._usually_later, ages.usual(self.news(n).floor))
+
+    def of_delays(self) -> float:
+        """Return the floor if the links had their delays, and lost nothing."""
+        return self._unquantized(self._later(np.asarray, lossless=True), ages.fixed(0))
+
+    def _unquantized(self, later: Floats, tail: Floats) -> float:
+        curve = later @ self.analysis.perfect_curves[Curve.ACTUAL]
+        return float(curve @ ages.shares(tail) / self._perfect)
 
     def penalty(self, scheme: Scheme, typical: bool = False) -> float:
         """Return the mean penalty, but for lags of the decoder that hardly ever happen.
@@ -124,16 +148,16 @@ class Forecast:
         Where theory makes it infinite, this is merely large. With `typical`, it leaves out all
         ages that most runs never meet.
         """
-        trim, tail = self._trim(typical), self.tail(scheme)
-        tail = trim(tail) if typical else np.maximum(ages.usual(tail), self.news(scheme.n).floor)
-        costs = self._mean(scheme, scheme.curves @ self._later(trim).T, tail)
-        return float(costs[Curve.ACTUAL] / self._perfect[Curve.ACTUAL])
+        tail, floor = self.tail(scheme), self.news(scheme.n).floor
+        trim = self._trim(typical, self.analysis.every)
+        tail = trim(tail) if typical else np.maximum(ages.usual(tail), floor)
+        costs = self._mean(scheme, scheme.curves @ self._later(self._trim(typical)).T, tail)
+        return float(costs[Curve.ACTUAL] / self._perfect)
 
     def typical_age(self, scheme: Scheme) -> float:
-        """Return the age of the oldest news that a typical run meets."""
-        trim = self._trim(typical=True)
-        shares = ages.shares(trim(self.tail(scheme))) @ self._later(trim)
-        return float(AGES[np.flatnonzero(shares)[-1]])
+        """Return the age in steps of the oldest news that a typical run meets."""
+        tail = self._trim(True, self.analysis.every)(self.tail(scheme))
+        return float(AGES[np.flatnonzero(ages.shares(tail) @ self._later(self._trim(True)))[-1]])
 
     def least_rank(self, quantizer: QuantizerCandidate, n: int) -> float:
         """Return the rank that no code could improve on with this quantizer."""
@@ -167,7 +191,7 @@ class Forecast:
         return mean
 
     def tail(self, scheme: Scheme) -> Floats:
-        """Return the tail of the age of the newest news that the estimator can use."""
+        """Return the tail of the age, in packets, of the newest news that the estimator can use."""
         quantizer, k, news = scheme.quantizer, scheme.k, self.news(scheme.n)
         code, estimator = self.scenario.code, ESTIMATORS[scheme.estimator]
         if not code.traits.has_memory:

@@ -1,7 +1,8 @@
 """How old the controller's newest usable news is: on the link itself, and behind each code.
 
 Results are tails, as `common.links.ages` defines them. A tree decoder's *prefix* is the steps up to
-the oldest one that it has not decoded, and its *lag* is the number of steps beyond.
+the oldest one that it has not decoded, and its *lag* is the number of steps beyond. All count in
+the link's own steps, which are those that send.
 """
 
 import math
@@ -15,11 +16,17 @@ from common.links import ages
 from common.links.ages import AGES
 from common.links.link import SAMPLE_STEPS, Link
 from common.scenario.kinds import Repair
+from common.streams import Uniforms
 
 _DEPTH = 64  # lags up to this are worked out. By then their chance falls geometrically
 _LOG_PACKETS = 2**21  # as much of a log as is gone through in a fraction of a second
 _SINGULAR = 0.75  # about the chance that a random square matrix over GF(2) has no inverse
 _SPARE_BITS = 1.6  # that a random binary code needs on average, beyond those that it lost
+
+
+def pattern_has_delays(link: Link) -> bool:
+    """Return whether a link's `LossPattern` holds its own delays, and those in seconds."""
+    return link.is_known_by_sample and link.every == 1
 
 
 class LossPattern:
@@ -30,7 +37,7 @@ class LossPattern:
         self.newest: Integers | None = None  # the age of the newest packet at each of its steps
         if link.settings.flips:
             self.floor = ages.fixed(0)  # something of every step arrives
-        elif not link.is_exact:
+        elif link.is_known_by_sample:
             self._measure(link)
         else:
             self.floor = link.all_lost((AGES + 1) * link.packets)
@@ -40,8 +47,12 @@ class LossPattern:
 
     def _measure(self, link: Link) -> None:
         """Take the floor from all that is quick to read, and the sample around its worst burst."""
-        whole, warm_up = max(min(link.steps, _LOG_PACKETS // link.packets), 1), link.own_delays[1]
-        lost, late = link.sample(whole + warm_up)
+        whole = max(min(link.steps, _LOG_PACKETS // link.packets), 1)
+        warm_up = int(link.passage.steps_late(link.own_delays[1], 1.0))
+        lost, own = link.sample(whole + warm_up)
+        draws = Uniforms().draw(0, "planning", 0, len(own), 1)[:, 0] if link.passage.jitter else 0.0
+        late = link.passage.steps_late(own, draws)
+        late = late if pattern_has_delays(link) else np.zeros_like(late)
         arrived = np.flatnonzero(~lost.all(axis=1))
         newest = np.full(len(lost) + warm_up + 1, -1)
         np.maximum.at(newest, arrived + late[arrived], arrived)
@@ -55,10 +66,10 @@ class NewsAges:
     """The ages on one link at one n, without the delays that `ages.in_transit` adds."""
 
     def __init__(self, link: Link, pattern: LossPattern, steps: int) -> None:
-        """Count each scheduled outage of the link as met once in `steps` steps."""
+        """Count each scheduled outage of the link as met once in `steps` steps of the plant."""
         self.link, self.channel = link, link.memoryless
-        self._pattern, self._packets, self._steps = pattern, link.packets, steps
-        self._outages = np.array([length for _, length in link.outages if length], np.float64)
+        self._pattern, self._packets, self._steps = pattern, link.packets, steps / link.every
+        self._outages = np.ceil([length / link.every for _, length in link.outages if length])
 
     @cached_property
     def floor(self) -> Floats:

@@ -2,17 +2,21 @@
 
 S solves the Lyapunov equation of the closed loop, P_d is the covariance of an estimate whose
 newest news is d steps old, and π_d the chance of that age. For the LQR gain Γ = Kᵀ(R + BᵀSB)K.
+Where inputs hand over within a step, the one that acts first counts as a further state.
 """
 
 from enum import IntEnum
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from common.arrays import Floats, spectral_radius
 from common.links.ages import AGES
 from common.planning.sizing.zooming import SettledFilter
 from common.plant.kalman import lyapunov_sum
+from common.plant.model import LinearModel
 from common.plant.modes import STABLE_RADIUS
+from common.plant.packets import noise_between_packets
 from common.plant.regulator import Regulator
 
 _LARGEST = 1e100  # a cost stops growing here, so that sums and squares of it do not overflow
@@ -36,27 +40,36 @@ class ControlCost:
     """Prices the covariance of an estimate's error, at each age of the news."""
 
     def __init__(
-        self, perfect: SettledFilter, regulator: Regulator, W: Floats, stands_in: bool
+        self,
+        model: LinearModel,
+        every: int,
+        perfect: SettledFilter,
+        regulator: Regulator,
+        W: Floats,
+        stands_in: bool,
     ) -> None:
-        """Take the filter without bins, and the noise W, which may be less than it expects.
+        """Take the filter without bins, and a step's noise W, which may be less than it expects.
 
         The gain may be one that only `stands_in` for a law that uses each measurement as it is.
         """
-        model, K, R = perfect.model, regulator.plant_gain, regulator.R
-        m = model.plant_states
-        A, B = model.A[:m, :m], model.B[:m]
-        self._model, self._regulator, self._W = model, regulator, W
+        m, R = model.plant_states, regulator.R
+        A, B, K = _loop(model, regulator.plant_gain)
+        self._model, self._every, self._regulator, self._W = model, every, regulator, W
         self._discount = 1.0 if spectral_radius(A - B @ K) < STABLE_RADIUS else _DISCOUNT
-        S = lyapunov_sum(self._discount * (A - B @ K).T, regulator.Q + K.T @ R @ K)
-        curvature = R + B.T @ S @ B
-        cautious = regulator.gain.T @ curvature @ regulator.gain
-        slope = regulator.gain.T @ model.padded(B.T @ S @ A - curvature @ K)
+        Q = np.pad(regulator.Q, (0, len(A) - m))
+        S = lyapunov_sum(self._discount * (A - B @ K).T, Q + K.T @ R @ K)
+        curvature, gain = R + B.T @ S @ B, _loop(model, regulator.gain)[2][:, : model.states]
+        cautious = gain.T @ curvature @ gain
+        slope = gain.T @ model.padded((B.T @ S @ A - curvature @ K)[:, :m])
         if K is regulator.lqr_gain:
             slope[:] = 0.0  # as it is but for rounding
         weights = np.array([cautious + slope + slope.T, cautious])
         self._weights, self._offsets = _aged(model.A, W, weights)
-        self._offsets += np.vdot(S, W[:m, :m])
-        self._fresh_age = int(np.searchsorted(AGES, model.input_delay))
+        self._offsets += np.vdot(S[:m, :m], W[:m, :m])
+        self.fresh_ages = np.searchsorted(AGES, int(model.exact_delay) + np.arange(every))
+        """The places in `AGES` that the news goes through when none is lost or late."""
+        self._fresh_weight = self._weights[Curve.CAUTIOUS, self.fresh_ages].mean(axis=0)
+        W = noise_between_packets(model.A, W, every)
         error = perfect.update.covariance
         if model.disturbances:
             # The noise that is only expected must not make coarse bins look cheap beside it.
@@ -82,8 +95,8 @@ class ControlCost:
 
     def fresh(self, P: Floats) -> float:
         """Return the cautious cost when no news is lost or late."""
-        place = Curve.CAUTIOUS, self._fresh_age
-        return float(self._weights[place] @ P.ravel() + self._offsets[place])
+        offset = self._offsets[Curve.CAUTIOUS, self.fresh_ages].mean()
+        return float(self._fresh_weight @ P.ravel() + offset)
 
     def of_filter(self, settled: SettledFilter) -> float:
         """Return the cautious cost behind these bins, when no news is lost or late."""
@@ -91,28 +104,42 @@ class ControlCost:
 
     def noise_slopes(self, settled: SettledFilter) -> Floats:
         """Return how `of_filter` grows with the variance of each sensor's bins."""
-        A, C, gain = self._model.A, settled.C, settled.update.gain
-        weight = self._weights[Curve.CAUTIOUS, self._fresh_age].reshape(A.shape)
+        A, C, gain = settled.model.A, settled.C, settled.update.gain
+        weight = self._fresh_weight.reshape(A.shape)
         slopes: Floats = (gain * (lyapunov_sum((A - gain @ C @ A).T, weight) @ gain)).sum(axis=0)
         return slopes + self._price_of_a_sensor / self._spectra[list(settled.sent)]
 
     def observer_curves(self, C: Floats, gain: Floats, noise: Floats) -> Floats:
         """Return `curves` for any other stable observer, whose error correlates with the state."""
-        model, K, m = self._model, self._regulator.gain, self._model.states
-        A, B, kept, W = model.A, model.B, np.eye(m) - gain @ C, self._W
-        joint = np.block([[A - B @ K, B @ K], [np.zeros((m, m)), kept @ A]])  # state, then error
-        entering = np.block(
-            [[W, W @ kept.T], [kept @ W, kept @ W @ kept.T + gain @ noise @ gain.T]]
-        )
-        covariance = lyapunov_sum(
-            (_DISCOUNT if model.disturbances else self._discount) * joint, entering
-        )
-        inputs = np.hstack([K, -K])
-        cost = np.vdot(self._regulator.Q, covariance[: model.plant_states, : model.plant_states])
-        cost += np.vdot(self._regulator.R, inputs @ covariance @ inputs.T)
-        curves = self.curves(covariance[m:, m:])
-        curves[Curve.ACTUAL] += cost - curves[Curve.ACTUAL, 0]
+        model, every, regulator = self._model, self._every, self._regulator
+        (A, B, K), m = _loop(model, regulator.gain), model.states
+        # The loop's state and then the error, through a step and through a measurement.
+        step = np.block([[A - B @ K, B @ K[:, :m]], [np.zeros((m, len(A))), model.A]])
+        step *= _DISCOUNT if model.disturbances else self._discount
+        entering = np.vstack([np.eye(len(A), m), np.eye(m)])
+        W = entering @ self._W @ entering.T
+        kept = block_diag(np.eye(len(A)), np.eye(m) - gain @ C)
+        added = kept @ noise_between_packets(step, W, every) @ kept.T
+        added[-m:, -m:] += gain @ noise @ gain.T
+        covariance = lyapunov_sum(kept @ np.linalg.matrix_power(step, every), added)
+        curves, inputs, cost = self.curves(covariance[-m:, -m:]), np.hstack([K, -K[:, :m]]), 0.0
+        for _ in range(every):
+            cost += np.vdot(regulator.Q, covariance[: model.plant_states, : model.plant_states])
+            cost += np.vdot(regulator.R, inputs @ covariance @ inputs.T)
+            covariance = step @ covariance @ step.T + W
+        ages = np.searchsorted(AGES, np.arange(every))
+        curves[Curve.ACTUAL] += cost / every - curves[Curve.ACTUAL, ages].mean()
         return curves
+
+
+def _loop(model: LinearModel, K: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return A, B and the gain on the states that K has, and on the input before a handover."""
+    r, m = K.shape
+    if model.handover is None:
+        return model.A[:m, :m], model.B[:m], K
+    moved = np.block([[model.A[:m, :m], model.drive[:m]], [np.zeros((r, m + r)), np.eye(r)]])
+    A, B = model.until_handover
+    return moved[:, :-r], moved[:, -r:], K @ np.hstack([A[:m, :m], B[:m]])
 
 
 def _error_under(settled: SettledFilter, W: Floats) -> Floats:

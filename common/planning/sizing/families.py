@@ -78,7 +78,7 @@ def modulo(
     analysis: PlantAnalysis, given: QuantizerSettings, k: int | None, most_k: int
 ) -> list[QuantizerCandidate]:
     """Return the paper's quantizer at each k, up to the first whose bins are fine enough."""
-    sizer = paper_sizer(analysis.model)
+    sizer = paper_sizer(analysis.packet_model)
     if k is not None:
         only = _modulo_candidate(analysis, given, modulo_sizing(sizer, given.bits, k))
         return [only] if only else []

@@ -37,13 +37,13 @@ def with_wider_start(model: LinearModel, bound: Floats) -> LinearModel:
     return replace(model, initial=Noise(model.initial.bound + bound)) if bound.any() else model
 
 
-def with_disturbances(settled: SettledFilter) -> LinearModel:
+def with_disturbances(model: LinearModel, settled: SettledFilter) -> LinearModel:
     """Return the filter's model with a disturbance for each output, driven by slight noise.
 
     Loads on the inputs come first, since that is what a disturbance most often is. Then come drifts
     of single states, and last offsets of the sensors, each only if it shows in a way of its own.
     """
-    model, m, sent = settled.model, settled.model.states, list(settled.sent)
+    m, sent = model.states, list(settled.sent)
     on_states = np.hstack([model.B, np.eye(m), np.zeros((m, model.outputs))])
     on_outputs = np.eye(model.outputs, on_states.shape[1], model.inputs + m)
     pull = model.A @ settled.update.gain

@@ -1,5 +1,6 @@
 """All that the planner knows of a plant and its control law, whatever the link."""
 
+from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -16,6 +17,7 @@ from common.plant.kalman import kalman_correction, perfect_gains
 from common.plant.model import LinearModel, build_model
 from common.plant.modes import MARGINAL_RADIUS, STABLE_RADIUS, check_observable, unreached_states
 from common.plant.noise import per_component
+from common.plant.packets import between_packets, noise_between_packets
 from common.plant.regulator import Regulator, build_regulator
 from common.scenario.schema import ControllerSettings, PlantSettings, Scenario
 
@@ -25,9 +27,9 @@ _FORGETTING_STEPS = 1000
 _LOOKAHEAD_STEPS = 64  # the longest gap after which a bin is placed; longer ones count as this one
 
 
-@lru_cache(maxsize=8)
-def _model_of(plant_json: str) -> LinearModel:
-    model = build_model(PlantSettings.model_validate_json(plant_json, strict=False))
+@lru_cache(maxsize=32)
+def _model_of(plant_json: str, wait_s: float) -> LinearModel:
+    model = build_model(PlantSettings.model_validate_json(plant_json, strict=False), wait_s)
     check_observable(model)
     return model
 
@@ -35,10 +37,10 @@ def _model_of(plant_json: str) -> LinearModel:
 paper_sizer = lru_cache(maxsize=8)(ModuloSizer)
 
 
-def nominal_model(scenario: Scenario) -> LinearModel:
+def nominal_model(scenario: Scenario, wait_s: float = 0.0) -> LinearModel:
     """Return the model as it is written: the same object for the same plant, as a cache's key."""
     keys = scenario.plant.model_dump_json(exclude_none=True, exclude={"options", "actual"})
-    return _model_of(keys)
+    return _model_of(keys, wait_s)
 
 
 def analysis_of(scenario: Scenario) -> "PlantAnalysis":
@@ -47,7 +49,19 @@ def analysis_of(scenario: Scenario) -> "PlantAnalysis":
     keys = {"gain", "Q", "R", "integral", "model_error", "start_error"}
     law = controller.model_dump_json(include=keys)
     pretended = scenario.quantizer.pretended_noise or _pretended_noise(model)
-    return _analysis_of(model, law, pretended, bool(controller.laws), controller.traits.holds)
+    ideal = _analysis_of(model, law, pretended, bool(controller.laws), controller.traits.holds)
+    if not controller.wait_s and scenario.code.spacing == 1:
+        return ideal
+    waiting = nominal_model(scenario, controller.wait_s) if controller.wait_s else model
+    return _with_timing(ideal, waiting, scenario.code.spacing)
+
+
+@lru_cache(maxsize=32)
+def _with_timing(ideal: "PlantAnalysis", nominal: LinearModel, every: int) -> "PlantAnalysis":
+    """Return the same filter and law, for the input delay of `nominal` and fewer packets."""
+    model = replace(ideal.model, input_delay=nominal.input_delay, handover=nominal.handover)
+    kept = ideal.regulator, ideal.pretended, ideal.stands_in
+    return PlantAnalysis(nominal, model, *kept, every, ideal)
 
 
 @lru_cache(maxsize=8)
@@ -67,7 +81,7 @@ def _analysis_of(
         )
     if not (settings.integral or (error.any() and fits)):
         return analysis
-    model = with_disturbances(analysis.perfect)
+    model = with_disturbances(model, analysis.perfect)
     regulator = regulator.for_filter(model, bool(settings.integral))
     return PlantAnalysis(nominal, model, regulator, pretended, own_law or holds)
 
@@ -104,17 +118,24 @@ class PlantAnalysis:
         regulator: Regulator,
         pretended: tuple[float, ...],
         stands_in: bool,
+        every: int = 1,
+        ideal: "PlantAnalysis | None" = None,
     ) -> None:
         """Take the model as it is written, and the filter's, which allows for errors in that.
 
         The regulator may be one that only `stands_in` for a law whose cost has no formula here.
+        A packet is sent at `every` so many steps. `ideal` is the analysis for a perfect link, which
+        has a packet at each step and needs no wait, unless this is that one.
         """
         self.nominal, self.model, self.regulator = nominal, model, regulator
         self.pretended, self.stands_in = pretended, stands_in
         self._pretended = np.diag(model.padded(per_component(pretended, nominal.states)) ** 2)
         self.W = model.process_covariance + self._pretended
-        self.zoom_sizer = ZoomSizer(model, self.W)
-        self.radius = spectral_radius(model.A)
+        self.every, self.ideal = every, ideal or self
+        self.packet_model = between_packets(model, every)
+        self.packet_W = noise_between_packets(model.A, self.W, every)
+        self.zoom_sizer = ZoomSizer(self.packet_model, self.packet_W)
+        self.radius = spectral_radius(self.packet_model.A)
         self._allocators: dict[Span, BitAllocator] = {}
 
     @cached_property
@@ -122,19 +143,19 @@ class PlantAnalysis:
         W = self.W
         if extra := self.model.disturbances:
             W = np.pad(self.nominal.process_covariance, (0, extra)) + self._pretended
-        return ControlCost(self.perfect, self.regulator, W, self.stands_in)
+        return ControlCost(self.model, self.every, self.perfect, self.regulator, W, self.stands_in)
 
     @cached_property
     def perfect_gains(self) -> Floats:
-        """The filter's gain at each step, for unquantized measurements."""
-        return perfect_gains(self.model, self.W)
+        """The filter's gain at each step, if it gets every measurement unquantized."""
+        return perfect_gains(self.model, self.W) if self.ideal is self else self.ideal.perfect_gains
 
     @cached_property
     def perfect(self) -> SettledFilter:
         """The filter on every useful output, with bins too fine to matter."""
-        model, spread = self.model, self.W
+        model, spread = self.packet_model, self.packet_W
         for _ in range(model.states - 1):
-            spread = model.A @ spread @ model.A.T / max(1.0, self.radius**2) + self.W
+            spread = model.A @ spread @ model.A.T / max(1.0, self.radius**2) + self.packet_W
         sent = sent_outputs(np.abs(model.C).max(axis=1)) or (0,)
         scale = np.sqrt(np.abs(((model.C @ spread) * model.C).sum(axis=1)))[list(sent)] + 1e-50
         for fineness in (1e-6, 1e-4, 1e-2):
@@ -147,7 +168,8 @@ class PlantAnalysis:
 
     @cached_property
     def perfect_curves(self) -> Floats:
-        return self.cost.curves(self.perfect.update.covariance)
+        """The cost at each age of the news, from a sensor that filters every measurement."""
+        return self.cost.curves(self.ideal.perfect.update.covariance)
 
     def allocator(self, span: Span) -> BitAllocator:
         """Return the sharing of bits among the sensors, for ranges that follow this rule."""
@@ -157,15 +179,15 @@ class PlantAnalysis:
 
     @cached_property
     def _lookahead(self) -> tuple[Floats, Floats]:
-        """C Aᵈ for each d, and the variance that d steps of noise add to each output."""
+        """C Aᵈ for each d, and the variance that the noise of d packets adds to each output."""
         rows, added = [self.model.C], [self.model.sensor_covariance.diagonal()]
         while len(rows) < _LOOKAHEAD_STEPS and np.abs(rows[-1]).max() < 1e50:
-            added.append(added[-1] + ((rows[-1] @ self.W) * rows[-1]).sum(axis=1))
-            rows.append(rows[-1] @ self.model.A)
+            added.append(added[-1] + ((rows[-1] @ self.packet_W) * rows[-1]).sum(axis=1))
+            rows.append(rows[-1] @ self.packet_model.A)
         return np.array(rows), np.array(added)
 
     def deviations(self, settled: SettledFilter) -> Floats:
-        """Return each output's deviation from its prediction, after 0, 1, … steps without news."""
+        """Return each output's deviation from its prediction, after 0, 1, … lost packets."""
         rows, added = (each[:, list(settled.sent)] for each in self._lookahead)
         variances: Floats = np.abs(((rows @ settled.predicted) * rows).sum(axis=2)) + added
         return np.sqrt(variances)

@@ -31,6 +31,8 @@ LOST_HEADERS, QUICKER = {"channel.header": "lost"}, {"plant.dt": 0.01}
 LEAD = {"num": [800, 3200], "den": [1, 30], "continuous": True}
 ACTUAL = {"B": [0, 1.1, 0, -0.9], "load": 0.3, "sensor_bias": [0.01, 0]}
 SINE = 0.2 * np.column_stack([np.sin(np.arange(60) / 20), np.cos(np.arange(60) / 20)])
+JITTERY = {"channel.delay_s": 0.01, "channel.jitter_s": 0.06}
+SECOND, THIRD, NO_BINS = {"code.every": 2}, {"code.every": 3}, {"quantizer": None}
 CASES = {
     "hypercuboid": (PAPER, {}),
     "kalman": (PAPER, KALMAN | {"code.k": 7, "channel.p": 0.45, "feedback.loss": 0.5}),
@@ -92,9 +94,24 @@ CASES = {
     "integral, box": ("scalar", {"controller.integral": True, "code.k": 6, "plant.D": 0.5}),
     "reference": ("template", {"controller.reference": SINE, "plant.input_delay": 1} | COMMANDS),
     "reference, pid": ("pid", {"controller.reference": SINE}),
+    "wait": ("demo", PACKETS | JITTERY | {"controller.wait_s": 0.02, "feedback.delay_s": 0.13}),
+    "wait, both ways": ("demo", JITTERY | {"command.jitter_s": 0.07} | PACKETS | LOST_HEADERS),
+    "wait, box": ("cart-stick", {"channel.delay_s": 0.03, "plant.input_delay": 0.8}),
+    "wait, pid": ("pid", QUICKER | {"channel.jitter_s": 0.014, "command.delay_s": 0.002}),
+    "wait, actual plant": ("demo", JITTERY | {"plant.actual": ACTUAL, "controller.integral": True}),
+    "wait, reference": ("template", {"controller.reference": SINE, "controller.wait_s": 0.007}),
+    "every": ("demo", THIRD | LATE | {"channel.p": 0.4, "changes": [{"step": 31, "outage": 4}]}),
+    "every, wait": ("demo", THIRD | PACKETS | JITTERY | COMMANDS | LOST_HEADERS),
+    "every, box": ("cart-stick-canonical", SECOND | {"code.k": 8, "code.n": 20} | NO_BINS),
+    "every, ellipsoid": ("scalar", SECOND | {"controller.estimator": "ellipsoid", "code.k": 5}),
+    "every, block": ("scalar", SECOND | AIDED | LATE | {"code.kind": "block", "code.k": 8}),
+    "every, history": ("demo", THIRD | PLAIN | PACKETS | LATE | {"code.history": 1}),
+    "every, estimate": ("demo", THIRD | PLAIN | PACKETS | JITTERY | {"code.sends": "estimate"}),
+    "every, pid": ("pid", THIRD | QUICKER | KALMAN | {"code.threshold": 0.001}),
+    "every, trace": ("three-state-trace", SECOND | KALMAN | {"code.k": None} | NO_BINS),
 }
 QUICK = ("hypercuboid", "zooming", "list, events", "ellipsoid", "block", "commands")
-QUICK += ("pid, plain", "pid, tree", "plain, history", "load step")
+QUICK += ("pid, plain", "pid, tree", "plain, history", "load step", "wait", "every, wait")
 SLOW = pytest.mark.slow
 
 

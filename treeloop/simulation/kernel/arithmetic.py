@@ -9,6 +9,8 @@ import numba
 from common.arrays import Floats
 from controller.filters.filter import LARGEST
 
+from .structs import LAST, Model
+
 F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
 
@@ -64,6 +66,18 @@ def row_times(matrix: Floats, row: int, vector: Floats, count: int) -> float:
 def times(matrix: Floats, vector: Floats, rows: int, columns: int, out: Floats) -> None:
     for i in range(rows):
         out[i] = row_times(matrix, i, vector, columns)
+
+
+@part
+def driven(model: Model, acting: Floats, step: int, out: Floats) -> None:
+    """Write to `out` what the inputs add to the state, from the model's step before to `step`."""
+    first, r = (step - 1) * model.every, model.inputs
+    for i in range(model.states):
+        total = 0.0
+        for ahead in range(model.driving_steps):
+            for j in range(r):
+                total += model.drive[ahead * r + j, i] * acting[(first + ahead) & LAST, j]
+        out[i] = total
 
 
 @part

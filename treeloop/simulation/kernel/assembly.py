@@ -14,6 +14,7 @@ from common.planning.blueprint import Blueprint
 from common.plant import timetable as engine
 from common.plant.dynamics import Dynamics
 from common.plant.model import LinearModel
+from common.plant.packets import driving_steps
 from controller.filters import kalman
 from controller.filters.ellipsoid import Ellipsoid
 from controller.filters.floats import FloatKalman
@@ -48,8 +49,12 @@ def assemble(blueprint: Blueprint) -> Parts:
         fill(updates[step], **correction._asdict(), start_level=level)
     controller, law = _steering(blueprint, blueprint.law(), input_grid(blueprint))
     scheme = _quantizer(blueprint) | _floats(blueprint) | _filter(blueprint)
+    stepwise, packets = _model(blueprint.model) | scheme, blueprint.packet_model
+    by_packet = {"A": packets.A, "drive": packets.B.T, "every": blueprint.every, "cycle": cycle}
+    by_packet["driving_steps"] = driving_steps(blueprint.model, blueprint.every)
     return Parts(
-        model=new(Model, cycle=cycle, **_model(blueprint.model), **scheme),
+        model=new(Model, **stepwise | by_packet),
+        stepwise=new(Model, **stepwise),
         updates=updates,
         plant=_plant(blueprint, Dynamics.of(blueprint.scenario.plant, blueprint.nominal)),
         track=new(Belief),
@@ -93,7 +98,7 @@ def plan_steps(blueprint: Blueprint) -> int:
 
 def reference_loops(blueprint: Blueprint) -> tuple[IdealLoop, IdealLoop, IdealLoop]:
     """Return plain LQG, the scenario's own loop, and that of its floor. They may be one object."""
-    scenario, nominal = blueprint.scenario, blueprint.nominal
+    scenario, nominal = blueprint.scenario, blueprint.analysis.ideal.nominal
     timetable, steps = engine.Timetable(scenario, nominal), scenario.steps
 
     def loop(plant: Dynamics, law: laws.Law, gains: Floats, is_own: bool) -> IdealLoop:
@@ -107,29 +112,32 @@ def reference_loops(blueprint: Blueprint) -> tuple[IdealLoop, IdealLoop, IdealLo
             law=_law(blueprint, law),
             seen=new(Seen),
             scratch=new(Scratch),
-            timetable=_timetable(timetable, steps, model, plant, loaded=is_own),
+            timetable=_timetable(timetable, steps, law, plant, loaded=is_own),
             gains=np.ascontiguousarray(gains),
             corrections=np.empty((steps, model.states)),
             estimates=np.empty((steps, model.states)),
             measurements=np.empty((steps, model.outputs)),
         )
 
-    own = loop(Dynamics.of(scenario.plant, nominal), blueprint.law(), scheme_gains(blueprint), True)
+    gains = scheme_gains(blueprint)
+    own = loop(Dynamics.of(scenario.plant, nominal), blueprint.law(waits=False), gains, True)
     lqg = floor = own
+    if scenario.controller.wait_s:
+        floor = loop(Dynamics.of(scenario.plant, blueprint.nominal), blueprint.law(), gains, True)
     if not is_plain_lqg(blueprint, timetable):
         lqg = loop(Dynamics(nominal), lqg_law(blueprint), perfect_gains(nominal), False)
     if blueprint.floor_has_commands:
         controller, law = _steering(blueprint, blueprint.law(), None)
-        floor = own._replace(controller=controller, law=law, has_commands=True)
+        floor = floor._replace(controller=controller, law=law, has_commands=True)
     return lqg, own, floor
 
 
 def _timetable(
-    timetable: engine.Timetable, steps: int, model: LinearModel, plant: Dynamics, loaded: bool
+    timetable: engine.Timetable, steps: int, law: laws.Law, plant: Dynamics, loaded: bool
 ) -> Timetable:
     """Return the target, the push and the load of each step. Targets have the model's states."""
-    x, u = timetable.targets(np.arange(steps, dtype=np.float64))
-    course = timetable.course(0)
+    model, course = law.model, law.aimed_at(timetable.course(0))
+    x, u = timetable.targets(np.arange(steps, dtype=np.float64), model.exact_delay)
     reference = np.hstack([model.padded(course.x), course.u])[: 0 if course.is_steady else None]
     pushes = np.zeros((steps, plant.model.states))
     for step, jump in timetable.pushes.items():
@@ -178,7 +186,8 @@ def _decoder(blueprint: Blueprint) -> Decoder:
         words=1 if blueprint.plain_code else -(-blueprint.k // WORD_BITS),
         tree=blueprint.code_traits.has_memory,
         history=blueprint.scenario.code.history or 0,
-        patience=blueprint.longest_delay,
+        every=blueprint.every,
+        patience=blueprint.patience,
         max_lag=blueprint.max_lag,
         max_memory=blueprint.encoder_memory,
     )
@@ -186,7 +195,8 @@ def _decoder(blueprint: Blueprint) -> Decoder:
 
 def _model(model: LinearModel) -> dict[str, Any]:
     names = ("states", "inputs", "outputs", "input_delay", "A", "B", "C", "C_inverse", "x0")
-    return {name: getattr(model, name) for name in names}
+    driving = {"every": 1, "driving_steps": model.driving_steps, "drive": model.drive.T}
+    return {name: getattr(model, name) for name in names} | driving
 
 
 def _plant(blueprint: Blueprint, plant: Dynamics) -> Plant:
@@ -194,7 +204,7 @@ def _plant(blueprint: Blueprint, plant: Dynamics) -> Plant:
     process = np.abs(model.G) @ model.process.bound
     return new(
         Plant,
-        **{name: getattr(model, name) for name in ("states", "A", "B", "C")},
+        **{name: getattr(model, name) for name in ("states", "A", "drive", "C")},
         Q=blueprint.regulator.Q,
         R=blueprint.regulator.R,
         state_limit=blueprint.state_limit,

@@ -11,11 +11,11 @@ from .arithmetic import copy, entry, inlined, part
 from .controller.decoders import MOST_ROWS, Decoder, advance, advance_plain
 from .controller.filters import place_in_table, set_initial
 from .controller.law import Law, Seen, start_law
-from .controller.machine import Controller, command, replay, start_controller, take_report
+from .controller.machine import Controller, command, move_on, replay, start_controller, take_report
 from .controller.soft import Bins
 from .controller.source_aided import estimate_by_list
 from .controller.source_model import Branches, Paths
-from .observer.floats import is_silent, pack
+from .observer.floats import filter_at_sensor, is_silent, pack
 from .observer.plant import Plant, actuate, advance_plant, measure, push, sense, start
 from .scoring import tally
 from .scoring.audit import outside_noise, outside_set, overrun
@@ -24,7 +24,8 @@ from .structs import LAST, RING, Belief, Correction, Model, Scratch
 
 
 class Parts(NamedTuple):
-    model: Model
+    model: Model  # from packet to packet
+    stepwise: Model
     updates: Sequence[Correction]
     plant: Plant
     track: Belief  # the observer's. For plain packets, its centre is the last measurement sent
@@ -46,8 +47,8 @@ class Drawn(NamedTuple):
     x0: Floats
     w: Floats
     v: Floats
-    erased: Flags
-    due: Integers  # when the packet arrives
+    erased: Flags  # only of the steps that send
+    due: Integers  # the step at which each of those arrives
     heard: Integers
     acked: Integers
     commanded: Integers
@@ -70,8 +71,10 @@ def _begin(parts: Parts, x0: Floats, counts: Integers) -> None:
 @part
 def _room(model: Model, controller: Controller, decoder: Decoder, blocks: int, step: int) -> int:
     """Return COMPLETED if the rings and the code reach as far back as this step may look."""
-    span = step + 1 - decoder.prefix if decoder.tree else decoder.patience + decoder.history + 1
-    inputs = max(span, step + 1 - controller.known) + model.input_delay + controller.lead
+    span = decoder.patience + decoder.history + 1
+    span = step // model.every + 1 - decoder.prefix if decoder.tree else span
+    inputs = max((span + 1) * model.every - 1, step + 1 - controller.known)
+    inputs += model.input_delay + controller.lead
     if max(span * decoder.words, inputs) >= RING - 1 or decoder.count + decoder.n >= MOST_ROWS:
         return tally.NEEDS_ENGINE
     return tally.NEEDS_BLOCKS if decoder.tree and span > blocks else tally.COMPLETED
@@ -89,16 +92,21 @@ def _audit(
 
 @inlined
 def _encode(parts: Parts, step: int, counts: Integers) -> bool:
-    """Turn the measurement into this step's symbol. Return whether the sensor keeps silent."""
+    """Turn the measurement into a symbol, if one is due. Return whether the sensor keeps silent."""
     model, plant, track, scratch = parts.model, parts.plant, parts.track, parts.scratch
+    if model.sends_estimate:
+        gain = parts.sensor_gains[min(step, len(parts.sensor_gains) - 1)]
+        filter_at_sensor(parts.stepwise, gain, plant, track, step, scratch)
+    if step % model.every:
+        return True
+    number = step // model.every
     if not model.plain:
-        update = parts.updates[place_in_table(model, len(parts.updates), step)]
-        symbol = parts.decoder.sent[step & LAST]
-        counts[tally.ESCAPES] += sense(model, update, plant, track, step, symbol, scratch)
+        update = parts.updates[place_in_table(model, len(parts.updates), number)]
+        symbol = parts.decoder.sent[number & LAST]
+        counts[tally.ESCAPES] += sense(model, update, plant, track, number, symbol, scratch)
         return False
-    gain = parts.sensor_gains[min(step, len(parts.sensor_gains) - 1)]
-    floats = parts.decoder.floats[step & LAST]
-    counts[tally.OVERFLOWS] += pack(model, gain, plant, track, step, floats, scratch)
+    numbers = track.mean if model.sends_estimate else plant.y
+    counts[tally.OVERFLOWS] += pack(model, numbers, parts.decoder.floats[number & LAST])
     return is_silent(model, plant, track.centre, step)
 
 
@@ -115,6 +123,7 @@ def _play(
     model, updates, plant, scratch = parts.model, parts.updates, parts.plant, parts.scratch
     decoder, controller, after = parts.decoder, parts.controller, parts.after
     seen, law, branches, bins = parts.seen, parts.law, parts.branches, parts.bins
+    stepwise, every = parts.stepwise, model.every
     counts, lags, base = played.counts[run], played.lags[run], 0
     erased, due, silent = drawn.erased[run], drawn.due[run], played.silent[run]
     for step in range(len(lags)):
@@ -126,16 +135,16 @@ def _play(
             return status
         measure(model, plant, timetable.offsets[step], drawn.v[run, step])
         silent[step] = _encode(parts, step, counts)
-        acked = drawn.acked[run, step]
-        base = max(
-            base, step + 1 - decoder.max_memory, acked + 1 - lags[acked] if acked >= 0 else 0
-        )
-        decoder.base[step & LAST] = base
-        counts[tally.MEMORY] = max(counts[tally.MEMORY], step + 1 - base)
+        number, sends, acked = step // every, step % every == 0, drawn.acked[run, step]
+        if sends:
+            decoded = acked // every + 1 - lags[acked] if acked >= 0 else 0
+            base = decoder.base[number & LAST] = max(base, number + 1 - decoder.max_memory, decoded)
+            counts[tally.MEMORY] = max(counts[tally.MEMORY], number + 1 - base)
 
         # The controller
         until = max(0, drawn.heard[run, step]) if controller.loses_headers else step
-        changed, prefix = take_report(model, controller, plant.acting, until, step), decoder.prefix
+        mistaken = take_report(stepwise, controller, plant.acting, until, step)
+        changed, prefix = -(-mistaken // every), decoder.prefix
         if model.plain:
             changed = min(changed, advance_plain(decoder, step, erased, due, silent))
         else:
@@ -152,19 +161,29 @@ def _play(
             bins,
             seen,
             first,
-            step,
+            number,
             scratch,
         )
-        belief, lists = after[step & LAST], parts.lists
+        belief, lists = after[number & LAST], parts.lists
         copy(belief.mean, controller.estimate, model.states)
         if controller.source_aided and decoder.tree:
             estimate_by_list(
-                model, updates, decoder, controller, after, lists, branches, changed, step, scratch
+                model,
+                updates,
+                decoder,
+                controller,
+                after,
+                lists,
+                branches,
+                changed,
+                number,
+                scratch,
             )
-        lag = lags[step] = step - decoder.newest_decoded
+        move_on(stepwise, controller, number * every, step, scratch)
+        lag = lags[step] = number - decoder.newest_decoded
         course = timetable.reference if len(timetable.reference) else timetable.targets[step:][:1]
         if lag > decoder.max_lag or not command(
-            model, controller, law, seen, step, course, scratch
+            stepwise, controller, law, seen, step, course, scratch
         ):
             return tally.NEEDS_ENGINE
 
@@ -172,13 +191,14 @@ def _play(
         plans, made = controller.plans, drawn.commanded[run, step]
         actuate(model, plant, plans, controller.horizon, controller.fallback, step, made)
         if plant.strays:
-            counts[tally.NOISY] += outside_noise(model, plant, step, timetable.pushes[step])
-        _audit(model, plant, belief, until == step, counts, scratch)
-        if counts[tally.OVERRUN_STEP] < 0 and not (lag or model.zooming or model.plain):
+            jump = timetable.pushes[step]
+            counts[tally.NOISY] += outside_noise(stepwise, plant, step, jump, scratch)
+        _audit(model, plant, belief, sends and until == step, counts, scratch)
+        if counts[tally.OVERRUN_STEP] < 0 and sends and not (lag or model.zooming or model.plain):
             counts[tally.OVERRUN_STEP] = step if overrun(model, plant.y, belief) else -1
         score_stage(model, plant, step, timetable.targets[step], played.stages[run, step], scratch)
         counts[tally.STEPS], counts[tally.PATHS_LOST] = step + 1, branches.paths_lost
-        advance_plant(model, plant, step, timetable.loads[step], drawn.w[run, step], scratch)
+        advance_plant(stepwise, plant, step, timetable.loads[step], drawn.w[run, step], scratch)
     return tally.COMPLETED
 
 

@@ -10,6 +10,7 @@ from common.coding.tree_code import ToeplitzCode
 from common.planning.blueprint import Blueprint, code_seed
 from common.plant.timetable import Timetable
 from treeloop.scoring.perfect_link import PerfectLink
+from treeloop.scoring.reference import floor_differs
 from treeloop.scoring.scores import Scores, add_counts
 from treeloop.simulation.engine import score_run
 
@@ -47,7 +48,7 @@ class _Study:
         self._references = reference_loops(blueprint)
         self._judge = PerfectLink(blueprint, Timetable(blueprint.scenario, blueprint.nominal))
         has_memory = blueprint.code_traits.has_memory
-        self._block_steps = blueprint.longest_delay + _SPARE_BLOCKS if has_memory else 1
+        self._block_steps = blueprint.patience + _SPARE_BLOCKS if has_memory else 1
 
     def score(self, runs: range) -> Scores:
         """Return the scores of these runs: from the kernel, or the engine where that gives up."""
@@ -57,10 +58,12 @@ class _Study:
         ages = news_ages(drawn, by_commands=not commanded)
         lqg = _ideal(optimal, drawn, np.zeros_like(ages))
         perfect = lqg if own is optimal else _ideal(own, drawn, np.zeros_like(ages))
-        floor, harmed = perfect.copy(), ages.any(axis=1) | commanded
+        floor, harmed = perfect.copy(), ages.any(axis=1) | floor_differs(self._blueprint)
         chosen: list[Any] = [each[harmed] for each in drawn]
         floor[harmed] = _ideal(lossy, loop.Drawn(*chosen), ages[harmed])
-        scores = tally.scores_of(played, drawn.erased, lqg, perfect, floor, self._judge)
+        erased = np.zeros_like(ages)
+        erased[:, :: self._blueprint.every] = np.count_nonzero(drawn.erased, axis=2)
+        scores = tally.scores_of(played, erased, lqg, perfect, floor, self._judge)
         for index in np.flatnonzero(played.counts[:, tally.STATUS] == tally.NEEDS_ENGINE):
             slow = score_run(self._blueprint, runs[index], self._runs_per_code)
             scores.table[index] = slow.table[0]
@@ -69,7 +72,7 @@ class _Study:
         return scores
 
     def _play(self, runs: range, drawn: loop.Drawn) -> tally.Played:
-        blueprint, shape = self._blueprint, drawn.due.shape
+        blueprint, shape = self._blueprint, drawn.heard.shape
         counts = np.zeros((len(runs), len(tally.COUNTS)), np.int64)
         lags, silent = np.zeros(shape, np.int64), np.zeros(shape, np.bool_)
         played = tally.Played(counts, lags, silent, np.zeros((*shape, len(STAGES))))
@@ -84,7 +87,7 @@ class _Study:
                 else _blocks(list(map(blueprint.code, seeds)), steps)
             )
             chosen = np.column_stack([pending, code_of])
-            loop.play_runs(self._parts, self._references[1].timetable, codes, drawn, chosen, played)
+            loop.play_runs(self._parts, self._references[2].timetable, codes, drawn, chosen, played)
             pending = pending[counts[pending, tally.STATUS] == tally.NEEDS_BLOCKS]
             steps = min(2 * steps, RING)
         return played

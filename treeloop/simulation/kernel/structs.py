@@ -47,7 +47,10 @@ def new(kind: type[S], **values: Any) -> S:
 
 
 class Model:
-    """The plant, its quantizer and its filter: what stays the same from run to run."""
+    """The plant, its quantizer and its filter: what stays the same from run to run.
+
+    The code and the filter get one whose step lasts from one packet to the next.
+    """
 
     states: int  # the filter's
     inputs: int
@@ -55,6 +58,9 @@ class Model:
     input_delay: int
     A: Matrix
     B: Matrix
+    every: int  # the plant's steps in one of these
+    driving_steps: int
+    drive: Annotated[Floats, np.float64, (WIDE, SIDE)]  # transposed
     C: Matrix
     C_inverse: Matrix
     x0: Vector

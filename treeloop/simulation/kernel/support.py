@@ -18,8 +18,9 @@ from .controller.source_model import MOST_PATHS
 from .structs import RING, SIDE, WIDE
 
 _NOISE = "kind std bound covariance"
-_TRANSIT = "delay jitter reorder duplicate outages"
-_LOG = "file format column one stream timing start losses delays times round_trip"
+_TRANSIT = "delay jitter delay_s jitter_s reorder duplicate outages"
+_LOG = "file format column one stream period_s delay_column timing start losses delays times "
+_LOG += "round_trip round_down"
 _BURSTS = "burst good_to_bad bad_to_good loss_good loss_bad"
 # The keys that may differ from their defaults, by section. "" is the top of the scenario.
 _KEYS = {
@@ -31,12 +32,12 @@ _KEYS = {
     "plant.measurement_noise": _NOISE,
     "plant.actual": "A B C load sensor_bias",
     "quantizer": "kind bits bin_width widening narrowing start pretended_noise",
-    "code": "kind n k density seed first_block sends float_bits history threshold",
+    "code": "kind n k every density seed first_block sends float_bits history threshold",
     "channel": f"kind p packet_bits header {_BURSTS} {_TRANSIT} {_LOG}",
     "command": f"loss burst {_TRANSIT} {_LOG}",
     "feedback": f"period loss max_memory {_TRANSIT}",
     "controller": "estimator gain Q R setpoint horizon list_size list_floor round_inputs "
-    "search_budget pid system integral reference model_error start_error fallback",
+    "search_budget pid system integral reference model_error start_error fallback wait_s",
     "controller.pid": "kp ki kd filter_s",
     "controller.system": "A B C D num den continuous",
     "clock": "mode speed",
@@ -95,8 +96,9 @@ def _beyond_limits(blueprint: Blueprint) -> Iterator[str]:
     if not blueprint.plain_code and max(blueprint.lattice.bits) > _MOST_BITS_PER_OUTPUT:
         yield f"quantizer.bits gives an output over {_MOST_BITS_PER_OUTPUT}"
     ahead = model.input_delay + blueprint.command_delay + plan_steps(blueprint)
-    behind = blueprint.longest_delay + (scenario.code.history or 0)
-    if ahead + behind >= RING - 2 or model.states + ahead * model.inputs > WIDE:
+    behind = (blueprint.patience + (scenario.code.history or 0) + 2) * blueprint.every - 2
+    widest = max(model.states + ahead * model.inputs, blueprint.packet_model.B.shape[1])
+    if ahead + behind >= RING - 2 or widest > WIDE:
         yield f"{_longest_wait(blueprint)} is too long for the kernel's buffers"
     if draws_per_run(blueprint) > _MOST_DRAWS_PER_RUN:
         yield "steps is too large for a run's draws to fit into memory"
@@ -120,7 +122,9 @@ def _of_the_law(blueprint: Blueprint) -> Iterator[str]:
 def _longest_wait(blueprint: Blueprint) -> str:
     """Return the key that adds most to the steps between a measurement and its last input."""
     scenario, channel = blueprint.scenario, blueprint.scenario.channel
-    steps = {"channel.delay": channel.delay, "channel.jitter": channel.jitter}
+    steps: dict[str, float] = {"channel.delay": channel.delay, "channel.jitter": channel.jitter}
+    steps["channel.delay_s"], steps["channel.jitter_s"], _ = blueprint.forward.passage
+    steps["code.every"] = 2 * (blueprint.every - 1)
     steps["the delay that channel.kind brings"] = blueprint.forward.own_delays[1]
     steps["code.history"] = scenario.code.history or 0
     steps["command.delay"] = blueprint.command_delay

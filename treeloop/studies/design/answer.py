@@ -4,6 +4,7 @@ from dataclasses import asdict, astuple, dataclass, field
 from typing import Any
 
 from common.planning.blueprint import Blueprint
+from common.planning.delays import delay_figures
 from common.scenario.schema import Scenario
 from treeloop.scoring.summary import FORMAT, finite
 from treeloop.studies.design.endurance import Outage
@@ -60,7 +61,7 @@ class Design:
         n: the coded bits of a step, given or derived.
         chosen: the verdict and the prediction at the scenario's own k.
         table: the same for each k that was tried.
-        capacity: the bits of information that the link carries in a step.
+        capacity: the bits of information that the link carries in a step that sends.
         worst_p: the worst loss rate that is still guaranteed at the scenario's k.
         worst_p_any_k: the same at the safest k.
         notes: what the verdict and the prediction rest on, and what they leave out.
@@ -74,6 +75,7 @@ class Design:
         steps: the length of the typical run.
         blueprint: the scenario's own scheme with every derived value, or None if it has too few
             bits.
+        every: the steps from one packet to the next. Bits and exponents count per packet.
 
     >>> import treeloop
     >>> answer = treeloop.design("three-state")
@@ -98,6 +100,7 @@ class Design:
     candidates: list[Candidate] = field(default_factory=list)
     steps: int = 0
     blueprint: Blueprint | None = field(default=None, compare=False)
+    every: int = 1
 
     @property
     def stabilizable(self) -> bool:
@@ -126,6 +129,10 @@ class Design:
         return {
             **{"format": FORMAT, "name": self.name, "estimator": self.estimator, "n": self.n},
             **row(self.chosen),
+            "every": self.every,
+            "min_bits_per_step": self.chosen.min_bits / self.every,
+            "required_exponent_per_step": self.chosen.required_exponent / self.every,
+            "delay": self.blueprint and delay_figures(self.blueprint),
             "stabilizable": self.stabilizable,
             "predicted_floor": self.predicted_floor,
             "typical_floor": self.typical_floor,

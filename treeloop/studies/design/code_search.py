@@ -44,7 +44,7 @@ def search_codes(
         )
     else:
         # An error at delay d costs about ρ(A)^2d, and the union bound gives its probability.
-        harm = max(1.0, spectral_radius(blueprint.model.A)) ** (2 * np.arange(1, delays + 1))
+        harm = max(1.0, spectral_radius(blueprint.packet_model.A)) ** (2 * np.arange(1, delays + 1))
         profiles = (anytime_distance(blueprint.code(seed), delays, packet_bits) for seed in seeds)
         scores = [float(harm @ profile.union_bound(blueprint.channel)) for profile in profiles]
     best = seeds[int(np.argmin(scores))]

@@ -57,7 +57,7 @@ class Endurance:
         self.is_stable = spectral_radius(blueprint.nominal.A) < STABLE_RADIUS
         self._input_room = _input_room(blueprint)
         commands = blueprint.commands
-        self.delay = blueprint.longest_delay + self._model.input_delay
+        self.delay = blueprint.longest_delay + self._model.input_delay + blueprint.every - 1
         self.delay += commands.lateness[1] if commands else 0
 
     # The plant
@@ -151,10 +151,11 @@ class Endurance:
     # The decoder
 
     def backlog(self, outage: float) -> float:
-        """Return the decoder's worst lag after an outage, whose bits later steps must make up."""
+        """Return the decoder's worst lag in steps after an outage, which later bits must mend."""
         blueprint, channel = self._blueprint, self._link.memoryless
+        outage = self._packets_in(outage)
         if not outage or not blueprint.code_traits.has_memory:
-            return outage
+            return outage * blueprint.every
         spare = self._link.capacity - blueprint.k
         if spare <= 0:
             return math.inf
@@ -167,14 +168,19 @@ class Endurance:
             deviation *= math.sqrt(max(1.0, 2 / (chain.good_to_bad + chain.bad_to_good) - 1))
         # With two deviations of bad luck: spare · t − 2 · deviation · √t covers the debt.
         root = (deviation + math.sqrt(deviation**2 + spare * (blueprint.k * outage + 2))) / spare
-        return outage + math.ceil(root**2) - 1
+        return (outage + math.ceil(root**2) - 1) * blueprint.every
 
-    def _is_mended(self, outage: int) -> bool:
+    def _packets_in(self, steps: float) -> float:
+        """Return the most packets that are sent in so many steps."""
+        return -(-steps // self._blueprint.every) if math.isfinite(steps) else steps
+
+    def _is_mended(self, steps: int) -> bool:
         """Return whether the decoder gets across an outage, so that no bin is misplaced."""
-        blueprint, lag = self._blueprint, self.backlog(outage)
+        blueprint, lag = self._blueprint, self._packets_in(self.backlog(steps))
+        outage = self._packets_in(steps)
         if not blueprint.code_traits.has_memory:
             return bool(blueprint.plain_code) or outage <= self._quantizer.bridged_steps
-        if lag + blueprint.longest_delay > blueprint.max_lag:
+        if lag + blueprint.patience > blueprint.max_lag:
             return False
         if not blueprint.flips or not outage:
             return True
@@ -194,10 +200,12 @@ class Endurance:
         if blueprint.tracker is None:
             return math.inf
         # A fresh start, after which the bins must widen until they catch up with the plant.
-        blind = outage + REVISABLE_STEPS if blueprint.flips else max(outage, blueprint.max_lag)
+        lost = self._packets_in(outage)
+        blind = lost + REVISABLE_STEPS if blueprint.flips else max(lost, blueprint.max_lag)
         widening = (blueprint.scenario.quantizer.widening or 1) / LEVELS_PER_OCTAVE
-        gaining = 1 - growth_bits(self._model.A) / widening
-        return self.delay + (blind + _RESTART_STEPS) / gaining if gaining > 0 else math.inf
+        gaining = 1 - growth_bits(blueprint.packet_model.A) / widening
+        packets = (blind + _RESTART_STEPS) / gaining if gaining > 0 else math.inf
+        return self.delay + packets * blueprint.every
 
     # Both
 

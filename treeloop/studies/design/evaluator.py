@@ -46,7 +46,7 @@ class SchemeEvaluator:
     """Judges schemes for one scenario. `links(n)` are at their worst, and `floor(n)` is theirs."""
 
     def __init__(self, given: Scenario) -> None:
-        self._given, self.model = given, analysis_of(given).model
+        self._given, self.model = given, analysis_of(given).packet_model
         self.predictor = Predictor(given)
         # A gain on the model's own plant was checked when it was read.
         unchecked = given.plant.actual or given.controller.uses_measurements

@@ -38,11 +38,13 @@ def obstacle(scenario: Scenario, model: LinearModel, links: Links) -> str | None
     known = not scenario.channel.class_name
     carried = forward.capacity if known else forward.n
     if carried <= needed + _ROUNDING:
-        return f"the link carries {carried:.3g} bits a step, and the plant makes {needed:.3g}"
+        each = "a step" if forward.every == 1 else f"in {forward.every} steps"
+        return f"the link carries {carried:.3g} bits {each}, and the plant makes {needed:.3g}"
     if not growth:
         return None
-    if command and command.is_exact and command.silence <= 2 * growth + _ROUNDING:
-        return f"commands are lost too often in a row: {_product(command.silence, growth)}"
+    stepwise = growth / forward.every
+    if command and command.is_exact and command.silence <= 2 * stepwise + _ROUNDING:
+        return f"commands are lost too often in a row: {_product(command.silence, stepwise)}"
     if not known or not forward.is_exact or forward.settings.flips:
         return None
     unbounded = "runs of losses unbound the mean square, even with perfect feedback"

@@ -54,16 +54,24 @@ def _within_the_run(scenario: Scenario) -> Scenario:
 
 def _error_of(blueprint: Blueprint) -> Floats | None:
     """Measure a filter's error covariance in a short run without losses. None if it diverges."""
-    model, filter_, quantizer = blueprint.model, filter_for(blueprint), Quantizer(blueprint)
+    model, filter_, quantizer = blueprint.packet_model, filter_for(blueprint), Quantizer(blueprint)
     x, u, belief, errors = model.x0, np.zeros(model.inputs), filter_.initial(), []
+    gain = blueprint.gain
+    if model is not (stepwise := blueprint.model):  # the error is the same under any inputs
+        closed = np.linalg.matrix_power(stepwise.A - stepwise.B @ gain, blueprint.every)
+        gain = np.linalg.pinv(model.B) @ (model.A - closed)
+
+    def driving(steps: int) -> list[float]:
+        return list(u)
+
     noise = disturbances.noise(model, Uniforms(), 0, 0, _MEASURED_STEPS)
-    for step, (w, v) in enumerate(zip(*noise, strict=True)):
+    for number, (w, v) in enumerate(zip(*noise, strict=True)):
         if not (np.abs(x[: model.plant_states]) < blueprint.state_limit).all():
             return None
-        symbol = quantizer.quantize((model.C @ x + v).tolist(), step, u.tolist())
-        belief = filter_.correct(belief, symbol)
+        y, step = (model.C @ x + v).tolist(), number * blueprint.every
+        belief = filter_.correct(belief, quantizer.quantize(y, step, driving))
         errors.append(x - belief.mean)
-        u = -blueprint.gain @ belief.mean
+        u = -gain @ belief.mean
         x, belief = model.move(x, u) + w, filter_.predict(belief, u)
     settled = np.array(errors[_MEASURED_STEPS // 20 :])
     return settled.T @ settled / len(settled)
@@ -111,7 +119,10 @@ class Predictor:
         if without_formula(self._scenario):
             return Prediction(rank=rank)
         misplaced = 0.0 if sure_bins else forecast.wrong_bins(scheme)
-        if misplaced * self.steps > 0.5 or forecast.typical_age(scheme) > endurance.likely_age:
+        if (
+            misplaced * self.steps > blueprint.every / 2
+            or forecast.typical_age(scheme) > endurance.likely_age
+        ):
             return Prediction(rank=rank)
         bounded = finite_moments(blueprint, links) > 1 + 1e-9 and misplaced < _NEVER_MISPLACED
         return Prediction(

@@ -99,6 +99,7 @@ def design(
         candidates=candidates,
         steps=evaluator.predictor.steps,
         blueprint=blueprint,
+        every=given.code.spacing,
     )
 
 

@@ -36,7 +36,7 @@ _LIMITS = {
 
 @dataclass(frozen=True)
 class Option:
-    """The verdict for one k. Exponents are per step; infinity stands for a lossless link."""
+    """The verdict for one k. Bits and exponents are per packet. A lossless link's is ∞."""
 
     k: int
     bits: list[int] | None
@@ -55,7 +55,7 @@ class Option:
 
 def requirement_of(blueprint: Blueprint) -> theory.Requirement:
     """Return the k and the exponent that a scheme needs: the paper's, or else the plant's own."""
-    model, canonical = blueprint.model, blueprint.quantizer.canonical
+    model, canonical = blueprint.packet_model, blueprint.quantizer.canonical
     if canonical is None or not blueprint.scenario.needs_box:
         return theory.Requirement(needed_bits(model), 2 * growth_bits(model.A))
     forms = paper_sizer(model).forms
@@ -152,13 +152,13 @@ class Guarantee:
             yield "the theory covers only flips that are independent of each other"
         sampled = [link for link in self._links if link and not link.is_exact]
         for link in sampled:
-            burst, forward = link.worst_burst, link is self._links.forward
+            burst, forward = link.worst_burst * link.every, link is self._links.forward
             blind = endurance.blind_steps(burst) if forward else endurance.delay + burst
             if blind > min(endurance.likely_age, 1e18):
                 whose = f"the {link.title} {'log' if link.is_log else 'sample'}'s"
                 yield f"{whose} worst burst of {burst:,} steps is more than the plant survives"
         if sampled:
-            worst = counted(max(link.worst_burst for link in sampled), "whole step")
+            worst = counted(max(link.worst_burst * link.every for link in sampled), "whole step")
             known = "a log is only a sample of its link"
             if not sampled[0].is_log:
                 known = "this kind of link is known only from a sample"
@@ -231,13 +231,13 @@ class Guarantee:
         blueprint, command = self._blueprint, self._links.commands
         if blueprint.model.input_range is not None and not endurance.is_stable:
             yield "a limited input cannot answer every run of bad luck"
-        luck = _NEVER_BITS // self.exponent(link)
+        luck, most = _NEVER_BITS // self.exponent(link) * link.every, blueprint.max_lag * link.every
         backlog = endurance.backlog(self._outages[0]) + luck
-        if backlog + blueprint.longest_delay > blueprint.max_lag and not endurance.is_stable:
+        if backlog + blueprint.longest_delay > most and not endurance.is_stable:
             if blueprint.max_lag >= blueprint.max_memory:
                 yield "feedback.max_memory is too short for the code to be anytime reliable"
             cause = "the outage" if self._outages[0] > luck else "bad luck"
-            yield f"{cause} can put the decoder over its limit of {blueprint.max_lag:,} steps"
+            yield f"{cause} can put the decoder over its limit of {most:,} steps"
         if command:
             backlog += max(0.0, _NEVER_BITS // max(command.silence, 1e-9) - luck)
         if endurance.delay + backlog + self._outages[1] > endurance.sure_age:

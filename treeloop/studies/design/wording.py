@@ -161,13 +161,22 @@ def _price_of_no_code(uncoded: Candidate) -> str:
 
 
 def on_exponents(design: Design) -> str:
-    chosen = design.chosen
-    return (
-        f"The link carries {design.capacity:.4g} of its {design.n} bits a step, and the "
-        f"{design.estimator} estimator needs k > {chosen.min_bits:.4f}. A larger k gives finer "
-        "bins and less protection: the chance that the decoder is d steps behind falls as "
-        "2^(−nβ·d), and must fall faster than the squared error grows. Mean and typical are "
-        f"penalties; a typical run of {design.steps:,} steps misses the rarest bursts."
+    chosen, every = design.chosen, design.every
+    text = (
+        f"The link carries {design.capacity:.4g} of its {design.n} bits a "
+        f"{'step' if every == 1 else 'packet'}, and the {design.estimator} estimator needs k > "
+        f"{chosen.min_bits:.4f}. "
+    )
+    if every > 1:
+        text += (
+            f"A packet is sent once in {every} steps, and k, nβ and d count by packets. Per step, "
+            f"the rate must exceed {chosen.min_bits / every:.4f} bits, and the exponent "
+            f"{chosen.required_exponent / every:.4f}. "
+        )
+    return text + (
+        "A larger k gives finer bins and less protection: the chance that the decoder is d steps "
+        "behind falls as 2^(−nβ·d), and must fall faster than the squared error grows. Mean and "
+        f"typical are penalties; a typical run of {design.steps:,} steps misses the rarest bursts."
     )
 
 

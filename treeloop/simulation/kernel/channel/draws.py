@@ -3,8 +3,9 @@
 import numpy as np
 
 from common.arrays import Flags, Integers
+from common.links.directions import ack_passage
 from common.links.link import Link
-from common.links.transit import NEVER, STREAMS, first_arrivals
+from common.links.transit import NEVER, first_arrivals, newest_arrived
 from common.planning.blueprint import Blueprint
 from common.plant import disturbances
 from common.protocol.messages import LinkState
@@ -31,30 +32,29 @@ class Draws:
         commands = np.tile(steps, (len(seeds), 1))
         if blueprint.commands:
             changes = [(s.command_loss, s.command_outage_until) for s in states]
-            commands = _newest(self._carry(blueprint.commands, changes)[1])
+            commands = newest_arrived(self._carry(blueprint.commands, changes)[1])
         if lost.shape[2] < blueprint.n:
             lost = lost[:, :, np.arange(blueprint.n) // blueprint.channel.packet_bits]
         x0 = np.array([disturbances.initial_state(model, uniforms, seed) for seed in seeds])
         w, v = disturbances.noise_of_runs(model, uniforms, seeds, 0, len(steps))
-        arrays = x0, w, v, lost, due, _newest(due), _newest(self._acks()), commands
+        heard, acked = newest_arrived(due), newest_arrived(self._acks())
+        arrays = x0, w, v, lost, due[:, :: blueprint.every], heard, acked, commands
         return Drawn(*map(np.ascontiguousarray, arrays))  # type: ignore[arg-type]
 
     def _carry(self, link: Link, changes: list[tuple[float | None, int]]) -> tuple[Flags, Integers]:
-        """Return the lost packets of each step, and when the others arrive, as `Carrier` would.
-
-        `changes` has the loss rate and the end of the outage in each of the link's states.
-        """
+        """Return `Link.carry_runs`, given the loss rate and the outage's end in each state."""
         rates = np.array([link.p if p is None else p for p, _ in changes])[self._state_at]
         down = self._steps < np.array([until for _, until in changes])[self._state_at]
-        lost, late = link.lose_runs(self._blueprint.seed, self._runs, rates)
-        due = first_arrivals(link.settings, self._seeds, STREAMS[link.title], len(rates))
-        gone = (due == NEVER) | down | lost.all(axis=2)
-        return lost | gone[:, :, None], np.where(gone, NEVER, due + late)
+        return link.carry_runs(self._blueprint.seed, self._runs, rates, down)
 
     def _acks(self) -> Integers:
         """Return the step at which each step's ACK takes effect, or `NEVER`."""
         feedback, steps = self._blueprint.scenario.feedback, self._steps
-        due = first_arrivals(feedback, self._seeds, "feedback", len(steps), feedback.loss)
+        passage, own = (
+            ack_passage(self._blueprint.scenario),
+            np.zeros((len(self._seeds), len(steps))),
+        )
+        due = first_arrivals(feedback, passage, self._seeds, "feedback", own, feedback.loss)
         period = feedback.period if self._blueprint.code_traits.has_memory else 0
         sent = (steps + 1) % (period or len(steps) + 1) == 0
         sent &= np.array([state.acks for state in self._states])[self._state_at]
@@ -69,14 +69,6 @@ def _link_states(blueprint: Blueprint) -> tuple[list[LinkState], Integers]:
         schedule.reach(step)
         states.append(schedule.link or states[0])
     return states, np.searchsorted(steps, np.arange(scenario.steps), side="right")
-
-
-def _newest(due: Integers) -> Integers:
-    """Return, by run and step, the newest step whose message has arrived."""
-    runs, sent = np.nonzero((due != NEVER) & (due < due.shape[1]))
-    newest = np.full(due.size, NEVER)
-    np.maximum.at(newest, runs * due.shape[1] + due[runs, sent], sent)
-    return np.maximum.accumulate(newest.reshape(due.shape), axis=1)
 
 
 def news_ages(drawn: Drawn, by_commands: bool) -> Integers:

@@ -2,6 +2,7 @@
 
 A step's k unknowns take `words` machine words, and word w of the run has the slot w & LAST. As in
 the engine, a pivot is the lowest bit of the newest step, so the reduced equations are the same.
+Only the steps that send are counted, except by `now` and `due`, which are the plant's steps.
 """
 
 from typing import Annotated
@@ -23,6 +24,7 @@ class Decoder:
     k: int
     words: int
     tree: bool
+    every: int
     patience: int
     max_lag: int
     max_memory: int
@@ -152,11 +154,13 @@ def _absorb(decoder: Decoder, blocks: Integers, step: int, oldest: int, erased: 
 
 
 @inlined
-def advance_plain(decoder: Decoder, step: int, erased: Flags, due: Integers, silent: Flags) -> int:
-    """Take in the plain packets that are `due` at `step`, and return the earliest with news."""
-    decoder.unknown[step & LAST], decoder.arrived[step & LAST], changed = 1, False, step
+def advance_plain(decoder: Decoder, now: int, erased: Flags, due: Integers, silent: Flags) -> int:
+    """Take in the plain packets that are `due` `now`, and return the earliest with news."""
+    changed = step = now // decoder.every
+    if not now % decoder.every:
+        decoder.unknown[step & LAST], decoder.arrived[step & LAST] = 1, False
     for sent in range(max(0, step - decoder.patience), step + 1):
-        whole = due[sent] == step and not silent[sent]
+        whole = due[sent] == now and not silent[sent * decoder.every]
         for i in range(decoder.n if whole else 0):
             whole &= not erased[sent, i]
         if not whole:
@@ -171,15 +175,17 @@ def advance_plain(decoder: Decoder, step: int, erased: Flags, due: Integers, sil
 
 
 @inlined
-def advance(decoder: Decoder, blocks: Integers, step: int, erased: Flags, due: Integers) -> int:
-    """Take in the packets that are `due` at `step`, and return the earliest step with news."""
-    for piece in range(decoder.words):
-        bits = min(WORD_BITS, decoder.k - piece * WORD_BITS)
-        decoder.unknown[_word_of(decoder, step, piece) & LAST] = (1 << bits) - 1
-    decoder.arrived[step & LAST], changed = False, step
+def advance(decoder: Decoder, blocks: Integers, now: int, erased: Flags, due: Integers) -> int:
+    """Take in the packets that are `due` `now`, and return the earliest step with news."""
+    changed = step = now // decoder.every
+    if not now % decoder.every:
+        for piece in range(decoder.words):
+            bits = min(WORD_BITS, decoder.k - piece * WORD_BITS)
+            decoder.unknown[_word_of(decoder, step, piece) & LAST] = (1 << bits) - 1
+        decoder.arrived[step & LAST] = False
     unsettled = decoder.prefix if decoder.tree else 0
     for sent in range(max(unsettled, step - decoder.patience), step + 1):
-        if due[sent] != step:
+        if due[sent] != now:
             continue
         decoder.arrived[sent & LAST] = True
         news = _absorb(decoder, blocks, sent, unsettled if decoder.tree else sent, erased[sent])

@@ -6,7 +6,18 @@ from common.arrays import Floats, Integers
 from controller.filters.filter import LARGEST
 from controller.filters.kalman import CLEAR_ODDS
 
-from ..arithmetic import cap, copy, copy_square, move, part, row_times, sandwich, times, whitening
+from ..arithmetic import (
+    cap,
+    copy,
+    copy_square,
+    driven,
+    move,
+    part,
+    row_times,
+    sandwich,
+    times,
+    whitening,
+)
 from ..observer.quantizer import correct_track, place, pull_towards, scale_of, widened
 from ..structs import Belief, Correction, Model, Scratch
 from .ellipsoid import correct_ellipsoid, spread_ellipsoid
@@ -38,10 +49,12 @@ def copy_belief(model: Model, source: Belief, target: Belief) -> None:
 
 
 @part
-def predict(model: Model, belief: Belief, u: Floats, decoded: bool, scratch: Scratch) -> None:
-    """Move a belief one step on. If the step is `decoded`, a table may have its covariance."""
+def predict(
+    model: Model, belief: Belief, acting: Floats, step: int, decoded: bool, scratch: Scratch
+) -> None:
+    """Move a belief on to `step`. If that is `decoded`, a table may have its covariance."""
     m, sizes = model.states, model.chained + 1
-    times(model.B, u, m, model.inputs, scratch.push)
+    driven(model, acting, step, scratch.push)
     move(model.A, belief.mean, scratch.push, m, scratch.moved)
     belief.zoom = max(0, belief.zoom - model.narrowing)
     if model.has_set:

@@ -7,7 +7,7 @@ import numpy as np
 
 from common.arrays import Flags, Floats, Integers
 
-from ..arithmetic import copy, inlined, part, times
+from ..arithmetic import copy, driven, inlined, move, part, times
 from ..observer.quantizer import place
 from ..structs import LAST, RING, WIDE, Belief, Correction, Inputs, Model, Scratch, Vector
 from .decoders import Decoder, is_decoded
@@ -58,7 +58,7 @@ def take_report(model: Model, controller: Controller, acting: Floats, until: int
     for when in range(controller.known + delay, until + delay):
         for j in range(model.inputs):
             if controller.acting[when & LAST, j] != acting[when & LAST, j]:
-                mistaken = min(mistaken, when + 1)
+                mistaken = min(mistaken, when + 2 - model.driving_steps)
                 controller.acting[when & LAST, j] = acting[when & LAST, j]
     controller.known = until
     return mistaken
@@ -94,7 +94,7 @@ def replay(
         belief, settled = after[step & LAST], step < decoder.prefix
         copy_belief(model, after[(step - 1) & LAST], belief)
         if step:
-            predict(model, belief, controller.acting[(step - 1) & LAST], settled, scratch)
+            predict(model, belief, controller.acting, step, settled, scratch)
         update = updates[place_in_table(model, len(updates), step)]
         symbol, used = decoder.sent[step & LAST], is_decoded(decoder, step)
         reads = controller.reads and used and step >= seen.read_step
@@ -123,6 +123,14 @@ def replay(
             reads &= correct_ahead(model, update, belief, symbol, step, scratch)
         if reads:
             _read(model, seen, belief.mean, controller.placed, step)
+
+
+@part
+def move_on(model: Model, controller: Controller, first: int, step: int, scratch: Scratch) -> None:
+    """Move the estimate from step `first` on to `step`."""
+    for when in range(first + 1, step + 1):
+        driven(model, controller.acting, when, scratch.push)
+        move(model.A, controller.estimate, scratch.push, model.states, scratch.moved)
 
 
 @inlined

@@ -7,7 +7,7 @@ from common.arrays import Floats
 from common.limits import LISTED_STEPS
 from controller.estimators.source_aided import BRANCHES_PER_PATH
 
-from ..arithmetic import inlined, move, parity, part, row_times, times
+from ..arithmetic import driven, inlined, move, parity, part, row_times
 from ..observer.quantizer import packed
 from ..structs import LAST, Belief, Correction, Model, Scratch
 from .decoders import Decoder
@@ -64,9 +64,8 @@ def _offset(
 
 
 @part
-def _predict(model: Model, paths: Paths, u: Floats, branches: Branches, scratch: Scratch) -> None:
-    m, push = model.states, scratch.push
-    times(model.B, u, m, model.inputs, push)
+def _predict(model: Model, paths: Paths, push: Floats, branches: Branches) -> None:
+    m = model.states
     for i in range(m):
         branches.rest_mean[i] = row_times(model.A, i, paths.rest_mean, m) + push[i]
     for path in range(paths.count):
@@ -91,7 +90,8 @@ def _extend(
 ) -> None:
     """Write to `grown` the paths one step longer, by the symbols that the equations allow."""
     if step:
-        _predict(model, paths, acting[(step - 1) & LAST], branches, scratch)
+        driven(model, acting, step, scratch.push)
+        _predict(model, paths, scratch.push, branches)
     else:
         branches.zooms[0] = 0
         for i in range(model.states):
@@ -146,7 +146,7 @@ def _mean(
         for i in range(model.states):
             out[i] += weight * paths.means[path, i]
     for step in range(max(0, end - 1), now):
-        times(model.B, acting[step & LAST], model.states, model.inputs, scratch.push)
+        driven(model, acting, step + 1, scratch.push)
         move(model.A, out, scratch.push, model.states, scratch.moved)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from common.arrays import Floats
 
-from ..arithmetic import copy, move, part, times
-from ..structs import LAST, Belief, Model, Scratch
+from ..arithmetic import copy, driven, move, part
+from ..structs import Belief, Model, Scratch
 from .plant import Plant
 from .quantizer import pull_towards
 
@@ -24,28 +24,24 @@ def is_silent(model: Model, plant: Plant, last_sent: Floats, step: int) -> bool:
 
 
 @part
-def pack(
-    model: Model,
-    gain: Floats,
-    plant: Plant,
-    track: Belief,
-    step: int,
-    out: Floats,
-    scratch: Scratch,
-) -> bool:
-    """Write this step's floats to `out`, and return whether one overflowed."""
+def filter_at_sensor(
+    model: Model, gain: Floats, plant: Plant, track: Belief, step: int, scratch: Scratch
+) -> None:
+    """Bring the sensor's own estimate up to this step's measurement."""
+    if step:
+        driven(model, plant.acting, step, scratch.push)
+        move(model.A, track.mean, scratch.push, model.states, scratch.moved)
     copy(plant.y, scratch.y, model.outputs)
-    if model.sends_estimate:
-        if step:
-            u = plant.acting[(step - 1) & LAST]
-            times(model.B, u, model.states, model.inputs, scratch.push)
-            move(model.A, track.mean, scratch.push, model.states, scratch.moved)
-        pull_towards(model, gain, track.mean, scratch)
-        copy(track.mean, scratch.y, model.states)
+    pull_towards(model, gain, track.mean, scratch)
+
+
+@part
+def pack(model: Model, numbers: Floats, out: Floats) -> bool:
+    """Write the numbers to `out` as floats, and return whether one overflowed."""
     overflowed = False
     for i in range(model.floats):
-        value = min(max(scratch.y[i], -model.largest_float), model.largest_float)
-        overflowed |= value != scratch.y[i]
+        value = min(max(numbers[i], -model.largest_float), model.largest_float)
+        overflowed |= value != numbers[i]
         exponent = max(math.frexp(value)[1], model.least_exponent) - model.digits
         out[i] = math.ldexp(np.rint(math.ldexp(value, -exponent)), exponent)
     return overflowed

@@ -1,9 +1,13 @@
 """`Plant`, `Quantizer` and `Actuator`."""
 
+from typing import Annotated
+
+import numpy as np
+
 from common.arrays import Floats, Integers
 
-from ..arithmetic import copy, move, part, row_times, times
-from ..structs import LAST, Belief, Correction, Inputs, Matrix, Model, Scratch, Vector
+from ..arithmetic import copy, driven, move, part, row_times, times
+from ..structs import LAST, SIDE, Belief, Correction, Inputs, Matrix, Model, Scratch, Vector
 from .quantizer import correct_track, quantize
 
 
@@ -12,7 +16,7 @@ class Plant:
 
     states: int
     A: Matrix
-    B: Matrix
+    drive: Annotated[Floats, np.float64, (SIDE, 2 * SIDE)]
     C: Matrix
     Q: Matrix
     R: Matrix
@@ -52,9 +56,13 @@ def advance_plant(
 ) -> None:
     """Move the plant one step on."""
     copy(plant.x, plant.before, plant.states)
-    for j in range(model.inputs):
-        scratch.pull[j] = plant.acting[step & LAST, j] + load[j]
-    times(plant.B, scratch.pull, plant.states, model.inputs, scratch.push)
+    for i in range(plant.states):
+        total = 0.0
+        for ahead in range(model.driving_steps):
+            for j in range(model.inputs):
+                u = plant.acting[(step + ahead) & LAST, j] + load[j]
+                total += plant.drive[i, ahead * model.inputs + j] * u
+        scratch.push[i] = total
     move(plant.A, plant.x, scratch.push, plant.states, scratch.moved)
     for i in range(plant.states):
         plant.x[i] += w[i]
@@ -82,7 +90,7 @@ def sense(
         scratch.y[i] = plant.y[model.output[i]]
     if model.zooming:
         if step:
-            times(model.B, plant.acting[(step - 1) & LAST], m, model.inputs, scratch.push)
+            driven(model, plant.acting, step, scratch.push)
             move(model.A, track.mean, scratch.push, m, scratch.moved)
             track.zoom = max(0, track.zoom - model.narrowing)
         times(model.C_sent, track.mean, model.sent, m, scratch.predicted)

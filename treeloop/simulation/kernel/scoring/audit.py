@@ -5,9 +5,9 @@ import math
 from common.arrays import Floats
 from treeloop.scoring.audit import ROUNDING, SLACK
 
-from ..arithmetic import copy_square, part, row_times, squared_distance, whitening
+from ..arithmetic import copy_square, driven, part, row_times, squared_distance, whitening
 from ..observer.plant import Plant
-from ..structs import LAST, Belief, Model, Scratch
+from ..structs import Belief, Model, Scratch
 
 
 @part
@@ -38,7 +38,7 @@ def outside_set(model: Model, x: Floats, belief: Belief, scratch: Scratch) -> bo
 
 
 @part
-def outside_noise(model: Model, plant: Plant, step: int, jump: Floats) -> bool:
+def outside_noise(model: Model, plant: Plant, step: int, jump: Floats, scratch: Scratch) -> bool:
     """Return whether a step took more noise than the model allows. A push is no noise."""
     m, outside, follows = plant.states, False, step > 0
     for i in range(model.outputs):
@@ -46,9 +46,9 @@ def outside_noise(model: Model, plant: Plant, step: int, jump: Floats) -> bool:
         outside |= noise > plant.sensor_bound[i] * (1 + SLACK)
     for i in range(m):
         follows &= jump[i] == 0
+    driven(model, plant.acting, step, scratch.push)
     for i in range(m if follows else 0):
-        moved = row_times(model.A, i, plant.before, m)
-        moved += row_times(model.B, i, plant.acting[(step - 1) & LAST], model.inputs)
+        moved = row_times(model.A, i, plant.before, m) + scratch.push[i]
         noise = abs(plant.x[i] - moved) - ROUNDING * abs(plant.x[i])
         outside |= noise > plant.process_bound[i] * (1 + SLACK)
     return outside

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from common.arrays import Floats, Integers
 
-from ..arithmetic import copy, inlined, move, part, row_times, times
+from ..arithmetic import copy, driven, inlined, move, part, row_times, times
 from ..controller.law import Law, Seen, start_law
 from ..controller.machine import Controller, command, start_controller, take_report
 from ..observer.plant import Plant, actuate, advance_plant, measure, push
@@ -128,5 +128,5 @@ def run_ideal(
         actuate(model, plant, plans, controller.horizon, controller.fallback, step, newest)
         score_stage(model, plant, step, timetable.targets[step], stages[step], scratch)
         advance_plant(model, plant, step, timetable.loads[step], w[step], scratch)
-        times(model.B, plant.acting[step & LAST], m, model.inputs, scratch.push)
+        driven(model, plant.acting, step + 1, scratch.push)
         move(model.A, sensor.estimate, scratch.push, m, scratch.moved)

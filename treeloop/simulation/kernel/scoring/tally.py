@@ -43,9 +43,14 @@ class Played(NamedTuple):
 
 @np.errstate(all="ignore")  # a floor may overflow where the link is hopeless
 def scores_of(
-    played: Played, erased: Flags, lqg: Floats, perfect: Floats, floor: Floats, judge: PerfectLink
+    played: Played,
+    erased: Integers,
+    lqg: Floats,
+    perfect: Floats,
+    floor: Floats,
+    judge: PerfectLink,
 ) -> Scores:
-    """Return the scores of a batch, given the stages of its three reference loops.
+    """Return the scores of a batch, given each step's erased bits and the references' stages.
 
     The rows of runs that are left to the engine stay empty. A figure that is not named here is zero
     for every run that the kernel finishes.
@@ -67,10 +72,7 @@ def scores_of(
         "floor_cost": floor_sum / perfect_sum * perfect_weighted,
         "peak": (own[:, :, PEAK] * reached).max(axis=1),
         "max_lag": (played.lags * reached).max(axis=1),
-        "damaged_bits": [
-            np.count_nonzero(each[sent])
-            for each, sent in zip(erased, reached & ~played.silent, strict=True)
-        ],
+        "damaged_bits": erased.sum(axis=1, where=reached & ~played.silent),
         "silent_steps": (played.silent & reached).sum(axis=1),
         "perfect_link_failure": _failures(judge, perfect, lqg),
         **_excursions(own[:, :, DISTANCE] * reached, perfect[:, :, DISTANCE].max(axis=1), diverged),

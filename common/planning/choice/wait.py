@@ -1,0 +1,37 @@
+"""How long after its sample an input takes effect, where packets can arrive between two steps.
+
+A longer wait delays every input, and a shorter one makes more packets count for the next step.
+"""
+
+import numpy as np
+
+from common.limits import MAX_CODED_BITS
+from common.links.directions import Links
+from common.links.link import QUANTILES
+from common.planning.choice import policy
+from common.planning.prediction.delay_cost import cost_with_losses
+from common.plant.handover import share_of
+from common.plant.model import knows_time_within_a_step
+from common.scenario.schema import Scenario
+from common.scenario.time_keys import with_wait
+
+
+def can_wait(scenario: Scenario) -> bool:
+    """Return whether an input can be made to act between two samples. If not, delays round up."""
+    return not scenario.plant.external and knows_time_within_a_step(scenario.plant)
+
+
+def with_derived_wait(scenario: Scenario, run_classes: bool) -> Scenario:
+    """Return the scenario with the cheapest `controller.wait_s`, if it needs one and names none."""
+    links = [link for link in Links.of(scenario, MAX_CODED_BITS) if link and link.has_fractions]
+    if scenario.controller.wait_s is not None or not links:
+        return scenario
+    if not can_wait(scenario):
+        return with_wait(scenario, 0.0)
+    # No wait is worth trying that ends between two arrivals.
+    places = np.searchsorted(QUANTILES, np.array(policy.SHARES_WAITED_FOR) - 1e-9)
+    delays = np.sum([link.delay_quantiles[places] for link in links], axis=0)
+    waits_s = {0.0, *(float(f"{share_of(each) * scenario.plant.dt:.9g}") for each in delays)}
+    tried = [with_wait(scenario, wait_s) for wait_s in sorted(waits_s)]
+    # Rounded, so that every machine settles a tie alike.
+    return min(tried, key=lambda each: float(f"{cost_with_losses(each, run_classes):.6g}"))

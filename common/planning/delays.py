@@ -1,0 +1,98 @@
+"""Which delays a scenario was taken to have, and what they cost: in figures and in words."""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from common.links.ages import late_shares
+from common.links.link import SHUFFLED_QUANTILES, Link
+from common.planning.blueprint import Blueprint
+from common.planning.prediction.delay_cost import penalty_of_delays
+from common.plant.handover import share_of
+from common.plant.model import knows_time_within_a_step
+
+_CARRIES = {"channel": "measurements", "command": "commands"}
+
+
+@lru_cache(maxsize=8)
+def delay_figures(blueprint: Blueprint) -> dict[str, Any] | None:
+    """Return the summary's `delay`, or None if nothing is late and nothing waits."""
+    links = [link for link in (blueprint.forward, blueprint.commands) if link]
+    delayed = [link for link in links if link.delay_quantiles[-1] or link.settings.longest_delay]
+    wait_s = blueprint.scenario.controller.wait_s or 0.0
+    if not (delayed or wait_s):
+        return None
+    penalty = penalty_of_delays(blueprint.scenario)
+    return {
+        "links": [_figures_of(link) for link in delayed],
+        "wait_s": wait_s,
+        "penalty": float(penalty) if penalty and math.isfinite(penalty) else None,
+    }
+
+
+def _figures_of(link: Link) -> dict[str, Any]:
+    below = np.cumsum(late_shares(link.settings))
+    whole = np.searchsorted(below, SHUFFLED_QUANTILES.clip(1e-9, 1 - 1e-9))  # the keys in steps
+    median_s, p99_s = np.quantile(link.delay_quantiles + whole, [0.5, 0.99]) * link.dt
+    logged = link.settings.timing and link.settings.delays
+    return {
+        "link": link.title,
+        "median_s": float(f"{median_s:.6g}"),
+        "p99_s": float(f"{p99_s:.6g}"),
+        "of_round_trip": link.delay_share if logged and link.settings.round_trip else None,
+    }
+
+
+def duration(seconds: float) -> str:
+    """Return a time with three digits and its unit.
+
+    >>> duration(0.04926), duration(1.5)
+    ('49.3 ms', '1.5 s')
+    """
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
+
+
+def describe_delays(figures: dict[str, Any]) -> str:
+    """Return `delay_figures` as sentences."""
+    sentences = list(map(_describe_link, figures["links"]))
+    if wait_s := figures["wait_s"]:
+        sentences.append(f"Inputs wait until {duration(wait_s)} after each sample.")
+    if penalty := figures["penalty"]:
+        sentences.append(f"With no loss and unlimited bits, expect a penalty of {penalty:.3g}.")
+    return " ".join(sentences)
+
+
+def _describe_link(link: dict[str, Any]) -> str:
+    share = {None: "", 1.0: ", the log's whole round trip", 0.5: ", half the log's round trip"}
+    return (
+        f"{_CARRIES[link['link']].capitalize()} take {duration(link['median_s'])} (median; 99% "
+        f"within {duration(link['p99_s'])}){share[link['of_round_trip']]}."
+    )
+
+
+def delay_warnings(blueprint: Blueprint) -> Iterator[str]:
+    """Yield a warning wherever a delay within a step has to be rounded."""
+    scenario, plant = blueprint.scenario, blueprint.scenario.plant
+    links = [link for link in (blueprint.forward, blueprint.commands) if link]
+    for link in (link for link in links if link.settings.rounds_down):
+        yield (
+            f"{link.title}.delays are rounded down to whole steps, as when this run was recorded, "
+            f"so the penalty is too low. Set {link.title}.round_down = false"
+        )
+    wait_s, has_fractions = scenario.controller.wait_s, any(link.has_fractions for link in links)
+    if not (has_fractions or wait_s or share_of(plant.input_delay)):
+        return
+    if not knows_time_within_a_step(plant):
+        yield (
+            "delays are rounded up to whole steps. This discrete plant has a pole at zero or on "
+            "the negative real axis, so no continuous plant tells what it does within a step. If "
+            "you have the continuous model, give it with plant.continuous = true"
+        )
+    elif plant.external and has_fractions and not wait_s:
+        yield (
+            "delays are rounded up to whole steps. If the outside device applies each input a "
+            "fixed time after its sample, give that as controller.wait_s"
+        )
