@@ -90,7 +90,8 @@ def _with_rest_of_cell(
 
 def delimiter_of(text: str) -> str | None:
     """Return the character between the cells, or None for any white space."""
-    lines = [line[:10_000] for _, line in islice(numbered_lines(text), 200)]
+    head = (line[:10_000] for _, line in islice(numbered_lines(text), 200))
+    lines = [re.sub(r'"[^"]*"', '""', line) for line in head]  # a quoted cell may hold anything
     # Titles and footers may hold any punctuation, so lines without words decide if they can.
     bare = [line for line in lines if not re.search(r"[^\W\d_]{2}", line)]
     sample = bare if 2 * len(bare) >= len(lines) else lines

@@ -9,8 +9,7 @@ import numpy as np
 
 from common.arrays import Flags, Floats, Integers
 from common.errors import InputError, blaming
-from common.files.packed_times import TICK_S, unpack_times
-from common.files.traces.pattern import unpack_losses
+from common.files.packed_logs import TICK_S, unpack_losses, unpack_times
 from common.limits import MAX_DELAY_STEPS, MAX_STEP
 from common.links.link import QUANTILES, Link, quantiles_of
 from common.scenario.schema import TraceSettings

@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from common.errors import InputError, blaming
-from common.files.packed_times import TICK_S, pack_times
+from common.files.packed_logs import TICK_S, pack_losses, pack_times
 from common.files.traces import read_trace
-from common.files.traces.pattern import Trace, pack_losses
+from common.files.traces.advice import Keys
+from common.files.traces.pattern import Trace
 from common.limits import MAX_EVERY_STEPS
 from common.scenario.schema import TraceSettings
 
@@ -26,18 +27,15 @@ def with_trace(title: str, settings: Settings, folder: Path, dt: float, every: i
     """
     if settings.file is None:
         return settings
-    name, keys = Path(settings.file).name, (settings.column, settings.one, settings.stream)
+    name, keys = Path(settings.file).name, [getattr(settings, key) for key in Keys._fields]
     try:
         with blaming(f"{title}.file"):
-            trace = read_trace(folder / settings.file, settings.format, *keys)
+            trace = read_trace(folder / settings.file, *keys)
     except InputError as error:
         raise InputError(str(error).replace("channel.", f"{title}.")) from None
     _log.info("trace %s: %s", name, trace.describe().replace("channel.", f"{title}."))
-    if not 0 < trace.loss_rate <= 0.5:
-        _log.warning(
-            f"a loss rate of {trace.loss_rate:.0%} is unusual. If the trace was misread, set "
-            f"{title}.column, {title}.format or {title}.one"
-        )
+    for doubt in trace.doubts:
+        _log.warning("trace %s may be misread: %s", name, doubt.replace("channel.", f"{title}."))
     taken: dict[str, Any] = dict.fromkeys(("file", "delays", "times", "round_trip"))
     if settings.timing:
         taken |= _timing(title, name, trace)

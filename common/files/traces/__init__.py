@@ -3,9 +3,11 @@
 import re
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from math import isnan
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +15,13 @@ from common.errors import InputError
 from common.files.tables import delimiter_of, numbered_lines
 from common.files.text import decode_text, read_bytes
 from common.files.traces import names
+from common.files.traces.advice import Keys, advised
 from common.files.traces.columns import BATCH_ROWS, Table, number_in
 from common.files.traces.decision import decide
 from common.files.traces.formats import foreign, irtt, labelled, records
 from common.files.traces.formats.delimited import read_delimited
-from common.files.traces.formats.echo import capture, ping, runs, windows
+from common.files.traces.formats.echo import capture, ping, windows
+from common.files.traces.formats.echo.runs import read_runs
 from common.files.traces.pattern import Trace, check_length
 from common.limits import MAX_TRACE_BYTES
 
@@ -26,42 +30,43 @@ _WIRESHARK = re.compile(r"(?im)^(?=.*[,;\t])(?=.*\bInfo\b)(?=.*\b(?:No\.|Protoco
 _HEAD_CHARACTERS = 20_000
 
 
-def read_trace(
-    path: Path,
-    form: str = "auto",
-    column: str | int | None = None,
-    one: str = "auto",
-    stream: str | None = None,
-) -> Trace:
+def read_trace(path: Path, form: str = "auto", *others: Any) -> Trace:
     """Read a log from a file, which may be gzipped. The other arguments are `parse_trace`'s."""
     text = decode_text(foreign.unpacked(read_bytes(path, MAX_TRACE_BYTES)))
     if form == "auto":
         foreign.refuse_schedule(path, text[:2000])
-    return parse_trace(text, form, column, one, stream)
+    return parse_trace(text, form, *others)
 
 
-def parse_trace(
-    text: str,
-    form: str = "auto",
-    column: str | int | None = None,
-    one: str = "auto",
-    stream: str | None = None,
-) -> Trace:
-    """Understand a log. The other arguments settle what the file leaves open."""
-    text = _COLOUR.sub("", text).replace("\u00a0", " ")
+def parse_trace(text: str, form: str = "auto", *others: Any, **named: Any) -> Trace:
+    """Understand a log. The other arguments are `Keys`, which settle what the file leaves open."""
+    keys, text = Keys(form, *others, **named), _COLOUR.sub("", text).replace("\u00a0", " ")
     foreign.refuse_foreign(text[:_HEAD_CHARACTERS])
     if form != "ping" and records.is_json(text[:_HEAD_CHARACTERS]):
         table = records.read_json(text)
-        if irtt.is_irtt(table) and stream is None and column in (None, "lost", "seqno"):
-            return irtt.from_irtt(table)
-        return decide(table, form, column, one, stream)
+        is_irtt = irtt.is_irtt(table) and not keys.stream and keys.column in (None, "lost", "seqno")
+        trace = irtt.from_irtt(table) if is_irtt else _from_table(table, keys)
+        return _finished(trace, keys, len(table), "records")
     check_length(text.count("\n") - text.count("\n\n") * 2 - 1000)  # before the slow part
-    text = _upright(text, form, column)
+    text = _upright(text, keys)
     foreign.refuse_long_lines(text)
     head = _sample(text)
-    return _from_echoes(text, head, form, stream) or decide(
-        _table_in(text, head, column), form, column, one, stream
-    )
+    trace = _from_echoes(text, head, keys) or _from_table(_table_in(text, head, keys), keys)
+    return _finished(trace, keys, text.rstrip().count("\n") + 1, "lines")
+
+
+def _from_table(table: Table, keys: Keys) -> Trace:
+    return advised(partial(decide, table), keys, len(table))
+
+
+def _finished(trace: Trace, keys: Keys, total: int, unit: str) -> Trace:
+    """Return the trace with the user's period, and with how much of the file was used."""
+    used, doubts = f"used {trace.rows:,} of {total:,} {unit}", trace.doubts
+    if trace.rows < min(8, total / 5) and not keys.stream:
+        doubts += (f"the reader {used}",)
+    if keys.period_s:
+        trace = replace(trace, sent_s=np.arange(len(trace.lost), dtype=float) * keys.period_s)
+    return replace(trace, reading=f"{trace.reading}; {used}", doubts=doubts)
 
 
 def _sample(text: str) -> str:
@@ -73,58 +78,68 @@ def _sample(text: str) -> str:
     return "\n".join(line[:500] for line in lines)
 
 
-def _from_echoes(text: str, head: str, form: str, stream: str | None) -> Trace | None:
+def _from_echoes(text: str, head: str, keys: Keys) -> Trace | None:
     """Read the output of ping or its like, or a capture of it. Return None for anything else."""
-    has_labels = labelled.has_labels(head)
+    has_labels, asked_for = labelled.has_labels(head), keys.format == "ping"
     if ping.FPING.search(head) and not has_labels:
-        return runs.join(ping.fping_runs(text), "fping output", stream)
-    if _WIRESHARK.search(head):
-        if "SSRC=" in text or not capture.ECHO.search(text):
-            return None
-        return capture.from_echoes(capture.packets_in_table(read_delimited(text)), stream)
-    if capture.ECHO.search(head):
-        return capture.from_echoes(capture.packets_in_text(text), stream)
+        return read_runs(ping.fping_runs(text), "fping output", keys)
+    if _WIRESHARK.search(head) and ("SSRC=" in text or not capture.ECHO.search(text)):
+        return None
+    if (is_table := _WIRESHARK.search(head)) or capture.ECHO.search(head):
+        found = (
+            capture.packets_in_table(read_delimited(text))
+            if is_table
+            else capture.packets_in_text(text)
+        )
+        return read_runs(capture.captured_runs(found), "a capture of ping", keys, "flow")
     numbered = ping.PING.search(head) and not labelled.has_labels(head.replace("seq", ""))
-    if numbered or (form == "ping" and has_labels):
-        return runs.join(ping.ping_runs(text), "ping output", stream)
-    if form == "ping" or (not has_labels and windows.is_windows(head)):
-        return runs.join(windows.windows_runs(text), "ping output, one request a line", stream)
+    if numbered or (asked_for and has_labels):
+        return read_runs(ping.ping_runs(text), "ping output", keys)
+    if asked_for or (not has_labels and windows.is_windows(head)):
+        return read_runs(windows.windows_runs(text), "ping output, one request a line", keys)
     return None
 
 
-def _table_in(text: str, head: str, column: str | int | None) -> Table:
-    if foreign.TCP.search(head) and "SSRC=" not in text:
-        raise foreign.tcp()
+def _table_in(text: str, head: str, keys: Keys) -> Table:
+    """Return the text's table, or if its rows have labels and no telling header, their fields."""
+    foreign.refuse_tcp(head, text)
     if _WIRESHARK.search(head):
         return _with_summary_fields(read_delimited(text))
-    is_labelled = labelled.has_labels(head) or labelled.has_pairs(head)
-    if is_labelled and not _is_table(head, column):
+    if labelled.has_labels(head) or labelled.has_pairs(head):
+        lines = text[:200_000].split("\n")[:600]
+        with suppress(InputError):
+            table = read_delimited("\n".join(lines[:-1] or lines) + "\n")
+            rows = "\n".join(lines[line - 1][:500] for line in table.lines.tolist())
+            is_plain = not (
+                labelled.has_labels(rows) or labelled.has_pairs(re.sub(r'".*', "", rows))
+            )
+            if 3 * len(table) > len(lines) and (is_plain or _is_headed(table, rows, keys.column)):
+                return read_delimited(text)
         return labelled.read_labelled(text)
     return read_delimited(text)
 
 
-def _is_table(head: str, key: str | int | None) -> bool:
-    """Return whether text with labels in it is a table all the same.
-
-    It is if the user's `key` finds a column, or if a header names a counter or a loss flag.
-    """
-    with suppress(InputError):
-        table = read_delimited(head)
-        if key is not None:
-            return (column := table.get(key)) is not None and (
-                str(key).isdigit() or delimiter_of(head) is not None or bool(column.filled.all())
-            )
-        return delimiter_of(head) is not None and any(
-            column.named(names.SEQUENCE) or names.names_a_fate(column.name)
-            for column in table.columns
-            if column.whole is not None and len(column.words.split()) < 4
+def _is_headed(table: Table, rows: str, key: str | int | None) -> bool:
+    """Return whether the user's `key` finds a column, or a header names a counter or a flag."""
+    is_delimited = delimiter_of(rows) is not None
+    if key is not None:
+        column = table.get(key)
+        return column is not None and (
+            str(key).isdigit() or is_delimited or bool(column.filled.all())
         )
-    return False
+    numeric = [c for c in table.columns if c.whole is not None and len(c.words.split()) < 4]
+    return is_delimited and any(
+        c.named(names.SEQUENCE) or names.names_a_fate(c.name) for c in numeric
+    )
 
 
-def _upright(text: str, form: str, column: str | int | None) -> str:
+def _upright(text: str, keys: Keys) -> str:
     """Return the text with one value to a line, if it is one long row or a string of 0 and 1."""
-    if form != "sequence" and re.match(r"[01]{20}", text) and not re.search(r"[^01\n]", text):
+    if (
+        keys.format != "sequence"
+        and re.match(r"[01]{20}", text)
+        and not re.search(r"[^01\n]", text)
+    ):
         check_length(len(text))
         return "\n".join(text.replace("\n", ""))
     lines = list(islice(numbered_lines(text), 2))
@@ -139,7 +154,7 @@ def _upright(text: str, form: str, column: str | int | None) -> str:
     check_length(line.count(delimiter) if delimiter else line.count(" ") - line.count("  ") * 2)
     if len(line) > foreign.LONGEST_LINE:  # its start shows quickly whether it is a log at all
         start = line[: foreign.LONGEST_LINE].split(delimiter)[:-1]
-        decide(read_delimited("\n".join(start)), form, column, "lost", None)
+        decide(read_delimited("\n".join(start)), Keys(keys.format, keys.column, "lost"))
     return "\n".join(line.split(delimiter))
 
 

@@ -83,9 +83,9 @@ class Column:
         return f"column {excerpt(self.name, 60) if self.name else self.position}"
 
     @property
-    def key(self) -> str:
+    def key(self) -> str | int:
         """What a user writes to name it."""
-        return self.name or str(self.position)
+        return self.name or self.position
 
     @cached_property
     def words(self) -> str:
@@ -159,16 +159,13 @@ class Table:
     columns: list[Column]
     lines: Integers  # where each row stands in the file
     row_name: str = "line"
+    stray: str | None = None  # tells of a line among the rows that is none, and may be a loss
 
     def __len__(self) -> int:
         return len(self.lines)
 
-    def turned_round(self) -> "Table":
-        columns = [replace(column, cells=column.cells[::-1].copy()) for column in self.columns]
-        return replace(self, columns=columns, lines=self.lines[::-1])
-
-    def keep(self, rows: Flags) -> "Table":
-        if rows.all():
+    def keep(self, rows: Flags | slice) -> "Table":
+        if not isinstance(rows, slice) and rows.all():
             return self
         columns = [replace(column, cells=column.cells[rows]) for column in self.columns]
         return replace(self, columns=columns, lines=self.lines[rows])
@@ -200,7 +197,7 @@ class Table:
         return InputError(f"{self.row_name} {self.lines[row]}: {cell} does not fit {column}")
 
 
-def listing(items: Iterable[str], most: int = 12) -> str:
+def listing(items: Iterable[object], most: int = 12) -> str:
     shown = [excerpt(item, 80) for item in items]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 

@@ -1,6 +1,7 @@
 """Whether numbers behave as a packet counter, and which packet each of them stands for."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
@@ -9,8 +10,6 @@ import numpy as np
 from common.arrays import Floats, Integers
 from common.errors import InputError
 from common.files.traces.pattern import check_length
-
-_INSIST = 'If these are the numbers of the packets received, set channel.format = "sequence"'
 
 
 class Credit(IntEnum):
@@ -29,6 +28,7 @@ class Count:
     packets: Integers  # for each number, the packet that it stands for, from 0
     modulus: int = 0
     stride: int = 1
+    doubt: str | None = None  # why it is no counter, if the user insists that it is
 
     @cached_property
     def copies(self) -> Integers:
@@ -84,111 +84,108 @@ def keeps_a_beat(packets: Integers) -> bool:
     return len(distances) > 1 and bool(distances.std() < 0.4 * distances.mean())
 
 
-def count(numbers: Integers, credit: Credit, shared: bool = False) -> Count:
+def count(
+    numbers: Integers, credit: Credit, shared: bool = False, sessions: Sequence[int] = ()
+) -> Count:
     """Read numbers as a packet counter, or raise `InputError` with the reason why they are none.
 
-    If `shared`, several receivers log each packet, so many repeats are in order.
+    If `shared`, several receivers log each packet, so many repeats are in order. At each of the
+    `sessions`, the count starts anew, and is joined to what came before.
     """
-    if credit < Credit.INSISTED:
-        _check_rising(numbers, credit)
-    unwrapped, modulus = unwrap(numbers)
-    packets = unwrapped - unwrapped.min()
-    stride = _stride(packets, credit)
+    if credit < Credit.INSISTED and (doubt := _not_rising(numbers, credit)):
+        raise InputError(doubt)
+    parts, moduli = zip(*map(unwrap, np.split(numbers, sessions)), strict=True)
+    starts = np.cumsum([0, *(np.ptp(part) + 1 for part in parts)])
+    packets = np.concatenate(
+        [part + (at - part.min()) for part, at in zip(parts, starts, strict=False)]
+    )
+    steps = np.diff(packets)
+    steps = steps[steps > 0]
+    # No link loses all but every third packet.
+    common = int(np.gcd.reduce(packets)) if len(steps) >= 8 else 1
+    strides = common > 1 and credit >= Credit.NAMED and steps.min() == common < steps.max()
+    stride = common if strides else 1
     check_length(int(packets.max()) // stride + 1)
-    found = Count(packets // stride, modulus, stride)
-    if credit < Credit.INSISTED:
-        _check_order(found, numbers, credit)
-        _check_steps(found, credit, shared)
-        if credit < Credit.NAMED and 0 < modulus < 128:
-            raise InputError(f"it goes round in a cycle of only {modulus}. {_INSIST}")
-    return found
+    found, trust = Count(packets // stride, max(moduli), stride), min(credit, Credit.NAMED)
+    doubt = _not_rising(numbers, trust) or (
+        f"it counts in steps of {common}" if common > stride else None
+    )
+    doubt = doubt or _disordered(found, numbers, trust) or _odd_steps(found, trust, shared)
+    if not doubt and credit < Credit.NAMED and 0 < found.modulus < 128:
+        doubt = f"it goes round in a cycle of only {found.modulus}"
+    if doubt and credit < Credit.INSISTED:
+        raise InputError(doubt)
+    return replace(found, doubt=doubt)
 
 
-def _check_rising(numbers: Integers, credit: Credit) -> None:
+def _not_rising(numbers: Integers, credit: Credit) -> str | None:
     steps = np.diff(numbers)
     up, down = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
     if up < {Credit.NONE: 4, Credit.ALONE: 1}.get(credit, min(1, len(steps))):
-        raise InputError(f"it rises only {up} times in {len(numbers)} rows. {_INSIST}")
-    if down > (up // 5 if credit == Credit.NONE else up):
-        raise InputError(f"it falls {down} times and rises {up} times. {_INSIST}")
+        return f"it rises only {up} times in {len(numbers)} rows"
+    falls = down > (up // 5 if credit == Credit.NONE else up)
+    return f"it falls {down} times and rises {up} times" if falls else None
 
 
-def _stride(packets: Integers, credit: Credit) -> int:
-    """Return the step in which the numbers count. No link loses all but every third packet."""
-    stride = int(np.gcd.reduce(packets))
-    steps = np.diff(packets)
-    steps = steps[steps > 0]
-    if stride < 2 or len(steps) < 8:
-        return 1
-    if credit >= Credit.NAMED and steps.min() == stride < steps.max():
-        return stride
-    if credit == Credit.INSISTED:
-        return 1
-    raise InputError(
-        f"it counts in steps of {stride}. If every number in between is a lost packet, "
-        'set channel.format = "sequence"'
-    )
-
-
-def _check_order(found: Count, numbers: Integers, credit: Credit) -> None:
-    """Refuse numbers that are out of order by far, or often. Packets overtake only a little."""
+def _disordered(found: Count, numbers: Integers, credit: Credit) -> str | None:
+    """Tell of numbers that are out of order by far, or often. Packets overtake only a little."""
     packets = found.packets
     highest = np.maximum.accumulate(packets)
-    late = packets < highest
+    late = np.count_nonzero(packets < highest)
     far = (highest - packets > max(64, len(packets) // 2)) | (packets < packets[0] - 32)
     if far.any():
-        raise _starts_again(numbers, int(np.argmax(far)) - 1)
-    trusted = credit > Credit.NONE and not found.repeats
-    if np.count_nonzero(late) > len(packets) // 4 + 2 and not trusted:
-        raise InputError(f"{late.sum()} of its {len(late)} numbers are out of order. {_INSIST}")
+        return _starts_again(numbers, int(np.argmax(far)) - 1)
+    often = late > len(packets) // 4 + 2 and (credit == Credit.NONE or found.repeats)
+    return f"{late} of its {len(packets)} numbers are out of order" if often else None
 
 
-def _check_steps(found: Count, credit: Credit, shared: bool) -> None:
-    """Refuse numbers that repeat too often or seldom step by one, as no counter does."""
+def _odd_steps(found: Count, credit: Credit, shared: bool) -> str | None:
+    """Tell of numbers that repeat too often or seldom step by one, as no counter does."""
     rows, repeats = len(found.packets), found.repeats
     steps = np.diff(np.flatnonzero(found.copies))
     if not len(steps):
-        return
+        return None
     ones = int(np.count_nonzero(steps == 1))
     allowed = rows // 3 if credit == Credit.NAMED else min(rows // 8, ones // 4)
     if repeats and credit == Credit.NAMED:  # every packet may be logged twice or three times
         shared = shared or (rows == found.copies.max() * (rows - repeats) and repeats < 0.7 * rows)
-    if repeats > allowed + (2 if credit > Credit.NONE else 0) and not shared:
-        raise InputError(
+    if repeats > min(allowed + (2 if credit > Credit.NONE else 0), rows // 2) and not shared:
+        return (
             f"{repeats} of its {rows} numbers are repeats, as in time stamps, in a Mahimahi "
-            f"schedule (which holds no losses) or from several senders. {_INSIST}"
+            "schedule (which holds no losses) or from several senders"
         )
     expected = len(steps) / np.minimum(steps, 1000).mean()  # were the losses independent
-    commonest = np.bincount(steps).max()
     unproven = not ones and (credit < Credit.NAMED or len(steps) >= 8)
-    if unproven or ones < expected / 4 - 1 or commonest > 2 * ones + 4:
-        raise InputError(f"only {ones} of its {len(steps)} steps are by one. {_INSIST}")
-    if steps.max() > max(1000, 10 * (steps.sum() - steps.max())):
-        raise InputError(f"it leaps by {steps.max()}, far more than the rest spans. {_INSIST}")
+    if unproven or ones < expected / 4 - 1 or np.bincount(steps).max() > 2 * ones + 4:
+        return f"only {ones} of its {len(steps)} steps are by one"
+    leaps = steps.max() > max(1000, 10 * (steps.sum() - steps.max()))
+    return f"it leaps by {steps.max()}, far more than the rest spans" if leaps else None
 
 
-def _starts_again(numbers: Integers, at: int) -> InputError:
-    return InputError(
+def _starts_again(numbers: Integers, at: int) -> str:
+    return (
         f"the count starts again ({numbers[at]}, then {numbers[at + 1]}), and not where a counter "
         "wraps. If the sender restarted, cut the file there"
     )
 
 
 def _refuse_restart(unwrapped: Integers, numbers: Integers) -> None:
-    """Refuse a count that falls and then goes on from about its lowest, or over old ground."""
-    jumps = np.diff(unwrapped)
-    falls = np.flatnonzero(jumps < -4)
-    deep = (jumps[falls] < -32) & (unwrapped[falls + 1] <= unwrapped.min() + 16)
-    if len(falls):
-        repeated = np.ones(len(unwrapped), dtype=bool)
-        repeated[np.unique(unwrapped, return_index=True)[1]] = False
-        so_far = np.cumsum(repeated)
-        falls = falls[deep | (so_far[np.minimum(falls + 8, len(jumps))] - so_far[falls] >= 4)]
+    """Refuse a count that falls, and then goes on from about its lowest or over old ground.
+
+    Late copies also go over old ground, but then the count leaps back to where it was.
+    """
+    jumps, highest = np.diff(unwrapped), np.maximum.accumulate(unwrapped)
+    falls = np.flatnonzero(jumps[:-8] < -4)
     for ahead in range(1, 9):
-        falls = falls[falls + ahead < len(jumps)]
         falls = falls[(jumps[falls + ahead] >= 0) & (jumps[falls + ahead] <= 16)]
-    if len(falls):
-        raise _starts_again(numbers, int(falls[0]))
+    for at in falls[:100].tolist():
+        back = int(np.searchsorted(highest, highest[at], side="right"))
+        from_lowest = unwrapped[at + 1] <= unwrapped.min() + 16
+        leaps = back < len(highest) and jumps[back - 1] > 2 * jumps[at : back - 1].max()
+        again = np.isin(unwrapped[at + 1 : at + 9], unwrapped[: at + 1]).sum() >= 4
+        resumes = leaps or (back < len(highest) and not from_lowest and back - at <= 64)
+        if not resumes and (again or (from_lowest and jumps[at] < -32)):
+            raise InputError(_starts_again(numbers, at))
 
 
 def unwrap(numbers: Integers, modulus: int = 0) -> tuple[Integers, int]:
@@ -205,7 +202,7 @@ def unwrap(numbers: Integers, modulus: int = 0) -> tuple[Integers, int]:
     usual = max(16 if modulus >= 256 and elsewhere > 1 else 2, modulus // 64, 2 * elsewhere)
     odd = (wraps != 0) & ((np.abs(jumps + modulus * wraps) > usual) | (modulus > 2**40))
     if odd.any():
-        raise _starts_again(numbers, int(np.argmax(odd)))
+        raise InputError(_starts_again(numbers, int(np.argmax(odd))))
     unwrapped = numbers + modulus * np.concatenate([[0], np.cumsum(wraps)])
     _refuse_restart(unwrapped, numbers)
     return unwrapped, modulus

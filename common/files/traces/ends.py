@@ -1,5 +1,7 @@
 """Logs with a line for each sending and one for each arrival, as a simulator writes them."""
 
+import re
+
 import numpy as np
 
 from common.arrays import Flags
@@ -8,6 +10,7 @@ from common.files.traces import names
 from common.files.traces.columns import Column, Table
 from common.files.traces.counters import Credit, count
 from common.files.traces.pattern import Trace
+from common.files.traces.streams import several
 from common.files.traces.timing import Timing, assemble, clocks_of
 
 _MOST_EVENTS = 64
@@ -31,11 +34,39 @@ def sendings(table: Table) -> Flags:
     return np.zeros(len(table), dtype=bool)
 
 
-def only_sendings() -> InputError:
-    return InputError(
-        "lists the packets that were sent, and not those that arrived. Give the receiver's log, "
-        "or keep its lines with channel.stream"
-    )
+def of_one_sender(whole: Table, picked: Table) -> Table:
+    """Return the sendings and the arrivals of the sender that is `picked` by either of them.
+
+    A sending's line names the node that logs it, and an arrival's the address that it came from.
+    """
+    named = [column for column in whole.columns if column.named(names.SENDER)]
+    sending = sendings(whole) if len(named) > 1 else np.zeros(len(whole), dtype=bool)
+    node = next((c for c in named if sending.any() and (c.cells[sending] != "").all()), None)
+    source = next((c for c in named if (c.cells[sending] == "").all()), None)
+    if node is None or source is None:
+        return picked
+    kept, heard = np.isin(whole.lines, picked.lines), set(source.cells.tolist()) - {""}
+    pairs = [(n, a) for n in set(node.cells[sending].tolist()) for a in heard if _names_node(a, n)]
+    if len(nodes := set(node.cells[kept & sending].tolist())) == 1:
+        pairs, kept = [pair for pair in pairs if pair[0] in nodes], ~sending
+    pairs = [pair for pair in pairs if (source.cells[kept] == pair[1]).any()]
+    if len(pairs) > 1:
+        sources = whole.keep(kept & (source.cells != "")).at(source)
+        raise several([sources], np.unique(sources.cells, return_inverse=True)[1])
+    if not pairs:
+        return picked
+    sent, arrived = sending & (node.cells == pairs[0][0]), kept & (source.cells == pairs[0][1])
+    if message := whole.get("message"):  # other layers of the protocol count for themselves
+        words, kinds = set(message.cells[sent][0].split()), dict.fromkeys(message.cells[arrived])
+        arrived &= message.cells == max(kinds, key=lambda kind: len(words & set(kind.split())))
+    return whole.keep(sent | arrived)
+
+
+def _names_node(address: str, node: str) -> bool:
+    """Return whether an address such as `0c:00`, `12.0` or `fd00::20c:c:c:c` is that node's."""
+    fields = [each for each in re.findall(r"[\da-f]+", address.lower()) if each.strip("0")]
+    base = 16 if ":" in address or re.search("[a-f]", address.lower()) else 10
+    return address == node or (bool(fields) and str(int(fields[-1][:16], base)) == node)
 
 
 def matched(table: Table, sending: Flags, counter: Column) -> Trace | None:

@@ -8,8 +8,10 @@ import numpy as np
 from common.arrays import Flags
 from common.errors import InputError
 from common.files.traces import names
+from common.files.traces.advice import Unclear
 from common.files.traces.columns import TRUTHS, Column, Table, is_blank, listing, number_in
 
+BY_DEFAULT = 'by default; channel.one = "received" turns it round'
 _MOST_WORDS = 16
 _GIVEN_UP = (999, 9999, 99_999, 999_999, 2**16 - 1, 2**32 - 1)  # written for a time-out
 
@@ -34,18 +36,16 @@ def from_flags(table: Table, column: Column, one: str) -> Fates:
     if not column.filled.all():
         raise table.misfit(column, ~column.filled)
     if not is_binary(column):
-        raise InputError(f'{column} holds more than 0 and 1. Set channel.format = "sequence"')
+        raise Unclear(f"{column} holds more than 0 and 1", [{"format": "sequence"}])
     reason = "as channel.one says"
     if one == "auto":
         by_name = names.means_lost(column.name.rpartition(".")[2])
         is_status = column.named(names.STATUS, names.CHECK)
         if by_name is None and is_status and column.numbers.mean() > 0.5:
-            raise InputError(
-                f'{column} does not say what a 1 means. Set channel.one to "received" or "lost"'
-            )
+            tries = [{"one": "received"}, {"one": "lost"}]
+            raise Unclear(f"{column} does not say what a 1 means", tries)
         one = "received" if by_name is False else "lost"
-        default = 'by default; channel.one = "received" turns it round'
-        reason = default if by_name is None else "by its name"
+        reason = BY_DEFAULT if by_name is None else "by its name"
     zero = "received" if one == "lost" else "lost"
     reading = f"{column} read as 1 = {one}, 0 = {zero} ({reason})"
     return Fates(column, column.numbers == int(one == "lost"), reading)
@@ -75,9 +75,9 @@ def from_words(column: Column, asked_for: bool = False) -> Fates | None:
         return None
     # One unknown word beside those for losses is the word for success.
     if len(unknown) > 1 or (unknown and False in fates):
-        raise InputError(
+        raise Unclear(
             f"{column} says what became of each packet, but not whether {listing(unknown)} is a "
-            "loss. Use words such as ok and lost, or set channel.column to another column"
+            "loss. Use words such as ok and lost"
         )
     losses = listing((cell for cell, fate in zip(cells, fates, strict=True) if fate), 4)
     reading = f"{column} read as words for each fate" + (f" ({losses} = lost)" if losses else "")
@@ -86,7 +86,12 @@ def from_words(column: Column, asked_for: bool = False) -> Fates | None:
 
 def from_times(table: Table, column: Column) -> Fates:
     """Read a delay or a time of arrival, which a lost packet lacks or has a mark for."""
-    numbers, missing = column.numbers, ~column.filled
+    numbers, missing, steps = column.numbers, ~column.filled, np.diff(table.lines)
+    if len(table.columns) == 1 and len(steps) and steps.min() < steps.max():
+        raise InputError(
+            f"line {table.lines[np.argmax(steps > steps.min())] + 1} holds no delay. Write NaN "
+            "there if it stands for a lost packet, or else remove it"
+        )
     for cell in dict.fromkeys(column.cells[missing].tolist()):
         if not is_blank(cell) and not names.means_lost(cell):
             raise table.misfit(column, column.cells == cell)

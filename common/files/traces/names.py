@@ -22,9 +22,10 @@ NUMBERING = _any_of(
 # A capture numbers its own rows, and a display filter leaves gaps in them.
 CAPTURE_ROW = re.compile(r"^(No\.|frame\.number)$")
 SENDER = _any_of(
-    r"(node|sender|src|source|dev|device|mote|sensor|host|target|stream|flow|client|peer)"
+    r"(node|sender|src|source|dev|device|mote|sensor|host|target|stream|flow|client|peer|prb)"
     r"( ?(id|eui|addr|address|name|ip))?$|from|mac$|addr|address|ssrc|topic|^list$|^id$"
 )
+SESSION = _any_of(r"session\w*|boot\w*|join\w*|dev ?addr")
 GATEWAY = _any_of(r"gateway\w*|gw\w*")
 RETRY = _any_of(r"dup\w*|retr\w*|attempt\w*")
 SIGNAL = _any_of(r"rssi?|lqi|l?snr|sinr|rsr[pq]|dbm?|signal|noise|power")
@@ -37,21 +38,22 @@ TOTAL = re.compile(
     r"(rx|tx|sent|received|recv|rcvd|lost|loss|losses|dropped|drops|total|packets|pkts)"
     r"( (packets|pkts|frames|count|cnt|total))?$"
 )
+RATE = _any_of(r"(?<!path )(loss\w*|lost|drop\w*)|pdr|prr|^per$|plr|delivery( ratio| rate)")
+BINS = _any_of(r"bins?|buckets?|histogram|[cp]df|percentile|quantile|(low|upp)er bound")
 TIME = _any_of(
     r"\w*time\w*|\w*stamp|ts|^t|date|epoch|clock|elapsed|relative|at$|millis|micros|ticks?|tmst"
     r"|zeit\w*|^(s|secs?|seconds?|ms|us|ns)$|utc|arrival"
 )
 DELAY = _any_of(
-    r"\w*rtt\w*|latenc\w*|latenz|delay\w*|owd|round ?trip|resp(onse)? ?time|ping( ms)?$"
+    r"\w*rtt\w*|latenc\w*|latenz|delay\w*|owd|round ?trip|resp(onse)? ?time|ping( ?time)?( ms)?$"
 )
 SUMMARY = _any_of(r"min|max|avg|mean|std|stdev|mdev|var|median|jitter")
-ROUND_TRIP = _any_of(r"\w*rtt\w*|round ?trip|ping|resp(onse)? ?time")
+ROUND_TRIP = _any_of(r"\w*rtt\w*|round ?trip|ping\w*|resp(onse)? ?time")
 SENDING = _any_of(r"sen[dt]\w*|tx\w*|transmit\w*|depart\w*|publish\w*")
 SENT = _any_of(r"sen[dt]|sending|tx|transmit(ted|ting)?|publish(ed|ing)?")
 ARRIVING = _any_of(r"rec[ev]\w*|rcv\w*|rx\w*|arriv\w*")
 STATUS = _any_of(r"statu[st]|state|result\w*|outcome|fate|flag|event|message|ergebnis|estado")
 CHECK = _any_of(r"crc|fcs|check\w*")
-LOSS = _any_of(r"loss\w*|lost|drop\w*")
 UPLINKS = _any_of(r"f ?cnt|f ?count|frame ?counter")
 
 _LOST = re.compile(

@@ -1,10 +1,6 @@
-"""A loss pattern, and its packed form."""
+"""What is read from a log: a loss pattern, with its timing."""
 
-import base64
-import zlib
 from dataclasses import dataclass
-
-import numpy as np
 
 from common.arrays import Flags, Floats
 from common.errors import InputError
@@ -21,6 +17,12 @@ class Trace:
     round_trip: bool = False  # whether `delay_s` is there and back
     sent_s: Floats | None = None  # since the first packet; interpolated where the log has none
     timing_doubt: str | None = None  # why delays or time stamps that the log holds were left out
+    doubts: tuple[str, ...] = ()  # the evidence against this reading
+    rows: int = 0  # of the file, that went into it
+
+    @property
+    def counts(self) -> str:
+        return f"{len(self.lost):,} packets, {self.lost.sum():,} lost"
 
     @property
     def loss_rate(self) -> float:
@@ -41,22 +43,3 @@ class Trace:
 def check_length(packets: int) -> None:
     if packets > MAX_TRACE_PACKETS:
         raise InputError(f"spans more than the limit of {MAX_TRACE_PACKETS} packets")
-
-
-def pack_losses(lost: Flags) -> str:
-    """Return the pattern as text, so that a saved scenario needs no other file."""
-    packed = zlib.compress(np.packbits(lost).tobytes())
-    return f"{len(lost)}:{base64.b64encode(packed).decode()}"
-
-
-def unpack_losses(text: str) -> Flags:
-    """Return the pattern that `pack_losses` made this text of."""
-    length, _, body = text.partition(":")
-    try:
-        count = int(length)
-        packed = zlib.decompressobj().decompress(base64.b64decode(body), MAX_TRACE_PACKETS // 8)
-    except (ValueError, zlib.error):
-        count, packed = 0, b""
-    if count < 1 or len(packed) != (count + 7) // 8:
-        raise InputError("is damaged. Remove it and set channel.file")
-    return np.unpackbits(np.frombuffer(packed, np.uint8), count=count).astype(bool)

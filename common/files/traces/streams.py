@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import combinations
+from itertools import combinations, islice
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from common.arrays import Integers
 from common.errors import InputError
 from common.files.text import excerpt
 from common.files.traces import names
+from common.files.traces.advice import Unclear
 from common.files.traces.columns import Column, Table, listing
 from common.files.traces.counters import modulus_of, steps_of
 
@@ -20,39 +21,49 @@ _MOST_PAIRED_KEYS = 5
 
 def pick(table: Table, stream: str | None) -> tuple[Table, set[int]]:
     """Return the rows that `COLUMN=VALUE,...` keeps, and the positions of the columns it names."""
+    parts = (each.partition("=") for each in re.split(r",(?=[^,=]+=)", stream or "") if stream)
+    wanted = {key.strip(): value.strip() if equals else None for key, equals, value in parts}
     settled = set()
-    for condition in [] if stream is None else re.split(r",(?=[^,=]+=)", stream):
-        key, equals, value = (part.strip() for part in condition.partition("="))
-        if not equals:
+    for key, value in wanted.items():
+        if value is None:
             raise InputError(f'channel.stream is {excerpt(stream)}, not "COLUMN=VALUE"')
         column = table.find(key, "channel.stream")
         settled.add(column.position)
-        if value == "*":
-            continue
-        cells = dict.fromkeys(column.cells.tolist())
-        if value not in cells:
-            value = next((cell for cell in cells if cell.casefold() == value.casefold()), value)
-        if value not in cells:
-            raise InputError(
-                f"{column} never holds {excerpt(value)}. Set channel.stream to one of "
-                + listing(f"{column.key}={cell}" for cell in cells)
+        if value != "*":
+            cells = dict.fromkeys(column.cells.tolist())
+            same = (
+                [value]
+                if value in cells
+                else [c for c in cells if c.casefold() == value.casefold()]
             )
-        table = table.keep(column.cells == value)
+            if not same:
+                raise InputError(f"{column} never holds {excerpt(value)}, only {listing(cells)}")
+            table = table.keep(column.cells == same[0])
     return table, settled
 
 
-def several(keys: Sequence[Column], codes: Integers, why: str = "") -> InputError:
-    """Return the error that lists the streams to choose from, the longest first."""
+def several(keys: Sequence[Column], codes: Integers, why: str = "") -> Unclear:
+    """Return the error that tries each stream, the longest first, and then all as one."""
     _, firsts, sizes = np.unique(codes, return_index=True, return_counts=True)
-    choices = (
-        ",".join(f"{key.key}={key.cells[firsts[i]]}" for key in keys)
-        for i in np.lexsort((firsts, -sizes))
+    chosen = [[key.cells[firsts[i]] for key in keys] for i in np.lexsort((firsts, -sizes))[:7]]
+    conditions = (zip(keys, each, strict=True) for each in [*chosen, "*" * len(keys)])
+    return Unclear(
+        f"{' with '.join(map(str, keys))} names {len(sizes)} senders or streams{why}",
+        ({"stream": ",".join(f"{key.key}={cell}" for key, cell in each)} for each in conditions),
     )
-    return InputError(
-        f"{' with '.join(map(str, keys))} names {len(sizes)} senders or streams{why}. "
-        f"Set channel.stream to one of {listing(choices)}, or to "
-        f"{listing([','.join(f'{key.key}=*' for key in keys)])} if they are one"
-    )
+
+
+def sessions(table: Table, counter: Column, settled: set[int]) -> list[int]:
+    """Return where one sender's count starts anew, as a column of sessions shows, if any does."""
+    falls = np.flatnonzero(np.diff(counter.numbers[counter.filled]) < 0)
+    keys = keys_of(table, {counter.position}) if len(falls) else []
+    marks = [key for key in keys if key.named(names.SESSION) or key.position in settled]
+    if not any(key.named(names.SENDER) for key in keys if key not in marks):
+        for _, codes in islice(_groupings(marks), len(marks)):
+            changes = np.flatnonzero(np.diff(codes[counter.filled]))
+            if len(changes) < len(np.unique(codes)) and np.isin(changes, falls).any():
+                return list(np.intersect1d(changes, falls) + 1)
+    return []
 
 
 def has_gateways(table: Table) -> bool:
@@ -153,9 +164,9 @@ def _disorder(steps: Integers, leap: int) -> int:
     return int(np.count_nonzero(steps <= 0) + 3 * np.count_nonzero(np.abs(steps) > leap))
 
 
-def refuse_mixed_rows(table: Table, used: Column, settled: set[int]) -> None:
+def refuse_mixed_rows(table: Table, settled: set[int]) -> None:
     """Refuse a log without a counter if a column names several senders, or takes turns."""
-    for key in keys_of(table, settled | {used.position}):
+    for key in keys_of(table, settled):
         if key.categories:
             cells, codes = key.categories
             in_turn = len(codes) >= 6 * len(cells) and (codes[len(cells) :] == codes[: -len(cells)])

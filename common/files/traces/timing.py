@@ -41,7 +41,8 @@ def assemble(
     if timing.sent_s is not None:
         sent_s = _fill_in(_earliest(length, packets, timing.sent_s), timing.doubts)
     reading, doubt = "; ".join([reading, *timing.notes]), "; ".join(timing.doubts) or None
-    return Trace(lost, reading, delay_s, timing.round_trip and delay_s is not None, sent_s, doubt)
+    round_trip = timing.round_trip and delay_s is not None
+    return Trace(lost, reading, delay_s, round_trip, sent_s, doubt, rows=len(packets))
 
 
 def _earliest(length: int, packets: Integers, values: Floats) -> Floats:
@@ -72,7 +73,10 @@ def _fill_in(sent_s: Floats, doubts: list[str]) -> Floats | None:
 
 
 def epoch_unit_s(column: Column) -> float | None:
-    """Return the numbers' unit in seconds if they are dates between 2001 and 2039, or else None."""
+    """Return the numbers' unit in seconds if they are dates between 2001 and 2039, or else None.
+
+    They may be Unix times, or a spreadsheet's days. As seconds, those would be microseconds apart.
+    """
     if not column.filled.any() or column.named(names.SEQUENCE):
         return None
     values = column.numbers[:: len(column.numbers) // 1000 + 1]
@@ -80,6 +84,9 @@ def epoch_unit_s(column: Column) -> float | None:
         return None
     # A simulator's microseconds pass through this range too, but do not stay in so little of it.
     early, late = np.quantile(values, [0.1, 0.9])
+    if column.named(names.TIME) and 36_892 < early < late < 51_000 and column.whole is None:
+        is_dense = np.median(np.abs(np.diff(column.numbers[column.filled][:1000]))) < 2e-4
+        return 86_400.0 if is_dense or "date" in column.words else None
     units = (1.0, 1e-3, 1e-6, 1e-9) if late < 1.1 * early else ()
     return next((unit for unit in units if 1e9 <= early * unit < 2.2e9), None)
 
@@ -88,7 +95,8 @@ def clocks_of(table: Table) -> list[tuple[Column, Floats, float | None]]:
     """Return the columns of time stamps, with their readings and their unit in seconds if known."""
     clocks: list[tuple[Column, Floats, float | None]] = []
     for column in table.columns:
-        if column.named(names.DELAY, names.SEQUENCE) or len(clocks) == 4:
+        is_delay = column.named(names.DELAY) and not epoch_unit_s(column)
+        if is_delay or column.named(names.SEQUENCE) or len(clocks) == 4:
             continue
         if column.filled.any():
             unit = epoch_unit_s(column) or (1.0 if column.has_units else names.unit_s(column.words))
@@ -126,6 +134,7 @@ def delays_of(table: Table) -> list[Column]:
 
     found = [c for c in table.columns if c.named(names.DELAY) or is_pings_time(c)]
     found = [c for c in found if c.filled.any() and not c.named(names.SUMMARY, names.SEQUENCE)]
+    found = [c for c in found if not epoch_unit_s(c)]
     return sorted(found, key=lambda column: not column.named(names.ROUND_TRIP))
 
 
@@ -160,7 +169,7 @@ def _take_delays(timing: Timing, column: Column, failed: Flags) -> None:
         return
     unit = 1.0 if column.has_units else names.unit_s(column.words)
     # Below this range seconds are as likely as milliseconds, and above it microseconds.
-    if unit is None and not (column.named(names.DELAY) and 1 <= np.nanmedian(values) < 1000):
+    if unit is None and not 1 <= np.nanmedian(values) < 1000:
         timing.doubts.append(f"{column} has no unit. Name it rtt_ms, delay_us, delay_s or the like")
     elif np.nanmin(values) < 0:
         timing.doubts.append(f"{column} holds negative delays, so the two clocks disagree")

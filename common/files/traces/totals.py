@@ -1,30 +1,44 @@
-"""Tables whose rows sum up many packets each, and so hold no pattern."""
+"""Tables whose rows sum up many packets each, and so do not say which ones were lost."""
 
 import numpy as np
 
-from common.errors import InputError
 from common.files.traces import names
-from common.files.traces.columns import Column, listing
-from common.files.traces.timing import epoch_unit_s
+from common.files.traces.columns import Column, Table, listing
+from common.files.traces.counters import rises
+from common.files.traces.timing import delays_of, epoch_unit_s
+
+INSTEAD = (
+    "which do not say which packets were lost. Measure with irtt or ping, or give the loss rate "
+    "to a channel of another kind"
+)
 
 
-def refuse_counts(columns: list[Column]) -> None:
-    """Refuse a table with columns that count packets sent, received or lost."""
-    counts = [c for c in columns if c.named(names.TOTAL) and not epoch_unit_s(c)]
-    _refuse([c for c in counts if c.whole is not None and c.whole.max() > 1])
+def sums_in(table: Table, is_numbered: bool) -> tuple[str | None, bool]:
+    """Return why the rows look like sums, or None, and whether that is sure.
+
+    Rates, running counts and a growing delay can also stand beside each packet's number.
+    """
+    numeric = [c for c in table.columns if c.filled.any() and not epoch_unit_s(c)]
+    whole = {c: c.whole for c in numeric if c.named(names.TOTAL) and c.whole is not None}
+    counts = [c for c, values in whole.items() if values.max() > 1]
+    rates = [c for c in numeric if c.named(names.RATE) and not c.named(names.SIGNAL)]
+    rates = [c for c in rates if not np.isin(c.numbers[c.filled], (0, 1, 100)).all()]
+    if totals := list(dict.fromkeys(column.key for column in counts + rates)):
+        varies = any(np.ptp(whole[c]) and not rises(whole[c]) for c in counts)
+        return f"holds totals ({listing(totals)}), {INSTEAD}", varies and len(
+            totals
+        ) > 1 + is_numbered
+    steps = {c: np.diff(c.numbers) for c in numeric if c.filled.all() and len(table) >= 8}
+    rising = [c for c in steps if steps[c].min() >= 0 and np.mean(steps[c] > 0) > 0.5]
+    has_edges = len(numeric) <= 3 and any(np.ptp(steps[c]) < steps[c].max() / 50 for c in rising)
+    is_sure = any(c.named(names.BINS) for c in rising) or (has_edges and any(map(_is_hill, steps)))
+    if not is_numbered and (is_sure or set(rising) & set(delays_of(table))):
+        return f"holds a histogram's bins or sorted delays, {INSTEAD}", is_sure
+    return None, False
 
 
-def refuse_rates(columns: list[Column]) -> None:
-    """Refuse a table with loss rates other than 0% and 100%, which are not one packet's."""
-    rates = [c for c in columns if c.named(names.LOSS) and not c.named(names.SIGNAL)]
-    rates = [c for c in rates if "path" not in c.words]
-    _refuse([c for c in rates if not np.isin(c.numbers[c.filled], (0, 1, 100)).all()])
-
-
-def _refuse(totals: list[Column]) -> None:
-    if totals:
-        raise InputError(
-            f"holds totals ({listing(column.key for column in totals)}), which do not say which "
-            "packets were lost. Log a row for each packet, or give the loss rate to a channel of "
-            "another kind"
-        )
+def _is_hill(column: Column) -> bool:
+    """Return whether a column goes smoothly up to a peak, and then down to almost nothing."""
+    values, steps = column.numbers, np.abs(np.diff(column.numbers))
+    is_smooth = steps.sum() < 3 * values.max() and steps.max() < 0.75 * values.max()
+    return bool(is_smooth and values.min() >= 0 and values[-1] < values.max() / 10)

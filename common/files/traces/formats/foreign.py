@@ -1,10 +1,13 @@
 """Files that hold no loss pattern that we could read, and what to do with each."""
 
+import gzip
+import io
 import re
 import zlib
 from pathlib import Path
 
 from common.errors import InputError
+from common.files.traces.totals import INSTEAD
 from common.limits import MAX_TRACE_BYTES
 
 LONGEST_LINE = 2**20
@@ -23,17 +26,13 @@ _SIGNATURES = {
         "is a binary data file. Export it as CSV, with a row for each packet"
     ),
 }
-_INSTEAD = (
-    "which do not say which packets were lost. Measure with irtt or ping, or give the loss rate "
-    "to a channel of another kind"
-)
 _TOTALS = {
     "iperf's totals": re.compile(
         r'\[ *ID\] +Interval|\[ *\d+\] +[\d.]+ ?- ?[\d.]+ +sec|"version":\s*"iperf|"test_start":'
     ),
     "mtr's totals": re.compile(r"Loss% +Snt"),
 }
-TCP = re.compile(r"\] Seq=\d+ (Ack|Win)=|Flags \[[.A-Z]+\], (seq|ack) \d|\btcp\.seq\b")
+_TCP = re.compile(r"\] Seq=\d+ (Ack|Win)=|Flags \[[.A-Z]+\], (seq|ack) \d|\btcp\.seq\b")
 _MAHIMAHI = (
     "is named like a Mahimahi schedule, which lists the milliseconds at which a link can deliver "
     "and holds no losses. Measure with irtt or ping. If it is a log, set channel.format"
@@ -52,21 +51,13 @@ def unpacked(data: bytes) -> bytes:
 
 
 def _gunzip(data: bytes) -> bytes:
-    parts: list[bytes] = []
-    room = MAX_TRACE_BYTES
-    while data.startswith(b"\x1f\x8b"):
-        unpacker = zlib.decompressobj(wbits=31)
-        try:
-            parts.append(unpacker.decompress(data, room + 1))
-        except zlib.error:
-            raise InputError("is a damaged gzip file") from None
-        room -= len(parts[-1])
-        if room < 0:
-            raise InputError(f"unpacks to more than the limit of {MAX_TRACE_BYTES // 2**20} MiB")
-        if not unpacker.eof or len(parts) > 100:
-            raise InputError("is a gzip file that is cut off or in many parts. Unpack it")
-        data = unpacker.unused_data
-    return b"".join(parts)
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_TRACE_BYTES + 1)
+    except (OSError, EOFError, zlib.error):
+        raise InputError("is a gzip file that is damaged or cut off") from None
+    if len(data) > MAX_TRACE_BYTES:
+        raise InputError(f"unpacks to more than the limit of {MAX_TRACE_BYTES // 2**20} MiB")
+    return data
 
 
 def refuse_schedule(path: Path, head: str) -> None:
@@ -83,6 +74,14 @@ def refuse_foreign(head: str) -> None:
             raise totals(what)
 
 
+def refuse_tcp(head: str, text: str) -> None:
+    if _TCP.search(head) and "SSRC=" not in text:
+        raise InputError(
+            "lists TCP, whose sequence numbers count bytes and which repairs its losses. Capture "
+            "RTP or ping, or measure with irtt"
+        )
+
+
 def refuse_long_lines(text: str) -> None:
     start = 0
     while len(text) - start > LONGEST_LINE:
@@ -91,12 +90,5 @@ def refuse_long_lines(text: str) -> None:
             raise InputError(f"has a line longer than the limit of {LONGEST_LINE} characters")
 
 
-def tcp() -> InputError:
-    return InputError(
-        "lists TCP, whose sequence numbers count bytes and which repairs its losses. Capture RTP "
-        "or ping, or measure with irtt"
-    )
-
-
 def totals(what: str) -> InputError:
-    return InputError(f"holds {what}, {_INSTEAD}")
+    return InputError(f"holds {what}, {INSTEAD}")

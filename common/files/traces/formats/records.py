@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from common.errors import InputError
+from common.files.traces import names
 from common.files.traces.columns import MOST_COLUMNS, Cells, Table, cells_of, gather
 from common.files.traces.formats.foreign import refuse_long_lines
 from common.files.traces.pattern import check_length
@@ -38,7 +39,7 @@ def read_json(text: str) -> Table:
     if len(first) > 1:
         refuse_long_lines(text)
     records = _records_in(first[0]) if len(first) == 1 else chain(first, documents)
-    table = replace(gather(_batches(records)), row_name="record")
+    table = replace(gather(_batches(_single_packets(records))), row_name="record")
     if not table.columns:
         raise InputError("is JSON, but holds no list with an entry for each packet")
     return _with_first_uplinks(table)
@@ -130,6 +131,35 @@ def _records_in(document: Any) -> Iterable[Any]:
         for path, items in alike.items()
         for record in items
         if isinstance(record, dict)
+    )
+
+
+def _single_packets(records: Iterable[Any]) -> Iterator[Any]:
+    """Return the records, or the entries of a list in each if those are packets with a delay."""
+    records = iter(records)
+    head = list(islice(records, _BATCH_RECORDS))
+    fields = [item for record in head if isinstance(record, dict) for item in record.items()]
+    lists = [(key, value) for key, value in fields if isinstance(value, list)]
+    inner = {
+        (key, name)
+        for key, value in lists
+        for each in value[:9]
+        for name in (each if isinstance(each, dict) else [key])
+    }
+    timed = sorted(key for key, name in inner if names.DELAY.search(names.words(name)))
+    if not timed or any(names.SEQUENCE.search(names.words(key)) for key in dict(fields)):
+        return chain(head, records)
+    sources = [
+        key
+        for key in dict(fields)
+        if names.SENDER.search(words := names.words(key)) or names.TIME.search(words)
+    ]
+    return (
+        {key: record.get(key) for key in sources} | {timed[0]: entry}
+        for record in chain(head, records)
+        if isinstance(record, dict) and isinstance(record.get(timed[0]), list)
+        for entry in record[timed[0]]
+        if not (isinstance(entry, dict) and entry.keys() & {"dup", "late"})
     )
 
 

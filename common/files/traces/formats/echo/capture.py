@@ -4,15 +4,10 @@ import re
 from collections.abc import Iterator
 from math import nan
 
-import numpy as np
-
 from common.errors import InputError
 from common.files.tables import numbered_lines
-from common.files.traces.columns import Column, Table, cells_of
-from common.files.traces.counters import Credit, count
-from common.files.traces.formats.echo.runs import chosen
-from common.files.traces.pattern import Trace
-from common.files.traces.timing import Timing, assemble
+from common.files.traces.columns import Table
+from common.files.traces.formats.echo.runs import Run, seconds_of
 
 ECHO = re.compile(r"[Ee]cho (?:\(ping\) )?(request|reply),? +id[= ](\w+), seq[= ](\d{1,9})")
 _ROUTE = re.compile(r"(\S+) +(?:IP6? )?(\S+) (?:→|->|>) (\S+?):? ")
@@ -32,30 +27,22 @@ def packets_in_text(text: str) -> Iterator[Packet]:
         yield (route[1], route[2], route[3], line) if route else ("", "", "", line)
 
 
-def from_echoes(packets: Iterator[Packet], stream: str | None) -> Trace:
-    """Return the trace of the one flow of ping among these packets, or of that in `stream`."""
+def captured_runs(packets: Iterator[Packet]) -> Iterator[Run]:
+    """Yield a run for each flow of ping among these packets."""
     flows: dict[str, list[tuple[bool, int, str]]] = {}
     for time, source, destination, summary in packets:
         if echo := ECHO.search(summary):
             is_reply = echo[1] == "reply"
             ends = f"{destination}>{source}" if is_reply else f"{source}>{destination}"
             flows.setdefault(f"{ends}/{echo[2]}", []).append((is_reply, int(echo[3]), time))
-    wanted = chosen(list(flows), stream, "flow")
-    if len(wanted) != 1:
-        raise InputError("does not hold exactly one flow of ping. Set channel.stream to one")
-    replies, numbers, times = zip(*flows[wanted.pop()], strict=True)
-    is_reply = np.array(replies)
-    if not is_reply.any():
+    if not any(is_reply for flow in flows.values() for is_reply, _, _ in flow):
         raise InputError("holds ping's requests but no reply. Export both directions")
-    clock = Column("time", 1, cells_of(times))
-    seconds = clock.numbers if clock.filled.any() else clock.clock
-    index = count(np.array(numbers), Credit.INSISTED).packets
-    asked_s = np.full(int(index.max()) + 1, nan)
-    asked_s[index[~is_reply][::-1]] = seconds[~is_reply][::-1]
-    timing = Timing(seconds - asked_s[index], True, seconds if is_reply.all() else asked_s[index])
-    known = seconds[~np.isnan(seconds)]
-    if not len(known) or np.count_nonzero(np.diff(known) < 0) > len(known) // 10:
-        timing = Timing(
-            doubts=["the capture's times do not rise. Export them as seconds since it began"]
-        )
-    return assemble(index, ~is_reply, "read as a capture of ping's requests and replies", timing)
+    for name, flow in flows.items():
+        run, asked_s = Run(name), dict[int, float]()
+        times_s = seconds_of([time for _, _, time in flow]).tolist()
+        for (is_reply, number, time), time_s in zip(flow, times_s, strict=True):
+            if not is_reply:
+                asked_s[number] = time_s
+            rtt_s = time_s - asked_s.get(number, nan)
+            run.add(number, is_reply, 1000 * rtt_s if rtt_s >= 0 else nan, time)
+        yield run

@@ -6,13 +6,13 @@ from math import nan
 
 from common.errors import InputError
 from common.files.tables import numbered_lines
+from common.files.text import excerpt
 from common.files.traces.formats.echo.runs import Run
 from common.files.traces.formats.foreign import totals
 
 PING = re.compile(r"icmp_[sr]eq[= ]\d|bytes from \S+ seq=\d|\d packets transmitted")
-FPING = re.compile(
-    r"\S +: (\[\d+\], |xmt/rcv/|(-|\d+\.\d+)( (-|\d+\.\d+))+ *[\d.]*$)", re.MULTILINE
-)
+_LISTED = r"(?:-|\d+\.\d+|\d{3,})"  # fping prints no decimals from 100 ms on
+FPING = re.compile(rf"(?m)\S +: (\[\d+\], |xmt/rcv/|{_LISTED}( {_LISTED})+ *[\d.]*$)")
 
 _HEADER = re.compile(r"\bPING(?: ([^\s(]+) ?\(.*\d|6\(.*--> (\S+))")
 # Nearly every line is like this one, and is then read with a single match.
@@ -30,7 +30,7 @@ _SUMMARY = re.compile(
 _SENT = re.compile(r"(?<!\d)(\d{1,12}) packets transmitted()()")
 _FPING_LINE = re.compile(
     r"((?:\S{1,40} ){0,6}?)(\S+) +: (?:\[(\d{1,9})\], (?:\d+ bytes, (\d{1,9}(?:\.\d+)?) ms)?"
-    r"|xmt/rcv/%\w+ = (\d{1,12})/|((?:-|\d+\.\d+)(?: +(?:-|\d+\.\d+))*) *$)"
+    r"|xmt/rcv/%\w+ = (\d{1,12})/|((?:-|\d+(?:\.\d+)?)(?: +(?:-|\d+(?:\.\d+)?))*) *$|(?=[-\d[]))"
 )
 
 
@@ -42,6 +42,8 @@ def ping_runs(text: str) -> Iterator[Run]:
         usual = _USUAL.fullmatch(line)
         if usual and (run.first is not None or usual[2] == run.target):
             run.add(int(usual[3]), True, float(usual[4]), usual[1])
+        elif "DUP!" in line:  # a copy, or another host's reply to a broadcast
+            run.lines += 1
         elif number := _NUMBER.search(line):
             source = _SOURCE.search(line, 0, number.start())
             replied = bool(_REPLY.search(line, number.end())) and "BAD CHECKSUM" not in line
@@ -67,7 +69,13 @@ def ping_runs(text: str) -> Iterator[Run]:
                 _check_replies(run, int(summary[2] or 0), line_number, len(unheaded))
             yield from unheaded.values() or [run]
             run, unheaded = Run(""), {}
+        elif _SOURCE.search(line[:300]) and _RTT.search(line[:300]):
+            raise _unread(line_number, line)
     yield from unheaded.values() or [run]
+
+
+def _unread(number: int, line: str) -> InputError:
+    return InputError(f"line {number}: {excerpt(line)} looks like a reply, but is damaged")
 
 
 def _check_replies(run: Run, received: int, line: int, hosts: int) -> None:
@@ -84,7 +92,7 @@ def fping_runs(text: str) -> Iterator[Run]:
     """Yield a run for each target, from a line per request (-c, -l) or a line per target (-C)."""
     runs: dict[str, Run] = {}
     seen = False
-    for _, line in numbered_lines(text):
+    for line_number, line in numbered_lines(text):
         if not (found := _FPING_LINE.match(line)):
             continue
         stamp, target, number, rtt, sent, listed = found.groups()
@@ -99,8 +107,11 @@ def fping_runs(text: str) -> Iterator[Run]:
             if not run.numbers:
                 for i, cell in enumerate(listed.split()):
                     run.add(i, cell != "-", float(cell) if cell != "-" else nan)
+                run.lines = 1
             run.first, run.sent = 0, len(listed.split())
             yield runs.pop(target)
+        elif not sent:
+            raise _unread(line_number, line)
         elif run.numbers:
             run.first, run.sent = 0, max(run.sent, int(sent))
         seen = seen or bool(run.numbers)

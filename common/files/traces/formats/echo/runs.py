@@ -1,7 +1,8 @@
 """Runs of requests to one target, and the trace that they make together."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from math import nan
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from common.arrays import Floats, Integers
 from common.errors import InputError
 from common.files.traces import streams
+from common.files.traces.advice import Keys, advised
 from common.files.traces.columns import Column, Table, cells_of
 from common.files.traces.counters import unwrap
 from common.files.traces.pattern import Trace, check_length
@@ -26,12 +28,14 @@ class Run:
     first: int | None = None  # the number of the first request, if the log is whole
     sent: int = 0  # by the summary, if there is one
     duration_s: float = nan
+    lines: int = 0
     numbers: list[int] = field(default_factory=list)
     replied: list[bool] = field(default_factory=list)
     rtt_ms: list[float] = field(default_factory=list)
     stamps: list[str] = field(default_factory=list)  # when the reply came, if the log says
 
     def add(self, number: int, replied: bool, rtt_ms: float = nan, stamp: str = "") -> None:
+        self.lines += 1
         self.numbers.append(number)
         self.replied.append(replied)
         self.rtt_ms.append(rtt_ms)
@@ -51,28 +55,33 @@ class Run:
         return numbers - (lowest if self.first is None else min(lowest, self.first))
 
 
-def chosen(targets: list[str], stream: str | None, name: str = "target") -> set[str]:
-    """Return the one target that is wanted, or all of them for `target=*`."""
-    table = Table([Column(name, 1, cells_of(targets))], np.arange(len(targets)))
-    table, settled = streams.pick(table, stream)
-    kept = table.columns[0].cells.tolist()
-    if not settled and len(set(kept)) > 1:
-        raise streams.several(table.columns, np.unique(kept, return_inverse=True)[1])
-    return set(kept)
+def read_runs(found: Iterable[Run], tool: str, keys: Keys, name: str = "target") -> Trace:
+    """Return the trace of the runs in one file, one after the other. Each run counts anew.
 
-
-def join(found: Iterable[Run], tool: str, stream: str | None) -> Trace:
-    """Return the trace of the runs in one file, one after the other. Each run counts anew."""
-    runs = []
-    for run in found:
-        if run.numbers or run.sent:
-            runs.append(run)
-        if len(runs) > _MOST_RUNS:
-            raise InputError(f"holds more than the limit of {_MOST_RUNS} runs of ping")
+    `name` is what a stream calls their targets.
+    """
+    runs = list(islice((run for run in found if run.numbers or run.sent), _MOST_RUNS + 1))
+    if len(runs) > _MOST_RUNS:
+        raise InputError(f"holds more than the limit of {_MOST_RUNS} runs of ping")
     if not runs:
         raise InputError("holds no ping replies or time-outs")
-    targets = chosen([run.target for run in runs if run.target], stream)
-    runs = [run for run in runs if not run.target or run.target in targets]
+    return advised(lambda each: _joined(_chosen(runs, each.stream, name), tool), keys, len(runs))
+
+
+def _chosen(runs: list[Run], stream: str | None, name: str) -> list[Run]:
+    """Return the runs to the one target that is wanted, or all of them for `target=*`."""
+    targets = cells_of([run.target for run in runs if run.target])
+    table, settled = streams.pick(
+        Table([Column(name, 1, targets)], np.arange(len(targets))), stream
+    )
+    kept, codes = np.unique(table.columns[0].cells, return_inverse=True)
+    if not settled and len(kept) > 1:
+        raise streams.several(table.columns, codes)
+    wanted = {"", *kept.tolist()}
+    return [run for run in runs if run.target in wanted]
+
+
+def _joined(runs: list[Run], tool: str) -> Trace:
     parts, length = [], 0
     for run in runs:
         own = run.packets()
@@ -85,15 +94,16 @@ def join(found: Iterable[Run], tool: str, stream: str | None) -> Trace:
     timing = Timing(delay_s, round_trip=True)
     stamps = [stamp for run in runs for stamp in run.stamps]
     if any(stamps):
-        timing.sent_s = _seconds(stamps) - delay_s
+        timing.sent_s = seconds_of(stamps) - (0.0 if np.isnan(delay_s).all() else delay_s)
     elif len(runs) == 1 and runs[0].duration_s > 0 and length > 1:
         period_s = runs[0].duration_s / (length - 1)
         timing.sent_s = packets.astype(np.float64) * period_s
         timing.notes.append(f"assumed to be sent evenly, {period_s:.3g} s apart by its summary")
     joined = f", {len(runs)} runs joined" if len(runs) > 1 else ""
-    return assemble(packets, failed, f"read as {tool}{joined}", timing, length)
+    trace = assemble(packets, failed, f"read as {tool}{joined}", timing, length)
+    return replace(trace, rows=sum(run.lines for run in runs))
 
 
-def _seconds(stamps: list[str]) -> Floats:
+def seconds_of(stamps: list[str]) -> Floats:
     column = Column("time", 1, np.strings.strip(cells_of(stamps), "[]: -|\t"))
     return column.numbers if column.filled.any() else column.clock

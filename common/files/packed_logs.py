@@ -1,14 +1,34 @@
-"""A log's delays and time stamps as text, so that a saved scenario needs no other file."""
+"""A log's losses and times as text, so that a saved scenario needs no other file."""
 
 import base64
 import zlib
 
 import numpy as np
 
-from common.arrays import Floats
+from common.arrays import Flags, Floats
 from common.errors import InputError
+from common.limits import MAX_TRACE_PACKETS
 
 TICK_S = 1e-5
+
+
+def pack_losses(lost: Flags) -> str:
+    """Return a loss pattern as text."""
+    packed = zlib.compress(np.packbits(lost).tobytes())
+    return f"{len(lost)}:{base64.b64encode(packed).decode()}"
+
+
+def unpack_losses(text: str) -> Flags:
+    """Return the pattern that `pack_losses` made this text of."""
+    length, _, body = text.partition(":")
+    try:
+        count = int(length)
+        packed = zlib.decompressobj().decompress(base64.b64decode(body), MAX_TRACE_PACKETS // 8)
+    except (ValueError, zlib.error):
+        count, packed = 0, b""
+    if count < 1 or len(packed) != (count + 7) // 8:
+        raise InputError("is damaged. Remove it and set channel.file")
+    return np.unpackbits(np.frombuffer(packed, np.uint8), count=count).astype(bool)
 
 
 def pack_times(seconds: Floats) -> str:

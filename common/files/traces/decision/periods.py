@@ -1,0 +1,67 @@
+"""Where packets are sent evenly, the clock can stand in for a counter: its holes are losses."""
+
+import numpy as np
+
+from common.arrays import Floats, Integers
+from common.files.traces.advice import Change, Unclear
+from common.files.traces.counters import has_holes
+from common.files.traces.decision.inquiry import Counter, Inquiry, Naming, each_of, naming
+
+_JITTER = 0.3  # of a period: how far nine in ten steps may lie from a whole number of periods
+
+
+def _periods(steps: Floats, period: float) -> Floats | None:
+    """Return the whole periods in each step of time, or None if the steps keep no such beat."""
+    whole: Floats = np.maximum(np.round(steps / period), 1)
+    return (
+        whole if len(steps) and np.mean(np.abs(steps / period - whole) < _JITTER) >= 0.9 else None
+    )
+
+
+def _own_period(times: Floats) -> float | None:
+    """Return the period that the times keep, with as few digits as will do, or None."""
+    steps = np.diff(times)
+    if len(steps) < 4 or not (short := np.quantile(steps, 0.25)) > 0:
+        return None
+    usual = float(np.median(steps[(steps > 0) & (steps < 1.5 * short)]))
+    if (whole := _periods(steps, usual)) is None or not steps.sum() > 0:
+        return None
+    exact = float(steps.sum() / whole.sum())
+    return next(p for n in (2, 3, 6) if abs((p := float(f"{exact:.{n}g}")) / exact - 1) < 1e-3)
+
+
+def period_to_try(log: Inquiry) -> list[Change]:
+    found = (_own_period(times * unit) for _, times, unit in log.clocks if unit)
+    return [{"period_s": period_s} for period_s in found if period_s][:1]
+
+
+def by_period(log: Inquiry, period_s: float) -> tuple[Integers, str]:
+    """Return the packet that each row stands for, by the first clock that keeps this period."""
+    for column, times, known in log.clocks:
+        for unit in [known] if known else (1.0, 1e-3, 1e-6):
+            if (whole := _periods(np.diff(times) * unit, period_s)) is not None:
+                if (
+                    4 * np.count_nonzero(whole == 1)
+                    < np.bincount(whole.clip(0, 99).astype(int)).max()
+                ):
+                    log.doubts.append(f"hardly any two times in {column} are one period apart")
+                packets = np.cumsum(np.append(0, whole)).clip(0, 2**60).astype(np.int64)
+                return packets, f"{column} read as a packet every {period_s:g} s, and holes as lost"
+    cause = f"the times in {log.clocks[0][0]} are not whole periods of {period_s:g} s apart"
+    raise Unclear(cause, period_to_try(log))
+
+
+def object_to_holes(log: Inquiry, counter: Counter | None) -> None:
+    """Object to reading no loss at all, if the times show that rows may be missing."""
+    for column, times, _ in log.clocks[:1]:
+        known = times[~np.isnan(times)]
+        if has_holes(known) and (not counter or _own_period(known)):
+            cause = f"the times in {column} have holes, so rows may be missing for lost packets"
+            if counter and (
+                counter.column.numbers[0] > 1 or naming(counter.column) > Naming.NEUTRAL
+            ):
+                log.doubts.append(cause)
+            else:
+                log.object(
+                    cause, period_to_try(log) + each_of([counter.column if counter else log.delay])
+                )
