@@ -21,10 +21,13 @@ def parse_number(cell: str) -> float | None:
 
 
 def blocks_of(text: str) -> Iterator[str]:
-    """Yield whole lines, some thousands at a time, so that a long file is never split at once."""
+    """Yield whole lines, some thousands at a time, so that a long file is never split at once.
+
+    The first block is small, since titles and headers make it the slowest to read.
+    """
     start = 0
     while start < len(text):
-        end = text.find("\n", start + _BLOCK_CHARACTERS)
+        end = text.find("\n", start + (_BLOCK_CHARACTERS if start else 2000))
         end = len(text) if end < 0 else end
         yield text[start:end]
         start = end + 1
@@ -56,6 +59,7 @@ def trimmed(cells: list[str]) -> list[str]:
 def untrimmed_rows(text: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
     """Yield the line number and the cells of each row, with quoted cells kept whole."""
     lines = numbered_lines(text)
+    dialect = csv.reader([], delimiter=delimiter or " ", skipinitialspace=True).dialect
     for number, line in lines:
         if '"' not in line:
             yield number, line.split(delimiter)
@@ -66,7 +70,7 @@ def untrimmed_rows(text: str, delimiter: str | None) -> Iterator[tuple[int, list
             yield number, [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
             continue
         try:
-            yield number, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            yield number, next(csv.reader([line], dialect))
         except csv.Error as error:
             raise InputError(f"line {number}: {error}") from None
 

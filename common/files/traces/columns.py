@@ -58,13 +58,13 @@ def number_in(cell: str, decimal_comma: bool = False) -> float:
     return nan if number is None else number * scale
 
 
-def _numbers_in(cells: list[str], decimal_comma: bool) -> Floats:
+def _numbers_in(cells: Cells, decimal_comma: bool) -> Floats:
     try:
-        plain = [cell or "nan" for cell in cells] if "" in cells else cells
-        return np.fromiter(map(float, plain), float, len(cells))
+        empty = cells == ""
+        return (np.where(empty, "nan", cells) if empty.any() else cells).astype(np.float64)
     except ValueError:
-        known = {cell: number_in(cell, decimal_comma) for cell in set(cells)}
-        return np.fromiter(map(known.__getitem__, cells), float, len(cells))
+        known = {cell: number_in(cell, decimal_comma) for cell in set(cells.tolist())}
+        return np.fromiter(map(known.__getitem__, cells.tolist()), float, len(cells))
 
 
 def is_blank(cell: str) -> bool:
@@ -115,7 +115,7 @@ class Column:
             return numbers
         decimal_comma = self.named(names.DELAY, names.TIME)
         for start in range(0, len(numbers), BATCH_ROWS):
-            cells = self.cells[start : start + BATCH_ROWS].tolist()
+            cells = self.cells[start : start + BATCH_ROWS]
             numbers[start : start + BATCH_ROWS] = _numbers_in(cells, decimal_comma)
         numbers[~(np.abs(numbers) < 1e30)] = nan
         return numbers

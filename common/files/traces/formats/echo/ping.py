@@ -107,7 +107,7 @@ def fping_runs(text: str) -> Iterator[Run]:
             if not run.numbers:
                 for i, cell in enumerate(listed.split()):
                     run.add(i, cell != "-", float(cell) if cell != "-" else nan)
-                run.lines = 1
+                run.lines = 1 - len(run.numbers)
             run.first, run.sent = 0, len(listed.split())
             yield runs.pop(target)
         elif not sent:

@@ -28,14 +28,13 @@ class Run:
     first: int | None = None  # the number of the first request, if the log is whole
     sent: int = 0  # by the summary, if there is one
     duration_s: float = nan
-    lines: int = 0
+    lines: int = 0  # of the log, beyond one for each row
     numbers: list[int] = field(default_factory=list)
     replied: list[bool] = field(default_factory=list)
     rtt_ms: list[float] = field(default_factory=list)
     stamps: list[str] = field(default_factory=list)  # when the reply came, if the log says
 
     def add(self, number: int, replied: bool, rtt_ms: float = nan, stamp: str = "") -> None:
-        self.lines += 1
         self.numbers.append(number)
         self.replied.append(replied)
         self.rtt_ms.append(rtt_ms)
@@ -101,7 +100,7 @@ def _joined(runs: list[Run], tool: str) -> Trace:
         timing.notes.append(f"assumed to be sent evenly, {period_s:.3g} s apart by its summary")
     joined = f", {len(runs)} runs joined" if len(runs) > 1 else ""
     trace = assemble(packets, failed, f"read as {tool}{joined}", timing, length)
-    return replace(trace, rows=sum(run.lines for run in runs))
+    return replace(trace, rows=trace.rows + sum(run.lines for run in runs))
 
 
 def seconds_of(stamps: list[str]) -> Floats:
