@@ -9,7 +9,7 @@ from common.laws.linear import true_radius
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
 from common.planning.choice.planner import Planner, one_thread
-from common.planning.delays import delay_figures, delay_warnings, describe_delays
+from common.planning.delays import delay_figures, delay_rows, delay_warnings
 from common.planning.pilot import ModelErrors
 from common.planning.prediction.forecast import Forecast, Scheme
 from common.plant.modes import MARGINAL_RADIUS
@@ -28,8 +28,9 @@ def assumptions(given: Scenario, blueprint: Blueprint) -> list[str]:
         else [_sensors(blueprint), _code(given, blueprint)]
     )
     lines = [_plant(blueprint), *scheme, *_law(blueprint), *_model_error(given, blueprint)]
-    delays = delay_figures(blueprint)
-    return [*lines, f"Delay: {describe_delays(delays)}"] if delays else lines
+    if delays := delay_figures(blueprint):
+        lines.append(" ".join(f"{name}: {text}." for name, text in delay_rows(delays)))
+    return lines
 
 
 def _pole(pole: complex) -> str:

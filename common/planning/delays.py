@@ -15,6 +15,7 @@ from common.plant.handover import share_of
 from common.plant.model import knows_time_within_a_step
 
 _CARRIES = {"channel": "measurements", "command": "commands"}
+_OF_ROUND_TRIP = {None: "", 1.0: " (the whole round trip)", 0.5: " (half the round trip)"}
 
 
 @lru_cache(maxsize=8)
@@ -55,22 +56,21 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
-def describe_delays(figures: dict[str, Any]) -> str:
-    """Return `delay_figures` as sentences."""
-    sentences = list(map(_describe_link, figures["links"]))
+def delay_rows(figures: dict[str, Any]) -> list[tuple[str, str]]:
+    """Return a name and a text for each of `delay_figures`."""
+    rows = [
+        (
+            f"Delay of {_CARRIES[link['link']]}",
+            f"median {duration(link['median_s'])}, 99% within {duration(link['p99_s'])}"
+            + _OF_ROUND_TRIP[link["of_round_trip"]],
+        )
+        for link in figures["links"]
+    ]
     if wait_s := figures["wait_s"]:
-        sentences.append(f"Inputs wait until {duration(wait_s)} after each sample.")
+        rows.append(("Wait", f"inputs act {duration(wait_s)} after their sample"))
     if penalty := figures["penalty"]:
-        sentences.append(f"With no loss and unlimited bits, expect a penalty of {penalty:.3g}.")
-    return " ".join(sentences)
-
-
-def _describe_link(link: dict[str, Any]) -> str:
-    share = {None: "", 1.0: ", the log's whole round trip", 0.5: ", half the log's round trip"}
-    return (
-        f"{_CARRIES[link['link']].capitalize()} take {duration(link['median_s'])} (median; 99% "
-        f"within {duration(link['p99_s'])}){share[link['of_round_trip']]}."
-    )
+        rows.append(("Delay alone", f"raises the cost about {penalty:#.3g} times"))
+    return rows
 
 
 def delay_warnings(blueprint: Blueprint) -> Iterator[str]:

@@ -143,6 +143,17 @@ def test_the_delays_own_share_is_what_a_link_without_losses_costs(law):
     assert lossy.summary["delay"]["penalty"] == pytest.approx(penalty(lossless), rel=0.05)
 
 
+def test_that_share_leaves_out_what_sending_less_often_costs(cli):
+    slow, late = {"code.every": 3}, {"code.every": 3, "channel.delay_s": 0.03}
+    share = treeloop.simulate(pendulum(late), steps=5).summary["delay"]["penalty"]
+    assert share == pytest.approx(penalty(pendulum(late)) / penalty(pendulum(slow)), rel=0.01)
+    treeloop.save(pendulum(late), "late.toml")
+    for command in ("simulate", "design"):
+        out = " ".join(cli(command, "late.toml")[1].split())
+        assert "Delay of measurements: median 30 ms, 99% within 30 ms" in out
+        assert f"Delay alone: raises the cost about {share:.2f} times" in out
+
+
 def test_a_plant_without_a_logarithm_rounds_up_and_says_so(caplog):
     rounded = treeloop.simulate("three-state-best", {"channel.delay_s": 0.001})
     assert "delays are rounded up to whole steps" in caplog.text

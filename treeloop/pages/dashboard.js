@@ -38,8 +38,9 @@ function build() {
 
   const shared = { xRange: () => span, height: 132, events: () => state.steps.events };
   const counts = { ...shared, fromZero: true, whole: true, atLeast: 4 };
-  plots.lag = chart(grid, "Decoding lag, steps", [{ name: "lag", colour: RED, fill: "#d55e0022", stairs: true }], counts);
-  plots.memory = chart(grid, "Encoder memory, steps", [{ name: "memory", colour: BLUE }, { label: "ACK", colour: GREEN, dots: true }], counts);
+  const unit = setup.every > 1 ? "packets" : "steps";
+  plots.lag = chart(grid, `Decoding lag, ${unit}`, [{ name: "lag", colour: RED, fill: "#d55e0022", stairs: true }], counts);
+  plots.memory = chart(grid, `Encoder memory, ${unit}`, [{ name: "memory", colour: BLUE }, { label: "ACK", colour: GREEN, dots: true }], counts);
   const timing = [{ name: "latency", colour: BLUE }, { label: "missed", colour: RED, dots: true }];
   const deadline = setup.deadlineMs ? ` (deadline ${short(setup.deadlineMs)})` : "";
   plots.latency = chart(grid, `Latency, ms${deadline}`, timing, { ...shared, fromZero: true });

@@ -71,6 +71,8 @@ function runningCost() {
   chart(grid, title, lines, { ...overTime, logY: true, data: aligned(curves) });
 }
 
+const lagUnit = RUNS.some((run) => run.every > 1) ? "packets" : "steps";
+
 function lagDistribution() {
   const lines = [];
   const curves = [];
@@ -89,7 +91,7 @@ function lagDistribution() {
   });
   const title = single ? "Share of steps at each lag" : "Share of steps at each lag (dashed: theory)";
   const xRange = (_, low, high) => [low - 0.3, high + 0.3];
-  chart(grid, title, lines, { width: "half", height: 190, logY: true, xLabel: "lag d, steps", xRange, data: aligned(curves) });
+  chart(grid, title, lines, { width: "half", height: 190, logY: true, xLabel: `lag d, ${lagUnit}`, xRange, data: aligned(curves) });
 }
 
 function costDistribution() {
@@ -127,8 +129,8 @@ lagDistribution();
 if (hasPaths) {
   if (single) statesAndInputs(RUNS[0]);
   else overlay("State norm ‖x‖", "norm", { fromZero: true });
-  overlay("Decoding lag, steps", "lag", { fromZero: true, whole: true, atLeast: 2 }, { stairs: true });
-  overlay("Encoder memory, steps", "encoder_memory", { fromZero: true, whole: true });
+  overlay(`Decoding lag, ${lagUnit}`, "lag", { fromZero: true, whole: true, atLeast: 2 }, { stairs: true });
+  overlay(`Encoder memory, ${lagUnit}`, "encoder_memory", { fromZero: true, whole: true });
 }
 const footer = card(grid, RUNS.some((run) => run.command) ? "To repeat, from the folder above the run's" : "Repeating", "full");
 footer.id = "repeat";

@@ -168,6 +168,7 @@ def _page_data(run: Recorded, check: RepeatCheck | None) -> dict[str, Any]:
         "repeatNote": repeat_note,
         "lagShares": series(counts / max(1.0, counts.sum())),
         "exponent": exponent if theory_holds else None,
+        "every": blueprint.every,
         "delay": -(-blueprint.forward.lateness[0] // blueprint.every),
         "paths": run.paths,
         "costs": _cost_quantiles(run.folder),

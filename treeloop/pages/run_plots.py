@@ -54,7 +54,7 @@ def over_time(
     panels[-2].step(steps, columns["u"], where="post", linewidth=1)
     panels[-2].set_ylabel("input")
     panels[-1].step(steps, columns["lag"], where="post", color=_BLUE, linewidth=1)
-    panels[-1].set(xlabel="step", ylabel="decoding lag\n(steps)")
+    panels[-1].set(xlabel="step", ylabel="decoding lag")
     for axes in panels:
         _mark(axes, events[:_MOST_MARKS], summary["steps"])
     handles, names = panels[0].get_legend_handles_labels()

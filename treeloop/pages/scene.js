@@ -92,12 +92,12 @@ function drawStates(canvas, steps, labels) {
   });
 }
 
-function drawRaster(canvas, steps, [first, end], { recovers, hasParity }) {
+function drawRaster(canvas, steps, [first, end], { recovers, every, hasParity }) {
   const { pen, width, height } = surface(canvas, 104);
   const [left, right] = [48, 14];
   const cell = (width - left - right) / (end - first + 1);
   const last = steps.step.length - 1;
-  const decodedBefore = steps.step[last] + 1 - (steps.lag[last] || 0);
+  const decodedBefore = (Math.floor(steps.step[last] / every) + 1 - (steps.lag[last] || 0)) * every;
   const snap = (value) => Math.round(value * window.devicePixelRatio) / window.devicePixelRatio;
   steps.bits.forEach((bits, i) => {
     if (!bits || steps.step[i] < first) return;

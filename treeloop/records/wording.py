@@ -1,7 +1,7 @@
 """A summary in words, for the terminal and for the report alike."""
 
 from common.errors import counted
-from common.planning.delays import describe_delays
+from common.planning.delays import delay_rows
 from treeloop.records import host
 from treeloop.scoring.summary import Summary
 
@@ -146,7 +146,7 @@ def _penalty_rows(summary: Summary, missing: str) -> list[tuple[str, str]]:
     return [
         *rows,
         ("Floor", f"{number(summary['floor'])} with unlimited bits, on the same losses"),
-        *([("Delay", describe_delays(summary["delay"]))] if summary.get("delay") else []),
+        *(delay_rows(summary["delay"]) if summary.get("delay") else []),
         ("Weighted cost", number(summary["weighted_cost"], missing)),
     ]
 
@@ -156,6 +156,7 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
     counts = summary["lag_counts"]
     total, sent = max(1, sum(counts)), summary.get("packets_sent", 1)
     missing = "∞" if summary["diverged"] else "–"
+    unit = "packet" if summary.get("every", 1) > 1 else "step"
     rows = [("Cost", with_interval(summary, "cost", missing))]
     if summary["runs"] > 1:
         median = with_interval(summary, "cost_median", "∞")
@@ -171,7 +172,7 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         ("Bits damaged", f"{summary['damaged_share']:.1%}"),
         ("Decoded at once", f"{counts[0] / total:.1%} (longest lag {len(counts) - 1})"),
         *([("Escapes", f"{summary['escapes']:,}")] if summary.get("escapes") else []),
-        ("Encoder memory", f"{counted(summary['max_encoder_memory'], 'step')} at most"),
+        ("Encoder memory", f"{counted(summary['max_encoder_memory'], unit)} at most"),
         ("Missed deadlines", f"{summary['missed_deadlines']:,}"),
         ("Steps per second", number(summary["steps_per_second"])),
     ]

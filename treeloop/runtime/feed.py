@@ -74,6 +74,7 @@ class Feed:
             "stickAngle": scenario.plant.stick_angle,
             "flips": blueprint.flips,
             "recovers": blueprint.code_traits.has_memory,
+            "every": blueprint.every,
             "hasParity": not blueprint.plain_code,
             "adjustable": adjustable(scenario),
             "deadlineMs": None if blueprint.lockstep else 1000 * blueprint.period_s,

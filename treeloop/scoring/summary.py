@@ -76,6 +76,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "estimator": blueprint.estimator,
         "n": blueprint.n,
         "k": blueprint.k,
+        "every": blueprint.every,
         "quantizer": scenario.quantizer.kind,
         "bits": list(scenario.quantizer.bits or ()),
         "bin_width": list(scenario.quantizer.bin_width or ()),

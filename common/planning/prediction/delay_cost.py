@@ -52,7 +52,7 @@ def cost_with_losses(scenario: Scenario, run_classes: bool) -> float:
 
 @np.errstate(all="ignore")
 def penalty_of_delays(scenario: Scenario) -> float | None:
-    """Return the floor if the links lost nothing, or None for a law of the user's own class."""
+    """Return `Forecast.of_delays` for any law, or None for a class of the user's own."""
     if scenario.controller.class_name:
         return None
     if _has_formula(scenario):
@@ -63,7 +63,7 @@ def penalty_of_delays(scenario: Scenario) -> float | None:
 
 
 def _at_once(link: Link) -> Integers:
-    return np.arange(_TRIAL_STEPS)
+    return np.arange(_TRIAL_STEPS) // link.every * link.every
 
 
 def _arrivals(link: Link) -> Integers:

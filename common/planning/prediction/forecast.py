@@ -135,8 +135,15 @@ class Forecast:
         return self._unquantized(self._usually_later, ages.usual(self.news(n).floor))
 
     def of_delays(self) -> float:
-        """Return the floor if the links had their delays, and lost nothing."""
-        return self._unquantized(self._later(np.asarray, lossless=True), ages.fixed(0))
+        """Return the factor by which delays and the wait raise the floor, if nothing is lost."""
+        ideal = self.analysis.ideal
+        at_once = np.searchsorted(
+            AGES, int(ideal.model.exact_delay) + np.arange(self.analysis.every)
+        )
+        without = max(
+            float(ideal.perfect_curves[Curve.ACTUAL, at_once].mean()) / self._perfect, 1e-9
+        )
+        return self._unquantized(self._later(np.asarray, lossless=True), ages.fixed(0)) / without
 
     def _unquantized(self, later: Floats, tail: Floats) -> float:
         curve = later @ self.analysis.perfect_curves[Curve.ACTUAL]

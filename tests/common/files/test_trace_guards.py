@@ -94,6 +94,8 @@ def test_it_says_how_many_lines_it_used():
             lines("time,rtt_ms", "0.1,20", "0.2,21", "no answer", "0.4,22", "0.5,20"),
             "line 4: 'no ans",
         ),
+        (lines("t,seq", "about 0.0,1", (f"{i / 2},{i}" for i in range(2, 9))), "line 2: 'about"),
+        ('{"seq": 1}\n{"seq": 2}\n{"seq": 4,}\n', "line 3: broken JSON"),
         (logs.fping(LINK).replace("[7], ", "[7; "), "line 8: .* is damaged"),
         (logs.linux_ping(LINK).replace("icmp_seq=2 ", "icmp_ "), "line 3: .* is damaged"),
     ],
@@ -189,3 +191,11 @@ def test_a_spreadsheets_days_are_not_taken_for_seconds():
     np.testing.assert_allclose(
         read_trace(SAMPLES / "spreadsheet_dates.csv").sent_s, np.arange(80), atol=1e-4
     )
+
+
+def test_holes_count_beside_rows_that_mark_a_loss():
+    marked = np.flatnonzero(LINK.lost)[0]
+    rows = (row for row in LINK.sent if not row[1] or row[0] == marked)
+    text = lines("time,rtt_ms", (f"{logs.stamp(i)},{'' if lost else rtt}" for i, lost, rtt in rows))
+    assert parse_trace(text, period_s=logs.PERIOD_S).lost.tolist() == LINK.lost.tolist()
+    assert "have holes" in parse_trace(text).doubts[0]

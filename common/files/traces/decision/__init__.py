@@ -135,11 +135,11 @@ def _combined(log: Inquiry, counter: Counter | None, told: Fates | None) -> Trac
         if table.stray:
             raise InputError(table.stray)
         streams.refuse_mixed_rows(table, log.settled | ({told.column.position} if told else set()))
-    if may_only_number_rows and not failed.any() and log.keys.period_s and log.clocks:
+    if may_only_number_rows and log.keys.period_s and log.clocks:
         packets, reading = periods.by_period(log, log.keys.period_s)
-        counter, readings = None, [reading]
-    elif may_only_number_rows and not failed.any() and log.keys.format != "flags":
-        periods.object_to_holes(log, counter)
+        counter, readings = None, [reading, *readings] if failed.any() else [reading]
+    elif may_only_number_rows and log.keys.format != "flags":
+        periods.object_to_holes(log, counter, failed)
     if counter:
         column, found = counter
         table, failed, packets = table.keep(column.filled), failed[column.filled], found.packets

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from common.arrays import Floats, Integers
+from common.arrays import Flags, Floats, Integers
 from common.files.traces.advice import Change, Unclear
 from common.files.traces.counters import has_holes
 from common.files.traces.decision.inquiry import Counter, Inquiry, Naming, each_of, naming
@@ -37,7 +37,7 @@ def period_to_try(log: Inquiry) -> list[Change]:
 
 def by_period(log: Inquiry, period_s: float) -> tuple[Integers, str]:
     """Return the packet that each row stands for, by the first clock that keeps this period."""
-    for column, times, known in log.clocks:
+    for column, times, known in (clock for clock in log.clocks if not np.isnan(clock[1]).any()):
         for unit in [known] if known else (1.0, 1e-3, 1e-6):
             if (whole := _periods(np.diff(times) * unit, period_s)) is not None:
                 if (
@@ -51,17 +51,20 @@ def by_period(log: Inquiry, period_s: float) -> tuple[Integers, str]:
     raise Unclear(cause, period_to_try(log))
 
 
-def object_to_holes(log: Inquiry, counter: Counter | None) -> None:
-    """Object to reading no loss at all, if the times show that rows may be missing."""
+def object_to_holes(log: Inquiry, counter: Counter | None, failed: Flags) -> None:
+    """Object to taking each row for the next packet, if the times show that rows may be missing."""
     for column, times, _ in log.clocks[:1]:
-        known = times[~np.isnan(times)]
-        if has_holes(known) and (not counter or _own_period(known)):
-            cause = f"the times in {column} have holes, so rows may be missing for lost packets"
-            if counter and (
-                counter.column.numbers[0] > 1 or naming(counter.column) > Naming.NEUTRAL
-            ):
-                log.doubts.append(cause)
-            else:
-                log.object(
-                    cause, period_to_try(log) + each_of([counter.column if counter else log.delay])
-                )
+        steps = np.diff(times)[~(failed[1:] | failed[:-1])]  # waiting for a time-out takes longer
+        elapsed = np.nancumsum(np.append(0, steps))
+        is_only_hint = counter or failed.any()
+        if not has_holes(elapsed) or (is_only_hint and not _own_period(elapsed)):
+            return
+        cause = f"the times in {column} have holes, so rows may be missing for lost packets"
+        from_one = counter and counter.column.numbers[0] <= 1
+        if failed.any() or (
+            counter and not (from_one and naming(counter.column) is Naming.NEUTRAL)
+        ):
+            log.doubts.append(cause)
+        else:
+            as_they_are = each_of([counter.column if counter else log.delay])
+            log.object(cause, period_to_try(log) + as_they_are)

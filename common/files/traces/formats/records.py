@@ -58,7 +58,8 @@ def _documents(text: str) -> Iterator[Any]:
             if not end and re.match(r'\[\s*\{\s*"', text[start : start + 200]):
                 start = text.index("{", start)  # a list that was never closed
                 continue
-            if end and text.find("\n", error.pos, len(text.rstrip())) < 0:
+            rest = text[error.pos :].rstrip()
+            if end and "\n" not in rest and not rest.endswith("}"):
                 return  # the last record, cut off while it was written
             raise InputError(f"line {error.lineno}: broken JSON ({error.msg})") from None
         if start - end > 1 and isinstance(document, dict):

@@ -113,7 +113,8 @@ class RowFinder:
             title = header if self.width == 1 else header[self._place :][:1]
             return fits and (names_delays(title) or (among_rows and first.isalpha()))
         is_index = len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]  # of pandas
-        return fits and is_blank(first) and any(cells) and not is_index and (is_bare or among_rows)
+        has_values = is_bare and not is_index and (self.width == 1 or any(map(kind_of, cells)))
+        return fits and is_blank(first) and any(cells) and (has_values or among_rows)
 
     def _settled(self) -> Iterator[Row]:
         """Yield the rows among the lines that a row follows. Before the first, all are preamble."""
@@ -137,6 +138,10 @@ class RowFinder:
             raise InputError(_NO_DATA)
         others = [row for row in self.preamble + self._pending if _WORDLESS.fullmatch(row[1][0])]
         others = [row for row in others if 2 * len(_values_in(row[1])) > len(row[1][:16])]
+        for line, cells in self.preamble[-1:] + self._pending[:1]:
+            first = cells[self._place] if len(cells) == self.width > 1 else ""
+            if re.search(r"\d", first) and not kind_of(first) and kind_of(cells[-1]) == "number":
+                raise InputError(f"line {line}: {excerpt(first)} does not fit the rows beside it")
         if len(others) > 2:
             raise InputError(
                 f"line {others[0][0]} and {len(others) - 1} more look like data, but not like the "
