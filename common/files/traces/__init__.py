@@ -51,7 +51,9 @@ def parse_trace(text: str, form: str = "auto", *others: Any, **named: Any) -> Tr
     text = _upright(text, keys)
     foreign.refuse_long_lines(text)
     head = _sample(text)
-    trace = _from_echoes(text, head, keys) or _from_table(_table_in(text, head, keys), keys)
+    if (echoes := _from_echoes(text, head, keys)) and keys.delay_column is not None:
+        raise InputError("is no table, and gives its delays by itself. Remove channel.delay_column")
+    trace = echoes or _from_table(_table_in(text, head, keys), keys)
     return _finished(trace, keys, text.rstrip().count("\n") + 1, "lines")
 
 
@@ -65,7 +67,12 @@ def _finished(trace: Trace, keys: Keys, total: int, unit: str) -> Trace:
     if trace.rows < min(8, total / 5) and not keys.stream:
         doubts += (f"the reader {used}",)
     if keys.period_s:
-        trace = replace(trace, sent_s=np.arange(len(trace.lost), dtype=float) * keys.period_s)
+        sent_s = np.arange(len(trace.lost), dtype=float) * keys.period_s
+        if trace.sent_s is not None and abs(trace.sent_s[-1] - sent_s[-1]) > sent_s[-1] / 5:
+            doubts += (
+                f"its times span {trace.sent_s[-1]:.3g} s, and its periods {sent_s[-1]:.3g}",
+            )
+        trace = replace(trace, sent_s=sent_s)
     return replace(trace, reading=f"{trace.reading}; {used}", doubts=doubts)
 
 

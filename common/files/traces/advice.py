@@ -32,7 +32,6 @@ class Unclear(InputError):
     def __init__(self, cause: str, tries: Iterable[Change] = ()) -> None:
         super().__init__(cause)
         self.tries = list(islice(tries, 3 * _MOST_OFFERS))
-        self.offers: list[tuple[Change, Trace]] = []
 
 
 def advised(read: Callable[[Keys], Trace], keys: Keys, rows: int) -> Trace:
@@ -46,14 +45,15 @@ def advised(read: Callable[[Keys], Trace], keys: Keys, rows: int) -> Trace:
         budget = iter(range(min(60, max(3, _ROWS_TRIED // (rows + 1)))))
         tried, cause = list(_tried(read, keys, {}, error.tries, budget)), error.args[0]
     found = [(change, trace) for change, trace in tried if isinstance(trace, Trace)]
+    # With enough keys anything reads as a log, of almost nothing but losses.
+    found = [(c, t) for c, t in found if t.loss_rate < 0.8 or (len(c) == 1 and "*" not in str(c))]
     offers = [each for each in found if not each[1].doubts]
     offers = offers or [each for each in found if all(doubt in cause for doubt in each[1].doubts)]
     deeper = {why for _, why in tried if isinstance(why, str)} - {cause}
     advice = f"No key helps, since then: {deeper.pop()}" if len(deeper) == 1 else "No key helps"
+    advice = "No key that was tried helps" if next(budget, None) is None else advice
     offers = sorted(offers, key=lambda each: len(each[0]))[:_MOST_OFFERS]
-    refusal = Unclear(f"{cause}. {_worded(offers) if offers else advice}")
-    refusal.offers = offers
-    raise refusal
+    raise Unclear(f"{cause}. {_worded(offers) if offers else advice}")
 
 
 def _tried(

@@ -28,6 +28,7 @@ class Count:
     packets: Integers  # for each number, the packet that it stands for, from 0
     modulus: int = 0
     stride: int = 1
+    sessions: int = 1
     doubt: str | None = None  # why it is no counter, if the user insists that it is
 
     @cached_property
@@ -45,7 +46,8 @@ class Count:
     def describe(self) -> str:
         wrapped = f", wrapping at {self.modulus}" if self.modulus else ""
         strided = f", taken to count in steps of {self.stride}" if self.stride > 1 else ""
-        return f"sequence numbers ({self.repeats} repeated{wrapped}{strided})"
+        joined = f", {self.sessions} sessions joined" if self.sessions > 1 else ""
+        return f"sequence numbers ({self.repeats} repeated{wrapped}{strided}{joined})"
 
 
 def modulus_of(numbers: Integers) -> int:
@@ -106,7 +108,8 @@ def count(
     strides = common > 1 and credit >= Credit.NAMED and steps.min() == common < steps.max()
     stride = common if strides else 1
     check_length(int(packets.max()) // stride + 1)
-    found, trust = Count(packets // stride, max(moduli), stride), min(credit, Credit.NAMED)
+    found = Count(packets // stride, max(moduli), stride, len(parts))
+    trust = min(credit, Credit.NAMED)
     doubt = _not_rising(numbers, trust) or (
         f"it counts in steps of {common}" if common > stride else None
     )
@@ -133,6 +136,8 @@ def _disordered(found: Count, numbers: Integers, credit: Credit) -> str | None:
     highest = np.maximum.accumulate(packets)
     late = np.count_nonzero(packets < highest)
     far = (highest - packets > max(64, len(packets) // 2)) | (packets < packets[0] - 32)
+    if credit == Credit.NAMED:  # a copy may come very late, if the count then goes on
+        far &= (found.copies[packets] == 1) | (highest == highest[-1])
     if far.any():
         return _starts_again(numbers, int(np.argmax(far)) - 1)
     often = late > len(packets) // 4 + 2 and (credit == Credit.NONE or found.repeats)
@@ -183,6 +188,7 @@ def _refuse_restart(unwrapped: Integers, numbers: Integers) -> None:
         from_lowest = unwrapped[at + 1] <= unwrapped.min() + 16
         leaps = back < len(highest) and jumps[back - 1] > 2 * jumps[at : back - 1].max()
         again = np.isin(unwrapped[at + 1 : at + 9], unwrapped[: at + 1]).sum() >= 4
+        leaps = leaps and unwrapped[at + 1] > unwrapped.min()
         resumes = leaps or (back < len(highest) and not from_lowest and back - at <= 64)
         if not resumes and (again or (from_lowest and jumps[at] < -32)):
             raise InputError(_starts_again(numbers, at))

@@ -35,10 +35,11 @@ QUANTITY = _any_of(
 )
 TOTAL = re.compile(
     r"^((total|num|n|cum\w*) )?((packets|pkts|frames) )?"
-    r"(rx|tx|sent|received|recv|rcvd|lost|loss|losses|dropped|drops|total|packets|pkts)"
+    r"(rx|tx|sent|received|recv|rcvd|lost|loss|losses|dropped|drops|total|packets|pkts"
+    r"|ok|failed|failures|delivered|expected|success(es)?|timeouts|gesendet|empfangen)"
     r"( (packets|pkts|frames|count|cnt|total))?$"
 )
-RATE = _any_of(r"(?<!path )(loss\w*|lost|drop\w*)|pdr|prr|^per$|plr|delivery( ratio| rate)")
+RATE = _any_of(r"(?<!path )(loss\w*|lost|drop\w*)|pdr|prr|^per$|plr|(delivery|success) rat(io|e)")
 BINS = _any_of(r"bins?|buckets?|histogram|[cp]df|percentile|quantile|(low|upp)er bound")
 TIME = _any_of(
     r"\w*time\w*|\w*stamp|ts|^t|date|epoch|clock|elapsed|relative|at$|millis|micros|ticks?|tmst"

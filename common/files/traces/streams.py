@@ -164,11 +164,11 @@ def _disorder(steps: Integers, leap: int) -> int:
     return int(np.count_nonzero(steps <= 0) + 3 * np.count_nonzero(np.abs(steps) > leap))
 
 
-def refuse_mixed_rows(table: Table, settled: set[int]) -> None:
+def refuse_mixed_rows(table: Table, settled: set[int], by_name: bool = False) -> None:
     """Refuse a log without a counter if a column names several senders, or takes turns."""
     for key in keys_of(table, settled):
         if key.categories:
             cells, codes = key.categories
             in_turn = len(codes) >= 6 * len(cells) and (codes[len(cells) :] == codes[: -len(cells)])
-            if key.named(names.SENDER) or np.all(in_turn):
+            if key.named(names.SENDER) or (np.all(in_turn) and not by_name):
                 raise several([key], codes)

@@ -75,7 +75,8 @@ def _fill_in(sent_s: Floats, doubts: list[str]) -> Floats | None:
 def epoch_unit_s(column: Column) -> float | None:
     """Return the numbers' unit in seconds if they are dates between 2001 and 2039, or else None.
 
-    They may be Unix times, or a spreadsheet's days. As seconds, those would be microseconds apart.
+    They may be Unix times, or the days of a spreadsheet or MATLAB, which as seconds would lie
+    microseconds apart.
     """
     if not column.filled.any() or column.named(names.SEQUENCE):
         return None
@@ -84,7 +85,8 @@ def epoch_unit_s(column: Column) -> float | None:
         return None
     # A simulator's microseconds pass through this range too, but do not stay in so little of it.
     early, late = np.quantile(values, [0.1, 0.9])
-    if column.named(names.TIME) and 36_892 < early < late < 51_000 and column.whole is None:
+    in_days = 36_892 < early < late < 51_000 or 730_852 < early < late < 745_000
+    if in_days and column.named(names.TIME) and column.whole is None:
         is_dense = np.median(np.abs(np.diff(column.numbers[column.filled][:1000]))) < 2e-4
         return 86_400.0 if is_dense or "date" in column.words else None
     units = (1.0, 1e-3, 1e-6, 1e-9) if late < 1.1 * early else ()
@@ -142,7 +144,7 @@ def timing_of(table: Table, failed: Flags, packets: Integers, delay: Column | No
     """Return the delay and the time of sending of each row, as far as the table shows them."""
     timing, clocks = Timing(), clocks_of(table)
     if delay is not None:
-        _take_delays(timing, delay, failed)
+        take_delays(timing, delay, failed)
     if not clocks:
         return timing
     column, values, unit = clocks[0]
@@ -163,7 +165,7 @@ def timing_of(table: Table, failed: Flags, packets: Integers, delay: Column | No
     return timing
 
 
-def _take_delays(timing: Timing, column: Column, failed: Flags) -> None:
+def take_delays(timing: Timing, column: Column, failed: Flags) -> None:
     values = np.where(failed, nan, column.numbers)
     if np.isnan(values).all():
         return

@@ -4,7 +4,7 @@ import numpy as np
 
 from common.files.traces import names
 from common.files.traces.columns import Column, Table, listing
-from common.files.traces.counters import rises
+from common.files.traces.counters import has_holes, rises
 from common.files.traces.timing import delays_of, epoch_unit_s
 
 INSTEAD = (
@@ -25,13 +25,16 @@ def sums_in(table: Table, is_numbered: bool) -> tuple[str | None, bool]:
     rates = [c for c in rates if not np.isin(c.numbers[c.filled], (0, 1, 100)).all()]
     if totals := list(dict.fromkeys(column.key for column in counts + rates)):
         varies = any(np.ptp(whole[c]) and not rises(whole[c]) for c in counts)
-        return f"holds totals ({listing(totals)}), {INSTEAD}", varies and len(
-            totals
-        ) > 1 + is_numbered
+        has_gaps = any(has_holes(c.numbers) for c in numeric if c.named(names.SEQUENCE))
+        is_sure = varies and len(totals) > 1 + is_numbered and not has_gaps
+        return f"holds totals ({listing(totals)}), {INSTEAD}", is_sure
     steps = {c: np.diff(c.numbers) for c in numeric if c.filled.all() and len(table) >= 8}
     rising = [c for c in steps if steps[c].min() >= 0 and np.mean(steps[c] > 0) > 0.5]
     has_edges = len(numeric) <= 3 and any(np.ptp(steps[c]) < steps[c].max() / 50 for c in rising)
-    is_sure = any(c.named(names.BINS) for c in rising) or (has_edges and any(map(_is_hill, steps)))
+    hills = [c for c in steps if has_edges and _is_hill(c) and not c.named(names.SIGNAL)]
+    rest = set(numeric) - {*rising, *hills}
+    has_packets = any(c.named(names.DELAY) or names.names_a_fate(c.name) for c in rest)
+    is_sure = any(c.named(names.BINS) for c in rising) or (bool(hills) and not has_packets)
     if not is_numbered and (is_sure or set(rising) & set(delays_of(table))):
         return f"holds a histogram's bins or sorted delays, {INSTEAD}", is_sure
     return None, False

@@ -199,3 +199,33 @@ def test_holes_count_beside_rows_that_mark_a_loss():
     text = lines("time,rtt_ms", (f"{logs.stamp(i)},{'' if lost else rtt}" for i, lost, rtt in rows))
     assert parse_trace(text, period_s=logs.PERIOD_S).lost.tolist() == LINK.lost.tolist()
     assert "have holes" in parse_trace(text).doubts[0]
+
+
+def test_a_packet_that_is_logged_late_is_no_loss():
+    times = np.arange(200) / 10
+    times[50:52] = 5.17, 5.18
+    text = lines("time,rtt_ms", (f"{logs.EPOCH_S + each:.3f},20" for each in times))
+    assert parse_trace(text, period_s=0.1).lost.tolist() == [False] * 200
+
+
+def test_a_named_delay_column_that_gives_no_delays_draws_a_warning():
+    text = lines("seq,x", (f"{i},{2000 + i % 7}" for i, _ in LINK.got))
+    assert "'x' has no unit" in parse_trace(text, delay_column="x").doubts[0]
+
+
+def test_an_atlas_entry_with_an_error_is_a_loss():
+    entries = [{"error": "unreachable"} if lost else {"rtt": rtt} for _, lost, rtt in LINK.sent]
+    records = [{"prb_id": 1, "result": entries[i : i + 3]} for i in range(0, len(entries), 3)]
+    assert parse_trace(json.dumps(records)).lost.tolist() == LINK.lost.tolist()
+
+
+def test_a_period_that_contradicts_the_time_stamps_draws_a_warning():
+    text = lines("time,seq", (f"{logs.stamp(i)},{i}" for i, _ in LINK.got))
+    assert parse_trace(text, period_s=logs.PERIOD_S).doubts == ()
+    assert "its times span" in parse_trace(text, period_s=10 * logs.PERIOD_S).doubts[0]
+
+
+def test_a_reading_of_very_few_lines_draws_a_warning():
+    assert (
+        "used 3 of" in parse_trace(lines(["starting up"] * 30, "seq=1", "seq=2", "seq=4")).doubts[0]
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from common.arrays import steps_since
 from common.errors import InputError
-from common.files.traces import ends, streams, timing, totals
+from common.files.traces import ends, names, streams, timing, totals
 from common.files.traces.advice import Change, Keys, Unclear
 from common.files.traces.columns import Column, Table, listing
 from common.files.traces.counters import Credit, rises
@@ -55,7 +55,8 @@ def _unless_sums(log: Inquiry) -> Evidence:
     columns = log.table.columns
     if len(log.table) < 4 and len(columns) > 1 and not any(column.name for column in columns):
         log.object("is too short to tell what its columns hold. Name them in a header")
-    is_numbered = any(naming(column) > Naming.NEUTRAL for column in columns)
+    named = [c for c in columns if naming(c) > Naming.NEUTRAL]
+    is_numbered = any(naming(c) is Naming.SEQUENCE or rises(c.numbers[c.filled]) for c in named)
     sums, is_sure = totals.sums_in(log.table, is_numbered)
     if sums and is_sure:
         log.object(sums)
@@ -84,6 +85,7 @@ def _evidence(log: Inquiry) -> Evidence:
     elif not told and not (counter and form == "sequence"):
         told = None if form == "sequence" else marks.last_resort(log)
         if not (told or has_beat):
+            streams.refuse_mixed_rows(log.table, log.settled, by_name=True)
             raise _no_evidence(log)
     return counter, told
 
@@ -104,10 +106,11 @@ def _from_column(log: Inquiry, column: Column, asked_for: bool) -> Evidence:
 def _no_evidence(log: Inquiry) -> Unclear:
     """Return the error that tries the clock's period, and each column as a counter or as delays."""
     tries: list[Change] = []
-    for c in (c for c in log.columns if naming(c) and c.filled.any()):
+    for c in (c for c in log.columns if c.filled.any() and (naming(c) or c.named(names.SENDER))):
         values, alone = c.numbers[c.filled], len(log.columns) == 1
-        tries += [{"column": c.key}] if c.whole is not None or alone else []
+        tries += [{"column": c.key}] if alone or (c.whole is not None and rises(c.whole)) else []
         scatters = len(set(values[:99])) > 2 and values.min() >= -1 and not rises(values)
+        scatters = scatters and naming(c) is Naming.NEUTRAL
         tries += [{"delay_column": c.key}] if scatters and not (alone or log.delay) else []
     reasons = [f"{c}: {why.split('. ')[0]}" for c, why in list(log.no_counters.items())[:4]]
     cause = "holds no column that behaves as sequence numbers or as 0/1 flags, among "
@@ -140,6 +143,8 @@ def _combined(log: Inquiry, counter: Counter | None, told: Fates | None) -> Trac
         counter, readings = None, [reading, *readings] if failed.any() else [reading]
     elif may_only_number_rows and log.keys.format != "flags":
         periods.object_to_holes(log, counter, failed)
+        if counter and not (told or log.clocks or log.delay or log.keys.column):
+            counting.doubt_row_numbers(log, counter.column)
     if counter:
         column, found = counter
         table, failed, packets = table.keep(column.filled), failed[column.filled], found.packets
@@ -149,6 +154,8 @@ def _combined(log: Inquiry, counter: Counter | None, told: Fates | None) -> Trac
             log.doubts.append(f"{column} is not like a counter: {found.doubt}")
     times = timing.timing_of(table, failed, packets, log.delay and table.at(log.delay))
     trace = timing.assemble(packets, failed, ", and ".join(readings), times)
+    if log.keys.delay_column is not None and trace.delay_s is None:
+        log.doubts += times.doubts
     unusual = f"a loss rate of {trace.loss_rate:.0%} is unusual"
     if steps_since(~trace.lost).max() > 0.95 * len(trace.lost):
         log.doubts.append(f"{unusual}, and one gap holds nearly all of it")

@@ -110,3 +110,10 @@ def refuse_marked_rows(log: Inquiry, counter: Counter) -> None:
             conditions = (f"{column.key}={value}" for value in column.categories[0])
             tries = [{"column": counter.column.key, "stream": each} for each in conditions]
         raise Unclear(cause, tries + each_of([column, counter.column]))
+
+
+def doubt_row_numbers(log: Inquiry, column: Column) -> None:
+    """Warn of a gapless count whose name does not say that it counts packets."""
+    has_flag = any(names.names_a_fate(other.name) for other in log.columns)
+    if column.name and naming(column) is Naming.NEUTRAL and not has_flag:
+        log.doubts.append(f"{column} has no gaps, and may only number the rows")

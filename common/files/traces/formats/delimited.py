@@ -47,7 +47,7 @@ def _batches(text: str, finder: RowFinder) -> Iterator[tuple[dict[str, Cells], S
     """Yield the table's cells by column, some rows at a time, with the numbers of their lines."""
     line = 1
     # Only a quoted cell can reach from one block into the next.
-    for block in [text] if text.find('"', 20_000) >= 0 else blocks_of(text):
+    for block in [text] if text.find('"', 1000) >= 0 else blocks_of(text):
         lines = range(line, line + block.count("\n") + 1)
         if columns := _even_columns(block, finder, len(lines)):
             yield columns, lines

@@ -6,6 +6,7 @@ each value takes its name from the word before it.
 
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -13,7 +14,8 @@ import numpy as np
 from common.errors import InputError
 from common.files.tables import blocks_of
 from common.files.traces import names
-from common.files.traces.columns import MOST_COLUMNS, Cells, Table, cells_of, gather
+from common.files.traces.columns import MOST_COLUMNS, Cells, Column, Table, cells_of, gather
+from common.files.traces.ends import sendings
 from common.files.traces.timing import delays_of
 
 _LABEL = re.compile(
@@ -55,6 +57,10 @@ def read_labelled(text: str) -> Table:
     for pattern in (names.SEQUENCE, names.NUMBERING):
         counts = [column.filled for column in table.columns if column.named(pattern)]
         if np.any(counts):
+            table = _with_numbers_of_sendings(
+                table, next(c for c in table.columns if c.named(pattern))
+            )
+            counts = [column.filled for column in table.columns if column.named(pattern)]
             # A time-out may have a line with no number. The gap shows it all the same.
             return table.keep(np.any(counts, axis=0))
     table = table.keep(np.any([column.cells != "" for column in table.columns], axis=0))
@@ -64,6 +70,19 @@ def read_labelled(text: str) -> Table:
                 f"line {table.lines[np.argmax(blank)]}: it is not clear whether a line without "
                 f"{delay} stands for a lost packet. Log a sequence number, as in seq=17"
             )
+    return table
+
+
+def _with_numbers_of_sendings(table: Table, counter: Column) -> Table:
+    """Return the table with a count in each sending's line, where that gives it another name."""
+    lacking = ~counter.filled
+    lacking = lacking & sendings(table) if lacking.any() else lacking
+    for other in table.columns if lacking.any() else ():
+        is_count = other.whole is not None and not other.named(names.SENDER, names.QUANTITY)
+        if is_count and other.filled[lacking].any() and not other.filled[counter.filled].any():
+            joined = replace(counter, cells=np.where(lacking, other.cells, counter.cells))
+            kept = [joined if c is counter else c for c in table.columns if c is not other]
+            return replace(table, columns=kept)
     return table
 
 

@@ -148,7 +148,8 @@ def _single_packets(records: Iterable[Any]) -> Iterator[Any]:
         for name in (each if isinstance(each, dict) else [key])
     }
     timed = sorted(key for key, name in inner if names.DELAY.search(names.words(name)))
-    if not timed or any(names.SEQUENCE.search(names.words(key)) for key in dict(fields)):
+    paths = " ".join(names.words(path) for path, _ in _flatten(head[:9], "") if ".0" not in path)
+    if not timed or names.SEQUENCE.search(paths) or names.NUMBERING.search(paths):
         return chain(head, records)
     sources = [
         key
@@ -156,12 +157,17 @@ def _single_packets(records: Iterable[Any]) -> Iterator[Any]:
         if names.SENDER.search(words := names.words(key)) or names.TIME.search(words)
     ]
     return (
-        {key: record.get(key) for key in sources} | {timed[0]: entry}
+        {key: record.get(key) for key in sources} | {timed[0]: _without_error(entry)}
         for record in chain(head, records)
         if isinstance(record, dict) and isinstance(record.get(timed[0]), list)
         for entry in record[timed[0]]
         if not (isinstance(entry, dict) and entry.keys() & {"dup", "late"})
     )
+
+
+def _without_error(entry: Any) -> Any:
+    """Return a packet's entry without the reason why it failed. Its missing delay tells that."""
+    return {k: v for k, v in entry.items() if k != "error"} if isinstance(entry, dict) else entry
 
 
 def _batches(records: Iterable[Any]) -> Iterator[tuple[dict[str, Cells], range]]:

@@ -3,7 +3,8 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from itertools import islice
+from functools import lru_cache
+from itertools import islice, pairwise
 from math import isnan
 
 from common.errors import InputError
@@ -20,6 +21,7 @@ _WORDLESS = re.compile(r"[-\d[ ][-+\d.,:/TZe_\[\] ]*+")
 _NO_DATA = "holds no column of numbers. Expected 0 and 1, sequence numbers or ping"
 
 
+@lru_cache(maxsize=1024)
 def kind_of(cell: str) -> str:
     """Return the kind of value in a cell, or "word" for one such as `lost`, or else nothing."""
     if (cell := cell.strip()).lower() in TRUTHS:  # `No` is a header too
@@ -41,11 +43,16 @@ def _values_in(cells: list[str]) -> list[tuple[int, str]]:
     return [each for each in kinds if each[1] != "word"] or kinds
 
 
+def _is_header(cells: list[str]) -> bool:
+    return len(cells) > 1 and all(cells) and {kind for _, kind in _values_in(cells)} <= {"word"}
+
+
 class RowFinder:
     """A row's *form* is its width, and the place and kind of its first value."""
 
     def __init__(self, text: str, delimiter: str | None) -> None:
-        head = [cells for _, cells in islice(untrimmed_rows(text, delimiter), _HEAD_ROWS) if cells]
+        numbered = [row for row in islice(untrimmed_rows(text, delimiter), _HEAD_ROWS) if row[1]]
+        head = [cells for _, cells in numbered]
         self.delimiter, self._seen = delimiter, Counter(c for cells in head for c in cells[:2])
         firsts = [(cells, values[0]) for cells in head if (values := _values_in(cells))]
         votes: dict[tuple[int, int, str], float] = defaultdict(float)
@@ -57,7 +64,11 @@ class RowFinder:
         self.width, self._place, self._kind = max(votes, key=votes.__getitem__)
         alike = [cells for cells, first in firsts if first == (self._place, self._kind)]
         widths = Counter(map(len, alike))
-        self._widths = {self.width, *(w for w in widths if widths[w] > 2 + len(alike) / 10)}
+        often = (
+            0 if len(widths) > 4 and 2 * widths[self.width] < len(alike) else 2 + len(alike) / 10
+        )
+        self._widths = {self.width, *(w for w in widths if widths[w] > often)}
+        self._usual = {cell for cells in alike if len(cells) in self._widths for cell in cells}
         # Where most rows have no new word, one marks prose: `Total,120`, or `120 packets`.
         places = [0] if self._place else [1] if delimiter is None else []
         self._wordless = [
@@ -66,24 +77,37 @@ class RowFinder:
         self.preamble: list[Row] | None = None  # once the first row has come
         self._pending: list[Row] = []  # the lines since the last row
         self.stray: str | None = None
+        # A small table may stand before the log's, and after it. A blank line sets each apart.
+        early = pairwise(numbered[: head.index(alike[2]) + 1] if len(alike) > 8 else [])
+        apart = (
+            line for (last, _), (line, cells) in early if line > last + 1 and _is_header(cells)
+        )
+        self._lines, self._last = range(max(apart, default=0), 2**62), 0
 
     def are_plain(self, columns: list[list[str]]) -> bool:
         """Return whether lines of the table's width are rows at a glance, and follow a row."""
+        if self.preamble is None or self._pending:
+            return False
+        if self._kind in ("word", "truth"):
+            firsts = set(columns[self._place])
+            is_usual = not self._place or self._usual.issuperset(columns[0])
+            return is_usual and all(kind_of(cell) == self._kind for cell in firsts)
         places = [self._place] + [i for i in self._wordless if 0 < i < self.width]
-        follows = self.preamble is not None and not self._pending
-        return follows and all(_WORDLESS.fullmatch("".join(columns[i])) for i in places)
+        return all(_WORDLESS.fullmatch("".join(columns[i])) for i in places)
 
     def rows(self, lines: Iterator[Row], before: int) -> Iterator[Row]:
         """Yield the rows among these lines, whose numbers count from the line after `before`."""
         is_quick = not self._place and not (self._wordless and self.width > 1)
-        for line, cells in lines:
+        for line, cells in ((line + before, cells) for line, cells in lines):
             is_plain = is_quick and len(cells) == self.width and _WORDLESS.fullmatch(cells[0])
-            if (is_plain and self.preamble is not None) or self._is_row(cells):
-                if self._pending or self.preamble is None:
-                    yield from self._settled()
-                yield line + before, cells
+            is_row = (is_plain and self.preamble is not None) or self._is_row(cells)
+            if is_row and (self._pending or self.preamble is None) and line in self._lines:
+                yield from self._settled(len(cells))
+            if is_row and line in self._lines:
+                self._last = line
+                yield line, cells
             elif any(map(str.strip, cells)):
-                self._pending.append((line + before, cells))
+                self._pending.append((line, cells))
                 if len(self._pending) > _MOST_OTHER_LINES:
                     raise InputError(f"from line {self._pending[0][0]} on, it holds no table")
 
@@ -97,32 +121,41 @@ class RowFinder:
         if any(self._is_new(cells, i) and not (among_rows and self._place) for i in self._wordless):
             self._seen[cells[0]] += 1  # a sender that comes late
             return False
-        first, fits = (
-            "".join(cells[self._place : self._place + 1]).strip(),
-            len(cells) in self._widths,
-        )
+        first = "".join(cells[self._place : self._place + 1]).strip()
+        fits = len(cells) in self._widths
         if fits and kind_of(first) == self._kind:
             return True
-        is_bare = all(kind_of(cell) or is_blank(cell.strip()) for cell in cells)
+        is_bare = all(kind_of(c) or is_blank(c.strip()) or c in self._usual for c in cells)
+        says_lost = is_bare and names.means_lost(cells[-1])  # as `18 timeout` after `17 23 ms`
         if kind_of(first) == self._kind:
             has_more = self.width < len(cells) and len(_values_in(cells[: self.width])) > 1
-            return has_more or (among_rows and is_bare)
+            return bool(has_more or says_lost or (among_rows and is_bare))
         if kind_of(first) == "word":  # a time-out, unless it is the header `lost`
             above = self._pending if self.preamble is None else self.preamble
             header = above[-1][1] if above else []
             title = header if self.width == 1 else header[self._place :][:1]
             return fits and (names_delays(title) or (among_rows and first.isalpha()))
         is_index = len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]  # of pandas
-        has_values = is_bare and not is_index and (self.width == 1 or any(map(kind_of, cells)))
-        return fits and is_blank(first) and any(cells) and (has_values or among_rows)
+        fits = fits or bool(says_lost and self._seen[cells[-1]] > 2)
+        return (
+            fits and is_blank(first) and any(cells) and (among_rows or (is_bare and not is_index))
+        )
 
-    def _settled(self) -> Iterator[Row]:
-        """Yield the rows among the lines that a row follows. Before the first, all are preamble."""
-        pending, self._pending = self._pending, []
+    def _settled(self, width: int) -> Iterator[Row]:
+        """Yield the rows among the lines that a row of this width follows, or end the table."""
         if self.preamble is None:
-            self.preamble, pending = pending, []
+            self.preamble, self._pending = self._pending, []
         repeated = [cells for _, cells in self.preamble]  # by a log that is joined on
-        for line, cells in (row for row in pending if row[1] not in repeated):
+        pending = [row for row in self._pending if row[1] not in repeated]
+        for line, cells in pending[-1:]:
+            if len(cells) == width and _is_header(cells) and not self._is_row(cells, True):
+                is_sums = any(names.TOTAL.search(names.words(cell)) for cell in cells)
+                if not is_sums and line == self._last + 1:
+                    raise InputError(f"line {line} begins another table. Keep one in the file")
+                self._lines = range(0)
+                return
+        self._pending = []
+        for line, cells in pending:
             is_row = self._is_row(cells, among_rows=True)
             if not is_row or (self.delimiter and len(cells) < min(self._widths)):
                 odd = excerpt(next((cell for cell in cells if not kind_of(cell)), cells[0]))
@@ -136,8 +169,15 @@ class RowFinder:
         """Raise if no row was found, or if lines before or after the rows look like data too."""
         if self.preamble is None:
             raise InputError(_NO_DATA)
-        others = [row for row in self.preamble + self._pending if _WORDLESS.fullmatch(row[1][0])]
-        others = [row for row in others if 2 * len(_values_in(row[1])) > len(row[1][:16])]
+        others = [
+            (line, cells)
+            for line, cells in self.preamble + self._pending
+            if _WORDLESS.fullmatch(cells[0]) or (kind_of(cells[-1]) and names.means_lost(cells[-1]))
+        ]
+        ends = Counter(cells[-1] for _, cells in others)
+        others = [
+            r for r in others if 2 * len(_values_in(r[1])) > len(r[1][:16]) or ends[r[1][-1]] > 2
+        ]
         for line, cells in self.preamble[-1:] + self._pending[:1]:
             first = cells[self._place] if len(cells) == self.width > 1 else ""
             if re.search(r"\d", first) and not kind_of(first) and kind_of(cells[-1]) == "number":
