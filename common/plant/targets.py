@@ -41,10 +41,29 @@ class Course(NamedTuple):
         return Target(self.x[min(step, last)], self.u[min(step + delay, last)])
 
     def at_handovers(self, model: LinearModel) -> "Course":
-        """Return the course with each row taken earlier: when that step's input takes over."""
-        (A, B), m = model.until_handover, model.plant_states
-        later = self.x @ A[:m, :m].T + self.u @ B[:m].T
-        return _through(np.vstack([self.x[:1], later[:-1], self.x[-1:]]), model)
+        """Return the course with each row taken earlier: when that step's input takes over.
+
+        Held inputs cut the corners of a curve, so a first try misses the samples a little. The
+        second aims beside them by as much.
+        """
+        assert model.handover is not None
+        share, before, after = model.handover
+
+        def at_handovers_of(course: Course) -> Course:
+            within = course._within_steps(model, share, before)
+            return _through(np.vstack([course.x[:1], within, course.x[-1:]]), model)
+
+        missed = self.x - at_handovers_of(self)._within_steps(model, 1 - share, after)
+        missed[0] = 0  # no input comes before the first sample
+        return at_handovers_of(_through(self.x + missed, model))
+
+    def _within_steps(self, model: LinearModel, share: float, part: Floats) -> Floats:
+        """Return the state a `share` of a step after each row but the last. `part` is its Ψ."""
+        m, x = model.plant_states, self.x[:-1]
+        change = x @ model.A[:m, :m].T + self.u[:-1] @ model.B[:m].T - x
+        unreached = self.x[1:] - x - change  # by any input. It is spread evenly over the step.
+        within: Floats = x + change @ part.T + share * unreached
+        return within
 
 
 def course_of(model: LinearModel, settings: ControllerSettings) -> Course:
