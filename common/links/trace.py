@@ -91,7 +91,7 @@ class MeasuredLog(Link):
 
     @property
     def steps(self) -> int:
-        """The steps that it takes to go through the log once."""
+        """The link's own steps that it takes to go through the log once. Each lasts `every`."""
         if self._ends_s is None:
             return -(-len(self._lost) // self.packets)
         return max(1, math.ceil(self._ends_s[-1] / (self.dt * self.every) - 1e-6))
@@ -108,7 +108,7 @@ class MeasuredLog(Link):
         return self._steps_late(_delay_quantiles(*texts, self._longest_s))
 
     def stretch(self, steps: int) -> Flags:
-        """Return the losses among the log's packets that pass during the first so many steps."""
+        """Return the losses among the log's packets that pass in the link's first own steps."""
         count = len(self._lost)
         if steps < self.steps:
             count = (int(self._met(steps - 1, 1)[0, -1]) - self._start) % count + 1 if steps else 0

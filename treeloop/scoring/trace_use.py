@@ -24,7 +24,7 @@ def trace_use(blueprint: Blueprint, steps: Floats) -> list[dict[str, Any]]:
         worst, met, packets = _worst_burst(whole), 0, 0
         for run, count in enumerate(steps[:_MOST_RUNS]):
             settings = settings_for_run(log.settings, blueprint.seed, run)
-            stretch = replace(log, settings=settings).stretch(int(count))
+            stretch = replace(log, settings=settings).stretch(-(-int(count) // log.every))
             met, packets = max(met, _worst_burst(stretch)), max(packets, len(stretch))
             if met >= worst:
                 break
@@ -33,7 +33,7 @@ def trace_use(blueprint: Blueprint, steps: Floats) -> list[dict[str, Any]]:
                 "link": log.title,
                 "packets": len(whole),
                 "packets_used": packets,
-                "whole_steps": log.steps,
+                "whole_steps": log.steps * log.every,
                 "worst_burst": worst,
                 "worst_burst_used": met,
             }

@@ -30,7 +30,7 @@ def playable(scenario: Scenario, whole_trace: bool = False) -> Blueprint:
         logs = [link for link in (blueprint.forward, blueprint.commands) if link and link.is_log]
         if not logs:
             raise InputError("--whole-trace: this scenario replays no log. Give a channel.file")
-        steps = max(log.steps for log in logs)
+        steps = max(log.steps * log.every for log in logs)
         blueprint = resolve(blueprint.scenario.model_copy(update={"steps": steps}))
     if scenario.has_classes:
         for machine in (Observer, Channel, Controller):

@@ -37,8 +37,8 @@ def _on_the_link(given: Scenario, model: LinearModel, links: Links) -> Iterator[
         yield "The prediction and the exponents take this link's flips to be independent."
     elif not forward.is_exact:
         yield (
-            f"The prediction follows a sample of {forward.steps:,} steps of this link. The "
-            "exponents are for the two-state chain that fits it."
+            f"The prediction follows a sample of {forward.steps * forward.every:,} steps of this "
+            "link. The exponents are for the two-state chain that fits it."
         )
     elif forward.has_bursts and growth and forward.silence > 2 * growth:
         yield (
