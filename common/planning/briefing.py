@@ -142,7 +142,7 @@ def _coarse_floats(blueprint: Blueprint) -> Iterator[str]:
 
 def warnings(given: Scenario, blueprint: Blueprint) -> list[str]:
     """Return a line for each setting that is likely a mistake, or costs far more than it need."""
-    found = [*_coarse_floats(blueprint), *delay_warnings(blueprint)]
+    found = [*_coarse_floats(blueprint), *delay_warnings(given, blueprint)]
     if (
         not given.plant.continuous
         and blueprint.nominal.A.any()

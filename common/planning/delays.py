@@ -1,20 +1,25 @@
 """Which delays a scenario was taken to have, and what they cost: in figures and in words."""
 
-import math
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from common.errors import for_the_caller
 from common.links.ages import late_shares
 from common.links.link import SHUFFLED_QUANTILES, Link
 from common.planning.blueprint import Blueprint
-from common.planning.prediction.delay_cost import penalty_of_delays
+from common.planning.choice import policy
+from common.planning.choice.wait import with_derived_wait
+from common.planning.prediction.delay_cost import cost_with_losses, penalty_of_delays
 from common.plant.handover import share_of
 from common.plant.model import knows_time_within_a_step
+from common.scenario.schema import Scenario
+from common.scenario.time_keys import with_wait
 
 _CARRIES = {"channel": "measurements", "command": "commands"}
+_LOST = 1e6  # a loop that costs this much more is unstable, and the figure means nothing
 _OF_ROUND_TRIP = {None: "", 1.0: " (the whole round trip)", 0.5: " (half the round trip)"}
 
 
@@ -27,10 +32,12 @@ def delay_figures(blueprint: Blueprint) -> dict[str, Any] | None:
     if not (delayed or wait_s):
         return None
     penalty = penalty_of_delays(blueprint.scenario)
+    loses_plant = penalty is not None and not penalty < _LOST
     return {
         "links": [_figures_of(link) for link in delayed],
         "wait_s": wait_s,
-        "penalty": float(penalty) if penalty and math.isfinite(penalty) else None,
+        "penalty": None if loses_plant else penalty,
+        "loses_plant": loses_plant,
     }
 
 
@@ -69,12 +76,14 @@ def delay_rows(figures: dict[str, Any]) -> list[tuple[str, str]]:
     if wait_s := figures["wait_s"]:
         rows.append(("Wait", f"inputs act {duration(wait_s)} after their sample"))
     if penalty := figures["penalty"]:
-        rows.append(("Delay alone", f"raises the cost about {penalty:#.3g} times"))
+        rows.append(("Delay alone", f"is predicted to raise the cost {penalty:#.3g} times"))
+    elif figures["loses_plant"]:
+        rows.append(("Delay alone", "is predicted to lose the plant"))
     return rows
 
 
-def delay_warnings(blueprint: Blueprint) -> Iterator[str]:
-    """Yield a warning wherever a delay within a step has to be rounded."""
+def delay_warnings(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
+    """Yield a warning wherever a delay has to be rounded, and for a wait that costs dearly."""
     scenario, plant = blueprint.scenario, blueprint.scenario.plant
     links = [link for link in (blueprint.forward, blueprint.commands) if link]
     for link in (link for link in links if link.settings.rounds_down):
@@ -96,3 +105,11 @@ def delay_warnings(blueprint: Blueprint) -> Iterator[str]:
             "delays are rounded up to whole steps. If the outside device applies each input a "
             "fixed time after its sample, give that as controller.wait_s"
         )
+    elif has_fractions and given.controller.wait_s is not None and not scenario.has_classes:
+        derived = with_derived_wait(with_wait(scenario, None), run_classes=False)
+        own, best = (cost_with_losses(each, run_classes=False) for each in (scenario, derived))
+        if own > policy.WARN_OF_WAIT * best:
+            yield for_the_caller(
+                f"controller.wait_s = {wait_s:g} suits these delays worse than "
+                f"{derived.controller.wait_s:g}, which `--set controller.wait_s=auto` derives"
+            )

@@ -151,7 +151,7 @@ def test_that_share_leaves_out_what_sending_less_often_costs(cli):
     for command in ("simulate", "design"):
         out = " ".join(cli(command, "late.toml")[1].split())
         assert "Delay of measurements: median 30 ms, 99% within 30 ms" in out
-        assert f"Delay alone: raises the cost about {share:.2f} times" in out
+        assert f"Delay alone: is predicted to raise the cost {share:.2f} times" in out
 
 
 def test_a_plant_without_a_logarithm_rounds_up_and_says_so(caplog):
@@ -182,6 +182,29 @@ def test_a_wait_does_not_pull_the_loop_off_its_reference():
     keys |= {"plant.x0": [0, 1], "controller.wait_s": 0.02}
     summary = treeloop.simulate(pendulum(keys), steps=390).summary
     assert summary["penalty"] < 1.25  # it is 1.14 at rest, and half a step's lag would cost tenfold
+
+
+def test_half_a_step_of_wait_does_not_shrink_a_fast_reference():
+    times = DT * np.arange(400)
+    reference = np.column_stack([np.sin(4 * times), 4 * np.cos(4 * times)])
+    keys = {"controller.reference": reference, "plant.x0": [0, 4], "controller.wait_s": DT / 2}
+    keys |= {"plant.process_noise.std": 1e-6, "plant.measurement_noise.std": 1e-6}
+    speeds = treeloop.simulate(pendulum(keys), steps=390).x[100:, 1]
+    assert np.abs(speeds - reference[100:390, 1]).max() < 0.01
+
+
+def test_a_given_wait_that_suits_the_delays_badly_draws_a_warning(caplog):
+    derived = treeloop.load(pendulum({"channel.delay_s": 0.01})).controller.wait_s
+    for wait_s, warns in (derived, False), (0.045, True):
+        treeloop.simulate(
+            pendulum({"channel.delay_s": 0.01, "controller.wait_s": wait_s}), steps=50
+        )
+        assert ("suits these delays worse" in caplog.text) == warns
+
+
+def test_a_delay_that_loses_the_plant_is_named_as_the_cause():
+    summary = treeloop.simulate(pendulum(PD | {"channel.delay_s": 0.31}), steps=5000).summary
+    assert summary["diverged"] and summary["delay"]["loses_plant"]
 
 
 @pytest.mark.parametrize(
@@ -237,6 +260,16 @@ def test_a_slow_log_is_warned_of_unless_the_radio_is_as_slow(caplog):
         pendulum(keys)
     assert "an outage of 20 steps" in caplog.text and "code.every = 20" in caplog.text
     np.testing.assert_array_equal(slow.columns["erased"][::20] > 0, lost)
+
+
+def test_the_use_of_a_log_counts_the_steps_that_send_nothing():
+    keys = log_of(np.where(np.arange(300) // 6 == 42, np.nan, 0.0), 3 * DT) | {"code.every": 3}
+    scenario = pendulum(keys | {"plant.A": [[0, 1], [0, -1]]})
+    (part,) = treeloop.simulate(scenario, steps=300).summary["traces"]
+    assert (part["packets_used"], part["worst_burst_used"], part["whole_steps"]) == (100, 0, 900)
+    assert (
+        treeloop.simulate(scenario, whole_trace=True).columns["erased"][::3].astype(bool).sum() == 6
+    )
 
 
 @pytest.mark.parametrize(

@@ -54,12 +54,13 @@ def simulate(
     >>> result.x.shape, result.summary["diverged"]
     ((50, 3), 0)
     """
-    blueprint = playable(load(scenario, overrides, steps=steps, seed=seed), whole_trace)
+    given = load(scenario, overrides, steps=steps, seed=seed)
+    blueprint = playable(given, whole_trace)
     place = None if out is None else Path(out)
     if place:
         check_free(place)
     warn_of_narrow_bins(blueprint)
-    for warning in delay_warnings(blueprint):
+    for warning in delay_warnings(given, blueprint):
         logging.getLogger("treeloop").warning(warning)
     if runs != 1:
         scores = simulate_many(blueprint, runs, workers)

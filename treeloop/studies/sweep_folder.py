@@ -93,12 +93,22 @@ def open_folder(
             return folder, earlier
         points = _as_first_derived(study, folder)
         if not points or stored != study.first_identity(points):
+            why = " (one that rounded a log's delays down)" if _rounded_down(folder) else ""
             raise InputError(
-                f"--out: {folder} holds another sweep, which is kept. Choose another folder"
+                f"--out: {folder} holds another sweep{why}, which is kept. Choose another folder"
             )
         blueprints = [playable(from_tables(tables, Path())) for tables in points]
         _log.info("%s was begun without penalties: runs that lack them are repeated", folder)
     return folder, blueprints
+
+
+def _rounded_down(folder: Path) -> bool:
+    """Return whether the folder's sweep counted a log's delays in whole steps, as 0.1.0 did."""
+    try:
+        stored = load(folder / "scenarios" / "point-0.toml")
+    except InputError:
+        return False
+    return any(link and link.rounds_down for link in (stored.channel, stored.command))
 
 
 def _as_planned_before(study: Study, now: list[Blueprint], folder: Path) -> list[Blueprint]:

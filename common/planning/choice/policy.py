@@ -72,6 +72,7 @@ MOST_PREDICTED_INPUTS = 256  # beyond that delay, for gaps. Each makes every com
 # A given setting draws a warning if it costs this much more than the derived one. That is well
 # beyond the error of the prediction, which is mostly under 15%.
 WARN_OF_COST = 1.5
+WARN_OF_WAIT = 1.05  # the same for a wait, whose cost is predicted to a percent or two
 # `design` recommends what the scenario names over another scheme, a tree code over none, and a
 # guaranteed scheme over one that is not, unless that costs this much more. The prediction cannot
 # settle a smaller gap, and the preferred scheme is the safer or the more familiar one.

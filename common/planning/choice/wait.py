@@ -28,7 +28,7 @@ def with_derived_wait(scenario: Scenario, run_classes: bool) -> Scenario:
         return scenario
     if not can_wait(scenario):
         return with_wait(scenario, 0.0)
-    # No wait is worth trying that ends between two arrivals.
+    # Each ends just as some packets arrive. A longer one would delay the input and gain no packet.
     places = np.searchsorted(QUANTILES, np.array(policy.SHARES_WAITED_FOR) - 1e-9)
     delays = np.sum([link.delay_quantiles[places] for link in links], axis=0)
     waits_s = {0.0, *(float(f"{share_of(each) * scenario.plant.dt:.9g}") for each in delays)}

@@ -1,6 +1,7 @@
 """What a scenario's delays and its wait cost, with unlimited bits.
 
-State feedback has a formula. Any other law is tried in a short run, with the same noise each time.
+State feedback on the model has a formula. Any other loop is tried in a short run, always on the
+same noise.
 """
 
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from common.links.link import Link
 from common.links.transit import NEVER, STREAMS, first_arrivals, newest_arrived
 from common.planning.prediction.forecast import Forecast
 from common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of
-from common.plant.dynamics import Dynamics
+from common.plant.dynamics import Dynamics, actual_model
 from common.plant.timetable import Timetable
 from common.scenario.schema import Scenario
 from common.streams import derive_seed
@@ -31,7 +32,9 @@ _AMPLE_BITS = 64  # for an n that is still open: on a link of bits, something al
 def _has_formula(scenario: Scenario) -> bool:
     controller = scenario.controller
     predicts = not scenario.command or controller.fallback in (None, "predict")
-    return predicts and not (controller.uses_measurements or controller.class_name)
+    actual = scenario.plant.actual
+    is_off_model = actual and (actual.A or actual.B or actual.C)
+    return predicts and not (controller.uses_measurements or controller.class_name or is_off_model)
 
 
 def _bits(scenario: Scenario) -> int:
@@ -59,7 +62,9 @@ def penalty_of_delays(scenario: Scenario) -> float | None:
         return Forecast(scenario).of_delays()
     analysis, links = analysis_of(scenario), Links.of(scenario, _bits(scenario))
     perfect = _tried(scenario, analysis.ideal, Links(links.forward, None), _at_once)
-    return _tried(scenario, analysis, links, _delays_alone) / perfect if perfect else None
+    if not 0 < perfect < np.inf:
+        return None
+    return _tried(scenario, analysis, links, _delays_alone) / perfect
 
 
 def _at_once(link: Link) -> Integers:
@@ -85,11 +90,12 @@ def _delays_alone(link: Link) -> Integers:
 def _tried(
     scenario: Scenario, analysis: PlantAnalysis, links: Links, arrivals: Callable[[Link], Integers]
 ) -> float:
-    """Return the cost of the scenario's law on its model, with these arrivals on each link."""
+    """Return the cost of the scenario's law, with these arrivals on each link."""
     steps, timetable = np.arange(_TRIAL_STEPS), Timetable(scenario, analysis.nominal)
     law = build_law(scenario, analysis.model, analysis.regulator)
     sensor = IdealSensor.like(scenario, analysis.perfect_gains)
-    loop = IdealLoop(Dynamics(analysis.nominal), sensor, law, timetable, _SEED, loaded=False)
+    plant = Dynamics(actual_model(scenario.plant, analysis.nominal))
+    loop = IdealLoop(plant, sensor, law, timetable, _SEED, loaded=False)
     played = np.zeros_like(steps)
     if links.commands:
         commanded = arrivals(links.commands)

@@ -162,9 +162,10 @@ def _price_of_no_code(uncoded: Candidate) -> str:
 
 def on_exponents(design: Design) -> str:
     chosen, every = design.chosen, design.every
+    unit = "step" if every == 1 else "packet"
     text = (
         f"The link carries {design.capacity:.4g} of its {design.n} bits a "
-        f"{'step' if every == 1 else 'packet'}, and the {design.estimator} estimator needs k > "
+        f"{unit}, and the {design.estimator} estimator needs k > "
         f"{chosen.min_bits:.4f}. "
     )
     if every > 1:
@@ -174,9 +175,10 @@ def on_exponents(design: Design) -> str:
             f"{chosen.required_exponent / every:.4f}. "
         )
     return text + (
-        "A larger k gives finer bins and less protection: the chance that the decoder is d steps "
-        "behind falls as 2^(−nβ·d), and must fall faster than the squared error grows. Mean and "
-        f"typical are penalties; a typical run of {design.steps:,} steps misses the rarest bursts."
+        "A larger k gives finer bins and less protection: the chance that the decoder is d "
+        f"{unit}s behind falls as 2^(−nβ·d), and must fall faster than the squared error grows. "
+        f"Mean and typical are penalties; a typical run of {design.steps:,} steps misses the "
+        "rarest bursts."
     )
 
 
