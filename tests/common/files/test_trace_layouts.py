@@ -13,6 +13,9 @@ LINK = Link.draw(1, 400)
 ROWS = [f"{i},{rtt}" for i, rtt in LINK.got]
 AFTER_GAP = np.roll(LINK.lost, 1)
 SO_FAR = np.cumsum(LINK.lost)
+PATHS = np.random.default_rng(1).integers(0, 2, 400)
+OVERTAKEN = (np.diff(PATHS, append=1) < 0) & (np.arange(400) % 5 == 0)  # by the next, on path a
+OVERTAKING = sorted((i for i, _ in LINK.got), key=lambda i: i + 1.5 * OVERTAKEN[i])
 
 
 def received(row):
@@ -32,8 +35,10 @@ LAYOUTS = {
     "a table of sums last": lines("seq,rtt_ms", ROWS, "", "sent,received", "400,353"),
     "very late copies": lines("seq,rtt_ms", ROWS[:300], ROWS[120:135], ROWS[300:]),
     "rows of any length": lines("seq,hops", received(lambda i, _: f"{i}" + ",7" * (1 + i % 11))),
-    "a header in a comment": lines("# time,lost", sent(lambda i, _: f"{i},0", lambda i: f"{i},1")),
-    "labels in a column": lines("seq,note", received(lambda i, _: f"{i},count={i // 9} rssi=-70")),
+    "a header in a comment": lines("# n,ok", sent(lambda i, _: f"{i},1", lambda i: f"{i},0")),
+    "labels in a column": lines(
+        "seq,note", received(lambda i, _: f"{i},heard seq={i // 9} rssi=-70")
+    ),
     "decimal commas alone": lines(
         "rtt_ms", sent(lambda _, rtt: f"{rtt:.2f}".replace(".", ","), lambda _: "NaN")
     ),
@@ -50,7 +55,8 @@ LAYOUTS = {
         sent(lambda i, rtt: f"{i},{rtt},{100 - i / 4}", lambda i: f"{i},,{100 - i / 4}"),
     ),
     "a list of delays by hop": records(lambda i, rtt: {"hdr": {"seq": i}, "delay_ms": [rtt, 2]}),
-    "a payload with a fate": records(lambda i, _: {"fCnt": i, "object": {"seq": i // 2}}),
+    "one count over two paths": lines("seq,path", (f"{i},{'ab'[PATHS[i]]}" for i in OVERTAKING)),
+    "a payload with a count": records(lambda i, _: {"fCnt": i, "object": {"seq": i // 2}}),
 }
 
 
