@@ -32,9 +32,8 @@ class Passage(NamedTuple):
     def steps_late(self, own: ArrayLike, draws: ArrayLike) -> Integers:
         """Return how many steps a message misses, with a link's `own` delay and uniform `draws`."""
         taken = np.add(own, np.multiply(draws, self.jitter)) + self.delay
-        late: Integers = np.maximum(np.ceil(taken - self.slack - ROUNDING_STEPS), 0).astype(
-            np.int64
-        )
+        missed = np.ceil(taken - self.slack - ROUNDING_STEPS)
+        late: Integers = np.maximum(missed, 0).astype(np.int64)
         return late
 
 

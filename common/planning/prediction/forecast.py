@@ -136,13 +136,10 @@ class Forecast:
 
     def of_delays(self) -> float:
         """Return the factor by which delays and the wait raise the floor, if nothing is lost."""
-        ideal = self.analysis.ideal
-        at_once = np.searchsorted(
-            AGES, int(ideal.model.exact_delay) + np.arange(self.analysis.every)
-        )
-        without = max(
-            float(ideal.perfect_curves[Curve.ACTUAL, at_once].mean()) / self._perfect, 1e-9
-        )
+        ideal, since = self.analysis.ideal, np.arange(self.analysis.every)
+        at_once = np.searchsorted(AGES, int(ideal.model.exact_delay) + since)
+        cost = float(ideal.perfect_curves[Curve.ACTUAL, at_once].mean())
+        without = max(cost / self._perfect, 1e-9)
         return self._unquantized(self._later(np.asarray, lossless=True), ages.fixed(0)) / without
 
     def _unquantized(self, later: Floats, tail: Floats) -> float:

@@ -57,9 +57,8 @@ def read_labelled(text: str) -> Table:
     for pattern in (names.SEQUENCE, names.NUMBERING):
         counts = [column.filled for column in table.columns if column.named(pattern)]
         if np.any(counts):
-            table = _with_numbers_of_sendings(
-                table, next(c for c in table.columns if c.named(pattern))
-            )
+            counter = next(column for column in table.columns if column.named(pattern))
+            table = _with_numbers_of_sendings(table, counter)
             counts = [column.filled for column in table.columns if column.named(pattern)]
             # A time-out may have a line with no number. The gap shows it all the same.
             return table.keep(np.any(counts, axis=0))

@@ -50,10 +50,8 @@ class Draws:
     def _acks(self) -> Integers:
         """Return the step at which each step's ACK takes effect, or `NEVER`."""
         feedback, steps = self._blueprint.scenario.feedback, self._steps
-        passage, own = (
-            ack_passage(self._blueprint.scenario),
-            np.zeros((len(self._seeds), len(steps))),
-        )
+        passage = ack_passage(self._blueprint.scenario)
+        own = np.zeros((len(self._seeds), len(steps)))
         due = first_arrivals(feedback, passage, self._seeds, "feedback", own, feedback.loss)
         period = feedback.period if self._blueprint.code_traits.has_memory else 0
         sent = (steps + 1) % (period or len(steps) + 1) == 0
