@@ -7,7 +7,7 @@ import numpy as np
 from common.arrays import Floats
 from common.limits import MAX_UNHEARD_STEPS
 from common.planning.blueprint import Blueprint
-from common.plant.packets import inputs_by_packet
+from common.planning.packets import inputs_by_packet
 
 
 class InputLog:

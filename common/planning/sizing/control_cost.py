@@ -12,11 +12,11 @@ from scipy.linalg import block_diag
 
 from common.arrays import Floats, spectral_radius
 from common.links.ages import AGES
+from common.planning.packets import noise_between_packets
 from common.planning.sizing.zooming import SettledFilter
 from common.plant.kalman import lyapunov_sum
 from common.plant.model import LinearModel
 from common.plant.modes import STABLE_RADIUS
-from common.plant.packets import noise_between_packets
 from common.plant.regulator import Regulator
 
 _LARGEST = 1e100  # a cost stops growing here, so that sums and squares of it do not overflow

@@ -8,6 +8,7 @@ import numpy as np
 from common.arrays import Floats, spectral_radius
 from common.errors import InputError
 from common.limits import MAX_STATES
+from common.planning.packets import between_packets, noise_between_packets
 from common.planning.sizing.bit_allocator import BitAllocator
 from common.planning.sizing.control_cost import ControlCost
 from common.planning.sizing.model_error import with_disturbances, with_more_noise, with_wider_start
@@ -17,7 +18,6 @@ from common.plant.kalman import kalman_correction, perfect_gains
 from common.plant.model import LinearModel, build_model
 from common.plant.modes import MARGINAL_RADIUS, STABLE_RADIUS, check_observable, unreached_states
 from common.plant.noise import per_component
-from common.plant.packets import between_packets, noise_between_packets
 from common.plant.regulator import Regulator, build_regulator
 from common.scenario.schema import ControllerSettings, PlantSettings, Scenario
 

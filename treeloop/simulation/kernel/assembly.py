@@ -11,10 +11,10 @@ from common.laws.linear import LinearLaw
 from common.laws.state_feedback import StateFeedback
 from common.limits import LISTED_STEPS
 from common.planning.blueprint import Blueprint
+from common.planning.packets import driving_steps
 from common.plant import timetable as engine
 from common.plant.dynamics import Dynamics
 from common.plant.model import LinearModel
-from common.plant.packets import driving_steps
 from controller.filters import kalman
 from controller.filters.ellipsoid import Ellipsoid
 from controller.filters.floats import FloatKalman
