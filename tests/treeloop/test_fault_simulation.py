@@ -129,6 +129,7 @@ class Invariants:
                 <= scenario.feedback.max_memory
             )
         if channel := machines.get("channel"):
+            # The blueprint's longest delay adds the keys in seconds to those in steps.
             assert len(channel._in_flight) <= network.blueprint.longest_delay + 1
         if observer := machines.get("observer"):
             assert observer.encoder.memory <= scenario.feedback.max_memory
