@@ -82,8 +82,7 @@ def build_receiver(
     else:
         decoder = ErasureDecoder(code, memory, past)
         if source:
-            size = settings.list_size
-            return decoder, ListOverErasures(source, decoder, inputs, anchor, size, floor)
+            return decoder, ListOverErasures(source, decoder, inputs, anchor, settings)
     return decoder, Estimator(filter_for(blueprint), decoder, inputs, anchor)
 
 

@@ -64,15 +64,21 @@ def completed(scenario: Scenario, run_classes: bool) -> Scenario:
 
 
 def _arithmetic(scenario: Scenario) -> dict[str, Any]:
-    """Return the keys that say how the list is pruned, and whether inputs are rounded.
+    """Return the keys that say how the list works, and whether inputs are rounded.
 
-    The first release did neither. Its recorded scenarios give a `list_size` and the bins but no
-    kind of quantizer, and must still repeat their runs.
+    A run that was recorded before one of them existed must still repeat, and so does without.
+    Such a scenario gives a `list_size` and the bins. The oldest give no kind of quantizer, and the
+    later ones give `round_inputs`.
     """
     settings, quantizer = scenario.controller, scenario.quantizer
     sized = "list_size" in settings.model_fields_set
-    recorded = sized and quantizer.bits and quantizer.bin_width and not quantizer.kind
-    derived = {"list_floor": 0.0 if sized else policy.LIST_FLOOR, "round_inputs": not recorded}
+    recorded = bool(sized and quantizer.bits and quantizer.bin_width)
+    oldest = recorded and not quantizer.kind
+    derived = {
+        "list_floor": 0.0 if sized else policy.LIST_FLOOR,
+        "list_fallback": not (oldest or (recorded and settings.round_inputs is not None)),
+        "round_inputs": not oldest,
+    }
     return derived | settings.model_dump(include={"list_size", *derived}, exclude_none=True)
 
 

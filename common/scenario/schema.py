@@ -302,6 +302,7 @@ class ControllerSettings(Pluggable):
     horizon: Annotated[int, Field(ge=0, le=limits.MAX_HORIZON_STEPS)] = 8
     list_size: Annotated[int, Field(ge=1, le=limits.MAX_LIST_SIZE)] = 256
     list_floor: Annotated[float, Field(ge=0, le=0.5)] | None = None
+    list_fallback: bool | None = None
     round_inputs: bool | None = None
     search_budget: Annotated[int, Field(ge=2, le=2**26)] = 2**20
 

@@ -68,12 +68,14 @@ class Paths:
         size: int,
         source: SourceModel | None,
         floor: float = 0.0,
+        shared: float = 0.0,
     ) -> "Paths":
         """Extend each path by each of its `symbols`, and keep the best `size`.
 
         `symbols` has a row per path, or one row for all. `scores` are the channel's
         log-likelihoods against chance, and `unlisted` is the probability of all other symbols.
         Paths below the share `floor` of the best one go too, so that the work follows the doubt.
+        Up to `shared`, what the list gains over chance counts for the dropped paths too.
         """
         total = self.log_weights[:, None] + scores
         if source is not None and self.cloud is not None:
@@ -83,6 +85,8 @@ class Paths:
             total -= k * math.log(2)
         else:
             total = total + np.full(symbols.shape, -k * math.log(2))
+        if shared and self.rest:
+            total = total - min(max(log_sum(total) - log_sum(self.log_weights), 0.0), shared)
         skipped = unlisted * np.exp(self.log_weights) if unlisted else 0.0
         outside = self.rest + float(np.sum(skipped)) if unlisted else self.rest
         flat = total.ravel()
@@ -109,6 +113,12 @@ class Paths:
             rest / everything if len(kept) else 1.0,
             cloud,
         )
+
+
+def log_sum(log_weights: Floats) -> float:
+    """Return the logarithm of the sum of the weights."""
+    top = float(log_weights.max())
+    return top + math.log(np.exp(log_weights - top).sum()) if top > -math.inf else top
 
 
 def _likeliest(values: Floats, count: int, least: float) -> Integers:

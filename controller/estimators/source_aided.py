@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from common.arrays import Floats, Integers, unpack_rows
 from common.limits import LISTED_STEPS
+from common.scenario.schema import ControllerSettings
 from controller.decoders.erasure import ErasureDecoder
 from controller.decoders.likelihood import parities
-from controller.decoders.paths import Paths
+from controller.decoders.paths import Paths, log_sum
 from controller.decoders.search import TreeSearch
 from controller.estimators.estimator import Estimator
 from controller.filters.filter import Belief
@@ -41,6 +43,11 @@ class ListOverErasures(Estimator):
     The list is grown under the decoder's reduced equations, in which later packets already
     constrain earlier steps. No path runs into a dead end, and a true path that was dropped is back
     as soon as the equations single it out.
+
+    Until then the list must notice that it is on a wrong path. That the newer steps fit it well
+    proves nothing, since they would fit a dropped path about as well. Only the equations that tie
+    a step to older ones tell the two apart. So the dropped paths keep their share through all
+    other evidence, and for that share the estimate *falls back* on the plain filter's.
     """
 
     def __init__(
@@ -49,26 +56,27 @@ class ListOverErasures(Estimator):
         decoder: ErasureDecoder,
         inputs: Mapping[int, Floats],
         anchor: Belief,
-        list_size: int,
-        floor: float = 0.0,
+        settings: ControllerSettings,
     ) -> None:
         super().__init__(source.kalman, decoder, inputs, anchor)
-        self._source, self._exact, self._list_size = source, decoder, list_size
-        self._floor = floor
+        self._source, self._exact, self._settings = source, decoder, settings
+        self._root = 0  # the first step that the lists cover
         self._lists: list[Paths] = []  # the root, then the list after each step
+        self._used: list[Paths] = []  # those that made an estimate, since the prefix last moved
 
     def estimate(self, changed: int) -> Belief:
         """Return the filter's belief, with the list's mean while some step is not decoded."""
         decoder, belief = self._exact, super().estimate(changed)
-        if self._lists and self._lists[0].end < decoder.prefix:
-            self._judge_list()
-            self._lists = []
+        if self._used and self._root < decoder.prefix:
+            self._judge_lists()
+            self._lists, self._used = [], []
         if not 0 < decoder.lag <= LISTED_STEPS:
             self._lists = []
             return belief
         if not self._lists:
             self._source.move_anchor(self.anchor, decoder.prefix)
-            self._lists = [Paths.root(decoder.prefix, self._source.root_cloud())]
+            self._root = decoder.prefix
+            self._lists = [Paths.root(self._root, self._source.root_cloud())]
         del self._lists[max(0, changed - decoder.prefix) + 1 :]
         pending = [decoder.equations(step) for step in range(self._lists[-1].end, decoder.step + 1)]
         while pending and not pending[-1]:
@@ -76,15 +84,25 @@ class ListOverErasures(Estimator):
         for equations in pending:
             if len(self._lists[-1]):
                 self._lists.append(self._extend(self._lists[-1], equations))
-        paths = self._lists[-1]
-        assert paths.cloud is not None
-        mean = self._source.mean(paths.cloud, paths.log_weights, paths.rest, decoder.step)
-        return belief._replace(mean=mean)
+        self._used = [*self._used[-LISTED_STEPS:], self._lists[-1]]
+        return belief._replace(mean=self._mean(self._lists[-1], belief.mean))
 
-    def _judge_list(self) -> None:
+    def _mean(self, paths: Paths, plain: Floats) -> Floats:
+        """Return the mean state of the paths, where the `plain` filter's stands for the dropped."""
+        assert paths.cloud is not None
+        weighed = partial(self._source.mean, paths.cloud, step=self._exact.step)
+        if not self._settings.list_fallback:
+            return weighed(paths.log_weights, paths.rest)
+        if not len(paths):
+            return plain
+        listed = weighed(paths.log_weights - log_sum(paths.log_weights), 0.0)
+        return listed + paths.rest * (plain - listed)
+
+    def _judge_lists(self) -> None:
+        """Count a loss if an estimate came from a list without the steps that are now decoded."""
         decoder = self._exact
-        truth = [decoder.symbols[step] for step in range(self._lists[0].end, decoder.prefix)]
-        if not len(self._lists[-1].agreeing(truth, decoder.code.k)):
+        truth = [decoder.symbols[step] for step in range(self._root, decoder.prefix)]
+        if not all(len(paths.agreeing(truth, decoder.code.k)) for paths in self._used):
             decoder.paths_lost += 1
             decoder.paths_regained += 1  # the next list starts from the decoded prefix
 
@@ -108,10 +126,10 @@ class ListOverErasures(Estimator):
             symbols, unlisted = source.plausible(cloud, counts)
             broken = np.bitwise_count((symbols ^ offsets)[:, :, None] & masks) & 1
             scores = np.where(broken.any(axis=2), -np.inf, scores)
-        size = min(
-            self._list_size, max(8, self._list_size * BRANCHES_PER_PATH // math.prod(counts))
-        )
-        return paths.grow(k, symbols, scores, unlisted, size, source, self._floor)
+        most, floor = self._settings.list_size, self._settings.list_floor or 0.0
+        size = min(most, max(8, most * BRANCHES_PER_PATH // math.prod(counts)))
+        untied = sum(not mask >> k for mask, _ in equations) if self._settings.list_fallback else 0
+        return paths.grow(k, symbols, scores, unlisted, size, source, floor, untied * math.log(2))
 
 
 def _solutions(masks: Integers, pivots: Integers, k: int) -> Integers:

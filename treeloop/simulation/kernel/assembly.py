@@ -66,7 +66,10 @@ def assemble(blueprint: Blueprint) -> Parts:
         after=many(Belief, RING),
         lists=many(Paths, LISTED_STEPS + 1),
         branches=new(
-            Branches, list_size=settings.list_size, log_floor=np.log(settings.list_floor or 1.0)
+            Branches,
+            list_size=settings.list_size,
+            log_floor=np.log(settings.list_floor or 1.0),
+            falls_back=bool(settings.list_fallback),
         ),
         bins=new(Bins),
         scratch=new(Scratch),

@@ -13,7 +13,7 @@ from .controller.filters import place_in_table, set_initial
 from .controller.law import Law, Seen, start_law
 from .controller.machine import Controller, command, move_on, replay, start_controller, take_report
 from .controller.soft import Bins
-from .controller.source_aided import estimate_by_list
+from .controller.source_aided import NOT_LOST, estimate_by_list
 from .controller.source_model import Branches, Paths
 from .observer.floats import filter_at_sensor, is_silent, pack
 from .observer.plant import Plant, actuate, advance_plant, measure, push, sense, start
@@ -63,7 +63,8 @@ def _begin(parts: Parts, x0: Floats, counts: Integers) -> None:
     set_initial(model, parts.after[LAST])
     start_controller(model, parts.controller)
     decoder.prefix, decoder.newest_decoded, decoder.count = 0, -1, 0
-    branches.levels = branches.paths_lost = 0
+    branches.levels = branches.paths_lost = branches.root = 0
+    branches.lost_from = NOT_LOST
     for i in range(len(counts)):
         counts[i] = -1 if i == tally.OVERRUN_STEP else 0
 

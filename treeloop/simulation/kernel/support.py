@@ -36,8 +36,9 @@ _KEYS = {
     "channel": f"kind p packet_bits header {_BURSTS} {_TRANSIT} {_LOG}",
     "command": f"loss burst {_TRANSIT} {_LOG}",
     "feedback": f"period loss max_memory {_TRANSIT}",
-    "controller": "estimator gain Q R setpoint horizon list_size list_floor round_inputs "
-    "search_budget pid system integral reference model_error start_error fallback wait_s",
+    "controller": "estimator gain Q R setpoint horizon list_size list_floor list_fallback "
+    "round_inputs search_budget pid system integral reference model_error start_error fallback "
+    "wait_s",
     "controller.pid": "kp ki kd filter_s",
     "controller.system": "A B C D num den continuous",
     "clock": "mode speed",

@@ -2,6 +2,7 @@
 
 import math
 
+from common.arrays import Floats
 from controller.decoders.paths import SMALLEST, TIE
 
 from ..arithmetic import part, row_times
@@ -70,6 +71,25 @@ def _keep(
 
 
 @part
+def log_sum(log_weights: Floats, count: int) -> float:
+    top, total = -math.inf, 0.0
+    for each in range(count):
+        top = max(top, log_weights[each])
+    for each in range(count if top > -math.inf else 0):
+        total += math.exp(log_weights[each] - top)
+    return top + math.log(total) if total else top
+
+
+@part
+def _share_gain(paths: Paths, branches: Branches) -> None:
+    """Take from the branches what they gain by evidence that would suit the dropped paths too."""
+    gain = log_sum(branches.totals, branches.count) - log_sum(paths.log_weights, paths.count)
+    gain = min(max(gain, 0.0), branches.untied * math.log(2.0))
+    for each in range(branches.count):
+        branches.totals[each] -= gain
+
+
+@part
 def grow(
     model: Model,
     update: Correction,
@@ -82,6 +102,8 @@ def grow(
     scratch: Scratch,
 ) -> None:
     """Write the best `size` branches to `grown`. The old `paths` are `depth` steps long."""
+    if branches.falls_back and branches.untied and paths.rest:
+        _share_gain(paths, branches)
     best, outside = -math.inf, paths.rest
     for each in range(branches.count):
         best = max(best, branches.totals[each])

@@ -13,8 +13,10 @@ from ..structs import LAST, Belief, Correction, Model, Scratch
 from .decoders import Decoder
 from .filters import place_in_table
 from .machine import Controller
-from .paths import grow
+from .paths import grow, log_sum
 from .source_model import Branches, Paths, branch, count_plausible
+
+NOT_LOST = 2**62
 
 
 @part
@@ -24,10 +26,14 @@ def _gather_equations(decoder: Decoder, step: int, branches: Branches) -> int:
         if not decoder.unknown[step & LAST] >> i & 1:
             branches.masks[count], branches.rows[count] = 1 << i, -1
             count += 1
+    branches.untied = count
     for row in range(decoder.count):
         if decoder.pivot_word[row] == step:
             branches.masks[count], branches.rows[count] = decoder.rows[row, step & LAST], row
-            count += 1
+            count, older = count + 1, 0
+            for before in range(decoder.prefix, step):
+                older |= decoder.rows[row, before & LAST]
+            branches.untied += not older
     branches.equations = count
     return count
 
@@ -124,30 +130,43 @@ def _set_root(model: Model, anchor: Belief, root: Paths) -> None:
 
 
 @part
-def _holds_truth(paths: Paths, steps: int) -> bool:
+def _true_steps(paths: Paths, steps: int) -> int:
+    """Return for how many of its `steps` some path of the list is the true one, or −1 if empty."""
+    most = -1
     for path in range(paths.count):
-        wrong = 0
-        for step in range(steps):
-            wrong |= paths.errors[path, step]
-        if not wrong:
-            return True
-    return False
+        right = 0
+        while right < steps and not paths.errors[path, right]:
+            right += 1
+        most = max(most, right)
+    return most
 
 
 @part
 def _mean(
-    model: Model, paths: Paths, acting: Floats, end: int, now: int, out: Floats, scratch: Scratch
+    model: Model,
+    paths: Paths,
+    falls_back: bool,
+    acting: Floats,
+    end: int,
+    now: int,
+    out: Floats,
+    scratch: Scratch,
 ) -> None:
-    """Write to `out` the mean state of the paths, which reach up to `end`, carried on to `now`."""
+    """Replace the plain filter's mean in `out` by that of the paths, which reach up to `end`."""
+    if falls_back and not paths.count:
+        return
+    mean, listed = scratch.pull, log_sum(paths.log_weights, paths.count) if falls_back else 0.0
     for i in range(model.states):
-        out[i] = paths.rest * paths.rest_mean[i]
+        mean[i] = 0.0 if falls_back else paths.rest * paths.rest_mean[i]
     for path in range(paths.count):
-        weight = math.exp(paths.log_weights[path])
+        weight = math.exp(paths.log_weights[path] - listed)
         for i in range(model.states):
-            out[i] += weight * paths.means[path, i]
+            mean[i] += weight * paths.means[path, i]
     for step in range(max(0, end - 1), now):
         driven(model, acting, step + 1, scratch.push)
-        move(model.A, out, scratch.push, model.states, scratch.moved)
+        move(model.A, mean, scratch.push, model.states, scratch.moved)
+    for i in range(model.states):
+        out[i] = mean[i] + paths.rest * (out[i] - mean[i]) if falls_back else mean[i]
 
 
 @inlined
@@ -166,10 +185,9 @@ def estimate_by_list(
     """Replace the controller's estimate by the list's mean, while some step is not decoded."""
     prefix, levels = decoder.prefix, branches.levels
     anchor, acting, out = after[(prefix - 1) & LAST], controller.acting, controller.estimate
-    if levels and branches.root < prefix:
-        judged = min(levels - 1, prefix - branches.root)
-        branches.paths_lost += not _holds_truth(lists[levels - 1], judged)
-        levels = 0
+    if branches.root < prefix:
+        branches.paths_lost += branches.lost_from < prefix
+        branches.root, branches.lost_from, levels = prefix, NOT_LOST, 0
     if not 0 < now + 1 - prefix <= LISTED_STEPS:
         branches.levels = 0
         return
@@ -183,5 +201,8 @@ def estimate_by_list(
         update = updates[place_in_table(model, len(updates), step)]
         _extend(model, update, decoder, paths, acting, step, branches, lists[levels], scratch)
         levels += 1
-    branches.root, branches.levels = prefix, levels
-    _mean(model, lists[levels - 1], acting, prefix + levels - 1, now, out, scratch)
+    branches.levels, paths = levels, lists[levels - 1]
+    right = _true_steps(paths, levels - 1)
+    if right < levels - 1:
+        branches.lost_from = min(branches.lost_from, prefix + right)
+    _mean(model, paths, branches.falls_back, acting, prefix + levels - 1, now, out, scratch)

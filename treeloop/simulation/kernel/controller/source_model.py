@@ -38,11 +38,14 @@ class Branches:
 
     list_size: int
     log_floor: float
+    falls_back: bool
     levels: int  # how many lists there are: the root, then one after each step
     root: int
+    lost_from: int  # the oldest step at which a list that was used lacked the true path
     paths_lost: int
     # The decoder's equations on this step
     equations: int
+    untied: int  # how many of them do not involve older steps
     masks: Counts
     rows: Counts  # the decoder's, or −1 for a bit that is known
     solutions: Annotated[Integers, np.int64, MOST_SYMBOLS]
