@@ -174,13 +174,13 @@ def test_a_reference_is_followed_and_the_cost_counts_from_it():
     noise = {"process_noise": {"std": [1e-4, 0.01]}, "measurement_noise": {"std": 0.001}}
     plant = {"A": "[0 1; 0 0]", "B": [0, 1], "C": [1, 0], "continuous": True, "dt": 0.05}
 
-    def run(x0, **law):
+    def run(x0, runs, **law):
         tables = {"controller": {"gain": [9, 5], **law}, "channel": {"kind": "packet", "delay": 10}}
         scenario = treeloop.build(plant=plant | noise | {"x0": x0}, **tables)
-        return treeloop.simulate(scenario, steps=290)
+        return treeloop.simulate(scenario, steps=290, runs=runs, workers=1)
 
-    following, resting = run([0, 1], reference="path.csv"), run(0)
-    assert np.abs(following.x - path[:290]).max() < 0.2
+    assert np.abs(run([0, 1], 1, reference="path.csv").x - path[:290]).max() < 0.2
+    following, resting = run([0, 1], 50, reference="path.csv"), run(0, 50)
     assert following.summary["penalty"] == pytest.approx(resting.summary["penalty"], rel=0.05)
     assert following.summary["penalty"] > 2
 
