@@ -20,6 +20,7 @@ from common.scenario.matrix_keys import PAPER_NAMES
 from common.scenario.plugins import anchor_class_name
 from common.scenario.schema import CHANNEL_KEYS, FLOAT_KEYS, ZOOMING_KEYS, Scenario
 from common.scenario.time_keys import IN_SECONDS, LINK_SECTIONS
+from common.scenario.toml_errors import explained
 from common.scenario.trace_keys import with_trace
 from common.scenario.validation import plain, validate
 
@@ -84,8 +85,7 @@ def parse_toml(text: str) -> dict[str, Any]:
     except RecursionError:
         raise InputError("not a scenario: a value is nested too deeply") from None
     except ValueError as error:
-        hint = '. In a path, write "/" for "\\"' if re.search(r"hex|scaped", str(error)) else ""
-        raise InputError(f"not valid TOML: {error}{hint}") from None
+        raise InputError(explained(str(error), text)) from None
 
 
 def from_tables(
