@@ -97,6 +97,11 @@ class Result:
         return frame.rename(columns={f"x{names.index(name) + 1}": name for name in free})
 
     @property
+    def penalty(self) -> float | None:
+        """The cost over that on a perfect link. None if a run diverged, or if it is not known."""
+        return self.summary.get("penalty")
+
+    @property
     def x(self) -> Floats:
         """The true state at each step."""
         return self["x"]

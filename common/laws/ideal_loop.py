@@ -61,19 +61,25 @@ class IdealLoop:
         sensor: IdealSensor,
         law: Law,
         timetable: Timetable,
-        seed: int,
+        seed: int | None,
         loaded: bool = True,
     ) -> None:
-        """Set up the loop at step 0. Unless it is `loaded`, the timetable's loads are left out."""
+        """Set up the loop at step 0. Unless it is `loaded`, the timetable's loads are left out.
+
+        Without a `seed` it is undisturbed: it starts at x₀ exactly, and meets no noise and no push.
+        """
         self._plant, self._sensor, self._law, self._timetable = plant, sensor, law, timetable
         self._model, self._seed, self._loaded = law.model, seed, loaded
         self._uniforms = Uniforms()
-        self._x = disturbances.initial_state(plant.model, self._uniforms, seed)
+        self._x = plant.model.x0
+        if seed is not None:
+            self._x = disturbances.initial_state(plant.model, self._uniforms, seed)
         self._predicted = self._model.x0
         self._delayed = deque([np.zeros(self._model.inputs)] * self._model.input_delay)
         self._corrections: deque[Floats] = deque(maxlen=MAX_UNHEARD_STEPS)
         self._readings = deque([Reading.before_any(self._model)], MAX_UNHEARD_STEPS)
         self._age, self._unheard = 0, np.zeros(self._model.states)
+        self._commanded = -1  # the step of the newest command that has acted
         self.step = 0
         self.commands: Commands | None = None
         """If set, the inputs pass through these, and the ages of news leave their way out."""
@@ -103,8 +109,8 @@ class IdealLoop:
         """Run a step for each of the `ages`, and return the states and inputs."""
         model, plant, law, timetable = self._model, self._plant, self._law, self._timetable
         steps, gains = range(self.step, self.step + len(ages)), self._sensor.gains
-        delayed, commands = self._delayed, self.commands
-        noises = disturbances.noise(plant.model, self._uniforms, self._seed, self.step, len(ages))
+        delayed = self._delayed
+        pushes = {} if self._seed is None else timetable.pushes
         each_gain = chain(gains[self.step : steps.stop], repeat(gains[-1]))
         loaded = self._loaded and timetable.has_loads
         loads = timetable.loads(np.array(steps)) if loaded else repeat(None)
@@ -112,10 +118,10 @@ class IdealLoop:
         x, predicted = self._x, self._predicted
         path = Trajectory(*(np.full((len(ages), size), np.inf) for size in (len(x), model.inputs)))
         for step, gain, load, w, v, age in zip(
-            steps, each_gain, loads, *noises, ages, strict=False
+            steps, each_gain, loads, *self._noises(len(ages)), ages, strict=False
         ):
-            if step in timetable.pushes:
-                x = x + timetable.pushes[step]
+            if step in pushes:
+                x = x + pushes[step]
             if may_raise and not np.abs(x).max() < _LOST:
                 break
             y = plant.measure(x, load) + v
@@ -124,13 +130,8 @@ class IdealLoop:
                 self.watch(y, innovation)
             self._corrections.append(gain.dot(innovation))
             estimate = predicted + self._corrections[-1]
-            given = (
-                self._view(step, estimate, y, age.news),
-                timetable.course(step),
-                step,
-                (*delayed,),
-            )
-            acting = u = commands.applied(*given, age.command) if commands else law.plan(*given)
+            view = self._view(step, estimate, y, age.news)
+            acting = u = self._input(view, step, age.command)
             path.x[step - steps.start], path.u[step - steps.start] = x, u
             if delayed:
                 delayed.append(u)
@@ -140,6 +141,26 @@ class IdealLoop:
             predicted = model.A.dot(estimate) + model.drive.dot(acting)
         self._x, self._predicted, self.step = x, predicted, steps.stop
         return path
+
+    def _noises(self, count: int) -> tuple[Floats, Floats]:
+        model = self._plant.model
+        if self._seed is None:
+            return np.zeros((count, model.states)), np.zeros((count, model.outputs))
+        return disturbances.noise(model, self._uniforms, self._seed, self.step, count)
+
+    def _input(self, view: View, step: int, age: int) -> Floats:
+        """Return the input of a step whose command has this age.
+
+        Even with unlimited bits, no input acts before the first command has come, and none knows
+        of a set point that is newer than its command.
+        """
+        timetable, delayed = self._timetable, (*self._delayed,)
+        if self.commands:
+            return self.commands.applied(view, timetable.course(step), step, delayed, age)
+        if age >= 0:
+            self._commanded = step - age
+        u = self._law.plan(view, timetable.course(max(0, self._commanded)), step, delayed)
+        return u if self._commanded >= 0 else np.zeros_like(u)
 
     def _view(self, step: int, estimate: Floats, y: Floats, age: int) -> View:
         """Return what the law is given, if the news of the last `age` steps has not come."""

@@ -45,6 +45,11 @@ class Timetable:
         return self._courses[bisect.bisect(self._course_steps, step) - 1]
 
     @property
+    def aims_at_zero(self) -> bool:
+        """Whether no set point and no reference ever leads away from the origin."""
+        return not any(course.x.any() for course in self._courses)
+
+    @property
     def has_loads(self) -> bool:
         return any(load.any() for load in self._loads)
 

@@ -29,6 +29,7 @@ def simulate(
     whole_trace: Annotated[
         bool, typer.Option("--whole-trace", help="Run as many steps as the measured log lasts.")
     ] = False,
+    details: Annotated[bool, typer.Option("--details", help="Print the other costs too.")] = False,
 ) -> None:
     """Run the same loop in memory, as fast as it goes."""
     from treeloop.pages.report import write_report
@@ -45,7 +46,8 @@ def simulate(
         with terminal.progress_of_runs("nothing is saved; `treeloop sweep` can resume") as progress:
             scores = simulate_many(blueprint, runs, workers, progress)
         folder = claim(out, blueprint.scenario.name)
-        return terminal.print_summary(record_many(blueprint, scores, folder), folder, as_json)
+        summary = record_many(blueprint, scores, folder)
+        return terminal.print_summary(summary, folder, as_json, details)
     folder, interrupted = claim(out, blueprint.scenario.name), threading.Event()
     with terminal.progress() as update:
         recording = Recording(blueprint, folder, show_steps(blueprint, update))
@@ -56,7 +58,7 @@ def simulate(
             signal.signal(signal.SIGINT, before)
         summary, _ = recording.close(outcome)
         write_report([folder])
-    terminal.print_summary(summary, folder, as_json)
+    terminal.print_summary(summary, folder, as_json, details)
     codes = {"diverged": options.EXIT_DIVERGED, "stopped": options.EXIT_INTERRUPTED}
     raise typer.Exit(codes.get(outcome.verdict, 0))
 

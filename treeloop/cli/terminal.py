@@ -76,14 +76,17 @@ def print_briefing(given: Scenario, blueprint: Blueprint, as_json: bool) -> None
         say(f"warning: {line}", "yellow", error=as_json)
 
 
-def print_summary(summary: Summary, folder: Path | None, as_json: bool) -> None:
+def print_summary(
+    summary: Summary, folder: Path | None, as_json: bool, details: bool = False
+) -> None:
     """Print a run's verdict, figures and cautions, or else its summary as JSON."""
     if as_json:
         print_json(summary | {"folder": folder and as_shown(folder)})
         return
     style = {"bad": "bold red", "warn": "bold yellow"}.get(wording.tone(summary), "bold")
     say(f"{summary['name']}: {wording.headline(summary)}", style)
-    print_table(("", ""), wording.figures(summary))
+    more = wording.other_costs(summary) if details else []
+    print_table(("", ""), wording.figures(summary) + more)
     for caution in wording.cautions(summary):
         say(caution, "yellow")
     if folder:

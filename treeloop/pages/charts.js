@@ -116,6 +116,7 @@ function showValues(plot, tip, lines, options) {
 const TERMS = {
   Penalty: "The weighted cost, divided by that of the same loop under the same noise on a perfect link. 1 is as good as a wire.",
   Floor: "The penalty that unlimited bits in each packet would leave, on the same losses and delays. What lies above it is the scheme's doing.",
+  "Regulation penalty": "The penalty, counted from the path that the loop takes on a perfect link without noise, pushes or loads. A far start or a new set point cannot dilute it.",
   Cost: "The mean of (‖x‖² + ‖u‖²)/2. The weighted cost uses Q and R, and counts from the set point.",
   "Perfect link, LQG": "The cost of LQG on the model under the same noise, with no loss, quantizer, limit or load.",
   Runaway: "The state went a hundred times as far as on the perfect link, whether or not it came back.",

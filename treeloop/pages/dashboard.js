@@ -96,6 +96,7 @@ function drawSteps(steps) {
   const figures = {
     penalty: state.penalty,
     floor: state.floor,
+    regulation: state.regulation,
     norm: newest.includes(null) ? null : Math.hypot(...newest),
     lag: lag.at(-1),
     memory: memory.at(-1),
@@ -105,6 +106,9 @@ function drawSteps(steps) {
     perfect: state.perfect,
   };
   for (const [id, value] of Object.entries(figures)) byId(id).textContent = short(value);
+  byId("regulation").parentElement.hidden = state.regulation === null;
+  byId("below-floor").hidden = !state.belowFloor;
+  byId("below-floor").textContent = state.belowFloor ?? "";
   byId("sent").parentElement.hidden = (state.sent ?? 1) === 1;
   byId("sent").textContent = `${Math.round(100 * state.sent)}%`;
   if (state.lost) byId("penalty").textContent = "∞";

@@ -9,26 +9,36 @@ const labelOf = (run, own) => (single ? own : run.folder);
 // uPlot wants one shared x column. Each curve is [x values, y values].
 const aligned = (curves) => uPlot.join(curves);
 
+// The other costs are there for those who ask.
+const folded = (content) => element("details", "", element("summary", "", "Other costs"), content);
+
 function overview([run]) {
   const box = grid.appendChild(element("section", "card full", element("p", `verdict ${run.tone}`, run.verdict)));
-  const pairs = run.figures.map(([name, value]) => element("div", "", element("dt", "", name), element("dd", "", value)));
-  box.append(element("dl", "figures", ...pairs), ...run.cautions.map((text) => element("p", "caution", text)));
+  const pair = ([name, value]) => element("div", "", element("dt", "", name), element("dd", "", value));
+  const list = (figures) => element("dl", "figures", ...figures.map(pair));
+  box.append(list(run.figures), ...run.cautions.map((text) => element("p", "caution", text)));
+  if (run.otherCosts.length) box.append(folded(list(run.otherCosts)));
 }
 
 function comparison(runs) {
   const row = (name, cells) => element("tr", "", element("th", "", name), ...cells);
-  const names = [...new Set(runs.flatMap((run) => run.figures.map(([name]) => name)))];
-  const valueOf = (run, wanted) => run.figures.find(([name]) => name === wanted)?.[1] ?? "–";
-  const body = element(
-    "tbody",
-    "",
+  const valueOf = (run, wanted) => [...run.figures, ...run.otherCosts].find(([name]) => name === wanted)?.[1] ?? "–";
+  const namesIn = (key) => [...new Set(runs.flatMap((run) => run[key].map(([name]) => name)))];
+  const rowsOf = (names) => names.map((name) => row(name, runs.map((run) => element("td", "", valueOf(run, name)))));
+  const table = (...rows) => {
+    const head = element("thead", "", row("", runs.map((run) => element("th", "", run.folder))));
+    return element("div", "scroll", element("table", "", head, element("tbody", "", ...rows)));
+  };
+  const shown = namesIn("figures");
+  const others = namesIn("otherCosts").filter((name) => !shown.includes(name));
+  const lead = table(
     row("Scenario", runs.map((run) => element("td", "", `${run.name} · ${run.scheme}`))),
     row("Verdict", runs.map((run) => element("td", run.tone, run.verdict))),
-    ...names.map((name) => row(name, runs.map((run) => element("td", "", valueOf(run, name))))),
+    ...rowsOf(shown),
   );
-  const head = element("thead", "", row("", runs.map((run) => element("th", "", run.folder))));
   const cautions = runs.flatMap((run) => run.cautions.map((text) => element("p", "caution", `${run.folder}: ${text}`)));
-  grid.append(element("section", "card full", element("div", "scroll", element("table", "", head, body)), ...cautions));
+  const box = grid.appendChild(element("section", "card full", lead, ...cautions));
+  if (others.length) box.append(folded(table(...rowsOf(others))));
 }
 
 function overlay(title, name, options = {}, line = {}) {

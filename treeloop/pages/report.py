@@ -163,6 +163,7 @@ def _page_data(run: Recorded, check: RepeatCheck | None) -> dict[str, Any]:
         "events": [event.model_dump() for event in events[:_MOST_EVENTS]],
         "eventCount": len(events),
         "figures": wording.figures(summary),
+        "otherCosts": wording.other_costs(summary),
         "cautions": wording.cautions(summary),
         "command": command,
         "repeatNote": repeat_note,

@@ -9,6 +9,19 @@ ESCAPES_PERSIST = (
     "Escapes keep coming: the plant strays further from its model than the bins allow for. Raise "
     "controller.model_error, or set controller.integral for a lasting load"
 )
+_BELOW_FLOOR = {
+    "estimator": "the floor's Kalman filter expects no push, load or model error, and another "
+    "estimator can follow those better",
+    "law": "this law is not the best for its plant, so older or coarser news can even help it",
+    "chance": "the floor holds only in the mean over many long runs",
+}
+_FAR_BELOW_FLOOR = {
+    "estimator": "mostly a difference of estimators, and not of links",
+    "law": "worse news helps this law",
+    "chance": "chance",
+}
+_FAR_BELOW = 0.9  # of the floor. The headline explains such a penalty, and a caution any other
+_DIFFERS = 1.05  # a regulation penalty that is nearer to the penalty tells nothing new
 
 
 def number(value: float | None, missing: str = "–") -> str:
@@ -56,23 +69,59 @@ def verdict(summary: Summary) -> str:
     if runaways and summary["diverged"]:
         text += f". It ran away at step {summary['runaway_step']:,}"
     elif runaways:
-        back = "and came back" if summary["came_back"] else "and had not come back"
-        until = "by" if summary["verdict"] == "completed" else "when it was stopped at"
-        text = f"Ran away at step {summary['runaway_step']:,}, {back} {until} step {steps:,}"
+        text = f"Ran away at step {summary['runaway_step']:,}, {_return(summary)}"
     if summary.get("overruns"):
         text += f". The quantizer was overrun at step {summary['overrun_step']:,}"
     return text + host.remark(summary)
 
 
+def _return(summary: Summary) -> str:
+    """Return whether and when a single run that ran away came back."""
+    if summary["came_back"]:
+        step = summary.get("came_back_step")
+        return "and came back" if step is None else f"and came back by step {step:,}"
+    until = "by" if summary["verdict"] == "completed" else "when it was stopped at"
+    return f"and had not come back {until} step {summary['steps']:,}"
+
+
+def regulation_differs(summary: Summary) -> bool:
+    """Return whether the loop's own movement makes its penalty say something else of the link."""
+    pair = summary.get("penalty"), summary.get("regulation_penalty")
+    return None not in pair and bool(max(pair) > _DIFFERS * min(pair))
+
+
+def why_below_floor(cause: str | None) -> str | None:
+    """Return the sentence for a summary's `below_floor`, or None if there is no cause."""
+    return cause and f"The penalty can lie below the floor: {_BELOW_FLOOR[cause]}."
+
+
+def far_below_floor(summary: Summary) -> str | None:
+    """Return in a few words why the penalty is far below the floor, or None if it is not."""
+    cause = summary.get("below_floor")
+    if cause and summary["penalty"] < _FAR_BELOW * summary["floor"]:
+        return f"below the floor: {_FAR_BELOW_FLOOR[cause]}"
+    return None
+
+
+def _penalty_and_floor(summary: Summary) -> str:
+    tail = " (heavy-tailed)" if _has_heavy_tail(summary) else ""
+    text = f"Penalty {number(summary['penalty'])}{tail}"
+    if summary.get("floor") is not None:
+        text += f", floor {number(summary['floor'])}"
+    if reason := far_below_floor(summary):
+        text += f" ({reason})"
+    if regulation_differs(summary):
+        text += f". Regulation penalty {number(summary['regulation_penalty'])}"
+    return text
+
+
 def headline(summary: Summary) -> str:
-    """Return the verdict, the penalty, and what would make either misleading."""
+    """Return the verdict, the penalty and the floor, and what would make them misleading."""
     text, failures = verdict(summary), summary.get("perfect_link_failures", 0)
     if failures:
         text = f"{on_a_perfect_link(summary)}. Over this link: {text[0].lower()}{text[1:]}"
     if summary.get("penalty") is not None and failures < summary["runs"]:
-        text += f". Penalty {number(summary['penalty'])}"
-        if _has_heavy_tail(summary):
-            text += " (heavy-tailed)"
+        text += f". {_penalty_and_floor(summary)}"
     if summary.get("float_overflows"):
         text += f". Floats overflowed in {counted(summary['float_overflows'], 'step')}"
     if summary.get("escapes_persist"):
@@ -134,39 +183,53 @@ def heavy_tail_caution(summary: Summary) -> str | None:
     return f"{text}{harm}: report the median beside it."
 
 
-def _penalty_rows(summary: Summary, missing: str) -> list[tuple[str, str]]:
+def _penalty_rows(summary: Summary) -> list[tuple[str, str]]:
     if "penalty" not in summary:
         return []
+    missing = "∞" if summary["diverged"] else "–"
     penalty = with_interval(summary, "penalty", missing)
     rows = [("Penalty", f"{penalty} times the weighted cost on a perfect link")]
     if summary["runs"] > 1:
         median = with_interval(summary, "penalty_median", missing)
         mean = penalty + _beside_a_mean(summary)
         rows = [("Penalty (95%)", mean), ("Median penalty (95%)", median)]
-    return [
-        *rows,
-        ("Floor", f"{number(summary['floor'])} with unlimited bits, on the same losses"),
-        *(delay_rows(summary["delay"]) if summary.get("delay") else []),
-        ("Weighted cost", number(summary["weighted_cost"], missing)),
-    ]
+    rows.append(("Floor", f"{number(summary['floor'])} with unlimited bits, on the same losses"))
+    if regulation_differs(summary):
+        regulation, floor = (
+            with_interval(summary, "regulation_penalty", missing),
+            "regulation_floor",
+        )
+        text = f"{regulation} around the undisturbed path, with a floor of {number(summary[floor])}"
+        rows.append(("Regulation penalty", text))
+    return rows + (delay_rows(summary["delay"]) if summary.get("delay") else [])
+
+
+def _cost_rows(summary: Summary) -> list[tuple[str, str]]:
+    missing = "∞" if summary["diverged"] else "–"
+    rows = [("Cost", with_interval(summary, "cost", missing))]
+    if summary["runs"] > 1:
+        median = with_interval(summary, "cost_median", "∞")
+        mean = rows[0][1] + _beside_a_mean(summary)
+        rows = [("Mean cost (95%)", mean), ("Median cost (95%)", median)]
+    if "weighted_cost" in summary:
+        rows.insert(0, ("Weighted cost", number(summary["weighted_cost"], missing)))
+    ratio = f" (ratio {number(summary['cost_ratio'])})" if summary["cost_ratio"] else ""
+    return [*rows, ("Perfect link, LQG", number(summary["perfect_link_cost"]) + ratio)]
+
+
+def other_costs(summary: Summary) -> list[tuple[str, str]]:
+    """Return the costs that are shown only on request, since the penalty says more."""
+    return _cost_rows(summary) if summary.get("perfect_weighted_cost") else []
 
 
 def figures(summary: Summary) -> list[tuple[str, str]]:
     """Return the name and the text of each figure that a summary's table shows."""
     counts = summary["lag_counts"]
     total, sent = max(1, sum(counts)), summary.get("packets_sent", 1)
-    missing = "∞" if summary["diverged"] else "–"
     unit = "packet" if summary.get("every", 1) > 1 else "step"
-    rows = [("Cost", with_interval(summary, "cost", missing))]
-    if summary["runs"] > 1:
-        median = with_interval(summary, "cost_median", "∞")
-        mean = rows[0][1] + _beside_a_mean(summary)
-        rows = [("Mean cost (95%)", mean), ("Median cost (95%)", median)]
-    ratio = f" (ratio {number(summary['cost_ratio'])})" if summary["cost_ratio"] else ""
     return [
-        *_penalty_rows(summary, missing),
-        *rows,
-        ("Perfect link, LQG", number(summary["perfect_link_cost"]) + ratio),
+        *_penalty_rows(summary),
+        *([] if other_costs(summary) else _cost_rows(summary)),
         ("Peak |x|", number(summary["peak_state"])),
         *([("Packets sent", f"{sent:.1%} of the steps")] if sent < 1 else []),
         ("Bits damaged", f"{summary['damaged_share']:.1%}"),
@@ -199,10 +262,11 @@ def cautions(summary: Summary) -> list[str]:
         "cover the rest.",
         "rejected_messages": "{:,} messages were dropped as malformed, repeated or out of place.",
     }
-    found = list(filter(None, [heavy_tail_caution(summary)]))
+    doubts = heavy_tail_caution(summary), why_below_floor(summary.get("below_floor"))
+    found = list(filter(None, doubts))
     found += [text.format(summary[key]) for key, text in texts.items() if summary.get(key)]
     logs = summary.get("traces", ())
-    found += [_trace_caution(use) for use in logs if use["packets_used"] < use["packets"]]
+    found += filter(None, (trace_caution(use, "`--whole-trace`") for use in logs))
     if summary.get("blind_steps"):
         found.append(
             f"The decoder fell too far behind, and the controller was blind for another "
@@ -213,7 +277,7 @@ def cautions(summary: Summary) -> list[str]:
             "The cost is over 1000 times the perfect link's: the plant got far away, "
             "even if not as far as the limit that counts as divergence."
         )
-    if summary["paths_lost"]:
+    if summary["paths_lost"] > summary["paths_regained"]:
         found.append(
             f"The list lost the true path {summary['paths_lost']:,} times, and regained it "
             f"{summary['paths_regained']:,} times."
@@ -221,8 +285,11 @@ def cautions(summary: Summary) -> list[str]:
     return found
 
 
-def _trace_caution(use: Summary) -> str:
+def trace_caution(use: Summary, option: str) -> str | None:
+    """Return how much of a log was left unused, and that `option` uses it all. None if none was."""
     used, packets = use["packets_used"], use["packets"]
+    if used >= packets:
+        return None
     text = f"A run used {used:,} of the {use['link']} trace's {packets:,} packets"
     text += f" ({used / packets:.1%})"
     if _missed_the_worst(use):
@@ -230,4 +297,4 @@ def _trace_caution(use: Summary) -> str:
         text += f"and the worst that was met {use['worst_burst_used']:,}"
     else:
         text += f", and its worst burst of {use['worst_burst']:,} was met"
-    return f"{text}. `--whole-trace` runs all {use['whole_steps']:,} steps."
+    return f"{text}. {option} runs all {use['whole_steps']:,} steps."

@@ -1,5 +1,6 @@
 """What the dashboard shows: the newest steps, and each node's health."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
 from treeloop.runtime.monitor import MonitorNode
 from treeloop.scoring.columns import columns_of
+from treeloop.scoring.below_floor import below_floor
 from treeloop.scoring.perfect_link import MOST_LATE_STEPS, Failure
+from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET, Costs
 from treeloop.scoring.summary import Summary
 
 WINDOW_STEPS = 200
@@ -151,18 +154,19 @@ class Feed:
         return angle is not None and f"|{plant.state_names[angle - 1]}|" in summary["cause"]
 
     def _standing(self, recording: Recording | None, summary: Summary | None) -> dict[str, Any]:
-        """Return the penalty, the floor and any runaway: so far, or as the summary has them."""
+        """Return the penalties, the floor and any runaway: so far, or as the summary has them."""
         if recording is None or self._blueprint.scenario.plant.external:
-            return {"penalty": None, "floor": None, "runaway": None}
-        if summary:
-            return {"penalty": summary["penalty"], "floor": summary["floor"], "runaway": None}
-        figures, excursion = recording.tally.figures, recording.tally.excursion()
-        costs = np.array([figures["weighted_cost"], figures["floor_cost"]])
-        penalty, floor = series(costs / (figures["perfect_weighted_cost"] or np.nan))
-        back = "came back" if excursion["came_back"] else "has not come back"
-        text = f"Ran away at step {excursion['runaway_step']:,.0f}, and {back}"
-        news = text if excursion["runaway"] else None
-        return {"penalty": penalty, "floor": floor, "runaway": news}
+            return dict.fromkeys(("penalty", "floor", "regulation", "belowFloor", "runaway"))
+        runaway = None if summary else _runaway(recording.tally.excursion())
+        summary = summary or _penalties_so_far(recording)
+        differs = wording.regulation_differs(summary)
+        return {
+            "penalty": summary["penalty"],
+            "floor": summary["floor"],
+            "regulation": summary["regulation_penalty"] if differs else None,
+            "belowFloor": wording.why_below_floor(summary["below_floor"]),
+            "runaway": runaway,
+        }
 
     def _marks(self, recording: Recording | None, steps: Floats) -> dict[str, Any]:
         if recording is None or not len(steps):
@@ -210,3 +214,29 @@ class Feed:
         return [
             row.tobytes().decode() if damage and not quiet else "" for row, damage, quiet in rows
         ]
+
+
+def _runaway(excursion: dict[str, float]) -> str | None:
+    if not excursion["runaway"]:
+        return None
+    back = f"came back by step {excursion['came_back_step']:,.0f}"
+    back = back if excursion["came_back"] else "has not come back"
+    return f"Ran away at step {excursion['runaway_step']:,.0f}, and {back}"
+
+
+def _penalties_so_far(recording: Recording) -> Summary:
+    """Return those keys of a summary that the page shows while the run lasts."""
+    figures = recording.tally.figures
+
+    def ratios(names: Costs) -> list[float | None]:
+        costs = np.array([figures[names.own], figures[names.floor]])
+        return series(costs / (figures[names.perfect] or np.nan))
+
+    penalty, floor = ratios(FROM_THE_TARGET)
+    with_live_changes = replace(recording.blueprint, scenario=recording.scenario(0))
+    return {
+        "penalty": penalty,
+        "floor": floor,
+        "regulation_penalty": ratios(FROM_THE_PATH)[0],
+        "below_floor": below_floor(with_live_changes, penalty, floor),
+    }

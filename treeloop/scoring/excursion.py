@@ -11,35 +11,44 @@ _MOST_RECORDS = 2**16
 class Excursion:
     """Distances are the largest of a step's states, from the set point.
 
-    The perfect link's peak is known only at the end, so each new record distance is kept.
+    The perfect link's peak is known only at the end. So each new record distance is kept, and each
+    new least distance since the last of those.
     """
 
     def __init__(self) -> None:
-        self._records = np.zeros((1, 2))  # a step and its distance
+        self._highs = np.zeros((1, 2))  # a step and its distance
+        self._lows = self._highs
         self._perfect_peak = 0.0
-        self._near_step = -1.0  # the last one within the perfect link's peak
 
     def add_perfect(self, distances: Floats) -> None:
         self._perfect_peak = float(np.maximum(self._perfect_peak, distances.max()))
 
     def add(self, steps: Floats, distances: Floats) -> None:
-        highs = np.fmax.accumulate(np.append(self._records[-1, 1], distances))
-        new = np.diff(highs) > 0
-        self._records = np.vstack([self._records, np.column_stack([steps, distances])[new]])
-        if len(self._records) > _MOST_RECORDS:
-            self._records = self._records[::-2][::-1]
-        self._near_step = float(steps[distances <= self._perfect_peak].max(initial=self._near_step))
+        rows = np.column_stack([steps, distances])
+        self._highs = _with_records(self._highs, rows, 1)
+        furthest_step = self._highs[-1, 0]
+        lows = self._highs[-1:] if furthest_step >= steps[0] else self._lows
+        self._lows = _with_records(lows, rows[steps > furthest_step], -1)
 
     def figures(self, diverged: bool) -> dict[str, float]:
-        """Return whether and when it ran away, and whether it came back.
+        """Return whether and when it ran away, and whether and when it came back.
 
         It came back if, after its furthest point, it was as near as on the perfect link again.
         """
-        steps, distances = self._records.T
         # A plant that never moves on the perfect link gives nothing to measure against.
-        far = steps[distances > RUNAWAY_FACTOR * (self._perfect_peak or np.inf)]
+        far = self._highs[self._highs[:, 1] > RUNAWAY_FACTOR * (self._perfect_peak or np.inf), 0]
+        near = self._lows[self._lows[:, 1] <= self._perfect_peak, 0]
+        came_back = bool(len(far) and len(near)) and not diverged
         return {
             "runaway": bool(len(far)),
             "runaway_step": far[0] if len(far) else -1,
-            "came_back": bool(len(far)) and not diverged and self._near_step > far[-1],
+            "came_back": came_back,
+            "came_back_step": near[0] if came_back else -1,
         }
+
+
+def _with_records(records: Floats, rows: Floats, sign: int) -> Floats:
+    """Return the records with the rows that beat them: by more distance, or for −1 by less."""
+    best = np.fmax.accumulate(sign * np.append(records[-1, 1], rows[:, 1]))
+    records = np.vstack([records, rows[np.diff(best) > 0]])
+    return records[::-2][::-1] if len(records) > _MOST_RECORDS else records

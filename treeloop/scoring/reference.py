@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from common.planning.blueprint import Blueprint
 from common.plant import kalman
 from common.plant.dynamics import Dynamics
 from common.plant.timetable import Timetable
+from common.scenario.schema import Scenario
 
 perfect_gains = lru_cache(maxsize=8)(kalman.perfect_gains)
 
@@ -46,11 +48,27 @@ def floor_differs(blueprint: Blueprint) -> bool:
     return blueprint.floor_has_commands or bool(blueprint.scenario.controller.wait_s)
 
 
+def stays_at_rest(scenario: Scenario, timetable: Timetable) -> bool:
+    """Return whether the loop would stay at the origin, but for noise, pushes and loads."""
+    plant = scenario.plant
+    biased = plant.actual and plant.actual.sensor_bias
+    unknown = plant.class_name or scenario.controller.class_name
+    return timetable.aims_at_zero and not (any(plant.x0) or biased or unknown)
+
+
+class Trajectories(NamedTuple):
+    lqg: Trajectory
+    perfect: Trajectory
+    floor: Trajectory
+    undisturbed: Trajectory  # the perfect link's without noise, pushes or loads
+
+
 class References:
     """Plain LQG on the model; the scenario's own loop on a perfect link; and the floor of that.
 
     The last two have the scenario's true plant, law, filter and limits, and only the floor has
-    its wait. Where two of them are the same loop, it runs once.
+    its wait. Where two of them are the same loop, it runs once. The undisturbed loop runs only once
+    something moves it.
     """
 
     def __init__(self, blueprint: Blueprint, timetable: Timetable, users_classes: bool) -> None:
@@ -66,22 +84,22 @@ class References:
             self._loops = [self._lqg if is_plain_lqg(blueprint, timetable) else self._own_loop()]
             if has_classes or floor_differs(blueprint):  # a fork would not do
                 self._loops.append(self._own_loop(is_floor=True))
+            self._undisturbed = self._own_loop(is_disturbed=False)
 
-    def _own_loop(self, is_floor: bool = False) -> IdealLoop:
+    def _own_loop(self, is_floor: bool = False, is_disturbed: bool = True) -> IdealLoop:
         blueprint, scenario = self._blueprint, self._blueprint.scenario
         analysis = blueprint.analysis if is_floor else blueprint.analysis.ideal
         plant = Dynamics.of(scenario.plant, analysis.nominal)
         sensor = IdealSensor.like(scenario, scheme_gains(blueprint))
         law = blueprint.law(waits=is_floor)
-        loop = IdealLoop(plant, sensor, law, self._timetable, blueprint.seed)
+        seed = blueprint.seed if is_disturbed else None
+        loop = IdealLoop(plant, sensor, law, self._timetable, seed, loaded=is_disturbed)
         if is_floor and blueprint.floor_has_commands:
             loop.commands = Commands(law, scenario.controller, blueprint.command_delay)
         return loop
 
-    def run(
-        self, first: int, count: int, ages: list[Ages] | None
-    ) -> tuple[Trajectory, Trajectory, Trajectory]:
-        """Return plain LQG, the perfect link and the floor. Without `ages`, the floor ends here."""
+    def run(self, first: int, count: int, ages: list[Ages] | None) -> Trajectories:
+        """Return the next steps of each loop. Without `ages`, the floor ends here."""
         loops = self._loops
         if loops and loops[0] is self._lqg and self._timetable.has_loads:  # a live one
             loops[:] = [each if each.commands else each.fork() for each in loops]
@@ -92,11 +110,17 @@ class References:
             if loops:
                 perfect = lqg if loops[0] is self._lqg else loops[0].run(first, count)
                 floor = loops[1].run(first, count, ages) if loops[1:] and ages else perfect
-                return lqg, perfect, floor
+                return Trajectories(lqg, perfect, floor, self._run_undisturbed(first, lqg))
         except TreeloopError:  # a user's class that fails here must not end the run itself
             self._loops = []
         unknown = Trajectory(lqg.x * np.nan, lqg.u * np.nan)
-        return lqg, unknown, unknown
+        return Trajectories(lqg, unknown, unknown, unknown)
+
+    def _run_undisturbed(self, first: int, like: Trajectory) -> Trajectory:
+        if not stays_at_rest(self._blueprint.scenario, self._timetable):
+            return self._undisturbed.run(first, len(like.x))
+        self._undisturbed.step = first + len(like.x)  # a live set point may yet move it
+        return Trajectory(np.zeros_like(like.x), np.zeros_like(like.u))
 
 
 def stage_costs(x: Floats, u: Floats) -> Floats:

@@ -26,8 +26,22 @@ FIGURES = (
     *("decode_s", "elapsed_s"),
     *("weighted_cost", "perfect_weighted_cost", "floor_cost", "runaway", "runaway_step"),
     *("came_back", "escapes", "overrun_step", "fresh_starts", "blind_steps"),
-    *("silent_steps", "float_overflows", "perfect_link_failure"),
+    *("silent_steps", "float_overflows", "perfect_link_failure", "came_back_step"),
+    *("regulation_cost", "perfect_regulation_cost", "floor_regulation_cost"),
 )
+
+
+class Costs(NamedTuple):
+    """The three figures that make a penalty and its floor."""
+
+    own: str
+    perfect: str
+    floor: str
+
+
+FROM_THE_TARGET = Costs("weighted_cost", "perfect_weighted_cost", "floor_cost")
+# From the path that the loop takes on a perfect link without noise, pushes or loads.
+FROM_THE_PATH = Costs("regulation_cost", "perfect_regulation_cost", "floor_regulation_cost")
 _SUMMED = {
     "containment_violations": "outside_set",
     "noise_bound_violations": "outside_noise",
@@ -83,6 +97,9 @@ class Stages(NamedTuple):
     weighted_cost: Floats
     perfect_weighted_cost: Floats
     floor_cost: Floats
+    regulation_cost: Floats
+    perfect_regulation_cost: Floats
+    floor_regulation_cost: Floats
 
 
 class Tally:
@@ -114,17 +131,21 @@ class Tally:
         """Score a block of rows, and return the costs of each of its steps."""
         rows, figures = self._columns.view(table), self.figures
         steps, target = rows["step"], self._timetable.targets(rows["step"])
-        lqg, perfect, floor = self._reference_paths(rows)
-        weighted = self._blueprint.regulator.stage_costs
+        lqg, perfect, floor, undisturbed = self._reference_paths(rows)
+        weighted, path = self._blueprint.regulator.stage_costs, Target(*undisturbed)
         stages = Stages(
             cost=stage_costs(rows["x"], rows["u"]),
             perfect_link_cost=stage_costs(*lqg),
             weighted_cost=weighted(rows["x"], rows["u"], target),
             perfect_weighted_cost=weighted(*perfect, self._perfect_targets(steps)),
             floor_cost=weighted(*floor, target),
+            regulation_cost=weighted(rows["x"], rows["u"], path),
+            perfect_regulation_cost=weighted(*perfect, path),
+            floor_regulation_cost=weighted(*floor, path),
         )
         if np.isnan(rows["news_age"]).all() and not rows["gap"].any():
-            stages.floor_cost[:] = np.nan  # a recording without that column
+            # A recording without that column.
+            stages.floor_cost[:] = stages.floor_regulation_cost[:] = np.nan
         for figure, costs in stages._asdict().items():
             figures[figure] += costs.sum()
         self._excursion.add_perfect(np.abs(perfect.x - target.x))
@@ -141,6 +162,8 @@ class Tally:
         steps = rows["step"]
         news = np.minimum(np.nan_to_num(rows["news_age"]), steps + 1).astype(np.int64)
         commands = np.nan_to_num(rows["command_age"], nan=-1).astype(np.int64)
+        if self._blueprint.commands is None:  # then only a slow host makes one late
+            commands[:] = 0
         ages = list(map(Ages, news.tolist(), commands.tolist()))
         ends = pairwise([0, *np.flatnonzero(np.diff(steps) > 1) + 1, len(steps)])
         runs = [self._references.run(int(steps[i]), int(j - i), ages[i:j]) for i, j in ends]
@@ -171,23 +194,28 @@ class Tally:
         """Return the run's figures. Call it once, when the run has ended after `steps` steps."""
         figures, scenario = dict(self.figures), self._blueprint.scenario
         recorded = reference_steps = figures["steps"]
-        floor = np.float64(figures["floor_cost"]) / figures["perfect_weighted_cost"]
+        floors = {
+            costs: np.float64(figures[costs.floor]) / figures[costs.perfect]
+            for costs in (FROM_THE_TARGET, FROM_THE_PATH)
+        }
         if diverged and 0 < (rest := scenario.steps - self.next_step) <= 10**6:
             # The references cover the whole horizon, so that they are the same for every scheme.
-            lqg, perfect, _ = self._references.run(self.next_step, rest, None)
+            lqg, perfect, _, undisturbed = self._references.run(self.next_step, rest, None)
             target = self._perfect_targets(self.next_step + np.arange(rest, dtype=np.float64))
+            weighted = self._blueprint.regulator.stage_costs
             figures["perfect_link_cost"] += stage_costs(*lqg).sum()
-            weighted = self._blueprint.regulator.stage_costs(*perfect, target)
-            figures["perfect_weighted_cost"] += weighted.sum()
+            figures["perfect_weighted_cost"] += weighted(*perfect, target).sum()
+            figures["perfect_regulation_cost"] += weighted(*perfect, Target(*undisturbed)).sum()
             self._excursion.add_perfect(np.abs(perfect.x - target.x))
             self.perfect_link.add(scenario.steps, perfect.x, lqg.x, target.x)
             reference_steps += rest
         comparable = reference_steps and not scenario.plant.external
-        for own in ("cost", "weighted_cost"):
+        for own in ("cost", *(costs.own for costs in floors)):
             figures[own] = np.inf if diverged else figures[own] / recorded if recorded else np.nan
-        for reference in ("perfect_link_cost", "perfect_weighted_cost"):
+        for reference in ("perfect_link_cost", *(costs.perfect for costs in floors)):
             figures[reference] /= reference_steps if comparable else np.nan
-        figures["floor_cost"] = floor * figures["perfect_weighted_cost"]
+        for costs, floor in floors.items():
+            figures[costs.floor] = floor * figures[costs.perfect]
         figures |= (self._excursion if comparable else Excursion()).figures(diverged)
         figures["perfect_link_failure"] = self.perfect_link.failure if comparable else 0.0
         figures["telemetry_gaps"] += max(0, steps - self.next_step)

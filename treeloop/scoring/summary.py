@@ -12,9 +12,10 @@ from common.planning.blueprint import Blueprint
 from common.planning.delays import delay_figures
 from common.protocol.messages import Outcome
 from common.scenario.schema import Scenario
+from treeloop.scoring.below_floor import below_floor
 from treeloop.scoring.heavy_tails import heavy_tail
 from treeloop.scoring.perfect_link import Failure
-from treeloop.scoring.scores import Scores
+from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET, Costs, Scores
 from treeloop.scoring.trace_use import trace_use
 
 FORMAT = 1
@@ -68,6 +69,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
     counted = max(1, int(scores.lag_counts.sum()))
     sent = max(0, counted - int(scores["silent_steps"].sum()))
     ratio, ratio_interval = paired_ratio(costs, perfect, group)
+    penalties = _penalties(scores, group, FROM_THE_TARGET)
     elapsed_s, decode_s = scores["elapsed_s"].sum(), scores["decode_s"].sum()
     return {
         "format": FORMAT,
@@ -86,7 +88,14 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "perfect_link_failures": int((scores["perfect_link_failure"] > Failure.NONE).sum()),
         "perfect_link_diverged": int((scores["perfect_link_failure"] == Failure.DIVERGES).sum()),
         **_excursions(scores),
-        **_penalties(scores, group),
+        **penalties,
+        **{
+            f"regulation_{key}": each
+            for key, each in _penalties(scores, group, FROM_THE_PATH).items()
+        },
+        "below_floor": below_floor(blueprint, penalties["penalty"], penalties["floor"]),
+        "weighted_cost": finite(scores["weighted_cost"].mean()),
+        "perfect_weighted_cost": finite(scores["perfect_weighted_cost"].mean()),
         **heavy_tail(blueprint, scores),
         "cost": finite(costs.mean()),
         "cost_interval": _above_zero(mean_interval(by_code.mean(axis=1))),
@@ -133,17 +142,15 @@ def paired_ratio(
     return ratio, _above_zero(mean_interval(ratio + residual))
 
 
-def penalties_of(scores: Scores) -> Floats:
+def penalties_of(scores: Scores, names: Costs = FROM_THE_TARGET) -> Floats:
     """Return each run's own penalty, against the perfect link under the same noise."""
     with np.errstate(all="ignore"):
-        return scores["weighted_cost"] / scores["perfect_weighted_cost"]
+        return scores[names.own] / scores[names.perfect]
 
 
-def _penalties(scores: Scores, group: int) -> Summary:
-    costs = scores["weighted_cost"]
-    perfect = scores["perfect_weighted_cost"]
-    each = penalties_of(scores)
-    penalty, interval = paired_ratio(costs, perfect, group)
+def _penalties(scores: Scores, group: int, names: Costs) -> Summary:
+    each, perfect = penalties_of(scores, names), scores[names.perfect]
+    penalty, interval = paired_ratio(scores[names.own], perfect, group)
     known = not np.isnan(each).any()
     by_code = median_interval(each) if group == 1 else _by_code(each.reshape(-1, group))
     return {
@@ -151,9 +158,7 @@ def _penalties(scores: Scores, group: int) -> Summary:
         "penalty_interval": interval,
         "penalty_median": finite(quantile(each, 0.5)) if known else None,
         "penalty_median_interval": by_code if known else None,
-        "floor": paired_ratio(scores["floor_cost"], perfect, len(scores))[0],
-        "weighted_cost": finite(costs.mean()),
-        "perfect_weighted_cost": finite(perfect.mean()),
+        "floor": paired_ratio(scores[names.floor], perfect, len(scores))[0],
     }
 
 
@@ -168,6 +173,9 @@ def _excursions(scores: Scores) -> Summary:
         "runaways": int(scores["runaway"].sum()),
         "runaway_step": first("runaway_step"),
         "came_back": int(scores["came_back"].sum()),
+        "came_back_step": int(scores["came_back_step"].max())
+        if scores["came_back"].any()
+        else None,
         "overruns": int((scores["overrun_step"] >= 0).sum()),
         "overrun_step": first("overrun_step"),
     }

@@ -14,6 +14,7 @@ _PENALTY_COLUMNS = (
     *("penalty", "penalty_interval", "penalty_median", "penalty_median_interval", "floor"),
     *("runaways", "came_back", "heavy_tail", "n", "k", "estimator", "quantizer"),
     *("packets_sent", "perfect_link_failures"),
+    *("regulation_penalty", "regulation_penalty_interval", "regulation_floor"),
 )
 
 

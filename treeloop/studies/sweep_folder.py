@@ -14,11 +14,14 @@ import numpy as np
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
 from common.planning.choice.constraints import default_estimator, given_k
+from common.planning.sizing.plant_analysis import nominal_model
+from common.plant.timetable import Timetable
 from common.scenario.loading import from_tables, tables_to_toml, to_toml
 from common.scenario.schema import QuantizerSettings, Scenario
 from treeloop.records.folder import check_free, runs_folder, slug, write_whole, writing
 from treeloop.scenarios import load
-from treeloop.scoring.scores import FIGURES, Scores
+from treeloop.scoring.reference import stays_at_rest
+from treeloop.scoring.scores import FIGURES, FROM_THE_PATH, FROM_THE_TARGET, Scores
 from treeloop.simulation.batch import Chunk
 from treeloop.simulation.engine import playable
 
@@ -30,6 +33,8 @@ _HEADING = ("0.1.0",)
 _FIRST_HEADING = (*_HEADING, FIGURES[: FIGURES.index("elapsed_s") + 1])
 # Format 2 had no plain packets and no verdict on the perfect link. Its runs count none of either.
 _SECOND_FIGURES = FIGURES[: FIGURES.index("blind_steps") + 1]
+# Format 3 had no regulation costs, and no step at which a run came back.
+_THIRD_FIGURES = FIGURES[: FIGURES.index("perfect_link_failure") + 1]
 _LATER_DEFAULTS: dict[str, dict[str, object]] = {
     "plant": {"input_delay": 0},
     "quantizer": {"kind": "modulo"},
@@ -57,8 +62,10 @@ class Study:
     scenarios: list[Scenario]
     """The scenario of each point, as it was given."""
 
-    def identity(self, blueprints: Sequence[Blueprint]) -> str:
-        return self._hash(_HEADING, (to_toml(each.scenario) for each in blueprints))
+    def identity(self, resolved: Iterable[Scenario]) -> str:
+        """Return the hash. A list that does not fall back is written as before it could."""
+        written = (_falling_back(each, each.controller.list_fallback or None) for each in resolved)
+        return self._hash(_HEADING, map(to_toml, written))
 
     def first_identity(self, points: Sequence[Tables]) -> str:
         return self._hash(_FIRST_HEADING, map(tables_to_toml, points))
@@ -73,12 +80,27 @@ class Study:
         return study.hexdigest()
 
 
+def _falling_back(scenario: Scenario, list_fallback: bool | None) -> Scenario:
+    controller = scenario.controller.model_copy(update={"list_fallback": list_fallback})
+    return scenario.model_copy(update={"controller": controller})
+
+
+def _default_folder(study: Study, now: list[Scenario]) -> Path:
+    """Return the folder that is named for the study, or the one in which an earlier release began."""
+    earlier = [_falling_back(each, False) for each in now]
+    name = f"sweep-{slug(now[0].name)}"
+    new, old = (runs_folder() / f"{name}-{study.identity(each)[:10]}" for each in (now, earlier))
+    asked = any(each.controller.list_fallback for each in study.scenarios)
+    return old if old.exists() and not (asked or new.exists()) else new
+
+
 def open_folder(
     out: str | Path | bool, study: Study, blueprints: list[Blueprint]
 ) -> tuple[Path, list[Blueprint]]:
     """Make or resume a sweep's folder. Return it, and the points as the sweep in it has them."""
-    identity, name = study.identity(blueprints), slug(blueprints[0].scenario.name)
-    folder = runs_folder() / f"sweep-{name}-{identity[:10]}" if isinstance(out, bool) else Path(out)
+    now = [each.scenario for each in blueprints]
+    identity = study.identity(now)
+    folder = _default_folder(study, now) if isinstance(out, bool) else Path(out)
     marker = folder / "chunks" / "study"
     if not marker.exists():
         check_free(folder)
@@ -86,11 +108,10 @@ def open_folder(
             marker.parent.mkdir(parents=True, exist_ok=True)
         write_whole(marker, identity)
     elif (stored := marker.read_text(errors="replace")) != identity:
-        if (earlier := _as_planned_before(study, blueprints, folder)) and stored == study.identity(
-            earlier
-        ):
+        earlier = _as_planned_before(study, now, folder)
+        if earlier and stored == study.identity(earlier):
             _log.info("%s was planned by an earlier release, and keeps its schemes", folder)
-            return folder, earlier
+            return folder, list(map(playable, earlier))
         points = _as_first_derived(study, folder)
         if not points or stored != study.first_identity(points):
             why = " (one that rounded a log's delays down)" if _rounded_down(folder) else ""
@@ -111,29 +132,38 @@ def _rounded_down(folder: Path) -> bool:
     return any(link and link.rounds_down for link in (stored.channel, stored.command))
 
 
-def _as_planned_before(study: Study, now: list[Blueprint], folder: Path) -> list[Blueprint]:
-    """Return the folder's points if they are the same but for what is now planned otherwise."""
+def _as_planned_before(study: Study, now: list[Scenario], folder: Path) -> list[Scenario]:
+    """Return the folder's points if they are the same but for what is now planned otherwise.
+
+    Only a finished sweep has saved them. Those of any other are taken to be planned as today.
+    """
     try:
         stored = [load(folder / "scenarios" / f"point-{index}.toml") for index in range(len(now))]
-        points = zip(stored, study.scenarios, now, strict=True)
-        same = all(_is_same_point(old, given, new.scenario) for old, given, new in points)
-        return [playable(each) for each in stored] if same else []
     except InputError:
-        return []
+        stored = [_falling_back(each, False) for each in now]
+    return stored if all(map(_is_same_point, stored, study.scenarios, now)) else []
 
 
 def _is_same_point(stored: Scenario, given: Scenario, planned: Scenario) -> bool:
-    """Return whether both were resolved from `given`, the stored one before there were pilots.
+    """Return whether both were resolved from `given`, the stored one by an earlier release.
 
-    Only a plant that gets a pilot, and a law of the user's own, are planned otherwise since.
+    What is planned otherwise since: a plant that gets a pilot, a law of the user's own, pushes and
+    outages. And the list of the source-aided estimator did not fall back.
     """
     controller, ours, theirs = planned.controller, planned.to_dict(), stored.to_dict()
-    if not stored.controller.model_error and (controller.model_error or controller.class_name):
-        asked = given.model_dump(exclude_defaults=True)
-        for title, keys in _PLANNED.items():
-            for key in set(keys) - set(asked.get(title, ())):
-                ours[title].pop(key, None)
-                theirs[title].pop(key, None)
+    piloted = not stored.controller.model_error and (
+        controller.model_error or controller.class_name
+    )
+    is_earlier = not stored.controller.list_fallback
+    replanned = piloted or (is_earlier and (given.changes or given.channel.outages))
+    asked = given.model_dump(exclude_defaults=True)
+    for title, keys in _PLANNED.items() if replanned else ():
+        for key in set(keys) - set(asked.get(title, ())):
+            ours[title].pop(key, None)
+            theirs[title].pop(key, None)
+    if is_earlier and given.controller.list_fallback is None:
+        for tables in (ours, theirs):
+            tables["controller"].pop("list_fallback", None)
     return ours == theirs
 
 
@@ -185,11 +215,23 @@ def saved_chunk(folder: Path, index: int, point: int, chunk: Chunk) -> Scores | 
     """Return a chunk's saved scores, or None if they are missing, damaged or of other runs."""
     try:
         with np.load(folder / "chunks" / f"{index}.npz") as saved:
-            for figures in (FIGURES, _SECOND_FIGURES):
+            for figures in (FIGURES, _THIRD_FIGURES, _SECOND_FIGURES):
                 fits = saved["table"].shape == (len(chunk.runs), len(figures))
                 if fits and str(saved["label"]) == _label(chunk, point, figures):
                     table = np.pad(saved["table"], ((0, 0), (0, len(FIGURES) - len(figures))))
-                    return Scores(table, saved["lag_counts"])
+                    scores = Scores(table, saved["lag_counts"])
+                    return scores if figures == FIGURES else _completed(scores, chunk.scenario)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         pass
     return None
+
+
+def _completed(scores: Scores, scenario: Scenario) -> Scores | None:
+    """Return earlier scores with the figures that they lack, or None if only a run can tell."""
+    timetable = Timetable(scenario, nominal_model(scenario))
+    if scores["came_back"].any() or not stays_at_rest(scenario, timetable):
+        return None
+    scores["came_back_step"][:] = -1
+    for lacking, same in zip(FROM_THE_PATH, FROM_THE_TARGET, strict=True):
+        scores[lacking][:] = scores[same]
+    return scores

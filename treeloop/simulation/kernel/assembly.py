@@ -1,6 +1,6 @@
 """The kernel's parts, filled in from a blueprint and from the engine's own filters."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -99,12 +99,22 @@ def plan_steps(blueprint: Blueprint) -> int:
     return scenario.controller.horizon + 1 - blueprint.command_delay if scenario.command else 1
 
 
-def reference_loops(blueprint: Blueprint) -> tuple[IdealLoop, IdealLoop, IdealLoop]:
-    """Return plain LQG, the scenario's own loop, and that of its floor. They may be one object."""
+class ReferenceLoops(NamedTuple):
+    """The first three may be one object."""
+
+    lqg: IdealLoop
+    perfect: IdealLoop
+    floor: IdealLoop
+    undisturbed: IdealLoop  # it is for the caller to run, and to fill in the timetables' `path`
+
+
+def reference_loops(blueprint: Blueprint) -> ReferenceLoops:
+    """Return plain LQG, and the scenario's own loop: on a perfect link, and as its floor."""
     scenario, nominal = blueprint.scenario, blueprint.analysis.ideal.nominal
     timetable, steps = engine.Timetable(scenario, nominal), scenario.steps
+    path = np.zeros((steps, nominal.states + nominal.inputs))
 
-    def loop(plant: Dynamics, law: laws.Law, gains: Floats, is_own: bool) -> IdealLoop:
+    def loop(plant: Dynamics, law: laws.Law, gains: Floats, loaded: bool) -> IdealLoop:
         model = law.model
         return IdealLoop(
             model=new(Model, **_model(model)),
@@ -112,18 +122,23 @@ def reference_loops(blueprint: Blueprint) -> tuple[IdealLoop, IdealLoop, IdealLo
             sensor=new(Sensor, sends_estimate=scenario.code.sends == "estimate"),
             controller=new(Controller, fallback=PREDICT),
             has_commands=False,
+            oldest_command=-1,
             law=_law(blueprint, law),
             seen=new(Seen),
             scratch=new(Scratch),
-            timetable=_timetable(timetable, steps, law, plant, loaded=is_own),
+            timetable=_timetable(timetable, path, law, plant, loaded),
             gains=np.ascontiguousarray(gains),
             corrections=np.empty((steps, model.states)),
             estimates=np.empty((steps, model.states)),
             measurements=np.empty((steps, model.outputs)),
+            taken=np.empty_like(path),
         )
 
     gains = scheme_gains(blueprint)
-    own = loop(Dynamics.of(scenario.plant, nominal), blueprint.law(waits=False), gains, True)
+    true_plant, own_law = Dynamics.of(scenario.plant, nominal), blueprint.law(waits=False)
+    own = loop(true_plant, own_law, gains, True)
+    unloaded = _timetable(timetable, path, own_law, true_plant, loaded=False)
+    undisturbed = own._replace(timetable=unloaded._replace(pushes=0 * unloaded.pushes))
     lqg = floor = own
     if scenario.controller.wait_s:
         floor = loop(Dynamics.of(scenario.plant, blueprint.nominal), blueprint.law(), gains, True)
@@ -132,14 +147,16 @@ def reference_loops(blueprint: Blueprint) -> tuple[IdealLoop, IdealLoop, IdealLo
     if blueprint.floor_has_commands:
         controller, law = _steering(blueprint, blueprint.law(), None)
         floor = floor._replace(controller=controller, law=law, has_commands=True)
-    return lqg, own, floor
+    elif scenario.command:
+        floor = floor._replace(oldest_command=scenario.controller.horizon)
+    return ReferenceLoops(lqg, own, floor, undisturbed)
 
 
 def _timetable(
-    timetable: engine.Timetable, steps: int, law: laws.Law, plant: Dynamics, loaded: bool
+    timetable: engine.Timetable, path: Floats, law: laws.Law, plant: Dynamics, loaded: bool
 ) -> Timetable:
     """Return the target, the push and the load of each step. Targets have the model's states."""
-    model, course = law.model, law.aimed_at(timetable.course(0))
+    model, course, steps = law.model, law.aimed_at(timetable.course(0)), len(path)
     x, u = timetable.targets(np.arange(steps, dtype=np.float64), model.exact_delay)
     reference = np.hstack([model.padded(course.x), course.u])[: 0 if course.is_steady else None]
     pushes = np.zeros((steps, plant.model.states))
@@ -147,7 +164,7 @@ def _timetable(
         pushes[step : step + 1] = jump
     loads = timetable.loads(np.arange(steps)) * loaded
     offsets = plant.offset(loads[:, None, :])
-    rows = np.hstack([model.padded(x), u]), reference, pushes, loads, offsets
+    rows = np.hstack([model.padded(x), u]), reference, path, pushes, loads, offsets
     return Timetable(*map(np.ascontiguousarray, rows))
 
 

@@ -197,7 +197,8 @@ def _play(
         _audit(model, plant, belief, sends and until == step, counts, scratch)
         if counts[tally.OVERRUN_STEP] < 0 and sends and not (lag or model.zooming or model.plain):
             counts[tally.OVERRUN_STEP] = step if overrun(model, plant.y, belief) else -1
-        score_stage(model, plant, step, timetable.targets[step], played.stages[run, step], scratch)
+        target, path = timetable.targets[step], timetable.path[step]
+        score_stage(model, plant, step, target, path, played.stages[run, step], scratch)
         counts[tally.STEPS], counts[tally.PATHS_LOST] = step + 1, branches.paths_lost
         advance_plant(stepwise, plant, step, timetable.loads[step], drawn.w[run, step], scratch)
     return tally.COMPLETED

@@ -46,6 +46,7 @@ class _Study:
     def __init__(self, blueprint: Blueprint, parts: loop.Parts, runs_per_code: int) -> None:
         self._blueprint, self._parts, self._runs_per_code = blueprint, parts, runs_per_code
         self._references = reference_loops(blueprint)
+        _take_undisturbed_path(self._references.undisturbed, blueprint)
         self._judge = PerfectLink(blueprint, Timetable(blueprint.scenario, blueprint.nominal))
         has_memory = blueprint.code_traits.has_memory
         self._block_steps = blueprint.patience + _SPARE_BLOCKS if has_memory else 1
@@ -54,7 +55,7 @@ class _Study:
         """Return the scores of these runs: from the kernel, or the engine where that gives up."""
         drawn = Draws(self._blueprint, runs).drawn()
         played = self._play(runs, drawn)
-        (optimal, own, lossy), commanded = self._references, self._blueprint.floor_has_commands
+        (optimal, own, lossy, _), commanded = self._references, self._blueprint.floor_has_commands
         ages = news_ages(drawn, by_commands=not commanded)
         lqg = _ideal(optimal, drawn, np.zeros_like(ages))
         perfect = lqg if own is optimal else _ideal(own, drawn, np.zeros_like(ages))
@@ -87,10 +88,21 @@ class _Study:
                 else _blocks(list(map(blueprint.code, seeds)), steps)
             )
             chosen = np.column_stack([pending, code_of])
-            loop.play_runs(self._parts, self._references[2].timetable, codes, drawn, chosen, played)
+            loop.play_runs(
+                self._parts, self._references.floor.timetable, codes, drawn, chosen, played
+            )
             pending = pending[counts[pending, tally.STATUS] == tally.NEEDS_BLOCKS]
             steps = min(2 * steps, RING)
         return played
+
+
+def _take_undisturbed_path(undisturbed: IdealLoop, blueprint: Blueprint) -> None:
+    """Run the loop without noise, and write its path into the timetables."""
+    drawn = Draws(blueprint, range(1)).drawn()
+    x0 = np.array([blueprint.nominal.x0])
+    still = drawn._replace(x0=x0, w=np.zeros_like(drawn.w), v=np.zeros_like(drawn.v))
+    _ideal(undisturbed, still, np.zeros_like(drawn.heard))
+    undisturbed.timetable.path[:] = undisturbed.taken
 
 
 def _ideal(ideal: IdealLoop, drawn: loop.Drawn, ages: Integers) -> Floats:

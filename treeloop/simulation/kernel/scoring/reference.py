@@ -10,7 +10,7 @@ from ..controller.machine import Controller, command, start_controller, take_rep
 from ..observer.plant import Plant, actuate, advance_plant, measure, push
 from ..structs import LAST, Model, Scratch, Vector
 
-COST, WEIGHTED, DISTANCE, PEAK, BEYOND_LIMIT = STAGES = range(5)
+COST, WEIGHTED, REGULATION, DISTANCE, PEAK, BEYOND_LIMIT = STAGES = range(6)
 
 
 class Timetable(NamedTuple):
@@ -18,6 +18,7 @@ class Timetable(NamedTuple):
 
     targets: Floats  # x*, then u*, as the cost counts from them
     reference: Floats  # the same as the law aims at them. It has no rows beside set points
+    path: Floats  # x, then u, of the undisturbed loop. All timetables of a study share it
     pushes: Floats
     loads: Floats
     offsets: Floats  # of the outputs
@@ -38,6 +39,7 @@ class IdealLoop(NamedTuple):
     sensor: Sensor
     controller: Controller
     has_commands: bool  # whether they take the command link. If not, each acts at once
+    oldest_command: int  # that still acts, or −1 for a loop that does not wait for commands
     law: Law
     seen: Seen
     scratch: Scratch
@@ -47,28 +49,47 @@ class IdealLoop(NamedTuple):
     corrections: Floats
     estimates: Floats
     measurements: Floats
+    taken: Floats  # the path of the last run, laid out as the timetable's
+
+
+@part
+def _weighted(
+    model: Model, plant: Plant, u: Floats, origin: Floats, u_at: int, apart: Floats
+) -> float:
+    """Return the weighted cost, counted from an `origin` whose input begins at `u_at`."""
+    total = 0.0
+    for i in range(plant.states):
+        apart[i] = plant.x[i] - origin[i]
+    for i in range(plant.states):
+        total += apart[i] * row_times(plant.Q, i, apart, plant.states)
+    for j in range(model.inputs):
+        apart[j] = u[j] - origin[u_at + j]
+    for j in range(model.inputs):
+        total += apart[j] * row_times(plant.R, j, apart, model.inputs)
+    return total / 2
 
 
 @part
 def score_stage(
-    model: Model, plant: Plant, step: int, target: Floats, out: Floats, scratch: Scratch
+    model: Model,
+    plant: Plant,
+    step: int,
+    target: Floats,
+    path: Floats,
+    out: Floats,
+    scratch: Scratch,
 ) -> None:
-    """Write a step's two costs, its distance from the set point and its peak to `out`."""
-    m, r, apart = plant.states, model.inputs, scratch.pull
+    """Write a step's costs, its distance from the set point and its peak to `out`."""
     u = plant.acting[(step + model.input_delay) & LAST]
-    cost = weighted = distance = peak = 0.0
-    for i in range(m):
-        apart[i] = plant.x[i] - target[i]
+    cost = distance = peak = 0.0
+    for i in range(plant.states):
         cost += plant.x[i] * plant.x[i]
-        distance, peak = max(distance, abs(apart[i])), max(peak, abs(plant.x[i]))
-    for i in range(m):
-        weighted += apart[i] * row_times(plant.Q, i, apart, m)
-    for j in range(r):
-        apart[j] = u[j] - target[model.states + j]
+        distance, peak = max(distance, abs(plant.x[i] - target[i])), max(peak, abs(plant.x[i]))
+    for j in range(model.inputs):
         cost += u[j] * u[j]
-    for j in range(r):
-        weighted += apart[j] * row_times(plant.R, j, apart, r)
-    out[COST], out[WEIGHTED], out[DISTANCE], out[PEAK] = cost / 2, weighted / 2, distance, peak
+    out[COST], out[DISTANCE], out[PEAK] = cost / 2, distance, peak
+    out[WEIGHTED] = _weighted(model, plant, u, target, model.states, scratch.pull)
+    out[REGULATION] = _weighted(model, plant, u, path, plant.states, scratch.pull)
 
 
 @part
@@ -101,6 +122,7 @@ def run_ideal(
     copy(model.x0, sensor.estimate, m)
     start_law(model, law, seen)
     start_controller(model, controller)
+    commanded = -1  # the step of the newest command that has acted
     for step in range(len(w)):
         stages[step, BEYOND_LIMIT] = not push(plant, timetable.pushes[step])
         measure(model, plant, timetable.offsets[step], v[step])
@@ -122,11 +144,22 @@ def run_ideal(
                 copy(loop.measurements[seen.read_step], seen.read_y, p)
         take_report(model, controller, plant.acting, step, step)
         copy(sensor.heard, controller.estimate, m)
-        course = timetable.reference if len(timetable.reference) else timetable.targets[step:][:1]
+        if loop.oldest_command < 0:
+            commanded = step
+        elif made[step] >= 0 and step - made[step] <= loop.oldest_command:
+            commanded = made[step]
+        aimed_at = timetable.targets[max(0, commanded) :][:1]
+        course = timetable.reference if len(timetable.reference) else aimed_at
         command(model, controller, law, seen, step, course, scratch)
-        plans, newest = controller.plans, made[step] if loop.has_commands else step
-        actuate(model, plant, plans, controller.horizon, controller.fallback, step, newest)
-        score_stage(model, plant, step, timetable.targets[step], stages[step], scratch)
+        newest = made[step] if loop.has_commands else step if commanded >= 0 else -1
+        actuate(
+            model, plant, controller.plans, controller.horizon, controller.fallback, step, newest
+        )
+        target, path = timetable.targets[step], timetable.path[step]
+        score_stage(model, plant, step, target, path, stages[step], scratch)
+        copy(plant.x, loop.taken[step], plant.states)
+        for j in range(model.inputs):
+            loop.taken[step, plant.states + j] = plant.acting[(step + model.input_delay) & LAST, j]
         advance_plant(model, plant, step, timetable.loads[step], w[step], scratch)
         driven(model, plant.acting, step + 1, scratch.push)
         move(model.A, sensor.estimate, scratch.push, m, scratch.moved)

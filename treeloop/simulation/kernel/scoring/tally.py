@@ -7,9 +7,9 @@ import numpy as np
 from common.arrays import Flags, Floats, Integers
 from treeloop.scoring.excursion import RUNAWAY_FACTOR
 from treeloop.scoring.perfect_link import PerfectLink
-from treeloop.scoring.scores import FIGURES, Scores
+from treeloop.scoring.scores import FIGURES, FROM_THE_PATH, FROM_THE_TARGET, Scores
 
-from .reference import BEYOND_LIMIT, COST, DISTANCE, PEAK, WEIGHTED
+from .reference import BEYOND_LIMIT, COST, DISTANCE, PEAK, REGULATION, WEIGHTED
 
 # How a run ends. The last two ask the caller to run it again: with more of the code, or elsewhere.
 COMPLETED, DIVERGED, NEEDS_BLOCKS, NEEDS_ENGINE = range(4)
@@ -59,17 +59,10 @@ def scores_of(
     diverged = counts[:, STATUS] == DIVERGED
     steps = np.where(counts[:, STATUS] == NEEDS_ENGINE, 0, counts[:, STEPS])
     reached = np.arange(own.shape[1]) < steps[:, None]
-    perfect_weighted = perfect[:, :, WEIGHTED].mean(axis=1)
-    floor_sum, perfect_sum = (
-        each[:, :, WEIGHTED].sum(1, where=reached) for each in (floor, perfect)
-    )
     figures = {name: counts[:, column] for name, column in _COUNTED.items()} | {
         "diverged": diverged,
         "cost": np.where(diverged, np.inf, own[:, :, COST].mean(axis=1)),
-        "weighted_cost": np.where(diverged, np.inf, own[:, :, WEIGHTED].mean(axis=1)),
         "perfect_link_cost": lqg[:, :, COST].mean(axis=1),
-        "perfect_weighted_cost": perfect_weighted,
-        "floor_cost": floor_sum / perfect_sum * perfect_weighted,
         "peak": (own[:, :, PEAK] * reached).max(axis=1),
         "max_lag": (played.lags * reached).max(axis=1),
         "damaged_bits": erased.sum(axis=1, where=reached & ~played.silent),
@@ -77,6 +70,13 @@ def scores_of(
         "perfect_link_failure": _failures(judge, perfect, lqg),
         **_excursions(own[:, :, DISTANCE] * reached, perfect[:, :, DISTANCE].max(axis=1), diverged),
     }
+    for names, stage in ((FROM_THE_TARGET, WEIGHTED), (FROM_THE_PATH, REGULATION)):
+        floor_sum, perfect_sum = (
+            each[:, :, stage].sum(1, where=reached) for each in (floor, perfect)
+        )
+        figures[names.own] = np.where(diverged, np.inf, own[:, :, stage].mean(axis=1))
+        figures[names.perfect] = perfect[:, :, stage].mean(axis=1)
+        figures[names.floor] = floor_sum / perfect_sum * figures[names.perfect]
     scores = Scores(
         np.zeros((len(own), len(FIGURES))), np.bincount(played.lags[reached], minlength=1)
     )
@@ -94,9 +94,11 @@ def _excursions(distances: Floats, perfect_peak: Floats, diverged: Flags) -> dic
     far = distances > RUNAWAY_FACTOR * np.where(perfect_peak > 0, perfect_peak, np.inf)[:, None]
     runaway = far.any(axis=1)
     later = np.arange(distances.shape[1]) > distances.argmax(axis=1)[:, None]
-    near_again = (later & (distances <= perfect_peak[:, None])).any(axis=1)
+    near_again = later & (distances <= perfect_peak[:, None])
+    came_back = runaway & ~diverged & near_again.any(axis=1)
     return {
         "runaway": runaway,
         "runaway_step": np.where(runaway, far.argmax(axis=1), -1),
-        "came_back": runaway & ~diverged & near_again,
+        "came_back": came_back,
+        "came_back_step": np.where(came_back, near_again.argmax(axis=1), -1),
     }
