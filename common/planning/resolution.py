@@ -19,6 +19,7 @@ from common.planning.plain import check_plain, plain_code
 from common.planning.prediction.forecast import Forecast
 from common.planning.sizing import families
 from common.planning.sizing.plant_analysis import analysis_of, paper_sizer
+from common.planning.sizing.pushes import pushes_of
 from common.planning.sizing.zooming import sent_outputs
 from common.scenario.schema import ZOOMING_KEYS, CommandSettings, QuantizerSettings, Scenario
 
@@ -97,7 +98,8 @@ def _scheme(scenario: Scenario) -> tuple[int, int, QuantizerSettings, str]:
     if n and k and complete:
         return n, k, given.model_copy(update={"kind": kind}), default_estimator(scenario, k)
     scheme = Planner(scenario).choose()
-    return scheme.n, scheme.k, scheme.quantizer.settings(given), scheme.estimator
+    pushes = pushes_of(scenario, analysis_of(scenario).model)
+    return scheme.n, scheme.k, scheme.quantizer.settings(given, pushes), scheme.estimator
 
 
 def _modulo(scenario: Scenario, k: int) -> QuantizerSettings:

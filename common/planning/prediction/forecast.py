@@ -21,6 +21,8 @@ from common.planning.prediction.news_ages import LossPattern, NewsAges, pattern_
 from common.planning.sizing.candidate import QuantizerCandidate
 from common.planning.sizing.control_cost import Curve
 from common.planning.sizing.plant_analysis import analysis_of
+from common.planning.sizing.pushes import followed, pushes_of
+from common.planning.sizing.zooming import SettledFilter
 from common.scenario.kinds import ESTIMATORS, Repair
 from common.scenario.schema import Scenario
 
@@ -65,6 +67,7 @@ class Forecast:
         self.scenario, self.analysis, self._steps = scenario, analysis_of(scenario), steps
         self._patterns: dict[int, LossPattern] = {}  # by the packets in a step
         self._ages: dict[int, NewsAges] = {}  # by n
+        self._shifts: dict[SettledFilter, list[Floats]] = {}  # of the outputs, by each push
         self._curves: dict[tuple[QuantizerCandidate, bool], Floats] = {}
 
     def news(self, n: int) -> NewsAges:
@@ -121,9 +124,12 @@ class Forecast:
         return max(float(ideal.perfect_curves[Curve.ACTUAL, ideal.cost.fresh_ages[0]]), 1e-200)
 
     def _ranked(self, costs: Floats) -> float:
-        """Return the ratio to the lossless cost, by whichever of the two costs exceeds it more."""
+        """Return the ratio to the lossless cost, by whichever of the two costs exceeds it more.
+
+        A cost below zero is what rounding leaves of the huge one of an ill-conditioned filter.
+        """
         ratio = 1 + float((costs - self._lossless).max() / self._lossless[Curve.ACTUAL])
-        return ratio if math.isfinite(ratio) else math.inf
+        return ratio if 0 < ratio < math.inf else math.inf
 
     def floor(self, n: int, typical: bool = False) -> float:
         """Return the penalty with unlimited bits: the mean, or that of a `typical` run."""
@@ -212,13 +218,38 @@ class Forecast:
             known = k - max(quantizer.entropy, 1.0)
             listed = news.prefix(k, spare + _SOFT_BITS, max(known, 0.0), _LIST_BITS)
             tail = np.minimum(tail, np.maximum(listed, prefix[limits.LISTED_STEPS]))
-        return tail
+        # Neither help lasts through a backlog that outages keep from ever being worked off.
+        return np.maximum(tail, news.long_backlogs(k))
 
     def wrong_bins(self, scheme: Scheme) -> float:
         """Return the share of steps at which a code without memory misplaces a bin."""
         if self.scenario.code.traits.has_memory or self.scenario.code.traits.sends_floats:
             return 0.0
         quantizer, shares = scheme.quantizer, ages.shares(self.tail(scheme))
-        chances = erfc(quantizer.spans / (math.sqrt(8) * quantizer.deviations)).sum(axis=1)
+        chances = _beyond_the_span(quantizer, 0.0)
         ending = np.maximum(-np.diff(shares[: len(chances) + 1]), 0.0)  # gaps of each length
-        return float(ending @ np.minimum(chances, 1.0) + shares[len(chances)] * chances[-1])
+        by_noise = float(ending @ chances + shares[len(chances)] * chances[-1])
+        return by_noise + self._pushed_out(quantizer, shares) * self.analysis.every / self._steps
+
+    def _pushed_out(self, quantizer: QuantizerCandidate, shares: Floats) -> float:
+        """Return how many of the scenario's pushes take a measurement beyond the span."""
+        if quantizer.filter not in self._shifts:  # many spans are tried with the same bins
+            pushes = pushes_of(self.scenario, self.analysis.model)
+            errors = [followed(quantizer.filter, push).errors for push in pushes]
+            self._shifts[quantizer.filter] = [
+                self.analysis.shifts(quantizer.filter, each) for each in errors
+            ]
+        chances = (_beyond_the_span(quantizer, each) for each in self._shifts[quantizer.filter])
+        return float(sum(shares[: len(each)] @ each for each in chances))
+
+
+def _beyond_the_span(quantizer: QuantizerCandidate, shift: Floats | float) -> Floats:
+    """Return, by the packets lost before it, the chance that a measurement's bin is misplaced.
+
+    `shift` is how far each output is from its prediction, beside the noise.
+    """
+    half, spread = quantizer.spans / 2, math.sqrt(2) * quantizer.deviations
+    chances: Floats = (erfc((half - shift) / spread) + erfc((half + shift) / spread)).sum(
+        axis=1
+    ) / 2
+    return np.minimum(chances, 1.0)

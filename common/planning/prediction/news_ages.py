@@ -6,12 +6,14 @@ the link's own steps, which are those that send.
 """
 
 import math
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.special import bdtr, gammaln, xlog1py, xlogy
 
 from common.arrays import Flags, Floats, Integers, steps_since
+from common.limits import LISTED_STEPS
 from common.links import ages
 from common.links.ages import AGES
 from common.links.link import SAMPLE_STEPS, Link
@@ -27,6 +29,26 @@ _SPARE_BITS = 1.6  # that a random binary code needs on average, beyond those th
 def pattern_has_delays(link: Link) -> bool:
     """Return whether a link's `LossPattern` holds its own delays, and those in seconds."""
     return link.is_known_by_sample and link.every == 1
+
+
+def joined(outages: Iterable[tuple[int, int]], lasting: Callable[[int], float]) -> list[int]:
+    """Return the steps that are lost in each stretch of outages that run into each other.
+
+    A stretch that has lost so many steps is `lasting` until they are made up for. An outage that
+    begins before then, or right at its end, belongs to it.
+
+    >>> joined([(10, 3), (16, 3), (40, 2)], lasting=lambda lost: 2 * lost)
+    [6, 2]
+    """
+    stretches: list[int] = []
+    start = end = 0
+    for first, length in sorted(each for each in outages if each[1]):
+        if not stretches or first > max(end, start + lasting(stretches[-1])):
+            start = first
+            stretches.append(0)
+        stretches[-1] += max(0, first + length - max(first, end))
+        end = max(end, first + length)
+    return stretches
 
 
 class LossPattern:
@@ -66,10 +88,12 @@ class NewsAges:
     """The ages on one link at one n, without the delays that `ages.in_transit` adds."""
 
     def __init__(self, link: Link, pattern: LossPattern, steps: int) -> None:
-        """Count each scheduled outage of the link as met once in `steps` steps of the plant."""
+        """Count the scheduled outages as met once in `steps` steps of the plant, or in their own."""
         self.link, self.channel = link, link.memoryless
-        self._pattern, self._packets, self._steps = pattern, link.packets, steps / link.every
-        self._outages = np.ceil([length / link.every for _, length in link.outages if length])
+        last = max((first for first, _ in link.outages), default=0)
+        self._pattern, self._packets = pattern, link.packets
+        self._steps = max(steps, last if len(link.outages) > 1 else 0) / link.every
+        self._in_outages = cache(self._added_by_outages)
 
     @cached_property
     def floor(self) -> Floats:
@@ -85,12 +109,26 @@ class NewsAges:
         deviation = math.sqrt(n * channel.packet_bits * channel.p * (1 - channel.p))
         return self.link.capacity - deviation / 2
 
-    def _in_outages(self, load: float) -> Floats:
+    def _added_by_outages(self, load: float) -> Floats:
         """Return what outages add. New bits take the share `load` of the capacity after each."""
-        catching_up = np.ceil(self._outages * load / max(1 - load, 1e-3))
-        lasting = self._outages + np.maximum(catching_up - 1, 0)
+        every = self.link.every
+
+        def packets_behind(lost_steps: int) -> float:
+            lost = math.ceil(lost_steps / every)
+            return lost + math.ceil(lost * load / max(1 - load, 1e-3))
+
+        stretches = joined(self.link.outages, lambda lost: every * packets_behind(lost))
+        # The step that catches up has no lag any more.
+        lasting = np.array([packets_behind(lost) - (load > 0) for lost in stretches])
         tail: Floats = np.maximum(lasting[:, None] - AGES, 0).sum(axis=0) / self._steps
         return tail
+
+    def long_backlogs(self, k: int) -> Floats:
+        """Return the part of a tree code's lag that outages add by running into each other."""
+        if len(self.link.outages) < 2:
+            return np.zeros(len(AGES))
+        tail = self._in_outages(k / max(self.most_bits, 1e-9))
+        return np.minimum(tail, tail[LISTED_STEPS])
 
     def prefix(self, k: int, spare: float = 0.0, known: float = 0.0, most: float = 0.0) -> Floats:
         """Return the age of a tree code's decoded prefix.

@@ -7,16 +7,21 @@ from functools import cached_property
 import numpy as np
 
 from common.arrays import Floats
+from common.coding.zoom import LEVELS_PER_OCTAVE, Zoom
 from common.limits import MAX_BITS_PER_OUTPUT
 from common.planning.sizing.control_cost import Curve
 from common.planning.sizing.modulo import ModuloSizing
 from common.planning.sizing.plant_analysis import PlantAnalysis
+from common.planning.sizing.pushes import added_covariance, followed
 from common.planning.sizing.zooming import SettledFilter, Span, three_digits
 from common.scenario.schema import QuantizerSettings
 
 # A symbol stands for bins that lie a whole span apart. If half a span is this many deviations of
 # the prediction, the nearest is the right one in all but 0.3% of the steps.
 _CLEAR_DEVIATIONS = 3.0
+_MOST_FURTHER_OCTAVES = 20  # that an escape may widen the bins by: a push of a million spans
+# A smaller jump wins a near tie, since it costs less at each escape that the noise causes.
+_SMALLER_JUMP_MAY_COST = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +88,7 @@ class QuantizerCandidate:
         vars(widened).update(deviations=self.deviations, kalman_curves=self.kalman_curves)
         return widened
 
-    def settings(self, given: QuantizerSettings) -> QuantizerSettings:
+    def settings(self, given: QuantizerSettings, pushes: list[Floats]) -> QuantizerSettings:
         """Return every key of the quantizer, so that a recorded run needs no planner."""
         analysis, settled = self.analysis, self.filter
         if self.span is not Span.MODULO and given.bin_width is None:
@@ -96,15 +101,36 @@ class QuantizerCandidate:
         if self.span is Span.MODULO:
             return QuantizerSettings(kind="modulo", bits=self.bits, bin_width=widths)
         sizer, bits = analysis.zoom_sizer, [self.bits[i] for i in settled.sent]
+        narrowing = given.narrowing or sizer.narrowing(settled, bits)
+        usual = Zoom(tuple(bits), tuple(settled.widths), sizer.widening(), narrowing)
         return QuantizerSettings(
             kind="zooming",
             bits=self.bits,
             bin_width=widths,
-            widening=given.widening or sizer.widening(),
-            narrowing=given.narrowing or sizer.narrowing(settled, bits),
+            widening=given.widening or self._widening(settled, usual, pushes),
+            narrowing=narrowing,
             start=sizer.start(settled, bits, self.span) if given.start is None else given.start,
             pretended_noise=analysis.pretended,
         )
+
+    def _widening(self, settled: SettledFilter, usual: Zoom, pushes: list[Floats]) -> int:
+        """Return the levels to zoom out by: more than usual, if that clearly eases the pushes.
+
+        Wider jumps end the blind steps sooner, but leave coarser bins behind them.
+        """
+        cost = self.analysis.cost
+
+        def price(widening: int) -> float:
+            zoom = replace(usual, widening=widening)
+            added = (added_covariance(settled, followed(settled, push, zoom)) for push in pushes)
+            total = cost.fresh(sum(added, settled.update.covariance))
+            return total if math.isfinite(total) else math.inf
+
+        further = range(_MOST_FURTHER_OCTAVES + 1 if pushes else 1)
+        widenings = [usual.widening + each * LEVELS_PER_OCTAVE for each in further]
+        prices = list(map(price, widenings))
+        bar = _SMALLER_JUMP_MAY_COST * min(prices)
+        return next(each for each, own in zip(widenings, prices, strict=True) if own <= bar)
 
     def _by_output(self, values: Floats) -> tuple[float, ...]:
         return self.analysis.model.by_output(self.filter.sent, values.tolist())

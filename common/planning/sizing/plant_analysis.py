@@ -191,3 +191,8 @@ class PlantAnalysis:
         rows, added = (each[:, list(settled.sent)] for each in self._lookahead)
         variances: Floats = np.abs(((rows @ settled.predicted) * rows).sum(axis=2)) + added
         return np.sqrt(variances)
+
+    def shifts(self, settled: SettledFilter, errors: Floats) -> Floats:
+        """Return the same for the worst of these errors in the predicted state, without noise."""
+        shifts: Floats = np.abs(self._lookahead[0][:, list(settled.sent)] @ errors.T).max(axis=2)
+        return shifts

@@ -44,8 +44,8 @@ class Candidate:
 
 
 def _outage(outage: Outage | None) -> dict[str, Any]:
-    keys = ("longest_outage", "outage_limited_by", "longest_calm_outage")
-    return dict(zip(keys, astuple(outage) if outage else (0, None, 0), strict=True))
+    keys = ("longest_outage", "outage_limited_by", "longest_calm_outage", "outage_with_ample_bits")
+    return dict(zip(keys, astuple(outage) if outage else (0, None, 0, 0), strict=True))
 
 
 @dataclass(frozen=True, repr=False)

@@ -19,6 +19,7 @@ from common.links.link import Link
 from common.planning.blueprint import Blueprint
 from common.planning.prediction.forecast import Scheme
 from common.planning.sizing.control_cost import Curve
+from common.planning.sizing.pushes import followed, pushes_of
 from common.plant.kalman import lyapunov_sum
 from common.plant.modes import STABLE_RADIUS, growth_bits
 from common.plant.targets import course_of
@@ -26,12 +27,17 @@ from controller.decoders.bridge import MOST_UNKNOWNS
 from controller.decoders.search import BRANCHES_PER_BRIDGE_TRIAL, REVISABLE_STEPS
 from treeloop.scoring.excursion import RUNAWAY_FACTOR
 
-Limit = Literal["floating point", "state limit", "input limit", "decoder", "quantizer"]
+Limit = Literal[
+    "floating point", "state limit", "input limit", "decoder", "quantizer", "catching up"
+]
 _LIKELY_DEVIATIONS = 3.0  # a Gaussian error is larger in 3 of 1000 outages
 _SURE_DEVIATIONS = 6.0  # and larger than this in 2 of 10^9, which a guarantee counts as never
 _RETURN_STEPS = 1500  # of the way back from an error: past its peak, even for a pole at 0.999
 _LARGEST_VARIANCE = 1e150  # beyond it, the next product of covariances could overflow
+_LARGEST_SHOCK = 1e50  # beyond any limit, and yet safe to square
 _TELLING_AGE = 8  # at which two filters are compared: their errors then outweigh the new noise
+# If the plant bears an outage this many times as long, the code's few spare bits are to blame.
+_MOSTLY_CATCHING_UP = 4
 _RESTART_STEPS = 8  # an allowance for the request of a fresh start, and its first packets
 # Bridging an outage needs a draw of bits without a flip. If this many are expected among its
 # draws, there is none in only 2% of the outages.
@@ -46,6 +52,8 @@ class Outage:
     limited_by: Limit | None
     calm: int | None
     """The longest that does not make the plant run away."""
+    with_ample_bits: int | None
+    """The longest that the plant itself bears, if the decoder caught up at once."""
 
 
 class Endurance:
@@ -137,10 +145,33 @@ class Endurance:
         scenario, model = self._blueprint.scenario, self._blueprint.nominal
         wanted = np.abs(course_of(model, scenario.controller).x).max(axis=0)
         moves: list[ArrayLike | None] = [wanted, np.abs(model.x0) + model.initial.bound]
-        moves += [move for change in scenario.changes for move in (change.push, change.setpoint)]
+        moves += [change.setpoint for change in scenario.changes]
         shock = reduce(np.maximum, (np.abs(move) for move in moves if move is not None))
+        shock = shock + self._after_pushes()
         P = self._fresh + np.diag((self._model.padded(shock) / _SURE_DEVIATIONS) ** 2)
         return _oldest(self._reach(P, _SURE_DEVIATIONS) + shock < self._blueprint.state_limit)
+
+    def _after_pushes(self) -> Floats:
+        """Return how far the scheduled pushes take each state, even if no packet is lost.
+
+        That counts the steps that they blind, a filter that is slow to follow, and the wider bins.
+        """
+        model, settled, tracker = self._model, self._quantizer.filter, self._blueprint.tracker
+        feedback, furthest = model.B @ self._blueprint.gain, np.zeros(model.plant_states)
+        # One that comes between two packets has grown by the next.
+        late = np.linalg.matrix_power(model.A, self._blueprint.every - 1)
+        for push in pushes_of(self._blueprint.scenario, model):
+            with np.errstate(all="ignore"):
+                recovery = followed(settled, late @ push, tracker and tracker.zoom)
+                x = late @ push
+                peak = np.maximum(np.abs(push), np.abs(x))
+                for error in recovery.remaining:
+                    for _ in range(self._blueprint.every):
+                        x, error = model.A @ x - feedback @ (x - error), model.A @ error
+                        peak = np.maximum(peak, np.abs(x))
+            coarser = (recovery.scales.max() - 1) * _LIKELY_DEVIATIONS * self._spread(self._fresh)
+            furthest = np.maximum(furthest, peak[: model.plant_states] + coarser)
+        return np.nan_to_num(furthest, nan=_LARGEST_SHOCK).clip(max=_LARGEST_SHOCK)
 
     @cached_property
     def calm_age(self) -> float:
@@ -228,12 +259,20 @@ class Endurance:
         survived = self._longest(self.likely_age)
         calm = self._longest(min(self.calm_age, self.likely_age))
         if survived is None:
-            return Outage(None, None, calm)
-        if not self._is_mended(survived + 1) and survived + 1 + self.delay <= self.likely_age:
-            tree = self._blueprint.code_traits.has_memory
-            if not tree or self.delay + self.backlog(survived + 1) <= self.likely_age:
-                return Outage(survived, "decoder" if tree else "quantizer", calm)
-        return Outage(survived, self.plant_limit, calm)
+            return Outage(None, None, calm, None)
+        room = self.likely_age - self.delay
+        ample = max(survived, int(room)) if math.isfinite(room) else None
+        return Outage(survived, self._limit(survived, room), calm, ample)
+
+    def _limit(self, survived: int, room: float) -> Limit:
+        """Return what ends the outages that are survived. The plant bears `room` without news."""
+        has_memory, longer = self._blueprint.code_traits.has_memory, survived + 1
+        if not self._is_mended(longer) and longer <= room:
+            if not has_memory:
+                return "quantizer"
+            if self.backlog(longer) <= room:
+                return "decoder"
+        return "catching up" if room > _MOSTLY_CATCHING_UP * longer else self.plant_limit
 
     @cached_property
     def plant_limit(self) -> Limit:

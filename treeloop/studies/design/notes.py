@@ -11,7 +11,6 @@ from common.scenario.schema import Scenario
 from treeloop.scoring.heavy_tails import finite_moments
 from treeloop.studies.design.evaluator import Evaluation
 from treeloop.studies.design.scope import law_without_formula
-from treeloop.studies.design.verdicts import longest_outages
 
 
 def notes_on(
@@ -79,7 +78,7 @@ def _on_the_scheme(own: Evaluation, links: Links) -> Iterator[str]:
             "The cost has no finite variance, so a simulated mean settles slowly. The predicted "
             "one leaves out lags of the decoder that are rarer than once in 100,000 steps."
         )
-    outage, calm = longest_outages(blueprint)[0], own.outage.calm if own.outage else None
+    outage, calm = own.guarantee.outages[0], own.outage.calm if own.outage else None
     if calm is not None and outage > calm:
         yield f"The scheduled outage of {outage:,} steps is likely to make the plant run away."
     if not blueprint.code_traits.has_memory:

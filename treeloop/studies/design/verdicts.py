@@ -1,7 +1,7 @@
 """Whether one scheme is guaranteed, and if not, what stands in the way."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -12,8 +12,10 @@ from common.errors import counted
 from common.links.directions import Links
 from common.links.link import Link
 from common.planning.blueprint import Blueprint
+from common.planning.prediction.news_ages import joined
 from common.planning.sizing.plant_analysis import paper_sizer
 from common.plant.modes import growth_bits
+from common.scenario.schema import Scenario
 from controller.decoders.search import MOST_PATTERNS, flip_patterns
 from treeloop import theory
 from treeloop.studies.design.endurance import Endurance
@@ -64,23 +66,23 @@ def requirement_of(blueprint: Blueprint) -> theory.Requirement:
     return theory.form_requirement(sizer, blueprint.estimator)
 
 
-def longest_outages(blueprint: Blueprint) -> tuple[int, int]:
-    """Return the longest scheduled outage of the measurements, and of the commands."""
+def _longest_outages(blueprint: Blueprint, endurance: Endurance | None) -> tuple[int, int]:
+    """Return the most steps that outages take in a row: of the measurements, and of the commands.
+
+    They count as one if the pause is shorter than the loss, or than the decoder needs to catch up.
+    """
     commands = [(step, 1) for step, _ in blueprint.scenario.clock.late]
     commands += blueprint.commands.outages if blueprint.commands else ()
-    return _longest_stretch(blueprint.forward.outages), _longest_stretch(commands)
+
+    def lasting(lost: int) -> float:
+        return max(2 * lost, endurance.backlog(lost) if endurance else 0)
+
+    forward = joined(blueprint.forward.outages, lasting)
+    return max(forward, default=0), max(joined(commands, lambda lost: 2 * lost), default=0)
 
 
-def _longest_stretch(outages: Iterable[tuple[int, int]]) -> int:
-    """Return the longest outage, joining each to the last if the pause is shorter than its loss."""
-    longest, start, end, lost = 0, 0, 0, 0
-    for first, length in sorted(each for each in outages if each[1]):
-        if first >= end + lost:
-            start, lost = first, 0
-        lost += max(0, first + length - max(first, end))
-        end = max(end, first + length)
-        longest = max(longest, end - start)
-    return longest
+def _has_pushes(scenario: Scenario) -> bool:
+    return any(any(change.push or ()) for change in scenario.changes)
 
 
 class Guarantee:
@@ -91,7 +93,7 @@ class Guarantee:
         self._blueprint, self._scenario, self._links = blueprint, blueprint.scenario, links
         self.need, self.scheme = requirement_of(blueprint), blueprint.scheme()
         self.endurance = Endurance(blueprint, self.scheme, links.forward) if self.scheme else None
-        self._outages = longest_outages(blueprint)
+        self.outages = _longest_outages(blueprint, self.endurance)
 
     def exponent(self, link: Link) -> float:
         """Return the code's error exponent. Without memory it is 0 on any link that loses."""
@@ -156,7 +158,7 @@ class Guarantee:
             blind = endurance.blind_steps(burst) if forward else endurance.delay + burst
             if blind > min(endurance.likely_age, 1e18):
                 whose = f"the {link.title} {'log' if link.is_log else 'sample'}'s"
-                yield f"{whose} worst burst of {burst:,} steps is more than the plant survives"
+                yield f"{whose} worst burst of {burst:,} steps is more than the plant is sure to survive"
         if sampled:
             worst = counted(max(link.worst_burst * link.every for link in sampled), "whole step")
             known = "a log is only a sample of its link"
@@ -177,12 +179,12 @@ class Guarantee:
             yield "a baseline places its bins by likelihood, so it can misplace one for good"
         if not blueprint.unambiguous:
             yield "the bins are narrower than the noise bounds allow"
-        if not blueprint.tracker and any(any(c.push or ()) for c in self._scenario.changes):
+        if not blueprint.tracker and _has_pushes(self._scenario):
             yield "a push can overrun the modulo quantizer, which does not recover"
 
     def _of_the_code(self, link: Link, endurance: Endurance) -> Iterator[str]:
         exponent = self.exponent(link)
-        if not self._blueprint.code_traits.has_memory and (not exponent or self._outages[0]):
+        if not self._blueprint.code_traits.has_memory and (not exponent or self.outages[0]):
             yield "a code of one step never makes up for a loss, so a long burst misplaces a bin"
         if not exponent:
             yield "the code's rate is not below the link's capacity"
@@ -191,17 +193,17 @@ class Guarantee:
 
     def _of_commands(self, endurance: Endurance) -> Iterator[str]:
         command, scenario = self._links.commands, self._scenario
-        if endurance.is_stable or not (command or self._outages[1]):
+        if endurance.is_stable or not (command or self.outages[1]):
             return
         silence, latest = math.inf, 0
         if command:
             silence, (least, latest) = command.silence, command.lateness
-            irregular = command.p or self._outages[1] or least < latest
+            irregular = command.p or self.outages[1] or least < latest
             if irregular and self._blueprint.loses_headers:
                 yield "with lost headers the controller cannot tell which of its commands acted"
         if silence <= 2 * growth_bits(self._blueprint.model.A):
             yield "commands are lost too often in a row"
-        if latest + max(self._outages[1], _UNCOVERED_BITS // silence) > scenario.controller.horizon:
+        if latest + max(self.outages[1], _UNCOVERED_BITS // silence) > scenario.controller.horizon:
             yield "a gap in the commands can outlast the controller.horizon predicted inputs"
 
     def _of_the_search(self, link: Link, endurance: Endurance) -> Iterator[str]:
@@ -223,7 +225,7 @@ class Guarantee:
         paths = max(settings.list_size, settings.search_budget // (2 * len(patterns)))
         if settings.list_size < _SHORTEST_LIST or rho * math.log2(paths) < _NEVER_BITS:
             yield "the list decoder's list_size or search_budget is too small for these flips"
-        if self._outages[0]:
+        if self.outages[0]:
             yield "the list decoder tries to bridge an outage, but can fail"
 
     def _of_limits(self, link: Link, endurance: Endurance) -> Iterator[str]:
@@ -232,16 +234,17 @@ class Guarantee:
         if blueprint.model.input_range is not None and not endurance.is_stable:
             yield "a limited input cannot answer every run of bad luck"
         luck, most = _NEVER_BITS // self.exponent(link) * link.every, blueprint.max_lag * link.every
-        backlog = endurance.backlog(self._outages[0]) + luck
+        backlog = endurance.backlog(self.outages[0]) + luck
         if backlog + blueprint.longest_delay > most and not endurance.is_stable:
             if blueprint.max_lag >= blueprint.max_memory:
                 yield "feedback.max_memory is too short for the code to be anytime reliable"
-            cause = "the outage" if self._outages[0] > luck else "bad luck"
+            cause = "the outage" if self.outages[0] > luck else "bad luck"
             yield f"{cause} can put the decoder over its limit of {most:,} steps"
         if command:
             backlog += max(0.0, _NEVER_BITS // max(command.silence, 1e-9) - luck)
-        if endurance.delay + backlog + self._outages[1] > endurance.sure_age:
-            cause = "an outage" if any(self._outages) else "a run of losses"
-            cause = "the delay" if endurance.delay > max(luck, *self._outages) else cause
-            cause = "noise" if endurance.sure_age < 0 else cause
+        if endurance.delay + backlog + self.outages[1] > endurance.sure_age:
+            cause = "an outage" if any(self.outages) else "a run of losses"
+            cause = "the delay" if endurance.delay > max(luck, *self.outages) else cause
+            if endurance.sure_age < 0:
+                cause = "a push" if _has_pushes(self._scenario) else "noise"
             yield f"{cause} can take the plant beyond {_LIMITS[endurance.plant_limit]}"
