@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers
+from common.arrays import Flags, Floats, Integers, steps_since
 from common.errors import InputError, blaming
 from common.files.packed_logs import TICK_S, unpack_losses, unpack_times
 from common.limits import MAX_DELAY_STEPS, MAX_STEP
@@ -113,6 +113,11 @@ class MeasuredLog(Link):
         if steps < self.steps:
             count = (int(self._met(steps - 1, 1)[0, -1]) - self._start) % count + 1 if steps else 0
         return self._lost.take(self._start + np.arange(count), mode="wrap")
+
+    def start_around_worst_burst(self, steps: int) -> int:
+        """Return the `start` that puts the longest burst of losses amid so many own steps."""
+        count = len(self._lost)
+        return (int(steps_since(~self._lost).argmax()) - count * steps // self.steps // 2) % count
 
     @cached_property
     def _lost(self) -> Flags:

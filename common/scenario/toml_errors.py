@@ -10,17 +10,17 @@ _FIXES = {
     r"[“”‘’]": 'Write plain quotes, ", for the curly ones',
     r"−": 'Write "-" for the typographic minus',
     r"""=\s*"[^"]*\\""": 'In a path, write "/" for "\\"',
-    r"""=\s*("[^"]*|'[^']*)$""": "Close the quotes. Text over several lines needs three at each end",
+    r"""=\s*("[^"]*|'[^']*)$""": "Close the quotes. Text over several lines needs three of them",
+    r"=\s*[\d.]+%": "Write a share, as in 0.1 for 10%",
     r"^\s*(%|//|;)|\s(%|//)": 'A comment begins with "#"',
-    r"=\s*(np\.|numpy\.|array\(|eye\(|diag\(|zeros\(|ones\()": "Write the numbers out, as in "
-    "[[1, 0], [0, 1]]",
-    rf"=\s*\[[^\"'#]*(;[^\]]*\]|;\s*$|\d\s+{_NUMBER})": "A matrix in MATLAB's form needs quotes, as "
-    'in A = "[1 2; 3 4]". Or write [[1, 2], [3, 4]]',
+    r"=\s*(np\.|numpy\.|(array|eye|diag|zeros|ones)\()": "Write it out, as in [[1, 0], [0, 1]]",
+    rf"=\s*\[[^\"'#]*(;[^\]]*\]|[^\]\s]\s*;\s*$|\d\s+{_NUMBER})": (
+        'A matrix in MATLAB\'s form needs quotes, as in A = "[1 2; 3 4]". Or write [[1, 2], [3, 4]]'
+    ),
     r";\s*(#.*)?$": 'Remove the ";" at the end',
     r"\]\s*\[": "Put a comma between the rows",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case",
-    r"=\s*\d+,\d": "Write a decimal point for the comma, or put a list in [ ]",
-    r"=\s*[\d.]+\s*%": "Write a share, as in 0.1 for 10%",
+    r"^[^={]*=\s*\d+,\d": "Write a decimal point for the comma, or put a list in [ ]",
     r"(?<![\w.\"])(\.\d|\d+\.(?!\w))": "A decimal point needs a digit on each side, as in 0.5",
     rf"=\s*{_NUMBER}\s*[*/^]": "Work the number out, since TOML has no arithmetic",
     rf"=\s*{_NUMBER}\s*[a-df-zµ]": "Leave out the unit. Times are in seconds or in steps",

@@ -10,8 +10,8 @@ from common.planning.sizing.families import TooFewBits
 from treeloop.scoring.summary import summarize
 from treeloop.simulation.batch import chunks_of, score_studies
 from treeloop.simulation.engine import playable
+from treeloop.studies.choice.variants import resolved, variant
 from treeloop.studies.design.evaluator import SchemeEvaluator
-from treeloop.studies.variants import resolved, variant
 
 STEPS = 1000
 ENGINE_RUNS = 3  # where the kernel does not apply

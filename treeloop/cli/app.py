@@ -7,7 +7,7 @@ import typer
 
 from common.process.options import examples, new_app, with_groups
 from treeloop import __version__
-from treeloop.cli import live, offline, studies
+from treeloop.cli import design, live, offline, studies
 
 app = new_app("Control an unstable plant over a bad link, through an anytime-reliable tree code.")
 
@@ -19,7 +19,7 @@ _COMMANDS: tuple[tuple[Callable[..., None], str, tuple[str, ...]], ...] = (
         "Run the same loop in memory, as fast as it goes.",
         ("demo --set channel.p=0.4", "mine.toml --runs 200"),
     ),
-    (studies.design, "Say whether a plant survives a link, and how.", ("three-state",)),
+    (design.design, "Say whether a plant survives a link, and how.", ("three-state",)),
     (studies.compare, "Compare the schemes on the same draws.", ("three-state --runs 100",)),
     (
         studies.sweep,

@@ -1,12 +1,10 @@
-"""`design`, `compare`, `sweep` and `reproduce`."""
+"""`compare`, `sweep` and `reproduce`."""
 
 import re
-import textwrap
-from collections.abc import Iterable
 from dataclasses import asdict, astuple
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 
@@ -16,106 +14,30 @@ from common.process import options
 from common.scenario.loading import parse_value, split_assignment
 from common.scenario.schema import Scenario
 from treeloop.cli import terminal
-from treeloop.records.folder import runs_folder, slug, write_scenario
-from treeloop.records.wording import number
+from treeloop.records.folder import runs_folder, slug
 from treeloop.scoring.summary import FORMAT, Summary
 from treeloop.studies import wording
-
-if TYPE_CHECKING:
-    from treeloop.studies.design import Design
-
-
-def _say(paragraphs: Iterable[str | None], style: str = "") -> None:
-    for text in filter(None, paragraphs):
-        terminal.say(textwrap.fill(text, 80, break_on_hyphens=False), style)
 
 
 def _dated(stem: str) -> Path:
     return runs_folder() / f"{stem}-{datetime.now():%Y%m%d-%H%M%S}"
 
 
-def design(
-    given: options.ScenarioOptions,
-    search: Annotated[int, typer.Option(metavar="N", min=0, help="Pick the best of N codes.")] = 0,
-    by: Annotated[Literal["distance", "cost"], typer.Option(help="How to rank them.")] = "distance",
-    write: Annotated[
-        Path | None,
-        typer.Option("--write", "--out", metavar="FILE", help="Save the recommendation."),
-    ] = None,
-    as_json: terminal.Json = False,
-    workers: terminal.Workers = None,
-) -> None:
-    """Say whether this link can hold this plant, at what cost, and with which scheme."""
-    from treeloop.studies.design import design as judge
-
-    if write and write.suffix != ".toml":
-        write = write / "scenario.toml"
-    if write and write.exists():
-        raise InputError(f"--write: {write} exists, and is kept. Choose another name")
-    scenario = given.load()
-    result = judge(scenario, search=search, by=by, workers=workers)
-    if as_json:
-        terminal.print_json(result.to_dict())
-    else:
-        _print_answer(result)
-    if result.blueprint:
-        terminal.say(error=as_json)
-        terminal.print_briefing(scenario, result.blueprint, as_json)
-    if not as_json:
-        _print_exponents(result)
-    if write and result.recommendation is None:
-        raise InputError(
-            "--write: no scheme can run this plant, so there is nothing to write. Raise code.n"
-        )
-    if write and result.recommendation:
-        write_scenario(write, result.recommendation)
-        terminal.say(f"Saved as {write}", error=as_json)
-
-
-def _print_answer(result: "Design") -> None:
-    from treeloop.studies.design import wording as words
-    from treeloop.studies.design.scope import law_without_formula
-
-    _say([words.headline(result)], "bold")
-    terminal.print_table(("", ""), words.answer(result), narrow=True)
-    if len(result.candidates) > 1:
-        terminal.say()
-        terminal.print_table(words.SCHEMES_HEADER, words.scheme_rows(result), narrow=True)
-    _say([words.on_coding(result)])
-    if found := result.search:
-        best = (
-            f"Best of {found['codes']} codes by {found['by']}: code.seed = {found['code_seed']}, "
-            f"with score {number(found['score'], '∞')} (median "
-            f"{number(found['median_score'], '∞')}) and w_min by delay {found['min_distance']}."
-        )
-        _say([best])
-    if result.recommendation and not law_without_formula(result.recommendation):
-        terminal.say("--write FILE saves the recommendation.")
-
-
-def _print_exponents(result: "Design") -> None:
-    from treeloop.studies.design import wording as words
-
-    terminal.say()
-    if result.blueprint and result.blueprint.plain_code:  # it has neither bins nor an exponent
-        _say(result.notes)
-        return
-    _say([words.on_exponents(result)])
-    terminal.print_table(words.TABLE_HEADER, words.table_rows(result), narrow=True)
-    _say(words.table_notes(result))
-
-
 def compare(
     given: options.ScenarioOptions,
     output: terminal.OutputOptions,
-    steps: Annotated[int, typer.Option(help="Steps in each run.")] = 100,
-    runs: Annotated[int, typer.Option(min=1, help="Runs of each scheme.")] = 200,
+    steps: Annotated[
+        int | None, typer.Option(help="Steps in each run: 100, or all of a log or a schedule.")
+    ] = None,
+    runs: Annotated[
+        int | None, typer.Option(min=1, help="Runs of each scheme: 200, or fewer long ones.")
+    ] = None,
     workers: terminal.Workers = None,
 ) -> None:
     """Compare the estimators and the baseline codes, each at its best, on the same draws."""
     from treeloop.studies import compare as contest
 
-    scenario = given.load(steps)
+    scenario = given.load(contest.usual_steps(given.load()) if steps is None else steps)
     folder = output.out or _dated(f"compare-{slug(scenario.name)}")
     base = contest.own_scheme(scenario)
     terminal.print_briefing(scenario, base, output.as_json)
@@ -123,7 +45,7 @@ def compare(
     terminal.say(shared, "dim", error=output.as_json)
     with terminal.progress_of_runs() as progress:
         summaries = contest.compare(
-            scenario, runs=runs, steps=steps, out=folder, workers=workers, progress=progress
+            scenario, runs=runs, steps=None, out=folder, workers=workers, progress=progress
         )
     if output.as_json:
         terminal.print_json(contest.to_dict(summaries))
@@ -133,8 +55,8 @@ def compare(
         for each in summaries
     )
     terminal.print_table(("scheme", "k", "bins", *wording.FIGURES_HEADER), rows, narrow=True)
-    _say(wording.footnotes(summaries), "dim")
-    _say(wording.conclusion(summaries), "bold")
+    terminal.say_wrapped(wording.footnotes(summaries), "dim")
+    terminal.say_wrapped(wording.conclusion(summaries), "bold")
     terminal.say(f"Saved in {folder} (see compare.png)")
 
 
@@ -215,7 +137,7 @@ def _print_points(points: list[Summary]) -> None:
     names = [key.rpartition(".")[2] for key in keys]
     names = names if len(set(names + sizes)) == len(names + sizes) else keys
     terminal.print_table((*names, *sizes, *wording.FIGURES_HEADER), rows, narrow=True)
-    _say(wording.footnotes(points), "dim")
+    terminal.say_wrapped(wording.footnotes(points), "dim")
 
 
 def reproduce(

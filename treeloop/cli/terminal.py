@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -46,6 +47,11 @@ def _plain(text: str) -> Text:
 
 def say(text: str = "", style: str = "", error: bool = False) -> None:
     Console(stderr=error).print(_plain(text), style=style, soft_wrap=True)
+
+
+def say_wrapped(paragraphs: Iterable[str | None], style: str = "") -> None:
+    for text in filter(None, paragraphs):
+        say(textwrap.fill(text, _COLUMNS, break_on_hyphens=False), style)
 
 
 def print_json(data: object) -> None:
@@ -94,15 +100,18 @@ def print_summary(
 
 
 @contextmanager
-def progress(first: str = "starting") -> Iterator[Update]:
-    """Show a bar on a terminal, and elsewhere a line now and then. A total of 0 is no total."""
+def progress(first: str = "starting", in_lines: bool = True) -> Iterator[Update]:
+    """Show a bar on a terminal. Elsewhere, if `in_lines`, print a line now and then.
+
+    A total of 0 is no total.
+    """
     console = Console(stderr=True)
     if not console.is_terminal:
         shown_s = time.monotonic()
 
         def line(done: int, total: int, text: str) -> None:
             nonlocal shown_s
-            if time.monotonic() - shown_s >= _LINE_EVERY_S:
+            if in_lines and time.monotonic() - shown_s >= _LINE_EVERY_S:
                 shown_s = time.monotonic()
                 say(text, error=True)
 
@@ -125,9 +134,11 @@ def progress(first: str = "starting") -> Iterator[Update]:
 @contextmanager
 def progress_of_runs(
     if_interrupted: str = "nothing is saved",
+    first: str = "starting; the very first study compiles for a minute",
+    in_lines: bool = True,
 ) -> Iterator[Callable[[int, int], None]]:
     try:
-        with progress("starting; the very first study compiles for a minute") as update:
+        with progress(first, in_lines) as update:
             yield lambda done, total: update(done, total, f"{done:,} of {total:,} runs")
     except KeyboardInterrupt:
         say(f"Interrupted: {if_interrupted}.", error=True)

@@ -86,8 +86,8 @@ def _return(summary: Summary) -> str:
 
 def regulation_differs(summary: Summary) -> bool:
     """Return whether the loop's own movement makes its penalty say something else of the link."""
-    pair = summary.get("penalty"), summary.get("regulation_penalty")
-    return None not in pair and bool(max(pair) > _DIFFERS * min(pair))
+    pair = [summary.get("penalty") or 0.0, summary.get("regulation_penalty") or 0.0]
+    return bool(0 < _DIFFERS * min(pair) < max(pair))
 
 
 def why_below_floor(cause: str | None) -> str | None:

@@ -15,8 +15,8 @@ from treeloop.records.folder import as_shown
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
 from treeloop.runtime.monitor import MonitorNode
-from treeloop.scoring.columns import columns_of
 from treeloop.scoring.below_floor import below_floor
+from treeloop.scoring.columns import columns_of
 from treeloop.scoring.perfect_link import MOST_LATE_STEPS, Failure
 from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET, Costs
 from treeloop.scoring.summary import Summary

@@ -33,6 +33,7 @@ class Chunk:
     runs: range
     runs_per_code: int
     kernel: bool
+    hands_over: bool = True  # if not, a run that the kernel gives up is left with no steps
 
 
 def sharing(blueprint: Blueprint, codes: int, runs: int) -> int:
@@ -40,10 +41,19 @@ def sharing(blueprint: Blueprint, codes: int, runs: int) -> int:
     return runs if blueprint.scenario.code.seed is None else codes * runs
 
 
-def chunks_of(blueprint: Blueprint, runs: int, runs_per_code: int, fast: bool) -> list[Chunk]:
-    """Cut a study into chunks. With `fast`, they are for the kernel if it supports the scenario."""
-    if not (isinstance(runs, Integral) and 0 < runs <= MAX_RUNS):
+def check_runs(runs: object) -> None:
+    if not (isinstance(runs, Integral) and 0 < int(runs) <= MAX_RUNS):
         raise InputError(f"--runs: must be a whole number from 1 to {MAX_RUNS:,}")
+
+
+def chunks_of(
+    blueprint: Blueprint, runs: int, runs_per_code: int, fast: bool, start: int = 0
+) -> list[Chunk]:
+    """Cut a study into chunks, from its run `start` on.
+
+    With `fast`, they are for the kernel if it supports the scenario.
+    """
+    check_runs(runs)
     if fast:
         from treeloop.simulation.kernel.support import unsupported
 
@@ -51,13 +61,26 @@ def chunks_of(blueprint: Blueprint, runs: int, runs_per_code: int, fast: bool) -
     size = max(
         1, (_KERNEL_CHUNK_STEPS if fast else _ENGINE_CHUNK_STEPS) // blueprint.scenario.steps
     )
-    spans = (range(first, min(first + size, runs)) for first in range(0, runs, size))
+    spans = (range(first, min(first + size, runs)) for first in range(start, runs, size))
     return [Chunk(blueprint.scenario, span, runs_per_code, fast) for span in spans]
 
 
 def study_of(blueprint: Blueprint, codes: int, runs: int) -> list[Chunk]:
     """Return the chunks for so many runs of each of so many codes, for the kernel if it can."""
     return chunks_of(blueprint, codes * runs, sharing(blueprint, codes, runs), fast=True)
+
+
+def kernel_is_compiled(blueprint: Blueprint) -> bool:
+    """Return whether the kernel, which must support this scheme, can run without compiling."""
+    from treeloop.simulation.kernel.arithmetic import NotCompiled, without_compiling
+    from treeloop.simulation.kernel.runs import score_runs
+
+    try:
+        with without_compiling():
+            score_runs(resolve(blueprint.scenario.model_copy(update={"steps": 1})), range(1), 1)
+    except NotCompiled:
+        return False
+    return True
 
 
 def warn_of_the_engine(blueprints: Iterable[Blueprint]) -> None:
@@ -81,7 +104,7 @@ def score_chunk(chunk: Chunk) -> Scores:
     if chunk.kernel:
         from treeloop.simulation.kernel.runs import score_runs
 
-        return score_runs(blueprint, chunk.runs, chunk.runs_per_code)
+        return score_runs(blueprint, chunk.runs, chunk.runs_per_code, chunk.hands_over)
     return Scores.join([score_run(blueprint, run, chunk.runs_per_code) for run in chunk.runs])
 
 
@@ -125,16 +148,17 @@ class Tallies:
     def __init__(self, studies: Sequence[Sequence[Chunk]], progress: Progress | None) -> None:
         self.chunks = [chunk for study in studies for chunk in study]
         self._owners = [number for number, study in enumerate(studies) for _ in study]
+        self._starts = [study[0].runs.start for study in studies]
         self.scores = [
-            Scores(np.empty((study[-1].runs.stop, len(FIGURES))), np.zeros(1, np.int64))
-            for study in studies
+            Scores(np.empty((study[-1].runs.stop - start, len(FIGURES))), np.zeros(1, np.int64))
+            for study, start in zip(studies, self._starts, strict=True)
         ]
         self._progress, self._done = progress, 0
 
     def add(self, index: int, scores: Scores) -> None:
         runs, owner = self.chunks[index].runs, self._owners[index]
-        before = self.scores[owner]
-        before.table[runs.start : runs.stop] = scores.table
+        before, start = self.scores[owner], self._starts[owner]
+        before.table[runs.start - start : runs.stop - start] = scores.table
         counts = add_counts(before.lag_counts, scores.lag_counts)
         self.scores[owner] = Scores(before.table, counts, before.handed_over + scores.handed_over)
         self._done += len(runs)

@@ -27,15 +27,19 @@ def playable(scenario: Scenario, whole_trace: bool = False) -> Blueprint:
     clock = scenario.clock.model_copy(update={"mode": "lockstep"})
     blueprint = resolve(scenario.model_copy(update={"clock": clock}))
     if whole_trace:
-        logs = [link for link in (blueprint.forward, blueprint.commands) if link and link.is_log]
-        if not logs:
+        if not (steps := steps_of_logs(blueprint)):
             raise InputError("--whole-trace: this scenario replays no log. Give a channel.file")
-        steps = max(log.steps * log.every for log in logs)
         blueprint = resolve(blueprint.scenario.model_copy(update={"steps": steps}))
     if scenario.has_classes:
         for machine in (Observer, Channel, Controller):
             machine(blueprint, _RUN)  # a class that cannot be built fails before a file is written
     return blueprint
+
+
+def steps_of_logs(blueprint: Blueprint) -> int:
+    """Return the steps that it takes to go through the longest measured log, or 0 for none."""
+    logs = (link for link in (blueprint.forward, blueprint.commands) if link and link.is_log)
+    return max((log.steps * log.every for log in logs), default=0)
 
 
 def play(

@@ -1,13 +1,12 @@
 """The schemes side by side, each at its best within the same n, under the same law and draws."""
 
 import logging
-import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
-from common.planning.choice import policy
 from common.planning.pilot import ModelErrors
 from common.planning.resolution import after_pilot
 from common.planning.sizing.families import TooFewBits
@@ -24,9 +23,11 @@ from treeloop.scoring.summary import FORMAT, Summary, paired_ratio, summarize
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable
+from treeloop.studies.choice.ranking import beats, link_costs, ranked, unseen_risk
+from treeloop.studies.choice.shortlist import plain_packets, with_rivals
+from treeloop.studies.choice.trial import last_event, tried, whole_steps
+from treeloop.studies.choice.variants import resolved, variant
 from treeloop.studies.summary_table import write_summaries
-from treeloop.studies.tuning import beats, tuned
-from treeloop.studies.variants import resolved, variant
 from treeloop.studies.wording import conclusion
 
 # A name, the code and the estimator: the tree code with each estimator, and then each baseline,
@@ -39,9 +40,11 @@ SCHEMES = [
     for name, code in reversed(CODES.items())
     if not code.has_memory and not code.sends_floats
 ]
-_FLOAT_BITS = (32, 16)  # that plain packets are tried with: 64 would gain nothing
+_USUAL_RUNS, _USUAL_STEPS = 200, 100  # as in the paper's study of costs
+_MOST_USUAL_STEPS = 400_000  # of a scheme in all, where its runs must be long: a few seconds
+_LONGEST_USUAL_RUN = 10_000  # a longer log is covered by runs that enter it at random places
 _PILOT_SHARE = 5  # a pilot has a fifth of the runs, since each scheme has up to a dozen rivals
-_FEWEST_PILOT_RUNS = 20  # with fewer, the standard error of a gain is itself too uncertain
+_FEWEST_PILOT_STEPS = 2000  # with fewer, luck outweighs the gain of a rival
 _log = logging.getLogger("treeloop")
 
 
@@ -49,8 +52,8 @@ def compare(
     scenario: Source = DEFAULT_SCENARIO,
     overrides: Overrides = None,
     *,
-    runs: int = 200,
-    steps: int | None = 100,
+    runs: int | None = None,
+    steps: int | Literal["auto"] | None = "auto",
     seed: int | None = None,
     out: str | Path | None = None,
     workers: int | None = None,
@@ -65,8 +68,9 @@ def compare(
     Args:
         scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
         overrides: values by dotted key, as in `{"channel.p": 0.2}`. None removes a key.
-        runs: how many runs each scheme gets.
-        steps: the length of a run. None keeps the scenario's.
+        runs: how many runs each scheme gets. By default 200, or fewer if they are long.
+        steps: the length of a run. None keeps the scenario's. By default it is 100, or the whole
+            scenario if that has a log, or schedules anything after step 50; but at most 10,000.
         seed: short for overriding that key.
         out: a folder to write to. Without it, no file is written.
         workers: the number of processes; by default one for each core.
@@ -76,24 +80,32 @@ def compare(
     >>> sum(summary["best"] for summary in summaries), summaries[-1]["scheme"]
     (1, 'uncoded')
     """
-    given = load(scenario, overrides, steps=steps, seed=seed)
+    given = load(scenario, overrides, seed=seed)
+    given = load(given, steps=usual_steps(given) if steps == "auto" else steps)
+    if runs is None:
+        runs = min(_USUAL_RUNS, _MOST_USUAL_STEPS // min(given.steps or 1, _LONGEST_USUAL_RUN))
+    batch.check_runs(runs)
     base = own_scheme(given)
     if out is not None:
         check_free(Path(out))
     given = given.model_copy(update={"clock": base.scenario.clock})
     given = _with_one_filter(given, base)
-    batch.chunks_of(base, runs, 1, fast=False)  # refuses a bad count before any work
     _warn_if_cut_short(given)
-    planned = _planned(given, base.n)
-    batch.warn_of_the_engine(planned.values())
-    runner = _Runner(runs * len(planned), workers, progress)
-    pilot_runs = max(_FEWEST_PILOT_RUNS, runs // _PILOT_SHARE)
-    chosen = tuned(given, list(planned.values()), lambda each: runner.pilot(each, pilot_runs))
-    scores = runner.final(chosen, runs)
+    lists = _shortlists(given, base.n)
+    batch.warn_of_the_engine(each[0] for each in lists.values())
+    pilot_runs = max(2, runs // _PILOT_SHARE, _FEWEST_PILOT_STEPS // max(given.steps, _USUAL_STEPS))
+    pilots, finals = pilot_runs * sum(map(len, lists.values())), runs * len(lists)
+
+    def after(earlier: int) -> Progress:
+        return lambda done, _: progress and progress(earlier + done, pilots + finals)
+
+    chosen = _best_of_each(list(lists.values()), pilot_runs, workers, after(0))
+    studies = [batch.study_of(each, codes=runs, runs=1) for each in chosen]
+    scores = batch.score_studies(studies, workers, after(pilots))
     batch.warn_of_slow_runs(scores)
     summaries = [
         {"scheme": name, "code": blueprint.scenario.code.kind, **summarize(blueprint, each)}
-        for name, blueprint, each in zip(planned, chosen, scores, strict=True)
+        for name, blueprint, each in zip(lists, chosen, scores, strict=True)
     ]
     _rank(summaries, scores)
     if out is not None:
@@ -112,7 +124,17 @@ def own_scheme(given: Scenario) -> Blueprint:
             raise error from None
 
 
-def _planned(given: Scenario, n: int) -> dict[str, Blueprint]:
+def usual_steps(given: Scenario) -> int:
+    """Return a length of run that is short, unless that would leave out a part of the scenario."""
+    has_log = any(link and link.losses for link in (given.channel, given.command))
+    if not has_log and 2 * last_event(given) <= _USUAL_STEPS:
+        return _USUAL_STEPS
+    whole = whole_steps(given, own_scheme(load(given, steps=_USUAL_STEPS)))
+    return min(whole, _LONGEST_USUAL_RUN)
+
+
+def _shortlists(given: Scenario, n: int) -> dict[str, list[Blueprint]]:
+    """Return, by the name of each row, the planner's scheme and then its rivals."""
     planned = {}
     for name, code, estimator in SCHEMES:
         try:
@@ -122,20 +144,39 @@ def _planned(given: Scenario, n: int) -> dict[str, Blueprint]:
     holds = given.controller.estimator if given.controller.traits.holds else None
     if holds and (held := resolved(variant(given, n, code="tree", estimator=holds))):
         planned[holds] = held
+    lists = {name: with_rivals(given, each, thorough=True) for name, each in planned.items()}
     # Beside plain packets that are held, the same with a filter show what is the code's gain.
     rows = {"plain-kalman": None, "plain": holds} if holds else {"plain": None}
     for name, estimator in rows.items():
-        if packets := _plain(given, n, estimator):
-            planned[name] = packets
-    if not planned:
+        if packets := plain_packets(given, n, estimator):
+            lists[name] = packets
+    if not lists:
         raise InputError(f"code.n: no scheme can run this plant on {n} bits. Use more")
-    return planned
+    return lists
+
+
+def _best_of_each(
+    lists: list[list[Blueprint]], runs: int, workers: int | None, progress: Progress
+) -> list[Blueprint]:
+    """Return the best scheme of each list, by pilot runs on other draws than the study's."""
+    pilots = {
+        each: playable(each.scenario.model_copy(update={"seed": derive_seed(each.seed, "pilot")}))
+        for schemes in lists
+        for each in schemes
+    }
+    essential = [pilots[schemes[0]] for schemes in lists]
+    found = tried(list(pilots.values()), essential, runs, workers, progress=progress)
+    scores = {each: trial.scores for each, trial in zip(pilots, found, strict=True) if trial}
+    kept = ([each for each in schemes if each in scores] for schemes in lists)
+    return [
+        schemes[ranked([scores[each] for each in schemes], list(map(unseen_risk, schemes)))[0]]
+        for schemes in kept
+    ]
 
 
 def _warn_if_cut_short(given: Scenario) -> None:
-    """Say if the runs, which are short by default, end before the scenario's last change."""
-    last = max((change.step for change in given.changes), default=-1)
-    if last >= given.steps:
+    """Say if the runs end before all that the scenario schedules has happened."""
+    if (last := last_event(given)) >= given.steps:
         _log.warning(
             "runs of %d steps end before the change at step %d. Raise the steps to include it",
             given.steps,
@@ -151,65 +192,23 @@ def _with_one_filter(given: Scenario, base: Blueprint) -> Scenario:
     return ModelErrors.of(piloted).given_to(given)
 
 
-def _plain(given: Scenario, n: int, estimator: str | None) -> Blueprint | None:
-    """Return the scenario's own plain packets, or else the widest floats that fit into n."""
-    scenario = variant(given, n, code="plain", estimator=estimator)
-    if given.code.traits.sends_floats:
-        return resolved(scenario)
-    fitting = (
-        resolved(load(scenario, {"code.float_bits": bits, "code.n": n})) for bits in _FLOAT_BITS
-    )
-    return next(filter(None, fitting), None)
-
-
-class _Runner:
-    """Counts the runs of all stages as one. The total grows as rivals come up."""
-
-    def __init__(self, final_runs: int, workers: int | None, progress: Progress | None) -> None:
-        self._done, self._total = 0, final_runs
-        self._workers, self._progress = workers, progress
-
-    def pilot(self, blueprints: Sequence[Blueprint], runs: int) -> list[Scores]:
-        self._total += runs * len(blueprints)
-        reseeded = [
-            playable(each.scenario.model_copy(update={"seed": derive_seed(each.seed, "pilot")}))
-            for each in blueprints
-        ]
-        return self.final(reseeded, runs)
-
-    def final(self, blueprints: Sequence[Blueprint], runs: int) -> list[Scores]:
-        def report(done: int, _: int) -> None:
-            if self._progress:
-                self._progress(self._done + done, self._total)
-
-        studies = [batch.study_of(each, codes=runs, runs=1) for each in blueprints]
-        scores = batch.score_studies(studies, self._workers, report)
-        self._done += runs * len(blueprints)
-        return scores
-
-
 def _rank(summaries: list[Summary], scores: Sequence[Scores]) -> None:
-    """Mark the scheme that loses the fewest plants and then costs least, and compare the others.
+    """Mark the best scheme, and compare the others with it.
 
     A tie goes to the simplest baseline, or else to the first of the tree code's rows.
     """
-
-    def merit(place: int) -> tuple[float, ...]:
-        summary = summaries[place]
-        costs = (summary[key] for key in ("weighted_cost", "penalty_median", "cost_median"))
-        return summary["diverged"], *(math.inf if cost is None else cost for cost in costs)
-
-    def ties(place: int) -> bool:
-        slack = policy.TIE if beats(scores[cheapest], scores[place]) else policy.TIE_BY_LUCK
-        return merit(place) <= (least[0], slack * least[1], *least[2:])
-
-    cheapest = min(places := range(len(summaries)), key=merit)
-    least = merit(cheapest)
-    tied = list(filter(ties, places))
-    best = tied[0] if CODES[summaries[tied[-1]]["code"]].has_memory else tied[-1]
+    places = range(len(summaries))
+    trees = [place for place in places if CODES[summaries[place]["code"]].has_memory]
+    preferred = [*(place for place in reversed(places) if place not in trees), *trees]
+    best = preferred[ranked([scores[place] for place in preferred])[0]]
     for place, (summary, each) in enumerate(zip(summaries, scores, strict=True)):
-        ratio = paired_ratio(each["weighted_cost"], scores[best]["weighted_cost"], 1)[0]
-        summary |= {"best": place == best, "over_best": ratio, "beaten": beats(scores[best], each)}
+        own_costs, best_costs = link_costs([each, scores[best]])
+        summary |= {
+            "best": place == best,
+            "over_best": paired_ratio(each["weighted_cost"], scores[best]["weighted_cost"], 1)[0],
+            "regulation_over_best": paired_ratio(own_costs, best_costs, 1)[0],
+            "beaten": beats(scores[best], each),
+        }
 
 
 def to_dict(summaries: list[Summary]) -> Summary:

@@ -86,7 +86,7 @@ def _falling_back(scenario: Scenario, list_fallback: bool | None) -> Scenario:
 
 
 def _default_folder(study: Study, now: list[Scenario]) -> Path:
-    """Return the folder that is named for the study, or the one in which an earlier release began."""
+    """Return the folder that is named for the study, or that in which a release began it."""
     earlier = [_falling_back(each, False) for each in now]
     name = f"sweep-{slug(now[0].name)}"
     new, old = (runs_folder() / f"{name}-{study.identity(each)[:10]}" for each in (now, earlier))

@@ -6,15 +6,18 @@ from common.planning.choice import policy
 from common.scenario.kinds import CODES
 from treeloop.records.wording import (
     ESCAPES_PERSIST,
-    cautions,
     heavy_tail_caution,
     on_a_perfect_link,
+    regulation_differs,
     rounded,
+    trace_caution,
+    why_below_floor,
 )
 from treeloop.scoring.summary import Summary
 
 FIGURES_HEADER = ("penalty (95%)", "median", "floor", "ran away", "diverged")
 _WIDEST_INTERVAL = 100  # beyond it the digits say nothing, and take much room
+_MOST_LISTED = 20  # in a footnote. The CSV file has them all
 
 
 def figure_cells(summary: Summary) -> list[str]:
@@ -51,8 +54,22 @@ def footnotes(summaries: Sequence[Summary]) -> list[str]:
         lines.append(f"{ESCAPES_PERSIST}.")
     if overflows := sum(each.get("float_overflows", 0) for each in summaries):
         lines.append(f"In {overflows:,} steps a number was too large for code.float_bits.")
-    on_traces = (text for each in summaries for text in cautions(each) if "--whole-trace" in text)
-    return lines + list(on_traces)[:1]
+    if any(map(regulation_differs, summaries)):
+        lines.append(
+            "A far start or a set point dilutes these penalties. Without what those cost, the "
+            f"regulation penalties are, row by row: {_regulation_penalties(summaries)}."
+        )
+    lines += dict.fromkeys(
+        filter(None, (why_below_floor(each.get("below_floor")) for each in summaries))
+    )
+    logs = (use for each in summaries for use in each.get("traces", ()))
+    unused = (trace_caution(use, f"`--steps {use['whole_steps']}`") for use in logs)
+    return lines + list(filter(None, unused))[:1]
+
+
+def _regulation_penalties(summaries: Sequence[Summary]) -> str:
+    shown = [rounded(each["regulation_penalty"], "∞") for each in summaries[:_MOST_LISTED]]
+    return ", ".join([*shown, "…"] if summaries[_MOST_LISTED:] else shown)
 
 
 def _name(summary: Summary) -> str:
@@ -64,8 +81,14 @@ def _name(summary: Summary) -> str:
     return f"the {code.label}" if code.least_parity else code.label
 
 
+def _over_best(summary: Summary) -> float | None:
+    """Return the cost over the best scheme's, without what a start or a set point adds to both."""
+    ratio: float | None = summary.get("regulation_over_best", summary["over_best"])
+    return ratio
+
+
 def _merit(summary: Summary) -> tuple[float, ...]:
-    costs = (summary[key] for key in ("over_best", "penalty_median"))
+    costs = _over_best(summary), summary["penalty_median"]
     return summary["diverged"], *(float("inf") if cost is None else cost for cost in costs)
 
 
@@ -88,7 +111,7 @@ def conclusion(summaries: Sequence[Summary]) -> list[str]:
     plain = next((each for each in ranked if not CODES[each["code"]].has_memory), None)
     lines = [f"{text}.", *([_gain(tree, plain)] if tree and plain else [])]
     perfect = [cost for each in summaries if (cost := each.get("perfect_weighted_cost"))]
-    if perfect and max(perfect) > policy.TIE_BY_LUCK * min(perfect):
+    if perfect and max(perfect) > policy.TIE * min(perfect):
         lines.append(
             "These schemes differ on a perfect link too, so they are ranked by their costs, and "
             "their penalties cannot be compared."
@@ -101,7 +124,7 @@ def _gain(tree: Summary, plain: Summary) -> str:
     mends = "It does make up for every lost step, where a long burst can make a baseline misplace "
     mends += "a bin for good: `treeloop design` says how long."
     if CODES[plain["code"]].sends_floats:
-        mends = "Floats have no bins to misplace, so plain packets will do."
+        mends = "Send floats in plain packets; a code buys nothing here."
     if plain["diverged"]:
         return (
             f"The tree code keeps the plant: the best baseline, {_name(plain)}, lost it in "
@@ -111,12 +134,12 @@ def _gain(tree: Summary, plain: Summary) -> str:
     if tree["diverged"]:
         return f"The tree code is worse here: it lost the plant in {tree['diverged']:,} runs."
     other = plain if tree["best"] else tree
-    if other["over_best"] is None:
+    if (ratio := _over_best(other)) is None:
         return f"These runs have no cost to compare the tree code by. {mends}"
-    times = f"{rounded(other['over_best'])} times as much"
-    if not other["beaten"] or other["over_best"] < policy.TIE_BY_LUCK:
+    times = f"{rounded(ratio)} times as much"
+    if not other["beaten"] or ratio < policy.TIE:
         costs = f"{_name(plain)} costs {times}" if other is plain else f"it costs {times}"
-        unsure = "" if other["over_best"] < policy.TIE_BY_LUCK else ", which may be luck"
+        unsure = "" if ratio < policy.TIE else ", which may be luck"
         return f"The tree code shows no clear gain in cost here: {costs}{unsure}. {mends}"
     if other is plain:
         return f"The tree code pays: the best baseline, {_name(plain)}, costs {times}."

@@ -73,20 +73,36 @@ MOST_PREDICTED_INPUTS = 256  # beyond that delay, for gaps. Each makes every com
 # beyond the error of the prediction, which is mostly under 15%.
 WARN_OF_COST = 1.5
 WARN_OF_WAIT = 1.05  # the same for a wait, whose cost is predicted to a percent or two
-# `design` recommends what the scenario names over another scheme, a tree code over none, and a
-# guaranteed scheme over one that is not, unless that costs this much more. The prediction cannot
-# settle a smaller gap, and the preferred scheme is the safer or the more familiar one.
-PREFERRED_MAY_COST = 1.05
-# If fewer steps than this arrive unharmed, sending uncoded cannot win. For a large plant, `design`
-# then saves the time of working it out.
-UNCODED_NEEDS_SHARE = 0.05
 
-# `compare`
+# The short list of `design` and `compare`
 
-CONVINCING_ERRORS = 2.0  # a gain counts from this many standard errors on: luck one time in forty
-TIE = 1.001  # a smaller gap goes to the simpler scheme, however steady: tables do not show it
-TIE_BY_LUCK = 1.02  # and so does a gap up to this one, if it may be luck
+RIVAL_K_SHARE = 0.15  # by which a rival's k differs: enough to show, and near enough to win
+RIVAL_RANGE_BITS = 6  # for each sensor of a baseline, where n has them spare: a 64-fold span
+MORE_BITS_FACTOR = 3  # times the planned n. Beyond that, a tree code hardly gains any more
 # Multiples of the planned bin width that are tried, about √2 apart. Wider bins make a lost step
 # less ambiguous. Only a baseline is tried with narrower ones: its planned range is cautious.
 TREE_WIDTHS = (1.4, 2.0)
 BASELINE_WIDTHS = (0.35, 0.5, 0.7, 1.4, 2.0, 4.0)
+# If fewer steps than this arrive unharmed, sending uncoded cannot win. For a large plant, `design`
+# then saves the time of working it out.
+UNCODED_NEEDS_SHARE = 0.05
+
+# How much `design` simulates, unless it is told. Effort counts in steps of the kernel.
+
+KERNEL_EFFORT = 240_000  # about as long as planning takes
+ENGINE_STEP_EFFORT = 100  # the uncompiled engine is about that much slower
+ENGINE_EFFORT = 1_400_000  # a few seconds: two runs of 1000 steps for each of seven schemes
+MOST_STEPS_FAR_BEHIND = 3000  # of runs that the kernel gives up. Each such step takes milliseconds
+MORE_EFFORT_FACTOR = 4  # where the first runs leave the answer in doubt
+MEAN_OVER_MEDIAN = 1.1  # beyond it a few runs make up the mean, and the answer is in doubt
+MOST_RUNS = 200  # that short runs get. It is the number that we suggest for `simulate`
+LONGEST_KERNEL_RUN = 150_000  # the kernel has room for these with packets of some 200 bits
+LONGEST_ENGINE_RUN = 20_000  # one such run of each scheme takes up to a few minutes
+STEPS_WORTH_COMPILING = 100_000  # the engine takes as long for these as the compiler does
+EFFORT_WORTH_WORKERS = 2_000_000  # less is done before other processes have started
+
+# Which scheme wins
+
+CONVINCING_ERRORS = 2.0  # a gain counts from this many standard errors on: luck one time in forty
+TIE = 1.02  # a smaller gap goes to the scheme that is simpler, safer or more familiar
+WORTH_A_REMEDY = 1.5  # this far above its floor, `design` looks for what holds the best one back

@@ -30,7 +30,7 @@ NOMINAL_STEPS = 1000  # a plan must not depend on `steps`, so outages count agai
 _LIST_BITS = 12.0  # of doubt that a list can weigh: its 256 paths, times some 16 likely symbols
 _SOFT_BITS = 0.9  # a weighted mean about halves the harm of a tie; fitted on three-state
 _BYTE_SPARE_BITS = 7.9  # over GF(256) a random matrix is singular some 2^8 times less often
-_COST_OF_A_WRONG_BIN = 1e4  # in steps: a modulo quantizer never recovers from one
+COST_OF_A_WRONG_BIN = 1e4  # in steps: a modulo quantizer never recovers from one
 
 Trim = Callable[[Floats], Floats]  # takes out of a tail the ages that are too rare to count
 
@@ -181,7 +181,7 @@ class Forecast:
         """
         tail = ages.usual(self.tail(scheme))
         rank = self._ranked(self._mean(scheme, self._usual_curves(scheme), tail))
-        return rank if sure_bins else rank * (1 + _COST_OF_A_WRONG_BIN * self.wrong_bins(scheme))
+        return rank if sure_bins else rank * (1 + COST_OF_A_WRONG_BIN * self.wrong_bins(scheme))
 
     def _usual_curves(self, scheme: Scheme) -> Floats:
         key = (scheme.quantizer, ESTIMATORS[scheme.estimator].keeps_set)

@@ -51,6 +51,15 @@ def joined(outages: Iterable[tuple[int, int]], lasting: Callable[[int], float]) 
     return stretches
 
 
+def most_bits(link: Link) -> float:
+    """Return the k above which the decoder's backlog is often too long to be of use."""
+    channel, n = link.memoryless, link.n
+    if channel.kind == "flip":
+        return n * channel.union_bound_rate
+    deviation = math.sqrt(n * channel.packet_bits * channel.p * (1 - channel.p))
+    return link.capacity - deviation / 2
+
+
 class LossPattern:
     """A link's losses, in packets. It serves every n that makes as many packets a step."""
 
@@ -88,26 +97,18 @@ class NewsAges:
     """The ages on one link at one n, without the delays that `ages.in_transit` adds."""
 
     def __init__(self, link: Link, pattern: LossPattern, steps: int) -> None:
-        """Count the scheduled outages as met once in `steps` steps of the plant, or in their own."""
+        """Spread the scheduled outages over `steps` steps of the plant, or as far as they reach."""
         self.link, self.channel = link, link.memoryless
         last = max((first for first, _ in link.outages), default=0)
         self._pattern, self._packets = pattern, link.packets
         self._steps = max(steps, last if len(link.outages) > 1 else 0) / link.every
+        self.most_bits = most_bits(link)
         self._in_outages = cache(self._added_by_outages)
 
     @cached_property
     def floor(self) -> Floats:
         """The age of the newest step of which anything arrived."""
         return self._pattern.floor + self._in_outages(0.0)
-
-    @cached_property
-    def most_bits(self) -> float:
-        """The k above which the decoder's backlog is often too long to be of use."""
-        channel, n = self.channel, self.link.n
-        if channel.kind == "flip":
-            return n * channel.union_bound_rate
-        deviation = math.sqrt(n * channel.packet_bits * channel.p * (1 - channel.p))
-        return self.link.capacity - deviation / 2
 
     def _added_by_outages(self, load: float) -> Floats:
         """Return what outages add. New bits take the share `load` of the capacity after each."""
@@ -128,7 +129,8 @@ class NewsAges:
         if len(self.link.outages) < 2:
             return np.zeros(len(AGES))
         tail = self._in_outages(k / max(self.most_bits, 1e-9))
-        return np.minimum(tail, tail[LISTED_STEPS])
+        long: Floats = np.minimum(tail, tail[LISTED_STEPS])
+        return long
 
     def prefix(self, k: int, spare: float = 0.0, known: float = 0.0, most: float = 0.0) -> Floats:
         """Return the age of a tree code's decoded prefix.

@@ -39,7 +39,8 @@ def pushes_of(scenario: Scenario, model: LinearModel) -> list[Floats]:
 def followed(settled: SettledFilter, push: Floats, zoom: Zoom | None = None) -> Recovery:
     """Return how the filter follows a push. Without a `zoom`, every measurement fits."""
     half = _LEFT_BY_NOISE * half_spans(zoom.bits) * settled.widths if zoom else np.inf
-    rows, error, level, peak = [], push, 0, 0.0
+    rows: list[tuple[Floats, Floats, float]] = []
+    error, level, peak = push, 0, 0.0
     while len(rows) < _MOST_PACKETS and level < _LOST_LEVEL:
         innovation, scale = settled.C @ error, scale_of(level)
         escapes = (np.abs(innovation) > scale * half).any()

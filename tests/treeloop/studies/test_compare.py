@@ -7,7 +7,7 @@ import pytest
 
 import treeloop
 from treeloop.scoring.scores import FIGURES, Scores
-from treeloop.studies.tuning import beats
+from treeloop.studies.choice.ranking import beats
 from treeloop.studies.wording import conclusion
 
 

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
 from common.arrays import Floats
 from controller.filters.filter import LARGEST
@@ -43,6 +45,24 @@ def entry(function: Callable[..., None]) -> Callable[..., None]:
             config.LOOP_VECTORIZE = before
 
     return call
+
+
+class NotCompiled(Exception):
+    """Raised in the place of compiling."""
+
+
+class _Refusal(event.Listener):  # type: ignore[misc]
+    def on_start(self, _: object) -> None:
+        raise NotCompiled
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+def without_compiling() -> AbstractContextManager[object]:
+    """Return a context in which a call that is neither loaded nor cached raises `NotCompiled`."""
+    refusing: AbstractContextManager[object] = event.install_listener("numba:compile", _Refusal())
+    return refusing
 
 
 @part

@@ -51,7 +51,7 @@ class _Study:
         has_memory = blueprint.code_traits.has_memory
         self._block_steps = blueprint.patience + _SPARE_BLOCKS if has_memory else 1
 
-    def score(self, runs: range) -> Scores:
+    def score(self, runs: range, hands_over: bool) -> Scores:
         """Return the scores of these runs: from the kernel, or the engine where that gives up."""
         drawn = Draws(self._blueprint, runs).drawn()
         played = self._play(runs, drawn)
@@ -65,12 +65,12 @@ class _Study:
         erased = np.zeros_like(ages)
         erased[:, :: self._blueprint.every] = np.count_nonzero(drawn.erased, axis=2)
         scores = tally.scores_of(played, erased, lqg, perfect, floor, self._judge)
-        for index in np.flatnonzero(played.counts[:, tally.STATUS] == tally.NEEDS_ENGINE):
+        given_up = np.flatnonzero(played.counts[:, tally.STATUS] == tally.NEEDS_ENGINE)
+        counts = scores.lag_counts
+        for index in given_up if hands_over else ():
             slow = score_run(self._blueprint, runs[index], self._runs_per_code)
-            scores.table[index] = slow.table[0]
-            counts = add_counts(scores.lag_counts, slow.lag_counts)
-            scores = Scores(scores.table, counts, scores.handed_over + 1)
-        return scores
+            scores.table[index], counts = slow.table[0], add_counts(counts, slow.lag_counts)
+        return Scores(scores.table, counts, len(given_up))
 
     def _play(self, runs: range, drawn: loop.Drawn) -> tally.Played:
         blueprint, shape = self._blueprint, drawn.heard.shape
@@ -111,11 +111,14 @@ def _ideal(ideal: IdealLoop, drawn: loop.Drawn, ages: Integers) -> Floats:
     return stages
 
 
-def score_runs(blueprint: Blueprint, runs: range, runs_per_code: int) -> Scores:
+def score_runs(
+    blueprint: Blueprint, runs: range, runs_per_code: int, hands_over: bool = True
+) -> Scores:
     started_s = perf_counter()
     study = _Study(blueprint, assemble(blueprint), runs_per_code)
     size = max(1, _DRAWS_PER_CALL // draws_per_run(blueprint))
-    scores = Scores.join([study.score(runs[i : i + size]) for i in range(0, len(runs), size)])
+    batches = (runs[i : i + size] for i in range(0, len(runs), size))
+    scores = Scores.join([study.score(each, hands_over) for each in batches])
     scores["elapsed_s"][:] = (perf_counter() - started_s) / len(runs)
     scores["decode_s"][:] = 0.0  # not measured apart from the rest
     return scores

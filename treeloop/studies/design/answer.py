@@ -6,28 +6,38 @@ from typing import Any
 from common.planning.blueprint import Blueprint
 from common.planning.delays import delay_figures
 from common.scenario.schema import Scenario
-from treeloop.scoring.summary import FORMAT, finite
+from treeloop.scoring.summary import FORMAT, Summary, finite
+from treeloop.studies.design.bottleneck import Bottleneck
 from treeloop.studies.design.endurance import Outage
-from treeloop.studies.design.verdicts import Option
+from treeloop.studies.design.verdicts import Option, Verdict
 
 
 @dataclass(frozen=True, repr=False)
 class Candidate:
-    """A whole scheme, with its verdict and the longest outage that it survives."""
+    """A whole scheme, with its simulation, its verdict and the longest outage that it survives."""
 
     scenario: Scenario
-    """It names the code, n, k and the estimator, and derives the bins."""
+    """The user's scenario, with this code, quantizer and estimator."""
     quantizer: str
     option: Option
     outage: Outage | None
+    simulated: Summary | None = None
+    """The summary of its runs, or None if it could not be simulated."""
+    is_own: bool = False
+    """Whether it is the scheme that `run` and `simulate` use for the scenario."""
 
     @property
     def label(self) -> str:
         code, estimator = self.scenario.code, self.scenario.controller.estimator
         sizes = f"n = {code.n}, k = {code.k}"
         if code.traits.sends_floats:
-            return f"{code.traits.label}, n = {code.n}, {estimator}"
+            return f"{code.traits.label} with the {code.sends}, n = {code.n}, {estimator}"
         return f"{code.traits.label}, {sizes}, {estimator}, {self.quantizer} quantizer"
+
+    @property
+    def packet_bytes(self) -> int:
+        """The whole bytes that its n bits fill, without any header."""
+        return -(-(self.scenario.code.n or 0) // 8)
 
     def __repr__(self) -> str:
         return f"Candidate({self.label})"
@@ -36,11 +46,20 @@ class Candidate:
         code, option = self.scenario.code, self.option
         return {
             **{"code": code.kind, "n": code.n, "k": code.k, "code_seed": code.seed},
+            **{"bytes": self.packet_bytes, "sends": code.sends, "float_bits": code.float_bits},
             **{"estimator": self.scenario.controller.estimator, "quantizer": self.quantizer},
+            **_simulated(self.simulated),
             **{key: getattr(option, key) for key in ("verdict", "reason", "mean_is_finite")},
             **{key: getattr(option, key) for key in ("predicted_penalty", "typical_penalty")},
             **_outage(self.outage),
         }
+
+
+def _simulated(summary: Summary | None) -> dict[str, Any]:
+    counts = ("runs", "steps", "diverged", "runaways")
+    figures = ("penalty", "penalty_interval", "penalty_median", "floor", "regulation_penalty")
+    known = summary or dict.fromkeys(counts, 0)
+    return {f"simulated_{key}": known.get(key) for key in (*figures, *counts)}
 
 
 def _outage(outage: Outage | None) -> dict[str, Any]:
@@ -50,7 +69,7 @@ def _outage(outage: Outage | None) -> dict[str, Any]:
 
 @dataclass(frozen=True, repr=False)
 class Design:
-    """What `design` returns: the verdict on the scenario's own scheme, and on others.
+    """What `design` returns: how the scenario's own scheme fares, and which is best.
 
     A *penalty* is the control cost over that on a perfect link, and the *floor* is the penalty with
     unlimited bits on the same losses.
@@ -76,6 +95,10 @@ class Design:
         blueprint: the scenario's own scheme with every derived value, or None if it has too few
             bits.
         every: the steps from one packet to the next. Bits and exponents count per packet.
+        bottleneck: what holds back the recommended scheme, and the keys that were found to help.
+        assumed: the keys of the noises whose size the scenario leaves out.
+        untried: why nothing could be simulated, or None.
+        whole_steps: the length of the scenario with all of its logs. Very long runs are cut.
 
     >>> import treeloop
     >>> answer = treeloop.design("three-state")
@@ -101,6 +124,34 @@ class Design:
     steps: int = 0
     blueprint: Blueprint | None = field(default=None, compare=False)
     every: int = 1
+    bottleneck: Bottleneck | None = field(default=None, compare=False)
+    assumed: list[str] = field(default_factory=list)
+    untried: str | None = None
+    whole_steps: int = 0
+
+    @property
+    def verdict(self) -> Verdict:
+        """On the scenario's own scheme: "guaranteed", "not guaranteed" or "impossible"."""
+        return self.chosen.verdict
+
+    @property
+    def simulated(self) -> Summary | None:
+        """The summary of the runs of the scenario's own scheme, or None if it has none."""
+        return next((each.simulated for each in self.candidates if each.is_own), None)
+
+    @property
+    def simulated_penalty(self) -> float | None:
+        """The mean penalty of those runs. None if there are none, or if one lost the plant."""
+        return self.simulated["penalty"] if self.simulated else None
+
+    @property
+    def simulated_runs(self) -> int:
+        return self.simulated["runs"] if self.simulated else 0
+
+    @property
+    def simulated_diverged(self) -> int:
+        """How many of them lost the plant."""
+        return self.simulated["diverged"] if self.simulated else 0
 
     @property
     def stabilizable(self) -> bool:
@@ -113,10 +164,13 @@ class Design:
         return self.chosen.predicted_penalty
 
     def __repr__(self) -> str:
-        penalty = self.predicted_penalty and float(f"{self.predicted_penalty:.4g}")
+        simulated, predicted = (
+            each and float(f"{each:.4g}")
+            for each in (self.simulated_penalty, self.predicted_penalty)
+        )
         return (
-            f"Design(name={self.name!r}, n={self.n}, k={self.chosen.k}, "
-            f"verdict={self.chosen.verdict!r}, predicted_penalty={penalty})"
+            f"Design(name={self.name!r}, n={self.n}, k={self.chosen.k}, verdict={self.verdict!r}, "
+            f"simulated_penalty={simulated}, predicted_penalty={predicted})"
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -128,6 +182,11 @@ class Design:
         candidates = [each.to_dict() for each in self.candidates]
         return {
             **{"format": FORMAT, "name": self.name, "estimator": self.estimator, "n": self.n},
+            **_simulated(self.simulated),
+            "limited_by": self.bottleneck and self.bottleneck.cause,
+            "remedy": self.bottleneck.remedy if self.bottleneck else {},
+            "assumed": self.assumed,
+            "untried": self.untried,
             **row(self.chosen),
             "every": self.every,
             "min_bits_per_step": self.chosen.min_bits / self.every,

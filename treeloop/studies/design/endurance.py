@@ -162,7 +162,7 @@ class Endurance:
         late = np.linalg.matrix_power(model.A, self._blueprint.every - 1)
         for push in pushes_of(self._blueprint.scenario, model):
             with np.errstate(all="ignore"):
-                recovery = followed(settled, late @ push, tracker and tracker.zoom)
+                recovery = followed(settled, late @ push, tracker.zoom if tracker else None)
                 x = late @ push
                 peak = np.maximum(np.abs(push), np.abs(x))
                 for error in recovery.remaining:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cache
 
+from common.errors import counted
 from common.links.directions import Links
 from common.planning.blueprint import Blueprint
 from common.planning.pilot import holds_plant
@@ -11,6 +12,8 @@ from common.planning.sizing.plant_analysis import analysis_of
 from common.plant.modes import growth_bits
 from common.scenario.kinds import CodeKind
 from common.scenario.schema import Scenario
+from treeloop.scoring.summary import Summary
+from treeloop.studies.choice.trial import Trial
 from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.obstacles import needed_bits, obstacle, too_few_bits
 from treeloop.studies.design.prediction import Prediction, Predictor
@@ -18,6 +21,8 @@ from treeloop.studies.design.scope import law_without_formula
 from treeloop.studies.design.verdicts import Guarantee, Option
 
 FAILS_WITHOUT_A_LINK = "the loop fails on a perfect link too"
+SURVIVED_THE_LOG = "survived all of this log"
+WITHDRAWN = "the guarantee is withdrawn"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +45,25 @@ class Evaluation:
         if not endurance or fails or law_without_formula(self.blueprint.scenario):
             return None
         return endurance.outage
+
+    def after(self, trial: Trial) -> "Evaluation":
+        """Return the evaluation in the light of a simulation, which no proof overrules."""
+        option, runs = self.option, counted(len(trial.scores), "run")
+        if trial.lost and self.guaranteed:
+            reason = f"{WITHDRAWN}: {trial.lost:,} of {runs} lost the plant. Please report this bug"
+            option = replace(option, verdict="not guaranteed", reason=reason)
+        elif option.verdict == "not guaranteed" and survived_its_logs(trial.summary):
+            option = replace(
+                option, reason=f"{SURVIVED_THE_LOG}, which is only a sample of its link"
+            )
+        return replace(self, option=option)
+
+
+def survived_its_logs(summary: Summary) -> bool:
+    """Return whether the scenario replays a log, and each run held the plant through all of it."""
+    whole = all(use["packets_used"] >= use["packets"] for use in summary["traces"])
+    fails = summary["diverged"] or summary["perfect_link_failures"]
+    return bool(summary["traces"] and whole and not fails)
 
 
 class SchemeEvaluator:

@@ -30,7 +30,7 @@ def _on_the_link(given: Scenario, model: LinearModel, links: Links) -> Iterator[
     if forward.is_log:
         yield (
             "The prediction follows the log's own bursts, over all of it. The exponents are for "
-            "the two-state chain that fits it. `treeloop simulate --whole-trace` replays it."
+            "the two-state chain that fits it."
         )
     elif not forward.is_exact and forward.settings.flips:
         yield "The prediction and the exponents take this link's flips to be independent."
@@ -53,6 +53,8 @@ def _on_the_link(given: Scenario, model: LinearModel, links: Links) -> Iterator[
 
 
 def _on_the_prediction(given: Scenario, model: LinearModel) -> Iterator[str]:
+    if given.plant.external:
+        yield "In the simulation, the model stands in for the outside device."
     if law_without_formula(given):
         return
     changes = given.changes
@@ -88,6 +90,3 @@ def _on_the_scheme(own: Evaluation, links: Links) -> Iterator[str]:
         yield "The guarantee for this estimator is ours, not the paper's: see docs/paper.md."
     if own.guaranteed and blueprint.flips:
         yield "The guarantee is for maximum-likelihood decoding, which the list approaches."
-    holds_unproved = not own.guaranteed and own.option.typical_penalty
-    if holds_unproved and blueprint.estimator_traits.has_source_prior:
-        yield "The source prior often holds the plant well beyond what is guaranteed."

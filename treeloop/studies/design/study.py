@@ -2,24 +2,33 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
-from common.errors import InputError
+from common.errors import InputError, RunError, TreeloopError
 from common.planning.blueprint import Blueprint, resolve
 from common.planning.choice import policy
 from common.planning.choice.constraints import default_estimator, given_k
-from common.planning.pilot import ModelErrors
 from common.planning.resolution import after_pilot
 from common.planning.sizing.families import TooFewBits
 from common.scenario.loading import DEFAULT_SCENARIO
 from common.scenario.schema import Scenario
 from treeloop.scenarios import Overrides, Source, load
+from treeloop.simulation.batch import Progress
+from treeloop.studies.choice.trial import Trial, for_trial, tried, whole_steps
+from treeloop.studies.choice.variants import resolved, variant
 from treeloop.studies.design.answer import Candidate, Design
-from treeloop.studies.design.evaluator import Evaluation, SchemeEvaluator
+from treeloop.studies.design.bottleneck import Keys, assumed_noises, bottleneck
+from treeloop.studies.design.evaluator import WITHDRAWN, Evaluation, SchemeEvaluator
 from treeloop.studies.design.notes import notes_on
-from treeloop.studies.design.recommendation import candidate, like_given, recommend
+from treeloop.studies.design.recommendation import (
+    in_order,
+    is_settled,
+    like_given,
+    proposed,
+    to_save,
+)
 from treeloop.studies.design.verdicts import Option
-from treeloop.studies.variants import resolved
 
 _EVERY_K_UP_TO = 16  # rows that fit on a screen, each of which takes a plan of its own
 _SHARES_OF_K = (0.8, 0.9, 1.1, 1.25)  # for a larger k: enough to see which way the cost falls
@@ -39,17 +48,22 @@ def design(
     search: int = 0,
     by: Literal["distance", "cost"] = "distance",
     workers: int | None = None,
+    runs: int | None = None,
+    progress: Progress | None = None,
 ) -> Design:
     """Say whether the link can hold the plant, at what cost and with which scheme.
 
-    It returns a `Design`, from theory and prediction. Only a search by cost simulates.
+    The model draws up a short list of schemes, and a simulation of the whole scenario decides among
+    them. The `Design` has those runs, and the prediction and the proof beside them.
 
     Args:
         scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
         overrides: values by dotted key, as in `{"channel.p": 0.2}`. None removes a key.
         search: how many random tree codes to draw, of which the best is recommended.
         by: whether the search ranks them by their "distance", or by their simulated "cost".
-        workers: the number of processes for a search by cost; by default one for each core.
+        workers: the number of processes for long simulations; by default one for each core.
+        runs: how many runs each scheme gets. By default as many as take a few seconds.
+        progress: called now and then with the number of runs done, and their total.
 
     >>> design("three-state").chosen.verdict
     'guaranteed'
@@ -57,29 +71,30 @@ def design(
     'impossible'
     """
     written = load(scenario, overrides)
-    given = written.model_copy(
-        update={"controller": after_pilot(written, run_classes=False).controller}
-    )
-    if ModelErrors.of(given).any:
-        written = given  # otherwise a run of what is recommended may yet measure a plant class
+    given = _piloted(written)
     blueprint, n, k = _own_scheme(given)
     evaluator = SchemeEvaluator(given)
-    own = evaluator.assess(blueprint) if blueprint else None
-    others = [each for each in _shown(given, blueprint, n, k) if each != k]
-    rows = _rows(given, evaluator, n, others) | {k: own}
-    ranked = recommend(given, evaluator, list(filter(None, rows.values())))
-    for best in (each.blueprint for each in ranked[:1]):
-        if best.k not in rows and (best.n, best.scenario.code.kind) == (n, given.code.kind):
-            rows |= _rows(given, evaluator, n, [best.k])
+    rows = _rows(
+        given, evaluator, n, [each for each in _shown(given, blueprint, n, k) if each != k]
+    )
+    schemes, untried = proposed(given, blueprint, filter(None, rows.values())), None
+    try:
+        entries = _contest(schemes, evaluator, runs, workers, progress)
+    except RunError as error:  # of a user's class
+        by_model = sorted(map(evaluator.assess, schemes), key=lambda each: each.rank)
+        entries, untried = [_Entry(each, None) for each in by_model], str(error)
+    own = rows[k] = next((each for each, _ in entries if each.blueprint is blueprint), None)
     runnable = [row for _, row in sorted(rows.items()) if row]
     first = runnable[0] if runnable else None
     table = {
         each: row.option if row else evaluator.without_quantizer(n, each, first)
         for each, row in sorted(rows.items())
     }
-    candidates, found = [candidate(written, each) for each in ranked], None
+    candidates = [_candidate(written, *entry, is_own=entry.judged is own) for entry in entries]
+    best, found = entries[0].trial if entries else None, None
     if search:
         candidates, found = _searched(given, candidates, search, by, workers)
+    is_withdrawn = own is not None and own.option.reason.startswith(WITHDRAWN)
     links, floor = evaluator.links(n), evaluator.floor(n)
     return Design(
         name=given.name,
@@ -88,8 +103,8 @@ def design(
         chosen=table[k],
         table=list(table.values()),
         capacity=links.forward.capacity,
-        worst_p=own.guarantee.worst_p() if own else None,
-        worst_p_any_k=_worst_p(runnable),
+        worst_p=own.guarantee.worst_p() if own and not is_withdrawn else None,
+        worst_p_any_k=None if is_withdrawn else _worst_p(runnable),
         notes=notes_on(given, evaluator.model, links, own),
         recommendation=candidates[0].scenario if candidates else None,
         search=found,
@@ -100,7 +115,63 @@ def design(
         steps=evaluator.predictor.steps,
         blueprint=blueprint,
         every=given.code.spacing,
+        bottleneck=None
+        if untried
+        else bottleneck(written, best, partial(_best_with, written, workers)),
+        assumed=assumed_noises(written),
+        untried=untried,
+        whole_steps=_whole_steps(schemes),
     )
+
+
+def _piloted(written: Scenario) -> Scenario:
+    """Return the scenario with one wait and one filter for every scheme."""
+    return written.model_copy(update={"controller": after_pilot(written).controller})
+
+
+class _Entry(NamedTuple):
+    judged: Evaluation
+    trial: Trial | None
+
+
+def _contest(
+    schemes: list[Blueprint],
+    evaluator: SchemeEvaluator,
+    runs: int | None,
+    workers: int | None,
+    progress: Progress | None,
+) -> list[_Entry]:
+    """Simulate a short list, and return its schemes with the one to recommend first."""
+    if not schemes:
+        return []
+    ready = for_trial(schemes, _whole_steps(schemes))
+    found = tried(ready, ready[:2], runs, workers, is_settled, progress)
+    kept = [(each, trial) for each, trial in zip(schemes, found, strict=True) if trial]
+    judged = [evaluator.assess(each).after(trial) for each, trial in kept]
+    trials = [trial for _, trial in kept]
+    return [_Entry(judged[place], trials[place]) for place in in_order(judged, trials)]
+
+
+def _whole_steps(schemes: list[Blueprint]) -> int:
+    return max((whole_steps(each.scenario, each) for each in schemes), default=0)
+
+
+def _best_with(written: Scenario, workers: int | None, keys: Keys) -> Trial | None:
+    """Return the trial of the best scheme if these keys are changed, or None if none can run."""
+    try:
+        given = _piloted(load(variant(written, written.code.n), keys))
+        entries = _contest(proposed(given, None), SchemeEvaluator(given), None, workers, None)
+    except TreeloopError:
+        return None
+    return entries[0].trial if entries else None
+
+
+def _candidate(
+    written: Scenario, judged: Evaluation, trial: Trial | None, is_own: bool
+) -> Candidate:
+    scenario, summary = to_save(written, judged.blueprint), trial.summary if trial else None
+    quantizer = "none" if judged.blueprint.plain_code else scenario.quantizer.kind or "modulo"
+    return Candidate(scenario, quantizer, judged.option, judged.outage, summary, is_own)
 
 
 def _own_scheme(given: Scenario) -> tuple[Blueprint | None, int, int]:

@@ -158,7 +158,7 @@ class Guarantee:
             blind = endurance.blind_steps(burst) if forward else endurance.delay + burst
             if blind > min(endurance.likely_age, 1e18):
                 whose = f"the {link.title} {'log' if link.is_log else 'sample'}'s"
-                yield f"{whose} worst burst of {burst:,} steps is more than the plant is sure to survive"
+                yield f"{whose} worst burst of {burst:,} steps is more than is sure to be safe"
         if sampled:
             worst = counted(max(link.worst_burst * link.every for link in sampled), "whole step")
             known = "a log is only a sample of its link"

@@ -1,17 +1,16 @@
-"""A design in words: the answer first, then the exponents behind it."""
+"""A design's details: each scheme that was tried, the prediction, and the proof's exponents."""
 
 import math
 from itertools import groupby
 
 from common.errors import counted
-from common.planning.choice import policy
 from treeloop.records.wording import rounded
 from treeloop.studies.design.answer import Candidate, Design
 from treeloop.studies.design.evaluator import FAILS_WITHOUT_A_LINK
 from treeloop.studies.design.scope import law_without_formula, without_formula
 from treeloop.studies.design.verdicts import Option
 
-SCHEMES_HEADER = ("code", "n", "k", "estimator", "quantizer", "mean", "typical", "verdict")
+SCHEMES_HEADER = ("code", "n", "k", "estimator", "sends", "lost", "penalty", "predicted", "proof")
 TABLE_HEADER = ("k", "mean", "typical", "bin width", "nβ needed", "achievable", "verdict")
 _BEYOND = {
     "floating point": "its state can outgrow floating point",
@@ -19,6 +18,7 @@ _BEYOND = {
     "input limit": "the limited input may not bring it back",
     "decoder": "the decoder may not make up for the gap",
     "quantizer": "a bin can be misplaced for good",
+    "catching up": "the few spare bits take too long to make up for it",
 }
 _NOTABLY_LESS = 0.87  # a typical penalty is shown too if the gap exceeds the prediction's 15% error
 
@@ -30,12 +30,16 @@ def headline(design: Design) -> str:
     return f"{design.name}, n = {design.n}, k = {chosen.k}: {chosen.verdict} ({chosen.reason})"
 
 
-def answer(design: Design) -> list[tuple[str, str]]:
+def predictions(design: Design) -> list[tuple[str, str]]:
+    """Return what the model says of the scenario's own scheme."""
+    own = next((each for each in design.candidates if each.is_own), None)
+    unknown = design.blueprint and law_without_formula(design.blueprint.scenario)
+    outage = on_outages(own) if own and own.outage else "unknown" if unknown else "none"
     return [
         ("Predicted penalty", _penalty(design)),
         ("Floor", _floor(design)),
-        ("Recommended", _recommended(design)),
-        ("Longest outage", _outage(design)),
+        ("Recommended", design.candidates[0].label if design.candidates else "none"),
+        ("Longest outage", outage),
     ]
 
 
@@ -50,7 +54,7 @@ def _penalty(design: Design) -> str:
     if chosen.reason == FAILS_WITHOUT_A_LINK:
         return "none"
     if key := _without_formula(design):
-        return f"unknown for {key}; simulate it"
+        return f"unknown for {key}"
     if chosen.predicted_penalty is None:
         return f"none: a typical {run} loses the plant"
     times = "times the cost on a perfect link"
@@ -75,43 +79,27 @@ def _floor(design: Design) -> str:
     return f"{text}{typical}" if rare else text
 
 
-def _recommended(design: Design) -> str:
-    if not design.candidates:
-        return "no scheme can run this plant. Raise code.n, or sample faster"
-    best = design.candidates[0]
-    option = best.option
-    if option.reason == FAILS_WITHOUT_A_LINK:
-        return "another law, or a better model. No code helps with that"
-    if law_without_formula(best.scenario):
-        return "run `treeloop compare`, which tries each scheme with this law"
-    if option.predicted_penalty is None and not _without_formula(design):
-        return f"a better link, as no scheme holds the plant. The least bad: {best.label}"
-    penalty = f"penalty {rounded(option.predicted_penalty)}"
-    if not option.mean_is_finite:
-        penalty = f"typical penalty {rounded(option.typical_penalty)}"
-    if option.verdict == "impossible":
-        return f"a better link, as no scheme is safe on it. The least bad: {best.label} ({penalty})"
-    return f"{best.label} ({penalty}, {option.verdict})"
-
-
-def _outage(design: Design) -> str:
+def on_outages(candidate: Candidate, brief: bool = False) -> str:
     """Return a sentence on the longest outage that the plant survives, and what ends it."""
-    outage, blueprint = design.outage, design.blueprint
-    if outage is None or blueprint is None:
-        return "unknown" if blueprint and law_without_formula(blueprint.scenario) else "none"
+    outage = candidate.outage
+    assert outage is not None
 
     def length(steps: int) -> str:
-        seconds = rounded(steps * blueprint.scenario.plant.dt, zeros=False)
+        seconds = rounded(steps * candidate.scenario.plant.dt, zeros=False)
         return f"{counted(steps, 'step')} ({seconds} s)"
 
     if outage.survived is None or outage.limited_by is None:
         text = "the plant survives any"
     elif outage.survived:
-        text = f"the plant survives {length(outage.survived)}; in a longer one "
-        text += _BEYOND[outage.limited_by]
+        text = f"the plant survives {length(outage.survived)}"
+        text += "" if brief else f"; in a longer one {_BEYOND[outage.limited_by]}"
     else:
-        return f"none is safe: {_BEYOND[outage.limited_by]}"
-    if outage.calm is not None and outage.calm != outage.survived:
+        text = f"none is safe: {_BEYOND[outage.limited_by]}"
+    if outage.limited_by == "catching up" and outage.with_ample_bits:
+        text += f". With ample bits it survives {length(outage.with_ample_bits)}"
+    if outage.calm is not None and outage.calm != outage.survived and outage.survived != 0:
+        if brief:
+            return f"{text}, and stays calm for {counted(outage.calm, 'step')}"
         text += f". Beyond {length(outage.calm)} it can run away, to 100 times its usual peak"
     return text
 
@@ -124,40 +112,41 @@ def _penalty_cells(option: Option) -> tuple[str, str]:
 
 
 def scheme_rows(design: Design) -> list[tuple[str, ...]]:
+    """Return the cells under `SCHEMES_HEADER`, with the recommended scheme first."""
+
     def row(each: Candidate) -> tuple[str, ...]:
-        code, estimator = each.scenario.code, each.scenario.controller.estimator
-        cells = code.kind, code.n, code.k, estimator, each.quantizer
-        return *map(str, cells), *_penalty_cells(each.option), each.option.verdict
+        code, option, runs = each.scenario.code, each.option, each.simulated
+        kind = f"{code.kind}*" if each.is_own else code.kind
+        scheme = (
+            kind,
+            code.n,
+            code.k,
+            each.scenario.controller.estimator,
+            code.sends or each.quantizer,
+        )
+        simulated = ("–", "–")
+        if runs:
+            simulated = f"{runs['diverged']}/{runs['runs']}", rounded(runs["penalty"], "∞")
+        proof = {"guaranteed": "yes", "not guaranteed": "no"}.get(option.verdict, "never")
+        return *map(str, scheme), *simulated, _penalty_cells(option)[0], proof
 
     return list(map(row, design.candidates))
 
 
-def on_coding(design: Design) -> str | None:
-    """Return a sentence on sending uncoded if that is as good as the tree code, or else None."""
-    by_code = {each.scenario.code.kind: each for each in reversed(design.candidates)}
-    tree, uncoded = by_code.get("tree"), by_code.get("uncoded")
-    if uncoded is None or uncoded.option.typical_penalty is None:
-        return None
-    if tree is None:
-        return "Send uncoded: no tree code fits into these bits."
-    if uncoded is not design.candidates[0]:
-        bar = policy.PREFERRED_MAY_COST * (tree.option.predicted_penalty or 0)
-        if (uncoded.option.predicted_penalty or 0) > bar or not uncoded.option.mean_is_finite:
-            return None
-        return f"Sending uncoded costs about the same here.{_price_of_no_code(uncoded)}"
-    return (
-        "Sending uncoded is the better choice here: all its bits go to finer bins and a wider span."
-        + _price_of_no_code(uncoded)
-    )
-
-
-def _price_of_no_code(uncoded: Candidate) -> str:
-    if uncoded.outage is None or uncoded.outage.limited_by != "quantizer":
-        return ""
-    return (
-        f" But it never makes up for a lost step, and more than {uncoded.outage.survived} in a row "
-        "can misplace a bin for good. A tree code mends every loss, at the price of a lag."
-    )
+def on_schemes(design: Design) -> list[str]:
+    """Return the notes under the table of schemes."""
+    notes = [
+        "* The scenario's own. Lost and penalty are simulated. Proof: whether it is guaranteed."
+    ]
+    for each in design.candidates:
+        if each.outage and each.outage.limited_by == "quantizer":
+            return [
+                *notes,
+                "Sending uncoded never makes up for a lost step: at k = "
+                f"{each.scenario.code.k}, more than {each.outage.survived} in a row can misplace a "
+                "bin for good.",
+            ]
+    return notes
 
 
 def on_exponents(design: Design) -> str:

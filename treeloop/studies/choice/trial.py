@@ -1,0 +1,181 @@
+"""Simulating several schemes on the user's whole scenario, with the same draws for each.
+
+The effort is counted in steps and not in seconds, so that the same question gets the same answer.
+"""
+
+from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from common.links.trace import MeasuredLog
+from common.planning.blueprint import Blueprint
+from common.planning.choice import policy
+from common.planning.prediction.forecast import NOMINAL_STEPS
+from common.scenario.schema import Scenario
+from treeloop.scoring.scores import Scores
+from treeloop.scoring.summary import Summary, summarize
+from treeloop.simulation import batch
+from treeloop.simulation.batch import Progress
+from treeloop.simulation.engine import playable, steps_of_logs
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A scheme as it was simulated, and how its runs went."""
+
+    blueprint: Blueprint
+    scores: Scores
+
+    @property
+    def lost(self) -> int:
+        """The runs in which the plant was lost."""
+        return int(self.scores["diverged"].sum())
+
+    @cached_property
+    def summary(self) -> Summary:
+        """What `simulate` gives for so many runs of this length."""
+        return summarize(
+            self.blueprint, self.scores, batch.sharing(self.blueprint, len(self.scores), 1)
+        )
+
+
+def last_event(scenario: Scenario) -> int:
+    """Return the step by which all that the scenario schedules has happened, or −1 for nothing."""
+    outages = (*scenario.channel.outages, *(scenario.command.outages if scenario.command else ()))
+    ends = [first + length for first, length in outages]
+    for change in scenario.changes:
+        ends.append(change.step + max(change.outage or 0, change.command_outage or 0))
+    return max([*ends, len(scenario.controller.reference or ()) - 1])
+
+
+def whole_steps(scenario: Scenario, blueprint: Blueprint) -> int:
+    """Return the steps in which a scheme meets all of a scenario: its own, and all of its logs."""
+    without_end = max(NOMINAL_STEPS, last_event(scenario) + policy.PILOT_PAUSE_STEPS)
+    return max(scenario.steps or without_end, steps_of_logs(blueprint))
+
+
+def for_trial(blueprints: Sequence[Blueprint], whole: int) -> list[Blueprint]:
+    """Return the schemes ready to simulate for `whole` steps, or fewer if that takes minutes."""
+    from treeloop.simulation.kernel.support import unsupported
+
+    ready = [_playable(each, min(whole, policy.LONGEST_KERNEL_RUN)) for each in blueprints]
+    if whole > policy.LONGEST_ENGINE_RUN and any(map(unsupported, ready)):
+        return [_playable(each, policy.LONGEST_ENGINE_RUN) for each in blueprints]
+    return ready
+
+
+def _playable(blueprint: Blueprint, steps: int) -> Blueprint:
+    """Return a scheme for runs of this length. The model stands in for an outside device.
+
+    Runs that are too short for a log go through the part around its worst burst.
+    """
+    plant = blueprint.scenario.plant.model_copy(update={"external": False})
+    updates: dict[str, object] = {"steps": steps, "plant": plant}
+    for log in (blueprint.forward, blueprint.commands):
+        if isinstance(log, MeasuredLog) and log.steps * log.every > steps:
+            start = log.start_around_worst_burst(steps // log.every)
+            updates[log.title] = log.settings.model_copy(update={"start": start})
+    return playable(blueprint.scenario.model_copy(update=updates))
+
+
+def tried(
+    blueprints: Sequence[Blueprint],
+    essential: Container[Blueprint],
+    runs: int | None = None,
+    workers: int | None = None,
+    is_settled: Callable[[list[Trial]], bool] = lambda _: True,
+    progress: Progress | None = None,
+) -> list[Trial | None]:
+    """Simulate schemes that are ready for it: for so many runs, or for as many as are quick.
+
+    In the second case more runs follow, unless the trials are `is_settled`.
+
+    A scheme whose decoder falls so far behind that the kernel gives up is slow to simulate, and a
+    poor choice. It gets None, unless it is `essential`. Then it may get fewer runs than the others.
+    """
+    if runs is not None:
+        batch.check_runs(runs)
+    contest = _Contest(blueprints, essential, runs, workers, progress)
+    contest.run_up_to(runs or contest.affordable_runs(1))
+    if not (runs or is_settled(list(filter(None, contest.trials)))):
+        contest.run_up_to(contest.affordable_runs(policy.MORE_EFFORT_FACTOR))
+    return contest.trials
+
+
+class _Contest:
+    """The runs of several schemes so far. The kernel is compiled only if that saves time."""
+
+    def __init__(
+        self,
+        blueprints: Sequence[Blueprint],
+        essential: Container[Blueprint],
+        runs: int | None,
+        workers: int | None,
+        progress: Progress | None,
+    ) -> None:
+        from treeloop.simulation.kernel.support import unsupported
+
+        self._essential, self._workers, self._progress = essential, workers, progress
+        self._is_hurried, self._runs = runs is None, 0
+        self._going = list(blueprints)  # those that take part in further runs
+        self._scores: dict[Blueprint, list[Scores]] = {each: [] for each in blueprints}
+        self._in_kernel = [each for each in blueprints if not unsupported(each)]
+        steps = (runs or 1) * sum(each.scenario.steps for each in self._in_kernel)
+        if 0 < steps < policy.STEPS_WORTH_COMPILING and not batch.kernel_is_compiled(
+            self._in_kernel[0]
+        ):
+            self._in_kernel = []
+
+    @property
+    def trials(self) -> list[Trial | None]:
+        return [
+            Trial(each, Scores.join(parts)) if parts else None
+            for each, parts in self._scores.items()
+        ]
+
+    def affordable_runs(self, factor: int) -> int:
+        """Return how many runs of each scheme make so many times the usual effort."""
+        is_compiled = all(each in self._in_kernel for each in self._going)
+        effort = policy.KERNEL_EFFORT if is_compiled else policy.ENGINE_EFFORT
+        return max(
+            1, min(factor * policy.MOST_RUNS, factor * effort // max(1, self._effort_of_a_run()))
+        )
+
+    def run_up_to(self, runs: int) -> None:
+        if runs <= self._runs or not self._going:
+            return
+        studies = [self._chunks(each, runs, hands_over=False) for each in self._going]
+        is_brief = (runs - self._runs) * self._effort_of_a_run() < policy.EFFORT_WORTH_WORKERS
+        found = batch.score_studies(studies, 1 if is_brief else self._workers, self._progress)
+        for blueprint, scores in zip([*self._going], found, strict=True):
+            if not scores.handed_over:
+                self._scores[blueprint].append(scores)
+            elif blueprint in self._essential:
+                self._finish_in_the_engine(blueprint, scores, runs)
+            else:
+                self._scores[blueprint].clear()
+                self._going.remove(blueprint)
+        self._runs = runs
+
+    def _finish_in_the_engine(self, blueprint: Blueprint, scores: Scores, runs: int) -> None:
+        """Repeat the newest runs with the engine's help, as far as the time for that lasts."""
+        given_up = np.flatnonzero(scores["steps"] == 0)
+        most = max(1, policy.MOST_STEPS_FAR_BEHIND // blueprint.scenario.steps)
+        if self._is_hurried and len(given_up) > most:
+            runs = self._runs + int(given_up[most])
+            self._going.remove(blueprint)
+        chunks = self._chunks(blueprint, runs, hands_over=True)
+        self._scores[blueprint] += batch.score_studies([chunks], self._workers)
+
+    def _chunks(self, blueprint: Blueprint, runs: int, hands_over: bool) -> list[batch.Chunk]:
+        sharing, fast = batch.sharing(blueprint, batch.MAX_RUNS, 1), blueprint in self._in_kernel
+        chunks = batch.chunks_of(blueprint, runs, sharing, fast, self._runs)
+        return [replace(chunk, hands_over=hands_over) for chunk in chunks]
+
+    def _effort_of_a_run(self) -> int:
+        return sum(
+            each.scenario.steps * (1 if each in self._in_kernel else policy.ENGINE_STEP_EFFORT)
+            for each in self._going
+        )
