@@ -1,29 +1,56 @@
-"""`design` against simulation, on seeded random scenarios.
+"""`design` against simulation on other seeds, for seeded random scenarios.
 
-python -m benchmarks.verdicts [SCENARIOS [RUNS [FIRST_SEED]]]
+python -m benchmarks.verdicts [SCENARIOS [FIRST_SEED]]
 """
 
 import sys
 from collections import Counter
-from itertools import count, islice
 
-from tests.support.random_scenarios import ENGINE_RUNS, STEPS, trial
+import numpy as np
+from joblib import Parallel, delayed
 
-TOO_SLOW = {29, 148, 229}  # each takes many minutes
+from tests.support.tried_advice import finding
 
 
-def main(scenarios=300, runs=40, first=0):
-    trials, seeds = [], (seed for seed in count(first) if seed not in TOO_SLOW)
-    for each in islice(filter(None, (trial(seed, runs) for seed in seeds)), scenarios):
-        trials.append(each)
-        if each.provable or (each.verdict == "guaranteed" and not each.close):
-            print(each, flush=True)
-    sure = [each for each in trials if each.verdict == "guaranteed"]
-    print(f"{runs} runs of {STEPS} steps each, or {ENGINE_RUNS} without the kernel")
-    print(dict(Counter(each.verdict for each in trials)))
-    print("guaranteed, and yet diverged:", sum(bool(each.diverged) for each in sure))
-    print("impossible, and yet provably stable:", sum(each.provable for each in trials))
-    print(f"predicted within 15%: {sum(each.close for each in sure)} of {len(sure)}")
+def findings(scenarios, first):
+    """From consecutive seeds, until so many have given a valid scenario."""
+    found = []
+    while missing := scenarios - len(found):
+        pool = Parallel(-1, return_as="generator_unordered", batch_size=1)
+        for each in filter(None, pool(delayed(finding)(first + i) for i in range(missing))):
+            found.append(each)
+            is_wrong = each.provable or each.broken or each.loses_more or each.aided_is_worse
+            if is_wrong or (each.over_best or 1) > 1.15:
+                print(each, flush=True)
+        first += missing
+    return found
+
+
+def main(scenarios=300, first=0):
+    found = findings(scenarios, first)
+
+    def total(name):
+        return sum(getattr(each, name) for each in found)
+
+    costs = np.array([each.over_best for each in found if each.over_best])
+    aided = np.array([each.aided_over_kalman for each in found if each.aided_over_kalman])
+    sure, seconds = [each for each in found if each.simulated], [each.seconds for each in found]
+    print(dict(Counter(each.verdict for each in found)))
+    print("recommended:", dict(Counter(each.recommended.split(",")[0] for each in found)))
+    print(f"guaranteed schemes that lost a plant: {total('broken')} of {total('guaranteed')}")
+    print("impossible, and yet provably stable:", total("provable"))
+    print("recommendations that clearly lose more plants than another:", total("loses_more"))
+    print(f"within 1.15 times the best candidate: {(costs <= 1.15).sum()} of {len(costs)}")
+    print(f"source-aided clearly over 1.1 times kalman: {total('aided_is_worse')} of {len(aided)}")
+    print(f"source-aided over kalman, in the median: {np.median(aided):.3f}")
+    print(
+        f"guaranteed, and predicted within 15%: {sum(each.close for each in sure)} of {len(sure)}"
+    )
+    print(
+        "design's seconds: median {:.1f}, 90% {:.1f}, most {:.0f}".format(
+            *np.quantile(seconds, [0.5, 0.9, 1])
+        )
+    )
 
 
 if __name__ == "__main__":

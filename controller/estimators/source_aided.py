@@ -48,6 +48,9 @@ class ListOverErasures(Estimator):
     proves nothing, since they would fit a dropped path about as well. Only the equations that tie
     a step to older ones tell the two apart. So the dropped paths keep their share through all
     other evidence, and for that share the estimate *falls back* on the plain filter's.
+
+    It falls back for escapes too, and while the bins are zoomed out. The model has then been proved
+    wrong, and a guessed escape widens the bins so far that even an unlikely one rules the mean.
     """
 
     def __init__(
@@ -70,7 +73,8 @@ class ListOverErasures(Estimator):
         if self._used and self._root < decoder.prefix:
             self._judge_lists()
             self._lists, self._used = [], []
-        if not 0 < decoder.lag <= LISTED_STEPS:
+        is_zoomed = self._settings.list_fallback and self._source.is_zoomed(self.anchor)
+        if is_zoomed or not 0 < decoder.lag <= LISTED_STEPS:
             self._lists = []
             return belief
         if not self._lists:
@@ -126,9 +130,12 @@ class ListOverErasures(Estimator):
             symbols, unlisted = source.plausible(cloud, counts)
             broken = np.bitwise_count((symbols ^ offsets)[:, :, None] & masks) & 1
             scores = np.where(broken.any(axis=2), -np.inf, scores)
+        untied = 0
+        if self._settings.list_fallback:
+            untied = sum(not mask >> k for mask, _ in equations)
+            scores, unlisted = source.without_escapes(symbols, scores, unlisted)
         most, floor = self._settings.list_size, self._settings.list_floor or 0.0
         size = min(most, max(8, most * BRANCHES_PER_PATH // math.prod(counts)))
-        untied = sum(not mask >> k for mask, _ in equations) if self._settings.list_fallback else 0
         return paths.grow(k, symbols, scores, unlisted, size, source, floor, untied * math.log(2))
 
 

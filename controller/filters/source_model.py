@@ -86,6 +86,16 @@ class SourceModel:
             before = self.kalman.predict(before, self._inputs[self._end - 1])
         self.move_anchor(self.kalman.correct(before, symbol), self._end + 1)
 
+    def is_zoomed(self, belief: Belief) -> bool:
+        """Return whether the bins of the step after this belief's are wider than at rest."""
+        return False
+
+    def without_escapes(
+        self, symbols: Integers, scores: Floats | float, unlisted: float
+    ) -> tuple[Floats | float, float]:
+        """Return the symbols' scores and the chance of all others, if no escape is to be listed."""
+        return scores, unlisted
+
     def root_cloud(self) -> Cloud:
         mean, centre, _, covariance = self._anchor
         state = np.concatenate([mean, centre]) if self.kalman.box else mean

@@ -14,7 +14,8 @@ from controller.filters.kalman import Correction
 from controller.filters.source_model import Branches, Cloud, SourceModel, bin_counts, log_densities
 from controller.filters.zooming import ZoomingKalman
 
-LOG_ESCAPE_AT_REST = math.log(1e-5)
+ESCAPE_AT_REST = 1e-5
+LOG_ESCAPE_AT_REST = math.log(ESCAPE_AT_REST)
 LOG_ESCAPE_ZOOMED = math.log(0.1)
 
 
@@ -41,6 +42,15 @@ class ZoomingSource(SourceModel):
         self._zoom = kalman.zoom
         self._moduli = [modulus for _, _, modulus, _ in self._zoom.fields]
         self._log_uniform = -math.log(math.prod(self._moduli))
+
+    def is_zoomed(self, belief: Belief) -> bool:
+        return self._zoom.narrowed(int(belief.size[0])) > 0
+
+    def without_escapes(
+        self, symbols: Integers, scores: Floats | float, unlisted: float
+    ) -> tuple[Floats | float, float]:
+        escape = self._zoom.escape
+        return np.where(symbols & escape == escape, -np.inf, scores), unlisted + ESCAPE_AT_REST
 
     def root_cloud(self) -> Cloud:
         mean, _, size, covariance = self._anchor

@@ -1,20 +1,17 @@
-"""Seeded scenarios to hold `design` to simulation: plants, links, delays, outages and limits."""
+"""Seeded scenarios to hold `design` to simulation.
 
-from dataclasses import dataclass
+They draw plants, links, logs, delays, outages, limits, pushes, set points and model errors.
+"""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from scipy.linalg import block_diag
 
 import treeloop
-from common.planning.sizing.families import TooFewBits
-from treeloop.scoring.summary import summarize
-from treeloop.simulation.batch import chunks_of, score_studies
-from treeloop.simulation.engine import playable
-from treeloop.studies.choice.variants import resolved, variant
-from treeloop.studies.design.evaluator import SchemeEvaluator
 
 STEPS = 1000
-ENGINE_RUNS = 3  # where the kernel does not apply
 _ESTIMATORS = ["kalman", "hypercuboid", "ellipsoid"]
 
 
@@ -57,88 +54,81 @@ def _channel(rng):
     ][rng.choice(7, p=[0.25, 0.1, 0.1, 0.2, 0.1, 0.2, 0.05])]
 
 
+def _log(rng):
+    """Losses in bursts, as the text of a file."""
+    flags, loss, burst = [], rng.uniform(0.01, 0.15), rng.uniform(1, 3)
+    for _ in range(int(rng.choice([600, 1500, 2500]) * loss / burst)):
+        flags += [0] * rng.geometric(loss / burst) + [1] * rng.geometric(1 / burst)
+    return "\n".join(["lost", *map(str, flags), "0"])
+
+
+def _repeated_outages(rng):
+    length = int(rng.integers(1, 6))
+    period, count = length + int(rng.integers(1, 3 * length + 2)), int(rng.choice([3, 10, 60]))
+    return [[100 + i * period, length] for i in range(count)]
+
+
+def _changes(rng, A, B):
+    """Pushes of 3 to 3000 times the noise, and a set point at which some input holds the plant."""
+    changes = []
+    for step in rng.integers(20, 800, rng.choice([0, 1, 3], p=[0.7, 0.2, 0.1])):
+        push = 10 ** rng.uniform(-0.5, 2.5) * rng.normal(size=len(A))
+        changes.append({"step": int(step), "push": push.tolist()})
+    if rng.random() < 0.15:
+        equilibrium = np.linalg.svd(np.hstack([A - np.eye(len(A)), B]))[2][-1, : len(A)]
+        setpoint = 10 ** rng.uniform(0, 2) * equilibrium
+        changes.append({"step": int(rng.integers(20, 800)), "setpoint": setpoint.tolist()})
+    return changes
+
+
+def _model_error(rng, A, B):
+    actual = [
+        {"A": A * rng.uniform(0.97, 1.03), "B": B * rng.uniform(0.9, 1.1)},
+        {"load": rng.uniform(-1, 1)},
+        {"sensor_bias": rng.uniform(-0.3, 0.3)},
+    ][rng.integers(3)]
+    return {"plant.actual": actual, "controller.integral": bool(rng.random() < 0.3) or None}
+
+
 def random_scenario(seed):
+    """Raises `InputError` for a draw that is no valid scenario."""
     rng = np.random.default_rng([12, seed])
-    scenario = treeloop.build(plant=_plant(rng), channel=_channel(rng), seed=seed, steps=STEPS)
+    plant = _plant(rng)
+    scenario = treeloop.build(plant=plant, channel=_channel(rng), seed=seed, steps=STEPS)
+    A, B = plant["A"], plant["B"]
     options = [
         (0.5, {"code.n": int(rng.choice([8, 12, 16, 24, 32, 48]))}),
         (0.15, {"code.k": int(rng.integers(3, 8))}),
-        (0.7, {"controller.estimator": str(rng.choice(_ESTIMATORS, p=[0.7, 0.2, 0.1]))}),
+        (0.5, {"controller.estimator": str(rng.choice(_ESTIMATORS, p=[0.6, 0.3, 0.1]))}),
         (0.2, {"channel.delay": int(rng.integers(1, 4))}),
         (0.1, {"channel.jitter": int(rng.integers(1, 3))}),
         (0.1, {"plant.input_delay": int(rng.integers(1, 3))}),
-        (0.2, {"channel.outages": [[300, int(rng.choice([2, 5, 10, 20, 40, 80]))]]}),
+        (0.15, {"channel.outages": [[300, int(rng.choice([2, 5, 10, 20, 40, 80]))]]}),
+        (0.15, {"channel.outages": _repeated_outages(rng)}),
         (0.15, {"command.loss": rng.uniform(0, 0.15)}),
         (0.05, {"command.delay": 1}),
+        (0.05, {"command.jitter": int(rng.integers(1, 4))}),
+        (0.1, {"command.loss": rng.uniform(0, 0.3), "controller.horizon": int(rng.integers(1, 4))}),
         (0.1, {"channel.header": "lost"}),
         (0.15, {"plant.state_limit": float(10 ** rng.uniform(0.5, 5))}),
         (0.07, {"plant.input_limit": float(10 ** rng.uniform(0, 2))}),
         (0.1, {"feedback.max_memory": int(rng.choice([8, 30, 100]))}),
-        (0.07, {"controller.list_size": int(rng.choice([1, 16])), "controller.search_budget": 64}),
+        (0.05, {"controller.list_size": int(rng.choice([1, 16])), "controller.list_floor": 1e-6}),
+        (0.15, _model_error(rng, A, B)),
+        (1.0, {"changes": _changes(rng, A, B)}),
     ]  # fmt: skip
-    drawn = [keys for chance, keys in options if rng.random() < chance]
-    if rng.random() < 0.2:  # around the edge of what any scheme can do
-        stay = min(
-            0.9, rng.uniform(0.6, 1.5) / max(np.abs(np.linalg.eigvals(scenario.plant.A))) ** 2
-        )
-        bursts = {"kind": "gilbert-elliott", "p": 0.05, "burst": 1 / (1 - stay)}
-        drawn.append({"channel": bursts if rng.random() < 0.5 else {"kind": "packet", "p": stay}})
-    return treeloop.load(scenario, {key: value for keys in drawn for key, value in keys.items()})
-
-
-@dataclass
-class Trial:
-    seed: int
-    verdict: str
-    provable: bool = False  # an "impossible" one for which some scheme meets every condition
-    diverged: int = 0
-    predicted: float | None = None
-    simulated: float | None = None
-
-    @property
-    def close(self):
-        return (
-            bool(self.predicted and self.simulated)
-            and abs(self.predicted / self.simulated - 1) <= 0.15
-        )
-
-
-def _provable(scenario, n):
-    """By the sufficient conditions alone, which know nothing of the necessary ones."""
-    ks = [scenario.code.k] if scenario.code.k else range(1, min(n, 16) + 1)
-    schemes = (
-        variant(scenario, n, k, code=code, estimator=estimator)
-        for k in ks
-        for code, estimator in (
-            ("tree", "kalman"),
-            ("tree", "hypercuboid"),
-            ("uncoded", "hypercuboid"),
-        )
-    )
-    evaluator = SchemeEvaluator(scenario)
-    return any(
-        not evaluator.verdict(each).guarantee.doubt for each in map(resolved, schemes) if each
-    )
-
-
-def trial(seed, runs, workers=1):
-    """None for a scenario that is refused as bad input. Only `design`'s own row is worked out."""
-    try:
-        scenario = random_scenario(seed)
-        try:
-            blueprint = playable(scenario)
-            n, option = blueprint.n, SchemeEvaluator(scenario).assess(blueprint).option
-        except TooFewBits:
-            design = treeloop.design(scenario)
-            n, option = design.n, design.chosen
-    except treeloop.InputError:
-        return None
-    if option.verdict != "guaranteed":
-        provable = option.verdict == "impossible" and _provable(scenario, n)
-        return Trial(seed, option.verdict, provable)
-    chunks = chunks_of(blueprint, runs, 1, fast=True)
-    if not chunks[0].kernel:
-        chunks = chunks_of(blueprint, min(runs, ENGINE_RUNS), 1, fast=False)
-    summary = summarize(blueprint, score_studies([chunks], workers)[0])
-    penalties = option.predicted_penalty, summary["penalty"]
-    return Trial(seed, option.verdict, False, summary["diverged"], *penalties)
+    keys = {
+        key: value
+        for chance, each in options
+        if rng.random() < chance
+        for key, value in each.items()
+    }
+    with TemporaryDirectory() as folder:
+        if rng.random() < 0.15:
+            (log := Path(folder, "log.csv")).write_text(_log(rng))
+            keys["channel"] = {"kind": "trace", "file": str(log)}
+        elif rng.random() < 0.15:  # around the edge of what any scheme can do
+            stay = min(0.9, rng.uniform(0.6, 1.5) / max(np.abs(np.linalg.eigvals(A))) ** 2)
+            bursts = {"kind": "gilbert-elliott", "p": 0.05, "burst": 1 / (1 - stay)}
+            keys["channel"] = bursts if rng.random() < 0.5 else {"kind": "packet", "p": stay}
+        return treeloop.load(scenario, keys)

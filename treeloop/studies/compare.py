@@ -23,7 +23,7 @@ from treeloop.scoring.summary import FORMAT, Summary, paired_ratio, summarize
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable
-from treeloop.studies.choice.ranking import beats, link_costs, ranked, unseen_risk
+from treeloop.studies.choice.ranking import beats, link_costs, prior_of, ranked
 from treeloop.studies.choice.shortlist import plain_packets, with_rivals
 from treeloop.studies.choice.trial import last_event, tried, whole_steps
 from treeloop.studies.choice.variants import resolved, variant
@@ -169,7 +169,7 @@ def _best_of_each(
     scores = {each: trial.scores for each, trial in zip(pilots, found, strict=True) if trial}
     kept = ([each for each in schemes if each in scores] for schemes in lists)
     return [
-        schemes[ranked([scores[each] for each in schemes], list(map(unseen_risk, schemes)))[0]]
+        schemes[ranked([scores[each] for each in schemes], list(map(prior_of, schemes)))[0]]
         for schemes in kept
     ]
 

@@ -89,13 +89,14 @@ UNCODED_NEEDS_SHARE = 0.05
 
 # How much `design` simulates, unless it is told. Effort counts in steps of the kernel.
 
-KERNEL_EFFORT = 240_000  # about as long as planning takes
+KERNEL_EFFORT = 120_000  # about as long as planning takes
 ENGINE_STEP_EFFORT = 100  # the uncompiled engine is about that much slower
-ENGINE_EFFORT = 1_400_000  # a few seconds: two runs of 1000 steps for each of seven schemes
+ENGINE_EFFORT = 1_000_000  # a few seconds: two runs of 1000 steps for each of five schemes
 MOST_STEPS_FAR_BEHIND = 3000  # of runs that the kernel gives up. Each such step takes milliseconds
-MORE_EFFORT_FACTOR = 4  # where the first runs leave the answer in doubt
-MEAN_OVER_MEDIAN = 1.1  # beyond it a few runs make up the mean, and the answer is in doubt
-MOST_RUNS = 200  # that short runs get. It is the number that we suggest for `simulate`
+MORE_KERNEL_EFFORT, MORE_ENGINE_EFFORT = 1_000_000, 3_000_000  # if the answer is still in doubt
+NEAR = 1.1  # a scheme this near its floor, and a mean this near its median, leave little doubt
+TIMED_RUNS, MOST_TRIAL_S = 2, 30.0  # the first runs show how many can be done in so many seconds
+MOST_RUNS = 1000  # however short they are, since each draws a code of its own
 LONGEST_KERNEL_RUN = 150_000  # the kernel has room for these with packets of some 200 bits
 LONGEST_ENGINE_RUN = 20_000  # one such run of each scheme takes up to a few minutes
 STEPS_WORTH_COMPILING = 100_000  # the engine takes as long for these as the compiler does
@@ -105,4 +106,7 @@ EFFORT_WORTH_WORKERS = 2_000_000  # less is done before other processes have sta
 
 CONVINCING_ERRORS = 2.0  # a gain counts from this many standard errors on: luck one time in forty
 TIE = 1.02  # a smaller gap goes to the scheme that is simpler, safer or more familiar
+# A scheme that the model expects to lose this share of the plants counts as losing them, until the
+# runs are so many that the next number of losses was due. None then shows one time in twenty.
+NOTABLE_LOSS_CHANCE, LOSSES_SURE_TO_SHOW = 0.005, 3.0
 WORTH_A_REMEDY = 1.5  # this far above its floor, `design` looks for what holds the best one back

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +10,7 @@ from common.arrays import Floats
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
 from common.planning.prediction.forecast import COST_OF_A_WRONG_BIN, Forecast
-from treeloop.scoring.scores import FROM_THE_PATH, Scores
-from treeloop.scoring.summary import penalties_of
+from treeloop.scoring.scores import Scores
 
 
 def link_costs(scores: Sequence[Scores]) -> list[Floats]:
@@ -48,52 +48,58 @@ def beats(rival: Scores, holder: Scores) -> bool:
     return bool(gains.mean() > policy.CONVINCING_ERRORS * standard_error)
 
 
-def ranked(scores: Sequence[Scores], handicaps: Sequence[float] | None = None) -> list[int]:
+class Prior(NamedTuple):
+    """What the model holds against a scheme, beside its runs."""
+
+    handicap: float = 1.0  # a factor on its cost
+    loss_chance: float = 0.0  # that a run loses the plant
+
+    def presumed_lost(self, runs: int) -> float:
+        """Return the losses to presume in so many runs, unless they would have shown them."""
+        expected = self.loss_chance * runs
+        is_notable = self.loss_chance >= policy.NOTABLE_LOSS_CHANCE
+        return expected if is_notable and expected < policy.LOSSES_SURE_TO_SHOW else 0.0
+
+
+def prior_of(blueprint: Blueprint) -> Prior:
+    """Return the risk of misplacing a bin for good, which a few runs may never meet."""
+    is_at_risk = not (blueprint.code_traits.has_memory or blueprint.plain_code)
+    if not is_at_risk or (scheme := blueprint.scheme()) is None:
+        return Prior()
+    steps = blueprint.scenario.steps
+    with np.errstate(all="ignore"):
+        share = min(1.0, Forecast(blueprint.scenario, steps).wrong_bins(scheme))
+    return Prior(1 + COST_OF_A_WRONG_BIN * share, min(1.0, share * steps / blueprint.every))
+
+
+def ranked(scores: Sequence[Scores], priors: Sequence[Prior] | None = None) -> list[int]:
     """Return the places of the schemes, best first. They must be given with the preferred first.
 
     The best loses the fewest plants. Among those that do, it is the first that costs nearly the
-    least, once each cost is multiplied by its handicap. If some have fewer runs, the further runs
-    of the others decide only among those.
+    least. If some have fewer runs, the further runs of the others decide only among those.
     """
-    factors, fewest = list(handicaps or [1.0] * len(scores)), min(map(len, scores))
-    order = _ranked([Scores(each.table[:fewest], each.lag_counts) for each in scores], factors)
+    priors, fewest = priors or [Prior()] * len(scores), min(map(len, scores))
+    order = _ranked([Scores(each.table[:fewest], each.lag_counts) for each in scores], priors)
     longer = [place for place, each in enumerate(scores) if len(each) > fewest]
     if order[0] not in longer:
         return order
-    again = ranked([scores[place] for place in longer], [factors[place] for place in longer])
+    again = ranked([scores[place] for place in longer], [priors[place] for place in longer])
     return [*(longer[i] for i in again), *(place for place in order if place not in longer)]
 
 
-def _ranked(scores: Sequence[Scores], handicaps: list[float]) -> list[int]:
-    lost = np.array([each["diverged"].sum() for each in scores])
-    costs = np.array(link_costs(scores))
-    means = np.empty(len(scores))
-    for count in set(lost):  # by the runs that all of them survive, or else by how long they last
-        alike = lost == count
-        survived = np.isfinite(costs[alike]).all(axis=0)
-        lasted = np.array([each["steps"].mean() for each in scores])[alike]
-        means[alike] = (
-            costs[alike][:, survived].mean(axis=1) if survived.any() else 1 / (1 + lasted)
-        )
-    means *= handicaps
-    order = np.lexsort((means, lost)).tolist()
+def _ranked(scores: Sequence[Scores], priors: Sequence[Prior]) -> list[int]:
+    seen = [each["diverged"].sum() for each in scores]
+    lost = np.maximum(seen, [prior.presumed_lost(len(scores[0])) for prior in priors])
+    costs, lasted = (
+        np.array(link_costs(scores)),
+        np.array([each["steps"].mean() for each in scores]),
+    )
+    means = 1 / (1 + lasted)  # where no run is survived, the one that lasts longest is best
+    for alike in (lost == count for count in set(lost)):
+        if (survived := np.isfinite(costs[alike]).all(axis=0)).any():
+            means[alike] = costs[alike][:, survived].mean(axis=1)
+    means *= [prior.handicap for prior in priors]
+    order: list[int] = np.lexsort((means, lost)).tolist()
     ties = (lost == lost[order[0]]) & (means <= policy.TIE * means[order[0]])
-    best = int(ties.argmax()) if ties.any() else order[0]
+    best = int(ties.argmax())
     return [best, *(place for place in order if place != best)]
-
-
-def is_ruled_by_a_few(scores: Scores) -> bool:
-    """Return whether the mean penalty lies well above that of a usual run."""
-    penalties = penalties_of(scores, FROM_THE_PATH)
-    return bool(penalties.mean() > policy.MEAN_OVER_MEDIAN * np.median(penalties))
-
-
-def unseen_risk(blueprint: Blueprint) -> float:
-    """Return a handicap for misplacing a bin for good, which few runs may never have met."""
-    if blueprint.code_traits.has_memory or blueprint.plain_code:
-        return 1.0
-    if (scheme := blueprint.scheme()) is None:
-        return 1.0
-    with np.errstate(all="ignore"):
-        share = Forecast(blueprint.scenario).wrong_bins(scheme)
-    return 1 + COST_OF_A_WRONG_BIN * share if math.isfinite(share) else math.inf

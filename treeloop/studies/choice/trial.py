@@ -1,6 +1,7 @@
 """Simulating several schemes on the user's whole scenario, with the same draws for each.
 
 The effort is counted in steps and not in seconds, so that the same question gets the same answer.
+The clock only cuts short the few scenarios whose steps are far slower than usual.
 """
 
 from collections.abc import Callable, Container, Sequence
@@ -32,6 +33,12 @@ class Trial:
     def lost(self) -> int:
         """The runs in which the plant was lost."""
         return int(self.scores["diverged"].sum())
+
+    @property
+    def over_floor(self) -> float:
+        """The mean regulation cost as a multiple of the floor's."""
+        floor = float(self.scores["floor_regulation_cost"].mean())
+        return float(self.scores["regulation_cost"].mean()) / floor if floor else 1.0
 
     @cached_property
     def summary(self) -> Summary:
@@ -98,9 +105,16 @@ def tried(
     if runs is not None:
         batch.check_runs(runs)
     contest = _Contest(blueprints, essential, runs, workers, progress)
-    contest.run_up_to(runs or contest.affordable_runs(1))
-    if not (runs or is_settled(list(filter(None, contest.trials)))):
-        contest.run_up_to(contest.affordable_runs(policy.MORE_EFFORT_FACTOR))
+    if runs:
+        contest.run_up_to(runs)
+        return contest.trials
+    usual = policy.KERNEL_EFFORT, policy.ENGINE_EFFORT
+    contest.run_up_to(min(policy.TIMED_RUNS, contest.affordable_runs(*usual)))
+    contest.run_up_to(contest.affordable_runs(*usual))
+    if not is_settled(list(filter(None, contest.trials))):
+        contest.run_up_to(
+            contest.affordable_runs(policy.MORE_KERNEL_EFFORT, policy.MORE_ENGINE_EFFORT)
+        )
     return contest.trials
 
 
@@ -135,13 +149,14 @@ class _Contest:
             for each, parts in self._scores.items()
         ]
 
-    def affordable_runs(self, factor: int) -> int:
-        """Return how many runs of each scheme make so many times the usual effort."""
+    def affordable_runs(self, kernel_effort: int, engine_effort: int) -> int:
+        """Return the runs of each scheme that take this effort. Any engine makes it the second."""
         is_compiled = all(each in self._in_kernel for each in self._going)
-        effort = policy.KERNEL_EFFORT if is_compiled else policy.ENGINE_EFFORT
-        return max(
-            1, min(factor * policy.MOST_RUNS, factor * effort // max(1, self._effort_of_a_run()))
-        )
+        effort = kernel_effort if is_compiled else engine_effort
+        timed = (part for each in self._going for part in self._scores[each])
+        run_s = sum(part["elapsed_s"].sum() for part in timed) / max(1, self._runs)
+        in_time = int(policy.MOST_TRIAL_S / run_s) if run_s else policy.MOST_RUNS
+        return max(1, min(policy.MOST_RUNS, in_time, effort // max(1, self._effort_of_a_run())))
 
     def run_up_to(self, runs: int) -> None:
         if runs <= self._runs or not self._going:

@@ -7,7 +7,7 @@ from common.planning.blueprint import Blueprint
 from common.planning.delays import delay_figures
 from common.scenario.schema import Scenario
 from treeloop.scoring.summary import FORMAT, Summary, finite
-from treeloop.studies.design.bottleneck import Bottleneck
+from treeloop.studies.design.bottleneck import Bottleneck, assumed_noises
 from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.verdicts import Option, Verdict
 
@@ -96,9 +96,9 @@ class Design:
             bits.
         every: the steps from one packet to the next. Bits and exponents count per packet.
         bottleneck: what holds back the recommended scheme, and the keys that were found to help.
-        assumed: the keys of the noises whose size the scenario leaves out.
         untried: why nothing could be simulated, or None.
         whole_steps: the length of the scenario with all of its logs. Very long runs are cut.
+        given: the scenario that was asked about.
 
     >>> import treeloop
     >>> answer = treeloop.design("three-state")
@@ -125,9 +125,9 @@ class Design:
     blueprint: Blueprint | None = field(default=None, compare=False)
     every: int = 1
     bottleneck: Bottleneck | None = field(default=None, compare=False)
-    assumed: list[str] = field(default_factory=list)
     untried: str | None = None
     whole_steps: int = 0
+    given: Scenario = field(kw_only=True, compare=False)
 
     @property
     def verdict(self) -> Verdict:
@@ -185,7 +185,7 @@ class Design:
             **_simulated(self.simulated),
             "limited_by": self.bottleneck and self.bottleneck.cause,
             "remedy": self.bottleneck.remedy if self.bottleneck else {},
-            "assumed": self.assumed,
+            "assumed": assumed_noises(self.given),
             "untried": self.untried,
             **row(self.chosen),
             "every": self.every,

@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from common.planning.choice import policy
 from common.scenario.schema import Scenario
 from treeloop.scoring.summary import Summary
 from treeloop.studies.choice.trial import Trial
 
-Cause = Literal["noise", "law", "bits", "horizon", "bits and horizon", "link"]
+Cause = Literal["noise", "law", "bits", "horizon", "bits and horizon", "jitter", "link"]
 Keys = dict[str, Any]
 _SMALLER_NOISES = (0.01, 0.0001)  # deviations that are tried in the place of the assumed 1
 
@@ -47,7 +49,7 @@ def bottleneck(
     `best` is None if no scheme can run. `best_with` tries the scenario with some keys changed.
     """
     fails = best is None or best.lost or fails_on_a_perfect_link(best.summary)
-    if best and not fails and _over_floor(best) < policy.WORTH_A_REMEDY:
+    if best and not fails and best.over_floor < policy.WORTH_A_REMEDY:
         return Bottleneck("link")
 
     def first_that_helps(remedies: Iterator[tuple[Cause, Keys]]) -> Bottleneck | None:
@@ -55,7 +57,7 @@ def bottleneck(
             trial = best_with(keys)
             if not trial or trial.lost or fails_on_a_perfect_link(trial.summary):
                 continue
-            if not best or fails or policy.WORTH_A_REMEDY * _cost(trial) < _cost(best):
+            if not best or fails or _is_far_cheaper(trial, best):
                 return Bottleneck(cause, keys, trial)
         return None
 
@@ -66,12 +68,12 @@ def bottleneck(
     return first_that_helps(_more_room(written)) or Bottleneck("link")
 
 
-def _cost(trial: Trial) -> float:
-    return float(trial.scores["regulation_cost"].mean())
-
-
-def _over_floor(trial: Trial) -> float:
-    return _cost(trial) / (float(trial.scores["floor_regulation_cost"].mean()) or 1e-300)
+def _is_far_cheaper(trial: Trial, best: Trial) -> bool:
+    """Return whether the mean cost falls by far, and a usual run's too unless near its floor."""
+    ours, theirs = (each.scores["regulation_cost"] for each in (trial, best))
+    factor, floor = policy.WORTH_A_REMEDY, np.median(trial.scores["floor_regulation_cost"])
+    usual = max(np.median(theirs) / factor, factor * floor)
+    return bool(factor * ours.mean() < theirs.mean() and np.median(ours) < usual)
 
 
 def _less_noise(written: Scenario) -> Iterator[tuple[Cause, Keys]]:
@@ -80,7 +82,7 @@ def _less_noise(written: Scenario) -> Iterator[tuple[Cause, Keys]]:
 
 
 def _more_room(written: Scenario) -> Iterator[tuple[Cause, Keys]]:
-    """Yield the limits that the scenario sets and the planner need not keep: alone, then both."""
+    """Yield what the user could change on the same link, the easiest first."""
     bits = {"code.n": None} if written.code.n else {}
     is_short = written.command and "horizon" in written.controller.model_fields_set
     horizon = {"controller.horizon": None} if is_short else {}
@@ -90,3 +92,7 @@ def _more_room(written: Scenario) -> Iterator[tuple[Cause, Keys]]:
         yield "horizon", horizon
     if bits and horizon:
         yield "bits and horizon", bits | horizon
+    if (command := written.command) and command.jitter and not command.delay_s:
+        # The controller cannot tell which late command will act, unless all are equally late.
+        even = {"command.delay": command.delay + command.jitter, "command.jitter": 0}
+        yield "jitter", even | horizon

@@ -9,7 +9,7 @@ from common.planning.choice.constraints import quantizer_kind
 from common.planning.pilot import ModelErrors
 from common.scenario.schema import Scenario
 from treeloop.studies.choice import shortlist
-from treeloop.studies.choice.ranking import is_ruled_by_a_few, ranked, unseen_risk
+from treeloop.studies.choice.ranking import Prior, prior_of, ranked
 from treeloop.studies.choice.trial import Trial
 from treeloop.studies.choice.variants import resolved, variant
 from treeloop.studies.design.evaluator import Evaluation
@@ -34,12 +34,15 @@ def proposed(
     quick = (row for row in rows if shortlist.keeps_up(row.blueprint))
     favourite = min(quick, key=lambda row: row.rank, default=None)
     schemes = [own, tree, favourite.blueprint if favourite else None]
+    plain = shortlist.plain_packets(given, n, None)
     if tree:
         schemes += shortlist.with_rivals(given, tree)
-        schemes.append(None if n else shortlist.with_more_bits(given, tree))
+    # Where floats travel in one piece, no longer code can do better than they.
+    if tree and not n and not any(each.forward.packets == 1 for each in plain):
+        schemes.append(shortlist.with_more_bits(given, tree))
     if _uncoded_can_win(tree) and (uncoded := resolved(variant(given, n, code="uncoded"))):
         schemes += shortlist.with_rivals(given, uncoded)
-    return shortlist.distinct([*schemes, *shortlist.plain_packets(given, n, None)])
+    return shortlist.distinct([*schemes, *plain])
 
 
 def _uncoded_can_win(tree: Blueprint | None) -> bool:
@@ -59,25 +62,35 @@ def in_order(judged: Sequence[Evaluation], trials: Sequence[Trial]) -> list[int]
     trees = (each.blueprint.n for each in judged if each.blueprint.code_traits.has_memory)
     usual_n = next(trees, math.inf)
 
-    def handicap(blueprint: Blueprint) -> float:
-        is_longer = blueprint.n > usual_n and not blueprint.plain_code
-        return unseen_risk(blueprint) * (policy.SMALLER_N_MAY_COST if is_longer else 1.0)
+    def prior(blueprint: Blueprint) -> Prior:
+        found, is_longer = prior_of(blueprint), blueprint.n > usual_n and not blueprint.plain_code
+        return (
+            found._replace(handicap=found.handicap * policy.SMALLER_N_MAY_COST)
+            if is_longer
+            else found
+        )
 
     def preference(place: int) -> tuple[bool, bool]:
         return not judged[place].blueprint.plain_code, not judged[place].guaranteed
 
     places = sorted(range(len(judged)), key=preference)
-    handicaps = [handicap(judged[place].blueprint) for place in places]
-    return [places[i] for i in ranked([trials[place].scores for place in places], handicaps)]
+    priors = [prior(trials[place].blueprint) for place in places]
+    return [places[i] for i in ranked([trials[place].scores for place in places], priors)]
 
 
 def is_settled(trials: Sequence[Trial]) -> bool:
     """Return whether more runs would hardly change the answer.
 
-    They might if the best scheme loses only some of the plants, or if a few runs make up its cost.
+    That is so if the best scheme always loses the plant, or else if no other can be much better:
+    it is near its floor, and neither a few runs nor the model's doubts of another put it there.
     """
-    best = trials[ranked([each.scores for each in trials])[0]]
-    return best.lost == len(best.scores) if best.lost else not is_ruled_by_a_few(best.scores)
+    scores = [each.scores for each in trials]
+    best = trials[ranked(scores, [prior_of(each.blueprint) for each in trials])[0]]
+    if best.lost:
+        return best.lost == len(best.scores)
+    mean, median = best.summary["regulation_penalty"], best.summary["regulation_penalty_median"]
+    is_steady = best.summary["heavy_tail"] != "mean" and (mean or 0) <= policy.NEAR * (median or 0)
+    return is_steady and best.over_floor <= policy.NEAR and best is trials[ranked(scores)[0]]
 
 
 def to_save(written: Scenario, blueprint: Blueprint) -> Scenario:

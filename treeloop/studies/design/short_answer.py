@@ -11,9 +11,10 @@ from treeloop.records import wording
 from treeloop.records.wording import rounded
 from treeloop.scoring.summary import Summary
 from treeloop.studies.design.answer import Candidate, Design
-from treeloop.studies.design.bottleneck import fails_on_a_perfect_link
+from treeloop.studies.design.bottleneck import assumed_noises, fails_on_a_perfect_link
+from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.evaluator import SURVIVED_THE_LOG, WITHDRAWN, survived_its_logs
-from treeloop.studies.design.wording import on_outages
+from treeloop.studies.design.wording import duration
 
 MOST_LINES = 12
 _COLUMNS, _LABEL_COLUMNS = 80, 8
@@ -56,14 +57,14 @@ def _rows(design: Design) -> Iterator[Row]:
     own, best = design.simulated, design.candidates[0] if design.candidates else None
     if own and own["perfect_link_failures"] < own["runs"]:
         yield Row("Cost", _cost(own))
-    if design.assumed and design.bottleneck and design.bottleneck.cause != "noise":
+    if assumed_noises(design.given) and design.bottleneck and design.bottleneck.cause != "noise":
         yield Row("Noise", f"Assumed to be 1, which may be far off. Give {_noises(design)}.")
     if design.bottleneck:
         yield Row("Limit", _limit(design, best.simulated if best else None))
     if best and best.simulated and not fails_on_a_perfect_link(best.simulated):
-        yield Row("Send", _advice(design, best, best.simulated))
+        yield Row("Advice", _advice(design, best, best.simulated))
         if best.outage and not best.simulated["diverged"]:
-            yield Row("Outage", f"By calculation, {on_outages(best, brief=True)}.", is_spare=True)
+            yield Row("Outage", _outage(best, best.outage), is_spare=True)
     if tried := [each.simulated for each in design.candidates if each.simulated]:
         steps = sum(each["runs"] * each["steps"] for each in tried)
         text = (
@@ -99,8 +100,8 @@ def _survival(design: Design) -> str:
     if survived_its_logs(own):
         return f"{SURVIVED_THE_LOG}, in {length}. A log is a sample, so it is {proof}.{far}"
     if proof == "guaranteed":
-        return f"survives, guaranteed. The plant held in {length}.{far}"
-    return f"survived {length}, though it is {proof}.{far}"
+        return f"survives, guaranteed. It held in {length}.{far}"
+    return f"survived {length}, but is {proof}.{far}"
 
 
 def _penalty(summary: Summary) -> str:
@@ -115,19 +116,22 @@ def _penalty(summary: Summary) -> str:
 
 
 def _cost(own: Summary) -> str:
-    plain = own | {"regulation_penalty": None}
-    text = f"Simulated {_penalty(plain)}: the cost over that on a perfect link."
     if own["penalty"] is None and own["penalty_median"] is None:
         return "Infinite in a usual run." if own["diverged"] else "Zero, even on a perfect link."
+    penalty = _penalty(own | {"regulation_penalty": None})
+    text = f"Simulated {penalty}, floor {rounded(own['floor'])}"
     if reason := wording.far_below_floor(own):
-        text += f" That is {reason}."
+        return f"{text} ({reason})."
+    text += ": the cost as a multiple of a perfect link's, and the same with unlimited bits."
     if wording.regulation_differs(own):
-        text += f" Without what the start and the set point cost: {_penalty(own)}."
+        text += f" Leaving out the start and the set point: {_penalty(own)}."
+    elif own["below_floor"]:
+        text += f" {wording.why_below_floor(own['below_floor'])}"
     return text
 
 
 def _noises(design: Design) -> str:
-    return " and ".join(design.assumed)
+    return " and ".join(assumed_noises(design.given))
 
 
 def _limit(design: Design, best: Summary | None) -> str:
@@ -142,6 +146,9 @@ def _limit(design: Design, best: Summary | None) -> str:
             return f"{assumed}. With {std} {result}. Give {_noises(design)}."
         size = f"{_size(helped.blueprint.n)} a packet"
         horizon = f"controller.horizon = {helped.blueprint.scenario.controller.horizon}"
+        if cause == "jitter":
+            delay = counted(design.bottleneck.remedy["command.delay"], "step")
+            return f"The commands' jitter. If each acts exactly {delay} late, {result}."
         too_few, enough = {
             "bits": ("bits", size),
             "horizon": ("predicted inputs in each command", horizon),
@@ -157,25 +164,43 @@ def _limit(design: Design, best: Summary | None) -> str:
             "The link: a perfect one holds the plant, and no scheme on this one always does. It "
             "takes a better link, with fewer losses, shorter outages or less delay."
         )
-    return _of_the_link(best)
+    own = design.simulated
+    if not own or own["diverged"] or _link_cost(own) > _NOTABLE * _link_cost(best):
+        return "The scenario's scheme. Another does better on the same link."
+    return _of_the_link(best, is_sized=bool(design.given.code.n))
 
 
-def _of_the_link(best: Summary) -> str:
-    """Return what the link alone costs a scheme that holds the plant, and what the scheme adds."""
-    prefix = "regulation_" if wording.regulation_differs(best) else ""
-    penalty, floor = best[f"{prefix}penalty"], best[f"{prefix}floor"]
+def _link_cost(summary: Summary) -> float:
+    return summary["regulation_penalty"] or 1.0
+
+
+def _of_the_link(best: Summary, is_sized: bool) -> str:
+    """Return what holds back a scheme that keeps the plant, where no remedy does far better."""
+    penalty, floor = best["regulation_penalty"], best["regulation_floor"]
     if penalty is None or floor is None:
         return "Nothing that these runs show."
-    with_any_bits = f"{rounded(floor)} (the floor)"
     if penalty > _NOTABLE * floor:
-        return f"The link and its few bits: unlimited ones would leave {with_any_bits}."
-    if below := wording.why_below_floor(best["below_floor"]):
-        return f"Unlimited bits give {with_any_bits}. {below}"
+        if is_sized and best["quantizer"]:
+            return "The link and its few bits. More of them would come nearer to the floor."
+        return "The link. No scheme that was tried comes near its floor."
     if floor < _NOTABLE:
-        return f"Hardly anything: even unlimited bits would leave {with_any_bits}."
+        return "Hardly anything: this link is nearly as good as a perfect one."
     of_delays = (best["delay"] or {}).get("penalty") or 1.0
-    what = "delay" if of_delays**2 > floor else "losses" if best["damaged_share"] else "timing"
-    return f"The link's {what}: even unlimited bits would leave {with_any_bits}."
+    is_delay = of_delays**2 > floor or (of_delays > _NOTABLE and not best["damaged_share"])
+    what = "The link's delay" if is_delay else "The link itself"
+    return f"{what}. More bits would hardly help."
+
+
+def _outage(candidate: Candidate, outage: Outage) -> str:
+    if outage.survived == 0:
+        return "By calculation, no outage is sure to be safe."
+    length = "any length" if outage.survived is None else duration(candidate, outage.survived)
+    text = f"By calculation it then survives one of {length}"
+    if outage.calm is not None and outage.calm != outage.survived:
+        text += (
+            f", though beyond {counted(outage.calm, 'step')} it swings 100 times as far as usual"
+        )
+    return f"{text}."
 
 
 def _size(bits: int) -> str:
@@ -202,11 +227,16 @@ def _advice(design: Design, best: Candidate, summary: Summary) -> str:
         )
     text = f"Send {_contents(best)}"
     if code.traits.sends_floats and _no_code_is_cheaper(design, summary):
-        text += "; a code buys nothing here"
+        text = f"Just send {_contents(best)}; a code buys nothing here"
     text += f": {size} a packet"
     if best.is_own:
         return f"{text}, as the scenario does."
-    text += f", {_penalty(summary)}."
+    if (
+        design.given.controller.estimator
+        and (estimator := summary["estimator"]) != design.estimator
+    ):
+        text += f', with the estimator "{estimator}"'
+    text += f", for {_penalty(summary)}."
     return text + (f" The scenario sends {_size(design.n)}." if design.n != code.n else "")
 
 

@@ -18,7 +18,7 @@ from treeloop.simulation.batch import Progress
 from treeloop.studies.choice.trial import Trial, for_trial, tried, whole_steps
 from treeloop.studies.choice.variants import resolved, variant
 from treeloop.studies.design.answer import Candidate, Design
-from treeloop.studies.design.bottleneck import Keys, assumed_noises, bottleneck
+from treeloop.studies.design.bottleneck import Keys, bottleneck
 from treeloop.studies.design.evaluator import WITHDRAWN, Evaluation, SchemeEvaluator
 from treeloop.studies.design.notes import notes_on
 from treeloop.studies.design.recommendation import (
@@ -118,7 +118,7 @@ def design(
         bottleneck=None
         if untried
         else bottleneck(written, best, partial(_best_with, written, workers)),
-        assumed=assumed_noises(written),
+        given=written,
         untried=untried,
         whole_steps=_whole_steps(schemes),
     )

@@ -201,6 +201,8 @@ class Guarantee:
             irregular = command.p or self.outages[1] or least < latest
             if irregular and self._blueprint.loses_headers:
                 yield "with lost headers the controller cannot tell which of its commands acted"
+            if least < latest:
+                yield "with jitter the controller cannot tell which of its commands will act"
         if silence <= 2 * growth_bits(self._blueprint.model.A):
             yield "commands are lost too often in a row"
         if latest + max(self.outages[1], _UNCOVERED_BITS // silence) > scenario.controller.horizon:

@@ -1,11 +1,13 @@
 """A design's details: each scheme that was tried, the prediction, and the proof's exponents."""
 
 import math
+from functools import partial
 from itertools import groupby
 
 from common.errors import counted
 from treeloop.records.wording import rounded
 from treeloop.studies.design.answer import Candidate, Design
+from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.evaluator import FAILS_WITHOUT_A_LINK
 from treeloop.studies.design.scope import law_without_formula, without_formula
 from treeloop.studies.design.verdicts import Option
@@ -34,7 +36,7 @@ def predictions(design: Design) -> list[tuple[str, str]]:
     """Return what the model says of the scenario's own scheme."""
     own = next((each for each in design.candidates if each.is_own), None)
     unknown = design.blueprint and law_without_formula(design.blueprint.scenario)
-    outage = on_outages(own) if own and own.outage else "unknown" if unknown else "none"
+    outage = _outage(own, own.outage) if own and own.outage else "unknown" if unknown else "none"
     return [
         ("Predicted penalty", _penalty(design)),
         ("Floor", _floor(design)),
@@ -79,27 +81,24 @@ def _floor(design: Design) -> str:
     return f"{text}{typical}" if rare else text
 
 
-def on_outages(candidate: Candidate, brief: bool = False) -> str:
+def duration(candidate: Candidate, steps: int) -> str:
+    seconds = rounded(steps * candidate.scenario.plant.dt, zeros=False)
+    return f"{counted(steps, 'step')} ({seconds} s)"
+
+
+def _outage(candidate: Candidate, outage: Outage) -> str:
     """Return a sentence on the longest outage that the plant survives, and what ends it."""
-    outage = candidate.outage
-    assert outage is not None
-
-    def length(steps: int) -> str:
-        seconds = rounded(steps * candidate.scenario.plant.dt, zeros=False)
-        return f"{counted(steps, 'step')} ({seconds} s)"
-
+    length = partial(duration, candidate)
     if outage.survived is None or outage.limited_by is None:
         text = "the plant survives any"
     elif outage.survived:
-        text = f"the plant survives {length(outage.survived)}"
-        text += "" if brief else f"; in a longer one {_BEYOND[outage.limited_by]}"
+        text = f"the plant survives {length(outage.survived)}; in a longer one "
+        text += _BEYOND[outage.limited_by]
     else:
         text = f"none is safe: {_BEYOND[outage.limited_by]}"
     if outage.limited_by == "catching up" and outage.with_ample_bits:
         text += f". With ample bits it survives {length(outage.with_ample_bits)}"
-    if outage.calm is not None and outage.calm != outage.survived and outage.survived != 0:
-        if brief:
-            return f"{text}, and stays calm for {counted(outage.calm, 'step')}"
+    if outage.calm is not None and outage.calm != outage.survived:
         text += f". Beyond {length(outage.calm)} it can run away, to 100 times its usual peak"
     return text
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from common.arrays import Floats
 from common.limits import LISTED_STEPS
 from controller.estimators.source_aided import BRANCHES_PER_PATH
+from controller.filters.zooming_source import ESCAPE_AT_REST
 
 from ..arithmetic import driven, inlined, move, parity, part, row_times
 from ..observer.quantizer import packed
@@ -111,6 +112,8 @@ def _extend(
     if 1 << (k - equations) <= branches.plausible:
         _solve(branches, k)
         branches.unlisted = 0.0
+    if branches.falls_back and model.zooming:
+        branches.unlisted += ESCAPE_AT_REST
     sent = packed(model, decoder.sent[step & LAST])
     for path in range(paths.count):
         offset = _offset(decoder, branches, paths.errors[path], step, sent)
@@ -188,7 +191,8 @@ def estimate_by_list(
     if branches.root < prefix:
         branches.paths_lost += branches.lost_from < prefix
         branches.root, branches.lost_from, levels = prefix, NOT_LOST, 0
-    if not 0 < now + 1 - prefix <= LISTED_STEPS:
+    is_zoomed = branches.falls_back and anchor.zoom > model.narrowing
+    if is_zoomed or not 0 < now + 1 - prefix <= LISTED_STEPS:
         branches.levels = 0
         return
     if not levels:

@@ -162,17 +162,18 @@ def branch(
 ) -> None:
     """Add the symbols of one path that satisfy the equations, as `offset` does."""
     _lay_lattices(model, branches, path, step, update.start_level, scratch)
-    zoomed = branches.zooms[path] > 0
+    zoomed, escape = branches.zooms[path] > 0, escape_of(model)
+    skips_escapes = branches.falls_back and model.zooming
     for place in range(branches.solved or branches.plausible + int(model.zooming)):
         broken = 0
         if branches.solved:
             symbol = branches.solutions[place] ^ offset
         else:
             escapes = place == branches.plausible
-            symbol = escape_of(model) if escapes else _plausible(model, place, scratch)
+            symbol = escape if escapes else _plausible(model, place, scratch)
             for each in range(branches.equations):
                 broken |= parity((symbol ^ offset) & branches.masks[each])
-        if broken:
+        if broken or (skips_escapes and symbol & escape == escape):
             continue
         new, branches.count = branches.count, branches.count + 1
         branches.parents[new], branches.symbols[new] = path, symbol
