@@ -55,6 +55,10 @@ CASES = {
     "list, unguarded": (BEST, MODULO | LOSSY | {"quantizer.bin_width": 0.4}),
     "list, two outputs": ("batch-reactor", AIDED | LOSSY),
     "short list": (BEST, LOSSY | {"controller.list_size": 3, "controller.list_floor": 0.01}),
+    "list without fallback": (
+        BEST,
+        {"controller.list_fallback": False, "changes": EVENTS[:1]} | LOSSY,
+    ),
     "list, late packets": (BEST, LATE),
     "list, events": (BEST, {"changes": EVENTS, "channel.outages": [[11, 2]]}),
     "zooming": (BEST, KALMAN | LOSSY | {"plant.x0_bound": 300, "changes": EVENTS[:1]}),

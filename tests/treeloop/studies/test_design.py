@@ -10,7 +10,6 @@ import pytest
 import treeloop
 from common.planning.blueprint import resolve
 from common.planning.sizing import plant_analysis
-from tests.support.random_scenarios import trial
 from treeloop.studies.design import verdict_of
 from treeloop.studies.design.evaluator import SchemeEvaluator
 
@@ -305,14 +304,3 @@ def test_the_written_recommendation_is_the_scheme_that_was_predicted(overrides):
     best = treeloop.design("three-state", overrides).candidates[0]
     treeloop.save(best.scenario, "best.toml")
     assert assessed("best.toml", {}).option == best.option
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seeds", [range(40), range(100, 140)], ids=str)
-def test_verdicts_and_predictions_hold_on_random_scenarios(seeds):
-    """A share of `benchmarks/verdicts.py`."""
-    trials = list(filter(None, (trial(seed, runs=40) for seed in seeds)))
-    sure = [each for each in trials if each.verdict == "guaranteed"]
-    assert {each.verdict for each in trials} == {"guaranteed", "not guaranteed", "impossible"}
-    assert [each.seed for each in trials if each.diverged or each.provable] == []
-    assert sum(each.close for each in sure) >= 0.85 * len(sure) > 8

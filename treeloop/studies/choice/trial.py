@@ -102,8 +102,6 @@ def tried(
     A scheme whose decoder falls so far behind that the kernel gives up is slow to simulate, and a
     poor choice. It gets None, unless it is `essential`. Then it may get fewer runs than the others.
     """
-    if runs is not None:
-        batch.check_runs(runs)
     contest = _Contest(blueprints, essential, runs, workers, progress)
     if runs:
         contest.run_up_to(runs)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
-from common.errors import InputError, RunError, TreeloopError
+from common.errors import InputError, TreeloopError
 from common.planning.blueprint import Blueprint, resolve
 from common.planning.choice import policy
 from common.planning.choice.constraints import default_estimator, given_k
@@ -14,7 +14,7 @@ from common.planning.sizing.families import TooFewBits
 from common.scenario.loading import DEFAULT_SCENARIO
 from common.scenario.schema import Scenario
 from treeloop.scenarios import Overrides, Source, load
-from treeloop.simulation.batch import Progress
+from treeloop.simulation.batch import Progress, check_runs
 from treeloop.studies.choice.trial import Trial, for_trial, tried, whole_steps
 from treeloop.studies.choice.variants import resolved, variant
 from treeloop.studies.design.answer import Candidate, Design
@@ -71,6 +71,8 @@ def design(
     'impossible'
     """
     written = load(scenario, overrides)
+    if runs is not None:
+        check_runs(runs)
     given = _piloted(written)
     blueprint, n, k = _own_scheme(given)
     evaluator = SchemeEvaluator(given)
@@ -80,7 +82,9 @@ def design(
     schemes, untried = proposed(given, blueprint, filter(None, rows.values())), None
     try:
         entries = _contest(schemes, evaluator, runs, workers, progress)
-    except RunError as error:  # of a user's class
+    except TreeloopError as error:
+        if not given.has_classes:  # only a user's own can keep a valid scenario from running
+            raise
         by_model = sorted(map(evaluator.assess, schemes), key=lambda each: each.rank)
         entries, untried = [_Entry(each, None) for each in by_model], str(error)
     own = rows[k] = next((each for each, _ in entries if each.blueprint is blueprint), None)
@@ -126,7 +130,11 @@ def design(
 
 def _piloted(written: Scenario) -> Scenario:
     """Return the scenario with one wait and one filter for every scheme."""
-    return written.model_copy(update={"controller": after_pilot(written).controller})
+    try:
+        piloted = after_pilot(written)
+    except InputError:  # if that is for a class which cannot be loaded, the model may yet answer
+        piloted = after_pilot(written, run_classes=False)
+    return written.model_copy(update={"controller": piloted.controller})
 
 
 class _Entry(NamedTuple):

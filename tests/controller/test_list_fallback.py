@@ -1,0 +1,42 @@
+"""The source prior never does worse than the plain filter, however little its list holds."""
+
+import pytest
+
+import treeloop
+
+NOISE = {"process_noise": {"std": 0.01}, "measurement_noise": {"std": 0.01}}
+STIFF = {"A": "[1 0 0; 6 0.2 0.3; 0 0.3 0.8]", "B": [0.1, 0.5, 0], "C": "[1 0 0; 0 1 0]"} | NOISE
+PUSHES = [{"step": step, "push": [20, 0, 0]} for step in (100, 300)]
+CASES = {
+    "two outputs in a packet": {"channel": {"kind": "packet", "p": 0.12}},
+    "pushes": {"channel": {"kind": "packet", "p": 0.2, "packet_bits": 4}, "changes": PUSHES},
+}
+
+
+def planned(case):
+    tables = {"code": {"n": 18, "k": 12}, "controller": {"estimator": "source-aided"}}
+    scenario = treeloop.build(plant=STIFF, **tables, **CASES[case])
+    return treeloop.simulate(scenario, steps=1).scenario
+
+
+def study(scenario, **keys):
+    overrides = {f"controller.{key}": value for key, value in keys.items()}
+    return treeloop.simulate(scenario, overrides, steps=500, runs=40, workers=1).summary
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("size", [4, 256])
+def test_a_list_that_loses_the_true_path_knows_it_and_does_no_harm(case, size):
+    scenario = planned(case)
+    plain, listed = study(scenario, estimator="kalman"), study(scenario, list_size=size)
+    trusting = study(scenario, list_size=size, list_fallback=False)
+    assert listed["penalty"] < 1.02 * plain["penalty"]
+    assert listed["penalty"] < trusting["penalty"] / 1.05
+    assert listed["paths_lost"] > 0
+
+
+def test_a_run_that_was_recorded_before_the_list_fell_back_keeps_the_old_list():
+    recorded = treeloop.load(planned("pushes"), {"controller.list_fallback": None})
+    written = treeloop.load("three-state-best", {"controller.round_inputs": True})
+    found = (treeloop.simulate(each, steps=1).scenario.controller for each in (recorded, written))
+    assert [each.list_fallback for each in found] == [False, True]

@@ -1,0 +1,266 @@
+"""Advice has been tried: what `design` and `compare` say is borne out by runs on other seeds."""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import treeloop
+from common.planning.choice import policy
+from tests.support.tried_advice import finding
+from treeloop.simulation import batch
+from treeloop.studies.design import verdict_of
+from treeloop.studies.design.verdicts import Guarantee
+
+QUIET = {"kind": "uniform", "bound": 0.002}
+NOISE = {"process_noise": QUIET, "measurement_noise": QUIET}
+SLOW = {"A": "[1.15 0.2; 0 0.8]", "B": [0, 1], "C": [1, 0]} | NOISE
+FAST = {"A": 1.9, "B": 1, "C": 1} | NOISE
+PACKETS = {"kind": "packet", "p": 0.1}
+EVERY_OTHER = {"kind": "packet", "p": 0.01, "outages": [[t, 2] for t in range(8, 600, 4)]}
+JARGON = ("nβ", "exponent", "parity", "capacity", "quantizer", "source prior", "bins")
+
+
+def saved(name="case.toml", **tables):
+    treeloop.save(treeloop.build(**tables), name)
+    return name
+
+
+def fresh(scenario, overrides=None, runs=100):
+    return treeloop.simulate(scenario, overrides, seed=777, runs=runs, workers=1).summary
+
+
+def flowing(text):
+    return " ".join(text.split())
+
+
+def bursty_log(packets, burst_at):
+    lost = np.random.default_rng(0).random(packets) < 0.03
+    lost[burst_at : burst_at + 9] = True
+    Path("log.csv").write_text("\n".join(["lost", *map(str, lost.astype(int))]))
+    return {"kind": "trace", "file": "log.csv"}
+
+
+@pytest.fixture(params=["new installation", "compiled"])
+def installation(request, monkeypatch):
+    """Without the kernel `design` has far fewer runs, and must be right all the same."""
+    treeloop.sweep("scalar", codes=1, runs=1, steps=5, workers=1)
+    if request.param == "new installation":
+        monkeypatch.setattr(batch, "kernel_is_compiled", lambda _: False)
+
+
+def test_the_plan_keeps_up_with_outages_in_quick_succession(blueprint):
+    scenario = treeloop.build(plant=SLOW, channel=EVERY_OTHER, steps=600)
+    summary = fresh(scenario, runs=20)
+    assert summary["diverged"] == 0 and summary["penalty"] < 1.15 * summary["floor"]
+    assert 2 * summary["k"] < summary["n"], "half of the packets must carry all of the bits"
+    assert verdict_of(blueprint(scenario, {"code.n": 7, "code.k": 5})).verdict == "not guaranteed"
+
+
+def test_a_guarantee_counts_the_steps_that_a_push_blinds(blueprint):
+    changes = [{"step": 20, "push": [8]}]
+    tables = {"plant": FAST | {"state_limit": 100}, "channel": {"kind": "perfect"}}
+    scenario, stepwise = treeloop.build(**tables, changes=changes), {"quantizer.widening": 192}
+    assert verdict_of(blueprint(scenario)).verdict == "guaranteed"
+    assert fresh(scenario)["diverged"] == 0
+    assert "a push can take the plant beyond" in verdict_of(blueprint(scenario, stepwise)).reason
+    assert fresh(scenario, stepwise)["diverged"] == 100
+
+
+def test_a_guarantee_that_the_runs_contradict_is_withdrawn(monkeypatch, cli):
+    monkeypatch.setattr(Guarantee, "doubt", None)
+    case = saved(plant=FAST | {"state_limit": 0.02}, channel=PACKETS, steps=50)
+    design = treeloop.design(case)
+    assert (design.verdict, design.stabilizable, design.worst_p) == ("not guaranteed", False, None)
+    assert design.simulated_diverged > 0 and "withdrawn" in design.chosen.reason
+    assert "please report this bug" in flowing(cli("design", case)[1])
+
+
+@pytest.mark.slow
+def test_a_cheap_scheme_that_a_push_can_destroy_is_not_recommended(installation):
+    changes = [{"step": 40, "push": [2.2]}]
+    scenario = treeloop.build(plant=FAST, channel=PACKETS, code={"n": 10}, changes=changes)
+    design = treeloop.design(scenario)
+    lost = {each.scenario.code.kind: fresh(each.scenario)["diverged"] for each in design.candidates}
+    assert lost["uncoded"] > 2
+    assert fresh(design.recommendation)["diverged"] == 0
+
+
+@pytest.mark.slow
+def test_the_figures_are_those_of_simulate_on_the_same_draws_for_each_scheme(installation):
+    scenario = treeloop.build(plant=SLOW, channel=PACKETS, changes=[{"step": 30, "push": [1, 0]}])
+    design = treeloop.design(scenario)
+    answer = design.to_dict()
+    schemes = [answer["recommendation"], *answer["alternatives"]]
+    assert {"tree", "uncoded", "plain"} == {each["code"] for each in schemes}
+    assert {each["simulated_runs"] for each in schemes} == {design.simulated_runs}
+    assert np.ptp([each["simulated_floor"] for each in schemes]) < 1e-9
+    treeloop.save(design.recommendation, "best.toml")
+    for source, figures in ((scenario, answer), ("best.toml", schemes[0])):
+        again = treeloop.simulate(source, runs=design.simulated_runs, workers=1)
+        assert again.penalty == pytest.approx(figures["simulated_penalty"], rel=1e-6)
+    assert design.simulated_penalty > 1.2 * design.predicted_penalty, "which knows of no push"
+
+
+def test_floats_are_advised_where_they_fit_and_arrive_whole(cli):
+    advice = "send the estimate as floats; a code buys nothing here: 8 bytes"
+    assert advice in flowing(cli("design", saved(plant=SLOW, channel=PACKETS))[1])
+    for scarce in ({"channel": PACKETS, "code": {"n": 12}}, {"channel": {"kind": "bec", "p": 0.2}}):
+        assert treeloop.design(treeloop.build(plant=SLOW, **scarce)).recommendation.code.n < 32
+
+
+GAPS = {"outages": [[30, 25]]}
+
+
+@pytest.mark.parametrize(
+    ("tables", "cause", "words"),
+    [
+        ({"plant": {"A": 1.2, "B": 1, "C": 1, "state_limit": 1}}, "noise", "assumed to be 1"),
+        ({"plant": FAST, "controller": {"pid": {"kp": 0.1}}}, "law", "on a perfect link too"),
+        ({"plant": FAST, "channel": {"p": 0.6}, "code": {"n": 3}}, "bits", "Too few bits"),
+        (
+            {"plant": FAST | {"state_limit": 200}, "command": {"loss": 0.2}}
+            | {"controller": {"horizon": 0}, "channel": {"kind": "perfect"}, "steps": 1000}
+            | {"changes": [{"step": 9, "setpoint": [90]}]},
+            "horizon",
+            "controller.horizon =",
+        ),
+        ({"plant": SLOW, "command": {"jitter": 6}}, "jitter", "exactly 6 steps late"),
+        ({"plant": FAST | {"state_limit": 9}, "channel": PACKETS | GAPS}, "link", "a better link"),
+    ],
+    ids=lambda each: each if isinstance(each, str) and " " not in each else "",
+)
+@pytest.mark.slow
+def test_the_first_thing_that_would_help_is_named_and_does_help(cli, tables, cause, words):
+    case = saved(**{"channel": PACKETS, "steps": 100} | tables)
+    answer, text = json.loads(cli("design", case, "--json")[1]), cli("design", case)[1]
+    assert (answer["limited_by"], words in flowing(text)) == (cause, True), text
+    assert len(text.splitlines()) <= 12
+    if answer["remedy"]:
+        helped = fresh(treeloop.design(case, answer["remedy"]).recommendation)
+        assert helped["diverged"] == 0 and helped["penalty"] < 1.5 * helped["floor"]
+
+
+def test_an_assumed_noise_is_named_even_if_the_loop_bears_it(cli):
+    text = cli("design", saved(plant={"A": 1.1, "B": 1, "C": 1, "process_noise": QUIET}))[1]
+    assert "Assumed to be 1" in text and "plant.measurement_noise" in text
+    assert "process_noise" not in text
+
+
+@pytest.mark.parametrize("name", ["template", "pid", "three-state-trace", "load-step", "two-way"])
+@pytest.mark.slow
+def test_the_answer_has_a_dozen_plain_lines_and_ends_with_a_command_that_runs(cli, name):
+    code, text, errors = cli("design", name)
+    *lines, last = text.splitlines()
+    assert (code, len((text + errors).splitlines()) <= 12) == (0, True)
+    assert max(map(len, lines)) <= 80 and [word for word in JARGON if word in text] == []
+    assert re.search(r"Simulated penalty .* floor .* bytes?\b.* [\d,]+ steps in all", flowing(text))
+    _, program, *arguments = shlex.split(last)
+    assert (program, cli(*arguments)[0]) == ("treeloop", 0)
+
+
+@pytest.mark.slow
+def test_a_log_is_gone_through_whole_however_short_the_scenario(cli):
+    case = saved(plant=SLOW, channel=bursty_log(900, 800), steps=50)
+    design = treeloop.design(case)
+    assert (design.verdict, design.simulated["steps"]) == ("not guaranteed", 900)
+    assert design.chosen.reason.startswith("survived all of this log")
+    assert "case: survived all of this log" in cli("design", case)[1].replace("scenario:", "case:")
+    assert treeloop.design(case, {"plant.state_limit": 0.03}).simulated_diverged > 0
+
+
+@pytest.mark.slow
+def test_a_log_that_is_too_long_is_cut_around_its_worst_burst_and_not_called_survived(
+    cli, monkeypatch
+):
+    monkeypatch.setattr(policy, "LONGEST_KERNEL_RUN", 100)
+    case = saved(plant=SLOW, channel=bursty_log(900, 800), steps=50)
+    (use,) = treeloop.design(case).simulated["traces"]
+    assert use["worst_burst_used"] == use["worst_burst"] >= 9
+    text = flowing(cli("design", case)[1])
+    assert "all of this log" not in text and "the whole scenario has 900 steps" in text
+
+
+def test_few_spare_bits_are_blamed_for_a_short_outage_and_not_the_plant():
+    tables = {"plant": SLOW | {"state_limit": 1e3}, "channel": {"kind": "packet", "p": 0.01}}
+    tight, ample = (
+        treeloop.design(treeloop.build(**tables, code={"n": n, "k": 8}, steps=20)).outage
+        for n in (9, 400)
+    )
+    assert (tight.limited_by, ample.limited_by) == ("catching up", "state limit")
+    assert tight.with_ample_bits == pytest.approx(ample.survived, abs=2)
+
+
+@pytest.mark.parametrize("body", ["return -1.9 * estimate", "raise ValueError('no table')"])
+def test_a_law_of_ones_own_is_simulated_and_its_failure_is_reported(cli, body):
+    Path("law.py").write_text(
+        f"class Law:\n    def control(self, estimate, step):\n        {body}\n"
+    )
+    case = saved(plant=FAST, channel={"p": 0.1}, controller={"class": "law.py:Law"}, steps=30)
+    code, text, _ = cli("design", case, "--runs=2")
+    assert code == 0
+    assert ("no table" if "raise" in body else "survived 2 simulated runs") in flowing(text)
+
+
+@pytest.mark.slow
+def test_a_new_installation_answers_without_compiling(tmp_path):
+    command = [sys.executable, "-m", "treeloop", "design", "template", "--json"]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    done = subprocess.run(command, env=environment, capture_output=True, check=True)
+    answer = json.loads(done.stdout)
+    assert answer["simulated_penalty"] == pytest.approx(answer["predicted_penalty"], rel=0.05)
+    assert list(tmp_path.glob("cache/**/*.nbc")) == []
+
+
+@pytest.mark.slow
+def test_compare_sizes_the_baselines_for_a_push_that_comes_after_its_usual_steps():
+    changes = [{"step": 150, "push": [1, 0]}]
+    scenario = treeloop.build(plant=SLOW, channel=PACKETS, code={"n": 32}, changes=changes)
+    found = {each["scheme"]: each for each in treeloop.compare(scenario, runs=40, workers=1)}
+    assert (found["plain"]["best"], found["plain"]["steps"]) == (True, 200)
+    assert found["uncoded"]["penalty"] < 1.05 * found["uncoded"]["floor"]
+    assert found["kalman"]["beaten"]
+
+
+@pytest.mark.slow
+def test_compare_is_not_blinded_by_a_set_point_and_suggests_only_its_own_options(cli):
+    changes = [{"step": 9, "setpoint": [400, -300]}]
+    case = saved(plant=SLOW, channel=bursty_log(900, 800), code={"n": 12}, changes=changes)
+    text = flowing(cli("compare", case, "--runs=20", "--steps=60", "--workers=1", "--out=c")[1])
+    assert "regulation penalties" in text and "`--steps 900` runs all" in text
+    found = json.loads(Path("c/summary.json").read_text())["schemes"]
+    paper = next(each for each in found if each["scheme"] == "hypercuboid")
+    assert paper["over_best"] < 1.001 and paper["regulation_over_best"] > 1.1
+
+
+def test_a_cost_that_rounding_spoils_is_not_taken_for_too_few_bits(blueprint):
+    plant = {
+        "A": "[0 1 0 0; 0 -0.2 2.7 0; 0 0 0 1; 0 -0.45 31 0]",
+        "B": [0, 1.8, 0, 4.5],
+        "C": "[1 0 0 0; 0 0 1 0; 0 0 0 1]",
+        "process_noise": {"std": [1e-4, 2e-3, 1e-4, 5e-3]},
+        "measurement_noise": {"std": [0.001, 0.003, 0.01]},
+    }
+    tables = {
+        "channel": {"kind": "packet", "delay_s": 0.005},
+        "controller": {"estimator": "hypercuboid"},
+    }
+    scenario = treeloop.build(plant=plant | {"continuous": True, "dt": 0.01}, **tables)
+    assert [blueprint(scenario, {"code.n": n}).n for n in (9, 13, 20)] == [9, 13, 20]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seeds", [range(10), range(10, 19), range(28, 39)], ids=str)
+def test_advice_holds_on_random_scenarios(seeds):
+    """A share of `benchmarks/verdicts.py`."""
+    found = list(filter(None, map(finding, seeds)))
+    assert sum(each.guaranteed for each in found) >= 5
+    faults = ("provable", "broken", "loses_more", "aided_is_worse")
+    assert [each for each in found if any(getattr(each, fault) for fault in faults)] == []
+    assert sum((each.over_best or 1) > 1.15 for each in found) <= 1
