@@ -141,7 +141,8 @@ def test_compare_says_if_its_runs_end_before_a_change(caplog):
     assert "runs of 20 steps end before the change at step 30" in caplog.text
 
 
-def test_design_gives_no_figure_for_a_law_that_it_has_no_formula_for(cli):
+def test_design_only_simulates_a_law_that_it_has_no_formula_for(cli):
     judged = treeloop.design("pid")
     assert (judged.chosen.predicted_penalty, judged.stabilizable) == (None, False)
-    assert "simulate it" in cli("design", "pid")[1]
+    assert 1.05 < judged.simulated_penalty < 1.15
+    assert "unknown for controller.pid" in cli("design", "pid", "--details")[1]

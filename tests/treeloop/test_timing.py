@@ -149,7 +149,7 @@ def test_that_share_leaves_out_what_sending_less_often_costs(cli):
     assert share == pytest.approx(penalty(pendulum(late)) / penalty(pendulum(slow)), rel=0.01)
     treeloop.save(pendulum(late), "late.toml")
     for command in ("simulate", "design"):
-        out = " ".join(cli(command, "late.toml")[1].split())
+        out = " ".join(cli(command, "late.toml", "--details")[1].split())
         assert "Delay of measurements: median 30 ms, 99% within 30 ms" in out
         assert f"Delay alone: is predicted to raise the cost {share:.2f} times" in out
 

@@ -57,7 +57,7 @@ def test_schemes_that_do_not_fit_are_left_out_and_the_rest_compared():
 
 def scores_of(costs):
     table = np.zeros((len(costs), len(FIGURES)))
-    table[:, FIGURES.index("weighted_cost")] = costs
+    table[:, FIGURES.index("weighted_cost")] = table[:, FIGURES.index("regulation_cost")] = costs
     table[:, FIGURES.index("diverged")] = np.isinf(costs)
     return Scores(table, np.zeros(1, np.int64))
 

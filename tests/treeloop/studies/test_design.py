@@ -199,19 +199,27 @@ def test_the_simulated_floor_is_the_reference_where_its_variance_is_finite(link,
 @pytest.mark.slow
 def test_an_infinite_mean_is_named_and_never_printed_as_a_number(cli):
     arguments = ["design", "three-state", "--set=channel.kind=packet", "--set=channel.p=0.1"]
-    answer, text = json.loads(cli(*arguments, "--json")[1]), cli(*arguments)[1]
+    answer, text = json.loads(cli(*arguments, "--json")[1]), cli(*arguments, "--details")[1]
     assert not answer["mean_is_finite"]
     assert answer["predicted_floor"] <= answer["predicted_penalty"] < 5
     assert answer["recommendation"]["code"] == "uncoded"
     assert answer["recommendation"]["predicted_penalty"] < 1.05 * answer["predicted_floor"]
     assert "the mean is not finite" in text
-    assert "uncoded is the better choice" in text
+    assert "Send the rounded measurement, with no code" in text
 
 
 @pytest.mark.slow
 def test_the_answer_comes_first_and_the_released_fields_stay(cli):
-    code, text, _ = cli("design", "three-state")
-    places = ["Predicted penalty", "Floor", "Recommended", "Longest outage", "Plant:", "nβ needed"]
+    code, text, _ = cli("design", "three-state", "--details")
+    places = [
+        "Simulated",
+        "Predicted penalty",
+        "Floor",
+        "Recommended",
+        "Longest outage",
+        "Plant:",
+        "nβ needed",
+    ]
     assert (code, sorted(places, key=text.index)) == (0, places)
     assert ": guaranteed (" in text
     assert max(len(line) for line in text.splitlines() if "guaranteed" in line) <= 80
@@ -280,7 +288,7 @@ def test_a_large_plant_gets_its_design_without_a_canonical_form():
     plant = {"A": A, "B": np.eye(13)[:, -3:], "C": np.eye(13)[-3:]}
     design = treeloop.design(treeloop.build(plant=plant, channel={"kind": "packet", "p": 0.05}))
     assert design.stabilizable
-    assert len(design.candidates) == 2, "uncoded was weighed too"
+    assert {each.scenario.code.kind for each in design.candidates} == {"tree", "uncoded", "plain"}
     assert plant_analysis.paper_sizer.cache_info().misses == 0
 
 
