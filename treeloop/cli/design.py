@@ -52,6 +52,8 @@ def design(
     for caution in cautions:
         terminal.say(f"warning: {caution}", "yellow", error=True)
     if as_json:
+        for line in assumptions(scenario, result.blueprint) if result.blueprint else ():
+            terminal.say(line, "dim", error=True)
         terminal.print_json(result.to_dict())
     else:
         # Reading a log has printed a line too.
