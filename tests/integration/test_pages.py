@@ -217,3 +217,24 @@ def test_the_dashboard_loads_a_pid_loop_and_shows_how_often_it_sends(start, page
     page.get_by_role("button", name="Load").click()
     wait_for(lambda: [change.load for change in treeloop.load("run").changes] == [(1.5,)])
     assert fits_a_phone(page)
+
+
+@pytest.mark.slow
+def test_both_pages_lead_with_the_penalties_and_fold_the_other_costs_away(start, page):
+    moved = {"changes": [{"step": 5, "setpoint": [40, 0]}], "channel.delay": 5}
+    moved |= {"plant.A": [[1, 0.05], [0, 1]], "clock.speed": 5}
+    treeloop.save(treeloop.load("template", moved), "moved.toml")
+    treeloop.simulate("moved.toml", steps=200, out="simulated")
+    live = start("treeloop", "run", "moved.toml", "--steps=0", "--port=0", "--out=live")
+    report = Path("simulated/report.html").resolve().as_uri()
+    for address, cost in (
+        (report, "Weighted cost"),
+        (live.printed(r"http://[\d.:]+/"), "Cost so far"),
+    ):
+        page.goto(address)
+        figures = page.locator(".figures dt")
+        for name in ("Penalty", "Floor", "Regulation"):
+            expect(figures.filter(has_text=name).first).to_be_visible()
+        expect(figures.filter(has_text=cost)).to_be_hidden()
+        page.get_by_text("Other costs").click()
+        expect(figures.filter(has_text=cost)).to_be_visible()

@@ -11,7 +11,7 @@ import typer
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
 from common.process import options
-from common.scenario.loading import parse_value, split_assignment
+from common.scenario.loading import load, parse_value, split_assignment
 from common.scenario.schema import Scenario
 from treeloop.cli import terminal
 from treeloop.records.folder import runs_folder, slug
@@ -37,7 +37,9 @@ def compare(
     """Compare the estimators and the baseline codes, each at its best, on the same draws."""
     from treeloop.studies import compare as contest
 
-    scenario = given.load(contest.usual_steps(given.load()) if steps is None else steps)
+    scenario = given.load(steps)
+    if steps is None:
+        scenario = load(scenario, {"steps": contest.usual_steps(scenario)})
     folder = output.out or _dated(f"compare-{slug(scenario.name)}")
     base = contest.own_scheme(scenario)
     terminal.print_briefing(scenario, base, output.as_json)

@@ -15,6 +15,11 @@ let shownSetpoint = "";
 
 // No eye can follow such a loop step by step, and it needs the processor that drawing would take.
 const isFast = () => !setup.deadlineMs || setup.deadlineMs < 20;
+const BELOW_FLOOR = {
+  chance: "Below the floor by chance",
+  estimator: "Below the floor: the estimators differ",
+  law: "Below the floor: worse news can help this law",
+};
 
 function buildControls() {
   byId("outage-steps").append(...setup.outages.map((steps) => new Option(`of ${steps} steps`, steps, false, steps === setup.outage)));
@@ -107,8 +112,10 @@ function drawSteps(steps) {
   };
   for (const [id, value] of Object.entries(figures)) byId(id).textContent = short(value);
   byId("regulation").parentElement.hidden = state.regulation === null;
+  // One line, with the reason as its tip, so that the page does not jump as the two figures cross.
   byId("below-floor").hidden = !state.belowFloor;
-  byId("below-floor").textContent = state.belowFloor ?? "";
+  byId("below-floor").textContent = BELOW_FLOOR[state.belowFloor?.cause] ?? "";
+  byId("below-floor").title = state.belowFloor?.reason ?? "";
   byId("sent").parentElement.hidden = (state.sent ?? 1) === 1;
   byId("sent").textContent = `${Math.round(100 * state.sent)}%`;
   if (state.lost) byId("penalty").textContent = "∞";

@@ -10,7 +10,7 @@ const labelOf = (run, own) => (single ? own : run.folder);
 const aligned = (curves) => uPlot.join(curves);
 
 // The other costs are there for those who ask.
-const folded = (content) => element("details", "", element("summary", "", "Other costs"), content);
+const folded = (...content) => element("details", "", element("summary", "", "Other costs"), ...content);
 
 function overview([run]) {
   const box = grid.appendChild(element("section", "card full", element("p", `verdict ${run.tone}`, run.verdict)));
@@ -25,20 +25,22 @@ function comparison(runs) {
   const valueOf = (run, wanted) => [...run.figures, ...run.otherCosts].find(([name]) => name === wanted)?.[1] ?? "–";
   const namesIn = (key) => [...new Set(runs.flatMap((run) => run[key].map(([name]) => name)))];
   const rowsOf = (names) => names.map((name) => row(name, runs.map((run) => element("td", "", valueOf(run, name)))));
-  const table = (...rows) => {
-    const head = element("thead", "", row("", runs.map((run) => element("th", "", run.folder))));
-    return element("div", "scroll", element("table", "", head, element("tbody", "", ...rows)));
-  };
   const shown = namesIn("figures");
-  const others = namesIn("otherCosts").filter((name) => !shown.includes(name));
-  const lead = table(
+  const body = element(
+    "tbody",
+    "",
     row("Scenario", runs.map((run) => element("td", "", `${run.name} · ${run.scheme}`))),
     row("Verdict", runs.map((run) => element("td", run.tone, run.verdict))),
     ...rowsOf(shown),
   );
+  const others = element("tbody", "", ...rowsOf(namesIn("otherCosts").filter((name) => !shown.includes(name))));
+  const head = element("thead", "", row("", runs.map((run) => element("th", "", run.folder))));
   const cautions = runs.flatMap((run) => run.cautions.map((text) => element("p", "caution", `${run.folder}: ${text}`)));
-  const box = grid.appendChild(element("section", "card full", lead, ...cautions));
-  if (others.length) box.append(folded(table(...rowsOf(others))));
+  const fold = folded();
+  others.hidden = true;
+  fold.hidden = !others.children.length;
+  fold.addEventListener("toggle", () => (others.hidden = !fold.open));
+  grid.append(element("section", "card full", element("div", "scroll", element("table", "", head, body, others)), fold, ...cautions));
 }
 
 function overlay(title, name, options = {}, line = {}) {

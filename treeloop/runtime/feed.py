@@ -159,12 +159,12 @@ class Feed:
             return dict.fromkeys(("penalty", "floor", "regulation", "belowFloor", "runaway"))
         runaway = None if summary else _runaway(recording.tally.excursion())
         summary = summary or _penalties_so_far(recording)
-        differs = wording.regulation_differs(summary)
+        differs, cause = wording.regulation_differs(summary), summary["below_floor"]
         return {
             "penalty": summary["penalty"],
             "floor": summary["floor"],
             "regulation": summary["regulation_penalty"] if differs else None,
-            "belowFloor": wording.why_below_floor(summary["below_floor"]),
+            "belowFloor": cause and {"cause": cause, "reason": wording.why_below_floor(cause)},
             "runaway": runaway,
         }
 

@@ -7,6 +7,7 @@ from typing import Literal
 
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
+from common.planning.choice import policy
 from common.planning.pilot import ModelErrors
 from common.planning.resolution import after_pilot
 from common.planning.sizing.families import TooFewBits
@@ -44,7 +45,8 @@ _USUAL_RUNS, _USUAL_STEPS = 200, 100  # as in the paper's study of costs
 _MOST_USUAL_STEPS = 400_000  # of a scheme in all, where its runs must be long: a few seconds
 _LONGEST_USUAL_RUN = 10_000  # a longer log is covered by runs that enter it at random places
 _PILOT_SHARE = 5  # a pilot has a fifth of the runs, since each scheme has up to a dozen rivals
-_FEWEST_PILOT_STEPS = 2000  # with fewer, luck outweighs the gain of a rival
+_FEWEST_PILOT_RUNS = 20  # with fewer short ones, luck outweighs the gain of a rival
+_MOST_PILOT_STEPS = 40_000  # of one scheme: enough to tell a percent
 _log = logging.getLogger("treeloop")
 
 
@@ -93,7 +95,7 @@ def compare(
     _warn_if_cut_short(given)
     lists = _shortlists(given, base.n)
     batch.warn_of_the_engine(each[0] for each in lists.values())
-    pilot_runs = max(2, runs // _PILOT_SHARE, _FEWEST_PILOT_STEPS // max(given.steps, _USUAL_STEPS))
+    pilot_runs = _pilot_runs(runs, given.steps)
     pilots, finals = pilot_runs * sum(map(len, lists.values())), runs * len(lists)
 
     def after(earlier: int) -> Progress:
@@ -155,6 +157,10 @@ def _shortlists(given: Scenario, n: int) -> dict[str, list[Blueprint]]:
     return lists
 
 
+def _pilot_runs(runs: int, steps: int) -> int:
+    return max(1, min(max(_FEWEST_PILOT_RUNS, runs // _PILOT_SHARE), _MOST_PILOT_STEPS // steps))
+
+
 def _best_of_each(
     lists: list[list[Blueprint]], runs: int, workers: int | None, progress: Progress
 ) -> list[Blueprint]:
@@ -167,11 +173,13 @@ def _best_of_each(
     essential = [pilots[schemes[0]] for schemes in lists]
     found = tried(list(pilots.values()), essential, runs, workers, progress=progress)
     scores = {each: trial.scores for each, trial in zip(pilots, found, strict=True) if trial}
-    kept = ([each for each in schemes if each in scores] for schemes in lists)
-    return [
-        schemes[ranked([scores[each] for each in schemes], list(map(prior_of, schemes)))[0]]
-        for schemes in kept
-    ]
+
+    def best_of(schemes: list[Blueprint]) -> Blueprint:
+        kept = [each for each in schemes if each in scores]
+        priors = list(map(prior_of, kept))
+        return kept[ranked([scores[each] for each in kept], priors, policy.TIE_IN_TUNING)[0]]
+
+    return list(map(best_of, lists))
 
 
 def _warn_if_cut_short(given: Scenario) -> None:

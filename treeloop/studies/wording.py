@@ -102,11 +102,12 @@ def conclusion(summaries: Sequence[Summary]) -> list[str]:
             f"Every scheme loses the plant. Least often: {_name(best)}, in {best['diverged']:,} of "
             f"{best['runs']:,} runs."
         ]
-    text = f"Best: {_name(best)}, at k = {best['k']}"
+    size = f"in {best['k']} bits" if CODES[best["code"]].sends_floats else f"at k = {best['k']}"
+    text = f"Best: {_name(best)}, {size}"
     if best["penalty"] and best["floor"]:
         text += f". Its penalty of {rounded(best['penalty'])} is "
         text += f"{rounded(best['penalty'] / best['floor'])} times the floor"
-    ranked = sorted(summaries, key=_merit)
+    ranked = [best, *sorted(summaries, key=_merit)]
     tree = next((each for each in ranked if CODES[each["code"]].has_memory), None)
     plain = next((each for each in ranked if not CODES[each["code"]].has_memory), None)
     lines = [f"{text}.", *([_gain(tree, plain)] if tree and plain else [])]

@@ -106,6 +106,7 @@ EFFORT_WORTH_WORKERS = 2_000_000  # less is done before other processes have sta
 
 CONVINCING_ERRORS = 2.0  # a gain counts from this many standard errors on: luck one time in forty
 TIE = 1.02  # a smaller gap goes to the scheme that is simpler, safer or more familiar
+TIE_IN_TUNING = 1.005  # the same within a row of `compare`, which is to show a scheme at its best
 # A scheme that the model expects to lose this share of the plants counts as losing them, until the
 # runs are so many that the next number of losses was due. None then shows one time in twenty.
 NOTABLE_LOSS_CHANCE, LOSSES_SURE_TO_SHOW = 0.005, 3.0

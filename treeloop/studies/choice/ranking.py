@@ -72,22 +72,24 @@ def prior_of(blueprint: Blueprint) -> Prior:
     return Prior(1 + COST_OF_A_WRONG_BIN * share, min(1.0, share * steps / blueprint.every))
 
 
-def ranked(scores: Sequence[Scores], priors: Sequence[Prior] | None = None) -> list[int]:
+def ranked(
+    scores: Sequence[Scores], priors: Sequence[Prior] | None = None, tie: float = policy.TIE
+) -> list[int]:
     """Return the places of the schemes, best first. They must be given with the preferred first.
 
-    The best loses the fewest plants. Among those that do, it is the first that costs nearly the
-    least. If some have fewer runs, the further runs of the others decide only among those.
+    The best loses the fewest plants. Among those that do, it is the first that costs at most `tie`
+    times the least. If some have fewer runs, the others' further runs decide only among those.
     """
     priors, fewest = priors or [Prior()] * len(scores), min(map(len, scores))
-    order = _ranked([Scores(each.table[:fewest], each.lag_counts) for each in scores], priors)
+    order = _ranked([Scores(each.table[:fewest], each.lag_counts) for each in scores], priors, tie)
     longer = [place for place, each in enumerate(scores) if len(each) > fewest]
     if order[0] not in longer:
         return order
-    again = ranked([scores[place] for place in longer], [priors[place] for place in longer])
+    again = ranked([scores[place] for place in longer], [priors[place] for place in longer], tie)
     return [*(longer[i] for i in again), *(place for place in order if place not in longer)]
 
 
-def _ranked(scores: Sequence[Scores], priors: Sequence[Prior]) -> list[int]:
+def _ranked(scores: Sequence[Scores], priors: Sequence[Prior], tie: float) -> list[int]:
     seen = [each["diverged"].sum() for each in scores]
     lost = np.maximum(seen, [prior.presumed_lost(len(scores[0])) for prior in priors])
     costs, lasted = (
@@ -100,6 +102,6 @@ def _ranked(scores: Sequence[Scores], priors: Sequence[Prior]) -> list[int]:
             means[alike] = costs[alike][:, survived].mean(axis=1)
     means *= [prior.handicap for prior in priors]
     order: list[int] = np.lexsort((means, lost)).tolist()
-    ties = (lost == lost[order[0]]) & (means <= policy.TIE * means[order[0]])
+    ties = (lost == lost[order[0]]) & (means <= tie * means[order[0]])
     best = int(ties.argmax())
     return [best, *(place for place in order if place != best)]

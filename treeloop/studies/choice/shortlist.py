@@ -84,7 +84,8 @@ def _other_ks(given: Scenario, planned: Blueprint, thorough: bool) -> Iterator[S
     """Yield a tree code with more protection, and one with finer bins."""
     unit, k, kind = planned.scenario.code.unit_bits, planned.k, planned.scenario.quantizer.kind
     step = unit * max(1, round(policy.RIVAL_K_SHARE * k / unit))
-    sizes: list[tuple[str | None, int]] = [(kind, k - step), (kind, k + step)]
+    ks = sorted({k - step, k + step, *((k - unit, k + unit) if thorough else ())})
+    sizes: list[tuple[str | None, int]] = [(kind, each) for each in ks]
     is_small = planned.model.states <= policy.SMALL_PLANT_STATES
     if thorough and is_small and planned.estimator_traits.zooming_filter:
         other = "modulo" if planned.tracker else "zooming"
