@@ -17,7 +17,7 @@ _FIXES = {
     rf"=\s*\[[^\"'#]*(;[^\]]*\]|[^\]\s]\s*;\s*$|\d\s+{_NUMBER})": (
         'A matrix in MATLAB\'s form needs quotes, as in A = "[1 2; 3 4]". Or write [[1, 2], [3, 4]]'
     ),
-    r";\s*(#.*)?$": 'Remove the ";" at the end',
+    r";\s*$": 'Remove the ";" at the end',
     r"\]\s*\[": "Put a comma between the rows",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case",
     r"^[^={]*=\s*\d+,\d": "Write a decimal point for the comma, or put a list in [ ]",
@@ -26,7 +26,7 @@ _FIXES = {
     rf"=\s*{_NUMBER}\s*[a-df-zµ]": "Leave out the unit. Times are in seconds or in steps",
     r"=\s*\{[^}]*:": 'Within { }, write "=" for ":"',
     r"^\s*[\w.]+\s*:": 'Write "=" for ":"',
-    r"=\s*(#.*)?$": "Give the key a value, on the same line",
+    r"=\s*$": "Give the key a value, on the same line",
     r"=\s*(?!(true|false|inf|nan)\b)[A-Za-z./]": 'Text needs quotes, as in kind = "bec"',
 }
 
@@ -52,6 +52,7 @@ def _fix_for(complaint: str, line: str) -> str | None:
     if re.search("twice|overwrite|Duplicate", complaint):
         return "This is given above too. Keep one of the two"
     start = line[: 10 * _SHOWN_CHARACTERS]  # so that no pattern takes long
+    start = re.sub(r"""\s#[^"']*$""", "", start)  # a comment is no mistake
     return next((fix for mistake, fix in _FIXES.items() if re.search(mistake, start)), None)
 
 

@@ -15,7 +15,7 @@ from treeloop.scoring.summary import paired_ratio
 from treeloop.simulation.kernel.support import unsupported
 from treeloop.studies.choice.trial import for_trial, tried
 from treeloop.studies.choice.variants import resolved, variant
-from treeloop.studies.design.evaluator import WITHDRAWN, SchemeEvaluator
+from treeloop.studies.design.evaluator import SchemeEvaluator
 
 _OTHER_SEEDS = 10**6
 
@@ -86,7 +86,7 @@ def _check_candidates(found, design):
     scores = _on_other_seeds([each.scenario for each in candidates], design.whole_steps)
     found.recommended = candidates[0].label
     for candidate, each in zip(candidates, scores, strict=True):
-        is_withdrawn = candidate.option.reason.startswith(WITHDRAWN)
+        is_withdrawn = candidate.option.is_withdrawn
         if is_withdrawn or candidate.option.verdict == "guaranteed":
             found.guaranteed += 1
             found.broken += bool(is_withdrawn or each["diverged"].any())

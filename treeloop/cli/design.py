@@ -1,6 +1,8 @@
 """`design`."""
 
+import os
 import shlex
+from itertools import chain, count, filterfalse
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -13,6 +15,7 @@ from common.scenario.schema import Scenario
 from treeloop.cli import terminal
 from treeloop.records.folder import write_scenario
 from treeloop.records.wording import number
+from treeloop.scoring.summary import Summary
 
 if TYPE_CHECKING:
     from treeloop.studies.design import Design
@@ -73,31 +76,34 @@ def design(
 
 def _next_command(given: options.ScenarioOptions, result: "Design", written: Path | None) -> str:
     """Return the command that follows from the answer: to try a remedy, to save, or to study."""
-    scenario = [given.source, *(f"--set={each}" for each in given.assignments or ())]
+    remedy = result.bottleneck.remedy if result.bottleneck else {}
+    kept = (each for each in given.assignments or () if each.partition("=")[0] not in remedy)
+    scenario = [given.source, *(f"--set={each}" for each in kept)]
     scenario += [] if given.seed is None else [f"--seed={given.seed}"]
     best = result.candidates[0] if result.candidates else None
-    if result.bottleneck and (remedy := result.bottleneck.remedy):
-        keys = (
-            f"--set={key}={'auto' if value is None else value}" for key, value in remedy.items()
-        )
+    if remedy:
+        keys = (f"--set={key}={'auto' if each is None else each}" for key, each in remedy.items())
         words = ["design", *scenario, *keys]
     elif best is None or best.simulated is None:
         words = ["design", *scenario, "--details"]
-    elif best.simulated["diverged"] or best.simulated["perfect_link_failures"]:
-        words = ["simulate", *scenario]
-    elif written or (best.is_own and not result.search):
-        amount = (
-            ["--whole-trace", "--runs", "20"] if best.simulated["traces"] else ["--runs", "200"]
-        )
-        words = ["simulate", *([str(written)] if written else scenario), *amount]
+    elif written or best.is_own or best.simulated["diverged"]:
+        words = _study([str(written)] if written else scenario, result.given, best.simulated)
     else:
-        search = (
-            [f"--search={found['codes']}", f"--by={found['by']}"]
-            if (found := result.search)
-            else []
-        )
-        words = ["design", *scenario, *search, "--write", "best.toml"]
+        found = result.search
+        search = [f"--search={found['codes']}", f"--by={found['by']}"] if found else []
+        names = chain(["best.toml"], (f"best-{i}.toml" for i in count(2)))
+        words = ["design", *scenario, *search, "--write", next(filterfalse(os.path.exists, names))]
     return shlex.join(["treeloop", *words])
+
+
+def _study(source: list[str], scenario: Scenario, tried: Summary) -> list[str]:
+    """Return the words for runs like those tried: one to look at if they fail, or else many."""
+    if scenario.plant.external:
+        return ["run", *source]
+    length = [] if tried["steps"] == scenario.steps else ["--steps", str(tried["steps"])]
+    if 2 * max(tried["diverged"], tried["perfect_link_failures"]) > tried["runs"]:
+        return ["simulate", *source, *length]
+    return ["simulate", *source, *length, "--runs", "20" if tried["traces"] else "200"]
 
 
 def _print_answer(result: "Design", next_command: str, other_lines: int) -> None:

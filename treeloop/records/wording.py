@@ -12,7 +12,8 @@ ESCAPES_PERSIST = (
 _BELOW_FLOOR = {
     "estimator": "the floor's Kalman filter expects no push, load or model error, and another "
     "estimator can follow those better",
-    "law": "this law is not the best for its plant, so older or coarser news can even help it",
+    "law": "the law is not the best for this plant, its limits and the length of the run, so "
+    "older or coarser news can even help it",
     "chance": "the floor holds only in the mean over many long runs",
 }
 _FAR_BELOW_FLOOR = {

@@ -6,13 +6,20 @@ from common.planning.blueprint import Blueprint
 
 Cause = Literal["estimator", "law", "chance"]
 _SHOWS = 0.999  # a smaller gap does not show in the digits that are printed
+_CLEARLY = 0.95  # the floor has an error of its own, which the interval leaves out
 
 
-def below_floor(blueprint: Blueprint, penalty: float | None, floor: float | None) -> Cause | None:
+def below_floor(
+    blueprint: Blueprint,
+    penalty: float | None,
+    floor: float | None,
+    interval: list[float] | None = None,
+) -> Cause | None:
     """Return what lets this penalty be below the floor, or None if it is not.
 
     The references' Kalman filter is the best estimator only for the noise that it expects, and more
-    news always helps only the LQR gain. Where both hold, what is left is chance.
+    news always helps only the LQR gain, in a long run. Where both hold, what is left is chance,
+    unless the penalty's `interval` rules that out.
     """
     if penalty is None or floor is None or penalty >= _SHOWS * floor:
         return None
@@ -25,4 +32,4 @@ def below_floor(blueprint: Blueprint, penalty: float | None, floor: float | None
     unlimited = blueprint.model.input_range is None
     if not (is_lqr and unlimited) or controller.traits.holds or blueprint.floor_has_commands:
         return "law"
-    return "chance"
+    return "law" if interval and interval[1] < _CLEARLY * floor else "chance"

@@ -10,8 +10,8 @@ from common.plant.modes import MARGINAL_RADIUS
 from common.plant.timetable import Timetable
 
 MOST_LATE_STEPS = 1000
-# A loop has not settled if, near the end, it still goes this share as far out as it ever was, and
-# this many times as far as LQG on the model. A law that is merely poor stays well below that.
+# A loop has not settled if, near the end, it still goes this share as far out as it ever was or
+# further still, and this many times as far as LQG on the model. A merely poor law stays below that.
 _SHARE, _FAR = 0.25, 30.0
 _PARTS = 5  # of the end, in each of which it must do so. One swing that dies down is no failure
 
@@ -47,8 +47,10 @@ class PerfectLink:
         late = late_steps(steps)
         own, lqg = own[..., -late:], lqg[..., -late:]
         parts = np.array_split(own, min(_PARTS, own.shape[-1]) or 1, axis=-1)
-        lasting = np.min([part.max(axis=-1, initial=0.0) for part in parts], axis=0)
-        stays_away = (lasting > _SHARE * peak) & (lasting > _FAR * lqg.max(axis=-1, initial=0.0))
+        highs = np.array([part.max(axis=-1, initial=0.0) for part in parts])
+        lasting, still_grows = highs.min(axis=0), highs[-1] >= peak
+        is_far = lasting > _FAR * lqg.max(axis=-1, initial=0.0)
+        stays_away = is_far & ((lasting > _SHARE * peak) | still_grows)
         had_time = not self._timetable.load_changes_within(range(steps - late, steps))
         unsettled = stays_away & had_time | self._is_unstable
         return np.where(diverged, Failure.DIVERGES, unsettled * float(Failure.UNSETTLED))

@@ -53,7 +53,8 @@ def stays_at_rest(scenario: Scenario, timetable: Timetable) -> bool:
     plant = scenario.plant
     biased = plant.actual and plant.actual.sensor_bias
     unknown = plant.class_name or scenario.controller.class_name
-    return timetable.aims_at_zero and not (any(plant.x0) or biased or unknown)
+    is_forced = any(low > 0 or high < 0 for low, high in plant.input_range or ())
+    return timetable.aims_at_zero and not (any(plant.x0) or biased or unknown or is_forced)
 
 
 class Trajectories(NamedTuple):
@@ -79,6 +80,7 @@ class References:
             Dynamics(nominal), sensor, lqg_law(blueprint), timetable, blueprint.seed, loaded=False
         )
         self._loops: list[IdealLoop] = []  # the perfect link, then the floor; none if they fail
+        self._undisturbed: IdealLoop | None = None
         has_classes = scenario.plant.class_name or scenario.controller.class_name
         if users_classes or not has_classes:
             self._loops = [self._lqg if is_plain_lqg(blueprint, timetable) else self._own_loop()]
@@ -117,10 +119,17 @@ class References:
         return Trajectories(lqg, unknown, unknown, unknown)
 
     def _run_undisturbed(self, first: int, like: Trajectory) -> Trajectory:
-        if not stays_at_rest(self._blueprint.scenario, self._timetable):
-            return self._undisturbed.run(first, len(like.x))
-        self._undisturbed.step = first + len(like.x)  # a live set point may yet move it
-        return Trajectory(np.zeros_like(like.x), np.zeros_like(like.u))
+        count = len(like.x)
+        if stays_at_rest(self._blueprint.scenario, self._timetable):
+            assert self._undisturbed is not None
+            self._undisturbed.step = first + count  # a live set point may yet move it
+            return Trajectory(np.zeros_like(like.x), np.zeros_like(like.u))
+        try:
+            if self._undisturbed:
+                return self._undisturbed.run(first, count)
+        except TreeloopError:  # a class may fail only here, as by dividing by a state that is 0
+            self._undisturbed = None
+        return Trajectory(like.x * np.nan, like.u * np.nan)
 
 
 def stage_costs(x: Floats, u: Floats) -> Floats:

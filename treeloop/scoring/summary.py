@@ -93,7 +93,9 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
             f"regulation_{key}": each
             for key, each in _penalties(scores, group, FROM_THE_PATH).items()
         },
-        "below_floor": below_floor(blueprint, penalties["penalty"], penalties["floor"]),
+        "below_floor": below_floor(
+            blueprint, *(penalties[key] for key in ("penalty", "floor", "penalty_interval"))
+        ),
         "weighted_cost": finite(scores["weighted_cost"].mean()),
         "perfect_weighted_cost": finite(scores["perfect_weighted_cost"].mean()),
         **heavy_tail(blueprint, scores),

@@ -24,9 +24,9 @@ from treeloop.scoring.summary import FORMAT, Summary, paired_ratio, summarize
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable
-from treeloop.studies.choice.ranking import beats, link_costs, prior_of, ranked
+from treeloop.studies.choice.ranking import beats, link_costs, ranked
 from treeloop.studies.choice.shortlist import plain_packets, with_rivals
-from treeloop.studies.choice.trial import last_event, tried, whole_steps
+from treeloop.studies.choice.trial import Trial, last_event, tried, whole_steps
 from treeloop.studies.choice.variants import resolved, variant
 from treeloop.studies.summary_table import write_summaries
 from treeloop.studies.wording import conclusion
@@ -109,7 +109,7 @@ def compare(
         {"scheme": name, "code": blueprint.scenario.code.kind, **summarize(blueprint, each)}
         for name, blueprint, each in zip(lists, chosen, scores, strict=True)
     ]
-    _rank(summaries, scores)
+    _rank(summaries, list(map(Trial, chosen, scores)))
     if out is not None:
         _write(claim(Path(out), given.name), base, chosen, summaries, scores)
     return summaries
@@ -172,12 +172,11 @@ def _best_of_each(
     }
     essential = [pilots[schemes[0]] for schemes in lists]
     found = tried(list(pilots.values()), essential, runs, workers, progress=progress)
-    scores = {each: trial.scores for each, trial in zip(pilots, found, strict=True) if trial}
+    entrants = {each: trial.entrant for each, trial in zip(pilots, found, strict=True) if trial}
 
     def best_of(schemes: list[Blueprint]) -> Blueprint:
-        kept = [each for each in schemes if each in scores]
-        priors = list(map(prior_of, kept))
-        return kept[ranked([scores[each] for each in kept], priors, policy.TIE_IN_TUNING)[0]]
+        kept = [each for each in schemes if each in entrants]
+        return kept[ranked([entrants[each] for each in kept], policy.TIE_IN_TUNING)[0]]
 
     return list(map(best_of, lists))
 
@@ -200,22 +199,23 @@ def _with_one_filter(given: Scenario, base: Blueprint) -> Scenario:
     return ModelErrors.of(piloted).given_to(given)
 
 
-def _rank(summaries: list[Summary], scores: Sequence[Scores]) -> None:
+def _rank(summaries: list[Summary], trials: Sequence[Trial]) -> None:
     """Mark the best scheme, and compare the others with it.
 
     A tie goes to the simplest baseline, or else to the first of the tree code's rows.
     """
-    places = range(len(summaries))
-    trees = [place for place in places if CODES[summaries[place]["code"]].has_memory]
-    preferred = [*(place for place in reversed(places) if place not in trees), *trees]
-    best = preferred[ranked([scores[place] for place in preferred])[0]]
-    for place, (summary, each) in enumerate(zip(summaries, scores, strict=True)):
-        own_costs, best_costs = link_costs([each, scores[best]])
+    trees = [each for each in trials if each.blueprint.code_traits.has_memory]
+    preferred = [*(each for each in reversed(trials) if each not in trees), *trees]
+    best = preferred[ranked([each.entrant for each in preferred])[0]]
+    for summary, trial in zip(summaries, trials, strict=True):
+        scores, entrant = trial.scores, trial.entrant
+        own_costs, best_costs = link_costs([scores, best.scores])
         summary |= {
-            "best": place == best,
-            "over_best": paired_ratio(each["weighted_cost"], scores[best]["weighted_cost"], 1)[0],
+            "best": trial is best,
+            "over_best": paired_ratio(scores["weighted_cost"], best.scores["weighted_cost"], 1)[0],
             "regulation_over_best": paired_ratio(own_costs, best_costs, 1)[0],
-            "beaten": beats(scores[best], each),
+            "beaten": beats(best.scores, scores),
+            "presumed_loss_chance": entrant.loss_chance if entrant.presumed_lost else 0.0,
         }
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
 from common.planning.choice.constraints import default_estimator, given_k
+from common.planning.pilot import ModelErrors
 from common.planning.sizing.plant_analysis import nominal_model
 from common.plant.timetable import Timetable
 from common.scenario.loading import from_tables, tables_to_toml, to_toml
@@ -85,13 +86,26 @@ def _falling_back(scenario: Scenario, list_fallback: bool | None) -> Scenario:
     return scenario.model_copy(update={"controller": controller})
 
 
+def _as_earlier_planned(given: Scenario, now: Scenario) -> Scenario:
+    """Return a point as the last release planned it: for no push, and with the list of then.
+
+    What it planned for outages in quick succession can no longer be told.
+    """
+    if any(change.push for change in given.changes):
+        unpushed = tuple(change.model_copy(update={"push": None}) for change in given.changes)
+        calm = ModelErrors.of(now).given_to(given).model_copy(update={"changes": unpushed})
+        now = playable(calm).scenario.model_copy(update={"changes": given.changes})
+    return now if given.controller.list_fallback else _falling_back(now, False)
+
+
 def _default_folder(study: Study, now: list[Scenario]) -> Path:
     """Return the folder that is named for the study, or that in which a release began it."""
-    earlier = [_falling_back(each, False) for each in now]
     name = f"sweep-{slug(now[0].name)}"
-    new, old = (runs_folder() / f"{name}-{study.identity(each)[:10]}" for each in (now, earlier))
-    asked = any(each.controller.list_fallback for each in study.scenarios)
-    return old if old.exists() and not (asked or new.exists()) else new
+    folder = runs_folder() / f"{name}-{study.identity(now)[:10]}"
+    if folder.exists() or not any(runs_folder().glob(f"{name}-*")):
+        return folder
+    earlier = study.identity(map(_as_earlier_planned, study.scenarios, now))
+    return begun if (begun := folder.with_name(f"{name}-{earlier[:10]}")).exists() else folder
 
 
 def open_folder(
@@ -135,12 +149,12 @@ def _rounded_down(folder: Path) -> bool:
 def _as_planned_before(study: Study, now: list[Scenario], folder: Path) -> list[Scenario]:
     """Return the folder's points if they are the same but for what is now planned otherwise.
 
-    Only a finished sweep has saved them. Those of any other are taken to be planned as today.
+    Only a finished sweep has saved them. Those of any other are planned again.
     """
     try:
         stored = [load(folder / "scenarios" / f"point-{index}.toml") for index in range(len(now))]
     except InputError:
-        stored = [_falling_back(each, False) for each in now]
+        stored = list(map(_as_earlier_planned, study.scenarios, now))
     return stored if all(map(_is_same_point, stored, study.scenarios, now)) else []
 
 

@@ -33,12 +33,12 @@ def figure_cells(summary: Summary) -> list[str]:
         f"{penalty}*" if heavy_tail_caution(summary) else penalty,
         rounded(summary["penalty_median"], missing),
         rounded(summary["floor"]),
-        *(_share(summary[key], summary["runs"]) for key in ("runaways", "diverged")),
+        *(_percent(summary[key] / summary["runs"]) for key in ("runaways", "diverged")),
     ]
 
 
-def _share(count: int, runs: int) -> str:
-    return f"{rounded(100 * count / runs, zeros=False)}%" if count else "0"
+def _percent(share: float) -> str:
+    return f"{rounded(100 * share, zeros=False)}%" if share else "0"
 
 
 def footnotes(summaries: Sequence[Summary]) -> list[str]:
@@ -134,6 +134,12 @@ def _gain(tree: Summary, plain: Summary) -> str:
         )
     if tree["diverged"]:
         return f"The tree code is worse here: it lost the plant in {tree['diverged']:,} runs."
+    if tree["best"] and (chance := plain.get("presumed_loss_chance")):
+        return (
+            f"The tree code is safer: the best baseline, {_name(plain)}, is expected to lose the "
+            f"plant in {_percent(chance)} of such runs, which {plain['runs']:,} can miss. Use more "
+            "runs to tell."
+        )
     other = plain if tree["best"] else tree
     if (ratio := _over_best(other)) is None:
         return f"These runs have no cost to compare the tree code by. {mends}"

@@ -246,6 +246,7 @@ class Planner:
                 'error. Use the "kalman" or the "source-aided" estimator with a tree code'
             )
         raise TooFewBits(
-            f"code.n: {self._n} is too few bits for this plant, which needs k ≥ {fewest}. "
-            f"Use n > {fewest}"
+            f"code.n: {self._n} is too few bits for this plant with this code. The measurement "
+            f"needs k ≥ {fewest}{', and the code one more' if self._code.least_parity else ''}. "
+            f"Use n ≥ {fewest + self._code.least_parity}"
         )

@@ -30,7 +30,7 @@ NOMINAL_STEPS = 1000  # a plan must not depend on `steps`, so outages count agai
 _LIST_BITS = 12.0  # of doubt that a list can weigh: its 256 paths, times some 16 likely symbols
 _SOFT_BITS = 0.9  # a weighted mean about halves the harm of a tie; fitted on three-state
 _BYTE_SPARE_BITS = 7.9  # over GF(256) a random matrix is singular some 2^8 times less often
-COST_OF_A_WRONG_BIN = 1e4  # in steps: a modulo quantizer never recovers from one
+_COST_OF_A_WRONG_BIN = 1e4  # in steps: a modulo quantizer never recovers from one
 
 Trim = Callable[[Floats], Floats]  # takes out of a tail the ages that are too rare to count
 
@@ -181,7 +181,7 @@ class Forecast:
         """
         tail = ages.usual(self.tail(scheme))
         rank = self._ranked(self._mean(scheme, self._usual_curves(scheme), tail))
-        return rank if sure_bins else rank * (1 + COST_OF_A_WRONG_BIN * self.wrong_bins(scheme))
+        return rank if sure_bins else rank * (1 + _COST_OF_A_WRONG_BIN * self.wrong_bins(scheme))
 
     def _usual_curves(self, scheme: Scheme) -> Floats:
         key = (scheme.quantizer, ESTIMATORS[scheme.estimator].keeps_set)
@@ -234,10 +234,10 @@ class Forecast:
     def _pushed_out(self, quantizer: QuantizerCandidate, shares: Floats) -> float:
         """Return how many of the scenario's pushes take a measurement beyond the span."""
         if quantizer.filter not in self._shifts:  # many spans are tried with the same bins
-            pushes = pushes_of(self.scenario, self.analysis.model)
+            pushes = pushes_of(self.scenario, quantizer.analysis.model)
             errors = [followed(quantizer.filter, push).errors for push in pushes]
             self._shifts[quantizer.filter] = [
-                self.analysis.shifts(quantizer.filter, each) for each in errors
+                quantizer.analysis.shifts(quantizer.filter, each) for each in errors
             ]
         chances = (_beyond_the_span(quantizer, each) for each in self._shifts[quantizer.filter])
         return float(sum(shares[: len(each)] @ each for each in chances))

@@ -12,6 +12,7 @@ from common.arrays import Floats
 from common.coding.zoom import LEVELS_PER_OCTAVE, Zoom, half_spans, scale_of
 from common.planning.sizing.zooming import SettledFilter
 from common.plant.model import LinearModel
+from common.plant.noise import per_component
 from common.scenario.schema import Scenario
 
 _MOST_PACKETS = 400  # that are followed: enough to zoom out a millionfold, and in again slowly
@@ -33,7 +34,7 @@ def pushes_of(scenario: Scenario, model: LinearModel) -> list[Floats]:
     """Return the scheduled pushes, as jumps of the filter's state."""
     jumps = {change.push for change in scenario.changes if change.push and any(change.push)}
     largest = sorted(jumps, key=lambda jump: (max(map(abs, jump)), jump))[-_MOST_PUSHES:]
-    return [model.padded(np.array(jump)) for jump in largest]
+    return [model.padded(per_component(jump, model.plant_states)) for jump in largest]
 
 
 def followed(settled: SettledFilter, push: Floats, zoom: Zoom | None = None) -> Recovery:

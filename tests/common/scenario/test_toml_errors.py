@@ -15,6 +15,7 @@ import treeloop
         ("A = [[1, 2] [3, 4]]", "comma between the rows"),
         ("A = [[1, 2], [3, 4]];", 'Remove the ";"'),
         ("A = np.eye(2)", "Write it out"),
+        ("kind = packet # 10 % loss", "Text needs quotes"),
         ("A = model.mat", "Text needs quotes"),
         ("A = “[1]”", "plain quotes"),
         ('A = "[1 2', "Close the quotes"),

@@ -9,7 +9,7 @@ import numpy as np
 from common.arrays import Floats
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
-from common.planning.prediction.forecast import COST_OF_A_WRONG_BIN, Forecast
+from common.planning.prediction.forecast import Forecast
 from treeloop.scoring.scores import Scores
 
 
@@ -48,60 +48,60 @@ def beats(rival: Scores, holder: Scores) -> bool:
     return bool(gains.mean() > policy.CONVINCING_ERRORS * standard_error)
 
 
-class Prior(NamedTuple):
-    """What the model holds against a scheme, beside its runs."""
-
-    handicap: float = 1.0  # a factor on its cost
-    loss_chance: float = 0.0  # that a run loses the plant
-
-    def presumed_lost(self, runs: int) -> float:
-        """Return the losses to presume in so many runs, unless they would have shown them."""
-        expected = self.loss_chance * runs
-        is_notable = self.loss_chance >= policy.NOTABLE_LOSS_CHANCE
-        return expected if is_notable and expected < policy.LOSSES_SURE_TO_SHOW else 0.0
-
-
-def prior_of(blueprint: Blueprint) -> Prior:
-    """Return the risk of misplacing a bin for good, which a few runs may never meet."""
+def loss_chance(blueprint: Blueprint) -> float:
+    """Return the model's chance that a baseline misplaces a bin for good in a run, if notable."""
     is_at_risk = not (blueprint.code_traits.has_memory or blueprint.plain_code)
     if not is_at_risk or (scheme := blueprint.scheme()) is None:
-        return Prior()
+        return 0.0
     steps = blueprint.scenario.steps
     with np.errstate(all="ignore"):
-        share = min(1.0, Forecast(blueprint.scenario, steps).wrong_bins(scheme))
-    return Prior(1 + COST_OF_A_WRONG_BIN * share, min(1.0, share * steps / blueprint.every))
+        chance = Forecast(blueprint.scenario, steps).wrong_bins(scheme) * steps / blueprint.every
+    return min(1.0, chance) if chance >= policy.NOTABLE_LOSS_CHANCE else 0.0
 
 
-def ranked(
-    scores: Sequence[Scores], priors: Sequence[Prior] | None = None, tie: float = policy.TIE
-) -> list[int]:
+class Entrant(NamedTuple):
+    """A scheme's runs, and what counts against it beside them."""
+
+    scores: Scores
+    loss_chance: float = 0.0  # by the model
+    handicap: float = 1.0  # a factor on its cost
+
+    @property
+    def presumed_lost(self) -> float:
+        """The losses that the model expects, unless the runs are enough to have shown them."""
+        expected = self.loss_chance * len(self.scores)
+        return expected if expected < policy.LOSSES_SURE_TO_SHOW else 0.0
+
+    def first_runs(self, count: int) -> "Entrant":
+        return self._replace(scores=Scores(self.scores.table[:count], self.scores.lag_counts))
+
+
+def ranked(entrants: Sequence[Entrant], tie: float = policy.TIE) -> list[int]:
     """Return the places of the schemes, best first. They must be given with the preferred first.
 
     The best loses the fewest plants. Among those that do, it is the first that costs at most `tie`
     times the least. If some have fewer runs, the others' further runs decide only among those.
     """
-    priors, fewest = priors or [Prior()] * len(scores), min(map(len, scores))
-    order = _ranked([Scores(each.table[:fewest], each.lag_counts) for each in scores], priors, tie)
-    longer = [place for place, each in enumerate(scores) if len(each) > fewest]
+    fewest = min(len(each.scores) for each in entrants)
+    order = _ranked([each.first_runs(fewest) for each in entrants], tie)
+    longer = [place for place, each in enumerate(entrants) if len(each.scores) > fewest]
     if order[0] not in longer:
         return order
-    again = ranked([scores[place] for place in longer], [priors[place] for place in longer], tie)
+    again = ranked([entrants[place] for place in longer], tie)
     return [*(longer[i] for i in again), *(place for place in order if place not in longer)]
 
 
-def _ranked(scores: Sequence[Scores], priors: Sequence[Prior], tie: float) -> list[int]:
-    seen = [each["diverged"].sum() for each in scores]
-    lost = np.maximum(seen, [prior.presumed_lost(len(scores[0])) for prior in priors])
-    costs, lasted = (
-        np.array(link_costs(scores)),
-        np.array([each["steps"].mean() for each in scores]),
-    )
-    means = 1 / (1 + lasted)  # where no run is survived, the one that lasts longest is best
-    for alike in (lost == count for count in set(lost)):
+def _ranked(entrants: Sequence[Entrant], tie: float) -> list[int]:
+    lost = np.array([max(each.scores["diverged"].sum(), each.presumed_lost) for each in entrants])
+    costs, harm = np.array(link_costs([each.scores for each in entrants])), np.empty(len(lost))
+    for alike in (np.flatnonzero(lost == count) for count in set(lost)):
         if (survived := np.isfinite(costs[alike]).all(axis=0)).any():
-            means[alike] = costs[alike][:, survived].mean(axis=1)
-    means *= [prior.handicap for prior in priors]
-    order: list[int] = np.lexsort((means, lost)).tolist()
-    ties = (lost == lost[order[0]]) & (means <= tie * means[order[0]])
-    best = int(ties.argmax())
+            harm[alike] = costs[alike][:, survived].mean(axis=1)
+        else:  # there is no cost to compare, so the one that lasts longest is best
+            harm[alike] = [
+                1 / (1 + entrants[place].scores["steps"].mean()) for place in alike.tolist()
+            ]
+    harm *= [each.handicap for each in entrants]
+    order: list[int] = np.lexsort((harm, lost)).tolist()
+    best = int(((lost == lost[order[0]]) & (harm <= tie * harm[order[0]])).argmax())
     return [best, *(place for place in order if place != best)]

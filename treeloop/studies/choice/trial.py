@@ -1,9 +1,10 @@
 """Simulating several schemes on the user's whole scenario, with the same draws for each.
 
-The effort is counted in steps and not in seconds, so that the same question gets the same answer.
-The clock only cuts short the few scenarios whose steps are far slower than usual.
+The effort is counted in steps, so an installation gives the same answer each time. It is less until
+the kernel has been compiled, and the clock cuts short a scenario whose steps are unusually slow.
 """
 
+import logging
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,6 +21,9 @@ from treeloop.scoring.summary import Summary, summarize
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable, steps_of_logs
+from treeloop.studies.choice.ranking import Entrant, loss_chance
+
+_log = logging.getLogger("treeloop")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +42,21 @@ class Trial:
     def over_floor(self) -> float:
         """The mean regulation cost as a multiple of the floor's."""
         floor = float(self.scores["floor_regulation_cost"].mean())
-        return float(self.scores["regulation_cost"].mean()) / floor if floor else 1.0
+        return float(self.scores["regulation_cost"].mean()) / floor if floor > 0 else 1.0
+
+    @cached_property
+    def entrant(self) -> Entrant:
+        return Entrant(self.scores, loss_chance(self.blueprint))
 
     @cached_property
     def summary(self) -> Summary:
-        """What `simulate` gives for so many runs of this length."""
-        return summarize(
-            self.blueprint, self.scores, batch.sharing(self.blueprint, len(self.scores), 1)
-        )
+        """What `simulate` gives for these runs, but that `steps` is always a whole run's length."""
+        blueprint, scores = self.blueprint, self.scores
+        summary = summarize(blueprint, scores, batch.sharing(blueprint, len(scores), 1))
+        return summary | {
+            "steps": blueprint.scenario.steps,
+            "steps_run": int(scores["steps"].sum()),
+        }
 
 
 def last_event(scenario: Scenario) -> int:
@@ -58,9 +69,14 @@ def last_event(scenario: Scenario) -> int:
 
 
 def whole_steps(scenario: Scenario, blueprint: Blueprint) -> int:
-    """Return the steps in which a scheme meets all of a scenario: its own, and all of its logs."""
-    without_end = max(NOMINAL_STEPS, last_event(scenario) + policy.PILOT_PAUSE_STEPS)
-    return max(scenario.steps or without_end, steps_of_logs(blueprint))
+    """Return the steps in which a scheme meets all of a scenario: its own, and all of its logs.
+
+    Unless the scenario sets a length of its own, they go on past all that it schedules.
+    """
+    steps, last = scenario.steps or NOMINAL_STEPS, last_event(scenario)
+    if scenario.steps in (0, Scenario.model_fields["steps"].default) and last >= steps:
+        steps = last + policy.PILOT_PAUSE_STEPS
+    return max(steps, steps_of_logs(blueprint))
 
 
 def for_trial(blueprints: Sequence[Blueprint], whole: int) -> list[Blueprint]:
@@ -134,11 +150,12 @@ class _Contest:
         self._going = list(blueprints)  # those that take part in further runs
         self._scores: dict[Blueprint, list[Scores]] = {each: [] for each in blueprints}
         self._in_kernel = [each for each in blueprints if not unsupported(each)]
-        steps = (runs or 1) * sum(each.scenario.steps for each in self._in_kernel)
-        if 0 < steps < policy.STEPS_WORTH_COMPILING and not batch.kernel_is_compiled(
-            self._in_kernel[0]
-        ):
-            self._in_kernel = []
+        if self._in_kernel and not batch.kernel_is_compiled(self._in_kernel[0]):
+            steps = (runs or 1) * sum(each.scenario.steps for each in self._in_kernel)
+            if steps < policy.STEPS_WORTH_COMPILING:
+                self._in_kernel = []
+            else:
+                _log.info("compiling the kernel, once: that is quicker than so many steps without")
 
     @property
     def trials(self) -> list[Trial | None]:

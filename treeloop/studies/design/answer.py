@@ -7,7 +7,7 @@ from common.planning.blueprint import Blueprint
 from common.planning.delays import delay_figures
 from common.scenario.schema import Scenario
 from treeloop.scoring.summary import FORMAT, Summary, finite
-from treeloop.studies.design.bottleneck import Bottleneck, assumed_noises
+from treeloop.studies.design.advice.bottleneck import Bottleneck, assumed_noises
 from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.verdicts import Option, Verdict
 
@@ -96,7 +96,8 @@ class Design:
             bits.
         every: the steps from one packet to the next. Bits and exponents count per packet.
         bottleneck: what holds back the recommended scheme, and the keys that were found to help.
-        untried: why nothing could be simulated, or None.
+        untried: how a user's class failed, so that few schemes or none were simulated; or None.
+        refusal: why the scenario's own scheme has too few bits, or None.
         whole_steps: the length of the scenario with all of its logs. Very long runs are cut.
         given: the scenario that was asked about.
 
@@ -126,6 +127,7 @@ class Design:
     every: int = 1
     bottleneck: Bottleneck | None = field(default=None, compare=False)
     untried: str | None = None
+    refusal: str | None = None
     whole_steps: int = 0
     given: Scenario = field(kw_only=True, compare=False)
 
@@ -152,6 +154,11 @@ class Design:
     def simulated_diverged(self) -> int:
         """How many of them lost the plant."""
         return self.simulated["diverged"] if self.simulated else 0
+
+    @property
+    def steps_tried(self) -> int:
+        """The steps that were simulated, of all schemes together."""
+        return sum(each.simulated["steps_run"] for each in self.candidates if each.simulated)
 
     @property
     def stabilizable(self) -> bool:
@@ -183,6 +190,7 @@ class Design:
         return {
             **{"format": FORMAT, "name": self.name, "estimator": self.estimator, "n": self.n},
             **_simulated(self.simulated),
+            "steps_tried": self.steps_tried,
             "limited_by": self.bottleneck and self.bottleneck.cause,
             "remedy": self.bottleneck.remedy if self.bottleneck else {},
             "assumed": assumed_noises(self.given),

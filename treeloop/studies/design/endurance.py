@@ -256,11 +256,13 @@ class Endurance:
 
     @cached_property
     def outage(self) -> Outage:
-        survived = self._longest(self.likely_age)
-        calm = self._longest(min(self.calm_age, self.likely_age))
+        age = self.likely_age
+        if age == math.inf:  # in an outage of any length, even a rare error comes in the end
+            age = _oldest(self._reach(self._fresh, _SURE_DEVIATIONS) < self._blueprint.state_limit)
+        survived, calm = self._longest(age), self._longest(min(self.calm_age, age))
         if survived is None:
             return Outage(None, None, calm, None)
-        room = self.likely_age - self.delay
+        room = age - self.delay
         ample = max(survived, int(room)) if math.isfinite(room) else None
         return Outage(survived, self._limit(survived, room), calm, ample)
 
@@ -278,6 +280,8 @@ class Endurance:
     def plant_limit(self) -> Limit:
         """What the plant meets first."""
         reach, limit = self._likely_reach, self._blueprint.state_limit
+        if self.likely_age == math.inf:
+            reach = self._reach(self._fresh, _SURE_DEVIATIONS)
         first = reach[int((reach < limit).all(axis=1).argmin())]
         if self._input_room is not None and not np.isfinite(first).all():
             return "input limit"

@@ -51,11 +51,9 @@ class Evaluation:
         option, runs = self.option, counted(len(trial.scores), "run")
         if trial.lost and self.guaranteed:
             reason = f"{WITHDRAWN}: {trial.lost:,} of {runs} lost the plant. Please report this bug"
-            option = replace(option, verdict="not guaranteed", reason=reason)
+            option = replace(option, verdict="not guaranteed", reason=reason, is_withdrawn=True)
         elif option.verdict == "not guaranteed" and survived_its_logs(trial.summary):
-            option = replace(
-                option, reason=f"{SURVIVED_THE_LOG}, which is only a sample of its link"
-            )
+            option = replace(option, reason=f"{SURVIVED_THE_LOG}; by calculation, {option.reason}")
         return replace(self, option=option)
 
 

@@ -53,8 +53,6 @@ def _on_the_link(given: Scenario, model: LinearModel, links: Links) -> Iterator[
 
 
 def _on_the_prediction(given: Scenario, model: LinearModel) -> Iterator[str]:
-    if given.plant.external:
-        yield "In the simulation, the model stands in for the outside device."
     if law_without_formula(given):
         return
     changes = given.changes

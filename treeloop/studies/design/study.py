@@ -1,33 +1,33 @@
 """Judging the scenario's own scheme, each other k, and the schemes that could replace it."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from common.errors import InputError, TreeloopError
 from common.planning.blueprint import Blueprint, resolve
 from common.planning.choice import policy
 from common.planning.choice.constraints import default_estimator, given_k
-from common.planning.resolution import after_pilot
 from common.planning.sizing.families import TooFewBits
 from common.scenario.loading import DEFAULT_SCENARIO
 from common.scenario.schema import Scenario
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.simulation.batch import Progress, check_runs
-from treeloop.studies.choice.trial import Trial, for_trial, tried, whole_steps
-from treeloop.studies.choice.variants import resolved, variant
-from treeloop.studies.design.answer import Candidate, Design
-from treeloop.studies.design.bottleneck import Keys, bottleneck
-from treeloop.studies.design.evaluator import WITHDRAWN, Evaluation, SchemeEvaluator
-from treeloop.studies.design.notes import notes_on
-from treeloop.studies.design.recommendation import (
-    in_order,
-    is_settled,
+from treeloop.studies.choice.variants import resolved
+from treeloop.studies.design.advice.bottleneck import bottleneck
+from treeloop.studies.design.advice.contest import (
+    Entry,
+    contest,
     like_given,
+    longest_run,
+    piloted,
     proposed,
     to_save,
 )
+from treeloop.studies.design.answer import Candidate, Design
+from treeloop.studies.design.evaluator import Evaluation, SchemeEvaluator
+from treeloop.studies.design.notes import notes_on
 from treeloop.studies.design.verdicts import Option
 
 _EVERY_K_UP_TO = 16  # rows that fit on a screen, each of which takes a plan of its own
@@ -73,32 +73,33 @@ def design(
     written = load(scenario, overrides)
     if runs is not None:
         check_runs(runs)
-    given = _piloted(written)
-    blueprint, n, k = _own_scheme(given)
+    given = piloted(written)
+    blueprint, n, k, refusal = _own_scheme(given)
     evaluator = SchemeEvaluator(given)
-    rows = _rows(
-        given, evaluator, n, [each for each in _shown(given, blueprint, n, k) if each != k]
+    other_ks = [each for each in _shown(given, blueprint, n, k) if each != k]
+    rows = _rows(given, evaluator, n, other_ks)
+    schemes = proposed(given, blueprint, filter(None, rows.values()))
+    simulate = partial(contest, evaluator=evaluator, runs=runs, workers=workers, progress=progress)
+    entries, untried = _as_far_as_possible(schemes, simulate, evaluator)
+    own, own_trial = next(
+        (each for each in entries if each.judged.blueprint is blueprint), (None, None)
     )
-    schemes, untried = proposed(given, blueprint, filter(None, rows.values())), None
-    try:
-        entries = _contest(schemes, evaluator, runs, workers, progress)
-    except TreeloopError as error:
-        if not given.has_classes:  # only a user's own can keep a valid scenario from running
-            raise
-        by_model = sorted(map(evaluator.assess, schemes), key=lambda each: each.rank)
-        entries, untried = [_Entry(each, None) for each in by_model], str(error)
-    own = rows[k] = next((each for each, _ in entries if each.blueprint is blueprint), None)
+    best = entries[0].trial if entries else None
+    rows[k] = own
     runnable = [row for _, row in sorted(rows.items()) if row]
     first = runnable[0] if runnable else None
     table = {
         each: row.option if row else evaluator.without_quantizer(n, each, first)
         for each, row in sorted(rows.items())
     }
-    candidates = [_candidate(written, *entry, is_own=entry.judged is own) for entry in entries]
-    best, found = entries[0].trial if entries else None, None
+    candidates = [_candidate(written, each, is_own=each.judged is own) for each in entries]
+    found = None
     if search:
-        candidates, found = _searched(given, candidates, search, by, workers)
-    is_withdrawn = own is not None and own.option.reason.startswith(WITHDRAWN)
+        with_seed, found = _searched(given, candidates, search, by, workers)
+        as_many = partial(simulate, runs=len(best.scores) if best else runs)
+        (searched,), _ = _as_far_as_possible([resolve(with_seed)], as_many, evaluator)
+        candidates.insert(0, _candidate(written, searched, is_own=False))
+    is_withdrawn = own is not None and own.option.is_withdrawn
     links, floor = evaluator.links(n), evaluator.floor(n)
     return Design(
         name=given.name,
@@ -119,78 +120,51 @@ def design(
         steps=evaluator.predictor.steps,
         blueprint=blueprint,
         every=given.code.spacing,
-        bottleneck=None
-        if untried
-        else bottleneck(written, best, partial(_best_with, written, workers)),
+        bottleneck=None if untried else bottleneck(written, own_trial, best, workers),
         given=written,
         untried=untried,
-        whole_steps=_whole_steps(schemes),
+        refusal=refusal,
+        whole_steps=longest_run(schemes),
     )
 
 
-def _piloted(written: Scenario) -> Scenario:
-    """Return the scenario with one wait and one filter for every scheme."""
-    try:
-        piloted = after_pilot(written)
-    except InputError:  # if that is for a class which cannot be loaded, the model may yet answer
-        piloted = after_pilot(written, run_classes=False)
-    return written.model_copy(update={"controller": piloted.controller})
-
-
-class _Entry(NamedTuple):
-    judged: Evaluation
-    trial: Trial | None
-
-
-def _contest(
+def _as_far_as_possible(
     schemes: list[Blueprint],
+    simulate: Callable[[list[Blueprint]], list[Entry]],
     evaluator: SchemeEvaluator,
-    runs: int | None,
-    workers: int | None,
-    progress: Progress | None,
-) -> list[_Entry]:
-    """Simulate a short list, and return its schemes with the one to recommend first."""
-    if not schemes:
-        return []
-    ready = for_trial(schemes, _whole_steps(schemes))
-    found = tried(ready, ready[:2], runs, workers, is_settled, progress)
-    kept = [(each, trial) for each, trial in zip(schemes, found, strict=True) if trial]
-    judged = [evaluator.assess(each).after(trial) for each, trial in kept]
-    trials = [trial for _, trial in kept]
-    return [_Entry(judged[place], trials[place]) for place in in_order(judged, trials)]
+) -> tuple[list[Entry], str | None]:
+    """Return the contest's entries, and how a user's class failed if one did.
+
+    It may fail under a rival alone. If it does under the first scheme too, the model ranks them.
+    """
+    failure = None
+    for some in (schemes, schemes[:1]):
+        try:
+            return simulate(some), failure
+        except TreeloopError as error:
+            if not schemes[0].scenario.has_classes:
+                raise
+            failure = str(error)
+    by_model = sorted(map(evaluator.assess, schemes), key=lambda each: each.rank)
+    return [Entry(each, None) for each in by_model], failure
 
 
-def _whole_steps(schemes: list[Blueprint]) -> int:
-    return max((whole_steps(each.scenario, each) for each in schemes), default=0)
-
-
-def _best_with(written: Scenario, workers: int | None, keys: Keys) -> Trial | None:
-    """Return the trial of the best scheme if these keys are changed, or None if none can run."""
-    try:
-        given = _piloted(load(variant(written, written.code.n), keys))
-        entries = _contest(proposed(given, None), SchemeEvaluator(given), None, workers, None)
-    except TreeloopError:
-        return None
-    return entries[0].trial if entries else None
-
-
-def _candidate(
-    written: Scenario, judged: Evaluation, trial: Trial | None, is_own: bool
-) -> Candidate:
+def _candidate(written: Scenario, entry: Entry, is_own: bool) -> Candidate:
+    judged, trial = entry
     scenario, summary = to_save(written, judged.blueprint), trial.summary if trial else None
     quantizer = "none" if judged.blueprint.plain_code else scenario.quantizer.kind or "modulo"
     return Candidate(scenario, quantizer, judged.option, judged.outage, summary, is_own)
 
 
-def _own_scheme(given: Scenario) -> tuple[Blueprint | None, int, int]:
-    """Return the scenario's blueprint, n and k. With too few bits the blueprint is None."""
+def _own_scheme(given: Scenario) -> tuple[Blueprint | None, int, int, str | None]:
+    """Return the scenario's blueprint, n, k and None; or with too few bits None, n, k and why."""
     try:
         blueprint = resolve(given)
-    except TooFewBits:
+    except TooFewBits as refusal:
         k, packet = given_k(given), given.channel.packet_bits or 1
         n = given.code.n or packet * math.ceil(max(_PAPER_N, 3 * (k or 0)) / packet)
-        return None, n, k or max(1, n - given.code.traits.least_parity)
-    return blueprint, blueprint.n, blueprint.k
+        return None, n, k or max(1, n - given.code.traits.least_parity), str(refusal)
+    return blueprint, blueprint.n, blueprint.k, None
 
 
 def _shown(given: Scenario, blueprint: Blueprint | None, n: int, k: int) -> list[int]:
@@ -230,8 +204,8 @@ def _worst_p(rows: list[Evaluation]) -> float | None:
 
 def _searched(
     given: Scenario, candidates: list[Candidate], count: int, by: str, workers: int | None
-) -> tuple[list[Candidate], dict[str, Any]]:
-    """Return the candidates with the best tree code first, and what the search found."""
+) -> tuple[Scenario, dict[str, Any]]:
+    """Return the best tree code's scenario with the best of so many seeds, and what was found."""
     from treeloop.studies.design.code_search import search_codes
 
     trees = [each for each in candidates if each.scenario.code.traits.is_random]
@@ -240,6 +214,4 @@ def _searched(
     tree = max(
         trees, key=lambda each: each.scenario.controller.estimator == given.controller.estimator
     )
-    scenario, found = search_codes(tree.scenario, count, by, workers)
-    others = [each for each in candidates if each is not tree]
-    return [replace(tree, scenario=scenario), *others], found
+    return search_codes(tree.scenario, count, by, workers)

@@ -53,6 +53,8 @@ class Option:
     typical_penalty: float | None = None
     """The penalty of a usual run of the scenario's length. Both are None if it loses the plant."""
     mean_is_finite: bool = False
+    is_withdrawn: bool = False
+    """Whether the proof's conditions hold, and yet a simulated run lost the plant."""
 
 
 def requirement_of(blueprint: Blueprint) -> theory.Requirement:

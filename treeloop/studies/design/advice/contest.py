@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
+from common.errors import InputError
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
 from common.planning.choice.constraints import quantizer_kind
 from common.planning.pilot import ModelErrors
+from common.planning.resolution import after_pilot
 from common.scenario.schema import Scenario
+from treeloop.simulation.batch import Progress
 from treeloop.studies.choice import shortlist
-from treeloop.studies.choice.ranking import Prior, prior_of, ranked
-from treeloop.studies.choice.trial import Trial
+from treeloop.studies.choice.ranking import Entrant, ranked
+from treeloop.studies.choice.trial import Trial, for_trial, tried, whole_steps
 from treeloop.studies.choice.variants import resolved, variant
-from treeloop.studies.design.evaluator import Evaluation
+from treeloop.studies.design.evaluator import Evaluation, SchemeEvaluator
 
 
 def like_given(given: Scenario, n: int | None, k: int | None = None) -> Scenario:
@@ -53,44 +57,66 @@ def _uncoded_can_win(tree: Blueprint | None) -> bool:
     return bool(unharmed >= policy.UNCODED_NEEDS_SHARE)
 
 
-def in_order(judged: Sequence[Evaluation], trials: Sequence[Trial]) -> list[int]:
-    """Return the places of the schemes that were tried, with the one to recommend first.
+class Entry(NamedTuple):
+    judged: Evaluation
+    trial: Trial | None  # None if it could not be simulated
+
+
+def contest(
+    schemes: Sequence[Blueprint],
+    evaluator: SchemeEvaluator,
+    runs: int | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> list[Entry]:
+    """Simulate a short list, and return its schemes with the one to recommend first.
 
     A tie goes to floats, which need no code at all; then to a guarantee; then to the scheme that
     was proposed first. Further bits must pay for themselves, as they must for the planner.
     """
-    trees = (each.blueprint.n for each in judged if each.blueprint.code_traits.has_memory)
-    usual_n = next(trees, math.inf)
+    if not schemes:
+        return []
+    ready = for_trial(schemes, longest_run(schemes))
+    found = tried(ready, ready[:2], runs, workers, _is_settled, progress)
+    kept = [(each, trial) for each, trial in zip(schemes, found, strict=True) if trial]
+    pairs = [(evaluator.assess(each).after(trial), trial) for each, trial in kept]
+    pairs.sort(key=lambda pair: (not pair[0].blueprint.plain_code, not pair[0].guaranteed))
+    usual_n = next((each.n for each in schemes if each.code_traits.has_memory), math.inf)
 
-    def prior(blueprint: Blueprint) -> Prior:
-        found, is_longer = prior_of(blueprint), blueprint.n > usual_n and not blueprint.plain_code
-        return (
-            found._replace(handicap=found.handicap * policy.SMALLER_N_MAY_COST)
-            if is_longer
-            else found
-        )
+    def entrant(trial: Trial) -> Entrant:
+        is_longer = trial.blueprint.n > usual_n and not trial.blueprint.plain_code
+        return trial.entrant._replace(handicap=policy.SMALLER_N_MAY_COST if is_longer else 1.0)
 
-    def preference(place: int) -> tuple[bool, bool]:
-        return not judged[place].blueprint.plain_code, not judged[place].guaranteed
-
-    places = sorted(range(len(judged)), key=preference)
-    priors = [prior(trials[place].blueprint) for place in places]
-    return [places[i] for i in ranked([trials[place].scores for place in places], priors)]
+    return [Entry(*pairs[place]) for place in ranked([entrant(trial) for _, trial in pairs])]
 
 
-def is_settled(trials: Sequence[Trial]) -> bool:
+def longest_run(schemes: Sequence[Blueprint]) -> int:
+    """Return the steps in which each of the schemes meets all of the scenario."""
+    return max((whole_steps(each.scenario, each) for each in schemes), default=0)
+
+
+def _is_settled(trials: Sequence[Trial]) -> bool:
     """Return whether more runs would hardly change the answer.
 
     That is so if the best scheme always loses the plant, or else if no other can be much better:
     it is near its floor, and neither a few runs nor the model's doubts of another put it there.
     """
-    scores = [each.scores for each in trials]
-    best = trials[ranked(scores, [prior_of(each.blueprint) for each in trials])[0]]
+    best = trials[ranked([each.entrant for each in trials])[0]]
     if best.lost:
         return best.lost == len(best.scores)
     mean, median = best.summary["regulation_penalty"], best.summary["regulation_penalty_median"]
     is_steady = best.summary["heavy_tail"] != "mean" and (mean or 0) <= policy.NEAR * (median or 0)
-    return is_steady and best.over_floor <= policy.NEAR and best is trials[ranked(scores)[0]]
+    by_runs_alone = trials[ranked([Entrant(each.scores) for each in trials])[0]]
+    return is_steady and best.over_floor <= policy.NEAR and best is by_runs_alone
+
+
+def piloted(written: Scenario) -> Scenario:
+    """Return the scenario with the wait and the pilot's errors that every scheme shares."""
+    try:
+        measured = after_pilot(written)
+    except InputError:  # if that is for a class which cannot be loaded, the model may yet answer
+        measured = after_pilot(written, run_classes=False)
+    return written.model_copy(update={"controller": measured.controller})
 
 
 def to_save(written: Scenario, blueprint: Blueprint) -> Scenario:

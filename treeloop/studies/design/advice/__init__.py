@@ -1,0 +1,1 @@
+"""What `design` finds by simulation: the best scheme, and what holds it back."""
