@@ -43,9 +43,8 @@ def main(scenarios=300, first=0):
     print(f"within 1.15 times the best candidate: {(costs <= 1.15).sum()} of {len(costs)}")
     print(f"source-aided clearly over 1.1 times kalman: {total('aided_is_worse')} of {len(aided)}")
     print(f"source-aided over kalman, in the median: {np.median(aided):.3f}")
-    print(
-        f"guaranteed, and predicted within 15%: {sum(each.close for each in sure)} of {len(sure)}"
-    )
+    close = sum(each.close for each in sure)
+    print(f"guaranteed, no push or set point, and predicted within 15%: {close} of {len(sure)}")
     print(
         "design's seconds: median {:.1f}, 90% {:.1f}, most {:.0f}".format(
             *np.quantile(seconds, [0.5, 0.9, 1])

@@ -30,7 +30,7 @@ class Finding:
     broken: int = 0  # of those, withdrawn or losing a plant on the other seeds
     loses_more: bool = False  # the recommendation, clearly, than another candidate
     over_best: float | None = None  # its cost; None if it loses the plant in every run
-    predicted: float | None = None  # the penalties of a guaranteed scenario's own scheme
+    predicted: float | None = None  # the penalties of a guaranteed scenario without changes
     simulated: float | None = None
     aided_over_kalman: float | None = None
     aided_is_worse: bool = False  # by over 1.1 times beyond sampling error, or in plants lost
@@ -90,7 +90,7 @@ def _check_candidates(found, design):
         if is_withdrawn or candidate.option.verdict == "guaranteed":
             found.guaranteed += 1
             found.broken += bool(is_withdrawn or each["diverged"].any())
-        if candidate.is_own and design.stabilizable:
+        if candidate.is_own and design.stabilizable and not design.given.changes:
             found.predicted = design.predicted_penalty
             found.simulated = each["weighted_cost"].mean() / each["perfect_weighted_cost"].mean()
     best = scores[0]

@@ -86,7 +86,7 @@ def _next_command(given: options.ScenarioOptions, result: "Design", written: Pat
         words = ["design", *scenario, *keys]
     elif best is None or best.simulated is None:
         words = ["design", *scenario, "--details"]
-    elif written or best.is_own or best.simulated["diverged"]:
+    elif written or best.is_own or _failures(best.simulated):
         words = _study([str(written)] if written else scenario, result.given, best.simulated)
     else:
         found = result.search
@@ -96,12 +96,16 @@ def _next_command(given: options.ScenarioOptions, result: "Design", written: Pat
     return shlex.join(["treeloop", *words])
 
 
+def _failures(tried: Summary) -> int:
+    return int(max(tried["diverged"], tried["perfect_link_failures"]))
+
+
 def _study(source: list[str], scenario: Scenario, tried: Summary) -> list[str]:
     """Return the words for runs like those tried: one to look at if they fail, or else many."""
     if scenario.plant.external:
         return ["run", *source]
     length = [] if tried["steps"] == scenario.steps else ["--steps", str(tried["steps"])]
-    if 2 * max(tried["diverged"], tried["perfect_link_failures"]) > tried["runs"]:
+    if 2 * _failures(tried) > tried["runs"]:
         return ["simulate", *source, *length]
     return ["simulate", *source, *length, "--runs", "20" if tried["traces"] else "200"]
 

@@ -6,23 +6,14 @@ from common.planning.blueprint import Blueprint
 
 Cause = Literal["estimator", "law", "chance"]
 _SHOWS = 0.999  # a smaller gap does not show in the digits that are printed
-_CLEARLY = 0.95  # the floor has an error of its own, which the interval leaves out
 
 
-def below_floor(
-    blueprint: Blueprint,
-    penalty: float | None,
-    floor: float | None,
-    interval: list[float] | None = None,
-) -> Cause | None:
-    """Return what lets this penalty be below the floor, or None if it is not.
+def beats_floor_by(blueprint: Blueprint) -> Cause | None:
+    """Return what lets a scheme beat the floor in the mean, or None if nothing does.
 
-    The references' Kalman filter is the best estimator only for the noise that it expects, and more
-    news always helps only the LQR gain, in a long run. Where both hold, what is left is chance,
-    unless the penalty's `interval` rules that out.
+    The floor's Kalman filter is the best estimator only for the noise that it expects, and more
+    news always helps only the LQR gain.
     """
-    if penalty is None or floor is None or penalty >= _SHOWS * floor:
-        return None
     scenario = blueprint.scenario
     plant, controller = scenario.plant, scenario.controller
     surprised = any(change.push or change.load for change in scenario.changes)
@@ -32,4 +23,17 @@ def below_floor(
     unlimited = blueprint.model.input_range is None
     if not (is_lqr and unlimited) or controller.traits.holds or blueprint.floor_has_commands:
         return "law"
-    return "law" if interval and interval[1] < _CLEARLY * floor else "chance"
+    return None
+
+
+def below_floor(
+    blueprint: Blueprint, penalty: float | None, floor: float | None, is_steady: bool = False
+) -> Cause | None:
+    """Return why this penalty is below the floor, or None if it is not.
+
+    If nothing else explains a gap that `is_steady` over many runs, they are too short for the LQR
+    gain to be the best.
+    """
+    if penalty is None or floor is None or penalty >= _SHOWS * floor:
+        return None
+    return beats_floor_by(blueprint) or ("law" if is_steady else "chance")

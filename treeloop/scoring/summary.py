@@ -20,6 +20,7 @@ from treeloop.scoring.trace_use import trace_use
 
 FORMAT = 1
 _FEWEST_CODES = 5  # with fewer, the median's interval covers far less often than it says
+_CLEARLY_UNDER, _FEWEST_TO_TELL = 0.95, 20  # a 95% interval alone errs in one study of forty
 Summary = dict[str, Any]
 
 _TOTALS = (
@@ -94,7 +95,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
             for key, each in _penalties(scores, group, FROM_THE_PATH).items()
         },
         "below_floor": below_floor(
-            blueprint, *(penalties[key] for key in ("penalty", "floor", "penalty_interval"))
+            blueprint, penalties["penalty"], penalties["floor"], _is_under_floor(scores, group)
         ),
         "weighted_cost": finite(scores["weighted_cost"].mean()),
         "perfect_weighted_cost": finite(scores["perfect_weighted_cost"].mean()),
@@ -162,6 +163,12 @@ def _penalties(scores: Scores, group: int, names: Costs) -> Summary:
         "penalty_median_interval": by_code if known else None,
         "floor": paired_ratio(scores[names.floor], perfect, len(scores))[0],
     }
+
+
+def _is_under_floor(scores: Scores, group: int) -> bool:
+    """Return whether the runs cost less than their floors, by clearly more than chance."""
+    interval = paired_ratio(scores["weighted_cost"], scores["floor_cost"], group)[1]
+    return bool(interval and interval[1] < _CLEARLY_UNDER and len(scores) >= _FEWEST_TO_TELL)
 
 
 def _excursions(scores: Scores) -> Summary:

@@ -208,14 +208,14 @@ def _rank(summaries: list[Summary], trials: Sequence[Trial]) -> None:
     preferred = [*(each for each in reversed(trials) if each not in trees), *trees]
     best = preferred[ranked([each.entrant for each in preferred])[0]]
     for summary, trial in zip(summaries, trials, strict=True):
-        scores, entrant = trial.scores, trial.entrant
+        scores = trial.scores
         own_costs, best_costs = link_costs([scores, best.scores])
         summary |= {
             "best": trial is best,
             "over_best": paired_ratio(scores["weighted_cost"], best.scores["weighted_cost"], 1)[0],
             "regulation_over_best": paired_ratio(own_costs, best_costs, 1)[0],
             "beaten": beats(best.scores, scores),
-            "presumed_loss_chance": entrant.loss_chance if entrant.presumed_lost else 0.0,
+            "presumed_loss_chance": trial.entrant.presumed_lost / len(scores),
         }
 
 

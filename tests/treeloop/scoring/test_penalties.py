@@ -1,5 +1,7 @@
 """The penalty and its floor say what the link costs, and nothing else."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -104,3 +106,29 @@ def test_the_other_costs_are_printed_only_on_request(cli):
     assert "No divergence" in headline and "Penalty" in headline and "floor" in headline
     for row in ("Weighted cost", "Perfect link, LQG"):
         assert row in long and row not in short
+
+
+def test_a_law_that_fails_only_without_noise_loses_only_the_regulation_penalty():
+    Path("law.py").write_text(
+        "class Law:\n"
+        "    def control(self, estimate, step):\n"
+        "        x = float(estimate[0])\n"
+        "        return -x * x / abs(x) * (1 if x > 0 else -1)\n"
+    )
+    plant = {"A": 1.1, "B": 1, "C": 1, "x0_bound": 1}
+    tables = {"code": {"kind": "plain"}, "channel": {"kind": "perfect"}}
+    result = treeloop.simulate(
+        treeloop.build(plant=plant, controller={"class": "law.py:Law"}, **tables)
+    )
+    assert (result.penalty, result.summary["regulation_penalty"]) == (pytest.approx(1), None)
+
+
+def test_a_loop_that_slowly_grows_on_a_perfect_link_too_is_said_to_fail():
+    plant = {"A": 1.0, "B": 1, "C": 1, "actual": {"A": 1.13}}
+    tables = {
+        "controller": {"gain": 0.1},
+        "code": {"kind": "plain"},
+        "channel": {"kind": "perfect"},
+    }
+    summary = treeloop.simulate(treeloop.build(plant=plant, **tables), steps=500).summary
+    assert (summary["diverged"], summary["perfect_link_failures"]) == (0, 1)

@@ -66,6 +66,7 @@ CASES = {
     "commands": (PAPER, KALMAN | COMMANDS | {"plant.input_delay": 1}),
     "bursts of commands": (BEST, {"command.loss": 0.2, "command.burst": 3}),
     "limits": (BEST, COMMANDS | {"plant.input_limit": 150.0}),
+    "an input that cannot be zero": ("scalar", {"plant.A": 0.5, "plant.input_range": [0.1, 1]}),
     "tight limits": (PAPER, {"plant.input_limit": 14.0}),
     "lost headers": (PAPER, PACKETS | COMMANDS | LATE | {"channel.header": "lost"}),
     "list, lost headers": (BEST, PACKETS | COMMANDS | {"channel.header": "lost"}),

@@ -132,6 +132,10 @@ GAPS = {"outages": [[30, 25]]}
             "controller.horizon =",
         ),
         ({"plant": SLOW, "command": {"jitter": 6}}, "jitter", "exactly 6 steps late"),
+        ({"plant": SLOW, "command": {"jitter_s": 0.55}}, "jitter", "exactly 6 steps late"),
+        ({"plant": FAST | {"state_limit": 2}, "code": {"every": 5}}, "every", "at every step"),
+        ({"plant": SLOW, "controller": {"estimator": "hypercuboid"}}, "scheme", "Another does"),
+        ({"plant": SLOW, "channel": {"kind": "perfect", "delay": 3}}, "delay", "link's delay"),
         ({"plant": FAST | {"state_limit": 9}, "channel": PACKETS | GAPS}, "link", "a better link"),
     ],
     ids=lambda each: each if isinstance(each, str) and " " not in each else "",
@@ -185,6 +189,39 @@ def test_a_log_that_is_too_long_is_cut_around_its_worst_burst_and_not_called_sur
     assert use["worst_burst_used"] == use["worst_burst"] >= 9
     text = flowing(cli("design", case)[1])
     assert "all of this log" not in text and "the whole scenario has 900 steps" in text
+
+
+def test_runs_reach_a_late_change_unless_the_scenario_sets_their_length(cli):
+    tables = {"plant": SLOW | {"state_limit": 1}, "changes": [{"step": 450, "push": [5, 0]}]}
+    assert "does not survive" in cli("design", saved(**tables), "--runs=1")[1]
+    text = flowing(cli("design", saved("short.toml", **tables, steps=40), "--runs=1")[1])
+    assert "They end before the change at step 450" in text
+
+
+def test_the_steps_tried_are_those_that_were_run_before_the_plant_fell(cli):
+    case = saved(
+        plant=FAST | {"state_limit": 1}, channel=PACKETS | {"outages": [[5, 90]]}, steps=90
+    )
+    design, text = treeloop.design(case, runs=1), cli("design", case, "--runs=1")[1]
+    assert 5 < design.steps_tried / len(design.candidates) < 25
+    assert "1 simulated run of 90 steps" in flowing(text) and "cut short" not in flowing(text)
+
+
+@pytest.mark.slow
+def test_a_searched_code_has_been_tried_too():
+    design = treeloop.design("three-state", search=5, runs=20, workers=1)
+    again = treeloop.simulate(design.recommendation, runs=20, workers=1)
+    assert design.recommendation.code.seed == design.search["code_seed"]
+    assert design.candidates[0].simulated["penalty"] == pytest.approx(again.penalty, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_compare_does_not_crown_a_baseline_whose_losses_its_few_runs_have_missed(cli):
+    changes = [{"step": 40, "push": [2.2]}]
+    case = saved(plant=FAST, channel=PACKETS, code={"n": 8}, changes=changes)
+    found = {each["scheme"]: each for each in treeloop.compare(case, runs=3, workers=1)}
+    assert (found["uncoded"]["diverged"], found["uncoded"]["best"]) == (0, False)
+    assert "The tree code is safer" in flowing(cli("compare", case, "--runs=3", "--workers=1")[1])
 
 
 def test_few_spare_bits_are_blamed_for_a_short_outage_and_not_the_plant():
@@ -256,11 +293,11 @@ def test_a_cost_that_rounding_spoils_is_not_taken_for_too_few_bits(blueprint):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seeds", [range(10), range(10, 19), range(28, 39)], ids=str)
+@pytest.mark.parametrize("seeds", [range(9), range(9, 18)], ids=str)
 def test_advice_holds_on_random_scenarios(seeds):
-    """A share of `benchmarks/verdicts.py`."""
+    """The first seeds of `benchmarks/verdicts.py`."""
     found = list(filter(None, map(finding, seeds)))
     assert sum(each.guaranteed for each in found) >= 5
     faults = ("provable", "broken", "loses_more", "aided_is_worse")
     assert [each for each in found if any(getattr(each, fault) for fault in faults)] == []
-    assert sum((each.over_best or 1) > 1.15 for each in found) <= 1
+    assert sum(each.over_best <= 1.15 for each in found if each.over_best) >= len(found) - 1

@@ -10,6 +10,8 @@ import pytest
 import treeloop
 from common.planning.blueprint import resolve
 from common.planning.sizing import plant_analysis
+from tests.support.random_scenarios import random_scenario
+from treeloop.simulation.kernel.support import unsupported
 from treeloop.studies.design import verdict_of
 from treeloop.studies.design.evaluator import SchemeEvaluator
 
@@ -312,3 +314,17 @@ def test_the_written_recommendation_is_the_scheme_that_was_predicted(overrides):
     best = treeloop.design("three-state", overrides).candidates[0]
     treeloop.save(best.scenario, "best.toml")
     assert assessed("best.toml", {}).option == best.option
+
+
+@pytest.mark.slow
+def test_the_prediction_holds_on_random_scenarios_that_are_guaranteed_and_at_rest():
+    ratios = []
+    for seed in range(90):
+        try:
+            judged = assessed(random_scenario(seed), {"changes": None, "plant.actual": None})
+        except treeloop.InputError:
+            continue
+        if judged.guaranteed and not unsupported(judged.blueprint):
+            runs = treeloop.simulate(judged.blueprint.scenario, runs=40, workers=1)
+            ratios.append((judged.option.predicted_penalty or math.inf) / runs.penalty)
+    assert np.sum(np.abs(np.array(ratios) - 1) <= 0.15) >= 0.85 * len(ratios) > 16

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats
+from common.arrays import Flags, Floats
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
 from common.planning.prediction.forecast import Forecast
@@ -64,13 +64,24 @@ class Entrant(NamedTuple):
 
     scores: Scores
     loss_chance: float = 0.0  # by the model
+    is_bound_by_floor: bool = False  # if so, a mean cost below the floor's is luck
     handicap: float = 1.0  # a factor on its cost
 
     @property
     def presumed_lost(self) -> float:
-        """The losses that the model expects, unless the runs are enough to have shown them."""
+        """The losses that the model expects; or with enough runs, the bins seen to be misplaced.
+
+        A short run can end before such a bin has lost the plant.
+        """
         expected = self.loss_chance * len(self.scores)
-        return expected if expected < policy.LOSSES_SURE_TO_SHOW else 0.0
+        if expected < policy.LOSSES_SURE_TO_SHOW:
+            return expected
+        return float(np.count_nonzero(self.scores["overrun_step"] >= 0))
+
+    def fair_mean(self, costs: Floats, runs: Flags) -> float:
+        """Return the mean of its costs over these runs, with the handicap and without mere luck."""
+        floor = self.scores["floor_regulation_cost"][runs].mean() if self.is_bound_by_floor else 0.0
+        return self.handicap * float(np.fmax(costs[runs].mean(), floor))
 
     def first_runs(self, count: int) -> "Entrant":
         return self._replace(scores=Scores(self.scores.table[:count], self.scores.lag_counts))
@@ -94,14 +105,14 @@ def ranked(entrants: Sequence[Entrant], tie: float = policy.TIE) -> list[int]:
 def _ranked(entrants: Sequence[Entrant], tie: float) -> list[int]:
     lost = np.array([max(each.scores["diverged"].sum(), each.presumed_lost) for each in entrants])
     costs, harm = np.array(link_costs([each.scores for each in entrants])), np.empty(len(lost))
-    for alike in (np.flatnonzero(lost == count) for count in set(lost)):
-        if (survived := np.isfinite(costs[alike]).all(axis=0)).any():
-            harm[alike] = costs[alike][:, survived].mean(axis=1)
-        else:  # there is no cost to compare, so the one that lasts longest is best
-            harm[alike] = [
-                1 / (1 + entrants[place].scores["steps"].mean()) for place in alike.tolist()
-            ]
-    harm *= [each.handicap for each in entrants]
+    for count in set(lost):
+        alike: list[int] = np.flatnonzero(lost == count).tolist()
+        survived = np.asarray(np.isfinite(costs[alike]).all(axis=0))
+        for place in alike:
+            if survived.any():
+                harm[place] = entrants[place].fair_mean(costs[place], survived)
+            else:  # there is no cost to compare, so the one that lasts longest is best
+                harm[place] = 1 / (1 + entrants[place].scores["steps"].mean())
     order: list[int] = np.lexsort((harm, lost)).tolist()
     best = int(((lost == lost[order[0]]) & (harm <= tie * harm[order[0]])).argmax())
     return [best, *(place for place in order if place != best)]

@@ -102,9 +102,10 @@ def _other_bits(planned: Blueprint, thorough: bool) -> Iterator[Scenario]:
     spare = (planned.n - planned.code_traits.least_parity - planned.k) // len(
         planned.quantizer.sent
     )
-    widest_span = [(min(spare, policy.RIVAL_RANGE_BITS), 0)] if spare else []
-    same_span = [(-1, -1), (1, 1), (2, 2)]
-    for more, finer in widest_span + ([(-1, 0), (1, 0), *same_span] if thorough else []):
+    changes = [(min(spare, policy.RIVAL_RANGE_BITS), 0)] if spare else []
+    if thorough:  # a span twice as wide, and then the same span in coarser or finer bins
+        changes += [(1, 0), (-1, -1), (1, 1), (2, 2)]
+    for more, finer in changes:
         bits = tuple(count and count + more for count in quantizer.bits or ())
         all_sent = sum(map(bool, bits)) == len(planned.quantizer.sent)
         if all_sent and more <= spare and max(bits) <= limits.MAX_BITS_PER_OUTPUT:

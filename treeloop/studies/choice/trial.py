@@ -16,6 +16,7 @@ from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
 from common.planning.prediction.forecast import NOMINAL_STEPS
 from common.scenario.schema import Scenario
+from treeloop.scoring.below_floor import beats_floor_by
 from treeloop.scoring.scores import Scores
 from treeloop.scoring.summary import Summary, summarize
 from treeloop.simulation import batch
@@ -46,7 +47,7 @@ class Trial:
 
     @cached_property
     def entrant(self) -> Entrant:
-        return Entrant(self.scores, loss_chance(self.blueprint))
+        return Entrant(self.scores, loss_chance(self.blueprint), not beats_floor_by(self.blueprint))
 
     @cached_property
     def summary(self) -> Summary:

@@ -106,7 +106,7 @@ def _is_settled(trials: Sequence[Trial]) -> bool:
         return best.lost == len(best.scores)
     mean, median = best.summary["regulation_penalty"], best.summary["regulation_penalty_median"]
     is_steady = best.summary["heavy_tail"] != "mean" and (mean or 0) <= policy.NEAR * (median or 0)
-    by_runs_alone = trials[ranked([Entrant(each.scores) for each in trials])[0]]
+    by_runs_alone = trials[ranked([each.entrant._replace(loss_chance=0.0) for each in trials])[0]]
     return is_steady and best.over_floor <= policy.NEAR and best is by_runs_alone
 
 
