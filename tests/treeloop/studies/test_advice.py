@@ -218,7 +218,10 @@ def test_a_searched_code_has_been_tried_too():
 @pytest.mark.slow
 def test_compare_does_not_crown_a_baseline_whose_losses_its_few_runs_have_missed(cli):
     changes = [{"step": 40, "push": [2.2]}]
-    case = saved(plant=FAST, channel=PACKETS, code={"n": 8}, changes=changes)
+    link = PACKETS | {
+        "p": 0.2
+    }  # three losses at the push overrun the widest span: 0.8% of the runs
+    case = saved(plant=FAST, channel=link, code={"n": 10}, changes=changes)
     found = {each["scheme"]: each for each in treeloop.compare(case, runs=3, workers=1)}
     assert (found["uncoded"]["diverged"], found["uncoded"]["best"]) == (0, False)
     assert "The tree code is safer" in flowing(cli("compare", case, "--runs=3", "--workers=1")[1])

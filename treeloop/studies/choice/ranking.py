@@ -19,12 +19,8 @@ def link_costs(scores: Sequence[Scores]) -> list[Floats]:
     That is the regulation cost, and whatever a scheme's undisturbed path costs beyond the others'.
     """
     with np.errstate(all="ignore"):
-        of_paths = np.array(
-            [
-                (each["perfect_weighted_cost"] - each["perfect_regulation_cost"]).mean()
-                for each in scores
-            ]
-        )
+        apart = (each["perfect_weighted_cost"] - each["perfect_regulation_cost"] for each in scores)
+        of_paths = np.array([each.mean() for each in apart])
     if not np.isfinite(of_paths).all():
         return [each["weighted_cost"] for each in scores]
     beyond = of_paths - of_paths.min()

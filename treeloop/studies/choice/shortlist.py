@@ -38,16 +38,14 @@ def with_rivals(given: Scenario, planned: Blueprint, thorough: bool = False) -> 
     if thorough:
         rivals += _other_widths(planned)
     runnable = filter(None, map(resolved, rivals))
-    return distinct(
-        [planned, *(each for each in runnable if each.k <= planned.k or keeps_up(each))]
-    )
+    quick = (each for each in runnable if each.k <= planned.k or keeps_up(each))
+    return distinct([planned, *quick])
 
 
 def keeps_up(blueprint: Blueprint) -> bool:
     """Return whether the decoder's backlog stays short. Longer ones are slow, even to simulate."""
-    return not blueprint.code_traits.has_memory or blueprint.k <= most_bits(
-        blueprint.forward.worst()
-    )
+    has_backlog = blueprint.code_traits.has_memory
+    return not has_backlog or blueprint.k <= most_bits(blueprint.forward.worst())
 
 
 def with_more_bits(given: Scenario, planned: Blueprint) -> Blueprint | None:
@@ -59,7 +57,7 @@ def plain_packets(given: Scenario, n: int | None, estimator: str | None) -> list
     """Return the plain packets that are worth trying within n bits, the most promising first.
 
     The sensor's estimate makes up for every lost packet, so in wide floats it needs no rival. A law
-    on measurements is to get those, as it does today.
+    on measurements must get the measurements themselves.
     """
     scenario = variant(given, n, code="plain", estimator=estimator)
     if given.code.traits.sends_floats:
@@ -99,15 +97,14 @@ def _other_ks(given: Scenario, planned: Blueprint, thorough: bool) -> Iterator[S
 def _other_bits(planned: Blueprint, thorough: bool) -> Iterator[Scenario]:
     """Yield a baseline with more or fewer bits for each sensor: on its span, or on its bins."""
     scenario, quantizer = planned.scenario, planned.scenario.quantizer
-    spare = (planned.n - planned.code_traits.least_parity - planned.k) // len(
-        planned.quantizer.sent
-    )
+    sensors = len(planned.quantizer.sent)
+    spare = (planned.n - planned.code_traits.least_parity - planned.k) // sensors
     changes = [(min(spare, policy.RIVAL_RANGE_BITS), 0)] if spare else []
     if thorough:  # a span twice as wide, and then the same span in coarser or finer bins
         changes += [(1, 0), (-1, -1), (1, 1), (2, 2)]
     for more, finer in changes:
         bits = tuple(count and count + more for count in quantizer.bits or ())
-        all_sent = sum(map(bool, bits)) == len(planned.quantizer.sent)
+        all_sent = sum(map(bool, bits)) == sensors
         if all_sent and more <= spare and max(bits) <= limits.MAX_BITS_PER_OUTPUT:
             widths = tuple(width / 2**finer for width in quantizer.bin_width or ())
             code = scenario.code.model_copy(update={"k": sum(bits), "first_block": "random"})

@@ -127,9 +127,8 @@ def tried(
     contest.run_up_to(min(policy.TIMED_RUNS, contest.affordable_runs(*usual)))
     contest.run_up_to(contest.affordable_runs(*usual))
     if not is_settled(list(filter(None, contest.trials))):
-        contest.run_up_to(
-            contest.affordable_runs(policy.MORE_KERNEL_EFFORT, policy.MORE_ENGINE_EFFORT)
-        )
+        more = policy.MORE_KERNEL_EFFORT, policy.MORE_ENGINE_EFFORT
+        contest.run_up_to(contest.affordable_runs(*more))
     return contest.trials
 
 
@@ -166,7 +165,7 @@ class _Contest:
         ]
 
     def affordable_runs(self, kernel_effort: int, engine_effort: int) -> int:
-        """Return the runs of each scheme that take this effort. Any engine makes it the second."""
+        """Return the runs of each scheme that fit the effort: the engine's, if any needs that."""
         is_compiled = all(each in self._in_kernel for each in self._going)
         effort = kernel_effort if is_compiled else engine_effort
         timed = (part for each in self._going for part in self._scores[each])
