@@ -8,6 +8,8 @@ _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 # What people write, and what to do about it. The first that is found in the line wins.
 _FIXES = {
     r"[“”‘’]": 'Write plain quotes, ", for the curly ones',
+    r"[\u00a0\u202f]": "It has a no-break space, as from a web page. Type an ordinary one",
+    r"^```": "Remove this line, which is Markdown",
     r"−": 'Write "-" for the typographic minus',
     r"""=\s*"[^"]*\\""": 'In a path, write "/" for "\\"',
     r"""=\s*("[^"]*|'[^']*)$""": "Close the quotes. Text over several lines needs three of them",

@@ -22,6 +22,7 @@ import treeloop
         ('A = "C:\\Users\\a.csv"', 'write "/"'),
         ("A = 2 % unstable", 'begins with "#"'),
         ("A = −2", "minus"),
+        ("```toml", "Markdown"),
         ("A: 2", 'Write "="'),
         ("A =", "Give the key a value"),
         ("dt = .01", "a digit on each side"),
