@@ -19,6 +19,7 @@ def findings(scenarios, first):
         pool = Parallel(-1, return_as="generator_unordered", batch_size=1)
         for each in filter(None, pool(delayed(finding)(first + i) for i in range(missing))):
             found.append(each)
+            print(f"{len(found)} of {scenarios}", end="\r", file=sys.stderr, flush=True)
             is_wrong = each.provable or each.broken or each.loses_more or each.aided_is_worse
             if is_wrong or (each.over_best or 1) > 1.15:
                 print(each, flush=True)

@@ -68,14 +68,14 @@ class Paths:
         size: int,
         source: SourceModel | None,
         floor: float = 0.0,
-        shared: float = 0.0,
+        is_shared: bool = False,
     ) -> "Paths":
         """Extend each path by each of its `symbols`, and keep the best `size`.
 
         `symbols` has a row per path, or one row for all. `scores` are the channel's
         log-likelihoods against chance, and `unlisted` is the probability of all other symbols.
         Paths below the share `floor` of the best one go too, so that the work follows the doubt.
-        Up to `shared`, what the list gains over chance counts for the dropped paths too.
+        If the evidence `is_shared`, what the list gains over chance counts for the dropped too.
         """
         total = self.log_weights[:, None] + scores
         if source is not None and self.cloud is not None:
@@ -85,8 +85,8 @@ class Paths:
             total -= k * math.log(2)
         else:
             total = total + np.full(symbols.shape, -k * math.log(2))
-        if shared and self.rest:
-            total = total - min(max(log_sum(total) - log_sum(self.log_weights), 0.0), shared)
+        if is_shared and self.rest:
+            total = total - max(log_sum(total) - log_sum(self.log_weights), 0.0)
         skipped = unlisted * np.exp(self.log_weights) if unlisted else 0.0
         outside = self.rest + float(np.sum(skipped)) if unlisted else self.rest
         flat = total.ravel()

@@ -44,13 +44,13 @@ class ListOverErasures(Estimator):
     constrain earlier steps. No path runs into a dead end, and a true path that was dropped is back
     as soon as the equations single it out.
 
-    Until then the list must notice that it is on a wrong path. That the newer steps fit it well
-    proves nothing, since they would fit a dropped path about as well. Only the equations that tie
-    a step to older ones tell the two apart. So the dropped paths keep their share through all
-    other evidence, and for that share the estimate *falls back* on the plain filter's.
+    Until then the list must notice that it is on a wrong path. That a newer step is known whole and
+    fits it well proves nothing, since it would fit a dropped path about as well. So the dropped
+    paths keep their share through such a step. The plain filter can use that step too, and so for
+    their share the estimate *falls back* on the plain filter's.
 
-    It falls back for escapes too, and while the bins are zoomed out. The model has then been proved
-    wrong, and a guessed escape widens the bins so far that even an unlikely one rules the mean.
+    No path holds an escape, and there is no list while the bins are zoomed out. The model has then
+    been proved wrong, and a guessed escape widens the bins so far that it would rule the mean.
     """
 
     def __init__(
@@ -92,10 +92,14 @@ class ListOverErasures(Estimator):
         return belief._replace(mean=self._mean(self._lists[-1], belief.mean))
 
     def _mean(self, paths: Paths, plain: Floats) -> Floats:
-        """Return the mean state of the paths, where the `plain` filter's stands for the dropped."""
+        """Return the mean state of the paths, where the `plain` filter's may stand for the rest."""
         assert paths.cloud is not None
         weighed = partial(self._source.mean, paths.cloud, step=self._exact.step)
-        if not self._settings.list_fallback:
+        decoder = self._exact
+        has_whole_step = any(
+            step in decoder.symbols for step in range(self._root, decoder.step + 1)
+        )
+        if not (self._settings.list_fallback and has_whole_step):
             return weighed(paths.log_weights, paths.rest)
         if not len(paths):
             return plain
@@ -130,13 +134,12 @@ class ListOverErasures(Estimator):
             symbols, unlisted = source.plausible(cloud, counts)
             broken = np.bitwise_count((symbols ^ offsets)[:, :, None] & masks) & 1
             scores = np.where(broken.any(axis=2), -np.inf, scores)
-        untied = 0
-        if self._settings.list_fallback:
-            untied = sum(not mask >> k for mask, _ in equations)
+        if falls_back := bool(self._settings.list_fallback):
             scores, unlisted = source.without_escapes(symbols, scores, unlisted)
+        is_shared = falls_back and paths.end in self._exact.symbols
         most, floor = self._settings.list_size, self._settings.list_floor or 0.0
         size = min(most, max(8, most * BRANCHES_PER_PATH // math.prod(counts)))
-        return paths.grow(k, symbols, scores, unlisted, size, source, floor, untied * math.log(2))
+        return paths.grow(k, symbols, scores, unlisted, size, source, floor, is_shared)
 
 
 def _solutions(masks: Integers, pivots: Integers, k: int) -> Integers:

@@ -3,6 +3,7 @@
 import pytest
 
 import treeloop
+from tests.support.own_loops import straying_loops
 
 NOISE = {"process_noise": {"std": 0.01}, "measurement_noise": {"std": 0.01}}
 STIFF = {"A": "[1 0 0; 6 0.2 0.3; 0 0.3 0.8]", "B": [0.1, 0.5, 0], "C": "[1 0 0; 0 1 0]"} | NOISE
@@ -33,6 +34,16 @@ def test_a_list_that_loses_the_true_path_knows_it_and_does_no_harm(case, size):
     assert listed["penalty"] < 1.02 * plain["penalty"]
     assert listed["penalty"] < trusting["penalty"] / 1.05
     assert listed["paths_lost"] > 0
+
+
+@pytest.mark.slow
+def test_where_no_step_arrives_whole_the_list_does_not_give_way_to_a_blind_filter():
+    """Here the plain filter lets the state grow until the model's error makes the bins escape."""
+    link = {"channel": {"kind": "bec", "p": 0.3}}
+    scenario = straying_loops()["cart and pendulum, 50 Hz"]
+    summary = treeloop.simulate(scenario, link, steps=1500, runs=60, workers=1).summary
+    assert (summary["estimator"], summary["escapes"]) == ("source-aided", 0)
+    assert summary["penalty"] < 1.05
 
 
 def test_a_run_that_was_recorded_before_the_list_fell_back_keeps_the_old_list():

@@ -249,7 +249,5 @@ def _beyond_the_span(quantizer: QuantizerCandidate, shift: Floats | float) -> Fl
     `shift` is how far each output is from its prediction, beside the noise.
     """
     half, spread = quantizer.spans / 2, math.sqrt(2) * quantizer.deviations
-    chances: Floats = (erfc((half - shift) / spread) + erfc((half + shift) / spread)).sum(
-        axis=1
-    ) / 2
-    return np.minimum(chances, 1.0)
+    either_side: Floats = (erfc((half - shift) / spread) + erfc((half + shift) / spread)) / 2
+    return np.minimum(either_side.sum(axis=1), 1.0)

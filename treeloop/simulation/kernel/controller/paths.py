@@ -82,11 +82,10 @@ def log_sum(log_weights: Floats, count: int) -> float:
 
 @part
 def _share_gain(paths: Paths, branches: Branches) -> None:
-    """Take from the branches what they gain by evidence that would suit the dropped paths too."""
+    """Take from the branches what they gain over chance, which the dropped paths would too."""
     gain = log_sum(branches.totals, branches.count) - log_sum(paths.log_weights, paths.count)
-    gain = min(max(gain, 0.0), branches.untied * math.log(2.0))
     for each in range(branches.count):
-        branches.totals[each] -= gain
+        branches.totals[each] -= max(gain, 0.0)
 
 
 @part
@@ -102,7 +101,7 @@ def grow(
     scratch: Scratch,
 ) -> None:
     """Write the best `size` branches to `grown`. The old `paths` are `depth` steps long."""
-    if branches.falls_back and branches.untied and paths.rest:
+    if branches.falls_back and branches.is_whole and paths.rest:
         _share_gain(paths, branches)
     best, outside = -math.inf, paths.rest
     for each in range(branches.count):

@@ -27,14 +27,11 @@ def _gather_equations(decoder: Decoder, step: int, branches: Branches) -> int:
         if not decoder.unknown[step & LAST] >> i & 1:
             branches.masks[count], branches.rows[count] = 1 << i, -1
             count += 1
-    branches.untied = count
+    branches.is_whole = count == decoder.k
     for row in range(decoder.count):
         if decoder.pivot_word[row] == step:
             branches.masks[count], branches.rows[count] = decoder.rows[row, step & LAST], row
-            count, older = count + 1, 0
-            for before in range(decoder.prefix, step):
-                older |= decoder.rows[row, before & LAST]
-            branches.untied += not older
+            count += 1
     branches.equations = count
     return count
 
@@ -209,4 +206,7 @@ def estimate_by_list(
     right = _true_steps(paths, levels - 1)
     if right < levels - 1:
         branches.lost_from = min(branches.lost_from, prefix + right)
-    _mean(model, paths, branches.falls_back, acting, prefix + levels - 1, now, out, scratch)
+    falls_back = False
+    for step in range(prefix, now + 1):
+        falls_back |= branches.falls_back and not decoder.unknown[step & LAST]
+    _mean(model, paths, falls_back, acting, prefix + levels - 1, now, out, scratch)

@@ -45,7 +45,7 @@ class Branches:
     paths_lost: int
     # The decoder's equations on this step
     equations: int
-    untied: int  # how many of them do not involve older steps
+    is_whole: bool  # whether they give all of its bits
     masks: Counts
     rows: Counts  # the decoder's, or −1 for a bit that is known
     solutions: Annotated[Integers, np.int64, MOST_SYMBOLS]
