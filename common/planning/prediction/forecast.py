@@ -249,5 +249,6 @@ def _beyond_the_span(quantizer: QuantizerCandidate, shift: Floats | float) -> Fl
     `shift` is how far each output is from its prediction, beside the noise.
     """
     half, spread = quantizer.spans / 2, math.sqrt(2) * quantizer.deviations
-    either_side: Floats = (erfc((half - shift) / spread) + erfc((half + shift) / spread)) / 2
-    return np.minimum(either_side.sum(axis=1), 1.0)
+    either_side = (erfc((half - shift) / spread) + erfc((half + shift) / spread)) / 2
+    chances: Floats = np.minimum(either_side.sum(axis=1), 1.0)
+    return chances
