@@ -87,7 +87,8 @@ def _return(summary: Summary) -> str:
 
 def regulation_differs(summary: Summary) -> bool:
     """Return whether the loop's own movement makes its penalty say something else of the link."""
-    pair = [summary.get("penalty") or 0.0, summary.get("regulation_penalty") or 0.0]
+    key = "penalty_median" if summary.get("diverged") else "penalty"
+    pair = [summary.get(key) or 0.0, summary.get(f"regulation_{key}") or 0.0]
     return bool(0 < _DIFFERS * min(pair) < max(pair))
 
 
@@ -196,11 +197,9 @@ def _penalty_rows(summary: Summary) -> list[tuple[str, str]]:
         rows = [("Penalty (95%)", mean), ("Median penalty (95%)", median)]
     rows.append(("Floor", f"{number(summary['floor'])} with unlimited bits, on the same losses"))
     if regulation_differs(summary):
-        regulation, floor = (
-            with_interval(summary, "regulation_penalty", missing),
-            "regulation_floor",
-        )
-        text = f"{regulation} around the undisturbed path, with a floor of {number(summary[floor])}"
+        regulation = with_interval(summary, "regulation_penalty", missing)
+        floor = number(summary["regulation_floor"])
+        text = f"{regulation} around the undisturbed path, with a floor of {floor}"
         rows.append(("Regulation penalty", text))
     return rows + (delay_rows(summary["delay"]) if summary.get("delay") else [])
 

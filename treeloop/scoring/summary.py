@@ -71,6 +71,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
     sent = max(0, counted - int(scores["silent_steps"].sum()))
     ratio, ratio_interval = paired_ratio(costs, perfect, group)
     penalties = _penalties(scores, group, FROM_THE_TARGET)
+    regulation = _penalties(scores, group, FROM_THE_PATH)
     elapsed_s, decode_s = scores["elapsed_s"].sum(), scores["decode_s"].sum()
     return {
         "format": FORMAT,
@@ -90,10 +91,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "perfect_link_diverged": int((scores["perfect_link_failure"] == Failure.DIVERGES).sum()),
         **_excursions(scores),
         **penalties,
-        **{
-            f"regulation_{key}": each
-            for key, each in _penalties(scores, group, FROM_THE_PATH).items()
-        },
+        **{f"regulation_{key}": each for key, each in regulation.items()},
         "below_floor": below_floor(
             blueprint, penalties["penalty"], penalties["floor"], _is_under_floor(scores, group)
         ),
@@ -178,13 +176,12 @@ def _excursions(scores: Scores) -> Summary:
         steps = scores[figure][scores[figure] >= 0]
         return int(steps.min()) if len(steps) else None
 
+    last_return = int(scores["came_back_step"].max())
     return {
         "runaways": int(scores["runaway"].sum()),
         "runaway_step": first("runaway_step"),
         "came_back": int(scores["came_back"].sum()),
-        "came_back_step": int(scores["came_back_step"].max())
-        if scores["came_back"].any()
-        else None,
+        "came_back_step": last_return if last_return >= 0 else None,
         "overruns": int((scores["overrun_step"] >= 0).sum()),
         "overrun_step": first("overrun_step"),
     }

@@ -81,9 +81,8 @@ def design(
     schemes = proposed(given, blueprint, filter(None, rows.values()))
     simulate = partial(contest, evaluator=evaluator, runs=runs, workers=workers, progress=progress)
     entries, untried = _as_far_as_possible(schemes, simulate, evaluator)
-    own, own_trial = next(
-        (each for each in entries if each.judged.blueprint is blueprint), (None, None)
-    )
+    owns = (each for each in entries if each.judged.blueprint is blueprint)
+    own, own_trial = next(owns, (None, None))
     best = entries[0].trial if entries else None
     rows[k] = own
     runnable = [row for _, row in sorted(rows.items()) if row]

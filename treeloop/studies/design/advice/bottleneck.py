@@ -73,17 +73,14 @@ def bottleneck(
         for found in _tried(written, _less_noise(written), workers):
             if found.trial and _holds(found.trial):
                 return found
-        if (
-            fails_on_a_perfect_link(best.summary)
-            or best.summary["perfect_link_failures"] >= best.lost
-        ):
+        as_often_without_link = best.summary["perfect_link_failures"] >= best.lost
+        if as_often_without_link or fails_on_a_perfect_link(best.summary):
             return Bottleneck("law")
     halfway = None
     for found in _tried(written, _more_room(written), workers):
         assert found.trial is not None
-        if _holds(found.trial) and (
-            not (best and _holds(best)) or _is_far_cheaper(found.trial, best)
-        ):
+        is_better = best is None or not _holds(best) or _is_far_cheaper(found.trial, best)
+        if _holds(found.trial) and is_better:
             return found
         if best and 2 * _loss_rate(found.trial) < _loss_rate(best):
             halfway = halfway or found
@@ -150,7 +147,10 @@ def _less_noise(written: Scenario) -> Iterator[tuple[Cause, Keys]]:
 def _more_room(written: Scenario) -> Iterator[tuple[Cause, Keys]]:
     """Yield what the user could change on the same link, the easiest first."""
     bits = {"code.n": None} if written.code.n else {}
-    is_short = written.command and "horizon" in written.controller.model_fields_set
+    loses_commands = any(each.command_loss or each.command_outage for each in written.changes)
+    is_short = (
+        written.command or loses_commands
+    ) and "horizon" in written.controller.model_fields_set
     horizon = {"controller.horizon": None} if is_short else {}
     if bits:
         yield "bits", bits
@@ -162,9 +162,7 @@ def _more_room(written: Scenario) -> Iterator[tuple[Cause, Keys]]:
         yield "every", {"code.every": None}
     if (command := written.command) and (command.jitter or command.jitter_s):
         # The controller cannot tell which late command will act, unless all are equally late.
-        dt = written.plant.dt
-        latest = (
-            command.delay + command.jitter + ((command.delay_s or 0) + (command.jitter_s or 0)) / dt
-        )
-        even = {"command.delay": math.ceil(latest - 1e-9), "command.jitter": 0}
+        latest_s = (command.delay_s or 0.0) + (command.jitter_s or 0.0)
+        latest = command.delay + command.jitter + math.ceil(latest_s / written.plant.dt - 1e-9)
+        even = {"command.delay": latest, "command.jitter": 0}
         yield "jitter", even | horizon
