@@ -99,7 +99,7 @@ class Design:
         untried: how a user's class failed, so that few schemes or none were simulated; or None.
         refusal: why the scenario's own scheme has too few bits, or None.
         whole_steps: the length of the scenario with all of its logs. Very long runs are cut.
-        given: the scenario that was asked about.
+        scenario: the one that was asked about.
 
     >>> import treeloop
     >>> answer = treeloop.design("three-state")
@@ -129,7 +129,13 @@ class Design:
     untried: str | None = None
     refusal: str | None = None
     whole_steps: int = 0
-    given: Scenario = field(kw_only=True, compare=False)
+    scenario: Scenario | None = field(default=None, compare=False)
+
+    @property
+    def given(self) -> Scenario:
+        """The `scenario`, which every answer of `design` has."""
+        assert self.scenario is not None
+        return self.scenario
 
     @property
     def verdict(self) -> Verdict:
@@ -193,7 +199,7 @@ class Design:
             "steps_tried": self.steps_tried,
             "limited_by": self.bottleneck and self.bottleneck.cause,
             "remedy": self.bottleneck.remedy if self.bottleneck else {},
-            "assumed": assumed_noises(self.given),
+            "assumed": assumed_noises(self.scenario) if self.scenario else [],
             "untried": self.untried,
             **row(self.chosen),
             "every": self.every,

@@ -120,7 +120,7 @@ def design(
         blueprint=blueprint,
         every=given.code.spacing,
         bottleneck=None if untried else bottleneck(written, own_trial, best, workers),
-        given=written,
+        scenario=written,
         untried=untried,
         refusal=refusal,
         whole_steps=longest_run(schemes),
