@@ -23,6 +23,7 @@ from common.scenario.schema import Scenario
 from treeloop.records import wording
 from treeloop.records.folder import as_shown
 from treeloop.scoring.summary import Summary, to_json
+from treeloop.simulation.compile_progress import watching_compiling
 
 Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as JSON.")]
 Workers = Annotated[int | None, typer.Option(help="Processes to use; by default one per core.")]
@@ -134,12 +135,18 @@ def progress(first: str = "starting", in_lines: bool = True) -> Iterator[Update]
 @contextmanager
 def progress_of_runs(
     if_interrupted: str = "nothing is saved",
-    first: str = "starting; the very first study compiles for a minute",
+    first: str = "starting",
     in_lines: bool = True,
 ) -> Iterator[Callable[[int, int], None]]:
+    """Show how many runs are done, and before that how far the kernel is compiled."""
     try:
         with progress(first, in_lines) as update:
-            yield lambda done, total: update(done, total, f"{done:,} of {total:,} runs")
+
+            def compiling(share: float) -> None:
+                update(round(100 * share), 100, f"compiling the kernel, once: {share:.0%}")
+
+            with watching_compiling(compiling):
+                yield lambda done, total: update(done, total, f"{done:,} of {total:,} runs")
     except KeyboardInterrupt:
         say(f"Interrupted: {if_interrupted}.", error=True)
         raise

@@ -70,17 +70,10 @@ def study_of(blueprint: Blueprint, codes: int, runs: int) -> list[Chunk]:
     return chunks_of(blueprint, codes * runs, sharing(blueprint, codes, runs), fast=True)
 
 
-def kernel_is_compiled(blueprint: Blueprint) -> bool:
-    """Return whether the kernel, which must support this scheme, can run without compiling."""
-    from treeloop.simulation.kernel.arithmetic import NotCompiled, without_compiling
-    from treeloop.simulation.kernel.runs import score_runs
+def kernel_is_compiled() -> bool:
+    from treeloop.simulation.kernel import machine_code
 
-    try:
-        with without_compiling():
-            score_runs(resolve(blueprint.scenario.model_copy(update={"steps": 1})), range(1), 1)
-    except NotCompiled:
-        return False
-    return True
+    return machine_code.is_at_hand()
 
 
 def warn_of_the_engine(blueprints: Iterable[Blueprint]) -> None:
@@ -108,7 +101,11 @@ def score_chunk(chunk: Chunk) -> Scores:
     return Scores.join([score_run(blueprint, run, chunk.runs_per_code) for run in chunk.runs])
 
 
-def _numbered(index: int, chunk: Chunk) -> tuple[int, Scores]:
+def _on_a_worker(index: int, chunk: Chunk, kernel_code: bytes) -> tuple[int, Scores]:
+    if chunk.kernel:
+        from treeloop.simulation.kernel import machine_code
+
+        machine_code.adopt(kernel_code)
     return index, score_chunk(chunk)
 
 
@@ -131,11 +128,16 @@ def _on_cores(chunks: Sequence[Chunk], workers: int | None) -> Iterator[tuple[in
 
     from joblib import Parallel, delayed
 
+    kernel_code = b""
+    if any(chunk.kernel for chunk in chunks):  # compiled once, and not in each worker
+        from treeloop.simulation.kernel import machine_code
+
+        kernel_code = machine_code.obtain()
     # Workers start with `python -m`, and must not find a controller.py in the working directory.
     before, os.environ["PYTHONSAFEPATH"] = os.environ.get("PYTHONSAFEPATH", ""), "1"
     try:
         pool = Parallel(workers or -1, return_as="generator_unordered", batch_size=1)
-        yield from pool(delayed(_numbered)(*item) for item in enumerate(chunks))
+        yield from pool(delayed(_on_a_worker)(*item, kernel_code) for item in enumerate(chunks))
     except BrokenExecutor:
         raise RunError("a worker process died, perhaps for lack of memory") from None
     finally:

@@ -52,7 +52,7 @@ def installation(request, monkeypatch):
     """Without the kernel `design` has far fewer runs, and must be right all the same."""
     treeloop.sweep("scalar", codes=1, runs=1, steps=5, workers=1)
     if request.param == "new installation":
-        monkeypatch.setattr(batch, "kernel_is_compiled", lambda _: False)
+        monkeypatch.setattr(batch, "kernel_is_compiled", lambda: False)
 
 
 def test_the_plan_keeps_up_with_outages_in_quick_succession(blueprint):

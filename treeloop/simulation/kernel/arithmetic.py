@@ -1,68 +1,12 @@
-"""Compiling, and small matrix operations that allocate nothing and sum from left to right."""
+"""Small matrix operations that allocate nothing and sum from left to right."""
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Any, TypeVar
-
-import numba
-from numba.core import event
 
 from common.arrays import Floats
 from controller.filters.filter import LARGEST
 
+from .compiling.pipeline import part
 from .structs import LAST, Model
-
-F = TypeVar("F", bound=Callable[..., Any])
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
-
-
-def part(function: F, inline: str = "never") -> F:
-    """Compile a function that only compiled code calls."""
-    result: F = numba.njit(no_cpython_wrapper=True, inline=inline, **_OPTIONS)(function)
-    return result
-
-
-def inlined(function: F) -> F:
-    """Compile a part into its one caller. Each level of calls compiles all below it again."""
-    return part(function, "always")
-
-
-def entry(function: Callable[..., None]) -> Callable[..., None]:
-    """Compile a function that Python calls, and cache it on disk with all its parts."""
-    try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # nowhere to cache, as in a read-only installation
-        compiled = numba.njit(**_OPTIONS)(function)
-
-    def call(*arguments: Any) -> None:
-        # Our loops are too short to gain from vectorizing, which takes long.
-        config: Any = numba.config
-        before, config.LOOP_VECTORIZE = config.LOOP_VECTORIZE, 0
-        try:
-            compiled(*arguments)
-        finally:
-            config.LOOP_VECTORIZE = before
-
-    return call
-
-
-class NotCompiled(Exception):
-    """Raised in the place of compiling."""
-
-
-class _Refusal(event.Listener):  # type: ignore[misc]
-    def on_start(self, _: object) -> None:
-        raise NotCompiled
-
-    def on_end(self, _: object) -> None:
-        pass
-
-
-def without_compiling() -> AbstractContextManager[object]:
-    """Return a context in which a call that is neither loaded nor cached raises `NotCompiled`."""
-    refusing: AbstractContextManager[object] = event.install_listener("numba:compile", _Refusal())
-    return refusing
 
 
 @part

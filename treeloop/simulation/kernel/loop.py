@@ -1,13 +1,13 @@
 """The parts tied together, as `treeloop.simulation.engine` ties the machines."""
 
-import hashlib
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from common.arrays import Flags, Floats, Integers
+from common.arrays import Floats, Integers
 
-from .arithmetic import copy, entry, inlined, part
+from .arithmetic import copy
+from .compiling.calls import call_compiled
+from .compiling.pipeline import part
 from .controller.decoders import MOST_ROWS, Decoder, advance, advance_plain
 from .controller.filters import place_in_table, set_initial
 from .controller.law import Law, Seen, start_law
@@ -20,7 +20,19 @@ from .observer.plant import Plant, actuate, advance_plant, measure, push, sense,
 from .scoring import tally
 from .scoring.audit import outside_noise, outside_set, overrun
 from .scoring.reference import IdealLoop, Timetable, run_ideal, score_stage
-from .structs import LAST, RING, Belief, Correction, Model, Scratch
+from .structs import (
+    LAST,
+    RING,
+    Belief,
+    Correction,
+    Flags3D,
+    Floats2D,
+    Floats3D,
+    Integers2D,
+    Integers4D,
+    Model,
+    Scratch,
+)
 
 
 class Parts(NamedTuple):
@@ -29,7 +41,7 @@ class Parts(NamedTuple):
     updates: Sequence[Correction]
     plant: Plant
     track: Belief  # the observer's. For plain packets, its centre is the last measurement sent
-    sensor_gains: Floats
+    sensor_gains: Floats3D
     decoder: Decoder
     controller: Controller
     law: Law
@@ -44,14 +56,14 @@ class Parts(NamedTuple):
 class Drawn(NamedTuple):
     """By run, then by step. The last three name the newest step whose message has arrived."""
 
-    x0: Floats
-    w: Floats
-    v: Floats
-    erased: Flags  # only of the steps that send
-    due: Integers  # the step at which each of those arrives
-    heard: Integers
-    acked: Integers
-    commanded: Integers
+    x0: Floats2D
+    w: Floats3D
+    v: Floats3D
+    erased: Flags3D  # only of the steps that send
+    due: Integers2D  # the step at which each of those arrives
+    heard: Integers2D
+    acked: Integers2D
+    commanded: Integers2D
 
 
 @part
@@ -91,7 +103,7 @@ def _audit(
         counts[tally.OUTSIDE] += outside_set(model, plant.x, belief, scratch)
 
 
-@inlined
+@part
 def _encode(parts: Parts, step: int, counts: Integers) -> bool:
     """Turn the measurement into a symbol, if one is due. Return whether the sensor keeps silent."""
     model, plant, track, scratch = parts.model, parts.plant, parts.track, parts.scratch
@@ -111,7 +123,7 @@ def _encode(parts: Parts, step: int, counts: Integers) -> bool:
     return is_silent(model, plant, track.centre, step)
 
 
-@inlined
+@part
 def _play(
     parts: Parts,
     timetable: Timetable,
@@ -165,21 +177,10 @@ def _play(
             number,
             scratch,
         )
-        belief, lists = after[number & LAST], parts.lists
+        belief = after[number & LAST]
         copy(belief.mean, controller.estimate, model.states)
         if controller.source_aided and decoder.tree:
-            estimate_by_list(
-                model,
-                updates,
-                decoder,
-                controller,
-                after,
-                lists,
-                branches,
-                changed,
-                number,
-                scratch,
-            )
+            call_compiled(branches.address, parts, changed, number)
         move_on(stepwise, controller, number * every, step, scratch)
         lag = lags[step] = number - decoder.newest_decoded
         course = timetable.reference if len(timetable.reference) else timetable.targets[step:][:1]
@@ -204,44 +205,41 @@ def _play(
     return tally.COMPLETED
 
 
-def _entries(sources: str) -> tuple[Callable[..., None], Callable[..., None]]:
-    """Return the two functions that Python calls, compiled for these `sources`.
-
-    Numba's cache watches only this file, but it also tells closures apart by their contents.
-    """
-
-    def play_runs(
-        parts: Parts,
-        timetable: Timetable,
-        codes: Integers,
-        drawn: Drawn,
-        runs: Integers,
-        played: tally.Played,
-    ) -> None:
-        """Each row of `runs` names a run, and its code among `codes`."""
-        for i in range(len(runs)):
-            run, blocks = runs[i, 0], codes[runs[i, 1]]
-            _begin(parts, drawn.x0[run], played.counts[run])
-            played.counts[run, tally.STATUS] = _play(parts, timetable, blocks, drawn, run, played)
-        _ = sources
-
-    def play_ideal(loop: IdealLoop, drawn: Drawn, ages: Integers, stages: Floats) -> None:
-        for run in range(len(ages)):
-            start(loop.model, loop.plant, drawn.x0[run])
-            run_ideal(
-                loop, drawn.w[run], drawn.v[run], ages[run], drawn.commanded[run], stages[run]
-            )
-        _ = sources
-
-    return entry(play_runs), entry(play_ideal)
+# Each of the rest is compiled as a whole, by `machine_code.py`, for the types that it declares.
 
 
-def _digest_of_sources() -> str:
-    """Return a hash of the kernel's files, and of those whose constants are compiled into it."""
-    patterns = ["treeloop/simulation/kernel/**/*.py", "treeloop/scoring/audit.py"]
-    patterns += ["controller/*/*.py", "common/coding/zoom.py", "common/limits.py"]
-    files = sorted(file for each in patterns for file in Path(__file__).parents[3].glob(each))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+def play_runs(
+    parts: Parts,
+    timetable: Timetable,
+    codes: Integers4D,
+    drawn: Drawn,
+    runs: Integers2D,
+    played: tally.Played,
+) -> None:
+    """Play some runs. Each row of `runs` names one, and its code among `codes`."""
+    for i in range(len(runs)):
+        run, blocks = runs[i, 0], codes[runs[i, 1]]
+        _begin(parts, drawn.x0[run], played.counts[run])
+        played.counts[run, tally.STATUS] = _play(parts, timetable, blocks, drawn, run, played)
 
 
-play_runs, play_ideal = _entries(_digest_of_sources())
+def estimate_from_list(parts: Parts, changed: int, now: int) -> None:
+    """Run the list for `_play`. It stands apart so that another core can compile it meanwhile."""
+    estimate_by_list(
+        parts.model,
+        parts.updates,
+        parts.decoder,
+        parts.controller,
+        parts.after,
+        parts.lists,
+        parts.branches,
+        changed,
+        now,
+        parts.scratch,
+    )
+
+
+def play_ideal(loop: IdealLoop, drawn: Drawn, ages: Integers2D, stages: Floats3D) -> None:
+    for run in range(len(ages)):
+        start(loop.model, loop.plant, drawn.x0[run])
+        run_ideal(loop, drawn.w[run], drawn.v[run], ages[run], drawn.commanded[run], stages[run])

@@ -17,9 +17,10 @@ from treeloop.simulation.engine import score_run
 from . import loop
 from .assembly import assemble, reference_loops
 from .channel.draws import Draws, news_ages
+from .machine_code import kernel
 from .scoring import tally
 from .scoring.reference import STAGES, IdealLoop
-from .structs import RING, WORD_BITS
+from .structs import RING, WORD_BITS, fill
 from .support import draws_per_run
 
 _DRAWS_PER_CALL = 2**19  # enough to hide the cost of a call, and few enough to stay in the cache
@@ -45,6 +46,7 @@ class _Study:
 
     def __init__(self, blueprint: Blueprint, parts: loop.Parts, runs_per_code: int) -> None:
         self._blueprint, self._parts, self._runs_per_code = blueprint, parts, runs_per_code
+        fill(parts.branches, address=kernel().estimate_from_list.address)
         self._references = reference_loops(blueprint)
         _take_undisturbed_path(self._references.undisturbed, blueprint)
         self._judge = PerfectLink(blueprint, Timetable(blueprint.scenario, blueprint.nominal))
@@ -88,7 +90,7 @@ class _Study:
                 else _blocks(list(map(blueprint.code, seeds)), steps)
             )
             chosen = np.column_stack([pending, code_of])
-            loop.play_runs(
+            kernel().play_runs.call(
                 self._parts, self._references.floor.timetable, codes, drawn, chosen, played
             )
             pending = pending[counts[pending, tally.STATUS] == tally.NEEDS_BLOCKS]
@@ -107,7 +109,7 @@ def _take_undisturbed_path(undisturbed: IdealLoop, blueprint: Blueprint) -> None
 
 def _ideal(ideal: IdealLoop, drawn: loop.Drawn, ages: Integers) -> Floats:
     stages = np.empty((*ages.shape, len(STAGES)))
-    loop.play_ideal(ideal, drawn, ages, stages)
+    kernel().play_ideal.call(ideal, drawn, ages, stages)
     return stages
 
 

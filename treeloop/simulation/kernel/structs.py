@@ -4,12 +4,13 @@ Numba passes a record as one pointer, so a call costs little, and one compilatio
 plant. Only the leading corner of each array is used, and the rest is never touched.
 """
 
+from functools import cache
 from typing import Annotated, Any, TypeVar, get_args
 
 import numpy as np
 
 from common import limits
-from common.arrays import Floats, Integers
+from common.arrays import Flags, Floats, Integers
 
 SIDE = limits.MAX_STATES + 1
 RING = 256  # steps that a part remembers; step t has the slot t & LAST
@@ -21,15 +22,28 @@ Vector = Annotated[Floats, np.float64, SIDE]
 Counts = Annotated[Integers, np.int64, SIDE]
 Matrix = Annotated[Floats, np.float64, (SIDE, SIDE)]
 Inputs = Annotated[Floats, np.float64, (RING, SIDE)]
+# Arrays of any size, as the kernel's arguments. Numba must know how many dimensions each has.
+Floats2D = Annotated[Floats, np.float64, (None, None)]
+Floats3D = Annotated[Floats, np.float64, (None, None, None)]
+Integers2D = Annotated[Integers, np.int64, (None, None)]
+Integers4D = Annotated[Integers, np.int64, (None, None, None, None)]
+Flags2D = Annotated[Flags, np.bool_, (None, None)]
+Flags3D = Annotated[Flags, np.bool_, (None, None, None)]
 S = TypeVar("S")
 
 
-def many(kind: type, count: int) -> Any:
-    """Return an array of zeroed records with the fields that `kind` declares."""
+@cache
+def layout_of(kind: type) -> np.dtype[Any]:
+    """Return the type of a record with the fields that `kind` declares."""
     fields = [
         (name, *(get_args(hint)[1:] or (hint,))) for name, hint in kind.__annotations__.items()
     ]
-    return np.zeros(count, np.dtype(fields, align=True))
+    return np.dtype(fields, align=True)
+
+
+def many(kind: type, count: int) -> Any:
+    """Return an array of zeroed records."""
+    return np.zeros(count, layout_of(kind))
 
 
 def fill(record: Any, **values: Any) -> None:

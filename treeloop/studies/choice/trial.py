@@ -150,7 +150,7 @@ class _Contest:
         self._going = list(blueprints)  # those that take part in further runs
         self._scores: dict[Blueprint, list[Scores]] = {each: [] for each in blueprints}
         self._in_kernel = [each for each in blueprints if not unsupported(each)]
-        if self._in_kernel and not batch.kernel_is_compiled(self._in_kernel[0]):
+        if self._in_kernel and not batch.kernel_is_compiled():
             steps = (runs or 1) * sum(each.scenario.steps for each in self._in_kernel)
             if steps < policy.STEPS_WORTH_COMPILING:
                 self._in_kernel = []

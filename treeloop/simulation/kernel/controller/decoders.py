@@ -11,7 +11,7 @@ import numpy as np
 
 from common.arrays import Flags, Floats, Integers
 
-from ..arithmetic import inlined, part
+from ..compiling.pipeline import part
 from ..structs import LAST, RING, SIDE, WORD_BITS
 
 MOST_ROWS = 8192 + 512
@@ -153,7 +153,7 @@ def _absorb(decoder: Decoder, blocks: Integers, step: int, oldest: int, erased: 
     return changed
 
 
-@inlined
+@part
 def advance_plain(decoder: Decoder, now: int, erased: Flags, due: Integers, silent: Flags) -> int:
     """Take in the plain packets that are `due` `now`, and return the earliest with news."""
     changed = step = now // decoder.every
@@ -174,7 +174,7 @@ def advance_plain(decoder: Decoder, now: int, erased: Flags, due: Integers, sile
     return changed
 
 
-@inlined
+@part
 def advance(decoder: Decoder, blocks: Integers, now: int, erased: Flags, due: Integers) -> int:
     """Take in the packets that are `due` `now`, and return the earliest step with news."""
     changed = step = now // decoder.every

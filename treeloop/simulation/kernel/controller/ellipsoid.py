@@ -5,7 +5,8 @@ import math
 from common.arrays import Floats
 from controller.filters.ellipsoid import PADDING
 
-from ..arithmetic import cap, part, row_times, sandwich, times
+from ..arithmetic import cap, row_times, sandwich, times
+from ..compiling.pipeline import part
 from ..structs import Belief, Model, Scratch
 
 

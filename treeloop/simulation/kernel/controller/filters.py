@@ -6,18 +6,8 @@ from common.arrays import Floats, Integers
 from controller.filters.filter import LARGEST
 from controller.filters.kalman import CLEAR_ODDS
 
-from ..arithmetic import (
-    cap,
-    copy,
-    copy_square,
-    driven,
-    move,
-    part,
-    row_times,
-    sandwich,
-    times,
-    whitening,
-)
+from ..arithmetic import cap, copy, copy_square, driven, move, row_times, sandwich, times, whitening
+from ..compiling.pipeline import part
 from ..observer.quantizer import correct_track, place, pull_towards, scale_of, widened
 from ..structs import Belief, Correction, Model, Scratch
 from .ellipsoid import correct_ellipsoid, spread_ellipsoid

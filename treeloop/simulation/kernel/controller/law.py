@@ -6,7 +6,8 @@ import numpy as np
 
 from common.arrays import Floats
 
-from ..arithmetic import copy, move, part, row_times, times
+from ..arithmetic import copy, move, row_times, times
+from ..compiling.pipeline import part
 from ..structs import LAST, SIDE, WIDE, Matrix, Model, Scratch, Vector
 
 

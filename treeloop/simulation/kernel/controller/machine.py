@@ -7,7 +7,8 @@ import numpy as np
 
 from common.arrays import Flags, Floats, Integers
 
-from ..arithmetic import copy, driven, inlined, move, part, times
+from ..arithmetic import copy, driven, move, times
+from ..compiling.pipeline import part
 from ..observer.quantizer import place
 from ..structs import LAST, RING, WIDE, Belief, Correction, Inputs, Model, Scratch, Vector
 from .decoders import Decoder, is_decoded
@@ -74,7 +75,7 @@ def _read(model: Model, seen: Seen, mean: Floats, sent: Floats, step: int) -> No
         seen.read_y[model.output[i]] = sent[i]
 
 
-@inlined
+@part
 def replay(
     model: Model,
     controller: Controller,
@@ -133,7 +134,7 @@ def move_on(model: Model, controller: Controller, first: int, step: int, scratch
         move(model.A, controller.estimate, scratch.push, model.states, scratch.moved)
 
 
-@inlined
+@part
 def command(
     model: Model,
     controller: Controller,

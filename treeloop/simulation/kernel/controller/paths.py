@@ -5,7 +5,8 @@ import math
 from common.arrays import Floats
 from controller.decoders.paths import SMALLEST, TIE
 
-from ..arithmetic import part, row_times
+from ..arithmetic import row_times
+from ..compiling.pipeline import part
 from ..observer.quantizer import widened
 from ..structs import Correction, Model, Scratch
 from .source_model import Branches, Paths, escape_of

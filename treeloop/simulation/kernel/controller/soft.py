@@ -9,7 +9,8 @@ from common.arrays import Flags, Floats, Integers
 from controller.estimators.soft import MOST_BINS
 from controller.filters.source_model import PLAUSIBLE_STD
 
-from ..arithmetic import parity, part, row_times, sandwich, squared_distance, times
+from ..arithmetic import parity, row_times, sandwich, squared_distance, times
+from ..compiling.pipeline import part
 from ..observer.quantizer import packed
 from ..structs import LAST, SIDE, Belief, Correction, Model, Scratch
 from .decoders import Decoder

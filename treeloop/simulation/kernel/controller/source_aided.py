@@ -8,7 +8,8 @@ from common.limits import LISTED_STEPS
 from controller.estimators.source_aided import BRANCHES_PER_PATH
 from controller.filters.zooming_source import ESCAPE_AT_REST
 
-from ..arithmetic import driven, inlined, move, parity, part, row_times
+from ..arithmetic import driven, move, parity, row_times
+from ..compiling.pipeline import part
 from ..observer.quantizer import packed
 from ..structs import LAST, Belief, Correction, Model, Scratch
 from .decoders import Decoder
@@ -80,7 +81,7 @@ def _predict(model: Model, paths: Paths, push: Floats, branches: Branches) -> No
             branches.centres[path, i] = row_times(model.A, i, paths.centres[path], m) + push[i]
 
 
-@inlined
+@part
 def _extend(
     model: Model,
     update: Correction,
@@ -169,7 +170,7 @@ def _mean(
         out[i] = mean[i] + paths.rest * (out[i] - mean[i]) if falls_back else mean[i]
 
 
-@inlined
+@part
 def estimate_by_list(
     model: Model,
     updates: Sequence[Correction],

@@ -11,7 +11,8 @@ from controller.estimators.source_aided import MOST_SYMBOLS
 from controller.filters.source_model import LOG_FLOOR, PLAUSIBLE_STD
 from controller.filters.zooming_source import LOG_ESCAPE_AT_REST, LOG_ESCAPE_ZOOMED
 
-from ..arithmetic import parity, part, row_times, squared_distance
+from ..arithmetic import parity, row_times, squared_distance
+from ..compiling.pipeline import part
 from ..observer.quantizer import dither, scale_of
 from ..structs import SIDE, Correction, Counts, Model, Scratch, Vector
 
@@ -36,6 +37,7 @@ class Paths:
 class Branches:
     """A list's settings, and all that its next step is chosen from."""
 
+    address: int  # of the list's machine code
     list_size: int
     log_floor: float
     falls_back: bool

@@ -6,7 +6,8 @@ import numpy as np
 
 from common.arrays import Floats
 
-from ..arithmetic import copy, driven, move, part
+from ..arithmetic import copy, driven, move
+from ..compiling.pipeline import part
 from ..structs import Belief, Model, Scratch
 from .plant import Plant
 from .quantizer import pull_towards

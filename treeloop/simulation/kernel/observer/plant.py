@@ -6,7 +6,8 @@ import numpy as np
 
 from common.arrays import Floats, Integers
 
-from ..arithmetic import copy, driven, move, part, row_times, times
+from ..arithmetic import copy, driven, move, row_times, times
+from ..compiling.pipeline import part
 from ..structs import LAST, SIDE, Belief, Correction, Inputs, Matrix, Model, Scratch, Vector
 from .quantizer import correct_track, quantize
 

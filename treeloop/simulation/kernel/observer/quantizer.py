@@ -9,7 +9,8 @@ from common.arrays import Floats, Integers
 from common.coding.zoom import LEVELS_PER_OCTAVE, MARGIN_BINS
 from common.limits import MAX_OUTPUTS, MAX_ZOOM_LEVEL
 
-from ..arithmetic import part, row_times, times
+from ..arithmetic import row_times, times
+from ..compiling.pipeline import part
 from ..structs import Belief, Correction, Model, Scratch
 
 _WORD = 2**32 - 1

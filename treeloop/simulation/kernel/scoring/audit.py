@@ -5,7 +5,8 @@ import math
 from common.arrays import Floats
 from treeloop.scoring.audit import ROUNDING, SLACK
 
-from ..arithmetic import copy_square, driven, part, row_times, squared_distance, whitening
+from ..arithmetic import copy_square, driven, row_times, squared_distance, whitening
+from ..compiling.pipeline import part
 from ..observer.plant import Plant
 from ..structs import Belief, Model, Scratch
 

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 from common.arrays import Floats, Integers
 
-from ..arithmetic import copy, driven, inlined, move, part, row_times, times
+from ..arithmetic import copy, driven, move, row_times, times
+from ..compiling.pipeline import part
 from ..controller.law import Law, Seen, start_law
 from ..controller.machine import Controller, command, start_controller, take_report
 from ..observer.plant import Plant, actuate, advance_plant, measure, push
-from ..structs import LAST, Model, Scratch, Vector
+from ..structs import LAST, Floats2D, Floats3D, Model, Scratch, Vector
 
 COST, WEIGHTED, REGULATION, DISTANCE, PEAK, BEYOND_LIMIT = STAGES = range(6)
 
@@ -16,12 +17,12 @@ COST, WEIGHTED, REGULATION, DISTANCE, PEAK, BEYOND_LIMIT = STAGES = range(6)
 class Timetable(NamedTuple):
     """A row per step."""
 
-    targets: Floats  # x*, then u*, as the cost counts from them
-    reference: Floats  # the same as the law aims at them. It has no rows beside set points
-    path: Floats  # x, then u, of the undisturbed loop. All timetables of a study share it
-    pushes: Floats
-    loads: Floats
-    offsets: Floats  # of the outputs
+    targets: Floats2D  # x*, then u*, as the cost counts from them
+    reference: Floats2D  # the same as the law aims at them. It has no rows beside set points
+    path: Floats2D  # x, then u, of the undisturbed loop. All timetables of a study share it
+    pushes: Floats2D
+    loads: Floats2D
+    offsets: Floats2D  # of the outputs
 
 
 class Sensor:
@@ -44,12 +45,12 @@ class IdealLoop(NamedTuple):
     seen: Seen
     scratch: Scratch
     timetable: Timetable
-    gains: Floats
+    gains: Floats3D
     # What the sensor had at each step of a run
-    corrections: Floats
-    estimates: Floats
-    measurements: Floats
-    taken: Floats  # the path of the last run, laid out as the timetable's
+    corrections: Floats2D
+    estimates: Floats2D
+    measurements: Floats2D
+    taken: Floats2D  # the path of the last run, laid out as the timetable's
 
 
 @part
@@ -107,7 +108,7 @@ def _hear(
         sensor.heard[i] = sensor.estimate[i] - sensor.unheard[i]
 
 
-@inlined
+@part
 def run_ideal(
     loop: IdealLoop, w: Floats, v: Floats, ages: Integers, made: Integers, stages: Floats
 ) -> None:

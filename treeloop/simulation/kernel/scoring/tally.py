@@ -9,6 +9,7 @@ from treeloop.scoring.excursion import RUNAWAY_FACTOR
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.scores import FIGURES, FROM_THE_PATH, FROM_THE_TARGET, Scores
 
+from ..structs import Flags2D, Floats3D, Integers2D
 from .reference import BEYOND_LIMIT, COST, DISTANCE, PEAK, REGULATION, WEIGHTED
 
 # How a run ends. The last two ask the caller to run it again: with more of the code, or elsewhere.
@@ -35,10 +36,10 @@ _COUNTED = {
 class Played(NamedTuple):
     """What the compiled loop leaves behind, by run."""
 
-    counts: Integers
-    lags: Integers
-    silent: Flags
-    stages: Floats
+    counts: Integers2D
+    lags: Integers2D
+    silent: Flags2D
+    stages: Floats3D
 
 
 @np.errstate(all="ignore")  # a floor may overflow where the link is hopeless

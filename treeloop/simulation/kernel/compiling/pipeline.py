@@ -1,0 +1,170 @@
+"""How Numba compiles the kernel: the parts only to LLVM's code, and then the whole of it once.
+
+Left to itself, Numba optimizes each function together with all that it calls, and makes machine
+code of it. With a hundred parts that call each other, that takes several times as long.
+"""
+
+import gc
+import pickle
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, TypeVar
+
+import numba
+from llvmlite import binding as llvm
+from numba.core import event, serialize, typed_passes, untyped_passes
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import CompilerBase, CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.compiler_machinery import PassManager
+from numba.core.types.functions import BaseFunction
+
+from .signatures import signature_of
+
+F = TypeVar("F", bound=Callable[..., Any])
+# Without `_nrt`, Numba counts no references to arrays. No part allocates one, so none need it.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
+# The kernel is plain loops over arrays. It has no closures, no `with` and no `raise`.
+_NUMBA_PASSES = (
+    untyped_passes.TranslateByteCode,
+    untyped_passes.FixupArgs,
+    untyped_passes.IRProcessing,
+    untyped_passes.ReconstructSSA,
+    typed_passes.NopythonTypeInference,
+    typed_passes.PreLowerStripPhis,
+    typed_passes.IRLegalization,
+    typed_passes.NativeLowering,
+    typed_passes.NoPythonBackend,
+)
+# Copying a longer function into its callers costs the optimizer much, and saves the run little.
+_MOST_BLOCKS_TO_INLINE = 60
+PARTS: set[str] = set()  # the name of each, for showing progress
+
+
+class _Part(JITCodeLibrary):  # type: ignore[misc]
+    """The code of one part, kept as Numba wrote it until a `_Whole` takes it in."""
+
+    # Numba would tell the machine code where the part's Python objects are. It uses none.
+    codegen = SimpleNamespace(set_env=lambda name, objects: None)
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def finalize(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+class _Whole(JITCodeLibrary):  # type: ignore[misc]
+    """The code of a function that Python calls, with all the parts below it."""
+
+    _optimize_functions = _Part._optimize_functions
+
+    def finalize(self) -> None:
+        module = self._final_module
+        called_from_python = {each.name for each in module.functions if not each.is_declaration}
+        for library in _below(self):
+            is_ours = isinstance(library, _Part)
+            code = library._final_module if is_ours else library._get_module_for_linking()
+            module.link_in(code, preserve=True)
+        for function in module.functions:
+            if not (function.is_declaration or function.name in called_from_python):
+                function.linkage = "internal"
+        _optimize(module, self._codegen._tm)
+        self._finalize_final_module()
+
+
+def _below(top: Any) -> list[Any]:
+    """Return the libraries of all that a function calls, each once and after its first caller."""
+    found = [top]
+    for caller in found:
+        called = caller._linking_libraries if isinstance(caller, _Part | _Whole) else ()
+        found += [each for each in dict.fromkeys(called) if each not in found]
+    return found[1:]
+
+
+def _optimize(module: Any, machine: Any) -> None:
+    """Run LLVM's lowest level of optimization. Our loops are too short to gain from more."""
+    for function in module.functions:
+        if sum(1 for _ in function.blocks) > _MOST_BLOCKS_TO_INLINE:
+            function.add_function_attribute("noinline")
+    options = llvm.create_pipeline_tuning_options(speed_level=1)
+    options.loop_vectorization = options.loop_unrolling = options.loop_interleaving = False
+    builder = llvm.create_pass_builder(machine, options)
+    builder.getModulePassManager().run(module, builder)
+
+
+def _compiler(library: type) -> type:
+    class Compiler(CompilerBase):  # type: ignore[misc]
+        def define_pipelines(self) -> list[Any]:
+            state, passes = self.state, PassManager("kernel")
+            state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
+            state.library.enable_object_caching()
+            for each in _NUMBA_PASSES:
+                passes.add_pass(each)
+            passes.finalize()
+            return [passes]
+
+    return Compiler
+
+
+_FOR_PARTS, _FOR_THE_WHOLE = _compiler(_Part), _compiler(_Whole)
+
+
+def part(function: F) -> F:
+    """Mark a function that only compiled code calls."""
+    PARTS.add(function.__name__)
+    compiler = numba.njit(pipeline_class=_FOR_PARTS, no_cpython_wrapper=True, **_OPTIONS)
+    compiled: F = compiler(function)
+    return compiled
+
+
+def compiled(function: Callable[..., None], on_part: Callable[[str], object]) -> bytes:
+    """Return the machine code of a function with all its parts, and name each part when done."""
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, started: Any) -> None:
+            pass
+
+        def on_end(self, ended: Any) -> None:
+            on_part(ended.data["dispatcher"].__name__)
+
+    dispatcher = numba.njit(pipeline_class=_FOR_THE_WHOLE, **_OPTIONS)(function)
+    with event.install_listener("numba:compile", Listener()):
+        result = dispatcher.get_compile_result(numba.void(*signature_of(function)))
+    code: bytes = serialize.dumps(result._reduce())
+    return code
+
+
+class Loaded:
+    """The machine code of a function, for Python to call, or other machine code at `address`."""
+
+    def __init__(self, function: Callable[..., None], code: bytes) -> None:
+        self.call = numba.njit(**_OPTIONS)(function)
+        with global_compiler_lock:
+            self.call.targetctx.refresh()
+            result = CompileResult._rebuild(self.call.targetctx, *pickle.loads(code))
+        self.call.add_overload(result)
+        self.call.disable_compile()
+        self.address: int = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
+
+def hurry() -> None:
+    """Spare the compiler a third of its time. It is only for a process that does nothing else.
+
+    The compiler makes millions of small objects, which the garbage collector would look through
+    again and again. And for each `+` or `[]` it would try all of its typing rules anew.
+    """
+    work_out, known = BaseFunction.get_call_type, {}
+
+    def remembered(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords:
+            return work_out(function, context, arguments, keywords)
+        if (call := (function, context, *arguments)) not in known:
+            known[call] = work_out(function, context, arguments, keywords)
+        return known[call]
+
+    gc.disable()
+    BaseFunction.get_call_type = remembered
