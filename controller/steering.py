@@ -12,7 +12,8 @@ from common.planning.blueprint import Blueprint
 from common.plant.kalman import settled_covariance
 from common.plant.targets import Course, course_of, target_of
 
-_GRID_BITS = 16
+_INPUT_GRID_BITS = 16
+_VIEW_GRID_BITS = 20  # finer, since a user's gain may be any multiple of ours
 
 
 def needs_rounding(blueprint: Blueprint) -> bool:
@@ -32,15 +33,33 @@ def input_grid(blueprint: Blueprint) -> Floats | None:
     Within a bin the plant runs in open loop, so a difference in the last bit grows until two runs
     part ways. Inputs on a grid have no such bits, and the kernel can repeat them.
     """
-    settings, model, K = blueprint.scenario.controller, blueprint.packet_model, blueprint.gain
+    settings = blueprint.scenario.controller
     if settings.class_name or not (settings.round_inputs and needs_rounding(blueprint)):
         return None
-    sent, W = list(blueprint.quantizer.sent), model.process_covariance
+    return _grid(blueprint.gain, _error_covariance(blueprint), _INPUT_GRID_BITS)
+
+
+def view_grid(blueprint: Blueprint) -> View | None:
+    """Return the same for what a user's class is given. What it returns stays as it is."""
+    settings, model = blueprint.scenario.controller, blueprint.model
+    if not (settings.class_name and settings.round_estimates and needs_rounding(blueprint)):
+        return None
+    P = _error_covariance(blueprint)
+    return View(*(_grid(each, P, _VIEW_GRID_BITS) for each in (np.eye(model.states), model.C)))
+
+
+def _error_covariance(blueprint: Blueprint) -> Floats:
+    model, sent = blueprint.packet_model, list(blueprint.quantizer.sent)
     noise = model.quantized_covariance(sent, np.array(blueprint.lattice.bin_width))
-    P = settled_covariance(model.A, model.C[sent], W, noise)
-    variance = np.maximum(((K @ (W if P is None else P)) * K).sum(axis=1), 1e-200)
+    P = settled_covariance(model.A, model.C[sent], model.process_covariance, noise)
+    return model.process_covariance if P is None else P
+
+
+def _grid(matrix: Floats, P: Floats, bits: int) -> Floats:
+    """Return, for each row of matrix · x, a power of two so many bits below its deviation."""
+    variance = np.maximum(((matrix @ P) * matrix).sum(axis=1), 1e-200)
     # The margin keeps a deviation that is a power of two on one side of the step.
-    grid: Floats = np.exp2(np.floor(np.log2(variance) / 2 + 1e-3) - _GRID_BITS)
+    grid: Floats = np.exp2(np.floor(np.log2(variance) / 2 + 1e-3) - bits)
     return grid
 
 
@@ -52,6 +71,7 @@ class Steering:
         self.law, self._model, self._nominal = blueprint.law(), blueprint.model, blueprint.nominal
         self.fallback = self.law.fallback(settings)
         self._holds, self._grid = blueprint.estimator_traits.holds, input_grid(blueprint)
+        self._view_grid = view_grid(blueprint)
         self._course = course_of(self._nominal, settings)
         self._setpoint: tuple[float, ...] | None = None
         self._count = settings.horizon + 1 - blueprint.command_delay
@@ -79,8 +99,8 @@ class Steering:
     def view(self, step: int, estimate: Floats, reading: Reading | None) -> View:
         """Return what the law is given at this step."""
         if reading is None:
-            return View(estimate, NO_STATE)
-        return reading.view(self._model, step, estimate, self._holds)
+            return View(estimate, NO_STATE).rounded(self._view_grid)
+        return reading.view(self._model, step, estimate, self._holds).rounded(self._view_grid)
 
     def skip(self, view: View, step: int, waiting: Sequence[Floats]) -> None:
         """Move the law on by a step that gets no command."""

@@ -14,7 +14,7 @@ from common.errors import InputError, TreeloopError
 from common.laws.law import Law, View
 from common.plant.model import LinearModel
 from common.plant.targets import Course
-from common.scenario.plugins import instantiate, returned_vector, users_code
+from common.scenario.plugins import UsersCode, instantiate, returned_vector
 from common.scenario.schema import ControllerSettings
 
 _TRIAL_SIZES = (1e-4, 1e-2, 1.0, 1e-2, 1e-4)  # so that some pass any dead zone, and some no limit
@@ -39,7 +39,7 @@ class CustomLaw(Law):
     def control(self, view: View, course: Course, step: int, waiting: Sequence[Floats]) -> Floats:
         model, m = self.model, self.model.plant_states
         x, u = course.at(step, len(waiting))
-        with users_code("controller"):
+        with UsersCode("controller"):
             if self._takes_state:
                 leaves = step - model.input_delay if self.predicts else step
                 result = self._instance.control(view.state[:m] - x, leaves)

@@ -20,6 +20,12 @@ class View(NamedTuple):
     state: Floats
     y: Floats  # without D u
 
+    def rounded(self, grid: "View | None") -> "View":
+        if grid is None:
+            return self
+        y = np.rint(self.y / grid.y) * grid.y if len(self.y) else self.y
+        return View(np.rint(self.state / grid.state) * grid.state, y)
+
 
 class Reading(NamedTuple):
     """The newest measurement that has been decoded."""

@@ -5,7 +5,7 @@ import numpy as np
 from common.arrays import pack_bits, unpack_bits
 from common.errors import RunError
 from common.links.link import Link
-from common.scenario.plugins import instantiate, users_code
+from common.scenario.plugins import UsersCode, instantiate
 from common.streams import derive_seed
 
 
@@ -20,7 +20,7 @@ class CustomChannel:
     def damage(self, step: int, bits: int) -> tuple[int, int]:
         """Return the masks of the bits that the user's class erases, and that it flips."""
         sent = unpack_bits(bits, self._n).astype(np.int8)
-        with users_code("channel"):
+        with UsersCode("channel"):
             rng = np.random.default_rng([self._seed, step])
             received = np.asarray(self._model.transmit(step, sent.copy(), rng))
             if received.shape != sent.shape or not np.isin(received, (-1, 0, 1)).all():

@@ -65,7 +65,7 @@ def completed(scenario: Scenario, run_classes: bool) -> Scenario:
 
 
 def _arithmetic(scenario: Scenario) -> dict[str, Any]:
-    """Return the keys that say how the list works, and whether inputs are rounded.
+    """Return the keys that say how the list works, and what is rounded.
 
     A run that was recorded before one of them existed must still repeat, and so does without.
     Such a scenario gives a `list_size` and the bins. The oldest give no kind of quantizer, and the
@@ -75,11 +75,14 @@ def _arithmetic(scenario: Scenario) -> dict[str, Any]:
     sized = "list_size" in settings.model_fields_set
     recorded = bool(sized and quantizer.bits and quantizer.bin_width)
     oldest = recorded and not quantizer.kind
+    is_old = oldest or (recorded and settings.round_inputs is not None)
     derived = {
         "list_floor": 0.0 if sized else policy.LIST_FLOOR,
-        "list_fallback": not (oldest or (recorded and settings.round_inputs is not None)),
+        "list_fallback": not is_old,
         "round_inputs": not oldest,
     }
+    if settings.class_name:
+        derived["round_estimates"] = not is_old and settings.round_inputs is not False
     return derived | settings.model_dump(include={"list_size", *derived}, exclude_none=True)
 
 

@@ -9,7 +9,7 @@ from common.arrays import Floats, times
 from common.errors import InputError
 from common.plant.model import LinearModel, sampled
 from common.plant.noise import per_component
-from common.scenario.plugins import instantiate, returned_vector, users_code
+from common.scenario.plugins import UsersCode, instantiate, returned_vector
 from common.scenario.schema import PlantSettings
 
 
@@ -50,13 +50,21 @@ class Dynamics:
             instantiate("plant", plant, ("advance",)) if plant.class_name else None,
         )
 
+    @property
+    def has_own_sensor(self) -> bool:
+        return hasattr(self.custom, "measure")
+
     def measure(self, x: Floats, load: Floats | None) -> Floats:
         """Return the outputs, without the D u that the controller knows."""
-        if hasattr(self.custom, "measure"):
-            y = self._call("measure", self.model.outputs, x)
-        else:
-            y = times(self.model.C, x)
+        y = self.outputs(x)
         return y if load is None and self.sensor_bias is None else y + self.offset(load)
+
+    def outputs(self, x: Floats) -> Floats:
+        """Return the outputs that the state alone gives."""
+        if self.custom is None or not self.has_own_sensor:
+            return times(self.model.C, x)
+        with UsersCode("plant"):
+            return returned_vector(self.custom.measure(x.copy()), self.model.outputs, "measure")
 
     def offset(self, load: Floats | None) -> Floats:
         """Return what the sensors' bias and a load add to the outputs."""
@@ -75,12 +83,11 @@ class Dynamics:
         if self.custom is None:
             return model.move(x, inputs)
         if model.handover is None:
-            return self._call("advance", model.states, x, inputs)
+            return self._advanced_by_class(x, inputs)
         mean = np.array([model.handover.share, 1 - model.handover.share]) @ inputs.reshape(2, -1)
         of_the_order: Floats = model.drive @ inputs - model.B @ mean
-        return self._call("advance", model.states, x, mean) + of_the_order
+        return self._advanced_by_class(x, mean) + of_the_order
 
-    def _call(self, method: str, size: int, *arguments: Floats) -> Floats:
-        with users_code("plant"):
-            result = getattr(self.custom, method)(*(argument.copy() for argument in arguments))
-            return returned_vector(result, size, method)
+    def _advanced_by_class(self, x: Floats, u: Floats) -> Floats:
+        with UsersCode("plant"):
+            return returned_vector(self.custom.advance(x.copy(), u.copy()), len(x), "advance")

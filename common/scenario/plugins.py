@@ -8,8 +8,7 @@ import importlib
 import importlib.util
 import sys
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import redirect_stdout
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -20,6 +19,8 @@ from common.arrays import Floats
 from common.errors import InputError, RunError, TreeloopError, counted
 from common.files.text import excerpt
 from common.scenario.schema import Pluggable
+
+_FLOAT = np.dtype(np.float64)
 
 
 def anchor_class_name(name: str, folder: Path) -> str:
@@ -69,22 +70,32 @@ def _import(place: str) -> ModuleType:
     return sys.modules[name]
 
 
-@contextmanager
-def users_code(title: str) -> Iterator[None]:
-    """Report a failure inside a user's class as such."""
-    try:
-        with redirect_stdout(sys.stderr):  # standard output may be carrying JSON
-            yield
-    except TreeloopError:
-        raise
-    except Exception as error:
-        # The first two frames are this function's and its caller's.
-        theirs = traceback.extract_tb(error.__traceback__)[2:3]
+class UsersCode:
+    """A context that reports a failure inside a user's class as such.
+
+    What the class prints goes to standard error, since standard output may be carrying JSON.
+    """
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+
+    def __enter__(self) -> None:
+        self._stdout, sys.stdout = sys.stdout, sys.stderr
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        sys.stdout = self._stdout
+        if error is None or isinstance(error, TreeloopError) or not isinstance(error, Exception):
+            return
+        theirs = traceback.extract_tb(error.__traceback__)[1:2]  # the first frame is our own
         where = "".join(f" in {Path(frame.filename).name}, line {frame.lineno}" for frame in theirs)
-        raise RunError(f"{title}.class failed{where}: {type(error).__name__}: {error}") from error
+        cause = f"{type(error).__name__}: {error}"
+        raise RunError(f"{self._title}.class failed{where}: {cause}") from error
 
 
 def returned_vector(result: object, size: int, method: str) -> Floats:
+    """Return what a user's method has returned as a flat array, if it has `size` numbers."""
+    if type(result) is np.ndarray and result.shape == (size,) and result.dtype == _FLOAT:
+        return result
     if result is None or np.size(result) != size:  # type: ignore[arg-type]
         raise RunError(
             f"{method}() of your class must return {counted(size, 'number')}, got {excerpt(result)}"

@@ -304,6 +304,7 @@ class ControllerSettings(Pluggable):
     list_floor: Annotated[float, Field(ge=0, le=0.5)] | None = None
     list_fallback: bool | None = None
     round_inputs: bool | None = None
+    round_estimates: bool | None = None
     search_budget: Annotated[int, Field(ge=2, le=2**26)] = 2**20
 
     @property

@@ -23,6 +23,7 @@ Progress = Callable[[int, int], object]
 # A chunk takes a few seconds: long enough to pay for handing it out, and little to lose.
 _ENGINE_CHUNK_STEPS = 5_000
 _KERNEL_CHUNK_STEPS = 250_000
+_CLASSES_CHUNK_STEPS = 50_000  # in the kernel, with a user's plant or law
 _ENGINE = "the uncompiled engine, which is some hundred times slower"
 _log = logging.getLogger("treeloop")
 
@@ -58,9 +59,8 @@ def chunks_of(
         from treeloop.simulation.kernel.support import unsupported
 
         fast = not unsupported(blueprint)
-    size = max(
-        1, (_KERNEL_CHUNK_STEPS if fast else _ENGINE_CHUNK_STEPS) // blueprint.scenario.steps
-    )
+    in_kernel = _CLASSES_CHUNK_STEPS if blueprint.scenario.has_classes else _KERNEL_CHUNK_STEPS
+    size = max(1, (in_kernel if fast else _ENGINE_CHUNK_STEPS) // blueprint.scenario.steps)
     spans = (range(first, min(first + size, runs)) for first in range(start, runs, size))
     return [Chunk(blueprint.scenario, span, runs_per_code, fast) for span in spans]
 
@@ -88,7 +88,7 @@ def warn_of_slow_runs(studies: Sequence[Scores]) -> None:
     """Say how many runs the kernel gave up, from 1% on: those take as long as all the rest."""
     slow, runs = sum(each.handed_over for each in studies), sum(map(len, studies))
     if 100 * slow >= runs:
-        cause = "the decoder fell far behind, or the plant was lost"
+        cause = "the decoder fell far behind, or the plant or a reference loop was lost"
         _log.warning(f"{slow:,} of {runs:,} runs needed {_ENGINE}, because {cause}")
 
 

@@ -48,6 +48,7 @@ _PLANNED = {
     "feedback": ("max_memory",),
     "controller": ("estimator", "model_error", "start_error"),
 }
+_LATER_ARITHMETIC = ("list_fallback", "round_estimates")  # keys of the controller
 _FIRST_CONTROLLER = ("estimator", "horizon", "list_size")  # what it derived
 _FIRST_CHANNEL_END = ("file", "format", "column", "one", "losses", "start")
 _log = logging.getLogger("treeloop")
@@ -64,8 +65,8 @@ class Study:
     """The scenario of each point, as it was given."""
 
     def identity(self, resolved: Iterable[Scenario]) -> str:
-        """Return the hash. A list that does not fall back is written as before it could."""
-        written = (_falling_back(each, each.controller.list_fallback or None) for each in resolved)
+        """Return the hash. Arithmetic that is switched off is written as before it had a key."""
+        written = (_where_lacking(each, each, None) for each in resolved)
         return self._hash(_HEADING, map(to_toml, written))
 
     def first_identity(self, points: Sequence[Tables]) -> str:
@@ -81,13 +82,16 @@ class Study:
         return study.hexdigest()
 
 
-def _falling_back(scenario: Scenario, list_fallback: bool | None) -> Scenario:
-    controller = scenario.controller.model_copy(update={"list_fallback": list_fallback})
+def _where_lacking(scenario: Scenario, like: Scenario, value: bool | None) -> Scenario:
+    """Return the scenario with this value for each later arithmetic that is not on in `like`."""
+    ours, keys = scenario.controller, _LATER_ARITHMETIC
+    lacking = [k for k in keys if getattr(ours, k) is not None and not getattr(like.controller, k)]
+    controller = ours.model_copy(update=dict.fromkeys(lacking, value))
     return scenario.model_copy(update={"controller": controller})
 
 
 def _as_earlier_planned(given: Scenario, now: Scenario) -> Scenario:
-    """Return a point as the last release planned it: for no push, and with the list of then.
+    """Return a point as the last release planned it: for no push, and with its arithmetic.
 
     What it planned for outages in quick succession can no longer be told.
     """
@@ -95,7 +99,7 @@ def _as_earlier_planned(given: Scenario, now: Scenario) -> Scenario:
         unpushed = tuple(change.model_copy(update={"push": None}) for change in given.changes)
         calm = ModelErrors.of(now).given_to(given).model_copy(update={"changes": unpushed})
         now = playable(calm).scenario.model_copy(update={"changes": given.changes})
-    return now if given.controller.list_fallback else _falling_back(now, False)
+    return _where_lacking(now, given, False)
 
 
 def _default_folder(study: Study, now: list[Scenario]) -> Path:
@@ -162,7 +166,8 @@ def _is_same_point(stored: Scenario, given: Scenario, planned: Scenario) -> bool
     """Return whether both were resolved from `given`, the stored one by an earlier release.
 
     What is planned otherwise since: a plant that gets a pilot, a law of the user's own, pushes and
-    outages. And the list of the source-aided estimator did not fall back.
+    outages. And the list of the source-aided estimator did not fall back, nor was the estimate
+    of a class rounded.
     """
     controller, ours, theirs = planned.controller, planned.to_dict(), stored.to_dict()
     piloted = not stored.controller.model_error and (
@@ -175,9 +180,10 @@ def _is_same_point(stored: Scenario, given: Scenario, planned: Scenario) -> bool
         for key in set(keys) - set(asked.get(title, ())):
             ours[title].pop(key, None)
             theirs[title].pop(key, None)
-    if is_earlier and given.controller.list_fallback is None:
-        for tables in (ours, theirs):
-            tables["controller"].pop("list_fallback", None)
+    for key in _LATER_ARITHMETIC:
+        if not getattr(stored.controller, key) and getattr(given.controller, key) is None:
+            ours["controller"].pop(key, None)
+            theirs["controller"].pop(key, None)
     return ours == theirs
 
 

@@ -91,6 +91,7 @@ UNCODED_NEEDS_SHARE = 0.05
 
 KERNEL_EFFORT = 120_000  # about as long as planning takes
 ENGINE_STEP_EFFORT = 100  # the uncompiled engine is about that much slower
+CLASS_STEP_EFFORT = 20  # and the kernel that much, if it must call a user's class
 ENGINE_EFFORT = 1_000_000  # a few seconds: two runs of 1000 steps for each of five schemes
 MOST_STEPS_FAR_BEHIND = 3000  # of runs that the kernel gives up. Each such step takes milliseconds
 MORE_KERNEL_EFFORT, MORE_ENGINE_EFFORT = 1_000_000, 3_000_000  # if the answer is still in doubt

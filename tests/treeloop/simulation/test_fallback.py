@@ -12,8 +12,7 @@ from treeloop.simulation.kernel import support
 BEST = "three-state-best"
 SMALL = {"codes": 1, "runs": 2, "steps": 5, "workers": 1}
 ENGINE_ONLY = {
-    "plant.class", "plant.options", "plant.external", "channel.class", "channel.options",
-    "controller.class", "controller.options", "code.field", "clock.late", "format",
+    "plant.external", "channel.class", "channel.options", "code.field", "clock.late", "format",
 }  # fmt: skip
 
 

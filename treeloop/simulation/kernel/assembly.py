@@ -222,13 +222,14 @@ def _model(model: LinearModel) -> dict[str, Any]:
 def _plant(blueprint: Blueprint, plant: Dynamics) -> Plant:
     model, scenario = plant.model, blueprint.scenario
     process = np.abs(model.G) @ model.process.bound
+    has_loads = any(change.load for change in scenario.changes)
     return new(
         Plant,
         **{name: getattr(model, name) for name in ("states", "A", "drive", "C")},
         Q=blueprint.regulator.Q,
         R=blueprint.regulator.R,
         state_limit=blueprint.state_limit,
-        strays=bool(scenario.plant.actual or any(change.load for change in scenario.changes)),
+        strays=bool(scenario.plant.actual or plant.custom is not None or has_loads),
         process_bound=process if model.process.bounded else np.inf,
         sensor_bound=model.sensor_bound if model.measurement.bounded else np.inf,
     )

@@ -146,7 +146,8 @@ def _play(
         status = _room(model, controller, decoder, len(blocks), step)
         if status != tally.COMPLETED:
             return status
-        measure(model, plant, timetable.offsets[step], drawn.v[run, step])
+        if not measure(model, plant, step, timetable.offsets[step], drawn.v[run, step]):
+            return tally.NEEDS_ENGINE
         silent[step] = _encode(parts, step, counts)
         number, sends, acked = step // every, step % every == 0, drawn.acked[run, step]
         if sends:
@@ -184,6 +185,7 @@ def _play(
         move_on(stepwise, controller, number * every, step, scratch)
         lag = lags[step] = number - decoder.newest_decoded
         course = timetable.reference if len(timetable.reference) else timetable.targets[step:][:1]
+        law.aimed_step = step
         if lag > decoder.max_lag or not command(
             stepwise, controller, law, seen, step, course, scratch
         ):
@@ -201,7 +203,8 @@ def _play(
         target, path = timetable.targets[step], timetable.path[step]
         score_stage(model, plant, step, target, path, played.stages[run, step], scratch)
         counts[tally.STEPS], counts[tally.PATHS_LOST] = step + 1, branches.paths_lost
-        advance_plant(stepwise, plant, step, timetable.loads[step], drawn.w[run, step], scratch)
+        if step + 1 < len(lags):
+            advance_plant(stepwise, plant, step, timetable.loads[step], drawn.w[run, step], scratch)
     return tally.COMPLETED
 
 

@@ -1,12 +1,14 @@
 """Runs a study's chunk in the kernel, and hands the engine each run that the kernel gives up."""
 
+from contextlib import suppress
+from functools import partial
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
-from common.arrays import Floats, Integers
+from common.arrays import Flags, Floats, Integers
 from common.coding.tree_code import ToeplitzCode
+from common.errors import TreeloopError
 from common.planning.blueprint import Blueprint, code_seed
 from common.plant.timetable import Timetable
 from treeloop.scoring.perfect_link import PerfectLink
@@ -18,13 +20,15 @@ from . import loop
 from .assembly import assemble, reference_loops
 from .channel.draws import Draws, news_ages
 from .machine_code import kernel
+from .own_classes import OwnClasses
 from .scoring import tally
-from .scoring.reference import STAGES, IdealLoop
+from .scoring.reference import COST, STAGES, IdealLoop
 from .structs import RING, WORD_BITS, fill
 from .support import draws_per_run
 
 _DRAWS_PER_CALL = 2**19  # enough to hide the cost of a call, and few enough to stay in the cache
 _SPARE_BLOCKS = 6  # steps of the code that are derived at first. Most runs never lag further
+_SPARE_BLOCKS_FOR_CLASSES = 48  # a run that lags further starts again, which is dear with a class
 _NO_CODE = np.zeros((1, 1, 0, 1), np.int64)
 
 
@@ -44,14 +48,17 @@ def _blocks(codes: list[ToeplitzCode], steps: int) -> Integers:
 class _Study:
     """The kernel's parts for one scenario, which serve one batch of runs after another."""
 
-    def __init__(self, blueprint: Blueprint, parts: loop.Parts, runs_per_code: int) -> None:
-        self._blueprint, self._parts, self._runs_per_code = blueprint, parts, runs_per_code
-        fill(parts.branches, address=kernel().estimate_from_list.address)
-        self._references = reference_loops(blueprint)
-        _take_undisturbed_path(self._references.undisturbed, blueprint)
-        self._judge = PerfectLink(blueprint, Timetable(blueprint.scenario, blueprint.nominal))
+    def __init__(self, blueprint: Blueprint, runs_per_code: int) -> None:
+        self._blueprint, self._runs_per_code = blueprint, runs_per_code
+        self._parts, self._references = assemble(blueprint), reference_loops(blueprint)
+        fill(self._parts.branches, address=kernel().estimate_from_list.address)
+        timetable = Timetable(blueprint.scenario, blueprint.nominal)
+        self._judge = PerfectLink(blueprint, timetable)
+        self._classes = OwnClasses(blueprint, timetable) if blueprint.scenario.has_classes else None
+        spare = _SPARE_BLOCKS_FOR_CLASSES if self._classes else _SPARE_BLOCKS
         has_memory = blueprint.code_traits.has_memory
-        self._block_steps = blueprint.patience + _SPARE_BLOCKS if has_memory else 1
+        self._block_steps = min(blueprint.patience + spare, RING) if has_memory else 1
+        self._take_undisturbed_path()
 
     def score(self, runs: range, hands_over: bool) -> Scores:
         """Return the scores of these runs: from the kernel, or the engine where that gives up."""
@@ -60,10 +67,12 @@ class _Study:
         (optimal, own, lossy, _), commanded = self._references, self._blueprint.floor_has_commands
         ages = news_ages(drawn, by_commands=not commanded)
         lqg = _ideal(optimal, drawn, np.zeros_like(ages))
-        perfect = lqg if own is optimal else _ideal(own, drawn, np.zeros_like(ages))
-        floor, harmed = perfect.copy(), ages.any(axis=1) | floor_differs(self._blueprint)
-        chosen: list[Any] = [each[harmed] for each in drawn]
-        floor[harmed] = _ideal(lossy, loop.Drawn(*chosen), ages[harmed])
+        perfect = lqg if own is optimal else self._own_ideal(own, drawn, np.zeros_like(ages))
+        floor, harmed = perfect.copy(), np.logical_or(ages.any(1), floor_differs(self._blueprint))
+        floor[harmed] = self._own_ideal(lossy, _only(drawn, harmed), ages[harmed], waits=True)
+        if self._classes:
+            failed = np.isnan(perfect[:, -1, COST]) | np.isnan(floor[:, -1, COST])
+            played.counts[failed, tally.STATUS] = tally.NEEDS_ENGINE
         erased = np.zeros_like(ages)
         erased[:, :: self._blueprint.every] = np.count_nonzero(drawn.erased, axis=2)
         scores = tally.scores_of(played, erased, lqg, perfect, floor, self._judge)
@@ -89,26 +98,53 @@ class _Study:
                 if blueprint.plain_code
                 else _blocks(list(map(blueprint.code, seeds)), steps)
             )
-            chosen = np.column_stack([pending, code_of])
-            kernel().play_runs.call(
-                self._parts, self._references.floor.timetable, codes, drawn, chosen, played
-            )
+            self._play_chosen(codes, drawn, np.column_stack([pending, code_of]), played)
             pending = pending[counts[pending, tally.STATUS] == tally.NEEDS_BLOCKS]
             steps = min(2 * steps, RING)
         return played
 
+    def _play_chosen(
+        self, codes: Integers, drawn: loop.Drawn, chosen: Integers, played: tally.Played
+    ) -> None:
+        """Play the runs that the rows of `chosen` name. Each needs new instances of any classes."""
+        play = partial(kernel().play_runs.call, self._parts, self._references.floor.timetable)
+        if self._classes is None:
+            play(codes, drawn, chosen, played)
+            return
+        for one in chosen[:, None]:
+            with self._classes.in_loop(self._parts, True, drawn.commanded[one[0, 0]]):
+                play(codes, drawn, one, played)
 
-def _take_undisturbed_path(undisturbed: IdealLoop, blueprint: Blueprint) -> None:
-    """Run the loop without noise, and write its path into the timetables."""
-    drawn = Draws(blueprint, range(1)).drawn()
-    x0 = np.array([blueprint.nominal.x0])
-    still = drawn._replace(x0=x0, w=np.zeros_like(drawn.w), v=np.zeros_like(drawn.v))
-    _ideal(undisturbed, still, np.zeros_like(drawn.heard))
-    undisturbed.timetable.path[:] = undisturbed.taken
+    def _own_ideal(
+        self, ideal: IdealLoop, drawn: loop.Drawn, ages: Integers, waits: bool = False
+    ) -> Floats:
+        """Return `_ideal` for the scenario's own loop. Where a class fails, the costs are NaN."""
+        if self._classes is None:
+            return _ideal(ideal, drawn, ages)
+        stages = np.full((*ages.shape, len(STAGES)), np.nan)
+        for run in range(len(ages)):
+            one = slice(run, run + 1)
+            with suppress(TreeloopError), self._classes.in_loop(ideal, waits, drawn.commanded[run]):
+                stages[one] = _ideal(ideal, _only(drawn, one), ages[one])
+        return stages
+
+    def _take_undisturbed_path(self) -> None:
+        """Run the loop without noise, and write its path into the timetables."""
+        undisturbed, drawn = self._references.undisturbed, Draws(self._blueprint, range(1)).drawn()
+        x0 = np.array([self._blueprint.nominal.x0])
+        still = drawn._replace(x0=x0, w=np.zeros_like(drawn.w), v=np.zeros_like(drawn.v))
+        stages = self._own_ideal(undisturbed, still, np.zeros_like(drawn.heard))
+        has_failed = self._classes and np.isnan(stages[0, -1, COST])
+        undisturbed.timetable.path[:] = np.nan if has_failed else undisturbed.taken
+
+
+def _only(drawn: loop.Drawn, runs: Flags | slice) -> loop.Drawn:
+    return loop.Drawn._make(each[runs] for each in drawn)
 
 
 def _ideal(ideal: IdealLoop, drawn: loop.Drawn, ages: Integers) -> Floats:
-    stages = np.empty((*ages.shape, len(STAGES)))
+    """Return the stages of an ideal loop, by run and step."""
+    stages = np.zeros((*ages.shape, len(STAGES)))
     kernel().play_ideal.call(ideal, drawn, ages, stages)
     return stages
 
@@ -117,7 +153,7 @@ def score_runs(
     blueprint: Blueprint, runs: range, runs_per_code: int, hands_over: bool = True
 ) -> Scores:
     started_s = perf_counter()
-    study = _Study(blueprint, assemble(blueprint), runs_per_code)
+    study = _Study(blueprint, runs_per_code)
     size = max(1, _DRAWS_PER_CALL // draws_per_run(blueprint))
     batches = (runs[i : i + size] for i in range(0, len(runs), size))
     scores = Scores.join([study.score(each, hands_over) for each in batches])

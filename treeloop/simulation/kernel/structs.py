@@ -17,6 +17,7 @@ RING = 256  # steps that a part remembers; step t has the slot t & LAST
 LAST = RING - 1
 WIDE = 1031  # numbers in a command, or in all that a command comes too late for
 WORD_BITS = 62
+HUGE = 1e90  # the engine has rules for numbers from 1e100 on. The kernel leaves such runs to it
 
 Vector = Annotated[Floats, np.float64, SIDE]
 Counts = Annotated[Integers, np.int64, SIDE]

@@ -27,7 +27,8 @@ _KEYS = {
     "": "name description seed steps plant quantizer code channel command feedback controller "
     "clock changes",
     "plant": "A B C D dt continuous input_delay names units process_noise measurement_noise "
-    "noise_matrix x0 x0_bound input_limit input_range state_limit actual stick_angle cart_velocity",
+    "noise_matrix x0 x0_bound input_limit input_range state_limit actual stick_angle cart_velocity "
+    "class options",
     "plant.process_noise": _NOISE,
     "plant.measurement_noise": _NOISE,
     "plant.actual": "A B C load sensor_bias",
@@ -38,7 +39,7 @@ _KEYS = {
     "feedback": f"period loss max_memory {_TRANSIT}",
     "controller": "estimator gain Q R setpoint horizon list_size list_floor list_fallback "
     "round_inputs search_budget pid system integral reference model_error start_error fallback "
-    "wait_s",
+    "wait_s class options round_estimates",
     "controller.pid": "kp ki kd filter_s",
     "controller.system": "A B C D num den continuous",
     "clock": "mode speed",
@@ -89,8 +90,9 @@ def _beyond_limits(blueprint: Blueprint) -> Iterator[str]:
                 "controller.list_floor is 0, which is its default if controller.list_size is "
                 f"given. Set controller.list_floor = {policy.LIST_FLOOR:g}"
             )
-    if needs_rounding(blueprint) and not settings.round_inputs:
-        yield "controller.round_inputs is false, as in a run of the first release. Set it to true"
+    rounding = "round_estimates" if settings.class_name else "round_inputs"
+    if needs_rounding(blueprint) and not getattr(settings, rounding):
+        yield f"controller.{rounding} is false, as in a run of an earlier release. Set it to true"
     yield from _of_the_law(blueprint)
     if scenario.code.threshold and blueprint.loses_headers:
         yield 'code.threshold is given, and channel.header is "lost"'
@@ -109,7 +111,7 @@ def _beyond_limits(blueprint: Blueprint) -> Iterator[str]:
 
 def _of_the_law(blueprint: Blueprint) -> Iterator[str]:
     settings = blueprint.scenario.controller
-    if not settings.uses_measurements:
+    if settings.class_name or not settings.uses_measurements:
         return
     if settings.known_fallback == "predict" and plan_steps(blueprint) > 1:
         yield 'controller.fallback is "predict", for a law on measurements'

@@ -165,8 +165,8 @@ class _Contest:
         ]
 
     def affordable_runs(self, kernel_effort: int, engine_effort: int) -> int:
-        """Return the runs of each scheme that fit the effort: the engine's, if any needs that."""
-        is_compiled = all(each in self._in_kernel for each in self._going)
+        """Return the runs of each scheme that fit the effort: the engine's, if any runs Python."""
+        is_compiled = all(self._effort_of_a_step(each) == 1 for each in self._going)
         effort = kernel_effort if is_compiled else engine_effort
         timed = (part for each in self._going for part in self._scores[each])
         run_s = sum(part["elapsed_s"].sum() for part in timed) / max(1, self._runs)
@@ -205,7 +205,9 @@ class _Contest:
         return [replace(chunk, hands_over=hands_over) for chunk in chunks]
 
     def _effort_of_a_run(self) -> int:
-        return sum(
-            each.scenario.steps * (1 if each in self._in_kernel else policy.ENGINE_STEP_EFFORT)
-            for each in self._going
-        )
+        return sum(each.scenario.steps * self._effort_of_a_step(each) for each in self._going)
+
+    def _effort_of_a_step(self, blueprint: Blueprint) -> int:
+        if blueprint not in self._in_kernel:
+            return policy.ENGINE_STEP_EFFORT
+        return policy.CLASS_STEP_EFFORT if blueprint.scenario.has_classes else 1

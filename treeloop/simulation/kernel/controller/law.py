@@ -7,8 +7,9 @@ import numpy as np
 from common.arrays import Floats
 
 from ..arithmetic import copy, move, row_times, times
+from ..compiling.calls import call_python
 from ..compiling.pipeline import part
-from ..structs import LAST, SIDE, WIDE, Matrix, Model, Scratch, Vector
+from ..structs import HUGE, LAST, SIDE, WIDE, Matrix, Model, Scratch, Vector
 
 
 class Law:
@@ -31,6 +32,10 @@ class Law:
     C: Matrix
     D: Matrix
     z: Vector
+    # A user's class
+    hook: int  # the `id` of a function that writes the plan to `planned`
+    aimed_step: int  # the step whose set point it is to know
+    planned: Annotated[Floats, np.float64, WIDE]
 
 
 class Seen:
@@ -139,6 +144,17 @@ def _on_the_state(
 
 
 @part
+def _by_class(model: Model, law: Law, step: int, out: Floats) -> float:
+    """Write the inputs of a user's class to `out`, and return their size."""
+    call_python(law.hook, step)
+    size = 0.0
+    for i in range(law.steps * model.inputs):
+        out[i] = law.planned[i]
+        size += abs(out[i])
+    return size
+
+
+@part
 def plan(
     model: Model,
     law: Law,
@@ -154,7 +170,9 @@ def plan(
     `acting` is a ring with the inputs that are on their way. `course` has x* and then u* for each
     step, and its last row holds from there on.
     """
-    if law.order:
+    if law.hook:
+        size = _by_class(model, law, step, out)
+    elif law.order:
         size = _on_measurements(
             model, law, seen.y, course[min(step, len(course) - 1)], out, scratch
         )
@@ -165,4 +183,4 @@ def plan(
         out[i] = out[i - model.inputs]
     for i in range(model.states):
         size += abs(seen.state[i])
-    return size < 1e90
+    return size < HUGE

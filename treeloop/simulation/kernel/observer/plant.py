@@ -6,9 +6,10 @@ import numpy as np
 
 from common.arrays import Floats, Integers
 
-from ..arithmetic import copy, driven, move, row_times, times
+from ..arithmetic import copy, driven, move, times
+from ..compiling.calls import call_python
 from ..compiling.pipeline import part
-from ..structs import LAST, SIDE, Belief, Correction, Inputs, Matrix, Model, Scratch, Vector
+from ..structs import HUGE, LAST, SIDE, Belief, Correction, Inputs, Matrix, Model, Scratch, Vector
 from .quantizer import correct_track, quantize
 
 
@@ -30,6 +31,10 @@ class Plant:
     y: Vector
     acting: Inputs  # by the step in which they move the plant
     played: int  # the step of the last command that was applied
+    driving: Annotated[Floats, np.float64, 2 * SIDE]  # all inputs of a step, with the load
+    # For a user's class: the `id` of a function that replaces x, and of one that writes y
+    advance_hook: int
+    measure_hook: int
 
 
 @part
@@ -57,22 +62,33 @@ def advance_plant(
 ) -> None:
     """Move the plant one step on."""
     copy(plant.x, plant.before, plant.states)
-    for i in range(plant.states):
-        total = 0.0
-        for ahead in range(model.driving_steps):
-            for j in range(model.inputs):
-                u = plant.acting[(step + ahead) & LAST, j] + load[j]
-                total += plant.drive[i, ahead * model.inputs + j] * u
-        scratch.push[i] = total
-    move(plant.A, plant.x, scratch.push, plant.states, scratch.moved)
+    r = model.inputs
+    for ahead in range(model.driving_steps):
+        for j in range(r):
+            plant.driving[ahead * r + j] = plant.acting[(step + ahead) & LAST, j] + load[j]
+    if plant.advance_hook:
+        call_python(plant.advance_hook, step)
+    else:
+        times(plant.drive, plant.driving, plant.states, model.driving_steps * r, scratch.push)
+        move(plant.A, plant.x, scratch.push, plant.states, scratch.moved)
     for i in range(plant.states):
         plant.x[i] += w[i]
 
 
 @part
-def measure(model: Model, plant: Plant, offset: Floats, v: Floats) -> None:
+def measure(model: Model, plant: Plant, step: int, offset: Floats, v: Floats) -> bool:
+    """Write the measurement, and return whether it and the state are far from overflowing."""
+    if plant.measure_hook:
+        call_python(plant.measure_hook, step)
+    else:
+        times(plant.C, plant.x, model.outputs, plant.states, plant.y)
+    size = 0.0
     for i in range(model.outputs):
-        plant.y[i] = row_times(plant.C, i, plant.x, plant.states) + offset[i] + v[i]
+        plant.y[i] = plant.y[i] + offset[i] + v[i]
+        size += abs(plant.y[i])
+    for i in range(plant.states):
+        size += abs(plant.x[i])
+    return size < HUGE
 
 
 @part

@@ -1,5 +1,6 @@
 """`IdealLoop`, and the costs of a step."""
 
+import math
 from typing import NamedTuple
 
 from common.arrays import Floats, Integers
@@ -114,7 +115,8 @@ def run_ideal(
 ) -> None:
     """Run a started plant with unquantized news of these `ages`, and write each step's `stages`.
 
-    `made` names the newest step whose command has passed the command link.
+    `made` names the newest step whose command has passed the command link. A user's class is
+    not called with numbers that are about to overflow: the run ends, and its last cost is NaN.
     """
     model, plant, sensor, law, seen = loop.model, loop.plant, loop.sensor, loop.law, loop.seen
     scratch, timetable, controller = loop.scratch, loop.timetable, loop.controller
@@ -126,7 +128,10 @@ def run_ideal(
     commanded = -1  # the step of the newest command that has acted
     for step in range(len(w)):
         stages[step, BEYOND_LIMIT] = not push(plant, timetable.pushes[step])
-        measure(model, plant, timetable.offsets[step], v[step])
+        is_sound = measure(model, plant, step, timetable.offsets[step], v[step])
+        if not is_sound and (plant.advance_hook or law.hook):
+            stages[-1, COST] = math.nan
+            return
         for i in range(p):
             scratch.innovation[i] = plant.y[i] - row_times(model.C, i, sensor.estimate, m)
         gain = gains[min(step, len(gains) - 1)]
@@ -149,7 +154,8 @@ def run_ideal(
             commanded = step
         elif made[step] >= 0 and step - made[step] <= loop.oldest_command:
             commanded = made[step]
-        aimed_at = timetable.targets[max(0, commanded) :][:1]
+        law.aimed_step = max(0, commanded)
+        aimed_at = timetable.targets[law.aimed_step :][:1]
         course = timetable.reference if len(timetable.reference) else aimed_at
         command(model, controller, law, seen, step, course, scratch)
         newest = made[step] if loop.has_commands else step if commanded >= 0 else -1

@@ -124,6 +124,7 @@ def to_save(written: Scenario, blueprint: Blueprint) -> Scenario:
     scenario = blueprint.scenario
     keys = ["estimator", *ModelErrors._fields]
     keys += ["list_fallback"] if blueprint.estimator_traits.has_source_prior else []
+    keys += ["round_estimates"] if scenario.controller.class_name else []
     controller = {key: getattr(scenario.controller, key) for key in keys}
     scheme = {"code": scenario.code, "quantizer": scenario.quantizer}
     return written.model_copy(
