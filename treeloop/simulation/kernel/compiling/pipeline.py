@@ -41,14 +41,25 @@ _MOST_BLOCKS_TO_INLINE = 60
 PARTS: set[str] = set()  # the name of each, for showing progress
 
 
-class _Part(JITCodeLibrary):  # type: ignore[misc]
-    """The code of one part, kept as Numba wrote it until a `_Whole` takes it in."""
+class _Lowered(JITCodeLibrary):  # type: ignore[misc]
+    """LLVM's code for one function, as Numba has written it."""
 
-    # Numba would tell the machine code where the part's Python objects are. It uses none.
-    codegen = SimpleNamespace(set_env=lambda name, objects: None)
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            is_long = len(function.blocks) > _MOST_BLOCKS_TO_INLINE
+            if is_long and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
+
+
+class _Part(_Lowered):
+    """The code of one part, which waits for a `_Whole` to take it in."""
+
+    # Numba would tell the machine code where the part's Python objects are. It uses none.
+    codegen = SimpleNamespace(set_env=lambda name, objects: None)
 
     def finalize(self) -> None:
         self._finalized = True
@@ -57,10 +68,8 @@ class _Part(JITCodeLibrary):  # type: ignore[misc]
         return 0
 
 
-class _Whole(JITCodeLibrary):  # type: ignore[misc]
+class _Whole(_Lowered):
     """The code of a function that Python calls, with all the parts below it."""
-
-    _optimize_functions = _Part._optimize_functions
 
     def finalize(self) -> None:
         module = self._final_module
@@ -80,16 +89,13 @@ def _below(top: Any) -> list[Any]:
     """Return the libraries of all that a function calls, each once and after its first caller."""
     found = [top]
     for caller in found:
-        called = caller._linking_libraries if isinstance(caller, _Part | _Whole) else ()
+        called = caller._linking_libraries if isinstance(caller, _Lowered) else ()
         found += [each for each in dict.fromkeys(called) if each not in found]
     return found[1:]
 
 
 def _optimize(module: Any, machine: Any) -> None:
     """Run LLVM's lowest level of optimization. Our loops are too short to gain from more."""
-    for function in module.functions:
-        if sum(1 for _ in function.blocks) > _MOST_BLOCKS_TO_INLINE:
-            function.add_function_attribute("noinline")
     options = llvm.create_pipeline_tuning_options(speed_level=1)
     options.loop_vectorization = options.loop_unrolling = options.loop_interleaving = False
     builder = llvm.create_pass_builder(machine, options)
