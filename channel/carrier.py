@@ -4,17 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import pack_bits
+from common.arrays import pack_bits, pack_rows
 from common.links import transit
 from common.links.custom import CustomChannel
 from common.links.link import Link
+from common.links.memoryless import IndependentLosses
 from common.streams import Stream
 
 
 class Fate(NamedTuple):
     erased: int  # a mask of the step's bits
     flipped: int
-    arrivals: tuple[int, ...]  # the step of each copy; none if nothing is left
+    arrivals: tuple[int, ...]  # the step of each copy, in order; none if nothing is left
 
 
 class Carrier:
@@ -27,7 +28,8 @@ class Carrier:
         self._packet_of_bit = np.arange(link.n) // link.packet_bits
         stream = transit.STREAMS[link.title]
         self._transit = transit.Transit(link.settings, seed, stream, passage=link.passage)
-        self._everything = (1 << link.n) - 1
+        self._everything, self._flips = (1 << link.n) - 1, link.settings.flips
+        self._coming: dict[tuple[float, int], int] = {}  # by loss rate and step
 
     def carry(self, step: int, bits: int, p: float | None, down_until: int) -> Fate:
         """Return the fate of a step's bits. Call it once for each step that sends, in order.
@@ -39,10 +41,21 @@ class Carrier:
         else:
             link = self._link = self._link if p is None else self._link.at(p)
             sent = step // link.every
-            lost, self._state = link.lose(sent, self._draws.at(sent), self._state)
-            hit, late = pack_bits(lost[self._packet_of_bit]), link.delay(sent, self._state)
-            erased, flipped = (0, hit) if link.settings.flips else (hit, 0)
+            hit, late = self._hit(link, sent), link.delay(sent, self._state)
+            erased, flipped = (0, hit) if self._flips else (hit, 0)
         arrivals = self._transit.arrivals(step, late)
         if not arrivals or step < down_until or erased == self._everything:
             return Fate(self._everything, 0, ())
         return Fate(erased, flipped, arrivals)
+
+    def _hit(self, link: Link, sent: int) -> int:
+        """Return a mask of the bits that the link damages at this one of its steps."""
+        if type(link).lose is not IndependentLosses.lose:
+            lost, self._state = link.lose(sent, self._draws.at(sent), self._state)
+            return pack_bits(lost[self._packet_of_bit])
+        # Without a state, the coming steps can be worked out at once.
+        if (link.p, sent) not in self._coming:
+            lost, _ = link.lose(sent, self._draws.from_step(sent), None)
+            masks = enumerate(pack_rows(lost[:, self._packet_of_bit]), sent)
+            self._coming = {(link.p, when): mask for when, mask in masks}
+        return self._coming[link.p, sent]

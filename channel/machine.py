@@ -1,7 +1,7 @@
 """The channel's part in one run. Does no I/O."""
 
+from collections import OrderedDict
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from channel.carrier import Carrier, Fate
 from common.arrays import from_bytes, to_bytes
@@ -29,12 +29,8 @@ from common.protocol.messages import (
 _UNCHANGED = LinkState()
 _NOTHING_SENT = Fate(0, 0, ())
 _AWAITED_ORDERS = 1024
-
-
-class _Sent(NamedTuple):
-    step: int
-    packet: Packet | None  # None if a threshold kept the sensor silent. The floor's has none
-    applied: tuple[int, ...]
+# A frame on its way: its step, its packet unless a threshold kept that back, and its header.
+_Sent = tuple[int, Packet | None, tuple[int, ...]]
 
 
 class Channel(Stage):
@@ -60,7 +56,7 @@ class Channel(Stage):
         self._arrived: tuple[Packet, ...] = ()
         self._heard: tuple[int, tuple[int, ...]] = (-1, ())  # the newest header that arrived
         self._passed = -1  # the newest step that arrived, or would have if it had been sent
-        self._due: dict[int, tuple[int, ...]] = {}  # of each step's command
+        self._due = OrderedDict[int, tuple[int, ...]]()  # of each step's command
         # By the step at which a command arrives: the newest step that it rests on.
         self._news_in_flight: dict[int, int] = {}
         self._news = -1
@@ -106,7 +102,7 @@ class Channel(Stage):
         if frame is None:
             return []
         self._unanswered, self._arrivals = None, []
-        received = Received(
+        received = Received.unchecked(
             run=self._run,
             step=frame.step,
             epoch=frame.epoch,
@@ -115,7 +111,7 @@ class Channel(Stage):
             reported=max(0, self._heard[0]) if self._loses_headers else None,
             setpoint=frame.setpoint,
             packets=sum(arrivals, ()),
-            earlier=tuple(map(len, arrivals[:-1])),
+            earlier=tuple(map(len, arrivals[:-1])) if len(arrivals) > 1 else (),
         )
         return [received]
 
@@ -134,16 +130,19 @@ class Channel(Stage):
             # A plain packet has a checksum, by which a flipped bit loses it as an erased one does.
             lost = erased | flipped if self._checks_packets else erased
             left, mask = to_bytes((bits ^ flipped) & ~lost, n), to_bytes(lost, n)
-            packet = Packet(step=number, base=frame.base, bits=left, erased=mask, fresh=frame.fresh)
+            packet = Packet.unchecked(
+                step=number, base=frame.base, bits=left, erased=mask, fresh=frame.fresh
+            )
         for arrival in arrivals:
-            self._in_flight.setdefault(arrival, []).append(_Sent(step, packet, frame.applied))
-        reached = self._reached(self._in_flight, step)
-        landed = [each for when in reached for each in self._in_flight.pop(when, ())]
-        self._arrived = tuple(each.packet for each in landed if each.packet)
-        for each in landed:
-            self._passed = max(self._passed, each.step)
-            if each.packet and each.step > self._heard[0]:
-                self._heard = (each.step, each.applied)
+            self._in_flight.setdefault(arrival, []).append((step, packet, frame.applied))
+        arrived = []
+        for when in self._reached(self._in_flight, step):
+            for sent, landed, applied in self._in_flight.pop(when, ()):
+                self._passed = max(self._passed, sent)
+                if landed is not None:
+                    arrived.append(landed)
+                    self._heard = (sent, applied) if sent > self._heard[0] else self._heard
+        self._arrived = tuple(arrived)
         counts: list[float] = [erased.bit_count(), flipped.bit_count()]
         damage = to_bytes(erased, n) + to_bytes(flipped, n)
         return self._telemetry.add(step, counts, [self._news_age(step)], damage)
@@ -162,9 +161,9 @@ class Channel(Stage):
         if self._commands:
             link = self._link
             fate = self._commands.carry(step, 0, link.command_loss, link.command_outage_until)
-            self._due[step] = tuple(sorted(fate.arrivals)[:1])
-            while len(self._due) > _AWAITED_ORDERS:
-                del self._due[next(iter(self._due))]
+            self._due[step] = fate.arrivals[:1]
+            if len(self._due) > _AWAITED_ORDERS:
+                self._due.popitem(last=False)
         if self._commands is None or self._floor_has_commands:
             self._news = max(self._news, self._passed)
             return step - self._news
@@ -178,7 +177,7 @@ class Channel(Stage):
         if self._commands is None or order.step > self._pacing.step:
             raise Rejected("a command that this link does not expect")
         if due := self._due.get(order.step, ()):
-            return Command.model_validate(dict(order) | {"due": due})
+            return Command.unchecked(**vars(order) | {"due": due})
         # Says only that nothing comes, and what the observer needs in order to go on.
         kept = {key: getattr(order, key) for key in ("run", "step", "epoch", "ack_sent", "lost")}
         return Command(**kept, inputs=(), due=())

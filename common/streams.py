@@ -59,8 +59,12 @@ class Stream:
         self._block: Floats = np.empty((0, width))
 
     def at(self, step: int) -> Floats:
+        row: Floats = self.from_step(step)[0]
+        return row
+
+    def from_step(self, step: int) -> Floats:
+        """Return the rows of this step and of some that follow it."""
         if not 0 <= step - self._first < len(self._block):
             self._first = step
             self._block = self._uniforms.draw(*self._address, step, *self._shape)
-        row: Floats = self._block[step - self._first]
-        return row
+        return self._block[step - self._first :]

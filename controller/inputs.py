@@ -88,6 +88,8 @@ class InputLog:
 
     def on_their_way(self, step: int) -> tuple[list[Floats], list[Floats]]:
         """Return the inputs that act before this step's command: the plant's, then the link's."""
+        if not (self._delay or self._lead):
+            return [], []
         delayed = [self.acting[step + ahead] for ahead in range(self._delay)]
         return delayed, [self._expected(step + ahead) for ahead in range(self._lead)]
 

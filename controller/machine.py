@@ -210,7 +210,7 @@ class Controller(Stage):
         decoder.forget()
         kept = self._blueprint.patience + _KEPT_WHILE_BLIND_PACKETS if blind else 0
         self._inputs.remember(step, plan, (decoder.past.end - 1 - kept) * self._every)
-        return self._command_type(
+        return self._command_type.unchecked(
             run=self._run,
             step=step,
             epoch=self._epoch,
@@ -237,8 +237,8 @@ class Controller(Stage):
             decided = [decoder.symbols[when] for when in range(changed, decoder.prefix)]
             symbols, self._reported_prefix = np.array(decided, "<u4").tobytes(), decoder.prefix
         row = [decoder.lag, decode_s, decoder.paths_lost, decoder.paths_regained, changed]
-        for array in belief:
-            row += array.ravel().tolist()
+        mean, centre, size, matrix = belief
+        row += mean.tolist() + centre.tolist() + size.tolist() + matrix.ravel().tolist()
         return self._telemetry.add(step, row, [blind, max(0, step - self._inputs.known)], symbols)
 
     # Restarts

@@ -70,15 +70,16 @@ class Steering:
         scenario, settings = blueprint.scenario, blueprint.scenario.controller
         self.law, self._model, self._nominal = blueprint.law(), blueprint.model, blueprint.nominal
         self.fallback = self.law.fallback(settings)
-        self._holds, self._grid = blueprint.estimator_traits.holds, input_grid(blueprint)
-        self._view_grid = view_grid(blueprint)
+        self._holds, self._view_grid = blueprint.estimator_traits.holds, view_grid(blueprint)
         self._course = course_of(self._nominal, settings)
         self._setpoint: tuple[float, ...] | None = None
         self._count = settings.horizon + 1 - blueprint.command_delay
         self._step, self._view = -1, View(NO_STATE, NO_STATE)  # when the law last ran, and on what
         always_on_time = blueprint.lockstep and not (scenario.command or scenario.clock.late)
-        if self.law.has_state and always_on_time:
-            self._count = 1  # looking ahead would copy the law at every step, for nothing
+        if always_on_time:
+            self._count = 1  # no later input would ever act
+        grid = input_grid(blueprint)
+        self._grid = None if grid is None else np.tile(grid, self._count)
 
     def first_reading(self) -> Reading | None:
         """Return what stands for a measurement until one comes, if the law needs any."""
@@ -123,7 +124,10 @@ class Steering:
             plan = np.tile(self.law.plan(view, self._course, step, waiting), self._count)
         if (grid := self._grid) is None:
             return plan
-        return self._model.clipped(np.rint(plan.reshape(-1, len(grid)) / grid) * grid).ravel()
+        rounded: Floats = np.rint(plan / grid) * grid
+        if self._model.input_range is None:
+            return rounded
+        return self._model.clipped(rounded.reshape(self._count, -1)).ravel()
 
     def saved(self, reading: Reading | None, last_input: Floats) -> list[Floats]:
         """Return what a checkpoint must hold for the law and the fallback: often nothing."""

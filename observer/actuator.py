@@ -61,7 +61,7 @@ class Actuator:
         dues = (command.step,) if command.due is None else command.due
         if dues and (len(command.inputs) % self._width or not command.inputs):
             raise Rejected("a command of the wrong size")
-        too_late = max(dues, default=0) > command.step + _LONGEST_TRANSIT_STEPS
+        too_late = dues and max(dues) > command.step + _LONGEST_TRANSIT_STEPS
         if too_late or (command.known or 0) > command.step:
             raise Rejected("a command from the future")
         self.answered = command.step

@@ -107,7 +107,7 @@ class Observer:
         """Take in a message, and return what to send. In lockstep, a command ends the step."""
         if self.outcome is not None:
             return []
-        if isinstance(message, Request):
+        if type(message) is Request:
             return self._obey(message, now_s)
         if self._started_s is None:
             raise Rejected(f"a {message.kind} message before the first step")
@@ -148,23 +148,23 @@ class Observer:
             self._frame, self._sample = None, Sample(run=self._run, step=self.step, u=u)
             return self.repeat(now_s)
         if u:
-            self._plant.advance(np.array(self._actuator.driving(1)))
+            self._plant.advance(self._actuator.driving(1))
         self._pushed, self._plant.load = push is not None, self.schedule.load
         if push is not None:
             self._plant.push(push)
-        return self._send(self._plant.x.tolist(), None, now_s)
+        return self._send(self._plant.x, None, now_s)
 
     def _send(self, x: list[float] | None, y: list[float] | None, now_s: float) -> list[Message]:
         """Measure unless y is given, encode, and send. End the run if the plant is lost."""
         blueprint, step = self._blueprint, self.step
         cause = self._out_of_range(x or ())
         if y is None and self._plant is not None and not cause:
-            y = self._plant.measure().tolist()
-        if cause or y is None or not all(abs(value) < 1e100 for value in y):
+            y = self._plant.measure()
+        if cause or y is None or not sum(map(abs, y)) < 1e100:
             return self.finish("diverged", cause or "the measurement is not finite", now_s)
         between = step % blueprint.every > 0
         bits = self._pass_over(y) if between else self._encode(y)
-        self._frame = Coded(
+        self._frame = Coded.unchecked(
             run=self._run,
             step=step,
             epoch=self._epoch,

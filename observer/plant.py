@@ -1,40 +1,54 @@
 """The simulated plant and its sensor."""
 
+from collections.abc import Sequence
+from operator import add
+
+import numpy as np
+
 from common.arrays import Floats
 from common.planning.blueprint import Blueprint
 from common.plant import disturbances
 from common.plant.dynamics import Dynamics
 from common.streams import Uniforms
 
-_BLOCK_STEPS = 128
+_BLOCK_STEPS = 512
 
 
 class Plant:
-    """The true plant under the scenario's noise."""
+    """The true plant under the scenario's noise. Its vectors are lists, as in the messages."""
 
     def __init__(self, blueprint: Blueprint) -> None:
         self._model = blueprint.nominal
         self._seed = blueprint.seed
-        self._dynamics = Dynamics.of(blueprint.scenario.plant, self._model)
+        self._dynamics = dynamics = Dynamics.of(blueprint.scenario.plant, self._model)
+        self._is_linear = dynamics.custom is None and dynamics.sensor_bias is None
         self._uniforms = Uniforms()
         self._step = 0
-        self.x = disturbances.initial_state(self._model, self._uniforms, self._seed)
+        start = disturbances.initial_state(self._model, self._uniforms, self._seed)
+        self.x: list[float] = start.tolist()
         self.load: Floats | None = None
         self._draw()
 
     def _draw(self) -> None:
-        address = (self._model, self._uniforms, self._seed, self._step, _BLOCK_STEPS)
-        self._w, self._v = disturbances.noise(*address)
+        w, v = disturbances.noise(self._model, self._uniforms, self._seed, self._step, _BLOCK_STEPS)
+        self._w, self._v = w.tolist(), v.tolist()
 
-    def measure(self) -> Floats:
-        y: Floats = self._dynamics.measure(self.x, self.load) + self._v[self._step % _BLOCK_STEPS]
-        return y
+    def measure(self) -> list[float]:
+        if self._is_linear and self.load is None:
+            y = self._dynamics.model.outputs_of.of(*self.x)
+        else:
+            y = self._dynamics.measure(np.array(self.x), self.load).tolist()
+        return list(map(add, y, self._v[self._step % _BLOCK_STEPS]))
 
-    def advance(self, u: Floats) -> None:
-        self.x = self._dynamics.advance(self.x, u, self.load) + self._w[self._step % _BLOCK_STEPS]
+    def advance(self, inputs: Sequence[float]) -> None:
+        if self._is_linear and self.load is None:
+            x = self._dynamics.model.move.of(*self.x, *inputs)
+        else:
+            x = self._dynamics.advance(np.array(self.x), np.array(inputs), self.load).tolist()
+        self.x = list(map(add, x, self._w[self._step % _BLOCK_STEPS]))
         self._step += 1
         if self._step % _BLOCK_STEPS == 0:
             self._draw()
 
     def push(self, jump: Floats) -> None:
-        self.x = self.x + jump
+        self.x = (self.x + jump).tolist()

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
-from common.arrays import Floats, times
+from common.arrays import Floats
 from common.planning.blueprint import Blueprint
 from common.plant.tracker import Track
 
@@ -19,7 +17,7 @@ class Quantizer:
     def __init__(self, blueprint: Blueprint) -> None:
         self._sent, self._lattice = blueprint.quantizer.sent, blueprint.lattice
         self._tracker, self._every = blueprint.tracker, blueprint.every
-        self._track = Track(blueprint.model.x0, 0)
+        self._track: Track = blueprint.model.x0.tolist(), 0
         self.level, self.escaped = 0, False  # of the last symbol
 
     def quantize(self, y: Sequence[float], step: int, driving: Driving) -> int:
@@ -28,12 +26,13 @@ class Quantizer:
         if tracker is None:
             return self._lattice.quantize(sent)
         if number := step // self._every:
-            track = tracker.predict(track, np.array(driving(self._every)))
-        predicted = times(tracker.C, track.mean).tolist()
-        symbol = tracker.zoom.quantize(sent, predicted, number, track.zoom)
-        self.level = tracker.zoom.start_level(number) + track.zoom
+            track = tracker.predict(track, driving(self._every))
+        mean, zoom = track
+        predicted = tracker.outputs_of.of(*mean)
+        symbol = tracker.zoom.quantize(sent, predicted, number, zoom)
+        self.level = tracker.zoom.start_level(number) + zoom
         self.escaped = symbol == tracker.zoom.escape
-        self._track = tracker.correct(track, symbol, number)
+        self._track = tracker.correct(track, predicted, symbol, number)
         return symbol
 
     def pass_over(self, y: Sequence[float], step: int, driving: Driving) -> None:
@@ -41,4 +40,4 @@ class Quantizer:
         self.escaped = False
 
     def start_afresh(self, mean: Floats) -> None:
-        self._track = Track(mean, 0)
+        self._track = mean.tolist(), 0

@@ -24,10 +24,9 @@ class LinearSystem:
         """Make room for `count` new unknowns in the lowest bits."""
         self.known <<= count
         self.values <<= count
-        self._pivots <<= count
-        self._rows = {
-            pivot + count: (row >> 1) << (count + 1) | row & 1 for pivot, row in self._rows.items()
-        }
+        if rows := self._rows.items():
+            self._pivots <<= count
+            self._rows = {pivot + count: (row >> 1) << (count + 1) | row & 1 for pivot, row in rows}
 
     def forget(self, width: int) -> None:
         """Drop the bits from `width` up, which must all be known."""
@@ -51,16 +50,15 @@ class LinearSystem:
             return -1
         bit = mask & -mask
         pivot, marker = bit.bit_length() - 1, bit << 1
-        changed = [position for position, other in rows.items() if other & marker]
-        for position in changed:
-            rows[position] ^= row
-        rows[pivot] = row
+        rows[pivot] = 0
         self._pivots |= bit
-        for position in (pivot, *changed):
-            if rows[position].bit_length() == position + 2:
-                self.values |= (rows.pop(position) & 1) << position
-                self.known |= 1 << position
-                self._pivots ^= 1 << position
+        for position, other in [*rows.items()]:
+            if other & marker or position == pivot:
+                rows[position] = other = other ^ row
+                if other.bit_length() == position + 2:
+                    self.values |= (rows.pop(position) & 1) << position
+                    self.known |= 1 << position
+                    self._pivots ^= 1 << position
         return pivot
 
     def add_known(self, mask: int, values: int) -> int:

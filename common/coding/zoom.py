@@ -21,7 +21,8 @@ from common.limits import MAX_OUTPUTS, MAX_ZOOM_LEVEL
 
 LEVELS_PER_OCTAVE = 64
 MARGIN_BINS = 1 / 64  # how far the two sides' predictions may differ
-_WORD = 2**32
+_RECENT_STEPS = 256  # whose bins are kept, since each is asked for several times
+_Bins = list[tuple[int, int, int, int, float, float]]
 
 
 def scale_of(level: int) -> float:
@@ -41,11 +42,10 @@ def scales_of(levels: Integers) -> Floats:
 
 def dither(step: int, position: int) -> float:
     """Return the offset of the bins, in bins, for the output at this place among those sent."""
-    word = (step * MAX_OUTPUTS + position + 1) % _WORD
-    for _ in range(2):
-        word = word * 0x9E3779B1 % _WORD
-        word ^= word >> 15
-    return word * 0x9E3779B1 % _WORD / _WORD
+    word = (step * MAX_OUTPUTS + position + 1) * 0x9E3779B1 & 0xFFFFFFFF
+    word = (word ^ word >> 15) * 0x9E3779B1 & 0xFFFFFFFF
+    word = (word ^ word >> 15) * 0x9E3779B1 & 0xFFFFFFFF
+    return word / 2**32
 
 
 def moduli_of(bits: Sequence[int]) -> list[int]:
@@ -93,9 +93,8 @@ class Zoom:
 
     def quantize(self, y: Sequence[float], predicted: Sequence[float], step: int, zoom: int) -> int:
         """Return the symbol for y, or the escape if an output is too far from its prediction."""
-        symbol, scale = 0, scale_of(self.start_level(step) + zoom)
-        for i, (shift, _, modulus, unit) in enumerate(self.fields):
-            width, offset = unit * scale, dither(step, i)
+        symbol = 0
+        for i, shift, _, modulus, width, offset in self._bins(step, zoom):
             index = math.floor(y[i] / width + offset)
             from_prediction = index + 0.5 - (predicted[i] / width + offset)
             if abs(from_prediction) > modulus / 2 - MARGIN_BINS:
@@ -109,17 +108,30 @@ class Zoom:
         """Return the centres of the bins that carry `symbol`, or None for an escape."""
         if symbol & self.escape == self.escape:
             return None
-        centres, scale = [], scale_of(self.start_level(step) + zoom)
-        for i, (shift, mask, modulus, unit) in enumerate(self.fields):
-            width, offset = unit * scale, dither(step, i)
+        centres = []
+        for i, shift, mask, modulus, width, offset in self._bins(step, zoom):
             lowest = math.floor(predicted[i] / width + offset + 0.5 - modulus / 2)
             index = lowest + ((symbol >> shift & mask) - lowest) % modulus
             centres.append((index + 0.5 - offset) * width)
         return centres
+
+    def _bins(self, step: int, zoom: int) -> _Bins:
+        """Return each output's place, shift, mask and modulus, and its bins' width and dither."""
+        if (bins := self._recent.get((step, zoom))) is None:
+            scale, fields = scale_of(self.start_level(step) + zoom), enumerate(self.fields)
+            bins = [(i, s, m, n, unit * scale, dither(step, i)) for i, (s, m, n, unit) in fields]
+            if len(self._recent) >= _RECENT_STEPS:
+                self._recent.clear()
+            self._recent[step, zoom] = bins
+        return bins
+
+    @cached_property
+    def _recent(self) -> dict[tuple[int, int], _Bins]:
+        return {}
 
     def widened(self, zoom: int) -> int:
         """Return the zoom after an escape, allowing for the narrowing that every step brings."""
         return min(MAX_ZOOM_LEVEL, zoom + self.widening + self.narrowing)
 
     def narrowed(self, zoom: int) -> int:
-        return max(0, zoom - self.narrowing)
+        return zoom - self.narrowing if zoom > self.narrowing else 0

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.arrays import Floats, times
+from common.arrays import Floats
 from common.laws.law import Law, View
 from common.plant.model import LinearModel
 from common.plant.targets import Course
+from common.products import LinearMap
 
 
 class StateFeedback(Law):
@@ -16,7 +17,8 @@ class StateFeedback(Law):
     def __init__(self, model: LinearModel, gain: Floats, predicts: bool = True) -> None:
         super().__init__(model, predicts)
         self._gain = gain
-        self._linear_plans: dict[int, Floats] = {}
+        self.linear_gain = gain if predicts and model.input_range is None else None
+        self._plans: dict[int, LinearMap] = {}  # by their number of inputs
 
     def control(self, view: View, course: Course, step: int, waiting: Sequence[Floats]) -> Floats:
         x, u = course.at(step, len(waiting))
@@ -26,17 +28,19 @@ class StateFeedback(Law):
         self, view: View, course: Course, step: int, waiting: Sequence[Floats], count: int = 1
     ) -> Floats:
         """Return the same as any law, by a single product where the plan is linear."""
-        if not (self.predicts and course.is_steady and self.model.input_range is None):
+        if self.linear_gain is None or not course.is_steady:
             return super().plan(view, course, step, waiting, count)
-        apart = self.across(view.state, waiting) - self.model.padded(course.x[0])
-        plan = times(self.linear_plan(count), apart)
+        if count not in self._plans:
+            self._plans[count] = LinearMap(self.linear_plan(count))
+        state = self.across(view.state, waiting) if waiting else view.state
+        if course.is_zero:
+            return self._plans[count](state)
+        plan = self._plans[count](state - self.model.padded(course.x[0]))
         return plan + np.tile(course.u[0], count) if course.u.any() else plan
 
     def linear_plan(self, count: int) -> Floats:
         """Return the matrix that gives `count` inputs: −K, −K (A − BK), and so on."""
-        if count not in self._linear_plans:
-            rows, closed = [-self._gain], self.model.A - self.model.B @ self._gain
-            for _ in range(count - 1):
-                rows.append(rows[-1] @ closed)
-            self._linear_plans[count] = np.vstack(rows)
-        return self._linear_plans[count]
+        rows, closed = [-self._gain], self.model.A - self.model.B @ self._gain
+        for _ in range(count - 1):
+            rows.append(rows[-1] @ closed)
+        return np.vstack(rows)

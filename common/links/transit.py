@@ -69,8 +69,10 @@ class Transit:
         `own` is the delay that this kind of link adds, in steps.
         """
         settings, passage = self._settings, self._passage
-        if self.is_down(step):
+        if self._outage_starts and self.is_down(step):
             return ()
+        if not (self._draws or own):
+            return (step + settings.delay + self._least_late,)
         draws = self._draws.at(step).tolist() if self._draws else (0.0,) * _DRAWS
         loss, jitter, reorder, duplicate, echo = draws
         if loss < self._loss:

@@ -70,12 +70,12 @@ class Blueprint:
     max_memory: int
     state_limit: Floats
 
-    @property
+    @cached_property
     def nominal(self) -> LinearModel:
         """The model as the scenario writes it, with the noise that the plant gets."""
         return self.analysis.nominal
 
-    @property
+    @cached_property
     def model(self) -> LinearModel:
         """The filter's model, which may have further noise and states for errors in the nominal."""
         return self.analysis.model
@@ -85,12 +85,12 @@ class Blueprint:
         """The same from one packet to the next, which is one step of the code and the filter."""
         return self.analysis.packet_model
 
-    @property
+    @cached_property
     def every(self) -> int:
         """The steps from one packet to the next. Packet j is sent at step j · `every`."""
         return self.analysis.every
 
-    @property
+    @cached_property
     def patience(self) -> int:
         """How many later packets can be sent before one arrives, rounded up."""
         return -(-self.longest_delay // self.every)
@@ -137,11 +137,11 @@ class Blueprint:
         only_ages = controller.known_fallback == "predict" and not controller.uses_measurements
         return self.scenario.command is not None and not only_ages
 
-    @property
+    @cached_property
     def lattice(self) -> Lattice:
         return self.quantizer.lattice
 
-    @property
+    @cached_property
     def tracker(self) -> Tracker | None:
         return self.quantizer.tracker
 
@@ -177,11 +177,11 @@ class Blueprint:
     def seed(self) -> int:
         return self.scenario.seed
 
-    @property
+    @cached_property
     def flips(self) -> bool:
         return self.channel.kind == "flip"
 
-    @property
+    @cached_property
     def lockstep(self) -> bool:
         return self.scenario.clock.mode == "lockstep"
 

@@ -62,7 +62,7 @@ class Dynamics:
     def outputs(self, x: Floats) -> Floats:
         """Return the outputs that the state alone gives."""
         if self.custom is None or not self.has_own_sensor:
-            return times(self.model.C, x)
+            return self.model.outputs_of(x)
         with UsersCode("plant"):
             return returned_vector(self.custom.measure(x.copy()), self.model.outputs, "measure")
 

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm
 
-from common.arrays import Floats, times
+from common.arrays import Floats
 from common.errors import InputError
 from common.plant.handover import Handover, handover_at, logarithm, share_of, whole_steps
 from common.plant.noise import Noise, mixing, per_component
+from common.products import LinearMap
 from common.scenario.schema import PlantSettings
 
 
@@ -39,19 +40,19 @@ class LinearModel:
     handover: Handover | None = None
     disturbances: int = 0  # the last so many states are a filter's own, and not the plant's
 
-    @property
+    @cached_property
     def states(self) -> int:
         return len(self.A)
 
-    @property
+    @cached_property
     def plant_states(self) -> int:
         return self.states - self.disturbances
 
-    @property
+    @cached_property
     def inputs(self) -> int:
         return int(self.B.shape[1])
 
-    @property
+    @cached_property
     def outputs(self) -> int:
         return len(self.C)
 
@@ -121,9 +122,15 @@ class LinearModel:
         identity = np.eye(self.states)
         return identity + share @ (self.A - identity), share @ self.B
 
-    def move(self, x: Floats, inputs: Floats) -> Floats:
-        """Return the next state, rounded as in the kernel. `inputs` has all that drive the step."""
-        return times(self.A, x) + times(self.drive, inputs)
+    @cached_property
+    def move(self) -> LinearMap:
+        """Gives the next state, from the state and all inputs that drive the step."""
+        return LinearMap(self.A, self.drive)
+
+    @cached_property
+    def outputs_of(self) -> LinearMap:
+        """Gives C x."""
+        return LinearMap(self.C)
 
     @cached_property
     def process_covariance(self) -> Floats:

@@ -35,6 +35,11 @@ class Course(NamedTuple):
     def is_steady(self) -> bool:
         return len(self.x) == 1
 
+    @property
+    def is_zero(self) -> bool:
+        """Whether it holds the origin, which takes no input."""
+        return len(self.x) == 1 and not any(self.x.tolist()[0])
+
     def at(self, step: int, delay: int = 0) -> Target:
         """Return the state for this step, and the input that should act `delay` steps later."""
         last = len(self.x) - 1

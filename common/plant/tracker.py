@@ -1,18 +1,17 @@
 """The Kalman observer that both ends of a zooming quantizer run, on the symbols alone."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from operator import add, sub
 
 import numpy as np
 
-from common.arrays import Floats, times
+from common.arrays import Floats
 from common.coding.zoom import Zoom, scale_of
 from common.plant.kalman import MOST_STEPS_TO_SETTLE, Update, is_close, kalman_correction
 from common.plant.model import LinearModel
+from common.products import LinearMap
 
-
-class Track(NamedTuple):
-    mean: Floats
-    zoom: int
+Track = tuple[list[float], int]  # the mean and the zoom
 
 
 class Tracker:
@@ -32,6 +31,7 @@ class Tracker:
         self._predicted: Floats | None = np.diag(model.initial.variance)
         self._updates: list[Update] = []
         self.settled = kalman_correction(settled, self.C, self.noise(len(zoom.start)))
+        self.outputs_of, self._settled_gain = LinearMap(self.C), LinearMap(self.settled.gain)
 
     def noise(self, step: int) -> Floats:
         """Return the covariance of the sensors' noise and of the bins, without any zoom."""
@@ -55,12 +55,16 @@ class Tracker:
         self.update(step)
         return min(step, len(self._updates))
 
-    def predict(self, track: Track, u: Floats) -> Track:
-        return Track(self.model.move(track.mean, u), self.zoom.narrowed(track.zoom))
+    def predict(self, track: Track, u: Sequence[float]) -> Track:
+        mean, zoom = track
+        return self.model.move.of(*mean, *u), zoom and self.zoom.narrowed(zoom)
 
-    def correct(self, track: Track, symbol: int, step: int) -> Track:
-        predicted = times(self.C, track.mean)
-        y = self.zoom.place(symbol, predicted.tolist(), step, track.zoom)
+    def correct(self, track: Track, predicted: list[float], symbol: int, step: int) -> Track:
+        """Return the track after a symbol. `predicted` has the outputs of its mean."""
+        mean, zoom = track
+        y = self.zoom.place(symbol, predicted, step, zoom)
         if y is None:
-            return Track(track.mean, self.zoom.widened(track.zoom))
-        return Track(track.mean + times(self.update(step).gain, y - predicted), track.zoom)
+            return mean, self.zoom.widened(zoom)
+        update = self.update(step)
+        gain = self._settled_gain if update is self.settled else LinearMap(update.gain)
+        return list(map(add, mean, gain.of(*map(sub, y, predicted)))), zoom

@@ -1,7 +1,8 @@
 """The messages on the wire. `docs/protocol.md` specifies them."""
 
 from collections.abc import Sequence
-from typing import Annotated, ClassVar, Literal
+from functools import cache
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -31,10 +32,35 @@ Ages = Annotated[
 _Merged = Field(max_length=limits.MAX_MERGED_STEPS)
 _MergedTwice = Field(max_length=2 * limits.MAX_MERGED_STEPS)  # by the channel, then the controller
 
+# The slots of a pydantic model, which a frozen one lets nobody set in the usual way.
+_SLOTS = "__dict__", "__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__"
+_set_fields, _set_given_names, _set_extra, _set_private = (
+    vars(BaseModel)[slot].__set__ for slot in _SLOTS
+)
+
 
 class Record(BaseModel):
     # Unknown fields are ignored, so that a later release can add some within one version.
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+    @classmethod
+    def unchecked(cls, **fields: Any) -> Self:
+        """Return a record of a machine's own making, for the messages of every step.
+
+        Checking it would take a tenth of a step, and whoever reads it from the wire checks it.
+        Pydantic's `model_construct` is slower still.
+        """
+        record = object.__new__(cls)
+        _set_fields(record, _defaults(cls) | fields)
+        _set_given_names(record, set())
+        _set_extra(record, None)
+        _set_private(record, None)
+        return record
+
+
+@cache
+def _defaults(kind: type[Record]) -> dict[str, Any]:
+    return {name: field.default for name, field in kind.model_fields.items()}
 
 
 class Message(Record):

@@ -25,9 +25,10 @@ class ErasureDecoder(Decoder):
         changed = min(step, self.step + 1)
         system.shift((step - self.step) * k)
         self.step = step
-        pivot = max(
-            (self._absorb(packet) for packet in arrivals if self._admit(packet)), default=-1
-        )
+        pivot = -1
+        for packet in arrivals:
+            if self._admit(packet):
+                pivot = max(pivot, self._absorb(packet))
         if pivot < 0:
             return changed
         # An equation changes only rows with newer pivots than its own.

@@ -6,7 +6,7 @@ the true path is among the dropped, the list sinks and `rest` takes over, which 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,7 +19,7 @@ TIE = 1e-9  # log-weights this close differ by rounding alone
 _sum = np.add.reduce  # a short list's time goes on calls, and `sum` makes two more
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Paths:
     """Guesses at the symbols of the steps that are not settled, each with its probability."""
 
@@ -46,7 +46,8 @@ class Paths:
         symbols = symbols[: self.bits.shape[1] // k]
         wanted = bit_rows(np.array(symbols[::-1], dtype=np.int64), k).ravel()
         oldest = self.bits[:, self.bits.shape[1] - len(wanted) :]
-        return np.flatnonzero((oldest == wanted).all(axis=1))
+        indices: Integers = np.logical_and.reduce(oldest == wanted, 1).nonzero()[0]
+        return indices
 
     def after(self, symbols: list[int], k: int) -> "Paths | None":
         """Return the rest of the paths that begin with these symbols, or None if none does."""
@@ -55,7 +56,7 @@ class Paths:
             return None
         log_weights = self.log_weights[kept]
         total = float(np.logaddexp.reduce(log_weights, initial=math.log(self.rest + SMALLEST)))
-        cloud = self.cloud and replace(self.cloud, states=self.cloud.states[kept])
+        cloud = self.cloud and self.cloud._replace(states=self.cloud.states[kept])
         rest = self.rest * math.exp(-total)
         return Paths(self.end, self.bits[kept, :width], log_weights - total, rest, cloud)
 
@@ -88,7 +89,7 @@ class Paths:
         if is_shared and self.rest:
             total = total - max(log_sum(total) - log_sum(self.log_weights), 0.0)
         skipped = unlisted * np.exp(self.log_weights) if unlisted else 0.0
-        outside = self.rest + float(np.sum(skipped)) if unlisted else self.rest
+        outside = self.rest + float(_sum(skipped)) if unlisted else self.rest
         flat = total.ravel()
         best = float(flat[flat.argmax()]) if len(flat) else -math.inf
         top = max(best, math.log(outside + SMALLEST))
@@ -117,8 +118,9 @@ class Paths:
 
 def log_sum(log_weights: Floats) -> float:
     """Return the logarithm of the sum of the weights."""
-    top = float(log_weights.max())
-    return top + math.log(np.exp(log_weights - top).sum()) if top > -math.inf else top
+    flat = log_weights.ravel()
+    top = float(flat[flat.argmax()])
+    return top + math.log(_sum(np.exp(flat - top))) if top > -math.inf else top
 
 
 def _likeliest(values: Floats, count: int, least: float) -> Integers:

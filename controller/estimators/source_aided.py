@@ -15,7 +15,7 @@ from controller.decoders.paths import Paths, log_sum
 from controller.decoders.search import TreeSearch
 from controller.estimators.estimator import Estimator
 from controller.filters.filter import Belief
-from controller.filters.source_model import SourceModel
+from controller.filters.source_model import Cloud, SourceModel
 
 MOST_SYMBOLS = 1024
 BRANCHES_PER_PATH = 64
@@ -82,12 +82,12 @@ class ListOverErasures(Estimator):
             self._root = decoder.prefix
             self._lists = [Paths.root(self._root, self._source.root_cloud())]
         del self._lists[max(0, changed - decoder.prefix) + 1 :]
-        pending = [decoder.equations(step) for step in range(self._lists[-1].end, decoder.step + 1)]
-        while pending and not pending[-1]:
+        pending = list(range(self._lists[-1].end, decoder.step + 1))
+        while pending and pending[-1] not in decoder.symbols and not decoder.equations(pending[-1]):
             pending.pop()  # branching on a step that nothing constrains would not move the mean
-        for equations in pending:
+        for _ in pending:
             if len(self._lists[-1]):
-                self._lists.append(self._extend(self._lists[-1], equations))
+                self._lists.append(self._extend(self._lists[-1]))
         self._used = [*self._used[-LISTED_STEPS:], self._lists[-1]]
         return belief._replace(mean=self._mean(self._lists[-1], belief.mean))
 
@@ -114,38 +114,49 @@ class ListOverErasures(Estimator):
             decoder.paths_lost += 1
             decoder.paths_regained += 1  # the next list starts from the decoded prefix
 
-    def _extend(self, paths: Paths, equations: list[tuple[int, int]]) -> Paths:
+    def _extend(self, paths: Paths) -> Paths:
         """Return the paths one step longer, by the symbols that satisfy that step's equations."""
-        k, source = self._exact.code.k, self._source
+        k, source, settings = self._exact.code.k, self._source, self._settings
         assert paths.cloud is not None
-        masks = np.array([mask & ((1 << k) - 1) for mask, _ in equations], dtype=np.int64)
-        older = unpack_rows([mask >> k for mask, _ in equations], paths.bits.shape[1])
-        required = parities(paths.bits, older.astype(np.float32))
-        required ^= np.array([parity for _, parity in equations], dtype=np.int32)
-        # Each pivot occurs in one equation only, so setting it mends that equation and no other.
-        pivots = masks & -masks
-        offsets = (required @ pivots)[:, None]
         cloud = source.predict(paths.cloud, paths.end)
         counts = source.plausible_counts(cloud, MOST_SYMBOLS)
-        scores: Floats | float = len(equations) * math.log(2)
-        if 1 << (k - len(equations)) <= math.prod(counts):
-            symbols, unlisted = _solutions(masks, pivots, k) ^ offsets, 0.0
+        whole = self._exact.symbols.get(paths.end)
+        scores: Floats | float
+        if whole is None:
+            symbols, scores, unlisted = self._allowed(paths, cloud, counts)
         else:
-            symbols, unlisted = source.plausible(cloud, counts)
-            broken = np.bitwise_count((symbols ^ offsets)[:, :, None] & masks) & 1
-            scores = np.where(broken.any(axis=2), -np.inf, scores)
-        if falls_back := bool(self._settings.list_fallback):
+            symbols, scores, unlisted = np.array([[whole]]), k * math.log(2), 0.0
+        if falls_back := bool(settings.list_fallback):
             scores, unlisted = source.without_escapes(symbols, scores, unlisted)
-        is_shared = falls_back and paths.end in self._exact.symbols
-        most, floor = self._settings.list_size, self._settings.list_floor or 0.0
+        is_shared = falls_back and whole is not None
+        most, floor = settings.list_size, settings.list_floor or 0.0
         size = min(most, max(8, most * BRANCHES_PER_PATH // math.prod(counts)))
-        return paths.grow(k, symbols, scores, unlisted, size, source, floor, is_shared)
+        moved = Paths(paths.end, paths.bits, paths.log_weights, paths.rest, cloud)
+        return moved.grow(k, symbols, scores, unlisted, size, source, floor, is_shared)
+
+    def _allowed(
+        self, paths: Paths, cloud: Cloud, counts: list[int]
+    ) -> tuple[Integers, Floats | float, float]:
+        """Return each path's next symbols, their scores, and the chance of those left out."""
+        k, equations = self._exact.code.k, self._exact.equations(paths.end)
+        masks = [mask & ((1 << k) - 1) for mask, _ in equations]
+        # Each pivot occurs in one equation only, so setting it mends that equation and no other.
+        pivots = [mask & -mask for mask in masks]
+        offsets = np.array([[sum(p for p, (_, odd) in zip(pivots, equations, strict=True) if odd)]])
+        if any(older := [mask >> k for mask, _ in equations]):
+            rows = unpack_rows(older, paths.bits.shape[1]).astype(np.float32)
+            offsets = offsets ^ (parities(paths.bits, rows) @ pivots)[:, None]
+        score = len(equations) * math.log(2)
+        if 1 << (k - len(equations)) <= math.prod(counts):
+            return _solutions(masks, pivots, k) ^ offsets, score, 0.0
+        symbols, unlisted = self._source.plausible(cloud, counts)
+        broken = np.bitwise_count((symbols ^ offsets)[:, :, None] & np.array(masks, np.int64)) & 1
+        return symbols, np.where(broken.any(axis=2), -np.inf, score), unlisted
 
 
-def _solutions(masks: Integers, pivots: Integers, k: int) -> Integers:
+def _solutions(masks: list[int], pivots: list[int], k: int) -> Integers:
     """Return every symbol that has even parity under all the masks."""
-    solutions, taken = [0], int(pivots.sum())
-    pairs = list(zip(masks.tolist(), pivots.tolist(), strict=True))
+    solutions, taken, pairs = [0], sum(pivots), list(zip(masks, pivots, strict=True))
     for free in (1 << i for i in range(k) if not taken >> i & 1):
         vector = free | sum(pivot for mask, pivot in pairs if mask & free)
         solutions += [solution ^ vector for solution in solutions]

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats, times
+from common.arrays import Floats
 from common.planning.blueprint import Blueprint
+from common.products import LinearMap
 
 LARGEST = 1e100  # a bound that has grown this far says nothing, and must not overflow
 NO_MATRIX: Floats = np.empty((0, 0))
@@ -26,6 +27,7 @@ class Filter(ABC):
         self.model, self.lattice = blueprint.packet_model, blueprint.lattice
         self.sent = list(blueprint.quantizer.sent)
         self.C = self.model.C[self.sent]
+        self.outputs_of = LinearMap(self.C)
 
     @abstractmethod
     def initial(self) -> Belief:
@@ -52,7 +54,7 @@ class Filter(ABC):
         It is `ahead` if it follows an undecoded one.
         """
         around = belief.mean if ahead else belief.centre
-        return self.lattice.nearest(symbol, times(self.C, around).tolist())
+        return self.lattice.nearest(symbol, self.outputs_of(around).tolist())
 
     def afresh(self, blind: Belief, mean: Floats, step: int) -> Belief:
         """Return the belief after `step` from which a fresh start goes on. `blind` is the last."""

@@ -1,6 +1,7 @@
 """A Kalman filter on the centres of the decoded bins, with δ²/12 added to the sensor's variance."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -35,6 +36,14 @@ class Correction(NamedTuple):
         return cls(update.gain, std, whiten, float(log_peak), update.covariance)
 
 
+class _InTurn(NamedTuple):
+    """The same for an update by one output at a time, as if their noises were independent."""
+
+    variances: list[float]  # of the innovations, before any is used
+    pulls: list[tuple[Floats, float]]  # each output's gain, as a vector and its divisor
+    covariance: Floats
+
+
 class Kalman(Filter):
     """The filter behind the paper's quantizer. It carries a box along if that places the bins."""
 
@@ -47,6 +56,7 @@ class Kalman(Filter):
         self.variance = self.noise.diagonal().copy()
         self.W = self.model.process_covariance
         self._corrections = lru_cache(1024)(self._correct_covariance)
+        self._in_turn = lru_cache(1024)(self._correct_in_turn)
         self._predictions = lru_cache(1024)(self._predict_covariance)
 
     def initial(self) -> Belief:
@@ -62,7 +72,7 @@ class Kalman(Filter):
 
     def correct(self, belief: Belief, symbol: int) -> Belief:
         """Return the belief after a symbol. The box places its bin, or else the prediction does."""
-        predicted = times(self.C, belief.mean)
+        predicted = self.outputs_of(belief.mean)
         if self.box:
             y, centre, size = self.box.correct_box(belief, symbol)
         else:
@@ -73,24 +83,21 @@ class Kalman(Filter):
         return Belief(mean, centre, size, correction.covariance)
 
     def correct_ahead(self, belief: Belief, symbol: int) -> Belief:
-        predicted = times(self.C, belief.mean)
-        y = np.array(self.lattice.nearest(symbol, predicted.tolist()))
-        return self.correct_if_clear(belief, y, predicted, self.lattice.span, self.variance)
+        predicted = self.outputs_of.of(*belief.mean.tolist())
+        y = self.lattice.nearest(symbol, predicted)
+        return self.correct_if_clear(belief, y, predicted, self.lattice.span.tolist())
 
     def correct_if_clear(
-        self, belief: Belief, y: Floats, predicted: Floats, span: Floats, noise: Floats
+        self, belief: Belief, y: Sequence[float], predicted: Sequence[float], spans: Sequence[float]
     ) -> Belief:
         """Use the bin if it is a hundred times likelier than the next with the same symbol."""
-        mean, P = belief.mean, belief.matrix
-        variance = ((self.C @ P) * self.C).sum(axis=1) + noise
-        if (span * (span - 2 * np.abs(y - predicted)) < 2 * CLEAR_ODDS * variance).any():
-            return belief
-        for i, row in enumerate(self.C):  # one at a time, as if their noises were independent
-            pull = times(P, row)
-            total = noise[i] + times(row, pull)
-            mean = mean + pull * (y[i] - times(row, mean)) / total
-            P = P - np.outer(pull, pull) / total
-        return belief._replace(mean=mean, matrix=P)
+        mean, (variances, pulls, P) = belief.mean, self._in_turn(belief.matrix.tobytes())
+        for span, found, expected, variance in zip(spans, y, predicted, variances, strict=True):
+            if span * (span - 2 * abs(found - expected)) < 2 * CLEAR_ODDS * variance:
+                return belief
+        for i, (pull, total) in enumerate(pulls):
+            mean = mean + pull * (y[i] - self.outputs_of.of(*mean.tolist())[i]) / total
+        return Belief(mean, belief.centre, belief.size, P)
 
     def predict(self, belief: Belief, u: Floats) -> Belief:
         push = times(self.model.B, u)
@@ -106,6 +113,15 @@ class Kalman(Filter):
         # Without its last bits the recursion ends in a cycle, and from there on the caches hit.
         update = update._replace(covariance=_without_last_bits(update.covariance))
         return Correction.of(update, self._widths, self.variance)
+
+    def _correct_in_turn(self, data: bytes) -> _InTurn:
+        P, pulls = self._square(data), []
+        variances = ((self.C @ P) * self.C).sum(axis=1) + self.variance
+        for row, noise in zip(self.C, self.variance, strict=True):
+            pull = times(P, row)
+            pulls.append((pull, float(noise + times(row, pull))))
+            P = P - np.outer(pull, pull) / pulls[-1][1]
+        return _InTurn(variances.tolist(), pulls, P)
 
     def _predict_covariance(self, data: bytes) -> Floats:
         A = self.model.A

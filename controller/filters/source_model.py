@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,8 +17,7 @@ PLAUSIBLE_STD = 5.5
 LOG_FLOOR = math.log(1e-7)
 
 
-@dataclass(frozen=True)
-class Cloud:
+class Cloud(NamedTuple):
     """The plant's state as each path of a list would have it."""
 
     step: int
@@ -28,8 +26,7 @@ class Cloud:
     covariance: Floats
 
 
-@dataclass(frozen=True)
-class Branches:
+class Branches(NamedTuple):
     """Paths by symbols, before any is chosen."""
 
     cloud: Cloud
@@ -163,8 +160,8 @@ class SourceModel:
         cloud, gain, m = branches.cloud, branches.correction.gain, self._m
         innovation = np.array([each[parents, choices] for each in branches.innovations]).T.copy()
         states = self._corrected(branches, parents, choices, innovation)
-        leaving = dropped.sum(axis=1) + skipped
-        mass, rest_mean = rest + float(leaving.sum()), cloud.rest_mean
+        leaving = np.add.reduce(dropped, 1) + skipped
+        mass, rest_mean = rest + float(np.add.reduce(leaving)), cloud.rest_mean
         if mass > 1e-200:
             pull = gain.dot([np.vdot(dropped, each) for each in branches.innovations])
             rest_mean = (rest * rest_mean + leaving @ cloud.states[:, :m] + pull) / mass

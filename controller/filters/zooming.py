@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from common.arrays import Floats, times
+from common.arrays import Floats
 from common.coding.zoom import moduli_of, scale_of
 from common.planning.blueprint import Blueprint
-from common.plant.tracker import Track
 from controller.filters.filter import Belief, capped
 from controller.filters.kalman import Kalman
 
@@ -19,35 +18,39 @@ class ZoomingKalman(Kalman):
         self.tracker = blueprint.tracker
         self.zoom = blueprint.tracker.zoom
         self.W = blueprint.tracker.W
-        self._spans = self._widths * moduli_of(self.zoom.bits)
+        self._spans = (self._widths * moduli_of(self.zoom.bits)).tolist()
 
     def correct(self, belief: Belief, symbol: int) -> Belief:
-        zoom, step = map(int, belief.size)
-        mean, zoom = self.tracker.correct(Track(belief.mean, zoom), symbol, step)
-        covariance = self.tracker.update(step).covariance
-        if zoom:
-            covariance = capped(covariance * scale_of(zoom) ** 2)
-        return Belief(mean, mean, np.array([zoom, step], np.float64), covariance)
+        zoom, step = map(int, belief.size.tolist())
+        before = belief.mean.tolist()
+        after, widened = self.tracker.correct(
+            (before, zoom), self.outputs_of.of(*before), symbol, step
+        )
+        mean, covariance = np.array(after), self.tracker.update(step).covariance
+        if not widened:
+            return Belief(mean, mean, belief.size, covariance)
+        size = np.array([widened, step], np.float64)
+        return Belief(mean, mean, size, capped(covariance * scale_of(widened) ** 2))
 
     def correct_ahead(self, belief: Belief, symbol: int) -> Belief:
         """Use a symbol beyond a gap, guessing that no escape hides in it, while the bins rest."""
-        zoom, step = map(int, belief.size)
+        zoom, step = map(int, belief.size.tolist())
         if zoom or self.zoom.start_level(step):
             return belief
-        predicted = times(self.C, belief.mean)
-        y = self.zoom.place(symbol, predicted.tolist(), step, zoom)
+        predicted = self.outputs_of.of(*belief.mean.tolist())
+        y = self.zoom.place(symbol, predicted, step, zoom)
         if y is None:
             return belief._replace(size=np.array([self.zoom.widened(zoom), step], np.float64))
-        return self.correct_if_clear(belief, np.array(y), predicted, self._spans, self.variance)
+        return self.correct_if_clear(belief, y, predicted, self._spans)
 
     def measurement(self, belief: Belief, symbol: int, ahead: bool) -> list[float] | None:
-        zoom, step = map(int, belief.size)
-        return self.zoom.place(symbol, times(self.C, belief.mean).tolist(), step, zoom)
+        zoom, step = map(int, belief.size.tolist())
+        return self.zoom.place(symbol, self.outputs_of(belief.mean).tolist(), step, zoom)
 
     def predict(self, belief: Belief, u: Floats) -> Belief:
-        zoom, step = map(int, belief.size)
-        mean, zoom = self.tracker.predict(Track(belief.mean, zoom), u)
-        size = np.array([zoom, step + 1], np.float64)
+        zoom, step = map(int, belief.size.tolist())
+        track, zoom = self.tracker.predict((belief.mean.tolist(), zoom), u.tolist())
+        mean, size = np.array(track), np.array([zoom, step + 1.0])
         return Belief(mean, mean, size, self.spread(belief.matrix))
 
     def afresh(self, blind: Belief, mean: Floats, step: int) -> Belief:

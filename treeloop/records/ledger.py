@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -69,9 +70,8 @@ class Ledger:
             return  # no fault of the message: we had stopped waiting for it
         if last < self.next_step or (rows.first in pending and last in pending):
             raise Rejected(f"the {rows.role}'s telemetry of step {rows.first} again")
-        for step, row in enumerate(zip(table, rows.blobs, strict=True), rows.first):
-            if step >= self.next_step:
-                pending[step] = row
+        numbered = enumerate(zip(table, rows.blobs, strict=True), rows.first)
+        pending.update(islice(numbered, max(0, self.next_step - rows.first), None))
         while len(pending) > _MOST_PENDING_STEPS:
             del pending[next(iter(pending))]
         self._newest[rows.role] = max(self._newest[rows.role], last)

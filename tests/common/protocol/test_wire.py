@@ -2,10 +2,12 @@ import tracemalloc
 
 import msgpack
 import pytest
+from pydantic import BaseModel, ValidationError
 
 from common.errors import Rejected
 from common.limits import MAX_MESSAGE_BYTES
 from common.protocol import wire
+from common.protocol.messages import _SLOTS, Command
 
 
 def array_of(length):
@@ -36,3 +38,15 @@ def test_a_message_that_would_swell_is_dropped_in_little_memory(kind):
 def test_a_large_honest_message_is_unpacked_whole():
     entries = tuple((step, step, b"\1", b"\0") for step in range(60_000))
     assert wire.unpack(msgpack.packb({"packets": entries})) == {"packets": entries}
+
+
+def test_an_unchecked_record_is_the_same_as_a_checked_one():
+    """It fills pydantic's slots itself, which a new release of pydantic could change."""
+    fields = {"run": "a", "step": 3, "inputs": (0.5,), "due": (4,)}
+    quick, checked = Command.unchecked(**fields), Command(**fields)
+    assert wire.encode(quick) == wire.encode(checked)
+    assert wire.decode("command", wire.encode(quick)).model_dump() == quick.model_dump()
+    assert quick.model_copy(update={"step": 4}).step == 4 and hash(quick) == hash(checked)
+    assert set(BaseModel.__slots__) | {"__pydantic_extra__", "__pydantic_private__"} == set(_SLOTS)
+    with pytest.raises(ValidationError, match="frozen"):
+        quick.step = 4
