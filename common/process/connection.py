@@ -16,7 +16,7 @@ import paho.mqtt.client as paho
 
 from common.errors import RunError
 from common.process.broker_access import BrokerAccess
-from common.process.publishing import publish_directly
+from common.process.direct import Incoming, publish_directly, read_directly
 from common.process.refusals import lasting_refusal, unavailable
 
 BROKER_WAIT_S = 20.0
@@ -26,7 +26,7 @@ _PATIENT_S = 2.0  # a broker that starts with us is not worth a word
 _BACKLOG_MESSAGES = 1024
 _READ_AT_ONCE_MESSAGES = 256
 _FLUSH_S = 0.002
-_DIRECT_S = 0.5  # then a message goes through paho, which would otherwise take us for idle
+_DIRECT_S = 0.5  # then a message goes through paho, which would otherwise take the line for idle
 _LONGEST_ATTEMPT_S = 20.0  # one that seems longer had the machine asleep in it
 
 # paho and aiomqtt log every failed attempt; the link reports them once, in its own words.
@@ -59,13 +59,12 @@ class Connection:
         """
         self.connected = False
         self.keepalive_s = _KEEPALIVE_S
-        self.read_at_once = _READ_AT_ONCE_MESSAGES
-        self._direct_until_s = 0.0
+        self._writes_directly_until_s = self._reads_directly_until_s = 0.0
         self._access = access
         self._identifier = identifier
         self._subscriptions = subscriptions
         self._listener, self._on_drained = listener, on_drained
-        self._inbox: list[tuple[str, bytes, bool]] = []
+        self._inbox: list[Incoming] = []
         self._will = will and aiomqtt.Will(*will)
         self._loop = asyncio.get_running_loop()
         _check_watches_sockets(self._loop)
@@ -77,15 +76,18 @@ class Connection:
         if self._paho is None or self._backlog >= _BACKLOG_MESSAGES:
             return
         now_s = time.monotonic()
-        if now_s < self._direct_until_s and not self._paho.want_write():
+        if now_s < self._writes_directly_until_s and not self._paho.want_write():
             publish_directly(self._paho, topic, payload)
         else:
             self._paho.publish(topic, payload)
-            self._direct_until_s = 0.0 if self._access.tls else now_s + _DIRECT_S
+            self._writes_directly_until_s = self._direct_until_s(now_s)
         if self._paho.want_write():
             if not self._backlog:
                 self._loop.call_later(_FLUSH_S, self._flush, self._paho)
             self._backlog += 1
+
+    def _direct_until_s(self, now_s: float) -> float:
+        return 0.0 if self._access.tls else now_s + _DIRECT_S
 
     def _flush(self, client: paho.Client) -> None:
         if client is self._paho:
@@ -179,15 +181,11 @@ class Connection:
 
     def _read(self, client: paho.Client, stream: Any) -> None:
         """Read all messages that are waiting. aiomqtt would take one per turn of the loop."""
-        inbox, had = self._inbox, -1
+        inbox, now_s = self._inbox, time.monotonic()
         try:
-            while client.socket() and (
-                had < len(inbox) < self.read_at_once
-                # `select` does not see what TLS has already decrypted.
-                or (isinstance(stream, ssl.SSLSocket) and stream.pending())
-            ):
-                had = len(inbox)
-                client.loop_read()
+            if not (now_s < self._reads_directly_until_s and read_directly(client, stream, inbox)):
+                self._read_through_paho(client, stream)
+                self._reads_directly_until_s = self._direct_until_s(now_s)
         except Exception:  # paho raises what it meets in a packet that is not MQTT
             with contextlib.suppress(OSError):
                 stream.shutdown(socket.SHUT_RDWR)
@@ -195,6 +193,16 @@ class Connection:
         for message in inbox:
             self._listener.on_message(*message)
         self._on_drained()
+
+    def _read_through_paho(self, client: paho.Client, stream: Any) -> None:
+        had, enough = -1, len(self._inbox) + _READ_AT_ONCE_MESSAGES
+        while client.socket() and (
+            had < len(self._inbox) < enough
+            # `select` does not see what TLS has already decrypted.
+            or (isinstance(stream, ssl.SSLSocket) and stream.pending())
+        ):
+            had = len(self._inbox)
+            client.loop_read()
 
     def _abandon(self, client: paho.Client) -> None:
         """Close the socket, which aiomqtt leaves open if the broker froze or we stopped early."""

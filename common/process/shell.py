@@ -85,8 +85,6 @@ class Shell:
             (self._prefix + will.topic, self._farewell),
             self._on_drained,
         )
-        if node.blueprint.lockstep:  # no frame can be waiting, and looking for one takes time
-            self.connection.read_at_once = 1
 
     async def serve(self) -> None:
         """Run until the node finishes or `stop` is called. Raises the node's failure, if any."""

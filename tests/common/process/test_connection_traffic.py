@@ -3,11 +3,13 @@
 import asyncio
 import contextlib
 import logging
+import random
 import socket
 from unittest.mock import Mock
 
 from common.process.broker_access import BrokerAccess
 from common.process.connection import Connection
+from common.process.direct import _header
 
 
 async def packet(reader):
@@ -76,3 +78,22 @@ async def test_a_packet_that_cannot_be_read_counts_as_a_lost_connection():
         writer.write(b"\x30\4\0\1\xffx")  # a topic that is not UTF-8
         await until(lambda: listener.on_disconnect.called)
     assert not listener.on_message.called
+
+
+async def test_messages_arrive_whole_and_in_order_however_the_stream_is_cut():
+    """Some are read directly and some by paho, which must never lose its place in a packet."""
+    rng, listener, stream, expected = random.Random(1), Mock(), b"", []
+    for i, size in enumerate([0, 1, 124, 125, 300, 16_380, 16_381, 40_000, 2, 7] * 6):
+        expected.append(("t", bytes([i]) * size, i % 7 == 0))
+        header = bytearray(_header("t", size))
+        header[0] |= expected[-1][2]
+        stream += header + expected[-1][1] + (b"\xd0\0" if i % 9 == 0 else b"")  # a PINGRESP
+    async with connected(listener) as (_, _, writer):
+        while stream:
+            size = rng.choice([1, 2, 5, 200, 3000, 50_000])
+            writer.write(stream[:size])
+            stream = stream[size:]
+            await asyncio.sleep(0.001)
+        await until(lambda: listener.on_message.call_count == len(expected))
+    assert [call.args for call in listener.on_message.call_args_list] == expected
+    assert not listener.on_disconnect.called
