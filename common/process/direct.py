@@ -49,25 +49,31 @@ def read_directly(client: paho.Client, stream: socket.socket, inbox: list[Incomi
         waiting, taken = stream.recv(_PEEK_BYTES, socket.MSG_PEEK), 0
     except OSError:
         return False
-    while found := _message_at(waiting, taken):
-        message, taken = found
-        inbox.append(message)
+    while (bounds := packet_at(waiting, taken)) and (found := message_in(waiting, taken, *bounds)):
+        inbox.append(found)
+        taken = bounds[1]
     if taken:
         stream.recv(taken)
     return 0 < taken == len(waiting) < _PEEK_BYTES
 
 
-def _message_at(data: bytes, start: int) -> tuple[Incoming, int] | None:
-    """Return the message that begins here, and its end, if it is whole, sound and below 16 KiB."""
-    if len(data) < start + 5 or data[start] & ~1 != paho.PUBLISH:
-        return None
-    length, body = data[start + 1], start + 2
-    if length > 127:
-        length, body = length - 128 + 128 * data[body], body + 1
-    payload, end = body + 2 + 256 * data[body] + data[body + 1], body + length
-    if length >= 128 * 128 or not body + 2 < payload <= end <= len(data):
+def packet_at(data: bytes | bytearray, start: int) -> tuple[int, int] | None:
+    """Return where the body of the packet at `start` begins and ends, if it is all there."""
+    length = 0
+    for place, byte in enumerate(data[start + 1 : start + 5]):
+        length += (byte & 127) << 7 * place
+        if byte < 128 or place == 3:
+            body = start + place + 2
+            return (body, body + length) if body + length <= len(data) else None
+    return None
+
+
+def message_in(data: bytes, start: int, body: int, end: int) -> Incoming | None:
+    """Return the message in a packet, if that is a sound PUBLISH at QoS 0."""
+    payload = body + 2 + int.from_bytes(data[body : body + 2])
+    if data[start] & ~1 != paho.PUBLISH or not body + 2 < payload <= end:
         return None
     try:
-        return (data[body + 2 : payload].decode(), data[payload:end], bool(data[start] & 1)), end
+        return data[body + 2 : payload].decode(), data[payload:end], bool(data[start] & 1)
     except UnicodeDecodeError:
         return None

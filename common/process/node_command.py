@@ -14,6 +14,8 @@ from common.process.lifetime import end_with_parent, on_signals
 from common.process.shell import Shell, run_async
 from common.protocol.node import Node
 
+_GAINS_WORKED_OUT_AHEAD = 1000  # most filters have settled by then, and it takes under 0.1 s
+
 
 def node_command(node_type: type[Node], help_text: str) -> Callable[[], None]:
     """Return the `main` of one node's command line."""
@@ -45,6 +47,8 @@ def node_command(node_type: type[Node], help_text: str) -> Callable[[], None]:
                 node.log.info("%s", line)
             for line in briefing.warnings(given, blueprint):
                 node.log.warning("%s", line)
+        if blueprint.tracker and not blueprint.lockstep:  # or each would hold up its step
+            blueprint.tracker.update(_GAINS_WORKED_OUT_AHEAD)
         # A full collection over NumPy's and SciPy's objects would cost several deadlines.
         gc.freeze()
 
