@@ -18,6 +18,7 @@ MAX_EVERY_STEPS = 256  # from one packet to the next
 MAX_HORIZON_STEPS = 1024
 MAX_ZOOM_LEVEL = 200 * 64
 MAX_STEP = 2**48
+MAX_RUNS = 10**7  # of one study
 MAX_SCHEDULE_ENTRIES = 10_000
 MAX_REFERENCE_NUMBERS = 100_000  # steps × states, so that a recorded scenario keeps to its limit
 

@@ -1,6 +1,5 @@
 """`treeloop-controller`"""
 
 from common.process.node_command import node_command
-from controller.node import ControllerNode
 
-main = node_command(ControllerNode, "Run the decoder, the estimator and the control law.")
+main = node_command("controller", "Run the decoder, the estimator and the control law.")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from common.defaults import DEFAULT_SCENARIO
 from common.errors import InputError
 from common.scenario import loading
 from common.scenario.schema import PlantSettings, Scenario
@@ -17,7 +18,7 @@ Overrides = Mapping[str, Any] | None
 
 
 def load(
-    source: Source = loading.DEFAULT_SCENARIO,
+    source: Source = DEFAULT_SCENARIO,
     overrides: Overrides = None,
     *,
     steps: int | None = None,

@@ -11,9 +11,6 @@ from urllib.parse import unquote, urlsplit
 from common.errors import InputError, blaming
 from common.files.text import decode_text, excerpt, read_bytes
 
-DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
-DEFAULT_LOOP = "default"
-
 
 @dataclass(frozen=True)
 class BrokerAccess:

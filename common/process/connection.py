@@ -19,7 +19,6 @@ from common.process.broker_access import BrokerAccess
 from common.process.direct import Incoming, publish_directly, read_directly
 from common.process.refusals import lasting_refusal, unavailable
 
-BROKER_WAIT_S = 20.0
 _KEEPALIVE_S = 5
 _TIMEOUT_S = 5.0
 _PATIENT_S = 2.0  # a broker that starts with us is not worth a word

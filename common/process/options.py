@@ -1,4 +1,7 @@
-"""The command-line options that several commands share, and the way they all fail."""
+"""The command-line options that several commands share, and the way they all fail.
+
+Like the commands themselves, it loads NumPy and MQTT only for the work, and not for `--help`.
+"""
 
 import contextlib
 import inspect
@@ -8,16 +11,21 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from common.defaults import (
+    BROKER_WAIT_S,
+    DEFAULT_BROKER,
+    DEFAULT_LOOP,
+    DEFAULT_SCENARIO,
+    PEER_TIMEOUT_S,
+)
 from common.errors import TreeloopError, on_the_command_line
-from common.process.broker_access import DEFAULT_BROKER, DEFAULT_LOOP
-from common.process.connection import BROKER_WAIT_S
-from common.protocol.node import PEER_TIMEOUT_S
-from common.scenario.loading import DEFAULT_SCENARIO, load, merged, parse_overrides
-from common.scenario.schema import Scenario
+
+if TYPE_CHECKING:
+    from common.scenario.schema import Scenario
 
 EXIT_DIVERGED = 3
 EXIT_INTERRUPTED = 130
@@ -46,9 +54,13 @@ class ScenarioOptions:
     seed: Seed = None
 
     def overrides(self, steps: int | None = None) -> dict[str, Any]:
+        from common.scenario.loading import merged, parse_overrides
+
         return merged(parse_overrides(self.assignments or []), steps, self.seed)
 
-    def load(self, steps: int | None = None) -> Scenario:
+    def load(self, steps: int | None = None) -> "Scenario":
+        from common.scenario.loading import load
+
         return load(self.source, self.overrides(steps))
 
 

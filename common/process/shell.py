@@ -10,9 +10,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from common.defaults import BROKER_WAIT_S
 from common.errors import Rejected
 from common.process.broker_access import BrokerAccess, topic_prefix
-from common.process.connection import BROKER_WAIT_S, Connection
+from common.process.connection import Connection
 from common.protocol import wire
 from common.protocol.messages import Message
 from common.protocol.node import Node

@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from common.defaults import PEER_TIMEOUT_S
 from common.errors import InputError, Rejected, RunError, TreeloopError
 from common.planning.blueprint import Blueprint
 from common.protocol.messages import Hello, Message, Outcome, Role, Rows, State
@@ -19,7 +20,6 @@ from common.scenario.schema import ZOOMING_KEYS
 
 HEARTBEAT_S = 1.0
 SILENCE_S = 3.5
-PEER_TIMEOUT_S = 60.0
 _CHORES_S = 0.1
 _LOG_EVERY_S = 5.0
 _HELD_BATCHES = 256

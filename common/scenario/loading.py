@@ -24,7 +24,6 @@ from common.scenario.toml_errors import explained
 from common.scenario.trace_keys import with_trace
 from common.scenario.validation import plain, validate
 
-DEFAULT_SCENARIO = "cart-stick"
 _BUILT_IN_FOLDER = Path(__file__).parent / "built_ins"
 _PACKED = re.compile(rb'\n(?:losses|delays|times) = "[\w+/=:]*"')
 _FLIPPING = [name for name, kind in LINKS.items() if kind.flips]

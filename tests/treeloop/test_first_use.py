@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import subprocess
 import sys
 from pathlib import Path
 
@@ -128,3 +129,14 @@ def test_save_keeps_every_file_of_a_recorded_run():
         for path in ("run/variant.toml", "scenario.toml"):
             treeloop.save(name, path)
             assert treeloop.load(path).name == name
+
+
+@pytest.mark.parametrize(
+    "command", ["treeloop --version", "treeloop --help", "treeloop design --help", "channel -h"]
+)
+def test_help_loads_no_heavy_library(command):
+    timed = [sys.executable, "-X", "importtime", "-m", *command.split()]
+    done = subprocess.run(timed, capture_output=True, text=True, check=True)
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "pathlib" in loaded and done.stdout.startswith(("Usage: ", "treeloop "))
+    assert not loaded & {"numpy", "scipy", "aiomqtt", "asyncio", "rich", "numba"}

@@ -5,7 +5,7 @@ import pytest
 import treeloop
 from common.planning.blueprint import resolve
 from tests.support.slow_host import SlowHost, Work, gentle
-from treeloop.cli.live import show_steps
+from treeloop.cli.terminal import show_steps
 from treeloop.records import wording
 from treeloop.runtime.feed import Feed
 

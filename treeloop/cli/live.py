@@ -4,27 +4,19 @@ import gc
 import logging
 import os
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Literal
 
-import numpy as np
 import typer
 
+from common.defaults import DEFAULT_BROKER, DEFAULT_LOOP
 from common.errors import InputError
 from common.files.text import excerpt
-from common.planning.blueprint import Blueprint, resolve
 from common.process import options
-from common.process.broker_access import DEFAULT_BROKER, DEFAULT_LOOP, parse_broker
-from common.process.lifetime import on_signals
-from common.process.shell import Shell, run_async
-from common.protocol.messages import Action
-from treeloop.cli import terminal
-from treeloop.records.folder import check_free
-from treeloop.records.ledger import Block
-from treeloop.scoring.columns import columns_of
+from treeloop.cli.output_options import OutputOptions
 
 if TYPE_CHECKING:
+    from common.protocol.messages import Action
     from treeloop.runtime.dashboard import Address
     from treeloop.runtime.monitor import MonitorNode
 
@@ -54,22 +46,6 @@ class DashboardOptions:
         return Address(self.host, self.port, self.allow_host or ()) if self.dashboard else None
 
 
-def show_steps(blueprint: Blueprint, update: terminal.Update) -> Callable[[Block], None]:
-    """Return a function that shows the newest of a block of steps on the progress line."""
-    columns, missed, newest = columns_of(blueprint), 0.0, -1.0
-
-    def show(block: Block) -> None:
-        nonlocal missed, newest
-        rows = columns.view(block.table)
-        before = missed if rows["step"][0] > newest else 0.0  # or else a new run has begun
-        missed = before + rows["missed"].sum()
-        newest, norm = rows["step"][-1], float(np.linalg.norm(rows["x"][-1]))
-        text = terminal.step_line(newest, norm, rows["lag"][-1], rows["encoder_memory"][-1], missed)
-        update(int(newest) + 1, blueprint.scenario.steps, text + block.host.brief())
-
-    return show
-
-
 def _stand_back() -> None:
     """Lower this process's priority: the monitor should lose the processor to the three nodes."""
     if hasattr(os, "nice"):
@@ -86,7 +62,7 @@ def _exit_as(monitor: "MonitorNode", interrupted: bool) -> None:
 
 def run(
     scenario: options.ScenarioOptions,
-    output: terminal.OutputOptions,
+    output: OutputOptions,
     looping: options.LoopOptions,
     page: DashboardOptions,
     steps: options.Steps = None,
@@ -95,6 +71,11 @@ def run(
     ] = None,
 ) -> None:
     """Run the loop live: a broker, three processes, a dashboard."""
+    from common.planning.blueprint import resolve
+    from common.process.lifetime import on_signals
+    from common.process.shell import run_async
+    from treeloop.cli import terminal
+    from treeloop.records.folder import check_free
     from treeloop.runtime.launcher import Launcher
     from treeloop.runtime.monitor import MonitorNode
     from treeloop.studies.design import verdict_of
@@ -127,7 +108,7 @@ def run(
 
     try:
         with terminal.progress() as update:
-            node.on_block.append(show_steps(blueprint, update))
+            node.on_block.append(terminal.show_steps(blueprint, update))
             run_async(supervise())
     finally:
         for earlier in folders[:-1]:
@@ -139,12 +120,18 @@ def run(
 
 def monitor(
     scenario: options.ScenarioOptions,
-    output: terminal.OutputOptions,
+    output: OutputOptions,
     joining: options.NodeOptions,
     page: DashboardOptions,
     steps: options.Steps = None,
 ) -> None:
     """Record a running loop and serve the dashboard."""
+    from common.planning.blueprint import resolve
+    from common.process.broker_access import parse_broker
+    from common.process.lifetime import on_signals
+    from common.process.shell import Shell, run_async
+    from treeloop.cli import terminal
+    from treeloop.records.folder import check_free
     from treeloop.runtime.dashboard import Dashboard
     from treeloop.runtime.monitor import MonitorNode
 
@@ -175,7 +162,7 @@ def monitor(
                 await server.stop()
 
     with terminal.progress() as update:
-        node.on_block.append(show_steps(blueprint, update))
+        node.on_block.append(terminal.show_steps(blueprint, update))
         run_async(serve())
     _exit_as(node, interrupted=False)
 
@@ -211,6 +198,9 @@ def change(
     restart: Annotated[bool, typer.Option("--restart", help="Begin a new run.")] = False,
 ) -> None:
     """Change a running loop, as the dashboard does."""
+    from common.process.broker_access import parse_broker
+    from common.process.shell import run_async
+    from treeloop.cli import terminal
     from treeloop.runtime.remote import send_changes
 
     # What a loop may refuse comes first, so that a refusal seldom leaves the rest half done.
@@ -254,6 +244,7 @@ def broker(
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port to listen on.")] = 1883,
 ) -> None:
     """Run the embedded broker alone, on loopback."""
+    from common.process.shell import run_async
     from treeloop.runtime.broker import serve
 
     run_async(serve(port))

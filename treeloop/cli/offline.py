@@ -10,29 +10,28 @@ import typer
 
 from common.errors import InputError
 from common.files.text import excerpt
+from common.limits import MAX_RUNS
 from common.process import options
-from common.scenario.loading import built_ins
-from treeloop.cli import terminal
-from treeloop.cli.live import show_steps
-from treeloop.records.folder import check_free, claim
-from treeloop.simulation.batch import MAX_RUNS
+from treeloop.cli.output_options import Json, OutputOptions, Workers
 
 
 def simulate(
     scenario: options.ScenarioOptions,
-    output: terminal.OutputOptions,
+    output: OutputOptions,
     steps: options.Steps = None,
     runs: Annotated[
         int, typer.Option(min=1, max=MAX_RUNS, help="Each run draws a new code and new noise.")
     ] = 1,
-    workers: terminal.Workers = None,
+    workers: Workers = None,
     whole_trace: Annotated[
         bool, typer.Option("--whole-trace", help="Run as many steps as the measured log lasts.")
     ] = False,
     details: Annotated[bool, typer.Option("--details", help="Print the other costs too.")] = False,
 ) -> None:
     """Run the same loop in memory, as fast as it goes."""
+    from treeloop.cli import terminal
     from treeloop.pages.report import write_report
+    from treeloop.records.folder import check_free, claim
     from treeloop.records.recording import Recording
     from treeloop.simulation.engine import play, playable
     from treeloop.simulation.simulate import record_many, simulate_many, warn_of_narrow_bins
@@ -50,7 +49,7 @@ def simulate(
         return terminal.print_summary(summary, folder, as_json, details)
     folder, interrupted = claim(out, blueprint.scenario.name), threading.Event()
     with terminal.progress() as update:
-        recording = Recording(blueprint, folder, show_steps(blueprint, update))
+        recording = Recording(blueprint, folder, terminal.show_steps(blueprint, update))
         before = signal.signal(signal.SIGINT, lambda *_: interrupted.set())
         try:
             outcome = play(blueprint, recording.add, interrupted.is_set)
@@ -67,9 +66,12 @@ def scenarios(
     name: Annotated[
         str | None, typer.Argument(metavar="[NAME]", help="The built-in to print.")
     ] = None,
-    as_json: terminal.Json = False,
+    as_json: Json = False,
 ) -> None:
     """List the built-in scenarios, or print one as TOML to start from."""
+    from common.scenario.loading import built_ins
+    from treeloop.cli import terminal
+
     texts = {key: path.read_text(encoding="utf-8") for key, path in built_ins().items()}
     if name is None:
         descriptions = {key: tomllib.loads(text)["description"] for key, text in texts.items()}
@@ -92,6 +94,7 @@ def report(
     ] = None,
 ) -> None:
     """Rebuild a run's HTML report, or compare several runs in one."""
+    from treeloop.cli import terminal
     from treeloop.simulation.repeats import write_report
 
     if out is not None and out.suffix.lower() not in (".html", ".htm"):

@@ -4,37 +4,40 @@ import re
 from dataclasses import asdict, astuple
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from common.errors import InputError
-from common.planning.blueprint import Blueprint
 from common.process import options
-from common.scenario.loading import load, parse_value, split_assignment
-from common.scenario.schema import Scenario
-from treeloop.cli import terminal
-from treeloop.records.folder import runs_folder, slug
-from treeloop.scoring.summary import FORMAT, Summary
-from treeloop.studies import wording
+from treeloop.cli.output_options import OutputOptions, Workers
+
+if TYPE_CHECKING:
+    from common.planning.blueprint import Blueprint
+    from common.scenario.schema import Scenario
 
 
 def _dated(stem: str) -> Path:
+    from treeloop.records.folder import runs_folder
+
     return runs_folder() / f"{stem}-{datetime.now():%Y%m%d-%H%M%S}"
 
 
 def compare(
     given: options.ScenarioOptions,
-    output: terminal.OutputOptions,
+    output: OutputOptions,
     steps: Annotated[
         int | None, typer.Option(help="Steps in each run: 100, or all of a log or a schedule.")
     ] = None,
     runs: Annotated[
         int | None, typer.Option(min=1, help="Runs of each scheme: 200, or fewer long ones.")
     ] = None,
-    workers: terminal.Workers = None,
+    workers: Workers = None,
 ) -> None:
     """Compare the estimators and the baseline codes, each at its best, on the same draws."""
+    from common.scenario.loading import load
+    from treeloop.cli import study_tables, terminal
+    from treeloop.records.folder import slug
     from treeloop.studies import compare as contest
 
     scenario = given.load(steps)
@@ -52,18 +55,14 @@ def compare(
     if output.as_json:
         terminal.print_json(contest.to_dict(summaries))
         return
-    rows = (
-        (each["scheme"], str(each["k"]), each["quantizer"] or "none", *wording.figure_cells(each))
-        for each in summaries
-    )
-    terminal.print_table(("scheme", "k", "bins", *wording.FIGURES_HEADER), rows, narrow=True)
-    terminal.say_wrapped(wording.footnotes(summaries), "dim")
-    terminal.say_wrapped(wording.conclusion(summaries), "bold")
+    study_tables.print_schemes(summaries)
     terminal.say(f"Saved in {folder} (see compare.png)")
 
 
 def parse_values(text: str) -> list[Any]:
     """Split at the commas that are outside brackets and quotes."""
+    from common.scenario.loading import parse_value
+
     values, depth, start = [], 0, 0
     for token in re.finditer(r"""\"[^"]*"|'[^']*'|[][{},]""", text + ","):
         depth += (token[0] in "[{") - (token[0] in "]}")
@@ -77,7 +76,7 @@ def parse_values(text: str) -> list[Any]:
 
 def sweep(
     given: options.ScenarioOptions,
-    output: terminal.OutputOptions,
+    output: OutputOptions,
     vary: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY=V1,V2", help="Repeat it for a grid of several keys."),
@@ -85,19 +84,21 @@ def sweep(
     codes: Annotated[int, typer.Option(help="Codes at each point.")] = 20,
     runs: Annotated[int, typer.Option(help="Runs for each code.")] = 10,
     steps: options.Steps = None,
-    workers: terminal.Workers = None,
+    workers: Workers = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")
     ] = None,
 ) -> None:
     """A Monte Carlo study over any scenario keys. The same command resumes it."""
+    from common.scenario.loading import split_assignment
+    from treeloop.cli import study_tables, terminal
     from treeloop.studies.sweep import sweep as study
 
     grid: dict[str, list[Any]] = {}
     for key, text in (split_assignment(each, "--vary") for each in vary or ()):
         grid.setdefault(key, []).extend(parse_values(text))
 
-    def brief(first: Scenario, blueprint: Blueprint) -> None:
+    def brief(first: "Scenario", blueprint: "Blueprint") -> None:
         if grid:
             terminal.say("At the first point:", "dim", error=output.as_json)
         terminal.print_briefing(first, blueprint, output.as_json)
@@ -118,39 +119,21 @@ def sweep(
     if output.as_json:
         terminal.print_json(result.to_dict())
         return
-    _print_points(result.points)
+    study_tables.print_points(result.points)
     terminal.say(f"Saved in {result.folder}")
 
 
-def _print_points(points: list[Summary]) -> None:
-    """Print a row for each point, with its n and k if those are derived and not all the same."""
-    keys = list(points[0]["settings"])
-    derived = [s for s in ("n", "k") if any(p["settings"].get(f"code.{s}") != p[s] for p in points)]
-    differ = any(point[size] != points[0][size] for point in points for size in derived)
-    sizes = derived if differ else []
-    rows = (
-        [
-            *("auto" if value is None else str(value) for value in point["settings"].values()),
-            *(str(point[size]) for size in sizes),
-            *wording.figure_cells(point),
-        ]
-        for point in points
-    )
-    names = [key.rpartition(".")[2] for key in keys]
-    names = names if len(set(names + sizes)) == len(names + sizes) else keys
-    terminal.print_table((*names, *sizes, *wording.FIGURES_HEADER), rows, narrow=True)
-    terminal.say_wrapped(wording.footnotes(points), "dim")
-
-
 def reproduce(
-    output: terminal.OutputOptions,
+    output: OutputOptions,
     quick: Annotated[
         bool, typer.Option("--quick", help="100 codes × 20 runs, not 1000 × 100.")
     ] = False,
     seed: options.Seed = None,
-    workers: terminal.Workers = None,
+    workers: Workers = None,
 ) -> None:
     """Make the paper's figures, and set its numbers beside ours."""
+    from treeloop.cli import terminal
+    from treeloop.scoring.summary import FORMAT
     from treeloop.studies.reproduce import reproduce as remake
 
     folder = output.out or _dated("reproduce")

@@ -6,11 +6,9 @@ import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -22,23 +20,14 @@ from common.planning.briefing import assumptions, warnings
 from common.scenario.schema import Scenario
 from treeloop.records import wording
 from treeloop.records.folder import as_shown
+from treeloop.records.ledger import Block
+from treeloop.scoring.columns import columns_of
 from treeloop.scoring.summary import Summary, to_json
 from treeloop.simulation.compile_progress import watching_compiling
 
-Json = Annotated[bool, typer.Option("--json", help="Print the summary alone, as JSON.")]
-Workers = Annotated[int | None, typer.Option(help="Processes to use; by default one per core.")]
 Update = Callable[[int, int, str], None]
 _LINE_EVERY_S = 2.0
 _COLUMNS = 80
-
-
-@dataclass(frozen=True)
-class OutputOptions:
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="The folder to write; by default one under runs/."),
-    ] = None
-    as_json: Json = False
 
 
 def _plain(text: str) -> Text:
@@ -152,7 +141,23 @@ def progress_of_runs(
         raise
 
 
-def step_line(step: float, norm: float, lag: float, memory: float, missed: float) -> str:
+def show_steps(blueprint: Blueprint, update: Update) -> Callable[[Block], None]:
+    """Return a function that shows the newest of a block of steps on the progress line."""
+    columns, missed, newest = columns_of(blueprint), 0.0, -1.0
+
+    def show(block: Block) -> None:
+        nonlocal missed, newest
+        rows = columns.view(block.table)
+        before = missed if rows["step"][0] > newest else 0.0  # or else a new run has begun
+        missed = before + rows["missed"].sum()
+        newest, norm = rows["step"][-1], float(np.linalg.norm(rows["x"][-1]))
+        text = _step_line(newest, norm, rows["lag"][-1], rows["encoder_memory"][-1], missed)
+        update(int(newest) + 1, blueprint.scenario.steps, text + block.host.brief())
+
+    return show
+
+
+def _step_line(step: float, norm: float, lag: float, memory: float, missed: float) -> str:
     shown = "–" if math.isnan(lag) else f"{lag:.0f}"
     return (
         f"step {step + 1:,.0f}  |x| {norm:<8.3g} lag {shown}  "

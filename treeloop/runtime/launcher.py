@@ -8,10 +8,10 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
+from common.defaults import BROKER_WAIT_S, DEFAULT_LOOP
 from common.errors import RunError
 from common.planning.blueprint import Blueprint
-from common.process.broker_access import DEFAULT_LOOP, parse_broker, topic_prefix
-from common.process.connection import BROKER_WAIT_S
+from common.process.broker_access import parse_broker, topic_prefix
 from common.process.options import EXIT_DIVERGED
 from common.process.shell import Shell
 from common.scenario.loading import to_toml

@@ -11,11 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from common.arrays import Floats
+from common.defaults import DEFAULT_LOOP, DEFAULT_SCENARIO
 from common.errors import RunError
 from common.planning.blueprint import resolve
-from common.process.broker_access import DEFAULT_LOOP
 from common.protocol.messages import Action, Hello
-from common.scenario.loading import DEFAULT_SCENARIO
 from treeloop.records.folder import check_free
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording

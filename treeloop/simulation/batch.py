@@ -12,13 +12,13 @@ from numbers import Integral
 import numpy as np
 
 from common.errors import InputError, RunError
+from common.limits import MAX_RUNS
 from common.planning.blueprint import Blueprint, resolve
 from common.scenario.schema import Scenario
 from treeloop.scoring.scores import FIGURES, Scores, add_counts
 from treeloop.simulation.cluster import map_on_cluster
 from treeloop.simulation.engine import score_run
 
-MAX_RUNS = 10**7
 Progress = Callable[[int, int], object]
 # A chunk takes a few seconds: long enough to pay for handing it out, and little to lose.
 _ENGINE_CHUNK_STEPS = 5_000

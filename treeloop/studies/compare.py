@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
+from common.defaults import DEFAULT_SCENARIO
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
@@ -12,7 +13,6 @@ from common.planning.pilot import ModelErrors
 from common.planning.resolution import after_pilot
 from common.planning.sizing.families import TooFewBits
 from common.scenario.kinds import CODES, ESTIMATORS
-from common.scenario.loading import DEFAULT_SCENARIO
 from common.scenario.schema import Scenario
 from common.scenario.time_keys import with_wait
 from common.streams import derive_seed

@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from common.arrays import Floats
+from common.defaults import DEFAULT_SCENARIO
 from common.errors import InputError, blaming
+from common.limits import MAX_RUNS
 from common.planning.blueprint import Blueprint
-from common.scenario.loading import DEFAULT_SCENARIO, merged
+from common.scenario.loading import merged
 from common.scenario.schema import Scenario
 from common.scenario.validation import plain
 from treeloop.records.folder import write_scenario, write_summary
@@ -120,9 +122,9 @@ def sweep(
     """
     grid = _grid(plain(dict(vary or {})))
     are_counts = all(isinstance(count, Integral) and count > 0 for count in (codes, runs))
-    if not are_counts or codes * runs * len(grid) > batch.MAX_RUNS:
+    if not are_counts or codes * runs * len(grid) > MAX_RUNS:
         raise InputError(
-            f"--codes, --runs: each must be at least 1, with at most {batch.MAX_RUNS:,} runs in all"
+            f"--codes, --runs: each must be at least 1, with at most {MAX_RUNS:,} runs in all"
         )
     scenarios, blueprints, shared = [], [], merged(overrides, steps, seed)
     for settings in grid:

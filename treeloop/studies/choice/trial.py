@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from common.limits import MAX_RUNS
 from common.links.trace import MeasuredLog
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
@@ -200,7 +201,7 @@ class _Contest:
         self._scores[blueprint] += batch.score_studies([chunks], self._workers)
 
     def _chunks(self, blueprint: Blueprint, runs: int, hands_over: bool) -> list[batch.Chunk]:
-        sharing, fast = batch.sharing(blueprint, batch.MAX_RUNS, 1), blueprint in self._in_kernel
+        sharing, fast = batch.sharing(blueprint, MAX_RUNS, 1), blueprint in self._in_kernel
         chunks = batch.chunks_of(blueprint, runs, sharing, fast, self._runs)
         return [replace(chunk, hands_over=hands_over) for chunk in chunks]
 
