@@ -1,4 +1,4 @@
-"""The live loop against a bare ring on the same Mosquitto, and its deadlines in real time.
+"""The live loop against two bare rings on the same Mosquitto, and its deadlines in real time.
 
 python -m benchmarks.live [ring] [deadlines] [--rounds 3] [--seconds 4]
 """
@@ -24,15 +24,11 @@ from tests.support.processes import Processes
 TURNS = 3_000
 
 
-def ring_rate(broker):
+def ring_rate(broker, kind):
     nodes = []
     for place in (2, 1, 0):
-        command = [
-            sys.executable,
-            "-m",
-            "benchmarks.ring_node",
-            *map(str, (broker.port, place, TURNS)),
-        ]
+        arguments = map(str, (kind, broker.port, place, TURNS))
+        command = [sys.executable, "-m", "benchmarks.ring_node", *arguments]
         nodes.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
         nodes[-1].stdout.readline()
     return [float(node.communicate(timeout=300)[0]) for node in nodes][-1]
@@ -94,18 +90,21 @@ def real_time(arguments, name, hertz, url, page=None):
 
 
 def against_the_ring(broker, rounds):
-    """Each round has its own ring, since the machine's speed drifts."""
-    ratios = {"cart-stick": [], "cart-stick-best": []}
+    """Each round has its own rings, since the machine's speed drifts."""
+    shares = {name: [] for name in ("aiomqtt ring", "cart-stick", "cart-stick-best", "demo")}
+    limits = []
     for _ in range(rounds):
-        ring = ring_rate(broker)
-        for name, found in ratios.items():
-            summary, _ = run(broker.url, name, "--set=clock.mode=lockstep", f"--steps={TURNS}")
-            found.append(summary["steps_per_second"] / ring)
-            print(
-                f"ring {ring:.0f}/s, {name} {ring * found[-1]:.0f}/s: {found[-1]:.2f}", flush=True
-            )
-    for name, found in ratios.items():
-        print(f"{name}: median ratio {statistics.median(found):.2f}")
+        limits.append(ring_rate(broker, "raw"))
+        for name, found in shares.items():
+            if name == "aiomqtt ring":
+                rate = ring_rate(broker, "aiomqtt")
+            else:
+                lockstep = "--set=clock.mode=lockstep", f"--steps={TURNS}"
+                rate = run(broker.url, name, *lockstep)[0]["steps_per_second"]
+            found.append(rate / limits[-1])
+    print(f"| raw MQTT ring | {statistics.median(limits):.0f} turns a second |")
+    for name, found in shares.items():
+        print(f"| {name} | {statistics.median(found):.2f} of that |")
 
 
 def deadlines(broker, arguments):

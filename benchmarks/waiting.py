@@ -1,0 +1,133 @@
+"""What a user waits for, side by side with another checkout, such as the last release.
+
+python -m benchmarks.waiting OTHER_CHECKOUT [PART ...]
+
+The parts are start, first_study, classes, engine, lockstep and deadlines. The two checkouts take
+turns, and each ratio is the median of its rounds.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory, mkdtemp
+from time import perf_counter
+
+from tests.support.brokers import Broker
+
+OURS = Path(__file__).parents[1]
+LAW = """
+import numpy as np
+
+class Gain:
+    def __init__(self, K):
+        self.K = np.array(K)
+
+    def control(self, estimate, step):
+        return -self.K @ estimate
+"""
+DEMO_GAIN = [[-2.39, -4.78, -45.9, -14.36]]
+# Prints the microseconds of a step. The first call loads what the second needs.
+TIMED = """
+import time, treeloop
+work = lambda runs: {}
+work(1)
+started_s = time.process_time()
+work(20)
+print(1e6 * (time.process_time() - started_s) / (20 * 500))
+"""
+
+
+def python(checkout, *arguments, **variables):
+    """Return what a new Python prints with this checkout, and the seconds that it takes."""
+    environment = os.environ | {"PYTHONPATH": str(checkout), "OPENBLAS_NUM_THREADS": "1"}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    started_s = perf_counter()
+    done = subprocess.run(
+        [sys.executable, *arguments], env=environment | variables, capture_output=True, text=True
+    )
+    assert done.returncode in (0, 3), done.stderr
+    return done.stdout, perf_counter() - started_s
+
+
+def side_by_side(other, what, unit, rounds, measure):
+    """Print a row of the table. `measure` gives a checkout's figure, of which less is better."""
+    pairs = [(measure(other), measure(OURS)) for _ in range(rounds)]
+    theirs, ours = map(median, zip(*pairs, strict=True))
+    ratio = median(a / b if b else float("inf") for a, b in pairs)
+    print(f"| {what} | {theirs:.3g} {unit} | {ours:.3g} {unit} | {ratio:.2f} |", flush=True)
+
+
+def start(other):
+    for flag in ("--help", "--version"):
+        side_by_side(other, flag, "s", 15, lambda c, f=flag: python(c, "-m", "treeloop", f)[1])
+
+
+def first_study(other):
+    def seconds(checkout):
+        study = "sweep", "template", "--codes=20", "--runs=10", f"--out={mkdtemp(dir='.')}"
+        return python(checkout, "-m", "treeloop", *study, NUMBA_CACHE_DIR=mkdtemp(dir="."))[1]
+
+    side_by_side(other, "first study", "s", 3, seconds)
+
+
+def _steps(other, what, call):
+    side_by_side(other, what, "µs", 5, lambda c: float(python(c, "-c", TIMED.format(call))[0]))
+
+
+def classes(other):
+    Path("law.py").write_text(LAW)
+    law = {"controller.class": "law.py:Gain", "controller.options": {"K": DEMO_GAIN}}
+    cases = {
+        "plant class": (str(OURS / "examples" / "cart-pole.toml"), {}),
+        "law class": ("demo", law),
+        "law class, 10% of commands lost": ("demo", law | {"command.loss": 0.1}),
+    }
+    for what, (scenario, keys) in cases.items():
+        sizes = "codes=runs, runs=1, steps=500, workers=1"
+        _steps(other, what, f"treeloop.sweep({scenario!r}, None, {keys}, {sizes})")
+
+
+def engine(other):
+    for name in ("demo", "template"):
+        _steps(other, f"engine, {name}", f"treeloop.simulate({name!r}, steps=500 * runs)")
+
+
+def _live(checkout, broker, *arguments):
+    where = f"--broker={broker.url}", "--no-dashboard", f"--out={mkdtemp(dir='.')}", "--json"
+    return json.loads(python(checkout, "-m", "treeloop", "run", *arguments, *where)[0])
+
+
+def lockstep(other):
+    with Broker("mosquitto") as broker:
+        for name in ("cart-stick", "demo"):
+
+            def step_us(checkout, name=name):
+                summary = _live(checkout, broker, name, "--set=clock.mode=lockstep", "--steps=4000")
+                return 1e6 / summary["steps_per_second"]
+
+            side_by_side(other, f"lockstep, {name}", "µs", 5, step_us)
+
+
+def deadlines(other):
+    with Broker("mosquitto") as broker:
+        for hertz in (200, 600, 1000):
+
+            def missed(checkout, hertz=hertz):
+                clock = f"--set=clock.speed={hertz / 20}", f"--steps={6 * hertz}"
+                summary = _live(checkout, broker, "demo", *clock)
+                return 100 * summary["missed_deadlines"] / summary["steps"]
+
+            side_by_side(other, f"missed deadlines, demo at {hertz} Hz", "%", 5, missed)
+
+
+if __name__ == "__main__":
+    parts = {p.__name__: p for p in (start, first_study, classes, engine, lockstep, deadlines)}
+    other_checkout = Path(sys.argv[1]).resolve()
+    with TemporaryDirectory() as folder:
+        os.chdir(folder)
+        print("| what | the other | ours | times as good |")
+        for chosen in sys.argv[2:] or parts:
+            parts[chosen](other_checkout)
