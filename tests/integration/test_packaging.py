@@ -36,7 +36,7 @@ def test_run_works_from_a_wheel_and_from_a_git_url(tmp_path):
         summary = json.loads(run("elsewhere/bin/treeloop", "run", "--steps=10", "--json"))
         assert (summary["steps"], summary["diverged"]) == (10, 0)
         report = Path(summary["folder"], "report.html").read_text(encoding="utf-8")
-        assert "var uPlot=" in report
+        assert "var uPlot =" in report
         assert "Permission is hereby granted" in report
         run("elsewhere/bin/pip", "uninstall", "--yes", "treeloop")
     shutil.rmtree("elsewhere")

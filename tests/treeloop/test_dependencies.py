@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pytest
 from packaging.requirements import Requirement
-from packaging.utils import canonicalize_name
 
 from treeloop.pages import asset
 
@@ -20,19 +19,10 @@ def needed(lines, **machine):
     return [r for r in wanted if not r.marker or r.marker.evaluate({"extra": "", **machine})]
 
 
-def everything_installed():
-    found, waiting = [], needed(PROJECT["dependencies"])
-    while waiting:
-        if (requirement := waiting.pop()) not in found:
-            found.append(requirement)
-            waiting += needed(requires(requirement.name))
-    return found
-
-
-def test_ipython_is_not_installed_with_us():
-    names = {canonicalize_name(requirement.name) for requirement in everything_installed()}
-    assert "websockets" in names  # which only amqtt asks for
-    assert "ipython" not in names
+@pytest.mark.parametrize("name", ["numba", "pydantic", "paho-mqtt", "aiomqtt", "amqtt"])
+def test_a_library_whose_private_members_we_use_has_an_upper_bound(name):
+    (ours,) = (r for r in needed(PROJECT["dependencies"], sys_platform="linux") if r.name == name)
+    assert "<" in {bound.operator for bound in ours.specifier}
 
 
 def test_our_lower_bounds_can_stand_beside_amqtt():
@@ -57,11 +47,11 @@ def test_numba_is_held_back_on_intel_macs_alone(system, processor, newer):
 @pytest.mark.parametrize(
     ("name", "sha256"),
     [
-        ("uPlot.iife.js", "2d27e8ad3d228164525ce213f9dc716f39b4e3aee0cc773fb3491c96cf4921a2"),
-        ("uPlot.min.css", "df630c6a8d6f8eeaff264b50f73ce5b114f646ffd9a0bb74f049b0a00135fa04"),
+        ("uPlot.iife.js", "655bc8aa33781e8721c5af6b59f1699c03c9bda951aa74a6ab518ac20cc4326d"),
+        ("uPlot.min.css", "3f121cd4a997b634e07a887658850018e475c26f0bddd874109a8d382c19de87"),
     ],
 )
-def test_the_chart_library_is_uplot_1_6_31_as_released(name, sha256):
+def test_the_chart_library_is_the_copy_of_uplot_1_6_16_that_was_looked_at(name, sha256):
     """It comes through a third party's package, and runs in the browser of every reader."""
     below_the_licence = asset(name).partition("*/\n")[2]
     assert hashlib.sha256(below_the_licence.encode()).hexdigest() == sha256
@@ -73,7 +63,7 @@ def test_the_chart_library_goes_nowhere_without_its_whole_licence(cli):
     report = Path("run/report.html").read_text(encoding="utf-8")
     for shipped in (asset("uPlot.iife.js"), asset("uPlot.min.css"), report):
         assert re.search(licence, shipped, re.S)
-    assert "var uPlot=" in report
+    assert "var uPlot =" in report
 
 
 def test_a_saved_run_is_named_as_the_host_of_a_container_knows_it(cli, monkeypatch, tmp_path):

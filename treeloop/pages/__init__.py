@@ -1,7 +1,7 @@
 """The dashboard's and the report's files, and the plotting library from its Python package."""
 
-import importlib.util
 import math
+from importlib import metadata
 from pathlib import Path
 
 from common.arrays import Floats
@@ -11,18 +11,19 @@ from common.planning.delays import duration
 from common.protocol.messages import LinkState
 from common.scenario.schema import ChannelSettings, CommandSettings
 
-_UPLOT_FILES = {"uPlot.iife.js": "uplot.iife.min.js", "uPlot.min.css": "uplot.min.css"}
+_UPLOT_FILES = ("uPlot.iife.js", "uPlot.min.css")
 
 
 def asset(name: str) -> str:
     """Return a page's file. uPlot's have its licence on top, which must go wherever they go."""
     if name not in _UPLOT_FILES:
         return (Path(__file__).parent / name).read_text(encoding="utf-8")
-    spec = importlib.util.find_spec("youplot")  # only its files are wanted, and none of its code
-    if spec is None or spec.origin is None:
-        raise RunError("the charts need the package youplot. Install treeloop again")
-    path = Path(spec.origin).parent / "vendor" / _UPLOT_FILES[name]
-    return f"/*! uPlot\n\n{asset('uPlot.LICENSE')}*/\n{path.read_text(encoding='utf-8')}"
+    try:  # only its files are wanted, and none of its code
+        path = metadata.distribution("uplot-python").locate_file(f"uplot/static/{name}")
+        text = path.read_text(encoding="utf-8")
+    except (metadata.PackageNotFoundError, OSError):
+        raise RunError("the charts need the package uplot-python. Install treeloop again") from None
+    return f"/*! uPlot\n\n{asset('uPlot.LICENSE')}*/\n{text}"
 
 
 def series(values: Floats) -> list[float | None]:
