@@ -22,6 +22,7 @@ import numba
 import numpy as np
 from llvmlite import binding as llvm
 
+from common.helper_process import python_module
 from treeloop.simulation.compile_progress import report_compiling
 
 from . import loop
@@ -126,13 +127,13 @@ def _compiled(names: Iterable[str], on_part: Callable[[str], object]) -> Code:
 
 def _from_helpers(on_part: Callable[[str], object], meanwhile: Callable[[], None]) -> Code:
     """Return what the helpers compile. Call `meanwhile` several times a second."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     with ThreadPoolExecutor(len(_SHARES)) as readers, ExitStack() as helpers:
         answers = []
         for share in _SHARES:
+            command, environment = python_module(__name__, _KEY, *share)
             with suppress(OSError):
                 helper = subprocess.Popen(
-                    [sys.executable or "", "-P", "-m", __name__, _KEY, *share],
+                    command,
                     stdin=subprocess.DEVNULL,
                     stdout=subprocess.PIPE,
                     stderr=subprocess.DEVNULL,
