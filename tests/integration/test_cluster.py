@@ -93,9 +93,35 @@ def test_an_unfit_worker_and_a_lost_scheduler_are_named(dask, start, worker_has,
 
 
 @pytest.mark.slow
-def test_a_worker_that_joins_after_the_check_does_no_work_with_another_version(dask, monkeypatch):
+@pytest.mark.parametrize(
+    ("worker_has", "named"),
+    [
+        # Like an earlier release, it does not have the module in which the work is.
+        ("types.SimpleNamespace(__version__='0.0.1')", r"0\.0\.1"),
+        (
+            "__import__('treeloop'); import common.release as r; r.release = lambda: '0+edited'",
+            rf"{treeloop.__version__}\+edited",
+        ),
+    ],
+    ids=["another version", "other sources"],
+)
+def test_a_worker_that_joins_after_the_check_does_no_work_with_another_release(
+    dask, monkeypatch, worker_has, named
+):
     address, _ = dask("scheduler")
     monkeypatch.setattr(cluster, "_check_installed", lambda *_: None)
-    dask("worker", "t = __import__('treeloop'); t.__version__ = '0.0.1'")
-    with pytest.raises(RunError, match=r"joined late has treeloop 0\.0\.1"):
-        list(cluster.map_on_cluster(abs, [-1], address))
+    dask("worker", worker_has)
+    with pytest.raises(RunError, match=f"joined late has treeloop {named}.*this process has"):
+        list(cluster.map_on_cluster(batch.check_runs, [1], address))
+
+
+@pytest.mark.slow
+def test_a_sweep_says_when_its_last_worker_has_left(dask, start):
+    address, _ = dask("scheduler")
+    sweep = start(
+        "treeloop", *SWEEP, "--set=channel.kind=bsc", "--runs=999", "--scheduler", address
+    )
+    _, worker = dask("worker")
+    sweep.printed(r"\d+ of [\d,]+ runs")
+    worker.kill()
+    sweep.printed("every Dask worker has left")

@@ -1,11 +1,12 @@
-"""Work on a Dask cluster, all of whose processes must have our version of treeloop."""
+"""Work on a Dask cluster, all of whose processes must have our release of treeloop."""
 
 import contextlib
 import logging
+import pickle
 import pkgutil
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from functools import partial
 from typing import Any, TypeVar
 
 from common.errors import InputError, RunError
@@ -13,7 +14,35 @@ from common.errors import InputError, RunError
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 _SCHEDULER_WAIT_S = 10
-_VERSION = "treeloop:__version__"  # by name, so that one can ask where treeloop is missing
+_POLL_S, _POLLS_PER_LOOK_AT_THE_WORKERS = 0.02, 100
+_log = logging.getLogger("treeloop")
+
+
+def _for_any_worker() -> tuple[Callable[[], str | None], Callable[..., tuple[str | None, Any]]]:
+    """Return the two functions that we send to the cluster.
+
+    Dask sends a nested function whole, and any other by its name. A worker of another release may
+    not know that name, and dies of a task that it cannot unpickle.
+    """
+
+    def release_here() -> str | None:
+        found = None
+        with contextlib.suppress(ImportError, AttributeError):
+            found = pkgutil.resolve_name("treeloop:__version__")
+            found += "+" + pkgutil.resolve_name("common.release:release")().partition("+")[2]
+        return found
+
+    def answer(wanted: str, pickled: bytes) -> tuple[str | None, Any]:
+        """Return the worker's release, and the task's answer if that is the one wanted."""
+        if (found := release_here()) != wanted:
+            return found, None
+        work, index, task = pickle.loads(pickled)
+        return found, (index, work(task))
+
+    return release_here, answer
+
+
+_release_here, _answer = _for_any_worker()
 
 
 def map_on_cluster(
@@ -21,32 +50,43 @@ def map_on_cluster(
 ) -> Iterator[tuple[int, Answer]]:
     """Yield each task's index and answer, in the order in which they finish."""
     try:
-        from distributed import KilledWorker, as_completed
+        from distributed import KilledWorker
     except ImportError:
         raise InputError("--scheduler: needs Dask. Install treeloop[dask]") from None
     with _without_tracebacks(), _connect(address) as client:
         try:
             _check_installed(client, address)
-            checked = partial(_answer, work, pkgutil.resolve_name(_VERSION))
-            futures = client.map(checked, range(len(tasks)), tasks, pure=False)
-            for future in as_completed(futures, loop=client.loop):
-                yield future.result()
+            pickled = [pickle.dumps((work, *numbered)) for numbered in enumerate(tasks)]
+            futures = client.map(_answer, [_release_here()] * len(tasks), pickled, pure=False)
+            for future in _as_completed(client, futures, address):
+                found, answer = future.result()
+                _require(found, "worker that joined late")
+                yield answer
                 future.release()
         except (KilledWorker, ImportError) as error:
             raise RunError(
                 f"a Dask worker of {address} failed ({type(error).__name__}). It may lack "
-                "treeloop, or memory; see its log"
+                "memory, or a package; see its log"
             ) from None
         except (CancelledError, OSError):
             raise RunError(f"lost the Dask scheduler at {address}") from None
 
 
-def _answer(
-    work: Callable[[Task], Answer], wanted: str, index: int, task: Task
-) -> tuple[int, Answer]:
-    """Do a task on a worker, after checking its version, since it may have joined late."""
-    _require(wanted, pkgutil.resolve_name(_VERSION), "worker that joined late")
-    return index, work(task)
+def _as_completed(client: Any, futures: list[Any], address: str) -> Iterator[Any]:
+    """Yield the futures as they finish, and say so whenever no worker is left for the rest."""
+    from distributed import as_completed
+
+    waiting, polls, had_workers = as_completed(futures, loop=client.loop), 0, True
+    while not waiting.is_empty():
+        if waiting.has_ready():
+            yield next(waiting)
+            continue
+        time.sleep(_POLL_S)
+        if (polls := polls + 1) % _POLLS_PER_LOOK_AT_THE_WORKERS == 0:
+            has_workers = bool(client.nthreads())
+            if had_workers and not has_workers:
+                _log.warning("every Dask worker has left %s; waiting for one to join", address)
+            had_workers = has_workers
 
 
 def _connect(address: str) -> Any:
@@ -78,25 +118,19 @@ def _without_tracebacks() -> Iterator[None]:
 
 
 def _check_installed(client: Any, address: str) -> None:
-    """Check the version on the workers, and on the scheduler, which unpickles the tasks."""
-    ask, wanted = (pkgutil.resolve_name, _VERSION), pkgutil.resolve_name(_VERSION)
-    try:
-        found = client.run_on_scheduler(*ask)
-    except (ImportError, AttributeError):
-        found = None
-    _require(wanted, found, f"scheduler {address}")
+    """Check the release on the scheduler and on the workers, before any work is handed out."""
+    _require(client.run_on_scheduler(_release_here), f"scheduler {address}")
     if not client.nthreads():
-        # A worker without treeloop dies of its first task, and the tasks would wait for ever.
-        logging.getLogger("treeloop").warning("waiting for a Dask worker to join %s", address)
+        _log.warning("waiting for a Dask worker to join %s", address)
         client.wait_for_workers(1)
-    for worker, found in client.run(*ask, on_error="return").items():
-        _require(wanted, found, f"worker {worker}")
+    for worker, found in client.run(_release_here, on_error="return").items():
+        _require(found, f"worker {worker}")
 
 
-def _require(wanted: str, found: object, place: str) -> None:
-    if found != wanted:
+def _require(found: object, place: str) -> None:
+    if found != (wanted := _release_here()):
         fault = f"has treeloop {found}" if isinstance(found, str) else "cannot import treeloop"
         raise RunError(
-            f"the Dask {place} {fault}. Install treeloop {wanted} for the scheduler and for "
-            "each worker"
+            f"the Dask {place} {fault}, and this process has {wanted}. Install the same release, "
+            "from the same sources, for the scheduler and for each worker"
         )
