@@ -28,6 +28,7 @@ from common.protocol.messages import (
     together,
 )
 from controller import checkpoint
+from controller.code_check import CodeCheck
 from controller.decoders.decoder import Arrival, Decoder, Past
 from controller.decoders.idle import IdleDecoder
 from controller.estimators.estimator import Estimator
@@ -62,7 +63,8 @@ class Controller(Stage):
     the model's prediction.
     """
 
-    def __init__(self, blueprint: Blueprint, run: str, *, checkpoints: bool = True) -> None:
+    def __init__(self, blueprint: Blueprint, run: str, *, is_live: bool = True) -> None:
+        """Only one that `is_live` can be restarted, or meet an observer of another making."""
         super().__init__("controller", blueprint, run)
         self._blueprint = blueprint
         self._steering = Steering(blueprint)
@@ -74,7 +76,8 @@ class Controller(Stage):
         self._waiting: list[_News] = []
         self._mistaken = MAX_STEP  # the earliest packet that was filtered with a wrong input
         self._revised = MAX_STEP  # the earliest with news since the last command
-        self._checkpoint_step = 0.0 if checkpoints else math.inf
+        self._checkpoint_step = 0.0 if is_live else math.inf
+        self._code_check = CodeCheck(blueprint) if is_live else None
         self._epoch = 0
         self._token = ""  # of the pending request to rejoin
         self._rejoin_s = -math.inf
@@ -207,6 +210,8 @@ class Controller(Stage):
         inputs, lost = tuple(plan.tolist()), None
         if not (finite and sum(map(abs, inputs)) < _TOO_LARGE):
             lost, inputs = "the estimate or the input is no longer finite", (0.0,) * len(inputs)
+        if self._code_check:
+            self._code_check.look_at(decoder)
         decoder.forget()
         kept = self._blueprint.patience + _KEPT_WHILE_BLIND_PACKETS if blind else 0
         self._inputs.remember(step, plan, (decoder.past.end - 1 - kept) * self._every)

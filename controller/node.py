@@ -1,7 +1,11 @@
 """The controller among its peers."""
 
+from collections.abc import Iterable
+
+from common.errors import InputError
 from common.planning.blueprint import Blueprint
 from common.protocol.follower import Worker
+from common.protocol.messages import Message
 from controller.machine import Controller
 
 
@@ -11,3 +15,10 @@ class ControllerNode(Worker):
 
     def _begin(self, blueprint: Blueprint, run: str) -> Controller:
         return Controller(blueprint, run)
+
+    def receive_all(self, waiting: Iterable[Message], now_s: float) -> list[Message]:
+        try:
+            return super().receive_all(waiting, now_s)
+        except InputError as another_code:
+            self.fail(another_code)
+            return []

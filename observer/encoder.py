@@ -19,6 +19,7 @@ class Encoder:
         self._digest = EMPTY_DIGEST
         self._digests: deque[bytes] = deque()  # after each step in memory
         self.base = 0
+        self.wrong_acks = 0  # since the last right one
 
     @property
     def memory(self) -> int:
@@ -37,8 +38,12 @@ class Encoder:
     def acknowledge(self, upto: int, digest: bytes) -> bool:
         """Forget the steps before `upto`, if the decoder's digest shows that it has them right."""
         count = upto - self.base
-        if not 0 < count <= len(self._digests) or self._digests[count - 1] != digest:
+        if not 0 < count <= len(self._digests):
             return False
+        if self._digests[count - 1] != digest:
+            self.wrong_acks += 1
+            return False
+        self.wrong_acks = 0
         self._drop(count)
         return True
 

@@ -36,6 +36,7 @@ from observer.quantizer import Quantizer
 from observer.schedule import Schedule
 
 RETRY_S = 1.0
+ANOTHER_CODE = "the controller acknowledges other bits than were sent, as with another code.seed"
 _LONGEST_FEEDBACK_STEPS = 3 * MAX_DELAY_STEPS
 
 
@@ -139,6 +140,15 @@ class Observer:
             self.deadline_s = math.inf
         return self.flush()
 
+    @property
+    def doubts_the_code(self) -> bool:
+        """Whether an ACK was wrong. Where no bits flip, a decoder of our code is never wrong."""
+        return bool(self.encoder.wrong_acks) and not self._blueprint.flips
+
+    def _diverge(self, cause: str, now_s: float) -> list[Message]:
+        cause = f"{cause}; {ANOTHER_CODE}" if self.doubts_the_code else cause
+        return self.finish("diverged", cause, now_s)
+
     # One step
 
     def _sense(self, u: tuple[float, ...], now_s: float) -> list[Message]:
@@ -161,7 +171,7 @@ class Observer:
         if y is None and self._plant is not None and not cause:
             y = self._plant.measure()
         if cause or y is None or not sum(map(abs, y)) < 1e100:
-            return self.finish("diverged", cause or "the measurement is not finite", now_s)
+            return self._diverge(cause or "the measurement is not finite", now_s)
         between = step % blueprint.every > 0
         bits = self._pass_over(y) if between else self._encode(y)
         self._frame = Coded.unchecked(
@@ -178,6 +188,8 @@ class Observer:
         )
         self._measured = [x or [0.0] * blueprint.nominal.states, y, [x is not None]]
         self._latency_s = -1.0
+        if step in self.schedule.pauses and self.paused_s is None:
+            self.paused_s = now_s
         self._clock.sent(self.paused_s or now_s)
         self._set_deadline(now_s)
         return self.outbox.put(self._frame, self._actuator.answered, now_s)
@@ -268,7 +280,7 @@ class Observer:
             raise Rejected("a fresh start of the wrong size")
         self._actuator.take(command, self.step if self._frame else self.step - 1)
         if command.lost is not None:
-            return self.finish("diverged", command.lost, now_s)
+            return self._diverge(command.lost, now_s)
         self._deliver()
         if not self._lockstep and self._frame is not None:
             self._clock.heard(command.step < self.step, now_s)
@@ -337,9 +349,17 @@ class Observer:
         return [resume, *self.repeat(now_s)]
 
     def _obey(self, request: Request, now_s: float) -> list[Message]:
+        soonest = self.step if self._started_s is None else self.step + 1
+        if request.step is not None and request.step < soonest:
+            raise Rejected(
+                f"step: {request.step:,} has passed, since the loop is at step {self.step:,}. "
+                "Name it before the run begins, or have the loop pause ahead of it"
+            )
         if request.action not in ("pause", "resume"):
-            step = self.step if self._started_s is None else self.step + 1
+            step = soonest if request.step is None else request.step
             self._telemetry.changes.append(self.schedule.request(request, step))
+        elif request.action == "pause" and request.step is not None:
+            self.schedule.pause_at(request.step)
         elif self._started_s is None:
             raise Rejected("a pause before the first step")
         elif request.action == "pause" and self.paused_s is None:

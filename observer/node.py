@@ -4,11 +4,13 @@ import secrets
 from collections import deque
 from typing import Any
 
-from common.errors import Rejected, RunError
+from common.errors import InputError, Rejected, RunError
 from common.planning.blueprint import Blueprint
-from common.protocol.messages import Hello, Message, Request, Role
+from common.protocol.messages import Hello, Message, Request, Role, as_text
 from common.protocol.node import SILENCE_S, Node
-from observer.machine import Observer
+from observer.machine import ANOTHER_CODE, Observer
+
+_FOR_A_SLOW_MONITOR_S = 3.0
 
 
 class ObserverNode(Node):
@@ -34,12 +36,18 @@ class ObserverNode(Node):
         self.state, self.outcome, self.rejected = "waiting", None, 0
         self.machine = Observer(self.blueprint.for_run(self._episode), self.run)
         self._restart = False
-        self._said_waiting = False
+        self._said_waiting = self._said_doubt = False
 
     @property
     def deadline_s(self) -> float:
         running = self.state == "running"
         return min(super().deadline_s, self.machine.deadline_s) if running else super().deadline_s
+
+    @property
+    def lingers_s(self) -> float:
+        """A monitor that has not come yet would wait for ever for a run that never began."""
+        never_began = self.state == "waiting" and isinstance(self.failure, InputError)
+        return _FOR_A_SLOW_MONITOR_S if never_began and not self._has_met_monitor else 0.0
 
     def tick(self, now_s: float) -> list[Message]:
         out = self.machine.tick(now_s) if self.state == "running" else []
@@ -49,7 +57,7 @@ class ObserverNode(Node):
         if self.state == "waiting":
             return super().stop(now_s)
         self.finished = True
-        cause = str(self.failure or "the observer was stopped")
+        cause = as_text(self.failure or "the observer was stopped")
         last = self.machine.finish("stopped", cause, now_s)
         return self._follow(last, now_s) + super().stop(now_s)
 
@@ -81,7 +89,10 @@ class ObserverNode(Node):
         return self.machine.flush()
 
     def _follow(self, out: list[Message], now_s: float) -> list[Message]:
-        """Tell the peers at once when the machine has ended."""
+        """Tell the peers at once when the machine has ended, or has paused by itself."""
+        if self.state == "running" and self.machine.paused_s is not None:
+            self.state = "paused"
+            out = [*out, *self._flush(), self.hello(now_s)]
         if self.machine.outcome is None or self.outcome is not None:
             return out
         self.state, self.outcome, self._ended_s = "done", self.machine.outcome, now_s
@@ -119,6 +130,13 @@ class ObserverNode(Node):
             return self.machine.repeat(now_s)
         return []
 
+    def _hear_of_failure(self, farewell: Hello) -> None:
+        """End the run with a peer that cannot go on, rather than let the plant diverge."""
+        peer = self.peers.get(farewell.role)
+        is_needed = farewell.role != "monitor" and peer and peer.hello.node == farewell.node
+        if farewell.lasting and is_needed and self.state in ("running", "paused"):
+            self.fail(InputError(f"the {farewell.role} has quit: {farewell.failure}"))
+
     def _yields_to(self, twin: Hello, now_s: float) -> bool:
         followed = {peer.hello.run for peer in self.peers.values() if peer.alive(now_s)}
         if self.state != "waiting" or self._episode:
@@ -135,10 +153,14 @@ class ObserverNode(Node):
             return self._start_when_joined(now_s)
         if self.state == "done":
             return self._move_on_when_heard(now_s)
+        if self.machine.doubts_the_code and not self._said_doubt:
+            self._said_doubt = True
+            self.log.warning(ANOTHER_CODE)
+        heard_s = self.heard_until_s(now_s)
         for role in ("channel", "controller"):
-            if now_s - self.peers[role].heard_s > self.peer_timeout_s:
+            if heard_s - self.peers[role].heard_s > self.peer_timeout_s:
                 self.fail(RunError(f"the {role} has been silent for {self.peer_timeout_s:g} s"))
-        stalled_s = now_s - self.machine.progress_s - self.blueprint.period_s
+        stalled_s = heard_s - self.machine.progress_s - self.blueprint.period_s
         if self.state == "running" and stalled_s > self.peer_timeout_s + SILENCE_S:
             device = " or the outside device" if self.blueprint.scenario.plant.external else ""
             cause = f"step {self.machine.step} got no answer from the controller{device}"

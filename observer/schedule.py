@@ -1,5 +1,6 @@
 """Changes, scheduled or live. Only the observer knows the step, so it keeps them."""
 
+import bisect
 from collections import deque
 from typing import Any
 
@@ -24,6 +25,7 @@ class Schedule:
         self._blueprint = blueprint
         self._planned = deque(sorted(blueprint.scenario.changes, key=lambda change: change.step))
         self._live: deque[Change] = deque()
+        self.pauses: set[int] = set()  # the steps at which the clock is to hold
         self._room = MAX_SCHEDULE_ENTRIES - len(self._planned)
         self.link: LinkState | None = None
         self.setpoint: tuple[float, ...] | None = None  # once it differs from the scenario's
@@ -49,8 +51,13 @@ class Schedule:
         except InputError as error:
             raise Rejected(str(error)) from None
         self._room -= 1
-        self._live.append(change)
+        bisect.insort(self._live, change, key=lambda each: each.step)
         return change
+
+    def pause_at(self, step: int) -> None:
+        if len(self.pauses) >= MAX_SCHEDULE_ENTRIES:
+            raise Rejected(f"more than {MAX_SCHEDULE_ENTRIES} pauses in one run")
+        self.pauses.add(step)
 
     def reach(self, step: int) -> Floats | None:
         """Make the changes up to `step`. Return the jump of the state, if it is pushed."""

@@ -202,14 +202,14 @@ class Blueprint:
     def code(self, seed: int | None = None) -> ToeplitzCode:
         """Return the run's binary code, or the one that another seed gives."""
         settings = self.scenario.code
-        seed = self._code_seed if seed is None else seed
+        seed = self.seed_of_code if seed is None else seed
         return ToeplitzCode(self.n, self.k, seed, settings.density, self.first_block)
 
     def byte_code(self) -> ByteCode | None:
         """Return the run's code if it is over GF(256), and otherwise None."""
         if self.scenario.code.field == 2:
             return None
-        return ByteCode(self.n, self.k, self._code_seed, self.scenario.channel.packet_bits)
+        return ByteCode(self.n, self.k, self.seed_of_code, self.scenario.channel.packet_bits)
 
     @cached_property
     def plain_code(self) -> PlainCode | None:
@@ -228,7 +228,7 @@ class Blueprint:
         return 1 + (self.scenario.code.history or 0)
 
     @property
-    def _code_seed(self) -> int:
+    def seed_of_code(self) -> int:
         return self.seed if self.scenario.code.seed is None else self.scenario.code.seed
 
     def scheme(self) -> Scheme | None:

@@ -58,6 +58,8 @@ class Connection:
         """
         self.connected = False
         self.keepalive_s = _KEEPALIVE_S
+        self.promised_keepalive_s = 0
+        """If longer, the broker is told this, and so waits longer for us than we wait for it."""
         self._writes_directly_until_s = self._reads_directly_until_s = 0.0
         self._access = access
         self._identifier = identifier
@@ -100,13 +102,13 @@ class Connection:
         """Connect, and reconnect, until cancelled or the broker refuses or stays away too long."""
         clock, url = asyncio.get_running_loop().time, self._access.url
         wait_s, waited_s, attempts, complained = first_wait_s, 0.0, 0, False
-        looked_s = clock()
+        looked_s, was_there = clock(), False
         while True:
             try:
                 await self._session(log if complained else _quiet)
             except aiomqtt.MqttError as error:
                 if self.connected:
-                    self.connected = False
+                    self.connected, was_there = False, True
                     self._listener.on_disconnect()
                     log.warning("lost the broker at %s; reconnecting", url)
                     wait_s, waited_s, attempts, complained = later_wait_s, 0.0, 0, True
@@ -115,7 +117,7 @@ class Connection:
                         raise RunError(f"cannot log in to the broker at {url}: {reason}") from None
                     waited_s += min(clock() - looked_s, _LONGEST_ATTEMPT_S)
                     if waited_s >= wait_s:
-                        raise _given_up(error, url, wait_s) from None
+                        raise _given_up(error, url, wait_s, was_there) from None
                     if not complained and waited_s > _PATIENT_S:
                         complained = True
                         limit = f" up to {wait_s:g} s" if wait_s < math.inf else ""
@@ -136,7 +138,7 @@ class Connection:
             tls_context=access.tls,
             identifier=self._identifier,
             will=self._will,
-            keepalive=self.keepalive_s,
+            keepalive=max(self.keepalive_s, self.promised_keepalive_s),
             timeout=_TIMEOUT_S,
             logger=_quiet,
             # Without this, Nagle's algorithm adds some 40 ms to each turn of the loop.
@@ -149,6 +151,7 @@ class Connection:
         inner.disable_logger()
         try:
             async with client:
+                inner._keepalive = self.keepalive_s
                 await self._subscribe(client)
                 inner.on_socket_register_write = inner.on_publish = None  # so it writes at once
                 self._paho, self._backlog, self.connected = inner, 0, True
@@ -214,12 +217,14 @@ class Connection:
         client.on_socket_close = client.on_socket_unregister_write = None
 
 
-def _given_up(error: aiomqtt.MqttError, url: str, wait_s: float) -> RunError:
+def _given_up(error: aiomqtt.MqttError, url: str, wait_s: float, was_there: bool) -> RunError:
     if unavailable(error):
         return RunError(
             f"the broker at {url} answers, but after {wait_s:g} s still says that it is "
             "unavailable. See its log"
         )
+    if was_there:
+        return RunError(f"lost the broker at {url}, and it did not come back within {wait_s:g} s")
     return RunError(
         f"no MQTT broker answered at {url} within {wait_s:g} s ({error}). "
         "Start one, or pass --broker"

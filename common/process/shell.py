@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from common.defaults import BROKER_WAIT_S
-from common.errors import Rejected
+from common.errors import Rejected, TreeloopError
 from common.process.broker_access import BrokerAccess, topic_prefix
 from common.process.connection import Connection
 from common.protocol import wire
@@ -20,6 +20,7 @@ from common.protocol.node import Node
 
 T = TypeVar("T")
 _FAREWELL_S = 2.0
+_LAST_WORDS_EVERY_S = 0.25
 _TOUCH_EVERY_S = 0.1
 
 
@@ -86,6 +87,7 @@ class Shell:
             (self._prefix + will.topic, self._farewell),
             self._on_drained,
         )
+        self.connection.promised_keepalive_s = node.longest_stall_s
 
     async def serve(self) -> None:
         """Run until the node finishes or `stop` is called. Raises the node's failure, if any."""
@@ -101,6 +103,10 @@ class Shell:
             self._over.set()
             if self._timer:
                 self._timer.cancel()
+            if task.done() and not task.cancelled():
+                gave_up = task.exception()
+                if isinstance(gave_up, TreeloopError) and not node.failure:
+                    node.fail(gave_up)  # so that what it saves names the true cause
             try:
                 self.publish(node.stop(self._loop.time()))
                 # amqtt drops what it has not yet passed on when a client leaves. Once our own last
@@ -108,12 +114,21 @@ class Shell:
                 if self.connection.connected:
                     with contextlib.suppress(TimeoutError):
                         await asyncio.wait_for(self._heard_farewell.wait(), _FAREWELL_S)
+                await self._repeat_last_words()
             finally:
                 # A cancellation can be lost in a race with a time-out inside the client.
                 while task.cancel():
                     await asyncio.wait([task], timeout=1.0)
         if failure := self._crash or node.failure or (not task.cancelled() and task.exception()):
             raise failure
+
+    async def _repeat_last_words(self) -> None:
+        """Go on saying why the node has failed, for a monitor that is only slow to start."""
+        if words := self.node.last_words():
+            for _ in range(round(self.node.lingers_s / _LAST_WORDS_EVERY_S)):
+                if self.connection.connected:
+                    await asyncio.sleep(_LAST_WORDS_EVERY_S)
+                    self.publish([words])
 
     def stop(self) -> None:
         self._over.set()

@@ -7,7 +7,7 @@ from typing import Any
 from common.errors import Rejected, RunError
 from common.planning.blueprint import Blueprint
 from common.protocol.messages import Hello, Message, Outcome, Role
-from common.protocol.node import Node
+from common.protocol.node import SILENCE_S, Node
 from common.protocol.pacing import Pacing
 from common.protocol.telemetry import Telemetry
 
@@ -45,6 +45,7 @@ class Follower(Node):
     def __init__(self, blueprint: Blueprint, **options: Any) -> None:
         super().__init__(blueprint, **options)
         self.machine: Machine | None = None
+        self._said_waiting = False
         self._past_runs: deque[str] = deque(maxlen=256)
         self._ending: tuple[Outcome, float] | None = None  # announced, and when
 
@@ -103,8 +104,11 @@ class Follower(Node):
 
     def _chores(self, now_s: float) -> list[Message]:
         observer = self.peers.get("observer")
-        if observer and now_s - observer.heard_s > self.peer_timeout_s:
+        if observer and self.heard_until_s(now_s) - observer.heard_s > self.peer_timeout_s:
             self.fail(RunError(f"the observer has been silent for {self.peer_timeout_s:g} s"))
+        if not (self.run or self._said_waiting) and self._uptime_s(now_s) > SILENCE_S:
+            self._said_waiting = True
+            self.log.info("waiting for an observer to begin a run")
         return self._answer(now_s)
 
 

@@ -73,6 +73,11 @@ class Message(Record):
         return self.kind
 
 
+def as_text(text: object) -> str:
+    """Return a message for the user as a `Text`: on one line, and cut short if need be."""
+    return "".join(each if each.isprintable() else " " for each in str(text)[:300])
+
+
 def together(messages: Sequence[Message]) -> list[Message]:
     """Return frames or ACKs as one message: the newest, with the others as its `earlier`."""
     if len(messages) < 2:
@@ -116,6 +121,9 @@ class Hello(Message):
     refused: Name = ""
     refusal: Text = ""
     merges: bool = False  # a channel that reads `Coded.earlier`
+    release: Text = ""
+    failure: Text = ""  # of a node that is gone: why it quit
+    lasting: bool = False  # whether it would fail in the same way if it were started again
 
     @property
     def topic(self) -> str:
@@ -248,6 +256,7 @@ class Request(Message):
     action: Action
     value: Annotated[float, Field(ge=0, le=1e9)] = 0.0
     vector: Vector = ()
+    step: Step | None = None  # at which it is to take effect, if not at once
 
 
 class Sample(Message):

@@ -15,7 +15,8 @@ from typing import Any, ClassVar
 from common.defaults import PEER_TIMEOUT_S
 from common.errors import InputError, Rejected, RunError, TreeloopError
 from common.planning.blueprint import Blueprint
-from common.protocol.messages import Hello, Message, Outcome, Role, Rows, State
+from common.protocol.messages import Hello, Message, Outcome, Role, Rows, State, as_text
+from common.release import release
 from common.scenario.schema import ZOOMING_KEYS
 
 HEARTBEAT_S = 1.0
@@ -23,6 +24,7 @@ SILENCE_S = 3.5
 _CHORES_S = 0.1
 _LOG_EVERY_S = 5.0
 _HELD_BATCHES = 256
+_ECHO_S = 1.5  # within which a healthy node hears its own next heartbeat
 # When one of these differs, it is usually because an earlier one or a key that is not listed does.
 _OFTEN_DERIVED = (
     *("code.n", "code.k", "controller.estimator", "quantizer.kind", "quantizer.bits"),
@@ -45,6 +47,7 @@ class Node(ABC):
 
     role: ClassVar[Role]
     topics: ClassVar[tuple[str, ...]]
+    longest_stall_s: ClassVar[int] = 0  # that the broker should bear with, if above the usual
 
     def __init__(
         self,
@@ -75,6 +78,8 @@ class Node(ABC):
         self._silent: set[Role] = set()
         self._twin: Peer | None = None  # another node in our role
         self._monitor_listens = True
+        self._has_met_monitor = False
+        self._echo_s = math.inf  # when we sent the newest of our heartbeats that has come back
         self._held: deque[Message] = deque(maxlen=_HELD_BATCHES)
 
     # What a role fills in
@@ -90,6 +95,9 @@ class Node(ABC):
     @abstractmethod
     def _chores(self, now_s: float) -> list[Message]:
         """Do what is due ten times a second."""
+
+    def _hear_of_failure(self, farewell: Hello) -> None:  # noqa: B027 (most roles only wait)
+        """Take note that a peer has quit, and why."""
 
     def _answer(self, now_s: float) -> list[Message]:
         """Return what there is to send now that no more messages are waiting."""
@@ -119,8 +127,20 @@ class Node(ABC):
     def deadline_s(self) -> float:
         return self._chores_s
 
+    @property
+    def lingers_s(self) -> float:
+        """For how long to repeat `last_words`."""
+        return 0.0
+
     def will(self) -> Hello:
         return Hello(run="", role=self.role, node=self.id, state="gone")
+
+    def last_words(self) -> Hello | None:
+        """Return a farewell that says why this node has failed, or None if it has not."""
+        if self.failure is None:
+            return None
+        said = {"failure": as_text(self.failure), "lasting": isinstance(self.failure, InputError)}
+        return self.will().model_copy(update=said)
 
     def connected(self, now_s: float) -> list[Message]:
         return [self.hello(now_s)]
@@ -134,12 +154,20 @@ class Node(ABC):
         if now_s - since_s > SILENCE_S:
             self._stood_still(since_s, now_s)
 
+    def heard_until_s(self, now_s: float) -> float:
+        """Return the time up to which all messages have reached us. Silence counts only until then.
+
+        Our own heartbeats come back behind all that was sent before them. They stay out while the
+        broker is away, or while this process is too slow to read, and that is no peer's fault.
+        """
+        return min(now_s, self._echo_s + _ECHO_S)
+
     def tick(self, now_s: float) -> list[Message]:
         if now_s < self._chores_s or self.finished:
             return []
         self._chores_s = now_s + _CHORES_S
         out = self._chores(now_s) + self._flush()
-        self._note_silence(now_s)
+        self._note_silence(self.heard_until_s(now_s))
         if now_s >= self._heartbeat_s:
             out.append(self.hello(now_s))
         return self._route(out)
@@ -175,7 +203,8 @@ class Node(ABC):
     def stop(self, now_s: float) -> list[Message]:
         """Finish, and return the last messages of a process that is ending."""
         self.finished = True
-        return [*self._route(self._flush()), self.hello(now_s), self.will()]
+        farewells = filter(None, (self.last_words(), self.will()))
+        return [*self._route(self._flush()), self.hello(now_s), *farewells]
 
     # Peers
 
@@ -190,6 +219,7 @@ class Node(ABC):
             uptime_s=self._uptime_s(now_s),
             rejected=self.rejected,
             settings=self._settings,
+            release=release(),
             **self._status(),
         )
 
@@ -206,12 +236,16 @@ class Node(ABC):
         known = self.peers.get(hello.role)
         same = known is not None and known.hello.node == hello.node
         if hello.node == self.id:
+            if hello.state != "gone" and self._born_s is not None:
+                self._echo_s = self._born_s + hello.uptime_s
             return []
         if hello.state == "gone":
             if known and same:
                 gone = known.hello.model_copy(update={"state": "gone"})
                 self.peers[hello.role] = Peer(gone, known.heard_s)
                 self._monitor_listens &= hello.role != "monitor"
+            if hello.failure:
+                self._hear_of_failure(hello)
             return []
         if hello.role == self.role:
             return self._hear_twin(hello, now_s)
@@ -224,7 +258,7 @@ class Node(ABC):
         out = self._greet(hello, now_s)
         self.peers[hello.role] = Peer(hello, now_s)
         if hello.role == "monitor":
-            self._monitor_listens = hello.run == self.run
+            self._monitor_listens, self._has_met_monitor = hello.run == self.run, True
         if not (known and same and known.alive(now_s)):
             out.append(self.hello(now_s))
         return out
@@ -255,10 +289,16 @@ class Node(ABC):
 
         Before a run has begun, nobody knows which of the two is right.
         """
+        # 0.1.0 sent every key of its scenario, and did not name itself.
+        theirs = hello.release or ("0.1.0" if "controller.list_size" in hello.settings else "")
+        fault, remedy = f"the scenarios differ: {difference}", "Use one for all, or another --loop"
+        if theirs not in ("", release()):
+            fault = f"the {hello.role} has treeloop {theirs} and this node {release()}, "
+            fault += f"and they disagree: {difference}"
+            remedy = "Install the same release for all, and give all the same scenario"
         if self.state != "waiting" or hello.role == "monitor":
-            raise Rejected(f"a {hello.role} with another scenario: {difference}")
-        remedy = "Use one for all, or another --loop"
-        self.fail(InputError(f"the scenarios differ: {difference}. {remedy}"))
+            raise Rejected(f"a {hello.role} with another scenario ({fault})")
+        self.fail(InputError(f"{fault}. {remedy}"))
         return []
 
     def _note_silence(self, now_s: float) -> None:
@@ -271,10 +311,17 @@ class Node(ABC):
         self._silent = silent
 
     def _route(self, out: list[Message]) -> list[Message]:
-        """Keep telemetry back, up to a bound, while a monitor that we know is away."""
+        """Keep telemetry back, up to a bound, while a monitor that we know is away.
+
+        Until a first monitor comes, it is sent, and kept too: that one may only be slow to start.
+        """
+        if not self._has_met_monitor:
+            self._held.extend([message for message in out if type(message) is Rows])
+            return out
         if self._monitor_listens or self.finished:
             while self._held:
-                out.insert(0, self._held.pop())
+                if (rows := self._held.pop()).run == self.run:
+                    out.insert(0, rows)
             return out
         self._held.extend(message for message in out if isinstance(message, Rows))
         return [message for message in out if not isinstance(message, Rows)]

@@ -102,3 +102,34 @@ async def test_a_failure_is_marked_and_a_command_is_offered_only_if_it_repeats(v
     again, live = treeloop.simulate(Path("run")), loop.result
     same = np.array_equal(again.x[live["step"].astype(int)], live.x)
     assert bool(report_data(treeloop.write_report("run"))["command"]) == same
+
+
+async def test_changes_that_name_their_steps_give_the_run_that_is_scheduled_so():
+    changes = [{"step": 0, "p": 0.1}, {"step": 3, "outage": 2}, {"step": 41, "push": [1.0, 0, 0]}]
+    async with treeloop.live("three-state-best", LOCKSTEP, steps=90) as loop:
+        with pytest.raises(treeloop.InputError, match="step: the run ends with step 89"):
+            await loop.change(p=0.2, step=90)
+        await loop.change(outage=2, step=3)
+        await loop.change(p=0.1, step=0)
+        await loop.pause(step=40)
+        async for seen in loop:
+            if seen.step == 39:
+                with pytest.raises(treeloop.InputError, match="step: 40 has passed"):
+                    await loop.change(p=0.9, step=40)
+                await loop.change(push=[1.0, 0, 0], step=41)
+                await loop.resume()
+    scheduled = treeloop.simulate("three-state-best", {"changes": changes}, steps=90)
+    np.testing.assert_array_equal(loop.result.x, scheduled.x)
+    assert loop.result.penalty == pytest.approx(scheduled.penalty)
+    np.testing.assert_array_equal(treeloop.simulate(loop.result.scenario).x, scheduled.x)
+
+
+async def test_the_command_names_a_step_too(start):
+    async with treeloop.live("scalar", LOCKSTEP, steps=60) as loop:
+        await loop.pause(step=10)
+        await reach(loop, 10)
+        command = start("treeloop", "change", "--broker", loop.broker, "--p=0.1", "--step=30")
+        assert await asyncio.to_thread(command.wait, 60) == 0
+        await loop.resume()
+        assert [change.step for change in (await loop.wait()).scenario.changes] == [30]
+    assert command.out == "Accepted at step 10, for step 30\n"

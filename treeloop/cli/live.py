@@ -196,6 +196,9 @@ def change(
     pause: Annotated[bool, typer.Option("--pause", help="Hold the clock.")] = False,
     resume: Annotated[bool, typer.Option("--resume", help="Let it go on.")] = False,
     restart: Annotated[bool, typer.Option("--restart", help="Begin a new run.")] = False,
+    step: Annotated[
+        int | None, typer.Option(min=0, help="The step at which to change; by default the next.")
+    ] = None,
 ) -> None:
     """Change a running loop, as the dashboard does."""
     from common.process.broker_access import parse_broker
@@ -220,13 +223,15 @@ def change(
     changes = [(action, value) for action, value in wanted.items() if value is not None]
     if pause and resume:
         raise InputError("give --pause or --resume, not both")
+    if step is not None and (resume or restart):
+        raise InputError("--step: --resume and --restart can only act at once")
     if not changes:
         raise InputError(
             "nothing to change. Give --p, --outage, --acks, --command-loss, --command-outage, "
             "--setpoint, --push, --load, --pause, --resume or --restart"
         )
-    step = run_async(send_changes(parse_broker(broker), loop, changes))
-    terminal.say(f"Accepted at step {step:,}")
+    taken = run_async(send_changes(parse_broker(broker), loop, changes, step))
+    terminal.say(f"Accepted at step {taken:,}" + ("" if step is None else f", for step {step:,}"))
 
 
 def _numbers(flag: str, text: str | None, each: str = "state") -> tuple[float, ...] | None:

@@ -21,6 +21,7 @@ from treeloop.records import wording
 from treeloop.records.events import Event, events_of, read_failures, runaway, setpoints
 from treeloop.records.folder import read_steps, read_summary, write_whole
 from treeloop.scoring.columns import columns_of
+from treeloop.scoring.gaps import as_reported
 from treeloop.scoring.scores import Stages, Tally
 from treeloop.scoring.summary import Summary, run_summary
 from treeloop.theory import applies_to
@@ -82,6 +83,7 @@ def open_run(folder: Path) -> Recorded:
         cause = "the recording was cut short, and has no summary of its own"
         outcome = Outcome(verdict="stopped", steps=tally.next_step, elapsed_s=0.0, cause=cause)
         summary = run_summary(blueprint, tally.scores(outcome.steps, False, 0.0), outcome)
+        summary |= as_reported(summary, tally)
     steps, values = envelope.points()
     rows, targets = columns.view(values), setpoints(blueprint.scenario, steps)
     paths = {

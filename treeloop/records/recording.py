@@ -12,6 +12,7 @@ from common.scenario.schema import Change, Scenario
 from treeloop.records.events import Event, write_failures
 from treeloop.records.folder import write_scenario, write_summary, writing
 from treeloop.records.ledger import Block, Ledger
+from treeloop.scoring.gaps import as_reported
 from treeloop.scoring.scores import Scores, Tally
 from treeloop.scoring.summary import Summary, escapes_persist, run_summary
 
@@ -68,13 +69,16 @@ class Recording:
         outcome: Outcome,
         rejected: int = 0,
         loses_plant: Callable[[Scenario], bool | None] = lambda _: None,
+        lost_touch: bool = False,
     ) -> tuple[Summary, Scores]:
         """Finish, write the summary, and return it with the scores.
 
-        `loses_plant` simulates a scenario, to tell whether a slow host was to blame.
+        `loses_plant` simulates a scenario, to tell whether a slow host was to blame. A monitor
+        that has `lost_touch` with the loop does not know how the run ended.
         """
         scores = self.finish(outcome)
         summary = run_summary(self.blueprint, scores, outcome, rejected)
+        summary |= as_reported(summary, self.tally) | ({"end_unknown": True} if lost_touch else {})
         if self._changes:  # live pushes explain escapes too
             summary["escapes_persist"] = self.escapes_persist()
         summary |= self.ledger.host.judge(summary, lambda: loses_plant(self._on_time(summary)))

@@ -67,6 +67,8 @@ def verdict(summary: Summary) -> str:
         "completed": f"No divergence in {steps:,} steps",
         "diverged": f"Diverged at step {steps:,}: {summary['cause']}",
     }.get(summary["verdict"], f"Stopped after {steps:,} steps: {summary['cause']}")
+    if summary.get("end_unknown"):
+        text = f"Heard up to step {steps:,}, and the run's end is unknown: {summary['cause']}"
     if runaways and summary["diverged"]:
         text += f". It ran away at step {summary['runaway_step']:,}"
     elif runaways:
@@ -224,21 +226,30 @@ def other_costs(summary: Summary) -> list[tuple[str, str]]:
 
 def figures(summary: Summary) -> list[tuple[str, str]]:
     """Return the name and the text of each figure that a summary's table shows."""
-    counts = summary["lag_counts"]
-    total, sent = max(1, sum(counts)), summary.get("packets_sent", 1)
-    unit = "packet" if summary.get("every", 1) > 1 else "step"
+    counts, sent = summary["lag_counts"], summary.get("packets_sent", 1)
+    memory, unit = (
+        summary["max_encoder_memory"],
+        "packet" if summary.get("every", 1) > 1 else "step",
+    )
+    at_once = "–"
+    if counts:
+        at_once = f"{counts[0] / max(1, sum(counts)):.1%} (longest lag {len(counts) - 1})"
     return [
         *_penalty_rows(summary),
         *([] if other_costs(summary) else _cost_rows(summary)),
         ("Peak |x|", number(summary["peak_state"])),
-        *([("Packets sent", f"{sent:.1%} of the steps")] if sent < 1 else []),
-        ("Bits damaged", f"{summary['damaged_share']:.1%}"),
-        ("Decoded at once", f"{counts[0] / total:.1%} (longest lag {len(counts) - 1})"),
+        *([("Packets sent", f"{sent:.1%} of the steps")] if sent is not None and sent < 1 else []),
+        ("Bits damaged", _if_known(summary["damaged_share"], ".1%")),
+        ("Decoded at once", at_once),
         *([("Escapes", f"{summary['escapes']:,}")] if summary.get("escapes") else []),
-        ("Encoder memory", f"{counted(summary['max_encoder_memory'], unit)} at most"),
-        ("Missed deadlines", f"{summary['missed_deadlines']:,}"),
+        ("Encoder memory", "–" if memory is None else f"{counted(memory, unit)} at most"),
+        ("Missed deadlines", _if_known(summary["missed_deadlines"], ",")),
         ("Steps per second", number(summary["steps_per_second"])),
     ]
+
+
+def _if_known(value: float | None, form: str) -> str:
+    return "–" if value is None else format(value, form)
 
 
 def cautions(summary: Summary) -> list[str]:
@@ -277,7 +288,7 @@ def cautions(summary: Summary) -> list[str]:
             "The cost is over 1000 times the perfect link's: the plant got far away, "
             "even if not as far as the limit that counts as divergence."
         )
-    if summary["paths_lost"] > summary["paths_regained"]:
+    if summary["paths_lost"] and summary["paths_lost"] > summary["paths_regained"]:
         found.append(
             f"The list lost the true path {summary['paths_lost']:,} times, and regained it "
             f"{summary['paths_regained']:,} times."

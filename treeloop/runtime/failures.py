@@ -35,7 +35,10 @@ class Failures:
             self._back_s = now_s
 
     def take(self, peers: Mapping[Role, Peer], now_s: float) -> list[Event]:
-        """Return the new failures. Silence around the broker's own failure is no node's fault."""
+        """Return the new failures, as of the time up to which all messages have been heard.
+
+        Silence around the broker's own failure is no node's fault.
+        """
         for role, peer in peers.items():
             node, gone = peer.hello.node, peer.hello.state == "gone"
             if self._nodes.setdefault(role, node) != node:

@@ -97,7 +97,9 @@ class Feed:
         for role in ("observer", "channel", "controller"):
             peer = monitor.peers.get(role)
             silent = "silent" if peer else "absent"
-            nodes[role] = peer.hello.state if peer and peer.alive(now_s) else silent
+            nodes[role] = (
+                peer.hello.state if peer and peer.alive(monitor.heard_until_s(now_s)) else silent
+            )
         self._steps = self._steps or self._describe_steps(recording)
         cost, perfect = series(
             np.array([figures.get(k, 0) for k in ("cost", "perfect_link_cost")]) / steps

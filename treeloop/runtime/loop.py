@@ -137,6 +137,7 @@ class LiveLoop:
         setpoint: Value | None = None,
         push: Value | None = None,
         load: Value | None = None,
+        step: int | None = None,
     ) -> None:
         """Change the running loop. If one of the changes does not fit it, none is made.
 
@@ -148,6 +149,18 @@ class LiveLoop:
             setpoint: the state to hold, with a number for each state.
             push: a jump of the state, with a number for each state.
             load: what is added to the input from now on, with a number for each input.
+            step: the step at which they take effect, so that a test repeats. Without it, that is
+                the loop's next step, which is well ahead of the last `Step` that was read. A step
+                that has passed is an `InputError`. None has passed when the context is entered, nor
+                beyond a `pause`.
+
+        >>> import asyncio
+        >>> async def pushed():
+        ...     async with live("scalar", {"clock.mode": "lockstep"}, steps=9) as loop:
+        ...         await loop.change(push=[1.0], step=3)
+        ...         return await loop.wait()
+        >>> [change.step for change in asyncio.run(pushed()).scenario.changes]
+        [3]
         """
         wanted: dict[Action, Value | None] = {
             "p": p,
@@ -161,13 +174,17 @@ class LiveLoop:
         }
         changes = [(action, value) for action, value in wanted.items() if value is not None]
         for action, value in changes:
-            self._monitor.request(action, value)
+            self._monitor.request(action, value, step)
         for action, value in changes:
-            await self._ask(action, value)
+            await self._ask(action, value, step)
 
-    async def pause(self) -> None:
-        """Hold the plant's clock."""
-        await self._ask("pause")
+    async def pause(self, *, step: int | None = None) -> None:
+        """Hold the plant's clock: now, or once `step` has been measured.
+
+        With a `step` it returns at once. The steps before that one can then be read, and a change
+        can take effect from the one after it.
+        """
+        await self._ask("pause", step=step)
 
     async def resume(self) -> None:
         """Let the clock go on after `pause`."""
@@ -177,8 +194,11 @@ class LiveLoop:
         """End this run, and begin another with new noise."""
         await self._ask("restart")
 
-    async def _ask(self, action: Action, value: Value = 0.0) -> None:
+    async def _ask(self, action: Action, value: Value = 0.0, step: int | None = None) -> None:
         monitor = self._monitor
+        if step is not None and not (monitor.run or self._supervisor.done()):
+            monitor.requests_for_the_start.append(monitor.request(action, value, step))
+            return
         while monitor.state == "waiting" and not self._supervisor.done():
             await asyncio.sleep(0.01)
         if self._supervisor.done():
@@ -188,7 +208,7 @@ class LiveLoop:
         def heard() -> Hello:
             return monitor.peers["observer"].hello
 
-        request = monitor.request(action, value)
+        request = monitor.request(action, value, step)
         self._launcher.shell.publish([request])
         await confirmed(request, heard)
 

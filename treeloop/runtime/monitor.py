@@ -1,56 +1,26 @@
 """The monitor: it follows a loop like any node, and records each run in a folder of its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from common.errors import Rejected, RunError
+from common.errors import InputError, Rejected
 from common.planning.blueprint import Blueprint
-from common.protocol.follower import Follower, Machine
-from common.protocol.messages import Action, Hello, Message, Outcome, Request, Rows
+from common.protocol.follower import Follower
+from common.protocol.messages import Action, Hello, Message, Outcome, Request, Rows, as_text
 from common.protocol.node import SILENCE_S
 from treeloop.pages.report import write_report
 from treeloop.records.folder import claim
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
 from treeloop.runtime.failures import Failures
+from treeloop.runtime.recorder import Recorder
 from treeloop.runtime.requests import Value, checked_request
 from treeloop.scoring.summary import Summary
 from treeloop.simulation.engine import loses_plant
 from treeloop.simulation.repeats import repeats
 
-_FUTURE_STEPS = 50_000
-
-
-class Recorder(Machine):
-    """The monitor's part in one run. Nothing is written before there is a row to write."""
-
-    def __init__(self, open_recording: Callable[[], Recording]) -> None:
-        self._open = open_recording
-        self._observer_step = 0
-        self.recording: Recording | None = None
-        self.closed = False
-
-    def take(self, message: Message, now_s: float) -> list[Message]:
-        """Record a node's telemetry. The monitor answers nothing."""
-        if not isinstance(message, Rows):
-            raise Rejected(f"a {message.kind} message at the monitor")
-        if message.first > self._observer_step + _FUTURE_STEPS:
-            raise Rejected(f"telemetry of step {message.first}, far ahead of the observer")
-        try:
-            if not self.closed:
-                self.opened().add(message)
-        except RunError:
-            self.closed = True  # the file may end in half a row, and nothing must follow that
-            raise
-        return []
-
-    def opened(self) -> Recording:
-        self.recording = self.recording or self._open()
-        return self.recording
-
-    def expect(self, step: int, now_s: float) -> None:
-        self._observer_step = step
+_GATHERING_S = 1.0  # for the nodes to hear of a monitor that joins late, and send what they kept
 
 
 class MonitorNode(Follower):
@@ -58,6 +28,7 @@ class MonitorNode(Follower):
 
     role = "monitor"
     topics = ("telemetry/+",)
+    longest_stall_s = 300  # it gives way to the nodes, so on a busy host it may starve for a while
 
     def __init__(
         self, blueprint: Blueprint, out: Path | None, keep: bool = True, **options: Any
@@ -72,11 +43,19 @@ class MonitorNode(Follower):
         self.on_block: list[Callable[[Block], object]] = []
         self.on_close: list[Callable[[Summary, Recording], object]] = []
         self._rejected_by: dict[str, int] = {}
-        self._ended_s = 0.0
+        self._ended_s = self._joined_s = 0.0
+        self._last_heard_failure = ""
+        self.requests_for_the_start: list[Request] = []
+        """They are sent before we join a first run, and so before that can begin."""
         self._failures = Failures()
 
-    def request(self, action: Action, value: Value = 0.0) -> Request:
-        return checked_request(self.run, action, value, self.blueprint)
+    def request(self, action: Action, value: Value = 0.0, step: int | None = None) -> Request:
+        return checked_request(self.run, action, value, self.blueprint, step)
+
+    def receive_all(self, waiting: Iterable[Message], now_s: float) -> list[Message]:
+        """Pass over telemetry that comes before we have a run: the nodes will send it again."""
+        wanted = (each for each in waiting if self.run or not isinstance(each, Rows))
+        return super().receive_all(wanted, now_s)
 
     def connected(self, now_s: float) -> list[Message]:
         self._failures.reconnected(now_s)
@@ -87,11 +66,11 @@ class MonitorNode(Follower):
         super().disconnected()
 
     def stop(self, now_s: float) -> list[Message]:
-        self._close("the monitor was stopped")
+        self._close(as_text(self.failure or "the monitor was stopped"), now_s)
         return super().stop(now_s)
 
     def _begin(self, blueprint: Blueprint, run: str) -> Recorder:
-        self._close("the observer began a new run")
+        self._close("the observer began a new run", self._joined_s)
 
         def on_block(block: Block) -> None:
             for listener in self.on_block:
@@ -111,11 +90,29 @@ class MonitorNode(Follower):
         under_way = hello.role == "observer" and hello.state != "waiting"
         if self.only_new_runs and under_way and hello.run != self.run:
             raise Rejected("a run that began without this monitor")
-        out = super()._greet(hello, now_s)
+        run_before, out = self.run, super()._greet(hello, now_s)
+        if self.recorder and self.run != run_before:
+            self._joined_s, self.recorder.gathered = now_s, {} if under_way else None
+            early, self.requests_for_the_start = self.requests_for_the_start, []
+            out = [*(each.model_copy(update={"run": self.run}) for each in early), *out]
+        elif not self.run and under_way and hello.role not in self.peers:
+            self.log.warning("a run has ended before we came. Start it with --wait-for-monitor")
         has_room = hello.node in self._rejected_by or len(self._rejected_by) < 1000
         if hello.run == self.run and has_room:
             self._rejected_by[hello.node] = hello.rejected
         return out
+
+    def _hear_of_failure(self, farewell: Hello) -> None:
+        """Quit with an observer that has quit before its run began, since none will come."""
+        is_final = farewell.role == "observer" and farewell.lasting
+        if not is_final or self.state != "waiting" or self.only_new_runs:
+            return
+        text = f"the observer has quit: {farewell.failure}"
+        if not self.forever:
+            self.fail(InputError(text))
+        elif text != self._last_heard_failure:
+            self.log.warning("%s", text)
+        self._last_heard_failure = text
 
     def _end(self, outcome: Outcome, now_s: float) -> None:
         self._ended_s = now_s
@@ -127,36 +124,46 @@ class MonitorNode(Follower):
         return out
 
     def _chores(self, now_s: float) -> list[Message]:
-        recorder = self.recorder
+        recorder, heard_s = self.recorder, self.heard_until_s(now_s)
+        if recorder and heard_s > self._joined_s + _GATHERING_S:
+            self._stop_gathering(recorder, now_s)
         if recorder and recorder.recording and not (recorder.closed or self.outcome):
-            for failure in self._failures.take(self.peers, now_s):
+            for failure in self._failures.take(self.peers, heard_s):
                 recorder.recording.note_failure(failure)
-        if self.outcome and self.recorder and not self.recorder.closed:
+        if self.outcome and recorder and not recorder.closed:
             # A node's last telemetry comes before the heartbeat that says it is done.
             states = {peer.hello.state for peer in self.peers.values()}
-            if states <= {"done", "gone"} or now_s - self._ended_s > SILENCE_S:
-                self._close("")
+            is_all_here = states <= {"done", "gone"} and recorder.gathered is None
+            if is_all_here or heard_s - self._ended_s > SILENCE_S:
+                self._close("", now_s)
                 super()._end(self.outcome, now_s)
         return super()._chores(now_s)
 
-    def _close(self, cause: str) -> None:
+    def _stop_gathering(self, recorder: Recorder, now_s: float) -> None:
+        for reason in recorder.stop_gathering():
+            self.reject(reason, now_s)
+
+    def _close(self, cause: str, now_s: float) -> None:
         """Finish the run's record and report. `cause` is why, if the observer gave no outcome."""
         recorder = self.recorder
         if recorder is None or recorder.closed:
             return
+        self._stop_gathering(recorder, now_s)
         recorder.closed = True
         if recorder.recording is None and (not self.outcome or self.outcome.verdict == "stopped"):
             return
         recording = recorder.opened()
         observer = self.peers.get("observer")
+        vanished = observer is not None and observer.hello.state == "gone"
         outcome = self.outcome or Outcome(
             verdict="stopped",
-            steps=0,
+            steps=recorder.observer_step,
             elapsed_s=0.0,
-            cause="the observer vanished" if observer and observer.hello.state == "gone" else cause,
+            cause="the observer vanished" if vanished else cause,
         )
         rejected = self.rejected + sum(self._rejected_by.values())
-        self.summary, _ = recording.close(outcome, rejected, loses_plant)
+        lost_touch = bool(self.failure) and not (self.outcome or vanished)
+        self.summary, _ = recording.close(outcome, rejected, loses_plant, lost_touch)
         if recording.folder:
             write_report([recording.folder], check=repeats)
         for listener in self.on_close:

@@ -54,11 +54,11 @@ class _Listener:
 
 
 async def send_changes(
-    access: BrokerAccess, loop: str, changes: Sequence[tuple[Action, Value]]
+    access: BrokerAccess, loop: str, changes: Sequence[tuple[Action, Value]], at: int | None = None
 ) -> int:
-    """Make these changes in turn, and return the step at which the last was taken."""
+    """Make these changes, now or `at` a step. Return the step at which the last was taken."""
     for action, value in changes:
-        checked_request("", action, value, None)
+        checked_request("", action, value, None, at)
     prefix, log = topic_prefix(loop), logging.getLogger("treeloop")
     listener, topics = _Listener(prefix), [prefix + "hello/observer"]
     mqtt = Connection(access, f"treeloop{secrets.token_hex(6)}", topics, listener)
@@ -71,7 +71,9 @@ async def send_changes(
         for done, (action, value) in enumerate(changes):
             await until(lambda: listener.hello, f"no observer runs loop {loop!r} at {access.url}")
             assert listener.hello is not None
-            request = checked_request(listener.hello.run, action, value, None)
+            if at is not None and not listener.hello.release:
+                raise InputError("--step: this loop's observer is of a release that cannot wait")
+            request = checked_request(listener.hello.run, action, value, None, at)
             mqtt.send(prefix + request.topic, wire.encode(request))
             try:
                 await confirmed(request, lambda: listener.hello)

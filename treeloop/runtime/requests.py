@@ -2,12 +2,14 @@
 
 import secrets
 from collections.abc import Sequence
+from numbers import Integral
 
 import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError
-from common.limits import MAX_STATES
+from common.files.text import excerpt
+from common.limits import MAX_STATES, MAX_STEP
 from common.planning.blueprint import Blueprint
 from common.planning.checks import check_change
 from common.protocol.messages import Action, Request
@@ -17,13 +19,15 @@ Value = float | Sequence[float] | Floats
 VECTOR_ACTIONS = ("setpoint", "push", "load")
 
 
-def checked_request(run: str, action: Action, value: Value, loop: Blueprint | None) -> Request:
+def checked_request(
+    run: str, action: Action, value: Value, loop: Blueprint | None, step: int | None = None
+) -> Request:
     """Return the request for a change. Without the `loop`, the observer will say if it fits."""
     try:
         numbers = np.asarray(value, dtype=np.float64).ravel()
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{action}: must be numbers") from None
-    request = Request(run=run, id=secrets.token_hex(6), action=action)
+    request = Request(run=run, id=secrets.token_hex(6), action=action, step=_step(step, loop))
     if action in VECTOR_ACTIONS:
         if not (0 < len(numbers) <= MAX_STATES and (np.abs(numbers) <= 1e50).all()):
             each = "input" if action == "load" else "state"
@@ -35,6 +39,18 @@ def checked_request(run: str, action: Action, value: Value, loop: Blueprint | No
         change = Change(step=0).model_copy(update={action: request.vector or request.value})
         check_change(loop.scenario, loop.nominal, change, "")
     return request
+
+
+def _step(step: object, loop: Blueprint | None) -> int | None:
+    if step is None:
+        return None
+    if not isinstance(step, Integral) or isinstance(step, bool) or not 0 <= int(step) <= MAX_STEP:
+        raise InputError(f"step: must be a whole number from 0 on, got {excerpt(step)}")
+    if loop and 0 < loop.scenario.steps <= int(step):
+        raise InputError(
+            f"step: the run ends with step {loop.scenario.steps - 1:,}, before {step:,}"
+        )
+    return int(step)
 
 
 def _single(action: Action, numbers: Floats) -> float:

@@ -117,6 +117,7 @@ class Tally:
         self._blind = 0.0
         self.figures = dict.fromkeys(FIGURES, 0.0) | {"overrun_step": -1.0}
         self.next_step = 0
+        self.carried_steps = self.carried_packets = 0  # that the channel has reported
 
     def excursion(self) -> dict[str, float]:
         """Return whether the run has run away so far, when, and whether it is back."""
@@ -177,6 +178,9 @@ class Tally:
         figures["peak"] = float(np.maximum(figures["peak"], np.abs(rows["x"]).max()))
         figures["containment_checked"] += np.count_nonzero(~np.isnan(rows["outside_set"]))
         figures["damaged_bits"] += np.nansum(rows["erased"] + rows["flipped"])
+        carried = ~np.isnan(rows["erased"])
+        self.carried_steps += int(carried.sum())
+        self.carried_packets += int((carried & ~(rows["silent"] > 0)).sum())
         for figure, column in _SUMMED.items():
             figures[figure] += np.nansum(rows[column])
         for figure, column in _HIGHEST.items():

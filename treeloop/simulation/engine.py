@@ -47,7 +47,7 @@ def play(
 ) -> Outcome:
     """Run a blueprint from `playable`, hand its telemetry to `on_rows`, and return its outcome."""
     observer, channel = Observer(blueprint, _RUN), Channel(blueprint, _RUN)
-    controller = Controller(blueprint, _RUN, checkpoints=False)
+    controller = Controller(blueprint, _RUN, is_live=False)
     receivers: dict[type[Message], Channel | Controller] = {Received: controller}
     receivers |= dict.fromkeys((Coded, Ack, Order), channel)
     started_s = perf_counter()

@@ -1,0 +1,64 @@
+"""What the nodes say of a peer that does not fit: its release, or its code."""
+
+import pytest
+
+from common.errors import InputError
+from common.release import release
+from tests.support.network import Network
+
+LOCKSTEP = {"clock.mode": "lockstep"}
+
+
+def posing(node, **fields):
+    """Makes a node's heartbeats those of another release, or of another program."""
+    hello = node.hello
+    node.hello = lambda now_s: hello(now_s).model_copy(update=fields)
+
+
+def started_as(network, role, blueprint, **fields):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(network, "publish", lambda _: None)
+        posing(network.start(role, blueprint=blueprint), **fields)
+
+
+@pytest.mark.parametrize(("said", "named"), [("", "0.1.0"), ("0.9.0+abcdef01", "0.9.0+abcdef01")])
+def test_nodes_of_two_releases_that_disagree_name_both(blueprint, said, named):
+    network = Network(blueprint(), roles=["observer"])
+    started_as(network, "controller", blueprint(overrides={"code.k": 6}), release=said)
+    network.wait(5.0)
+    text = str(network.nodes["observer"].failure)
+    assert f"the controller has treeloop {named} and this node {release()}" in text
+    assert "code.k is 5 here" in text and "scenarios differ" not in text
+
+
+def test_nodes_of_two_releases_that_agree_run_together(blueprint):
+    network = Network(blueprint(steps=20), roles=["observer", "channel", "monitor"])
+    started_as(network, "controller", blueprint(steps=20), release="")
+    assert network.finish()["verdict"] == "completed"
+
+
+@pytest.mark.parametrize("name", ["demo", "template", "three-state-packet"])
+def test_an_observer_that_hides_another_code_seed_is_named_before_it_diverges(blueprint, name):
+    network = Network(blueprint(name, LOCKSTEP, steps=500), roles=["channel", "monitor"])
+    started_as(network, "controller", network.blueprint, settings={})
+    other = blueprint(name, LOCKSTEP | {"code.seed": 77}, steps=500)
+    started_as(network, "observer", other, settings={})
+    network.nodes["observer"]._difference = lambda _: None  # as a program that compares nothing
+    summary = network.finish()
+    assert isinstance(network.nodes["controller"].failure, InputError)
+    assert summary["verdict"] == "stopped" and summary["steps"] < 30
+    assert "the controller has quit: the observer's bits are of another code" in summary["cause"]
+
+
+def test_a_controller_that_does_not_notice_is_named_by_its_acks(blueprint):
+    keys = LOCKSTEP | {"feedback.period": 2}
+    network = Network(blueprint("three-state", keys, steps=500), roles=["channel", "monitor"])
+    network.start("observer")
+    other = blueprint("three-state", keys | {"code.seed": 77}, steps=500)
+    started_as(network, "controller", other, settings={})
+    controller = network.nodes["controller"]
+    controller._difference = lambda _: None
+    network.run_until(lambda: controller.machine)
+    controller.machine._code_check = None
+    summary = network.finish()
+    assert summary["verdict"] == "diverged" and "as with another code.seed" in summary["cause"]
