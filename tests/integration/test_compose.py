@@ -193,3 +193,9 @@ def test_the_secured_stack_runs_with_a_login_for_each_role_and_none_for_stranger
     assert inside("channel", "cat", "/login/password").stdout == passwords["channel"]
     logs = stack.compose("logs")
     assert not any(password in logs for password in passwords.values())
+
+
+def test_the_image_comes_compiled_for_a_user_who_cannot_write_to_it(stack):
+    check = "from treeloop.simulation import batch; print(batch.kernel_is_compiled())"
+    container = ["docker", "run", "--rm", "--network=none", "--read-only", IMAGE]
+    assert output(*container, "python", "-c", check) == "True"

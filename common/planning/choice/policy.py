@@ -100,7 +100,7 @@ TIMED_RUNS, MOST_TRIAL_S = 2, 15.0  # the first runs show how many can be done i
 MOST_RUNS = 1000  # however short they are, since each draws a code of its own
 LONGEST_KERNEL_RUN = 150_000  # the kernel has room for these with packets of some 200 bits
 LONGEST_ENGINE_RUN = 20_000  # one such run of each scheme takes up to a few minutes
-STEPS_WORTH_COMPILING = 100_000  # the engine takes as long for these as the compiler does
+STEPS_WORTH_COMPILING = 50_000  # the engine takes as long for these as the compiler does
 EFFORT_WORTH_WORKERS = 2_000_000  # less is done before other processes have started
 
 # Which scheme wins

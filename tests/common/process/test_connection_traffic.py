@@ -7,6 +7,7 @@ import random
 import socket
 from unittest.mock import Mock
 
+from common.process import connection
 from common.process.broker_access import BrokerAccess
 from common.process.connection import Connection
 from common.process.direct import _header
@@ -21,7 +22,7 @@ async def packet(reader):
 
 
 @contextlib.asynccontextmanager
-async def connected(listener, **options):
+async def connected(listener, promised_s=0, **options):
     """A link that has subscribed, and the broker's end of it."""
     ends = asyncio.Queue()
     async with await asyncio.start_server(
@@ -29,9 +30,10 @@ async def connected(listener, **options):
     ) as server:
         access = BrokerAccess("127.0.0.1", server.sockets[0].getsockname()[1])
         link = Connection(access, "test", ["t"], listener, **options)
+        link.promised_keepalive_s = promised_s
         running = asyncio.ensure_future(link.keep_up(30, 30, logging.getLogger("treeloop")))
         reader, writer = await ends.get()
-        await packet(reader)
+        link.connect_packet = (await packet(reader))[1]
         writer.write(b"\x20\2\0\0")
         writer.write(b"\x90\3" + (await packet(reader))[1][:2] + b"\0")
         await until(lambda: link.connected)
@@ -97,3 +99,11 @@ async def test_messages_arrive_whole_and_in_order_however_the_stream_is_cut():
         await until(lambda: listener.on_message.call_count == len(expected))
     assert [call.args for call in listener.on_message.call_args_list] == expected
     assert not listener.on_disconnect.called
+
+
+async def test_a_broker_is_promised_a_long_keep_alive_and_is_pinged_at_the_short_one(monkeypatch):
+    monkeypatch.setattr(connection, "_KEEPALIVE_S", 1)
+    async with connected(Mock(), promised_s=300) as (link, reader, _):
+        assert link.connect_packet[8:10] == (300).to_bytes(2)
+        async with asyncio.timeout(30):
+            assert await packet(reader) == (0xC0, b"")
