@@ -22,7 +22,7 @@ def saved(matrix):
 
 def with_a_bad_type():
     data = saved(A)
-    data[data.index(A.tobytes("F")) - 7] = 0xFF  # in the tag that says what the numbers are
+    data[data.index(A.tobytes("F")) - 8] = 0  # in the tag that says what the numbers are
     return data
 
 
