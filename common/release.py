@@ -19,7 +19,7 @@ def release() -> str:
     """
     files = (file for package in _PACKAGES for file in (_ROOT / package).rglob("*.py"))
     sources = hashlib.sha256()
-    for file in sorted(files, key=Path.as_posix):
+    for file in sorted(filter(Path.is_file, files), key=Path.as_posix):  # not an editor's lock
         sources.update(file.read_bytes().replace(b"\r\n", b"\n"))
     top = (_ROOT / "treeloop" / "__init__.py").read_text(encoding="utf-8")
     return f"{re.findall(_VERSION, top)[0]}+{sources.hexdigest()[:8]}"

@@ -355,11 +355,10 @@ class Observer:
                 f"step: {request.step:,} has passed, since the loop is at step {self.step:,}. "
                 "Name it before the run begins, or have the loop pause ahead of it"
             )
-        if request.action not in ("pause", "resume"):
-            step = soonest if request.step is None else request.step
-            self._telemetry.changes.append(self.schedule.request(request, step))
-        elif request.action == "pause" and request.step is not None:
-            self.schedule.pause_at(request.step)
+        if request.step is not None:
+            self._telemetry.changes += self.schedule.request((request, *request.more), request.step)
+        elif request.action not in ("pause", "resume"):
+            self._telemetry.changes += self.schedule.request([request], soonest)
         elif self._started_s is None:
             raise Rejected("a pause before the first step")
         elif request.action == "pause" and self.paused_s is None:

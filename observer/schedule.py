@@ -2,6 +2,7 @@
 
 import bisect
 from collections import deque
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from common.planning.blueprint import Blueprint
 from common.planning.checks import check_change
 from common.plant.noise import per_component
 from common.plant.timetable import first_load
-from common.protocol.messages import LinkState, Request
+from common.protocol.messages import LinkState, Wish
 from common.scenario.schema import Change
 
 
@@ -32,32 +33,34 @@ class Schedule:
         load = first_load(blueprint.scenario.plant)
         self.load = load if load.any() else None
 
-    def request(self, request: Request, step: int) -> Change:
-        """Turn a user's request into a change at `step`."""
-        if not self._room:
+    def request(self, wishes: Sequence[Wish], step: int) -> list[Change]:
+        """Schedule all that a user asks for at `step`, or else none of it. Return the changes."""
+        if self._room < len(wishes):
             raise Rejected(f"more than {MAX_SCHEDULE_ENTRIES} changes in one run")
+        changes = [self._change_for(wish, step) for wish in wishes if wish.action != "pause"]
+        self._room -= len(wishes)
+        for change in changes:
+            bisect.insort(self._live, change, key=lambda each: each.step)
+        if len(changes) < len(wishes):
+            self.pauses.add(step)
+        return changes
+
+    def _change_for(self, wish: Wish, step: int) -> Change:
+        if wish.action not in Change.model_fields:
+            raise Rejected(f"{wish.action}: can only act at once")
         values: dict[str, Any] = {
-            **dict.fromkeys(("outage", "command_outage"), int(request.value)),
-            **dict.fromkeys(("setpoint", "push", "load"), request.vector),
-            "acks": bool(request.value),
+            **dict.fromkeys(("outage", "command_outage"), int(wish.value)),
+            **dict.fromkeys(("setpoint", "push", "load"), wish.vector),
+            "acks": bool(wish.value),
         }
         try:
-            change = Change(
-                step=step, **{request.action: values.get(request.action, request.value)}
-            )
+            change = Change(step=step, **{wish.action: values.get(wish.action, wish.value)})
             check_change(self._blueprint.scenario, self._blueprint.nominal, change, "")
         except ValidationError:
-            raise Rejected(f"{request.action}: the value is out of range") from None
+            raise Rejected(f"{wish.action}: the value is out of range") from None
         except InputError as error:
             raise Rejected(str(error)) from None
-        self._room -= 1
-        bisect.insort(self._live, change, key=lambda each: each.step)
         return change
-
-    def pause_at(self, step: int) -> None:
-        if len(self.pauses) >= MAX_SCHEDULE_ENTRIES:
-            raise Rejected(f"more than {MAX_SCHEDULE_ENTRIES} pauses in one run")
-        self.pauses.add(step)
 
     def reach(self, step: int) -> Floats | None:
         """Make the changes up to `step`. Return the jump of the state, if it is pushed."""

@@ -248,15 +248,21 @@ class Resume(Message):
     afresh: bool = False  # nothing is left to go on from
 
 
-class Request(Message):
+class Wish(Record):
+    """One thing that a user asks of a running loop."""
+
+    action: Action
+    value: Annotated[float, Field(ge=0, le=1e9)] = 0.0
+    vector: Vector = ()
+
+
+class Request(Message, Wish):
     """A user's live change."""
 
     kind = "request"
     id: Name
-    action: Action
-    value: Annotated[float, Field(ge=0, le=1e9)] = 0.0
-    vector: Vector = ()
     step: Step | None = None  # at which it is to take effect, if not at once
+    more: Annotated[tuple[Wish, ...], Field(max_length=16)] = ()  # for that step: all or none
 
 
 class Sample(Message):

@@ -24,7 +24,7 @@ SILENCE_S = 3.5
 _CHORES_S = 0.1
 _LOG_EVERY_S = 5.0
 _HELD_BATCHES = 256
-_ECHO_S = 1.5  # within which a healthy node hears its own next heartbeat
+ECHO_S = 1.5  # within which a healthy node hears its own next heartbeat
 # When one of these differs, it is usually because an earlier one or a key that is not listed does.
 _OFTEN_DERIVED = (
     *("code.n", "code.k", "controller.estimator", "quantizer.kind", "quantizer.bits"),
@@ -80,6 +80,7 @@ class Node(ABC):
         self._monitor_listens = True
         self._has_met_monitor = False
         self._echo_s = math.inf  # when we sent the newest of our heartbeats that has come back
+        self._last_message_s = math.inf
         self._held: deque[Message] = deque(maxlen=_HELD_BATCHES)
 
     # What a role fills in
@@ -114,6 +115,7 @@ class Node(ABC):
         return twin.uptime_s > self._uptime_s(now_s)
 
     def _stood_still(self, since_s: float, now_s: float) -> None:
+        self._last_message_s += now_s - since_s
         for role, peer in self.peers.items():
             self.peers[role] = Peer(peer.hello, peer.heard_s + now_s - since_s)
 
@@ -160,7 +162,7 @@ class Node(ABC):
         Our own heartbeats come back behind all that was sent before them. They stay out while the
         broker is away, or while this process is too slow to read, and that is no peer's fault.
         """
-        return min(now_s, self._echo_s + _ECHO_S)
+        return min(now_s, self._echo_s + ECHO_S)
 
     def tick(self, now_s: float) -> list[Message]:
         if now_s < self._chores_s or self.finished:
@@ -168,6 +170,9 @@ class Node(ABC):
         self._chores_s = now_s + _CHORES_S
         out = self._chores(now_s) + self._flush()
         self._note_silence(self.heard_until_s(now_s))
+        if now_s - self._last_message_s > self.peer_timeout_s + SILENCE_S and not self.failure:
+            nothing = f"the broker has passed nothing on for {self.peer_timeout_s:g} s"
+            self.fail(RunError(f"{nothing}, not even our own heartbeat. Is it still running?"))
         if now_s >= self._heartbeat_s:
             out.append(self.hello(now_s))
         return self._route(out)
@@ -181,6 +186,7 @@ class Node(ABC):
         for message in waiting:
             if self.finished:
                 break
+            self._last_message_s = now_s
             try:
                 if isinstance(message, Hello):
                     out += self._hear(message, now_s)
@@ -289,8 +295,9 @@ class Node(ABC):
 
         Before a run has begun, nobody knows which of the two is right.
         """
-        # 0.1.0 sent every key of its scenario, and did not name itself.
-        theirs = hello.release or ("0.1.0" if "controller.list_size" in hello.settings else "")
+        # Another program may send a few keys. Only a release without a name sends all of ours.
+        is_unnamed = "controller.list_size" in hello.settings
+        theirs = hello.release or ("0.1.0, or another that gives no name," if is_unnamed else "")
         fault, remedy = f"the scenarios differ: {difference}", "Use one for all, or another --loop"
         if theirs not in ("", release()):
             fault = f"the {hello.role} has treeloop {theirs} and this node {release()}, "

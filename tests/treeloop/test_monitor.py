@@ -22,35 +22,40 @@ def without_a_monitor(blueprint):
     return network
 
 
-@pytest.mark.parametrize("late_s", [0.3, 2.0, 5.9])
-def test_a_monitor_that_starts_late_gets_the_first_steps(blueprint, late_s):
-    network = without_a_monitor(blueprint("scalar", STABLE, steps=300))
+def lagging(network, lag_s):
+    """Has all that is sent to the monitor wait for so long, as in the socket of a slow process."""
+    inject = network.inject
+
+    def slowly(topic, payload):
+        waiting, network._queue = network._queue, []
+        inject(topic, payload)
+        for when_s, order, node, *message in network._queue:
+            late_s = lag_s(when_s) if node.role == "monitor" else 0.0
+            heapq.heappush(waiting, (when_s + late_s, order, node, *message))
+        network._queue = waiting
+
+    network.inject = slowly
+
+
+@pytest.mark.parametrize(("late_s", "lag_s"), [(0.3, 0), (2, 2), (8, 1.3), (11.9, 0)])
+def test_a_monitor_that_starts_late_gets_the_first_steps(blueprint, late_s, lag_s):
+    network = without_a_monitor(blueprint("scalar", STABLE, steps=600))
+    lagging(network, lambda _: lag_s)
     network.run_to_step(1)
     network.wait(late_s)
     network.start("monitor")
     summary = network.finish()
     assert (summary["telemetry_gaps"], summary["rejected_messages"]) == (0, 0)
     np.testing.assert_array_equal(
-        network.column("x"), treeloop.simulate("scalar", STABLE, steps=300).x
+        network.column("x"), treeloop.simulate("scalar", STABLE, steps=600).x
     )
 
 
 def test_a_monitor_that_reads_far_behind_blames_nobody(blueprint):
-    """All that it is sent waits ever longer, as in the socket of a starved process."""
     network = Network(blueprint("scalar", STABLE, steps=1500), peer_timeout_s=8)
-    monitor, inject = network.nodes["monitor"], network.inject
     network.run_to_step(100)
-    began_s = network.now_s
-
-    def slowly(topic, payload):
-        waiting, network._queue = network._queue, []
-        inject(topic, payload)
-        for when_s, order, node, *message in network._queue:
-            late_s = 10 * (when_s - began_s) * (node is monitor)
-            heapq.heappush(waiting, (when_s + late_s, order, node, *message))
-        network._queue = waiting
-
-    network.inject = slowly
+    monitor, began_s = network.nodes["monitor"], network.now_s
+    lagging(network, lambda sent_s: 10 * (sent_s - began_s))
     summary = network.finish()
     assert (summary["verdict"], summary["steps"], summary["telemetry_gaps"]) == (
         "completed",

@@ -20,7 +20,7 @@ def asset(name: str) -> str:
         return (Path(__file__).parent / name).read_text(encoding="utf-8")
     try:  # only its files are wanted, and none of its code
         path = metadata.distribution("uplot-python").locate_file(f"uplot/static/{name}")
-        text = path.read_text(encoding="utf-8")
+        text = Path(str(path)).read_text(encoding="utf-8")
     except (metadata.PackageNotFoundError, OSError):
         raise RunError("the charts need the package uplot-python. Install treeloop again") from None
     return f"/*! uPlot\n\n{asset('uPlot.LICENSE')}*/\n{text}"

@@ -227,10 +227,8 @@ def other_costs(summary: Summary) -> list[tuple[str, str]]:
 def figures(summary: Summary) -> list[tuple[str, str]]:
     """Return the name and the text of each figure that a summary's table shows."""
     counts, sent = summary["lag_counts"], summary.get("packets_sent", 1)
-    memory, unit = (
-        summary["max_encoder_memory"],
-        "packet" if summary.get("every", 1) > 1 else "step",
-    )
+    unit = "packet" if summary.get("every", 1) > 1 else "step"
+    memory = summary["max_encoder_memory"]
     at_once = "–"
     if counts:
         at_once = f"{counts[0] / max(1, sum(counts)):.1%} (longest lag {len(counts) - 1})"

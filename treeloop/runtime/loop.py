@@ -23,7 +23,7 @@ from treeloop.runtime.dashboard import Address
 from treeloop.runtime.launcher import Launcher
 from treeloop.runtime.monitor import MonitorNode
 from treeloop.runtime.remote import confirmed
-from treeloop.runtime.requests import Value
+from treeloop.runtime.requests import Value, checked_requests
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.columns import columns_of
 from treeloop.scoring.summary import Summary
@@ -173,10 +173,7 @@ class LiveLoop:
             "load": load,
         }
         changes = [(action, value) for action, value in wanted.items() if value is not None]
-        for action, value in changes:
-            self._monitor.request(action, value, step)
-        for action, value in changes:
-            await self._ask(action, value, step)
+        await self._ask(changes, step)
 
     async def pause(self, *, step: int | None = None) -> None:
         """Hold the plant's clock: now, or once `step` has been measured.
@@ -184,33 +181,34 @@ class LiveLoop:
         With a `step` it returns at once. The steps before that one can then be read, and a change
         can take effect from the one after it.
         """
-        await self._ask("pause", step=step)
+        await self._ask([("pause", 0.0)], step)
 
     async def resume(self) -> None:
         """Let the clock go on after `pause`."""
-        await self._ask("resume")
+        await self._ask([("resume", 0.0)])
 
     async def restart(self) -> None:
         """End this run, and begin another with new noise."""
-        await self._ask("restart")
+        await self._ask([("restart", 0.0)])
 
-    async def _ask(self, action: Action, value: Value = 0.0, step: int | None = None) -> None:
+    async def _ask(self, wanted: list[tuple[Action, Value]], step: int | None = None) -> None:
         monitor = self._monitor
+        requests = checked_requests(wanted, monitor.blueprint, step)
         if step is not None and not (monitor.run or self._supervisor.done()):
-            monitor.requests_for_the_start.append(monitor.request(action, value, step))
+            monitor.requests_for_the_start += requests
             return
         while monitor.state == "waiting" and not self._supervisor.done():
             await asyncio.sleep(0.01)
-        if self._supervisor.done():
-            self._supervisor.result()
-            raise RunError("the run has ended")
 
         def heard() -> Hello:
             return monitor.peers["observer"].hello
 
-        request = monitor.request(action, value, step)
-        self._launcher.shell.publish([request])
-        await confirmed(request, heard)
+        for request in requests:
+            if self._supervisor.done():
+                self._supervisor.result()
+                raise RunError("the run has ended")
+            self._launcher.shell.publish([request.model_copy(update={"run": monitor.run})])
+            await confirmed(request, heard)
 
     def _add(self, block: Block) -> None:
         self._rows.extend(block.table)

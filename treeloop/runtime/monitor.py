@@ -8,7 +8,7 @@ from common.errors import InputError, Rejected
 from common.planning.blueprint import Blueprint
 from common.protocol.follower import Follower
 from common.protocol.messages import Action, Hello, Message, Outcome, Request, Rows, as_text
-from common.protocol.node import SILENCE_S
+from common.protocol.node import ECHO_S, SILENCE_S
 from treeloop.pages.report import write_report
 from treeloop.records.folder import claim
 from treeloop.records.ledger import Block
@@ -20,7 +20,9 @@ from treeloop.scoring.summary import Summary
 from treeloop.simulation.engine import loses_plant
 from treeloop.simulation.repeats import repeats
 
-_GATHERING_S = 1.0  # for the nodes to hear of a monitor that joins late, and send what they kept
+# For the nodes to hear of a monitor that joins late, and to send what they kept. It is over
+# `ECHO_S`, so that a heartbeat that we sent after joining must have come back.
+_GATHERING_S = ECHO_S + 0.1
 
 
 class MonitorNode(Follower):
@@ -49,8 +51,8 @@ class MonitorNode(Follower):
         """They are sent before we join a first run, and so before that can begin."""
         self._failures = Failures()
 
-    def request(self, action: Action, value: Value = 0.0, step: int | None = None) -> Request:
-        return checked_request(self.run, action, value, self.blueprint, step)
+    def request(self, action: Action, value: Value = 0.0) -> Request:
+        return checked_request(self.run, action, value, self.blueprint)
 
     def receive_all(self, waiting: Iterable[Message], now_s: float) -> list[Message]:
         """Pass over telemetry that comes before we have a run: the nodes will send it again."""

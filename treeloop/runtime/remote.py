@@ -11,7 +11,7 @@ from common.process.broker_access import BrokerAccess, topic_prefix
 from common.process.connection import Connection
 from common.protocol import wire
 from common.protocol.messages import Action, Hello, Request
-from treeloop.runtime.requests import Value, checked_request
+from treeloop.runtime.requests import Value, checked_requests
 
 ANSWER_WAIT_S = 5.0
 
@@ -57,8 +57,7 @@ async def send_changes(
     access: BrokerAccess, loop: str, changes: Sequence[tuple[Action, Value]], at: int | None = None
 ) -> int:
     """Make these changes, now or `at` a step. Return the step at which the last was taken."""
-    for action, value in changes:
-        checked_request("", action, value, None, at)
+    requests = checked_requests(changes, None, at)
     prefix, log = topic_prefix(loop), logging.getLogger("treeloop")
     listener, topics = _Listener(prefix), [prefix + "hello/observer"]
     mqtt = Connection(access, f"treeloop{secrets.token_hex(6)}", topics, listener)
@@ -68,12 +67,12 @@ async def send_changes(
             if (await asyncio.wait([connection], timeout=0.01))[0]:
                 connection.result()
         step = 0
-        for done, (action, value) in enumerate(changes):
+        for done, unsent in enumerate(requests):
             await until(lambda: listener.hello, f"no observer runs loop {loop!r} at {access.url}")
             assert listener.hello is not None
             if at is not None and not listener.hello.release:
                 raise InputError("--step: this loop's observer is of a release that cannot wait")
-            request = checked_request(listener.hello.run, action, value, None, at)
+            request = unsent.model_copy(update={"run": listener.hello.run})
             mqtt.send(prefix + request.topic, wire.encode(request))
             try:
                 await confirmed(request, lambda: listener.hello)

@@ -12,22 +12,34 @@ from common.files.text import excerpt
 from common.limits import MAX_STATES, MAX_STEP
 from common.planning.blueprint import Blueprint
 from common.planning.checks import check_change
-from common.protocol.messages import Action, Request
+from common.protocol.messages import Action, Request, Wish
 from common.scenario.schema import Change
 
 Value = float | Sequence[float] | Floats
 VECTOR_ACTIONS = ("setpoint", "push", "load")
 
 
-def checked_request(
-    run: str, action: Action, value: Value, loop: Blueprint | None, step: int | None = None
-) -> Request:
+def checked_requests(
+    wanted: Sequence[tuple[Action, Value]], loop: Blueprint | None, step: int | None
+) -> list[Request]:
+    """Return the requests for some changes, which lack only their `run`.
+
+    Those for a named step go as one, so that the step cannot pass between two of them.
+    """
+    requests = [checked_request("", action, value, loop) for action, value in wanted]
+    if step is None or not requests:
+        return requests
+    more = tuple(Wish(action=r.action, value=r.value, vector=r.vector) for r in requests[1:])
+    return [requests[0].model_copy(update={"step": _step(step, loop), "more": more})]
+
+
+def checked_request(run: str, action: Action, value: Value, loop: Blueprint | None) -> Request:
     """Return the request for a change. Without the `loop`, the observer will say if it fits."""
     try:
         numbers = np.asarray(value, dtype=np.float64).ravel()
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{action}: must be numbers") from None
-    request = Request(run=run, id=secrets.token_hex(6), action=action, step=_step(step, loop))
+    request = Request(run=run, id=secrets.token_hex(6), action=action)
     if action in VECTOR_ACTIONS:
         if not (0 < len(numbers) <= MAX_STATES and (np.abs(numbers) <= 1e50).all()):
             each = "input" if action == "load" else "state"
@@ -41,9 +53,7 @@ def checked_request(
     return request
 
 
-def _step(step: object, loop: Blueprint | None) -> int | None:
-    if step is None:
-        return None
+def _step(step: object, loop: Blueprint | None) -> int:
     if not isinstance(step, Integral) or isinstance(step, bool) or not 0 <= int(step) <= MAX_STEP:
         raise InputError(f"step: must be a whole number from 0 on, got {excerpt(step)}")
     if loop and 0 < loop.scenario.steps <= int(step):

@@ -16,6 +16,8 @@ _OF_THE_CONTROLLER = (
 
 def as_reported(summary: Summary, tally: Tally) -> Summary:
     """Return the figures that gaps change: None where no step was reported, and not 0."""
+    if not summary["telemetry_gaps"]:
+        return {}
     figures, corrected = tally.figures, Summary()
     if figures["steps"]:
         corrected["packets_sent"] = 1 - figures["silent_steps"] / figures["steps"]
@@ -28,4 +30,4 @@ def as_reported(summary: Summary, tally: Tally) -> Summary:
         corrected |= dict.fromkeys(_OF_THE_CHANNEL)
     if not any(summary["lag_counts"]):
         corrected |= dict.fromkeys(_OF_THE_CONTROLLER) | {"lag_counts": []}
-    return corrected if summary["telemetry_gaps"] else {}
+    return corrected

@@ -5,6 +5,7 @@ import pytest
 from common.errors import InputError
 from common.release import release
 from tests.support.network import Network
+from treeloop.runtime.requests import checked_requests
 
 LOCKSTEP = {"clock.mode": "lockstep"}
 
@@ -27,7 +28,7 @@ def test_nodes_of_two_releases_that_disagree_name_both(blueprint, said, named):
     started_as(network, "controller", blueprint(overrides={"code.k": 6}), release=said)
     network.wait(5.0)
     text = str(network.nodes["observer"].failure)
-    assert f"the controller has treeloop {named} and this node {release()}" in text
+    assert f"the controller has treeloop {named}" in text and f"this node {release()}" in text
     assert "code.k is 5 here" in text and "scenarios differ" not in text
 
 
@@ -62,3 +63,27 @@ def test_a_controller_that_does_not_notice_is_named_by_its_acks(blueprint):
     controller.machine._code_check = None
     summary = network.finish()
     assert summary["verdict"] == "diverged" and "as with another code.seed" in summary["cause"]
+
+
+def test_a_broker_that_passes_nothing_on_is_named_by_every_node(blueprint):
+    network = Network(blueprint(overrides=LOCKSTEP, steps=0), peer_timeout_s=5)
+    network.run_to_step(20)
+    network.inject = lambda *_: None
+    network.wait(10.0)
+    for node in network.nodes.values():
+        assert str(node.failure).startswith("the broker has passed nothing on for 5 s")
+
+
+def test_changes_for_one_step_are_made_all_or_none(blueprint):
+    network = Network(blueprint(overrides=LOCKSTEP, steps=60))
+    network.run_to_step(20)
+    observer = network.nodes["observer"]
+    for step, push in ((40, [1.0, 2.0]), (5, [1.0, 0, 0]), (50, [1.0, 0, 0])):
+        (request,) = checked_requests([("p", 0.1), ("push", push)], None, step)
+        network.publish([request.model_copy(update={"run": observer.run})])
+    network.finish()
+    made = network.nodes["monitor"].recorder.recording.scenario(60).changes
+    assert [(each.step, each.p, each.push) for each in made] == [
+        (50, 0.1, None),
+        (50, None, (1, 0, 0)),
+    ]

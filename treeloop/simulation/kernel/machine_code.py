@@ -54,7 +54,8 @@ def _key() -> str:
     """
     patterns = ["treeloop/simulation/kernel/**/*.py", "treeloop/scoring/audit.py"]
     patterns += ["controller/*/*.py", "common/coding/zoom.py", "common/limits.py"]
-    files = sorted(file for each in patterns for file in Path(__file__).parents[3].glob(each))
+    found = (file for each in patterns for file in Path(__file__).parents[3].glob(each))
+    files = sorted(filter(Path.is_file, found))
     config: Any = numba.config
     processor = [llvm.get_process_triple(), config.CPU_NAME or llvm.get_host_cpu_name()]
     processor.append(config.CPU_FEATURES)
