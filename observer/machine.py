@@ -350,12 +350,8 @@ class Observer:
 
     def _obey(self, request: Request, now_s: float) -> list[Message]:
         soonest = self.step if self._started_s is None else self.step + 1
-        if request.step is not None and request.step < soonest:
-            raise Rejected(
-                f"step: {request.step:,} has passed, since the loop is at step {self.step:,}. "
-                "Name it before the run begins, or have the loop pause ahead of it"
-            )
         if request.step is not None:
+            self._check_named_step(request.step, soonest)
             self._telemetry.changes += self.schedule.request((request, *request.more), request.step)
         elif request.action not in ("pause", "resume"):
             self._telemetry.changes += self.schedule.request([request], soonest)
@@ -369,3 +365,12 @@ class Observer:
             self.paused_s, self.progress_s = None, now_s
             self._set_deadline(now_s)
         return []
+
+    def _check_named_step(self, step: int, soonest: int) -> None:
+        if step < soonest:
+            raise Rejected(
+                f"step: {step:,} has passed, and the soonest is now {soonest:,}. Name it before "
+                "the run begins, or have the loop pause ahead of it"
+            )
+        if 0 < (steps := self._blueprint.scenario.steps) <= step:
+            raise Rejected(f"step: the run ends with step {steps - 1:,}, before {step:,}")

@@ -136,6 +136,7 @@ class ObserverNode(Node):
         is_needed = farewell.role != "monitor" and peer and peer.hello.node == farewell.node
         if farewell.lasting and is_needed and self.state in ("running", "paused"):
             self.fail(InputError(f"the {farewell.role} has quit: {farewell.failure}"))
+        super()._hear_of_failure(farewell)
 
     def _yields_to(self, twin: Hello, now_s: float) -> bool:
         followed = {peer.hello.run for peer in self.peers.values() if peer.alive(now_s)}

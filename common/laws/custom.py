@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import logging
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -25,7 +26,9 @@ class CustomLaw(Law):
 
     is_users = has_state = True  # for all that we know, it keeps state
 
-    def __init__(self, model: LinearModel, settings: ControllerSettings) -> None:
+    def __init__(self, model: LinearModel, settings: ControllerSettings, steps: int = 0) -> None:
+        """`steps` is the length of the run, or 0 if it has no end."""
+        self._steps = steps or math.inf
         self._settings, self._instance = settings, instantiate("controller", settings, ())
         self._takes_state = callable(getattr(self._instance, "control", None))
         if not (self._takes_state or callable(getattr(self._instance, "update", None))):
@@ -54,10 +57,16 @@ class CustomLaw(Law):
     def plan(
         self, view: View, course: Course, step: int, waiting: Sequence[Floats], count: int = 1
     ) -> Floats:
-        """Return the same as any law. Where that would disturb the class, one input repeats."""
-        if count == 1 or self._can_be_copied:
-            return super().plan(view, course, step, waiting, count)
-        return np.tile(super().plan(view, course, step, waiting), count)
+        """Return the same as any law. Where that would disturb the class, one input repeats.
+
+        So does the input of the run's last step, since the class may know nothing beyond it.
+        """
+        left = self._steps - (step + len(waiting) - self.model.input_delay)
+        asked = int(max(1, min(count, left))) if count > 1 and self._can_be_copied else 1
+        plan = super().plan(view, course, step, waiting, asked)
+        if asked == count:
+            return plan
+        return np.concatenate([plan, np.tile(plan[-self.model.inputs :], count - asked)])
 
     @cached_property
     def _can_be_copied(self) -> bool:

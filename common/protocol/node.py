@@ -81,6 +81,7 @@ class Node(ABC):
         self._has_met_monitor = False
         self._echo_s = math.inf  # when we sent the newest of our heartbeats that has come back
         self._last_message_s = math.inf
+        self._last_to_quit = ""
         self._held: deque[Message] = deque(maxlen=_HELD_BATCHES)
 
     # What a role fills in
@@ -97,8 +98,11 @@ class Node(ABC):
     def _chores(self, now_s: float) -> list[Message]:
         """Do what is due ten times a second."""
 
-    def _hear_of_failure(self, farewell: Hello) -> None:  # noqa: B027 (most roles only wait)
-        """Take note that a peer has quit, and why."""
+    def _hear_of_failure(self, farewell: Hello) -> None:
+        """Take note that a peer has quit. If we may be waiting for it, say why, once."""
+        if farewell.lasting and self.state == "waiting" and farewell.node != self._last_to_quit:
+            self._last_to_quit = farewell.node
+            self.log.warning("the %s has quit: %s", farewell.role, farewell.failure)
 
     def _answer(self, now_s: float) -> list[Message]:
         """Return what there is to send now that no more messages are waiting."""
@@ -288,7 +292,11 @@ class Node(ABC):
         if not differing:
             return None
         key = min(differing, key=lambda k: _OFTEN_DERIVED.index(k) if k in _OFTEN_DERIVED else -1)
-        return f"{key} is {self._settings[key]} here and {hello.settings[key]} at the {hello.role}"
+        ours, theirs = (
+            "not given" if each[key] == "None" else each[key]
+            for each in (self._settings, hello.settings)
+        )
+        return f"{key} is {ours} here and {theirs} at the {hello.role}"
 
     def _refuse(self, hello: Hello, difference: str) -> list[Message]:
         """Drop a peer with another scenario if a run is under way, and otherwise fail.

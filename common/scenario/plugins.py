@@ -84,7 +84,7 @@ class UsersCode:
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         sys.stdout = self._stdout
-        if error is None or isinstance(error, TreeloopError) or not isinstance(error, Exception):
+        if isinstance(error, TreeloopError) or not isinstance(error, Exception | SystemExit):
             return
         theirs = traceback.extract_tb(error.__traceback__)[1:2]  # the first frame is our own
         where = "".join(f" in {Path(frame.filename).name}, line {frame.lineno}" for frame in theirs)

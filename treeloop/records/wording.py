@@ -268,7 +268,7 @@ def cautions(summary: Summary) -> list[str]:
         "memory_cap_reached": "The encoder reached feedback.max_memory and dropped steps that "
         "were never acknowledged.",
         "telemetry_gaps": "Telemetry is missing for {:,} steps (see the gap column); the figures "
-        "cover the rest.",
+        "cover only what was reported.",
         "rejected_messages": "{:,} messages were dropped as malformed, repeated or out of place.",
     }
     doubts = heavy_tail_caution(summary), why_below_floor(summary.get("below_floor"))

@@ -46,7 +46,6 @@ class MonitorNode(Follower):
         self.on_close: list[Callable[[Summary, Recording], object]] = []
         self._rejected_by: dict[str, int] = {}
         self._ended_s = self._joined_s = 0.0
-        self._last_heard_failure = ""
         self.requests_for_the_start: list[Request] = []
         """They are sent before we join a first run, and so before that can begin."""
         self._failures = Failures()
@@ -106,15 +105,13 @@ class MonitorNode(Follower):
 
     def _hear_of_failure(self, farewell: Hello) -> None:
         """Quit with an observer that has quit before its run began, since none will come."""
-        is_final = farewell.role == "observer" and farewell.lasting
-        if not is_final or self.state != "waiting" or self.only_new_runs:
+        is_final = farewell.role == "observer" and farewell.lasting and self.state == "waiting"
+        if self.only_new_runs:  # the launcher names its children's failures itself
             return
-        text = f"the observer has quit: {farewell.failure}"
-        if not self.forever:
-            self.fail(InputError(text))
-        elif text != self._last_heard_failure:
-            self.log.warning("%s", text)
-        self._last_heard_failure = text
+        if is_final and not self.forever:
+            self.fail(InputError(f"the observer has quit: {farewell.failure}"))
+        else:
+            super()._hear_of_failure(farewell)
 
     def _end(self, outcome: Outcome, now_s: float) -> None:
         self._ended_s = now_s

@@ -91,15 +91,32 @@ def _where_lacking(scenario: Scenario, like: Scenario, value: bool | None) -> Sc
 
 
 def _as_earlier_planned(given: Scenario, now: Scenario) -> Scenario:
-    """Return a point as the last release planned it: for no push, and with its arithmetic.
+    """Return a point as the last release planned it: for no push or class, and with its arithmetic.
 
     What it planned for outages in quick succession can no longer be told.
     """
-    if any(change.push for change in given.changes):
+    calm = given
+    if given.plant.class_name or given.controller.class_name:
+        calm = _with_classes(given, None)
+    elif any(change.push for change in given.changes):
+        calm = ModelErrors.of(now).given_to(given)
+    if calm is not given:
         unpushed = tuple(change.model_copy(update={"push": None}) for change in given.changes)
-        calm = ModelErrors.of(now).given_to(given).model_copy(update={"changes": unpushed})
-        now = playable(calm).scenario.model_copy(update={"changes": given.changes})
+        planned = playable(calm.model_copy(update={"changes": unpushed})).scenario
+        now = _with_classes(planned, given).model_copy(update={"changes": given.changes})
+    if given.controller.class_name:
+        rounding = {"round_estimates": bool(given.controller.round_estimates)}
+        now = now.model_copy(update={"controller": now.controller.model_copy(update=rounding)})
     return _where_lacking(now, given, False)
+
+
+def _with_classes(scenario: Scenario, of: Scenario | None) -> Scenario:
+    """Return the scenario with the plant class and the law class of another, or with none."""
+    sections = {}
+    for title in ("plant", "controller"):
+        keys = {key: of and getattr(getattr(of, title), key) for key in ("class_name", "options")}
+        sections[title] = getattr(scenario, title).model_copy(update=keys)
+    return scenario.model_copy(update=sections)
 
 
 def _default_folder(study: Study, now: list[Scenario]) -> Path:

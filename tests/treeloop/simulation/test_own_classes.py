@@ -1,5 +1,7 @@
 """A user's plant and law in the kernel: each run as in the engine, and each failure too."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -107,3 +109,17 @@ def test_a_law_that_loses_even_the_perfect_loop_is_left_to_the_engine(monkeypatc
     scenario = scenario_with("law", "scalar", {}, 400, K=[[-3.0]])
     scores, left = assert_equal_runs(monkeypatch, scenario, 2)
     assert left == 2 and scores["perfect_link_failure"].all()
+
+
+def test_a_class_is_not_asked_to_predict_beyond_the_end_of_the_run(monkeypatch):
+    keys = {"command.loss": 0.2, "controller.model_error": 0}
+    scenario = scenario_with("law", "demo", keys, 40, fails_at=40)
+    assert assert_equal_runs(monkeypatch, scenario, 2)[1] == 0
+
+
+def test_a_class_that_exits_has_failed():
+    Path("law.py").write_text(
+        "class Law:\n    def control(self, x, step):\n        raise SystemExit"
+    )
+    with pytest.raises(treeloop.RunError, match=r"law.py, line 3: SystemExit"):
+        treeloop.simulate("scalar", {"controller.class": "law.py:Law"})
