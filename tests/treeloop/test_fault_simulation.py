@@ -146,7 +146,7 @@ class Invariants:
         ):
             mean, zoom = self.tracks[run, past.end - 1]
             anchor = controller._estimator.anchor
-            assert (anchor.mean.tolist(), anchor.size[0]) == (mean.tolist(), zoom)
+            assert (anchor.mean.tolist(), anchor.size[0]) == (mean, zoom)
 
     def check_floats(self, run, reading):
         """What the law takes for the newest measurement is what the sensor sent."""

@@ -7,6 +7,8 @@ import pytest
 from matplotlib import pyplot as plt
 
 import treeloop
+from treeloop.simulation.engine import playable
+from treeloop.studies.sweep_folder import Study
 
 STORED = Path(__file__).parent / "first-format-sweep"
 SMALL = {"codes": 2, "runs": 2, "steps": 20, "workers": 1}
@@ -93,3 +95,22 @@ def test_the_plot_and_the_frame_set_means_against_means():
     assert frame["floor"][0] == 1 < frame["floor"][1] < frame["penalty"][1]
     assert (list(frame["diverged"]), study.penalties.shape) == ([0, 0, 4], (3, 2, 2))
     assert repr(study) == "Sweep(name='three-state', vary=['channel.p'], points=3, runs=4)"
+
+
+def test_a_sweep_with_a_class_that_was_planned_as_if_it_had_none_is_resumed():
+    """So did the first release plan it. Its folder is made here, as the class's path is in it."""
+    Path("law.py").write_text(
+        "class Law:\n    def control(self, x, step):\n        return -1.5 * x"
+    )
+    given, plain = (
+        treeloop.load("scalar", keys, steps=20) for keys in ({"controller.class": "law.py:Law"}, {})
+    )
+    as_planned = playable(plain).scenario
+    law = {"class_name": given.controller.class_name, "list_fallback": False}
+    earlier = as_planned.model_copy(
+        update={"controller": as_planned.controller.model_copy(update=law)}
+    )
+    Path("s/chunks").mkdir(parents=True)
+    Path("s/chunks/study").write_text(Study([{}], 1, 2, [given]).identity([earlier]))
+    treeloop.sweep(given, codes=1, runs=2, workers=1, out="s")
+    assert treeloop.load("s/scenarios/point-0.toml").controller.round_estimates is False
