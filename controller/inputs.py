@@ -58,7 +58,7 @@ class InputLog:
         for step, age in enumerate(ages[len(ages) - max(count, 0) :], self.known):
             if age < 0:
                 inputs.append((inputs or [self.last])[-1] if self._holds else self._zero)
-            elif step - age in self._plans and age <= self._horizon:
+            elif len(self._plans.get(step - age, ())) > age * self._width:
                 inputs.append(self._played(step - age, age))
             else:
                 return None

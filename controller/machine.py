@@ -67,7 +67,7 @@ class Controller(Stage):
         """Only one that `is_live` can be restarted, or meet an observer of another making."""
         super().__init__("controller", blueprint, run)
         self._blueprint = blueprint
-        self._steering = Steering(blueprint)
+        self._steering = Steering(blueprint, is_live)
         self._reading = self._steering.first_reading()
         self._command_type = Command if blueprint.scenario.command is None else Order
         self._ack_period = blueprint.scenario.feedback.period

@@ -66,7 +66,7 @@ def _grid(matrix: Floats, P: Floats, bits: int) -> Floats:
 class Steering:
     """The scenario's law, as the controller runs it."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
+    def __init__(self, blueprint: Blueprint, is_live: bool = True) -> None:
         scenario, settings = blueprint.scenario, blueprint.scenario.controller
         self.law, self._model, self._nominal = blueprint.law(), blueprint.model, blueprint.nominal
         self.fallback = self.law.fallback(settings)
@@ -76,8 +76,9 @@ class Steering:
         self._count = settings.horizon + 1 - blueprint.command_delay
         self._step, self._view = -1, View(NO_STATE, NO_STATE)  # when the law last ran, and on what
         always_on_time = blueprint.lockstep and not (scenario.command or scenario.clock.late)
-        if always_on_time:
-            self._count = 1  # no later input would ever act
+        # No later input would ever act. On the wire they are promised, unless they are dear.
+        if always_on_time and (self.law.has_state or not is_live):
+            self._count = 1
         grid = input_grid(blueprint)
         self._grid = None if grid is None else np.tile(grid, self._count)
 
