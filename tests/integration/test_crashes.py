@@ -12,7 +12,7 @@ import pytest
 import treeloop
 from tests.support.processes import ROLES, recorded_steps, wait_for
 
-STEPS = 6000
+STEPS = 8000
 
 
 def assert_same_plant_as_simulated(folder, name):
@@ -43,6 +43,11 @@ class Stack:
         said = re.compile(rf"the {role} is (silent|back)")
         wait_for(lambda: said.findall(self.nodes["observer"].err)[-1:] == [word])
 
+    def until_the_observer_has(self, words):
+        """Wait until its latest word on the broker is "lost the broker" or "connected"."""
+        said = re.compile("lost the broker|connected")
+        wait_for(lambda: said.findall(self.nodes["observer"].err)[-1:] == [words])
+
     @property
     def folders(self):
         return sorted(
@@ -60,9 +65,8 @@ class Stack:
 def test_a_lockstep_run_survives_the_death_and_the_freezing_of_channel_controller_and_broker(
     start, broker
 ):
-    steps = STEPS if "mosquitto" in broker.process.args[0] else STEPS // 3
     stack = Stack(
-        start, broker, "three-state-best", f"--steps={steps}", "--set=clock.mode=lockstep"
+        start, broker, "three-state-best", f"--steps={STEPS}", "--set=clock.mode=lockstep"
     )
     for role in ("controller", "channel"):
         stack.advance()
@@ -72,17 +76,19 @@ def test_a_lockstep_run_survives_the_death_and_the_freezing_of_channel_controlle
         stack.until_the_observer_calls(role, "back")
     stack.advance()
     broker.kill()
-    stack.until_the_observer_calls("controller", "silent")
+    stack.until_the_observer_has("lost the broker")
     broker.start()
+    stack.until_the_observer_has("connected")
+    stack.advance()
+    stack.nodes["controller"].send_signal(signal.SIGSTOP)
+    stack.until_the_observer_calls("controller", "silent")
+    stack.nodes["controller"].send_signal(signal.SIGCONT)
     stack.until_the_observer_calls("controller", "back")
-    for process in (stack.nodes["controller"], broker.process):
-        stack.advance()
-        process.send_signal(signal.SIGSTOP)
-        stack.until_the_observer_calls("controller", "silent")
-        process.send_signal(signal.SIGCONT)
-        stack.until_the_observer_calls("controller", "back")
+    stack.advance()
+    broker.process.send_signal(signal.SIGSTOP)
+    stack.until_the_observer_has("lost the broker")
+    broker.process.send_signal(signal.SIGCONT)
     assert [node.wait(120) for node in stack.nodes.values()] == [0] * 4
-    assert "lost the broker" in stack.nodes["observer"].err
     assert_same_plant_as_simulated(stack.folders[0], "three-state-best")
 
 
