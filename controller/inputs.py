@@ -73,11 +73,12 @@ class InputLog:
             if when >= self.oldest:
                 self.acting[when] = u
         self.known, self.last = self.known + len(reported), (reported or [self.last])[-1]
-        for when in range(max(self.known, self._assumed), step):
-            self.acting[when + self._delay] = self._expected(when)
+        if self.known < step:
+            for when in range(max(self.known, self._assumed), step):
+                self.acting[when + self._delay] = self._expected(when)
+            # So long after, the decoder has started afresh, and needs them no more.
+            self.known = max(self.known, step - MAX_UNHEARD_STEPS)
         self._assumed = step
-        # So long after, the decoder has started afresh, and needs them no more.
-        self.known = max(self.known, step - MAX_UNHEARD_STEPS)
         return mistaken
 
     def moved_on(self, state: Floats, first: int, step: int) -> Floats:

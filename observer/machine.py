@@ -3,6 +3,7 @@
 import heapq
 import math
 from collections.abc import Sequence
+from operator import le
 
 import numpy as np
 
@@ -167,7 +168,8 @@ class Observer:
     def _send(self, x: list[float] | None, y: list[float] | None, now_s: float) -> list[Message]:
         """Measure unless y is given, encode, and send. End the run if the plant is lost."""
         blueprint, step = self._blueprint, self.step
-        cause = self._out_of_range(x or ())
+        is_in_range = x is None or all(map(le, map(abs, x), self._state_limit))
+        cause = None if is_in_range else self._out_of_range(x or ())
         if y is None and self._plant is not None and not cause:
             y = self._plant.measure()
         if cause or y is None or not sum(map(abs, y)) < 1e100:

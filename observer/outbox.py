@@ -25,8 +25,10 @@ class Outbox:
 
     def release(self, answered: int, now_s: float) -> list[Message]:
         """Return what may be sent, now that the steps up to `answered` have their answer."""
+        if not self._held:
+            return []
         busy = self._sent[0] > answered and now_s < self._sent_s + _LONGEST_SILENCE_S
-        if not self._held or (busy and self.may_merge and len(self._held) < MAX_MERGED_STEPS):
+        if busy and self.may_merge and len(self._held) < MAX_MERGED_STEPS:
             return []
         self._sent_s = now_s
         return self.flush()

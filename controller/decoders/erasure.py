@@ -21,14 +21,16 @@ class ErasureDecoder(Decoder):
 
     def advance(self, step: int, arrivals: Iterable[Arrival]) -> int:
         """Take in all that arrived by `step`, and return the earliest step with news."""
-        k, system = self.code.k, self._system
+        k, system, admitted = self.code.k, self._system, list(filter(self._admit, arrivals))
+        is_only_news = self.step < step == self.prefix and len(admitted) == 1
+        if is_only_news and (symbol := self._solved_alone(admitted[0])) is not None:
+            self._settle(symbol)
+            self.step, self.prefix = step, step + 1
+            return step
         changed = min(step, self.step + 1)
         system.shift((step - self.step) * k)
         self.step = step
-        pivot = -1
-        for packet in arrivals:
-            if self._admit(packet):
-                pivot = max(pivot, self._absorb(packet))
+        pivot = max(map(self._absorb, admitted), default=-1)
         if pivot < 0:
             return changed
         # An equation changes only rows with newer pivots than its own.
@@ -43,6 +45,32 @@ class ErasureDecoder(Decoder):
         system.forget(self.lag * k)
         return min(changed, oldest)
 
+    def _solved_alone(self, packet: Arrival) -> int | None:
+        """Return the symbol of the only open step, if its own packet determines it.
+
+        That is most steps, and they need no equations to be kept.
+        """
+        unknown, symbol = packet.erased & self._full, packet.bits & ~packet.erased & self._full
+        if not unknown:
+            return symbol
+        known, count = self._settled_part(packet) | symbol, unknown.bit_count()
+        equations: list[int] = []  # each a mask and then its parity. No two have the same top bit
+        for i, row in enumerate(self.code.rows(packet.step + 1 - packet.base), self.code.k):
+            if packet.erased >> i & 1:
+                continue
+            equation = (row & unknown) << 1 | (packet.bits >> i ^ (row & known).bit_count()) & 1
+            for earlier in equations:
+                if equation ^ earlier < equation:  # it has that one's top bit
+                    equation ^= earlier
+            if equation > 1:
+                equations.append(equation)
+            if len(equations) == count:
+                for each in sorted(equations):
+                    bit = (each ^ (each >> 1 & symbol).bit_count()) & 1
+                    symbol |= bit << each.bit_length() - 2
+                return symbol
+        return None
+
     def _absorb(self, packet: Arrival) -> int:
         k, system = self.code.k, self._system
         shift = (self.step - packet.step) * k
@@ -52,11 +80,12 @@ class ErasureDecoder(Decoder):
         wanted = window << shift
         if system.known & wanted == wanted:
             return pivot
-        settled = self._settled_part(packet)
+        settled, bits = self._settled_part(packet), packet.bits
         for i, row in enumerate(self.code.rows(packet.step + 1 - packet.base), k):
             if arrived >> i & 1:
-                parity = (packet.bits >> i ^ (row & settled).bit_count()) & 1
-                pivot = max(pivot, system.add((row & window) << shift, parity))
+                parity = (bits >> i ^ (row & settled).bit_count()) & 1
+                new = system.add((row & window) << shift, parity)
+                pivot = new if new > pivot else pivot
                 if system.known & wanted == wanted:
                     break
         return pivot

@@ -19,7 +19,7 @@ _SOURCES: tuple[Role, ...] = ("observer", "channel", "controller")
 _MOST_PENDING_STEPS = 16_384
 _REMEMBERED_SYMBOLS = 4096
 
-_Row = tuple[Floats, bytes]
+_Row = tuple[bytes, bytes]  # the values as doubles, and the blob
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,12 @@ class Block:
 def _whole_layout(role: Role, blueprint: Blueprint) -> Layout:
     fields = layout(role, blueprint).fields | extra_layout(role, blueprint).fields
     return Layout.of(**{name: columns.stop - columns.start for name, columns in fields.items()})
+
+
+def _each_row(table: Floats) -> list[bytes]:
+    """Return a table's rows as bytes, which are far quicker to take apart and join than arrays."""
+    rows: list[bytes] = table.view(f"V{table.shape[1] * table.itemsize}").ravel().tolist()
+    return rows
 
 
 class Ledger:
@@ -70,7 +76,7 @@ class Ledger:
             return  # no fault of the message: we had stopped waiting for it
         if last < self.next_step or (rows.first in pending and last in pending):
             raise Rejected(f"the {rows.role}'s telemetry of step {rows.first} again")
-        numbered = enumerate(zip(table, rows.blobs, strict=True), rows.first)
+        numbered = enumerate(zip(_each_row(table), rows.blobs, strict=True), rows.first)
         pending.update(islice(numbered, max(0, self.next_step - rows.first), None))
         while len(pending) > _MOST_PENDING_STEPS:
             del pending[next(iter(pending))]
@@ -155,8 +161,10 @@ class Ledger:
         return table
 
     def _stack(self, role: Role, rows: list[_Row | None]) -> dict[str, Floats]:
-        missing = np.full(self._layouts[role].width, np.nan)
-        return self._layouts[role].split(np.array([row[0] if row else missing for row in rows]))
+        whole = self._layouts[role]
+        missing = np.full(whole.width, np.nan).tobytes()
+        joined = bytearray().join([row[0] if row else missing for row in rows])
+        return whole.split(np.frombuffer(joined).reshape(len(rows), whole.width))
 
     def _count_wrong_steps(
         self,
