@@ -3,7 +3,7 @@
 python -m benchmarks.waiting OTHER_CHECKOUT [PART ...]
 
 The parts are start, first_study, classes, engine, lockstep and deadlines. The two checkouts take
-turns, and each ratio is the median of its rounds.
+turns, and each ratio is the median of its rounds. What the other one needs must be installed too.
 """
 
 import json
@@ -73,8 +73,9 @@ def first_study(other):
     side_by_side(other, "first study", "s", 3, seconds)
 
 
-def _steps(other, what, call):
-    side_by_side(other, what, "µs", 5, lambda c: float(python(c, "-c", TIMED.format(call))[0]))
+def _steps(other, what, call, rounds):
+    script = TIMED.format(call)
+    side_by_side(other, what, "µs", rounds, lambda c: float(python(c, "-c", script)[0]))
 
 
 def classes(other):
@@ -87,16 +88,17 @@ def classes(other):
     }
     for what, (scenario, keys) in cases.items():
         sizes = "codes=runs, runs=1, steps=500, workers=1"
-        _steps(other, what, f"treeloop.sweep({scenario!r}, None, {keys}, {sizes})")
+        _steps(other, what, f"treeloop.sweep({scenario!r}, None, {keys}, {sizes})", 3)
 
 
 def engine(other):
     for name in ("demo", "template"):
-        _steps(other, f"engine, {name}", f"treeloop.simulate({name!r}, steps=500 * runs)")
+        _steps(other, f"engine, {name}", f"treeloop.simulate({name!r}, steps=500 * runs)", 9)
 
 
 def _live(checkout, broker, *arguments):
-    where = f"--broker={broker.url}", "--no-dashboard", f"--out={mkdtemp(dir='.')}", "--json"
+    where = ["--no-dashboard", f"--out={mkdtemp(dir='.')}", "--json"]
+    where += [f"--broker={broker.url}"] if broker else []
     return json.loads(python(checkout, "-m", "treeloop", "run", *arguments, *where)[0])
 
 
@@ -112,15 +114,17 @@ def lockstep(other):
 
 
 def deadlines(other):
-    with Broker("mosquitto") as broker:
-        for hertz in (200, 600, 1000):
+    """A quick host misses few at 200 Hz, so a faster clock stands in for a slower host."""
+    with Broker("mosquitto") as mosquitto:
+        for broker, hertz in ((None, 200), (None, 300), (mosquitto, 500)):
 
-            def missed(checkout, hertz=hertz):
-                clock = f"--set=clock.speed={hertz / 20}", f"--steps={6 * hertz}"
+            def missed(checkout, broker=broker, hertz=hertz):
+                clock = f"--set=clock.speed={hertz / 20}", f"--steps={5 * hertz}"
                 summary = _live(checkout, broker, "demo", *clock)
                 return 100 * summary["missed_deadlines"] / summary["steps"]
 
-            side_by_side(other, f"missed deadlines, demo at {hertz} Hz", "%", 5, missed)
+            what = f"missed deadlines, {hertz} Hz, {'Mosquitto' if broker else 'embedded broker'}"
+            side_by_side(other, what, "%", 5, missed)
 
 
 if __name__ == "__main__":

@@ -76,7 +76,8 @@ class Steering:
         self._count = settings.horizon + 1 - blueprint.command_delay
         self._step, self._view = -1, View(NO_STATE, NO_STATE)  # when the law last ran, and on what
         always_on_time = blueprint.lockstep and not (scenario.command or scenario.clock.late)
-        # No later input would ever act. On the wire they are promised, unless they are dear.
+        # No later input would ever act. A live command still has them, as the protocol says,
+        # unless that takes a copy of the law at every step.
         if always_on_time and (self.law.has_state or not is_live):
             self._count = 1
         grid = input_grid(blueprint)

@@ -97,9 +97,8 @@ class Feed:
         for role in ("observer", "channel", "controller"):
             peer = monitor.peers.get(role)
             silent = "silent" if peer else "absent"
-            nodes[role] = (
-                peer.hello.state if peer and peer.alive(monitor.heard_until_s(now_s)) else silent
-            )
+            heard_s = monitor.heard_until_s(now_s)
+            nodes[role] = peer.hello.state if peer and peer.alive(heard_s) else silent
         self._steps = self._steps or self._describe_steps(recording)
         cost, perfect = series(
             np.array([figures.get(k, 0) for k in ("cost", "perfect_link_cost")]) / steps

@@ -12,7 +12,7 @@ _MOST_GATHERED = 4096  # batches: several times what three nodes keep
 
 
 class Recorder(Machine):
-    """Nothing is written before there is a row to write.
+    """Takes in the nodes' telemetry. Nothing is written before there is a row to write.
 
     If the run is under way, the nodes send their earlier telemetry once they have heard of us. That
     comes after some of the newest, so at first all is only gathered, and then taken in order.

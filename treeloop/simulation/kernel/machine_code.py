@@ -68,7 +68,7 @@ def _key() -> str:
 
 
 _KEY = _key()  # of the files as this process has imported them
-_lock = threading.Lock()  # a Dask worker runs chunks in threads
+_lock = threading.RLock()  # a Dask worker runs chunks in threads
 _code: bytes | None = None
 
 
@@ -100,8 +100,14 @@ def adopt(code: bytes) -> None:
         _code = code
 
 
-@functools.cache
 def kernel() -> Kernel:
+    """Return the kernel, loaded into this process."""
+    with _lock:
+        return _loaded()
+
+
+@functools.cache
+def _loaded() -> Kernel:
     code: Code = pickle.loads(obtain())[1]
     return Kernel(*(pipeline.Loaded(getattr(loop, name), code[name]) for name in Kernel._fields))
 
