@@ -28,6 +28,8 @@ class Clock:
 
     def sent(self, now_s: float) -> None:
         """Note that the frame of the next step leaves now."""
+        if not self._sent_s:  # the peers have only just joined, so a first answer is on its way
+            self._patient_until_s = now_s + _LONGEST_HOLD_S
         self._sent_s.append(now_s)
 
     def waited_s(self, steps_ago: int, now_s: float) -> float:

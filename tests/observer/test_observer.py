@@ -4,6 +4,7 @@ import pytest
 import treeloop
 from common.coding.tree_code import EMPTY_DIGEST, ToeplitzCode, extend_digest
 from common.protocol.messages import Coded, Command
+from observer.clock import Clock
 from observer.encoder import Encoder
 from observer.machine import Observer
 
@@ -72,3 +73,11 @@ def test_divergence_is_a_result_with_its_step_and_cause(cli):
     assert f"Diverged at step {len(result.x)}: |x1| passed" in out
     assert (result.summary["cost"], result.summary["containment_violations"]) == (None, 0)
     assert treeloop.simulate("run").summary["cause"] == result.summary["cause"]
+
+
+def test_the_clock_waits_for_a_first_answer_once_frames_pile_up(blueprint):
+    clock = Clock(blueprint("scalar", {"clock.speed": 1e5}))
+    for _ in range(200):
+        clock.sent(0.0)
+    assert clock.deadline_s(10, -1, 0.0) < 0.01 and clock.deadline_s(199, -1, 0.0) == 1.0
+    assert clock.deadline_s(199, -1, 1.5) < 0.01, "a controller that stays silent is an outage"
