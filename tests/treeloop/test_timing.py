@@ -123,6 +123,7 @@ def test_the_derived_wait_is_about_the_best_of_a_sweep(law):
 
 
 def test_a_logged_delay_just_short_of_a_step_costs_about_a_step(caplog):
+    caplog.set_level("WARNING", "treeloop")  # an earlier test may have left it quieter
     keys = log_of(np.full(500, 0.049))
     summary = treeloop.simulate("demo", keys, steps=1000).summary
     whole = treeloop.simulate(
