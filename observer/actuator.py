@@ -74,13 +74,17 @@ class Actuator:
         while self._in_transit and self._in_transit[0][0] <= step:
             _, made, command = heapq.heappop(self._in_transit)
             if made > self._newest:
-                self._newest, self._fallback = made, command.fallback
                 known = made if command.known is None else command.known
-                self._confirmed = max(self._confirmed, known)
-                if step - made <= self._horizon:
-                    self._plans[made] = command.inputs
+                self.follow(made, command.inputs, known, command.fallback, step)
                 delivered.append(command)
         return delivered
+
+    def follow(self, made: int, inputs: Input, known: int, fallback: Fallback, step: int) -> None:
+        """From `step` on, play the command of step `made`. It knew the inputs before `known`."""
+        self._newest, self._fallback = made, fallback
+        self._confirmed = max(self._confirmed, known)
+        if step - made <= self._horizon:
+            self._plans[made] = inputs
 
     def input_for(self, step: int) -> tuple[Input, int]:
         """Return the input that this step would get as things stand, and its age."""

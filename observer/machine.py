@@ -5,8 +5,6 @@ import math
 from collections.abc import Sequence
 from operator import le
 
-import numpy as np
-
 from common.arrays import to_bytes
 from common.errors import Rejected
 from common.limits import MAX_DELAY_STEPS
@@ -16,7 +14,6 @@ from common.protocol.messages import (
     Coded,
     Command,
     Feedback,
-    Fresh,
     Measurement,
     Message,
     Outcome,
@@ -27,13 +24,11 @@ from common.protocol.messages import (
     Verdict,
 )
 from common.protocol.telemetry import Telemetry
-from observer.actuator import Actuator
 from observer.clock import Clock
-from observer.encoder import Encoder
 from observer.floats import FloatPacker
 from observer.outbox import Outbox
 from observer.plant import Plant
-from observer.quantizer import Quantizer
+from observer.plant_end import PlantEnd
 from observer.schedule import Schedule
 
 RETRY_S = 1.0
@@ -42,7 +37,7 @@ _LONGEST_FEEDBACK_STEPS = 3 * MAX_DELAY_STEPS
 
 
 class Observer:
-    """Plant, sensor, quantizer and encoder.
+    """The plant and its sensor, and the plant's end of the link, among the messages.
 
     A step is measured, sent, and then ends: at its deadline in real time, or with its command in
     lockstep. The first `tick` starts the run.
@@ -54,11 +49,9 @@ class Observer:
         self._lockstep = blueprint.lockstep
         self._state_limit = blueprint.state_limit.tolist()
         self._plant = None if blueprint.scenario.plant.external else Plant(blueprint)
-        self._actuator = Actuator(blueprint)
+        self.end = PlantEnd(blueprint)
+        self._actuator, self._encoder = self.end.actuator, self.end.encoder
         self._telemetry = Telemetry("observer", run)
-        floats = blueprint.plain_code
-        self._quantizer = FloatPacker(blueprint, floats) if floats else Quantizer(blueprint)
-        self.encoder = Encoder(blueprint.sent_code(), blueprint.encoder_memory)
         self.schedule = Schedule(blueprint)
         self.outbox = Outbox()
         self.step = 0
@@ -78,10 +71,8 @@ class Observer:
         self._epoch = 0
         self._token = ""
         self._checkpoint: tuple[int, bytes | None] | None = (0, None)
-        self._afresh: tuple[float, ...] | None = None  # what the controller has asked for
-        self._fresh: Fresh | None = None
-        self._feedthrough = blueprint.model.D if blueprint.model.D.any() else None
-        self._pushed, self._symbol = False, b""
+        self._sends_symbols = blueprint.flips and not blueprint.plain_code
+        self._pushed = False
 
     def tick(self, now_s: float) -> list[Message]:
         if now_s < self.deadline_s:
@@ -144,7 +135,7 @@ class Observer:
     @property
     def doubts_the_code(self) -> bool:
         """Whether an ACK was wrong. Where no bits flip, a decoder of our code is never wrong."""
-        return bool(self.encoder.wrong_acks) and not self._blueprint.flips
+        return bool(self._encoder.wrong_acks) and not self._blueprint.flips
 
     def _diverge(self, cause: str, now_s: float) -> list[Message]:
         cause = f"{cause}; {ANOTHER_CODE}" if self.doubts_the_code else cause
@@ -168,25 +159,26 @@ class Observer:
     def _send(self, x: list[float] | None, y: list[float] | None, now_s: float) -> list[Message]:
         """Measure unless y is given, encode, and send. End the run if the plant is lost."""
         blueprint, step = self._blueprint, self.step
-        is_in_range = x is None or all(map(le, map(abs, x), self._state_limit))
-        cause = None if is_in_range else self._out_of_range(x or ())
+        cause = None if x is None else self._out_of_range(x)
         if y is None and self._plant is not None and not cause:
             y = self._plant.measure()
         if cause or y is None or not sum(map(abs, y)) < 1e100:
             return self._diverge(cause or "the measurement is not finite", now_s)
         between = step % blueprint.every > 0
-        bits = self._pass_over(y) if between else self._encode(y)
+        while self._acks and self._acks[0][0] <= step and not between:
+            self._encoder.acknowledge(*heapq.heappop(self._acks)[1:])
+        bits = self.end.encode(y, step)
         self._frame = Coded.unchecked(
             run=self._run,
             step=step,
             epoch=self._epoch,
             applied=self._actuator.report(step),
-            base=self.encoder.base,
+            base=self._encoder.base,
             bits=to_bytes(bits, blueprint.n),
             link=self.schedule.link,
             setpoint=self.schedule.setpoint,
-            fresh=self._fresh,
-            silent=between or self._quantizer.silent,
+            fresh=self.end.fresh,
+            silent=between or self.end.quantizer.silent,
         )
         self._measured = [x or [0.0] * blueprint.nominal.states, y, [x is not None]]
         self._latency_s = -1.0
@@ -195,35 +187,6 @@ class Observer:
         self._clock.sent(self.paused_s or now_s)
         self._set_deadline(now_s)
         return self.outbox.put(self._frame, self._actuator.answered, now_s)
-
-    def _pass_over(self, y: list[float]) -> int:
-        """Return the bits of a step between two packets: none."""
-        self._quantizer.pass_over(y, self.step, self._actuator.driving)
-        return 0
-
-    def _encode(self, y: list[float]) -> int:
-        encoder, step = self.encoder, self.step
-        while self._acks and self._acks[0][0] <= step:
-            encoder.acknowledge(*heapq.heappop(self._acks)[1:])
-        if self._afresh is not None:
-            number = step // self._blueprint.every
-            self._fresh, self._afresh = Fresh(step=number, mean=self._afresh), None
-            encoder.start_afresh()
-            self._quantizer.start_afresh(np.array(self._fresh.mean))
-        symbol = self._quantizer.quantize(y, step, self._actuator.driving)
-        if self._blueprint.flips and not self._blueprint.plain_code:
-            self._symbol = symbol.to_bytes(4, "little")
-        bits = encoder.encode(symbol)
-        if self._fresh and encoder.base > self._fresh.step:
-            self._fresh = None
-        return bits
-
-    def _fed_through(self, y: Sequence[float], sign: int) -> list[float]:
-        """Return y ± D u. The symbols are made of y without D u, and the record has y with it."""
-        if self._feedthrough is None:
-            return list(y)
-        total: list[float] = (y + sign * self._feedthrough.dot(self._actuator.acting)).tolist()
-        return total
 
     def _set_deadline(self, now_s: float) -> None:
         if self.paused_s is not None:
@@ -234,31 +197,33 @@ class Observer:
             self.deadline_s = now_s + (0.0 if self._answered() else RETRY_S)
 
     def _out_of_range(self, x: Sequence[float]) -> str | None:
-        for i, (value, limit) in enumerate(zip(x, self._state_limit, strict=False)):
-            if not abs(value) <= limit:
-                plant = self._blueprint.scenario.plant
-                if math.isnan(value):
-                    return f"{plant.state_names[i]} is not a number"
-                given = ", plant.state_limit" if limit in (plant.state_limit or ()) else ""
-                return f"|{plant.state_names[i]}| passed {limit:.3g}{given}, so the plant was lost"
-        return None
+        within = list(map(le, map(abs, x), self._state_limit))
+        if all(within):
+            return None
+        i, plant = within.index(False), self._blueprint.scenario.plant
+        name, limit = plant.state_names[i], self._state_limit[i]
+        if math.isnan(x[i]):
+            return f"{name} is not a number"
+        given = ", plant.state_limit" if limit in (plant.state_limit or ()) else ""
+        return f"|{name}| passed {limit:.3g}{given}, so the plant was lost"
 
     def _answered(self) -> bool:
         return self._actuator.has(self.step) and not self._awaits_feedback
 
     def _end_step(self, now_s: float) -> list[Message]:
-        actuator, quantizer = self._actuator, self._quantizer
+        actuator, quantizer = self._actuator, self.end.quantizer
         self._deliver()
         u, age = actuator.apply(self.step)
         x, y, has_state = self._measured
         # In the order of `telemetry.layout` and `extra_layout`.
-        row = [*x, *u, *self._fed_through(y, +1), *has_state]
-        row += [self.encoder.memory, age, self._latency_s]
+        row = [*x, *u, *self.end.fed_through(y, +1), *has_state]
+        row += [self._encoder.memory, age, self._latency_s]
         extra = [*actuator.acting, quantizer.level, quantizer.escaped]
         extra += [actuator.missed(self.step, age), self._pushed, *self._pace(now_s)]
         if isinstance(quantizer, FloatPacker):
             extra += [quantizer.silent, quantizer.overflowed]
-        rows = self._telemetry.add(self.step, row, extra, self._symbol)
+        symbol = self.end.symbol.to_bytes(4, "little") if self._sends_symbols else b""
+        rows = self._telemetry.add(self.step, row, extra, symbol)
         self.step += 1
         self._awaits_feedback = False
         if self.step == self._blueprint.scenario.steps:
@@ -301,7 +266,8 @@ class Observer:
                 known = command.step if command.known is None else command.known
                 self._checkpoint = (known, command.checkpoint)
             if command.afresh is not None:
-                self._afresh, self._checkpoint = command.afresh, None
+                self.end.start_afresh(command.afresh)
+                self._checkpoint = None
 
     def _take_feedback(self, message: Feedback) -> list[Message]:
         for feedback in (*message.earlier, message):
@@ -325,7 +291,7 @@ class Observer:
         if len(measurement.y) != model.outputs or (x is not None and len(x) != model.states):
             raise Rejected("a measurement of the wrong size")
         self._clock.wait_for_device(self.step, self.paused_s or now_s)
-        return self._send(x, self._fed_through(measurement.y, -1), now_s)
+        return self._send(x, self.end.fed_through(measurement.y, -1), now_s)
 
     def _resume(self, rejoin: Rejoin, now_s: float) -> list[Message]:
         """Hand a restarted controller what the last one left with us."""

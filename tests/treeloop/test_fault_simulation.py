@@ -108,14 +108,14 @@ class Invariants:
         observer = machines.get("observer")
         if observer and observer._frame and network.blueprint.tracker:
             frame = observer._frame
-            self.tracks[frame.run, frame.step // every] = observer._quantizer._track
-        if controller := machines.get("controller"):
+            self.tracks[frame.run, frame.step // every] = observer.end.quantizer._track
+        if controller := machines.get("controller") and machines["controller"].end:
             if network.blueprint.plain_code:
                 self.check_floats(network.nodes["controller"].run, controller._reading)
             else:
                 self.check_bits(network.nodes["controller"].run, controller.decoder)
             self.check_track(network.nodes["controller"].run, controller)
-            decoder, inputs = controller.decoder, controller._inputs
+            decoder, inputs = controller.decoder, controller.inputs
             now = max((decoder.step + 1) * every - 1, inputs.known)
             open_steps = now - (decoder.past.end - 1) * every + 1
             kept = (
@@ -132,7 +132,7 @@ class Invariants:
             # The blueprint's longest delay adds the keys in seconds to those in steps.
             assert len(channel._in_flight) <= network.blueprint.longest_delay + 1
         if observer := machines.get("observer"):
-            assert observer.encoder.memory <= scenario.feedback.max_memory
+            assert observer.end.encoder.memory <= scenario.feedback.max_memory
             assert len(observer._actuator._plans) <= scenario.controller.horizon + 1
             assert len(observer._acks) <= 2 * (scenario.feedback.longest_delay + 2)
 

@@ -1,0 +1,53 @@
+"""The plant's end of the link, whether MQTT or a real link carries its messages."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from common.planning.blueprint import Blueprint
+from common.protocol.messages import Fresh
+from observer.actuator import Actuator
+from observer.encoder import Encoder
+from observer.floats import FloatPacker
+from observer.quantizer import Quantizer
+
+
+class PlantEnd:
+    """Quantizer, encoder and actuator. Measurements become bits, and commands become inputs."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        floats, self._every = blueprint.plain_code, blueprint.every
+        self.actuator = Actuator(blueprint)
+        self.quantizer = FloatPacker(blueprint, floats) if floats else Quantizer(blueprint)
+        self.encoder = Encoder(blueprint.sent_code(), blueprint.encoder_memory)
+        self.symbol = 0  # the newest
+        self.fresh: Fresh | None = None  # the last fresh start, while packets still encode its step
+        self._afresh: tuple[float, ...] | None = None
+        self._feedthrough = blueprint.model.D if blueprint.model.D.any() else None
+
+    def start_afresh(self, mean: tuple[float, ...]) -> None:
+        """Begin anew with the next packet, taking `mean` for the state at the one before it."""
+        self._afresh = mean
+
+    def encode(self, y: Sequence[float], step: int) -> int:
+        """Return the n bits for a measurement without D u, or 0 at a step between two packets."""
+        quantizer, encoder = self.quantizer, self.encoder
+        if step % self._every:
+            quantizer.pass_over(y, step, self.actuator.driving)
+            return 0
+        if self._afresh is not None:
+            self.fresh, self._afresh = Fresh(step=step // self._every, mean=self._afresh), None
+            encoder.start_afresh()
+            quantizer.start_afresh(np.array(self.fresh.mean))
+        self.symbol = quantizer.quantize(y, step, self.actuator.driving)
+        bits = encoder.encode(self.symbol)
+        if self.fresh and encoder.base > self.fresh.step:
+            self.fresh = None
+        return bits
+
+    def fed_through(self, y: Sequence[float], sign: int) -> list[float]:
+        """Return y ± D u. A real sensor shows y with D u, and the symbols are made without it."""
+        if self._feedthrough is None:
+            return list(y)
+        total: list[float] = (y + sign * self._feedthrough.dot(self.actuator.acting)).tolist()
+        return total
