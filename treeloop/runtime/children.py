@@ -3,14 +3,13 @@
 import asyncio
 import contextlib
 import logging
-import os
 import subprocess
-import sys
 import threading
 from collections import deque
 from collections.abc import Sequence
 
 from common.errors import InputError, RunError, TreeloopError
+from common.helper_process import python_module
 
 _log = logging.getLogger("treeloop")
 
@@ -29,14 +28,14 @@ class Child:
         if self.starts:
             self.ask_to_end()
         self.starts += 1
-        quiet = {"TREELOOP_QUIET": "1"}
+        command, environment = python_module(*self._arguments)
+        ours = {"PYTHONIOENCODING": "utf-8", "TREELOOP_QUIET": "1"}
         self.process = subprocess.Popen(
-            # -P keeps a controller.py in the working directory from being taken for ours.
-            [sys.executable, "-P", "-m", *self._arguments],
+            command,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
-            env={"OPENBLAS_NUM_THREADS": "1", **os.environ, "PYTHONIOENCODING": "utf-8", **quiet},
+            env={"OPENBLAS_NUM_THREADS": "1"} | environment | ours,
             start_new_session=True,  # Ctrl-C reaches the launcher alone, which ends them in order
         )
         self._reader = threading.Thread(target=self._relay, args=(self.process,), daemon=True)
