@@ -14,6 +14,9 @@ from controller.decoders.erasure import ErasureDecoder
 from observer.encoder import Encoder
 
 _MEMORY_STEPS = 10_000
+_MOST_REMEMBERED_BITS = 2**26  # each step moves all that the encoder remembers
+_MOST_BYTES = {2: MAX_CODED_BITS // 8, 256: 2**16}  # of a block, by field
+_MOST_COEFFICIENTS = 2**20  # of one step, so that any block of up to 2048 bytes is allowed
 
 
 @dataclass(frozen=True)
@@ -57,20 +60,26 @@ def _code(
 ) -> tuple[ToeplitzCode | ByteCode, int]:
     """Return the code, and the most steps that its encoder remembers."""
     n, k = 8 * _whole("coded_bytes", coded_bytes), 8 * _whole("data_bytes", data_bytes)
-    if not 0 < k < n <= MAX_CODED_BITS:
-        raise InputError(f"need 0 < data_bytes < coded_bytes ≤ {MAX_CODED_BITS // 8}")
+    if _whole("field", field) not in _MOST_BYTES:
+        raise InputError(f"field must be 2 or 256, got {field}")
+    if not 0 < k < n <= 8 * _MOST_BYTES[field]:
+        larger = f", or ≤ {_MOST_BYTES[256]} with field=256" if field == 2 else ""
+        raise InputError(f"need 0 < data_bytes < coded_bytes ≤ {_MOST_BYTES[field]}{larger}")
     packet_bits = n if packet_bytes is None else 8 * _whole("packet_bytes", packet_bytes)
     if packet_bits <= 0:
         raise InputError(f"packet_bytes must be at least 1, got {packet_bytes}")
-    if _whole("field", field) not in (2, 256):
-        raise InputError(f"field must be 2 or 256, got {field}")
     code: ToeplitzCode | ByteCode
     if field == 2:
         code, block_bits = ToeplitzCode(n, k, _whole("seed", seed)), k * (n - k)
     else:
         code = ByteCode(n, k, _whole("seed", seed), packet_bits)
         block_bits = 8 * code.sources * code.checks
-    return code, min(_MEMORY_STEPS, MAX_GENERATOR_BITS // block_bits)
+        if code.sources * code.checks > _MOST_COEFFICIENTS:
+            raise InputError(
+                f"these sizes cut a block into {code.sources + code.checks:,} symbols, which is "
+                "too many. Give data_bytes, coded_bytes and packet_bytes a larger common divisor"
+            )
+    return code, min(_MEMORY_STEPS, MAX_GENERATOR_BITS // block_bits, _MOST_REMEMBERED_BITS // k)
 
 
 class StreamEncoder:
@@ -80,7 +89,8 @@ class StreamEncoder:
 
     Args:
         data_bytes: the bytes that go in at each step.
-        coded_bytes: the bytes that come out, which must be more.
+        coded_bytes: the bytes that come out, which must be more. Up to 512, or 65,536 with
+            `field=256`.
         seed: fixes the random code.
         field: 2 suits a link that erases single bits. 256 is far faster on one that loses
             whole packets.

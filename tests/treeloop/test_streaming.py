@@ -75,9 +75,26 @@ def test_blocks_may_come_in_any_order_and_twice():
         *[("packet_bytes", value) for value in (0, -8, 1.5, "4")],
         *[("seed", value) for value in (-1, 2**64, 0.5)],
         *[("data_bytes", value) for value in (0, 8, 2.5)],
-        ("coded_bytes", 513),
+        ("coded_bytes", 2**16 + 1),
     ],
 )
 def test_a_bad_setting_is_refused_by_name(end, field, name, value):
     with pytest.raises(InputError, match=name):
         end(**{"data_bytes": 4, "coded_bytes": 8, "field": field, name: value})
+
+
+@pytest.mark.parametrize(
+    ("data_bytes", "coded_bytes", "packet_bytes"),
+    [(600, 1200, 1200), (1200, 2400, 1200), (4800, 9600, 1200), (500, 1200, 1200)],
+)
+def test_packets_of_1200_bytes_come_back_after_losses(data_bytes, coded_bytes, packet_bytes):
+    masks = packet_masks(coded_bytes, packet_bytes, 0.35, 25) + [bytes(coded_bytes)] * 10
+    found = lags((data_bytes, coded_bytes), masks, field=256, packet_bytes=packet_bytes)
+    assert max(found) > 0 == found[-1]
+
+
+def test_blocks_that_are_too_large_for_their_field_or_their_symbols_are_refused():
+    with pytest.raises(InputError, match="≤ 512, or ≤ 65536 with field=256"):
+        treeloop.StreamEncoder(4, 513)
+    with pytest.raises(InputError, match="larger common divisor"):
+        treeloop.StreamEncoder(4801, 9600, field=256)
