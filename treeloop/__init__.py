@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from treeloop.results import Result, read_run
     from treeloop.runtime.loop import LiveLoop, Step, live
     from treeloop.scenarios import build, from_system, load, save
+    from treeloop.sides.constants import constants
+    from treeloop.sides.controller_side import ControllerSide
+    from treeloop.sides.link import Link
+    from treeloop.sides.plant_side import PlantSide
     from treeloop.simulation.repeats import write_report
     from treeloop.simulation.simulate import simulate
     from treeloop.streaming import Acknowledgement, CodedBlock, StreamDecoder, StreamEncoder
@@ -38,6 +42,10 @@ _HOMES = {
     "treeloop.results": "Result read_run",
     "treeloop.runtime.loop": "LiveLoop Step live",
     "treeloop.scenarios": "build from_system load save",
+    "treeloop.sides.constants": "constants",
+    "treeloop.sides.controller_side": "ControllerSide",
+    "treeloop.sides.link": "Link",
+    "treeloop.sides.plant_side": "PlantSide",
     "treeloop.simulation.simulate": "simulate",
     "treeloop.streaming": "Acknowledgement CodedBlock StreamDecoder StreamEncoder",
     "treeloop.studies.compare": "compare",
@@ -46,11 +54,11 @@ _HOMES = {
 }
 
 __all__ = [
-    "Acknowledgement", "Channel", "CodedBlock", "ControlLaw", "Design", "InputError", "LiveLoop",
-    "MeasurementLaw", "Plant", "Result", "RunError", "Scenario", "Step", "StreamDecoder",
-    "StreamEncoder", "Sweep", "ToeplitzCode", "TreeloopError", "build", "compare", "design",
-    "from_system", "live", "load", "read_run", "save", "simulate", "sweep", "theory",
-    "write_report",
+    "Acknowledgement", "Channel", "CodedBlock", "ControlLaw", "ControllerSide", "Design",
+    "InputError", "Link", "LiveLoop", "MeasurementLaw", "Plant", "PlantSide", "Result", "RunError",
+    "Scenario", "Step", "StreamDecoder", "StreamEncoder", "Sweep", "ToeplitzCode", "TreeloopError",
+    "build", "compare", "constants", "design", "from_system", "live", "load", "read_run", "save",
+    "simulate", "sweep", "theory", "write_report",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

@@ -52,6 +52,12 @@ class QuantizerDesign:
     tracker: Tracker | None  # for a zooming one
     unambiguous: bool  # whether noise within its bounds always fits the span
 
+    def steps_to_observe(self, model: LinearModel) -> int:
+        """Return the fewest measurements in a row that can show all of the state."""
+        if self.canonical:
+            return max(self.canonical.form.chains)
+        return -(-model.states // len(self.sent))
+
 
 @dataclass(frozen=True, eq=False)
 class Blueprint:
@@ -374,10 +380,10 @@ def _state_limit(scenario: Scenario, model: LinearModel, quantizer: QuantizerDes
 
     That is where rounding errors reach a thousandth of a bin, or the scenario's limit if lower.
     """
-    lattice, canonical = quantizer.lattice, quantizer.canonical
+    lattice = quantizer.lattice
     resolution = lattice.span / np.minimum(2.0 ** np.array(lattice.bits), 256)
     # An error in x shows in the next few measurements.
-    steps = max(canonical.form.chains) if canonical else -(-model.states // len(quantizer.sent))
+    steps = quantizer.steps_to_observe(model)
     powers = [np.linalg.matrix_power(model.A, j) for j in range(steps + 1)]
     shown = sum(np.abs(model.C[list(quantizer.sent)] @ power) for power in powers)
     sensitivity = (shown / resolution[:, None]).max(axis=0) * model.states

@@ -1,5 +1,7 @@
 """No input crashes a reader. `python -m tests.support.fuzz` searches further."""
 
+import functools
+
 import msgpack
 import pytest
 from hypothesis import given, settings
@@ -38,6 +40,21 @@ def test_a_genuine_message_with_one_field_changed_crashes_no_node(data, variant)
     size = len(fields[key]) if isinstance(fields[key], bytes) else 8
     value = data.draw(values | st.none() | st.binary(min_size=size, max_size=size))
     readers.read_message(msgpack.packb(fields | {key: value}), variant)
+
+
+@settings(max_examples=300)
+@given(st.data())
+@pytest.mark.slow
+def test_a_changed_frame_or_command_with_a_right_checksum_crashes_no_side(data):
+    genuine = bytearray(data.draw(st.sampled_from(range(16)).map(datagrams().__getitem__)))
+    place = data.draw(st.integers(0, len(genuine)))
+    genuine[place : place + data.draw(st.integers(0, 3))] = data.draw(st.binary(max_size=3))
+    readers.read_frame(bytes(genuine))
+
+
+@functools.cache
+def datagrams():
+    return readers.genuine_datagrams()[0]
 
 
 @settings(max_examples=600)

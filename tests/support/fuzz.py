@@ -1,6 +1,6 @@
 """Coverage-guided fuzzing of one reader. Needs the `fuzz` extra.
 
-python -m tests.support.fuzz message|scenario|trace [SECONDS]
+python -m tests.support.fuzz message|frame|scenario|trace [SECONDS]
 
 A failing input is saved in the working directory. Make it a test.
 """
@@ -25,6 +25,7 @@ def main(reader, seconds="120"):
     warnings.simplefilter("error", RuntimeWarning)
     seeds = {
         "message": map(msgpack.packb, readers.genuine_messages()),
+        "frame": readers.genuine_datagrams()[0],
         "scenario": (path.read_bytes() for path in built_ins().values()),
         "trace": (text.encode() for text in FORMS.values()),
     }

@@ -10,16 +10,18 @@ import logging
 from pathlib import Path
 
 import msgpack
+import numpy as np
 
 import treeloop
 from common.errors import InputError
 from common.files.text import decode_text
 from common.files.traces import parse_trace
 from common.planning.blueprint import resolve
-from common.protocol import wire
+from common.protocol import frames, wire
 from common.protocol.messages import Hello
 from common.scenario.loading import from_tables, parse_toml
 from tests.support.network import Network
+from tests.support.sides import SidesLoop
 
 logging.getLogger("treeloop").setLevel(logging.ERROR)
 _SCENARIOS = ("three-state-best", "three-state-bsc")
@@ -78,6 +80,41 @@ def read_message(data, variant=0):
         fields["node"] = network.nodes[fields["role"]].id
     network.inject(topic, msgpack.packb(fields))
     network.wait(1.0)
+
+
+def genuine_datagrams():
+    """Frames and commands of a start and of a restart, and a loop to which they belong."""
+    loop = SidesLoop(_sides_scenario()).run(3)
+    loop.controller_side = treeloop.ControllerSide(loop.scenario)
+    loop.run(4)
+    return [*loop.frames, *loop.frames[-1].packets, *loop.commands], loop
+
+
+@functools.cache
+def _sides_scenario():
+    keys = {"code.n": 16, "channel.packet_bits": 8, "channel.p": 0.0, "feedback.period": 2}
+    return treeloop.PlantSide("template", keys | {"controller.list_size": 4}).scenario
+
+
+def read_frame(data):
+    """Hand it to both sides as it is, and with checksums that they accept, and run on."""
+    _, loop = genuine_datagrams()
+    plant, controller = loop.plant_side, loop.controller_side
+    form = plant._format
+    plant.receive(data)
+    controller.receive(data)
+    with contextlib.suppress(wire.Rejected):
+        command = form.unpack_command(data, plant.step)
+        plant.receive(form._sealed(data[:-4], frames._COMMAND, plant._session, command.step))
+    with contextlib.suppress(wire.Rejected):
+        frame = form.unpack_frame(data, controller.step)
+        run = frame.start.run if frame.start else 0
+        for session in (plant._session, controller._next_number, run):
+            controller.receive(form._sealed(data[:-4], frames._FRAME, session, frame.step))
+    for _ in range(3):
+        controller.receive(plant.measure([0.0]))
+        plant.receive(controller.command())
+        assert np.isfinite(plant.actuate()).all()
 
 
 def report_data(path):

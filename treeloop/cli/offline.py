@@ -1,4 +1,4 @@
-"""`simulate`, `scenarios` and `report`."""
+"""`simulate`, `scenarios`, `constants` and `report`."""
 
 import signal
 import threading
@@ -85,6 +85,15 @@ def scenarios(
         terminal.print_json(tomllib.loads(texts[name]))
     else:
         print(texts[name], end="")
+
+
+def constants(scenario: options.ScenarioOptions) -> None:
+    """Print the sampled plant, its noise bounds, the gains and the scheme, as JSON."""
+    from common.scenario.validation import plain
+    from treeloop.cli import terminal
+    from treeloop.sides.constants import constants as constants_of
+
+    terminal.print_json(plain(constants_of(scenario.load())))
 
 
 def report(

@@ -224,11 +224,18 @@ def other_costs(summary: Summary) -> list[tuple[str, str]]:
     return _cost_rows(summary) if summary.get("perfect_weighted_cost") else []
 
 
+def on_the_wire(frame_bytes: float | None, command_bytes: float | None) -> str:
+    return (
+        f"{number(frame_bytes)} bytes a frame and {number(command_bytes)} a command, with headers"
+    )
+
+
 def figures(summary: Summary) -> list[tuple[str, str]]:
     """Return the name and the text of each figure that a summary's table shows."""
     counts, sent = summary["lag_counts"], summary.get("packets_sent", 1)
     unit = "packet" if summary.get("every", 1) > 1 else "step"
     memory = summary["max_encoder_memory"]
+    sizes = summary.get("frame_bytes"), summary.get("command_bytes")
     at_once = "–"
     if counts:
         at_once = f"{counts[0] / max(1, sum(counts)):.1%} (longest lag {len(counts) - 1})"
@@ -241,6 +248,7 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         ("Decoded at once", at_once),
         *([("Escapes", f"{summary['escapes']:,}")] if summary.get("escapes") else []),
         ("Encoder memory", "–" if memory is None else f"{counted(memory, unit)} at most"),
+        *([("On a real link", on_the_wire(*sizes))] if all(sizes) else []),
         ("Missed deadlines", _if_known(summary["missed_deadlines"], ",")),
         ("Steps per second", number(summary["steps_per_second"])),
     ]

@@ -13,6 +13,7 @@ from common.planning.delays import delay_figures
 from common.protocol.messages import Outcome
 from common.scenario.schema import Scenario
 from treeloop.scoring.below_floor import below_floor
+from treeloop.scoring.frame_sizes import frame_sizes
 from treeloop.scoring.heavy_tails import heavy_tail
 from treeloop.scoring.perfect_link import Failure
 from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET, Costs, Scores
@@ -112,6 +113,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "memory_cap_reached": bool(scores["max_encoder_memory"].max() >= blueprint.max_memory),
         "damaged_share": finite(scores["damaged_bits"].sum() / (max(1, sent) * blueprint.n)),
         "packets_sent": sent / counted,
+        **frame_sizes(blueprint),
         "escapes_persist": escapes_persist(scenario, scores["escapes"].mean(), steps / len(scores)),
         **{name: int(scores[name].sum()) for name in _TOTALS},
         "delay": delay_figures(blueprint),

@@ -25,6 +25,10 @@ class Candidate:
     """The summary of its runs, or None if it could not be simulated."""
     is_own: bool = False
     """Whether it is the scheme that `run` and `simulate` use for the scenario."""
+    frame_bytes: float | None = None
+    """The mean size of its frames on a real link, with their headers."""
+    command_bytes: float | None = None
+    """The same for its commands."""
 
     @property
     def label(self) -> str:
@@ -47,12 +51,17 @@ class Candidate:
         return {
             **{"code": code.kind, "n": code.n, "k": code.k, "code_seed": code.seed},
             **{"bytes": self.packet_bytes, "sends": code.sends, "float_bits": code.float_bits},
+            **_sizes(self),
             **{"estimator": self.scenario.controller.estimator, "quantizer": self.quantizer},
             **_simulated(self.simulated),
             **{key: getattr(option, key) for key in ("verdict", "reason", "mean_is_finite")},
             **{key: getattr(option, key) for key in ("predicted_penalty", "typical_penalty")},
             **_outage(self.outage),
         }
+
+
+def _sizes(candidate: Candidate | None) -> dict[str, float | None]:
+    return {key: getattr(candidate, key, None) for key in ("frame_bytes", "command_bytes")}
 
 
 def _simulated(summary: Summary | None) -> dict[str, Any]:
@@ -143,9 +152,14 @@ class Design:
         return self.chosen.verdict
 
     @property
+    def own(self) -> Candidate | None:
+        """The scenario's own scheme among the `candidates`, or None if it cannot run."""
+        return next((each for each in self.candidates if each.is_own), None)
+
+    @property
     def simulated(self) -> Summary | None:
         """The summary of the runs of the scenario's own scheme, or None if it has none."""
-        return next((each.simulated for each in self.candidates if each.is_own), None)
+        return self.own.simulated if self.own else None
 
     @property
     def simulated_penalty(self) -> float | None:
@@ -196,6 +210,7 @@ class Design:
         return {
             **{"format": FORMAT, "name": self.name, "estimator": self.estimator, "n": self.n},
             **_simulated(self.simulated),
+            **_sizes(self.own),
             "steps_tried": self.steps_tried,
             "limited_by": self.bottleneck and self.bottleneck.cause,
             "remedy": self.bottleneck.remedy if self.bottleneck else {},

@@ -13,6 +13,7 @@ from common.planning.choice.constraints import default_estimator, given_k
 from common.planning.sizing.families import TooFewBits
 from common.scenario.schema import Scenario
 from treeloop.scenarios import Overrides, Source, load
+from treeloop.scoring.frame_sizes import frame_sizes
 from treeloop.simulation.batch import Progress, check_runs
 from treeloop.studies.choice.variants import resolved
 from treeloop.studies.design.advice.bottleneck import bottleneck
@@ -152,7 +153,8 @@ def _candidate(written: Scenario, entry: Entry, is_own: bool) -> Candidate:
     judged, trial = entry
     scenario, summary = to_save(written, judged.blueprint), trial.summary if trial else None
     quantizer = "none" if judged.blueprint.plain_code else scenario.quantizer.kind or "modulo"
-    return Candidate(scenario, quantizer, judged.option, judged.outage, summary, is_own)
+    sizes = frame_sizes(judged.blueprint)
+    return Candidate(scenario, quantizer, judged.option, judged.outage, summary, is_own, **sizes)
 
 
 def _own_scheme(given: Scenario) -> tuple[Blueprint | None, int, int, str | None]:

@@ -5,7 +5,7 @@ from functools import partial
 from itertools import groupby
 
 from common.errors import counted
-from treeloop.records.wording import rounded
+from treeloop.records.wording import on_the_wire, rounded
 from treeloop.studies.design.answer import Candidate, Design
 from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.evaluator import FAILS_WITHOUT_A_LINK
@@ -34,7 +34,7 @@ def headline(design: Design) -> str:
 
 def predictions(design: Design) -> list[tuple[str, str]]:
     """Return what the model says of the scenario's own scheme."""
-    own = next((each for each in design.candidates if each.is_own), None)
+    own = design.own
     unknown = design.blueprint and law_without_formula(design.blueprint.scenario)
     outage = _outage(own, own.outage) if own and own.outage else "unknown" if unknown else "none"
     return [
@@ -42,6 +42,7 @@ def predictions(design: Design) -> list[tuple[str, str]]:
         ("Floor", _floor(design)),
         ("Recommended", design.candidates[0].label if design.candidates else "none"),
         ("Longest outage", outage),
+        *([("On a real link", on_the_wire(own.frame_bytes, own.command_bytes))] if own else []),
     ]
 
 

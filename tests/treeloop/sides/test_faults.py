@@ -1,0 +1,147 @@
+"""Random faults between the two sides. TREELOOP_TEST_SCHEDULES sets how many long schedules run."""
+
+import os
+import random
+from collections import deque
+
+import numpy as np
+import pytest
+
+import treeloop
+from common.protocol.frames import STEP_WRAP
+from tests.support.sides import BOTH_WAYS, SidesLoop
+
+SCHEDULES = int(os.environ.get("TREELOOP_TEST_SCHEDULES", "100")) // 16
+RESTARTS_END = 500  # then the plant's side counts on until it has wrapped
+SCENARIOS = [
+    ("template", {"controller.estimator": "kalman"}),
+    ("cart-stick", {}),
+    ("cart-stick", {"controller.estimator": "kalman", "code.n": 24, "channel.packet_bits": 8}),
+    ("template", {"code.every": 2, "plant.input_delay": 1.5, "controller.estimator": "kalman"}),
+    ("pid", {"code.history": 1, "plant.dt": 0.01}),
+    ("template", {"code.field": 256, "command.delay": 1, "feedback.period": 1}),
+]
+
+
+class Mischief:
+    """A link that also damages, and now and then plays back something from long ago."""
+
+    def __init__(self, rng):
+        self.rng, self.now, self.down_until = rng, 0, 0
+        self.in_flight, self.past = [], []
+
+    def step(self, message):
+        rng, sent = (
+            self.rng,
+            message if isinstance(message, list) else getattr(message, "packets", [message]),
+        )
+        self.now += 1
+        self.past += filter(None, sent)
+        self.down_until = self.now + rng.randrange(8) if rng.random() < 0.004 else self.down_until
+        for data in filter(None, sent):
+            for _ in range(
+                rng.choices([0, 1, 2], [8, 85, 7])[0] if self.now > self.down_until else 0
+            ):
+                delay = rng.choices([0, 1, 3, 100], [90, 5, 4, 1])[0]
+                self.in_flight.append(
+                    (self.now + delay, self.damaged(data) if rng.random() < 0.05 else data)
+                )
+        if self.past and rng.random() < 0.1:
+            wrapped = self.past[-STEP_WRAP:][0]  # its counter reads like this step's
+            self.in_flight.append(
+                (self.now, rng.choice([wrapped, rng.choice(self.past), self.past[0]]))
+            )
+        arrived = [data for due, data in self.in_flight if due <= self.now]
+        self.in_flight = [each for each in self.in_flight if each[0] > self.now]
+        rng.shuffle(arrived)
+        return [arrived] if isinstance(message, list) else arrived
+
+    def damaged(self, data):
+        place, rng = self.rng.randrange(len(data)), self.rng
+        flipped = data[:place] + bytes([data[place] ^ 1 << rng.randrange(8)]) + data[place + 1 :]
+        return rng.choice(
+            [flipped, data[:place], data + rng.randbytes(3), rng.randbytes(len(data))]
+        )
+
+
+def held_items(thing, seen):
+    """How many entries all containers have that a side holds, but for what its scenario fixes."""
+    if id(thing) in seen or ".filters." in type(thing).__module__:
+        return 0
+    seen.add(id(thing))
+    if isinstance(thing, list | deque | dict | set):
+        return len(thing)
+    if type(thing).__module__.startswith(("treeloop.sides", "observer", "controller")):
+        return sum(held_items(each, seen) for each in vars(thing).values())
+    return 0
+
+
+class Witness:
+    """Knows what the plant's side has measured and applied, and holds the controller's to that."""
+
+    def __init__(self, loop):
+        self.loop, self.truth, self.checked = loop, {}, 0
+        sense = loop.sense
+        loop.sense = lambda: setattr(self, "y", sense()) or self.y
+
+    def look(self):
+        plant, controller, blueprint = (
+            self.loop.plant_side,
+            self.loop.controller_side,
+            self.loop.blueprint,
+        )
+        track = getattr(plant._end.quantizer, "_track", None)
+        self.truth[plant._run, plant.step - 1] = self.y, self.loop.u[-1], track
+        session, end = controller._session, controller._end
+        if session is None or end.is_blind or session.joining:
+            return
+        run, settled = session.start.run, end.decoder.past.end - 1
+        if end.inputs.known > session.first_packet * blueprint.every:
+            np.testing.assert_array_equal(end.inputs.last, self.truth[run, end.inputs.known - 1][1])
+        if settled < session.first_packet:
+            return
+        y, _, track = self.truth[run, settled * blueprint.every]
+        belief = end._estimator.anchor
+        if blueprint.tracker:
+            assert (belief.mean.tolist(), belief.size[0]) == track
+        elif blueprint.plain_code:
+            assert end._reading.y == pytest.approx(self.truth[run, end._reading.step][0], rel=1e-6)
+        else:
+            off_by = np.abs(blueprint.model.C @ belief.centre - y) / blueprint.lattice.bin_width
+            assert off_by.max() <= 0.5 + 1e-6
+        self.checked += 1
+
+
+def run_under_faults(seed, steps):
+    rng = random.Random(seed)
+    name, keys = SCENARIOS[seed % len(SCENARIOS)]
+    loop = SidesLoop(name, BOTH_WAYS | keys, seed=seed)
+    loop.up, loop.down, witness = Mischief(rng), Mischief(rng), Witness(loop)
+    restarts = {rng.randrange(steps): "controller_side" for _ in range(3 + steps // 1000)}
+    restarts |= {rng.randrange(RESTARTS_END): "plant_side" for _ in range(3)}
+    for step in range(steps):
+        if side := restarts.get(step):
+            setattr(loop, side, type(getattr(loop, side))(loop.scenario))
+        loop.step(commands=rng.choices([1, 0, 2], [98, 1, 1])[0])
+        witness.look()
+        if step % 50 == 0:
+            # The plant's side keeps up to 4096 ages, 1024 inputs, and some 520 others.
+            assert held_items(loop.plant_side, set()) < min(step, 4096) + 1024 + 700
+            assert held_items(loop.controller_side, set()) < 400
+    assert witness.checked > 0.8 * steps
+    assert min(loop.plant_side.dropped, loop.controller_side.dropped) > 0
+    loop.up, loop.down = treeloop.Link(None), treeloop.Link(None)
+    assert loop.run(80).plant_side.command_age == 0, "once the faults end, the loop is whole again"
+    assert loop.controller_side.lag == 0
+    return loop
+
+
+@pytest.mark.parametrize("seed", range(len(SCENARIOS)))
+def test_no_fault_raises_misplaces_a_bin_or_fills_the_memory(seed):
+    run_under_faults(seed, RESTARTS_END + 200)
+
+
+@pytest.mark.parametrize("seed", range(100, 100 + SCHEDULES))
+@pytest.mark.slow
+def test_nor_past_the_wrap_of_the_counter(seed):
+    assert run_under_faults(seed, RESTARTS_END + STEP_WRAP + 400).plant_side.step > STEP_WRAP + 300

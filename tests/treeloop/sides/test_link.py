@@ -1,0 +1,100 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import treeloop
+from treeloop import InputError, Link
+
+EXAMPLES = Path(__file__).parents[3] / "examples"
+
+
+def delays(link, steps):
+    """How late each step's message first arrives, or −1."""
+    found = np.full(steps, -1)
+    for now in range(steps + 20):
+        for sent in link.step(now) if now < steps else link.step():
+            found[sent] = now - sent if found[sent] < 0 else found[sent]
+    return found
+
+
+@pytest.mark.parametrize("kind", ["packet", "bec"])
+def test_messages_are_lost_at_the_given_rate(kind):
+    assert (delays(Link({"kind": kind, "p": 0.2}), 5000) < 0).mean() == pytest.approx(0.2, abs=0.02)
+
+
+def test_bursts_have_the_given_length():
+    lost = (
+        delays(Link({"kind": "gilbert-elliott", "p": 0.1, "burst": 3}, dt=0.02, seed=1), 20_000) < 0
+    )
+    assert lost.mean() == pytest.approx(0.1, abs=0.015)
+    assert lost.sum() / (lost[1:] & ~lost[:-1]).sum() == pytest.approx(3, abs=0.3)
+
+
+def test_the_seed_fixes_the_losses():
+    first, again, other = (delays(Link({"kind": "packet"}, seed=seed), 200) for seed in (1, 1, 2))
+    assert (first == again).all()
+    assert (first != other).any()
+
+
+def test_a_measured_log_is_replayed_with_its_delays_rounded_up():
+    times_ms = [5, 25, None, 45, 20, 5, None, None, 61, 5] * 3
+    lines = [
+        f"64 bytes from 10.0.0.1: icmp_seq={i} ttl=64 time={ms} ms\n"
+        for i, ms in enumerate(times_ms, 1)
+        if ms
+    ]
+    Path("ping.log").write_text("".join(lines))
+    link = Link({"kind": "trace", "file": Path("ping.log"), "timing": True}, dt=0.02)
+    assert delays(link, 40).tolist() == [1, 2, -1, 3, 1, 1, -1, -1, 4, 1] * 4
+
+
+def test_any_object_is_carried_as_it_is_and_may_come_twice():
+    link, things = Link({"kind": "perfect", "duplicate": 1.0}), [None, 0, b"", [], np.ones(2)]
+    arrived = [each for thing in things for each in link.step(thing)] + link.step()
+    assert sorted(map(id, arrived)) == sorted(map(id, things * 2))
+
+
+def test_outages_and_jitter_work_as_in_a_scenario():
+    found = delays(Link({"kind": "perfect", "delay": 1, "jitter": 2, "outages": [[10, 5]]}), 200)
+    assert np.flatnonzero(found < 0).tolist() == [10, 11, 12, 13, 14]
+    assert set(found[found >= 0]) == {1, 2, 3}
+
+
+def test_a_bsc_flips_the_bits_of_bytes():
+    link = Link({"kind": "bsc", "p": 0.05})
+    flipped = [int.from_bytes(link.step(bytes(50))[0]).bit_count() for _ in range(100)]
+    assert sum(flipped) / 40_000 == pytest.approx(0.05, abs=0.005)
+    with pytest.raises(InputError, match="takes bytes, got str"):
+        link.step("text")
+
+
+def test_the_sections_of_a_scenario_give_the_losses_of_simulate():
+    result = treeloop.simulate("two-way", steps=300, seed=4)
+    up, down = (Link(each, seed=4) for each in (result.scenario.channel, result.scenario.command))
+    np.testing.assert_array_equal(delays(up, 300) < 0, result["erased"] > 0)
+    np.testing.assert_array_equal(delays(down, 299) == 1, result["command_age"][1:] == 1)
+
+
+def test_a_channel_class_of_ones_own_works():
+    scenario = treeloop.load(EXAMPLES / "fading.toml")
+    assert 0 < (delays(Link(scenario.channel), 500) < 0).mean() < 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (({"kind": "packet", "p": 2},), "channel.p: should be less than or equal to 1"),
+        (({"kind": "packet", "brust": 3},), "Did you mean channel.burst"),
+        (({"kind": "packet", "burst": 3},), "a packet channel has no use for it"),
+        (({"kind": "packet", "delay_s": 0.1},), "Give dt"),
+        (({"kind": "packet"}, -1), "^dt: should be"),
+        (({"kind": "packet"}, 0.1, -1), "^seed: should be"),
+        (({"kind": "trace", "file": "none.csv"},), "none.csv"),
+        (({"loss": 1.5},), "command.loss"),
+        (("packet",), "takes a table of keys"),
+    ],
+)
+def test_bad_settings_are_named(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        Link(*arguments)

@@ -1,0 +1,326 @@
+"""The two sides are the emulator's loop, and they follow each other through restarts."""
+
+import logging
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import treeloop
+from tests.support.sides import BOTH_WAYS, WITH_PACKET_LOSSES, SidesLoop, paired_costs
+
+LAW = """
+class Rule:
+    def __init__(self):
+        self.before = 0.0
+
+    def update(self, measurement, step):
+        u, self.before = -160 * measurement[0] + 120 * self.before, measurement[0]
+        return [u]
+"""
+MILD = BOTH_WAYS | {"channel.p": 0.03, "command.loss": 0.03}
+SCHEMES = {
+    "uncoded": ("template", {"code.kind": "uncoded"}),
+    "repetition": ("template", {"code.kind": "repetition"}),
+    "block": ("template", {"code.kind": "block"}),
+    "bytes": ("template", {"code.field": 256}),
+    "floats with a history": ("template", {"code.kind": "plain", "code.history": 2}),
+    "the sensor's estimate": ("template", {"code.kind": "plain", "code.sends": "estimate"}),
+    "a threshold": ("template", {"code.kind": "plain", "code.threshold": 0.02}),
+    "every third step": ("template", {"code.every": 3}),
+    "no ACKs": ("template", {"feedback.period": 0}),
+    "hypercuboid": ("three-state", MILD),
+    "ellipsoid": ("three-state", MILD | {"controller.estimator": "ellipsoid"}),
+    "modulo and Kalman": ("three-state", MILD | {"controller.estimator": "kalman"}),
+    "integral action": ("load-step", {}),
+    "a PID behind a tree code": ("pid", {"code.kind": "tree", "controller.estimator": "kalman"}),
+    "a PID that falls back to zero": ("pid", {"controller.fallback": "zero"}),
+    "a class": ("pid", {"controller.pid": None, "controller.class": "law.py:Rule"}),
+    "a set point": ("demo", {"changes": [{"step": 30, "setpoint": [0.5, 0, 0, 0]}]}),
+    "a reference": ("template", {"controller.reference": [[t / 300, 0] for t in range(99)]}),
+    "limits and feedthrough": ("template", {"plant.input_limit": 0.7, "plant.D": 0.3}),
+    "an input delay": ("template", {"plant.input_delay": 1.4}),
+    "a wait": ("template", {"channel.delay_s": 0.01, "command.delay_s": 0.015}),
+    "jitter": ("template", {"channel.jitter": 2, "channel.duplicate": 0.2, "command.jitter": 1}),
+    "outages": ("template", {"changes": [{"step": 40, "outage": 9, "command_outage": 12}]}),
+}
+
+
+def loop_of(scheme, **options):
+    Path("law.py").write_text(LAW)
+    name, keys = SCHEMES[scheme]
+    return SidesLoop(name, BOTH_WAYS | keys, **options)
+
+
+def ratio_to_simulate(loop, since=0):
+    """The sides' cost from a step on, over that of the emulator under the same noise."""
+    own, result = loop.costs(), loop.simulated()
+    loop.x, loop.u = list(result.x), list(result.u)
+    return own[since:].sum() / loop.costs()[since:].sum()
+
+
+@pytest.mark.parametrize("name", WITH_PACKET_LOSSES)
+@pytest.mark.parametrize("runs", [1, pytest.param(8, marks=pytest.mark.slow)])
+def test_each_built_in_with_packet_losses_costs_what_simulate_says(name, runs):
+    """The two meet the same noise and losses, so 2% is far less than the sampling error."""
+    own, simulated = paired_costs(name, {}, runs, steps=200).mean(axis=0)
+    assert own == pytest.approx(simulated, rel=0.02)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_every_code_law_and_estimator_costs_what_simulate_says(scheme):
+    """An input's last bits can move a measurement across the edge of a bin, hence the margin."""
+    loop = loop_of(scheme).run(200)
+    assert loop.controller_side.sessions == 1
+    assert ratio_to_simulate(loop) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.slow
+def test_every_scheme_recovers_from_a_restart_of_either_side(scheme):
+    loop = loop_of(scheme).run(60)
+    loop.controller_side = treeloop.ControllerSide(loop.scenario)
+    loop.run(60)
+    loop.plant_side = treeloop.PlantSide(loop.scenario)
+    loop.run(580)
+    assert loop.controller_side.sessions >= 2
+    assert ratio_to_simulate(loop, since=300) < 1.5
+
+
+def test_a_flip_decoder_works_on_frames_that_arrive_whole():
+    loop = SidesLoop("three-state-bsc", {"channel.p": 0.0005}).run(150)
+    assert loop.controller_side.drops["unknown"] > 0
+    assert ratio_to_simulate(loop) < 2
+
+
+def test_frames_and_commands_are_small_and_as_large_as_the_summary_says():
+    loop = SidesLoop("template", BOTH_WAYS).run(1000)
+    (frame, command), summary = loop.mean_bytes(), treeloop.simulate(loop.scenario, steps=5).summary
+    assert frame <= summary["n"] / 8 + 8
+    assert command <= 64
+    assert (frame, command) == pytest.approx(
+        (summary["frame_bytes"], summary["command_bytes"]), abs=0.2
+    )
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        "uncoded",
+        "floats with a history",
+        "every third step",
+        "a PID that falls back to zero",
+        "jitter",
+        "no ACKs",
+    ],
+)
+@pytest.mark.slow
+def test_the_summary_has_the_sizes_of_other_schemes_too(scheme):
+    loop = loop_of(scheme).run(2000)
+    summary = treeloop.simulate(loop.scenario, steps=5).summary
+    assert loop.mean_bytes() == pytest.approx(
+        (summary["frame_bytes"], summary["command_bytes"]), abs=0.3
+    )
+
+
+@pytest.mark.slow
+def test_design_gives_the_sizes_of_each_scheme(cli):
+    answer = treeloop.design("template", runs=2).to_dict()
+    summary = treeloop.simulate("template", steps=5).summary
+    assert [answer[key] for key in ("frame_bytes", "command_bytes")] == [
+        summary["frame_bytes"],
+        summary["command_bytes"],
+    ]
+    for scheme in (answer["recommendation"], *answer["alternatives"]):
+        assert 6 <= scheme["frame_bytes"] - scheme["bytes"] <= 8
+    assert (
+        f"{summary['frame_bytes']:g} bytes a frame"
+        in cli("design", "template", "--runs=2", "--details")[1]
+    )
+
+
+def test_acks_keep_the_encoders_memory_short():
+    memories = {}
+    for period in (0, 10):
+        loop = SidesLoop("template", BOTH_WAYS | {"feedback.period": period}).run(200)
+        memories[period] = loop.plant_side._end.encoder.memory
+    assert memories[0] == 200
+    assert memories[10] < 40
+
+
+def test_what_is_foreign_damaged_repeated_or_very_late_is_counted_and_changes_nothing():
+    keys = BOTH_WAYS | {"channel.p": 0.0, "command.loss": 0.0}
+    calm, loop = SidesLoop("template", keys).run(150), SidesLoop("template", keys).run(100)
+    other_run = SidesLoop("template", keys).run(150)
+    other_scenario = SidesLoop("template", keys | {"plant.A": [[1.006, 0.05], [0.2, 1.005]]}).run(
+        150
+    )
+    for step in range(100, 150):
+        for side, kind in ((loop.controller_side, "frames"), (loop.plant_side, "commands")):
+            own = getattr(loop, kind)
+            foreign = (
+                getattr(each, kind)[i] for each in (other_run, other_scenario) for i in (0, step)
+            )
+            for stray in (*foreign, own[-1][:-1] + bytes([own[-1][-1] ^ 1]), own[-1], own[5]):
+                side.receive(stray)
+        loop.step()
+    np.testing.assert_array_equal(loop.u, calm.u)
+    for side in (loop.plant_side, loop.controller_side):
+        assert (side.drops, side.dropped) == ({"unknown": 250, "repeated": 50, "late": 50}, 350)
+
+
+def test_a_controller_that_first_hears_another_run_finds_its_own_plant():
+    loop, stranger = SidesLoop("template"), treeloop.PlantSide("template")
+    for _ in range(30):
+        loop.controller_side.receive(stranger.measure([0.0]))
+        stranger.actuate()
+        loop.step()
+    assert (loop.controller_side.sessions, loop.plant_side.command_age) == (2, 0)
+
+
+@pytest.mark.parametrize("first", ["plant_side", "controller_side"])
+def test_either_side_may_start_long_before_the_other(first):
+    loop = SidesLoop("template", {"channel.p": 0.0})
+    for _ in range(5000):
+        if first == "plant_side":
+            loop.plant_side.measure([0.0])
+            assert loop.plant_side.actuate() == 0
+        else:
+            assert loop.controller_side.command() == b""
+    loop.run(2)
+    assert (loop.plant_side.command_age, loop.controller_side.step) == (0, loop.plant_side.step)
+
+
+@pytest.mark.parametrize(("calls", "sessions"), [(0, 1), (2, 1), (6, 1), (40, 2), (3000, 2)])
+def test_a_controller_that_miscounts_the_steps_is_soon_on_time_again(calls, sessions):
+    loop = SidesLoop("template", {"channel.p": 0.0}).run(50)
+    loop.step(commands=calls)
+    loop.run(8)
+    assert (loop.controller_side.sessions, loop.controller_side.step) == (
+        sessions,
+        loop.plant_side.step,
+    )
+    assert loop.plant_side.command_age == 0
+
+
+def test_a_delay_that_the_scenario_does_not_know_is_predicted_across():
+    loop = SidesLoop("template", {"channel.p": 0.0})
+    loop.up, loop.down = (treeloop.Link({"kind": "perfect", "delay": 2}) for _ in "ud")
+    loop.run(600)
+    assert (loop.plant_side.command_age, loop.controller_side.sessions) == (0, 1)
+    planned = treeloop.simulate("template", {"channel.p": 0.0, "channel.delay": 4}, steps=600)
+    assert loop.costs().mean() < 1.2 * planned.summary["weighted_cost"]
+
+
+def test_a_link_that_is_quicker_than_the_scenarios_does_no_harm():
+    loop = SidesLoop("two-way")
+    loop.up, loop.down = treeloop.Link(None), treeloop.Link(None)
+    assert ratio_to_simulate(loop.run(400)) < 1.05
+    assert (loop.controller_side.sessions, loop.plant_side.dropped) == (1, 0)
+
+
+def test_a_decoder_that_falls_too_far_behind_starts_afresh():
+    keys = {
+        "plant.A": [[0.95, 0.05], [0, 0.9]],
+        "feedback.max_memory": 20,
+        "channel.p": 0.0,
+        "channel.outages": [[50, 60]],
+    }
+    loop = SidesLoop("template", keys).run(130)
+    assert (loop.controller_side.sessions, loop.controller_side.lag) == (2, 0)
+
+
+def test_a_model_that_overflows_in_an_outage_raises_nothing(caplog):
+    caplog.set_level(logging.WARNING, "treeloop")
+    loop = SidesLoop("pid", {"channel.p": 0.0}).run(20)
+    for _ in range(3000):  # the plant is switched off, and the law holds its last measurement
+        loop.controller_side.command()
+    assert "no longer finite" in caplog.text
+    assert loop.run(5).plant_side.command_age == 0
+
+
+def test_a_threshold_cannot_hide_a_restart():
+    keys = {
+        "plant.A": [[0.5, 0], [0, 0.5]],
+        "plant.B": [1, 1],
+        "code.kind": "plain",
+        "code.threshold": 9,
+    }
+    loop = SidesLoop("template", keys | {"channel.p": 0.0}).run(50)
+    assert not any(loop.frames[1:])
+    loop.controller_side = treeloop.ControllerSide(loop.scenario)
+    assert loop.run(25).plant_side.command_age == 0
+
+
+def test_the_papers_quantizer_places_its_bins_if_both_sides_restart_far_from_x0():
+    loop = SidesLoop("three-state", MILD).run(30)
+    loop.plant.push(np.array([900.0, 0, 0]))
+    loop.plant_side, loop.controller_side = (
+        treeloop.PlantSide(loop.scenario),
+        treeloop.ControllerSide(loop.scenario),
+    )
+    assert np.abs(loop.run(60).x[-20:]).max() < 100
+
+
+def test_inputs_stay_within_limits_that_are_no_32_bit_floats():
+    loop = SidesLoop("template", {"plant.input_range": [-0.1, 0.3], "code.kind": "plain"}).run(60)
+    assert -0.1 <= np.min(loop.u) < -0.0999999
+    assert np.max(loop.u) <= 0.3
+
+
+def test_the_controller_can_be_aimed_while_it_runs():
+    loop = SidesLoop("demo", BOTH_WAYS).run(20)
+    loop.controller_side.aim([2, 0, 0, 0])
+    assert loop.run(200).x[-1][0] == pytest.approx(2, abs=0.5)
+    assert loop.controller_side.estimate == pytest.approx(loop.x[-1], abs=0.2)
+    for wrong in ([1, 2], "left", [np.nan, 0, 0, 0]):
+        with pytest.raises(treeloop.InputError, match="setpoint"):
+            loop.controller_side.aim(wrong)
+
+
+def test_a_mistake_in_the_calls_is_named_and_costs_nothing():
+    side = treeloop.PlantSide("demo")
+    for y in ([1.0], [0.0, np.nan], "high", None, [1e60, 0]):
+        with pytest.raises(treeloop.InputError, match="y needs 2 finite numbers"):
+            side.measure(y)
+    with pytest.raises(treeloop.InputError, match="Call measure first"):
+        side.actuate()
+    with pytest.raises(treeloop.InputError, match="takes the other side's bytes, got list"):
+        side.receive([b""])
+    assert side.measure(np.zeros((2, 1)))
+    with pytest.raises(treeloop.InputError, match="Call actuate first"):
+        side.measure([0, 0])
+    assert (side.actuate().tolist(), side.step) == ([0.0], 1)
+
+
+def test_sides_with_different_scenarios_say_so(caplog):
+    caplog.set_level(logging.WARNING, "treeloop")
+    loop = SidesLoop("scalar", BOTH_WAYS | {"plant.A": 0.5, "channel.p": 0.0})
+    loop.controller_side = treeloop.ControllerSide(loop.scenario, {"seed": 5})
+    assert not np.any(loop.run(120).u)
+    assert caplog.text.count("ControllerSide has understood none of 100 messages") == 1
+
+
+def test_a_saved_scenario_with_another_name_and_length_is_the_same_scenario():
+    treeloop.simulate("two-way", steps=3, out="run")
+    keys = {
+        treeloop.constants(each)["key"]
+        for each in ("run", "two-way", treeloop.load("two-way", {"name": "mine"}))
+    }
+    assert len(keys) == 1
+
+
+def test_a_frame_of_several_packets_may_be_sent_whole_and_pickled():
+    plant_side, controller_side = (
+        treeloop.PlantSide("three-state-packet"),
+        treeloop.ControllerSide("three-state-packet"),
+    )
+    frame = plant_side.measure([0.0])
+    assert [len(frame) - len(each) for each in frame.packets] == [
+        3
+    ] * 5  # 1 of 5 bytes, and its number
+    for arrived in (frame.packets[0], pickle.loads(pickle.dumps(frame)), frame.packets[1]):
+        controller_side.receive(arrived)
+    controller_side.command()
+    assert (controller_side.lag, controller_side.drops) == (0, {"repeated": 1})

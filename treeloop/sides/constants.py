@@ -1,0 +1,74 @@
+"""The numbers that follow from a scenario, for writing a side or a node in another language."""
+
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Floats
+from common.defaults import DEFAULT_SCENARIO
+from common.planning.blueprint import Blueprint
+from common.plant.kalman import kalman_correction, settled_covariance
+from common.plant.noise import Noise
+from treeloop.scenarios import Overrides, Source, load
+from treeloop.sides.side import on_a_real_link, scenario_key
+
+
+def constants(scenario: Source = DEFAULT_SCENARIO, overrides: Overrides = None) -> dict[str, Any]:
+    """Return the sampled plant, its noise, the gains and the scheme. Matrices are NumPy arrays.
+
+    `docs/frames.md` explains each entry.
+
+    Args:
+        scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
+        overrides: values by dotted key, as in `{"channel.p": 0.2}`. None removes a key.
+
+    >>> plant = constants("demo")["plant"]
+    >>> plant["A"].shape, plant["measurement_noise"]["bound"].tolist()
+    ((4, 4), [0.005, 0.005])
+    """
+    blueprint = on_a_real_link(load(scenario, overrides))
+    resolved, model = blueprint.scenario, blueprint.nominal
+    return {
+        "key": scenario_key(resolved),
+        "plant": {
+            **{"dt": resolved.plant.dt, "A": model.A, "B": model.drive, "C": model.C, "D": model.D},
+            "input_delay": model.input_delay,
+            "process_noise": _noise(model.process, model.G),
+            "measurement_noise": _noise(model.measurement, model.N),
+        },
+        "filter": _filter(blueprint),
+        "gain": None if resolved.controller.laws else blueprint.gain,
+        "quantizer": resolved.quantizer.model_dump(exclude_none=True),
+        "code": resolved.code.model_dump(exclude_none=True) | {"seed": blueprint.seed_of_code},
+        "max_memory": blueprint.max_memory,
+        "horizon": resolved.controller.horizon,
+        "command_delay": blueprint.command_delay,
+    }
+
+
+def _noise(noise: Noise, matrix: Floats) -> dict[str, Any]:
+    """Describe the noise that is `matrix` times independent components."""
+    return {
+        "matrix": matrix,
+        "bound": noise.bound if noise.bounded else None,
+        "variance": noise.variance,
+        "covariance": (matrix * noise.variance) @ matrix.T,
+    }
+
+
+def _filter(blueprint: Blueprint) -> dict[str, Any]:
+    """Describe the Kalman filter from one packet to the next, on the outputs that are sent."""
+    model, analysis = blueprint.packet_model, blueprint.analysis
+    W, sent = analysis.packet_W, list(blueprint.quantizer.sent)
+    if not (blueprint.tracker or blueprint.plain_code):
+        W = model.process_covariance  # behind the paper's quantizer no noise is pretended
+    widths = np.array(blueprint.lattice.bin_width)
+    C, V = model.C[sent], model.quantized_covariance(sent, widths)
+    P = settled_covariance(model.A, C, W, V)
+    return {
+        **{"outputs": sent, "A": model.A, "B": model.B, "C": C, "W": W},
+        "V": model.sensor_covariance[np.ix_(sent, sent)],
+        "x0": model.x0,
+        "P0": np.diag(model.initial.variance),
+        "gain": None if P is None else kalman_correction(P, C, V).gain,
+    }

@@ -1,0 +1,253 @@
+"""`ControllerSide`: the controller's decoder, estimator and law, behind compact frames.
+
+It has no clock, so it counts the calls of `command`, and the frames correct that count. A frame
+from a later step moves it on. If the plant's side says that commands come early, it waits.
+
+Whatever else goes wrong has one remedy: it asks for a new session, and the plant's side starts
+afresh from its own estimate of the state. That serves a restart of either side, a decoder that has
+fallen too far behind, and counts that have drifted far apart.
+"""
+
+import logging
+import secrets
+from bisect import bisect_right
+from collections import deque
+from operator import itemgetter
+from zlib import crc32
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from common.arrays import Floats
+from common.errors import InputError, Rejected, TreeloopError
+from common.files.text import excerpt
+from common.planning.checks import check_change
+from common.protocol.frames import UNKNOWN, Command, Frame, Request, Start
+from common.scenario.schema import Change
+from controller.controller_end import NOT_FINITE, ControllerEnd, News
+from treeloop.scenarios import Overrides, Source
+from treeloop.sides.session import Session
+from treeloop.sides.side import MOST_SKEW_STEPS, Side
+
+# With more packets than these to make up for, a fresh start is quicker than decoding them.
+_MOST_MISSED_AT_THE_START = 8
+_MOST_MISSED_BY_THE_COUNT = 64
+_KEPT_STRANGERS = 8
+
+
+class ControllerSide(Side):
+    """The controller's end of a real link: frames in, and commands out.
+
+    Pass whatever arrives to `receive`. Once a step, whether or not a frame has come, call `command`
+    and send its bytes. Either side may be started first, or again, and the other follows.
+
+    Args:
+        scenario: the same as the `PlantSide`'s.
+        overrides: values by dotted key, as in `{"channel.p": 0.2}`. None removes a key.
+
+    Attributes:
+        scenario: with every derived value.
+        step: the plant's step that the next command is for, as far as this side can tell.
+        estimate: the state that the last command rests on, or None while no session runs.
+        sessions: how many it has begun. Each after the first is a fresh start.
+        drops: how many frames were dropped, by cause: "unknown" (damaged, or of another scenario
+            or run), "repeated" or "late".
+
+    >>> import treeloop
+    >>> plant_side, controller_side = treeloop.PlantSide("template"), ControllerSide("template")
+    >>> frame = plant_side.measure([0.0])
+    >>> for arrived in (frame, frame, b"noise"):
+    ...     controller_side.receive(arrived)
+    >>> dict(controller_side.drops)
+    {'repeated': 1, 'unknown': 1}
+    """
+
+    def __init__(self, scenario: Source, overrides: Overrides = None) -> None:
+        super().__init__(scenario, overrides)
+        blueprint = self._blueprint
+        self.estimate: Floats | None = None
+        self.sessions = 0
+        self._limits = _in_single_precision(blueprint.model.input_range)
+        self._end = self._new_end()  # a user's class that cannot be built fails now
+        self._session: Session | None = None
+        self._next_number = secrets.randbits(32)  # of the session that it asks for
+        self._strangers = deque[Request](maxlen=_KEPT_STRANGERS)  # for frames it cannot follow
+        self._asked = 0
+        self._steps_to_wait = 0
+        self._corrected_until = -1  # frames up to this step tell of the count before a correction
+        self._aimed: tuple[float, ...] | None = None
+        changes = ((each.step, each.setpoint) for each in self.scenario.changes if each.setpoint)
+        self._setpoints = [(0, None), *sorted(changes, key=itemgetter(0))]
+
+    @property
+    def lag(self) -> int:
+        """How many of the newest packets were not decoded when the last command was made."""
+        return self._end.decoder.lag
+
+    def receive(self, frame: bytes) -> None:
+        """Take in a `frame` whenever one comes. One that is of no use is dropped and counted."""
+        self._receive(frame)
+
+    def command(self) -> bytes:
+        """Return this step's command, which ends the step.
+
+        It is empty until a first frame has come, and while this side waits for the plant's.
+        """
+        session, requests = self._session, b""
+        if self._strangers:  # in turn, so that another run's frames cannot hide those of ours
+            self._asked += 1
+            requests = self._format.pack_request(
+                self._strangers[self._asked % len(self._strangers)]
+            )
+            self._strangers.clear()
+        if session is None:
+            self.step += 1
+            return requests
+        if session.joining:
+            requests += self._format.pack_request(session.joining)
+        soonest = session.newest.step + self._frame_delays[0]
+        if self._steps_to_wait and self.step > soonest:
+            self._steps_to_wait -= 1
+            return requests
+        step, self._steps_to_wait = max(self.step, soonest), 0
+        self.step = step + 1
+        if (command := self._decide(session, step)) is None:
+            logging.getLogger("treeloop").warning("%s, so the controller starts afresh", NOT_FINITE)
+            self._session, self.estimate = None, None
+            return requests
+        return requests + self._format.pack_command(command, session.number)
+
+    def aim(self, setpoint: ArrayLike) -> None:
+        """Steer to the state `setpoint` from the next command on, in place of the scenario's."""
+        try:
+            numbers = np.asarray(setpoint, np.float64).ravel().tolist()
+            change = Change(step=0, setpoint=tuple(numbers))
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"setpoint: must be finite numbers, got {excerpt(setpoint)}") from None
+        check_change(self.scenario, self._blueprint.nominal, change, "")
+        self._aimed = change.setpoint
+
+    # Frames
+
+    def _take(self, data: bytes) -> None:
+        frame = self._format.unpack_frame(data, self.step)
+        session = self._session_of(frame, data) or self._session_begun_by(frame, data)
+        if session is None or self._reported(frame) is None:
+            self._ask_afresh(frame, data)
+            raise Rejected(UNKNOWN)
+        is_newest = frame.step >= session.newest.step
+        session.add(frame, self._format.span(frame.packet))
+        if is_newest:
+            opens = frame.start is not None and frame.start.fresh is None
+            session.joining = (
+                Request(frame.step, crc32(data), session.number, True) if opens else None
+            )
+            if self._end.is_blind or not self._correct_count(frame):
+                self._ask_afresh(frame, data)
+
+    def _session_of(self, frame: Frame, data: bytes) -> Session | None:
+        """Return the running session if the frame is of it, and not far ahead of our count."""
+        session, ahead = self._session, (frame.step - self.step) // self._blueprint.every
+        if session is None or frame.start not in (None, session.start):
+            return None
+        is_ours = self._belongs(frame, data, session.number)
+        return session if is_ours and ahead <= _MOST_MISSED_BY_THE_COUNT else None
+
+    def _belongs(self, frame: Frame, data: bytes, number: int) -> bool:
+        """Check a frame. Until a controller has joined the first session, the run stands for it."""
+        start = frame.start
+        return self._format.belongs(data, frame, start.run if start and not start.fresh else number)
+
+    def _session_begun_by(self, frame: Frame, data: bytes) -> Session | None:
+        """Begin and return the session that we asked for, or a run's first if we have none."""
+        start = frame.start
+        if start is None or (self._session and not start.fresh):
+            return None
+        if not self._belongs(frame, data, self._next_number):
+            return None
+        session = Session(self._blueprint, self._next_number, start)
+        is_recent = (
+            frame.step // self._blueprint.every - session.first_packet <= _MOST_MISSED_AT_THE_START
+        )
+        if start.fresh or is_recent:  # then this number is used up
+            self._next_number = secrets.randbits(32)
+            self._strangers.clear()
+        if not is_recent:
+            return None
+        self._resume_from(start)
+        self._session, self.sessions = session, self.sessions + 1
+        self._steps_to_wait, self._corrected_until = 0, -1
+        if not 0 <= self.step - frame.step <= self._frame_delays[1]:
+            self.step = frame.step
+        return session
+
+    def _resume_from(self, start: Start) -> None:
+        """Set the decoder and the estimator to a session's start. Within a run the law goes on."""
+        if self.sessions and not (self._session and self._session.start.run == start.run):
+            self._end = self._new_end()
+        if start.fresh:
+            inputs = np.reshape(start.inputs, (-1, self._blueprint.model.inputs))
+            self._end.resume_afresh(start.fresh, list(inputs))
+
+    def _ask_afresh(self, frame: Frame, data: bytes) -> None:
+        self._strangers.append(Request(frame.step, crc32(data), self._next_number, False))
+
+    def _reported(self, frame: Frame) -> list[Floats] | None:
+        """Return the inputs that a frame newly confirms, or None if we never planned them."""
+        inputs = self._end.inputs
+        on_time = [self._blueprint.command_delay] * (frame.step - inputs.known - len(frame.ages))
+        return inputs.reported(frame.step, [*on_time, *frame.ages])
+
+    def _correct_count(self, frame: Frame) -> bool:
+        """Follow what the newest frame says of our count. Return false if that is too far ahead."""
+        if not frame.skew or frame.step <= self._corrected_until:
+            return True
+        if frame.skew > 0:
+            self.step += frame.skew
+        else:
+            ahead = min(-frame.skew, self.step - frame.step - self._frame_delays[0])
+            if ahead > MOST_SKEW_STEPS:
+                return False
+            self._steps_to_wait = max(0, ahead)
+        self._corrected_until = self.step - 1 + self._command_delays[1]
+        return True
+
+    # Commands
+
+    def _new_end(self) -> ControllerEnd:
+        return ControllerEnd(self._blueprint, as_sent=self._as_sent)
+
+    def _as_sent(self, plan: Floats) -> Floats:
+        """Return the inputs as the 32-bit floats of a command, and still within their limits."""
+        rounded = plan.astype(np.float32).reshape(-1, self._blueprint.model.inputs)
+        within: Floats = np.minimum(np.maximum(rounded, self._limits[0]), self._limits[1])
+        return within.ravel()
+
+    @np.errstate(all="ignore")
+    def _decide(self, session: Session, step: int) -> Command | None:
+        """Return the command for a step, or None if the model has run away during an outage."""
+        end, scheduled = self._end, bisect_right(self._setpoints, step, key=itemgetter(0)) - 1
+        end.steering.aim(self._aimed or self._setpoints[scheduled][1])
+        if (applied := self._reported(session.newest)) is None:
+            return None
+        end.take_inputs(applied, step)
+        try:
+            estimate = end.estimate(News(step, session.take()))
+        except TreeloopError:
+            raise
+        except (OverflowError, ValueError):  # no bin lies near a prediction that is not finite
+            return None
+        ack = end.acknowledge(step)
+        if not estimate.is_finite or (inputs := end.plan(estimate, step)) is None:
+            return None
+        self.estimate = estimate.view.state[: self._blueprint.model.plant_states].copy()
+        return Command(step, inputs, step - end.inputs.known, end.steering.fallback, ack)
+
+
+def _in_single_precision(limits: Floats | None) -> Floats:
+    """Return the lowest and the highest 32-bit floats within each input's limits."""
+    largest = float(np.finfo(np.float32).max)
+    wanted = np.array([[-largest], [largest]]) if limits is None else limits.clip(-largest, largest)
+    rounded, inwards = wanted.astype(np.float32), np.array([[largest], [-largest]], np.float32)
+    is_outside = (rounded - wanted) * inwards < 0
+    return np.where(is_outside, np.nextafter(rounded, inwards), rounded).astype(np.float64)
