@@ -1,0 +1,43 @@
+"""The controller for udp_plant.py. It answers whoever sends it frames, until it is stopped."""
+
+import argparse
+import contextlib
+import socket
+import time
+from pathlib import Path
+
+import treeloop
+
+SCENARIO = Path(__file__).with_name("udp.toml")
+PATIENCE = 0.4  # of a period: a frame that is so late is given up, and the command goes without it
+
+
+def main():
+    parser = argparse.ArgumentParser(description="Control the stick of udp_plant.py.")
+    parser.add_argument("--host", default="127.0.0.1", help="the address to listen on")
+    parser.add_argument("--port", type=int, default=47800)
+    parser.add_argument("--speed", type=float, default=1.0, help="the same for both programs")
+    arguments = parser.parse_args()
+
+    side = treeloop.ControllerSide(SCENARIO)
+    period_s = side.scenario.plant.dt / arguments.speed
+    udp = socket.socket(type=socket.SOCK_DGRAM)
+    udp.bind((arguments.host, arguments.port))
+    print(f"listening on {arguments.host}:{arguments.port}", flush=True)
+
+    plant, due = None, time.monotonic()
+    while True:
+        udp.settimeout(max(1e-4, due + PATIENCE * period_s - time.monotonic()))
+        with contextlib.suppress(TimeoutError, ConnectionError):
+            frame, plant = udp.recvfrom(65536)
+            side.receive(frame)
+            due = time.monotonic()  # the plant's frames set the pace
+        due += period_s
+        if command := side.command():
+            with contextlib.suppress(OSError):  # a command that cannot be sent is one more loss
+                udp.sendto(command, plant)
+
+
+if __name__ == "__main__":
+    with contextlib.suppress(KeyboardInterrupt):
+        main()
