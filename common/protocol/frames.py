@@ -1,4 +1,4 @@
-"""The compact frames and commands of a real link. `docs/frames.md` specifies them.
+"""The compact frames and commands of a real link. `docs/protocol.md` specifies them.
 
 Each ends in a checksum that also covers three numbers which are not sent: the scenario's key, the
 session, and the whole step. So twelve bits of the step are enough, and whatever is damaged, of
@@ -121,6 +121,15 @@ def _step_near(near: int, head: int) -> int:
     return lowest + (head - lowest) % STEP_WRAP
 
 
+def command_steps(blueprint: Blueprint) -> int:
+    """Return for how many steps a command carries an input. The last stands for all later ones."""
+    settings = blueprint.scenario.controller
+    if settings.known_fallback in (None, "predict"):
+        return settings.horizon + 1
+    # Where each command is played once, its inputs are all the same from the first new one on.
+    return blueprint.command_delay + 1
+
+
 class Format:
     """Packs and unpacks for one scenario. What it unpacks is to be trusted once `belongs` holds."""
 
@@ -128,9 +137,7 @@ class Format:
         model, settings = blueprint.model, blueprint.scenario.controller
         self._key, self._n, self._every = key, blueprint.n, blueprint.every
         self._packet_bits, self._on_time = blueprint.channel.packet_bits, blueprint.command_delay
-        # Where each command is played once, its inputs are all the same from the first new one on.
-        predicts = settings.known_fallback in (None, "predict")
-        sent = settings.horizon + 1 if predicts else blueprint.command_delay + 1
+        sent = command_steps(blueprint)
         self._width, self._repeats = model.inputs, settings.horizon + 1 - sent
         self._sent_numbers = sent * model.inputs
         self._command = struct.Struct(f"<HH{self._sent_numbers}f")

@@ -9,6 +9,7 @@ from common.defaults import DEFAULT_SCENARIO
 from common.planning.blueprint import Blueprint
 from common.plant.kalman import kalman_correction, settled_covariance
 from common.plant.noise import Noise
+from common.protocol.frames import command_steps
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.sides.side import on_a_real_link, scenario_key
 
@@ -16,7 +17,7 @@ from treeloop.sides.side import on_a_real_link, scenario_key
 def constants(scenario: Source = DEFAULT_SCENARIO, overrides: Overrides = None) -> dict[str, Any]:
     """Return the sampled plant, its noise, the gains and the scheme. Matrices are NumPy arrays.
 
-    `docs/frames.md` explains each entry.
+    `docs/protocol.md` explains each entry.
 
     Args:
         scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
@@ -43,6 +44,7 @@ def constants(scenario: Source = DEFAULT_SCENARIO, overrides: Overrides = None) 
         "max_memory": blueprint.max_memory,
         "horizon": resolved.controller.horizon,
         "command_delay": blueprint.command_delay,
+        "command_steps": command_steps(blueprint),
     }
 
 
