@@ -2,12 +2,14 @@
 
 import logging
 import pickle
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import treeloop
+from controller.controller_end import ControllerEnd
 from tests.support.sides import BOTH_WAYS, WITH_PACKET_LOSSES, SidesLoop, paired_costs
 
 LAW = """
@@ -69,11 +71,13 @@ def test_each_built_in_with_packet_losses_costs_what_simulate_says(name, runs):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-def test_every_code_law_and_estimator_costs_what_simulate_says(scheme):
-    """An input's last bits can move a measurement across the edge of a bin, hence the margin."""
+def test_every_code_law_and_estimator_gives_the_inputs_of_simulate(scheme, monkeypatch):
+    """The emulator is made to round its inputs to 32 bits too, or the two would drift apart."""
     loop = loop_of(scheme).run(200)
+    rounding = partial(ControllerEnd, as_sent=loop.controller_side._as_sent)
+    monkeypatch.setattr("controller.machine.ControllerEnd", rounding)
     assert loop.controller_side.sessions == 1
-    assert ratio_to_simulate(loop) == pytest.approx(1, abs=0.1)
+    np.testing.assert_allclose(loop.u, loop.simulated().u, rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
