@@ -91,7 +91,7 @@ class ControllerEnd:
         self._mistaken = min(self._mistaken, -(-mistaken // self._every))
 
     def estimate(self, news: News, steers: bool = True) -> Estimate:
-        """Decode and filter up to a step. If the law is not to act on it, the list is spared."""
+        """Decode and filter up to a step. Unless it `steers`, undecoded steps are not searched."""
         step, arrivals, fresh = news.step // self._every, news.arrivals, news.fresh
         has_inputs = fresh and self.inputs.oldest <= (fresh.step - 1) * self._every
         if fresh and has_inputs and fresh.step > self.decoder.past.start:

@@ -147,13 +147,14 @@ class Controller(Stage):
 
     def _report(self, step: int, estimate: Estimate) -> list[Message]:
         end, decoder, symbols = self.end, self.end.decoder, b""
-        (_, centre, size, matrix), view, _, changed, decode_s = estimate
+        belief, changed = estimate.belief, estimate.changed
         # Only someone who knows the truth can tell the lag of a decoder of flips.
         if self._sends_symbols and not end.is_blind:
             changed, decided = end.decided_since(changed)
             symbols = np.array(decided, "<u4").tobytes()
-        row = [decoder.lag, decode_s, decoder.paths_lost, decoder.paths_regained, changed]
-        row += view.state.tolist() + centre.tolist() + size.tolist() + matrix.ravel().tolist()
+        row = [decoder.lag, estimate.decode_s, decoder.paths_lost, decoder.paths_regained, changed]
+        row += estimate.view.state.tolist() + belief.centre.tolist() + belief.size.tolist()
+        row += belief.matrix.ravel().tolist()
         extra = [end.is_blind, max(0.0, step - end.inputs.known)]
         return self._telemetry.add(step, row, extra, symbols)
 

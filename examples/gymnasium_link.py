@@ -4,6 +4,8 @@ pip install gymnasium
 python examples/gymnasium_link.py
 """
 
+from copy import deepcopy
+
 import gymnasium as gym
 import numpy as np
 
@@ -33,17 +35,18 @@ class BehindLinks(gym.Wrapper, gym.utils.RecordConstructorArgs):
             treeloop.Link(keys, dt=self.dt, seed=int(self.rng.integers(2**63)))
             for keys in self.settings
         )
-        self.now, self.seen, self.acting = 0, (0, observation), (-1, self.idle_action)
+        self.now, self.seen, self.acting = 0, (0, deepcopy(observation)), (-1, self.idle_action)
         return observation, info | {"age": 0}
 
     def step(self, action):
         # Each message carries its step, since a link may deliver an older one after a newer.
-        self.acting = newest(self.acting, *self.down.step((self.now, action)))
+        # It is a copy, since an agent or an environment may write over its arrays.
+        self.acting = newest(self.acting, *self.down.step((self.now, deepcopy(action))))
         observation, reward, terminated, truncated, info = self.env.step(self.acting[1])
         self.now += 1
-        self.seen = newest(self.seen, *self.up.step((self.now, observation)))
+        self.seen = newest(self.seen, *self.up.step((self.now, deepcopy(observation))))
         info = info | {"age": self.now - self.seen[0]}
-        return np.copy(self.seen[1]), reward, terminated, truncated, info
+        return deepcopy(self.seen[1]), reward, terminated, truncated, info
 
 
 def newest(*messages):

@@ -22,7 +22,10 @@ def main():
     side = treeloop.ControllerSide(SCENARIO)
     period_s = side.scenario.plant.dt / arguments.speed
     udp = socket.socket(type=socket.SOCK_DGRAM)
-    udp.bind((arguments.host, arguments.port))
+    try:
+        udp.bind((arguments.host, arguments.port))
+    except (OSError, OverflowError) as error:
+        parser.error(f"cannot listen on {arguments.host}:{arguments.port}: {error}")
     print(f"listening on {arguments.host}:{arguments.port}", flush=True)
 
     plant, due = None, time.monotonic()

@@ -55,11 +55,11 @@ class Stick:
 
 
 def run_step(side, udp, y, until):
-    """Send a measurement, take in commands up to the time `until`, and return the input."""
+    """Send a measurement, and return the input once its command has come, or at time `until`."""
     frame = side.measure(y)
     with contextlib.suppress(OSError):  # a frame that cannot be sent is one more loss
         udp.send(frame)
-    while (left_s := until - time.monotonic()) > 0:
+    while not side.has_command and (left_s := until - time.monotonic()) > 0:
         udp.settimeout(left_s)
         with contextlib.suppress(OSError):
             side.receive(udp.recv(65536))
@@ -78,13 +78,17 @@ def main():
     side = treeloop.PlantSide(SCENARIO)
     stick, period_s = Stick(side.scenario, arguments.seed), side.scenario.plant.dt / arguments.speed
     udp = socket.socket(type=socket.SOCK_DGRAM)
-    udp.connect((arguments.host, arguments.port))
+    try:
+        udp.connect((arguments.host, arguments.port))
+    except (OSError, OverflowError) as error:
+        parser.error(f"cannot reach {arguments.host}:{arguments.port}: {error}")
 
     print("holding the stick upright until the controller answers", flush=True)
     while side.command_age < 0:
         run_step(side, udp, np.zeros(2), time.monotonic() + period_s)
     due, missed = time.monotonic(), 0
     for step in range(arguments.steps):
+        time.sleep(max(0, due - time.monotonic()))
         due = max(due + period_s, time.monotonic() + period_s / 2)  # a stall is made up gently
         stick.drive(run_step(side, udp, stick.sense(), due))
         missed += side.command_age != 0
@@ -95,4 +99,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with contextlib.suppress(KeyboardInterrupt):
+        main()

@@ -17,7 +17,7 @@ _KEPT_STEPS = 128  # filtering them takes about a millisecond
 # The filter starts with this many times its settled variance. With less it would cling to x0, and
 # with more the first few measurements of a plant that is sampled fast would give wild rates.
 _DOUBT = 1e4
-_DOUBT_FOR_A_SET = 1e10  # the paper's bins are sized for wild rates, and forgive no clinging
+_DOUBT_FOR_MODULO = 1e10  # the paper's bins are sized for wild rates, and forgive no clinging
 
 
 class RecentMeasurements:
@@ -33,7 +33,7 @@ class RecentMeasurements:
         # The first measurements may show inputs of an earlier plant side, which we do not know.
         self._to_pass_over = model.input_delay + bool(model.D.any())
         self._gains = []
-        doubt = _DOUBT_FOR_A_SET if blueprint.has_set else _DOUBT
+        doubt = _DOUBT_FOR_MODULO if blueprint.is_modulo else _DOUBT
         P = np.diag(doubt * analysis.ideal.perfect.predicted.diagonal() + model.initial.variance)
         for _ in range(_KEPT_STEPS):
             gain, _, corrected = kalman_correction(P, model.C, model.sensor_covariance)

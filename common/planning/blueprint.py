@@ -166,6 +166,11 @@ class Blueprint:
         return self.quantizer.canonical.box
 
     @property
+    def is_modulo(self) -> bool:
+        """Whether it has the paper's quantizer, which cannot tell when a bin is misplaced."""
+        return not (self.tracker or self.plain_code)
+
+    @property
     def has_set(self) -> bool:
         """Whether a set holds the state: the estimator's, or the box that places Kalman's bins."""
         guarded = self.unambiguous and self.code_traits.has_memory and self.tracker is None

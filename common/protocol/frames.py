@@ -23,15 +23,18 @@ STEP_WRAP = 4096
 UNKNOWN = "unknown"  # the cause of a drop: damaged, or of another scenario or run
 _STEP_BITS, _HEAD_BYTES, _CHECK_BYTES = 12, 2, 4
 _HAS_START, _HAS_MEMORY, _HAS_SKEW, _IS_PACKET = 1, 2, 4, 8  # the flags of a frame
-_FALLBACKS: tuple[Fallback, ...] = get_args(Fallback)  # in the two lowest flags of a command,
-_IS_REQUEST = 3  # or else this
-_HAS_ACK = _JOINS = 4
+# The flags of a command are the number of its fallback, and `_HAS_ACK`. A request's have the one
+# number that no fallback has, and `_JOINS`.
+_FALLBACKS: tuple[Fallback, ...] = get_args(Fallback)
+_HAS_ACK = 4
+_IS_REQUEST, _JOINS = 3, 4
 _FRAME, _COMMAND, _REQUEST = range(3)
 _UNSENT = struct.Struct("<BIIQ")  # the kind, the scenario's key, the session and the step
 _REQUEST_BODY = struct.Struct("<HII")
 _REQUEST_BYTES, _MOST_REQUESTS = _REQUEST_BODY.size + _CHECK_BYTES, 2
 _ACK = struct.Struct("<I8s")
 _LARGEST_STATE = 1e100
+_MOST_AGE_BYTES = 64  # beyond those of a round trip. At 10% of commands lost, some 300 steps fit
 _WHOLE = 0x2144DF1C  # the CRC-32 of any bytes that end in their own CRC-32
 
 
@@ -137,10 +140,14 @@ class Format:
         model, settings = blueprint.model, blueprint.scenario.controller
         self._key, self._n, self._every = key, blueprint.n, blueprint.every
         self._packet_bits, self._on_time = blueprint.channel.packet_bits, blueprint.command_delay
-        sent = command_steps(blueprint)
+        forward, sent = blueprint.forward, command_steps(blueprint)
+        self.packets = 1 if forward.damages_single_bits else forward.packets  # of each frame
         self._width, self._repeats = model.inputs, settings.horizon + 1 - sent
         self._sent_numbers = sent * model.inputs
         self._command = struct.Struct(f"<HH{self._sent_numbers}f")
+        commands = blueprint.commands
+        round_trip = forward.lateness[1] + (commands.lateness[1] if commands else 0)
+        self._most_age_bytes = _MOST_AGE_BYTES + 2 * round_trip
         self._state = struct.Struct(f"<{model.states}d")
         self._earlier = struct.Struct(f"<{(model.input_delay + blueprint.every) * model.inputs}f")
 
@@ -213,25 +220,28 @@ class Format:
         fresh = Fresh(step=first, mean=reader.numbers(self._state))
         return Start(run, fresh, reader.numbers(self._earlier))
 
+    def is_too_long(self, ages: Sequence[int]) -> bool:
+        """Return whether these ages take more room than a frame should give them."""
+        most = self._most_age_bytes
+        return 2 * len(ages) > most and len(self._pack_ages(ages)) > most
+
     def _pack_ages(self, ages: Sequence[int]) -> bytes:
-        """Return each stretch of equal ages as the age, and its length if that is over one."""
+        """Return each stretch of equal ages as 2 · (age + 1), plus 1 if its length follows."""
         packed = b""
         for age, stretch in groupby(ages):
             if packed or age != self._on_time:
-                length = len(list(stretch))
-                packed += (
-                    _varint(2 * age + 3) + _varint(length) if length > 1 else _varint(2 * age + 2)
-                )
+                length, twice = len(list(stretch)), 2 * (age + 1)
+                packed += _varint(twice + 1) + _varint(length) if length > 1 else _varint(twice)
         return packed
 
     def _unpack_ages(self, reader: _Reader) -> list[int]:
         ages: list[int] = []
         while reader.has_more:
-            above_none, has_length = divmod(reader.varint(), 2)
+            age_plus_one, has_length = divmod(reader.varint(), 2)
             length = reader.varint() if has_length else 1
             if not 0 < length <= MAX_UNHEARD_STEPS - len(ages):
                 raise Rejected(UNKNOWN)
-            ages += [above_none - 1] * length
+            ages += [age_plus_one - 1] * length
         return ages
 
     # Commands
@@ -268,7 +278,7 @@ class Format:
     def split_requests(self, data: bytes) -> tuple[list[Request], bytes]:
         """Return the requests that stand before a command, and the rest, which may be empty."""
         requests: list[Request] = []
-        while len(data) >= _REQUEST_BYTES and data[1] >> 4 & _IS_REQUEST == _IS_REQUEST:
+        while len(data) >= _REQUEST_BYTES and ((data[1] >> 4) & _IS_REQUEST) == _IS_REQUEST:
             head, echo, session = _REQUEST_BODY.unpack_from(data)
             request = Request(head % STEP_WRAP, echo, session, bool(head >> _STEP_BITS & _JOINS))
             if not data.startswith(self.pack_request(request)) or len(requests) == _MOST_REQUESTS:

@@ -1,5 +1,8 @@
 """A summary in words, for the terminal and for the report alike."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from common.errors import counted
 from common.planning.delays import delay_rows
 from treeloop.records import host
@@ -224,10 +227,12 @@ def other_costs(summary: Summary) -> list[tuple[str, str]]:
     return _cost_rows(summary) if summary.get("perfect_weighted_cost") else []
 
 
-def on_the_wire(frame_bytes: float | None, command_bytes: float | None) -> str:
-    return (
-        f"{number(frame_bytes)} bytes a frame and {number(command_bytes)} a command, with headers"
-    )
+def on_the_wire(sizes: Mapping[str, Any]) -> str:
+    """Describe the sizes of frames and commands, given by their keys in a summary."""
+    split = sizes["split_frame_bytes"]
+    in_packets = f" ({number(split)} as separate packets)" if split else ""
+    frame, command = number(sizes["frame_bytes"]), number(sizes["command_bytes"])
+    return f"{frame} bytes a frame{in_packets} and {command} a command, with headers"
 
 
 def figures(summary: Summary) -> list[tuple[str, str]]:
@@ -235,7 +240,6 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
     counts, sent = summary["lag_counts"], summary.get("packets_sent", 1)
     unit = "packet" if summary.get("every", 1) > 1 else "step"
     memory = summary["max_encoder_memory"]
-    sizes = summary.get("frame_bytes"), summary.get("command_bytes")
     at_once = "–"
     if counts:
         at_once = f"{counts[0] / max(1, sum(counts)):.1%} (longest lag {len(counts) - 1})"
@@ -248,7 +252,7 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         ("Decoded at once", at_once),
         *([("Escapes", f"{summary['escapes']:,}")] if summary.get("escapes") else []),
         ("Encoder memory", "–" if memory is None else f"{counted(memory, unit)} at most"),
-        *([("On a real link", on_the_wire(*sizes))] if all(sizes) else []),
+        *([("On a real link", on_the_wire(summary))] if summary.get("frame_bytes") else []),
         ("Missed deadlines", _if_known(summary["missed_deadlines"], ",")),
         ("Steps per second", number(summary["steps_per_second"])),
     ]

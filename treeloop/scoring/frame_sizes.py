@@ -1,7 +1,7 @@
 """How large the frames and commands of a scheme are on a real link, once the loop is running.
 
 Their headers grow with what has been lost, so the sizes are means over a sample of the scenario's
-links, which is the same for every run and seed.
+links without their scheduled outages. It is the same for every run and seed.
 """
 
 from collections import Counter
@@ -10,36 +10,45 @@ from statistics import fmean
 
 import numpy as np
 
-from common.arrays import Integers
+from common.arrays import Flags, Integers
 from common.coding.tree_code import EMPTY_DIGEST
 from common.links.link import Link
 from common.links.transit import NEVER, newest_arrived
 from common.planning.blueprint import Blueprint
 from common.protocol.frames import Command, Format, Frame
 
+SIZES = ("frame_bytes", "split_frame_bytes", "command_bytes")
 _SAMPLE_STEPS = 2048  # gives the means to about a tenth of a byte, in a few milliseconds
+_MOST_AGES = 256  # bounds the work for a link that is all but dead
 
 
-def frame_sizes(blueprint: Blueprint) -> dict[str, float]:
-    """Return the summary's `frame_bytes` and `command_bytes`."""
+def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> dict[str, float | None]:
+    """Return the `SIZES` of a summary.
+
+    Under a threshold, `packets_sent` is the share of steps that sent. They count as evenly spread.
+    """
     form, every = Format(blueprint), blueprint.every
     steps = np.arange(_SAMPLE_STEPS + blueprint.longest_delay + blueprint.command_delay)
     running = slice(len(steps) - _SAMPLE_STEPS, None)
-    heard, made = _newest(blueprint.forward, steps), _newest(blueprint.commands, steps)
+    sends = steps % every == 0
+    if packets_sent and blueprint.scenario.code.threshold:
+        spacing = every * min(1 / (packets_sent * every), _MOST_AGES)
+        sends &= steps // spacing > (steps - every) // spacing
+    heard = _newest(blueprint.forward, sends)
+    made = _newest(blueprint.commands, np.ones_like(sends))
     known = np.maximum(heard, 0)
     period = blueprint.scenario.feedback.period if blueprint.code_traits.has_memory else 0
     acks = (steps + 1) % (period or len(steps) + 1) == 0
 
     # A frame leaves before its own step's command comes.
     before = np.append(NEVER, made[:-1])
-    confirmed = np.where(before == NEVER, 0, known[before]).tolist()
+    confirmed = np.maximum(np.where(before == NEVER, 0, known[before]), steps - _MOST_AGES).tolist()
     acked = np.where((before != NEVER) & acks[before], heard[before] // every + 1, 0)
     memory = np.minimum(steps // every - np.maximum.accumulate(acked), blueprint.encoder_memory - 1)
     ages, memories = tuple(_ages(blueprint, steps, made).tolist()), memory.tolist()
     frames = Counter(
         Frame(0, 0, memories[step], ages[confirmed[step] : step])
-        for step in steps[running].tolist()
-        if step % every == 0
+        for step in steps[running][sends[running]].tolist()
     )
     inputs = (0.0,) * blueprint.model.inputs * (blueprint.scenario.controller.horizon + 1)
     shapes = Counter(zip((steps - known)[running].tolist(), acks[running].tolist(), strict=True))
@@ -47,18 +56,27 @@ def frame_sizes(blueprint: Blueprint) -> dict[str, float]:
         Command(0, inputs, unconfirmed, "predict", (0, EMPTY_DIGEST) if has_ack else None)
         for unconfirmed, has_ack in shapes
     ]
-    frame_bytes = fmean([len(form.pack_frame(each, 0)) for each in frames], frames.values())
     command_bytes = fmean([len(form.pack_command(each, 0)) for each in commands], shapes.values())
-    return {"frame_bytes": round(frame_bytes, 1), "command_bytes": round(command_bytes, 1)}
+
+    def mean_bytes(packet: int | None) -> float:
+        sizes = [len(form.pack_frame(each._replace(packet=packet), 0)) for each in frames]
+        return fmean(sizes, frames.values())
+
+    split = None
+    if form.packets > 1:  # all but the last have the same size
+        split = round((form.packets - 1) * mean_bytes(0) + mean_bytes(form.packets - 1), 1)
+    sizes = round(mean_bytes(None), 1), split, round(command_bytes, 1)
+    return dict(zip(SIZES, sizes, strict=True))
 
 
-def _newest(link: Link | None, steps: Integers) -> Integers:
+def _newest(link: Link | None, sends: Flags) -> Integers:
     """Return the newest step whose message has arrived by each step, or `NEVER`."""
     if link is None:
-        return steps
+        return np.arange(len(sends))
+    link = replace(link, settings=link.settings.model_copy(update={"outages": ()}))
     if link.damages_single_bits:  # a frame is one packet
         link = replace(link, n=1)
-    _, due = link.carry_runs(0, range(1), np.full(len(steps), link.p), steps < 0)
+    _, due = link.carry_runs(0, range(1), np.full(len(sends), link.p), ~sends)
     newest: Integers = newest_arrived(due)[0]
     return newest
 

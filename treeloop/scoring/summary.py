@@ -113,7 +113,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "memory_cap_reached": bool(scores["max_encoder_memory"].max() >= blueprint.max_memory),
         "damaged_share": finite(scores["damaged_bits"].sum() / (max(1, sent) * blueprint.n)),
         "packets_sent": sent / counted,
-        **frame_sizes(blueprint),
+        **frame_sizes(blueprint, sent / counted),
         "escapes_persist": escapes_persist(scenario, scores["escapes"].mean(), steps / len(scores)),
         **{name: int(scores[name].sum()) for name in _TOTALS},
         "delay": delay_figures(blueprint),

@@ -11,7 +11,7 @@ from common.plant.kalman import kalman_correction, settled_covariance
 from common.plant.noise import Noise
 from common.protocol.frames import command_steps
 from treeloop.scenarios import Overrides, Source, load
-from treeloop.sides.side import on_a_real_link, scenario_key
+from treeloop.sides.agreement import on_a_real_link, scenario_key
 
 
 def constants(scenario: Source = DEFAULT_SCENARIO, overrides: Overrides = None) -> dict[str, Any]:
@@ -29,6 +29,8 @@ def constants(scenario: Source = DEFAULT_SCENARIO, overrides: Overrides = None) 
     """
     blueprint = on_a_real_link(load(scenario, overrides))
     resolved, model = blueprint.scenario, blueprint.nominal
+    quantizer = resolved.quantizer.model_dump(exclude_none=True)
+    derived = {"seed": blueprint.seed_of_code, "every": blueprint.every}
     return {
         "key": scenario_key(resolved),
         "plant": {
@@ -39,8 +41,10 @@ def constants(scenario: Source = DEFAULT_SCENARIO, overrides: Overrides = None) 
         },
         "filter": _filter(blueprint),
         "gain": None if resolved.controller.laws else blueprint.gain,
-        "quantizer": resolved.quantizer.model_dump(exclude_none=True),
-        "code": resolved.code.model_dump(exclude_none=True) | {"seed": blueprint.seed_of_code},
+        "quantizer": None if blueprint.plain_code else quantizer,
+        "code": resolved.code.model_dump(exclude_none=True) | derived,
+        "packet_bits": resolved.channel.packet_bits,
+        "ack_period": resolved.feedback.period,
         "max_memory": blueprint.max_memory,
         "horizon": resolved.controller.horizon,
         "command_delay": blueprint.command_delay,
@@ -62,7 +66,7 @@ def _filter(blueprint: Blueprint) -> dict[str, Any]:
     """Describe the Kalman filter from one packet to the next, on the outputs that are sent."""
     model, analysis = blueprint.packet_model, blueprint.analysis
     W, sent = analysis.packet_W, list(blueprint.quantizer.sent)
-    if not (blueprint.tracker or blueprint.plain_code):
+    if blueprint.is_modulo:
         W = model.process_covariance  # behind the paper's quantizer no noise is pretended
     widths = np.array(blueprint.lattice.bin_width)
     C, V = model.C[sent], model.quantized_covariance(sent, widths)

@@ -1,11 +1,8 @@
 """`ControllerSide`: the controller's decoder, estimator and law, behind compact frames.
 
-It has no clock, so it counts the calls of `command`, and the frames correct that count. A frame
-from a later step moves it on. If the plant's side says that commands come early, it waits.
-
-Whatever else goes wrong has one remedy: it asks for a new session, and the plant's side starts
-afresh from its own estimate of the state. That serves a restart of either side, a decoder that has
-fallen too far behind, and counts that have drifted far apart.
+Whatever goes wrong has one remedy: it asks for a new session, and the plant's side starts afresh
+from its own estimate of the state. That serves a restart of either side, a decoder that has fallen
+too far behind, and step counts that have drifted far apart.
 """
 
 import logging
@@ -27,12 +24,13 @@ from common.scenario.schema import Change
 from controller.controller_end import NOT_FINITE, ControllerEnd, News
 from treeloop.scenarios import Overrides, Source
 from treeloop.sides.session import Session
-from treeloop.sides.side import MOST_SKEW_STEPS, Side
+from treeloop.sides.side import Side
+from treeloop.sides.step_count import StepCount
 
 # With more packets than these to make up for, a fresh start is quicker than decoding them.
-_MOST_MISSED_AT_THE_START = 8
-_MOST_MISSED_BY_THE_COUNT = 64
-_KEPT_STRANGERS = 8
+_MOST_PACKETS_BEFORE_JOINING = 8
+_MOST_PACKETS_BEHIND = 64
+_KEPT_REQUESTS = 8
 
 
 class ControllerSide(Side):
@@ -47,7 +45,6 @@ class ControllerSide(Side):
 
     Attributes:
         scenario: with every derived value.
-        step: the plant's step that the next command is for, as far as this side can tell.
         estimate: the state that the last command rests on, or None while no session runs.
         sessions: how many it has begun. Each after the first is a fresh start.
         drops: how many frames were dropped, by cause: "unknown" (damaged, or of another scenario
@@ -71,13 +68,18 @@ class ControllerSide(Side):
         self._end = self._new_end()  # a user's class that cannot be built fails now
         self._session: Session | None = None
         self._next_number = secrets.randbits(32)  # of the session that it asks for
-        self._strangers = deque[Request](maxlen=_KEPT_STRANGERS)  # for frames it cannot follow
-        self._asked = 0
-        self._steps_to_wait = 0
-        self._corrected_until = -1  # frames up to this step tell of the count before a correction
+        self._requests = deque[Request](maxlen=_KEPT_REQUESTS)  # for the frames it cannot follow
+        self._turn = 0  # picks the one of those that is sent
+        self._count = StepCount(self._frame_delays, self._command_delays[1])
+        self._is_far_behind = False  # with decoding, even after the newest frame
         self._aimed: tuple[float, ...] | None = None
         changes = ((each.step, each.setpoint) for each in self.scenario.changes if each.setpoint)
         self._setpoints = [(0, None), *sorted(changes, key=itemgetter(0))]
+
+    @property
+    def step(self) -> int:
+        """The plant's step that the next command is for, as far as this side can tell."""
+        return self._count.step
 
     @property
     def lag(self) -> int:
@@ -93,29 +95,20 @@ class ControllerSide(Side):
 
         It is empty until a first frame has come, and while this side waits for the plant's.
         """
-        session, requests = self._session, b""
-        if self._strangers:  # in turn, so that another run's frames cannot hide those of ours
-            self._asked += 1
-            requests = self._format.pack_request(
-                self._strangers[self._asked % len(self._strangers)]
-            )
-            self._strangers.clear()
+        session, requests = self._session, self._next_request()
         if session is None:
-            self.step += 1
+            self._count.step += 1
             return requests
         if session.joining:
             requests += self._format.pack_request(session.joining)
-        soonest = session.newest.step + self._frame_delays[0]
-        if self._steps_to_wait and self.step > soonest:
-            self._steps_to_wait -= 1
+        if (step := self._count.advance(session.newest.step)) is None:
             return requests
-        step, self._steps_to_wait = max(self.step, soonest), 0
-        self.step = step + 1
-        if (command := self._decide(session, step)) is None:
-            logging.getLogger("treeloop").warning("%s, so the controller starts afresh", NOT_FINITE)
+        try:
+            return requests + self._format.pack_command(self._decide(session, step), session.number)
+        except Rejected as cause:
+            logging.getLogger("treeloop").warning("%s, so the controller starts afresh", cause)
             self._session, self.estimate = None, None
             return requests
-        return requests + self._format.pack_command(command, session.number)
 
     def aim(self, setpoint: ArrayLike) -> None:
         """Steer to the state `setpoint` from the next command on, in place of the scenario's."""
@@ -131,7 +124,9 @@ class ControllerSide(Side):
 
     def _take(self, data: bytes) -> None:
         frame = self._format.unpack_frame(data, self.step)
-        session = self._session_of(frame, data) or self._session_begun_by(frame, data)
+        session = self._session_of(frame, data)
+        if session is None and (start := self._awaited_start(frame, data)):
+            session = self._begin_session(start, frame.step)
         if session is None or self._reported(frame) is None:
             self._ask_afresh(frame, data)
             raise Rejected(UNKNOWN)
@@ -142,7 +137,7 @@ class ControllerSide(Side):
             session.joining = (
                 Request(frame.step, crc32(data), session.number, True) if opens else None
             )
-            if self._end.is_blind or not self._correct_count(frame):
+            if self._end.is_blind or self._is_far_behind or not self._count.correct(frame):
                 self._ask_afresh(frame, data)
 
     def _session_of(self, frame: Frame, data: bytes) -> Session | None:
@@ -151,34 +146,34 @@ class ControllerSide(Side):
         if session is None or frame.start not in (None, session.start):
             return None
         is_ours = self._belongs(frame, data, session.number)
-        return session if is_ours and ahead <= _MOST_MISSED_BY_THE_COUNT else None
+        return session if is_ours and ahead <= _MOST_PACKETS_BEHIND else None
 
     def _belongs(self, frame: Frame, data: bytes, number: int) -> bool:
         """Check a frame. Until a controller has joined the first session, the run stands for it."""
         start = frame.start
         return self._format.belongs(data, frame, start.run if start and not start.fresh else number)
 
-    def _session_begun_by(self, frame: Frame, data: bytes) -> Session | None:
-        """Begin and return the session that we asked for, or a run's first if we have none."""
+    def _awaited_start(self, frame: Frame, data: bytes) -> Start | None:
+        """Return the frame's start if we asked for it, or have no session and a run begins."""
         start = frame.start
         if start is None or (self._session and not start.fresh):
             return None
-        if not self._belongs(frame, data, self._next_number):
-            return None
+        return start if self._belongs(frame, data, self._next_number) else None
+
+    def _begin_session(self, start: Start, step: int) -> Session | None:
+        """Begin and return a session that we hear of at `step`, unless it began too long ago."""
         session = Session(self._blueprint, self._next_number, start)
-        is_recent = (
-            frame.step // self._blueprint.every - session.first_packet <= _MOST_MISSED_AT_THE_START
-        )
-        if start.fresh or is_recent:  # then this number is used up
+        missed = step // self._blueprint.every - session.first_packet
+        is_recent = missed <= _MOST_PACKETS_BEFORE_JOINING
+        if start.fresh or is_recent:  # the plant's side has this number, or is about to
             self._next_number = secrets.randbits(32)
-            self._strangers.clear()
+            self._requests.clear()
         if not is_recent:
             return None
         self._resume_from(start)
         self._session, self.sessions = session, self.sessions + 1
-        self._steps_to_wait, self._corrected_until = 0, -1
-        if not 0 <= self.step - frame.step <= self._frame_delays[1]:
-            self.step = frame.step
+        self._count.begin(step)
+        self._is_far_behind = False
         return session
 
     def _resume_from(self, start: Start) -> None:
@@ -190,27 +185,22 @@ class ControllerSide(Side):
             self._end.resume_afresh(start.fresh, list(inputs))
 
     def _ask_afresh(self, frame: Frame, data: bytes) -> None:
-        self._strangers.append(Request(frame.step, crc32(data), self._next_number, False))
+        self._requests.append(Request(frame.step, crc32(data), self._next_number, False))
+
+    def _next_request(self) -> bytes:
+        """Return one of this step's requests, in turn, lest another run's frames hide ours."""
+        if not self._requests:
+            return b""
+        self._turn += 1
+        request = self._requests[self._turn % len(self._requests)]
+        self._requests.clear()
+        return self._format.pack_request(request)
 
     def _reported(self, frame: Frame) -> list[Floats] | None:
         """Return the inputs that a frame newly confirms, or None if we never planned them."""
         inputs = self._end.inputs
         on_time = [self._blueprint.command_delay] * (frame.step - inputs.known - len(frame.ages))
         return inputs.reported(frame.step, [*on_time, *frame.ages])
-
-    def _correct_count(self, frame: Frame) -> bool:
-        """Follow what the newest frame says of our count. Return false if that is too far ahead."""
-        if not frame.skew or frame.step <= self._corrected_until:
-            return True
-        if frame.skew > 0:
-            self.step += frame.skew
-        else:
-            ahead = min(-frame.skew, self.step - frame.step - self._frame_delays[0])
-            if ahead > MOST_SKEW_STEPS:
-                return False
-            self._steps_to_wait = max(0, ahead)
-        self._corrected_until = self.step - 1 + self._command_delays[1]
-        return True
 
     # Commands
 
@@ -224,22 +214,26 @@ class ControllerSide(Side):
         return within.ravel()
 
     @np.errstate(all="ignore")
-    def _decide(self, session: Session, step: int) -> Command | None:
-        """Return the command for a step, or None if the model has run away during an outage."""
+    def _decide(self, session: Session, step: int) -> Command:
+        """Return the command for a step, or raise `Rejected` with why the session cannot go on."""
         end, scheduled = self._end, bisect_right(self._setpoints, step, key=itemgetter(0)) - 1
         end.steering.aim(self._aimed or self._setpoints[scheduled][1])
         if (applied := self._reported(session.newest)) is None:
-            return None
+            raise Rejected("the actuator has applied an input that is no longer known here")
         end.take_inputs(applied, step)
+        arrivals = session.take()
         try:
-            estimate = end.estimate(News(step, session.take()))
+            estimate = end.estimate(News(step, arrivals))
         except TreeloopError:
             raise
-        except (OverflowError, ValueError):  # no bin lies near a prediction that is not finite
-            return None
+        except (OverflowError, ValueError) as error:  # such as a prediction that overflows
+            raise Rejected(f"the estimator has failed with '{error}'") from None
+        if arrivals:
+            undecoded = self.lag - (step - session.newest.step) // self._blueprint.every
+            self._is_far_behind = undecoded > _MOST_PACKETS_BEHIND + self._blueprint.patience
         ack = end.acknowledge(step)
         if not estimate.is_finite or (inputs := end.plan(estimate, step)) is None:
-            return None
+            raise Rejected(NOT_FINITE)
         self.estimate = estimate.view.state[: self._blueprint.model.plant_states].copy()
         return Command(step, inputs, step - end.inputs.known, end.steering.fallback, ack)
 

@@ -1,6 +1,5 @@
 """`Link`: one direction of any of our links, for messages of any kind in a user's own loop."""
 
-import logging
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import lru_cache
@@ -15,7 +14,7 @@ from common.protocol.messages import LinkState
 from common.scenario.schema import CommandSettings, LinkSettings
 from observer.schedule import Schedule
 from treeloop.scenarios import Overrides, Source, build, load
-from treeloop.sides.side import on_a_real_link
+from treeloop.sides.agreement import on_a_real_link
 
 _NOTHING: Any = object()
 _UNCHANGED = LinkState()
@@ -29,13 +28,14 @@ class Link:
 
     A message is one packet, so "bec" loses it whole as "packet" does. "bsc" takes bytes, and flips
     their bits. With `packet_bits`, a frame of a `PlantSide` travels as its `packets`. A delay in
-    seconds is rounded up to whole steps.
+    seconds is rounded up to whole steps. Messages are not copied, so do not change one in flight.
 
     Args:
         settings: the keys of a scenario's `[channel]` or `[command]`, or that section of a
             `Scenario`. None is a perfect link.
         dt: the seconds that a step lasts. Delays in seconds need it.
-        seed: fixes the losses. Give each link its own, or they lose the same steps.
+        seed: fixes the losses. Give each link its own, or they lose the same steps. A log's losses
+            go by its key `start` instead.
 
     >>> link = Link({"kind": "perfect", "delay_s": 0.03}, dt=0.02)
     >>> [link.step(word) for word in ("one", "two", "three", "four")]
@@ -69,12 +69,6 @@ class Link:
         up._begin(blueprint.forward, blueprint.seed, Schedule(blueprint))
         if blueprint.commands:
             down._begin(blueprint.commands, blueprint.seed, Schedule(blueprint))
-        if blueprint.forward.damages_single_bits:
-            logging.getLogger("treeloop").warning(
-                "a %s channel damages single bits, but a frame is of use only whole. So the loop "
-                'will not cost what simulate says. Set channel.kind = "packet"',
-                blueprint.scenario.channel.kind,
-            )
         return up, down
 
     def _begin(self, link: links.Link, seed: int, schedule: Schedule | None = None) -> None:

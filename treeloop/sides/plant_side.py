@@ -3,8 +3,6 @@
 import math
 import secrets
 from collections import deque
-from functools import cached_property
-from typing import Self
 from zlib import crc32
 
 import numpy as np
@@ -13,38 +11,19 @@ from numpy.typing import ArrayLike
 from common.arrays import Floats
 from common.errors import InputError, Rejected, counted
 from common.files.text import excerpt
-from common.protocol.frames import STEP_WRAP, UNKNOWN, Command, Format, Frame, Request, Start
+from common.protocol.frames import STEP_WRAP, UNKNOWN, Command, Frame, Request, Start
 from common.protocol.messages import Fresh
 from observer.plant_end import PlantEnd
 from observer.recent import RecentMeasurements
 from treeloop.scenarios import Overrides, Source
 from treeloop.sides.side import EARLY, LATE, MOST_SKEW_STEPS, REPEATED, Side
+from treeloop.sides.split_frame import SplitFrame
+from treeloop.sides.start_check import StartCheck
 
 _LARGEST_MEASUREMENT = 1e50  # as for the numbers in a scenario
 _ANSWERABLE_STEPS = 256  # beyond the scenario's delays, a request may answer so old a frame
 _LATE_IN_A_ROW = 16  # fewer commands may be late by chance, and not by the controller's clock
 _QUIET_STEPS = 16  # after so long without a command, the controller may have lost the session
-
-
-class SplitFrame(bytes):
-    """A frame whose scenario cuts each step into packets. Send it whole, or send its `packets`."""
-
-    _made_of: tuple[Format, Frame, int, int]
-
-    @classmethod
-    def of(cls, form: Format, frame: Frame, session: int, count: int) -> Self:
-        whole = cls(form.pack_frame(frame, session))
-        whole._made_of = form, frame, session, count
-        return whole
-
-    @cached_property
-    def packets(self) -> list[bytes]:
-        """Each has the whole header and its share of the bits, and so is of use on its own."""
-        form, frame, session, count = self._made_of
-        return [form.pack_frame(frame._replace(packet=i), session) for i in range(count)]
-
-    def __reduce__(self) -> tuple[type, tuple[bytes]]:
-        return bytes, (bytes(self),)
 
 
 class PlantSide(Side):
@@ -77,22 +56,28 @@ class PlantSide(Side):
     def __init__(self, scenario: Source, overrides: Overrides = None) -> None:
         super().__init__(scenario, overrides)
         blueprint = self._blueprint
-        self.command_age = -1
+        self.step, self.command_age = 0, -1
         self._end, self._recent = PlantEnd(blueprint), RecentMeasurements(blueprint)
         self._every, self._outputs = blueprint.every, blueprint.model.outputs
-        self._packets = 1 if blueprint.forward.damages_single_bits else blueprint.forward.packets
+        self._has_packets = self.scenario.channel.packet_bits is not None
         self._has_measured = False
         self._run = self._session = secrets.randbits(32)
         self._start: Start | None = Start(self._run)
-        self._may_be_joined = True  # whether a controller can follow from x0 on
+        self._start_check = StartCheck(blueprint)
         self._asked_for: int | None = None  # the session that is to begin with a fresh start
         round_trip = self._frame_delays[1] + self._command_delays[1]
         self._sent = deque[tuple[int, bytes]](maxlen=_ANSWERABLE_STEPS + round_trip)
+        self._was_too_long = False  # the last frame
         self._newest = -1  # of the session's commands
         self._commanded = -math.inf  # the step at which that one came
         self._held: dict[int, Command] = {}  # those that came before their step
         self._skew = 0
         self._lateness: list[int] = []  # of the newest commands, while all of them are late
+
+    @property
+    def has_command(self) -> bool:
+        """Whether this step's own command has come, so that `actuate` need wait for nothing."""
+        return self._newest >= self.step
 
     def measure(self, y: ArrayLike) -> bytes:
         """Return this step's frame for the measurement `y`. It is empty if the step sends nothing.
@@ -104,21 +89,20 @@ class PlantSide(Side):
         end, step = self._end, self.step
         measured = end.fed_through(self._checked(y), -1)
         self._has_measured, sends = True, step % self._every == 0
-        if step == 0:
-            self._may_be_joined = not self._blueprint.has_set or self._fits_x0(measured)
+        driving = end.actuator.driving(1)
+        if self._start_check.fails(measured, driving):
+            self._leave_session()
         if sends and self._asked_for is not None:
             self._start_afresh(self._asked_for)
-        self._recent.add(measured, end.actuator.driving(1))
+        self._recent.add(measured, driving)
         bits = end.encode(measured, step)
         # A controller can only answer a frame, so no threshold holds while it may be waiting.
         if not sends or (end.quantizer.silent and step - self._commanded <= _QUIET_STEPS):
-            return b""
+            return SplitFrame() if self._has_packets else b""
         ages = end.actuator.report(step)
-        frame = Frame(step, bits, end.encoder.memory - 1, ages, self._skew, self._start)
-        if self._packets > 1:
-            data: bytes = SplitFrame.of(self._format, frame, self._session, self._packets)
-        else:
-            data = self._format.pack_frame(frame, self._session)
+        data = self._packed(
+            Frame(step, bits, end.encoder.memory - 1, ages, self._skew, self._start)
+        )
         self._skew = 0
         self._sent.append((step, data))
         return data
@@ -148,19 +132,37 @@ class PlantSide(Side):
         if len(numbers) != self._outputs or not sum(map(abs, numbers)) < _LARGEST_MEASUREMENT:
             wanted = counted(self._outputs, "finite number")
             raise InputError(
-                f"measure: y needs {wanted} below 1e50, one per output, got {excerpt(y)}"
+                f"measure: y needs {wanted} below 1e50, one per output, got {excerpt(y)}. "
+                "If a sensor has failed for a step, give its last reading again"
             )
         return numbers
+
+    def _packed(self, frame: Frame) -> bytes:
+        """Return a frame's bytes, or those of a short one that makes the controller start afresh.
+
+        While no frame arrives, each has to report more inputs than the last. A link with a limit on
+        their size might never pass one again.
+        """
+        session, is_too_long = self._session, self._format.is_too_long(frame.ages)
+        if is_too_long and self._was_too_long:
+            frame, session = frame._replace(ages=(), start=None), session ^ 1
+        self._was_too_long = is_too_long
+        if self._has_packets:
+            return SplitFrame.of(self._format, frame, session)
+        return self._format.pack_frame(frame, session)
 
     # Commands
 
     def _take(self, data: bytes) -> None:
         requests, data = self._format.split_requests(data)
-        granted = requests and [request for request in requests if self._grant(request)]
+        is_of_use = False
+        for request in filter(self._is_for_us, requests):
+            self._grant(request)
+            is_of_use = True
         try:
             self._take_command(data)
         except Rejected:
-            if not granted:
+            if not is_of_use:
                 raise
 
     def _take_command(self, data: bytes) -> None:
@@ -201,23 +203,21 @@ class PlantSide(Side):
 
     # Sessions
 
-    def _fits_x0(self, y: list[float]) -> bool:
-        """Return whether the first measurement is one that the scenario's start allows."""
-        model = self._blueprint.model
-        reach = np.abs(model.C) @ model.initial.bound + model.sensor_bound
-        return bool((np.abs(y - model.C @ model.x0) <= reach * (1 + 1e-9)).all())
-
-    def _grant(self, request: Request) -> bool:
-        """Take up a request if it answers one of this session's frames, and return whether."""
+    def _is_for_us(self, request: Request) -> bool:
+        """Return whether a request answers one of this session's frames, and asks for another."""
         answered = (data for step, data in self._sent if step % STEP_WRAP == request.step)
         datagrams = (each for data in answered for each in (data, *getattr(data, "packets", ())))
-        if request.session == self._session or request.echo not in map(crc32, datagrams):
-            return False
-        if not (request.joins and self._may_be_joined):
+        return request.session != self._session and request.echo in map(crc32, datagrams)
+
+    def _grant(self, request: Request) -> None:
+        if not request.joins:
             self._asked_for = request.session
-        elif self._session == self._run:
+        elif self._session == self._run:  # only the first controller that asks may join
             self._session, self._start = request.session, None
-        return True
+
+    def _leave_session(self) -> None:
+        """Go on under a number that no controller knows, so that it asks for a fresh start."""
+        self._session, self._start = secrets.randbits(32), None
 
     def _start_afresh(self, session: int) -> None:
         """Begin the session with this step's packet, unless the state is not yet known."""

@@ -1,8 +1,10 @@
-"""Random faults between the two sides. TREELOOP_TEST_SCHEDULES sets how many long schedules run."""
+"""Random faults between the two sides. TREELOOP_TEST_SCHEDULES / 16 long schedules run."""
 
+import gc
 import os
 import random
-from collections import deque
+import sys
+from types import FunctionType, ModuleType
 
 import numpy as np
 import pytest
@@ -11,8 +13,9 @@ import treeloop
 from common.protocol.frames import STEP_WRAP
 from tests.support.sides import BOTH_WAYS, SidesLoop
 
-SCHEDULES = int(os.environ.get("TREELOOP_TEST_SCHEDULES", "100")) // 16
+SCHEDULES = max(1, int(os.environ.get("TREELOOP_TEST_SCHEDULES", "100")) // 16)
 RESTARTS_END = 500  # then the plant's side counts on until it has wrapped
+SHARED = type, ModuleType, FunctionType
 SCENARIOS = [
     ("template", {"controller.estimator": "kalman"}),
     ("cart-stick", {}),
@@ -28,17 +31,15 @@ class Mischief:
 
     def __init__(self, rng):
         self.rng, self.now, self.down_until = rng, 0, 0
-        self.in_flight, self.past = [], []
+        self.in_flight, self.past = [], []  # the second has a list for each step
 
     def step(self, message):
-        rng, sent = (
-            self.rng,
-            message if isinstance(message, list) else getattr(message, "packets", [message]),
-        )
+        rng, is_list = self.rng, isinstance(message, list)
+        sent = list(filter(None, message if is_list else getattr(message, "packets", [message])))
         self.now += 1
-        self.past += filter(None, sent)
+        self.past.append(sent)
         self.down_until = self.now + rng.randrange(8) if rng.random() < 0.004 else self.down_until
-        for data in filter(None, sent):
+        for data in sent:
             for _ in range(
                 rng.choices([0, 1, 2], [8, 85, 7])[0] if self.now > self.down_until else 0
             ):
@@ -46,15 +47,14 @@ class Mischief:
                 self.in_flight.append(
                     (self.now + delay, self.damaged(data) if rng.random() < 0.05 else data)
                 )
-        if self.past and rng.random() < 0.1:
-            wrapped = self.past[-STEP_WRAP:][0]  # its counter reads like this step's
-            self.in_flight.append(
-                (self.now, rng.choice([wrapped, rng.choice(self.past), self.past[0]]))
-            )
+        if rng.random() < 0.1:
+            wrapped = self.past[-STEP_WRAP - 1 :][0]  # its counter reads like this step's
+            old = rng.choice([wrapped, rng.choice(self.past), self.past[0]])
+            self.in_flight += [(self.now, data) for data in old]
         arrived = [data for due, data in self.in_flight if due <= self.now]
         self.in_flight = [each for each in self.in_flight if each[0] > self.now]
         rng.shuffle(arrived)
-        return [arrived] if isinstance(message, list) else arrived
+        return [arrived] if is_list else arrived
 
     def damaged(self, data):
         place, rng = self.rng.randrange(len(data)), self.rng
@@ -64,16 +64,16 @@ class Mischief:
         )
 
 
-def held_items(thing, seen):
-    """How many entries all containers have that a side holds, but for what its scenario fixes."""
-    if id(thing) in seen or ".filters." in type(thing).__module__:
-        return 0
-    seen.add(id(thing))
-    if isinstance(thing, list | deque | dict | set):
-        return len(thing)
-    if type(thing).__module__.startswith(("treeloop.sides", "observer", "controller")):
-        return sum(held_items(each, seen) for each in vars(thing).values())
-    return 0
+def held_bytes(side):
+    """The size of all that a side can reach, but for its scheme, whose caches have their bounds."""
+    seen, waiting, total = {id(side._blueprint)}, [side], 0
+    while waiting:
+        thing = waiting.pop()
+        if id(thing) not in seen and not isinstance(thing, SHARED):
+            seen.add(id(thing))
+            total += sys.getsizeof(thing)
+            waiting += gc.get_referents(thing)
+    return total
 
 
 class Witness:
@@ -117,17 +117,14 @@ def run_under_faults(seed, steps):
     name, keys = SCENARIOS[seed % len(SCENARIOS)]
     loop = SidesLoop(name, BOTH_WAYS | keys, seed=seed)
     loop.up, loop.down, witness = Mischief(rng), Mischief(rng), Witness(loop)
-    restarts = {rng.randrange(steps): "controller_side" for _ in range(3 + steps // 1000)}
-    restarts |= {rng.randrange(RESTARTS_END): "plant_side" for _ in range(3)}
+    restarts = {rng.randrange(steps): ["controller_side"] for _ in range(3 + steps // 1000)}
+    restarts |= {rng.randrange(RESTARTS_END): ["plant_side"] for _ in range(3)}
+    restarts |= {rng.randrange(RESTARTS_END): ["plant_side", "controller_side"]}
     for step in range(steps):
-        if side := restarts.get(step):
+        for side in restarts.get(step, ()):
             setattr(loop, side, type(getattr(loop, side))(loop.scenario))
         loop.step(commands=rng.choices([1, 0, 2], [98, 1, 1])[0])
         witness.look()
-        if step % 50 == 0:
-            # The plant's side keeps up to 4096 ages, 1024 inputs, and some 520 others.
-            assert held_items(loop.plant_side, set()) < min(step, 4096) + 1024 + 700
-            assert held_items(loop.controller_side, set()) < 400
     assert witness.checked > 0.8 * steps
     assert min(loop.plant_side.dropped, loop.controller_side.dropped) > 0
     loop.up, loop.down = treeloop.Link(None), treeloop.Link(None)
@@ -137,7 +134,7 @@ def run_under_faults(seed, steps):
 
 
 @pytest.mark.parametrize("seed", range(len(SCENARIOS)))
-def test_no_fault_raises_misplaces_a_bin_or_fills_the_memory(seed):
+def test_no_fault_raises_or_misplaces_a_bin(seed):
     run_under_faults(seed, RESTARTS_END + 200)
 
 
@@ -145,3 +142,21 @@ def test_no_fault_raises_misplaces_a_bin_or_fills_the_memory(seed):
 @pytest.mark.slow
 def test_nor_past_the_wrap_of_the_counter(seed):
     assert run_under_faults(seed, RESTARTS_END + STEP_WRAP + 400).plant_side.step > STEP_WRAP + 300
+
+
+@pytest.mark.parametrize("is_heard", [True, False], ids=["under faults", "in an outage"])
+@pytest.mark.parametrize("code", [{}, {"code.field": 256}, {"code.kind": "plain"}], ids=str)
+@pytest.mark.slow
+def test_neither_side_grows_once_its_buffers_are_full(code, is_heard):
+    keys = {"plant.A": [[0.95, 0.05], [0, 0.9]], "feedback.max_memory": 500}
+    loop, rng = SidesLoop("template", BOTH_WAYS | keys | code).run(20), random.Random(0)
+    loop.up = Mischief(rng) if is_heard else treeloop.Link({"kind": "packet", "p": 1})
+    loop.down = Mischief(rng)
+    sides = loop.plant_side, loop.controller_side
+
+    def peak_bytes():
+        return max(loop.run(100) and sum(map(held_bytes, sides)) for _ in range(30))
+
+    loop.run(STEP_WRAP + 500)
+    before = peak_bytes()
+    assert peak_bytes() - before < 8 * 3000, "less than one reference a step"

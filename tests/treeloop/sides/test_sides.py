@@ -21,6 +21,7 @@ class Rule:
         u, self.before = -160 * measurement[0] + 120 * self.before, measurement[0]
         return [u]
 """
+SIDES = treeloop.PlantSide, treeloop.ControllerSide
 MILD = BOTH_WAYS | {"channel.p": 0.03, "command.loss": 0.03}
 SCHEMES = {
     "uncoded": ("template", {"code.kind": "uncoded"}),
@@ -116,13 +117,14 @@ def test_frames_and_commands_are_small_and_as_large_as_the_summary_says():
         "every third step",
         "a PID that falls back to zero",
         "jitter",
+        "a threshold",
         "no ACKs",
     ],
 )
 @pytest.mark.slow
 def test_the_summary_has_the_sizes_of_other_schemes_too(scheme):
     loop = loop_of(scheme).run(2000)
-    summary = treeloop.simulate(loop.scenario, steps=5).summary
+    summary = loop.simulated().summary
     assert loop.mean_bytes() == pytest.approx(
         (summary["frame_bytes"], summary["command_bytes"]), abs=0.3
     )
@@ -208,6 +210,32 @@ def test_a_controller_that_miscounts_the_steps_is_soon_on_time_again(calls, sess
     assert loop.plant_side.command_age == 0
 
 
+def test_a_controller_that_is_half_a_wrap_ahead_starts_afresh():
+    keys = {"plant.A": [[0.9, 0.05], [0, 0.9]], "channel.p": 0.0, "code.kind": "plain"}
+    loop = SidesLoop("template", keys).run(2100)
+    for _ in range(2048):
+        loop.controller_side.command()
+    assert loop.run(5).plant_side.command_age == 0
+
+
+def test_the_plants_side_tells_when_it_need_not_wait():
+    plant_side, controller_side = (side("template") for side in SIDES)
+    for _ in range(2):
+        controller_side.receive(plant_side.measure([0.0]))
+        assert not plant_side.has_command
+        plant_side.receive(controller_side.command())
+        assert plant_side.has_command
+        plant_side.actuate()
+
+
+def test_a_scheme_for_single_bits_is_warned_of(caplog):
+    caplog.set_level(logging.WARNING, "treeloop")
+    treeloop.PlantSide("template")
+    assert not caplog.text
+    treeloop.PlantSide("demo")
+    assert "planned for a bec channel" in caplog.text
+
+
 def test_a_delay_that_the_scenario_does_not_know_is_predicted_across():
     loop = SidesLoop("template", {"channel.p": 0.0})
     loop.up, loop.down = (treeloop.Link({"kind": "perfect", "delay": 2}) for _ in "ud")
@@ -257,14 +285,39 @@ def test_a_threshold_cannot_hide_a_restart():
     assert loop.run(25).plant_side.command_age == 0
 
 
-def test_the_papers_quantizer_places_its_bins_if_both_sides_restart_far_from_x0():
-    loop = SidesLoop("three-state", MILD).run(30)
-    loop.plant.push(np.array([900.0, 0, 0]))
-    loop.plant_side, loop.controller_side = (
-        treeloop.PlantSide(loop.scenario),
-        treeloop.ControllerSide(loop.scenario),
-    )
+@pytest.mark.parametrize("lost", range(7))
+@pytest.mark.parametrize("state", [(900.0, 0, 0), (0, 30.0, 0)], ids=["measured", "hidden"])
+@pytest.mark.parametrize("code", ["tree", "uncoded"])
+def test_the_papers_quantizer_places_its_bins_if_the_plant_starts_far_from_x0(code, state, lost):
+    keys = {"channel.p": 0.0, "command.loss": 0.0, "channel.outages": [[lost, 1]]}
+    keys |= {"code.kind": code, "controller.estimator": "kalman", "quantizer.kind": "modulo"}
+    loop = SidesLoop("three-state", BOTH_WAYS | keys)
+    loop.plant.push(np.array(state))
     assert np.abs(loop.run(60).x[-20:]).max() < 100
+
+
+class SmallRadio:
+    def __init__(self, link):
+        self.link = link
+
+    def step(self, frame):
+        return [each for each in self.link.step(frame) if len(each) <= 40]
+
+
+def test_frames_stay_short_through_an_outage_and_a_small_radio_recovers():
+    keys = {"plant.A": [[0.9, 0.05], [0, 0.9]], "channel.outages": [[20, 250]]}
+    loop = SidesLoop("template", BOTH_WAYS | keys | {"code.kind": "uncoded"})
+    loop.up = SmallRadio(loop.up)
+    loop.run(600)
+    assert 40 < max(map(len, loop.frames)) < 80
+    assert len(loop.frames[-1]) < 16
+    assert loop.controller_side.sessions == 2
+
+
+def test_a_long_backlog_is_dropped_and_not_decoded():
+    keys = {"plant.A": [[0.9, 0.05], [0, 0.9]], "channel.p": 0.0, "channel.outages": [[20, 200]]}
+    loop = SidesLoop("template", keys | {"code.n": 6, "code.k": 4}).run(225)
+    assert (loop.controller_side.sessions, loop.controller_side.lag) == (2, 0)
 
 
 def test_inputs_stay_within_limits_that_are_no_32_bit_floats():
@@ -316,15 +369,23 @@ def test_a_saved_scenario_with_another_name_and_length_is_the_same_scenario():
 
 
 def test_a_frame_of_several_packets_may_be_sent_whole_and_pickled():
-    plant_side, controller_side = (
-        treeloop.PlantSide("three-state-packet"),
-        treeloop.ControllerSide("three-state-packet"),
-    )
+    plant_side, controller_side = (side("three-state-packet") for side in SIDES)
     frame = plant_side.measure([0.0])
-    assert [len(frame) - len(each) for each in frame.packets] == [
-        3
-    ] * 5  # 1 of 5 bytes, and its number
+    # Each has one of the five bytes, and its number.
+    assert [len(each) for each in frame.packets] == [len(frame) - 4 + 1] * 5
     for arrived in (frame.packets[0], pickle.loads(pickle.dumps(frame)), frame.packets[1]):
         controller_side.receive(arrived)
     controller_side.command()
     assert (controller_side.lag, controller_side.drops) == (0, {"repeated": 1})
+
+
+def test_with_packet_bits_every_frame_has_packets():
+    keys = {"code.n": 16, "channel.packet_bits": 16, "code.every": 2}
+    sent, silent = SidesLoop("template", keys).run(2).frames
+    assert (sent.packets, silent.packets) == ([sent], [])
+
+
+def test_the_summary_has_the_size_of_a_frames_separate_packets():
+    loop = SidesLoop("three-state-packet").run(500)
+    sent = np.mean([sum(map(len, frame.packets)) for frame in loop.frames])
+    assert loop.simulated().summary["split_frame_bytes"] == pytest.approx(sent, rel=0.02)

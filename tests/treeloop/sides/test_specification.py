@@ -17,7 +17,7 @@ import treeloop
 from common.coding.zoom import dither
 from common.protocol.frames import Command, Format, Frame, Request, Start
 from common.protocol.messages import Fresh
-from treeloop.sides.side import on_a_real_link
+from treeloop.sides.agreement import on_a_real_link
 
 PAGE = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text(encoding="utf-8")
 *_, FILTER, FRAMES = map(json.loads, re.findall(r"^```json\n(.*?)^```", PAGE, re.S | re.M))

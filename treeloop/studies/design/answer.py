@@ -6,6 +6,7 @@ from typing import Any
 from common.planning.blueprint import Blueprint
 from common.planning.delays import delay_figures
 from common.scenario.schema import Scenario
+from treeloop.scoring.frame_sizes import SIZES
 from treeloop.scoring.summary import FORMAT, Summary, finite
 from treeloop.studies.design.advice.bottleneck import Bottleneck, assumed_noises
 from treeloop.studies.design.endurance import Outage
@@ -25,10 +26,8 @@ class Candidate:
     """The summary of its runs, or None if it could not be simulated."""
     is_own: bool = False
     """Whether it is the scheme that `run` and `simulate` use for the scenario."""
-    frame_bytes: float | None = None
-    """The mean size of its frames on a real link, with their headers."""
-    command_bytes: float | None = None
-    """The same for its commands."""
+    sizes: dict[str, float | None] = field(default_factory=dict)
+    """Its `frame_bytes`, `split_frame_bytes` and `command_bytes`, as in a summary."""
 
     @property
     def label(self) -> str:
@@ -51,17 +50,13 @@ class Candidate:
         return {
             **{"code": code.kind, "n": code.n, "k": code.k, "code_seed": code.seed},
             **{"bytes": self.packet_bytes, "sends": code.sends, "float_bits": code.float_bits},
-            **_sizes(self),
+            **self.sizes,
             **{"estimator": self.scenario.controller.estimator, "quantizer": self.quantizer},
             **_simulated(self.simulated),
             **{key: getattr(option, key) for key in ("verdict", "reason", "mean_is_finite")},
             **{key: getattr(option, key) for key in ("predicted_penalty", "typical_penalty")},
             **_outage(self.outage),
         }
-
-
-def _sizes(candidate: Candidate | None) -> dict[str, float | None]:
-    return {key: getattr(candidate, key, None) for key in ("frame_bytes", "command_bytes")}
 
 
 def _simulated(summary: Summary | None) -> dict[str, Any]:
@@ -210,7 +205,7 @@ class Design:
         return {
             **{"format": FORMAT, "name": self.name, "estimator": self.estimator, "n": self.n},
             **_simulated(self.simulated),
-            **_sizes(self.own),
+            **(self.own.sizes if self.own else dict.fromkeys(SIZES)),
             "steps_tried": self.steps_tried,
             "limited_by": self.bottleneck and self.bottleneck.cause,
             "remedy": self.bottleneck.remedy if self.bottleneck else {},

@@ -42,7 +42,7 @@ def predictions(design: Design) -> list[tuple[str, str]]:
         ("Floor", _floor(design)),
         ("Recommended", design.candidates[0].label if design.candidates else "none"),
         ("Longest outage", outage),
-        *([("On a real link", on_the_wire(own.frame_bytes, own.command_bytes))] if own else []),
+        *([("On a real link", on_the_wire(own.sizes))] if own else []),
     ]
 
 

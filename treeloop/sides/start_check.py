@@ -1,0 +1,43 @@
+"""Whether the plant starts where the scenario says.
+
+Behind the paper's quantizer, a controller that wrongly assumes so misplaces every bin and cannot
+tell. That would happen whenever both sides are switched on beside a plant that is moving.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from common.arrays import Floats
+from common.planning.blueprint import Blueprint
+
+_ROUNDING = 1e-9
+
+
+class StartCheck:
+    """Holds the first measurements, as many as show all of the state, against x0 and the noise."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._model = model = blueprint.model
+        self._x: Floats | None = None  # the state without noise
+        self._reaches = deque[Floats]()  # how far from that each of the next measurements may lie
+        steps = blueprint.quantizer.steps_to_observe(blueprint.nominal) + model.input_delay
+        shown, by_noise = model.C, model.sensor_bound
+        for _ in range(steps if blueprint.is_modulo else 0):
+            self._reaches.append(np.abs(shown) @ model.initial.bound + by_noise)
+            by_noise = by_noise + np.abs(shown @ model.G) @ model.process.bound
+            shown = shown @ model.A
+
+    def fails(self, y: Sequence[float], inputs: Sequence[float]) -> bool:
+        """Take a measurement without D u, and the inputs that drove the step before it."""
+        if not self._reaches:
+            return False
+        model = self._model
+        self._x = model.x0 if self._x is None else model.move(self._x, np.array(inputs))
+        expected = model.C @ self._x
+        reach = self._reaches.popleft() * (1 + _ROUNDING) + _ROUNDING * np.abs(expected)
+        if (np.abs(y - expected) <= reach).all():
+            return False
+        self._reaches.clear()
+        return True
