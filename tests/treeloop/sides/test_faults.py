@@ -4,6 +4,7 @@ import gc
 import os
 import random
 import sys
+from functools import lru_cache
 from types import FunctionType, ModuleType
 
 import numpy as np
@@ -16,6 +17,7 @@ from tests.support.sides import BOTH_WAYS, SidesLoop
 SCHEDULES = max(1, int(os.environ.get("TREELOOP_TEST_SCHEDULES", "100")) // 16)
 RESTARTS_END = 500  # then the plant's side counts on until it has wrapped
 SHARED = type, ModuleType, FunctionType
+CACHE = type(lru_cache(len))
 SCENARIOS = [
     ("template", {"controller.estimator": "kalman"}),
     ("cart-stick", {}),
@@ -64,16 +66,23 @@ class Mischief:
         )
 
 
-def held_bytes(side):
-    """The size of all that a side can reach, but for its scheme, whose caches have their bounds."""
-    seen, waiting, total = {id(side._blueprint)}, [side], 0
+def reachable(root):
+    """The size of each object that this one leads to, by its id."""
+    sizes, waiting = {}, [root]
     while waiting:
         thing = waiting.pop()
-        if id(thing) not in seen and not isinstance(thing, SHARED):
-            seen.add(id(thing))
-            total += sys.getsizeof(thing)
+        if isinstance(thing, CACHE) and thing.cache_info().maxsize:
+            continue  # the filters' covariances, which take 100,000 steps to reach their bound
+        if id(thing) not in sizes and not isinstance(thing, SHARED):
+            sizes[id(thing)] = sys.getsizeof(thing)
             waiting += gc.get_referents(thing)
-    return total
+    return sizes
+
+
+def held_bytes(side):
+    """What a side holds beside its scheme, whose cache of recent bins fills and empties."""
+    of_the_scheme = reachable(side._blueprint)
+    return sum(size for key, size in reachable(side).items() if key not in of_the_scheme)
 
 
 class Witness:
@@ -154,9 +163,10 @@ def test_neither_side_grows_once_its_buffers_are_full(code, is_heard):
     loop.down = Mischief(rng)
     sides = loop.plant_side, loop.controller_side
 
-    def peak_bytes():
-        return max(loop.run(100) and sum(map(held_bytes, sides)) for _ in range(30))
+    def usual_bytes():
+        """A backlog takes room for a while. A leak would raise the median too."""
+        return np.median([loop.run(200) and sum(map(held_bytes, sides)) for _ in range(15)])
 
     loop.run(STEP_WRAP + 500)
-    before = peak_bytes()
-    assert peak_bytes() - before < 8 * 3000, "less than one reference a step"
+    before = usual_bytes()
+    assert usual_bytes() - before < 8 * 3000, "less than one reference a step"
