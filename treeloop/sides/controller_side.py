@@ -162,13 +162,13 @@ class ControllerSide(Side):
 
     def _begin_session(self, start: Start, step: int) -> Session | None:
         """Begin and return a session that we hear of at `step`, unless it began too long ago."""
-        session = Session(self._blueprint, self._next_number, start)
-        missed = step // self._blueprint.every - session.first_packet
-        is_recent = missed <= _MOST_PACKETS_BEFORE_JOINING
-        if start.fresh or is_recent:  # the plant's side has this number, or is about to
-            self._next_number = secrets.randbits(32)
+        # A join has a number of its own, since a fresh start may be under way with the other.
+        number = secrets.randbits(32)
+        if start.fresh:
+            number, self._next_number = self._next_number, number
             self._requests.clear()
-        if not is_recent:
+        session = Session(self._blueprint, number, start)
+        if step // self._blueprint.every - session.first_packet > _MOST_PACKETS_BEFORE_JOINING:
             return None
         self._resume_from(start)
         self._session, self.sessions = session, self.sessions + 1

@@ -4,6 +4,7 @@ import logging
 import pickle
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -294,6 +295,19 @@ def test_the_papers_quantizer_places_its_bins_if_the_plant_starts_far_from_x0(co
     loop = SidesLoop("three-state", BOTH_WAYS | keys)
     loop.plant.push(np.array(state))
     assert np.abs(loop.run(60).x[-20:]).max() < 100
+
+
+def test_a_first_frame_that_is_overtaken_does_not_hide_the_fresh_start():
+    keys = {"channel.p": 0.0, "command.loss": 0.0, "controller.estimator": "kalman"}
+    keys |= {"quantizer.kind": "modulo", "channel.jitter": 2}
+    loop = SidesLoop("three-state", BOTH_WAYS | keys)
+    loop.plant.push(np.array([0, 30.0, 0]))
+    arriving = {0: [], 1: [1], 2: [0], 3: []}  # frame 3 is the first of the fresh start
+    loop.up = SimpleNamespace(
+        step=lambda _: [loop.frames[i] for i in arriving.get(len(loop.frames) - 1, [-1])]
+    )
+    loop.run(5)
+    assert loop.controller_side._session.first_packet == 3
 
 
 class SmallRadio:
