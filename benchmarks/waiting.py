@@ -113,6 +113,22 @@ def lockstep(other):
             side_by_side(other, f"lockstep, {name}", "µs", 5, step_us)
 
 
+def _stolen_s():
+    """Return for how long a hypervisor has so far kept this machine's cores from running."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
+def _on_a_quiet_host(measure, tries=6):
+    """Repeat a measurement until under 0.5% of its time was stolen, or else take the quietest."""
+    outcomes = []
+    while len(outcomes) < tries and not (outcomes and outcomes[-1][0] < 0.005):
+        stolen_s, started_s = _stolen_s(), perf_counter()
+        figure = measure()
+        core_s = (perf_counter() - started_s) * os.cpu_count()
+        outcomes.append(((_stolen_s() - stolen_s) / core_s, figure))
+    return min(outcomes, key=lambda outcome: outcome[0])[1]
+
+
 def deadlines(other):
     """A quick host misses few at 200 Hz, so a faster clock stands in for a slower host."""
     with Broker("mosquitto") as mosquitto:
@@ -120,7 +136,7 @@ def deadlines(other):
 
             def missed(checkout, broker=broker, hertz=hertz):
                 clock = f"--set=clock.speed={hertz / 20}", f"--steps={5 * hertz}"
-                summary = _live(checkout, broker, "demo", *clock)
+                summary = _on_a_quiet_host(lambda: _live(checkout, broker, "demo", *clock))
                 return 100 * summary["missed_deadlines"] / summary["steps"]
 
             what = f"missed deadlines, {hertz} Hz, {'Mosquitto' if broker else 'embedded broker'}"
