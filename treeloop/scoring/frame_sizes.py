@@ -32,7 +32,7 @@ def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> dict
     running = slice(len(steps) - _SAMPLE_STEPS, None)
     sends = steps % every == 0
     if packets_sent and blueprint.scenario.code.threshold:
-        spacing = every * min(1 / (packets_sent * every), _MOST_AGES)
+        spacing = max(every, min(1 / packets_sent, _MOST_AGES))
         sends &= steps // spacing > (steps - every) // spacing
     heard = _newest(blueprint.forward, sends)
     made = _newest(blueprint.commands, np.ones_like(sends))

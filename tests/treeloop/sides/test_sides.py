@@ -131,6 +131,12 @@ def test_the_summary_has_the_sizes_of_other_schemes_too(scheme):
     )
 
 
+def test_a_sensor_that_hardly_ever_sends_has_a_size_too():
+    keys = {"plant.A": [[0.9, 0.05], [0, 0.9]], "code.kind": "plain", "code.threshold": 9}
+    keys |= {"code.every": 16, "channel.delay": 1}
+    assert treeloop.simulate("template", keys, steps=3000).summary["frame_bytes"] == 10
+
+
 @pytest.mark.slow
 def test_design_gives_the_sizes_of_each_scheme(cli):
     answer = treeloop.design("template", runs=2).to_dict()
