@@ -1,8 +1,7 @@
 """`Link`: one direction of any of our links, for messages of any kind in a user's own loop."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any, Self
 
 from channel.carrier import Carrier
@@ -72,12 +71,8 @@ class Link:
         return up, down
 
     def _begin(self, link: links.Link, seed: int, schedule: Schedule | None = None) -> None:
-        def carrier(packets: int) -> Carrier:
-            one_bit_each = link.settings.model_copy(update={"packet_bits": 1})
-            return Carrier(replace(link, settings=one_bit_each, n=packets), seed)
-
-        self._link, self._schedule = link, schedule
-        self._carrier: Callable[[int], Carrier] = lru_cache(_KEPT_CARRIERS)(carrier)
+        self._link, self._seed, self._schedule = link, seed, schedule
+        self._carriers: dict[int, Carrier] = {}
         self._step, self._packets = 0, 1
         self._in_flight: dict[int, list[Any]] = {}
         self._carrier(1)  # a user's class that cannot be built fails now
@@ -110,6 +105,16 @@ class Link:
         fate = self._carrier(self._packets).carry(self._step, 0, *self._changes())
         return [each for i, each in enumerate(packets) if not fate.erased >> i & 1], fate.arrivals
 
+    def _carrier(self, packets: int) -> Carrier:
+        """Return the carrier for messages of so many packets. To it, each packet is one bit."""
+        if packets not in self._carriers:
+            if len(self._carriers) == _KEPT_CARRIERS:
+                del self._carriers[next(iter(self._carriers))]
+            one_bit_each = self._link.settings.model_copy(update={"packet_bits": 1})
+            link = replace(self._link, settings=one_bit_each, n=packets)
+            self._carriers[packets] = Carrier(link, self._seed)
+        return self._carriers[packets]
+
     def _changes(self) -> tuple[float | None, int]:
         """Return the loss rate that a change has set, and the step at which an outage ends."""
         if self._schedule:
@@ -130,5 +135,6 @@ def _section(settings: object) -> tuple[str, dict[str, Any]]:
     if not isinstance(settings, Mapping):
         raise InputError('a Link takes a table of keys, as in {"kind": "packet", "p": 0.1}')
     keys = {key: value for key, value in settings.items() if value is not None}
-    is_command = "kind" not in keys and "p" not in keys and "class" not in keys
-    return "command" if is_command else "channel", keys
+    # Without a kind, [channel] would erase 30% by default, and [command] loses nothing unasked.
+    fits_command = "loss" in keys or keys.keys() <= CommandSettings.model_fields.keys()
+    return "command" if fits_command and "kind" not in keys else "channel", keys

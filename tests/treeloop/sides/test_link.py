@@ -1,3 +1,5 @@
+import pickle
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +37,19 @@ def test_the_seed_fixes_the_losses():
     first, again, other = (delays(Link({"kind": "packet"}, seed=seed), 200) for seed in (1, 1, 2))
     assert (first == again).all()
     assert (first != other).any()
+
+
+@pytest.mark.parametrize("copied", [deepcopy, lambda link: pickle.loads(pickle.dumps(link))])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_copy_goes_on_as_the_link_does_and_leaves_it_alone(copied, seed):
+    keys = {"kind": "gilbert-elliott", "p": 0.3, "burst": 20, "jitter": 2}
+    link, untouched = Link(keys, seed=seed), Link(keys, seed=seed)
+    for step in range(10):
+        link.step(step), untouched.step(step)
+    of_copy, of_link, expected = (
+        [each.step(step) for step in range(300)] for each in (copied(link), link, untouched)
+    )
+    assert of_copy == of_link == expected
 
 
 def test_a_measured_log_is_replayed_with_its_delays_rounded_up():
@@ -92,6 +107,7 @@ def test_a_channel_class_of_ones_own_works():
         (({"kind": "packet"}, 0.1, -1), "^seed: should be"),
         (({"kind": "trace", "file": "none.csv"},), "none.csv"),
         (({"loss": 1.5},), "command.loss"),
+        (({"packet_bits": 8},), "channel.packet_bits"),
         (("packet",), "takes a table of keys"),
     ],
 )
