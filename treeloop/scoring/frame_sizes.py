@@ -19,7 +19,8 @@ from common.protocol.frames import Command, Format, Frame
 
 SIZES = ("frame_bytes", "split_frame_bytes", "command_bytes")
 _SAMPLE_STEPS = 2048  # gives the means to about a tenth of a byte, in a few milliseconds
-_MOST_AGES = 256  # bounds the work for a link that is all but dead
+_MOST_SPACING_STEPS = 256  # between two frames, so that the sample holds some
+_MOST_AGES = 256  # beyond those of a few frames. It bounds the work for a link that is all but dead
 
 
 def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> dict[str, float | None]:
@@ -30,9 +31,9 @@ def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> dict
     form, every = Format(blueprint), blueprint.every
     steps = np.arange(_SAMPLE_STEPS + blueprint.longest_delay + blueprint.command_delay)
     running = slice(len(steps) - _SAMPLE_STEPS, None)
-    sends = steps % every == 0
+    sends, spacing = steps % every == 0, float(every)
     if packets_sent and blueprint.scenario.code.threshold:
-        spacing = max(every, min(1 / packets_sent, _MOST_AGES))
+        spacing = max(every, min(1 / packets_sent, _MOST_SPACING_STEPS))
         sends &= steps // spacing > (steps - every) // spacing
     heard = _newest(blueprint.forward, sends)
     made = _newest(blueprint.commands, np.ones_like(sends))
@@ -42,7 +43,8 @@ def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> dict
 
     # A frame leaves before its own step's command comes.
     before = np.append(NEVER, made[:-1])
-    confirmed = np.maximum(np.where(before == NEVER, 0, known[before]), steps - _MOST_AGES).tolist()
+    oldest = steps - _MOST_AGES - int(8 * spacing)
+    confirmed = np.maximum(np.where(before == NEVER, 0, known[before]), oldest).tolist()
     acked = np.where((before != NEVER) & acks[before], heard[before] // every + 1, 0)
     memory = np.minimum(steps // every - np.maximum.accumulate(acked), blueprint.encoder_memory - 1)
     ages, memories = tuple(_ages(blueprint, steps, made).tolist()), memory.tolist()

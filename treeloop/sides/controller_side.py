@@ -53,8 +53,8 @@ class ControllerSide(Side):
     >>> import treeloop
     >>> plant_side, controller_side = treeloop.PlantSide("template"), ControllerSide("template")
     >>> frame = plant_side.measure([0.0])
-    >>> for arrived in (frame, frame, b"noise"):
-    ...     controller_side.receive(arrived)
+    >>> [controller_side.receive(arrived) for arrived in (frame, frame, b"noise")]
+    [True, False, False]
     >>> dict(controller_side.drops)
     {'repeated': 1, 'unknown': 1}
     """
@@ -86,9 +86,9 @@ class ControllerSide(Side):
         """How many of the newest packets were not decoded when the last command was made."""
         return self._end.decoder.lag
 
-    def receive(self, frame: bytes) -> None:
-        """Take in a `frame` whenever one comes. One that is of no use is dropped and counted."""
-        self._receive(frame)
+    def receive(self, frame: bytes) -> bool:
+        """Take in a `frame` whenever one comes. Return false if it is dropped and counted."""
+        return self._receive(frame)
 
     def command(self) -> bytes:
         """Return this step's command, which ends the step.

@@ -23,7 +23,9 @@ from treeloop.sides.start_check import StartCheck
 _LARGEST_MEASUREMENT = 1e50  # as for the numbers in a scenario
 _ANSWERABLE_STEPS = 256  # beyond the scenario's delays, a request may answer so old a frame
 _LATE_IN_A_ROW = 16  # fewer commands may be late by chance, and not by the controller's clock
-_QUIET_STEPS = 16  # after so long without a command, the controller may have lost the session
+# After so long without a timely command, the controller may have lost the session or the count.
+_QUIET_STEPS = 16
+_UNHEARD_FRAMES = 16  # so many in a row, beyond those of a round trip, are taken for an outage
 
 
 class PlantSide(Side):
@@ -48,7 +50,9 @@ class PlantSide(Side):
     >>> import treeloop
     >>> plant_side, controller_side = PlantSide("template"), treeloop.ControllerSide("template")
     >>> controller_side.receive(plant_side.measure([0.0]))
+    True
     >>> plant_side.receive(controller_side.command())
+    True
     >>> plant_side.actuate().shape, plant_side.command_age
     ((1,), 0)
     """
@@ -67,9 +71,9 @@ class PlantSide(Side):
         self._asked_for: int | None = None  # the session that is to begin with a fresh start
         round_trip = self._frame_delays[1] + self._command_delays[1]
         self._sent = deque[tuple[int, bytes]](maxlen=_ANSWERABLE_STEPS + round_trip)
-        self._was_too_long = False  # the last frame
-        self._newest = -1  # of the session's commands
-        self._commanded = -math.inf  # the step at which that one came
+        self._outage_frames = _UNHEARD_FRAMES + round_trip // self._every
+        self._newest = -1  # the step of the command that the actuator follows
+        self._commanded = -math.inf  # the step at which a timely command last came
         self._held: dict[int, Command] = {}  # those that came before their step
         self._skew = 0
         self._lateness: list[int] = []  # of the newest commands, while all of them are late
@@ -77,7 +81,7 @@ class PlantSide(Side):
     @property
     def has_command(self) -> bool:
         """Whether this step's own command has come, so that `actuate` need wait for nothing."""
-        return self._newest >= self.step
+        return self._newest == self.step or self.step in self._held
 
     def measure(self, y: ArrayLike) -> bytes:
         """Return this step's frame for the measurement `y`. It is empty if the step sends nothing.
@@ -107,9 +111,9 @@ class PlantSide(Side):
         self._sent.append((step, data))
         return data
 
-    def receive(self, command: bytes) -> None:
-        """Take in a `command` whenever one comes. One that is of no use is dropped and counted."""
-        self._receive(command)
+    def receive(self, command: bytes) -> bool:
+        """Take in a `command` whenever one comes. Return false if it is dropped and counted."""
+        return self._receive(command)
 
     def actuate(self) -> Floats:
         """Return the input to apply now, which ends the step.
@@ -143,13 +147,18 @@ class PlantSide(Side):
         While no frame arrives, each has to report more inputs than the last. A link with a limit on
         their size might never pass one again.
         """
-        session, is_too_long = self._session, self._format.is_too_long(frame.ages)
-        if is_too_long and self._was_too_long:
+        session = self._session
+        if self._is_in_outage(frame) and self._format.is_too_long(frame.ages):
+            # Its checksum is wrong on purpose. A controller asks afresh when it meets such a frame.
             frame, session = frame._replace(ages=(), start=None), session ^ 1
-        self._was_too_long = is_too_long
         if self._has_packets:
             return SplitFrame.of(self._format, frame, session)
         return self._format.pack_frame(frame, session)
+
+    def _is_in_outage(self, frame: Frame) -> bool:
+        """Return whether the controller has confirmed none of the last frames before this one."""
+        confirmed, count = frame.step - len(frame.ages), self._outage_frames
+        return len(self._sent) >= count and self._sent[-count][0] > confirmed
 
     # Commands
 
@@ -171,21 +180,22 @@ class PlantSide(Side):
         is_ours = self._format.belongs(data, command, self._session)
         if not is_ours or made - command.unconfirmed > self.step:
             raise Rejected(UNKNOWN)
-        if made <= self._newest:
-            raise Rejected(REPEATED if made == self._newest else LATE)
-        self._start, self._commanded = None, self.step
-        self._note_age(self.step - made)
-        if made > self.step + self._frame_delays[0] + MOST_SKEW_STEPS:
+        if made <= self._newest or made in self._held:
+            raise Rejected(LATE if made < self._newest else REPEATED)
+        self._start, age = None, self.step - made
+        self._note_age(age)
+        if -age > self._frame_delays[0] + MOST_SKEW_STEPS:
             raise Rejected(EARLY)
-        self._newest = made
-        if made > self.step:
+        if age <= self._command_delays[1]:
+            self._commanded = self.step
+        if age < 0:
             self._held[made] = command
         else:
-            self._held.clear()
             self._follow(command)
 
     def _follow(self, command: Command) -> None:
         made, inputs, unconfirmed, fallback, ack = command
+        self._newest = made
         self._end.actuator.follow(made, inputs, made - unconfirmed, fallback, self.step)
         if ack:
             self._end.encoder.acknowledge(*ack)

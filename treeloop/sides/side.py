@@ -44,18 +44,20 @@ class Side(ABC):
     def _take(self, data: bytes) -> None:
         """Take in what the other side has sent, or raise `Rejected` with the cause of its drop."""
 
-    def _receive(self, data: bytes) -> None:
+    def _receive(self, data: bytes) -> bool:
         if not isinstance(data, _BYTES):
             raise InputError(f"receive: takes the other side's bytes, got {type(data).__name__}")
         if not data:
-            return
+            return False
         try:
             self._take(bytes(data))
-            self._has_understood = True
         except Rejected as cause:
             self.drops[str(cause)] += 1
             if self.dropped == self.drops[UNKNOWN] == _UNKNOWN_UNTIL_WARNED:
                 self._warn_if_deaf()
+            return False
+        self._has_understood = True
+        return True
 
     def _warn_if_deaf(self) -> None:
         if not self._has_understood:

@@ -40,6 +40,10 @@ SCHEMES = {
     "integral action": ("load-step", {}),
     "a PID behind a tree code": ("pid", {"code.kind": "tree", "controller.estimator": "kalman"}),
     "a PID that falls back to zero": ("pid", {"controller.fallback": "zero"}),
+    "a transfer function": (
+        "pid",
+        {"controller.pid": None, "controller.system": {"num": [160, -120], "den": [1, 0]}},
+    ),
     "a class": ("pid", {"controller.pid": None, "controller.class": "law.py:Rule"}),
     "a set point": ("demo", {"changes": [{"step": 30, "setpoint": [0.5, 0, 0, 0]}]}),
     "a reference": ("template", {"controller.reference": [[t / 300, 0] for t in range(99)]}),
@@ -290,6 +294,47 @@ def test_a_threshold_cannot_hide_a_restart():
     assert not any(loop.frames[1:])
     loop.controller_side = treeloop.ControllerSide(loop.scenario)
     assert loop.run(25).plant_side.command_age == 0
+
+
+@pytest.mark.parametrize("calls", [13, 0], ids=["ahead", "behind"])
+def test_a_quiet_sensor_corrects_a_controller_whose_clock_has_drifted(calls):
+    keys = {"plant.A": [[0.5, 0], [0, 0.5]], "plant.B": [1, 1], "channel.p": 0.0}
+    loop = SidesLoop("template", keys | {"code.kind": "plain", "code.threshold": 9}).run(20)
+    for _ in range(1 if calls else 13):
+        loop.step(commands=calls)
+    loop.run(40)
+    assert (loop.plant_side.command_age, loop.controller_side.step) == (0, loop.plant_side.step)
+    assert not any(loop.run(40).frames[-40:]), "and is then quiet again"
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"code.every": 100, "command.jitter": 2},
+        {"code.every": 128, "command.loss": 0.3, "channel.p": 0.1},
+    ],
+    ids=["jitter", "losses"],
+)
+def test_frames_that_are_far_apart_may_be_long_without_a_fresh_start(keys):
+    slow = {"plant.A": [[1.0001, 0.001], [0.002, 1.0001]], "channel.p": 0.0}
+    loop = SidesLoop("template", slow | keys).run(2000)
+    assert loop.controller_side.sessions == 1
+    assert loop.mean_bytes()[0] == pytest.approx(loop.simulated().summary["frame_bytes"], rel=0.15)
+    assert ratio_to_simulate(loop) == pytest.approx(1, abs=0.02)
+
+
+def test_a_command_still_acts_on_time_if_the_next_one_has_overtaken_it():
+    plant_side, controller_side = (side("template") for side in SIDES)
+    controller_side.receive(plant_side.measure([0.0]))
+    own, following = controller_side.command(), controller_side.command()
+    assert plant_side.receive(following) and not plant_side.has_command
+    assert plant_side.receive(own) and plant_side.has_command
+    assert not any(map(plant_side.receive, (own, following, b"")))
+    for _ in range(2):
+        plant_side.actuate()
+        assert plant_side.command_age == 0
+        plant_side.measure([0.0])
+    assert plant_side.drops == {"repeated": 2}
 
 
 @pytest.mark.parametrize("lost", range(7))
