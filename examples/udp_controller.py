@@ -30,11 +30,14 @@ def main():
 
     plant, due = None, time.monotonic()
     while True:
-        udp.settimeout(max(1e-4, due + PATIENCE * period_s - time.monotonic()))
+        given_up = due + PATIENCE * period_s
+        udp.settimeout(max(1e-4, given_up - time.monotonic()))
         with contextlib.suppress(TimeoutError, ConnectionError):
             frame, plant = udp.recvfrom(65536)
-            side.receive(frame)
-            due = time.monotonic()  # the plant's frames set the pace
+            if side.receive(frame):
+                due = time.monotonic()  # the plant's frames set the pace
+            elif time.monotonic() < given_up:
+                continue  # a copy of a frame, or a stray datagram, is no step
         due += period_s
         if command := side.command():
             with contextlib.suppress(OSError):  # a command that cannot be sent is one more loss

@@ -3,10 +3,12 @@
 import importlib
 import os
 import re
+import select
 import shutil
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import gymnasium
@@ -55,20 +57,31 @@ def two_hosts(need):
             run("ip", "netns", "delete", name)
 
 
-def balance(hosts, address, port, steps, *options):
-    """Run the two programs, and return what the plant's prints."""
-    where = f"--host={address}", f"--port={port}", *options
-    plant, controller = ([*host, sys.executable] for host in hosts)
+@contextmanager
+def controller_program(host, *options):
     with Path("log").open("w") as log:
-        listener = subprocess.Popen(
-            [*controller, EXAMPLES / "udp_controller.py", *where], stdout=log
-        )
+        command = [*host, sys.executable, EXAMPLES / "udp_controller.py", *options]
+        listener = subprocess.Popen(command, stdout=log)
     try:
         wait_for(lambda: "listening" in Path("log").read_text())
-        return run(*plant, EXAMPLES / "udp_plant.py", *where, f"--steps={steps}", timeout=600)
+        yield
     finally:
         listener.kill()
         listener.wait()
+
+
+def balance(hosts, address, port, steps):
+    """Run the two programs, and return what the plant's prints."""
+    where, (plant, controller) = (f"--host={address}", f"--port={port}"), hosts
+    with controller_program(controller, *where):
+        program = sys.executable, EXAMPLES / "udp_plant.py"
+        return run(*plant, *program, *where, f"--steps={steps}", timeout=600)
+
+
+def free_udp_port():
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def penalty_in(output):
@@ -91,10 +104,27 @@ def test_the_udp_programs_balance_the_stick_through_real_losses(two_hosts):
 
 @pytest.mark.slow
 def test_the_udp_programs_run_on_loopback():
-    with socket.socket(type=socket.SOCK_DGRAM) as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    assert 0.5 < penalty_in(balance(((), ()), "127.0.0.1", port, 60)) < 3
+    assert 0.5 < penalty_in(balance(((), ()), "127.0.0.1", free_udp_port(), 60)) < 3
+
+
+@pytest.mark.slow
+def test_the_udp_controller_takes_no_copy_of_a_frame_for_a_step():
+    side, port = treeloop.PlantSide(EXAMPLES / "udp.toml"), free_udp_port()
+    options = "--host=127.0.0.1", f"--port={port}", "--speed=0.0001"  # it never gives up a frame
+    with controller_program((), *options), socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.connect(("127.0.0.1", port))
+        udp.settimeout(30)
+        for _ in range(20):
+            frame = side.measure([0.0, 0.0])
+            assert not side.has_command, "a command was made before its frame"
+            for datagram in (frame, frame, b"stray"):
+                udp.send(datagram)
+            while not side.has_command:
+                side.receive(udp.recv(65536))
+            while select.select([udp], [], [], 0.02)[0]:
+                side.receive(udp.recv(65536))
+            side.actuate()
+    assert side.dropped == 0
 
 
 def test_the_udp_scenario_has_the_demos_stick():
