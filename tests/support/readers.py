@@ -8,6 +8,7 @@ import functools
 import json
 import logging
 from pathlib import Path
+from zlib import crc32
 
 import msgpack
 import numpy as np
@@ -21,7 +22,7 @@ from common.protocol import frames, wire
 from common.protocol.messages import Hello
 from common.scenario.loading import from_tables, parse_toml
 from tests.support.network import Network
-from tests.support.sides import SidesLoop
+from tests.support.sides import SidesLoop, with_seeded_sessions
 
 logging.getLogger("treeloop").setLevel(logging.ERROR)
 _SCENARIOS = ("three-state-best", "three-state-bsc")
@@ -84,10 +85,15 @@ def read_message(data, variant=0):
 
 def genuine_datagrams():
     """Frames and commands of a start and of a restart, and a loop to which they belong."""
-    loop = SidesLoop(_sides_scenario()).run(3)
-    loop.controller_side = treeloop.ControllerSide(loop.scenario)
-    loop.run(4)
-    return [*loop.frames, *loop.frames[-1].packets, *loop.commands], loop
+    scenario = _sides_scenario()
+    with with_seeded_sessions(0):
+        loop = SidesLoop(scenario).run(3)
+        loop.controller_side = treeloop.ControllerSide(loop.scenario)
+        loop.run(4)
+    last = loop.frames[-1]
+    request = frames.Request(len(loop.frames) - 1, crc32(last), 9, False)
+    answer = loop.plant_side._format.pack_request(request) + loop.commands[-1]
+    return [*loop.frames, *last.packets, *loop.commands, answer], loop
 
 
 @functools.cache
@@ -103,6 +109,7 @@ def read_frame(data):
     form = plant._format
     plant.receive(data)
     controller.receive(data)
+    plant.receive(form._sealed(data[:10], frames._REQUEST, 0, 0) + data[14:])
     with contextlib.suppress(wire.Rejected):
         command = form.unpack_command(data, plant.step)
         plant.receive(form._sealed(data[:-4], frames._COMMAND, plant._session, command.step))

@@ -1,7 +1,9 @@
 """A plant under the noise of `simulate`, controlled through the two sides."""
 
+import random
 from collections import deque
 from itertools import chain
+from unittest import mock
 
 import numpy as np
 
@@ -16,6 +18,11 @@ WITH_PACKET_LOSSES = (
     *("template", "pid", "two-way"),
     *("three-state-packet", "three-state-bursty", "three-state-trace"),
 )
+
+
+def with_seeded_sessions(seed):
+    """A context in which the sides' random numbers, and so all their bytes, repeat."""
+    return mock.patch("secrets.randbits", random.Random(seed).getrandbits)
 
 
 class SidesLoop:

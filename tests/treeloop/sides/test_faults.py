@@ -12,7 +12,7 @@ import pytest
 
 import treeloop
 from common.protocol.frames import STEP_WRAP
-from tests.support.sides import BOTH_WAYS, SidesLoop
+from tests.support.sides import BOTH_WAYS, SidesLoop, with_seeded_sessions
 
 SCHEDULES = max(1, int(os.environ.get("TREELOOP_TEST_SCHEDULES", "100")) // 16)
 RESTARTS_END = 500  # then the plant's side counts on until it has wrapped
@@ -144,13 +144,16 @@ def run_under_faults(seed, steps):
 
 @pytest.mark.parametrize("seed", range(len(SCENARIOS)))
 def test_no_fault_raises_or_misplaces_a_bin(seed):
-    run_under_faults(seed, RESTARTS_END + 200)
+    with with_seeded_sessions(seed):
+        run_under_faults(seed, RESTARTS_END + 200)
 
 
 @pytest.mark.parametrize("seed", range(100, 100 + SCHEDULES))
 @pytest.mark.slow
 def test_nor_past_the_wrap_of_the_counter(seed):
-    assert run_under_faults(seed, RESTARTS_END + STEP_WRAP + 400).plant_side.step > STEP_WRAP + 300
+    with with_seeded_sessions(seed):
+        loop = run_under_faults(seed, RESTARTS_END + STEP_WRAP + 400)
+    assert loop.plant_side.step > STEP_WRAP + 300
 
 
 @pytest.mark.parametrize("is_heard", [True, False], ids=["under faults", "in an outage"])
