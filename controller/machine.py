@@ -32,7 +32,7 @@ _LARGEST_CHECKPOINT_BYTES = 2**19
 
 
 class Controller(Stage):
-    """The controller's end among the messages. It sees the channel's frames and nothing else.
+    """Connects a `ControllerEnd` to the emulator's messages. It sees only the channel's frames.
 
     When it is behind, the decoder and the filter still go through every step, so that lags, ACKs
     and rows are those of the link. Only the newest step gets a list, a plan and a command. A law

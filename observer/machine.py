@@ -37,7 +37,7 @@ _LONGEST_FEEDBACK_STEPS = 3 * MAX_DELAY_STEPS
 
 
 class Observer:
-    """The plant and its sensor, and the plant's end of the link, among the messages.
+    """Connects the plant, its sensor and a `PlantEnd` to the emulator's messages.
 
     A step is measured, sent, and then ends: at its deadline in real time, or with its command in
     lockstep. The first `tick` starts the run.

@@ -14,10 +14,11 @@ from common.planning.blueprint import Blueprint
 from common.plant.kalman import kalman_correction
 
 _KEPT_STEPS = 128  # filtering them takes about a millisecond
-# The filter starts with this many times its settled variance. With less it would cling to x0, and
-# with more the first few measurements of a plant that is sampled fast would give wild rates.
-_DOUBT = 1e4
-_DOUBT_FOR_MODULO = 1e10  # the paper's bins are sized for wild rates, and forgive no clinging
+# The filter starts with this many times its settled variance. With less, the estimate is biased
+# towards x0. With more, the first few measurements of a fast-sampled plant give noisy velocities.
+_PRIOR_FACTOR = 1e4
+# The modulo quantizer tolerates noisy velocities but no bias, so its prior is nearly flat.
+_PRIOR_FACTOR_FOR_MODULO = 1e10
 
 
 class RecentMeasurements:
@@ -33,8 +34,8 @@ class RecentMeasurements:
         # The first measurements may show inputs of an earlier plant side, which we do not know.
         self._to_pass_over = model.input_delay + bool(model.D.any())
         self._gains = []
-        doubt = _DOUBT_FOR_MODULO if blueprint.is_modulo else _DOUBT
-        P = np.diag(doubt * analysis.ideal.perfect.predicted.diagonal() + model.initial.variance)
+        factor = _PRIOR_FACTOR_FOR_MODULO if blueprint.is_modulo else _PRIOR_FACTOR
+        P = np.diag(factor * analysis.ideal.perfect.predicted.diagonal() + model.initial.variance)
         for _ in range(_KEPT_STEPS):
             gain, _, corrected = kalman_correction(P, model.C, model.sensor_covariance)
             self._gains.append(gain)

@@ -35,7 +35,7 @@ _REQUEST_BYTES, _MOST_REQUESTS = _REQUEST_BODY.size + _CHECK_BYTES, 2
 _ACK = struct.Struct("<I8s")
 _LARGEST_STATE = 1e100
 _MOST_AGE_BYTES = 64  # beyond those of a round trip. At 10% of commands lost, some 300 steps fit
-_WHOLE = 0x2144DF1C  # the CRC-32 of any bytes that end in their own CRC-32
+_CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes that end in their own CRC-32
 
 
 class Start(NamedTuple):
@@ -158,7 +158,9 @@ class Format:
     def belongs(self, data: bytes, message: Frame | Command, session: int) -> bool:
         """Return whether `data`, which unpacked to `message`, is unharmed and of this session."""
         kind = _FRAME if isinstance(message, Frame) else _COMMAND
-        return crc32(data, crc32(_UNSENT.pack(kind, self._key, session, message.step))) == _WHOLE
+        return (
+            crc32(data, crc32(_UNSENT.pack(kind, self._key, session, message.step))) == _CRC_RESIDUE
+        )
 
     def span(self, packet: int | None) -> range:
         """Return which of a step's n bits one of its packets has. None stands for the whole."""

@@ -149,7 +149,10 @@ class ControllerSide(Side):
         return session if is_ours and ahead <= _MOST_PACKETS_BEHIND else None
 
     def _belongs(self, frame: Frame, data: bytes, number: int) -> bool:
-        """Check a frame. Until a controller has joined the first session, the run stands for it."""
+        """Return whether a frame's checksum fits the session of this number.
+
+        Until a controller has joined, the plant's side uses its run's number in place of that.
+        """
         start = frame.start
         return self._format.belongs(data, frame, start.run if start and not start.fresh else number)
 
@@ -188,7 +191,7 @@ class ControllerSide(Side):
         self._requests.append(Request(frame.step, crc32(data), self._next_number, False))
 
     def _next_request(self) -> bytes:
-        """Return one of this step's requests, in turn, lest another run's frames hide ours."""
+        """Return one of this step's requests. They take turns, in case another plant sends too."""
         if not self._requests:
             return b""
         self._turn += 1

@@ -24,26 +24,27 @@ class Session:
         self._every, self._most_memory = blueprint.every, blueprint.encoder_memory
         self._all_bits = (1 << blueprint.n) - 1
         # In a ring by step: the step, and a mask of its bits that have come.
-        self._come = [(-1, 0)] * (blueprint.longest_delay + _SPARE_STEPS)
+        self._received = [(-1, 0)] * (blueprint.longest_delay + _SPARE_STEPS)
         self._waiting: dict[int, Arrival] = {}
 
     def add(self, frame: Frame, span: range) -> None:
         """Keep a frame that has this `span` of its step's bits, or raise `Rejected`."""
         number, between = divmod(frame.step, self._every)
-        base, place = number - frame.memory, frame.step % len(self._come)
+        base, place = number - frame.memory, frame.step % len(self._received)
         if between or base < self.first_packet or frame.memory >= self._most_memory:
             raise Rejected(UNKNOWN)
-        if frame.step <= self.newest.step - len(self._come):
+        if frame.step <= self.newest.step - len(self._received):
             raise Rejected(LATE)
         mask = (1 << span.stop) - (1 << span.start)
-        before = self._come[place][1] if self._come[place][0] == frame.step else 0
+        step_there, mask_there = self._received[place]
+        before = mask_there if step_there == frame.step else 0
         if not mask & ~before:
             raise Rejected(REPEATED)
         if before and number not in self._waiting:  # the decoder takes each step only once
             raise Rejected(LATE)
         bits = frame.bits | (self._waiting[number].bits if before else 0)
         self._waiting[number] = Arrival(number, base, bits, self._all_bits & ~(before | mask))
-        self._come[place] = frame.step, before | mask
+        self._received[place] = frame.step, before | mask
         if frame.step >= self.newest.step:
             self.newest = frame
 

@@ -16,7 +16,7 @@ _ROUNDING = 1e-9
 
 
 class StartCheck:
-    """Holds the first measurements, as many as show all of the state, against x0 and the noise."""
+    """Checks that the first measurements, enough to observe the state, fit x0 and the noise."""
 
     def __init__(self, blueprint: Blueprint) -> None:
         self._model = model = blueprint.model

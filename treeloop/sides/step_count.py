@@ -19,7 +19,7 @@ class StepCount:
         self._soonest, self._latest = frame_delays
         self._command_delay = longest_command_delay
         self._steps_to_wait = 0
-        self._corrected_until = -1  # frames up to this step tell of the count before a correction
+        self._corrected_until = -1  # a skew reported up to this step predates the last correction
 
     def begin(self, frame_step: int) -> None:
         """Start from the first frame of a session, unless the count already fits that."""
