@@ -32,9 +32,12 @@ class Link:
     Args:
         settings: the keys of a scenario's `[channel]` or `[command]`, or that section of a
             `Scenario`. None is a perfect link.
-        dt: the seconds that a step lasts. Delays in seconds need it.
+        dt: the seconds that a step lasts. Delays in seconds need it. Without it, a warning about a
+            log's pace assumes 0.1.
         seed: fixes the losses. Give each link its own, or they lose the same steps. A log's losses
             go by its key `start` instead.
+        every: a message is due only at every so many steps, as under `code.every`. Bursts and a
+            log's entries then count those messages, and not the steps.
 
     >>> link = Link({"kind": "perfect", "delay_s": 0.03}, dt=0.02)
     >>> [link.step(word) for word in ("one", "two", "three", "four")]
@@ -46,16 +49,20 @@ class Link:
         settings: Mapping[str, Any] | LinkSettings | None,
         dt: float | None = None,
         seed: int = 0,
+        every: int = 1,
     ) -> None:
         title, keys = _section(settings)
         for key in (key for key in _IN_SECONDS if dt is None and keys.get(key)):
             raise InputError(f"{title}.{key}: needs the seconds that a step lasts. Give dt")
         plant = _ANY_PLANT if dt is None else _ANY_PLANT | {"dt": dt}
         try:
-            scenario = build(plant=plant, seed=seed, **{title: keys})
+            scenario = build(plant=plant, seed=seed, code={"every": every}, **{title: keys})
         except InputError as error:
-            raise InputError(str(error).removeprefix("plant.")) from None
-        self._begin(command_link(scenario) or forward_link(scenario), scenario.seed)
+            raise InputError(str(error).removeprefix("plant.").removeprefix("code.")) from None
+        link = command_link(scenario) or forward_link(scenario)
+        if link.every != every:
+            raise InputError("every: a command is sent at every step. Give the keys of [channel]")
+        self._begin(link, scenario.seed)
 
     @classmethod
     def pair(cls, scenario: Source, overrides: Overrides = None) -> tuple[Self, Self]:
@@ -135,6 +142,9 @@ def _section(settings: object) -> tuple[str, dict[str, Any]]:
     if not isinstance(settings, Mapping):
         raise InputError('a Link takes a table of keys, as in {"kind": "packet", "p": 0.1}')
     keys = {key: value for key, value in settings.items() if value is not None}
-    # Without a kind, [channel] would erase 30% by default, and [command] loses nothing unasked.
-    fits_command = "loss" in keys or keys.keys() <= CommandSettings.model_fields.keys()
-    return "command" if fits_command and "kind" not in keys else "channel", keys
+    if keys.keys() & {"kind", "p", "class"}:
+        return "channel", keys
+    if keys.keys() & {"loss", "losses"}:
+        return "command", keys
+    # A scenario's [channel] would erase 30% by default. Here nothing is lost unasked.
+    return "channel", keys | {"kind": "trace" if "file" in keys else "perfect"}

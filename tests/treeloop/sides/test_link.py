@@ -91,6 +91,20 @@ def test_the_sections_of_a_scenario_give_the_losses_of_simulate():
     np.testing.assert_array_equal(delays(down, 299) == 1, result["command_age"][1:] == 1)
 
 
+def test_a_link_that_is_told_of_every_has_the_bursts_of_simulate():
+    keys = {"kind": "gilbert-elliott", "p": 0.2, "burst": 4}
+    scenario = treeloop.build(plant={"A": 0.5, "B": 1, "C": 1}, channel=keys, code={"every": 4})
+    link, erased = Link(keys, every=4), treeloop.simulate(scenario, steps=800)["erased"]
+    arrived = [link.step(b"" if step % 4 else b"frame") for step in range(800)]
+    assert [not each for each in arrived[::4]] == list(erased[::4] > 0)
+
+
+def test_without_a_kind_nothing_is_lost_unasked():
+    Path("lost.csv").write_text("lost\n" + "0\n0\n1\n0\n" * 5)
+    assert set(delays(Link({"delay": 2}), 100)) == {2}
+    assert delays(Link({"file": "lost.csv"}), 8).tolist() == [0, 0, -1, 0] * 2
+
+
 def test_a_channel_class_of_ones_own_works():
     scenario = treeloop.load(EXAMPLES / "fading.toml")
     assert 0 < (delays(Link(scenario.channel), 500) < 0).mean() < 1
@@ -108,6 +122,9 @@ def test_a_channel_class_of_ones_own_works():
         (({"kind": "trace", "file": "none.csv"},), "none.csv"),
         (({"loss": 1.5},), "command.loss"),
         (({"packet_bits": 8},), "channel.packet_bits"),
+        (({"delay_s": 0.1},), "^channel.delay_s"),
+        (({"kind": "packet"}, 0.1, 0, 0), "^every: should be"),
+        (({"loss": 0.1}, 0.1, 0, 2), "^every: a command is sent at every step"),
         (("packet",), "takes a table of keys"),
     ],
 )
