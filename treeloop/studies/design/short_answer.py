@@ -78,7 +78,7 @@ def _rows(design: Design) -> Iterator[Row]:
         yield Row("Advice", _advice(design, best, runs))
         if best.outage and not runs["diverged"]:
             yield Row("Outage", _outage(best, best.outage), is_spare=True)
-        yield Row("Bytes", f"On a real link, {wording.on_the_wire(best.sizes)}.", is_spare=True)
+        yield Row("Bytes", f"That scheme sends {wording.on_the_wire(best.sizes)}.", is_spare=True)
     if runs:
         yield Row("Tried", _tried(design, runs))
 
