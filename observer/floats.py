@@ -47,6 +47,9 @@ class FloatPacker:
         self._estimate = predicted + times(gain, y - times(model.C, predicted))
         return self._estimate
 
-    def start_afresh(self, mean: Floats) -> None:
-        """Send the next packet in any case, since the controller knows nothing."""
+    def send_next(self) -> None:
+        """Send the next packet whatever the threshold says."""
         self._last_sent, self.silent = None, False
+
+    def start_afresh(self, mean: Floats) -> None:
+        self.send_next()  # the controller knows nothing

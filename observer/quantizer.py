@@ -39,5 +39,8 @@ class Quantizer:
         """Take note of a step between two packets."""
         self.escaped = False
 
+    def send_next(self) -> None:
+        """Do nothing, since there is no threshold that could hold the next symbol back."""
+
     def start_afresh(self, mean: Floats) -> None:
         self._track = mean.tolist(), 0

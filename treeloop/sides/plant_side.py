@@ -24,6 +24,7 @@ _LARGEST_MEASUREMENT = 1e50  # as for the numbers in a scenario
 _ANSWERABLE_STEPS = 256  # beyond the scenario's delays, a request may answer so old a frame
 _LATE_IN_A_ROW = 16  # fewer commands may be late by chance, and not by the controller's clock
 # After so long without a timely command, the controller may have lost the session or the count.
+# The sensor then sends a frame in spite of its threshold.
 _QUIET_STEPS = 16
 _UNHEARD_FRAMES = 16  # so many in a row, beyond those of a round trip, are taken for an outage
 
@@ -99,9 +100,10 @@ class PlantSide(Side):
         if sends and self._asked_for is not None:
             self._start_afresh(self._asked_for)
         self._recent.add(measured, driving)
+        if sends and step - self._commanded > _QUIET_STEPS:  # a controller can only answer a frame
+            end.quantizer.send_next()
         bits = end.encode(measured, step)
-        # A controller can only answer a frame, so no threshold holds while it may be waiting.
-        if not sends or (end.quantizer.silent and step - self._commanded <= _QUIET_STEPS):
+        if not sends or end.quantizer.silent:
             return SplitFrame() if self._has_packets else b""
         ages = end.actuator.report(step)
         data = self._packed(
@@ -164,17 +166,19 @@ class PlantSide(Side):
 
     def _take(self, data: bytes) -> None:
         requests, data = self._format.split_requests(data)
+        # Until a frame tells it that it has joined, the controller asks again with each command.
+        asks_again = any(each.session == self._session for each in requests)
         is_of_use = False
         for request in filter(self._is_for_us, requests):
             self._grant(request)
             is_of_use = True
         try:
-            self._take_command(data)
+            self._take_command(data, asks_again)
         except Rejected:
             if not is_of_use:
                 raise
 
-    def _take_command(self, data: bytes) -> None:
+    def _take_command(self, data: bytes, awaits_frame: bool) -> None:
         command = self._format.unpack_command(data, self.step)
         made = command.step
         is_ours = self._format.belongs(data, command, self._session)
@@ -186,7 +190,7 @@ class PlantSide(Side):
         self._note_age(age)
         if -age > self._frame_delays[0] + MOST_SKEW_STEPS:
             raise Rejected(EARLY)
-        if age <= self._command_delays[1]:
+        if age <= self._command_delays[1] and not awaits_frame:
             self._commanded = self.step
         if age < 0:
             self._held[made] = command

@@ -296,6 +296,13 @@ def test_a_threshold_cannot_hide_a_restart():
     assert loop.run(25).plant_side.command_age == 0
 
 
+def test_a_quiet_sensor_confirms_the_join_so_that_commands_have_their_usual_size():
+    keys = {"plant.A": [[0.5, 0], [0, 0.5]], "plant.B": [1, 1], "channel.p": 0.0}
+    loop = SidesLoop("template", keys | {"code.kind": "plain", "code.threshold": 9}).run(50)
+    assert sum(map(bool, loop.frames)) == 2
+    assert len(loop.commands[-1]) == loop.simulated().summary["command_bytes"]
+
+
 @pytest.mark.parametrize("calls", [13, 0], ids=["ahead", "behind"])
 def test_a_quiet_sensor_corrects_a_controller_whose_clock_has_drifted(calls):
     keys = {"plant.A": [[0.5, 0], [0, 0.5]], "plant.B": [1, 1], "channel.p": 0.0}
