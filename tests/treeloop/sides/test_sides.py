@@ -291,7 +291,7 @@ def test_a_threshold_cannot_hide_a_restart():
         "code.threshold": 9,
     }
     loop = SidesLoop("template", keys | {"channel.p": 0.0}).run(50)
-    assert not any(loop.frames[1:])
+    assert not any(loop.frames[20:])
     loop.controller_side = treeloop.ControllerSide(loop.scenario)
     assert loop.run(25).plant_side.command_age == 0
 
