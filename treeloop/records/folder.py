@@ -13,6 +13,7 @@ import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError, RunError
+from common.files.saving import replace_file
 from common.files.text import decode_text, read_bytes
 from common.scenario.loading import to_toml
 from common.scenario.schema import Scenario
@@ -52,14 +53,9 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
-    """Write a file so that readers see the old one or the new one, never half of it."""
-    partial = path.with_name(f".{path.name}.partial")
+    """Write a file all at once, or raise `RunError` and keep the old one."""
     with writing(path):
-        try:
-            partial.write_bytes(content.encode() if isinstance(content, str) else content)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        replace_file(path, content.encode() if isinstance(content, str) else content)
 
 
 def check_free(out: Path | None) -> None:

@@ -7,8 +7,9 @@ which it may not write, such as that of a Docker image.
 import contextlib
 import hashlib
 import os
-import secrets
 from pathlib import Path
+
+from common.files.saving import replace_file
 
 _CHECKSUM_BYTES = 32
 _KEPT_FILES = 8  # one folder may serve several installations or kinds of processor
@@ -39,15 +40,11 @@ def write(key: str, code: bytes) -> OSError | None:
     """Keep the code in the first folder that takes it. If none does, return the first error."""
     errors = []
     for folder in folders():
-        unfinished = folder / f"{_name(key)}.{secrets.token_hex(4)}.part"
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            unfinished.write_bytes(_checksum(key, code) + code)
-            unfinished.replace(folder / _name(key))
+            replace_file(folder / _name(key), _checksum(key, code) + code)
         except OSError as error:
             errors.append(error)
-            with contextlib.suppress(OSError):
-                unfinished.unlink()
         else:
             _drop_the_oldest(folder)
             return None
