@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from operator import le
 
 from common.arrays import to_bytes
-from common.errors import Rejected
+from common.errors import InputError, Rejected
 from common.limits import MAX_DELAY_STEPS
 from common.planning.blueprint import Blueprint
+from common.planning.checks import check_before_the_end
 from common.protocol.messages import (
     Actuate,
     Coded,
@@ -340,5 +341,7 @@ class Observer:
                 f"step: {step:,} has passed, and the soonest is now {soonest:,}. Name it before "
                 "the run begins, or have the loop pause ahead of it"
             )
-        if 0 < (steps := self._blueprint.scenario.steps) <= step:
-            raise Rejected(f"step: the run ends with step {steps - 1:,}, before {step:,}")
+        try:
+            check_before_the_end(self._blueprint.scenario, step)
+        except InputError as error:
+            raise Rejected(str(error)) from None

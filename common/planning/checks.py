@@ -66,6 +66,12 @@ def check_change(scenario: Scenario, model: LinearModel, change: Change, prefix:
     target_of(model, change.setpoint, f"{prefix}setpoint")
 
 
+def check_before_the_end(scenario: Scenario, step: int) -> None:
+    """Raise `InputError` if a live change names a step that the run will not reach."""
+    if 0 < scenario.steps <= step:
+        raise InputError(f"step: the run ends with step {scenario.steps - 1:,}, before {step:,}")
+
+
 def _check_hold(scenario: Scenario, analysis: PlantAnalysis) -> None:
     """Refuse to hold measurements for a gain that needs more than they show."""
     controller, model, gain = scenario.controller, analysis.nominal, analysis.regulator.plant_gain

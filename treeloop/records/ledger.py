@@ -154,8 +154,7 @@ class Ledger:
         out["outside_noise"][:] = audit.outside_noise(blueprint, out | {"y": y}, before)
         if blueprint.flips and blueprint.code_traits.has_memory:
             self._count_wrong_steps(out, belief["changed"][:, 0], found, skipped)
-        is_modulo = not (blueprint.tracker or blueprint.plain_code)
-        if is_modulo and (blueprint.code_traits.has_memory or not blueprint.flips):
+        if blueprint.is_modulo and (blueprint.code_traits.has_memory or not blueprint.flips):
             fresh = (out["lag"] == 0) & (since == 0)
             out["overrun"][:] = audit.overrun(blueprint, y, belief["centre"]) & fresh
         return table

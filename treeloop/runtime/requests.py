@@ -11,7 +11,7 @@ from common.errors import InputError
 from common.files.text import excerpt
 from common.limits import MAX_STATES, MAX_STEP
 from common.planning.blueprint import Blueprint
-from common.planning.checks import check_change
+from common.planning.checks import check_before_the_end, check_change
 from common.protocol.messages import Action, Request, Wish
 from common.scenario.schema import Change
 
@@ -56,10 +56,8 @@ def checked_request(run: str, action: Action, value: Value, loop: Blueprint | No
 def _step(step: object, loop: Blueprint | None) -> int:
     if not isinstance(step, Integral) or isinstance(step, bool) or not 0 <= int(step) <= MAX_STEP:
         raise InputError(f"step: must be a whole number from 0 on, got {excerpt(step)}")
-    if loop and 0 < loop.scenario.steps <= int(step):
-        raise InputError(
-            f"step: the run ends with step {loop.scenario.steps - 1:,}, before {step:,}"
-        )
+    if loop:
+        check_before_the_end(loop.scenario, int(step))
     return int(step)
 
 

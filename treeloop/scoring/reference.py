@@ -22,7 +22,7 @@ perfect_gains = lru_cache(maxsize=8)(kalman.perfect_gains)
 
 def scheme_gains(blueprint: Blueprint) -> Floats:
     """Return the gains of the scheme's own filter, without bins. The paper's pretends no noise."""
-    pretends = (blueprint.tracker or blueprint.plain_code) and any(blueprint.analysis.pretended)
+    pretends = not blueprint.is_modulo and any(blueprint.analysis.pretended)
     ideal = blueprint.analysis.ideal
     return ideal.perfect_gains if pretends else perfect_gains(ideal.model)
 
