@@ -190,7 +190,8 @@ class Connection:
                 self._reads_directly_until_s = self._direct_until_s(now_s)
         except Exception:  # paho raises what it meets in a packet that is not MQTT
             with contextlib.suppress(OSError):
-                stream.shutdown(socket.SHUT_RDWR)
+                stream.shutdown(socket.SHUT_RDWR)  # first, so that the broker sends our will
+            client.disconnect()  # or paho would try the same packet again and again
         self._inbox = []
         for message in inbox:
             self._listener.on_message(*message)

@@ -74,7 +74,8 @@ async def test_all_that_is_waiting_is_handed_on_before_the_listener_is_told_so()
     assert [call.args[1][0] for call in listener.on_message.call_args_list] == list(range(50))
 
 
-async def test_a_packet_that_cannot_be_read_counts_as_a_lost_connection():
+async def test_a_packet_that_cannot_be_read_counts_as_a_lost_connection(monkeypatch):
+    monkeypatch.setattr(connection, "_KEEPALIVE_S", 300)  # so that this cannot be what ends it
     listener = Mock()
     async with connected(listener) as (_, _, writer):
         writer.write(b"\x30\4\0\1\xffx")  # a topic that is not UTF-8
