@@ -13,6 +13,8 @@ import pytest
 
 import treeloop
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 # Gives the results of `simulate`, a live run, a sweep and `design`, for a scenario's tables.
 EVERY_WAY = """
@@ -100,7 +102,6 @@ def test_a_new_link_is_one_file_and_one_line_and_the_same_everywhere():
     assert design["mean_is_finite"] and not found["fast"]["mean_is_finite"]
 
 
-@pytest.mark.slow
 def test_a_new_code_runs_everywhere_and_its_studies_name_it_as_the_reason_for_the_engine():
     assert follow("A code") == {"files": 0, "lines": 1}
     found, warnings = every_way(code={"kind": "parity", "n": 7, "k": 6}, channel={"p": 0.05})
@@ -111,7 +112,6 @@ def test_a_new_code_runs_everywhere_and_its_studies_name_it_as_the_reason_for_th
     assert found["design"]["verdict"] == "not guaranteed" and "parity" in found["compared"]
 
 
-@pytest.mark.slow
 def test_a_new_estimator_runs_everywhere_and_is_neither_guaranteed_nor_taken_for_kalman():
     assert follow("An estimator") == {"files": 1, "lines": 1}
     sizes = {"code": {"n": 16, "k": 6}, "quantizer": {"kind": "modulo"}}

@@ -322,6 +322,7 @@ def test_a_quiet_sensor_corrects_a_controller_whose_clock_has_drifted(calls):
     ],
     ids=["jitter", "losses"],
 )
+@pytest.mark.slow
 def test_frames_that_are_far_apart_may_be_long_without_a_fresh_start(keys):
     slow = {"plant.A": [[1.0001, 0.001], [0.002, 1.0001]], "channel.p": 0.0}
     loop = SidesLoop("template", slow | keys).run(2000)
