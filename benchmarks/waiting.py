@@ -70,7 +70,7 @@ def first_study(other):
         study = "sweep", "template", "--codes=20", "--runs=10", f"--out={mkdtemp(dir='.')}"
         return python(checkout, "-m", "treeloop", *study, NUMBA_CACHE_DIR=mkdtemp(dir="."))[1]
 
-    side_by_side(other, "first study", "s", 3, seconds)
+    side_by_side(other, "first study", "s", 7, seconds)
 
 
 def _steps(other, what, call, rounds):
