@@ -25,10 +25,12 @@ from .structs import (
     RING,
     Belief,
     Correction,
+    Flags2D,
     Flags3D,
     Floats2D,
     Floats3D,
     Integers2D,
+    Integers3D,
     Integers4D,
     Model,
     Scratch,
@@ -64,6 +66,15 @@ class Drawn(NamedTuple):
     heard: Integers2D
     acked: Integers2D
     commanded: Integers2D
+
+
+class News(NamedTuple):
+    """What the estimator needs of a run, and from which packets on it has to work again."""
+
+    blocks: Integers3D
+    erased: Flags2D
+    changed: int  # the earliest with new bits, or with another input than was assumed
+    first: int  # the same, or the earliest that has joined the decoded prefix
 
 
 @part
@@ -133,9 +144,9 @@ def _play(
     played: tally.Played,
 ) -> int:
     """Run the steps of one run, fill in its row of `played`, and return how it ended."""
-    model, updates, plant, scratch = parts.model, parts.updates, parts.plant, parts.scratch
-    decoder, controller, after = parts.decoder, parts.controller, parts.after
-    seen, law, branches, bins = parts.seen, parts.law, parts.branches, parts.bins
+    model, plant, scratch = parts.model, parts.plant, parts.scratch
+    decoder, controller = parts.decoder, parts.controller
+    seen, law, branches = parts.seen, parts.law, parts.branches
     stepwise, every = parts.stepwise, model.every
     counts, lags, base = played.counts[run], played.lags[run], 0
     erased, due, silent = drawn.erased[run], drawn.due[run], played.silent[run]
@@ -164,24 +175,8 @@ def _play(
         else:
             changed = min(changed, advance(decoder, blocks, step, erased, due))
         first = min(changed, prefix) if decoder.prefix > prefix else changed
-        replay(
-            model,
-            controller,
-            decoder,
-            blocks,
-            erased,
-            updates,
-            after,
-            bins,
-            seen,
-            first,
-            number,
-            scratch,
-        )
-        belief = after[number & LAST]
-        copy(belief.mean, controller.estimate, model.states)
-        if controller.source_aided and decoder.tree:
-            call_compiled(branches.address, parts, changed, number)
+        news = News(blocks, erased, changed, first)
+        call_compiled(controller.estimate_address, parts, news, number)
         move_on(stepwise, controller, number * every, step, scratch)
         lag = lags[step] = number - decoder.newest_decoded
         course = timetable.reference if len(timetable.reference) else timetable.targets[step:][:1]
@@ -197,6 +192,7 @@ def _play(
         if plant.strays:
             jump = timetable.pushes[step]
             counts[tally.NOISY] += outside_noise(stepwise, plant, step, jump, scratch)
+        belief = parts.after[number & LAST]
         _audit(model, plant, belief, sends and until == step, counts, scratch)
         if counts[tally.OVERRUN_STEP] < 0 and sends and not (lag or model.zooming or model.plain):
             counts[tally.OVERRUN_STEP] = step if overrun(model, plant.y, belief) else -1
@@ -226,20 +222,37 @@ def play_runs(
         played.counts[run, tally.STATUS] = _play(parts, timetable, blocks, drawn, run, played)
 
 
-def estimate_from_list(parts: Parts, changed: int, now: int) -> None:
-    """Run the list for `_play`. It stands apart so that another core can compile it meanwhile."""
-    estimate_by_list(
-        parts.model,
+def estimate(parts: Parts, news: News, now: int) -> None:
+    """Run the estimator for `_play`. It stands apart so that another core can compile it."""
+    model, controller, decoder = parts.model, parts.controller, parts.decoder
+    replay(
+        model,
+        controller,
+        decoder,
+        news.blocks,
+        news.erased,
         parts.updates,
-        parts.decoder,
-        parts.controller,
         parts.after,
-        parts.lists,
-        parts.branches,
-        changed,
+        parts.bins,
+        parts.seen,
+        news.first,
         now,
         parts.scratch,
     )
+    copy(parts.after[now & LAST].mean, controller.estimate, model.states)
+    if controller.source_aided and decoder.tree:
+        estimate_by_list(
+            model,
+            parts.updates,
+            decoder,
+            controller,
+            parts.after,
+            parts.lists,
+            parts.branches,
+            news.changed,
+            now,
+            parts.scratch,
+        )
 
 
 def play_ideal(loop: IdealLoop, drawn: Drawn, ages: Integers2D, stages: Floats3D) -> None:

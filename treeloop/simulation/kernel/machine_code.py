@@ -30,8 +30,8 @@ from .compiling import cache, pipeline
 
 Code = dict[str, bytes]  # by function
 
-# What each helper compiles. The two take about as long.
-_SHARES = (("play_runs",), ("estimate_from_list", "play_ideal"))
+# What each helper compiles. The two take about as long, and have few parts in common.
+_SHARES = (("play_runs", "play_ideal"), ("estimate",))
 # For the progress: a function's last stage takes as long as so many of its parts.
 _PARTS_IN_A_LAST_STAGE = 12
 _POLL_S = 0.2
@@ -42,7 +42,7 @@ class Kernel(NamedTuple):
     """The functions of `loop.py` that are compiled as a whole."""
 
     play_runs: pipeline.Loaded
-    estimate_from_list: pipeline.Loaded
+    estimate: pipeline.Loaded
     play_ideal: pipeline.Loaded
 
 

@@ -51,7 +51,7 @@ class _Study:
     def __init__(self, blueprint: Blueprint, runs_per_code: int) -> None:
         self._blueprint, self._runs_per_code = blueprint, runs_per_code
         self._parts, self._references = assemble(blueprint), reference_loops(blueprint)
-        fill(self._parts.branches, address=kernel().estimate_from_list.address)
+        fill(self._parts.controller, estimate_address=kernel().estimate.address)
         timetable = Timetable(blueprint.scenario, blueprint.nominal)
         self._judge = PerfectLink(blueprint, timetable)
         self._classes = OwnClasses(blueprint, timetable) if blueprint.scenario.has_classes else None

@@ -26,6 +26,7 @@ from .soft import Bins, fold_bins, list_bins
 
 
 class Controller:
+    estimate_address: int  # of the estimator's machine code
     source_aided: bool
     loses_headers: bool
     reads: bool  # whether the law needs the newest measurement

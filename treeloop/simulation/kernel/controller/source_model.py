@@ -37,7 +37,6 @@ class Paths:
 class Branches:
     """A list's settings, and all that its next step is chosen from."""
 
-    address: int  # of the list's machine code
     list_size: int
     log_floor: float
     falls_back: bool
