@@ -166,6 +166,9 @@ class PlantSide(Side):
 
     def _take(self, data: bytes) -> None:
         requests, data = self._format.split_requests(data)
+        if not requests:
+            self._take_command(data, awaits_frame=False)
+            return
         # Until a frame tells it that it has joined, the controller asks again with each command.
         asks_again = any(each.session == self._session for each in requests)
         is_of_use = False
