@@ -11,7 +11,7 @@ measurement moves. Without it a plant that is sampled fast would sit within one 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, lru_cache
 from itertools import accumulate
 
 import numpy as np
@@ -21,10 +21,10 @@ from common.limits import MAX_OUTPUTS, MAX_ZOOM_LEVEL
 
 LEVELS_PER_OCTAVE = 64
 MARGIN_BINS = 1 / 64  # how far the two sides' predictions may differ
-_RECENT_STEPS = 256  # whose bins are kept, since each is asked for several times
-_Bins = list[tuple[int, int, int, int, float, float]]
+_DITHER_BLOCK_STEPS = 256
 
 
+@cache
 def scale_of(level: int) -> float:
     """Return the factor on the bins at this level: about 2^(level/64), and exact as a float.
 
@@ -40,12 +40,20 @@ def scales_of(levels: Integers) -> Floats:
     return np.ldexp(1 + parts / LEVELS_PER_OCTAVE, octaves)
 
 
-def dither(step: int, position: int) -> float:
-    """Return the offset of the bins, in bins, for the output at this place among those sent."""
-    word = (step * MAX_OUTPUTS + position + 1) * 0x9E3779B1 & 0xFFFFFFFF
-    word = (word ^ word >> 15) * 0x9E3779B1 & 0xFFFFFFFF
-    word = (word ^ word >> 15) * 0x9E3779B1 & 0xFFFFFFFF
-    return word / 2**32
+def dither(step: int) -> list[float]:
+    """Return the offset of the bins, in bins, for each place among the outputs that are sent."""
+    return _dither_block(step // _DITHER_BLOCK_STEPS)[step % _DITHER_BLOCK_STEPS]
+
+
+@lru_cache(maxsize=8)
+def _dither_block(block: int) -> list[list[float]]:
+    count = _DITHER_BLOCK_STEPS * MAX_OUTPUTS
+    # Products of 32-bit words wrap around, as the hash needs.
+    words = (np.arange(count) + block * count + 1).astype(np.uint32) * 0x9E3779B1
+    words = (words ^ words >> 15) * 0x9E3779B1
+    words = (words ^ words >> 15) * 0x9E3779B1
+    offsets: list[list[float]] = (words / 2**32).reshape(-1, MAX_OUTPUTS).tolist()
+    return offsets
 
 
 def moduli_of(bits: Sequence[int]) -> list[int]:
@@ -93,8 +101,9 @@ class Zoom:
 
     def quantize(self, y: Sequence[float], predicted: Sequence[float], step: int, zoom: int) -> int:
         """Return the symbol for y, or the escape if an output is too far from its prediction."""
-        symbol = 0
-        for i, shift, _, modulus, width, offset in self._bins(step, zoom):
+        symbol, scale, offsets = 0, scale_of(self.start_level(step) + zoom), dither(step)
+        for i, (shift, _, modulus, unit) in enumerate(self.fields):
+            width, offset = unit * scale, offsets[i]
             index = math.floor(y[i] / width + offset)
             from_prediction = index + 0.5 - (predicted[i] / width + offset)
             if abs(from_prediction) > modulus / 2 - MARGIN_BINS:
@@ -108,26 +117,13 @@ class Zoom:
         """Return the centres of the bins that carry `symbol`, or None for an escape."""
         if symbol & self.escape == self.escape:
             return None
-        centres = []
-        for i, shift, mask, modulus, width, offset in self._bins(step, zoom):
+        centres, scale, offsets = [], scale_of(self.start_level(step) + zoom), dither(step)
+        for i, (shift, mask, modulus, unit) in enumerate(self.fields):
+            width, offset = unit * scale, offsets[i]
             lowest = math.floor(predicted[i] / width + offset + 0.5 - modulus / 2)
             index = lowest + ((symbol >> shift & mask) - lowest) % modulus
             centres.append((index + 0.5 - offset) * width)
         return centres
-
-    def _bins(self, step: int, zoom: int) -> _Bins:
-        """Return each output's place, shift, mask and modulus, and its bins' width and dither."""
-        if (bins := self._recent.get((step, zoom))) is None:
-            scale, fields = scale_of(self.start_level(step) + zoom), enumerate(self.fields)
-            bins = [(i, s, m, n, unit * scale, dither(step, i)) for i, (s, m, n, unit) in fields]
-            if len(self._recent) >= _RECENT_STEPS:
-                self._recent.clear()
-            self._recent[step, zoom] = bins
-        return bins
-
-    @cached_property
-    def _recent(self) -> dict[tuple[int, int], _Bins]:
-        return {}
 
     def widened(self, zoom: int) -> int:
         """Return the zoom after an escape, allowing for the narrowing that every step brings."""

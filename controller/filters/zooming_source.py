@@ -98,7 +98,7 @@ class ZoomingSource(SourceModel):
         widths, start = self._widths_at_rest, self._zoom.start_level(cloud.step)
         if start or _any_zoomed(cloud):
             widths = scales_of(cloud.states[:, -1:].astype(np.int64) + start) * widths
-        offsets = [dither(cloud.step, i) for i in range(len(self._moduli))]
+        offsets = dither(cloud.step)[: len(self._moduli)]
         return widths, cloud.states[:, :-1] @ self._C / widths + offsets
 
     def plausible_counts(self, cloud: Cloud, most: int) -> list[int]:

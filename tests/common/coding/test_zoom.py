@@ -3,6 +3,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -41,7 +42,7 @@ def test_the_dither_makes_the_error_white_and_uniform_for_a_measurement_that_sta
     assert abs(errors.mean()) < 0.01
     assert abs(errors.var() - 1 / 12) < 0.003
     assert max(abs(np.corrcoef(errors[lag:], errors[:-lag])[0, 1]) for lag in range(1, 20)) < 0.05
-    assert abs(np.corrcoef([[dither(t, i) for t in range(8000)] for i in (0, 1)])[0, 1]) < 0.05
+    assert abs(np.corrcoef([[dither(t)[i] for t in range(8000)] for i in (0, 1)])[0, 1]) < 0.05
 
 
 def test_scales_rise_with_the_level_and_stay_near_its_power_of_two():
@@ -52,16 +53,17 @@ def test_scales_rise_with_the_level_and_stay_near_its_power_of_two():
     assert np.abs(np.log2(scales) - levels / 64).max() < 0.09
 
 
+def hashed(h):
+    for _ in range(2):
+        h = h * 0x9E3779B1 % 2**32
+        h ^= h >> 15
+    return h * 0x9E3779B1 % 2**32
+
+
 def test_the_protocols_vectors_follow_from_its_text_and_from_the_product():
     page = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text(encoding="utf-8")
     vectors = json.loads(re.findall(r"```json\n(.*?)```", page, re.S)[1])
     quantizer, moduli, z = Zoom((3, 2), (0.5, 2.0), 192, 20, (64,)), np.array([7, 4]), 0
-
-    def hashed(h):
-        for _ in range(2):
-            h = h * 0x9E3779B1 % 2**32
-            h ^= h >> 15
-        return h * 0x9E3779B1 % 2**32
 
     assert [[hashed(16 * t + i + 1) for i in (0, 1)] for t in (0, 1)] == vectors[
         "h at steps 0 and 1"
@@ -84,3 +86,8 @@ def test_the_protocols_vectors_follow_from_its_text_and_from_the_product():
             np.testing.assert_allclose(
                 [placed, (j + 0.5 - d) * w], [step["centres"]] * 2, atol=1e-6
             )
+
+
+@pytest.mark.parametrize("step", [0, 255, 256, 2**28 - 1, 2**28, 2**48])
+def test_the_dither_is_the_protocols_hash_at_any_step(step):
+    assert dither(step) == [hashed(16 * step + i + 1) / 2**32 for i in range(16)]

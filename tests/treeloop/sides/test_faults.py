@@ -80,9 +80,7 @@ def reachable(root):
 
 
 def held_bytes(side):
-    """What a side holds beside its scheme, whose cache of recent bins fills and empties."""
-    of_the_scheme = reachable(side._blueprint)
-    return sum(size for key, size in reachable(side).items() if key not in of_the_scheme)
+    return sum(reachable(side).values())
 
 
 class Witness:

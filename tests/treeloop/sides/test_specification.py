@@ -123,7 +123,7 @@ def test_the_filters_vector_follows_from_the_text():
     x, P, z = np.zeros(2), np.eye(2) / 3, 0
     for t, step in enumerate(FILTER["steps"]):
         L = P @ C / (C @ P @ C + V)
-        width, d = 0.5 * 2 ** (z // 64) * (1 + z % 64 / 64), dither(t, 0)
+        width, d = 0.5 * 2 ** (z // 64) * (1 + z % 64 / 64), dither(t)[0]
         j = math.floor(step["y"] / width + d)
         if abs(j + 0.5 - (C @ x / width + d)) > 15 / 2 - 1 / 64:
             symbol, z = 15, z + 192 + 20
