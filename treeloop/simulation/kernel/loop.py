@@ -68,13 +68,13 @@ class Drawn(NamedTuple):
     commanded: Integers2D
 
 
-class News(NamedTuple):
+class Revision(NamedTuple):
     """What the estimator needs of a run, and from which packets on it has to work again."""
 
-    blocks: Integers3D
+    blocks: Integers3D  # of the code: which source bits each parity bit sums
     erased: Flags2D
-    changed: int  # the earliest with new bits, or with another input than was assumed
-    first: int  # the same, or the earliest that has joined the decoded prefix
+    first_changed: int  # the earliest with new bits, or with another input than was assumed
+    replay_from: int  # earlier, if the run of decoded packets from step 0 on has just grown
 
 
 @part
@@ -175,8 +175,8 @@ def _play(
         else:
             changed = min(changed, advance(decoder, blocks, step, erased, due))
         first = min(changed, prefix) if decoder.prefix > prefix else changed
-        news = News(blocks, erased, changed, first)
-        call_compiled(controller.estimate_address, parts, news, number)
+        revision = Revision(blocks, erased, changed, first)
+        call_compiled(controller.estimate_address, parts, revision, number)
         move_on(stepwise, controller, number * every, step, scratch)
         lag = lags[step] = number - decoder.newest_decoded
         course = timetable.reference if len(timetable.reference) else timetable.targets[step:][:1]
@@ -222,20 +222,20 @@ def play_runs(
         played.counts[run, tally.STATUS] = _play(parts, timetable, blocks, drawn, run, played)
 
 
-def estimate(parts: Parts, news: News, now: int) -> None:
+def estimate(parts: Parts, revision: Revision, now: int) -> None:
     """Run the estimator for `_play`. It stands apart so that another core can compile it."""
     model, controller, decoder = parts.model, parts.controller, parts.decoder
     replay(
         model,
         controller,
         decoder,
-        news.blocks,
-        news.erased,
+        revision.blocks,
+        revision.erased,
         parts.updates,
         parts.after,
         parts.bins,
         parts.seen,
-        news.first,
+        revision.replay_from,
         now,
         parts.scratch,
     )
@@ -249,7 +249,7 @@ def estimate(parts: Parts, news: News, now: int) -> None:
             parts.after,
             parts.lists,
             parts.branches,
-            news.changed,
+            revision.first_changed,
             now,
             parts.scratch,
         )
