@@ -1,6 +1,7 @@
 """`Link`: one direction of any of our links, for messages of any kind in a user's own loop."""
 
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ from common.arrays import from_bytes
 from common.errors import InputError
 from common.links import link as links
 from common.links.directions import command_link, forward_link
+from common.planning.blueprint import Blueprint
 from common.protocol.messages import LinkState
 from common.scenario.schema import CommandSettings, LinkSettings
 from observer.schedule import Schedule
@@ -17,6 +19,7 @@ from treeloop.sides.agreement import on_a_real_link
 
 _NOTHING: Any = object()
 _UNCHANGED = LinkState()
+_StateFrom = tuple[int, LinkState]
 _IN_SECONDS = ("delay_s", "jitter_s", "timing")
 _ANY_PLANT = {"A": 0.5, "B": 1, "C": 1}  # a link's keys are checked as part of a scenario
 _KEPT_CARRIERS = 64  # one for each size of message
@@ -37,7 +40,7 @@ class Link:
         seed: fixes the losses. Give each link its own, or they lose the same steps. A log's losses
             go by its key `start` instead.
         every: a message is due only at every so many steps, as under `code.every`. Bursts and a
-            log's entries then count those messages, and not the steps.
+            log's entries then count those messages, and not the steps. Send none in between.
 
     >>> link = Link({"kind": "perfect", "delay_s": 0.03}, dt=0.02)
     >>> [link.step(word) for word in ("one", "two", "three", "four")]
@@ -49,7 +52,7 @@ class Link:
         settings: Mapping[str, Any] | LinkSettings | None,
         dt: float | None = None,
         seed: int = 0,
-        every: int = 1,
+        every: int | None = None,
     ) -> None:
         title, keys = _section(settings)
         for key in (key for key in _IN_SECONDS if dt is None and keys.get(key)):
@@ -60,7 +63,7 @@ class Link:
         except InputError as error:
             raise InputError(str(error).removeprefix("plant.").removeprefix("code.")) from None
         link = command_link(scenario) or forward_link(scenario)
-        if link.every != every:
+        if link.every != (every or 1):
             raise InputError("every: a command is sent at every step. Give the keys of [channel]")
         self._begin(link, scenario.seed)
 
@@ -71,14 +74,15 @@ class Link:
         They meet the losses of `simulate`, with the scenario's changes and its wait within a step.
         """
         blueprint = on_a_real_link(load(scenario, overrides))
-        up, down = cls(None), cls(None)
-        up._begin(blueprint.forward, blueprint.seed, Schedule(blueprint))
+        up, down, changes = cls(None), cls(None), _scheduled_states(blueprint)
+        up._begin(blueprint.forward, blueprint.seed, changes)
         if blueprint.commands:
-            down._begin(blueprint.commands, blueprint.seed, Schedule(blueprint))
+            down._begin(blueprint.commands, blueprint.seed, changes)
         return up, down
 
-    def _begin(self, link: links.Link, seed: int, schedule: Schedule | None = None) -> None:
-        self._link, self._seed, self._schedule = link, seed, schedule
+    def _begin(self, link: links.Link, seed: int, changes: Sequence[_StateFrom] = ()) -> None:
+        self._link, self._seed = link, seed
+        self._state, self._coming = _UNCHANGED, deque(changes)
         self._carriers: dict[int, Carrier] = {}
         self._step, self._packets = 0, 1
         self._in_flight: dict[int, list[Any]] = {}
@@ -124,12 +128,20 @@ class Link:
 
     def _changes(self) -> tuple[float | None, int]:
         """Return the loss rate that a change has set, and the step at which an outage ends."""
-        if self._schedule:
-            self._schedule.reach(self._step)
-        state = (self._schedule and self._schedule.link) or _UNCHANGED
+        while self._coming and self._coming[0][0] <= self._step:
+            self._state = self._coming.popleft()[1]
         if self._link.title == "command":
-            return state.command_loss, state.command_outage_until
-        return state.p, state.outage_until
+            return self._state.command_loss, self._state.command_outage_until
+        return self._state.p, self._state.outage_until
+
+
+def _scheduled_states(blueprint: Blueprint) -> list[_StateFrom]:
+    """Return each step at which the scenario has a change, with the links' state from then on."""
+    schedule, states = Schedule(blueprint), []
+    for step in sorted({change.step for change in blueprint.scenario.changes}):
+        schedule.reach(step)
+        states.append((step, schedule.link or _UNCHANGED))
+    return states
 
 
 def _section(settings: object) -> tuple[str, dict[str, Any]]:

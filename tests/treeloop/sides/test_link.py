@@ -52,6 +52,23 @@ def test_a_copy_goes_on_as_the_link_does_and_leaves_it_alone(copied, seed):
     assert of_copy == of_link == expected
 
 
+@pytest.mark.parametrize("copied", [deepcopy, lambda link: pickle.loads(pickle.dumps(link))])
+def test_a_scenarios_links_can_be_copied_with_their_changes(copied):
+    up, _ = Link.pair("template", {"channel.p": 0.0, "changes": [{"step": 5, "outage": 3}]})
+    assert np.flatnonzero(delays(copied(up), 20) < 0).tolist() == [5, 6, 7]
+
+
+def test_an_outage_that_begins_between_two_frames_ends_when_it_does_in_simulate():
+    keys = {"channel.p": 0.0, "code.every": 4, "changes": [{"step": 5, "outage": 6}]}
+    (up, _), erased = Link.pair("template", keys), treeloop.simulate("template", keys)["erased"]
+    arrived = [up.step(b"" if step % 4 else b"frame") for step in range(20)]
+    assert [not each for each in arrived[::4]] == list(erased[:20:4] > 0)
+
+
+def test_every_may_be_that_of_a_scenario_which_leaves_it_out():
+    assert Link(None, every=treeloop.load("template").code.every).step("word") == ["word"]
+
+
 def test_a_measured_log_is_replayed_with_its_delays_rounded_up():
     times_ms = [5, 25, None, 45, 20, 5, None, None, 61, 5] * 3
     lines = [
