@@ -9,6 +9,7 @@ import sys
 import warnings
 import zlib
 from collections.abc import Iterator
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,8 @@ def _answer(data: bytes) -> dict[str, NDArray[Any]] | str:
     except NotImplementedError:
         return "is in MATLAB's v7.3 format. Save it with -v7"
     except Exception as error:  # the reader has no common error for a damaged file
-        return f"is not a readable .mat file ({error})"
+        cause = "".join(takewhile(str.isprintable, str(error)))  # it may quote the file's bytes
+        return f"is not a readable .mat file ({cause})"
 
 
 if __name__ == "__main__":

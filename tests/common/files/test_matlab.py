@@ -47,6 +47,16 @@ def test_a_damaged_file_is_named_with_exit_code_2(data):
     assert "plant.mat is not a readable .mat file" in done.stderr
 
 
+def test_the_bytes_of_a_damaged_file_stay_out_of_the_message():
+    savemat(file := io.BytesIO(), {"A": np.eye(9), "B": np.eye(9)}, format="4")
+    data = bytearray(file.getvalue())
+    data[16] ^= 255  # the length of the first name, which then takes in the numbers
+    Path("plant.mat").write_bytes(data[:700])
+    with pytest.raises(treeloop.InputError, match=r"not a readable \.mat file") as raised:
+        treeloop.build(plant={"A": "plant.mat", "B": 1, "C": 1})
+    assert str(raised.value).isprintable()
+
+
 def test_a_sound_sparse_matrix_is_read_beside_a_module_of_the_same_name_as_ours():
     Path("common.py").write_text("raise SystemExit(5)")
     Path("plant.mat").write_bytes(saved(csc_matrix(A)))
