@@ -34,10 +34,11 @@ def main():
         udp.settimeout(max(1e-4, given_up - time.monotonic()))
         with contextlib.suppress(TimeoutError, ConnectionError):
             frame, plant = udp.recvfrom(65536)
-            if side.receive(frame):
+            side.receive(frame)
+            if side.has_frame:
                 due = time.monotonic()  # the plant's frames set the pace
             elif time.monotonic() < given_up:
-                continue  # a copy of a frame, or a stray datagram, is no step
+                continue  # an old frame, a part of one, or a stray datagram is no step
         due += period_s
         if command := side.command():
             with contextlib.suppress(OSError):  # a command that cannot be sent is one more loss

@@ -40,7 +40,7 @@ class Actuator:
         self._ages: deque[int] = deque(maxlen=reported)
         self._zero = (0.0,) * self._width
         self._inputs: deque[Input] = deque([self._zero] * self._delay, limits.MAX_BACKLOG_STEPS)
-        self._confirmed = 0  # the controller knows the inputs before this step
+        self.confirmed = 0  # the controller knows the inputs before this step
 
     def has(self, step: int) -> bool:
         """Return whether this step's command has been made, whatever the link then does to it."""
@@ -82,7 +82,7 @@ class Actuator:
     def follow(self, made: int, inputs: Input, known: int, fallback: Fallback, step: int) -> None:
         """From `step` on, play the command of step `made`. It knew the inputs before `known`."""
         self._newest, self._fallback = made, fallback
-        self._confirmed = max(self._confirmed, known)
+        self.confirmed = max(self.confirmed, known)
         if step - made <= self._horizon:
             self._plans[made] = inputs
 
@@ -123,13 +123,13 @@ class Actuator:
 
     def report(self, step: int) -> tuple[int, ...]:
         """Return the ages of the inputs before `step` that the controller may not know yet."""
-        return tuple(islice(reversed(self._ages), step - self._confirmed))[::-1]
+        return tuple(islice(reversed(self._ages), step - self.confirmed))[::-1]
 
     def restart(self, step: int) -> None:
         """Forget the commands of the last controller, of which a new one knows nothing."""
         self._plans.clear()
         self._in_transit.clear()
-        self.answered, self._newest, self._confirmed = step - 1, step - 1, step
+        self.answered, self._newest, self.confirmed = step - 1, step - 1, step
 
     def last_inputs(self, count: int) -> Input | None:
         """Return the last `count` inputs in one flat tuple, or None if they are forgotten."""

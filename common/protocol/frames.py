@@ -20,6 +20,9 @@ from common.protocol.messages import Fresh
 from common.scenario.schema import Fallback
 
 STEP_WRAP = 4096
+# A frame reports the inputs since the last one that was confirmed. These two keep that short.
+MOST_SILENT_STEPS = 256  # then a frame is sent in spite of a threshold
+OUTAGE_FRAMES = 16  # so many unconfirmed ones in a row are taken for an outage
 UNKNOWN = "unknown"  # the cause of a drop: damaged, or of another scenario or run
 _STEP_BITS, _HEAD_BYTES, _CHECK_BYTES = 12, 2, 4
 _HAS_START, _HAS_MEMORY, _HAS_SKEW, _IS_PACKET = 1, 2, 4, 8  # the flags of a frame

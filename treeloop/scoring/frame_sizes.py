@@ -15,12 +15,11 @@ from common.coding.tree_code import EMPTY_DIGEST
 from common.links.link import Link
 from common.links.transit import NEVER, newest_arrived
 from common.planning.blueprint import Blueprint
-from common.protocol.frames import Command, Format, Frame
+from common.protocol.frames import MOST_SILENT_STEPS, OUTAGE_FRAMES, Command, Format, Frame
 
 SIZES = ("frame_bytes", "split_frame_bytes", "command_bytes")
 _SAMPLE_STEPS = 2048  # gives the means to about a tenth of a byte, in a few milliseconds
-_MOST_SPACING_STEPS = 256  # between two frames, so that the sample holds some
-_MOST_AGES = 256  # beyond those of a few frames. It bounds the work for a link that is all but dead
+_MOST_AGES = 256  # beyond those of `OUTAGE_FRAMES`. It bounds the work for a nearly dead link
 
 
 def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> dict[str, float | None]:
@@ -33,7 +32,7 @@ def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> dict
     running = slice(len(steps) - _SAMPLE_STEPS, None)
     sends, spacing = steps % every == 0, float(every)
     if packets_sent and blueprint.scenario.code.threshold:
-        spacing = max(every, min(1 / packets_sent, _MOST_SPACING_STEPS))
+        spacing = max(every, min(1 / packets_sent, MOST_SILENT_STEPS))
         sends &= steps // spacing > (steps - every) // spacing
     heard = _newest(blueprint.forward, sends)
     made = _newest(blueprint.commands, np.ones_like(sends))
@@ -43,7 +42,7 @@ def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> dict
 
     # A frame leaves before its own step's command comes.
     before = np.append(NEVER, made[:-1])
-    oldest = steps - _MOST_AGES - int(8 * spacing)
+    oldest = steps - _MOST_AGES - int(OUTAGE_FRAMES * spacing)
     confirmed = np.maximum(np.where(before == NEVER, 0, known[before]), oldest).tolist()
     acked = np.where((before != NEVER) & acks[before], heard[before] // every + 1, 0)
     memory = np.minimum(steps // every - np.maximum.accumulate(acked), blueprint.encoder_memory - 1)

@@ -46,6 +46,8 @@ class ControllerSide(Side):
     Attributes:
         scenario: with every derived value.
         estimate: the state that the last command rests on, or None while no session runs.
+        has_frame: whether the newest frame has come whole since the last command, so that the next
+            need wait for nothing.
         sessions: how many it has begun. Each after the first is a fresh start.
         drops: how many frames were dropped, by cause: "unknown" (damaged, or of another scenario
             or run), "repeated" or "late".
@@ -63,7 +65,7 @@ class ControllerSide(Side):
         super().__init__(scenario, overrides)
         blueprint = self._blueprint
         self.estimate: Floats | None = None
-        self.sessions = 0
+        self.has_frame, self.sessions = False, 0
         self._limits = _in_single_precision(blueprint.model.input_range)
         self._end = self._new_end()  # a user's class that cannot be built fails now
         self._session: Session | None = None
@@ -87,7 +89,10 @@ class ControllerSide(Side):
         return self._end.decoder.lag
 
     def receive(self, frame: bytes) -> bool:
-        """Take in a `frame` whenever one comes. Return false if it is dropped and counted."""
+        """Take in a `frame` whenever one comes. Return whether it is of use.
+
+        If it is not, it is counted in `drops`, unless it is empty.
+        """
         return self._receive(frame)
 
     def command(self) -> bytes:
@@ -95,7 +100,7 @@ class ControllerSide(Side):
 
         It is empty until a first frame has come, and while this side waits for the plant's.
         """
-        session, requests = self._session, self._next_request()
+        session, requests, self.has_frame = self._session, self._next_request(), False
         if session is None:
             self._count.step += 1
             return requests
@@ -133,6 +138,7 @@ class ControllerSide(Side):
         is_newest = frame.step >= session.newest.step
         session.add(frame, self._format.span(frame.packet))
         if is_newest:
+            self.has_frame = session.is_whole(frame)
             opens = frame.start is not None and frame.start.fresh is None
             session.joining = (
                 Request(frame.step, crc32(data), session.number, True) if opens else None

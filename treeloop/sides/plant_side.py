@@ -11,7 +11,16 @@ from numpy.typing import ArrayLike
 from common.arrays import Floats
 from common.errors import InputError, Rejected, counted
 from common.files.text import excerpt
-from common.protocol.frames import STEP_WRAP, UNKNOWN, Command, Frame, Request, Start
+from common.protocol.frames import (
+    MOST_SILENT_STEPS,
+    OUTAGE_FRAMES,
+    STEP_WRAP,
+    UNKNOWN,
+    Command,
+    Frame,
+    Request,
+    Start,
+)
 from common.protocol.messages import Fresh
 from observer.plant_end import PlantEnd
 from observer.recent import RecentMeasurements
@@ -24,9 +33,7 @@ _LARGEST_MEASUREMENT = 1e50  # as for the numbers in a scenario
 _ANSWERABLE_STEPS = 256  # beyond the scenario's delays, a request may answer so old a frame
 _LATE_IN_A_ROW = 16  # fewer commands may be late by chance, and not by the controller's clock
 # After so long without a timely command, the controller may have lost the session or the count.
-# The sensor then sends a frame in spite of its threshold.
 _QUIET_STEPS = 16
-_UNHEARD_FRAMES = 16  # so many in a row, beyond those of a round trip, are taken for an outage
 
 
 class PlantSide(Side):
@@ -70,11 +77,13 @@ class PlantSide(Side):
         self._start: Start | None = Start(self._run)
         self._start_check = StartCheck(blueprint)
         self._asked_for: int | None = None  # the session that is to begin with a fresh start
-        round_trip = self._frame_delays[1] + self._command_delays[1]
-        self._sent = deque[tuple[int, bytes]](maxlen=_ANSWERABLE_STEPS + round_trip)
-        self._outage_frames = _UNHEARD_FRAMES + round_trip // self._every
+        self._round_trip = self._frame_delays[1] + self._command_delays[1]
+        self._sent = deque[tuple[int, bytes]](maxlen=_ANSWERABLE_STEPS + self._round_trip)
+        self._outage_frames = OUTAGE_FRAMES + self._round_trip // self._every
+        self._has_threshold = self.scenario.code.threshold is not None
         self._newest = -1  # the step of the command that the actuator follows
         self._commanded = -math.inf  # the step at which a timely command last came
+        self._heard = -1  # and at which anything did
         self._held: dict[int, Command] = {}  # those that came before their step
         self._skew = 0
         self._lateness: list[int] = []  # of the newest commands, while all of them are late
@@ -87,6 +96,7 @@ class PlantSide(Side):
     def measure(self, y: ArrayLike) -> bytes:
         """Return this step's frame for the measurement `y`. It is empty if the step sends nothing.
 
+        With a `plant.D`, `y` includes D times the input that acted in the step before.
         With `channel.packet_bits`, a frame also has `packets`, a list of bytes to send instead.
         """
         if self._has_measured:
@@ -100,7 +110,7 @@ class PlantSide(Side):
         if sends and self._asked_for is not None:
             self._start_afresh(self._asked_for)
         self._recent.add(measured, driving)
-        if sends and step - self._commanded > _QUIET_STEPS:  # a controller can only answer a frame
+        if sends and self._has_threshold and self._must_send():
             end.quantizer.send_next()
         bits = end.encode(measured, step)
         if not sends or end.quantizer.silent:
@@ -114,7 +124,10 @@ class PlantSide(Side):
         return data
 
     def receive(self, command: bytes) -> bool:
-        """Take in a `command` whenever one comes. Return false if it is dropped and counted."""
+        """Take in a `command` whenever one comes. Return whether it is of use.
+
+        If it is not, it is counted in `drops`, unless it is empty.
+        """
         return self._receive(command)
 
     def actuate(self) -> Floats:
@@ -143,6 +156,20 @@ class PlantSide(Side):
             )
         return numbers
 
+    def _must_send(self) -> bool:
+        """Return whether this step sends a frame whatever the threshold says.
+
+        A controller can only answer a frame, so without one it could not find back to the session.
+        """
+        if self._start is not None:
+            return True
+        step, last_sent = self.step, self._sent[-1][0]
+        if step - self._commanded > _QUIET_STEPS:
+            # Where nothing comes at all, the commands may only be lost. A probe will do.
+            return self._heard >= last_sent or step - last_sent >= _QUIET_STEPS
+        is_awaited = step - last_sent <= self._round_trip
+        return not is_awaited and step - self._end.actuator.confirmed >= MOST_SILENT_STEPS
+
     def _packed(self, frame: Frame) -> bytes:
         """Return a frame's bytes, or those of a short one that makes the controller start afresh.
 
@@ -150,21 +177,22 @@ class PlantSide(Side):
         their size might never pass one again.
         """
         session = self._session
-        if self._is_in_outage(frame) and self._format.is_too_long(frame.ages):
-            # Its checksum is wrong on purpose. A controller asks afresh when it meets such a frame.
+        if self._is_in_outage() and self._format.is_too_long(frame.ages):
+            # Its checksum is wrong on purpose, which makes a controller ask for a fresh start.
             frame, session = frame._replace(ages=(), start=None), session ^ 1
         if self._has_packets:
             return SplitFrame.of(self._format, frame, session)
         return self._format.pack_frame(frame, session)
 
-    def _is_in_outage(self, frame: Frame) -> bool:
+    def _is_in_outage(self) -> bool:
         """Return whether the controller has confirmed none of the last frames before this one."""
-        confirmed, count = frame.step - len(frame.ages), self._outage_frames
+        confirmed, count = self._end.actuator.confirmed, self._outage_frames
         return len(self._sent) >= count and self._sent[-count][0] > confirmed
 
     # Commands
 
     def _take(self, data: bytes) -> None:
+        self._heard = self.step
         requests, data = self._format.split_requests(data)
         if not requests:
             self._take_command(data, awaits_frame=False)

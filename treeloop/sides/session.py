@@ -48,6 +48,10 @@ class Session:
         if frame.step >= self.newest.step:
             self.newest = frame
 
+    def is_whole(self, frame: Frame) -> bool:
+        """Return whether all packets have come of the step of a frame that was just added."""
+        return not self._waiting[frame.step // self._every].erased
+
     def take(self) -> list[Arrival]:
         """Return what has come since the last call."""
         arrivals, self._waiting = list(self._waiting.values()), {}

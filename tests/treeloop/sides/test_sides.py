@@ -296,6 +296,14 @@ def test_a_threshold_cannot_hide_a_restart():
     assert loop.run(25).plant_side.command_age == 0
 
 
+def test_a_quiet_sensor_only_probes_while_no_command_comes():
+    keys = {"plant.A": [[0.5, 0], [0, 0.5]], "plant.B": [1, 1], "channel.p": 0.0}
+    keys |= {"code.kind": "plain", "code.threshold": 9, "command.outages": [[20, 160]]}
+    loop = SidesLoop("template", keys).run(220)
+    assert 8 <= sum(map(bool, loop.frames[20:])) <= 11
+    assert (loop.plant_side.command_age, loop.controller_side.sessions) == (0, 1)
+
+
 def test_a_quiet_sensor_confirms_the_join_so_that_commands_have_their_usual_size():
     keys = {"plant.A": [[0.5, 0], [0, 0.5]], "plant.B": [1, 1], "channel.p": 0.0}
     loop = SidesLoop("template", keys | {"code.kind": "plain", "code.threshold": 9}).run(50)
@@ -370,11 +378,11 @@ def test_a_first_frame_that_is_overtaken_does_not_hide_the_fresh_start():
 
 
 class SmallRadio:
-    def __init__(self, link):
-        self.link = link
+    def __init__(self, link, most_bytes=40):
+        self.link, self.most_bytes = link, most_bytes
 
     def step(self, frame):
-        return [each for each in self.link.step(frame) if len(each) <= 40]
+        return [each for each in self.link.step(frame) if len(each) <= self.most_bytes]
 
 
 def test_frames_stay_short_through_an_outage_and_a_small_radio_recovers():
@@ -385,6 +393,43 @@ def test_frames_stay_short_through_an_outage_and_a_small_radio_recovers():
     assert 40 < max(map(len, loop.frames)) < 80
     assert len(loop.frames[-1]) < 16
     assert loop.controller_side.sessions == 2
+
+
+def test_a_sensor_that_has_long_been_quiet_still_fits_its_news_into_a_small_radio():
+    keys = {"plant.A": [[0.5, 0], [0, 0.5]], "plant.B": [1, 1], "channel.p": 0.0}
+    loop = SidesLoop("template", BOTH_WAYS | keys | {"code.kind": "plain", "code.threshold": 9})
+    loop.up = SmallRadio(loop.up, 127)
+    loop.run(2000)
+    assert sum(map(bool, loop.frames)) < 15
+    said = treeloop.simulate(loop.scenario, steps=2000).summary["frame_bytes"]
+    assert np.mean([len(each) for each in loop.frames[50:] if each]) == pytest.approx(said, rel=0.2)
+    loop.plant.push(np.array([20.0, 0]))
+    assert loop.run(1).controller_side.estimate[0] > 5
+    assert loop.controller_side.sessions == 1
+
+
+@pytest.mark.slow
+def test_a_small_radio_recovers_where_sixteen_frames_span_more_steps_than_are_kept():
+    keys = {"plant.A": [[1.0001, 0.001], [0.002, 0.999]], "channel.p": 0.0, "code.kind": "plain"}
+    keys |= {"code.every": 256, "channel.outages": [[300, 2000]], "command.jitter": 2}
+    loop = SidesLoop("template", BOTH_WAYS | keys)
+    loop.up = SmallRadio(loop.up, 1200)  # a fresh start has 256 inputs, and must fit
+    assert loop.run(5400).controller_side.sessions == 2
+
+
+def test_the_controllers_side_tells_when_a_new_frame_is_whole():
+    keys = {"code.n": 16, "channel.packet_bits": 8}
+    plant_side, controller_side = (side("template", keys) for side in SIDES)
+    frames = [(plant_side.measure([0.0]), plant_side.actuate())[0] for _ in range(3)]
+
+    def after(datagram):
+        assert controller_side.receive(datagram)
+        return controller_side.has_frame
+
+    assert [after(packet) for packet in frames[0].packets] == [False, True]
+    assert controller_side.command() and not controller_side.has_frame
+    assert after(frames[2])
+    assert controller_side.command() and not after(frames[1]), "one that was overtaken is no step"
 
 
 def test_a_long_backlog_is_dropped_and_not_decoded():
