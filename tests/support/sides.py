@@ -13,6 +13,7 @@ from common.plant.timetable import Timetable
 from observer.plant import Plant
 from observer.schedule import Schedule
 
+SIDES = treeloop.PlantSide, treeloop.ControllerSide
 BOTH_WAYS = {"channel.kind": "packet", "channel.p": 0.1, "command.loss": 0.1}
 WITH_PACKET_LOSSES = (
     *("template", "pid", "two-way"),
@@ -95,3 +96,10 @@ def paired_costs(name, overrides, runs, steps):
     return np.array(
         [(each.costs().mean(), each.simulated().summary["weighted_cost"]) for each in loops]
     )
+
+
+def ratio_to_simulate(loop, since=0):
+    """The sides' cost from a step on, over that of the emulator under the same noise."""
+    own, result = loop.costs(), loop.simulated()
+    loop.x, loop.u = list(result.x), list(result.u)
+    return own[since:].sum() / loop.costs()[since:].sum()
