@@ -11,6 +11,10 @@ from common.links.link import Link
 from common.links.memoryless import IndependentLosses
 from common.streams import Stream
 
+# A link that joins late runs through so many earlier steps. Two chains of bursts that meet the same
+# draws agree from the first time that they are in the same state, which is long before their end.
+_WARM_UP_STEPS = 1024
+
 
 class Fate(NamedTuple):
     erased: int  # a mask of the step's bits
@@ -59,3 +63,23 @@ class Carrier:
             masks = enumerate(pack_rows(lost[:, self._packet_of_bit]), sent)
             self._coming = {(link.p, when): mask for when, mask in masks}
         return self._coming[link.p, sent]
+
+
+class LateCarrier(Carrier):
+    """The carrier of a run whose step 0 meets what the link does at a later step."""
+
+    def __init__(self, link: Link, seed: int, skipped_steps: int) -> None:
+        super().__init__(link, seed)
+        self._skipped = skipped_steps
+
+    def carry(self, step: int, bits: int, p: float | None, down_until: int) -> Fate:
+        skipped, every = self._skipped, self._link.every
+        if step == 0:
+            for earlier in range(max(0, skipped - every * _WARM_UP_STEPS), skipped, every):
+                super().carry(earlier, 0, p, 0)
+        fate = super().carry(skipped + step, bits, p, skipped + down_until)
+        return fate._replace(arrivals=tuple(arrival - skipped for arrival in fate.arrivals))
+
+
+def carrier_of(link: Link, seed: int, skipped_steps: int) -> Carrier:
+    return LateCarrier(link, seed, skipped_steps) if skipped_steps else Carrier(link, seed)

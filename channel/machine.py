@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Mapping
 
-from channel.carrier import Carrier, Fate
+from channel.carrier import Fate, carrier_of
 from common.arrays import from_bytes, to_bytes
 from common.errors import Rejected
 from common.limits import MAX_MERGED_STEPS
@@ -42,8 +42,9 @@ class Channel(Stage):
     def __init__(self, blueprint: Blueprint, run: str) -> None:
         super().__init__("channel", blueprint, run)
         scenario, self._n = blueprint.scenario, blueprint.n
-        self._forward = Carrier(blueprint.forward, scenario.seed)
-        self._commands = Carrier(blueprint.commands, scenario.seed) if blueprint.commands else None
+        draws = scenario.seed, blueprint.skipped_steps
+        self._forward = carrier_of(blueprint.forward, *draws)
+        self._commands = carrier_of(blueprint.commands, *draws) if blueprint.commands else None
         self._loses_headers = blueprint.loses_headers
         feedback, self._every = scenario.feedback, blueprint.every
         self._acks = Transit(

@@ -23,14 +23,15 @@ class Plant:
         self._dynamics = dynamics = Dynamics.of(blueprint.scenario.plant, self._model)
         self._is_linear = dynamics.custom is None and dynamics.sensor_bias is None
         self._uniforms = Uniforms()
-        self._step = 0
+        self._step, self._skipped_steps = 0, blueprint.skipped_steps
         start = disturbances.initial_state(self._model, self._uniforms, self._seed)
         self.x: list[float] = start.tolist()
         self.load: Floats | None = None
         self._draw()
 
     def _draw(self) -> None:
-        w, v = disturbances.noise(self._model, self._uniforms, self._seed, self._step, _BLOCK_STEPS)
+        first = self._skipped_steps + self._step
+        w, v = disturbances.noise(self._model, self._uniforms, self._seed, first, _BLOCK_STEPS)
         self._w, self._v = w.tolist(), v.tolist()
 
     def measure(self) -> list[float]:

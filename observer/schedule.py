@@ -39,11 +39,15 @@ class Schedule:
             raise Rejected(f"more than {MAX_SCHEDULE_ENTRIES} changes in one run")
         changes = [self._change_for(wish, step) for wish in wishes if wish.action != "pause"]
         self._room -= len(wishes)
-        for change in changes:
-            bisect.insort(self._live, change, key=lambda each: each.step)
+        self.add(changes)
         if len(changes) < len(wishes):
             self.pauses.add(step)
         return changes
+
+    def add(self, changes: Sequence[Change]) -> None:
+        """Schedule changes that have been checked."""
+        for change in changes:
+            bisect.insort(self._live, change, key=lambda each: each.step)
 
     def _change_for(self, wish: Wish, step: int) -> Change:
         if wish.action not in Change.model_fields:

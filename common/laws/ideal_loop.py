@@ -65,14 +65,16 @@ class IdealLoop:
         timetable: Timetable,
         seed: int | None,
         loaded: bool = True,
+        skipped_steps: int = 0,
     ) -> None:
         """Set up the loop at step 0. Unless it is `loaded`, the timetable's loads are left out.
 
         Without a `seed` it is undisturbed: it starts at x₀ exactly, and meets no noise and no push.
+        With one, its noise begins after the seed's first `skipped_steps`.
         """
         self._plant, self._sensor, self._law, self._timetable = plant, sensor, law, timetable
         self._model, self._seed, self._loaded = law.model, seed, loaded
-        self._uniforms = Uniforms()
+        self._uniforms, self._skipped_steps = Uniforms(), skipped_steps
         self._x = plant.model.x0
         if seed is not None:
             self._x = disturbances.initial_state(plant.model, self._uniforms, seed)
@@ -186,7 +188,8 @@ class IdealLoop:
         model = self._plant.model
         if self._seed is None:
             return np.zeros((count, model.states)), np.zeros((count, model.outputs))
-        return disturbances.noise(model, self._uniforms, self._seed, self.step, count)
+        first = self._skipped_steps + self.step
+        return disturbances.noise(model, self._uniforms, self._seed, first, count)
 
     def _input(self, view: View, step: int, age: int) -> Floats:
         """Return the input of a step whose command has this age.

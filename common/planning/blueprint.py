@@ -75,6 +75,7 @@ class Blueprint:
     estimator: str
     max_memory: int
     state_limit: Floats
+    skipped_steps: int = 0  # step 0 meets the seed's noise and losses of this step
 
     @cached_property
     def nominal(self) -> LinearModel:

@@ -1,6 +1,7 @@
 """The dashboard's and the report's files, and the plotting library from its Python package."""
 
 import math
+import tomllib
 from importlib import metadata
 from pathlib import Path
 
@@ -24,6 +25,16 @@ def asset(name: str) -> str:
     except (metadata.PackageNotFoundError, OSError):
         raise RunError("the charts need the package uplot-python. Install treeloop again") from None
     return f"/*! uPlot\n\n{asset('uPlot.LICENSE')}*/\n{text}"
+
+
+def glossary() -> list[dict[str, str]]:
+    """Return each term of the manual's glossary, as its `name` and its `meaning`."""
+    terms = tomllib.loads(asset("glossary.toml"))
+    return [
+        {"name": name, "meaning": meaning}
+        for group in terms.values()
+        for name, meaning in group.items()
+    ]
 
 
 def series(values: Floats) -> list[float | None]:

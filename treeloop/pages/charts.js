@@ -63,6 +63,10 @@ const LOG_AXIS = {
   values: (_, ticks) => ticks.map((tick) => short(10 ** tick)),
 };
 const STEP_AXIS = { incrs: WHOLE_STEPS, values: (_, ticks) => ticks.map((tick) => tick.toLocaleString("en")) };
+const secondsAt = (step, dt) => `${Number((step * dt).toPrecision(10)).toLocaleString("en", { maximumFractionDigits: 9 })} s`;
+const stepAndTime = (step, dt) => `step ${step.toLocaleString("en")}${dt ? ` (${secondsAt(step, dt)})` : ""}`;
+// Each tick has its step, and below that the plant's time.
+const timeAxis = (dt) => ({ size: 34, values: (_, ticks) => ticks.map((tick) => `${tick.toLocaleString("en")}\n${secondsAt(tick, dt)}`) });
 
 const MARK_COLOURS = {
   outage: RED,
@@ -101,7 +105,8 @@ function showValues(plot, tip, lines, options) {
   if (tip.hidden) return;
   const plain = (value, log) => short(log && typeof value === "number" ? 10 ** value : value);
   const x = plot.data[0][index];
-  const rows = [`${options.xLabel || "step"} ${options.logX ? plain(x, true) : x?.toLocaleString("en")}`];
+  if (x === undefined) return;
+  const rows = [options.dt ? stepAndTime(x, options.dt) : `${options.xLabel} ${options.logX ? plain(x, true) : x.toLocaleString("en")}`];
   lines.forEach((line, i) => {
     const value = valueNear(plot.data[i + 1], index);
     if (!line.faint && typeof value === "number") rows.push(`${line.name || line.label || "value"}: ${plain(value, options.logY)}`);
@@ -113,33 +118,15 @@ function showValues(plot, tip, lines, options) {
   Object.assign(tip.style, onTheLeft ? { left: "", right: `${plot.over.clientWidth - left + 10}px` } : { left: `${left + 10}px`, right: "" });
 }
 
-const TERMS = {
-  Penalty: "The weighted cost, divided by that of the same loop under the same noise on a perfect link. 1 is as good as a wire.",
-  Floor: "The penalty that unlimited bits in each packet would leave, on the same losses and delays. What lies above it is the scheme's doing.",
-  "Regulation penalty": "The penalty, counted from the path that the loop takes on a perfect link without noise, pushes or loads. A far start or a new set point cannot dilute it.",
-  Cost: "The mean of (‖x‖² + ‖u‖²)/2. The weighted cost uses Q and R, and counts from the set point.",
-  "Perfect link, LQG": "The cost of LQG on the model under the same noise, with no loss, quantizer, limit or load.",
-  Runaway: "The state went a hundred times as far as on the perfect link, whether or not it came back.",
-  "‖x‖": "The length of the state vector. Peak |x| is the largest size of any one state.",
-  Estimate: "What the controller takes the state to be, from the bits that reached it.",
-  Lag: "How many of the newest steps the decoder has not yet worked out. Later parity bits fill them in.",
-  "Memory, ACK": "The past steps that the encoder still mixes into its parity bits. An acknowledgement (ACK) from the decoder lets it forget them.",
-  Latency: "The real time from a measurement to its command, through the broker.",
-  Missed: "Steps whose command came after the deadline, through the host's fault and not the emulated link's.",
-  Outage: "Steps in which a link delivers nothing. Without commands, the actuator plays predicted inputs, holds the last one, or applies zero.",
-  "Push, set point": "A jump of the state that the controller is not told of; and the state that it is asked to hold.",
-  Load: "What is added to the input from some step on. The controller is not told of it either.",
-  Escape: "A measurement beyond the zooming quantizer's range, which then widens.",
-  "n, k": "Each step sends n coded bits, which carry k bits of measurement.",
-  "BEC, BSC": "A link that erases each bit with the given probability; and one that flips it.",
-};
-
-function glossary(parent, more = {}) {
-  const entries = Object.entries({ ...TERMS, ...more }).map(([term, text]) => element("div", "", element("dt", "", term), element("dd", "", text)));
+// `terms` are those of the manual's glossary, and `more` those that only this page has.
+function glossary(parent, terms, more) {
+  const all = [...Object.entries(more), ...terms.map(({ name, meaning }) => [name, meaning])];
+  const entries = all.map(([name, meaning]) => element("div", "", element("dt", "", name), element("dd", "", meaning)));
   card(parent, "What the terms mean", "full").append(element("dl", "terms", ...entries));
 }
 
 // Each line is {label, name, colour, dash, fill, stairs, dots, faint}. Only a label gets a key.
+// With `options.dt`, the chart is over steps of so many seconds.
 function chart(parent, title, lines, options = {}) {
   const keys = lines.filter((line) => line.label).map((line) => [line.label, line.colour]);
   const holder = card(parent, title, options.width || "", keys).appendChild(element("div", "plot"));
@@ -163,7 +150,7 @@ function chart(parent, title, lines, options = {}) {
         y: options.yRange ? { range: options.yRange } : options.fromZero ? { range: fromZero } : {},
       },
       axes: [
-        axis({ size: 22, space: 70, label: options.xLabel, ...(options.logX ? LOG_AXIS : STEP_AXIS) }),
+        axis({ size: 22, space: 70, label: options.xLabel, ...(options.logX ? LOG_AXIS : STEP_AXIS), ...(options.dt && timeAxis(options.dt)) }),
         axis({ size: 48, space: 26, ...(options.logY ? LOG_AXIS : options.whole && { incrs: WHOLE_STEPS }) }),
       ],
       bands: options.bands,

@@ -33,6 +33,7 @@ function build() {
   document.title = `${setup.name} · treeloop`;
   byId("name").textContent = setup.name;
   buildControls();
+  buildRival();
   byId("plant-key").textContent = setup.stickAngle ? "arrow: input" : `dot: state · bar: ${setup.bounds}`;
   byId("p-title").textContent = setup.flips ? "Flip rate" : "Loss rate";
   Object.assign(byId("p"), setup.flips ? { max: 0.25, step: 0.005 } : {});
@@ -41,7 +42,7 @@ function build() {
   const raster = card(grid, "Bits by step", "full", kinds.map((kind) => [kind, BIT_COLOURS[kind]]));
   raster.appendChild(element("canvas", "own")).id = "raster";
 
-  const shared = { xRange: () => span, height: 132, events: () => state.steps.events };
+  const shared = { xRange: () => span, height: 144, dt: setup.dt, events: () => state.steps.events };
   const counts = { ...shared, fromZero: true, whole: true, atLeast: 4 };
   const unit = setup.every > 1 ? "packets" : "steps";
   plots.lag = chart(grid, `Decoding lag, ${unit}`, [{ name: "lag", colour: RED, fill: "#d55e0022", stairs: true }], counts);
@@ -66,7 +67,8 @@ function build() {
   plots.inputs = chart(grid, "Input", inputs, { ...shared, width });
   const marks = card(grid, "Events", width, Object.entries(MARK_COLOURS));
   marks.appendChild(element("ul", "events")).id = "events";
-  glossary(grid, {
+  glossary(grid, setup.terms, {
+    ...(Object.keys(setup.rivals).length && RIVAL_TERM),
     "Bits by step": "A column for each step's coded bits. The damaged ones are coloured by whether their step was decoded at once, later, or not yet.",
     [setup.bounds]: "The band in which the controller believes the state to lie. A dashed line is the set point.",
   });
@@ -95,7 +97,7 @@ function drawSteps(steps) {
   plots.inputs.setData([step, ...steps.u]);
   if (!setup.stickAngle && step.length) drawStates(byId("plant"), steps, setup.labels);
   const events = steps.events.toSorted((a, b) => a.step - b.step).slice(-6);
-  byId("events").replaceChildren(...events.map(({ step: at, text }) => element("li", "", `step ${at}: ${text}`)));
+  byId("events").replaceChildren(...events.map(({ step: at, text }) => element("li", "", `${stepAndTime(at, setup.dt)}: ${text}`)));
   if (setup.stickAngle && isFast()) animateCart(1);
   const newest = steps.x.map((values) => values.at(-1) ?? null);
   const figures = {
@@ -120,6 +122,19 @@ function drawSteps(steps) {
   byId("sent").textContent = `${Math.round(100 * state.sent)}%`;
   if (state.lost) byId("penalty").textContent = "∞";
   byId("step").textContent = step.length ? String(step.at(-1)) : "–";
+  byId("plant-standing").textContent = state.lost ? "Lost" : `Penalty ${short(state.penalty)}`;
+  byId("plant-standing").classList.toggle("bad", state.lost);
+  if (!byId("rival-card").hidden) drawRival(state.rival);
+}
+
+// The verdict of a lost run outlasts that run, until the viewer dismisses it.
+function drawLastLoss() {
+  const loss = state.lastLoss;
+  const isInTheNotice = state.lost && state.verdict === loss?.verdict;
+  byId("last-loss").hidden = !loss || isInTheNotice || sessionStorage.getItem("dismissed") === loss.run;
+  if (!loss) return;
+  const which = loss.count > 1 ? `${loss.count} runs have lost the plant. The last of them` : "An earlier run lost the plant";
+  byId("last-loss-text").textContent = `${which}: ${loss.verdict}.${loss.report ? ` Its report is in ${loss.report}` : ""}`;
 }
 
 function drawControls() {
@@ -200,18 +215,26 @@ function animateCart(catchUp) {
   const [first, last] = [steps.step[0], steps.step.at(-1)];
   const next = playhead < first || playhead > last ? last : playhead + (last - playhead) * catchUp;
   playhead = last - next < 0.01 ? last : next;
-  const i = Math.max(0, steps.step.findLastIndex((step) => step <= playhead));
-  const share = Math.min(1, playhead - steps.step[i]);
-  const at = (values) => values[i] + share * ((values[i + 1] ?? values[i]) - values[i]);
+  // Both arrows have one scale.
   const strongest = Math.max(1e-12, ...steps.u[0].map(Math.abs));
-  const fallen = state.fallen && playhead === last; // the step that passes the limit has no row
-  drawCart(byId("plant"), { fallen, angle: at(steps.angle), position: at(steps.position), push: at(steps.u[0]) / strongest });
+  drawCart(byId("plant"), poseAt(playhead, state, strongest));
+  if (state.rival?.steps?.step.length) drawCart(byId("rival"), poseAt(playhead, state.rival, strongest));
+}
+
+function poseAt(time, { steps, fallen }, strongest) {
+  const i = Math.max(0, steps.step.findLastIndex((step) => step <= time));
+  // The step that passes the limit has no row, nor has any until a rival starts again.
+  const goesOn = steps.step[i + 1] === steps.step[i] + 1;
+  const isLast = i === steps.step.length - 1;
+  const at = (values) => values[i] + (goesOn ? Math.max(0, time - steps.step[i]) * (values[i + 1] - values[i]) : 0);
+  const push = Math.max(-1, Math.min(1, at(steps.u[0]) / strongest));
+  return { fallen: isLast && fallen, angle: at(steps.angle), position: at(steps.position), push };
 }
 
 async function poll() {
   const fetched = async (path) => (await fetch(path)).json();
   // A hidden page asks too, or it would miss the verdict.
-  const news = await fetched("api/state").catch(() => null);
+  const news = await fetched(`api/state${document.hidden ? "" : rivalQuery()}`).catch(() => null);
   const newRun = news && news.run !== state?.run;
   const current = newRun ? await fetched("api/setup").catch(() => null) : setup;
   if (news && current) {
@@ -223,6 +246,7 @@ async function poll() {
       if (setup.stickAngle && !isFast()) setInterval(animateCart, FRAME_MS, 0.12);
     }
     drawControls();
+    drawLastLoss();
     if (!document.hidden || state.verdict) drawSteps(state.steps);
   } else {
     drawSilence();
@@ -249,4 +273,8 @@ for (const id of ["setpoint", "load"]) {
 byId("acks").addEventListener("click", () => send("acks", state.acks ? 0 : 1));
 byId("pause").addEventListener("click", () => send(state.state === "paused" ? "resume" : "pause"));
 byId("restart").addEventListener("click", () => send("restart"));
+byId("dismiss").addEventListener("click", () => {
+  sessionStorage.setItem("dismissed", state.lastLoss.run);
+  drawLastLoss();
+});
 poll();

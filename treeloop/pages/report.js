@@ -3,7 +3,9 @@
 
 const grid = document.getElementById("grid");
 const single = RUNS.length === 1;
-const overTime = { width: "half", height: 190, zoom: true, xLabel: "step", events: () => (single ? RUNS[0].events : []) };
+// Runs with different sampling times share only their steps.
+const dt = RUNS.every((run) => run.dt === RUNS[0].dt) ? RUNS[0].dt : null;
+const overTime = { width: "half", height: 200, zoom: true, dt, xLabel: dt ? "step, and time" : "step", events: () => (single ? RUNS[0].events : []) };
 const labelOf = (run, own) => (single ? own : run.folder);
 
 // uPlot wants one shared x column. Each curve is [x values, y values].
@@ -65,7 +67,7 @@ const LISTED_EVENTS = 60;
 function eventList(run) {
   if (!run.events.length) return;
   const kinds = single && run.paths ? [...new Set(run.events.map(({ kind }) => kind))] : [];
-  const items = run.events.slice(0, LISTED_EVENTS).map(({ step, text }) => `step ${step.toLocaleString("en")}: ${text}`);
+  const items = run.events.slice(0, LISTED_EVENTS).map(({ step, text }) => `${stepAndTime(step, run.dt)}: ${text}`);
   if (run.eventCount > items.length) items.push(`and ${run.eventCount - items.length} more`);
   if (run.eventCount > run.events.length) items.push(`only the first ${run.events.length} are marked`);
   const box = card(grid, single ? "Events" : `Events in ${run.folder}`, "full", kinds.map((kind) => [kind, MARK_COLOURS[kind]]));
@@ -103,7 +105,7 @@ function lagDistribution() {
   });
   const title = single ? "Share of steps at each lag" : "Share of steps at each lag (dashed: theory)";
   const xRange = (_, low, high) => [low - 0.3, high + 0.3];
-  chart(grid, title, lines, { width: "half", height: 190, logY: true, xLabel: `lag d, ${lagUnit}`, xRange, data: aligned(curves) });
+  chart(grid, title, lines, { width: "half", height: 200, logY: true, xLabel: `lag d, ${lagUnit}`, xRange, data: aligned(curves) });
 }
 
 function costDistribution() {
@@ -111,7 +113,7 @@ function costDistribution() {
   if (!runs.length) return;
   const lines = runs.map((run) => ({ label: labelOf(run, ""), colour: colourOf(RUNS.indexOf(run)) }));
   const data = aligned(runs.map(({ costs }) => [logOf(costs.cost), costs.share]));
-  chart(grid, "Share of runs at or below a cost", lines, { ...overTime, logX: true, xLabel: "cost", events: null, yRange: () => [0, 1], data });
+  chart(grid, "Share of runs at or below a cost", lines, { ...overTime, logX: true, xLabel: "cost", dt: null, events: null, yRange: () => [0, 1], data });
 }
 
 function statesAndInputs({ paths, labels }) {
@@ -124,8 +126,9 @@ function statesAndInputs({ paths, labels }) {
     }
     chart(grid, labels[i], lines, { ...overTime, data });
   });
-  const lines = paths.u.map((_, i) => ({ label: `u${i + 1}`, colour: colourOf(i + 2) }));
-  chart(grid, "Input", lines, { ...overTime, data: [paths.step, ...paths.u] });
+  paths.u.forEach((values, i) => {
+    chart(grid, `Input u${i + 1}`, [{ name: `u${i + 1}`, colour: GREEN }], { ...overTime, data: [paths.step, values] });
+  });
 }
 
 document.title = `${single ? RUNS[0].name : "Comparison"} · treeloop`;
@@ -150,7 +153,7 @@ for (const run of RUNS) {
   if (run.command) footer.append(element("code", "", run.command));
   if (run.repeatNote) footer.append(element("p", "soft", single ? run.repeatNote : `${run.folder}: ${run.repeatNote}`));
 }
-glossary(grid, {
+glossary(grid, TERMS, {
   "Bits damaged": "The share of the coded bits that were erased or flipped.",
   "Decoded at once": "The share of the steps with no lag.",
   "(95%)": "In brackets stands a 95% confidence interval over the runs.",

@@ -15,7 +15,7 @@ from common.planning.blueprint import Blueprint, resolve
 from common.protocol.messages import Outcome
 from common.scenario.loading import load
 from common.scenario.schema import Scenario
-from treeloop.pages import asset, describe, series
+from treeloop.pages import asset, describe, glossary, series
 from treeloop.pages.envelope import Envelope
 from treeloop.records import wording
 from treeloop.records.events import Event, events_of, read_failures, runaway, setpoints
@@ -172,6 +172,7 @@ def _page_data(run: Recorded, check: RepeatCheck | None) -> dict[str, Any]:
         "lagShares": series(counts / max(1.0, counts.sum())),
         "exponent": exponent if theory_holds else None,
         "every": blueprint.every,
+        "dt": blueprint.scenario.plant.dt,
         "delay": -(-blueprint.forward.lateness[0] // blueprint.every),
         "paths": run.paths,
         "costs": _cost_quantiles(run.folder),
@@ -199,5 +200,6 @@ def write_report(
     scripts = "\n".join(asset(name) for name in ("uPlot.iife.js", "charts.js", "report.js"))
     head, middle, tail = asset("report.html").split("/* filled in */")
     path = Path(path or (folders[0] / "report.html" if len(folders) == 1 else "comparison.html"))
-    write_whole(path, f"{head}{styles}{middle}const RUNS = {embedded};\n{scripts}{tail}")
+    constants = f"const RUNS = {embedded};\nconst TERMS = {json.dumps(glossary())};\n"
+    write_whole(path, f"{head}{styles}{middle}{constants}{scripts}{tail}")
     return path

@@ -1,6 +1,6 @@
 """One run, as it is recorded: by the monitor and by `simulate` alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from common.errors import InputError, Rejected
@@ -32,7 +32,7 @@ class Recording:
         self.failures: list[Event] = []
         self.ledger, self.tally = Ledger(blueprint), Tally(blueprint)
         self._on_block = on_block
-        self._changes: list[Change] = []
+        self.changes: list[Change] = []  # the live ones, as they came
         self._late: list[tuple[int, int]] = []
         if folder:
             self._save_scenario(blueprint.scenario.steps)
@@ -47,11 +47,15 @@ class Recording:
             raise Rejected(f"telemetry with an impossible change: {error}") from None
         self.ledger.add(rows)
         if rows.changes:
-            self.tally.note(rows.changes)
-            room = MAX_SCHEDULE_ENTRIES - len(self._changes) - len(self.blueprint.scenario.changes)
-            self._changes += rows.changes[:room]
-            self._save_scenario(self.blueprint.scenario.steps)
+            self.note_changes(rows.changes)
         self._take(self.ledger.take())
+
+    def note_changes(self, changes: Sequence[Change]) -> None:
+        """Take in live changes. They must come before the rows of their steps."""
+        self.tally.note(changes)
+        room = MAX_SCHEDULE_ENTRIES - len(self.changes) - len(self.blueprint.scenario.changes)
+        self.changes += changes[:room]
+        self._save_scenario(self.blueprint.scenario.steps)
 
     def note_failure(self, failure: Event) -> None:
         if len(self.failures) < _MOST_FAILURES:
@@ -79,7 +83,7 @@ class Recording:
         scores = self.finish(outcome)
         summary = run_summary(self.blueprint, scores, outcome, rejected)
         summary |= as_reported(summary, self.tally) | ({"end_unknown": True} if lost_touch else {})
-        if self._changes:  # live pushes explain escapes too
+        if self.changes:  # live pushes explain escapes too
             summary["escapes_persist"] = self.escapes_persist()
         summary |= self.ledger.host.judge(summary, lambda: loses_plant(self._on_time(summary)))
         if self.folder:
@@ -98,7 +102,7 @@ class Recording:
         """Return the scenario that repeats this run, with its live changes and late commands."""
         scenario = self.blueprint.scenario
         clock = scenario.clock.model_copy(update={"late": tuple(self._late) or scenario.clock.late})
-        changes = (*scenario.changes, *self._changes)
+        changes = (*scenario.changes, *self.changes)
         return scenario.model_copy(update={"steps": steps, "clock": clock, "changes": changes})
 
     def _on_time(self, summary: Summary) -> Scenario:

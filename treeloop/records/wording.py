@@ -57,6 +57,10 @@ def with_interval(summary: Summary, key: str, missing: str) -> str:
     return f"{number(value)} ({number(interval[0], '∞')} to {number(interval[1], '∞')})"
 
 
+def diverged_at(step: int, cause: str) -> str:
+    return f"Diverged at step {step:,}: {cause}"
+
+
 def verdict(summary: Summary) -> str:
     """Return the outcome with its cause. An old summary may lack any key that is read by `get`."""
     steps, runs, runaways = summary["steps"], summary["runs"], summary.get("runaways")
@@ -68,7 +72,7 @@ def verdict(summary: Summary) -> str:
         return text
     text = {
         "completed": f"No divergence in {steps:,} steps",
-        "diverged": f"Diverged at step {steps:,}: {summary['cause']}",
+        "diverged": diverged_at(steps, summary["cause"]),
     }.get(summary["verdict"], f"Stopped after {steps:,} steps: {summary['cause']}")
     if summary.get("end_unknown"):
         text = f"Heard up to step {steps:,}, and the run's end is unknown: {summary['cause']}"

@@ -16,6 +16,7 @@ from treeloop.pages import asset
 from treeloop.runtime.broker import LOOPBACK
 from treeloop.runtime.feed import Feed
 from treeloop.runtime.monitor import MonitorNode
+from treeloop.runtime.rivals import Rivals, offered
 
 DEFAULT_PORT = 8765
 _WATCHED_S = 15.0  # closing a long run can keep a browser's request waiting
@@ -25,7 +26,7 @@ _FILES = {
     **{f"/{name}": (name, "text/css") for name in ("style.css", "uPlot.min.css")},
     **{
         f"/{name}": (name, "text/javascript")
-        for name in ("uPlot.iife.js", "charts.js", "scene.js", "dashboard.js")
+        for name in ("uPlot.iife.js", "charts.js", "scene.js", "rival.js", "dashboard.js")
     },
 }
 _HEADERS = {
@@ -54,7 +55,7 @@ class Dashboard:
 
     def __init__(self, monitor: MonitorNode, shell: Shell, address: Address) -> None:
         self._monitor, self._shell, self._address = monitor, shell, address
-        self._feed = Feed(monitor)
+        self._feed, self._rivals = Feed(monitor), Rivals(monitor.blueprint)
         self._asked_s = -math.inf
         self._everywhere = address.host in ("0.0.0.0", "::")
         names = (*address.other_names, *([] if self._everywhere else [address.host]))
@@ -91,6 +92,7 @@ class Dashboard:
                 await asyncio.sleep(_FAREWELL_S)
         finally:
             await self._runner.cleanup()
+            await self._rivals.close()
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -115,7 +117,13 @@ class Dashboard:
 
     async def _state(self, request: web.Request) -> web.Response:
         now_s = self._asked_s = asyncio.get_running_loop().time()
-        return web.json_response(self._feed.snapshot(now_s, self._shell.connection.connected))
+        self._monitor.closing_wait_s = _FAREWELL_S  # so that the page hears of a fall first
+        state = self._feed.snapshot(now_s, self._shell.connection.connected)
+        if code := request.query.get("rival"):
+            if code not in offered(self._monitor.blueprint):
+                raise web.HTTPBadRequest(text="this loop has no such rival")
+            state["rival"] = self._rivals.snapshot(code, self._monitor.recording)
+        return web.json_response(state)
 
     async def _change(self, request: web.Request) -> web.Response:
         if request.content_type != "application/json":

@@ -8,22 +8,21 @@ import numpy as np
 from common.arrays import Floats, spectral_radius
 from common.planning.checks import adjustable
 from common.protocol.messages import LinkState
-from treeloop.pages import command_loss, describe, series
+from treeloop.pages import command_loss, describe, glossary, series
 from treeloop.records import wording
 from treeloop.records.events import events_of, runaway, setpoints
 from treeloop.records.folder import as_shown
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
 from treeloop.runtime.monitor import MonitorNode
+from treeloop.runtime.recent_steps import SHOWN, WINDOW_STEPS, RecentSteps
+from treeloop.runtime.rivals import offered
 from treeloop.scoring.below_floor import below_floor
-from treeloop.scoring.columns import columns_of
 from treeloop.scoring.perfect_link import MOST_LATE_STEPS, Failure
 from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET, Costs
 from treeloop.scoring.summary import Summary
 
-WINDOW_STEPS = 200
 _RASTER_ROWS = 64
-_SHOWN = 8  # states or inputs
 _OUTAGE_STEPS = (2, 4, 10, 20, 50)
 _OUTAGE_GROWTH = 10  # of the plant's fastest mode, in the outage that the page suggests
 
@@ -33,30 +32,32 @@ class Feed:
 
     def __init__(self, monitor: MonitorNode) -> None:
         self._monitor, self._blueprint = monitor, monitor.blueprint
-        self._columns = columns_of(monitor.blueprint)
         self.over = False  # the monitor is about to leave
+        self._last_loss: dict[str, Any] | None = None
         self._reset()
+        monitor.on_close.append(self._note_loss)
         monitor.on_begin.append(self._reset)
         monitor.on_block.append(self._add)
 
     def _reset(self) -> None:
-        self._table = self._columns.blank(0)
+        self._recent = RecentSteps(self._blueprint)
         self._damage: list[bytes] = []
-        self._travelled = 0.0
         self._steps: dict[str, Any] | None = None
 
     def _add(self, block: Block) -> None:
-        self._table = np.vstack([self._table, block.table])[-WINDOW_STEPS:]
+        self._recent.add(block.table)
         self._damage = (self._damage + block.damage)[-WINDOW_STEPS:]
-        self._travelled += float(self._moves(block.table).sum())
         self._steps = None
 
-    def _moves(self, table: Floats) -> Floats:
-        plant = self._blueprint.scenario.plant
-        if plant.cart_velocity is None:
-            return np.zeros(len(table))
-        velocity: Floats = self._columns.view(table)["x"][:, plant.cart_velocity - 1]
-        return np.nan_to_num(velocity) * plant.dt
+    def _note_loss(self, summary: Summary, recording: Recording) -> None:
+        """Keep the verdict of a lost run, since a loop that runs for ever soon begins the next."""
+        if summary["diverged"]:
+            self._last_loss = {
+                "run": self._monitor.run,
+                "count": 1 + (self._last_loss["count"] if self._last_loss else 0),
+                "verdict": wording.headline(summary),
+                "report": _report(recording),
+            }
 
     def setup(self) -> dict[str, Any]:
         """Return what the page needs once: the labels, and which controls apply."""
@@ -66,14 +67,14 @@ class Feed:
         return {
             "name": scenario.name,
             "scheme": describe(blueprint),
-            "states": min(_SHOWN, blueprint.nominal.states),
+            "states": min(SHOWN, blueprint.nominal.states),
             "labels": scenario.plant.state_labels,
             "outages": _OUTAGE_STEPS,
             "outage": max(mild, default=_OUTAGE_STEPS[0]),
             "pushable": not scenario.plant.external,
             "followsReference": bool(scenario.controller.reference),
             "commands": scenario.command and {"adjustable": not scenario.command.losses},
-            "inputs": min(_SHOWN, blueprint.model.inputs),
+            "inputs": min(SHOWN, blueprint.model.inputs),
             "stickAngle": scenario.plant.stick_angle,
             "flips": blueprint.flips,
             "recovers": blueprint.code_traits.has_memory,
@@ -83,6 +84,9 @@ class Feed:
             "deadlineMs": None if blueprint.lockstep else 1000 * blueprint.period_s,
             "bounds": "filter's set" if blueprint.estimator_traits.keeps_set else "±3σ",
             "window": WINDOW_STEPS,
+            "dt": scenario.plant.dt,
+            "rivals": offered(blueprint),
+            "terms": glossary(),
         }
 
     def snapshot(self, now_s: float, connected: bool) -> dict[str, Any]:
@@ -90,7 +94,7 @@ class Feed:
         monitor = self._monitor
         observer = monitor.peers.get("observer")
         link = (observer and observer.hello.link) or LinkState()
-        recording = monitor.recorder.recording if monitor.recorder else None
+        recording = monitor.recording
         figures = recording.tally.figures if recording else {"steps": 0.0}
         steps = figures["steps"] or np.nan
         nodes = {"broker": "running" if connected else "silent"}
@@ -107,18 +111,15 @@ class Feed:
         # A run that ended before its first row has no summary, and must not show an earlier one.
         closed = closed if recording else None
         ended = closed and closed["verdict"] != "stopped"
-        folder = recording.folder if recording else None
         moved = observer and observer.hello.setpoint
         held = moved or self._blueprint.scenario.controller.setpoint
         return {
             "run": monitor.run,
             "state": monitor.state,
             "scheme": describe(self._blueprint, link),
-            "verdict": wording.headline(closed) if closed else None,
-            "tone": wording.tone(closed) if closed else None,
-            "lost": bool(closed and closed["diverged"]),
-            "fallen": bool(closed and closed["diverged"] and self._blames_the_stick(closed)),
-            "report": as_shown(folder / "report.html") if folder else None,
+            **self._ending(closed or None),
+            "lastLoss": self._last_loss,
+            "report": _report(recording),
             "over": self.over or bool(ended and not monitor.forever),
             "commandLoss": command_loss(self._blueprint, link),
             "setpoint": np.broadcast_to(held or 0.0, self._blueprint.nominal.states).tolist(),
@@ -149,10 +150,17 @@ class Feed:
             doubts.append(wording.ESCAPES_PERSIST)
         return doubts
 
-    def _blames_the_stick(self, summary: Summary) -> bool:
-        plant = self._blueprint.scenario.plant
-        angle = plant.stick_angle
-        return angle is not None and f"|{plant.state_names[angle - 1]}|" in summary["cause"]
+    def _ending(self, summary: Summary | None) -> dict[str, Any]:
+        """Return how the run ended. A loss shows before its summary, which can take seconds."""
+        outcome = self._monitor.outcome
+        is_lost = outcome is not None and outcome.verdict == "diverged"
+        verdict, tone = None, None
+        if summary:
+            verdict, tone = wording.headline(summary), wording.tone(summary)
+        elif outcome and is_lost:
+            verdict, tone = wording.diverged_at(outcome.steps, outcome.cause), "bad"
+        fallen = bool(outcome and is_lost and self._recent.has_fallen(outcome.cause))
+        return {"verdict": verdict, "tone": tone, "lost": is_lost, "fallen": fallen}
 
     def _standing(self, recording: Recording | None, summary: Summary | None) -> dict[str, Any]:
         """Return the penalties, the floor and any runaway: so far, or as the summary has them."""
@@ -179,22 +187,15 @@ class Feed:
         targets = setpoints(scenario, steps)
         return {
             "events": [each.model_dump() for each in events if each.step + each.steps >= steps[0]],
-            "setpoint": None if targets is None else [series(each) for each in targets.T[:_SHOWN]],
+            "setpoint": None if targets is None else [series(each) for each in targets.T[:SHOWN]],
         }
 
     def _describe_steps(self, recording: Recording | None) -> dict[str, Any]:
-        rows, moves = self._columns.view(self._table), self._moves(self._table)
-        angle = self._blueprint.scenario.plant.stick_angle
+        rows = self._recent.rows
         return {
-            "step": rows["step"].tolist(),
-            **{
-                name: [series(each) for each in rows[name].T[:_SHOWN]]
-                for name in ("x", "xhat", "bound", "u")
-            },
+            **self._recent.paths(),
             **{name: series(rows[name]) for name in ("lag", "encoder_memory", "missed")},
             "latencyMs": series(1000 * rows["latency_s"]),
-            "angle": series(rows["x"][:, angle - 1]) if angle else [],
-            "position": series(self._travelled - moves.sum() + moves.cumsum()),
             "bits": self._raster(),
             **self._marks(recording, rows["step"]),
         }
@@ -210,11 +211,15 @@ class Feed:
         every = -(-n // _RASTER_ROWS)
         bits = np.unpackbits(masks, axis=2, count=n, bitorder="little")[:, :, ::every]
         digits = (ord("0") + bits[:, 0] + 2 * bits[:, 1]).astype(np.uint8)
-        silent = self._columns.view(self._table)["silent"] > 0
+        silent = self._recent.rows["silent"] > 0
         rows = zip(digits, self._damage, silent, strict=True)
         return [
             row.tobytes().decode() if damage and not quiet else "" for row, damage, quiet in rows
         ]
+
+
+def _report(recording: Recording | None) -> str | None:
+    return as_shown(recording.folder / "report.html") if recording and recording.folder else None
 
 
 def _runaway(excursion: dict[str, float]) -> str | None:

@@ -48,7 +48,14 @@ class MonitorNode(Follower):
         self._ended_s = self._joined_s = 0.0
         self.requests_for_the_start: list[Request] = []
         """They are sent before we join a first run, and so before that can begin."""
+        self.closing_wait_s = 0.0
+        """From the loss of the plant to its report, whose writing holds up all else."""
         self._failures = Failures()
+
+    @property
+    def recording(self) -> Recording | None:
+        """The newest run's, once that has a row."""
+        return self.recorder.recording if self.recorder else None
 
     def request(self, action: Action, value: Value = 0.0) -> Request:
         return checked_request(self.run, action, value, self.blueprint)
@@ -133,7 +140,9 @@ class MonitorNode(Follower):
             # A node's last telemetry comes before the heartbeat that says it is done.
             states = {peer.hello.state for peer in self.peers.values()}
             is_all_here = states <= {"done", "gone"} and recorder.gathered is None
-            if is_all_here or heard_s - self._ended_s > SILENCE_S:
+            wait_s = self.closing_wait_s if self.outcome.verdict == "diverged" else 0.0
+            has_waited = now_s - self._ended_s >= wait_s
+            if (is_all_here and has_waited) or heard_s - self._ended_s > SILENCE_S:
                 self._close("", now_s)
                 super()._end(self.outcome, now_s)
         return super()._chores(now_s)

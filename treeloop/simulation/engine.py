@@ -1,5 +1,6 @@
 """The three machines, tied together in memory."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from time import perf_counter
@@ -42,29 +43,48 @@ def steps_of_logs(blueprint: Blueprint) -> int:
     return max((log.steps * log.every for log in logs), default=0)
 
 
+class Engine:
+    """A run of a blueprint from `playable`, which hands its telemetry to `on_rows`."""
+
+    def __init__(self, blueprint: Blueprint, on_rows: Callable[[Rows], object]) -> None:
+        self.observer, self._channel = Observer(blueprint, _RUN), Channel(blueprint, _RUN)
+        self._controller = Controller(blueprint, _RUN, is_live=False)
+        self._receivers: dict[type[Message], Channel | Controller] = {Received: self._controller}
+        self._receivers |= dict.fromkeys((Coded, Ack, Order), self._channel)
+        self._on_rows = on_rows
+        self._queue = deque(self.observer.tick(0.0))
+
+    def run(self, steps: float = math.inf, interrupted: Callable[[], bool] = bool) -> None:
+        """Go on until so many steps are done in all, or until the run ends."""
+        observer, queue, receivers = self.observer, self._queue, self._receivers
+        while queue:
+            message = queue[0]
+            if type(message) is Coded and observer.step >= steps:
+                break
+            queue.popleft()
+            if type(message) is Rows:
+                self._on_rows(message)
+                if interrupted():
+                    queue.extend(observer.finish("stopped", "interrupted", 0.0))
+            else:
+                queue.extend(receivers.get(type(message), observer).receive(message, 0.0))
+        held = [*queue, *observer.flush(), *self._channel.flush(), *self._controller.flush()]
+        self._queue = deque(each for each in held if not isinstance(each, Rows))
+        for rows in held:
+            if isinstance(rows, Rows):
+                self._on_rows(rows)
+
+
 def play(
     blueprint: Blueprint, on_rows: Callable[[Rows], object], interrupted: Callable[[], bool] = bool
 ) -> Outcome:
-    """Run a blueprint from `playable`, hand its telemetry to `on_rows`, and return its outcome."""
-    observer, channel = Observer(blueprint, _RUN), Channel(blueprint, _RUN)
-    controller = Controller(blueprint, _RUN, is_live=False)
-    receivers: dict[type[Message], Channel | Controller] = {Received: controller}
-    receivers |= dict.fromkeys((Coded, Ack, Order), channel)
+    """Run a blueprint from `playable` to its end, and return its outcome."""
+    engine = Engine(blueprint, on_rows)
     started_s = perf_counter()
-    queue = deque(observer.tick(0.0))
-    while queue:
-        message = queue.popleft()
-        if type(message) is Rows:
-            on_rows(message)
-            if interrupted():
-                queue.extend(observer.finish("stopped", "interrupted", 0.0))
-        else:
-            queue.extend(receivers.get(type(message), observer).receive(message, 0.0))
-    for rows in channel.flush() + controller.flush():
-        assert isinstance(rows, Rows)
-        on_rows(rows)
-    assert observer.outcome is not None, "the machines stopped before the end of the run"
-    return observer.outcome.model_copy(update={"elapsed_s": perf_counter() - started_s})
+    engine.run(interrupted=interrupted)
+    outcome = engine.observer.outcome
+    assert outcome is not None, "the machines stopped before the end of the run"
+    return outcome.model_copy(update={"elapsed_s": perf_counter() - started_s})
 
 
 def loses_plant(scenario: Scenario) -> bool | None:

@@ -8,14 +8,12 @@ from typing import Literal
 from common.defaults import DEFAULT_SCENARIO
 from common.errors import InputError
 from common.planning.blueprint import Blueprint
-from common.planning.choice import policy
 from common.planning.pilot import ModelErrors
 from common.planning.resolution import after_pilot
 from common.planning.sizing.families import TooFewBits
 from common.scenario.kinds import CODES, ESTIMATORS
 from common.scenario.schema import Scenario
 from common.scenario.time_keys import with_wait
-from common.streams import derive_seed
 from treeloop.records.folder import check_free, claim, write_scenario, write_summary
 from treeloop.records.tables import cell
 from treeloop.scenarios import Overrides, Source, load
@@ -26,7 +24,8 @@ from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable
 from treeloop.studies.choice.ranking import beats, link_costs, ranked
 from treeloop.studies.choice.shortlist import plain_packets, with_rivals
-from treeloop.studies.choice.trial import Trial, last_event, tried, whole_steps
+from treeloop.studies.choice.trial import Trial, last_event, whole_steps
+from treeloop.studies.choice.tuning import best_of_each
 from treeloop.studies.choice.variants import resolved, variant
 from treeloop.studies.summary_table import write_summaries
 from treeloop.studies.wording import conclusion
@@ -101,7 +100,7 @@ def compare(
     def after(earlier: int) -> Progress:
         return lambda done, _: progress and progress(earlier + done, pilots + finals)
 
-    chosen = _best_of_each(list(lists.values()), pilot_runs, workers, after(0))
+    chosen = best_of_each(list(lists.values()), pilot_runs, workers, after(0))
     studies = [batch.study_of(each, codes=runs, runs=1) for each in chosen]
     scores = batch.score_studies(studies, workers, after(pilots))
     batch.warn_of_slow_runs(scores)
@@ -159,26 +158,6 @@ def _shortlists(given: Scenario, n: int) -> dict[str, list[Blueprint]]:
 
 def _pilot_runs(runs: int, steps: int) -> int:
     return max(1, min(max(_FEWEST_PILOT_RUNS, runs // _PILOT_SHARE), _MOST_PILOT_STEPS // steps))
-
-
-def _best_of_each(
-    lists: list[list[Blueprint]], runs: int, workers: int | None, progress: Progress
-) -> list[Blueprint]:
-    """Return the best scheme of each list, by pilot runs on other draws than the study's."""
-    pilots = {
-        each: playable(each.scenario.model_copy(update={"seed": derive_seed(each.seed, "pilot")}))
-        for schemes in lists
-        for each in schemes
-    }
-    essential = [pilots[schemes[0]] for schemes in lists]
-    found = tried(list(pilots.values()), essential, runs, workers, progress=progress)
-    entrants = {each: trial.entrant for each, trial in zip(pilots, found, strict=True) if trial}
-
-    def best_of(schemes: list[Blueprint]) -> Blueprint:
-        kept = [each for each in schemes if each in entrants]
-        return kept[ranked([entrants[each] for each in kept], policy.TIE_IN_TUNING)[0]]
-
-    return list(map(best_of, lists))
 
 
 def _warn_if_cut_short(given: Scenario) -> None:

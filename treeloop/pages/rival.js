@@ -1,0 +1,36 @@
+// The dashboard's card of the rival: another code, on the same noise, losses and pushes.
+"use strict";
+
+const RIVAL_TERM = {
+  Rival: "Another code with the same n, simulated on the same noise, losses and changes. After a fall it starts again at rest, and so does its penalty.",
+};
+
+function buildRival() {
+  const codes = Object.entries(setup.rivals);
+  if (!codes.length) return;
+  byId("rival-code").append(...codes.map(([code, label]) => new Option(label, code)), new Option("none", ""));
+  // It costs the host some work, so it runs unasked only where there is a stick to watch.
+  if (!setup.stickAngle) byId("rival-code").value = "";
+  byId("rival-card").hidden = byId("plant-standing").hidden = false;
+  byId("plant-title").textContent = "Tree code";
+  byId("now").classList.add("full");
+}
+
+const rivalQuery = () => (byId("rival-code").value ? `?rival=${byId("rival-code").value}` : "");
+
+function drawRival(rival) {
+  byId("rival-scheme").textContent = rival?.scheme ?? "";
+  const runs = Boolean(rival?.steps?.step.length);
+  if (!runs) surface(byId("rival"), PLANT_HEIGHT);
+  else if (!setup.stickAngle) drawStates(byId("rival"), rival.steps, setup.labels);
+  byId("rival-standing").textContent = runs ? rivalStanding(rival) : (rival?.note ?? "Choose a code to run on the same noise and losses.");
+  byId("rival-standing").classList.toggle("bad", runs && rival.falls > 0);
+}
+
+// A penalty that leaves out a fall must not read as that of the whole run.
+function rivalStanding({ lost, penalty, falls, started }) {
+  const times = falls > 1 ? `${falls} times` : "once";
+  if (lost) return `Lost ${times}. It starts again`;
+  const since = started ? ` since step ${started.toLocaleString("en")}` : "";
+  return falls ? `Lost ${times}; penalty ${short(penalty)}${since}` : `Penalty ${short(penalty)}${since}`;
+}
