@@ -37,8 +37,7 @@ def test_a_plant_that_the_link_loses_on_a_slow_host_is_not_blamed_on_the_host():
     summary = SlowHost(resolve(gentle(outage, 600)), {"controller": Work(1.5e-3)}).finish()
     assert summary["diverged"]
     assert summary["host"]["lost_plant"] is False
-    assert "blame" not in wording.verdict(summary)
-    assert "The host was too slow" in wording.verdict(summary)
+    assert "host" not in wording.verdict(summary)
 
 
 @pytest.mark.slow
