@@ -41,6 +41,30 @@ def test_a_plant_that_the_link_loses_on_a_slow_host_is_not_blamed_on_the_host():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("trial_s", [0.0, 60.0])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_stick_lost_at_90_percent_erasures_is_not_blamed_on_the_host(monkeypatch, seed, trial_s):
+    monkeypatch.setattr("treeloop.simulation.engine._TRIAL_S", trial_s)
+    settings = {"changes": [{"step": 20, "p": 0.9}], "code.k": 6}
+    host = SlowHost(resolve(treeloop.load("demo", settings, seed=seed)), {})
+    feed = Feed(host.nodes["monitor"])
+    host.run_to_step(25)
+    host.stall("controller", 0.3)
+    host.run_to_step(42)
+    assert feed.snapshot(host.now_s, True)["host"] == ""
+    summary = host.finish()
+    assert summary["diverged"] and summary["host"]["late_share"] > 0.05
+    assert "host" not in wording.headline(summary)
+
+
+@pytest.mark.slow
+def test_an_outage_after_the_host_has_lost_the_plant_does_not_clear_the_host():
+    lost_at = SlowHost(cart_stick(200), SLOW).finish()["steps"]
+    later = {"channel.outages": [[lost_at + 2, 500]], "changes": [{"step": lost_at + 2, "p": 1.0}]}
+    assert SlowHost(cart_stick(200, **later), SLOW).finish()["host"]["lost_plant"]
+
+
+@pytest.mark.slow
 def test_blame_is_hedged_when_the_run_cannot_be_tried_again(monkeypatch):
     monkeypatch.setattr("treeloop.simulation.engine._TRIAL_S", 0.0)
     blueprint = resolve(gentle({"plant.A": 1.1, "plant.state_limit": 10.0}, 900))

@@ -18,6 +18,9 @@ _TOLERATED_SHARE = 0.01  # of the commands late, or of the clock's time lost
 _MARGIN = 1.25
 _WAITS_S = 1e-5 * 2 ** (np.arange(1, 200) / 8)  # the upper ends of a histogram's bins
 _GROWTH_TO_BE_LOST = 1e15
+# Packets, beyond the link's delay. A decoder that lags so far is starved of bits, and its backlog
+# is what makes it slow.
+_STARVED_LAG = 10
 
 
 class Lateness(TypedDict):
@@ -38,6 +41,7 @@ class Host:
         self._waits = np.zeros(len(_WAITS_S) + 1, np.int64)
         self._steps = self._late = self._most_steps_late = self._last_late_step = 0
         self._given_up_s = 0.0
+        self._is_starved = False  # the decoder, at the newest step
 
     def add(self, rows: dict[str, Floats], pace: dict[str, Floats]) -> None:
         """Count the late commands of a block. Steps with a gap are left out: a node was away."""
@@ -52,6 +56,7 @@ class Host:
         waited_s = waited_s + late * self._blueprint.period_s
         self._waits += np.bincount(np.searchsorted(_WAITS_S, waited_s), minlength=len(self._waits))
         self._steps += len(late)
+        self._is_starved = bool(rows["lag"][-1] >= _STARVED_LAG + self._blueprint.patience)
         self._late += int(late.sum())
         self._most_steps_late = int(unanswered.max(initial=self._most_steps_late))
         self._last_late_step = int(rows["step"][present][late].max(initial=self._last_late_step))
@@ -91,7 +96,10 @@ class Host:
         lost_step = summary["steps"] if summary["diverged"] else summary["runaway_step"]
         if lost_step is not None and self._was_late_before(lost_step):
             anyway = lost_on_time()
-            lateness["lost_plant"] = None if anyway is None else not anyway
+            if anyway is not None:
+                lateness["lost_plant"] = not anyway
+            elif not self._is_starved:
+                lateness["lost_plant"] = None
         if lateness["lost_plant"] and summary["diverged"]:
             return {"host": lateness, "cause": f"the host was too slow, and {summary['cause']}"}
         return {"host": lateness}
@@ -102,14 +110,17 @@ class Host:
         recent = (step - self._last_late_step) * growth < math.log(_GROWTH_TO_BE_LOST)
         return bool(self._late) and recent
 
+    def _worth_a_warning(self) -> Lateness | None:
+        return None if self._is_starved else _if_it_matters(self.lateness())
+
     def brief(self) -> str:
         """Return a warning for the progress line, or an empty text."""
-        late = _if_it_matters(self.lateness())
+        late = self._worth_a_warning()
         return f"  host too slow: try clock.speed={late['speed']:g}" if late else ""
 
     def notice(self) -> str:
         """Return a warning for the dashboard, or an empty text."""
-        late = _if_it_matters(self.lateness())
+        late = self._worth_a_warning()
         return f"The host is too slow: {_facts(late)}. {_remedy(late)}" if late else ""
 
 
@@ -122,6 +133,8 @@ def remark(summary: Mapping[str, Any]) -> str:
         text += "and with every command on time the same run keeps the plant"
     elif lateness["lost_plant"] is None:
         text = f"The host may be to blame: {_facts(lateness)}"
+    elif summary["diverged"]:
+        return ""  # the plant is lost on time too, so a slower clock is no remedy
     else:
         text = f"The host was too slow: {_facts(lateness)}"
     return f". {text}. {_remedy(lateness)}"

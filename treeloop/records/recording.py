@@ -17,6 +17,7 @@ from treeloop.scoring.scores import Scores, Tally
 from treeloop.scoring.summary import Summary, escapes_persist, run_summary
 
 _MOST_FAILURES = 1000
+_FEWEST_FURTHER_STEPS = 100
 
 
 class Recording:
@@ -106,9 +107,21 @@ class Recording:
         return scenario.model_copy(update={"steps": steps, "clock": clock, "changes": changes})
 
     def _on_time(self, summary: Summary) -> Scenario:
-        """Return this run without late commands, and longer in case they only hastened it."""
-        steps = summary["steps"] + (10 + summary["steps"] // 10 if summary["diverged"] else 0)
-        return self.scenario(steps).model_copy(update={"clock": self.blueprint.scenario.clock})
+        """Return this run without late commands.
+
+        One that diverged goes on for longer, in case they only hastened its end. It meets nothing
+        new meanwhile, which would be another cause.
+        """
+        end = summary["steps"]
+        more = max(_FEWEST_FURTHER_STEPS, end // 10) if summary["diverged"] else 0
+        scenario = self.scenario(end + more)
+        updates: dict[str, object] = {"clock": self.blueprint.scenario.clock}
+        updates["changes"] = tuple(change for change in scenario.changes if change.step <= end)
+        for title, link in (("channel", scenario.channel), ("command", scenario.command)):
+            if link:
+                met = tuple(outage for outage in link.outages if outage[0] <= end)
+                updates[title] = link.model_copy(update={"outages": met})
+        return scenario.model_copy(update=updates)
 
     def _take(self, block: Block | None) -> None:
         if block is None:

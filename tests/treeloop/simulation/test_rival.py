@@ -26,7 +26,7 @@ LINKS = {
 
 
 def beside(overrides, first=0):
-    """Returns a live run's recording, a block code beside it, and a function for that one's rows."""
+    """Returns a live run's recording, a block code beside it, its rows and its scenario."""
     Path("loss.csv").write_text("lost\n" + "".join(f"{int(i % 7 == 0)}\n" for i in range(97)))
     live = playable(treeloop.load("demo", overrides, seed=3))
     scheme = playable(variant(live.scenario, live.n, code="block", estimator="kalman"))
