@@ -207,6 +207,47 @@ def test_the_demo_is_pushed_moved_and_dropped_and_keeps_its_verdict(start, page)
 
 
 @pytest.mark.slow
+def test_the_rival_falls_and_starts_again_and_a_verdict_stays_until_it_is_dismissed(start, page):
+    run = start("treeloop", "run", "demo", "--steps=0", "--forever", "--port=0", "--out=run")
+    address = run.printed(r"http://[\d.:]+/")
+    page.goto(address)
+    standing = page.locator("#rival-standing")
+    expect(page.locator("#rival-scheme")).to_contain_text("n = 16, k = 15", timeout=90_000)
+    page.get_by_label("Rival", exact=True).select_option("block")
+    expect(page.locator("#rival-scheme")).to_contain_text("n = 16, k = 7", timeout=90_000)
+    expect(standing).to_contain_text("Penalty")
+    assert page.request.get(f"{address}api/state?rival=tree").status == 400
+
+    # The block code cannot tell that this push is beyond its span, and the tree code zooms out.
+    page.locator("#push-state").select_option("0")
+    page.locator("#push-size").fill("0.6")
+    page.locator("#push").click()
+    page.locator("#push-state").select_option("2")
+    page.locator("#push-size").fill("0.15")
+    page.locator("#push").click()
+    expect(standing).to_contain_text("Lost once")
+    expect(standing).to_contain_text(re.compile(r"Lost once; penalty [\d.]+ since step"))
+    expect(page.locator("#events")).to_contain_text(re.compile(r"step \d+ \([\d.]+ s\): push"))
+
+    lost_run = page.evaluate("state.run")
+    page.locator("#p").fill("0.9")
+    expect(page.locator("#notice.bad")).to_contain_text("Diverged at step")
+    wait_for(
+        lambda: page.evaluate("state.run") != lost_run and page.evaluate("state.steps.step")[20:]
+    )
+    page.reload()
+    verdict = page.locator("#last-loss")
+    expect(verdict).to_be_visible()
+    expect(verdict).to_contain_text("|stick angle| passed 1.57")
+    expect(verdict).to_contain_text("run/report.html")
+    expect(verdict).not_to_contain_text("host")
+    assert fits_a_phone(page)
+    page.get_by_role("button", name="Dismiss").click()
+    page.wait_for_timeout(500)
+    expect(verdict).to_be_hidden()
+
+
+@pytest.mark.slow
 def test_the_dashboard_loads_a_pid_loop_and_shows_how_often_it_sends(start, page):
     settings = ["--set=code.threshold=0.002", "--set=clock.speed=2"]
     run = start("treeloop", "run", "pid", "--steps=0", "--port=0", "--out=run", *settings)

@@ -140,3 +140,29 @@ def test_help_loads_no_heavy_library(command):
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "pathlib" in loaded and done.stdout.startswith(("Usage: ", "treeloop "))
     assert not loaded & {"numpy", "scipy", "aiomqtt", "asyncio", "rich", "numba"}
+
+
+def test_a_plot_gives_seconds_beside_steps_and_names_each_input():
+    result = treeloop.simulate("batch-reactor", steps=30)
+    figure = result.plot()
+    figure.canvas.draw()
+    inputs = [axes for axes in figure.axes if axes.get_ylabel().startswith("input")]
+    assert [axes.get_ylabel() for axes in inputs] == ["input u1", "input u2"]
+    assert np.array_equal(inputs[1].lines[0].get_ydata(), result.u[:, 1])
+    (seconds,) = figure.axes[0].child_axes
+    steps = np.array(figure.axes[-1].get_xlim())
+    assert seconds.get_xlim() == pytest.approx(steps * result.scenario.plant.dt)
+    assert (seconds.get_xlabel(), figure.axes[-1].get_xlabel()) == ("time (s)", "step")
+    plt.close(figure)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [None, 20])
+def test_a_sweeps_plot_says_when_n_changes_along_it(n):
+    scenario = treeloop.load("template", {"channel.kind": "bec", "code.n": n}, steps=20)
+    study = treeloop.sweep(scenario, {"channel.p": [0.05, 0.5]}, codes=2, runs=1, workers=1)
+    figure = study.plot()
+    marks = [text.get_text() for axes in figure.axes for text in axes.texts]
+    assert marks == ([] if n else [f"n = {point['n']}" for point in study.points])
+    assert ("n changes" in figure.get_suptitle()) == (n is None)
+    plt.close(figure)

@@ -41,9 +41,10 @@ def _figure(summary: Summary, panels: int, height: float) -> tuple[Figure, list[
 def over_time(
     scenario: Scenario, summary: Summary, columns: dict[str, Floats], events: Sequence[Event]
 ) -> Figure:
-    """Return a figure of each state, the inputs and the lag, with the events marked."""
+    """Return a figure of each state, each input and the lag, with the events marked."""
     labels, steps = scenario.plant.state_labels, columns["step"]
-    figure, panels = _figure(summary, len(labels) + 2, 1.2 + 1.3 * (len(labels) + 2))
+    count, dt = len(labels) + columns["u"].shape[1] + 1, scenario.plant.dt
+    figure, panels = _figure(summary, count, 1.6 + 1.3 * count)
     targets = setpoints(scenario, steps)
     for i, (axes, label) in enumerate(zip(panels, labels, strict=False)):
         axes.plot(steps, columns["xhat"][:, i], color=_AMBER, linewidth=1, label="estimate")
@@ -51,10 +52,13 @@ def over_time(
         if targets is not None:
             axes.step(steps, targets[:, i], "--", where="post", color=_GREY, label="set point")
         axes.set_ylabel(label.replace(" (", "\n("), parse_math=False)
-    panels[-2].step(steps, columns["u"], where="post", linewidth=1)
-    panels[-2].set_ylabel("input")
+    for i, (axes, values) in enumerate(zip(panels[len(labels) :], columns["u"].T, strict=False), 1):
+        axes.step(steps, values, where="post", color=_BLUE, linewidth=1)
+        axes.set_ylabel(f"input u{i}")
     panels[-1].step(steps, columns["lag"], where="post", color=_BLUE, linewidth=1)
     panels[-1].set(xlabel="step", ylabel="decoding lag")
+    to_seconds_and_back = (lambda step: np.asarray(step) * dt, lambda s: np.asarray(s) / dt)
+    panels[0].secondary_xaxis("top", functions=to_seconds_and_back).set_xlabel("time (s)")
     for axes in panels:
         _mark(axes, events[:_MOST_MARKS], summary["steps"])
     handles, names = panels[0].get_legend_handles_labels()

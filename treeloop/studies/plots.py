@@ -122,6 +122,8 @@ def _draw_sweep(points: list[Summary], means: Axes, medians: Axes, lost: Axes) -
         medians.errorbar(
             x, *_spread(group, "penalty_median"), capsize=3, marker="o", label=name, **style
         )
+        if key != "code.n":
+            _mark_sizes(medians, x, group, colour)
         for count, marks in (("diverged", "X-"), ("runaways", "^:")):
             shares = [point[count] / point["runs"] for point in group]
             lost.plot(x, shares, marks if numeric else marks[0], color=colour, clip_on=False)
@@ -130,6 +132,38 @@ def _draw_sweep(points: list[Summary], means: Axes, medians: Axes, lost: Axes) -
     _label_sweep(points, key, means, medians, lost)
     if others:
         medians.legend()
+
+
+def _mark_sizes(medians: Axes, x: Floats, group: list[Summary], colour: str) -> None:
+    """Write n at each point of a curve where it is not that of the point before."""
+    if len({point["n"] for point in group}) == 1:
+        return
+    for i, point in enumerate(group):
+        if i == 0 or point["n"] != group[i - 1]["n"]:
+            # A point that has no median is marked at the top.
+            median = point["penalty_median"]
+            place, units = (median, "data") if median else (0.92, ("data", "axes fraction"))
+            medians.annotate(
+                f"n = {point['n']}",
+                (x[i], place),
+                (0, 9),
+                xycoords=units,
+                textcoords="offset points",
+                ha="center",
+                fontsize=8,
+                color=colour,
+            )
+
+
+def _title(points: list[Summary]) -> str:
+    """Return the sweep's name, and a caution if its points differ in an n that it does not vary."""
+    sizes = sorted({point["n"] for point in points})
+    if len(sizes) == 1 or all(point["settings"].get("code.n") for point in points):
+        return str(points[0]["name"])
+    return (
+        f"{points[0]['name']}: n changes from point to point, between {sizes[0]} and {sizes[-1]} "
+        "bits. Give code.n to compare at equal bandwidth"
+    )
 
 
 def _label_sweep(points: list[Summary], key: str, means: Axes, medians: Axes, lost: Axes) -> None:
@@ -151,7 +185,7 @@ def _label_sweep(points: list[Summary], key: str, means: Axes, medians: Axes, lo
     worst = max(max(point["runaways"], point["diverged"]) / point["runs"] for point in points)
     lost.set(xlabel=key, ylabel="share of runs", ylim=(0, min(1.0, max(0.01, 1.3 * worst))))
     lost.legend()
-    means.figure.suptitle(points[0]["name"], fontsize=11)
+    means.figure.suptitle(_title(points), fontsize=11)
 
 
 def plot_sweep(points: list[Summary], penalties: Sequence[Floats], folder: Path) -> None:
@@ -166,7 +200,7 @@ def plot_sweep(points: list[Summary], penalties: Sequence[Floats], folder: Path)
         curves = {name or "all": penalties[i] for name, i in zip(names, picked, strict=True)}
         plot_distributions(axes, curves)
         axes.set(xlabel="penalty of a run", ylabel="share of runs at or below it")
-        axes.set(title=points[0]["name"])
+        axes.figure.suptitle(_title(points), fontsize=11)
 
 
 def plot_comparison(
