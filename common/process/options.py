@@ -23,6 +23,7 @@ from common.defaults import (
     PEER_TIMEOUT_S,
 )
 from common.errors import TreeloopError, on_the_command_line
+from common.wrapping import fitted
 
 if TYPE_CHECKING:
     from common.scenario.schema import Scenario
@@ -126,6 +127,10 @@ def new_app(help_text: str | None = None) -> typer.Typer:
     )
 
 
+def _to_standard_error(text: str) -> None:
+    print(fitted(text, sys.stderr), file=sys.stderr, flush=True)
+
+
 class _ToStandardError(logging.Handler):
     """Looks `sys.stderr` up each time, because a progress display replaces it."""
 
@@ -134,7 +139,7 @@ class _ToStandardError(logging.Handler):
         prefix = name or ("warning" if record.levelno >= logging.WARNING else "")
         text = f"{prefix}: {record.getMessage()}" if prefix else record.getMessage()
         with contextlib.suppress(OSError):  # a closed terminal or a full disk must not end the run
-            print(text, file=sys.stderr, flush=True)
+            _to_standard_error(text)
 
 
 @on_the_command_line()
@@ -150,10 +155,10 @@ def run_command(app: Callable[[], object]) -> None:
     try:
         app()
     except TreeloopError as error:
-        print(f"error: {error}", file=sys.stderr)
+        _to_standard_error(f"error: {error}")
         sys.exit(error.exit_code)
     except OSError as error:
-        print(f"error: {error}", file=sys.stderr)
+        _to_standard_error(f"error: {error}")
         sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(EXIT_INTERRUPTED)

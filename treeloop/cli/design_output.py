@@ -52,9 +52,10 @@ def _study(source: list[str], scenario: Scenario, tried: Summary) -> list[str]:
 
 
 def print_answer(result: Design, next_command: str, other_lines: int) -> None:
-    headline, *rows = short_answer(result, next_command, MOST_LINES - other_lines)
+    headline, *rows, (command,) = short_answer(result, next_command, MOST_LINES - other_lines)
     terminal.say("\n".join(headline), "bold")
     terminal.say("\n".join(line for row in rows for line in row))
+    terminal.say_command(command)
     if found := result.search:
         terminal.say(
             f"Best of {found['codes']} codes by {found['by']}: code.seed = {found['code_seed']}"

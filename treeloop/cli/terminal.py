@@ -2,7 +2,7 @@
 
 import math
 import re
-import textwrap
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
@@ -18,6 +19,7 @@ from rich.text import Text
 from common.planning.blueprint import Blueprint
 from common.planning.briefing import assumptions, warnings
 from common.scenario.schema import Scenario
+from common.wrapping import fitted, terminal_width, wrapped
 from treeloop.records import wording
 from treeloop.records.folder import as_shown
 from treeloop.records.ledger import Block
@@ -36,12 +38,23 @@ def _plain(text: str) -> Text:
 
 
 def say(text: str = "", style: str = "", error: bool = False) -> None:
+    text = fitted(text, sys.stderr if error else sys.stdout)
     Console(stderr=error).print(_plain(text), style=style, soft_wrap=True)
+
+
+def say_command(line: str) -> None:
+    """Print a line that ends in a command. On a terminal, backslashes let it be copied whole."""
+    columns, lines = terminal_width(sys.stdout) or math.inf, [""]
+    for word in re.findall(r"""\s*(?:'[^']*'|"[^"]*"|\S)+""", line):
+        if lines[-1] and len(lines[-1] + word) + len(" \\") > columns < len(line):
+            lines.append(" ")
+        lines[-1] += word
+    Console().print(_plain(" \\\n".join(lines)), soft_wrap=True)
 
 
 def say_wrapped(paragraphs: Iterable[str | None], style: str = "") -> None:
     for text in filter(None, paragraphs):
-        say(textwrap.fill(text, _COLUMNS, break_on_hyphens=False), style)
+        say("\n".join(wrapped(text, _COLUMNS)), style)
 
 
 def print_json(data: object) -> None:
@@ -49,19 +62,35 @@ def print_json(data: object) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], narrow: bool = False) -> None:
-    """Print a table of at most 80 columns. A `narrow` one has less room between its cells."""
+    """Print a table in 80 columns, or in more if a word or a number would have to be split.
+
+    A `narrow` one has less room between its cells.
+    """
+    rows = list(rows)
     table = Table(
         box=box.SIMPLE_HEAD if any(header) else None,
         show_header=any(header),
         show_edge=False,
         padding=(0, 1, 0, 0) if narrow else (0, 1),
     )
-    for title in header:
-        table.add_column(_plain(title), overflow="fold")
+    room = min(terminal_width(sys.stdout) or _COLUMNS, _COLUMNS)
+    gaps = len(header) * (1 if narrow else 2) + (len(header) - 1) * any(header)
+    widths = _column_widths(list(zip(header, *rows, strict=True)), room - gaps)
+    for title, width in zip(header, widths, strict=True):
+        table.add_column(_plain(title), width=width)
     for row in rows:
         table.add_row(*map(_plain, row))
-    width = min(Console().width, _COLUMNS) if Console().is_terminal else _COLUMNS
-    Console(width=width).print(table)
+    Console(width=sum(widths) + gaps).print(table)
+
+
+def _column_widths(columns: Sequence[Sequence[str]], room: int) -> list[int]:
+    """Narrow the widest columns until all fit the room, but none below its longest word."""
+    widths = [max(map(cell_len, cells)) for cells in columns]
+    least = [max(map(cell_len, " ".join(cells).split()), default=0) for cells in columns]
+    for _ in range(sum(widths) - room):
+        if wrappable := [i for i, width in enumerate(widths) if width > least[i]]:
+            widths[max(wrappable, key=widths.__getitem__)] -= 1
+    return widths
 
 
 def print_briefing(given: Scenario, blueprint: Blueprint, as_json: bool) -> None:

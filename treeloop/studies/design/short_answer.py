@@ -1,11 +1,11 @@
 """A design in a dozen lines, for a reader who knows no coding theory."""
 
-import textwrap
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from common.errors import counted
 from common.planning.choice import policy
+from common.wrapping import wrapped
 from treeloop.records import wording
 from treeloop.records.wording import rounded
 from treeloop.scoring.summary import Summary
@@ -43,7 +43,7 @@ class Row(NamedTuple):
     def lines(self) -> list[str]:
         indent = " " * _LABEL_COLUMNS if self.label else ""
         text = self.label.ljust(len(indent)) + self.text
-        return textwrap.wrap(text, _COLUMNS, subsequent_indent=indent, break_on_hyphens=False)
+        return wrapped(text, _COLUMNS, indent)
 
 
 def short_answer(design: Design, next_command: str, room: int = MOST_LINES) -> list[list[str]]:
