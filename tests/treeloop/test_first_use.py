@@ -153,6 +153,7 @@ def test_a_plot_gives_seconds_beside_steps_and_names_each_input():
     steps = np.array(figure.axes[-1].get_xlim())
     assert seconds.get_xlim() == pytest.approx(steps * result.scenario.plant.dt)
     assert (seconds.get_xlabel(), figure.axes[-1].get_xlabel()) == ("time (s)", "step")
+    assert figure.get_suptitle().count(", floor") + figure.get_suptitle().count("(floor") == 1
     plt.close(figure)
 
 

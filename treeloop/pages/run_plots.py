@@ -31,8 +31,6 @@ def _figure(summary: Summary, panels: int, height: float) -> tuple[Figure, list[
         panels, sharex=True, squeeze=False, figsize=(9, height), layout="constrained"
     )
     title = f"{summary['name']}: {wording.headline(summary)}"
-    if summary.get("floor") is not None:
-        title += f" (floor {wording.number(summary['floor'])})"
     # Wrapping measures the text as a formula wherever it has two dollar signs.
     figure.suptitle(title.replace("$", r"\$"), wrap=True, fontsize=11)
     return figure, list(grid[:, 0])
