@@ -1,6 +1,6 @@
 """The estimators' penalties, like for like, and the list decoder's survival of long runs.
 
-python -m benchmarks.costs [estimators] [ratios] [long] [outages] [RUNS]
+python -m benchmarks.costs [estimators] [commands] [ratios] [long] [outages] [RUNS]
 """
 
 import sys
@@ -28,6 +28,14 @@ def estimators(runs, names=("three-state-best", "cart-stick-best", "batch-reacto
         for estimator in ESTIMATORS:
             own = {"controller.estimator": estimator, "code.k": None, "quantizer": None}
             show(f"{name}, {estimator}", name, own, runs)
+
+
+def lost_commands(runs):
+    """The first row of `estimators` again, with a way back that is no longer perfect."""
+    print(HEADER)
+    for loss in (0.0, 0.1):
+        own = {"command.loss": loss, "code.k": None, "quantizer": None}
+        show(f"three-state-best, {loss:.0%} of commands lost", "three-state-best", own, runs)
 
 
 def ratios(runs):
@@ -68,9 +76,11 @@ def outages_on_flips():
 if __name__ == "__main__":
     runs = next((int(word) for word in sys.argv[1:] if word.isdigit()), 2000)
     parts = [word for word in sys.argv[1:] if not word.isdigit()]
-    parts = parts or ["estimators", "ratios", "long", "outages"]
+    parts = parts or ["estimators", "commands", "ratios", "long", "outages"]
     if "estimators" in parts:
         estimators(runs)
+    if "commands" in parts:
+        lost_commands(runs)
     if "ratios" in parts:
         ratios(runs)
     if "long" in parts:

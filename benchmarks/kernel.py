@@ -1,5 +1,5 @@
 """A closed-loop step of the kernel, against galois and python-control; and on two cores.
-Then the default estimator, and the README's `compare`, against the engine.
+Then the default estimator, and the manual's `compare`, against the engine.
 
 python -m benchmarks.kernel
 """

@@ -18,6 +18,7 @@ from time import perf_counter
 from tests.support.brokers import Broker
 
 OURS = Path(__file__).parents[1]
+DEMO = str(OURS / "common/scenario/built_ins/demo.toml")  # ours for both, as it may differ
 LAW = """
 import numpy as np
 
@@ -83,8 +84,8 @@ def classes(other):
     law = {"controller.class": "law.py:Gain", "controller.options": {"K": DEMO_GAIN}}
     cases = {
         "plant class": (str(OURS / "examples" / "cart-pole.toml"), {}),
-        "law class": ("demo", law),
-        "law class, 10% of commands lost": ("demo", law | {"command.loss": 0.1}),
+        "law class": (DEMO, law),
+        "law class, 10% of commands lost": (DEMO, law | {"command.loss": 0.1}),
     }
     for what, (scenario, keys) in cases.items():
         sizes = "codes=runs, runs=1, steps=500, workers=1"
@@ -92,8 +93,8 @@ def classes(other):
 
 
 def engine(other):
-    for name in ("demo", "template"):
-        _steps(other, f"engine, {name}", f"treeloop.simulate({name!r}, steps=500 * runs)", 9)
+    for name, scenario in (("demo", DEMO), ("template", "template")):
+        _steps(other, f"engine, {name}", f"treeloop.simulate({scenario!r}, steps=500 * runs)", 9)
 
 
 def _live(checkout, broker, *arguments):
@@ -104,10 +105,11 @@ def _live(checkout, broker, *arguments):
 
 def lockstep(other):
     with Broker("mosquitto") as broker:
-        for name in ("cart-stick", "demo"):
+        for name, scenario in (("cart-stick", "cart-stick"), ("demo", DEMO)):
 
-            def step_us(checkout, name=name):
-                summary = _live(checkout, broker, name, "--set=clock.mode=lockstep", "--steps=4000")
+            def step_us(checkout, scenario=scenario):
+                lockstep = "--set=clock.mode=lockstep", "--steps=4000"
+                summary = _live(checkout, broker, scenario, *lockstep)
                 return 1e6 / summary["steps_per_second"]
 
             side_by_side(other, f"lockstep, {name}", "µs", 5, step_us)
@@ -136,7 +138,7 @@ def deadlines(other):
 
             def missed(checkout, broker=broker, hertz=hertz):
                 clock = f"--set=clock.speed={hertz / 20}", f"--steps={5 * hertz}"
-                summary = _on_a_quiet_host(lambda: _live(checkout, broker, "demo", *clock))
+                summary = _on_a_quiet_host(lambda: _live(checkout, broker, DEMO, *clock))
                 return 100 * summary["missed_deadlines"] / summary["steps"]
 
             what = f"missed deadlines, {hertz} Hz, {'Mosquitto' if broker else 'embedded broker'}"
