@@ -1,7 +1,7 @@
 """An unstable plant, controlled over a bad link through an anytime-reliable tree code.
 
-Everything public is reached from here; `docs/api.md` is the guide. The names load on first use,
-so that a process pays only for what it needs.
+Everything public is reached from here; `docs/tutorial.md` is the guide. The names load on first
+use, so that a process pays only for what it needs.
 """
 
 import importlib

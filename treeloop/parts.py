@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 class Plant(Protocol):
     """What a `plant.class` must offer. The scenario's noise is added to what it returns.
 
-    It may also have `measure(x)`, which replaces C x.
+    It may also have `measure(x)`, which replaces C x. Steps in which it differs from the model by
+    more than the noise bounds void the guarantees. If it saturates, set `plant.input_limit` too.
 
     >>> import numpy as np
     >>> class Pendulum:
@@ -25,6 +26,8 @@ class Plant(Protocol):
 
 class Channel(Protocol):
     """What a `channel.class` must offer. It may flip bits only if `channel.kind` is "bsc".
+
+    That kind chooses the decoder, and `channel.p` should be the mean rate of damage.
 
     >>> import numpy as np
     >>> class EveryTenthStepIsLost:
@@ -44,7 +47,12 @@ class Channel(Protocol):
 class ControlLaw(Protocol):
     """What a `controller.class` must offer, to act on the estimate. It may keep state.
 
-    It is called once a step, in order. Inputs for the steps ahead are asked of a copy.
+    It is called once a step, in order. It gets the estimate less the set point, and the input that
+    holds the set point is added to its result. A class that also has `update` counts as this kind.
+
+    Inputs for the steps ahead are asked of a deep copy. If copies share their state, a command
+    repeats its input instead, with a warning. Version 0.1.0 made no copy, so its recordings of a
+    law with state do not repeat.
 
     >>> import numpy as np
     >>> class Saturating:
@@ -60,6 +68,8 @@ class ControlLaw(Protocol):
 
 class MeasurementLaw(Protocol):
     """What a `controller.class` must offer, to act on measurements. It is called once a step.
+
+    Nothing is added to its result. `controller.estimator` decides what it gets for a lost step.
 
     >>> import numpy as np
     >>> class Integrator:

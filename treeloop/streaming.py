@@ -87,6 +87,11 @@ class StreamEncoder:
 
     The decoder needs the same five arguments: with others it gives wrong bytes.
 
+    With `field=256`, choose sizes with a large common divisor g. A step has K = data_bytes / g
+    unknowns and R = (coded_bytes − data_bytes) / g parity symbols, so 32 of 64 bytes is far faster
+    than 31. K·R may be at most 2²⁰. The encoder remembers at most 10,000 steps, 8 MiB of data, and
+    2²⁸ / (K·R) steps.
+
     Args:
         data_bytes: the bytes that go in at each step.
         coded_bytes: the bytes that come out, which must be more. Up to 512, or 65,536 with

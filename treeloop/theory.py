@@ -91,8 +91,8 @@ def requirement(
     """Return the bits and the error exponent that a filter needs in each step.
 
     With one output, these follow from the characteristic polynomial z^m + a₁z^(m−1) + …: the
-    hypercuboid needs log₂ Σ|aᵢ| bits and the exponent 2·log₂ ρ(|F|), and the ellipsoid log₂(√m
-    Σ|aᵢ|θ^(i−1)) and 2·log₂ ρ(F), with θ² = m/(m − 1).
+    hypercuboid needs `log₂ Σ|aᵢ|` bits and the exponent `2·log₂ ρ(|F|)`, and the ellipsoid
+    `log₂(√m Σ|aᵢ|θ^(i−1))` and `2·log₂ ρ(F)`, with θ² = m/(m − 1).
 
     Args:
         A: the discrete plant's state matrix.
@@ -217,8 +217,8 @@ def largest_second_mode(channel: Memoryless, log_mode: float, moment: float = 2)
 def feedback_log_mode(channel: Memoryless, moment: float = 2) -> float:
     """Return `largest_log_mode` for an encoder that learns of each erasure at once: E₀(η)/η.
 
-    Each bit that arrives halves the uncertainty, so the moment stays bounded exactly when |μ|^η ·
-    E[2^(−η·bits received)] < 1. Nothing does better, with or without feedback.
+    Each bit that arrives halves the uncertainty, so the moment stays bounded exactly when
+    `|μ|^η · E[2^(−η·bits received)] < 1`. Nothing does better, with or without feedback.
 
     Args:
         channel: one from `bec` or `packet_erasures`.

@@ -1,4 +1,4 @@
-"""The tree code over GF(256), for links that lose whole packets. `docs/code.md` specifies it.
+"""The tree code over GF(256), for links that lose whole packets. `docs/protocol.md` has it.
 
 A step is cut into the widest symbols that no packet splits, and one coefficient serves all the
 bytes of a symbol. The unknowns are then a few symbols, and not thousands of bits.

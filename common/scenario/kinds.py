@@ -1,7 +1,20 @@
 """The kinds of link, code and estimator that a scenario can name, and what each of them is.
 
 Other code asks these tables for a property, and never for a name. `docs/development.md` shows how
-to add a line to each.
+to add a line to each. A run takes a kind at its word, so tests/common/scenario/test_kind_tables.py
+holds every line to its rules.
+
+- A link's new key also goes into `ChannelSettings`, the kernel's list and `docs/scenarios.md`. The
+  planner measures its bursts on a sample, which proves nothing. A kind whose losses truly follow a
+  two-state chain overrides `chain` and sets `is_exact`. Flips are planned as if independent.
+- A code within one step is a line. The prediction goes by `Repair` alone and assumes good parity,
+  so simulate a weak code. One that reaches across steps also needs its construction in
+  `common/coding`, a decoder, their choice in `Blueprint.code` and `controller/receiver.py`, and its
+  lag in `common/planning/prediction/news_ages.py`.
+- An estimator is a `Filter` in `controller/filters`. Its belief holds a covariance, unless its line
+  names another `Spread`.
+
+Studies run a new code or estimator in the engine, until the kernel is taught it.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The code over GF(256) from the text of docs/code.md, with the arithmetic of galois."""
+"""The code over GF(256) from the text of docs/protocol.md, with the arithmetic of galois."""
 
 import hashlib
 import math

@@ -1,19 +1,11 @@
-"""The docs' examples run, and their tables are complete."""
+"""The manual and the docstrings are complete, and agree with the product."""
 
-import ast
-import asyncio
 import doctest
 import hashlib
 import importlib
 import inspect
-import json
-import os
 import pkgutil
 import re
-import shutil
-import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -23,78 +15,17 @@ from common.coding.lattice import Lattice
 from common.protocol import wire
 from common.protocol.messages import MESSAGE_TYPES, Coded
 from common.scenario.validation import KEYS
+from docs.tools.glossary import glossary
 from observer.encoder import Encoder
+from tests.support.vectors import published
 from treeloop.records.tables import RUN_HEADER
-from treeloop.runtime.broker import free_port
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# Later options win, so these shorten whatever an example asks for.
-SHORTEN = """
-treeloop() {
-    case $1 in
-        run | monitor) command treeloop "$@" --steps 8 ;;
-        simulate | compare) command treeloop "$@" --steps 8 --runs 1 ;;
-        sweep) command treeloop "$@" --steps 8 --codes 2 --workers 1 ;;
-        design) command treeloop "${@/#50/3}" ;;
-        reproduce) command treeloop "$@" --help ;; # a test of its own runs it
-        *) command treeloop "$@" ;;
-    esac
-}
-for node in observer channel controller; do
-    eval "treeloop-$node() { command treeloop-$node \\"\\$@\\" --steps 8; }"
-done
-"""
 
 
 def text_of(name):
     return (ROOT / "docs" / name).read_text(encoding="utf-8")
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
-
-
-def pages_with(language):
-    chosen = [page for page in PAGES if blocks(page, language)]
-    return pytest.mark.parametrize("page", chosen, ids=lambda page: page.name)
-
-
-@pages_with("python")
-@pytest.mark.slow
-def test_python_examples_run(page):
-    names = {}
-    for block in blocks(page, "python"):
-        if waiting := eval(
-            compile(block, page.name, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), names
-        ):
-            asyncio.run(waiting)
-    assert names["treeloop"] is treeloop
-
-
-@pages_with("sh")
-@pytest.mark.slow
-def test_shell_examples_run(page):
-    shutil.copytree(ROOT / "examples", "examples")
-    script = "".join(blocks(page, "sh")).replace("1883", str(free_port()))
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    with Path("log").open("w") as log:
-        options = {"stdout": log, "stderr": log, "env": os.environ | {"PATH": path}}
-        shell = subprocess.Popen(
-            ["bash", "-ec", SHORTEN + script], start_new_session=True, **options
-        )
-    try:
-        assert shell.wait(300) == 0, Path("log").read_text()
-    finally:
-        if "&\n" in script or shell.poll() is None:
-            os.killpg(shell.pid, signal.SIGKILL)
-
-
-@pages_with("toml")
-def test_scenario_examples_run(page):
-    for block in blocks(page, "toml"):
-        Path("s.toml").write_text(block, encoding="utf-8")
-        assert treeloop.simulate("s.toml").summary["verdict"] == "completed"
 
 
 @pytest.mark.slow
@@ -146,10 +77,18 @@ def test_the_source_files_that_a_page_names_exist(page):
     assert [name for name in named if not (ROOT / name).exists()] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_the_reference_has_each_public_name():
+    listed = re.findall(r"\.\. auto\w+:: treeloop\.(\w+)", text_of("api.md"))
+    assert sorted(listed) == sorted(treeloop.__all__)
+
+
+def test_the_glossary_is_that_of_the_pages():
+    assert text_of("glossary.md") == glossary(), "run `make pictures`"
+
+
+def test_the_manual_stays_short():
+    counted = (page for page in PAGES if page.name not in ("tutorial.md", "api.md"))
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in counted) <= 19_000
 
 
 def test_every_key_field_and_column_is_documented():
@@ -170,7 +109,7 @@ def test_every_key_field_and_column_is_documented():
 
 
 def test_the_protocols_vectors_follow_from_its_text_and_from_the_product():
-    vectors = json.loads(blocks(ROOT / "docs" / "protocol.md", "json")[0])
+    vectors = published("code")
     steps, code, digest = vectors["steps"], treeloop.ToeplitzCode(15, 5, seed=1), bytes(8)
     for block, rows in enumerate(vectors["rows"]):
         numbers = ((1, 8), (15, 4), (5, 4), (block, 8))

@@ -26,13 +26,13 @@ def test_plain_loops_cost_what_theory_says(name):
 
 
 def test_the_protocols_packets_follow_from_its_text_and_from_the_product():
-    written = re.search(r"```text\n(.*?)\n```", PROTOCOL.read_text(encoding="utf-8"), re.S)[1]
+    written = re.findall(r"`([\da-f]{16})`", PROTOCOL.read_text(encoding="utf-8"))
     first, second = struct.pack("<2e", 1.5, -2), struct.pack("<2e", 0.1, 65504)
-    assert written.split() == [(first + bytes(4)).hex(), (second + first).hex()]
+    assert written == [(first + bytes(4)).hex(), (second + first).hex()]
     code = PlainCode(count=2, float_bits=16, history=1)
     encoder = Encoder(code, 2)
     packets = [encoder.encode(code.pack(np.array(y))[0]) for y in ([1.5, -2], [0.1, 1e6])]
-    assert [to_bytes(each, code.n).hex() for each in packets] == written.split()
+    assert [to_bytes(each, code.n).hex() for each in packets] == written
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ _STARVED_LAG = 10
 class Lateness(TypedDict):
     """The key `host` of a summary."""
 
-    late_share: float
+    late_share: float  # of the commands
     most_steps_late: int
     clock_share: float  # of the speed that was asked for
     speed: float  # the clock.speed that would do

@@ -61,7 +61,9 @@ class Step:
 class LiveLoop:
     """A running loop, which `live` makes. Iterate over it for each `Step` as it happens.
 
-    The loop never waits for the reader.
+    The loop never waits for the reader, and steps come up to a tenth of a second after they happen.
+    To decide on a change from what you see, `pause(step=40)` at the start, read up to step 39,
+    change from step 41 on, and `resume`.
 
     >>> import asyncio
     >>> async def watch():
@@ -120,7 +122,7 @@ class LiveLoop:
         self._supervisor.result()
 
     async def wait(self) -> Result:
-        """Wait until the run ends, and return its `Result`."""
+        """Wait until the run ends, and return its `Result`, with the newest 200,000 steps."""
         await asyncio.shield(self._supervisor)
         if self.result is None:
             raise RunError("the loop ended before its first step")

@@ -1,4 +1,8 @@
-"""Whether the loop fails on a perfect link too. If so, its penalty says nothing about the link."""
+"""Whether the loop fails on a perfect link too. If so, its penalty says nothing about the link.
+
+It fails if it diverges there, if a linear law makes an unstable loop with the true plant whatever
+the input limits hide, or if late in the run it is still far from its set point.
+"""
 
 from enum import IntEnum
 

@@ -66,6 +66,10 @@ def compare(
     the scenario's n, law and kind of first block. Each gets its own k, quantizer and bins, from
     the planner and from pilot runs with other seeds. Plain packets take part if they fit into n.
 
+    `over_best` and `regulation_over_best` are a scheme's costs over the best one's, and `beaten`
+    says that the gap is more than luck. `presumed_loss_chance` is the model's chance that a run
+    loses the plant, where the runs are too few to refute it.
+
     Args:
         scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
         overrides: values by dotted key, as in `{"channel.p": 0.2}`. None removes a key.

@@ -1,8 +1,5 @@
 import hashlib
 import itertools
-import json
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,8 +10,7 @@ from common.coding.gf256 import INVERSE, TIMES, multiply
 from common.errors import InputError
 from observer.encoder import Encoder
 from tests.support import byte_oracles as oracle
-
-PAGE = Path(__file__).parents[3] / "docs" / "code.md"
+from tests.support.vectors import published
 
 
 @pytest.mark.slow
@@ -64,7 +60,7 @@ def test_any_k_symbols_of_a_step_determine_it():
 
 
 def test_the_vectors_follow_from_the_text_and_from_the_product():
-    vectors = json.loads(re.search(r"```json\n(.*?)```", PAGE.read_text("utf-8"), re.S)[1])
+    vectors = published("byte-code")
     blocks = [oracle.block(80, 32, 16, 1, index) for index in range(3)]
     assert [[bytes(row).hex() for row in P.tolist()] for P in blocks] == vectors["blocks"]
     steps, encoder, digest = vectors["steps"], Encoder(ByteCode(80, 32, 1, 16), 100), bytes(8)

@@ -1,13 +1,10 @@
-import json
-import re
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from common.coding.zoom import MARGIN_BINS, Zoom, dither, half_spans, scale_of, scales_of
+from tests.support.vectors import published
 
 quantizers = st.lists(st.integers(1, 12), min_size=1, max_size=4).filter(lambda bits: max(bits) > 1)
 
@@ -61,8 +58,7 @@ def hashed(h):
 
 
 def test_the_protocols_vectors_follow_from_its_text_and_from_the_product():
-    page = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text(encoding="utf-8")
-    vectors = json.loads(re.findall(r"```json\n(.*?)```", page, re.S)[1])
+    vectors = published("zooming")
     quantizer, moduli, z = Zoom((3, 2), (0.5, 2.0), 192, 20, (64,)), np.array([7, 4]), 0
 
     assert [[hashed(16 * t + i + 1) for i in (0, 1)] for t in (0, 1)] == vectors[

@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 import struct
 from itertools import dropwhile, groupby
 from pathlib import Path
@@ -17,10 +16,11 @@ import treeloop
 from common.coding.zoom import dither
 from common.protocol.frames import Command, Format, Frame, Request, Start
 from common.protocol.messages import Fresh
+from tests.support.vectors import published
 from treeloop.sides.agreement import on_a_real_link
 
 PAGE = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text(encoding="utf-8")
-*_, FILTER, FRAMES = map(json.loads, re.findall(r"^```json\n(.*?)^```", PAGE, re.S | re.M))
+FILTER, FRAMES = published("filter"), published("frames")
 KEY, SESSION, STEP = 0x01020304, 0x0A0B0C0D, 4101
 FRAME, COMMAND, REQUEST = range(3)
 FILTERED = {

@@ -163,6 +163,7 @@ class Design:
 
     @property
     def simulated_runs(self) -> int:
+        """How many runs it got."""
         return self.simulated["runs"] if self.simulated else 0
 
     @property
@@ -196,7 +197,29 @@ class Design:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what `treeloop design --json` prints."""
+        """Return what `treeloop design --json` prints. The top level is of the own scheme.
+
+        - Its runs: `simulated_runs` of `simulated_steps`, `simulated_diverged` and
+          `simulated_runaways`. `simulated_penalty` is the mean, or None if a run diverged; beside
+          it are its `_interval` and `_median`, `simulated_floor` and
+          `simulated_regulation_penalty`.
+        - The proof: `verdict`, `reason`, and `stabilizable` if it is guaranteed. The plant needs
+          `min_bits` and a `required_exponent` in each packet (also `_per_step`), and the code has
+          an `achievable_exponent`, which is None on a lossless link.
+        - The prediction: `predicted_penalty` and `predicted_floor` are means. Unless
+          `mean_is_finite`, the penalty is that of a typical run, but at least the floor.
+          `typical_penalty` and `typical_floor` leave out the bursts that most runs miss. `table`
+          has all this for each k.
+        - `limited_by` is what holds the best scheme back, and `remedy` has keys that were found to
+          help. With a remedy it is "noise", "bits", "horizon", "bits and horizon", "every" or
+          "jitter". Otherwise it is "law", "plant", "scheme", "delay", "link", or "nothing" if the
+          cost is within 10% of a perfect link's. `assumed` lists noises that were not given.
+        - `longest_outage` is in steps, or None for any, and `outage_limited_by` is its cause.
+          `longest_calm_outage` has no runaway, and `outage_with_ample_bits` no backlog.
+        - `recommendation` and `alternatives` are the schemes that were tried, each with such keys,
+          its `bytes`, and for floats `sends` and `float_bits`.
+        - `delay`, `frame_bytes`, `split_frame_bytes` and `command_bytes` are as in a summary.
+        """
 
         def row(option: Option) -> dict[str, Any]:
             return asdict(option) | {"achievable_exponent": finite(option.achievable_exponent)}

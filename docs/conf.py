@@ -1,0 +1,19 @@
+"""The settings of Sphinx, which `make docs` runs. The site loads nothing from the network."""
+
+import treeloop
+
+project = "treeloop"
+release = treeloop.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_heading_anchors = 3  # the same that the repository's viewer makes
+
+default_role = "code"  # docstrings put names in single backticks, as Markdown does
+autodoc_default_options = {"members": True, "member-order": "bysource"}
+autodoc_typehints = "none"  # they name internal aliases, and each docstring says what is wanted
+autodoc_preserve_defaults = True
+napoleon_use_ivar = True
+maximum_signature_line_length = 80
+
+html_theme = "furo"
+html_title = f"treeloop {release}"
+html_show_copyright = html_show_sourcelink = html_copy_source = False
