@@ -13,6 +13,7 @@ from common.planning.blueprint import resolve
 from common.plant import disturbances
 from common.streams import Uniforms
 from tests.support.own_loops import PENDULUM, pendulum, timed_pendulums
+from treeloop.scoring.trace_use import trace_use
 
 DT = PENDULUM["dt"]
 TWIN = control.c2d(control.ss(PENDULUM["A"], [[0], [1]], PENDULUM["C"], 0), DT)
@@ -301,3 +302,23 @@ def test_an_override_in_seconds_replaces_the_delay_in_steps():
     scenario = treeloop.load(treeloop.load("demo"), {"feedback.delay_s": 0.1})
     assert (scenario.feedback.delay, scenario.feedback.delay_s) == (0, 0.1)
     assert treeloop.load(scenario, {"feedback.delay": 3}).feedback.delay_s is None
+
+
+@pytest.mark.slow
+def test_a_recommendation_keeps_the_wait_with_which_it_was_tried(cli):
+    late = {"channel.delay_s": 0.002, "channel.jitter_s": 0.03, "channel.p": 0.2}
+    treeloop.save(treeloop.load("pid", late, steps=200), "late.toml")
+    answer = treeloop.design("late.toml", runs=10, workers=1)
+    tried = answer.candidates[0].simulated
+    assert answer.recommendation.controller.estimator != "hold"
+    assert answer.recommendation.controller.wait_s == tried["delay"]["wait_s"]
+    again = treeloop.simulate(answer.recommendation, runs=10, workers=1)
+    assert again.penalty == pytest.approx(tried["penalty"], rel=1e-6)
+    assert cli("design", "late.toml", "--runs=10")[1].endswith("best.toml --runs=10\n")
+
+
+def test_a_study_has_used_all_of_a_log_if_any_of_its_runs_has(blueprint):
+    Path("loss.csv").write_text("lost\n" + "1\n" * 5 + "0\n" * 95)
+    replayed = blueprint("pid", {"channel": {"kind": "trace", "file": "loss.csv"}})
+    (use,) = trace_use(replayed, np.array([10.0, 100.0]))
+    assert (use["packets_used"], use["worst_burst_used"]) == (100, 5)

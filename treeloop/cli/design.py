@@ -54,7 +54,7 @@ def design(
         # Reading a log has printed a line too.
         logs = sum(bool(link and link.losses) for link in (scenario.channel, scenario.command))
         others = len(cautions) + logs + bool(write) + bool(search)
-        next_command = design_output.command_to_follow(given, result, write)
+        next_command = design_output.command_to_follow(given, result, write, runs)
         design_output.print_answer(result, next_command, others)
     if details and not as_json:
         design_output.print_details(scenario, result)

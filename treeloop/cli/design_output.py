@@ -15,7 +15,9 @@ from treeloop.studies.design import Design, wording
 from treeloop.studies.design.short_answer import MOST_LINES, short_answer
 
 
-def command_to_follow(given: options.ScenarioOptions, result: Design, written: Path | None) -> str:
+def command_to_follow(
+    given: options.ScenarioOptions, result: Design, written: Path | None, runs: int | None
+) -> str:
     """Return the command that follows from the answer: to try a remedy, to save, or to study."""
     remedy = result.bottleneck.remedy if result.bottleneck else {}
     kept = (each for each in given.assignments or () if each.partition("=")[0] not in remedy)
@@ -34,7 +36,8 @@ def command_to_follow(given: options.ScenarioOptions, result: Design, written: P
         search = [f"--search={found['codes']}", f"--by={found['by']}"] if found else []
         names = chain(["best.toml"], (f"best-{i}.toml" for i in count(2)))
         words = ["design", *scenario, *search, "--write", next(filterfalse(os.path.exists, names))]
-    return shlex.join(["treeloop", *words])
+    as_many = [f"--runs={runs}"] if runs and words[0] == "design" else []
+    return shlex.join(["treeloop", *words, *as_many])
 
 
 def _failures(tried: Summary) -> int:

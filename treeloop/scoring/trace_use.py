@@ -22,7 +22,8 @@ def trace_use(blueprint: Blueprint, steps: Floats) -> list[dict[str, Any]]:
             continue
         whole = log.stretch(log.steps)
         worst, met, packets = _worst_burst(whole), 0, 0
-        for run, count in enumerate(steps[:_MOST_RUNS]):
+        # The longest first, since a run that lost its plant has stopped early.
+        for run, count in sorted(enumerate(steps[:_MOST_RUNS]), key=lambda each: -each[1]):
             settings = settings_for_run(log.settings, blueprint.seed, run)
             stretch = replace(log, settings=settings).stretch(-(-int(count) // log.every))
             met, packets = max(met, _worst_burst(stretch)), max(packets, len(stretch))

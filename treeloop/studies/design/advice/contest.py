@@ -122,7 +122,7 @@ def piloted(written: Scenario) -> Scenario:
 def to_save(written: Scenario, blueprint: Blueprint) -> Scenario:
     """Return the scenario as the user wrote it, with the very scheme that was tried."""
     scenario = blueprint.scenario
-    keys = ["estimator", *ModelErrors._fields]
+    keys = ["estimator", "wait_s", *ModelErrors._fields]
     keys += ["list_fallback"] if blueprint.estimator_traits.has_source_prior else []
     keys += ["round_estimates"] if scenario.controller.class_name else []
     controller = {key: getattr(scenario.controller, key) for key in keys}
