@@ -51,8 +51,10 @@ def test_a_stick_lost_at_90_percent_erasures_is_not_blamed_on_the_host(monkeypat
     host.run_to_step(25)
     host.stall("controller", 0.3)
     host.run_to_step(42)
-    assert feed.snapshot(host.now_s, True)["host"] == ""
+    state = feed.snapshot(host.now_s, True)
+    assert (state["host"], "carries 1.6 bits a step" in state["doubts"][0]) == ("", True)
     summary = host.finish()
+    assert "carries 1.6 bits a step" in feed.snapshot(host.now_s, True)["lastLoss"]["doubt"]
     assert summary["diverged"] and summary["host"]["late_share"] > 0.05
     assert "host" not in wording.headline(summary)
 
@@ -62,6 +64,28 @@ def test_an_outage_after_the_host_has_lost_the_plant_does_not_clear_the_host():
     lost_at = SlowHost(cart_stick(200), SLOW).finish()["steps"]
     later = {"channel.outages": [[lost_at + 2, 500]], "changes": [{"step": lost_at + 2, "p": 1.0}]}
     assert SlowHost(cart_stick(200, **later), SLOW).finish()["host"]["lost_plant"]
+
+
+@pytest.mark.slow
+def test_an_earlier_runaway_that_came_back_does_not_clear_the_host():
+    planned = resolve(treeloop.load("template", {"plant.state_limit": 100}, steps=400)).scenario
+    host = SlowHost(resolve(treeloop.load(planned, {"changes": [{"step": 20, "outage": 20}]})), {})
+    host.run_to_step(200)
+    host.stall("controller", 5.0)
+    summary = host.finish()
+    assert summary["diverged"] and summary["runaway_step"] < 200
+    assert "The host is to blame" in wording.headline(summary)
+
+
+@pytest.mark.slow
+def test_one_late_command_among_the_first_raises_no_warning():
+    host = SlowHost(resolve(treeloop.load("demo")), {})
+    feed = Feed(host.nodes["monitor"])
+    host.run_to_step(10)
+    host.stall("controller", 0.075)
+    host.run_to_step(40)
+    state = feed.snapshot(host.now_s, True)
+    assert (state["missed"], state["host"]) == (1, "")
 
 
 @pytest.mark.slow

@@ -134,7 +134,7 @@ function drawLastLoss() {
   byId("last-loss").hidden = !loss || isInTheNotice || sessionStorage.getItem("dismissed") === loss.run;
   if (!loss) return;
   const which = loss.count > 1 ? `${loss.count} runs have lost the plant. The last of them` : "An earlier run lost the plant";
-  byId("last-loss-text").textContent = `${which}: ${loss.verdict}.${loss.report ? ` Its report is in ${loss.report}` : ""}`;
+  byId("last-loss-text").textContent = [`${which}: ${loss.verdict}`, loss.doubt, loss.report && `Its report is in ${loss.report}`].filter(Boolean).join(". ");
 }
 
 function drawControls() {

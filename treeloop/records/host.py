@@ -15,6 +15,7 @@ from common.arrays import Floats, spectral_radius
 from common.planning.blueprint import Blueprint
 
 _TOLERATED_SHARE = 0.01  # of the commands late, or of the clock's time lost
+_FEWEST_LATE = 3  # for a warning during a run, in whose first steps even one is over that share
 _MARGIN = 1.25
 _WAITS_S = 1e-5 * 2 ** (np.arange(1, 200) / 8)  # the upper ends of a histogram's bins
 _GROWTH_TO_BE_LOST = 1e15
@@ -111,7 +112,9 @@ class Host:
         return bool(self._late) and recent
 
     def _worth_a_warning(self) -> Lateness | None:
-        return None if self._is_starved else _if_it_matters(self.lateness())
+        """Return the lateness so far, unless the link explains it or it is only a hiccup."""
+        is_a_hiccup = self._late < _FEWEST_LATE and not self._given_up_s
+        return None if self._is_starved or is_a_hiccup else _if_it_matters(self.lateness())
 
     def brief(self) -> str:
         """Return a warning for the progress line, or an empty text."""
@@ -134,7 +137,7 @@ def remark(summary: Mapping[str, Any]) -> str:
     elif lateness["lost_plant"] is None:
         text = f"The host may be to blame: {_facts(lateness)}"
     elif summary["diverged"]:
-        return ""  # the plant is lost on time too, so a slower clock is no remedy
+        return ""  # the host did not lose the plant, so a slower clock is no remedy
     else:
         text = f"The host was too slow: {_facts(lateness)}"
     return f". {text}. {_remedy(lateness)}"

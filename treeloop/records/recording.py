@@ -73,7 +73,7 @@ class Recording:
         self,
         outcome: Outcome,
         rejected: int = 0,
-        loses_plant: Callable[[Scenario], bool | None] = lambda _: None,
+        loses_plant: Callable[[Scenario, bool], bool | None] = lambda *_: None,
         lost_touch: bool = False,
     ) -> tuple[Summary, Scores]:
         """Finish, write the summary, and return it with the scores.
@@ -86,7 +86,9 @@ class Recording:
         summary |= as_reported(summary, self.tally) | ({"end_unknown": True} if lost_touch else {})
         if self.changes:  # live pushes explain escapes too
             summary["escapes_persist"] = self.escapes_persist()
-        summary |= self.ledger.host.judge(summary, lambda: loses_plant(self._on_time(summary)))
+        summary |= self.ledger.host.judge(
+            summary, lambda: loses_plant(self._on_time(summary), outcome.verdict == "diverged")
+        )
         if self.folder:
             # One step more for a run that diverged, so that its repeat gets as far as diverging.
             reached = summary["steps"] + summary["diverged"]

@@ -2,7 +2,6 @@
 
 import asyncio
 import errno
-import math
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
@@ -15,12 +14,11 @@ from common.protocol.messages import Action
 from treeloop.pages import asset
 from treeloop.runtime.broker import LOOPBACK
 from treeloop.runtime.feed import Feed
-from treeloop.runtime.monitor import MonitorNode
+from treeloop.runtime.monitor import PAGE_HEARS_S, MonitorNode
 from treeloop.runtime.rivals import Rivals, offered
 
 DEFAULT_PORT = 8765
 _WATCHED_S = 15.0  # closing a long run can keep a browser's request waiting
-_FAREWELL_S = 1.5  # a page asks at least once a second
 _FILES = {
     "/": ("dashboard.html", "text/html"),
     **{f"/{name}": (name, "text/css") for name in ("style.css", "uPlot.min.css")},
@@ -56,7 +54,6 @@ class Dashboard:
     def __init__(self, monitor: MonitorNode, shell: Shell, address: Address) -> None:
         self._monitor, self._shell, self._address = monitor, shell, address
         self._feed, self._rivals = Feed(monitor), Rivals(monitor.blueprint)
-        self._asked_s = -math.inf
         self._everywhere = address.host in ("0.0.0.0", "::")
         names = (*address.other_names, *([] if self._everywhere else [address.host]))
         self._names = {LOOPBACK, "localhost", "::1", *(name.lower() for name in names)}
@@ -88,8 +85,8 @@ class Dashboard:
         """Stop serving, once open pages have had the time to fetch the verdict."""
         self._feed.over = True
         try:
-            if asyncio.get_running_loop().time() - self._asked_s < _WATCHED_S:
-                await asyncio.sleep(_FAREWELL_S)
+            if asyncio.get_running_loop().time() < self._monitor.watched_until_s:
+                await asyncio.sleep(PAGE_HEARS_S)
         finally:
             await self._runner.cleanup()
             await self._rivals.close()
@@ -116,8 +113,8 @@ class Dashboard:
         return web.json_response(self._feed.setup())
 
     async def _state(self, request: web.Request) -> web.Response:
-        now_s = self._asked_s = asyncio.get_running_loop().time()
-        self._monitor.closing_wait_s = _FAREWELL_S  # so that the page hears of a fall first
+        now_s = asyncio.get_running_loop().time()
+        self._monitor.watched_until_s = now_s + _WATCHED_S
         state = self._feed.snapshot(now_s, self._shell.connection.connected)
         if code := request.query.get("rival"):
             if code not in offered(self._monitor.blueprint):

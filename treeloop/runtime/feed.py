@@ -56,8 +56,22 @@ class Feed:
                 "run": self._monitor.run,
                 "count": 1 + (self._last_loss["count"] if self._last_loss else 0),
                 "verdict": wording.headline(summary),
+                "doubt": self._too_few_bits(recording),
                 "report": _report(recording),
             }
+
+    def _too_few_bits(self, recording: Recording) -> str | None:
+        """Return a warning if the link, at its newest loss rate, cannot keep the decoder up."""
+        blueprint, changes = self._blueprint, recording.scenario(0).changes
+        rates = {each.step: each.p for each in changes if each.p is not None}
+        made = [step for step in rates if step < recording.ledger.next_step]
+        link = blueprint.forward.at(rates[max(made)]) if made else blueprint.forward
+        if not blueprint.code_traits.has_memory or link.capacity > blueprint.k:
+            return None
+        return (
+            f"At a rate of {100 * link.p:.3g}% the link carries {link.capacity:.3g} bits a step, "
+            f"and the tree code needs more than its k = {blueprint.k}"
+        )
 
     def setup(self) -> dict[str, Any]:
         """Return what the page needs once: the labels, and which controls apply."""
@@ -139,6 +153,8 @@ class Feed:
     def _doubts(self, recording: Recording) -> list[str]:
         """Return what a viewer must know before the run has ended."""
         tally, doubts = recording.tally, []
+        if starved := self._too_few_bits(recording):
+            doubts.append(starved)
         # Early in a run, any slow law is still far from its set point.
         failure = tally.perfect_link.failure
         is_clear = failure == Failure.DIVERGES or tally.figures["steps"] >= MOST_LATE_STEPS

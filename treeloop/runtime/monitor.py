@@ -1,5 +1,6 @@
 """The monitor: it follows a loop like any node, and records each run in a folder of its own."""
 
+import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from treeloop.simulation.repeats import repeats
 # For the nodes to hear of a monitor that joins late, and to send what they kept. It is over
 # `ECHO_S`, so that a heartbeat that we sent after joining must have come back.
 _GATHERING_S = ECHO_S + 0.1
+PAGE_HEARS_S = 1.5  # an open page asks for news at least once a second
 
 
 class MonitorNode(Follower):
@@ -48,8 +50,7 @@ class MonitorNode(Follower):
         self._ended_s = self._joined_s = 0.0
         self.requests_for_the_start: list[Request] = []
         """They are sent before we join a first run, and so before that can begin."""
-        self.closing_wait_s = 0.0
-        """From the loss of the plant to its report, whose writing holds up all else."""
+        self.watched_until_s = -math.inf  # so long, a page counts as open
         self._failures = Failures()
 
     @property
@@ -140,8 +141,9 @@ class MonitorNode(Follower):
             # A node's last telemetry comes before the heartbeat that says it is done.
             states = {peer.hello.state for peer in self.peers.values()}
             is_all_here = states <= {"done", "gone"} and recorder.gathered is None
-            wait_s = self.closing_wait_s if self.outcome.verdict == "diverged" else 0.0
-            has_waited = now_s - self._ended_s >= wait_s
+            # Writing the report can hold all else up for seconds, so a page hears of a fall first.
+            must_tell = self.outcome.verdict == "diverged" and now_s < self.watched_until_s
+            has_waited = not must_tell or now_s - self._ended_s >= PAGE_HEARS_S
             if (is_all_here and has_waited) or heard_s - self._ended_s > SILENCE_S:
                 self._close("", now_s)
                 super()._end(self.outcome, now_s)

@@ -87,16 +87,22 @@ def play(
     return outcome.model_copy(update={"elapsed_s": perf_counter() - started_s})
 
 
-def loses_plant(scenario: Scenario) -> bool | None:
-    """Return whether a run diverges or runs away, or None if that takes over a few seconds."""
+def loses_plant(scenario: Scenario, for_good: bool) -> bool | None:
+    """Return whether a run diverges or runs away, or None if that takes over a few seconds.
+
+    With `for_good`, a runaway that comes back does not count.
+    """
     end_s = perf_counter() + _TRIAL_S
     try:
         recording = Recording(playable(scenario))
         outcome = play(recording.blueprint, recording.add, lambda: perf_counter() > end_s)
     except TreeloopError:
         return None
-    lost = outcome.verdict == "diverged" or bool(recording.finish(outcome)["runaway"][0])
-    return None if outcome.verdict == "stopped" and not lost else lost
+    if outcome.verdict == "diverged":
+        return True
+    scores = recording.finish(outcome)
+    lost = bool(scores["runaway"][0]) and not (for_good and scores["came_back"][0])
+    return None if outcome.verdict == "stopped" and (for_good or not lost) else lost
 
 
 def score_run(blueprint: Blueprint, run: int, runs_per_code: int) -> Scores:
