@@ -60,7 +60,6 @@ def save_down_to(page, title: str, path: Path) -> None:
 
 def screenshots(images: Path) -> None:
     with dashboard("demo") as page:
-        page.locator("#rival-code").select_option("block")
         page.locator("#rival-scheme", has_text="k = 7").wait_for()
         cut_until_only_the_rival_falls(page)
         save_down_to(page, "Decoding lag", images / "dashboard.png")

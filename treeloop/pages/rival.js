@@ -2,7 +2,7 @@
 "use strict";
 
 const RIVAL_TERM = {
-  Rival: "Another code with the same n, simulated on the same noise, losses and changes. After a fall it starts again at rest, and so does its penalty.",
+  Rival: "Another code with the same n, simulated on the same noise, losses and changes. After a fall it starts again at the set point.",
 };
 
 function buildRival() {
@@ -27,10 +27,9 @@ function drawRival(rival) {
   byId("rival-standing").classList.toggle("bad", runs && rival.falls > 0);
 }
 
-// A penalty that leaves out a fall must not read as that of the whole run.
+// A lost plant costs infinity. The penalty since then would make the loser look the cheaper.
 function rivalStanding({ lost, penalty, falls, started }) {
-  const times = falls > 1 ? `${falls} times` : "once";
-  if (lost) return `Lost ${times}. It starts again`;
-  const since = started ? ` since step ${started.toLocaleString("en")}` : "";
-  return falls ? `Lost ${times}; penalty ${short(penalty)}${since}` : `Penalty ${short(penalty)}${since}`;
+  const since = ` since step ${started.toLocaleString("en")}`;
+  if (!falls) return `Penalty ${short(penalty)}${started ? since : ""}`;
+  return `Lost ${falls > 1 ? `${falls} times` : "once"}. ${lost ? "It starts again" : `Up again${since}`}`;
 }

@@ -20,7 +20,7 @@ from treeloop.runtime.recent_steps import WINDOW_STEPS, RecentSteps
 from treeloop.simulation.engine import playable
 from treeloop.simulation.rival import Rival
 
-_CODES = ("uncoded", "block")
+_CODES = ("block", "uncoded")  # a page starts with the first
 _SHORTEST_PERIOD_S = 0.02  # no eye follows a faster loop, and it needs the processor itself
 _MOST_WORK_S = 0.1  # for one request, during which the monitor does nothing else
 _STRIDE_STEPS = 10  # between two looks at the clock

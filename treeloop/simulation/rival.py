@@ -7,9 +7,12 @@ and after a fall it can start again at any step.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from common.arrays import Floats
-from common.planning.blueprint import Blueprint
+from common.planning.blueprint import Blueprint, resolve
 from common.scenario.schema import Change, Scenario
+from treeloop.records.events import setpoints
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
 from treeloop.simulation.engine import Engine
@@ -29,6 +32,10 @@ def _counted_from(change: Change, first: int) -> Change:
 
 def _joining(scheme: Blueprint, run: Scenario, first: int) -> Blueprint:
     """Return the scheme, set to meet at its step 0 what the `run` meets at the step `first`."""
+    targets = setpoints(run, np.array([first]))
+    if first and targets is not None:  # the way there from x₀ is no part of what the run now meets
+        plant = scheme.scenario.plant.model_copy(update={"x0": tuple(targets[0].tolist())})
+        scheme = resolve(scheme.scenario.model_copy(update={"plant": plant}))
     scenario, reference = scheme.scenario, run.controller.reference
     changes = sorted(run.changes, key=lambda change: change.step)
     ahead = reference and reference[min(first, len(reference) - 1) :]
@@ -44,7 +51,7 @@ def _joining(scheme: Blueprint, run: Scenario, first: int) -> Blueprint:
 
 
 class Rival:
-    """Follows the recording of a live run. It starts as a run does, at rest at x₀."""
+    """Follows the recording of a live run. It starts at x₀, or later on at the set point."""
 
     def __init__(
         self, scheme: Blueprint, run: Recording, first: int, on_steps: Callable[[Floats], object]

@@ -85,7 +85,7 @@ def test_after_a_fall_it_lies_still_and_starts_again_under_what_has_changed():
     assert (rival.falls, rival.cause_of_fall, rival.first) == (1, None, fell + 30)
     own = rows()
     again = own["step"] >= rival.first
-    assert not own["x"][again][0].any()
+    assert own["x"][again][0].tolist() == lasting["setpoint"]
     assert (own["erased"][again & (own["step"] < 80)] == 16).all(), "the rest of the outage"
     assert own["erased"][own["step"] >= 80].mean() == pytest.approx(1.6, abs=0.3)
     figures = rival.recording.tally.figures
@@ -99,11 +99,12 @@ def test_its_perfect_link_meets_the_same_noise_as_it_does():
     assert figures["weighted_cost"] == pytest.approx(figures["perfect_weighted_cost"], rel=0.03)
 
 
-def test_it_follows_the_rest_of_a_reference():
-    path = [[0.002 * step, 0.04, 0, 0] for step in range(300)]
-    _, rival, rows, _ = beside({"controller.reference": path, "channel.p": 0.1}, first=100)
-    rival.follow(280)
-    assert rows()["x"][-40:, 0].mean() == pytest.approx(0.002 * 260, abs=0.2)
+def test_it_joins_a_reference_where_that_has_come_to():
+    path = [[0.025 * step, 0.5, 0, 0] for step in range(1500)]
+    _, rival, rows, _ = beside({"controller.reference": path}, first=1200)
+    rival.follow(1400)
+    assert rival.falls == 0
+    assert rows()["x"][:, 0] == pytest.approx(0.025 * rows()["step"], abs=0.5)
 
 
 @pytest.mark.slow
