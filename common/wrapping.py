@@ -1,6 +1,7 @@
 """Lines that a terminal will not cut in the middle of a word."""
 
 import os
+import re
 import textwrap
 from typing import TextIO
 
@@ -16,16 +17,34 @@ def terminal_width(stream: TextIO) -> int | None:
     """Return the width of the terminal that a stream goes to, or None for a pipe or a file."""
     try:
         return os.get_terminal_size(stream.fileno()).columns or None
-    except (OSError, ValueError):
+    except (AttributeError, OSError, ValueError):  # a closed stream is None
         return None
 
 
+def continued(command: str, columns: int | None) -> str:
+    """Return a shell command in lines that end in backslashes, so that it can be copied whole."""
+    if columns is None or len(command) <= columns:
+        return command
+    lines = [""]
+    for word in re.findall(r"""\s*(?:'[^']*'|"[^"]*"|\S)+""", command):
+        if lines[-1] and len(f"{lines[-1]}{word} \\") > columns:
+            lines.append(" ")
+        lines[-1] += word
+    return " \\\n".join(lines)
+
+
 def fitted(text: str, stream: TextIO) -> str:
-    """Return the text wrapped for the stream's terminal. In a pipe each line stays one line."""
+    """Return the text wrapped for the stream's terminal. In a pipe each line stays one line.
+
+    A line that begins with "$ " is a command.
+    """
     if (columns := terminal_width(stream)) is None:
         return text
     lines = []
     for line in text.split("\n"):
         indent = " " * (len(line) - len(line.lstrip()))
-        lines += wrapped(line, columns, indent) if len(line) > columns else [line]
+        if len(line) <= columns or line.startswith("$ "):
+            lines.append(continued(line, columns))
+        else:
+            lines += wrapped(line, columns, indent)
     return "\n".join(lines)

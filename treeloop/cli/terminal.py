@@ -19,7 +19,7 @@ from rich.text import Text
 from common.planning.blueprint import Blueprint
 from common.planning.briefing import assumptions, warnings
 from common.scenario.schema import Scenario
-from common.wrapping import fitted, terminal_width, wrapped
+from common.wrapping import continued, fitted, terminal_width, wrapped
 from treeloop.records import wording
 from treeloop.records.folder import as_shown
 from treeloop.records.ledger import Block
@@ -43,13 +43,8 @@ def say(text: str = "", style: str = "", error: bool = False) -> None:
 
 
 def say_command(line: str) -> None:
-    """Print a line that ends in a command. On a terminal, backslashes let it be copied whole."""
-    columns, lines = terminal_width(sys.stdout) or math.inf, [""]
-    for word in re.findall(r"""\s*(?:'[^']*'|"[^"]*"|\S)+""", line):
-        if lines[-1] and len(lines[-1] + word) + len(" \\") > columns < len(line):
-            lines.append(" ")
-        lines[-1] += word
-    Console().print(_plain(" \\\n".join(lines)), soft_wrap=True)
+    """Print a line that ends in a command, so that this can be copied."""
+    Console().print(_plain(continued(line, terminal_width(sys.stdout))), soft_wrap=True)
 
 
 def say_wrapped(paragraphs: Iterable[str | None], style: str = "") -> None:

@@ -162,7 +162,7 @@ def _title(points: list[Summary]) -> str:
         return str(points[0]["name"])
     return (
         f"{points[0]['name']}: n changes from point to point, between {sizes[0]} and {sizes[-1]} "
-        "bits. Give code.n to compare at equal bandwidth"
+        "bits.\nGive code.n to compare at equal bandwidth"
     )
 
 

@@ -12,10 +12,10 @@ from common.limits import MAX_TRACE_BYTES
 
 LONGEST_LINE = 2**20
 _CAPTURE = (
-    "is a packet capture (pcap or pcapng). Export its sequence numbers, for RTP with: "
-    "tshark -r FILE -o rtp.heuristic_rtp:TRUE -Y rtp -T fields -E header=y "
-    "-e frame.time_epoch -e rtp.ssrc -e rtp.seq > loss.tsv; for ping with: "
-    "tshark -r FILE -Y icmp > loss.txt"
+    "is a packet capture (pcap or pcapng). Export it with tshark -r, for RTP or for ping:\n"
+    "$ tshark -r FILE -o rtp.heuristic_rtp:TRUE -Y rtp -T fields -E header=y "
+    "-e frame.time_epoch -e rtp.ssrc -e rtp.seq > loss.tsv\n"
+    "$ tshark -r FILE -Y icmp > loss.txt"
 )
 _SIGNATURES = {
     (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d"): _CAPTURE,
