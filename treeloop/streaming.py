@@ -177,6 +177,7 @@ class StreamDecoder:
     def decode(self, block: CodedBlock, erased: bytes | None = None) -> bytes:
         """Take in a `block`, and return the bytes that it makes certain, which may be none.
 
+        A block that is given again is ignored, so give it with all of its packets that came.
         Blocks may come in any order, and lost ones are just left out. `erased` has as many bytes as
         the block, with a one for each bit that was lost.
         """

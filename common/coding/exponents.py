@@ -67,7 +67,7 @@ class Memoryless:
 
     @property
     def bhattacharyya(self) -> float:
-        """ζ: about the chance that one differing packet fails to tell two codewords apart."""
+        """ζ, about the chance that one differing packet fails to tell two codewords apart."""
         return self.p if self.kind == "erasure" else 2 * math.sqrt(self.p * (1 - self.p))
 
     def gallager(self, rho: float) -> float:
@@ -113,7 +113,7 @@ class Memoryless:
 
     @property
     def union_bound_rate(self) -> float:
-        """The rate below which the union bound gives an exponent: 1 − log₂(1 + ζ) for bits."""
+        """The rate below which the union bound gives an exponent, or 1 − log₂(1 + ζ) for bits."""
         return self.gallager(1.0)
 
     def union_bound_exponent(self, rate: float) -> float:

@@ -74,7 +74,9 @@ def assert_same(printed, shown):
         return [float(each.replace(",", "")) for each in re.findall(NUMBER, text)]
 
     assert re.sub(NUMBER, "#", printed).split() == re.sub(NUMBER, "#", shown).split(), printed
-    assert figures(printed) == pytest.approx(figures(shown), rel=0.03), printed
+    for found, wanted in zip(figures(printed), figures(shown), strict=True):
+        size = min(wanted, abs(wanted - 1))  # of a penalty, what counts is how far it is from 1
+        assert found == pytest.approx(wanted, abs=max(0.011, 0.05 * size)), printed
 
 
 def has_compose():

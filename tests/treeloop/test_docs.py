@@ -83,7 +83,7 @@ def test_the_reference_has_each_public_name():
 
 
 def test_the_glossary_is_that_of_the_pages():
-    assert text_of("glossary.md") == glossary(), "run `make pictures`"
+    assert text_of("glossary.md") == glossary(), "run `python -m docs.tools.glossary docs`"
 
 
 def test_the_manual_stays_short():

@@ -1,6 +1,8 @@
 """What the planner derives, held to a snapshot, so that a change of a value is always a decision.
 
-After such a decision, `TREELOOP_TEST_RECORD=1` writes the snapshot again; see docs/development.md.
+After such a decision, write the snapshot again. Two workers would overwrite each other:
+
+    TREELOOP_TEST_RECORD=1 make test ALL=1 ARGS="-n 0 tests/common/planning/test_snapshot.py"
 """
 
 import json

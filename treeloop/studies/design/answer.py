@@ -143,7 +143,7 @@ class Design:
 
     @property
     def verdict(self) -> Verdict:
-        """On the scenario's own scheme: "guaranteed", "not guaranteed" or "impossible"."""
+        """Whether the scenario's own scheme is "guaranteed", "not guaranteed" or "impossible"."""
         return self.chosen.verdict
 
     @property
