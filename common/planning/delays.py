@@ -12,7 +12,7 @@ from common.links.link import SHUFFLED_QUANTILES, Link
 from common.planning.blueprint import Blueprint
 from common.planning.choice import policy
 from common.planning.choice.wait import with_derived_wait
-from common.planning.prediction.delay_cost import cost_with_losses, penalty_of_delays
+from common.planning.prediction.delay_cost import cost_with_losses, has_formula, penalty_of_delays
 from common.plant.handover import share_of
 from common.plant.model import knows_time_within_a_step
 from common.scenario.schema import Scenario
@@ -108,7 +108,9 @@ def delay_warnings(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
     elif has_fractions and given.controller.wait_s is not None and not scenario.has_classes:
         derived = with_derived_wait(with_wait(scenario, None), run_classes=False)
         own, best = (cost_with_losses(each, run_classes=False) for each in (scenario, derived))
-        if own > policy.WARN_OF_WAIT * best:
+        # In a short run, the luck of one long burst can move the cost by a fifth.
+        margin = policy.WARN_OF_WAIT if has_formula(scenario) else policy.WARN_OF_COST
+        if own > margin * best:
             yield for_the_caller(
                 f"controller.wait_s = {wait_s:g} suits these delays worse than "
                 f"{derived.controller.wait_s:g}, which `--set controller.wait_s=auto` derives"

@@ -29,7 +29,8 @@ _TRIAL_STEPS = 2000  # on the same noise, this tells costs apart that differ by 
 _AMPLE_BITS = 64  # for an n that is still open: on a link of bits, something always arrives
 
 
-def _has_formula(scenario: Scenario) -> bool:
+def has_formula(scenario: Scenario) -> bool:
+    """Return whether its cost can be calculated. If not, it comes from one short run."""
     controller = scenario.controller
     predicts = not scenario.command or controller.fallback in (None, "predict")
     actual = scenario.plant.actual
@@ -44,7 +45,7 @@ def _bits(scenario: Scenario) -> int:
 @np.errstate(all="ignore")
 def cost_with_losses(scenario: Scenario, run_classes: bool) -> float:
     """Return a figure that ranks waits as the floor does. A gain stands in for a class not run."""
-    if not _has_formula(scenario) and (run_classes or not scenario.controller.class_name):
+    if not has_formula(scenario) and (run_classes or not scenario.controller.class_name):
         links = Links.of(scenario, _bits(scenario)).worst()
         try:
             return _tried(scenario, analysis_of(scenario), links, _arrivals)
@@ -58,7 +59,7 @@ def penalty_of_delays(scenario: Scenario) -> float | None:
     """Return `Forecast.of_delays` for any law, or None for a class of the user's own."""
     if scenario.controller.class_name:
         return None
-    if _has_formula(scenario):
+    if has_formula(scenario):
         return Forecast(scenario).of_delays()
     analysis, links = analysis_of(scenario), Links.of(scenario, _bits(scenario))
     perfect = _tried(scenario, analysis.ideal, Links(links.forward, None), _at_once)
