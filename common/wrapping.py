@@ -42,9 +42,10 @@ def fitted(text: str, stream: TextIO) -> str:
         return text
     lines = []
     for line in text.split("\n"):
-        indent = " " * (len(line) - len(line.lstrip()))
-        if len(line) <= columns or line.startswith("$ "):
+        if len(line) <= columns:
+            lines.append(line)
+        elif line.startswith("$ "):
             lines.append(continued(line, columns))
         else:
-            lines += wrapped(line, columns, indent)
+            lines += wrapped(line, columns, indent=" " * (len(line) - len(line.lstrip())))
     return "\n".join(lines)

@@ -108,8 +108,7 @@ def delay_warnings(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
     elif has_fractions and given.controller.wait_s is not None and not scenario.has_classes:
         derived = with_derived_wait(with_wait(scenario, None), run_classes=False)
         own, best = (cost_with_losses(each, run_classes=False) for each in (scenario, derived))
-        # In a short run, the luck of one long burst can move the cost by a fifth.
-        margin = policy.WARN_OF_WAIT if has_formula(scenario) else policy.WARN_OF_COST
+        margin = policy.WARN_OF_WAIT if has_formula(scenario) else policy.WARN_OF_TRIED_WAIT
         if own > margin * best:
             yield for_the_caller(
                 f"controller.wait_s = {wait_s:g} suits these delays worse than "

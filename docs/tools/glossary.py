@@ -5,15 +5,14 @@ python -m docs.tools.glossary DOCS
 
 import sys
 import textwrap
-import tomllib
 from pathlib import Path
 
-from treeloop.pages import asset
+from treeloop import pages
 
 
 def glossary() -> str:
     parts = ["# Glossary", "<!-- Written from treeloop/pages/glossary.toml by `make pictures`. -->"]
-    for heading, terms in tomllib.loads(asset("glossary.toml")).items():
+    for heading, terms in pages.glossary().items():
         parts.append(f"## {heading}")
         parts += (textwrap.fill(f"**{name}.** {meaning}", 100) for name, meaning in terms.items())
     return "\n\n".join(parts) + "\n"

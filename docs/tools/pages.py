@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 DOCS = Path(__file__).parents[1]
+PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 _FENCED = re.compile(r"^```([^\n]*)\n(.*?)^```\n", re.S | re.M)
 
 

@@ -15,11 +15,10 @@ from matplotlib import pyplot as plt
 
 import treeloop
 from docs.tools.notebook import TUTORIAL, notebook
-from docs.tools.pages import DOCS, blocks, run_python
+from docs.tools.pages import DOCS, PAGES, blocks, run_python
 from treeloop.runtime.broker import free_port
 
 ROOT = DOCS.parent
-PAGES = [page for page in (ROOT / "README.md", *sorted(DOCS.glob("*.md"))) if blocks(page)]
 NUMBER = r"\d+(?:[.,]\d+)*"
 # Later options win, so these shorten whatever a block asks for, and keep it off the usual ports.
 # Compose only checks its files here: tests/integration/test_compose.py starts the stack.
@@ -85,7 +84,7 @@ def has_compose():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_each_block_runs_and_prints_what_the_page_shows(page, need, request):
     shutil.copytree(ROOT / "examples", "examples")
     names = {}

@@ -16,12 +16,12 @@ from common.protocol import wire
 from common.protocol.messages import MESSAGE_TYPES, Coded
 from common.scenario.validation import KEYS
 from docs.tools.glossary import glossary
+from docs.tools.pages import PAGES
 from observer.encoder import Encoder
 from tests.support.vectors import published
 from treeloop.records.tables import RUN_HEADER
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def text_of(name):

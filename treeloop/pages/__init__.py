@@ -27,14 +27,9 @@ def asset(name: str) -> str:
     return f"/*! uPlot\n\n{asset('uPlot.LICENSE')}*/\n{text}"
 
 
-def glossary() -> list[dict[str, str]]:
-    """Return each term of the manual's glossary, as its `name` and its `meaning`."""
-    terms = tomllib.loads(asset("glossary.toml"))
-    return [
-        {"name": name, "meaning": meaning}
-        for group in terms.values()
-        for name, meaning in group.items()
-    ]
+def glossary() -> dict[str, dict[str, str]]:
+    """Return the manual's glossary: under each heading, the meaning of each term."""
+    return tomllib.loads(asset("glossary.toml"))
 
 
 def series(values: Floats) -> list[float | None]:

@@ -118,10 +118,10 @@ function showValues(plot, tip, lines, options) {
   Object.assign(tip.style, onTheLeft ? { left: "", right: `${plot.over.clientWidth - left + 10}px` } : { left: `${left + 10}px`, right: "" });
 }
 
-// `terms` are those of the manual's glossary, and `more` those that only this page has.
-function glossary(parent, terms, more) {
-  const all = [...Object.entries(more), ...terms.map(({ name, meaning }) => [name, meaning])];
-  const entries = all.map(([name, meaning]) => element("div", "", element("dt", "", name), element("dd", "", meaning)));
+// `groups` are the manual's glossary, and `more` has the terms that only this page has.
+function glossary(parent, groups, more) {
+  const terms = [more, ...Object.values(groups)].flatMap(Object.entries);
+  const entries = terms.map(([name, meaning]) => element("div", "", element("dt", "", name), element("dd", "", meaning)));
   card(parent, "What the terms mean", "full").append(element("dl", "terms", ...entries));
 }
 

@@ -195,11 +195,14 @@ def write_report(
             f"a summary.json lacks or garbles {error}. Remove it to rebuild it"
         ) from None
     # Inside a script element only "<" can do harm; users' text reaches the page as text nodes.
-    embedded = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
+    embedded, terms = (
+        json.dumps(each, separators=(",", ":")).replace("<", "\\u003c")
+        for each in (data, glossary())
+    )
     styles = asset("uPlot.min.css") + asset("style.css")
     scripts = "\n".join(asset(name) for name in ("uPlot.iife.js", "charts.js", "report.js"))
     head, middle, tail = asset("report.html").split("/* filled in */")
     path = Path(path or (folders[0] / "report.html" if len(folders) == 1 else "comparison.html"))
-    constants = f"const RUNS = {embedded};\nconst TERMS = {json.dumps(glossary())};\n"
+    constants = f"const RUNS = {embedded};\nconst TERMS = {terms};\n"
     write_whole(path, f"{head}{styles}{middle}{constants}{scripts}{tail}")
     return path

@@ -19,7 +19,7 @@ from treeloop.runtime.recent_steps import SHOWN, WINDOW_STEPS, RecentSteps
 from treeloop.runtime.rivals import offered
 from treeloop.scoring.below_floor import below_floor
 from treeloop.scoring.perfect_link import MOST_LATE_STEPS, Failure
-from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET, Costs
+from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET
 from treeloop.scoring.summary import Summary
 
 _RASTER_ROWS = 64
@@ -62,11 +62,14 @@ class Feed:
 
     def _too_few_bits(self, recording: Recording) -> str | None:
         """Return a warning if the link, at its newest loss rate, cannot keep the decoder up."""
-        blueprint, changes = self._blueprint, recording.scenario(0).changes
+        blueprint = self._blueprint
+        if not blueprint.code_traits.has_memory:
+            return None
+        changes = recording.scenario(0).changes
         rates = {each.step: each.p for each in changes if each.p is not None}
         made = [step for step in rates if step < recording.ledger.next_step]
         link = blueprint.forward.at(rates[max(made)]) if made else blueprint.forward
-        if not blueprint.code_traits.has_memory or link.capacity > blueprint.k:
+        if link.capacity > blueprint.k:
             return None
         return (
             f"At a rate of {100 * link.p:.3g}% the link carries {link.capacity:.3g} bits a step, "
@@ -248,17 +251,11 @@ def _runaway(excursion: dict[str, float]) -> str | None:
 
 def _penalties_so_far(recording: Recording) -> Summary:
     """Return those keys of a summary that the page shows while the run lasts."""
-    figures = recording.tally.figures
-
-    def ratios(names: Costs) -> list[float | None]:
-        costs = np.array([figures[names.own], figures[names.floor]])
-        return series(costs / (figures[names.perfect] or np.nan))
-
-    penalty, floor = ratios(FROM_THE_TARGET)
+    penalty, floor = series(recording.tally.penalty_and_floor(FROM_THE_TARGET))
     with_live_changes = replace(recording.blueprint, scenario=recording.scenario(0))
     return {
         "penalty": penalty,
         "floor": floor,
-        "regulation_penalty": ratios(FROM_THE_PATH)[0],
+        "regulation_penalty": series(recording.tally.penalty_and_floor(FROM_THE_PATH))[0],
         "below_floor": below_floor(with_live_changes, penalty, floor),
     }

@@ -1,13 +1,10 @@
 """The rivals that the dashboard can show. One is sized, and runs, only while a page asks for it."""
 
 import asyncio
-import math
 import subprocess
 from pathlib import Path
 from time import perf_counter
 from typing import Any
-
-import numpy as np
 
 from common.errors import RunError, TreeloopError
 from common.helper_process import python_module
@@ -17,6 +14,7 @@ from common.scenario.loading import from_tables, parse_toml, to_toml
 from treeloop.pages import series
 from treeloop.records.recording import Recording
 from treeloop.runtime.recent_steps import WINDOW_STEPS, RecentSteps
+from treeloop.scoring.scores import FROM_THE_TARGET
 from treeloop.simulation.engine import playable
 from treeloop.simulation.rival import Rival
 
@@ -75,8 +73,8 @@ class _Showing:
 
     def describe(self) -> dict[str, Any]:
         rival, scheme = self.rival, self._scheme
-        figures, cause = rival.recording.tally.figures, rival.cause_of_fall
-        penalty = figures["weighted_cost"] / (figures["perfect_weighted_cost"] or math.nan)
+        cause = rival.cause_of_fall
+        penalty, _ = series(rival.recording.tally.penalty_and_floor(FROM_THE_TARGET))
         return {
             "scheme": f"n = {scheme.n}, k = {scheme.k} · {scheme.estimator}",
             "steps": self._recent.paths(),
@@ -84,7 +82,7 @@ class _Showing:
             "lost": cause is not None,
             "fallen": self._recent.has_fallen(cause or ""),
             "started": rival.first,
-            "penalty": series(np.array([penalty]))[0],
+            "penalty": penalty,
         }
 
 

@@ -77,7 +77,11 @@ class References:
         nominal, scenario = blueprint.analysis.ideal.nominal, blueprint.scenario
         sensor = IdealSensor(perfect_gains(nominal))
         self._lqg = IdealLoop(
-            *(Dynamics(nominal), sensor, lqg_law(blueprint), timetable, blueprint.seed),
+            Dynamics(nominal),
+            sensor,
+            lqg_law(blueprint),
+            timetable,
+            blueprint.seed,
             loaded=False,
             skipped_steps=blueprint.skipped_steps,
         )
@@ -98,7 +102,13 @@ class References:
         law = blueprint.law(waits=is_floor)
         seed = blueprint.seed if is_disturbed else None
         loop = IdealLoop(
-            plant, sensor, law, self._timetable, seed, is_disturbed, blueprint.skipped_steps
+            plant,
+            sensor,
+            law,
+            self._timetable,
+            seed,
+            loaded=is_disturbed,
+            skipped_steps=blueprint.skipped_steps,
         )
         if is_floor and blueprint.floor_has_commands:
             loop.commands = Commands(law, scenario.controller, blueprint.command_delay)

@@ -123,6 +123,11 @@ class Tally:
         """Return whether the run has run away so far, when, and whether it is back."""
         return self._excursion.figures(diverged=False)
 
+    def penalty_and_floor(self, costs: Costs) -> Floats:
+        """Return the two ratios so far. They are NaN while the perfect link has cost nothing."""
+        own_and_floor: Floats = np.array([self.figures[costs.own], self.figures[costs.floor]])
+        return own_and_floor / (self.figures[costs.perfect] or np.nan)
+
     def note(self, changes: Iterable[Change]) -> None:
         """Take in live changes. They must come before the rows of their steps."""
         self._timetable.add(changes)

@@ -101,8 +101,12 @@ def loses_plant(scenario: Scenario, for_good: bool) -> bool | None:
     if outcome.verdict == "diverged":
         return True
     scores = recording.finish(outcome)
-    lost = bool(scores["runaway"][0]) and not (for_good and scores["came_back"][0])
-    return None if outcome.verdict == "stopped" and (for_good or not lost) else lost
+    ran_away, came_back = bool(scores["runaway"][0]), bool(scores["came_back"][0])
+    if ran_away and not for_good:
+        return True
+    if outcome.verdict == "stopped":
+        return None
+    return ran_away and not came_back
 
 
 def score_run(blueprint: Blueprint, run: int, runs_per_code: int) -> Scores:

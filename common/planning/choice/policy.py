@@ -72,7 +72,10 @@ MOST_PREDICTED_INPUTS = 256  # beyond that delay, for gaps. Each makes every com
 # A given setting draws a warning if it costs this much more than the derived one. That is well
 # beyond the error of the prediction, which is mostly under 15%.
 WARN_OF_COST = 1.5
-WARN_OF_WAIT = 1.05  # the same for a wait, whose cost is predicted to a percent or two
+WARN_OF_WAIT = 1.05  # the same for a wait whose cost has a formula, good to a percent or two
+# Any other wait is priced by one short run, in which the luck of a long burst can move the cost by
+# a fifth.
+WARN_OF_TRIED_WAIT = 1.5
 
 # The short list of `design` and `compare`
 

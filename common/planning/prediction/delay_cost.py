@@ -25,7 +25,7 @@ from common.scenario.schema import Scenario
 from common.streams import derive_seed
 
 _SEED = derive_seed(0, "planning")  # a plan must not depend on the scenario's seed
-_TRIAL_STEPS = 2000  # on the same noise, this tells costs apart that differ by a few percent
+_TRIAL_STEPS = 2000  # tells costs apart that differ by a few percent, unless one burst rules them
 _AMPLE_BITS = 64  # for an n that is still open: on a link of bits, something always arrives
 
 
