@@ -93,6 +93,8 @@ def _law(blueprint: Blueprint) -> Iterator[str]:
     if controller.uses_measurements:
         name = "".join(controller.laws) or "gain"
         fallback = f" Without a command: {controller.known_fallback}." if blueprint.commands else ""
+        if controller.system:
+            name += " (continuous)" if controller.system.continuous else " (discrete)"
         yield f"Law: controller.{name}, on the measurements.{fallback}"
     if controller.integral:
         disturbances = counted(blueprint.model.disturbances, "constant disturbance")
@@ -113,14 +115,32 @@ def _model_error(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
 
 def _unstable_law(blueprint: Blueprint) -> Iterator[str]:
     """Yield a warning if a `pid` or a `system` does not stabilize the plant on a perfect link."""
-    controller, model = blueprint.scenario.controller, blueprint.analysis.ideal.nominal
     if (radius := blueprint.law_radius or 0.0) > MARGINAL_RADIUS:
-        flipped = (true_radius(blueprint.scenario, model, -1.0) or 0) <= MARGINAL_RADIUS
+        law = blueprint.scenario.controller.laws[0]
         yield (
-            f"controller.{controller.laws[0]} does not stabilize this plant even on a perfect "
-            f"link: the loop has a pole of size {radius:.5g}"
-            + (". Change its sign: it acts on r − y" if flipped else "")
+            f"controller.{law} does not stabilize this plant even on a perfect link: the loop has "
+            f"a pole of size {radius:.5g}{_likely_slip(blueprint)}"
         )
+
+
+def _likely_slip(blueprint: Blueprint) -> str:
+    """Return a sentence on the usual slip whose correction makes the loop stable, or nothing."""
+    scenario, model = blueprint.scenario, blueprint.analysis.ideal.nominal
+
+    def is_stable(corrected: Scenario, sign: float) -> bool:
+        try:
+            return (true_radius(corrected, model, sign) or 0.0) <= MARGINAL_RADIUS
+        except InputError:
+            return False
+
+    if is_stable(scenario, -1.0):
+        return ". Change its sign: it acts on r − y"
+    if (system := scenario.controller.system) and not system.continuous:
+        in_s = {"system": system.model_copy(update={"continuous": True})}
+        controller = scenario.controller.model_copy(update=in_s)
+        if is_stable(scenario.model_copy(update={"controller": controller}), 1.0):
+            return ". It was read as discrete. With controller.system.continuous = true it does"
+    return ""
 
 
 def _coarse_floats(blueprint: Blueprint) -> Iterator[str]:

@@ -134,6 +134,21 @@ def test_a_pid_of_the_wrong_sign_is_warned_of_before_the_run(cli):
     assert (code, "Change its sign" in text) == (3, True)
 
 
+@pytest.mark.parametrize(("gain", "is_hinted"), [(1, True), (0.01, False)])
+def test_a_continuous_law_that_was_read_as_discrete_is_hinted_at_if_that_helps(
+    cli, gain, is_hinted
+):
+    lead = {"num": [200 * gain, 1000 * gain], "den": [1, 25]}
+    keys = {"controller.pid": None, "controller.system": lead, "plant.dt": 0.005}
+    treeloop.save(treeloop.load("pid", keys, steps=2000), "lead.toml")
+    text = " ".join(cli("simulate", "lead.toml")[1].split())
+    assert "controller.system (discrete)" in text
+    assert "does not stabilize" in text
+    assert ("controller.system.continuous = true" in text) == is_hinted
+    code, _, _ = cli("simulate", "lead.toml", "--set=controller.system.continuous=true")
+    assert (code == 0) == is_hinted
+
+
 @pytest.mark.slow
 def test_compare_says_if_its_runs_end_before_a_change(caplog):
     caplog.set_level("WARNING", "treeloop")
