@@ -9,9 +9,10 @@ import math
 import numpy as np
 
 from common.arrays import Floats, Integers
-from common.links.link import Link
-from common.links.transit import Passage
+from common.links.link import MOST_ORDERED_STEPS, SAMPLE_STEPS, Link
+from common.links.transit import NEVER, STREAMS, Passage, first_arrivals, newest_arrived
 from common.scenario.schema import REORDER_STEPS, LinkSettings
+from common.streams import derive_seed
 
 _EXACT_AGES = 128  # beyond it each octave has 16 ages, so that none is off by over 6%
 AGES: Integers = np.concatenate(
@@ -88,7 +89,8 @@ def late_shares(settings: LinkSettings) -> Floats:
 def in_transit(link: Link, all_delays: bool = True) -> Floats:
     """Return the age in steps of the newest packet that has arrived, if none is lost.
 
-    Without `all_delays`, only the keys in whole steps count.
+    Each delay is taken to be drawn on its own. Without `all_delays`, only the keys in whole steps
+    count.
     """
     late, every = late_shares(link.settings), link.every
     if all_delays:
@@ -102,3 +104,29 @@ def in_transit(link: Link, all_delays: bool = True) -> Floats:
     packets = np.minimum((AGES[:, None] - since) // every + 1, len(missing))
     tail: Floats = none_yet[packets, since].mean(axis=1)
     return tail
+
+
+def in_transit_in_order(link: Link) -> Floats:
+    """Return the same with all delays, of which the link's own come in their true order.
+
+    That matters, since a late packet does little harm if the next one is on time.
+    """
+    if not link.own_delays[1]:
+        return in_transit(link)
+    once = steps_of_delays(link)
+    return tail_of(without_losses(link, once * math.ceil(SAMPLE_STEPS / once)))
+
+
+def steps_of_delays(link: Link) -> int:
+    """Return the plant's steps after which `without_losses` starts over."""
+    return min(len(link.own_delays_in_order) * link.every, MOST_ORDERED_STEPS)
+
+
+def without_losses(link: Link, steps: int) -> Integers:
+    """Return the age of the newest packet at each of so many steps, with the lost ones cut out."""
+    settings, each = link.settings.model_copy(update={"outages": ()}), np.arange(steps)
+    own = link.own_delays_in_order.take(each // link.every, mode="wrap")[None]
+    seeds = [derive_seed(0, "planning")]
+    due = first_arrivals(settings, link.passage, seeds, STREAMS[link.title], own)
+    newest: Integers = newest_arrived(np.where(each % link.every, NEVER, due))[0]
+    return each - newest

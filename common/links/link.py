@@ -29,6 +29,7 @@ from common.streams import Uniforms, derive_seed, run_seed
 
 SAMPLE_STEPS = 2**15  # shows bursts down to one in 30,000 steps, and takes milliseconds to weigh
 _SAMPLE_PACKETS = 2**18  # so that a sample is no slower where a step has many packets
+MOST_ORDERED_STEPS = 2**20  # of delays that are followed in their order, in a fraction of a second
 
 QUANTILES = np.linspace(0, 1, 1001)  # at which delays are described
 # The same in an order that has nothing to do with the first, for a delay that is independent of it.
@@ -157,13 +158,18 @@ class Link(ABC):
         least, most = self.passage.steps_late(self.own_delays, (0.0, 1.0)).tolist()
         return self.settings.delay + least, self.settings.longest_delay + most
 
+    @cached_property
+    def own_delays_in_order(self) -> Floats:
+        """The own delays of the steps that arrive, in a log or a sample. There is at least one."""
+        if not self.own_delays[1]:
+            return np.zeros(1)
+        lost, late = self.sample(min(self.steps, MOST_ORDERED_STEPS // self.packets))
+        return np.zeros(1) if lost.all() else late[~lost.all(axis=1)]
+
     @property
     def own_quantiles(self) -> Floats:
-        """The own delays of what arrives, at each of `QUANTILES`."""
-        if not self.own_delays[1]:
-            return np.zeros(len(QUANTILES))
-        lost, late = self.sample(self.sample_steps)
-        return quantiles_of(late[~lost.all(axis=1)])
+        """The same at each of `QUANTILES`."""
+        return quantiles_of(self.own_delays_in_order)
 
     @cached_property
     def delay_quantiles(self) -> Floats:

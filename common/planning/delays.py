@@ -15,6 +15,7 @@ from common.planning.choice.wait import with_derived_wait
 from common.planning.prediction.delay_cost import cost_with_losses, has_formula, penalty_of_delays
 from common.plant.handover import share_of
 from common.plant.model import knows_time_within_a_step
+from common.plant.modes import MARGINAL_RADIUS
 from common.scenario.schema import Scenario
 from common.scenario.time_keys import with_wait
 
@@ -31,7 +32,8 @@ def delay_figures(blueprint: Blueprint) -> dict[str, Any] | None:
     wait_s = blueprint.scenario.controller.wait_s or 0.0
     if not (delayed or wait_s):
         return None
-    penalty = penalty_of_delays(blueprint.scenario)
+    fails_anyway = (blueprint.law_radius or 0.0) > MARGINAL_RADIUS
+    penalty = None if fails_anyway else penalty_of_delays(blueprint.scenario)
     loses_plant = penalty is not None and not penalty < _LOST
     return {
         "links": [_figures_of(link) for link in delayed],

@@ -148,6 +148,37 @@ def test_the_delays_own_share_is_what_a_link_without_losses_costs(law):
     assert lossy.summary["delay"]["penalty"] == pytest.approx(penalty(lossless), rel=0.05)
 
 
+def congested(steps, first, length, late_steps, dt):
+    """The keys of a log without losses, whose packets are late only in one stretch."""
+    delays_s = np.full(steps, 0.1 * dt)
+    delays_s[first : first + length] += late_steps * dt
+    return log_of(delays_s, dt)
+
+
+# The PD is nearly unstable at that delay, where one short run scatters by as much as its mean.
+@pytest.mark.parametrize(
+    ("law", "late_steps", "within"), [({}, 6, 1.05), (PD, 5, 3)], ids=["LQR", "held PD"]
+)
+@pytest.mark.parametrize("steps", [2000, 12_000])
+def test_that_share_follows_a_logs_delays_in_their_order(law, late_steps, within, steps):
+    log = congested(steps, steps - 700, 400, late_steps, law.get("plant.dt", DT))
+    scenario = pendulum(law | log)
+    summary = treeloop.simulate(scenario, steps=steps, runs=20, workers=1).summary
+    assert 1 / within < summary["delay"]["penalty"] / summary["penalty"] < within
+
+
+def test_a_congested_stretch_that_passes_the_state_limit_is_named_as_the_cause():
+    keys = PD | congested(6000, 5000, 200, 9, PD["plant.dt"]) | {"plant.state_limit": 5}
+    summary = treeloop.simulate(pendulum(keys), whole_trace=True).summary
+    assert summary["diverged"] and summary["delay"]["loses_plant"]
+
+
+def test_delays_get_no_price_under_a_law_that_fails_without_them():
+    weak = {"controller.pid": {"kp": 1, "kd": 5}, "channel.delay_s": 0.01}
+    delay = treeloop.simulate(pendulum(PD | weak), steps=5).summary["delay"]
+    assert (delay["penalty"], delay["loses_plant"]) == (None, False)
+
+
 def test_that_share_leaves_out_what_sending_less_often_costs(cli):
     slow, late = {"code.every": 3}, {"code.every": 3, "channel.delay_s": 0.03}
     share = treeloop.simulate(pendulum(late), steps=5).summary["delay"]["penalty"]

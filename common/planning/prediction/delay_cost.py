@@ -4,7 +4,8 @@ State feedback on the model has a formula. Any other loop is tried in a short ru
 same noise.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from common.laws.choice import build_law
 from common.laws.commands import Commands
 from common.laws.ideal_loop import Ages, IdealLoop, IdealSensor
 from common.limits import MAX_HORIZON_STEPS
+from common.links import ages
 from common.links.directions import Links
 from common.links.link import Link
-from common.links.transit import NEVER, STREAMS, first_arrivals, newest_arrived
+from common.links.transit import NEVER, newest_arrived
 from common.planning.prediction.forecast import Forecast
 from common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of
 from common.plant.dynamics import Dynamics, actual_model
@@ -27,6 +29,12 @@ from common.streams import derive_seed
 _SEED = derive_seed(0, "planning")  # a plan must not depend on the scenario's seed
 _TRIAL_STEPS = 2000  # tells costs apart that differ by a few percent, unless one burst rules them
 _AMPLE_BITS = 64  # for an n that is still open: on a link of bits, something always arrives
+_GROUP_GROWTH = 4  # so that a log of a million packets takes six trials
+
+
+class _Trial(NamedTuple):
+    cost: float
+    loses_plant: bool
 
 
 def has_formula(scenario: Scenario) -> bool:
@@ -48,7 +56,7 @@ def cost_with_losses(scenario: Scenario, run_classes: bool) -> float:
     if not has_formula(scenario) and (run_classes or not scenario.controller.class_name):
         links = Links.of(scenario, _bits(scenario)).worst()
         try:
-            return _tried(scenario, analysis_of(scenario), links, _arrivals)
+            return _tried(scenario, analysis_of(scenario), links, _ages_with_losses).cost
         except RunError:  # of a class. So it will fail in the run, which says where
             pass
     return Forecast(scenario).usual_floor(_bits(scenario))
@@ -56,42 +64,58 @@ def cost_with_losses(scenario: Scenario, run_classes: bool) -> float:
 
 @np.errstate(all="ignore")
 def penalty_of_delays(scenario: Scenario) -> float | None:
-    """Return `Forecast.of_delays` for any law, or None for a class of the user's own."""
+    """Return `Forecast.of_delays` for any law. It is infinite if the delays lose the plant.
+
+    It is None for a class of the user's own, and for a loop that fails on a perfect link.
+    """
     if scenario.controller.class_name:
         return None
     if has_formula(scenario):
-        return Forecast(scenario).of_delays()
+        return Forecast(scenario).of_delays(_bits(scenario))
     analysis, links = analysis_of(scenario), Links.of(scenario, _bits(scenario))
     perfect = _tried(scenario, analysis.ideal, Links(links.forward, None), _at_once)
-    if not 0 < perfect < np.inf:
+    if perfect.loses_plant or not perfect.cost:
         return None
-    return _tried(scenario, analysis, links, _delays_alone) / perfect
+    cost = 0.0
+    for share, ages_by_link in _typical_stretches(links):
+        late = _tried(scenario, analysis, links, ages_by_link.__getitem__)
+        cost += np.inf if late.loses_plant else share * late.cost
+    return cost / perfect.cost
 
 
 def _at_once(link: Link) -> Integers:
-    return np.arange(_TRIAL_STEPS) // link.every * link.every
+    return np.arange(_TRIAL_STEPS) % link.every
 
 
-def _arrivals(link: Link) -> Integers:
-    """Return, for each step of a trial, the newest step that has come through."""
+def _ages_with_losses(link: Link) -> Integers:
+    """Return, for each step of a trial, the age of the newest step that has come through."""
     rates, down = np.full(_TRIAL_STEPS, link.p), np.zeros(_TRIAL_STEPS, np.bool_)
     newest: Integers = newest_arrived(link.carry_runs(_SEED, range(1), rates, down)[1])[0]
-    return newest
+    return np.arange(_TRIAL_STEPS) - newest
 
 
-def _delays_alone(link: Link) -> Integers:
-    """Return the same if nothing is lost, and each packet's delay is drawn on its own."""
-    settings = link.settings.model_copy(update={"outages": ()})
-    own = np.random.default_rng(_SEED).choice(link.own_quantiles, (1, _TRIAL_STEPS))
-    due = first_arrivals(settings, link.passage, [_SEED], STREAMS[link.title], own)
-    newest: Integers = newest_arrived(np.where(np.arange(_TRIAL_STEPS) % link.every, NEVER, due))[0]
-    return newest
+def _typical_stretches(links: Links) -> Iterator[tuple[float, dict[Link, Integers]]]:
+    """Yield a few trials' ages without losses, each with the share of a log that it stands for.
+
+    The stretch with the most delay stands for itself, and calmer ones for ever more of their like.
+    So a few seconds of congestion are met in a log of any length, and get their true weight.
+    """
+    used = [link for link in links if link]
+    count = max(-(-ages.steps_of_delays(link) // _TRIAL_STEPS) for link in used)
+    stretches = {
+        link: ages.without_losses(link, count * _TRIAL_STEPS).reshape(count, -1) for link in used
+    }
+    harm = np.sum([np.square(each).sum(axis=1) for each in stretches.values()], axis=0)
+    starts = [_GROUP_GROWTH**i for i in range(count.bit_length()) if _GROUP_GROWTH**i < count]
+    for alike in np.split(np.argsort(-harm, kind="stable"), starts):
+        middle = alike[len(alike) // 2]
+        yield len(alike) / count, {link: each[middle] for link, each in stretches.items()}
 
 
 def _tried(
-    scenario: Scenario, analysis: PlantAnalysis, links: Links, arrivals: Callable[[Link], Integers]
-) -> float:
-    """Return the cost of the scenario's law, with these arrivals on each link."""
+    scenario: Scenario, analysis: PlantAnalysis, links: Links, ages_on: Callable[[Link], Integers]
+) -> _Trial:
+    """Run the scenario's law, where the newest that each link has brought has these ages."""
     steps, timetable = np.arange(_TRIAL_STEPS), Timetable(scenario, analysis.nominal)
     law = build_law(scenario, analysis.model, analysis.regulator)
     sensor = IdealSensor.like(scenario, analysis.perfect_gains)
@@ -99,7 +123,7 @@ def _tried(
     loop = IdealLoop(plant, sensor, law, timetable, _SEED, loaded=False)
     played = np.zeros_like(steps)
     if links.commands:
-        commanded = arrivals(links.commands)
+        commanded = np.maximum(steps - ages_on(links.commands), NEVER)
         least, most = (min(late, MAX_HORIZON_STEPS) for late in links.commands.lateness)
         horizon = max(most, least + scenario.controller.horizon)
         settings = scenario.controller.model_copy(update={"horizon": horizon})
@@ -108,7 +132,10 @@ def _tried(
         if law.fallback(settings) != "predict":
             serves &= np.diff(commanded, prepend=NEVER) > 0
         played = np.where(serves, steps - commanded, -1)
-    news = steps - arrivals(links.forward)
+    news = np.minimum(ages_on(links.forward), steps + 1)  # none is older than the trial
     path = loop.run(0, _TRIAL_STEPS, list(map(Ages, news.tolist(), played.tolist())))
     cost = analysis.regulator.stage_costs(*path, timetable.targets(steps.astype(np.float64))).mean()
-    return float(cost) if np.isfinite(cost) else np.inf
+    if not np.isfinite(cost):
+        return _Trial(np.inf, loses_plant=True)
+    limit, states = scenario.plant.state_limit or np.inf, analysis.nominal.plant_states
+    return _Trial(float(cost), bool((np.abs(path.x[:, :states]) > limit).any()))

@@ -16,7 +16,7 @@ from common import limits
 from common.arrays import Floats
 from common.links import ages
 from common.links.ages import AGES
-from common.links.directions import command_link, forward_link
+from common.links.directions import Links, command_link, forward_link
 from common.planning.prediction.news_ages import LossPattern, NewsAges, pattern_has_delays
 from common.planning.sizing.candidate import QuantizerCandidate
 from common.planning.sizing.control_cost import Curve
@@ -86,17 +86,18 @@ class Forecast:
             return ages.fixed(0)
         return NewsAges(link.worst(), LossPattern(link.worst()), self._steps).floor
 
-    def _later(self, trim: Trim, lossless: bool = False) -> Floats:
-        """Return the matrix that adds every age which does not depend on the scheme.
+    def _later(self, trim: Trim) -> Floats:
+        """Return the matrix that adds every age which does not depend on the scheme."""
+        links = filter(None, (forward_link(self.scenario), command_link(self.scenario)))
+        tails = [ages.in_transit(link, not pattern_has_delays(link)) for link in links]
+        return self._adding([*tails, self.command_tail], trim)
+
+    def _adding(self, tails: list[Floats], trim: Trim) -> Floats:
+        """Return the matrix that adds these ages, and the plant's own delay.
 
         It takes costs by age in steps, and gives them by age in packets.
         """
-        scenario = self.scenario
         matrix = ages.adding(ages.fixed(int(self.analysis.model.exact_delay)))
-        links = filter(None, (forward_link(scenario), command_link(scenario)))
-        tails = [ages.in_transit(link, lossless or not pattern_has_delays(link)) for link in links]
-        if not lossless:
-            tails.append(self.command_tail)
         for tail in (tail for tail in tails if tail.any()):
             matrix = ages.adding(trim(tail)) @ matrix
         return ages.spaced(self.analysis.every) @ matrix if self.analysis.every > 1 else matrix
@@ -140,13 +141,14 @@ class Forecast:
         """Return the same without the rarest events."""
         return self._unquantized(self._usually_later, ages.usual(self.news(n).floor))
 
-    def of_delays(self) -> float:
+    def of_delays(self, n: int) -> float:
         """Return the factor by which delays and the wait raise the floor, if nothing is lost."""
         ideal, since = self.analysis.ideal, np.arange(self.analysis.every)
         at_once = np.searchsorted(AGES, int(ideal.model.exact_delay) + since)
         cost = float(ideal.perfect_curves[Curve.ACTUAL, at_once].mean())
         without = max(cost / self._perfect, 1e-9)
-        return self._unquantized(self._later(np.asarray, lossless=True), ages.fixed(0)) / without
+        tails = [ages.in_transit_in_order(link) for link in Links.of(self.scenario, n) if link]
+        return self._unquantized(self._adding(tails, np.asarray), ages.fixed(0)) / without
 
     def _unquantized(self, later: Floats, tail: Floats) -> float:
         curve = later @ self.analysis.perfect_curves[Curve.ACTUAL]
