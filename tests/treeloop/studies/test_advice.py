@@ -16,6 +16,7 @@ from common.planning.choice import policy
 from tests.support.tried_advice import finding
 from treeloop.simulation import batch
 from treeloop.studies.design import verdict_of
+from treeloop.studies.design.short_answer import short_answer
 from treeloop.studies.design.verdicts import Guarantee
 
 QUIET = {"kind": "uniform", "bound": 0.002}
@@ -149,6 +150,17 @@ def test_the_first_thing_that_would_help_is_named_and_does_help(cli, tables, cau
     if answer["remedy"]:
         helped = fresh(treeloop.design(case, answer["remedy"]).recommendation)
         assert helped["diverged"] == 0 and helped["penalty"] < 1.5 * helped["floor"]
+
+
+def test_a_code_that_is_only_the_least_bad_is_shown_beside_floats():
+    channel = {"kind": "bec", "p": 0.3, "outages": [[50, 100]]}
+    scenario = treeloop.build(plant=SLOW | {"state_limit": 1}, channel=channel, code={"n": 16})
+    answer = treeloop.design(scenario, runs=5, workers=1)
+    floats = next(each for each in answer.candidates if each.scenario.code.kind == "plain")
+    assert floats is not answer.candidates[0]
+    text = " ".join(line.strip() for row in short_answer(answer, "") for line in row)
+    lost, estimator = floats.simulated["diverged"], floats.scenario.controller.estimator
+    assert f'runs, and floats with "{estimator}" in {lost} of 5 runs.' in text
 
 
 def test_an_assumed_noise_is_named_even_if_the_loop_bears_it(cli):

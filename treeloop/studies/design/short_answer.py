@@ -157,7 +157,7 @@ def _remedy(design: Design, limit: Bottleneck) -> str:
     helped, blueprint = limit.trial.summary, limit.trial.blueprint
     result = f"it survives, with {_penalty(helped)}"
     if helped["diverged"]:
-        result = f"it is lost in only {helped['diverged']:,} of {counted(helped['runs'], 'run')}"
+        result = f"it is lost in only {_lost(helped)}"
     if limit.cause == "noise":
         std = next(iter(limit.remedy.values()))
         return f"The noise, which was assumed to be 1. With {std} {result}. Give {_noises(design)}."
@@ -221,8 +221,8 @@ def _advice(design: Design, best: Candidate, summary: Summary) -> str:
     """Return what to send, what that takes and costs, and how the scenario's own scheme differs."""
     code, size = best.scenario.code, _size(best.scenario.code.n or 0)
     if summary["diverged"]:
-        lost = f"{summary['diverged']:,} of {counted(summary['runs'], 'run')}"
-        return f"The least bad is {_contents(best)}: {size} a packet. It lost the plant in {lost}."
+        text = f"The least bad is {_contents(best)}: {size} a packet. It lost the plant in "
+        return f"{text}{_lost(summary)}{_floats_beside(design, best)}."
     text = f"Send {_contents(best)}"
     if code.traits.sends_floats and _no_code_is_cheaper(design, summary):
         text = f"Just send {_contents(best)}; a code buys nothing here"
@@ -233,6 +233,18 @@ def _advice(design: Design, best: Candidate, summary: Summary) -> str:
         text += f', with the estimator "{summary["estimator"]}"'
     text += f", for {_penalty(summary)}."
     return text + (f" The scenario sends {_size(design.n)}." if design.n != code.n else "")
+
+
+def _lost(summary: Summary) -> str:
+    return f"{summary['diverged']:,} of {counted(summary['runs'], 'run')}"
+
+
+def _floats_beside(design: Design, best: Candidate) -> str:
+    """Return how often the best floats lost the plant, since a code may lead by mere luck."""
+    floats = (each for each in design.candidates if each.scenario.code.traits.sends_floats)
+    if (simplest := next(floats, best)) is best or not simplest.simulated:
+        return ""
+    return f', and floats with "{simplest.simulated["estimator"]}" in {_lost(simplest.simulated)}'
 
 
 def _no_code_is_cheaper(design: Design, floats: Summary) -> bool:
