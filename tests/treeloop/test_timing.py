@@ -364,6 +364,26 @@ def test_a_wait_draws_no_warning_from_the_luck_of_one_short_run():
         assert not list(delay_warnings(scenario, resolve(scenario)))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("given_s", [None, 0.004])
+def test_a_scheme_with_a_filter_gets_its_own_wait_unless_one_is_given(given_s):
+    rng = np.random.default_rng(0)
+    delays_s = PD["plant.dt"] * (0.8 + rng.exponential(0.3, 500))
+    held = pendulum(PD | log_of(delays_s, PD["plant.dt"]) | {"controller.wait_s": given_s})
+    waits = {
+        holds: resolve(
+            treeloop.load(held, {"controller.estimator": name})
+        ).scenario.controller.wait_s
+        for holds, name in ((True, "hold"), (False, "kalman"))
+    }
+    assert (waits[True] == waits[False]) == (given_s is not None)
+    designed = [each.simulated for each in treeloop.design(held, runs=4, workers=1).candidates]
+    for summaries in designed, treeloop.compare(held, runs=4, steps=100, workers=1):
+        assert {(s["estimator"] == "hold", s["delay"]["wait_s"]) for s in summaries} == {
+            *waits.items()
+        }
+
+
 def test_a_study_has_used_all_of_a_log_if_any_of_its_runs_has(blueprint):
     Path("loss.csv").write_text("lost\n" + "1\n" * 5 + "0\n" * 95)
     replayed = blueprint("pid", {"channel": {"kind": "trace", "file": "loss.csv"}})

@@ -26,7 +26,7 @@ from treeloop.studies.choice.ranking import beats, link_costs, ranked
 from treeloop.studies.choice.shortlist import plain_packets, with_rivals
 from treeloop.studies.choice.trial import Trial, last_event, whole_steps
 from treeloop.studies.choice.tuning import best_of_each
-from treeloop.studies.choice.variants import resolved, variant
+from treeloop.studies.choice.variants import for_filters, resolved, variant
 from treeloop.studies.summary_table import write_summaries
 from treeloop.studies.wording import conclusion
 
@@ -94,9 +94,9 @@ def compare(
     if out is not None:
         check_free(Path(out))
     given = given.model_copy(update={"clock": base.scenario.clock})
-    given = _with_one_filter(given, base)
     _warn_if_cut_short(given)
-    lists = _shortlists(given, base.n)
+    shared = _with_one_filter(given, base)
+    lists = _shortlists(shared, for_filters(shared, given), base.n)
     batch.warn_of_the_engine(each[0] for each in lists.values())
     pilot_runs = _pilot_runs(runs, given.steps)
     pilots, finals = pilot_runs * sum(map(len, lists.values())), runs * len(lists)
@@ -138,22 +138,26 @@ def usual_steps(given: Scenario) -> int:
     return min(whole, _LONGEST_USUAL_RUN)
 
 
-def _shortlists(given: Scenario, n: int) -> dict[str, list[Blueprint]]:
-    """Return, by the name of each row, the planner's scheme and then its rivals."""
-    planned = {}
+def _shortlists(given: Scenario, filtered: Scenario, n: int) -> dict[str, list[Blueprint]]:
+    """Return, by the name of each row, the planner's scheme and then its rivals.
+
+    Schemes with a filter take the wait of `filtered`, and those that hold keep the given one.
+    """
+    lists = {}
     for name, code, estimator in SCHEMES:
         try:
-            planned[name] = playable(variant(given, n, code=code, estimator=estimator))
+            planned = playable(variant(filtered, n, code=code, estimator=estimator))
         except InputError as error:
             _log.warning("%s is left out: %s", name, error)
+        else:
+            lists[name] = with_rivals(filtered, planned, thorough=True)
     holds = given.controller.estimator if given.controller.traits.holds else None
     if holds and (held := resolved(variant(given, n, code="tree", estimator=holds))):
-        planned[holds] = held
-    lists = {name: with_rivals(given, each, thorough=True) for name, each in planned.items()}
+        lists[holds] = with_rivals(given, held, thorough=True)
     # Beside plain packets that are held, the same with a filter show what is the code's gain.
     rows = {"plain-kalman": None, "plain": holds} if holds else {"plain": None}
     for name, estimator in rows.items():
-        if packets := plain_packets(given, n, estimator):
+        if packets := plain_packets(given if estimator else filtered, n, estimator):
             lists[name] = packets
     if not lists:
         raise InputError(f"code.n: no scheme can run this plant on {n} bits. Use more")
@@ -175,7 +179,7 @@ def _warn_if_cut_short(given: Scenario) -> None:
 
 
 def _with_one_filter(given: Scenario, base: Blueprint) -> Scenario:
-    """Return the scenario with one wait and one pilot's errors for every scheme."""
+    """Return the scenario with its wait, and one pilot's errors for every scheme."""
     piloted, given = base.scenario, with_wait(given, base.scenario.controller.wait_s)
     if piloted.controller.model_error is None:
         piloted = after_pilot(variant(given, None, code="tree"))

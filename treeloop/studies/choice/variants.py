@@ -5,7 +5,9 @@ from typing import Any
 from common import limits
 from common.errors import InputError
 from common.planning.blueprint import Blueprint, resolve
+from common.planning.resolution import after_pilot
 from common.scenario.schema import CodeSettings, QuantizerSettings, Scenario
+from common.scenario.time_keys import with_wait
 
 
 def variant(
@@ -36,6 +38,21 @@ def variant(
             "controller": given.controller.model_copy(update={"estimator": estimator}),
         }
     )
+
+
+def for_filters(given: Scenario, written: Scenario) -> Scenario:
+    """Return `given` with the wait for schemes with a filter, unless the user has `written` one.
+
+    Schemes share the scenario's derived wait. But one that suits `hold` can be poor for a filter,
+    which makes up for a late packet.
+    """
+    if written.controller.wait_s is not None or not given.controller.traits.holds:
+        return given
+    try:
+        derived = after_pilot(with_wait(variant(given, given.code.n), None))
+    except InputError:  # of a class that cannot be loaded, which the runs will report
+        return given
+    return with_wait(given, derived.controller.wait_s)
 
 
 def resolved(scenario: Scenario) -> Blueprint | None:

@@ -12,6 +12,7 @@ from common.planning.sizing.plant_analysis import analysis_of
 from common.plant.modes import growth_bits
 from common.scenario.kinds import CodeKind
 from common.scenario.schema import Scenario
+from common.scenario.time_keys import with_wait
 from treeloop.scoring.summary import Summary
 from treeloop.studies.choice.trial import Trial
 from treeloop.studies.design.endurance import Outage
@@ -78,6 +79,7 @@ class SchemeEvaluator:
         self.links = cache(lambda n: Links.of(given, n).worst())
         self._best_links = cache(lambda n: Links.of(given, n).best())
         self.floor = cache(lambda n: self.predictor.floor(self.model, n, self.links(n)))
+        self._at_wait = cache(lambda wait_s: SchemeEvaluator(with_wait(given, wait_s)))
 
     def _impossible(self, n: int, k: int, code: CodeKind) -> str | None:
         """Return why no scheme at all can work with this n and k, or None.
@@ -112,6 +114,8 @@ class SchemeEvaluator:
 
     def assess(self, blueprint: Blueprint) -> Evaluation:
         """Return the verdict together with the predicted penalty."""
+        if (wait_s := blueprint.scenario.controller.wait_s) != self._given.controller.wait_s:
+            return self._at_wait(wait_s).assess(blueprint)
         judged = self.verdict(blueprint)
         found = self.predictor.penalty(blueprint, judged.guarantee, self.links(blueprint.n))
         found = Prediction(rank=found.rank) if self._fails else found

@@ -15,7 +15,7 @@ from common.scenario.schema import Scenario
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.frame_sizes import frame_sizes
 from treeloop.simulation.batch import Progress, check_runs
-from treeloop.studies.choice.variants import resolved
+from treeloop.studies.choice.variants import for_filters, resolved
 from treeloop.studies.design.advice.bottleneck import bottleneck
 from treeloop.studies.design.advice.contest import (
     Entry,
@@ -79,7 +79,7 @@ def design(
     evaluator = SchemeEvaluator(given)
     other_ks = [each for each in _shown(given, blueprint, n, k) if each != k]
     rows = _rows(given, evaluator, n, other_ks)
-    schemes = proposed(given, blueprint, filter(None, rows.values()))
+    schemes = proposed(for_filters(given, written), blueprint, filter(None, rows.values()))
     simulate = partial(contest, evaluator=evaluator, runs=runs, workers=workers, progress=progress)
     entries, untried = _as_far_as_possible(schemes, simulate, evaluator)
     owns = (each for each in entries if each.judged.blueprint is blueprint)

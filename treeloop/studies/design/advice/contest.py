@@ -111,7 +111,7 @@ def _is_settled(trials: Sequence[Trial]) -> bool:
 
 
 def piloted(written: Scenario) -> Scenario:
-    """Return the scenario with the wait and the pilot's errors that every scheme shares."""
+    """Return the scenario with its wait, and the pilot's errors that every scheme shares."""
     try:
         measured = after_pilot(written)
     except InputError:  # if that is for a class which cannot be loaded, the model may yet answer
