@@ -139,7 +139,9 @@ def _likely_slip(blueprint: Blueprint) -> str:
         in_s = {"system": system.model_copy(update={"continuous": True})}
         controller = scenario.controller.model_copy(update=in_s)
         if is_stable(scenario.model_copy(update={"controller": controller}), 1.0):
-            return ". It was read as discrete. With controller.system.continuous = true it does"
+            return (
+                ". It was read as discrete. With controller.system.continuous = true it is stable"
+            )
     return ""
 
 

@@ -231,6 +231,9 @@ def _advice(design: Design, best: Candidate, summary: Summary) -> str:
         return f"{text}, as the scenario does."
     if design.given.controller.estimator not in (None, summary["estimator"]):
         text += f', with the estimator "{summary["estimator"]}"'
+    wait_s = best.scenario.controller.wait_s
+    if design.blueprint and wait_s != design.blueprint.scenario.controller.wait_s:
+        text += f" and controller.wait_s = {wait_s:g}"
     text += f", for {_penalty(summary)}."
     return text + (f" The scenario sends {_size(design.n)}." if design.n != code.n else "")
 
