@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from common.arrays import Floats, Integers
-from common.links.link import MOST_ORDERED_STEPS, SAMPLE_STEPS, Link
+from common.links.link import SAMPLE_STEPS, Link
 from common.links.transit import NEVER, STREAMS, Passage, first_arrivals, newest_arrived
 from common.scenario.schema import REORDER_STEPS, LinkSettings
 from common.streams import derive_seed
@@ -106,23 +106,23 @@ def in_transit(link: Link, all_delays: bool = True) -> Floats:
     return tail
 
 
-def in_transit_in_order(link: Link) -> Floats:
-    """Return the same with all delays, of which the link's own come in their true order.
+def lossless_tail(link: Link) -> Floats:
+    """Return `in_transit` with all delays, of which the link's own come in their true order.
 
     That matters, since a late packet does little harm if the next one is on time.
     """
     if not link.own_delays[1]:
         return in_transit(link)
-    once = steps_of_delays(link)
-    return tail_of(without_losses(link, once * math.ceil(SAMPLE_STEPS / once)))
+    period = period_of_delays(link)
+    return tail_of(lossless_ages(link, period * math.ceil(SAMPLE_STEPS / period)))
 
 
-def steps_of_delays(link: Link) -> int:
-    """Return the plant's steps after which `without_losses` starts over."""
-    return min(len(link.own_delays_in_order) * link.every, MOST_ORDERED_STEPS)
+def period_of_delays(link: Link) -> int:
+    """Return the plant's steps in which `lossless_ages` goes through the link's delays once."""
+    return len(link.own_delays_in_order) * link.every
 
 
-def without_losses(link: Link, steps: int) -> Integers:
+def lossless_ages(link: Link, steps: int) -> Integers:
     """Return the age of the newest packet at each of so many steps, with the lost ones cut out."""
     settings, each = link.settings.model_copy(update={"outages": ()}), np.arange(steps)
     own = link.own_delays_in_order.take(each // link.every, mode="wrap")[None]

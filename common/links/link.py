@@ -29,7 +29,7 @@ from common.streams import Uniforms, derive_seed, run_seed
 
 SAMPLE_STEPS = 2**15  # shows bursts down to one in 30,000 steps, and takes milliseconds to weigh
 _SAMPLE_PACKETS = 2**18  # so that a sample is no slower where a step has many packets
-MOST_ORDERED_STEPS = 2**20  # of delays that are followed in their order, in a fraction of a second
+_ORDERED_PACKETS = 2**20  # whose delays can be followed in their order in a fraction of a second
 
 QUANTILES = np.linspace(0, 1, 1001)  # at which delays are described
 # The same in an order that has nothing to do with the first, for a delay that is independent of it.
@@ -160,15 +160,15 @@ class Link(ABC):
 
     @cached_property
     def own_delays_in_order(self) -> Floats:
-        """The own delays of the steps that arrive, in a log or a sample. There is at least one."""
+        """The own delays of the steps that arrive, in an `overview`. There is at least one."""
         if not self.own_delays[1]:
             return np.zeros(1)
-        lost, late = self.sample(min(self.steps, MOST_ORDERED_STEPS // self.packets))
+        lost, late = self.overview(max(1024, _ORDERED_PACKETS // (self.packets * self.every)))
         return np.zeros(1) if lost.all() else late[~lost.all(axis=1)]
 
     @property
     def own_quantiles(self) -> Floats:
-        """The same at each of `QUANTILES`."""
+        """The own delays of what arrives, at each of `QUANTILES`."""
         return quantiles_of(self.own_delays_in_order)
 
     @cached_property
@@ -242,6 +242,10 @@ class Link(ABC):
         """Return the lost packets and the delay of so many steps, whatever the scenario's seed."""
         lost, late = self.lose_runs(derive_seed(0, "planning"), range(1), np.full(steps, self.p))
         return lost[0], late[0]
+
+    def overview(self, most: int) -> tuple[Flags, Floats]:
+        """Return a `sample` that stands for all of the link's `steps`, in at `most` so many."""
+        return self.sample(min(self.steps, most))
 
     @cached_property
     def _all_losses(self) -> Flags:

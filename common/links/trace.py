@@ -19,6 +19,7 @@ Settings = TypeVar("Settings", bound=TraceSettings)
 Block = tuple[int, Flags, Floats]  # a first step, and `sample` from there on
 
 _BLOCK_STEPS = 64  # looked up at once, which takes hardly longer than one step
+_STRETCH_STEPS = 1024  # of an overview: long enough for congestion to do its harm
 
 # Each cache has room for the two directions of one scenario.
 _losses = lru_cache(maxsize=2)(unpack_losses)
@@ -82,6 +83,14 @@ class MeasuredLog(Link):
             return lost, np.zeros(steps)
         lost |= self._delays_s[met] >= self._longest_s
         return lost, np.where(lost, 0.0, self._steps_late(self._delays_s[met])).max(axis=1)
+
+    def overview(self, most: int) -> tuple[Flags, Floats]:
+        """Return all of the log, or else stretches that are spread evenly over it."""
+        if self.steps <= most:
+            return self.sample(self.steps)
+        firsts = np.linspace(0, self.steps - _STRETCH_STEPS, most // _STRETCH_STEPS, dtype=np.int64)
+        lost, late = zip(*(self.sample(_STRETCH_STEPS, first) for first in firsts), strict=True)
+        return np.concatenate(lost), np.concatenate(late)
 
     def mean_loss(self) -> float:
         if self.settings.losses is None:

@@ -17,6 +17,7 @@ from common.scenario.time_keys import with_wait
 from common.streams import Uniforms
 from tests.support.own_loops import PENDULUM, pendulum, timed_pendulums
 from treeloop.scoring.trace_use import trace_use
+from treeloop.studies.design.short_answer import short_answer
 
 DT = PENDULUM["dt"]
 TWIN = control.c2d(control.ss(PENDULUM["A"], [[0], [1]], PENDULUM["C"], 0), DT)
@@ -165,6 +166,40 @@ def test_that_share_follows_a_logs_delays_in_their_order(law, late_steps, within
     scenario = pendulum(law | log)
     summary = treeloop.simulate(scenario, steps=steps, runs=20, workers=1).summary
     assert 1 / within < summary["delay"]["penalty"] / summary["penalty"] < within
+
+
+def delays_alone(keys):
+    return treeloop.simulate(pendulum(keys), steps=5).summary["delay"]["penalty"]
+
+
+def test_that_share_does_not_depend_on_where_in_a_log_the_congestion_lies():
+    far_start = PD | {"plant.x0": [0.3, 0]}
+    shares = [
+        delays_alone(far_start | congested(6000, first, 200, 7, PD["plant.dt"]))
+        for first in (2900, 3900, 4000, 5700)
+    ]
+    assert shares == pytest.approx([shares[0]] * 4, rel=0.05)
+    assert shares[0] > 2
+
+
+def test_that_share_counts_the_end_of_a_log_of_millions_of_steps():
+    early, late = (
+        delays_alone(congested(3600, first, 300, 0.1, 1.0) | {"plant.dt": 0.002})
+        for first in (100, 3000)
+    )
+    assert late == pytest.approx(early, rel=0.02)
+
+
+def test_that_share_knows_that_commands_of_varying_lateness_can_lose_the_plant():
+    both = {"command.file": "delays.csv", "command.timing": True, "plant.state_limit": 100}
+    mild, bad = (
+        treeloop.simulate(
+            pendulum(congested(2000, 1300, 400, late_steps, DT) | both), steps=2000, runs=20
+        ).summary
+        for late_steps in (1, 3)
+    )
+    assert mild["delay"]["penalty"] == pytest.approx(mild["penalty"], rel=0.1)
+    assert bad["diverged"] and bad["delay"]["loses_plant"]
 
 
 def test_a_congested_stretch_that_passes_the_state_limit_is_named_as_the_cause():
@@ -369,6 +404,7 @@ def test_a_wait_draws_no_warning_from_the_luck_of_one_short_run():
 def test_a_scheme_with_a_filter_gets_its_own_wait_unless_one_is_given(given_s):
     rng = np.random.default_rng(0)
     delays_s = PD["plant.dt"] * (0.8 + rng.exponential(0.3, 500))
+    delays_s[200:215] = np.nan  # a gap, for which a filter is advised
     held = pendulum(PD | log_of(delays_s, PD["plant.dt"]) | {"controller.wait_s": given_s})
     waits = {
         holds: resolve(
@@ -377,7 +413,10 @@ def test_a_scheme_with_a_filter_gets_its_own_wait_unless_one_is_given(given_s):
         for holds, name in ((True, "hold"), (False, "kalman"))
     }
     assert (waits[True] == waits[False]) == (given_s is not None)
-    designed = [each.simulated for each in treeloop.design(held, runs=4, workers=1).candidates]
+    answer = treeloop.design(held, runs=4, workers=1)
+    text = " ".join(line.strip() for row in short_answer(answer, "") for line in row)
+    assert (f"and controller.wait_s = {waits[False]:g}, for" in text) == (given_s is None)
+    designed = [each.simulated for each in answer.candidates]
     for summaries in designed, treeloop.compare(held, runs=4, steps=100, workers=1):
         assert {(s["estimator"] == "hold", s["delay"]["wait_s"]) for s in summaries} == {
             *waits.items()

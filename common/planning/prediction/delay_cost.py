@@ -70,9 +70,11 @@ def penalty_of_delays(scenario: Scenario) -> float | None:
     """
     if scenario.controller.class_name:
         return None
-    if has_formula(scenario):
-        return Forecast(scenario).of_delays(_bits(scenario))
     analysis, links = analysis_of(scenario), Links.of(scenario, _bits(scenario))
+    # The formula takes the controller to know which inputs act. It does not if commands jitter.
+    least, most = links.commands.lateness if links.commands else (0, 0)
+    if has_formula(scenario) and least == most:
+        return Forecast(scenario).of_delays(_bits(scenario))
     perfect = _tried(scenario, analysis.ideal, Links(links.forward, None), _at_once)
     if perfect.loses_plant or not perfect.cost:
         return None
@@ -98,14 +100,16 @@ def _typical_stretches(links: Links) -> Iterator[tuple[float, dict[Link, Integer
     """Yield a few trials' ages without losses, each with the share of a log that it stands for.
 
     The stretch with the most delay stands for itself, and calmer ones for ever more of their like.
-    So a few seconds of congestion are met in a log of any length, and get their true weight.
+    So a few seconds of congestion in a long log are met, and get their true weight.
     """
-    used = [link for link in links if link]
-    count = max(-(-ages.steps_of_delays(link) // _TRIAL_STEPS) for link in used)
-    stretches = {
-        link: ages.without_losses(link, count * _TRIAL_STEPS).reshape(count, -1) for link in used
-    }
-    harm = np.sum([np.square(each).sum(axis=1) for each in stretches.values()], axis=0)
+    count = -(-max(ages.period_of_delays(link) for link in links if link) // _TRIAL_STEPS)
+    whole = {link: ages.lossless_ages(link, count * _TRIAL_STEPS) for link in links if link}
+    harm = np.square(np.sum([*whole.values()], axis=0))
+    # The worst congestion goes amid a stretch, where no cut and no start of a run disturbs it.
+    so_far, half = np.cumsum(np.concatenate([harm, harm[:_TRIAL_STEPS]])), _TRIAL_STEPS // 2
+    shift = half // 2 - int((so_far[half:] - so_far[:-half]).argmax())
+    stretches = {link: np.roll(each, shift).reshape(count, -1) for link, each in whole.items()}
+    harm = np.roll(harm, shift).reshape(count, -1).sum(axis=1)
     starts = [_GROUP_GROWTH**i for i in range(count.bit_length()) if _GROUP_GROWTH**i < count]
     for alike in np.split(np.argsort(-harm, kind="stable"), starts):
         middle = alike[len(alike) // 2]

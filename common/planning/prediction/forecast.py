@@ -147,7 +147,7 @@ class Forecast:
         at_once = np.searchsorted(AGES, int(ideal.model.exact_delay) + since)
         cost = float(ideal.perfect_curves[Curve.ACTUAL, at_once].mean())
         without = max(cost / self._perfect, 1e-9)
-        tails = [ages.in_transit_in_order(link) for link in Links.of(self.scenario, n) if link]
+        tails = [ages.lossless_tail(link) for link in Links.of(self.scenario, n) if link]
         return self._unquantized(self._adding(tails, np.asarray), ages.fixed(0)) / without
 
     def _unquantized(self, later: Floats, tail: Floats) -> float:

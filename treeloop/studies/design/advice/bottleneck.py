@@ -109,7 +109,8 @@ def _with_a_good_scheme(own: Trial | None, best: Trial) -> Cause:
     floor = best.summary["regulation_floor"] or 1.0
     if max(floor, best.over_floor) < policy.NEAR:
         return "nothing"
-    of_delays = (best.summary["delay"] or {}).get("penalty") or 1.0
+    delay = best.summary["delay"] or {}
+    of_delays = math.inf if delay.get("loses_plant") else delay.get("penalty") or 1.0
     is_mostly_delay = of_delays**2 > floor * best.over_floor or not best.summary["damaged_share"]
     return "delay" if of_delays > policy.NEAR and is_mostly_delay else "link"
 
