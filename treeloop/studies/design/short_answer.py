@@ -221,21 +221,29 @@ def _advice(design: Design, best: Candidate, summary: Summary) -> str:
     """Return what to send, what that takes and costs, and how the scenario's own scheme differs."""
     code, size = best.scenario.code, _size(best.scenario.code.n or 0)
     if summary["diverged"]:
-        text = f"The least bad is {_contents(best)}: {size} a packet. It lost the plant in "
-        return f"{text}{_lost(summary)}{_floats_beside(design, best)}."
+        return (
+            f"The least bad is {_contents(best)}: {size} a packet{_other_keys(design, best)}. "
+            f"It lost the plant in {_lost(summary)}{_floats_beside(design, best)}."
+        )
     text = f"Send {_contents(best)}"
     if code.traits.sends_floats and _no_code_is_cheaper(design, summary):
         text = f"Just send {_contents(best)}; a code buys nothing here"
     text += f": {size} a packet"
     if best.is_own:
         return f"{text}, as the scenario does."
-    if design.given.controller.estimator not in (None, summary["estimator"]):
-        text += f', with the estimator "{summary["estimator"]}"'
-    wait_s = best.scenario.controller.wait_s
-    if design.blueprint and wait_s != design.blueprint.scenario.controller.wait_s:
-        text += f" and controller.wait_s = {wait_s:g}"
-    text += f", for {_penalty(summary)}."
+    text += f"{_other_keys(design, best)}, for {_penalty(summary)}."
     return text + (f" The scenario sends {_size(design.n)}." if design.n != code.n else "")
+
+
+def _other_keys(design: Design, best: Candidate) -> str:
+    """Return the estimator and the wait that a scheme needs in the place of the scenario's."""
+    needed = best.scenario.controller
+    if design.given.controller.estimator in (None, needed.estimator):
+        return ""
+    text = f', with the estimator "{needed.estimator}"'
+    if design.blueprint and needed.wait_s != design.blueprint.scenario.controller.wait_s:
+        text += f" and controller.wait_s = {needed.wait_s:g}"
+    return text
 
 
 def _lost(summary: Summary) -> str:
