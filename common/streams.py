@@ -18,6 +18,9 @@ def derive_seed(seed: int, *labels: int | str) -> int:
     return int.from_bytes(hashlib.shake_128(text.encode()).digest(8), "little") >> 1
 
 
+PLANNING_SEED = derive_seed(0, "planning")  # a plan must not depend on the scenario's seed
+
+
 def run_seed(seed: int, index: int) -> int:
     """Return the seed of a study's run number `index`. The first keeps the scenario's own."""
     return derive_seed(seed, "run", index) if index else seed

@@ -12,7 +12,7 @@ from common.arrays import Floats, Integers
 from common.links.link import SAMPLE_STEPS, Link
 from common.links.transit import NEVER, STREAMS, Passage, first_arrivals, newest_arrived
 from common.scenario.schema import REORDER_STEPS, LinkSettings
-from common.streams import derive_seed
+from common.streams import PLANNING_SEED
 
 _EXACT_AGES = 128  # beyond it each octave has 16 ages, so that none is off by over 6%
 AGES: Integers = np.concatenate(
@@ -126,7 +126,6 @@ def lossless_ages(link: Link, steps: int) -> Integers:
     """Return the age of the newest packet at each of so many steps, with the lost ones cut out."""
     settings, each = link.settings.model_copy(update={"outages": ()}), np.arange(steps)
     own = link.own_delays_in_order.take(each // link.every, mode="wrap")[None]
-    seeds = [derive_seed(0, "planning")]
-    due = first_arrivals(settings, link.passage, seeds, STREAMS[link.title], own)
+    due = first_arrivals(settings, link.passage, [PLANNING_SEED], STREAMS[link.title], own)
     newest: Integers = newest_arrived(np.where(each % link.every, NEVER, due))[0]
     return each - newest

@@ -25,7 +25,7 @@ from common.links.transit import NEVER, STREAMS, Passage, first_arrivals
 from common.plant.handover import ROUNDING_STEPS
 from common.scenario.kinds import LINKS
 from common.scenario.schema import ChannelSettings
-from common.streams import Uniforms, derive_seed, run_seed
+from common.streams import PLANNING_SEED, Uniforms, run_seed
 
 SAMPLE_STEPS = 2**15  # shows bursts down to one in 30,000 steps, and takes milliseconds to weigh
 _SAMPLE_PACKETS = 2**18  # so that a sample is no slower where a step has many packets
@@ -240,7 +240,7 @@ class Link(ABC):
 
     def sample(self, steps: int) -> tuple[Flags, Floats]:
         """Return the lost packets and the delay of so many steps, whatever the scenario's seed."""
-        lost, late = self.lose_runs(derive_seed(0, "planning"), range(1), np.full(steps, self.p))
+        lost, late = self.lose_runs(PLANNING_SEED, range(1), np.full(steps, self.p))
         return lost[0], late[0]
 
     def overview(self, most: int) -> tuple[Flags, Floats]:

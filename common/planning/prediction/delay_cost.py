@@ -24,9 +24,8 @@ from common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of
 from common.plant.dynamics import Dynamics, actual_model
 from common.plant.timetable import Timetable
 from common.scenario.schema import Scenario
-from common.streams import derive_seed
+from common.streams import PLANNING_SEED
 
-_SEED = derive_seed(0, "planning")  # a plan must not depend on the scenario's seed
 _TRIAL_STEPS = 2000  # tells costs apart that differ by a few percent, unless one burst rules them
 _AMPLE_BITS = 64  # for an n that is still open: on a link of bits, something always arrives
 _GROUP_GROWTH = 4  # so that a log of a million packets takes six trials
@@ -92,7 +91,8 @@ def _at_once(link: Link) -> Integers:
 def _ages_with_losses(link: Link) -> Integers:
     """Return, for each step of a trial, the age of the newest step that has come through."""
     rates, down = np.full(_TRIAL_STEPS, link.p), np.zeros(_TRIAL_STEPS, np.bool_)
-    newest: Integers = newest_arrived(link.carry_runs(_SEED, range(1), rates, down)[1])[0]
+    _, due = link.carry_runs(PLANNING_SEED, range(1), rates, down)
+    newest: Integers = newest_arrived(due)[0]
     return np.arange(_TRIAL_STEPS) - newest
 
 
@@ -105,15 +105,22 @@ def _typical_stretches(links: Links) -> Iterator[tuple[float, dict[Link, Integer
     count = -(-max(ages.period_of_delays(link) for link in links if link) // _TRIAL_STEPS)
     whole = {link: ages.lossless_ages(link, count * _TRIAL_STEPS) for link in links if link}
     harm = np.square(np.sum([*whole.values()], axis=0))
-    # The worst congestion goes amid a stretch, where no cut and no start of a run disturbs it.
-    so_far, half = np.cumsum(np.concatenate([harm, harm[:_TRIAL_STEPS]])), _TRIAL_STEPS // 2
-    shift = half // 2 - int((so_far[half:] - so_far[:-half]).argmax())
+    shift = _centring_shift(harm)
     stretches = {link: np.roll(each, shift).reshape(count, -1) for link, each in whole.items()}
-    harm = np.roll(harm, shift).reshape(count, -1).sum(axis=1)
+    worst_first = np.argsort(-np.roll(harm, shift).reshape(count, -1).sum(axis=1), kind="stable")
     starts = [_GROUP_GROWTH**i for i in range(count.bit_length()) if _GROUP_GROWTH**i < count]
-    for alike in np.split(np.argsort(-harm, kind="stable"), starts):
+    for alike in np.split(worst_first, starts):
         middle = alike[len(alike) // 2]
         yield len(alike) / count, {link: each[middle] for link, each in stretches.items()}
+
+
+def _centring_shift(harm: Integers) -> int:
+    """Return the roll that puts the worst half of a trial's steps in the middle of the first trial.
+
+    There the congestion is neither cut in two nor mixed with the start of the run.
+    """
+    so_far, half = np.cumsum(np.concatenate([harm, harm[:_TRIAL_STEPS]])), _TRIAL_STEPS // 2
+    return half // 2 - int((so_far[half:] - so_far[:-half]).argmax())
 
 
 def _tried(
@@ -124,7 +131,7 @@ def _tried(
     law = build_law(scenario, analysis.model, analysis.regulator)
     sensor = IdealSensor.like(scenario, analysis.perfect_gains)
     plant = Dynamics(actual_model(scenario.plant, analysis.nominal))
-    loop = IdealLoop(plant, sensor, law, timetable, _SEED, loaded=False)
+    loop = IdealLoop(plant, sensor, law, timetable, PLANNING_SEED, loaded=False)
     played = np.zeros_like(steps)
     if links.commands:
         commanded = np.maximum(steps - ages_on(links.commands), NEVER)
