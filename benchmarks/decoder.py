@@ -9,12 +9,12 @@ from time import perf_counter
 import numpy as np
 
 import treeloop
-from common.arrays import pack_bits
-from common.coding.tree_code import ToeplitzCode
-from controller.decoders.decoder import Arrival
-from controller.decoders.erasure import ErasureDecoder
-from observer.encoder import Encoder
 from tests.support.oracles import GaloisDecoder
+from treeloop.common.arrays import pack_bits
+from treeloop.common.coding.tree_code import ToeplitzCode
+from treeloop.controller.decoders.decoder import Arrival
+from treeloop.controller.decoders.erasure import ErasureDecoder
+from treeloop.observer.encoder import Encoder
 from treeloop.simulation.batch import Chunk, score_chunk
 from treeloop.simulation.engine import playable
 

@@ -13,10 +13,10 @@ from collections import Counter
 
 import psutil
 
-from common.process import connection
-from common.protocol import node, wire
 from tests.support.brokers import Broker
 from tests.support.processes import ROLES, Processes
+from treeloop.common.process import connection
+from treeloop.common.protocol import node, wire
 
 STEPS = 5_000
 
@@ -43,7 +43,7 @@ def timed_node(role, arguments):
     watch(connection.Connection, "send", "paho and the socket, sending")
     sys.argv[1:] = arguments
     try:
-        importlib.import_module(f"{role}.cli").main()
+        importlib.import_module(f"treeloop.{role}.cli").main()
     finally:
         spent_s["paho, asyncio and the socket, receiving"] = (
             time.process_time() - marks[0] - spent_s.total()

@@ -10,9 +10,9 @@ from time import process_time
 
 import numpy as np
 
-from common.errors import InputError
-from common.files.traces import read_trace
-from common.limits import MAX_TRACE_BYTES
+from treeloop.common.errors import InputError
+from treeloop.common.files.traces import read_trace
+from treeloop.common.limits import MAX_TRACE_BYTES
 
 # A header, and the line for packet i with a round-trip time and a signal strength.
 LOGS = {

@@ -1,3 +1,3 @@
-from channel.cli import main
+from treeloop.channel.cli import main
 
 main()

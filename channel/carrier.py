@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import pack_bits, pack_rows
-from common.links import transit
-from common.links.custom import CustomChannel
-from common.links.link import Link
-from common.links.memoryless import IndependentLosses
-from common.streams import Stream
+from treeloop.common.arrays import pack_bits, pack_rows
+from treeloop.common.links import transit
+from treeloop.common.links.custom import CustomChannel
+from treeloop.common.links.link import Link
+from treeloop.common.links.memoryless import IndependentLosses
+from treeloop.common.streams import Stream
 
 # A link that joins late runs through so many earlier steps. Two chains of bursts that meet the same
 # draws agree from the first time that they are in the same state, which is long before their end.

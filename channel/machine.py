@@ -3,15 +3,15 @@
 from collections import OrderedDict
 from collections.abc import Mapping
 
-from channel.carrier import Fate, carrier_of
-from common.arrays import from_bytes, to_bytes
-from common.errors import Rejected
-from common.limits import MAX_MERGED_STEPS
-from common.links.directions import ack_passage
-from common.links.transit import Transit
-from common.planning.blueprint import Blueprint
-from common.protocol.follower import Stage
-from common.protocol.messages import (
+from treeloop.channel.carrier import Fate, carrier_of
+from treeloop.common.arrays import from_bytes, to_bytes
+from treeloop.common.errors import Rejected
+from treeloop.common.limits import MAX_MERGED_STEPS
+from treeloop.common.links.directions import ack_passage
+from treeloop.common.links.transit import Transit
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.follower import Stage
+from treeloop.common.protocol.messages import (
     Ack,
     AckStep,
     Coded,

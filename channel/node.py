@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from channel.machine import Channel
-from common.planning.blueprint import Blueprint
-from common.protocol.follower import Worker
+from treeloop.channel.machine import Channel
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.follower import Worker
 
 
 class ChannelNode(Worker):

@@ -61,7 +61,7 @@ class RunError(TreeloopError):
     >>> import treeloop
     >>> treeloop.save("scalar", "no such folder/mine.toml")
     Traceback (most recent call last):
-    common.errors.RunError: cannot write no such folder/mine.toml: ...
+    treeloop.common.errors.RunError: cannot write no such folder/mine.toml: ...
     """
 
 
@@ -71,7 +71,7 @@ class InputError(TreeloopError, ValueError):
     >>> import treeloop
     >>> treeloop.load("scalar", {"channel.p": 2})
     Traceback (most recent call last):
-    common.errors.InputError: channel.p: should be less than or equal to 1, got 2
+    treeloop.common.errors.InputError: channel.p: should be less than or equal to 1, got 2
     """
 
     exit_code = 2

@@ -4,11 +4,12 @@ import os
 import sys
 from pathlib import Path
 
+import treeloop
+
 
 def python_module(module: str, *arguments: str) -> tuple[list[str], dict[str, str]]:
     """Return the command and the environment, with which it imports what this process does."""
-    # -P keeps a controller.py in the working directory from being taken for ours.
     command = [sys.executable or "", "-P", "-m", module, *arguments]
-    # The working directory may have changed since it was searched, so ours is named outright.
-    searched = [Path(__file__).parents[1], *filter(os.path.isabs, sys.path)]
+    # Ours is named outright too, since the working directory may have changed since it was found.
+    searched = [*(Path(each).absolute() for each in sys.path), Path(treeloop.__file__).parents[1]]
     return command, os.environ | {"PYTHONPATH": os.pathsep.join(map(str, searched))}

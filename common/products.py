@@ -10,7 +10,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from common.arrays import Floats, times
+from treeloop.common.arrays import Floats, times
 
 _MOST_TERMS = 128  # from about so many on, NumPy is the quicker
 _Sums = Callable[..., list[float]]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.arrays import Floats
+from treeloop.common.arrays import Floats
 
 
 def derive_seed(seed: int, *labels: int | str) -> int:

@@ -7,15 +7,15 @@ import msgpack
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
-from common.arrays import Floats, from_bytes, to_bytes
-from common.errors import Rejected
-from common.limits import MAX_ZOOM_LEVEL
-from common.planning.blueprint import Blueprint
-from common.protocol import wire
-from common.protocol.messages import Count, Digest
-from controller.decoders.decoder import Arrival, Decoder, Past
-from controller.filters.filter import Belief
-from controller.inputs import InputLog
+from treeloop.common.arrays import Floats, from_bytes, to_bytes
+from treeloop.common.errors import Rejected
+from treeloop.common.limits import MAX_ZOOM_LEVEL
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol import wire
+from treeloop.common.protocol.messages import Count, Digest
+from treeloop.controller.decoders.decoder import Arrival, Decoder, Past
+from treeloop.controller.filters.filter import Belief
+from treeloop.controller.inputs import InputLog
 
 _Packed = tuple[
     tuple[Count, Count, Count, Count, Count],

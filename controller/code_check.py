@@ -4,9 +4,9 @@ Where bits are only erased, those that arrive are true. So the decoded steps, en
 give the very same bits.
 """
 
-from common.errors import InputError
-from common.planning.blueprint import Blueprint
-from controller.decoders.decoder import Decoder
+from treeloop.common.errors import InputError
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.controller.decoders.decoder import Decoder
 
 _CHECKED_PACKETS = 64  # another code shows at once
 _MISFITS = 3  # one forged or damaged message must not end the run

@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import Rejected
-from common.laws.law import Reading, View
-from common.limits import MAX_STEP
-from common.planning.blueprint import Blueprint
-from common.protocol.messages import Fresh
-from controller import checkpoint
-from controller.decoders.decoder import Arrival, Decoder, Past
-from controller.decoders.idle import IdleDecoder
-from controller.estimators.estimator import Estimator
-from controller.filters.filter import Belief
-from controller.inputs import InputLog
-from controller.receiver import build_blind_receiver, build_receiver, filter_for
-from controller.steering import Steering
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import Rejected
+from treeloop.common.laws.law import Reading, View
+from treeloop.common.limits import MAX_STEP
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.messages import Fresh
+from treeloop.controller import checkpoint
+from treeloop.controller.decoders.decoder import Arrival, Decoder, Past
+from treeloop.controller.decoders.idle import IdleDecoder
+from treeloop.controller.estimators.estimator import Estimator
+from treeloop.controller.filters.filter import Belief
+from treeloop.controller.inputs import InputLog
+from treeloop.controller.receiver import build_blind_receiver, build_receiver, filter_for
+from treeloop.controller.steering import Steering
 
 NOT_FINITE = "the estimate or the input is no longer finite"
 _KEPT_WHILE_BLIND_PACKETS = 64  # of inputs, for a fresh start whose first packets are lost

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from common.arrays import Floats
-from common.limits import MAX_UNHEARD_STEPS
-from common.planning.blueprint import Blueprint
-from common.planning.packets import inputs_by_packet
+from treeloop.common.arrays import Floats
+from treeloop.common.limits import MAX_UNHEARD_STEPS
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.packets import inputs_by_packet
 
 
 class InputLog:

@@ -7,11 +7,11 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from common.errors import Rejected
-from common.limits import MAX_MERGED_STEPS, MAX_REPORTED_INPUTS
-from common.planning.blueprint import Blueprint
-from common.protocol.follower import Stage
-from common.protocol.messages import (
+from treeloop.common.errors import Rejected
+from treeloop.common.limits import MAX_MERGED_STEPS, MAX_REPORTED_INPUTS
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.follower import Stage
+from treeloop.common.protocol.messages import (
     Ack,
     Command,
     Message,
@@ -22,9 +22,9 @@ from common.protocol.messages import (
     Resume,
     together,
 )
-from controller import checkpoint
-from controller.code_check import CodeCheck
-from controller.controller_end import NOT_FINITE, ControllerEnd, Estimate, News
+from treeloop.controller import checkpoint
+from treeloop.controller.code_check import CodeCheck
+from treeloop.controller.controller_end import NOT_FINITE, ControllerEnd, Estimate, News
 
 _REJOIN_S = 0.5
 _CHECKPOINT_BYTES_PER_STEP = 1024

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 
-from common.errors import InputError
-from common.planning.blueprint import Blueprint
-from common.protocol.follower import Worker
-from common.protocol.messages import Message
-from controller.machine import Controller
+from treeloop.common.errors import InputError
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.follower import Worker
+from treeloop.common.protocol.messages import Message
+from treeloop.controller.machine import Controller
 
 
 class ControllerNode(Worker):

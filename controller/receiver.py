@@ -4,24 +4,24 @@ from collections.abc import Mapping
 from pkgutil import resolve_name
 from weakref import WeakKeyDictionary
 
-from common.arrays import Floats
-from common.planning.blueprint import Blueprint, QuantizerDesign
-from controller.decoders.block import BlockDecoder
-from controller.decoders.byte_erasure import ByteErasureDecoder
-from controller.decoders.decoder import Decoder, Past
-from controller.decoders.erasure import ErasureDecoder
-from controller.decoders.idle import IdleDecoder
-from controller.decoders.plain import PlainDecoder
-from controller.decoders.search import TreeSearch
-from controller.estimators.estimator import Estimator
-from controller.estimators.soft import SoftDecisions
-from controller.estimators.source_aided import ListOverErasures, ListOverFlips
-from controller.filters.filter import Belief, Filter
-from controller.filters.floats import FloatKalman
-from controller.filters.kalman import Kalman
-from controller.filters.source_model import SourceModel
-from controller.filters.zooming import ZoomingKalman
-from controller.filters.zooming_source import ZoomingSource
+from treeloop.common.arrays import Floats
+from treeloop.common.planning.blueprint import Blueprint, QuantizerDesign
+from treeloop.controller.decoders.block import BlockDecoder
+from treeloop.controller.decoders.byte_erasure import ByteErasureDecoder
+from treeloop.controller.decoders.decoder import Decoder, Past
+from treeloop.controller.decoders.erasure import ErasureDecoder
+from treeloop.controller.decoders.idle import IdleDecoder
+from treeloop.controller.decoders.plain import PlainDecoder
+from treeloop.controller.decoders.search import TreeSearch
+from treeloop.controller.estimators.estimator import Estimator
+from treeloop.controller.estimators.soft import SoftDecisions
+from treeloop.controller.estimators.source_aided import ListOverErasures, ListOverFlips
+from treeloop.controller.filters.filter import Belief, Filter
+from treeloop.controller.filters.floats import FloatKalman
+from treeloop.controller.filters.kalman import Kalman
+from treeloop.controller.filters.source_model import SourceModel
+from treeloop.controller.filters.zooming import ZoomingKalman
+from treeloop.controller.filters.zooming_source import ZoomingSource
 
 _SHARED: WeakKeyDictionary[QuantizerDesign, dict[tuple[type[Filter], bool], Filter]] = (
     WeakKeyDictionary()
@@ -34,7 +34,7 @@ def filter_for(blueprint: Blueprint) -> Filter:
         return FloatKalman(blueprint)
     estimator = blueprint.estimator_traits
     name = estimator.zooming_filter if blueprint.tracker else estimator.filter
-    kind: type[Filter] = resolve_name(f"controller.filters.{name}")
+    kind: type[Filter] = resolve_name(f"treeloop.controller.filters.{name}")
     made = _SHARED.setdefault(blueprint.quantizer, {})
     key = kind, blueprint.code_traits.has_memory
     if key not in made:

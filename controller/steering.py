@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import InputError, Rejected
-from common.laws.law import NO_STATE, Reading, View
-from common.limits import MAX_BACKLOG_STEPS
-from common.planning.blueprint import Blueprint
-from common.plant.kalman import settled_covariance
-from common.plant.targets import Course, course_of, target_of
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError, Rejected
+from treeloop.common.laws.law import NO_STATE, Reading, View
+from treeloop.common.limits import MAX_BACKLOG_STEPS
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant.kalman import settled_covariance
+from treeloop.common.plant.targets import Course, course_of, target_of
 
 _INPUT_GRID_BITS = 16
 _VIEW_GRID_BITS = 20  # finer, since a user's gain may be any multiple of ours

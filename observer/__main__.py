@@ -1,3 +1,3 @@
-from observer.cli import main
+from treeloop.observer.cli import main
 
 main()

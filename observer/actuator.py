@@ -4,11 +4,11 @@ import heapq
 from collections import deque
 from itertools import chain, islice
 
-from common import limits
-from common.errors import Rejected
-from common.planning.blueprint import Blueprint
-from common.protocol.messages import Command
-from common.scenario.schema import Fallback
+from treeloop.common import limits
+from treeloop.common.errors import Rejected
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.messages import Command
+from treeloop.common.scenario.schema import Fallback
 
 NO_COMMAND = -1
 Input = tuple[float, ...]

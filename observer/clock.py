@@ -8,8 +8,8 @@ up is reported.
 
 from collections import deque
 
-from common.limits import MAX_BACKLOG_STEPS, MAX_MERGED_STEPS
-from common.planning.blueprint import Blueprint
+from treeloop.common.limits import MAX_BACKLOG_STEPS, MAX_MERGED_STEPS
+from treeloop.common.planning.blueprint import Blueprint
 
 _SHORTEST_STEP = 0.5  # of the period
 _MOST_BEHIND_S = 0.25

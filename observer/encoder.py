@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from common.coding.tree_code import EMPTY_DIGEST, TreeCode, extend_digest
+from treeloop.common.coding.tree_code import EMPTY_DIGEST, TreeCode, extend_digest
 
 
 class Encoder:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.arrays import Floats, times
-from common.coding.floats import PlainCode
-from common.planning.blueprint import Blueprint
-from observer.quantizer import Driving
+from treeloop.common.arrays import Floats, times
+from treeloop.common.coding.floats import PlainCode
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.observer.quantizer import Driving
 
 
 class FloatPacker:

@@ -5,12 +5,12 @@ import math
 from collections.abc import Sequence
 from operator import le
 
-from common.arrays import to_bytes
-from common.errors import InputError, Rejected
-from common.limits import MAX_DELAY_STEPS
-from common.planning.blueprint import Blueprint
-from common.planning.checks import check_before_the_end
-from common.protocol.messages import (
+from treeloop.common.arrays import to_bytes
+from treeloop.common.errors import InputError, Rejected
+from treeloop.common.limits import MAX_DELAY_STEPS
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.checks import check_before_the_end
+from treeloop.common.protocol.messages import (
     Actuate,
     Coded,
     Command,
@@ -24,13 +24,13 @@ from common.protocol.messages import (
     Sample,
     Verdict,
 )
-from common.protocol.telemetry import Telemetry
-from observer.clock import Clock
-from observer.floats import FloatPacker
-from observer.outbox import Outbox
-from observer.plant import Plant
-from observer.plant_end import PlantEnd
-from observer.schedule import Schedule
+from treeloop.common.protocol.telemetry import Telemetry
+from treeloop.observer.clock import Clock
+from treeloop.observer.floats import FloatPacker
+from treeloop.observer.outbox import Outbox
+from treeloop.observer.plant import Plant
+from treeloop.observer.plant_end import PlantEnd
+from treeloop.observer.schedule import Schedule
 
 RETRY_S = 1.0
 ANOTHER_CODE = "the controller acknowledges other bits than were sent, as with another code.seed"

@@ -4,11 +4,11 @@ import secrets
 from collections import deque
 from typing import Any
 
-from common.errors import InputError, Rejected, RunError
-from common.planning.blueprint import Blueprint
-from common.protocol.messages import Hello, Message, Request, Role, as_text
-from common.protocol.node import SILENCE_S, Node
-from observer.machine import ANOTHER_CODE, Observer
+from treeloop.common.errors import InputError, Rejected, RunError
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.messages import Hello, Message, Request, Role, as_text
+from treeloop.common.protocol.node import SILENCE_S, Node
+from treeloop.observer.machine import ANOTHER_CODE, Observer
 
 _FOR_A_SLOW_MONITOR_S = 3.0
 

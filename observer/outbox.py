@@ -3,8 +3,8 @@
 import math
 from collections import deque
 
-from common.limits import MAX_MERGED_STEPS
-from common.protocol.messages import Coded, Message, together
+from treeloop.common.limits import MAX_MERGED_STEPS
+from treeloop.common.protocol.messages import Coded, Message, together
 
 _MOST_UNANSWERED = 2  # messages
 _LONGEST_SILENCE_S = 0.016  # an answer can be lost. A slower clock's frames are never held

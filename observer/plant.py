@@ -5,11 +5,11 @@ from operator import add
 
 import numpy as np
 
-from common.arrays import Floats
-from common.planning.blueprint import Blueprint
-from common.plant import disturbances
-from common.plant.dynamics import Dynamics
-from common.streams import Uniforms
+from treeloop.common.arrays import Floats
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant import disturbances
+from treeloop.common.plant.dynamics import Dynamics
+from treeloop.common.streams import Uniforms
 
 _BLOCK_STEPS = 512
 

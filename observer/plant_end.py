@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.planning.blueprint import Blueprint
-from common.protocol.messages import Fresh
-from observer.actuator import Actuator
-from observer.encoder import Encoder
-from observer.floats import FloatPacker
-from observer.quantizer import Quantizer
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.messages import Fresh
+from treeloop.observer.actuator import Actuator
+from treeloop.observer.encoder import Encoder
+from treeloop.observer.floats import FloatPacker
+from treeloop.observer.quantizer import Quantizer
 
 
 class PlantEnd:

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
-from common.arrays import Floats
-from common.planning.blueprint import Blueprint
-from common.plant.tracker import Track
+from treeloop.common.arrays import Floats
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant.tracker import Track
 
 Driving = Callable[[int], Sequence[float]]  # the inputs of the last so many steps
 

@@ -10,8 +10,8 @@ from itertools import islice
 
 import numpy as np
 
-from common.planning.blueprint import Blueprint
-from common.plant.kalman import kalman_correction
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant.kalman import kalman_correction
 
 _KEPT_STEPS = 128  # filtering them takes about a millisecond
 # The filter starts with this many times its settled variance. With less, the estimate is biased

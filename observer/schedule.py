@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from common.arrays import Floats
-from common.errors import InputError, Rejected
-from common.limits import MAX_SCHEDULE_ENTRIES, MAX_STEP
-from common.planning.blueprint import Blueprint
-from common.planning.checks import check_change
-from common.plant.noise import per_component
-from common.plant.timetable import first_load
-from common.protocol.messages import LinkState, Wish
-from common.scenario.schema import Change
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError, Rejected
+from treeloop.common.limits import MAX_SCHEDULE_ENTRIES, MAX_STEP
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.checks import check_change
+from treeloop.common.plant.noise import per_component
+from treeloop.common.plant.timetable import first_load
+from treeloop.common.protocol.messages import LinkState, Wish
+from treeloop.common.scenario.schema import Change
 
 
 class Schedule:

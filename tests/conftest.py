@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import treeloop
-from common.planning.blueprint import resolve
+from treeloop.common.planning.blueprint import resolve
 
 settings.register_profile(
     "seeded",

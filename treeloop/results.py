@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import InputError
-from common.scenario.schema import Scenario
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError
+from treeloop.common.scenario.schema import Scenario
 from treeloop.pages.report import all_events, open_run
 from treeloop.records.folder import read_steps
 from treeloop.records.tables import pandas

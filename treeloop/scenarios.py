@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from common.defaults import DEFAULT_SCENARIO
-from common.errors import InputError
-from common.scenario import loading
-from common.scenario.schema import PlantSettings, Scenario
+from treeloop.common.defaults import DEFAULT_SCENARIO
+from treeloop.common.errors import InputError
+from treeloop.common.scenario import loading
+from treeloop.common.scenario.schema import PlantSettings, Scenario
 from treeloop.records.folder import is_recorded, write_whole
 
 Source = str | Path | Scenario

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 from numbers import Integral
 
-from common.coding.byte_code import ByteCode
-from common.coding.tree_code import ToeplitzCode
-from common.errors import InputError
-from common.files.text import excerpt
-from common.limits import MAX_CODED_BITS, MAX_GENERATOR_BITS
-from controller.decoders.byte_erasure import ByteErasureDecoder
-from controller.decoders.decoder import Arrival, Decoder
-from controller.decoders.erasure import ErasureDecoder
-from observer.encoder import Encoder
+from treeloop.common.coding.byte_code import ByteCode
+from treeloop.common.coding.tree_code import ToeplitzCode
+from treeloop.common.errors import InputError
+from treeloop.common.files.text import excerpt
+from treeloop.common.limits import MAX_CODED_BITS, MAX_GENERATOR_BITS
+from treeloop.controller.decoders.byte_erasure import ByteErasureDecoder
+from treeloop.controller.decoders.decoder import Arrival, Decoder
+from treeloop.controller.decoders.erasure import ErasureDecoder
+from treeloop.observer.encoder import Encoder
 
 _MEMORY_STEPS = 10_000
 _MOST_REMEMBERED_BITS = 2**26  # each step moves all that the encoder remembers

@@ -13,15 +13,15 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from common.arrays import Floats, Integers, spectral_radius
-from common.coding.exponents import Memoryless, binary_entropy, bisect, inverse_entropy
-from common.coding.tree_code import ToeplitzCode
-from common.errors import InputError
-from common.links.directions import forward_link
-from common.planning.sizing.modulo import FormSizer
-from common.planning.sizing.plant_analysis import nominal_model, paper_sizer
-from common.scenario.loading import from_tables
-from common.scenario.schema import Scenario
+from treeloop.common.arrays import Floats, Integers, spectral_radius
+from treeloop.common.coding.exponents import Memoryless, binary_entropy, bisect, inverse_entropy
+from treeloop.common.coding.tree_code import ToeplitzCode
+from treeloop.common.errors import InputError
+from treeloop.common.links.directions import forward_link
+from treeloop.common.planning.sizing.modulo import FormSizer
+from treeloop.common.planning.sizing.plant_analysis import nominal_model, paper_sizer
+from treeloop.common.scenario.loading import from_tables
+from treeloop.common.scenario.schema import Scenario
 
 __all__ = [
     "DistanceProfile", "Memoryless", "Requirement", "anytime_distance", "bec", "binary_entropy",

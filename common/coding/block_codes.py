@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from common.arrays import Floats, Integers
-from common.streams import Uniforms
+from treeloop.common.arrays import Floats, Integers
+from treeloop.common.streams import Uniforms
 
 _ZETA = 0.25  # a power of two, so that the search is exact and repeats on every machine
 

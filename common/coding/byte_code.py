@@ -8,8 +8,8 @@ import hashlib
 import math
 import struct
 
-from common.coding.gf256 import INVERSE, multiply
-from common.errors import InputError
+from treeloop.common.coding.gf256 import INVERSE, multiply
+from treeloop.common.errors import InputError
 
 
 class ByteCode:

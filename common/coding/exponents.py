@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from common.errors import InputError
+from treeloop.common.errors import InputError
 
 
 def binary_entropy(p: float) -> float:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from common.arrays import Floats, from_bytes, to_bytes
+from treeloop.common.arrays import Floats, from_bytes, to_bytes
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from common.arrays import Floats, Integers
+from treeloop.common.arrays import Floats, Integers
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from typing import Protocol
 
 import numpy as np
 
-from common.arrays import Bits, pack_rows, unpack_rows
-from common.errors import InputError
+from treeloop.common.arrays import Bits, pack_rows, unpack_rows
+from treeloop.common.errors import InputError
 
 
 class TreeCode(Protocol):

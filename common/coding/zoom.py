@@ -16,8 +16,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from common.arrays import Floats, Integers
-from common.limits import MAX_OUTPUTS, MAX_ZOOM_LEVEL
+from treeloop.common.arrays import Floats, Integers
+from treeloop.common.limits import MAX_OUTPUTS, MAX_ZOOM_LEVEL
 
 LEVELS_PER_OCTAVE = 64
 MARGIN_BINS = 1 / 64  # how far the two sides' predictions may differ

@@ -8,12 +8,12 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import InputError
-from common.files.tables import NO_VALUE, parse_number, rows_of
-from common.files.text import decode_text, excerpt, read_bytes
-from common.files.workspaces import Workspace, read_workspace
-from common.limits import MAX_MATRIX_FILE_BYTES, MAX_STATES
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError
+from treeloop.common.files.tables import NO_VALUE, parse_number, rows_of
+from treeloop.common.files.text import decode_text, excerpt, read_bytes
+from treeloop.common.files.workspaces import Workspace, read_workspace
+from treeloop.common.limits import MAX_MATRIX_FILE_BYTES, MAX_STATES
 
 Matrix = tuple[tuple[float, ...], ...]
 Flat = Literal["row", "column", "diagonal"]

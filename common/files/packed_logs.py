@@ -5,9 +5,9 @@ import zlib
 
 import numpy as np
 
-from common.arrays import Flags, Floats
-from common.errors import InputError
-from common.limits import MAX_TRACE_PACKETS
+from treeloop.common.arrays import Flags, Floats
+from treeloop.common.errors import InputError
+from treeloop.common.limits import MAX_TRACE_PACKETS
 
 TICK_S = 1e-5
 

@@ -4,7 +4,7 @@ import codecs
 import logging
 from pathlib import Path
 
-from common.errors import InputError
+from treeloop.common.errors import InputError
 
 _log = logging.getLogger("treeloop")
 _MARKS = (

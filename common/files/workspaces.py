@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.errors import InputError, RunError
-from common.helper_process import python_module
+from treeloop.common.errors import InputError, RunError
+from treeloop.common.helper_process import python_module
 
 Workspace = dict[str, NDArray[Any]]
 
@@ -33,7 +33,7 @@ def read_workspace(name: str, data: bytes) -> Workspace:
 @lru_cache(maxsize=4)  # a scenario asks once for each matrix, and a sweep for each point
 def _from_mat(data: bytes) -> Workspace | str:
     """Return the file's arrays, or what to say of it instead."""
-    command, environment = python_module("common.files.matlab")
+    command, environment = python_module("treeloop.common.files.matlab")
     try:
         done = subprocess.run(
             command, input=data, env=environment, capture_output=True, timeout=_LONGEST_READ_S

@@ -1,12 +1,12 @@
 """Which law a scenario gets."""
 
-from common.laws.custom import CustomLaw
-from common.laws.law import Law
-from common.laws.linear import LinearLaw, system_of
-from common.laws.state_feedback import StateFeedback
-from common.plant.model import LinearModel
-from common.plant.regulator import Regulator
-from common.scenario.schema import Scenario
+from treeloop.common.laws.custom import CustomLaw
+from treeloop.common.laws.law import Law
+from treeloop.common.laws.linear import LinearLaw, system_of
+from treeloop.common.laws.state_feedback import StateFeedback
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.regulator import Regulator
+from treeloop.common.scenario.schema import Scenario
 
 
 def build_law(scenario: Scenario, model: LinearModel, regulator: Regulator) -> Law:

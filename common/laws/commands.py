@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.arrays import Floats
-from common.laws.law import Law, View
-from common.plant.targets import Course
-from common.scenario.schema import ControllerSettings
+from treeloop.common.arrays import Floats
+from treeloop.common.laws.law import Law, View
+from treeloop.common.plant.targets import Course
+from treeloop.common.scenario.schema import ControllerSettings
 
 
 class Commands:

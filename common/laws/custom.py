@@ -10,13 +10,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import InputError, TreeloopError
-from common.laws.law import Law, View
-from common.plant.model import LinearModel
-from common.plant.targets import Course
-from common.scenario.plugins import UsersCode, instantiate, returned_vector
-from common.scenario.schema import ControllerSettings
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError, TreeloopError
+from treeloop.common.laws.law import Law, View
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.targets import Course
+from treeloop.common.scenario.plugins import UsersCode, instantiate, returned_vector
+from treeloop.common.scenario.schema import ControllerSettings
 
 _TRIAL_SIZES = (1e-4, 1e-2, 1.0, 1e-2, 1e-4)  # so that some pass any dead zone, and some no limit
 

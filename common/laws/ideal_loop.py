@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats
-from common.laws.commands import Commands
-from common.laws.law import Law, Reading, View
-from common.laws.linear_loop import LinearLoop
-from common.limits import MAX_UNHEARD_STEPS
-from common.plant import disturbances
-from common.plant.dynamics import Dynamics
-from common.plant.timetable import Timetable
-from common.scenario.schema import Scenario
-from common.streams import Uniforms
+from treeloop.common.arrays import Floats
+from treeloop.common.laws.commands import Commands
+from treeloop.common.laws.law import Law, Reading, View
+from treeloop.common.laws.linear_loop import LinearLoop
+from treeloop.common.limits import MAX_UNHEARD_STEPS
+from treeloop.common.plant import disturbances
+from treeloop.common.plant.dynamics import Dynamics
+from treeloop.common.plant.timetable import Timetable
+from treeloop.common.scenario.schema import Scenario
+from treeloop.common.streams import Uniforms
 
 _BLOCK_STEPS = 4096
 _WARM_UP_STEPS = 2000

@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from common.arrays import Floats, times
-from common.plant.model import LinearModel
-from common.plant.targets import Course
-from common.scenario.schema import ControllerSettings, Fallback
+from treeloop.common.arrays import Floats, times
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.targets import Course
+from treeloop.common.scenario.schema import ControllerSettings, Fallback
 
 NO_STATE: Floats = np.empty(0)
 

@@ -8,14 +8,19 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from common.arrays import Floats, spectral_radius, times
-from common.errors import InputError
-from common.laws.law import Law, View
-from common.plant.dynamics import actual_model
-from common.plant.model import LinearModel, zero_order_hold
-from common.plant.modes import reached_part
-from common.plant.targets import Course
-from common.scenario.schema import ControllerSettings, PidSettings, Scenario, SystemSettings
+from treeloop.common.arrays import Floats, spectral_radius, times
+from treeloop.common.errors import InputError
+from treeloop.common.laws.law import Law, View
+from treeloop.common.plant.dynamics import actual_model
+from treeloop.common.plant.model import LinearModel, zero_order_hold
+from treeloop.common.plant.modes import reached_part
+from treeloop.common.plant.targets import Course
+from treeloop.common.scenario.schema import (
+    ControllerSettings,
+    PidSettings,
+    Scenario,
+    SystemSettings,
+)
 
 
 class System(NamedTuple):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from common.arrays import Flags, Floats
-from common.plant.model import LinearModel
-from common.plant.targets import Target
+from treeloop.common.arrays import Flags, Floats
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.targets import Target
 
 # The plant's state, the sensor's prediction of it, and what the controller has not heard of that.
 States = tuple[Floats, Floats, Floats]

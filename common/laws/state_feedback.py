@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.arrays import Floats
-from common.laws.law import Law, View
-from common.plant.model import LinearModel
-from common.plant.targets import Course
-from common.products import LinearMap
+from treeloop.common.arrays import Floats
+from treeloop.common.laws.law import Law, View
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.targets import Course
+from treeloop.common.products import LinearMap
 
 
 class StateFeedback(Law):

@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from common.arrays import Floats, Integers
-from common.links.link import SAMPLE_STEPS, Link
-from common.links.transit import NEVER, STREAMS, Passage, first_arrivals, newest_arrived
-from common.scenario.schema import REORDER_STEPS, LinkSettings
-from common.streams import PLANNING_SEED
+from treeloop.common.arrays import Floats, Integers
+from treeloop.common.links.link import SAMPLE_STEPS, Link
+from treeloop.common.links.transit import NEVER, STREAMS, Passage, first_arrivals, newest_arrived
+from treeloop.common.scenario.schema import REORDER_STEPS, LinkSettings
+from treeloop.common.streams import PLANNING_SEED
 
 _EXACT_AGES = 128  # beyond it each octave has 16 ages, so that none is off by over 6%
 AGES: Integers = np.concatenate(

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers
-from common.streams import Uniforms
+from treeloop.common.arrays import Flags, Floats, Integers
+from treeloop.common.streams import Uniforms
 
 
 @dataclass(frozen=True)

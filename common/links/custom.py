@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from common.arrays import pack_bits, unpack_bits
-from common.errors import RunError
-from common.links.link import Link
-from common.scenario.plugins import UsersCode, instantiate
-from common.streams import derive_seed
+from treeloop.common.arrays import pack_bits, unpack_bits
+from treeloop.common.errors import RunError
+from treeloop.common.links.link import Link
+from treeloop.common.scenario.plugins import UsersCode, instantiate
+from treeloop.common.streams import derive_seed
 
 
 class CustomChannel:

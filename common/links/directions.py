@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.errors import InputError
-from common.limits import MAX_CODED_BITS
-from common.links.link import Link
-from common.links.transit import Passage
-from common.scenario.kinds import LINKS
-from common.scenario.schema import CHANNEL_KEYS, ChannelSettings, Scenario, TraceSettings
+from treeloop.common.errors import InputError
+from treeloop.common.limits import MAX_CODED_BITS
+from treeloop.common.links.link import Link
+from treeloop.common.links.transit import Passage
+from treeloop.common.scenario.kinds import LINKS
+from treeloop.common.scenario.schema import CHANNEL_KEYS, ChannelSettings, Scenario, TraceSettings
 
 _UNSET = ChannelSettings()
 
@@ -143,7 +143,7 @@ def _link(
     delay_share = 0.5 if both and settings.round_trip else 1.0
     outages = (*settings.outages, *((step, length) for step, _, length in changes if length))
     rates = tuple(p for _, p, _ in changes if p is not None)
-    kind = resolve_name(f"common.links.{LINKS[settings.kind].implementation}")
+    kind = resolve_name(f"treeloop.common.links.{LINKS[settings.kind].implementation}")
     every = scenario.code.spacing if title == "channel" else 1
     link: Link = kind(title, settings, n, scenario.plant.dt, delay_share, outages, rates, every)
     if link.p >= 0.5 and settings.flips:  # asking for p has the kind check its keys

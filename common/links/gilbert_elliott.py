@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from common.arrays import Flags, Floats
-from common.errors import InputError
-from common.links.bursts import Bursts
-from common.links.link import Link
+from treeloop.common.arrays import Flags, Floats
+from treeloop.common.errors import InputError
+from treeloop.common.links.bursts import Bursts
+from treeloop.common.links.link import Link
 
 
 class GilbertElliott(Link):

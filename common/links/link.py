@@ -16,16 +16,16 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers, steps_since
-from common.coding.exponents import Memoryless, exponent_per_step
-from common.errors import InputError, RunError
-from common.limits import MAX_TRACE_PACKETS
-from common.links.bursts import Bursts
-from common.links.transit import NEVER, STREAMS, Passage, first_arrivals
-from common.plant.handover import ROUNDING_STEPS
-from common.scenario.kinds import LINKS
-from common.scenario.schema import ChannelSettings
-from common.streams import PLANNING_SEED, Uniforms, run_seed
+from treeloop.common.arrays import Flags, Floats, Integers, steps_since
+from treeloop.common.coding.exponents import Memoryless, exponent_per_step
+from treeloop.common.errors import InputError, RunError
+from treeloop.common.limits import MAX_TRACE_PACKETS
+from treeloop.common.links.bursts import Bursts
+from treeloop.common.links.transit import NEVER, STREAMS, Passage, first_arrivals
+from treeloop.common.plant.handover import ROUNDING_STEPS
+from treeloop.common.scenario.kinds import LINKS
+from treeloop.common.scenario.schema import ChannelSettings
+from treeloop.common.streams import PLANNING_SEED, Uniforms, run_seed
 
 SAMPLE_STEPS = 2**15  # shows bursts down to one in 30,000 steps, and takes milliseconds to weigh
 _SAMPLE_PACKETS = 2**18  # so that a sample is no slower where a step has many packets

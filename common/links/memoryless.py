@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers
-from common.links.bursts import Bursts
-from common.links.link import Link
+from treeloop.common.arrays import Flags, Floats, Integers
+from treeloop.common.links.bursts import Bursts
+from treeloop.common.links.link import Link
 
 
 class IndependentLosses(Link):

@@ -7,13 +7,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers, steps_since
-from common.errors import InputError, blaming
-from common.files.packed_logs import TICK_S, unpack_losses, unpack_times
-from common.limits import MAX_DELAY_STEPS, MAX_STEP
-from common.links.link import QUANTILES, Link, quantiles_of
-from common.scenario.schema import TraceSettings
-from common.streams import derive_seed, run_seed
+from treeloop.common.arrays import Flags, Floats, Integers, steps_since
+from treeloop.common.errors import InputError, blaming
+from treeloop.common.files.packed_logs import TICK_S, unpack_losses, unpack_times
+from treeloop.common.limits import MAX_DELAY_STEPS, MAX_STEP
+from treeloop.common.links.link import QUANTILES, Link, quantiles_of
+from treeloop.common.scenario.schema import TraceSettings
+from treeloop.common.streams import derive_seed, run_seed
 
 Settings = TypeVar("Settings", bound=TraceSettings)
 Block = tuple[int, Flags, Floats]  # a first step, and `sample` from there on

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from common.arrays import Floats, Integers
-from common.plant.handover import ROUNDING_STEPS
-from common.scenario.schema import REORDER_STEPS, LinkSettings
-from common.streams import Stream, Uniforms
+from treeloop.common.arrays import Floats, Integers
+from treeloop.common.plant.handover import ROUNDING_STEPS
+from treeloop.common.scenario.schema import REORDER_STEPS, LinkSettings
+from treeloop.common.streams import Stream, Uniforms
 
 NEVER = -1  # in the place of a step of arrival
 STREAMS = {"channel": "transit", "command": "order"}  # the random stream of each link's transit

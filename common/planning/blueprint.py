@@ -8,38 +8,38 @@ from typing import Any
 
 import numpy as np
 
-from common import limits
-from common.arrays import Floats
-from common.coding.byte_code import ByteCode
-from common.coding.exponents import Memoryless
-from common.coding.floats import PlainCode
-from common.coding.lattice import Lattice
-from common.coding.tree_code import ToeplitzCode, TreeCode
-from common.coding.zoom import Zoom, half_spans
-from common.errors import InputError
-from common.laws.choice import build_law
-from common.laws.law import Law
-from common.laws.linear import true_radius
-from common.links.directions import command_link, forward_link
-from common.links.link import Link
-from common.links.trace import settings_for_run
-from common.planning.choice import policy
-from common.planning.choice.planner import one_thread
-from common.planning.plain import plain_code
-from common.planning.prediction.forecast import Scheme, longest_lag
-from common.planning.resolution import completed, first_block
-from common.planning.sizing import families
-from common.planning.sizing.candidate import QuantizerCandidate
-from common.planning.sizing.modulo import ModuloSizing
-from common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of, paper_sizer
-from common.planning.sizing.zooming import Span, sent_outputs
-from common.plant.canonical_form import BoxDynamics, CanonicalForm
-from common.plant.model import LinearModel
-from common.plant.regulator import Regulator
-from common.plant.tracker import Tracker
-from common.scenario.kinds import CodeKind, EstimatorKind
-from common.scenario.schema import QuantizerSettings, Scenario
-from common.streams import run_seed
+from treeloop.common import limits
+from treeloop.common.arrays import Floats
+from treeloop.common.coding.byte_code import ByteCode
+from treeloop.common.coding.exponents import Memoryless
+from treeloop.common.coding.floats import PlainCode
+from treeloop.common.coding.lattice import Lattice
+from treeloop.common.coding.tree_code import ToeplitzCode, TreeCode
+from treeloop.common.coding.zoom import Zoom, half_spans
+from treeloop.common.errors import InputError
+from treeloop.common.laws.choice import build_law
+from treeloop.common.laws.law import Law
+from treeloop.common.laws.linear import true_radius
+from treeloop.common.links.directions import command_link, forward_link
+from treeloop.common.links.link import Link
+from treeloop.common.links.trace import settings_for_run
+from treeloop.common.planning.choice import policy
+from treeloop.common.planning.choice.planner import one_thread
+from treeloop.common.planning.plain import plain_code
+from treeloop.common.planning.prediction.forecast import Scheme, longest_lag
+from treeloop.common.planning.resolution import completed, first_block
+from treeloop.common.planning.sizing import families
+from treeloop.common.planning.sizing.candidate import QuantizerCandidate
+from treeloop.common.planning.sizing.modulo import ModuloSizing
+from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of, paper_sizer
+from treeloop.common.planning.sizing.zooming import Span, sent_outputs
+from treeloop.common.plant.canonical_form import BoxDynamics, CanonicalForm
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.regulator import Regulator
+from treeloop.common.plant.tracker import Tracker
+from treeloop.common.scenario.kinds import CodeKind, EstimatorKind
+from treeloop.common.scenario.schema import QuantizerSettings, Scenario
+from treeloop.common.streams import run_seed
 
 
 @dataclass(frozen=True, eq=False)

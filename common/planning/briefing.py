@@ -4,18 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from common.errors import InputError, counted
-from common.laws.linear import true_radius
-from common.planning.blueprint import Blueprint
-from common.planning.choice import policy
-from common.planning.choice.planner import Planner, one_thread
-from common.planning.delays import delay_figures, delay_rows, delay_warnings
-from common.planning.pilot import ModelErrors
-from common.planning.prediction.forecast import Forecast, Scheme
-from common.plant.modes import MARGINAL_RADIUS
-from common.plant.noise import per_component
-from common.scenario.schema import QuantizerSettings, Scenario
-from common.scenario.time_keys import with_wait
+from treeloop.common.errors import InputError, counted
+from treeloop.common.laws.linear import true_radius
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.choice import policy
+from treeloop.common.planning.choice.planner import Planner, one_thread
+from treeloop.common.planning.delays import delay_figures, delay_rows, delay_warnings
+from treeloop.common.planning.pilot import ModelErrors
+from treeloop.common.planning.prediction.forecast import Forecast, Scheme
+from treeloop.common.plant.modes import MARGINAL_RADIUS
+from treeloop.common.plant.noise import per_component
+from treeloop.common.scenario.schema import QuantizerSettings, Scenario
+from treeloop.common.scenario.time_keys import with_wait
 
 _SHOWN_POLES = 4  # the fastest-growing ones, and as many as fit on a line
 

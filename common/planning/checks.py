@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from common import limits
-from common.errors import InputError
-from common.laws.linear import closed_loop_radius, system_of
-from common.links.directions import command_link, forward_link
-from common.planning.choice.constraints import given_k, quantizer_kind, size_limits
-from common.planning.sizing.plant_analysis import PlantAnalysis
-from common.plant.dynamics import actual_model
-from common.plant.model import LinearModel
-from common.plant.targets import course_of, target_of
-from common.scenario.schema import Change, Scenario
-from common.scenario.shapes import check_count
+from treeloop.common import limits
+from treeloop.common.errors import InputError
+from treeloop.common.laws.linear import closed_loop_radius, system_of
+from treeloop.common.links.directions import command_link, forward_link
+from treeloop.common.planning.choice.constraints import given_k, quantizer_kind, size_limits
+from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis
+from treeloop.common.plant.dynamics import actual_model
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.targets import course_of, target_of
+from treeloop.common.scenario.schema import Change, Scenario
+from treeloop.common.scenario.shapes import check_count
 
 
 def adjustable(scenario: Scenario) -> bool:

@@ -6,18 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from common.errors import for_the_caller
-from common.links.ages import late_shares
-from common.links.link import SHUFFLED_QUANTILES, Link
-from common.planning.blueprint import Blueprint
-from common.planning.choice import policy
-from common.planning.choice.wait import with_derived_wait
-from common.planning.prediction.delay_cost import cost_with_losses, has_formula, penalty_of_delays
-from common.plant.handover import share_of
-from common.plant.model import knows_time_within_a_step
-from common.plant.modes import MARGINAL_RADIUS
-from common.scenario.schema import Scenario
-from common.scenario.time_keys import with_wait
+from treeloop.common.errors import for_the_caller
+from treeloop.common.links.ages import late_shares
+from treeloop.common.links.link import SHUFFLED_QUANTILES, Link
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.choice import policy
+from treeloop.common.planning.choice.wait import with_derived_wait
+from treeloop.common.planning.prediction.delay_cost import (
+    cost_with_losses,
+    has_formula,
+    penalty_of_delays,
+)
+from treeloop.common.plant.handover import share_of
+from treeloop.common.plant.model import knows_time_within_a_step
+from treeloop.common.plant.modes import MARGINAL_RADIUS
+from treeloop.common.scenario.schema import Scenario
+from treeloop.common.scenario.time_keys import with_wait
 
 _CARRIES = {"channel": "measurements", "command": "commands"}
 _LOST = 1e6  # a loop that costs this much more is unstable, and the figure means nothing

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import InputError
-from common.plant.model import LinearModel
-from common.plant.modes import STABLE_RADIUS, hidden_radius
-from common.plant.noise import Noise
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.modes import STABLE_RADIUS, hidden_radius
+from treeloop.common.plant.noise import Noise
 
 
 def between_packets(model: LinearModel, every: int) -> LinearModel:

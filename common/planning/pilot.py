@@ -8,20 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import RunError
-from common.laws.choice import build_law
-from common.laws.ideal_loop import IdealLoop, IdealSensor
-from common.planning.choice import policy
-from common.planning.choice.constraints import quantizer_kind
-from common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of, nominal_model
-from common.plant import disturbances
-from common.plant.dynamics import Dynamics
-from common.plant.model import LinearModel
-from common.plant.modes import STABLE_RADIUS, unreached_states
-from common.plant.timetable import Timetable
-from common.scenario.schema import Change, Scenario
-from common.streams import Uniforms
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import RunError
+from treeloop.common.laws.choice import build_law
+from treeloop.common.laws.ideal_loop import IdealLoop, IdealSensor
+from treeloop.common.planning.choice import policy
+from treeloop.common.planning.choice.constraints import quantizer_kind
+from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of, nominal_model
+from treeloop.common.plant import disturbances
+from treeloop.common.plant.dynamics import Dynamics
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.modes import STABLE_RADIUS, unreached_states
+from treeloop.common.plant.timetable import Timetable
+from treeloop.common.scenario.schema import Change, Scenario
+from treeloop.common.streams import Uniforms
 
 _SEED = 0  # a plan must not depend on the scenario's seed
 

@@ -1,11 +1,11 @@
 """The sizes of plain packets, which follow from their keys. Nothing is left to choose."""
 
-from common import limits
-from common.coding.floats import PlainCode
-from common.errors import InputError, counted
-from common.planning.sizing.families import TooFewBits
-from common.plant.model import LinearModel
-from common.scenario.schema import FLOAT_KEYS, CodeSettings, Scenario
+from treeloop.common import limits
+from treeloop.common.coding.floats import PlainCode
+from treeloop.common.errors import InputError, counted
+from treeloop.common.planning.sizing.families import TooFewBits
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.scenario.schema import FLOAT_KEYS, CodeSettings, Scenario
 
 
 def plain_code(code: CodeSettings, model: LinearModel) -> PlainCode:

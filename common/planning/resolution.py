@@ -4,24 +4,29 @@ from typing import Any
 
 import numpy as np
 
-from common import limits
-from common.coding.block_codes import best_rows
-from common.errors import InputError
-from common.links.ages import AGES
-from common.links.directions import command_link, forward_link
-from common.planning.checks import check_scenario
-from common.planning.choice import policy
-from common.planning.choice.constraints import default_estimator, given_k, quantizer_kind
-from common.planning.choice.planner import Planner
-from common.planning.choice.wait import with_derived_wait
-from common.planning.pilot import with_model_error
-from common.planning.plain import check_plain, plain_code
-from common.planning.prediction.forecast import Forecast
-from common.planning.sizing import families
-from common.planning.sizing.plant_analysis import analysis_of, paper_sizer
-from common.planning.sizing.pushes import pushes_of
-from common.planning.sizing.zooming import sent_outputs
-from common.scenario.schema import ZOOMING_KEYS, CommandSettings, QuantizerSettings, Scenario
+from treeloop.common import limits
+from treeloop.common.coding.block_codes import best_rows
+from treeloop.common.errors import InputError
+from treeloop.common.links.ages import AGES
+from treeloop.common.links.directions import command_link, forward_link
+from treeloop.common.planning.checks import check_scenario
+from treeloop.common.planning.choice import policy
+from treeloop.common.planning.choice.constraints import default_estimator, given_k, quantizer_kind
+from treeloop.common.planning.choice.planner import Planner
+from treeloop.common.planning.choice.wait import with_derived_wait
+from treeloop.common.planning.pilot import with_model_error
+from treeloop.common.planning.plain import check_plain, plain_code
+from treeloop.common.planning.prediction.forecast import Forecast
+from treeloop.common.planning.sizing import families
+from treeloop.common.planning.sizing.plant_analysis import analysis_of, paper_sizer
+from treeloop.common.planning.sizing.pushes import pushes_of
+from treeloop.common.planning.sizing.zooming import sent_outputs
+from treeloop.common.scenario.schema import (
+    ZOOMING_KEYS,
+    CommandSettings,
+    QuantizerSettings,
+    Scenario,
+)
 
 
 def after_pilot(scenario: Scenario, run_classes: bool = True) -> Scenario:

@@ -16,10 +16,16 @@ from itertools import combinations, permutations
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
-from common.arrays import Floats, spectral_radius
-from common.errors import InputError
-from common.plant.model import LinearModel
-from common.plant.modes import STABLE_RADIUS, balance, check_observable, complement, grow_chains
+from treeloop.common.arrays import Floats, spectral_radius
+from treeloop.common.errors import InputError
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.modes import (
+    STABLE_RADIUS,
+    balance,
+    check_observable,
+    complement,
+    grow_chains,
+)
 
 MAX_CONDITION = 1e9
 _MOST_ORDERS = 64

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.arrays import Floats, times
-from common.plant.model import LinearModel
-from common.plant.noise import Noise
-from common.streams import Uniforms
+from treeloop.common.arrays import Floats, times
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.noise import Noise
+from treeloop.common.streams import Uniforms
 
 
 def initial_state(model: LinearModel, uniforms: Uniforms, seed: int) -> Floats:

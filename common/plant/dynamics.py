@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from common.arrays import Floats, times
-from common.errors import InputError
-from common.plant.model import LinearModel, sampled
-from common.plant.noise import per_component
-from common.scenario.plugins import UsersCode, instantiate, returned_vector
-from common.scenario.schema import PlantSettings
+from treeloop.common.arrays import Floats, times
+from treeloop.common.errors import InputError
+from treeloop.common.plant.model import LinearModel, sampled
+from treeloop.common.plant.noise import per_component
+from treeloop.common.scenario.plugins import UsersCode, instantiate, returned_vector
+from treeloop.common.scenario.schema import PlantSettings
 
 
 def actual_model(plant: PlantSettings, nominal: LinearModel) -> LinearModel:

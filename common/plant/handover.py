@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm, logm
 
-from common.arrays import Floats
+from treeloop.common.arrays import Floats
 
 ROUNDING_STEPS = 1e-6  # times that differ by less than this share of a step count as equal
 

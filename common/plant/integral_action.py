@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import null_space
 
-from common.arrays import Floats
-from common.plant.model import LinearModel
+from treeloop.common.arrays import Floats
+from treeloop.common.plant.model import LinearModel
 
 _DEPENDENT = 1e-10  # a singular value below this share of the largest counts as zero
 

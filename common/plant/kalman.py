@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import schur, solve_discrete_are
 from scipy.linalg.lapack import dgesv
 
-from common.arrays import Floats, spectral_radius
-from common.plant.model import LinearModel
-from common.plant.modes import balance
+from treeloop.common.arrays import Floats, spectral_radius
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.modes import balance
 
 MOST_STEPS_TO_SETTLE = 4096
 _MOST_DOUBLINGS = 32

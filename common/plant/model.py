@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm
 
-from common.arrays import Floats
-from common.errors import InputError
-from common.plant.handover import Handover, handover_at, logarithm, share_of, whole_steps
-from common.plant.noise import Noise, mixing, per_component
-from common.products import LinearMap
-from common.scenario.schema import PlantSettings
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError
+from treeloop.common.plant.handover import Handover, handover_at, logarithm, share_of, whole_steps
+from treeloop.common.plant.noise import Noise, mixing, per_component
+from treeloop.common.products import LinearMap
+from treeloop.common.scenario.schema import PlantSettings
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import matrix_balance, null_space
 
-from common.arrays import Flags, Floats, spectral_radius
-from common.errors import InputError
-from common.plant.model import LinearModel
+from treeloop.common.arrays import Flags, Floats, spectral_radius
+from treeloop.common.errors import InputError
+from treeloop.common.plant.model import LinearModel
 
 STABLE_RADIUS = 1 - 1e-9
 MARGINAL_RADIUS = 1 + 1e-5  # rounding moves the modes of a chain of integrators this far

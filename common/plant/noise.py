@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import erf, erfinv, ndtri
 
-from common.arrays import Floats
-from common.scenario.schema import NoiseSettings
+from treeloop.common.arrays import Floats
+from treeloop.common.scenario.schema import NoiseSettings
 
 _CUT_IN_STD = 2.5  # the paper's, for when only one of `std` and `bound` is given
 _GAUSSIAN_REACH_IN_STD = 5.0  # stands in for a bound, where the paper's scheme needs one

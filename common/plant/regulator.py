@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from common.arrays import Floats, spectral_radius
-from common.errors import InputError
-from common.files.matrices import Matrix
-from common.plant.integral_action import cancelling_gain
-from common.plant.model import LinearModel
-from common.plant.modes import (
+from treeloop.common.arrays import Floats, spectral_radius
+from treeloop.common.errors import InputError
+from treeloop.common.files.matrices import Matrix
+from treeloop.common.plant.integral_action import cancelling_gain
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.modes import (
     MARGINAL_RADIUS,
     STABLE_RADIUS,
     complement,
@@ -19,8 +19,8 @@ from common.plant.modes import (
     reached_basis,
     reached_part,
 )
-from common.plant.targets import Target
-from common.scenario.schema import ControllerSettings
+from treeloop.common.plant.targets import Target
+from treeloop.common.scenario.schema import ControllerSettings
 
 _SLIGHT_WEIGHT = 1e-6  # of the largest, on a state that Q ignores and a stand-in LQR must hold
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import InputError
-from common.plant.model import LinearModel
-from common.plant.noise import per_component
-from common.scenario.schema import ControllerSettings
-from common.scenario.shapes import check_count
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.noise import per_component
+from treeloop.common.scenario.schema import ControllerSettings
+from treeloop.common.scenario.shapes import check_count
 
 _EQUILIBRIUM_TOLERANCE = 1e-4  # people type five or six digits
 

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from common.arrays import Floats, Integers
-from common.plant.model import LinearModel
-from common.plant.noise import per_component
-from common.plant.targets import Course, Target, course_of, target_of
-from common.scenario.schema import Change, PlantSettings, Scenario
+from treeloop.common.arrays import Floats, Integers
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.noise import per_component
+from treeloop.common.plant.targets import Course, Target, course_of, target_of
+from treeloop.common.scenario.schema import Change, PlantSettings, Scenario
 
 
 def first_load(plant: PlantSettings) -> Floats:

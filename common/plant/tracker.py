@@ -5,11 +5,11 @@ from operator import add, sub
 
 import numpy as np
 
-from common.arrays import Floats
-from common.coding.zoom import Zoom, scale_of
-from common.plant.kalman import MOST_STEPS_TO_SETTLE, Update, is_close, kalman_correction
-from common.plant.model import LinearModel
-from common.products import LinearMap
+from treeloop.common.arrays import Floats
+from treeloop.common.coding.zoom import Zoom, scale_of
+from treeloop.common.plant.kalman import MOST_STEPS_TO_SETTLE, Update, is_close, kalman_correction
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.products import LinearMap
 
 Track = tuple[list[float], int]  # the mean and the zoom
 

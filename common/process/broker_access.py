@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from common.errors import InputError, blaming
-from common.files.text import decode_text, excerpt, read_bytes
+from treeloop.common.errors import InputError, blaming
+from treeloop.common.files.text import decode_text, excerpt, read_bytes
 
 
 @dataclass(frozen=True)

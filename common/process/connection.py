@@ -14,10 +14,10 @@ from typing import Any, Protocol
 import aiomqtt
 import paho.mqtt.client as paho
 
-from common.errors import RunError
-from common.process.broker_access import BrokerAccess
-from common.process.direct import Incoming, publish_directly, read_directly
-from common.process.refusals import lasting_refusal, unavailable
+from treeloop.common.errors import RunError
+from treeloop.common.process.broker_access import BrokerAccess
+from treeloop.common.process.direct import Incoming, publish_directly, read_directly
+from treeloop.common.process.refusals import lasting_refusal, unavailable
 
 _KEEPALIVE_S = 5
 _TIMEOUT_S = 5.0

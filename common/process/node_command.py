@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from common.process import options
+from treeloop.common.process import options
 
 
 def node_command(role: str, help_text: str) -> Callable[[], None]:
@@ -26,9 +26,9 @@ def node_command(role: str, help_text: str) -> Callable[[], None]:
         ] = False,
         child: Annotated[bool, typer.Option("--child", hidden=True)] = False,
     ) -> None:
-        from common.process.node_process import run_node
+        from treeloop.common.process.node_process import run_node
 
-        node_type = resolve_name(f"{role}.node:{role.capitalize()}Node")
+        node_type = resolve_name(f"treeloop.{role}.node:{role.capitalize()}Node")
         node = run_node(node_type, scenario.load(steps), joining, wait_for_monitor, child)
         if role == "observer" and node.outcome and node.outcome.verdict == "diverged":
             raise typer.Exit(options.EXIT_DIVERGED)

@@ -2,14 +2,14 @@
 
 import gc
 
-from common.planning import briefing
-from common.planning.blueprint import resolve
-from common.process.broker_access import parse_broker
-from common.process.lifetime import end_with_parent, on_signals
-from common.process.options import NodeOptions
-from common.process.shell import Shell, run_async
-from common.protocol.node import Node
-from common.scenario.schema import Scenario
+from treeloop.common.planning import briefing
+from treeloop.common.planning.blueprint import resolve
+from treeloop.common.process.broker_access import parse_broker
+from treeloop.common.process.lifetime import end_with_parent, on_signals
+from treeloop.common.process.options import NodeOptions
+from treeloop.common.process.shell import Shell, run_async
+from treeloop.common.protocol.node import Node
+from treeloop.common.scenario.schema import Scenario
 
 _GAINS_WORKED_OUT_AHEAD = 1000  # most filters have settled by then, and it takes under 0.1 s
 

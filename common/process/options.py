@@ -15,18 +15,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from common.defaults import (
+from treeloop.common.defaults import (
     BROKER_WAIT_S,
     DEFAULT_BROKER,
     DEFAULT_LOOP,
     DEFAULT_SCENARIO,
     PEER_TIMEOUT_S,
 )
-from common.errors import TreeloopError, on_the_command_line
-from common.wrapping import fitted
+from treeloop.common.errors import TreeloopError, on_the_command_line
+from treeloop.common.wrapping import fitted
 
 if TYPE_CHECKING:
-    from common.scenario.schema import Scenario
+    from treeloop.common.scenario.schema import Scenario
 
 EXIT_DIVERGED = 3
 EXIT_INTERRUPTED = 130
@@ -55,12 +55,12 @@ class ScenarioOptions:
     seed: Seed = None
 
     def overrides(self, steps: int | None = None) -> dict[str, Any]:
-        from common.scenario.loading import merged, parse_overrides
+        from treeloop.common.scenario.loading import merged, parse_overrides
 
         return merged(parse_overrides(self.assignments or []), steps, self.seed)
 
     def load(self, steps: int | None = None) -> "Scenario":
-        from common.scenario.loading import load
+        from treeloop.common.scenario.loading import load
 
         return load(self.source, self.overrides(steps))
 

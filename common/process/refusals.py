@@ -7,7 +7,7 @@ import ssl
 
 from aiomqtt.exceptions import MqttConnectError, MqttError
 
-from common.process.broker_access import BrokerAccess
+from treeloop.common.process.broker_access import BrokerAccess
 
 # paho turns the CONNACK codes 1 to 5 of MQTT 3.1.1 into these reason codes of MQTT 5.
 _OTHER_VERSION, _UNAVAILABLE = 132, 136

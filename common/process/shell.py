@@ -10,13 +10,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from common.defaults import BROKER_WAIT_S
-from common.errors import Rejected, TreeloopError
-from common.process.broker_access import BrokerAccess, topic_prefix
-from common.process.connection import Connection
-from common.protocol import wire
-from common.protocol.messages import Message
-from common.protocol.node import Node
+from treeloop.common.defaults import BROKER_WAIT_S
+from treeloop.common.errors import Rejected, TreeloopError
+from treeloop.common.process.broker_access import BrokerAccess, topic_prefix
+from treeloop.common.process.connection import Connection
+from treeloop.common.protocol import wire
+from treeloop.common.protocol.messages import Message
+from treeloop.common.protocol.node import Node
 
 T = TypeVar("T")
 _FAREWELL_S = 2.0

@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from collections import deque
 from typing import Any
 
-from common.errors import Rejected, RunError
-from common.planning.blueprint import Blueprint
-from common.protocol.messages import Hello, Message, Outcome, Role
-from common.protocol.node import SILENCE_S, Node
-from common.protocol.pacing import Pacing
-from common.protocol.telemetry import Telemetry
+from treeloop.common.errors import Rejected, RunError
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.messages import Hello, Message, Outcome, Role
+from treeloop.common.protocol.node import SILENCE_S, Node
+from treeloop.common.protocol.pacing import Pacing
+from treeloop.common.protocol.telemetry import Telemetry
 
 _LAST_FRAMES_S = 1.0
 

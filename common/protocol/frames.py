@@ -12,12 +12,12 @@ from itertools import groupby
 from typing import NamedTuple, get_args
 from zlib import crc32
 
-from common.arrays import from_bytes, to_bytes
-from common.errors import Rejected
-from common.limits import MAX_STEP, MAX_UNHEARD_STEPS
-from common.planning.blueprint import Blueprint
-from common.protocol.messages import Fresh
-from common.scenario.schema import Fallback
+from treeloop.common.arrays import from_bytes, to_bytes
+from treeloop.common.errors import Rejected
+from treeloop.common.limits import MAX_STEP, MAX_UNHEARD_STEPS
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.messages import Fresh
+from treeloop.common.scenario.schema import Fallback
 
 STEP_WRAP = 4096
 # A frame reports the inputs since the last one that was confirmed. These two keep that short.

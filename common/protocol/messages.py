@@ -6,8 +6,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from common import limits
-from common.scenario.schema import Change, Fallback, Probability, Step
+from treeloop.common import limits
+from treeloop.common.scenario.schema import Change, Fallback, Probability, Step
 
 Role = Literal["observer", "channel", "controller", "monitor"]
 State = Literal["waiting", "running", "paused", "done", "gone"]

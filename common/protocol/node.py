@@ -12,12 +12,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from common.defaults import PEER_TIMEOUT_S
-from common.errors import InputError, Rejected, RunError, TreeloopError
-from common.planning.blueprint import Blueprint
-from common.protocol.messages import Hello, Message, Outcome, Role, Rows, State, as_text
-from common.release import release
-from common.scenario.schema import ZOOMING_KEYS
+from treeloop.common.defaults import PEER_TIMEOUT_S
+from treeloop.common.errors import InputError, Rejected, RunError, TreeloopError
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.messages import Hello, Message, Outcome, Role, Rows, State, as_text
+from treeloop.common.release import release
+from treeloop.common.scenario.schema import ZOOMING_KEYS
 
 HEARTBEAT_S = 1.0
 SILENCE_S = 3.5

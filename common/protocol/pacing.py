@@ -1,8 +1,8 @@
 """Which step a follower can believe the observer to have reached."""
 
-from common.errors import Rejected
-from common.planning.blueprint import Blueprint
-from common.protocol.messages import Frame
+from treeloop.common.errors import Rejected
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.messages import Frame
 
 _SLACK_STEPS = 4
 

@@ -6,12 +6,12 @@ from itertools import accumulate
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import Rejected
-from common.planning.blueprint import Blueprint
-from common.protocol.messages import Message, Role, Rows
-from common.scenario.kinds import Spread
-from common.scenario.schema import Change
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import Rejected
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.messages import Message, Role, Rows
+from treeloop.common.scenario.kinds import Spread
+from treeloop.common.scenario.schema import Change
 
 _BATCH_ROWS = 256  # the most that a message may have
 _BATCH_VALUES = 16_384

@@ -6,10 +6,10 @@ from typing import Any
 import msgpack
 from pydantic import TypeAdapter, ValidationError
 
-from common.errors import Rejected
-from common.files.text import excerpt
-from common.limits import MAX_MESSAGE_BYTES
-from common.protocol.messages import MESSAGE_TYPES, Message
+from treeloop.common.errors import Rejected
+from treeloop.common.files.text import excerpt
+from treeloop.common.limits import MAX_MESSAGE_BYTES
+from treeloop.common.protocol.messages import MESSAGE_TYPES, Message
 
 VERSION = 1
 _VALIDATORS = {each.kind: TypeAdapter(each).validator.validate_python for each in MESSAGE_TYPES}

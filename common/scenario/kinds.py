@@ -21,7 +21,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import NamedTuple
 
-from common.coding.block_codes import best_rows, repetition_rows, zero_rows
+from treeloop.common.coding.block_codes import best_rows, repetition_rows, zero_rows
 
 
 class LinkKind(NamedTuple):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from common.errors import InputError, counted
-from common.files.matrices import shape_of
-from common.scenario.schema import ControllerSettings, PidSettings, SystemSettings
+from treeloop.common.errors import InputError, counted
+from treeloop.common.files.matrices import shape_of
+from treeloop.common.scenario.schema import ControllerSettings, PidSettings, SystemSettings
 
 
 def check_law(controller: ControllerSettings, inputs: int, outputs: int) -> None:

@@ -12,17 +12,17 @@ from typing import Any
 
 import tomli_w
 
-from common.errors import InputError, blaming
-from common.files.text import decode_text, excerpt, read_bytes
-from common.limits import MAX_PACKED_TRACE_BYTES, MAX_SCENARIO_BYTES
-from common.scenario.kinds import CODES, ESTIMATORS, LINKS
-from common.scenario.matrix_keys import PAPER_NAMES
-from common.scenario.plugins import anchor_class_name
-from common.scenario.schema import CHANNEL_KEYS, FLOAT_KEYS, ZOOMING_KEYS, Scenario
-from common.scenario.time_keys import IN_SECONDS, LINK_SECTIONS
-from common.scenario.toml_errors import explained
-from common.scenario.trace_keys import with_trace
-from common.scenario.validation import plain, validate
+from treeloop.common.errors import InputError, blaming
+from treeloop.common.files.text import decode_text, excerpt, read_bytes
+from treeloop.common.limits import MAX_PACKED_TRACE_BYTES, MAX_SCENARIO_BYTES
+from treeloop.common.scenario.kinds import CODES, ESTIMATORS, LINKS
+from treeloop.common.scenario.matrix_keys import PAPER_NAMES
+from treeloop.common.scenario.plugins import anchor_class_name
+from treeloop.common.scenario.schema import CHANNEL_KEYS, FLOAT_KEYS, ZOOMING_KEYS, Scenario
+from treeloop.common.scenario.time_keys import IN_SECONDS, LINK_SECTIONS
+from treeloop.common.scenario.toml_errors import explained
+from treeloop.common.scenario.trace_keys import with_trace
+from treeloop.common.scenario.validation import plain, validate
 
 _BUILT_IN_FOLDER = Path(__file__).parent / "built_ins"
 _PACKED = re.compile(rb'\n(?:losses|delays|times) = "[\w+/=:]*"')

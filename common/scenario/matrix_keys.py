@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from common.errors import InputError, blaming
-from common.files.matrices import SMALL, Flat, Rows, as_matrix, neighbours, read_array
-from common.files.text import excerpt
-from common.files.workspaces import Workspace
-from common.limits import MAX_REFERENCE_NUMBERS
+from treeloop.common.errors import InputError, blaming
+from treeloop.common.files.matrices import SMALL, Flat, Rows, as_matrix, neighbours, read_array
+from treeloop.common.files.text import excerpt
+from treeloop.common.files.workspaces import Workspace
+from treeloop.common.limits import MAX_REFERENCE_NUMBERS
 
 PAPER_NAMES = {"F": "A", "G": "B", "H": "C"}
 _FILE_NAMES = {"A": ("A", "F"), "B": ("B", "G"), "C": ("C", "H"), "gain": ("K", "gain")}

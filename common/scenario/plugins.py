@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import InputError, RunError, TreeloopError, counted
-from common.files.text import excerpt
-from common.scenario.schema import Pluggable
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError, RunError, TreeloopError, counted
+from treeloop.common.files.text import excerpt
+from treeloop.common.scenario.schema import Pluggable
 
 _FLOAT = np.dtype(np.float64)
 
@@ -54,7 +54,7 @@ def instantiate(title: str, section: Pluggable, methods: tuple[str, ...]) -> Any
 def _import(place: str) -> ModuleType:
     if not place.endswith(".py"):
         return importlib.import_module(place)
-    # A private name, so that the user's own controller.py cannot displace our package.
+    # A private name, so that the user's file displaces no module, and an edited one is read anew.
     name = "_treeloop_part_" + hashlib.sha256(Path(place).read_bytes()).hexdigest()[:16]
     if name not in sys.modules:
         if str(Path(place).parent) not in sys.path:

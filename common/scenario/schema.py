@@ -12,9 +12,9 @@ from pydantic import (
     PlainSerializer,
 )
 
-from common import limits
-from common.files.matrices import Matrix
-from common.scenario.kinds import CODES, ESTIMATORS, LINKS, CodeKind, EstimatorKind
+from treeloop.common import limits
+from treeloop.common.files.matrices import Matrix
+from treeloop.common.scenario.kinds import CODES, ESTIMATORS, LINKS, CodeKind, EstimatorKind
 
 FORMAT = 1
 

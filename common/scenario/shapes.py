@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from common.errors import InputError, counted
-from common.files.matrices import Matrix, shape_of
-from common.limits import MAX_OUTPUTS, MAX_REFERENCE_NUMBERS
-from common.scenario.law_keys import check_law
-from common.scenario.schema import NoiseSettings, PlantSettings, Scenario
+from treeloop.common.errors import InputError, counted
+from treeloop.common.files.matrices import Matrix, shape_of
+from treeloop.common.limits import MAX_OUTPUTS, MAX_REFERENCE_NUMBERS
+from treeloop.common.scenario.law_keys import check_law
+from treeloop.common.scenario.schema import NoiseSettings, PlantSettings, Scenario
 
 USE_INPUT_RANGE = "For a lowest and a highest input, write plant.input_range = [0, 1] instead"
 

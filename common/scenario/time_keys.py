@@ -1,8 +1,8 @@
 """The keys that give times in seconds, and whether they fit the step and the keys in steps."""
 
-from common.errors import InputError
-from common.limits import MAX_DELAY_STEPS
-from common.scenario.schema import Scenario
+from treeloop.common.errors import InputError
+from treeloop.common.limits import MAX_DELAY_STEPS
+from treeloop.common.scenario.schema import Scenario
 
 LINK_SECTIONS = ("channel", "command", "feedback")
 IN_SECONDS = {"delay": "delay_s", "jitter": "jitter_s"}

@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from common.errors import InputError, blaming
-from common.files.packed_logs import TICK_S, pack_losses, pack_times
-from common.files.traces import read_trace
-from common.files.traces.advice import Keys
-from common.files.traces.pattern import Trace
-from common.limits import MAX_EVERY_STEPS
-from common.scenario.schema import TraceSettings
+from treeloop.common.errors import InputError, blaming
+from treeloop.common.files.packed_logs import TICK_S, pack_losses, pack_times
+from treeloop.common.files.traces import read_trace
+from treeloop.common.files.traces.advice import Keys
+from treeloop.common.files.traces.pattern import Trace
+from treeloop.common.limits import MAX_EVERY_STEPS
+from treeloop.common.scenario.schema import TraceSettings
 
 Settings = TypeVar("Settings", bound=TraceSettings)
 _NOTABLE_STEPS = 0.05  # a shorter delay costs even a fast unstable plant only a percent or two

@@ -9,12 +9,12 @@ from typing import Any, get_args
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from common.errors import InputError
-from common.files.text import excerpt
-from common.scenario.matrix_keys import read_matrices
-from common.scenario.schema import FORMAT, Scenario
-from common.scenario.shapes import USE_INPUT_RANGE, check_shapes
-from common.scenario.time_keys import check_times
+from treeloop.common.errors import InputError
+from treeloop.common.files.text import excerpt
+from treeloop.common.scenario.matrix_keys import read_matrices
+from treeloop.common.scenario.schema import FORMAT, Scenario
+from treeloop.common.scenario.shapes import USE_INPUT_RANGE, check_shapes
+from treeloop.common.scenario.time_keys import check_times
 
 
 def validate(tables: Mapping[str, Any], folder: Path) -> Scenario:

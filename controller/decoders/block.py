@@ -4,11 +4,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from common.arrays import Floats, Integers
-from common.coding.tree_code import ToeplitzCode
-from common.limits import MAX_CODEBOOK_BITS
-from controller.decoders.decoder import Arrival, Decoder, Past
-from controller.decoders.likelihood import bit_rows, codeword_signs, flip_weight, received_signs
+from treeloop.common.arrays import Floats, Integers
+from treeloop.common.coding.tree_code import ToeplitzCode
+from treeloop.common.limits import MAX_CODEBOOK_BITS
+from treeloop.controller.decoders.decoder import Arrival, Decoder, Past
+from treeloop.controller.decoders.likelihood import (
+    bit_rows,
+    codeword_signs,
+    flip_weight,
+    received_signs,
+)
 
 
 class BlockDecoder(Decoder):

@@ -8,11 +8,11 @@ bits then confirm it.
 import math
 from collections.abc import Mapping
 
-from common.coding.exponents import binary_entropy
-from common.coding.gf2 import LinearSystem
-from common.coding.tree_code import ToeplitzCode
-from common.streams import Uniforms
-from controller.decoders.decoder import Arrival
+from treeloop.common.coding.exponents import binary_entropy
+from treeloop.common.coding.gf2 import LinearSystem
+from treeloop.common.coding.tree_code import ToeplitzCode
+from treeloop.common.streams import Uniforms
+from treeloop.controller.decoders.decoder import Arrival
 
 _DOUBTFUL_STEPS = 2  # decisions this close to an edge have little evidence behind them
 _CONVINCING_BITS = 10.0

@@ -6,9 +6,9 @@ reduced, so a step is released as soon as they determine it, and is never wrong.
 
 from collections.abc import Iterable
 
-from common.coding.byte_code import ByteCode
-from common.coding.gf256 import SymbolSystem
-from controller.decoders.decoder import Arrival, Decoder, Past
+from treeloop.common.coding.byte_code import ByteCode
+from treeloop.common.coding.gf256 import SymbolSystem
+from treeloop.controller.decoders.decoder import Arrival, Decoder, Past
 
 
 class ByteErasureDecoder(Decoder):

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from common.coding.tree_code import EMPTY_DIGEST, TreeCode, extend_digest
-from common.limits import MAX_STEP
+from treeloop.common.coding.tree_code import EMPTY_DIGEST, TreeCode, extend_digest
+from treeloop.common.limits import MAX_STEP
 
 
 class Arrival(NamedTuple):

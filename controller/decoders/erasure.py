@@ -6,9 +6,9 @@ a source bit is released at the very step at which they determine it, and is nev
 
 from collections.abc import Iterable
 
-from common.coding.gf2 import LinearSystem
-from common.coding.tree_code import ToeplitzCode
-from controller.decoders.decoder import Arrival, Decoder, Past
+from treeloop.common.coding.gf2 import LinearSystem
+from treeloop.common.coding.tree_code import ToeplitzCode
+from treeloop.controller.decoders.decoder import Arrival, Decoder, Past
 
 
 class ErasureDecoder(Decoder):

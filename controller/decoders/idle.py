@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from common.coding.tree_code import TreeCode
-from controller.decoders.decoder import Arrival, Decoder, Past
+from treeloop.common.coding.tree_code import TreeCode
+from treeloop.controller.decoders.decoder import Arrival, Decoder, Past
 
 
 class IdleDecoder(Decoder):

@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from common.arrays import Floats, Integers, unpack_bits
-from common.coding.tree_code import ToeplitzCode
-from controller.decoders.decoder import Arrival
+from treeloop.common.arrays import Floats, Integers, unpack_bits
+from treeloop.common.coding.tree_code import ToeplitzCode
+from treeloop.controller.decoders.decoder import Arrival
 
 # Sums of a few thousand zeros and ones are exact in single precision, and BLAS is quick at them.
 Singles = NDArray[np.float32]

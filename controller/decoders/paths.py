@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Floats, Integers
-from controller.decoders.likelihood import Singles, bit_rows, powers_of_two
-from controller.filters.source_model import Cloud, SourceModel
+from treeloop.common.arrays import Floats, Integers
+from treeloop.controller.decoders.likelihood import Singles, bit_rows, powers_of_two
+from treeloop.controller.filters.source_model import Cloud, SourceModel
 
 SMALLEST = 1e-300
 TIE = 1e-9  # log-weights this close differ by rounding alone

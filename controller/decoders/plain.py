@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from common.coding.floats import PlainCode
-from controller.decoders.decoder import Arrival, Decoder, Past
+from treeloop.common.coding.floats import PlainCode
+from treeloop.controller.decoders.decoder import Arrival, Decoder, Past
 
 
 class PlainDecoder(Decoder):

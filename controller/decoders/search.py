@@ -13,11 +13,11 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from common.arrays import Integers
-from common.coding.tree_code import ToeplitzCode, extend_digest
-from controller.decoders.bridge import bridge
-from controller.decoders.decoder import Arrival, Decoder, Past
-from controller.decoders.likelihood import (
+from treeloop.common.arrays import Integers
+from treeloop.common.coding.tree_code import ToeplitzCode, extend_digest
+from treeloop.controller.decoders.bridge import bridge
+from treeloop.controller.decoders.decoder import Arrival, Decoder, Past
+from treeloop.controller.decoders.likelihood import (
     SIGNS,
     Singles,
     assumed_flip_rate,
@@ -26,8 +26,8 @@ from controller.decoders.likelihood import (
     flip_weight,
     received_signs,
 )
-from controller.decoders.paths import Paths
-from controller.filters.source_model import SourceModel
+from treeloop.controller.decoders.paths import Paths
+from treeloop.controller.filters.source_model import SourceModel
 
 REVISABLE_STEPS = 64
 _ACK_MARGIN_STEPS = 2  # the newest decisions are too often wrong to be worth an ACK

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
-from common.arrays import Floats, times
-from common.laws.law import Reading
-from controller.decoders.decoder import Decoder
-from controller.filters.filter import Belief, Filter
+from treeloop.common.arrays import Floats, times
+from treeloop.common.laws.law import Reading
+from treeloop.controller.decoders.decoder import Decoder
+from treeloop.controller.filters.filter import Belief, Filter
 
 
 class Estimator:

@@ -10,11 +10,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from common.arrays import Floats
-from controller.decoders.block import BlockDecoder
-from controller.estimators.estimator import Estimator
-from controller.filters.filter import Belief
-from controller.filters.source_model import SourceModel, bin_counts
+from treeloop.common.arrays import Floats
+from treeloop.controller.decoders.block import BlockDecoder
+from treeloop.controller.estimators.estimator import Estimator
+from treeloop.controller.filters.filter import Belief
+from treeloop.controller.filters.source_model import SourceModel, bin_counts
 
 MOST_BINS = 4096
 

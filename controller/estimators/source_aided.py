@@ -16,16 +16,16 @@ from functools import partial
 
 import numpy as np
 
-from common.arrays import Floats, Integers, unpack_rows
-from common.limits import LISTED_STEPS
-from common.scenario.schema import ControllerSettings
-from controller.decoders.erasure import ErasureDecoder
-from controller.decoders.likelihood import parities
-from controller.decoders.paths import Paths, log_sum
-from controller.decoders.search import TreeSearch
-from controller.estimators.estimator import Estimator
-from controller.filters.filter import Belief
-from controller.filters.source_model import Cloud, SourceModel
+from treeloop.common.arrays import Floats, Integers, unpack_rows
+from treeloop.common.limits import LISTED_STEPS
+from treeloop.common.scenario.schema import ControllerSettings
+from treeloop.controller.decoders.erasure import ErasureDecoder
+from treeloop.controller.decoders.likelihood import parities
+from treeloop.controller.decoders.paths import Paths, log_sum
+from treeloop.controller.decoders.search import TreeSearch
+from treeloop.controller.estimators.estimator import Estimator
+from treeloop.controller.filters.filter import Belief
+from treeloop.controller.filters.source_model import Cloud, SourceModel
 
 MOST_SYMBOLS = 1024
 BRANCHES_PER_PATH = 64

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from common.arrays import Floats
-from common.planning.blueprint import Blueprint
-from controller.filters.filter import Belief, capped
-from controller.filters.hypercuboid import Hypercuboid
+from treeloop.common.arrays import Floats
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.controller.filters.filter import Belief, capped
+from treeloop.controller.filters.hypercuboid import Hypercuboid
 
 PADDING = 1e-10  # keeps P positive definite, and the state inside it, through rounding
 

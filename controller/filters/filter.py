@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats
-from common.planning.blueprint import Blueprint
-from common.products import LinearMap
+from treeloop.common.arrays import Floats
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.products import LinearMap
 
 LARGEST = 1e100  # a bound that has grown this far says nothing, and must not overflow
 NO_MATRIX: Floats = np.empty((0, 0))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from common.arrays import Floats, times
-from common.planning.blueprint import Blueprint
-from controller.filters.filter import Belief
-from controller.filters.kalman import Kalman
+from treeloop.common.arrays import Floats, times
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.controller.filters.filter import Belief
+from treeloop.controller.filters.kalman import Kalman
 
 
 class FloatKalman(Kalman):

@@ -9,9 +9,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from common.arrays import Floats, times
-from common.planning.blueprint import Blueprint
-from controller.filters.filter import LARGEST, NO_MATRIX, Belief, Filter
+from treeloop.common.arrays import Floats, times
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.controller.filters.filter import LARGEST, NO_MATRIX, Belief, Filter
 
 
 class Hypercuboid(Filter):

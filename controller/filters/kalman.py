@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats, times
-from common.planning.blueprint import Blueprint
-from common.plant.kalman import Update, kalman_correction
-from controller.filters.filter import Belief, Filter, capped
-from controller.filters.hypercuboid import Hypercuboid
+from treeloop.common.arrays import Floats, times
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant.kalman import Update, kalman_correction
+from treeloop.controller.filters.filter import Belief, Filter, capped
+from treeloop.controller.filters.hypercuboid import Hypercuboid
 
 CLEAR_ODDS = math.log(100)
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from common.arrays import Floats, Integers
-from controller.filters.filter import Belief
-from controller.filters.kalman import Correction, Kalman
+from treeloop.common.arrays import Floats, Integers
+from treeloop.controller.filters.filter import Belief
+from treeloop.controller.filters.kalman import Correction, Kalman
 
 PLAUSIBLE_STD = 5.5
 # No symbol is deemed rarer than this share of a uniform one, so that a plant that strays from its

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from common.arrays import Floats
-from common.coding.zoom import moduli_of, scale_of
-from common.planning.blueprint import Blueprint
-from controller.filters.filter import Belief, capped
-from controller.filters.kalman import Kalman
+from treeloop.common.arrays import Floats
+from treeloop.common.coding.zoom import moduli_of, scale_of
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.controller.filters.filter import Belief, capped
+from treeloop.controller.filters.kalman import Kalman
 
 
 class ZoomingKalman(Kalman):

@@ -6,13 +6,19 @@ from functools import lru_cache
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers
-from common.coding.zoom import dither, scale_of, scales_of
-from common.limits import MAX_ZOOM_LEVEL
-from controller.filters.filter import Belief
-from controller.filters.kalman import Correction
-from controller.filters.source_model import Branches, Cloud, SourceModel, bin_counts, log_densities
-from controller.filters.zooming import ZoomingKalman
+from treeloop.common.arrays import Flags, Floats, Integers
+from treeloop.common.coding.zoom import dither, scale_of, scales_of
+from treeloop.common.limits import MAX_ZOOM_LEVEL
+from treeloop.controller.filters.filter import Belief
+from treeloop.controller.filters.kalman import Correction
+from treeloop.controller.filters.source_model import (
+    Branches,
+    Cloud,
+    SourceModel,
+    bin_counts,
+    log_densities,
+)
+from treeloop.controller.filters.zooming import ZoomingKalman
 
 ESCAPE_AT_REST = 1e-5
 LOG_ESCAPE_AT_REST = math.log(ESCAPE_AT_REST)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.planning.blueprint import resolve
-from common.planning.prediction.forecast import Forecast
+from treeloop.common.planning.blueprint import resolve
+from treeloop.common.planning.prediction.forecast import Forecast
 
 AMPLE = treeloop.load(
     "three-state",

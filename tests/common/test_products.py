@@ -3,8 +3,8 @@ import pickle
 import numpy as np
 import pytest
 
-from common.arrays import times
-from common.products import LinearMap
+from treeloop.common.arrays import times
+from treeloop.common.products import LinearMap
 
 
 @pytest.mark.parametrize("rows", [1, 4, 11, 32])

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import treeloop
-from common.errors import Rejected
-from common.protocol import wire
-from common.scenario.validation import KEYS
 from tests.support import readers
+from treeloop.common.errors import Rejected
+from treeloop.common.protocol import wire
+from treeloop.common.scenario.validation import KEYS
 
 numbers = st.integers(-(2**63), 2**63 - 1) | st.integers(-2, 40) | st.floats()
 leaves = (

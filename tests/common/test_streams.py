@@ -1,6 +1,6 @@
 import numpy as np
 
-from common.streams import Uniforms
+from treeloop.common.streams import Uniforms
 
 
 def test_a_streams_draws_depend_on_the_step_and_not_on_how_it_is_read():

@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from common.arrays import from_bytes, pack_bits
-from common.coding.byte_code import ByteCode
-from controller.decoders.byte_erasure import ByteErasureDecoder
-from controller.decoders.decoder import Arrival
-from observer.encoder import Encoder
 from tests.support import byte_oracles as oracle
+from treeloop.common.arrays import from_bytes, pack_bits
+from treeloop.common.coding.byte_code import ByteCode
+from treeloop.controller.decoders.byte_erasure import ByteErasureDecoder
+from treeloop.controller.decoders.decoder import Arrival
+from treeloop.observer.encoder import Encoder
 
 # n, k and a packet, in bytes
 shapes = st.sampled_from(

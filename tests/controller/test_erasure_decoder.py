@@ -4,12 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import treeloop
-from common.arrays import pack_bits, unpack_bits
-from common.coding.tree_code import ToeplitzCode
-from controller.decoders.decoder import Arrival
-from controller.decoders.erasure import ErasureDecoder
-from observer.encoder import Encoder
 from tests.support.oracles import solve_erasures
+from treeloop.common.arrays import pack_bits, unpack_bits
+from treeloop.common.coding.tree_code import ToeplitzCode
+from treeloop.controller.decoders.decoder import Arrival
+from treeloop.controller.decoders.erasure import ErasureDecoder
+from treeloop.observer.encoder import Encoder
 
 sizes = st.integers(2, 12).flatmap(lambda n: st.tuples(st.just(n), st.integers(1, n - 1)))
 seeds = st.integers(0, 2**32)

@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import treeloop
-from common.arrays import unpack_bits
-from common.planning.blueprint import resolve
-from controller.decoders.decoder import Arrival, Past
-from controller.filters.ellipsoid import cover_slab
-from controller.filters.kalman import Kalman
-from controller.receiver import build_receiver
-from observer.encoder import Encoder
 from tests.support.plants import random_plant
+from treeloop.common.arrays import unpack_bits
+from treeloop.common.planning.blueprint import resolve
+from treeloop.controller.decoders.decoder import Arrival, Past
+from treeloop.controller.filters.ellipsoid import cover_slab
+from treeloop.controller.filters.kalman import Kalman
+from treeloop.controller.receiver import build_receiver
+from treeloop.observer.encoder import Encoder
 
 PLANTS = int(os.environ.get("TREELOOP_TEST_PLANTS", "200"))
 MODULO = {"quantizer.kind": "modulo"}

@@ -1,10 +1,10 @@
 import pytest
 
-from common.protocol import wire
-from common.protocol.messages import Command, Received
-from controller.machine import Controller
-from controller.node import ControllerNode
 from tests.support.network import Network
+from treeloop.common.protocol import wire
+from treeloop.common.protocol.messages import Command, Received
+from treeloop.controller.machine import Controller
+from treeloop.controller.node import ControllerNode
 
 
 @pytest.mark.parametrize("name", ["three-state-best", "three-state-bsc", "batch-reactor"])

@@ -3,8 +3,8 @@
 import numpy as np
 
 import treeloop
-from controller.decoders.paths import Paths
-from controller.steering import input_grid
+from treeloop.controller.decoders.paths import Paths
+from treeloop.controller.steering import input_grid
 from treeloop.simulation.engine import playable
 
 

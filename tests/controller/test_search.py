@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import treeloop
-from common.arrays import pack_bits, unpack_bits
-from common.coding.tree_code import ToeplitzCode
-from controller.decoders.decoder import Arrival
-from controller.decoders.paths import Paths
-from controller.decoders.search import TreeSearch
-from observer.encoder import Encoder
+from treeloop.common.arrays import pack_bits, unpack_bits
+from treeloop.common.coding.tree_code import ToeplitzCode
+from treeloop.controller.decoders.decoder import Arrival
+from treeloop.controller.decoders.paths import Paths
+from treeloop.controller.decoders.search import TreeSearch
+from treeloop.observer.encoder import Encoder
 
 
 @given(st.integers(3, 8), st.integers(1, 2), st.integers(0, 2**32), st.floats(0.02, 0.3))
@@ -51,7 +51,7 @@ class Link:
 
 
 def test_a_wrong_decision_is_not_truncated_and_is_later_mended(monkeypatch):
-    monkeypatch.setattr("controller.decoders.search._ACK_MARGIN_STEPS", 0)
+    monkeypatch.setattr("treeloop.controller.decoders.search._ACK_MARGIN_STEPS", 0)
     link = Link(list_size=256)
     for _ in range(5):
         link.step()

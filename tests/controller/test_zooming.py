@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.arrays import unpack_bits
-from common.planning.blueprint import resolve
-from controller.decoders.decoder import Arrival, Past
-from controller.receiver import build_receiver, filter_for
-from observer.encoder import Encoder
-from observer.quantizer import Quantizer
 from tests.support.own_plants import own_plants
 from tests.support.plants import random_plant
+from treeloop.common.arrays import unpack_bits
+from treeloop.common.planning.blueprint import resolve
+from treeloop.controller.decoders.decoder import Arrival, Past
+from treeloop.controller.receiver import build_receiver, filter_for
+from treeloop.observer.encoder import Encoder
+from treeloop.observer.quantizer import Quantizer
 
 PENDULUM = own_plants()["cart and pendulum, 50 Hz"]
 KALMAN = {"controller.estimator": "kalman"}

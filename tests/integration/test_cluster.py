@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import treeloop
-from common.errors import RunError
+from treeloop.common.errors import RunError
 from treeloop.runtime.broker import free_port
 from treeloop.simulation import batch, cluster
 
@@ -99,7 +99,7 @@ def test_an_unfit_worker_and_a_lost_scheduler_are_named(dask, start, worker_has,
         # Like an earlier release, it does not have the module in which the work is.
         ("types.SimpleNamespace(__version__='0.0.1')", r"0\.0\.1"),
         (
-            "__import__('treeloop'); import common.release as r; r.release = lambda: '0+edited'",
+            "import treeloop.common.release as r; r.release = lambda: '0+edited'",
             rf"{treeloop.__version__}\+edited",
         ),
     ],

@@ -5,7 +5,7 @@ import socket
 
 import aiomqtt
 
-from common.process.direct import _header
+from treeloop.common.process.direct import _header
 
 
 async def received(client, count):

@@ -11,8 +11,8 @@ import psutil
 import pytest
 
 import treeloop
-from common.scenario.loading import built_ins
 from tests.support.processes import ROLES, recorded_steps, wait_for, without_timing
+from treeloop.common.scenario.loading import built_ins
 from treeloop.runtime.broker import free_port
 
 LOCKSTEP = {"clock.mode": "lockstep"}

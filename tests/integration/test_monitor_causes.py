@@ -8,8 +8,8 @@ from pathlib import Path
 import aiomqtt
 import pytest
 
-from common.protocol import wire
 from tests.support.processes import ROLES, recorded_steps, wait_for
+from treeloop.common.protocol import wire
 
 pytestmark = pytest.mark.slow
 STABLE = ("scalar", "--set=plant.A=0.9", "--set=plant.dt=0.02")

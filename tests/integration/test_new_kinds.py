@@ -46,7 +46,7 @@ PLANT = {"A": 1.05, "B": 1, "C": 1}
 def follow(heading):
     """Copies the source, and adds the files and table lines of that section. Gives their count."""
     for package in ("common", "observer", "channel", "controller", "treeloop"):
-        shutil.copytree(ROOT / package, Path("source", package))
+        shutil.copytree(ROOT / package, Path("source", package), symlinks=True)
     page = (ROOT / "docs" / "development.md").read_text(encoding="utf-8")
     section = page.partition(f"### {heading}\n")[2].partition("\n##")[0]
     added = {"files": 0, "lines": 0}

@@ -11,11 +11,11 @@ import aiomqtt
 import pytest
 import trustme
 
-from common.errors import InputError, RunError
-from common.process.broker_access import parse_broker
-from common.process.connection import Connection
 from tests.support.brokers import Broker
 from tests.support.processes import ROLES
+from treeloop.common.errors import InputError, RunError
+from treeloop.common.process.broker_access import parse_broker
+from treeloop.common.process.connection import Connection
 
 ACL = Path(__file__).parents[2] / "docker" / "mosquitto.acl"
 SHORT = ["scalar", "--steps=60", "--set=clock.mode=lockstep"]

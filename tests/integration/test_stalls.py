@@ -13,9 +13,9 @@ import psutil
 import pytest
 
 import treeloop
-from common.process.shell import Shell
 from tests.support.brokers import Broker
 from tests.support.processes import recorded_steps, wait_for
+from treeloop.common.process.shell import Shell
 
 pytestmark = pytest.mark.slow
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.coding.tree_code import EMPTY_DIGEST, ToeplitzCode, extend_digest
-from common.protocol.messages import Coded, Command
-from observer.clock import Clock
-from observer.encoder import Encoder
-from observer.machine import Observer
+from treeloop.common.coding.tree_code import EMPTY_DIGEST, ToeplitzCode, extend_digest
+from treeloop.common.protocol.messages import Coded, Command
+from treeloop.observer.clock import Clock
+from treeloop.observer.encoder import Encoder
+from treeloop.observer.machine import Observer
 
 
 def memory(overrides, steps=100):

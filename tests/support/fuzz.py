@@ -16,9 +16,9 @@ import msgpack
 with atheris.instrument_imports(
     include=["common", "observer", "channel", "controller", "treeloop"]
 ):
-    from common.scenario.loading import built_ins
     from tests.common.files.test_traces import FORMS
     from tests.support import readers
+    from treeloop.common.scenario.loading import built_ins
 
 
 def main(reader, seconds="120"):

@@ -9,12 +9,12 @@ from itertools import count
 import numpy as np
 from paho.mqtt.client import topic_matches_sub
 
-from channel.node import ChannelNode
-from common.errors import Rejected
-from common.protocol import wire
-from common.protocol.messages import Command
-from controller.node import ControllerNode
-from observer.node import ObserverNode
+from treeloop.channel.node import ChannelNode
+from treeloop.common.errors import Rejected
+from treeloop.common.protocol import wire
+from treeloop.common.protocol.messages import Command
+from treeloop.controller.node import ControllerNode
+from treeloop.observer.node import ObserverNode
 from treeloop.runtime.monitor import MonitorNode
 
 NODES = {"observer": ObserverNode, "channel": ChannelNode, "controller": ControllerNode}

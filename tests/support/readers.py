@@ -14,15 +14,15 @@ import msgpack
 import numpy as np
 
 import treeloop
-from common.errors import InputError
-from common.files.text import decode_text
-from common.files.traces import parse_trace
-from common.planning.blueprint import resolve
-from common.protocol import frames, wire
-from common.protocol.messages import Hello
-from common.scenario.loading import from_tables, parse_toml
 from tests.support.network import Network
 from tests.support.sides import SidesLoop, with_seeded_sessions
+from treeloop.common.errors import InputError
+from treeloop.common.files.text import decode_text
+from treeloop.common.files.traces import parse_trace
+from treeloop.common.planning.blueprint import resolve
+from treeloop.common.protocol import frames, wire
+from treeloop.common.protocol.messages import Hello
+from treeloop.common.scenario.loading import from_tables, parse_toml
 
 logging.getLogger("treeloop").setLevel(logging.ERROR)
 _SCENARIOS = ("three-state-best", "three-state-bsc")

@@ -8,10 +8,10 @@ from unittest import mock
 import numpy as np
 
 import treeloop
-from common.planning.blueprint import resolve
-from common.plant.timetable import Timetable
-from observer.plant import Plant
-from observer.schedule import Schedule
+from treeloop.common.planning.blueprint import resolve
+from treeloop.common.plant.timetable import Timetable
+from treeloop.observer.plant import Plant
+from treeloop.observer.schedule import Schedule
 
 SIDES = treeloop.PlantSide, treeloop.ControllerSide
 BOTH_WAYS = {"channel.kind": "packet", "channel.p": 0.1, "command.loss": 0.1}

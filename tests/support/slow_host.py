@@ -5,9 +5,9 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import treeloop
-from common.protocol import wire
-from common.protocol.messages import Received
 from tests.support.network import Network
+from treeloop.common.protocol import wire
+from treeloop.common.protocol.messages import Received
 
 
 def gentle(settings, steps):

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.stats import binomtest
 
 import treeloop
-from common.limits import MAX_SEARCH_BITS
-from common.planning.blueprint import resolve
 from tests.support.random_scenarios import random_scenario
+from treeloop.common.limits import MAX_SEARCH_BITS
+from treeloop.common.planning.blueprint import resolve
 from treeloop.scoring.summary import paired_ratio
 from treeloop.simulation.kernel.support import unsupported
 from treeloop.studies.choice.trial import for_trial, tried

@@ -124,10 +124,9 @@ def python(*arguments):
 
 
 @pytest.mark.slow
-def test_a_controller_py_in_the_working_directory_disturbs_no_command_and_is_named_on_import():
+def test_a_controller_py_in_the_working_directory_disturbs_no_command():
     for name in ("controller", "common"):
         Path(f"{name}.py").write_text("raise SystemExit('the wrong file ran')")
-    assert "common.py shadows" in python("-c", "import treeloop").stderr
     for command in (["run", "--steps=3"], ["simulate", "--runs=110", "--steps=50", "--workers=2"]):
         done = python("-m", "treeloop", *command)
         assert done.returncode == 0, done.stderr
@@ -135,8 +134,9 @@ def test_a_controller_py_in_the_working_directory_disturbs_no_command_and_is_nam
 
 @pytest.mark.slow
 def test_the_nodes_never_import_numba():
-    check = "import sys, observer.cli, channel.cli, controller.cli; print('numba' in sys.modules)"
-    assert python("-c", check).stdout == "False\n"
+    check = "import sys; from treeloop.{} import cli, node; print('numba' in sys.modules)"
+    for role in ("observer", "channel", "controller"):
+        assert python("-c", check.format(role)).stdout == "False\n"
 
 
 def test_a_class_may_import_its_neighbours_and_print_but_must_return(cli):

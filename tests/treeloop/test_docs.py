@@ -11,14 +11,14 @@ from pathlib import Path
 import pytest
 
 import treeloop
-from common.coding.lattice import Lattice
-from common.protocol import wire
-from common.protocol.messages import MESSAGE_TYPES, Coded
-from common.scenario.validation import KEYS
 from docs.tools.glossary import glossary
 from docs.tools.pages import PAGES
-from observer.encoder import Encoder
 from tests.support.vectors import published
+from treeloop.common.coding.lattice import Lattice
+from treeloop.common.protocol import wire
+from treeloop.common.protocol.messages import MESSAGE_TYPES, Coded
+from treeloop.common.scenario.validation import KEYS
+from treeloop.observer.encoder import Encoder
 from treeloop.records.tables import RUN_HEADER
 
 ROOT = Path(__file__).parents[2]
@@ -31,14 +31,12 @@ def text_of(name):
 @pytest.mark.slow
 def test_docstring_examples_run():
     attempted = 0
-    for package in map(importlib.import_module, ("common", "controller", "treeloop")):
-        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-            if not module.name.endswith("__main__"):
-                result = doctest.testmod(
-                    importlib.import_module(module.name), optionflags=doctest.ELLIPSIS
-                )
-                assert result.failed == 0, module.name
-                attempted += result.attempted
+    for module in pkgutil.walk_packages(treeloop.__path__, "treeloop."):
+        if not module.name.endswith("__main__"):
+            imported = importlib.import_module(module.name)
+            result = doctest.testmod(imported, optionflags=doctest.ELLIPSIS)
+            assert result.failed == 0, module.name
+            attempted += result.attempted
     assert attempted > 80
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.arrays import from_bytes
-from common.planning.blueprint import resolve
-from common.protocol.messages import Coded
-from controller.decoders.idle import IdleDecoder
 from tests.support.network import Faults, Network
+from treeloop.common.arrays import from_bytes
+from treeloop.common.planning.blueprint import resolve
+from treeloop.common.protocol.messages import Coded
+from treeloop.controller.decoders.idle import IdleDecoder
 
 SCHEDULES = int(os.environ.get("TREELOOP_TEST_SCHEDULES", "100"))
 STEPS = 80

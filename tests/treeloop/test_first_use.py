@@ -12,8 +12,8 @@ from matplotlib import pyplot as plt
 from typer.main import get_command
 
 import treeloop
-from common.errors import for_the_caller
 from treeloop.cli.app import app
+from treeloop.common.errors import for_the_caller
 
 COMMANDS = get_command(app).commands
 OTHER_PLANTS = {
@@ -132,7 +132,8 @@ def test_save_keeps_every_file_of_a_recorded_run():
 
 
 @pytest.mark.parametrize(
-    "command", ["treeloop --version", "treeloop --help", "treeloop design --help", "channel -h"]
+    "command",
+    ["treeloop --version", "treeloop --help", "treeloop design --help", "treeloop.channel -h"],
 )
 def test_help_loads_no_heavy_library(command):
     timed = [sys.executable, "-X", "importtime", "-m", *command.split()]

@@ -3,9 +3,9 @@
 import pytest
 
 import treeloop
-from common.planning.blueprint import resolve
 from tests.support.slow_host import SlowHost, Work, gentle
 from treeloop.cli.terminal import show_steps
+from treeloop.common.planning.blueprint import resolve
 from treeloop.records import wording
 from treeloop.runtime.feed import Feed
 

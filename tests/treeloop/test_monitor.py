@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.protocol.messages import Rows
 from tests.support.network import NODES, Network
+from treeloop.common.protocol.messages import Rows
 from treeloop.records import wording
 
 STABLE = {"plant.A": 0.9, "plant.dt": 0.02}

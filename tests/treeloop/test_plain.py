@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.arrays import to_bytes
-from common.coding.floats import PlainCode
-from observer.encoder import Encoder
 from tests.support.own_loops import plain_loops
+from treeloop.common.arrays import to_bytes
+from treeloop.common.coding.floats import PlainCode
+from treeloop.observer.encoder import Encoder
 
 PROTOCOL = Path(__file__).parents[2] / "docs" / "protocol.md"
 HELD_GAIN = {"controller.pid": None, "controller.system": {"D": 1}, "plant.A": "[0 1; -4 -1]"}

@@ -125,5 +125,5 @@ def test_rows_do_not_depend_on_how_the_telemetry_was_batched(monkeypatch, estima
         return np.column_stack([result[name] for name in result.columns if not name.endswith("_s")])
 
     batched = table()
-    monkeypatch.setattr("common.protocol.telemetry._BATCH_ROWS", 1)
+    monkeypatch.setattr("treeloop.common.protocol.telemetry._BATCH_ROWS", 1)
     np.testing.assert_array_equal(table(), batched)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.errors import InputError
+from treeloop.common.errors import InputError
 
 
 def ends(*sizes, **options):

@@ -9,14 +9,14 @@ import pytest
 from scipy.linalg import expm
 
 import treeloop
-from common.planning.blueprint import resolve
-from common.planning.delays import delay_warnings
-from common.planning.prediction.delay_cost import cost_with_losses
-from common.plant import disturbances
-from common.scenario.time_keys import with_wait
-from common.streams import Uniforms
 from tests.support.late_links import DT, PD, log_of, penalty
 from tests.support.own_loops import PENDULUM, pendulum, timed_pendulums
+from treeloop.common.planning.blueprint import resolve
+from treeloop.common.planning.delays import delay_warnings
+from treeloop.common.planning.prediction.delay_cost import cost_with_losses
+from treeloop.common.plant import disturbances
+from treeloop.common.scenario.time_keys import with_wait
+from treeloop.common.streams import Uniforms
 from treeloop.scoring.trace_use import trace_use
 from treeloop.studies.design.short_answer import short_answer
 

@@ -10,8 +10,8 @@ def main() -> None:
         print(f"treeloop {__version__}")
         sys.exit(0)
     try:
-        from common.process.options import run_command
         from treeloop.cli.app import app
+        from treeloop.common.process.options import run_command
     except KeyboardInterrupt:  # one that comes before `run_command` can catch it
         sys.exit(130)
     run_command(app)

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from common.process.options import examples, new_app, with_groups
 from treeloop import __version__
 from treeloop.cli import design, live, offline, studies
+from treeloop.common.process.options import examples, new_app, with_groups
 
 app = new_app("Control an unstable plant over a bad link, through an anytime-reliable tree code.")
 

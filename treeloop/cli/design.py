@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 import typer
 
-from common.errors import InputError
-from common.process import options
 from treeloop.cli.output_options import Json, Workers
+from treeloop.common.errors import InputError
+from treeloop.common.process import options
 
 
 def design(
@@ -29,8 +29,8 @@ def design(
     workers: Workers = None,
 ) -> None:
     """Say whether this link can hold this plant, at what cost, and with which scheme."""
-    from common.planning.briefing import assumptions, warnings
     from treeloop.cli import design_output, terminal
+    from treeloop.common.planning.briefing import assumptions, warnings
     from treeloop.records.folder import write_scenario
     from treeloop.studies.design import design as judge
 

@@ -5,10 +5,10 @@ import shlex
 from itertools import chain, count, filterfalse
 from pathlib import Path
 
-from common.planning.briefing import assumptions
-from common.process import options
-from common.scenario.schema import Scenario
 from treeloop.cli import terminal
+from treeloop.common.planning.briefing import assumptions
+from treeloop.common.process import options
+from treeloop.common.scenario.schema import Scenario
 from treeloop.records.wording import number
 from treeloop.scoring.summary import Summary
 from treeloop.studies.design import Design, wording

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from common.defaults import DEFAULT_BROKER, DEFAULT_LOOP
-from common.errors import InputError
-from common.files.text import excerpt
-from common.process import options
 from treeloop.cli.output_options import OutputOptions
+from treeloop.common.defaults import DEFAULT_BROKER, DEFAULT_LOOP
+from treeloop.common.errors import InputError
+from treeloop.common.files.text import excerpt
+from treeloop.common.process import options
 
 if TYPE_CHECKING:
-    from common.protocol.messages import Action
+    from treeloop.common.protocol.messages import Action
     from treeloop.runtime.dashboard import Address
     from treeloop.runtime.monitor import MonitorNode
 
@@ -71,10 +71,10 @@ def run(
     ] = None,
 ) -> None:
     """Run the loop live: a broker, three processes, a dashboard."""
-    from common.planning.blueprint import resolve
-    from common.process.lifetime import on_signals
-    from common.process.shell import run_async
     from treeloop.cli import terminal
+    from treeloop.common.planning.blueprint import resolve
+    from treeloop.common.process.lifetime import on_signals
+    from treeloop.common.process.shell import run_async
     from treeloop.records.folder import check_free
     from treeloop.runtime.launcher import Launcher
     from treeloop.runtime.monitor import MonitorNode
@@ -126,11 +126,11 @@ def monitor(
     steps: options.Steps = None,
 ) -> None:
     """Record a running loop and serve the dashboard."""
-    from common.planning.blueprint import resolve
-    from common.process.broker_access import parse_broker
-    from common.process.lifetime import on_signals
-    from common.process.shell import Shell, run_async
     from treeloop.cli import terminal
+    from treeloop.common.planning.blueprint import resolve
+    from treeloop.common.process.broker_access import parse_broker
+    from treeloop.common.process.lifetime import on_signals
+    from treeloop.common.process.shell import Shell, run_async
     from treeloop.records.folder import check_free
     from treeloop.runtime.dashboard import Dashboard
     from treeloop.runtime.monitor import MonitorNode
@@ -201,9 +201,9 @@ def change(
     ] = None,
 ) -> None:
     """Change a running loop, as the dashboard does."""
-    from common.process.broker_access import parse_broker
-    from common.process.shell import run_async
     from treeloop.cli import terminal
+    from treeloop.common.process.broker_access import parse_broker
+    from treeloop.common.process.shell import run_async
     from treeloop.runtime.remote import send_changes
 
     # What a loop may refuse comes first, so that a refusal seldom leaves the rest half done.
@@ -249,7 +249,7 @@ def broker(
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port to listen on.")] = 1883,
 ) -> None:
     """Run the embedded broker alone, on loopback."""
-    from common.process.shell import run_async
+    from treeloop.common.process.shell import run_async
     from treeloop.runtime.broker import serve
 
     run_async(serve(port))

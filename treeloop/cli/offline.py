@@ -8,11 +8,11 @@ from typing import Annotated
 
 import typer
 
-from common.errors import InputError
-from common.files.text import excerpt
-from common.limits import MAX_RUNS
-from common.process import options
 from treeloop.cli.output_options import Json, OutputOptions, Workers
+from treeloop.common.errors import InputError
+from treeloop.common.files.text import excerpt
+from treeloop.common.limits import MAX_RUNS
+from treeloop.common.process import options
 
 
 def simulate(
@@ -69,8 +69,8 @@ def scenarios(
     as_json: Json = False,
 ) -> None:
     """List the built-in scenarios, or print one as TOML to start from."""
-    from common.scenario.loading import built_ins
     from treeloop.cli import terminal
+    from treeloop.common.scenario.loading import built_ins
 
     texts = {key: path.read_text(encoding="utf-8") for key, path in built_ins().items()}
     if name is None:
@@ -89,8 +89,8 @@ def scenarios(
 
 def constants(scenario: options.ScenarioOptions) -> None:
     """Print the sampled plant, its noise bounds, the gains and the scheme, as JSON."""
-    from common.scenario.validation import plain
     from treeloop.cli import terminal
+    from treeloop.common.scenario.validation import plain
     from treeloop.sides.constants import constants as constants_of
 
     terminal.print_json(plain(constants_of(scenario.load())))

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from common.errors import InputError
-from common.process import options
 from treeloop.cli.output_options import OutputOptions, Workers
+from treeloop.common.errors import InputError
+from treeloop.common.process import options
 
 if TYPE_CHECKING:
-    from common.planning.blueprint import Blueprint
-    from common.scenario.schema import Scenario
+    from treeloop.common.planning.blueprint import Blueprint
+    from treeloop.common.scenario.schema import Scenario
 
 
 def _dated(stem: str) -> Path:
@@ -35,8 +35,8 @@ def compare(
     workers: Workers = None,
 ) -> None:
     """Compare the estimators and the baseline codes, each at its best, on the same draws."""
-    from common.scenario.loading import load
     from treeloop.cli import study_tables, terminal
+    from treeloop.common.scenario.loading import load
     from treeloop.records.folder import slug
     from treeloop.studies import compare as contest
 
@@ -61,7 +61,7 @@ def compare(
 
 def parse_values(text: str) -> list[Any]:
     """Split at the commas that are outside brackets and quotes."""
-    from common.scenario.loading import parse_value
+    from treeloop.common.scenario.loading import parse_value
 
     values, depth, start = [], 0, 0
     for token in re.finditer(r"""\"[^"]*"|'[^']*'|[][{},]""", text + ","):
@@ -90,8 +90,8 @@ def sweep(
     ] = None,
 ) -> None:
     """A Monte Carlo study over any scenario keys. The same command resumes it."""
-    from common.scenario.loading import split_assignment
     from treeloop.cli import study_tables, terminal
+    from treeloop.common.scenario.loading import split_assignment
     from treeloop.studies.sweep import sweep as study
 
     grid: dict[str, list[Any]] = {}

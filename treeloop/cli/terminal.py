@@ -16,10 +16,10 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from common.planning.blueprint import Blueprint
-from common.planning.briefing import assumptions, warnings
-from common.scenario.schema import Scenario
-from common.wrapping import continued, fitted, terminal_width, wrapped
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.briefing import assumptions, warnings
+from treeloop.common.scenario.schema import Scenario
+from treeloop.common.wrapping import continued, fitted, terminal_width, wrapped
 from treeloop.records import wording
 from treeloop.records.folder import as_shown
 from treeloop.records.ledger import Block

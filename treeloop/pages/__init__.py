@@ -5,12 +5,12 @@ import tomllib
 from importlib import metadata
 from pathlib import Path
 
-from common.arrays import Floats
-from common.errors import RunError, counted
-from common.planning.blueprint import Blueprint
-from common.planning.delays import duration
-from common.protocol.messages import LinkState
-from common.scenario.schema import ChannelSettings, CommandSettings
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import RunError, counted
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.delays import duration
+from treeloop.common.protocol.messages import LinkState
+from treeloop.common.scenario.schema import ChannelSettings, CommandSettings
 
 _UPLOT_FILES = ("uPlot.iife.js", "uPlot.min.css")
 

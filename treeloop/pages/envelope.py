@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from common.arrays import Floats
+from treeloop.common.arrays import Floats
 
 _BUCKETS = 1024
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import InputError
-from common.planning.blueprint import Blueprint, resolve
-from common.protocol.messages import Outcome
-from common.scenario.loading import load
-from common.scenario.schema import Scenario
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError
+from treeloop.common.planning.blueprint import Blueprint, resolve
+from treeloop.common.protocol.messages import Outcome
+from treeloop.common.scenario.loading import load
+from treeloop.common.scenario.schema import Scenario
 from treeloop.pages import asset, describe, glossary, series
 from treeloop.pages.envelope import Envelope
 from treeloop.records import wording

@@ -7,8 +7,8 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from common.arrays import Floats
-from common.scenario.schema import Scenario
+from treeloop.common.arrays import Floats
+from treeloop.common.scenario.schema import Scenario
 from treeloop.records import wording
 from treeloop.records.events import Event, Kind, setpoints
 from treeloop.scoring.summary import Summary

@@ -8,10 +8,10 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from common.arrays import Floats
-from common.errors import InputError
-from common.files.text import decode_text, read_bytes
-from common.scenario.schema import Change, Scenario, Step
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError
+from treeloop.common.files.text import decode_text, read_bytes
+from treeloop.common.scenario.schema import Change, Scenario, Step
 from treeloop.records.folder import write_whole
 
 FAILURES_FILE = "failures.json"

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import InputError, RunError
-from common.files.saving import replace_file
-from common.files.text import decode_text, read_bytes
-from common.scenario.loading import to_toml
-from common.scenario.schema import Scenario
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError, RunError
+from treeloop.common.files.saving import replace_file
+from treeloop.common.files.text import decode_text, read_bytes
+from treeloop.common.scenario.loading import to_toml
+from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.columns import OPTIONAL, Columns
 from treeloop.scoring.summary import FORMAT, Summary, to_json
 

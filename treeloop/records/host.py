@@ -11,8 +11,8 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from common.arrays import Floats, spectral_radius
-from common.planning.blueprint import Blueprint
+from treeloop.common.arrays import Floats, spectral_radius
+from treeloop.common.planning.blueprint import Blueprint
 
 _TOLERATED_SHARE = 0.01  # of the commands late, or of the clock's time lost
 _FEWEST_LATE = 3  # for a warning during a run, in whose first steps even one is over that share

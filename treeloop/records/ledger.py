@@ -6,11 +6,11 @@ from itertools import islice
 
 import numpy as np
 
-from common.arrays import Floats, from_bytes
-from common.errors import Rejected
-from common.planning.blueprint import Blueprint
-from common.protocol.messages import Role, Rows
-from common.protocol.telemetry import Layout, extra_layout, layout, table_of
+from treeloop.common.arrays import Floats, from_bytes
+from treeloop.common.errors import Rejected
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.messages import Role, Rows
+from treeloop.common.protocol.telemetry import Layout, extra_layout, layout, table_of
 from treeloop.records.host import Host
 from treeloop.scoring import audit
 from treeloop.scoring.columns import columns_of

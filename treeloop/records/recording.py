@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from common.errors import InputError, Rejected
-from common.limits import MAX_SCHEDULE_ENTRIES
-from common.planning.blueprint import Blueprint
-from common.planning.checks import check_change
-from common.protocol.messages import Outcome, Rows
-from common.scenario.schema import Change, Scenario
+from treeloop.common.errors import InputError, Rejected
+from treeloop.common.limits import MAX_SCHEDULE_ENTRIES
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.checks import check_change
+from treeloop.common.protocol.messages import Outcome, Rows
+from treeloop.common.scenario.schema import Change, Scenario
 from treeloop.records.events import Event, write_failures
 from treeloop.records.folder import write_scenario, write_summary, writing
 from treeloop.records.ledger import Block, Ledger

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from common.errors import InputError
-from common.planning.blueprint import code_seed
-from common.scenario.schema import Scenario
-from common.streams import run_seed
+from treeloop.common.errors import InputError
+from treeloop.common.planning.blueprint import code_seed
+from treeloop.common.scenario.schema import Scenario
+from treeloop.common.streams import run_seed
 from treeloop.records.folder import writing
 from treeloop.scoring.scores import FIGURES, Scores
 

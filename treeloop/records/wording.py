@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from common.errors import counted
-from common.planning.delays import delay_rows
+from treeloop.common.errors import counted
+from treeloop.common.planning.delays import delay_rows
 from treeloop.records import host
 from treeloop.scoring.summary import Summary
 

@@ -12,7 +12,7 @@ from amqtt.adapters import StreamReaderAdapter, StreamWriterAdapter
 from amqtt.broker import Broker
 from paho.mqtt.client import CONNACK, CONNACK_ACCEPTED, topic_matches_sub
 
-from common.process.direct import message_in, packet_at
+from treeloop.common.process.direct import message_in, packet_at
 
 MAX_WAITING_BYTES = 8 * 2**20
 _GRACE = 1.5  # keep-alive periods, as MQTT 3.1.1 prescribes in 3.1.2.10

@@ -6,8 +6,8 @@ import logging
 import socket
 import sys
 
-from common.errors import RunError
-from common.process.lifetime import end_with_parent, on_signals
+from treeloop.common.errors import RunError
+from treeloop.common.process.lifetime import end_with_parent, on_signals
 
 LOOPBACK = "127.0.0.1"
 

@@ -8,8 +8,8 @@ import threading
 from collections import deque
 from collections.abc import Sequence
 
-from common.errors import InputError, RunError, TreeloopError
-from common.helper_process import python_module
+from treeloop.common.errors import InputError, RunError, TreeloopError
+from treeloop.common.helper_process import python_module
 
 _log = logging.getLogger("treeloop")
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from common.errors import InputError, RunError
-from common.process.shell import Shell
-from common.protocol.messages import Action
+from treeloop.common.errors import InputError, RunError
+from treeloop.common.process.shell import Shell
+from treeloop.common.protocol.messages import Action
 from treeloop.pages import asset
 from treeloop.runtime.broker import LOOPBACK
 from treeloop.runtime.feed import Feed

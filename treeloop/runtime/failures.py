@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from common.protocol.messages import Role, Rows
-from common.protocol.node import SILENCE_S, Peer
+from treeloop.common.protocol.messages import Role, Rows
+from treeloop.common.protocol.node import SILENCE_S, Peer
 from treeloop.records.events import Event
 
 

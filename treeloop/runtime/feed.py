@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from common.arrays import Floats, spectral_radius
-from common.planning.checks import adjustable
-from common.protocol.messages import LinkState
+from treeloop.common.arrays import Floats, spectral_radius
+from treeloop.common.planning.checks import adjustable
+from treeloop.common.protocol.messages import LinkState
 from treeloop.pages import command_loss, describe, glossary, series
 from treeloop.records import wording
 from treeloop.records.events import events_of, runaway, setpoints

@@ -8,13 +8,13 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from common.defaults import BROKER_WAIT_S, DEFAULT_LOOP
-from common.errors import RunError
-from common.planning.blueprint import Blueprint
-from common.process.broker_access import parse_broker, topic_prefix
-from common.process.options import EXIT_DIVERGED
-from common.process.shell import Shell
-from common.scenario.loading import to_toml
+from treeloop.common.defaults import BROKER_WAIT_S, DEFAULT_LOOP
+from treeloop.common.errors import RunError
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.process.broker_access import parse_broker, topic_prefix
+from treeloop.common.process.options import EXIT_DIVERGED
+from treeloop.common.process.shell import Shell
+from treeloop.common.scenario.loading import to_toml
 from treeloop.runtime.broker import LOOPBACK, free_port
 from treeloop.runtime.children import Child
 from treeloop.runtime.dashboard import Address, Dashboard
@@ -82,7 +82,7 @@ class Launcher:
         if self.monitor.forever:
             shared.append("--forever")
         for role in ("observer", "channel", "controller"):
-            self.children[role] = Child(role, [role, *shared])
+            self.children[role] = Child(role, [f"treeloop.{role}", *shared])
 
     def stop(self) -> None:
         self._stop.set()

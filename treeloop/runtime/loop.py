@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from common.arrays import Floats
-from common.defaults import DEFAULT_LOOP, DEFAULT_SCENARIO
-from common.errors import RunError
-from common.planning.blueprint import resolve
-from common.protocol.messages import Action, Hello
+from treeloop.common.arrays import Floats
+from treeloop.common.defaults import DEFAULT_LOOP, DEFAULT_SCENARIO
+from treeloop.common.errors import RunError
+from treeloop.common.planning.blueprint import resolve
+from treeloop.common.protocol.messages import Action, Hello
 from treeloop.records.folder import check_free
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording

@@ -5,11 +5,19 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from common.errors import InputError, Rejected
-from common.planning.blueprint import Blueprint
-from common.protocol.follower import Follower
-from common.protocol.messages import Action, Hello, Message, Outcome, Request, Rows, as_text
-from common.protocol.node import ECHO_S, SILENCE_S
+from treeloop.common.errors import InputError, Rejected
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.follower import Follower
+from treeloop.common.protocol.messages import (
+    Action,
+    Hello,
+    Message,
+    Outcome,
+    Request,
+    Rows,
+    as_text,
+)
+from treeloop.common.protocol.node import ECHO_S, SILENCE_S
 from treeloop.pages.report import write_report
 from treeloop.records.folder import claim
 from treeloop.records.ledger import Block

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from common.arrays import Floats
-from common.planning.blueprint import Blueprint
+from treeloop.common.arrays import Floats
+from treeloop.common.planning.blueprint import Blueprint
 from treeloop.pages import series
 from treeloop.scoring.columns import columns_of
 

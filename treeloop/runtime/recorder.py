@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from common.errors import Rejected, RunError
-from common.protocol.follower import Machine
-from common.protocol.messages import Message, Role, Rows
+from treeloop.common.errors import Rejected, RunError
+from treeloop.common.protocol.follower import Machine
+from treeloop.common.protocol.messages import Message, Role, Rows
 from treeloop.records.recording import Recording
 
 _FUTURE_STEPS = 50_000

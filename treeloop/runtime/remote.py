@@ -6,11 +6,11 @@ import logging
 import secrets
 from collections.abc import Callable, Sequence
 
-from common.errors import InputError, Rejected, RunError
-from common.process.broker_access import BrokerAccess, topic_prefix
-from common.process.connection import Connection
-from common.protocol import wire
-from common.protocol.messages import Action, Hello, Request
+from treeloop.common.errors import InputError, Rejected, RunError
+from treeloop.common.process.broker_access import BrokerAccess, topic_prefix
+from treeloop.common.process.connection import Connection
+from treeloop.common.protocol import wire
+from treeloop.common.protocol.messages import Action, Hello, Request
 from treeloop.runtime.requests import Value, checked_requests
 
 ANSWER_WAIT_S = 5.0

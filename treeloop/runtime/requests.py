@@ -6,14 +6,14 @@ from numbers import Integral
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import InputError
-from common.files.text import excerpt
-from common.limits import MAX_STATES, MAX_STEP
-from common.planning.blueprint import Blueprint
-from common.planning.checks import check_before_the_end, check_change
-from common.protocol.messages import Action, Request, Wish
-from common.scenario.schema import Change
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError
+from treeloop.common.files.text import excerpt
+from treeloop.common.limits import MAX_STATES, MAX_STEP
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.checks import check_before_the_end, check_change
+from treeloop.common.protocol.messages import Action, Request, Wish
+from treeloop.common.scenario.schema import Change
 
 Value = float | Sequence[float] | Floats
 VECTOR_ACTIONS = ("setpoint", "push", "load")

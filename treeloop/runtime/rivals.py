@@ -6,11 +6,11 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from common.errors import RunError, TreeloopError
-from common.helper_process import python_module
-from common.planning.blueprint import Blueprint
-from common.scenario.kinds import CODES
-from common.scenario.loading import from_tables, parse_toml, to_toml
+from treeloop.common.errors import RunError, TreeloopError
+from treeloop.common.helper_process import python_module
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.scenario.kinds import CODES
+from treeloop.common.scenario.loading import from_tables, parse_toml, to_toml
 from treeloop.pages import series
 from treeloop.records.recording import Recording
 from treeloop.runtime.recent_steps import WINDOW_STEPS, RecentSteps

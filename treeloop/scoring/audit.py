@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from common.arrays import Flags, Floats, times
-from common.planning.blueprint import Blueprint
-from common.scenario.kinds import Spread
+from treeloop.common.arrays import Flags, Floats, times
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.scenario.kinds import Spread
 
 ROUNDING = 1e-12  # relative to the numbers that went into a difference
 SLACK = 1e-8  # relative to a bound

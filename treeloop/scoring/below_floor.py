@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from common.planning.blueprint import Blueprint
+from treeloop.common.planning.blueprint import Blueprint
 
 Cause = Literal["estimator", "law", "chance"]
 _SHOWS = 0.999  # a smaller gap does not show in the digits that are printed

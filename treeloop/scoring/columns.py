@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Floats
-from common.planning.blueprint import Blueprint
-from common.protocol.telemetry import Layout
+from treeloop.common.arrays import Floats
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.telemetry import Layout
 
 VECTORS = ("x", "u", "xhat", "y", "bound")
 TIMING = ("latency_s", "decode_s")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from common.arrays import Floats
+from treeloop.common.arrays import Floats
 
 RUNAWAY_FACTOR = 100.0
 _MOST_RECORDS = 2**16

@@ -10,12 +10,12 @@ from statistics import fmean
 
 import numpy as np
 
-from common.arrays import Flags, Integers
-from common.coding.tree_code import EMPTY_DIGEST
-from common.links.link import Link
-from common.links.transit import NEVER, newest_arrived
-from common.planning.blueprint import Blueprint
-from common.protocol.frames import MOST_SILENT_STEPS, OUTAGE_FRAMES, Command, Format, Frame
+from treeloop.common.arrays import Flags, Integers
+from treeloop.common.coding.tree_code import EMPTY_DIGEST
+from treeloop.common.links.link import Link
+from treeloop.common.links.transit import NEVER, newest_arrived
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.frames import MOST_SILENT_STEPS, OUTAGE_FRAMES, Command, Format, Frame
 
 SIZES = ("frame_bytes", "split_frame_bytes", "command_bytes")
 _SAMPLE_STEPS = 2048  # gives the means to about a tenth of a byte, in a few milliseconds

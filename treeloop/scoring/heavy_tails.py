@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from common.arrays import Floats
-from common.links.directions import Links
-from common.planning.blueprint import Blueprint
-from common.plant.modes import growth_bits, noisy_part
+from treeloop.common.arrays import Floats
+from treeloop.common.links.directions import Links
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant.modes import growth_bits, noisy_part
 from treeloop.scoring.scores import Scores
 
 _FEWEST_RUNS = 20

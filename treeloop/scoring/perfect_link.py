@@ -8,10 +8,10 @@ from enum import IntEnum
 
 import numpy as np
 
-from common.arrays import Flags, Floats
-from common.planning.blueprint import Blueprint
-from common.plant.modes import MARGINAL_RADIUS
-from common.plant.timetable import Timetable
+from treeloop.common.arrays import Flags, Floats
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant.modes import MARGINAL_RADIUS
+from treeloop.common.plant.timetable import Timetable
 
 MOST_LATE_STEPS = 1000
 # A loop has not settled if, near the end, it still goes this share as far out as it ever was or

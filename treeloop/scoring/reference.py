@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import TreeloopError
-from common.laws.commands import Commands
-from common.laws.ideal_loop import Ages, IdealLoop, IdealSensor, Trajectory
-from common.laws.state_feedback import StateFeedback
-from common.planning.blueprint import Blueprint
-from common.plant import kalman
-from common.plant.dynamics import Dynamics
-from common.plant.timetable import Timetable
-from common.scenario.schema import Scenario
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import TreeloopError
+from treeloop.common.laws.commands import Commands
+from treeloop.common.laws.ideal_loop import Ages, IdealLoop, IdealSensor, Trajectory
+from treeloop.common.laws.state_feedback import StateFeedback
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant import kalman
+from treeloop.common.plant.dynamics import Dynamics
+from treeloop.common.plant.timetable import Timetable
+from treeloop.common.scenario.schema import Scenario
 
 perfect_gains = lru_cache(maxsize=8)(kalman.perfect_gains)
 

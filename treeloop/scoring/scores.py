@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats, Integers
-from common.laws.ideal_loop import Ages, Trajectory
-from common.planning.blueprint import Blueprint
-from common.plant.targets import Target
-from common.plant.timetable import Timetable
-from common.scenario.schema import Change
+from treeloop.common.arrays import Floats, Integers
+from treeloop.common.laws.ideal_loop import Ages, Trajectory
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant.targets import Target
+from treeloop.common.plant.timetable import Timetable
+from treeloop.common.scenario.schema import Change
 from treeloop.scoring.columns import columns_of
 from treeloop.scoring.excursion import Excursion
 from treeloop.scoring.perfect_link import PerfectLink

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtrik, stdtrit
 
-from common.arrays import Floats
-from common.planning.blueprint import Blueprint
-from common.planning.delays import delay_figures
-from common.protocol.messages import Outcome
-from common.scenario.schema import Scenario
+from treeloop.common.arrays import Floats
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.delays import delay_figures
+from treeloop.common.protocol.messages import Outcome
+from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.below_floor import below_floor
 from treeloop.scoring.frame_sizes import frame_sizes
 from treeloop.scoring.heavy_tails import heavy_tail

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from common.arrays import Flags, Floats, steps_since
-from common.links.trace import MeasuredLog, settings_for_run
-from common.planning.blueprint import Blueprint
+from treeloop.common.arrays import Flags, Floats, steps_since
+from treeloop.common.links.trace import MeasuredLog, settings_for_run
+from treeloop.common.planning.blueprint import Blueprint
 
 _MOST_RUNS = 1000  # of a study, that are looked at
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from zlib import crc32
 
-from common.planning.blueprint import Blueprint, resolve
-from common.scenario.schema import ClockSettings, Scenario
+from treeloop.common.planning.blueprint import Blueprint, resolve
+from treeloop.common.scenario.schema import ClockSettings, Scenario
 
 
 def on_a_real_link(scenario: Scenario) -> Blueprint:

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from common.arrays import Floats
-from common.defaults import DEFAULT_SCENARIO
-from common.planning.blueprint import Blueprint
-from common.plant.kalman import kalman_correction, settled_covariance
-from common.plant.noise import Noise
-from common.protocol.frames import command_steps
+from treeloop.common.arrays import Floats
+from treeloop.common.defaults import DEFAULT_SCENARIO
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant.kalman import kalman_correction, settled_covariance
+from treeloop.common.plant.noise import Noise
+from treeloop.common.protocol.frames import command_steps
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.sides.agreement import on_a_real_link, scenario_key
 

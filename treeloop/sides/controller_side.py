@@ -15,13 +15,13 @@ from zlib import crc32
 import numpy as np
 from numpy.typing import ArrayLike
 
-from common.arrays import Floats
-from common.errors import InputError, Rejected, TreeloopError
-from common.files.text import excerpt
-from common.planning.checks import check_change
-from common.protocol.frames import UNKNOWN, Command, Frame, Request, Start
-from common.scenario.schema import Change
-from controller.controller_end import NOT_FINITE, ControllerEnd, News
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError, Rejected, TreeloopError
+from treeloop.common.files.text import excerpt
+from treeloop.common.planning.checks import check_change
+from treeloop.common.protocol.frames import UNKNOWN, Command, Frame, Request, Start
+from treeloop.common.scenario.schema import Change
+from treeloop.controller.controller_end import NOT_FINITE, ControllerEnd, News
 from treeloop.scenarios import Overrides, Source
 from treeloop.sides.session import Session
 from treeloop.sides.side import Side

@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-from channel.carrier import Carrier
-from common.arrays import from_bytes
-from common.errors import InputError
-from common.links import link as links
-from common.links.directions import command_link, forward_link
-from common.planning.blueprint import Blueprint
-from common.protocol.messages import LinkState
-from common.scenario.schema import CommandSettings, LinkSettings
-from observer.schedule import Schedule
+from treeloop.channel.carrier import Carrier
+from treeloop.common.arrays import from_bytes
+from treeloop.common.errors import InputError
+from treeloop.common.links import link as links
+from treeloop.common.links.directions import command_link, forward_link
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.messages import LinkState
+from treeloop.common.scenario.schema import CommandSettings, LinkSettings
+from treeloop.observer.schedule import Schedule
 from treeloop.scenarios import Overrides, Source, build, load
 from treeloop.sides.agreement import on_a_real_link
 

@@ -8,10 +8,10 @@ from zlib import crc32
 import numpy as np
 from numpy.typing import ArrayLike
 
-from common.arrays import Floats
-from common.errors import InputError, Rejected, counted
-from common.files.text import excerpt
-from common.protocol.frames import (
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError, Rejected, counted
+from treeloop.common.files.text import excerpt
+from treeloop.common.protocol.frames import (
     MOST_SILENT_STEPS,
     OUTAGE_FRAMES,
     STEP_WRAP,
@@ -21,9 +21,9 @@ from common.protocol.frames import (
     Request,
     Start,
 )
-from common.protocol.messages import Fresh
-from observer.plant_end import PlantEnd
-from observer.recent import RecentMeasurements
+from treeloop.common.protocol.messages import Fresh
+from treeloop.observer.plant_end import PlantEnd
+from treeloop.observer.recent import RecentMeasurements
 from treeloop.scenarios import Overrides, Source
 from treeloop.sides.side import EARLY, LATE, MOST_SKEW_STEPS, REPEATED, Side
 from treeloop.sides.split_frame import SplitFrame

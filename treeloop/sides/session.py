@@ -4,10 +4,10 @@ A *session* is the time for which the two sides share the state of the code. It 
 which the controller's side draws, and which every checksum covers.
 """
 
-from common.errors import Rejected
-from common.planning.blueprint import Blueprint
-from common.protocol.frames import UNKNOWN, Frame, Request, Start
-from controller.decoders.decoder import Arrival
+from treeloop.common.errors import Rejected
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.frames import UNKNOWN, Frame, Request, Start
+from treeloop.controller.decoders.decoder import Arrival
 from treeloop.sides.side import LATE, REPEATED
 
 _SPARE_STEPS = 64  # a frame may be overtaken by so many more than the scenario's delays allow

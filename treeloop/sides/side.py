@@ -4,8 +4,8 @@ import logging
 from abc import ABC, abstractmethod
 from collections import Counter
 
-from common.errors import InputError, Rejected
-from common.protocol.frames import UNKNOWN, Format
+from treeloop.common.errors import InputError, Rejected
+from treeloop.common.protocol.frames import UNKNOWN, Format
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.sides.agreement import on_a_real_link, scenario_key
 

@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import Self
 
-from common.protocol.frames import Format, Frame
+from treeloop.common.protocol.frames import Format, Frame
 
 
 class SplitFrame(bytes):

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.arrays import Floats
-from common.planning.blueprint import Blueprint
+from treeloop.common.arrays import Floats
+from treeloop.common.planning.blueprint import Blueprint
 
 _ROUNDING = 1e-9
 

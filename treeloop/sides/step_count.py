@@ -1,6 +1,6 @@
 """Which step the plant is at, as far as a controller without a clock can tell."""
 
-from common.protocol.frames import STEP_WRAP, Frame
+from treeloop.common.protocol.frames import STEP_WRAP, Frame
 from treeloop.sides.side import MOST_SKEW_STEPS
 
 # From half a wrap on, the plant's side takes a command for another step's, and reports no skew.

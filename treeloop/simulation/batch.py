@@ -4,17 +4,16 @@ A chunk's result depends on the scenario and its run numbers alone, never on who
 """
 
 import logging
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
 
-from common.errors import InputError, RunError
-from common.limits import MAX_RUNS
-from common.planning.blueprint import Blueprint, resolve
-from common.scenario.schema import Scenario
+from treeloop.common.errors import InputError, RunError
+from treeloop.common.limits import MAX_RUNS
+from treeloop.common.planning.blueprint import Blueprint, resolve
+from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.scores import FIGURES, Scores, add_counts
 from treeloop.simulation.cluster import map_on_cluster
 from treeloop.simulation.engine import score_run
@@ -133,15 +132,11 @@ def _on_cores(chunks: Sequence[Chunk], workers: int | None) -> Iterator[tuple[in
         from treeloop.simulation.kernel import machine_code
 
         kernel_code = machine_code.obtain()
-    # Workers start with `python -m`, and must not find a controller.py in the working directory.
-    before, os.environ["PYTHONSAFEPATH"] = os.environ.get("PYTHONSAFEPATH", ""), "1"
     try:
         pool = Parallel(workers or -1, return_as="generator_unordered", batch_size=1)
         yield from pool(delayed(_on_a_worker)(*item, kernel_code) for item in enumerate(chunks))
     except BrokenExecutor:
         raise RunError("a worker process died, perhaps for lack of memory") from None
-    finally:
-        os.environ["PYTHONSAFEPATH"] = before
 
 
 class Tallies:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any, TypeVar
 
-from common.errors import InputError, RunError
+from treeloop.common.errors import InputError, RunError
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
@@ -29,7 +29,7 @@ def _for_any_worker() -> tuple[Callable[[], str | None], Callable[..., tuple[str
         found = None
         with contextlib.suppress(ImportError, AttributeError):
             found = pkgutil.resolve_name("treeloop:__version__")
-            found += "+" + pkgutil.resolve_name("common.release:release")().partition("+")[2]
+            found = pkgutil.resolve_name("treeloop.common.release:release")()
         return found
 
     def answer(wanted: str, pickled: bytes) -> tuple[str | None, Any]:

@@ -5,13 +5,13 @@ from collections import deque
 from collections.abc import Callable
 from time import perf_counter
 
-from channel.machine import Channel
-from common.errors import InputError, TreeloopError
-from common.planning.blueprint import Blueprint, code_seed, resolve
-from common.protocol.messages import Ack, Coded, Message, Order, Outcome, Received, Rows
-from common.scenario.schema import Scenario
-from controller.machine import Controller
-from observer.machine import Observer
+from treeloop.channel.machine import Channel
+from treeloop.common.errors import InputError, TreeloopError
+from treeloop.common.planning.blueprint import Blueprint, code_seed, resolve
+from treeloop.common.protocol.messages import Ack, Coded, Message, Order, Outcome, Received, Rows
+from treeloop.common.scenario.schema import Scenario
+from treeloop.controller.machine import Controller
+from treeloop.observer.machine import Observer
 from treeloop.records.recording import Recording
 from treeloop.scoring.scores import Scores
 

@@ -6,7 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from common.errors import TreeloopError
+from treeloop.common.errors import TreeloopError
 from treeloop.pages import report
 from treeloop.records.folder import read_steps
 from treeloop.records.ledger import Block

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from common.arrays import Floats
-from common.planning.blueprint import Blueprint, resolve
-from common.scenario.schema import Change, Scenario
+from treeloop.common.arrays import Floats
+from treeloop.common.planning.blueprint import Blueprint, resolve
+from treeloop.common.scenario.schema import Change, Scenario
 from treeloop.records.events import setpoints
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording

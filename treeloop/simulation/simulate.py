@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from common.arrays import Floats
-from common.defaults import DEFAULT_SCENARIO
-from common.errors import for_the_caller
-from common.planning.blueprint import Blueprint
-from common.planning.delays import delay_warnings
-from common.planning.sizing.zooming import DEVIATIONS
+from treeloop.common.arrays import Floats
+from treeloop.common.defaults import DEFAULT_SCENARIO
+from treeloop.common.errors import for_the_caller
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.delays import delay_warnings
+from treeloop.common.planning.sizing.zooming import DEVIATIONS
 from treeloop.pages.report import write_report
 from treeloop.records.folder import check_free, claim, write_scenario, write_summary
 from treeloop.records.recording import Recording

@@ -7,10 +7,10 @@ the code as the argument and the scenario on standard input, and reads the answe
 import sys
 from pathlib import Path
 
-from common.planning.blueprint import Blueprint
-from common.process.options import run_command
-from common.scenario.loading import from_tables, parse_toml, to_toml
-from common.scenario.schema import Scenario
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.process.options import run_command
+from treeloop.common.scenario.loading import from_tables, parse_toml, to_toml
+from treeloop.common.scenario.schema import Scenario
 from treeloop.simulation.engine import playable
 from treeloop.studies.choice.shortlist import with_rivals
 from treeloop.studies.choice.tuning import best_of_each

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
-from common.defaults import DEFAULT_SCENARIO
-from common.errors import InputError
-from common.planning.blueprint import Blueprint
-from common.planning.pilot import ModelErrors
-from common.planning.resolution import after_pilot
-from common.planning.sizing.families import TooFewBits
-from common.scenario.kinds import CODES, ESTIMATORS
-from common.scenario.schema import Scenario
-from common.scenario.time_keys import with_wait
+from treeloop.common.defaults import DEFAULT_SCENARIO
+from treeloop.common.errors import InputError
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.pilot import ModelErrors
+from treeloop.common.planning.resolution import after_pilot
+from treeloop.common.planning.sizing.families import TooFewBits
+from treeloop.common.scenario.kinds import CODES, ESTIMATORS
+from treeloop.common.scenario.schema import Scenario
+from treeloop.common.scenario.time_keys import with_wait
 from treeloop.records.folder import check_free, claim, write_scenario, write_summary
 from treeloop.records.tables import cell
 from treeloop.scenarios import Overrides, Source, load

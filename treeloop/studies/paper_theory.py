@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from common.coding.exponents import Memoryless
 from treeloop import theory
+from treeloop.common.coding.exponents import Memoryless
 from treeloop.records.tables import write_csv
 from treeloop.studies.plots import figure
 

@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from common.arrays import Floats
-from common.planning.blueprint import Blueprint
+from treeloop.common.arrays import Floats
+from treeloop.common.planning.blueprint import Blueprint
 from treeloop.pages import describe
 from treeloop.records.folder import writing
 from treeloop.records.wording import heavy_tail_caution, rounded

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from common.arrays import Floats
-from common.errors import InputError
-from common.streams import run_seed
 from treeloop import theory
+from treeloop.common.arrays import Floats
+from treeloop.common.errors import InputError
+from treeloop.common.streams import run_seed
 from treeloop.records.folder import writing
 from treeloop.records.tables import write_csv
 from treeloop.scenarios import load

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from common.arrays import Floats
-from common.defaults import DEFAULT_SCENARIO
-from common.errors import InputError, blaming
-from common.limits import MAX_RUNS
-from common.planning.blueprint import Blueprint
-from common.scenario.loading import merged
-from common.scenario.schema import Scenario
-from common.scenario.validation import plain
+from treeloop.common.arrays import Floats
+from treeloop.common.defaults import DEFAULT_SCENARIO
+from treeloop.common.errors import InputError, blaming
+from treeloop.common.limits import MAX_RUNS
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.scenario.loading import merged
+from treeloop.common.scenario.schema import Scenario
+from treeloop.common.scenario.validation import plain
 from treeloop.records.folder import write_scenario, write_summary
 from treeloop.records.tables import RUN_HEADER, cell, pandas, run_rows, write_csv
 from treeloop.scenarios import Overrides, Source, load

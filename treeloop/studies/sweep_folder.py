@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from common.errors import InputError
-from common.planning.blueprint import Blueprint
-from common.planning.choice.constraints import default_estimator, given_k
-from common.planning.pilot import ModelErrors
-from common.planning.sizing.plant_analysis import nominal_model
-from common.plant.timetable import Timetable
-from common.scenario.loading import from_tables, tables_to_toml, to_toml
-from common.scenario.schema import QuantizerSettings, Scenario
+from treeloop.common.errors import InputError
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.choice.constraints import default_estimator, given_k
+from treeloop.common.planning.pilot import ModelErrors
+from treeloop.common.planning.sizing.plant_analysis import nominal_model
+from treeloop.common.plant.timetable import Timetable
+from treeloop.common.scenario.loading import from_tables, tables_to_toml, to_toml
+from treeloop.common.scenario.schema import QuantizerSettings, Scenario
 from treeloop.records.folder import check_free, runs_folder, slug, write_whole, writing
 from treeloop.scenarios import load
 from treeloop.scoring.reference import stays_at_rest

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from common.planning.choice import policy
-from common.scenario.kinds import CODES
+from treeloop.common.planning.choice import policy
+from treeloop.common.scenario.kinds import CODES
 from treeloop.records.wording import (
     ESCAPES_PERSIST,
     heavy_tail_caution,

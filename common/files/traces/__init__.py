@@ -11,19 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from common.errors import InputError
-from common.files.tables import delimiter_of, numbered_lines
-from common.files.text import decode_text, read_bytes
-from common.files.traces import names
-from common.files.traces.advice import Keys, advised
-from common.files.traces.columns import BATCH_ROWS, Table, number_in
-from common.files.traces.decision import decide
-from common.files.traces.formats import foreign, irtt, labelled, records
-from common.files.traces.formats.delimited import read_delimited
-from common.files.traces.formats.echo import capture, ping, windows
-from common.files.traces.formats.echo.runs import read_runs
-from common.files.traces.pattern import Trace, check_length
-from common.limits import MAX_TRACE_BYTES
+from treeloop.common.errors import InputError
+from treeloop.common.files.tables import delimiter_of, numbered_lines
+from treeloop.common.files.text import decode_text, read_bytes
+from treeloop.common.files.traces import names
+from treeloop.common.files.traces.advice import Keys, advised
+from treeloop.common.files.traces.columns import BATCH_ROWS, Table, number_in
+from treeloop.common.files.traces.decision import decide
+from treeloop.common.files.traces.formats import foreign, irtt, labelled, records
+from treeloop.common.files.traces.formats.delimited import read_delimited
+from treeloop.common.files.traces.formats.echo import capture, ping, windows
+from treeloop.common.files.traces.formats.echo.runs import read_runs
+from treeloop.common.files.traces.pattern import Trace, check_length
+from treeloop.common.limits import MAX_TRACE_BYTES
 
 _COLOUR = re.compile(r"\x1b\[[\d;]{0,20}[mK]")  # in a log saved from a terminal
 _WIRESHARK = re.compile(r"(?im)^(?=.*[,;\t])(?=.*\bInfo\b)(?=.*\b(?:No\.|Protocol\b))[^\d\n]*$")

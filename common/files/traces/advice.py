@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
-from common.errors import InputError
-from common.files.text import excerpt
-from common.files.traces.pattern import Trace
+from treeloop.common.errors import InputError
+from treeloop.common.files.text import excerpt
+from treeloop.common.files.traces.pattern import Trace
 
 Change = dict[str, Any]  # of some of the `Keys`
 _MOST_OFFERS, _MOST_KEYS_AT_ONCE = 8, 3

@@ -8,7 +8,7 @@ from math import nan
 
 import numpy as np
 
-from common.arrays import Floats
+from treeloop.common.arrays import Floats
 
 _CLOCK = re.compile(
     r"(?:(\d{4})[-./](\d\d?)[-./](\d\d?)\D{1,2})?"

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.dtypes import StringDType
 from numpy.typing import NDArray
 
-from common.arrays import Flags, Floats, Integers
-from common.errors import InputError
-from common.files.tables import NO_VALUE, parse_number
-from common.files.text import excerpt
-from common.files.traces import names
-from common.files.traces.clock import clock_readings
-from common.files.traces.pattern import check_length
+from treeloop.common.arrays import Flags, Floats, Integers
+from treeloop.common.errors import InputError
+from treeloop.common.files.tables import NO_VALUE, parse_number
+from treeloop.common.files.text import excerpt
+from treeloop.common.files.traces import names
+from treeloop.common.files.traces.clock import clock_readings
+from treeloop.common.files.traces.pattern import check_length
 
 Cells = NDArray[Any]
 

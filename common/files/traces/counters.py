@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from common.arrays import Floats, Integers
-from common.errors import InputError
-from common.files.traces.pattern import check_length
+from treeloop.common.arrays import Floats, Integers
+from treeloop.common.errors import InputError
+from treeloop.common.files.traces.pattern import check_length
 
 
 class Credit(IntEnum):

@@ -4,14 +4,14 @@ import re
 
 import numpy as np
 
-from common.arrays import Flags
-from common.errors import InputError
-from common.files.traces import names
-from common.files.traces.columns import Column, Table
-from common.files.traces.counters import Credit, count
-from common.files.traces.pattern import Trace
-from common.files.traces.streams import several
-from common.files.traces.timing import Timing, assemble, clocks_of
+from treeloop.common.arrays import Flags
+from treeloop.common.errors import InputError
+from treeloop.common.files.traces import names
+from treeloop.common.files.traces.columns import Column, Table
+from treeloop.common.files.traces.counters import Credit, count
+from treeloop.common.files.traces.pattern import Trace
+from treeloop.common.files.traces.streams import several
+from treeloop.common.files.traces.timing import Timing, assemble, clocks_of
 
 _MOST_EVENTS = 64
 

@@ -5,11 +5,11 @@ from math import isnan
 
 import numpy as np
 
-from common.arrays import Flags
-from common.errors import InputError
-from common.files.traces import names
-from common.files.traces.advice import Unclear
-from common.files.traces.columns import TRUTHS, Column, Table, is_blank, listing, number_in
+from treeloop.common.arrays import Flags
+from treeloop.common.errors import InputError
+from treeloop.common.files.traces import names
+from treeloop.common.files.traces.advice import Unclear
+from treeloop.common.files.traces.columns import TRUTHS, Column, Table, is_blank, listing, number_in
 
 BY_DEFAULT = 'by default; channel.one = "received" turns it round'
 _MOST_WORDS = 16

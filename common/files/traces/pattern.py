@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from common.arrays import Flags, Floats
-from common.errors import InputError
-from common.limits import MAX_TRACE_PACKETS
+from treeloop.common.arrays import Flags, Floats
+from treeloop.common.errors import InputError
+from treeloop.common.limits import MAX_TRACE_PACKETS
 
 
 @dataclass(frozen=True)

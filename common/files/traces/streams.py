@@ -6,13 +6,13 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from common.arrays import Integers
-from common.errors import InputError
-from common.files.text import excerpt
-from common.files.traces import names
-from common.files.traces.advice import Unclear
-from common.files.traces.columns import Column, Table, listing
-from common.files.traces.counters import modulus_of, steps_of
+from treeloop.common.arrays import Integers
+from treeloop.common.errors import InputError
+from treeloop.common.files.text import excerpt
+from treeloop.common.files.traces import names
+from treeloop.common.files.traces.advice import Unclear
+from treeloop.common.files.traces.columns import Column, Table, listing
+from treeloop.common.files.traces.counters import modulus_of, steps_of
 
 _FEW_STREAMS = 8
 _MOST_KEYS = 24

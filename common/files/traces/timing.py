@@ -5,12 +5,12 @@ from math import nan
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers
-from common.files.traces import names
-from common.files.traces.clock import clock_readings
-from common.files.traces.columns import Column, Table, cells_of
-from common.files.traces.counters import rises
-from common.files.traces.pattern import Trace, check_length
+from treeloop.common.arrays import Flags, Floats, Integers
+from treeloop.common.files.traces import names
+from treeloop.common.files.traces.clock import clock_readings
+from treeloop.common.files.traces.columns import Column, Table, cells_of
+from treeloop.common.files.traces.counters import rises
+from treeloop.common.files.traces.pattern import Trace, check_length
 
 
 @dataclass

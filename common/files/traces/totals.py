@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from common.files.traces import names
-from common.files.traces.columns import Column, Table, listing
-from common.files.traces.counters import has_holes, rises
-from common.files.traces.timing import delays_of, epoch_unit_s
+from treeloop.common.files.traces import names
+from treeloop.common.files.traces.columns import Column, Table, listing
+from treeloop.common.files.traces.counters import has_holes, rises
+from treeloop.common.files.traces.timing import delays_of, epoch_unit_s
 
 INSTEAD = (
     "which do not say which packets were lost. Measure with irtt or ping, or give the loss rate "

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from common import limits
-from common.errors import InputError
-from common.scenario.schema import ZOOMING_KEYS, Scenario
+from treeloop.common import limits
+from treeloop.common.errors import InputError
+from treeloop.common.scenario.schema import ZOOMING_KEYS, Scenario
 
 
 def quantizer_kind(scenario: Scenario) -> str | None:

@@ -13,18 +13,23 @@ from typing import NoReturn
 
 from threadpoolctl import threadpool_limits
 
-from common import limits
-from common.coding.exponents import exponent_per_step
-from common.errors import InputError
-from common.planning.choice import policy
-from common.planning.choice.constraints import given_k, quantizer_kind, rounded_up, size_limits
-from common.planning.prediction.forecast import Forecast, Scheme
-from common.planning.sizing import families
-from common.planning.sizing.candidate import QuantizerCandidate
-from common.planning.sizing.families import TooFewBits
-from common.planning.sizing.plant_analysis import paper_sizer
-from common.planning.sizing.zooming import Span
-from common.scenario.schema import Scenario
+from treeloop.common import limits
+from treeloop.common.coding.exponents import exponent_per_step
+from treeloop.common.errors import InputError
+from treeloop.common.planning.choice import policy
+from treeloop.common.planning.choice.constraints import (
+    given_k,
+    quantizer_kind,
+    rounded_up,
+    size_limits,
+)
+from treeloop.common.planning.prediction.forecast import Forecast, Scheme
+from treeloop.common.planning.sizing import families
+from treeloop.common.planning.sizing.candidate import QuantizerCandidate
+from treeloop.common.planning.sizing.families import TooFewBits
+from treeloop.common.planning.sizing.plant_analysis import paper_sizer
+from treeloop.common.planning.sizing.zooming import Span
+from treeloop.common.scenario.schema import Scenario
 
 
 def one_thread(scenario: Scenario) -> AbstractContextManager[object]:

@@ -5,15 +5,15 @@ A longer wait delays every input, and a shorter one makes more packets count for
 
 import numpy as np
 
-from common.limits import MAX_CODED_BITS
-from common.links.directions import Links
-from common.links.link import QUANTILES
-from common.planning.choice import policy
-from common.planning.prediction.delay_cost import cost_with_losses
-from common.plant.handover import share_of
-from common.plant.model import knows_time_within_a_step
-from common.scenario.schema import Scenario
-from common.scenario.time_keys import with_wait
+from treeloop.common.limits import MAX_CODED_BITS
+from treeloop.common.links.directions import Links
+from treeloop.common.links.link import QUANTILES
+from treeloop.common.planning.choice import policy
+from treeloop.common.planning.prediction.delay_cost import cost_with_losses
+from treeloop.common.plant.handover import share_of
+from treeloop.common.plant.model import knows_time_within_a_step
+from treeloop.common.scenario.schema import Scenario
+from treeloop.common.scenario.time_keys import with_wait
 
 
 def can_wait(scenario: Scenario) -> bool:

@@ -9,22 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Integers
-from common.errors import RunError
-from common.laws.choice import build_law
-from common.laws.commands import Commands
-from common.laws.ideal_loop import Ages, IdealLoop, IdealSensor
-from common.limits import MAX_HORIZON_STEPS
-from common.links import ages
-from common.links.directions import Links
-from common.links.link import Link
-from common.links.transit import NEVER, newest_arrived
-from common.planning.prediction.forecast import Forecast
-from common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of
-from common.plant.dynamics import Dynamics, actual_model
-from common.plant.timetable import Timetable
-from common.scenario.schema import Scenario
-from common.streams import PLANNING_SEED
+from treeloop.common.arrays import Integers
+from treeloop.common.errors import RunError
+from treeloop.common.laws.choice import build_law
+from treeloop.common.laws.commands import Commands
+from treeloop.common.laws.ideal_loop import Ages, IdealLoop, IdealSensor
+from treeloop.common.limits import MAX_HORIZON_STEPS
+from treeloop.common.links import ages
+from treeloop.common.links.directions import Links
+from treeloop.common.links.link import Link
+from treeloop.common.links.transit import NEVER, newest_arrived
+from treeloop.common.planning.prediction.forecast import Forecast
+from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of
+from treeloop.common.plant.dynamics import Dynamics, actual_model
+from treeloop.common.plant.timetable import Timetable
+from treeloop.common.scenario.schema import Scenario
+from treeloop.common.streams import PLANNING_SEED
 
 _TRIAL_STEPS = 2000  # tells costs apart that differ by a few percent, unless one burst rules them
 _AMPLE_BITS = 64  # for an n that is still open: on a link of bits, something always arrives

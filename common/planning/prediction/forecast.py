@@ -12,19 +12,19 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import erfc
 
-from common import limits
-from common.arrays import Floats
-from common.links import ages
-from common.links.ages import AGES
-from common.links.directions import Links, command_link, forward_link
-from common.planning.prediction.news_ages import LossPattern, NewsAges, pattern_has_delays
-from common.planning.sizing.candidate import QuantizerCandidate
-from common.planning.sizing.control_cost import Curve
-from common.planning.sizing.plant_analysis import analysis_of
-from common.planning.sizing.pushes import followed, pushes_of
-from common.planning.sizing.zooming import SettledFilter
-from common.scenario.kinds import ESTIMATORS, Repair
-from common.scenario.schema import Scenario
+from treeloop.common import limits
+from treeloop.common.arrays import Floats
+from treeloop.common.links import ages
+from treeloop.common.links.ages import AGES
+from treeloop.common.links.directions import Links, command_link, forward_link
+from treeloop.common.planning.prediction.news_ages import LossPattern, NewsAges, pattern_has_delays
+from treeloop.common.planning.sizing.candidate import QuantizerCandidate
+from treeloop.common.planning.sizing.control_cost import Curve
+from treeloop.common.planning.sizing.plant_analysis import analysis_of
+from treeloop.common.planning.sizing.pushes import followed, pushes_of
+from treeloop.common.planning.sizing.zooming import SettledFilter
+from treeloop.common.scenario.kinds import ESTIMATORS, Repair
+from treeloop.common.scenario.schema import Scenario
 
 NOMINAL_STEPS = 1000  # a plan must not depend on `steps`, so outages count against these
 _LIST_BITS = 12.0  # of doubt that a list can weigh: its 256 paths, times some 16 likely symbols

@@ -12,13 +12,13 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.special import bdtr, gammaln, xlog1py, xlogy
 
-from common.arrays import Flags, Floats, Integers, steps_since
-from common.limits import LISTED_STEPS
-from common.links import ages
-from common.links.ages import AGES
-from common.links.link import SAMPLE_STEPS, Link
-from common.scenario.kinds import Repair
-from common.streams import Uniforms
+from treeloop.common.arrays import Flags, Floats, Integers, steps_since
+from treeloop.common.limits import LISTED_STEPS
+from treeloop.common.links import ages
+from treeloop.common.links.ages import AGES
+from treeloop.common.links.link import SAMPLE_STEPS, Link
+from treeloop.common.scenario.kinds import Repair
+from treeloop.common.streams import Uniforms
 
 _DEPTH = 64  # lags up to this are worked out. By then their chance falls geometrically
 _LOG_PACKETS = 2**21  # as much of a log as is gone through in a fraction of a second

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats
-from common.limits import MAX_BITS_PER_OUTPUT
-from common.planning.sizing.control_cost import ControlCost
-from common.planning.sizing.zooming import SettledFilter, Span, ZoomSizer
-from common.plant.kalman import doubled_covariance
+from treeloop.common.arrays import Floats
+from treeloop.common.limits import MAX_BITS_PER_OUTPUT
+from treeloop.common.planning.sizing.control_cost import ControlCost
+from treeloop.common.planning.sizing.zooming import SettledFilter, Span, ZoomSizer
+from treeloop.common.plant.kalman import doubled_covariance
 
 NEGLIGIBLE = 2e-3  # a share of the cost that is too small to show in a penalty's three digits
 # Pricing a move solves a Riccati equation several times over, and a plant with 16 sensors has 32

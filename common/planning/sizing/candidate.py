@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from common.arrays import Floats
-from common.coding.zoom import LEVELS_PER_OCTAVE, Zoom
-from common.limits import MAX_BITS_PER_OUTPUT
-from common.planning.sizing.control_cost import Curve
-from common.planning.sizing.modulo import ModuloSizing
-from common.planning.sizing.plant_analysis import PlantAnalysis
-from common.planning.sizing.pushes import added_covariance, followed
-from common.planning.sizing.zooming import SettledFilter, Span, three_digits
-from common.scenario.schema import QuantizerSettings
+from treeloop.common.arrays import Floats
+from treeloop.common.coding.zoom import LEVELS_PER_OCTAVE, Zoom
+from treeloop.common.limits import MAX_BITS_PER_OUTPUT
+from treeloop.common.planning.sizing.control_cost import Curve
+from treeloop.common.planning.sizing.modulo import ModuloSizing
+from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis
+from treeloop.common.planning.sizing.pushes import added_covariance, followed
+from treeloop.common.planning.sizing.zooming import SettledFilter, Span, three_digits
+from treeloop.common.scenario.schema import QuantizerSettings
 
 # A symbol stands for bins that lie a whole span apart. If half a span is this many deviations of
 # the prediction, the nearest is the right one in all but 0.3% of the steps.

@@ -10,14 +10,14 @@ from enum import IntEnum
 import numpy as np
 from scipy.linalg import block_diag
 
-from common.arrays import Floats, spectral_radius
-from common.links.ages import AGES
-from common.planning.packets import noise_between_packets
-from common.planning.sizing.zooming import SettledFilter
-from common.plant.kalman import lyapunov_sum
-from common.plant.model import LinearModel
-from common.plant.modes import STABLE_RADIUS
-from common.plant.regulator import Regulator
+from treeloop.common.arrays import Floats, spectral_radius
+from treeloop.common.links.ages import AGES
+from treeloop.common.planning.packets import noise_between_packets
+from treeloop.common.planning.sizing.zooming import SettledFilter
+from treeloop.common.plant.kalman import lyapunov_sum
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.modes import STABLE_RADIUS
+from treeloop.common.plant.regulator import Regulator
 
 _LARGEST = 1e100  # a cost stops growing here, so that sums and squares of it do not overflow
 _DISCOUNT = 1 - 1e-3  # a disturbance that stays would otherwise cost without end

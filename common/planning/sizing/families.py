@@ -8,17 +8,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from common import limits
-from common.arrays import Floats
-from common.coding.zoom import half_spans
-from common.errors import InputError
-from common.planning.sizing.bit_allocator import NEGLIGIBLE, Allocation
-from common.planning.sizing.candidate import QuantizerCandidate
-from common.planning.sizing.modulo import ModuloSizer, ModuloSizing
-from common.planning.sizing.plant_analysis import PlantAnalysis, paper_sizer
-from common.planning.sizing.zooming import Span, sent_outputs
-from common.plant.noise import per_component
-from common.scenario.schema import QuantizerSettings
+from treeloop.common import limits
+from treeloop.common.arrays import Floats
+from treeloop.common.coding.zoom import half_spans
+from treeloop.common.errors import InputError
+from treeloop.common.planning.sizing.bit_allocator import NEGLIGIBLE, Allocation
+from treeloop.common.planning.sizing.candidate import QuantizerCandidate
+from treeloop.common.planning.sizing.modulo import ModuloSizer, ModuloSizing
+from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis, paper_sizer
+from treeloop.common.planning.sizing.zooming import Span, sent_outputs
+from treeloop.common.plant.noise import per_component
+from treeloop.common.scenario.schema import QuantizerSettings
 
 # For each output, beyond the fewest that the paper's quantizer needs. Its bins are then thousands
 # of times narrower than the noise, so the search may end.

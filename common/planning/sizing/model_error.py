@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from common.arrays import Floats, spectral_radius
-from common.planning.sizing.zooming import SettledFilter
-from common.plant.kalman import lyapunov_sum
-from common.plant.model import LinearModel
-from common.plant.noise import Noise
+from treeloop.common.arrays import Floats, spectral_radius
+from treeloop.common.planning.sizing.zooming import SettledFilter
+from treeloop.common.plant.kalman import lyapunov_sum
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.noise import Noise
 
 # A disturbance is learned at this share of the rate at which the filter forgets any other error.
 # Faster learning adds noise to the estimate, and leaves less margin for errors in the model.

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Floats, spectral_radius
-from common.limits import MAX_BITS_PER_OUTPUT
-from common.planning.sizing.zooming import sent_outputs
-from common.plant.canonical_form import BoxDynamics, CanonicalForm, candidate_forms
-from common.plant.model import LinearModel
+from treeloop.common.arrays import Floats, spectral_radius
+from treeloop.common.limits import MAX_BITS_PER_OUTPUT
+from treeloop.common.planning.sizing.zooming import sent_outputs
+from treeloop.common.plant.canonical_form import BoxDynamics, CanonicalForm, candidate_forms
+from treeloop.common.plant.model import LinearModel
 
 _MARGIN = 1 + 1e-6  # keeps the bins wide enough after rounding them to eight digits
 _SILENT_SPAN = 1e-6  # for an output that no noise reaches, where any width would do

@@ -5,21 +5,30 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from common.arrays import Floats, spectral_radius
-from common.errors import InputError
-from common.limits import MAX_STATES
-from common.planning.packets import between_packets, noise_between_packets
-from common.planning.sizing.bit_allocator import BitAllocator
-from common.planning.sizing.control_cost import ControlCost
-from common.planning.sizing.model_error import with_disturbances, with_more_noise, with_wider_start
-from common.planning.sizing.modulo import ModuloSizer
-from common.planning.sizing.zooming import SettledFilter, Span, ZoomSizer, sent_outputs
-from common.plant.kalman import kalman_correction, perfect_gains
-from common.plant.model import LinearModel, build_model
-from common.plant.modes import MARGINAL_RADIUS, STABLE_RADIUS, check_observable, unreached_states
-from common.plant.noise import per_component
-from common.plant.regulator import Regulator, build_regulator
-from common.scenario.schema import ControllerSettings, PlantSettings, Scenario
+from treeloop.common.arrays import Floats, spectral_radius
+from treeloop.common.errors import InputError
+from treeloop.common.limits import MAX_STATES
+from treeloop.common.planning.packets import between_packets, noise_between_packets
+from treeloop.common.planning.sizing.bit_allocator import BitAllocator
+from treeloop.common.planning.sizing.control_cost import ControlCost
+from treeloop.common.planning.sizing.model_error import (
+    with_disturbances,
+    with_more_noise,
+    with_wider_start,
+)
+from treeloop.common.planning.sizing.modulo import ModuloSizer
+from treeloop.common.planning.sizing.zooming import SettledFilter, Span, ZoomSizer, sent_outputs
+from treeloop.common.plant.kalman import kalman_correction, perfect_gains
+from treeloop.common.plant.model import LinearModel, build_model
+from treeloop.common.plant.modes import (
+    MARGINAL_RADIUS,
+    STABLE_RADIUS,
+    check_observable,
+    unreached_states,
+)
+from treeloop.common.plant.noise import per_component
+from treeloop.common.plant.regulator import Regulator, build_regulator
+from treeloop.common.scenario.schema import ControllerSettings, PlantSettings, Scenario
 
 # How long the filter remembers a mode that no noise drives. A longer memory costs less while all
 # is quiet, and is slower to follow a push. A thousand steps is the length that plans are made for.

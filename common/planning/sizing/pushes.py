@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats
-from common.coding.zoom import LEVELS_PER_OCTAVE, Zoom, half_spans, scale_of
-from common.planning.sizing.zooming import SettledFilter
-from common.plant.model import LinearModel
-from common.plant.noise import per_component
-from common.scenario.schema import Scenario
+from treeloop.common.arrays import Floats
+from treeloop.common.coding.zoom import LEVELS_PER_OCTAVE, Zoom, half_spans, scale_of
+from treeloop.common.planning.sizing.zooming import SettledFilter
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.noise import per_component
+from treeloop.common.scenario.schema import Scenario
 
 _MOST_PACKETS = 400  # that are followed: enough to zoom out a millionfold, and in again slowly
 _OVER = 1e-3  # of its peak. An error that has fallen to this is over

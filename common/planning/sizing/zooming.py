@@ -16,12 +16,12 @@ from functools import cached_property
 
 import numpy as np
 
-from common.arrays import Floats, spectral_radius
-from common.coding.zoom import LEVELS_PER_OCTAVE, half_spans, scale_of
-from common.limits import MAX_ZOOM_LEVEL
-from common.plant.kalman import Update, is_close, kalman_correction, settled_covariance
-from common.plant.model import LinearModel
-from common.plant.modes import STABLE_RADIUS, hidden_radius
+from treeloop.common.arrays import Floats, spectral_radius
+from treeloop.common.coding.zoom import LEVELS_PER_OCTAVE, half_spans, scale_of
+from treeloop.common.limits import MAX_ZOOM_LEVEL
+from treeloop.common.plant.kalman import Update, is_close, kalman_correction, settled_covariance
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.modes import STABLE_RADIUS, hidden_radius
 
 DEVIATIONS = 4.0  # Gaussian noise then makes an output escape about once in 16,000 steps
 # An impulse response is summed from so many terms in each octave of time, and sampled beyond.

@@ -4,13 +4,13 @@ import itertools
 import numpy as np
 import pytest
 
-from common.arrays import from_bytes, to_bytes
-from common.coding.byte_code import ByteCode
-from common.coding.gf256 import INVERSE, TIMES, multiply
-from common.errors import InputError
-from observer.encoder import Encoder
 from tests.support import byte_oracles as oracle
 from tests.support.vectors import published
+from treeloop.common.arrays import from_bytes, to_bytes
+from treeloop.common.coding.byte_code import ByteCode
+from treeloop.common.coding.gf256 import INVERSE, TIMES, multiply
+from treeloop.common.errors import InputError
+from treeloop.observer.encoder import Encoder
 
 
 @pytest.mark.slow

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from common.arrays import pack_bits, unpack_bits
-from common.coding.block_codes import best_rows, repetition_rows
-from common.coding.tree_code import ToeplitzCode
-from observer.encoder import Encoder
+from treeloop.common.arrays import pack_bits, unpack_bits
+from treeloop.common.coding.block_codes import best_rows, repetition_rows
+from treeloop.common.coding.tree_code import ToeplitzCode
+from treeloop.observer.encoder import Encoder
 
 sizes = st.integers(2, 24).flatmap(lambda n: st.tuples(st.just(n), st.integers(1, n - 1)))
 seeds = st.integers(0, 2**63 - 1)

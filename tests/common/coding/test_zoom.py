@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from common.coding.zoom import MARGIN_BINS, Zoom, dither, half_spans, scale_of, scales_of
 from tests.support.vectors import published
+from treeloop.common.coding.zoom import MARGIN_BINS, Zoom, dither, half_spans, scale_of, scales_of
 
 quantizers = st.lists(st.integers(1, 12), min_size=1, max_size=4).filter(lambda bits: max(bits) > 1)
 

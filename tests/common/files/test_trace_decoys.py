@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from common.errors import InputError
-from common.files.traces import parse_trace
+from treeloop.common.errors import InputError
+from treeloop.common.files.traces import parse_trace
 
 
 def _walk(rng, rows):

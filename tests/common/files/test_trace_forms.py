@@ -4,10 +4,10 @@ import json
 import numpy as np
 import pytest
 
-from common.errors import InputError
-from common.files.traces import parse_trace, read_trace
 from tests.common.files import logs
 from tests.common.files.logs import HOST, Link, each_received, each_sent, lines
+from treeloop.common.errors import InputError
+from treeloop.common.files.traces import parse_trace, read_trace
 
 LINK = Link.draw(1)
 SENT_S = logs.PERIOD_S * np.arange(len(LINK.lost))

@@ -11,13 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import treeloop
-from common.errors import InputError
-from common.files.packed_logs import unpack_losses
-from common.files.traces import parse_trace, read_trace
-from common.scenario.loading import parse_overrides
 from tests.common.files import logs
 from tests.common.files.logs import Link, each_received, each_sent, lines
 from tests.common.files.test_trace_decoys import random_log
+from treeloop.common.errors import InputError
+from treeloop.common.files.packed_logs import unpack_losses
+from treeloop.common.files.traces import parse_trace, read_trace
+from treeloop.common.scenario.loading import parse_overrides
 
 SAMPLES = Path(__file__).parent / "samples"
 EXPECTED = list(csv.DictReader((SAMPLES / "expected.tsv").read_text().splitlines(), delimiter="\t"))

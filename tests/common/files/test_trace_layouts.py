@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pytest
 
-from common.errors import InputError
-from common.files.traces import parse_trace
 from tests.common.files.logs import Link, lines, stamp
+from treeloop.common.errors import InputError
+from treeloop.common.files.traces import parse_trace
 
 LINK = Link.draw(1, 400)
 ROWS = [f"{i},{rtt}" for i, rtt in LINK.got]

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.errors import InputError
-from common.files.text import decode_text
-from common.files.traces import parse_trace
+from treeloop.common.errors import InputError
+from treeloop.common.files.text import decode_text
+from treeloop.common.files.traces import parse_trace
 
 LOST = [0, 0, 1, 1, 0, 0, 0, 1, 0, 0]
 GOT = [i for i, lost in enumerate(LOST) if not lost]

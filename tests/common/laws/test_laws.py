@@ -9,8 +9,8 @@ import pytest
 from scipy import signal
 
 import treeloop
-from common.planning.blueprint import resolve
 from tests.support.network import Network
+from treeloop.common.planning.blueprint import resolve
 
 QUIET = {"process_noise": {"kind": "none"}, "measurement_noise": {"kind": "none"}}
 EXACT = {"code": {"kind": "plain", "float_bits": 64}, "channel": {"kind": "perfect"}}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.laws.ideal_loop import IdealLoop
+from treeloop.common.laws.ideal_loop import IdealLoop
 
 SET_POINT = {"changes": [{"step": 700, "setpoint": [0.5, 0, 0, 0]}, {"step": 1100, "push": 0.01}]}
 OFF_MODEL = {"plant.actual": {"B": [0, 1.1, 0, -0.9]}, "controller.integral": True}

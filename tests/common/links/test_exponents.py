@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.links.directions import Links
+from treeloop.common.links.directions import Links
 
 
 def link_of(n, **channel):

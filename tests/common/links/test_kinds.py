@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from channel.carrier import Carrier
-from channel.machine import Channel
-from common.arrays import unpack_rows
-from common.links.transit import Transit
-from common.protocol.messages import Coded
-from common.scenario.schema import LinkSettings
+from treeloop.channel.carrier import Carrier
+from treeloop.channel.machine import Channel
+from treeloop.common.arrays import unpack_rows
+from treeloop.common.links.transit import Transit
+from treeloop.common.protocol.messages import Coded
+from treeloop.common.scenario.schema import LinkSettings
 
 STEPS = 20_000
 

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.planning.blueprint import resolve
-from common.planning.prediction.forecast import Forecast
 from tests.support.own_plants import own_plants
+from treeloop.common.planning.blueprint import resolve
+from treeloop.common.planning.prediction.forecast import Forecast
 
 PLANTS = own_plants()
 THREE_STATE = treeloop.load("three-state", {"code": None, "controller": None})

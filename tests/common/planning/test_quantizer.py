@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import treeloop
-from common.coding.lattice import Lattice
-from common.planning.blueprint import resolve
+from treeloop.common.coding.lattice import Lattice
+from treeloop.common.planning.blueprint import resolve
 
 
 @pytest.mark.parametrize(

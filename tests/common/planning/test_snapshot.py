@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.planning.blueprint import resolve
-from common.scenario.loading import built_ins
 from tests.support.own_plants import own_plants
+from treeloop.common.planning.blueprint import resolve
+from treeloop.common.scenario.loading import built_ins
 
 SNAPSHOT = Path(__file__).with_name("snapshot.json")
 PLANTS = own_plants()

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.stats import kstest, truncnorm
 
-from common.streams import Uniforms
+from treeloop.common.streams import Uniforms
 
 
 def test_sampling_and_lqr_agree_with_python_control(blueprint):

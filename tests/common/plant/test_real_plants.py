@@ -8,9 +8,9 @@ import pytest
 from scipy.io import savemat
 
 import treeloop
-from common.plant.kalman import perfect_gains
-from common.plant.model import build_model
 from tests.support.own_plants import own_plants
+from treeloop.common.plant.kalman import perfect_gains
+from treeloop.common.plant.model import build_model
 
 A, B, C = np.array([[1.1, 0.1], [0, 0.9]]), np.array([[0], [1.0]]), np.array([[1.0, 0]])
 PLANT = {"A": A, "B": B, "C": C, "process_noise": {"std": 0.01}, "measurement_noise": {"std": 0.01}}

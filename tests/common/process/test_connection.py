@@ -8,11 +8,11 @@ import re
 import pytest
 
 import treeloop
-from channel.node import ChannelNode
-from common.errors import InputError, RunError
-from common.process import connection
-from common.process.broker_access import BrokerAccess, parse_broker
-from common.process.shell import Shell
+from treeloop.channel.node import ChannelNode
+from treeloop.common.errors import InputError, RunError
+from treeloop.common.process import connection
+from treeloop.common.process.broker_access import BrokerAccess, parse_broker
+from treeloop.common.process.shell import Shell
 from treeloop.runtime.remote import send_changes
 
 

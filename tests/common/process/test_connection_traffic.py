@@ -7,10 +7,10 @@ import random
 import socket
 from unittest.mock import Mock
 
-from common.process import connection
-from common.process.broker_access import BrokerAccess
-from common.process.connection import Connection
-from common.process.direct import _header
+from treeloop.common.process import connection
+from treeloop.common.process.broker_access import BrokerAccess
+from treeloop.common.process.connection import Connection
+from treeloop.common.process.direct import _header
 
 
 async def packet(reader):

@@ -1,7 +1,7 @@
 import asyncio
 import socket
 
-from common.process.shell import run_async
+from treeloop.common.process.shell import run_async
 
 
 def test_a_socket_that_closed_while_registered_does_not_end_the_loop():

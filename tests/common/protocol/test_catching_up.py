@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 import treeloop
-from channel.machine import Channel
-from channel.node import ChannelNode
-from common.errors import Rejected
-from common.limits import MAX_MERGED_STEPS
-from common.planning.blueprint import resolve
-from common.protocol import wire
-from common.protocol.messages import Ack, Coded, Command, Feedback, Received
-from controller.machine import Controller
-from observer.machine import Observer
 from tests.support.slow_host import SlowHost, Work, gentle
+from treeloop.channel.machine import Channel
+from treeloop.channel.node import ChannelNode
+from treeloop.common.errors import Rejected
+from treeloop.common.limits import MAX_MERGED_STEPS
+from treeloop.common.planning.blueprint import resolve
+from treeloop.common.protocol import wire
+from treeloop.common.protocol.messages import Ack, Coded, Command, Feedback, Received
+from treeloop.controller.machine import Controller
+from treeloop.observer.machine import Observer
 
 STEPS = 150
 PERIOD_S = 1e-3

@@ -2,9 +2,9 @@
 
 import pytest
 
-from common.errors import InputError
-from common.release import release
 from tests.support.network import Network
+from treeloop.common.errors import InputError
+from treeloop.common.release import release
 from treeloop.runtime.requests import checked_requests
 
 LOCKSTEP = {"clock.mode": "lockstep"}

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.errors import InputError
-from common.protocol import wire
-from common.protocol.messages import Ack, Coded, Command, Feedback, Hello, Received
 from tests.support.network import Network
+from treeloop.common.errors import InputError
+from treeloop.common.protocol import wire
+from treeloop.common.protocol.messages import Ack, Coded, Command, Feedback, Hello, Received
 
 LOCKSTEP = {"clock.mode": "lockstep"}
 

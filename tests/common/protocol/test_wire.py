@@ -4,10 +4,10 @@ import msgpack
 import pytest
 from pydantic import BaseModel, ValidationError
 
-from common.errors import Rejected
-from common.limits import MAX_MESSAGE_BYTES
-from common.protocol import wire
-from common.protocol.messages import _SLOTS, Command
+from treeloop.common.errors import Rejected
+from treeloop.common.limits import MAX_MESSAGE_BYTES
+from treeloop.common.protocol import wire
+from treeloop.common.protocol.messages import _SLOTS, Command
 
 
 def array_of(length):

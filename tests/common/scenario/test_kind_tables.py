@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import treeloop
-from channel.carrier import Carrier
-from common.arrays import unpack_rows
-from common.scenario.kinds import CODES, ESTIMATORS, LINKS
-from common.scenario.schema import ChannelSettings
+from treeloop.channel.carrier import Carrier
+from treeloop.common.arrays import unpack_rows
+from treeloop.common.scenario.kinds import CODES, ESTIMATORS, LINKS
+from treeloop.common.scenario.schema import ChannelSettings
 
 # For the kinds that cannot do without some keys.
 NEEDED = {

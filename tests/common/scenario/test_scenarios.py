@@ -6,8 +6,8 @@ import pytest
 from scipy.io import savemat
 
 import treeloop
-from common.planning.blueprint import resolve
-from common.scenario.loading import built_ins, parse_overrides, to_toml
+from treeloop.common.planning.blueprint import resolve
+from treeloop.common.scenario.loading import built_ins, parse_overrides, to_toml
 
 A = ((1.5, 1.0), (0.0, -0.25))
 PLANT = '[plant]\nA = {A}\nB = [0, 1]\nC = "[1 0]"\n'

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.protocol.frames import STEP_WRAP
 from tests.support.sides import BOTH_WAYS, SidesLoop, with_seeded_sessions
+from treeloop.common.protocol.frames import STEP_WRAP
 
 SCHEDULES = max(1, int(os.environ.get("TREELOOP_TEST_SCHEDULES", "100")) // 16)
 RESTARTS_END = 500  # then the plant's side counts on until it has wrapped

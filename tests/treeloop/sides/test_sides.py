@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import treeloop
-from controller.controller_end import ControllerEnd
 from tests.support.side_schemes import SCHEMES, loop_of
 from tests.support.sides import (
     BOTH_WAYS,
@@ -15,6 +14,7 @@ from tests.support.sides import (
     paired_costs,
     ratio_to_simulate,
 )
+from treeloop.controller.controller_end import ControllerEnd
 
 
 @pytest.mark.parametrize("name", WITH_PACKET_LOSSES)
@@ -30,7 +30,7 @@ def test_every_code_law_and_estimator_gives_the_inputs_of_simulate(scheme, monke
     """The emulator is made to round its inputs to 32 bits too, or the two would drift apart."""
     loop = loop_of(scheme).run(200)
     rounding = partial(ControllerEnd, as_sent=loop.controller_side._as_sent)
-    monkeypatch.setattr("controller.machine.ControllerEnd", rounding)
+    monkeypatch.setattr("treeloop.controller.machine.ControllerEnd", rounding)
     assert loop.controller_side.sessions == 1
     np.testing.assert_allclose(loop.u, loop.simulated().u, rtol=0, atol=1e-9)
 

@@ -13,10 +13,10 @@ import pytest
 from scipy.stats import truncnorm
 
 import treeloop
-from common.coding.zoom import dither
-from common.protocol.frames import Command, Format, Frame, Request, Start
-from common.protocol.messages import Fresh
 from tests.support.vectors import published
+from treeloop.common.coding.zoom import dither
+from treeloop.common.protocol.frames import Command, Format, Frame, Request, Start
+from treeloop.common.protocol.messages import Fresh
 from treeloop.sides.agreement import on_a_real_link
 
 PAGE = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text(encoding="utf-8")

@@ -5,7 +5,7 @@ import logging
 import pytest
 
 import treeloop
-from common.scenario.validation import KEYS
+from treeloop.common.scenario.validation import KEYS
 from treeloop.simulation.engine import playable
 from treeloop.simulation.kernel import support
 

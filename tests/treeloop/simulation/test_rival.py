@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.scenario.schema import Change
+from treeloop.common.scenario.schema import Change
 from treeloop.records.recording import Recording
 from treeloop.scoring.columns import columns_of
 from treeloop.simulation.engine import playable

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.planning.choice import policy
 from tests.support.tried_advice import finding
+from treeloop.common.planning.choice import policy
 from treeloop.simulation import batch
 from treeloop.studies.design import verdict_of
 from treeloop.studies.design.short_answer import short_answer

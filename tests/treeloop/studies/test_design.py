@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import treeloop
-from common.planning.blueprint import resolve
-from common.planning.sizing import plant_analysis
 from tests.support.random_scenarios import random_scenario
+from treeloop.common.planning.blueprint import resolve
+from treeloop.common.planning.sizing import plant_analysis
 from treeloop.simulation.kernel.support import unsupported
 from treeloop.studies.design import verdict_of
 from treeloop.studies.design.evaluator import SchemeEvaluator

@@ -2,8 +2,8 @@
 
 import math
 
-from common.arrays import Floats
-from controller.filters.filter import LARGEST
+from treeloop.common.arrays import Floats
+from treeloop.controller.filters.filter import LARGEST
 
 from .compiling.pipeline import part
 from .structs import LAST, Model

@@ -4,25 +4,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from common.arrays import Floats
-from common.coding.zoom import moduli_of
-from common.laws import law as laws
-from common.laws.linear import LinearLaw
-from common.laws.state_feedback import StateFeedback
-from common.limits import LISTED_STEPS
-from common.planning.blueprint import Blueprint
-from common.planning.packets import driving_steps
-from common.plant import timetable as engine
-from common.plant.dynamics import Dynamics
-from common.plant.model import LinearModel
-from controller.filters import kalman
-from controller.filters.ellipsoid import Ellipsoid
-from controller.filters.floats import FloatKalman
-from controller.filters.hypercuboid import Hypercuboid
-from controller.filters.zooming import ZoomingKalman
-from controller.filters.zooming_source import correction_at
-from controller.receiver import filter_for
-from controller.steering import input_grid
+from treeloop.common.arrays import Floats
+from treeloop.common.coding.zoom import moduli_of
+from treeloop.common.laws import law as laws
+from treeloop.common.laws.linear import LinearLaw
+from treeloop.common.laws.state_feedback import StateFeedback
+from treeloop.common.limits import LISTED_STEPS
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.packets import driving_steps
+from treeloop.common.plant import timetable as engine
+from treeloop.common.plant.dynamics import Dynamics
+from treeloop.common.plant.model import LinearModel
+from treeloop.controller.filters import kalman
+from treeloop.controller.filters.ellipsoid import Ellipsoid
+from treeloop.controller.filters.floats import FloatKalman
+from treeloop.controller.filters.hypercuboid import Hypercuboid
+from treeloop.controller.filters.zooming import ZoomingKalman
+from treeloop.controller.filters.zooming_source import correction_at
+from treeloop.controller.receiver import filter_for
+from treeloop.controller.steering import input_grid
 from treeloop.scoring.reference import is_plain_lqg, lqg_law, perfect_gains, scheme_gains
 
 from .controller.decoders import Decoder

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from common.arrays import Floats, Integers
+from treeloop.common.arrays import Floats, Integers
 
 from .arithmetic import copy
 from .compiling.calls import call_compiled

@@ -14,7 +14,6 @@ import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
-from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import llvmlite
@@ -22,7 +21,8 @@ import numba
 import numpy as np
 from llvmlite import binding as llvm
 
-from common.helper_process import python_module
+from treeloop.common.helper_process import python_module
+from treeloop.common.release import sources
 from treeloop.simulation.compile_progress import report_compiling
 
 from . import loop
@@ -52,10 +52,11 @@ def _key() -> str:
     That is the kernel's files, those whose constants are compiled into it, the compiler, and the
     processor. NUMBA_CPU_NAME=generic makes code for any processor of the family.
     """
-    patterns = ["treeloop/simulation/kernel/**/*.py", "treeloop/scoring/audit.py"]
-    patterns += ["controller/*/*.py", "common/coding/zoom.py", "common/limits.py"]
-    found = (file for each in patterns for file in Path(__file__).parents[3].glob(each))
-    files = sorted(filter(Path.is_file, found))
+    files = sources("treeloop.simulation.kernel", "**/*.py")
+    files += sources("treeloop.scoring", "audit.py")
+    files += sources("treeloop.controller", "*/*.py")
+    files += sources("treeloop.common", "coding/zoom.py")
+    files += sources("treeloop.common", "limits.py")
     config: Any = numba.config
     processor = [llvm.get_process_triple(), config.CPU_NAME or llvm.get_host_cpu_name()]
     processor.append(config.CPU_FEATURES)

@@ -5,12 +5,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from common.arrays import Floats, Integers
-from common.laws.law import View
-from common.planning.blueprint import Blueprint
-from common.plant.dynamics import Dynamics
-from common.plant.timetable import Timetable
-from controller.steering import view_grid
+from treeloop.common.arrays import Floats, Integers
+from treeloop.common.laws.law import View
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant.dynamics import Dynamics
+from treeloop.common.plant.timetable import Timetable
+from treeloop.controller.steering import view_grid
 
 from .loop import Parts
 from .scoring.reference import IdealLoop

@@ -6,11 +6,11 @@ from time import perf_counter
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers
-from common.coding.tree_code import ToeplitzCode
-from common.errors import TreeloopError
-from common.planning.blueprint import Blueprint, code_seed
-from common.plant.timetable import Timetable
+from treeloop.common.arrays import Flags, Floats, Integers
+from treeloop.common.coding.tree_code import ToeplitzCode
+from treeloop.common.errors import TreeloopError
+from treeloop.common.planning.blueprint import Blueprint, code_seed
+from treeloop.common.plant.timetable import Timetable
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.reference import floor_differs
 from treeloop.scoring.scores import Scores, add_counts

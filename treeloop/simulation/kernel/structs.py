@@ -9,8 +9,8 @@ from typing import Annotated, Any, TypeVar, get_args
 
 import numpy as np
 
-from common import limits
-from common.arrays import Flags, Floats, Integers
+from treeloop.common import limits
+from treeloop.common.arrays import Flags, Floats, Integers
 
 SIDE = limits.MAX_STATES + 1
 RING = 256  # steps that a part remembers; step t has the slot t & LAST

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
-from common.laws.linear import system_of
-from common.planning.blueprint import Blueprint
-from common.planning.choice import policy
-from controller.steering import needs_rounding
+from treeloop.common.laws.linear import system_of
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.choice import policy
+from treeloop.controller.steering import needs_rounding
 
 from .assembly import MOST_CORRECTIONS, plan_steps, tabled_corrections
 from .controller.source_model import MOST_PATHS

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Flags, Floats
-from common.planning.blueprint import Blueprint
-from common.planning.choice import policy
-from common.planning.prediction.forecast import Forecast
+from treeloop.common.arrays import Flags, Floats
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.choice import policy
+from treeloop.common.planning.prediction.forecast import Forecast
 from treeloop.scoring.scores import Scores
 
 

@@ -5,11 +5,11 @@ Each rival stands for one way in which the planner's model can be wrong.
 
 from collections.abc import Iterable, Iterator
 
-from common import limits
-from common.planning.blueprint import Blueprint
-from common.planning.choice import policy
-from common.planning.prediction.news_ages import most_bits
-from common.scenario.schema import CodeSettings, Scenario
+from treeloop.common import limits
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.choice import policy
+from treeloop.common.planning.prediction.news_ages import most_bits
+from treeloop.common.scenario.schema import CodeSettings, Scenario
 from treeloop.studies.choice.variants import resolved, variant
 
 _FLOAT_BITS = (32, 16)  # that plain packets are tried with: 64 would gain nothing

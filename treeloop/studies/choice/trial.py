@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-from common.limits import MAX_RUNS
-from common.links.trace import MeasuredLog
-from common.planning.blueprint import Blueprint
-from common.planning.choice import policy
-from common.planning.prediction.forecast import NOMINAL_STEPS
-from common.scenario.schema import Scenario
+from treeloop.common.limits import MAX_RUNS
+from treeloop.common.links.trace import MeasuredLog
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.choice import policy
+from treeloop.common.planning.prediction.forecast import NOMINAL_STEPS
+from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.below_floor import beats_floor_by
 from treeloop.scoring.scores import Scores
 from treeloop.scoring.summary import Summary, summarize

@@ -1,8 +1,8 @@
 """Each scheme at its best: pilot runs pick its sizes from its short list."""
 
-from common.planning.blueprint import Blueprint
-from common.planning.choice import policy
-from common.streams import derive_seed
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.choice import policy
+from treeloop.common.streams import derive_seed
 from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable
 from treeloop.studies.choice.ranking import ranked

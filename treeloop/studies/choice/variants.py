@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from common import limits
-from common.errors import InputError
-from common.planning.blueprint import Blueprint, resolve
-from common.planning.resolution import after_pilot
-from common.scenario.schema import CodeSettings, QuantizerSettings, Scenario
-from common.scenario.time_keys import with_wait
+from treeloop.common import limits
+from treeloop.common.errors import InputError
+from treeloop.common.planning.blueprint import Blueprint, resolve
+from treeloop.common.planning.resolution import after_pilot
+from treeloop.common.scenario.schema import CodeSettings, QuantizerSettings, Scenario
+from treeloop.common.scenario.time_keys import with_wait
 
 
 def variant(

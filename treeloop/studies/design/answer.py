@@ -3,9 +3,9 @@
 from dataclasses import asdict, astuple, dataclass, field
 from typing import Any
 
-from common.planning.blueprint import Blueprint
-from common.planning.delays import delay_figures
-from common.scenario.schema import Scenario
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.delays import delay_figures
+from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.frame_sizes import SIZES
 from treeloop.scoring.summary import FORMAT, Summary, finite
 from treeloop.studies.design.advice.bottleneck import Bottleneck, assumed_noises

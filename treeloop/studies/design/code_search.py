@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from common.arrays import spectral_radius
-from common.errors import InputError
-from common.planning.blueprint import resolve
-from common.scenario.schema import Scenario
-from common.streams import derive_seed
+from treeloop.common.arrays import spectral_radius
+from treeloop.common.errors import InputError
+from treeloop.common.planning.blueprint import resolve
+from treeloop.common.scenario.schema import Scenario
+from treeloop.common.streams import derive_seed
 from treeloop.scenarios import load
 from treeloop.scoring.summary import finite
 from treeloop.simulation.batch import score_studies, study_of, warn_of_the_engine

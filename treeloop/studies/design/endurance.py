@@ -12,19 +12,19 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from common.arrays import Floats, spectral_radius
-from common.coding.zoom import LEVELS_PER_OCTAVE
-from common.links.ages import AGES
-from common.links.link import Link
-from common.planning.blueprint import Blueprint
-from common.planning.prediction.forecast import Scheme
-from common.planning.sizing.control_cost import Curve
-from common.planning.sizing.pushes import followed, pushes_of
-from common.plant.kalman import lyapunov_sum
-from common.plant.modes import STABLE_RADIUS, growth_bits
-from common.plant.targets import course_of
-from controller.decoders.bridge import MOST_UNKNOWNS
-from controller.decoders.search import BRANCHES_PER_BRIDGE_TRIAL, REVISABLE_STEPS
+from treeloop.common.arrays import Floats, spectral_radius
+from treeloop.common.coding.zoom import LEVELS_PER_OCTAVE
+from treeloop.common.links.ages import AGES
+from treeloop.common.links.link import Link
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.prediction.forecast import Scheme
+from treeloop.common.planning.sizing.control_cost import Curve
+from treeloop.common.planning.sizing.pushes import followed, pushes_of
+from treeloop.common.plant.kalman import lyapunov_sum
+from treeloop.common.plant.modes import STABLE_RADIUS, growth_bits
+from treeloop.common.plant.targets import course_of
+from treeloop.controller.decoders.bridge import MOST_UNKNOWNS
+from treeloop.controller.decoders.search import BRANCHES_PER_BRIDGE_TRIAL, REVISABLE_STEPS
 from treeloop.scoring.excursion import RUNAWAY_FACTOR
 
 Limit = Literal[

@@ -4,15 +4,15 @@ import math
 from dataclasses import dataclass, replace
 from functools import cache
 
-from common.errors import counted
-from common.links.directions import Links
-from common.planning.blueprint import Blueprint
-from common.planning.pilot import holds_plant
-from common.planning.sizing.plant_analysis import analysis_of
-from common.plant.modes import growth_bits
-from common.scenario.kinds import CodeKind
-from common.scenario.schema import Scenario
-from common.scenario.time_keys import with_wait
+from treeloop.common.errors import counted
+from treeloop.common.links.directions import Links
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.pilot import holds_plant
+from treeloop.common.planning.sizing.plant_analysis import analysis_of
+from treeloop.common.plant.modes import growth_bits
+from treeloop.common.scenario.kinds import CodeKind
+from treeloop.common.scenario.schema import Scenario
+from treeloop.common.scenario.time_keys import with_wait
 from treeloop.scoring.summary import Summary
 from treeloop.studies.choice.trial import Trial
 from treeloop.studies.design.endurance import Outage

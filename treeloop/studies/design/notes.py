@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from common.links.directions import Links
-from common.plant.model import LinearModel
-from common.plant.modes import growth_bits
-from common.scenario.schema import Scenario
+from treeloop.common.links.directions import Links
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.modes import growth_bits
+from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.heavy_tails import finite_moments
 from treeloop.studies.design.evaluator import Evaluation
 from treeloop.studies.design.scope import law_without_formula

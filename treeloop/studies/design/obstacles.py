@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from common.links.directions import Links
-from common.plant.model import LinearModel
-from common.plant.modes import MARGINAL_RADIUS, growth_bits, noisy_part, reached_part
-from common.scenario.schema import Scenario
+from treeloop.common.links.directions import Links
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.modes import MARGINAL_RADIUS, growth_bits, noisy_part, reached_part
+from treeloop.common.scenario.schema import Scenario
 
 _ROUNDING = 1e-9  # each bound is strict, so a link that lies on it must not pass by rounding
 

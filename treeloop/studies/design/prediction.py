@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from common.arrays import Floats
-from common.links.directions import Links
-from common.planning.blueprint import Blueprint
-from common.planning.prediction.forecast import NOMINAL_STEPS, Forecast
-from common.plant import disturbances
-from common.plant.model import LinearModel
-from common.plant.modes import growth_bits, noisy_part
-from common.scenario.schema import Scenario
-from common.streams import Uniforms
-from controller.receiver import filter_for
-from observer.quantizer import Quantizer
+from treeloop.common.arrays import Floats
+from treeloop.common.links.directions import Links
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.prediction.forecast import NOMINAL_STEPS, Forecast
+from treeloop.common.plant import disturbances
+from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.modes import growth_bits, noisy_part
+from treeloop.common.scenario.schema import Scenario
+from treeloop.common.streams import Uniforms
+from treeloop.controller.receiver import filter_for
+from treeloop.observer.quantizer import Quantizer
 from treeloop.scoring.heavy_tails import finite_moments
 from treeloop.studies.design.scope import without_formula
 from treeloop.studies.design.verdicts import Guarantee

@@ -1,6 +1,6 @@
 """What the formulas for the cost do not cover. `design` then says so, and gives no figure."""
 
-from common.scenario.schema import Scenario
+from treeloop.common.scenario.schema import Scenario
 
 
 def law_without_formula(scenario: Scenario) -> str | None:

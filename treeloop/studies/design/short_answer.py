@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from common.errors import counted
-from common.planning.choice import policy
-from common.wrapping import wrapped
+from treeloop.common.errors import counted
+from treeloop.common.planning.choice import policy
+from treeloop.common.wrapping import wrapped
 from treeloop.records import wording
 from treeloop.records.wording import rounded
 from treeloop.scoring.summary import Summary

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
-from common.defaults import DEFAULT_SCENARIO
-from common.errors import InputError, TreeloopError
-from common.planning.blueprint import Blueprint, resolve
-from common.planning.choice import policy
-from common.planning.choice.constraints import default_estimator, given_k
-from common.planning.sizing.families import TooFewBits
-from common.scenario.schema import Scenario
+from treeloop.common.defaults import DEFAULT_SCENARIO
+from treeloop.common.errors import InputError, TreeloopError
+from treeloop.common.planning.blueprint import Blueprint, resolve
+from treeloop.common.planning.choice import policy
+from treeloop.common.planning.choice.constraints import default_estimator, given_k
+from treeloop.common.planning.sizing.families import TooFewBits
+from treeloop.common.scenario.schema import Scenario
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.frame_sizes import frame_sizes
 from treeloop.simulation.batch import Progress, check_runs

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
-from common import limits
-from common.coding.exponents import bisect
-from common.errors import counted
-from common.links.directions import Links
-from common.links.link import Link
-from common.planning.blueprint import Blueprint
-from common.planning.prediction.news_ages import joined
-from common.planning.sizing.plant_analysis import paper_sizer
-from common.plant.modes import growth_bits
-from common.scenario.schema import Scenario
-from controller.decoders.search import MOST_PATTERNS, flip_patterns
 from treeloop import theory
+from treeloop.common import limits
+from treeloop.common.coding.exponents import bisect
+from treeloop.common.errors import counted
+from treeloop.common.links.directions import Links
+from treeloop.common.links.link import Link
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.prediction.news_ages import joined
+from treeloop.common.planning.sizing.plant_analysis import paper_sizer
+from treeloop.common.plant.modes import growth_bits
+from treeloop.common.scenario.schema import Scenario
+from treeloop.controller.decoders.search import MOST_PATTERNS, flip_patterns
 from treeloop.studies.design.endurance import Endurance
 from treeloop.studies.design.obstacles import needed_bits
 from treeloop.studies.design.scope import is_off_its_model, without_formula

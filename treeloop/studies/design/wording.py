@@ -4,7 +4,7 @@ import math
 from functools import partial
 from itertools import groupby
 
-from common.errors import counted
+from treeloop.common.errors import counted
 from treeloop.records.wording import on_the_wire, rounded
 from treeloop.studies.design.answer import Candidate, Design
 from treeloop.studies.design.endurance import Outage

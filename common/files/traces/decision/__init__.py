@@ -4,17 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from common.arrays import steps_since
-from common.errors import InputError
-from common.files.traces import ends, names, streams, timing, totals
-from common.files.traces.advice import Change, Keys, Unclear
-from common.files.traces.columns import Column, Table, listing
-from common.files.traces.counters import Credit, rises
-from common.files.traces.decision import counter as counting
-from common.files.traces.decision import marks, periods
-from common.files.traces.decision.inquiry import Counter, Inquiry, Naming, naming, numbers_the_rows
-from common.files.traces.fates import BY_DEFAULT, Fates
-from common.files.traces.pattern import Trace
+from treeloop.common.arrays import steps_since
+from treeloop.common.errors import InputError
+from treeloop.common.files.traces import ends, names, streams, timing, totals
+from treeloop.common.files.traces.advice import Change, Keys, Unclear
+from treeloop.common.files.traces.columns import Column, Table, listing
+from treeloop.common.files.traces.counters import Credit, rises
+from treeloop.common.files.traces.decision import counter as counting
+from treeloop.common.files.traces.decision import marks, periods
+from treeloop.common.files.traces.decision.inquiry import (
+    Counter,
+    Inquiry,
+    Naming,
+    naming,
+    numbers_the_rows,
+)
+from treeloop.common.files.traces.fates import BY_DEFAULT, Fates
+from treeloop.common.files.traces.pattern import Trace
 
 Evidence = tuple[Counter | None, Fates | None]
 

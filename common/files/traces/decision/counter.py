@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from common.errors import InputError
-from common.files.traces import counters, fates, names, streams
-from common.files.traces.advice import Unclear
-from common.files.traces.columns import Column, is_blank
-from common.files.traces.counters import Credit, has_holes, rises, steps_of
-from common.files.traces.decision.inquiry import (
+from treeloop.common.errors import InputError
+from treeloop.common.files.traces import counters, fates, names, streams
+from treeloop.common.files.traces.advice import Unclear
+from treeloop.common.files.traces.columns import Column, is_blank
+from treeloop.common.files.traces.counters import Credit, has_holes, rises, steps_of
+from treeloop.common.files.traces.decision.inquiry import (
     Counter,
     Inquiry,
     Naming,

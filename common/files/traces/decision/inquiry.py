@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.errors import InputError
-from common.files.traces import names, timing
-from common.files.traces.advice import Change, Keys, Unclear
-from common.files.traces.columns import Column, Table
-from common.files.traces.counters import Count
-from common.files.traces.fates import is_binary
+from treeloop.common.errors import InputError
+from treeloop.common.files.traces import names, timing
+from treeloop.common.files.traces.advice import Change, Keys, Unclear
+from treeloop.common.files.traces.columns import Column, Table
+from treeloop.common.files.traces.counters import Count
+from treeloop.common.files.traces.fates import is_binary
 
 _MEASURES = (names.SIGNAL, names.QUANTITY, names.TIME, names.DELAY, names.TOTAL, names.RETRY)
 

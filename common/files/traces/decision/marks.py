@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from common.files.traces import fates, names, timing
-from common.files.traces.columns import Column
-from common.files.traces.counters import rises
-from common.files.traces.decision.inquiry import Counter, Inquiry, Naming, naming, unclear
-from common.files.traces.fates import Fates
+from treeloop.common.files.traces import fates, names, timing
+from treeloop.common.files.traces.columns import Column
+from treeloop.common.files.traces.counters import rises
+from treeloop.common.files.traces.decision.inquiry import Counter, Inquiry, Naming, naming, unclear
+from treeloop.common.files.traces.fates import Fates
 
 
 def fates_in(log: Inquiry, column: Column, asked_for: bool) -> Fates | None:

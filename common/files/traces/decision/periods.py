@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers
-from common.files.traces.advice import Change, Unclear
-from common.files.traces.columns import Column
-from common.files.traces.counters import has_holes
-from common.files.traces.decision.inquiry import Counter, Inquiry, Naming, each_of, naming
-from common.files.traces.timing import Timing, take_delays
+from treeloop.common.arrays import Flags, Floats, Integers
+from treeloop.common.files.traces.advice import Change, Unclear
+from treeloop.common.files.traces.columns import Column
+from treeloop.common.files.traces.counters import has_holes
+from treeloop.common.files.traces.decision.inquiry import Counter, Inquiry, Naming, each_of, naming
+from treeloop.common.files.traces.timing import Timing, take_delays
 
 _JITTER = 0.3  # of a period: how far nine in ten steps may lie from a whole number of periods
 

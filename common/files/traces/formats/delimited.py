@@ -7,10 +7,16 @@ from itertools import islice, zip_longest
 
 import numpy as np
 
-from common.files.tables import blocks_of, delimiter_of, numbered_lines, trimmed, untrimmed_rows
-from common.files.traces import names
-from common.files.traces.columns import MOST_COLUMNS, Cells, Table, cells_of, gather
-from common.files.traces.formats.rows import RowFinder, kind_of, names_delays
+from treeloop.common.files.tables import (
+    blocks_of,
+    delimiter_of,
+    numbered_lines,
+    trimmed,
+    untrimmed_rows,
+)
+from treeloop.common.files.traces import names
+from treeloop.common.files.traces.columns import MOST_COLUMNS, Cells, Table, cells_of, gather
+from treeloop.common.files.traces.formats.rows import RowFinder, kind_of, names_delays
 
 _BYTE_LIST = re.compile(r"[\[(]\d+(, ?\d+)+[\])]")
 

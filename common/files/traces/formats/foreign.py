@@ -6,9 +6,9 @@ import re
 import zlib
 from pathlib import Path
 
-from common.errors import InputError
-from common.files.traces.totals import INSTEAD
-from common.limits import MAX_TRACE_BYTES
+from treeloop.common.errors import InputError
+from treeloop.common.files.traces.totals import INSTEAD
+from treeloop.common.limits import MAX_TRACE_BYTES
 
 LONGEST_LINE = 2**20
 _CAPTURE = (

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from common.arrays import Floats
-from common.files.traces.columns import Table
-from common.files.traces.pattern import Trace
-from common.files.traces.timing import Timing, assemble
+from treeloop.common.arrays import Floats
+from treeloop.common.files.traces.columns import Table
+from treeloop.common.files.traces.pattern import Trace
+from treeloop.common.files.traces.timing import Timing, assemble
 
 
 def is_irtt(table: Table) -> bool:

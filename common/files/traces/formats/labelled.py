@@ -11,12 +11,19 @@ from functools import lru_cache
 
 import numpy as np
 
-from common.errors import InputError
-from common.files.tables import blocks_of
-from common.files.traces import names
-from common.files.traces.columns import MOST_COLUMNS, Cells, Column, Table, cells_of, gather
-from common.files.traces.ends import sendings
-from common.files.traces.timing import delays_of
+from treeloop.common.errors import InputError
+from treeloop.common.files.tables import blocks_of
+from treeloop.common.files.traces import names
+from treeloop.common.files.traces.columns import (
+    MOST_COLUMNS,
+    Cells,
+    Column,
+    Table,
+    cells_of,
+    gather,
+)
+from treeloop.common.files.traces.ends import sendings
+from treeloop.common.files.traces.timing import delays_of
 
 _LABEL = re.compile(
     r"""(?<![a-z])(?:seq[a-z_]{0,12}(?: n[a-z]{1,5}\.?)?|sn|f_?cnt|counter|count|cnt|hello"""

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from common.errors import InputError
-from common.files.traces import names
-from common.files.traces.columns import MOST_COLUMNS, Cells, Table, cells_of, gather
-from common.files.traces.formats.foreign import refuse_long_lines
-from common.files.traces.pattern import check_length
+from treeloop.common.errors import InputError
+from treeloop.common.files.traces import names
+from treeloop.common.files.traces.columns import MOST_COLUMNS, Cells, Table, cells_of, gather
+from treeloop.common.files.traces.formats.foreign import refuse_long_lines
+from treeloop.common.files.traces.pattern import check_length
 
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False)
 _OPENING = re.compile(r'\{\s*"(?!")|\[\s*(?=\{\s*")')

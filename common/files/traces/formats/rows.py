@@ -7,11 +7,11 @@ from functools import lru_cache
 from itertools import islice, pairwise
 from math import isnan
 
-from common.errors import InputError
-from common.files.tables import untrimmed_rows
-from common.files.text import excerpt
-from common.files.traces import names
-from common.files.traces.columns import TRUTHS, is_blank, number_in
+from treeloop.common.errors import InputError
+from treeloop.common.files.tables import untrimmed_rows
+from treeloop.common.files.text import excerpt
+from treeloop.common.files.traces import names
+from treeloop.common.files.traces.columns import TRUTHS, is_blank, number_in
 
 Row = tuple[int, list[str]]  # a line's number and its cells
 _HEAD_ROWS = 600

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from common.arrays import Flags, Integers
-from common.links.directions import ack_passage
-from common.links.link import Link
-from common.links.transit import NEVER, first_arrivals, newest_arrived
-from common.planning.blueprint import Blueprint
-from common.plant import disturbances
-from common.protocol.messages import LinkState
-from common.streams import Uniforms, run_seed
-from observer.schedule import Schedule
+from treeloop.common.arrays import Flags, Integers
+from treeloop.common.links.directions import ack_passage
+from treeloop.common.links.link import Link
+from treeloop.common.links.transit import NEVER, first_arrivals, newest_arrived
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant import disturbances
+from treeloop.common.protocol.messages import LinkState
+from treeloop.common.streams import Uniforms, run_seed
+from treeloop.observer.schedule import Schedule
 
 from ..loop import Drawn
 

@@ -9,7 +9,7 @@ import hashlib
 import os
 from pathlib import Path
 
-from common.files.saving import replace_file
+from treeloop.common.files.saving import replace_file
 
 _CHECKSUM_BYTES = 32
 _KEPT_FILES = 8  # one folder may serve several installations or kinds of processor

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers
+from treeloop.common.arrays import Flags, Floats, Integers
 
 from ..compiling.pipeline import part
 from ..structs import LAST, RING, SIDE, WORD_BITS

@@ -2,8 +2,8 @@
 
 import math
 
-from common.arrays import Floats
-from controller.filters.ellipsoid import PADDING
+from treeloop.common.arrays import Floats
+from treeloop.controller.filters.ellipsoid import PADDING
 
 from ..arithmetic import cap, row_times, sandwich, times
 from ..compiling.pipeline import part

@@ -2,9 +2,9 @@
 
 import math
 
-from common.arrays import Floats, Integers
-from controller.filters.filter import LARGEST
-from controller.filters.kalman import CLEAR_ODDS
+from treeloop.common.arrays import Floats, Integers
+from treeloop.controller.filters.filter import LARGEST
+from treeloop.controller.filters.kalman import CLEAR_ODDS
 
 from ..arithmetic import cap, copy, copy_square, driven, move, row_times, sandwich, times, whitening
 from ..compiling.pipeline import part

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import numpy as np
 
-from common.arrays import Floats
+from treeloop.common.arrays import Floats
 
 from ..arithmetic import copy, move, row_times, times
 from ..compiling.calls import call_python

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers
+from treeloop.common.arrays import Flags, Floats, Integers
 
 from ..arithmetic import copy, driven, move, times
 from ..compiling.pipeline import part

@@ -2,8 +2,8 @@
 
 import math
 
-from common.arrays import Floats
-from controller.decoders.paths import SMALLEST, TIE
+from treeloop.common.arrays import Floats
+from treeloop.controller.decoders.paths import SMALLEST, TIE
 
 from ..arithmetic import row_times
 from ..compiling.pipeline import part

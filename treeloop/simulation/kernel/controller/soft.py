@@ -5,9 +5,9 @@ from typing import Annotated
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers
-from controller.estimators.soft import MOST_BINS
-from controller.filters.source_model import PLAUSIBLE_STD
+from treeloop.common.arrays import Flags, Floats, Integers
+from treeloop.controller.estimators.soft import MOST_BINS
+from treeloop.controller.filters.source_model import PLAUSIBLE_STD
 
 from ..arithmetic import parity, row_times, sandwich, squared_distance, times
 from ..compiling.pipeline import part

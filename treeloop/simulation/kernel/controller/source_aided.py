@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from common.arrays import Floats
-from common.limits import LISTED_STEPS
-from controller.estimators.source_aided import BRANCHES_PER_PATH
-from controller.filters.zooming_source import ESCAPE_AT_REST
+from treeloop.common.arrays import Floats
+from treeloop.common.limits import LISTED_STEPS
+from treeloop.controller.estimators.source_aided import BRANCHES_PER_PATH
+from treeloop.controller.filters.zooming_source import ESCAPE_AT_REST
 
 from ..arithmetic import driven, move, parity, row_times
 from ..compiling.pipeline import part

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import numpy as np
 
-from common.arrays import Floats, Integers
-from common.limits import LISTED_STEPS
-from controller.estimators.source_aided import MOST_SYMBOLS
-from controller.filters.source_model import LOG_FLOOR, PLAUSIBLE_STD
-from controller.filters.zooming_source import LOG_ESCAPE_AT_REST, LOG_ESCAPE_ZOOMED
+from treeloop.common.arrays import Floats, Integers
+from treeloop.common.limits import LISTED_STEPS
+from treeloop.controller.estimators.source_aided import MOST_SYMBOLS
+from treeloop.controller.filters.source_model import LOG_FLOOR, PLAUSIBLE_STD
+from treeloop.controller.filters.zooming_source import LOG_ESCAPE_AT_REST, LOG_ESCAPE_ZOOMED
 
 from ..arithmetic import parity, row_times, squared_distance
 from ..compiling.pipeline import part

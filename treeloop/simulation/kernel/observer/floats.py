@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from common.arrays import Floats
+from treeloop.common.arrays import Floats
 
 from ..arithmetic import copy, driven, move
 from ..compiling.pipeline import part

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import numpy as np
 
-from common.arrays import Floats, Integers
+from treeloop.common.arrays import Floats, Integers
 
 from ..arithmetic import copy, driven, move, times
 from ..compiling.calls import call_python

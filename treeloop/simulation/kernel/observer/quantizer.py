@@ -5,9 +5,9 @@ A symbol is an array with a field for each output. An escape has its top value i
 
 import math
 
-from common.arrays import Floats, Integers
-from common.coding.zoom import LEVELS_PER_OCTAVE, MARGIN_BINS
-from common.limits import MAX_OUTPUTS, MAX_ZOOM_LEVEL
+from treeloop.common.arrays import Floats, Integers
+from treeloop.common.coding.zoom import LEVELS_PER_OCTAVE, MARGIN_BINS
+from treeloop.common.limits import MAX_OUTPUTS, MAX_ZOOM_LEVEL
 
 from ..arithmetic import row_times, times
 from ..compiling.pipeline import part

@@ -2,7 +2,7 @@
 
 import math
 
-from common.arrays import Floats
+from treeloop.common.arrays import Floats
 from treeloop.scoring.audit import ROUNDING, SLACK
 
 from ..arithmetic import copy_square, driven, row_times, squared_distance, whitening

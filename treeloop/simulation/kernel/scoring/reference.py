@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from common.arrays import Floats, Integers
+from treeloop.common.arrays import Floats, Integers
 
 from ..arithmetic import copy, driven, move, row_times, times
 from ..compiling.pipeline import part

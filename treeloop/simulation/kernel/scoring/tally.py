@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Flags, Floats, Integers
+from treeloop.common.arrays import Flags, Floats, Integers
 from treeloop.scoring.excursion import RUNAWAY_FACTOR
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.scores import FIGURES, FROM_THE_PATH, FROM_THE_TARGET, Scores

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from common.errors import TreeloopError
-from common.planning.choice import policy
-from common.scenario.schema import Scenario
+from treeloop.common.errors import TreeloopError
+from treeloop.common.planning.choice import policy
+from treeloop.common.scenario.schema import Scenario
 from treeloop.scenarios import load
 from treeloop.scoring.summary import Summary
 from treeloop.studies.choice.ranking import beats, link_costs

@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from common.errors import InputError
-from common.planning.blueprint import Blueprint
-from common.planning.choice import policy
-from common.planning.choice.constraints import quantizer_kind
-from common.planning.pilot import ModelErrors
-from common.planning.resolution import after_pilot
-from common.scenario.schema import Scenario
+from treeloop.common.errors import InputError
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.choice import policy
+from treeloop.common.planning.choice.constraints import quantizer_kind
+from treeloop.common.planning.pilot import ModelErrors
+from treeloop.common.planning.resolution import after_pilot
+from treeloop.common.scenario.schema import Scenario
 from treeloop.simulation.batch import Progress
 from treeloop.studies.choice import shortlist
 from treeloop.studies.choice.ranking import Entrant, ranked

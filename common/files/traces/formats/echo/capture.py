@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterator
 from math import nan
 
-from common.errors import InputError
-from common.files.tables import numbered_lines
-from common.files.traces.columns import Table
-from common.files.traces.formats.echo.runs import Run, seconds_of
+from treeloop.common.errors import InputError
+from treeloop.common.files.tables import numbered_lines
+from treeloop.common.files.traces.columns import Table
+from treeloop.common.files.traces.formats.echo.runs import Run, seconds_of
 
 ECHO = re.compile(r"[Ee]cho (?:\(ping\) )?(request|reply),? +id[= ](\w+), seq[= ](\d{1,9})")
 _ROUTE = re.compile(r"(\S+) +(?:IP6? )?(\S+) (?:→|->|>) (\S+?):? ")

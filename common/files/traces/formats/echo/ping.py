@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterator
 from math import nan
 
-from common.errors import InputError
-from common.files.tables import numbered_lines
-from common.files.text import excerpt
-from common.files.traces.formats.echo.runs import Run
-from common.files.traces.formats.foreign import totals
+from treeloop.common.errors import InputError
+from treeloop.common.files.tables import numbered_lines
+from treeloop.common.files.text import excerpt
+from treeloop.common.files.traces.formats.echo.runs import Run
+from treeloop.common.files.traces.formats.foreign import totals
 
 PING = re.compile(r"icmp_[sr]eq[= ]\d|bytes from \S+ seq=\d|\d packets transmitted")
 _LISTED = r"(?:-|\d+\.\d+|\d{3,})"  # fping prints no decimals from 100 ms on

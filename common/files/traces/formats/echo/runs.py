@@ -7,14 +7,14 @@ from math import nan
 
 import numpy as np
 
-from common.arrays import Floats, Integers
-from common.errors import InputError
-from common.files.traces import streams
-from common.files.traces.advice import Keys, advised
-from common.files.traces.columns import Column, Table, cells_of
-from common.files.traces.counters import unwrap
-from common.files.traces.pattern import Trace, check_length
-from common.files.traces.timing import Timing, assemble
+from treeloop.common.arrays import Floats, Integers
+from treeloop.common.errors import InputError
+from treeloop.common.files.traces import streams
+from treeloop.common.files.traces.advice import Keys, advised
+from treeloop.common.files.traces.columns import Column, Table, cells_of
+from treeloop.common.files.traces.counters import unwrap
+from treeloop.common.files.traces.pattern import Trace, check_length
+from treeloop.common.files.traces.timing import Timing, assemble
 
 _MODULUS = 2**16
 _MOST_RUNS = 10_000

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from itertools import chain, pairwise
 from math import nan
 
-from common.errors import InputError
-from common.files.tables import numbered_lines
-from common.files.text import excerpt
-from common.files.traces.formats.echo.runs import Run
+from treeloop.common.errors import InputError
+from treeloop.common.files.tables import numbered_lines
+from treeloop.common.files.text import excerpt
+from treeloop.common.files.traces.formats.echo.runs import Run
 
 _FAILURE = re.compile(
     r"timed out|unreachable|failure|expired|transmit failed|could not find host|tempo limite"

@@ -1,0 +1,36 @@
+from . import theory as theory
+from .common.coding.tree_code import ToeplitzCode as ToeplitzCode
+from .common.errors import InputError as InputError
+from .common.errors import RunError as RunError
+from .common.errors import TreeloopError as TreeloopError
+from .common.scenario.schema import Scenario as Scenario
+from .parts import Channel as Channel
+from .parts import ControlLaw as ControlLaw
+from .parts import MeasurementLaw as MeasurementLaw
+from .parts import Plant as Plant
+from .results import Result as Result
+from .results import read_run as read_run
+from .runtime.loop import LiveLoop as LiveLoop
+from .runtime.loop import Step as Step
+from .runtime.loop import live as live
+from .scenarios import build as build
+from .scenarios import from_system as from_system
+from .scenarios import load as load
+from .scenarios import save as save
+from .sides.constants import constants as constants
+from .sides.controller_side import ControllerSide as ControllerSide
+from .sides.link import Link as Link
+from .sides.plant_side import PlantSide as PlantSide
+from .simulation.repeats import write_report as write_report
+from .simulation.simulate import simulate as simulate
+from .streaming import Acknowledgement as Acknowledgement
+from .streaming import CodedBlock as CodedBlock
+from .streaming import StreamDecoder as StreamDecoder
+from .streaming import StreamEncoder as StreamEncoder
+from .studies.compare import compare as compare
+from .studies.design import Design as Design
+from .studies.design import design as design
+from .studies.sweep import Sweep as Sweep
+from .studies.sweep import sweep as sweep
+
+__version__: str
