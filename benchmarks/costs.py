@@ -6,7 +6,8 @@ python -m benchmarks.costs [estimators] [commands] [ratios] [long] [outages] [RU
 import sys
 
 import treeloop
-from treeloop.records.wording import heavy_tail_caution, number, with_interval
+from treeloop.wording.cautions import heavy_tail_caution
+from treeloop.wording.numbers import number, with_interval
 
 ESTIMATORS = ["hypercuboid", "ellipsoid", "kalman", "source-aided"]
 AIDED = {"controller.estimator": "source-aided", "controller.gain": "lqr"}

@@ -13,7 +13,7 @@ import numpy as np
 import treeloop
 from tests.support.own_plants import own_plants
 from treeloop.common.planning.blueprint import resolve
-from treeloop.scoring.summary import summarize
+from treeloop.scoring.summarize import summarize
 from treeloop.simulation.batch import chunks_of, score_studies
 from treeloop.simulation.engine import playable
 

@@ -66,7 +66,7 @@ def build_receiver(
         decoder = PlainDecoder(blueprint.plain_code, patience, past)
         return decoder, Estimator(filter_for(blueprint), decoder, inputs, anchor)
     source = _source(blueprint, inputs, anchor, past.end)
-    code, memory, floor = blueprint.code(), blueprint.max_memory, settings.list_floor or 0.0
+    code, memory, floor = blueprint.code(), blueprint.max_memory, settings.list_floor
     if byte_code := blueprint.byte_code():
         decoder = ByteErasureDecoder(byte_code, memory, past)
     elif not blueprint.code_traits.has_memory:

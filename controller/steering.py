@@ -34,7 +34,7 @@ def input_grid(blueprint: Blueprint) -> Floats | None:
     part ways. Inputs on a grid have no such bits, and the kernel can repeat them.
     """
     settings = blueprint.scenario.controller
-    if settings.class_name or not (settings.round_inputs and needs_rounding(blueprint)):
+    if settings.class_name or not needs_rounding(blueprint):
         return None
     return _grid(blueprint.gain, _error_covariance(blueprint), _INPUT_GRID_BITS)
 
@@ -42,7 +42,7 @@ def input_grid(blueprint: Blueprint) -> Floats | None:
 def view_grid(blueprint: Blueprint) -> View | None:
     """Return the same for what a user's class is given. What it returns stays as it is."""
     settings, model = blueprint.scenario.controller, blueprint.model
-    if not (settings.class_name and settings.round_estimates and needs_rounding(blueprint)):
+    if not (settings.class_name and needs_rounding(blueprint)):
         return None
     P = _error_covariance(blueprint)
     return View(*(_grid(each, P, _VIEW_GRID_BITS) for each in (np.eye(model.states), model.C)))

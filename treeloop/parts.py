@@ -51,8 +51,7 @@ class ControlLaw(Protocol):
     holds the set point is added to its result. A class that also has `update` counts as this kind.
 
     Inputs for the steps ahead are asked of a deep copy. If copies share their state, a command
-    repeats its input instead, with a warning. Version 0.1.0 made no copy, so its recordings of a
-    law with state do not repeat.
+    repeats its input instead, with a warning.
 
     >>> import numpy as np
     >>> class Saturating:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +11,11 @@ import numpy as np
 from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError
 from treeloop.common.scenario.schema import Scenario
-from treeloop.pages.report import all_events, open_run
-from treeloop.records.folder import read_steps
-from treeloop.records.tables import pandas
-from treeloop.scoring.columns import columns_of
+from treeloop.pages.report import all_events
+from treeloop.records.stored_run import open_run
+from treeloop.records.tables import pandas, read_runs
 from treeloop.scoring.summary import Summary
+from treeloop.wording.figures import as_keywords
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,22 +30,26 @@ class Result:
 
     Attributes:
         scenario: the scenario with every derived value, so that simulating it repeats the run.
-        summary: the figures of summary.json, such as `penalty`, `floor` and `diverged`.
         costs: the cost of each run: infinity for one that diverged.
         columns: the columns of steps.csv, with `x`, `u`, `xhat`, `y` and `bound` as matrices.
         folder: where it was saved, or None.
 
     >>> import treeloop
     >>> result = treeloop.simulate("scalar", steps=20)
-    >>> result.x.shape, result["lag"].shape, result.summary["verdict"]
+    >>> result.x.shape, result["lag"].shape, result.summary.verdict
     ((20, 1), (20,), 'completed')
     """
 
     scenario: Scenario
-    summary: Summary
+    _summary: Summary
     costs: Floats
     columns: dict[str, Floats]
     folder: Path | None = None
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The figures of summary.json, such as `penalty`, `floor` and `diverged`."""
+        return self._summary.to_dict()
 
     def __getitem__(self, column: str) -> Floats:
         if not self.columns:
@@ -62,20 +67,16 @@ class Result:
         return iter(dict.fromkeys([*self.columns, *names]))
 
     def __repr__(self) -> str:
-        figures = ("penalty", "floor") if "penalty" in self.summary else ("cost",)
-        keys = ("name", "runs", "steps", "diverged", "runaways", *figures)
-        shown = {key: self.summary[key] for key in keys if key in self.summary}
-        cells = (f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in shown.items())
-        return f"Result({', '.join(cells)})"
+        return f"Result({as_keywords(self._summary)})"
 
     def plot(self) -> "Figure":
         """Return a figure of the states, inputs and lag; for several runs, of their costs."""
         from treeloop.pages import run_plots
 
         if not self.columns:
-            return run_plots.over_runs(self.summary, self.costs)
-        events = all_events(self.scenario, self.summary, self.folder)
-        return run_plots.over_time(self.scenario, self.summary, self.columns, events)
+            return run_plots.over_runs(self._summary, self.costs)
+        events = all_events(self.scenario, self._summary, self.folder)
+        return run_plots.over_time(self.scenario, self._summary, self.columns, events)
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row per step; for several runs, a row per run.
@@ -99,7 +100,7 @@ class Result:
     @property
     def penalty(self) -> float | None:
         """The cost over that on a perfect link. None if a run diverged, or if it is not known."""
-        return self.summary.get("penalty")
+        return self._summary.penalty
 
     @property
     def x(self) -> Floats:
@@ -140,15 +141,13 @@ def read_run(folder: str | Path) -> Result:
 
     >>> import treeloop
     >>> saved = treeloop.simulate("scalar", steps=20, out="kept")
-    >>> read_run("kept").summary["penalty"] == saved.summary["penalty"]
+    >>> read_run("kept").summary.penalty == saved.summary.penalty
     True
     """
     run = open_run(Path(folder))
-    summary, scenario = run.summary, run.blueprint.scenario
-    if summary["runs"] > 1:
-        runs = np.genfromtxt(run.folder / "runs.csv", delimiter=",", names=True)
-        return Result(scenario, summary, runs["cost"], {}, run.folder)
-    columns = columns_of(run.blueprint)
-    table = np.vstack([columns.blank(0), *read_steps(run.folder / "steps.csv", columns)])
-    cost = np.inf if summary["diverged"] else summary["cost"]
-    return Result(scenario, summary, np.array([cost], float), columns.view(table), run.folder)
+    summary = run.summary
+    if summary.runs > 1:
+        return Result(run.scenario, summary, read_runs(run.folder, "cost"), {}, run.folder)
+    columns = run.columns.view(np.vstack([run.columns.blank(0), *run.steps()]))
+    cost = np.inf if summary.diverged else summary.cost
+    return Result(run.scenario, summary, np.array([cost], float), columns, run.folder)

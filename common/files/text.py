@@ -29,6 +29,10 @@ def read_bytes(path: Path, limit_bytes: int) -> bytes:
     return data
 
 
+def read_text(path: Path, limit_bytes: int) -> str:
+    return decode_text(read_bytes(path, limit_bytes))
+
+
 def decode_text(data: bytes) -> str:
     """Return the text, with a plain newline for every kind of line end and no end-of-file mark."""
     try:

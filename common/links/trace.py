@@ -160,9 +160,7 @@ class MeasuredLog(Link):
 
     def _steps_late(self, delays_s: Floats) -> Floats:
         """Return logged delays in steps."""
-        if not self.settings.rounds_down:
-            return delays_s * self.delay_share / self.dt
-        return np.floor((delays_s * self.delay_share + self._rounding_s) / self.dt)
+        return delays_s * self.delay_share / self.dt
 
     def _met(self, first: int, steps: int) -> Integers:
         """Return the place in the log of each packet of these steps."""

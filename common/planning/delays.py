@@ -1,8 +1,8 @@
 """Which delays a scenario was taken to have, and what they cost: in figures and in words."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -28,8 +28,26 @@ _LOST = 1e6  # a loop that costs this much more is unstable, and the figure mean
 _OF_ROUND_TRIP = {None: "", 1.0: " (the whole round trip)", 0.5: " (half the round trip)"}
 
 
+@dataclass(frozen=True)
+class LinkDelay:
+    link: str  # its section
+    median_s: float
+    p99_s: float
+    of_round_trip: float | None  # the share that it takes of a logged round trip
+
+
+@dataclass(frozen=True)
+class Delays:
+    """What is late, and what that alone is predicted to cost."""
+
+    links: list[LinkDelay]
+    wait_s: float
+    penalty: float | None
+    loses_plant: bool
+
+
 @lru_cache(maxsize=8)
-def delay_figures(blueprint: Blueprint) -> dict[str, Any] | None:
+def delay_figures(blueprint: Blueprint) -> Delays | None:
     """Return the summary's `delay`, or None if nothing is late and nothing waits."""
     links = [link for link in (blueprint.forward, blueprint.commands) if link]
     delayed = [link for link in links if link.delay_quantiles[-1] or link.settings.longest_delay]
@@ -39,25 +57,17 @@ def delay_figures(blueprint: Blueprint) -> dict[str, Any] | None:
     fails_anyway = (blueprint.law_radius or 0.0) > MARGINAL_RADIUS
     penalty = None if fails_anyway else penalty_of_delays(blueprint.scenario)
     loses_plant = penalty is not None and not penalty < _LOST
-    return {
-        "links": [_figures_of(link) for link in delayed],
-        "wait_s": wait_s,
-        "penalty": None if loses_plant else penalty,
-        "loses_plant": loses_plant,
-    }
+    figures = [_figures_of(link) for link in delayed]
+    return Delays(figures, wait_s, None if loses_plant else penalty, loses_plant)
 
 
-def _figures_of(link: Link) -> dict[str, Any]:
+def _figures_of(link: Link) -> LinkDelay:
     below = np.cumsum(late_shares(link.settings))
     whole = np.searchsorted(below, SHUFFLED_QUANTILES.clip(1e-9, 1 - 1e-9))  # the keys in steps
     median_s, p99_s = np.quantile(link.delay_quantiles + whole, [0.5, 0.99]) * link.dt
     logged = link.settings.timing and link.settings.delays
-    return {
-        "link": link.title,
-        "median_s": float(f"{median_s:.6g}"),
-        "p99_s": float(f"{p99_s:.6g}"),
-        "of_round_trip": link.delay_share if logged and link.settings.round_trip else None,
-    }
+    share = link.delay_share if logged and link.settings.round_trip else None
+    return LinkDelay(link.title, float(f"{median_s:.6g}"), float(f"{p99_s:.6g}"), share)
 
 
 def duration(seconds: float) -> str:
@@ -69,21 +79,21 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
-def delay_rows(figures: dict[str, Any]) -> list[tuple[str, str]]:
+def delay_rows(figures: Delays) -> list[tuple[str, str]]:
     """Return a name and a text for each of `delay_figures`."""
     rows = [
         (
-            f"Delay of {_CARRIES[link['link']]}",
-            f"median {duration(link['median_s'])}, 99% within {duration(link['p99_s'])}"
-            + _OF_ROUND_TRIP[link["of_round_trip"]],
+            f"Delay of {_CARRIES[link.link]}",
+            f"median {duration(link.median_s)}, 99% within {duration(link.p99_s)}"
+            + _OF_ROUND_TRIP[link.of_round_trip],
         )
-        for link in figures["links"]
+        for link in figures.links
     ]
-    if wait_s := figures["wait_s"]:
+    if wait_s := figures.wait_s:
         rows.append(("Wait", f"inputs act {duration(wait_s)} after their sample"))
-    if penalty := figures["penalty"]:
+    if penalty := figures.penalty:
         rows.append(("Delay alone", f"is predicted to raise the cost {penalty:#.3g} times"))
-    elif figures["loses_plant"]:
+    elif figures.loses_plant:
         rows.append(("Delay alone", "is predicted to lose the plant"))
     return rows
 
@@ -92,11 +102,6 @@ def delay_warnings(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
     """Yield a warning wherever a delay has to be rounded, and for a wait that costs dearly."""
     scenario, plant = blueprint.scenario, blueprint.scenario.plant
     links = [link for link in (blueprint.forward, blueprint.commands) if link]
-    for link in (link for link in links if link.settings.rounds_down):
-        yield (
-            f"{link.title}.delays are rounded down to whole steps, as when this run was recorded, "
-            f"so the penalty is too low. Set {link.title}.round_down = false"
-        )
     wait_s, has_fractions = scenario.controller.wait_s, any(link.has_fractions for link in links)
     if not (has_fractions or wait_s or share_of(plant.input_delay)):
         return

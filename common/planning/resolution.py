@@ -53,11 +53,7 @@ def completed(scenario: Scenario, run_classes: bool) -> Scenario:
         "code": {"n": n, "k": k, "first_block": recorded_block},
         "channel": {} if link.default_p is None else {"p": link.p},
         "feedback": {"max_memory": _max_memory(scenario, n, k)},
-        "controller": {
-            "estimator": estimator,
-            "horizon": _horizon(scenario),
-            **_arithmetic(scenario),
-        },
+        "controller": {"estimator": estimator, "horizon": _horizon(scenario)},
     }
     if code.sends_floats:
         packets = plain_code(scenario.code, analysis_of(scenario).model)
@@ -67,28 +63,6 @@ def completed(scenario: Scenario, run_classes: bool) -> Scenario:
         title: getattr(scenario, title).model_copy(update=keys) for title, keys in sections.items()
     }
     return scenario.model_copy(update={**updates, "quantizer": quantizer})
-
-
-def _arithmetic(scenario: Scenario) -> dict[str, Any]:
-    """Return the keys that say how the list works, and what is rounded.
-
-    A run that was recorded before one of them existed must still repeat, and so does without.
-    Such a scenario gives a `list_size` and the bins. The oldest give no kind of quantizer, and the
-    later ones give `round_inputs`.
-    """
-    settings, quantizer = scenario.controller, scenario.quantizer
-    sized = "list_size" in settings.model_fields_set
-    recorded = bool(sized and quantizer.bits and quantizer.bin_width)
-    oldest = recorded and not quantizer.kind
-    is_old = oldest or (recorded and settings.round_inputs is not None)
-    derived = {
-        "list_floor": 0.0 if sized else policy.LIST_FLOOR,
-        "list_fallback": not is_old,
-        "round_inputs": not oldest,
-    }
-    if settings.class_name:
-        derived["round_estimates"] = not is_old and settings.round_inputs is not False
-    return derived | settings.model_dump(include={"list_size", *derived}, exclude_none=True)
 
 
 def _scheme(scenario: Scenario) -> tuple[int, int, QuantizerSettings, str]:

@@ -303,12 +303,9 @@ class Node(ABC):
 
         Before a run has begun, nobody knows which of the two is right.
         """
-        # Another program may send a few keys. Only a release without a name sends all of ours.
-        is_unnamed = "controller.list_size" in hello.settings
-        theirs = hello.release or ("0.1.0, or another that gives no name," if is_unnamed else "")
         fault, remedy = f"the scenarios differ: {difference}", "Use one for all, or another --loop"
-        if theirs not in ("", release()):
-            fault = f"the {hello.role} has treeloop {theirs} and this node {release()}, "
+        if hello.release not in ("", release()):
+            fault = f"the {hello.role} has treeloop {hello.release} and this node {release()}, "
             fault += f"and they disagree: {difference}"
             remedy = "Install the same release for all, and give all the same scenario"
         if self.state != "waiting" or hello.role == "monitor":

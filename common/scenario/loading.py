@@ -15,6 +15,7 @@ import tomli_w
 from treeloop.common.errors import InputError, blaming
 from treeloop.common.files.text import decode_text, excerpt, read_bytes
 from treeloop.common.limits import MAX_PACKED_TRACE_BYTES, MAX_SCENARIO_BYTES
+from treeloop.common.migration import migrated_scenario
 from treeloop.common.scenario.kinds import CODES, ESTIMATORS, LINKS
 from treeloop.common.scenario.matrix_keys import PAPER_NAMES
 from treeloop.common.scenario.plugins import anchor_class_name
@@ -56,15 +57,12 @@ def load(source: str | Path | Scenario, overrides: Mapping[str, Any] | None = No
         close = difflib.get_close_matches(str(source), known, 1)
         hint = f"Did you mean {close[0]}?" if close else "`treeloop scenarios` lists the built-ins"
         raise InputError(f"{excerpt(str(source), 200)} is neither a built-in nor a file. {hint}")
-    text = _read_scenario(path)
-    with blaming(path.name):
-        tables = parse_toml(text)
     folder = Path() if path.is_relative_to(_BUILT_IN_FOLDER) else path.parent
-    return from_tables({"name": path.stem[:200], **tables}, folder, overrides)
+    return from_tables({"name": path.stem[:200], **read_tables(path)}, folder, overrides)
 
 
-def _read_scenario(path: Path) -> str:
-    """Return a file's text. Its limit leaves out packed logs, which a recorded run needs."""
+def read_tables(path: Path) -> dict[str, Any]:
+    """Return a file's tables. Its limit leaves out packed logs, which a recorded run needs."""
     too_large = InputError(f"{path} is larger than the limit of {MAX_SCENARIO_BYTES >> 20} MiB")
     if path.stat().st_size > MAX_PACKED_TRACE_BYTES:
         raise too_large
@@ -72,7 +70,8 @@ def _read_scenario(path: Path) -> str:
     packed = sum(found.end() - found.start() for found in _PACKED.finditer(data))
     if len(data) - packed > MAX_SCENARIO_BYTES:
         raise too_large
-    return decode_text(data)
+    with blaming(path.name):
+        return parse_toml(decode_text(data))
 
 
 def parse_toml(text: str) -> dict[str, Any]:
@@ -96,7 +95,7 @@ def from_tables(
         _clear_other_units(data, overrides or {})
         for key, value in sorted((overrides or {}).items(), key=lambda item: _turn(str(item[0]))):
             _override(data, key, _from_working_folder(plain(value), key))
-        scenario = validate(data, folder)
+        scenario = validate(migrated_scenario(data), folder)
         to_toml(scenario)
     except RecursionError:
         raise InputError("not a scenario: a value is nested too deeply") from None

@@ -213,12 +213,6 @@ class TraceSettings(Section):
     delays: str | None = None
     times: str | None = None
     round_trip: bool | None = None
-    round_down: bool | None = None
-
-    @property
-    def rounds_down(self) -> bool:
-        """Whether logged delays count in whole steps, as in the runs that 0.1.0 recorded."""
-        return bool(self.timing and self.delays) and self.round_down is not False
 
 
 class ChannelSettings(TraceSettings, LinkSettings, Pluggable):
@@ -301,10 +295,8 @@ class ControllerSettings(Pluggable):
     wait_s: Size | None = None
     horizon: Annotated[int, Field(ge=0, le=limits.MAX_HORIZON_STEPS)] = 8
     list_size: Annotated[int, Field(ge=1, le=limits.MAX_LIST_SIZE)] = 256
-    list_floor: Annotated[float, Field(ge=0, le=0.5)] | None = None
-    list_fallback: bool | None = None
-    round_inputs: bool | None = None
-    round_estimates: bool | None = None
+    # Paths that are this much less likely than the best cannot move the estimate, and are dropped.
+    list_floor: Annotated[float, Field(ge=0, le=0.5)] = 1e-6
     search_budget: Annotated[int, Field(ge=2, le=2**26)] = 2**20
 
     @property
@@ -403,6 +395,6 @@ class Scenario(Section):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the scenario as plain tables and lists, as in its TOML file."""
-        # These have a default, and yet leaving them out lets the planner choose.
-        unset = {"horizon", "list_size"} - self.controller.model_fields_set
+        # It has a default, and yet leaving it out lets the planner choose.
+        unset = {"horizon"} - self.controller.model_fields_set
         return self.model_dump(mode="json", exclude_none=True, exclude={"controller": unset})

@@ -39,7 +39,6 @@ def with_trace(title: str, settings: Settings, folder: Path, dt: float, every: i
     taken: dict[str, Any] = dict.fromkeys(("file", "delays", "times", "round_trip"))
     if settings.timing:
         taken |= _timing(title, name, trace)
-        taken["round_down"] = bool(settings.round_down) if taken["delays"] else None
     else:
         _warn_of_unused_delays(title, trace, dt)
     _compare_paces(title, trace, bool(taken["times"]), dt, every)

@@ -83,8 +83,7 @@ class ListOverErasures(Estimator):
         if self._used and self._root < decoder.prefix:
             self._judge_lists()
             self._lists, self._used = [], []
-        is_zoomed = self._settings.list_fallback and self._source.is_zoomed(self.anchor)
-        if is_zoomed or not 0 < decoder.lag <= LISTED_STEPS:
+        if self._source.is_zoomed(self.anchor) or not 0 < decoder.lag <= LISTED_STEPS:
             self._lists = []
             return belief
         if not self._lists:
@@ -109,7 +108,7 @@ class ListOverErasures(Estimator):
         has_whole_step = any(
             step in decoder.symbols for step in range(self._root, decoder.step + 1)
         )
-        if not (self._settings.list_fallback and has_whole_step):
+        if not has_whole_step:
             return weighed(paths.log_weights, paths.rest)
         if not len(paths):
             return plain
@@ -136,10 +135,9 @@ class ListOverErasures(Estimator):
             symbols, scores, unlisted = self._allowed(paths, cloud, counts)
         else:
             symbols, scores, unlisted = np.array([[whole]]), k * math.log(2), 0.0
-        if falls_back := bool(settings.list_fallback):
-            scores, unlisted = source.without_escapes(symbols, scores, unlisted)
-        is_shared = falls_back and whole is not None
-        most, floor = settings.list_size, settings.list_floor or 0.0
+        scores, unlisted = source.without_escapes(symbols, scores, unlisted)
+        is_shared = whole is not None
+        most, floor = settings.list_size, settings.list_floor
         size = min(most, max(8, most * BRANCHES_PER_PATH // math.prod(counts)))
         moved = Paths(paths.end, paths.bits, paths.log_weights, paths.rest, cloud)
         return moved.grow(k, symbols, scores, unlisted, size, source, floor, is_shared)

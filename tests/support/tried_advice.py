@@ -11,7 +11,7 @@ import treeloop
 from tests.support.random_scenarios import random_scenario
 from treeloop.common.limits import MAX_SEARCH_BITS
 from treeloop.common.planning.blueprint import resolve
-from treeloop.scoring.summary import paired_ratio
+from treeloop.scoring.summarize import paired_ratio
 from treeloop.simulation.kernel.support import unsupported
 from treeloop.studies.choice.trial import for_trial, tried
 from treeloop.studies.choice.variants import resolved, variant
@@ -90,7 +90,7 @@ def _check_candidates(found, design):
         if is_withdrawn or candidate.option.verdict == "guaranteed":
             found.guaranteed += 1
             found.broken += bool(is_withdrawn or each["diverged"].any())
-        if candidate.is_own and design.stabilizable and not design.given.changes:
+        if candidate.is_own and design.stabilizable and not design.scenario.changes:
             found.predicted = design.predicted_penalty
             found.simulated = each["weighted_cost"].mean() / each["perfect_weighted_cost"].mean()
     best = scores[0]

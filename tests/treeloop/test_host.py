@@ -6,8 +6,8 @@ import treeloop
 from tests.support.slow_host import SlowHost, Work, gentle
 from treeloop.cli.terminal import show_steps
 from treeloop.common.planning.blueprint import resolve
-from treeloop.records import wording
 from treeloop.runtime.feed import Feed
+from treeloop.wording.verdict import headline, tone, verdict
 
 SLOW = {"channel": Work(turn_s=1e-3), "controller": Work(turn_s=4e-3)}
 ROUND_TRIP_S = 5.3e-3
@@ -22,12 +22,12 @@ def test_a_plant_that_the_host_loses_is_blamed_on_it_and_the_named_speed_does():
     summary = SlowHost(cart_stick(200), SLOW).finish()
     speed = summary["host"]["speed"]
     assert summary["cause"].startswith("the host was too slow")
-    assert "The host is to blame" in wording.headline(summary)
-    assert f"clock.speed = {speed:g} would do" in wording.headline(summary)
+    assert "The host is to blame" in headline(summary)
+    assert f"clock.speed = {speed:g} would do" in headline(summary)
     assert 0.2 < speed / (0.1 / ROUND_TRIP_S) < 1
 
     again = SlowHost(cart_stick(speed), SLOW).finish()
-    assert (again["missed_deadlines"], wording.tone(again)) == (0, "good")
+    assert (again["missed_deadlines"], tone(again)) == (0, "good")
     assert "host" not in again
 
 
@@ -37,7 +37,7 @@ def test_a_plant_that_the_link_loses_on_a_slow_host_is_not_blamed_on_the_host():
     summary = SlowHost(resolve(gentle(outage, 600)), {"controller": Work(1.5e-3)}).finish()
     assert summary["diverged"]
     assert summary["host"]["lost_plant"] is False
-    assert "host" not in wording.verdict(summary)
+    assert "host" not in verdict(summary)
 
 
 @pytest.mark.slow
@@ -56,7 +56,7 @@ def test_a_stick_lost_at_90_percent_erasures_is_not_blamed_on_the_host(monkeypat
     summary = host.finish()
     assert "carries 1.6 bits a step" in feed.snapshot(host.now_s, True)["lastLoss"]["doubt"]
     assert summary["diverged"] and summary["host"]["late_share"] > 0.05
-    assert "host" not in wording.headline(summary)
+    assert "host" not in headline(summary)
 
 
 @pytest.mark.slow
@@ -74,7 +74,7 @@ def test_an_earlier_runaway_that_came_back_does_not_clear_the_host():
     host.stall("controller", 5.0)
     summary = host.finish()
     assert summary["diverged"] and summary["runaway_step"] < 200
-    assert "The host is to blame" in wording.headline(summary)
+    assert "The host is to blame" in headline(summary)
 
 
 @pytest.mark.slow
@@ -96,7 +96,7 @@ def test_blame_is_hedged_when_the_run_cannot_be_tried_again(monkeypatch):
     host.run_to_step(300)
     host.stall("controller", 0.2)
     summary = host.finish()
-    assert "The host may be to blame" in wording.verdict(summary)
+    assert "The host may be to blame" in verdict(summary)
     assert "host" not in summary["cause"]
 
 
@@ -109,7 +109,7 @@ def test_the_progress_line_and_the_dashboard_say_so_while_the_run_goes_on():
     host.run_to_step(300)
     assert "host too slow: try clock.speed=0." in lines[-1]
     assert "clock.speed = 0." in feed.snapshot(host.now_s, True)["host"]
-    assert wording.tone(host.finish()) == "warn"
+    assert tone(host.finish()) == "warn"
 
 
 @pytest.mark.parametrize("link", [{"command.loss": 0.3, "command.delay": 2}, {"channel.delay": 3}])
@@ -125,7 +125,7 @@ def test_one_late_command_in_a_long_run_stays_out_of_the_headline():
     host.stall("controller", 1.5e-3)
     summary = host.finish()
     assert summary["host"]["late_share"] == summary["missed_deadlines"] / 400 == 1 / 400
-    assert "host" not in wording.headline(summary)
+    assert "host" not in headline(summary)
 
 
 @pytest.mark.slow
@@ -137,4 +137,4 @@ def test_a_node_that_is_away_is_not_called_slow():
     host.start("controller")
     summary = host.finish()
     assert summary["missed_deadlines"] >= 40
-    assert "host" not in wording.headline(summary)
+    assert "host" not in headline(summary)

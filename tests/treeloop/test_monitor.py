@@ -9,7 +9,9 @@ import pytest
 import treeloop
 from tests.support.network import NODES, Network
 from treeloop.common.protocol.messages import Rows
-from treeloop.records import wording
+from treeloop.wording.cautions import cautions
+from treeloop.wording.figures import figures
+from treeloop.wording.verdict import headline
 
 STABLE = {"plant.A": 0.9, "plant.dt": 0.02}
 
@@ -71,7 +73,7 @@ def test_a_monitor_that_loses_the_observer_does_not_say_how_the_run_ended(bluepr
     network.kill("observer", will=False)
     summary = network.finish()
     assert summary["end_unknown"] and summary["cause"] == "the observer has been silent for 8 s"
-    assert "end is unknown" in wording.headline(summary)
+    assert "end is unknown" in headline(summary)
 
 
 def test_a_monitor_quits_with_an_observer_that_has_quit_over_a_mismatch(blueprint):
@@ -108,7 +110,7 @@ def test_figures_without_any_telemetry_are_blank(blueprint, role, blank, row):
     )
     summary = network.finish()
     assert [summary[key] for key in blank] == [[] if "counts" in key else None for key in blank]
-    assert dict(wording.figures(summary))[row] == "–" and wording.cautions(summary)
+    assert dict(figures(summary))[row] == "–" and cautions(summary)
     if role == "controller":
         whole = treeloop.simulate("scalar", STABLE, steps=100).summary
         assert summary["damaged_share"] == whole["damaged_share"] and summary["packets_sent"] == 1

@@ -7,7 +7,7 @@ import pytest
 
 import treeloop
 from treeloop.cli.studies import parse_values
-from treeloop.scoring.summary import mean_interval, median_interval
+from treeloop.scoring.summarize import mean_interval, median_interval
 from treeloop.simulation import batch
 from treeloop.studies.reproduce import measured_slope
 

@@ -9,10 +9,10 @@ from treeloop.cli import terminal
 from treeloop.common.planning.briefing import assumptions
 from treeloop.common.process import options
 from treeloop.common.scenario.schema import Scenario
-from treeloop.records.wording import number
 from treeloop.scoring.summary import Summary
 from treeloop.studies.design import Design, wording
 from treeloop.studies.design.short_answer import MOST_LINES, short_answer
+from treeloop.wording.numbers import number
 
 
 def command_to_follow(
@@ -27,10 +27,10 @@ def command_to_follow(
     if remedy:
         keys = (f"--set={key}={'auto' if each is None else each}" for key, each in remedy.items())
         words = ["design", *scenario, *keys]
-    elif best is None or best.simulated is None:
+    elif best is None or best.summary is None:
         words = ["design", *scenario, "--details"]
-    elif written or best.is_own or _failures(best.simulated):
-        words = _study([str(written)] if written else scenario, result.given, best.simulated)
+    elif written or best.is_own or _failures(best.summary):
+        words = _study([str(written)] if written else scenario, result.scenario, best.summary)
     else:
         found = result.search
         search = [f"--search={found['codes']}", f"--by={found['by']}"] if found else []
@@ -41,17 +41,17 @@ def command_to_follow(
 
 
 def _failures(tried: Summary) -> int:
-    return int(max(tried["diverged"], tried["perfect_link_failures"]))
+    return max(tried.diverged, tried.perfect_link_failures or 0)
 
 
 def _study(source: list[str], scenario: Scenario, tried: Summary) -> list[str]:
     """Return the words for runs like those tried: one to look at if they fail, or else many."""
     if scenario.plant.external:
         return ["run", *source]
-    length = [] if tried["steps"] == scenario.steps else ["--steps", str(tried["steps"])]
-    if 2 * _failures(tried) > tried["runs"]:
+    length = [] if tried.steps == scenario.steps else ["--steps", str(tried.steps)]
+    if 2 * _failures(tried) > tried.runs:
         return ["simulate", *source, *length]
-    return ["simulate", *source, *length, "--runs", "20" if tried["traces"] else "200"]
+    return ["simulate", *source, *length, "--runs", "20" if tried.traces else "200"]
 
 
 def print_answer(result: Design, next_command: str, other_lines: int) -> None:

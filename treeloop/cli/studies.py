@@ -49,9 +49,7 @@ def compare(
     shared = f"Below, each scheme has its own k and bins, with the same law and n = {base.n}."
     terminal.say(shared, "dim", error=output.as_json)
     with terminal.progress_of_runs() as progress:
-        summaries = contest.compare(
-            scenario, runs=runs, steps=None, out=folder, workers=workers, progress=progress
-        )
+        summaries = contest.compared(scenario, runs, folder, workers, progress)
     if output.as_json:
         terminal.print_json(contest.to_dict(summaries))
         return
@@ -119,7 +117,7 @@ def sweep(
     if output.as_json:
         terminal.print_json(result.to_dict())
         return
-    study_tables.print_points(result.points)
+    study_tables.print_points(result.summaries)
     terminal.say(f"Saved in {result.folder}")
 
 

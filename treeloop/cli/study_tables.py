@@ -1,13 +1,13 @@
 """The tables that `compare` and `sweep` print."""
 
 from treeloop.cli import terminal
-from treeloop.scoring.summary import Summary
-from treeloop.studies import wording
+from treeloop.scoring.summary import PointSummary, SchemeSummary
+from treeloop.wording import studies as wording
 
 
-def print_schemes(summaries: list[Summary]) -> None:
+def print_schemes(summaries: list[SchemeSummary]) -> None:
     rows = (
-        (each["scheme"], str(each["k"]), each["quantizer"] or "none", *wording.figure_cells(each))
+        (each.scheme, str(each.k), each.quantizer or "none", *wording.figure_cells(each))
         for each in summaries
     )
     terminal.print_table(("scheme", "k", "bins", *wording.FIGURES_HEADER), rows, narrow=True)
@@ -15,16 +15,18 @@ def print_schemes(summaries: list[Summary]) -> None:
     terminal.say_wrapped(wording.conclusion(summaries), "bold")
 
 
-def print_points(points: list[Summary]) -> None:
+def print_points(points: list[PointSummary]) -> None:
     """Print a row for each point, with its n and k if those are derived and not all the same."""
-    keys = list(points[0]["settings"])
-    derived = [s for s in ("n", "k") if any(p["settings"].get(f"code.{s}") != p[s] for p in points)]
-    differ = any(point[size] != points[0][size] for point in points for size in derived)
+    keys = list(points[0].settings)
+    derived = [
+        s for s in ("n", "k") if any(p.settings.get(f"code.{s}") != getattr(p, s) for p in points)
+    ]
+    differ = any(len({getattr(point, size) for point in points}) > 1 for size in derived)
     sizes = derived if differ else []
     rows = (
         [
-            *("auto" if value is None else str(value) for value in point["settings"].values()),
-            *(str(point[size]) for size in sizes),
+            *("auto" if value is None else str(value) for value in point.settings.values()),
+            *(str(getattr(point, size)) for size in sizes),
             *wording.figure_cells(point),
         ]
         for point in points

@@ -1,5 +1,6 @@
 """What commands show: results on standard output, progress on standard error."""
 
+import json
 import math
 import re
 import sys
@@ -20,12 +21,14 @@ from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.briefing import assumptions, warnings
 from treeloop.common.scenario.schema import Scenario
 from treeloop.common.wrapping import continued, fitted, terminal_width, wrapped
-from treeloop.records import wording
 from treeloop.records.folder import as_shown
 from treeloop.records.ledger import Block
 from treeloop.scoring.columns import columns_of
-from treeloop.scoring.summary import Summary, to_json
+from treeloop.scoring.summary import Summary
 from treeloop.simulation.compile_progress import watching_compiling
+from treeloop.wording.cautions import cautions
+from treeloop.wording.figures import figures, other_costs
+from treeloop.wording.verdict import headline, tone
 
 Update = Callable[[int, int, str], None]
 _LINE_EVERY_S = 2.0
@@ -53,7 +56,7 @@ def say_wrapped(paragraphs: Iterable[str | None], style: str = "") -> None:
 
 
 def print_json(data: object) -> None:
-    print(to_json(data))
+    print(json.dumps(data, indent=2, allow_nan=False))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], narrow: bool = False) -> None:
@@ -101,13 +104,13 @@ def print_summary(
 ) -> None:
     """Print a run's verdict, figures and cautions, or else its summary as JSON."""
     if as_json:
-        print_json(summary | {"folder": folder and as_shown(folder)})
+        print_json(summary.to_dict() | {"folder": folder and as_shown(folder)})
         return
-    style = {"bad": "bold red", "warn": "bold yellow"}.get(wording.tone(summary), "bold")
-    say(f"{summary['name']}: {wording.headline(summary)}", style)
-    more = wording.other_costs(summary) if details else []
-    print_table(("", ""), wording.figures(summary) + more)
-    for caution in wording.cautions(summary):
+    style = {"bad": "bold red", "warn": "bold yellow"}.get(tone(summary), "bold")
+    say(f"{summary.name}: {headline(summary)}", style)
+    more = other_costs(summary) if details else []
+    print_table(("", ""), figures(summary) + more)
+    for caution in cautions(summary):
         say(caution, "yellow")
     if folder:
         say(f"Saved in {as_shown(folder)} (open report.html)")

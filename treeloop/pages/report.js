@@ -75,7 +75,8 @@ function eventList(run) {
 }
 
 function runningCost() {
-  const runs = RUNS.filter((run) => run.paths);
+  const runs = RUNS.filter((run) => run.paths?.cost.some((value) => value !== null));
+  if (!runs.length) return;
   const lines = runs.flatMap((run) => [
     { label: labelOf(run, "this link"), colour: colourOf(RUNS.indexOf(run)) },
     { label: single ? "perfect link, LQG" : "", name: "perfect link, LQG", colour: single ? SOFT : colourOf(RUNS.indexOf(run)), dash: true },
@@ -138,7 +139,7 @@ document.getElementById("scheme").textContent = single ? RUNS[0].scheme : "";
 const hasPaths = RUNS.some((run) => run.paths?.step.length);
 RUNS.forEach(eventList);
 runningPenalty();
-if (hasPaths) runningCost();
+runningCost();
 costDistribution();
 lagDistribution();
 if (hasPaths) {

@@ -3,7 +3,6 @@
 import json
 import shlex
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,43 +10,32 @@ import numpy as np
 
 from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError
-from treeloop.common.planning.blueprint import Blueprint, resolve
-from treeloop.common.protocol.messages import Outcome
-from treeloop.common.scenario.loading import load
 from treeloop.common.scenario.schema import Scenario
 from treeloop.pages import asset, describe, glossary, series
 from treeloop.pages.envelope import Envelope
-from treeloop.records import wording
 from treeloop.records.events import Event, events_of, read_failures, runaway, setpoints
-from treeloop.records.folder import read_steps, read_summary, write_whole
-from treeloop.scoring.columns import columns_of
-from treeloop.scoring.gaps import as_reported
+from treeloop.records.folder import write_whole
+from treeloop.records.stored_run import StoredRun, open_run
+from treeloop.records.tables import read_runs
 from treeloop.scoring.scores import Stages, Tally
-from treeloop.scoring.summary import Summary, run_summary
+from treeloop.scoring.summary import Summary
 from treeloop.theory import applies_to
+from treeloop.wording.cautions import cautions
+from treeloop.wording.figures import figures, other_costs
+from treeloop.wording.verdict import headline, tone
 
 _MOST_EVENTS = 2000
 _DERIVED = ("cost", "perfect", "penalty", "floor", "norm")
 
 
-@dataclass(frozen=True)
-class Recorded:
-    folder: Path
-    blueprint: Blueprint
-    summary: Summary
-    paths: dict[str, Any] | None  # what the plots over time show
-    live: bool = False
-    whole: bool = True  # False if a crash cut the recording short
-
-
-RepeatCheck = Callable[[Recorded], bool | None]
+RepeatCheck = Callable[[StoredRun], bool | None]
 """Whether simulating the run's scenario gives the run again; None if that was not found out."""
 
 
 def all_events(scenario: Scenario, summary: Summary, folder: Path | None) -> list[Event]:
-    events = events_of(scenario, summary["steps"] + 1) + (read_failures(folder) if folder else [])
-    if summary.get("runaways"):
-        events.append(runaway(summary["runaway_step"]))
+    events = events_of(scenario, summary.steps + 1) + (read_failures(folder) if folder else [])
+    if summary.runaway_step is not None:
+        events.append(runaway(summary.runaway_step))
     return sorted(events, key=lambda event: event.step)
 
 
@@ -61,31 +49,16 @@ def _so_far(tally: Tally, table: Floats) -> Floats:
     return np.column_stack([*means, sums.weighted_cost / perfect, sums.floor_cost / perfect])
 
 
-def open_run(folder: Path) -> Recorded:
-    """Read a run's folder, also one that a crash left with rows but no summary."""
-    if (folder / "compare.csv").exists() or (folder / "chunks").exists():
-        raise InputError(f"{folder} holds a study, whose plots are its report. Give a run's folder")
-    if not (folder / "scenario.toml").is_file():
-        raise InputError(f"{folder} is not the folder of a run: it has no scenario.toml")
-    blueprint, summary = (
-        resolve(load(folder / "scenario.toml"), run_classes=False),
-        read_summary(folder),
-    )
-    if summary is not None and not (folder / "steps.csv").exists():
-        return Recorded(folder, blueprint, summary, None)
-    columns, tally = columns_of(blueprint), Tally(blueprint, users_classes=False)
-    envelope = Envelope(columns.layout.width + len(_DERIVED))
-    for table in read_steps(folder / "steps.csv", columns):
-        norm = np.linalg.norm(columns.view(table)["x"], axis=1)
-        envelope.add(table[:, 0], np.column_stack([table, _so_far(tally, table), norm]))
-    whole = summary is not None
-    if summary is None:
-        cause = "the recording was cut short, and has no summary of its own"
-        outcome = Outcome(verdict="stopped", steps=tally.next_step, elapsed_s=0.0, cause=cause)
-        summary = run_summary(blueprint, tally.scores(outcome.steps, False, 0.0), outcome)
-        summary |= as_reported(summary, tally)
+def _paths(run: StoredRun) -> tuple[dict[str, Any], bool]:
+    """Return what the plots over time show, and whether the run was live."""
+    tally = run.blueprint and Tally(run.blueprint, users_classes=False)
+    envelope = Envelope(run.columns.layout.width + len(_DERIVED))
+    for table in run.steps():
+        norm = np.linalg.norm(run.columns.view(table)["x"], axis=1)
+        so_far = _so_far(tally, table) if tally else np.full((len(table), 4), np.nan)
+        envelope.add(table[:, 0], np.column_stack([table, so_far, norm]))
     steps, values = envelope.points()
-    rows, targets = columns.view(values), setpoints(blueprint.scenario, steps)
+    rows, targets = run.columns.view(values), setpoints(run.scenario, steps)
     paths = {
         "step": steps.tolist(),
         "bucketSteps": envelope.bucket_steps,
@@ -94,36 +67,35 @@ def open_run(folder: Path) -> Recorded:
         **dict(zip(_DERIVED, map(series, values.T[-len(_DERIVED) :]), strict=True)),
         "setpoint": None if targets is None else [series(each) for each in targets.T],
     }
-    if blueprint.scenario.plant.external:
+    if run.scenario.plant.external:
         paths |= {name: [None] * len(steps) for name in ("perfect", "penalty", "floor")}
-    # In memory, a command takes no time at all.
-    live = not blueprint.lockstep or bool((rows["latency_s"] != 0).any())
-    return Recorded(folder, blueprint, summary, paths, live, whole)
+    took_time = bool((rows["latency_s"] != 0).any())  # in memory, a command takes none at all
+    return paths, took_time or run.scenario.clock.mode != "lockstep"
 
 
 def _cost_quantiles(folder: Path) -> dict[str, Any] | None:
-    try:
-        with (folder / "runs.csv").open(encoding="utf-8-sig") as file:
-            column = file.readline().strip().split(",").index("cost")
-            costs = np.sort(np.loadtxt(file, delimiter=",", usecols=column, ndmin=1))
-    except (OSError, ValueError):
+    if not (folder / "runs.csv").exists():
         return None
-    ranks = np.unique(np.linspace(0, len(costs) - 1, 500).astype(int))
+    costs = np.sort(read_runs(folder, "cost"))
+    ranks = np.unique(np.linspace(0, len(costs) - 1, min(len(costs), 500)).astype(int))
     ranks = ranks[np.isfinite(costs[ranks]) & (costs[ranks] > 0)]
     return {"cost": series(costs[ranks]), "share": series((ranks + 1) / len(costs))}
 
 
-def _repeat(run: Recorded, check: RepeatCheck | None) -> tuple[str | None, str]:
+def _repeat(run: StoredRun, is_live: bool, check: RepeatCheck | None) -> tuple[str | None, str]:
     """Return the command that is known to repeat the run, or None, and a note about that."""
-    scenario, summary, notes = run.blueprint.scenario, run.summary, []
+    scenario, summary, notes = run.scenario, run.summary, []
     if scenario.plant.external:
         return None, "An outside device was the plant, so no command repeats this run."
-    if not run.whole:
+    if run.own_summary is None:
         return None, "The recording was cut short, so no command is known to repeat this run."
     if not scenario.steps:
         return None, "The run ended before its first step, so there is nothing to repeat."
-    # An earlier release, whose summary has no penalty, had other reasons to end a run.
-    if run.live or (run.paths and "penalty" not in summary):
+    if run.blueprint is None:
+        return None, "This treeloop refuses the scenario, and `treeloop simulate` says why."
+    if run.is_migrated and summary.runs > 1:
+        notes.append("Another version of treeloop made these runs, so the figures may differ.")
+    elif run.is_migrated or is_live:
         repeats = check(run) if check else None
         if repeats is None:
             return None, (
@@ -131,50 +103,64 @@ def _repeat(run: Recorded, check: RepeatCheck | None) -> tuple[str | None, str]:
                 "`treeloop report` tries that for two minutes, unless the scenario names classes."
             )
         if not repeats:
-            return None, (
-                "Simulating this run's scenario was tried, and gives another run. The "
-                "scenario does not hold failures of nodes, nor what the monitor did not hear."
+            cause = (
+                "The scenario does not hold failures of nodes, nor what the monitor did not hear."
             )
+            if run.is_migrated:
+                cause = "Another version of treeloop made this one."
+            return None, f"Simulating this run's scenario was tried, and gives another run. {cause}"
         notes.append("This was tried: it gives the same states and inputs.")
-    if summary.get("verdict") == "stopped":
+    if summary.verdict == "stopped":
         notes.append("It ends where this run was stopped.")
     if scenario.has_classes:
         notes.append("Your classes must be unchanged, and draw no random numbers of their own.")
     file = (Path(run.folder.resolve().name) / "scenario.toml").as_posix()
-    runs = f" --runs {summary['runs']}" if summary["runs"] > 1 else ""
+    runs = f" --runs {summary.runs}" if summary.runs > 1 else ""
     file = shlex.quote(f"./{file}" if file.startswith("-") else file)
     return f"treeloop simulate {file}{runs}", " ".join(notes)
 
 
-def _page_data(run: Recorded, check: RepeatCheck | None) -> dict[str, Any]:
-    """Return all that the report's script shows of one run."""
-    summary, blueprint = run.summary, run.blueprint
-    counts = np.array(summary["lag_counts"], dtype=np.float64)
+def _scheme(run: StoredRun) -> dict[str, Any]:
+    """Return the scheme's description, and what theory says of its lag."""
+    blueprint, scenario = run.blueprint, run.scenario
+    if blueprint is None:
+        code = f"{scenario.code.kind} code, n = {run.summary.n}, k = {run.summary.k}"
+        return {"scheme": f"{scenario.channel.kind} · {code}", "exponent": None, "delay": 0}
     exponent = blueprint.n * blueprint.channel.anytime_exponent(blueprint.k / blueprint.n)
-    steady = not (blueprint.scenario.changes or blueprint.scenario.channel.outages)
+    steady = not (scenario.changes or scenario.channel.outages)
     theory_holds = steady and applies_to(blueprint.scenario) and 0 < exponent < np.inf
-    command, repeat_note = _repeat(run, check)
-    events = all_events(blueprint.scenario, summary, run.folder)
     return {
-        "name": blueprint.scenario.name,
-        "folder": run.folder.resolve().name,
         "scheme": describe(blueprint),
-        "labels": blueprint.scenario.plant.state_labels,
-        "verdict": wording.headline(summary),
-        "tone": wording.tone(summary),
+        "exponent": exponent if theory_holds else None,
+        "delay": -(-blueprint.forward.lateness[0] // blueprint.every),
+    }
+
+
+def _page_data(run: StoredRun, check: RepeatCheck | None) -> dict[str, Any]:
+    """Return all that the report's script shows of one run."""
+    summary, scenario = run.summary, run.scenario
+    counts = np.array(summary.lag_counts, dtype=np.float64)
+    paths, is_live = _paths(run) if (run.folder / "steps.csv").exists() else (None, False)
+    command, repeat_note = _repeat(run, is_live, check)
+    events = all_events(scenario, summary, run.folder)
+    return {
+        "name": scenario.name,
+        "folder": run.folder.resolve().name,
+        **_scheme(run),
+        "labels": scenario.plant.state_labels,
+        "verdict": headline(summary),
+        "tone": tone(summary),
         "events": [event.model_dump() for event in events[:_MOST_EVENTS]],
         "eventCount": len(events),
-        "figures": wording.figures(summary),
-        "otherCosts": wording.other_costs(summary),
-        "cautions": wording.cautions(summary),
+        "figures": figures(summary),
+        "otherCosts": other_costs(summary),
+        "cautions": cautions(summary),
         "command": command,
         "repeatNote": repeat_note,
         "lagShares": series(counts / max(1.0, counts.sum())),
-        "exponent": exponent if theory_holds else None,
-        "every": blueprint.every,
-        "dt": blueprint.scenario.plant.dt,
-        "delay": -(-blueprint.forward.lateness[0] // blueprint.every),
-        "paths": run.paths,
+        "every": summary.every,
+        "dt": scenario.plant.dt,
+        "paths": paths,
         "costs": _cost_quantiles(run.folder),
     }
 
@@ -188,12 +174,7 @@ def write_report(
     folders = [Path(runs)] if isinstance(runs, str | Path) else [Path(run) for run in runs]
     if not folders:
         raise InputError("give the folder of at least one run")
-    try:
-        data = [_page_data(open_run(folder), check) for folder in folders]
-    except (KeyError, TypeError, IndexError) as error:
-        raise InputError(
-            f"a summary.json lacks or garbles {error}. Remove it to rebuild it"
-        ) from None
+    data = [_page_data(open_run(folder), check) for folder in folders]
     # Inside a script element only "<" can do harm; users' text reaches the page as text nodes.
     embedded, terms = (
         json.dumps(each, separators=(",", ":")).replace("<", "\\u003c")

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from treeloop.common.arrays import Floats
 from treeloop.common.scenario.schema import Scenario
-from treeloop.records import wording
 from treeloop.records.events import Event, Kind, setpoints
 from treeloop.scoring.summary import Summary
+from treeloop.wording.verdict import headline
 
 _BLUE, _AMBER, _GREY = "#0072b2", "#e69f00", "#5b6676"
 _MARKS: dict[Kind, str] = {
@@ -30,7 +30,7 @@ def _figure(summary: Summary, panels: int, height: float) -> tuple[Figure, list[
     figure, grid = plt.subplots(
         panels, sharex=True, squeeze=False, figsize=(9, height), layout="constrained"
     )
-    title = f"{summary['name']}: {wording.headline(summary)}"
+    title = f"{summary.name}: {headline(summary)}"
     # Wrapping measures the text as a formula wherever it has two dollar signs.
     figure.suptitle(title.replace("$", r"\$"), wrap=True, fontsize=11)
     return figure, list(grid[:, 0])
@@ -58,7 +58,7 @@ def over_time(
     to_seconds_and_back = (lambda step: np.asarray(step) * dt, lambda s: np.asarray(s) / dt)
     panels[0].secondary_xaxis("top", functions=to_seconds_and_back).set_xlabel("time (s)")
     for axes in panels:
-        _mark(axes, events[:_MOST_MARKS], summary["steps"])
+        _mark(axes, events[:_MOST_MARKS], summary.steps)
     handles, names = panels[0].get_legend_handles_labels()
     keys = dict(zip(names, handles, strict=True))
     figure.legend(keys.values(), keys, loc="outside lower center", ncols=7, frameon=False)
@@ -81,9 +81,9 @@ def over_runs(summary: Summary, costs: Floats) -> Figure:
     finite = np.sort(costs[np.isfinite(costs)])
     shares = np.arange(1, len(finite) + 1) / len(costs)
     axes.step(finite, shares, where="post", color=_BLUE, label="this link")
-    if summary["perfect_link_cost"]:
+    if summary.perfect_link_cost:
         axes.axvline(
-            summary["perfect_link_cost"], color=_GREY, linestyle="--", label="perfect link, mean"
+            summary.perfect_link_cost, color=_GREY, linestyle="--", label="perfect link, mean"
         )
     if len(finite) and 0 < 20 * finite[0] < finite[-1]:
         axes.set_xscale("log")

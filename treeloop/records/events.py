@@ -10,7 +10,7 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError
-from treeloop.common.files.text import decode_text, read_bytes
+from treeloop.common.files.text import read_text
 from treeloop.common.scenario.schema import Change, Scenario, Step
 from treeloop.records.folder import write_whole
 
@@ -123,6 +123,6 @@ def read_failures(folder: Path) -> list[Event]:
     if not path.exists():
         return []
     try:
-        return _EVENTS.validate_json(decode_text(read_bytes(path, 2**24)))
+        return _EVENTS.validate_json(read_text(path, 2**24))
     except ValidationError:
         raise InputError(f"{path} is damaged. Remove it to do without its marks") from None

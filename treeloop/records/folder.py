@@ -8,21 +8,25 @@ from contextlib import contextmanager
 from datetime import datetime
 from itertools import count, islice
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError, RunError
 from treeloop.common.files.saving import replace_file
-from treeloop.common.files.text import decode_text, read_bytes
+from treeloop.common.files.text import read_text
+from treeloop.common.migration import migrated_summary
 from treeloop.common.scenario.loading import to_toml
 from treeloop.common.scenario.schema import Scenario
-from treeloop.scoring.columns import OPTIONAL, Columns
-from treeloop.scoring.summary import FORMAT, Summary, to_json
+from treeloop.scoring.columns import SINGLES, Columns
+from treeloop.scoring.summary import FORMAT, Summary
 
 _RUN_FILES = ("scenario.toml", "steps.csv", "summary.json", "runs.csv", "report.html")
 _SIGNS_OF_A_RECORD = (*_RUN_FILES[1:], "points.csv", "compare.csv", "chunks")
 _READ_ROWS = 4096
+_MOST_SUMMARY_BYTES = 2**28  # a sweep's has all of its points
+Kind = TypeVar("Kind", bound=Summary)
 
 
 def runs_folder() -> Path:
@@ -97,31 +101,38 @@ def claim(out: Path | None, name: str) -> Path:
     raise AssertionError("unreachable")
 
 
-def read_summary(folder: Path) -> Summary | None:
-    """Return a run's summary, or None if it never got as far as writing one."""
+def read_summaries(
+    folder: Path, kind: type[Kind], listed_in: str | None = None
+) -> tuple[list[Kind], bool]:
+    """Return the summary in summary.json, or those `listed_in` it, and whether any was migrated."""
     path = folder / "summary.json"
-    if not path.exists():
-        return None
+    text = read_text(path, _MOST_SUMMARY_BYTES)
     try:
-        summary = json.loads(decode_text(read_bytes(path, 2**24)))
-        version = int(summary["format"])
+        whole = json.loads(text)
+        if (version := whole["format"]) > FORMAT:
+            raise InputError(f"{path} has format {version}, which needs a newer treeloop")
+        stored = whole[listed_in] if listed_in else [whole]
+        migrated = list(map(migrated_summary, stored))
+        return list(map(kind.model_validate, migrated)), migrated != stored
+    except InputError:
+        raise
     except (ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(
-            f"{path} is damaged. Remove it, and it is rebuilt from steps.csv"
-        ) from None
-    if version > FORMAT:
-        raise InputError(f"{path} has format {version}, which needs a newer treeloop")
-    return dict(summary)
+        remedy = ". Remove it, and it is rebuilt from steps.csv"
+        is_rebuilt = (folder / "steps.csv").exists()
+        raise InputError(f"{path} is damaged{remedy if is_rebuilt else ''}") from None
 
 
 def read_steps(path: Path, columns: Columns) -> Iterator[Floats]:
-    """Yield the rows of steps.csv in blocks. A last line that a crash cut short is left out."""
+    """Yield the rows of steps.csv in blocks. A last line that a crash cut short is left out.
+
+    A column of single numbers that the file lacks is blank.
+    """
     try:
         with path.open(encoding="utf-8-sig") as file:
             header = file.readline()
             names = header.strip().split(",")
             places = [
-                i for i, name in enumerate(columns.names) if name in names or name not in OPTIONAL
+                i for i, name in enumerate(columns.names) if name in names or name not in SINGLES
             ]
             if header.endswith("\n") and names != [columns.names[i] for i in places]:
                 raise InputError(f"{path}: its columns are not those of the scenario beside it")
@@ -147,8 +158,8 @@ def read_steps(path: Path, columns: Columns) -> Iterator[Floats]:
         raise InputError(f"{path} is damaged: {error}") from None
 
 
-def write_summary(folder: Path, summary: Summary) -> None:
-    write_whole(folder / "summary.json", to_json(summary) + "\n")
+def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+    write_whole(folder / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
 
 
 def write_scenario(path: Path, scenario: Scenario) -> None:

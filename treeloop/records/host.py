@@ -6,15 +6,16 @@ side.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, TypedDict
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from treeloop.common.arrays import Floats, spectral_radius
 from treeloop.common.planning.blueprint import Blueprint
+from treeloop.scoring.summary import Lateness, Summary
+from treeloop.wording.host import TOLERATED_SHARE, facts, matters, remedy
 
-_TOLERATED_SHARE = 0.01  # of the commands late, or of the clock's time lost
 _FEWEST_LATE = 3  # for a warning during a run, in whose first steps even one is over that share
 _MARGIN = 1.25
 _WAITS_S = 1e-5 * 2 ** (np.arange(1, 200) / 8)  # the upper ends of a histogram's bins
@@ -22,16 +23,6 @@ _GROWTH_TO_BE_LOST = 1e15
 # Packets, beyond the link's delay. A decoder that lags so far is starved of bits, and its backlog
 # is what makes it slow.
 _STARVED_LAG = 10
-
-
-class Lateness(TypedDict):
-    """The key `host` of a summary."""
-
-    late_share: float  # of the commands
-    most_steps_late: int
-    clock_share: float  # of the speed that was asked for
-    speed: float  # the clock.speed that would do
-    lost_plant: bool | None  # None if the plant was lost, and nothing shows why
 
 
 class Host:
@@ -80,30 +71,28 @@ class Host:
 
     def _wait_s(self) -> float:
         """Return the wait that all steps kept to, but for 1% of all or a tenth of the late."""
-        spared = min(_TOLERATED_SHARE * self._steps, self._late / 10)
+        spared = min(TOLERATED_SHARE * self._steps, self._late / 10)
         place = int(np.searchsorted(self._waits.cumsum(), self._steps - spared))
         return float(_WAITS_S[min(place, len(_WAITS_S) - 1)])
 
-    def judge(
-        self, summary: Mapping[str, Any], lost_on_time: Callable[[], bool | None]
-    ) -> dict[str, Any]:
-        """Return the keys that say in a summary whether the host was slow, and lost the plant.
+    def judge(self, summary: Summary, lost_on_time: Callable[[], bool | None]) -> Summary:
+        """Return the summary with whether the host was slow, and lost the plant.
 
         `lost_on_time` says if the run loses the plant with no command late, or None if unknown.
         """
-        lateness = self.lateness()
+        lateness, cause = self.lateness(), summary.cause
         if lateness is None:
-            return {}
-        lost_step = summary["steps"] if summary["diverged"] else summary["runaway_step"]
+            return summary
+        lost_step = summary.steps if summary.diverged else summary.runaway_step
         if lost_step is not None and self._was_late_before(lost_step):
             anyway = lost_on_time()
             if anyway is not None:
-                lateness["lost_plant"] = not anyway
+                lateness = replace(lateness, lost_plant=not anyway)
             elif not self._is_starved:
-                lateness["lost_plant"] = None
-        if lateness["lost_plant"] and summary["diverged"]:
-            return {"host": lateness, "cause": f"the host was too slow, and {summary['cause']}"}
-        return {"host": lateness}
+                lateness = replace(lateness, lost_plant=None)
+        if lateness.lost_plant and summary.diverged:
+            cause = f"the host was too slow, and {cause}"
+        return summary.model_copy(update={"host": lateness, "cause": cause})
 
     def _was_late_before(self, step: int) -> bool:
         """Return whether a command was late so recently that it could have lost the plant now."""
@@ -114,58 +103,18 @@ class Host:
     def _worth_a_warning(self) -> Lateness | None:
         """Return the lateness so far, unless the link explains it or it is only a hiccup."""
         is_a_hiccup = self._late < _FEWEST_LATE and not self._given_up_s
-        return None if self._is_starved or is_a_hiccup else _if_it_matters(self.lateness())
+        lateness = None if self._is_starved or is_a_hiccup else self.lateness()
+        return lateness if lateness and matters(lateness) else None
 
     def brief(self) -> str:
         """Return a warning for the progress line, or an empty text."""
         late = self._worth_a_warning()
-        return f"  host too slow: try clock.speed={late['speed']:g}" if late else ""
+        return f"  host too slow: try clock.speed={late.speed:g}" if late else ""
 
     def notice(self) -> str:
         """Return a warning for the dashboard, or an empty text."""
         late = self._worth_a_warning()
-        return f"The host is too slow: {_facts(late)}. {_remedy(late)}" if late else ""
-
-
-def remark(summary: Mapping[str, Any]) -> str:
-    """Return what a verdict must add about a slow host, or an empty text."""
-    if not (lateness := _if_it_matters(summary.get("host"))):
-        return ""
-    if lateness["lost_plant"]:
-        text = f"The host is to blame, not the link: {_facts(lateness)}, "
-        text += "and with every command on time the same run keeps the plant"
-    elif lateness["lost_plant"] is None:
-        text = f"The host may be to blame: {_facts(lateness)}"
-    elif summary["diverged"]:
-        return ""  # the host did not lose the plant, so a slower clock is no remedy
-    else:
-        text = f"The host was too slow: {_facts(lateness)}"
-    return f". {text}. {_remedy(lateness)}"
-
-
-def _if_it_matters(lateness: Lateness | None) -> Lateness | None:
-    if lateness is None:
-        return None
-    worst = max(lateness["late_share"], 1 - lateness["clock_share"])
-    return lateness if worst >= _TOLERATED_SHARE or lateness["lost_plant"] is not False else None
-
-
-def _facts(lateness: Lateness) -> str:
-    facts, steps = [], lateness["most_steps_late"]
-    if steps:
-        by = "1 step" if steps == 1 else f"up to {steps:,} steps"
-        facts.append(f"made {_percent(lateness['late_share'])} of the commands late, by {by}")
-    if lateness["clock_share"] <= 1 - _TOLERATED_SHARE:
-        facts.append(f"ran the clock at {_percent(lateness['clock_share'])} of its speed")
-    return "it " + ", and ".join(facts)
-
-
-def _remedy(lateness: Lateness) -> str:
-    return f"clock.speed = {lateness['speed']:g} would do"
-
-
-def _percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+        return f"The host is too slow: {facts(late)}. {remedy(late)}" if late else ""
 
 
 def _rounded_down(value: float) -> float:

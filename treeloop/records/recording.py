@@ -14,7 +14,8 @@ from treeloop.records.folder import write_scenario, write_summary, writing
 from treeloop.records.ledger import Block, Ledger
 from treeloop.scoring.gaps import as_reported
 from treeloop.scoring.scores import Scores, Tally
-from treeloop.scoring.summary import Summary, escapes_persist, run_summary
+from treeloop.scoring.summarize import escapes_persist, run_summary
+from treeloop.scoring.summary import Summary
 
 _MOST_FAILURES = 1000
 _FEWEST_FURTHER_STEPS = 100
@@ -82,19 +83,20 @@ class Recording:
         that has `lost_touch` with the loop does not know how the run ended.
         """
         scores = self.finish(outcome)
-        summary = run_summary(self.blueprint, scores, outcome, rejected)
-        summary |= as_reported(summary, self.tally) | ({"end_unknown": True} if lost_touch else {})
+        summary = as_reported(run_summary(self.blueprint, scores, outcome, rejected), self.tally)
+        if lost_touch:
+            summary = summary.model_copy(update={"end_unknown": True})
         if self.changes:  # live pushes explain escapes too
-            summary["escapes_persist"] = self.escapes_persist()
-        summary |= self.ledger.host.judge(
-            summary, lambda: loses_plant(self._on_time(summary), outcome.verdict == "diverged")
-        )
+            summary = summary.model_copy(update={"escapes_persist": self.escapes_persist()})
+        is_lost = outcome.verdict == "diverged"
+        on_time = self._on_time(summary)
+        summary = self.ledger.host.judge(summary, lambda: loses_plant(on_time, is_lost))
         if self.folder:
             # One step more for a run that diverged, so that its repeat gets as far as diverging.
-            reached = summary["steps"] + summary["diverged"]
+            reached = summary.steps + summary.diverged
             planned = self.blueprint.scenario.steps
             self._save_scenario(planned if planned and outcome.verdict != "stopped" else reached)
-            write_summary(self.folder, summary)
+            write_summary(self.folder, summary.to_dict())
         return summary, scores
 
     def escapes_persist(self) -> bool:
@@ -114,8 +116,8 @@ class Recording:
         One that diverged goes on for longer, in case they only hastened its end. It meets nothing
         new meanwhile, which would be another cause.
         """
-        end = summary["steps"]
-        more = max(_FEWEST_FURTHER_STEPS, end // 10) if summary["diverged"] else 0
+        end = summary.steps
+        more = max(_FEWEST_FURTHER_STEPS, end // 10) if summary.diverged else 0
         scenario = self.scenario(end + more)
         updates: dict[str, object] = {"clock": self.blueprint.scenario.clock}
         updates["changes"] = tuple(change for change in scenario.changes if change.step <= end)

@@ -7,6 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError
 from treeloop.common.planning.blueprint import code_seed
 from treeloop.common.scenario.schema import Scenario
@@ -47,6 +50,18 @@ def run_rows(scenario: Scenario, scores: Scores, runs_per_code: int) -> Iterator
             *(run, run // runs_per_code, run_seed(scenario.seed, run), seed_of_code),
             *(values[i] if real else int(values[i]) for i, real in shown),
         ]
+
+
+def read_runs(folder: Path, column: str) -> Floats:
+    """Return a column of a folder's runs.csv, which is blank if the file lacks it."""
+    path = folder / "runs.csv"
+    try:
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            return np.array([row.get(column, "nan") for row in csv.DictReader(file)], np.float64)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, csv.Error) as error:
+        raise InputError(f"{path} is damaged: {error}") from None
 
 
 def pandas() -> Any:

@@ -9,7 +9,6 @@ from treeloop.common.arrays import Floats, spectral_radius
 from treeloop.common.planning.checks import adjustable
 from treeloop.common.protocol.messages import LinkState
 from treeloop.pages import command_loss, describe, glossary, series
-from treeloop.records import wording
 from treeloop.records.events import events_of, runaway, setpoints
 from treeloop.records.folder import as_shown
 from treeloop.records.ledger import Block
@@ -21,6 +20,9 @@ from treeloop.scoring.below_floor import below_floor
 from treeloop.scoring.perfect_link import MOST_LATE_STEPS, Failure
 from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET
 from treeloop.scoring.summary import Summary
+from treeloop.wording.cautions import ESCAPES_PERSIST
+from treeloop.wording.penalty import differ, regulation_differs, why_below_floor
+from treeloop.wording.verdict import diverged_at, fails_on_a_perfect_link, headline, tone
 
 _RASTER_ROWS = 64
 _OUTAGE_STEPS = (2, 4, 10, 20, 50)
@@ -51,11 +53,11 @@ class Feed:
 
     def _note_loss(self, summary: Summary, recording: Recording) -> None:
         """Keep the verdict of a lost run, since a loop that runs for ever soon begins the next."""
-        if summary["diverged"]:
+        if summary.diverged:
             self._last_loss = {
                 "run": self._monitor.run,
                 "count": 1 + (self._last_loss["count"] if self._last_loss else 0),
-                "verdict": wording.headline(summary),
+                "verdict": headline(summary),
                 "doubt": self._too_few_bits(recording),
                 "report": _report(recording),
             }
@@ -127,7 +129,7 @@ class Feed:
         closed = monitor.recorder and monitor.recorder.closed and monitor.summary
         # A run that ended before its first row has no summary, and must not show an earlier one.
         closed = closed if recording else None
-        ended = closed and closed["verdict"] != "stopped"
+        ended = closed and closed.verdict != "stopped"
         moved = observer and observer.hello.setpoint
         held = moved or self._blueprint.scenario.controller.setpoint
         return {
@@ -162,38 +164,44 @@ class Feed:
         failure = tally.perfect_link.failure
         is_clear = failure == Failure.DIVERGES or tally.figures["steps"] >= MOST_LATE_STEPS
         if failure and is_clear and not self._blueprint.scenario.plant.external:
-            doubts.append(wording.fails_on_a_perfect_link(failure == Failure.DIVERGES))
+            doubts.append(fails_on_a_perfect_link(failure == Failure.DIVERGES))
         if tally.figures["float_overflows"]:
             doubts.append("A number was too large for code.float_bits")
         if recording.escapes_persist():
-            doubts.append(wording.ESCAPES_PERSIST)
+            doubts.append(ESCAPES_PERSIST)
         return doubts
 
     def _ending(self, summary: Summary | None) -> dict[str, Any]:
         """Return how the run ended. A loss shows before its summary, which can take seconds."""
         outcome = self._monitor.outcome
         is_lost = outcome is not None and outcome.verdict == "diverged"
-        verdict, tone = None, None
+        verdict, colour = None, None
         if summary:
-            verdict, tone = wording.headline(summary), wording.tone(summary)
+            verdict, colour = headline(summary), tone(summary)
         elif outcome and is_lost:
-            verdict, tone = wording.diverged_at(outcome.steps, outcome.cause), "bad"
+            verdict, colour = diverged_at(outcome.steps, outcome.cause), "bad"
         fallen = bool(outcome and is_lost and self._recent.has_fallen(outcome.cause))
-        return {"verdict": verdict, "tone": tone, "lost": is_lost, "fallen": fallen}
+        return {"verdict": verdict, "tone": colour, "lost": is_lost, "fallen": fallen}
 
     def _standing(self, recording: Recording | None, summary: Summary | None) -> dict[str, Any]:
         """Return the penalties, the floor and any runaway: so far, or as the summary has them."""
         if recording is None or self._blueprint.scenario.plant.external:
             return dict.fromkeys(("penalty", "floor", "regulation", "belowFloor", "runaway"))
-        runaway = None if summary else _runaway(recording.tally.excursion())
-        summary = summary or _penalties_so_far(recording)
-        differs, cause = wording.regulation_differs(summary), summary["below_floor"]
+        if summary:
+            penalty, floor, cause = summary.penalty, summary.floor, summary.below_floor
+            regulation, differs = summary.regulation_penalty, regulation_differs(summary)
+        else:
+            penalty, floor = series(recording.tally.penalty_and_floor(FROM_THE_TARGET))
+            with_live_changes = replace(recording.blueprint, scenario=recording.scenario(0))
+            cause = below_floor(with_live_changes, penalty, floor)
+            regulation = series(recording.tally.penalty_and_floor(FROM_THE_PATH))[0]
+            differs = differ(penalty, regulation)
         return {
-            "penalty": summary["penalty"],
-            "floor": summary["floor"],
-            "regulation": summary["regulation_penalty"] if differs else None,
-            "belowFloor": cause and {"cause": cause, "reason": wording.why_below_floor(cause)},
-            "runaway": runaway,
+            "penalty": penalty,
+            "floor": floor,
+            "regulation": regulation if differs else None,
+            "belowFloor": cause and {"cause": cause, "reason": why_below_floor(cause)},
+            "runaway": None if summary else _runaway(recording.tally.excursion()),
         }
 
     def _marks(self, recording: Recording | None, steps: Floats) -> dict[str, Any]:
@@ -247,15 +255,3 @@ def _runaway(excursion: dict[str, float]) -> str | None:
     back = f"came back by step {excursion['came_back_step']:,.0f}"
     back = back if excursion["came_back"] else "has not come back"
     return f"Ran away at step {excursion['runaway_step']:,.0f}, and {back}"
-
-
-def _penalties_so_far(recording: Recording) -> Summary:
-    """Return those keys of a summary that the page shows while the run lasts."""
-    penalty, floor = series(recording.tally.penalty_and_floor(FROM_THE_TARGET))
-    with_live_changes = replace(recording.blueprint, scenario=recording.scenario(0))
-    return {
-        "penalty": penalty,
-        "floor": floor,
-        "regulation_penalty": series(recording.tally.penalty_and_floor(FROM_THE_PATH))[0],
-        "below_floor": below_floor(with_live_changes, penalty, floor),
-    }

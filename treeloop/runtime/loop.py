@@ -219,8 +219,8 @@ class LiveLoop:
 
     def _close(self, summary: Summary, recording: Recording) -> None:
         table = np.array(self._rows).reshape(-1, self._columns.layout.width)
-        costs = np.array([np.inf if summary["diverged"] else summary["cost"]], float)
-        scenario = recording.scenario(summary["steps"] + summary["diverged"])
+        costs = np.array([np.inf if summary.diverged else summary.cost], float)
+        scenario = recording.scenario(summary.steps + summary.diverged)
         self.result = Result(scenario, summary, costs, self._columns.view(table), recording.folder)
 
     async def _leave(self) -> None:
@@ -257,7 +257,7 @@ async def live(
     >>> async def main():
     ...     async with live("scalar", {"clock.mode": "lockstep"}, steps=20) as loop:
     ...         return await loop.wait()
-    >>> asyncio.run(main()).summary["verdict"]
+    >>> asyncio.run(main()).summary.verdict
     'completed'
     """
     blueprint = resolve(load(scenario, overrides, steps=steps, seed=seed))

@@ -70,8 +70,6 @@ async def send_changes(
         for done, unsent in enumerate(requests):
             await until(lambda: listener.hello, f"no observer runs loop {loop!r} at {access.url}")
             assert listener.hello is not None
-            if at is not None and not listener.hello.release:
-                raise InputError("--step: this loop's observer is of a release that cannot wait")
             request = unsent.model_copy(update={"run": listener.hello.run})
             mqtt.send(prefix + request.topic, wire.encode(request))
             try:

@@ -10,10 +10,11 @@ from treeloop.common.protocol.telemetry import Layout
 
 VECTORS = ("x", "u", "xhat", "y", "bound")
 TIMING = ("latency_s", "decode_s")
-_COUNTS = ("erased", "flipped", "missed", "command_age", "outside_set", "outside_noise")
-_RUNNING = ("paths_lost", "paths_regained", "gap")
-# A recorded run may lack these.
-OPTIONAL = ("news_age", "zoom", "escape", "overrun", "blind", "silent", "overflow")
+SINGLES = (
+    *("erased", "flipped", "missed", "command_age", "outside_set", "outside_noise"),
+    *("paths_lost", "paths_regained", "gap", "news_age", "zoom", "escape", "overrun"),
+    *("blind", "silent", "overflow", *TIMING),
+)
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Columns:
             Layout.of(
                 **{"step": 1, "x": states, "u": inputs, "xhat": states},
                 **{"lag": 1, "encoder_memory": 1, "y": outputs, "bound": states},
-                **dict.fromkeys((*_COUNTS, *_RUNNING, *OPTIONAL, *TIMING), 1),
+                **dict.fromkeys(SINGLES, 1),
             )
         )
 

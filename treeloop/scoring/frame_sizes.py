@@ -7,6 +7,7 @@ links without their scheduled outages. It is the same for every run and seed.
 from collections import Counter
 from dataclasses import replace
 from statistics import fmean
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +18,18 @@ from treeloop.common.links.transit import NEVER, newest_arrived
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.protocol.frames import MOST_SILENT_STEPS, OUTAGE_FRAMES, Command, Format, Frame
 
-SIZES = ("frame_bytes", "split_frame_bytes", "command_bytes")
 _SAMPLE_STEPS = 2048  # gives the means to about a tenth of a byte, in a few milliseconds
 _MOST_AGES = 256  # beyond those of `OUTAGE_FRAMES`. It bounds the work for a nearly dead link
 
 
-def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> dict[str, float | None]:
-    """Return the `SIZES` of a summary.
+class FrameSizes(NamedTuple):
+    frame_bytes: float
+    split_frame_bytes: float | None  # if it is sent as several packets
+    command_bytes: float
+
+
+def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> FrameSizes:
+    """Return the mean sizes.
 
     Under a threshold, `packets_sent` is the share of steps that sent. They count as evenly spread.
     """
@@ -66,8 +72,7 @@ def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> dict
     split = None
     if form.packets > 1:  # all but the last have the same size
         split = round((form.packets - 1) * mean_bytes(0) + mean_bytes(form.packets - 1), 1)
-    sizes = round(mean_bytes(None), 1), split, round(command_bytes, 1)
-    return dict(zip(SIZES, sizes, strict=True))
+    return FrameSizes(round(mean_bytes(None), 1), split, round(command_bytes, 1))
 
 
 def _newest(link: Link | None, sends: Flags) -> Integers:

@@ -15,19 +15,19 @@ _OF_THE_CONTROLLER = (
 
 
 def as_reported(summary: Summary, tally: Tally) -> Summary:
-    """Return the figures that gaps change: None where no step was reported, and not 0."""
-    if not summary["telemetry_gaps"]:
-        return {}
-    figures, corrected = tally.figures, Summary()
+    """Return the summary with None where no step was reported, and not 0."""
+    if not summary.telemetry_gaps:
+        return summary
+    figures, corrected = tally.figures, dict[str, object]()
     if figures["steps"]:
         corrected["packets_sent"] = 1 - figures["silent_steps"] / figures["steps"]
     else:
         corrected |= dict.fromkeys(_OF_THE_OBSERVER)
     if tally.carried_steps:
-        bits = max(1, tally.carried_packets) * summary["n"]
+        bits = max(1, tally.carried_packets) * summary.n
         corrected["damaged_share"] = float(figures["damaged_bits"] / bits)
     else:
         corrected |= dict.fromkeys(_OF_THE_CHANNEL)
-    if not any(summary["lag_counts"]):
+    if not any(summary.lag_counts):
         corrected |= dict.fromkeys(_OF_THE_CONTROLLER) | {"lag_counts": []}
-    return corrected
+    return summary.model_copy(update=corrected)

@@ -1,221 +1,152 @@
-"""The summary of one run or of many. `docs/results.md` defines each key."""
+"""What a summary holds. `docs/results.md` defines each key, and `treeloop.wording` has the words.
 
-import json
-import math
-from typing import Any
+A figure is None where it is not finite, since JSON has no infinity, and where it is not known.
+"""
 
-import numpy as np
-from scipy.special import bdtrik, stdtrit
+from dataclasses import dataclass
+from typing import Any, Literal
 
-from treeloop.common.arrays import Floats
-from treeloop.common.planning.blueprint import Blueprint
-from treeloop.common.planning.delays import delay_figures
-from treeloop.common.protocol.messages import Outcome
-from treeloop.common.scenario.schema import Scenario
-from treeloop.scoring.below_floor import below_floor
-from treeloop.scoring.frame_sizes import frame_sizes
-from treeloop.scoring.heavy_tails import heavy_tail
-from treeloop.scoring.perfect_link import Failure
-from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET, Costs, Scores
-from treeloop.scoring.trace_use import trace_use
+from pydantic import BaseModel
+
+from treeloop.common.planning.delays import Delays
+from treeloop.common.protocol.messages import Verdict
+from treeloop.scoring.below_floor import Cause
+from treeloop.scoring.trace_use import TraceUse
 
 FORMAT = 1
-_FEWEST_CODES = 5  # with fewer, the median's interval covers far less often than it says
-_CLEARLY_UNDER, _FEWEST_TO_TELL = 0.95, 20  # a 95% interval alone errs in one study of forty
-Summary = dict[str, Any]
-
-_TOTALS = (
-    *("containment_violations", "containment_checked", "noise_bound_violations"),
-    *("missed_deadlines", "paths_lost", "paths_regained", "telemetry_gaps"),
-    *("escapes", "fresh_starts", "blind_steps", "float_overflows"),
-)
-# Escapes keep coming if there are so many in a run, and in this share of its steps, beyond those
-# that its pushes explain. Gaussian noise alone makes fewer than one in a thousand steps.
-_MANY_ESCAPES, _STEADY_ESCAPE_SHARE, _ESCAPES_PER_PUSH = 5, 0.005, 6
+Interval = list[float | None] | None  # the two ends of a 95% interval
 
 
-def finite(value: float) -> float | None:
-    """Return the value, or None if it is not finite, since JSON has no infinity."""
-    return float(value) if math.isfinite(value) else None
+@dataclass(frozen=True)
+class Lateness:
+    """How late a busy host made a live run."""
+
+    late_share: float  # of the commands
+    most_steps_late: int
+    clock_share: float  # of the speed that was asked for
+    speed: float  # the clock.speed that would do
+    lost_plant: bool | None  # None if the plant was lost, and nothing shows why
 
 
-def quantile(values: Floats, share: float) -> float:
-    """Return a quantile by interpolation, without turning infinite values into NaN."""
-    ordered, position = np.sort(values), share * (len(values) - 1)
-    low, high = float(ordered[math.floor(position)]), float(ordered[math.ceil(position)])
-    return high if math.isinf(high) else low + (high - low) * (position % 1)
+class Summary(BaseModel, frozen=True):
+    """The figures of one run, or of many runs of one scheme."""
+
+    format: Literal[1]
+    name: str
+    seed: int
+    estimator: str
+    n: int
+    k: int
+    every: int
+    quantizer: str | None
+    bits: list[int] | None
+    bin_width: list[float]
+    steps: int
+    runs: int
+
+    diverged: int
+    perfect_link_failures: int | None
+    perfect_link_diverged: int | None
+    runaways: int | None
+    runaway_step: int | None
+    came_back: int | None
+    came_back_step: int | None
+    overruns: int | None
+    overrun_step: int | None
+
+    penalty: float | None
+    penalty_interval: Interval
+    penalty_median: float | None
+    penalty_median_interval: Interval
+    floor: float | None
+    regulation_penalty: float | None
+    regulation_penalty_interval: Interval
+    regulation_penalty_median: float | None
+    regulation_penalty_median_interval: Interval
+    regulation_floor: float | None
+    below_floor: Cause | None
+    weighted_cost: float | None
+    perfect_weighted_cost: float | None
+    heavy_tail: Literal["mean", "variance"] | None
+    heavy_tail_by: Literal["theory", "sample"] | None
+
+    cost: float | None
+    cost_interval: Interval
+    cost_median: float | None
+    cost_median_interval: Interval
+    cost_p99: float | None
+    perfect_link_cost: float | None
+    cost_ratio: float | None
+    cost_ratio_interval: Interval
+    peak_state: float | None
+
+    lag_counts: list[int]
+    max_encoder_memory: int | None
+    memory_cap_reached: bool | None
+    damaged_share: float | None
+    packets_sent: float | None
+    frame_bytes: float | None
+    split_frame_bytes: float | None
+    command_bytes: float | None
+    escapes_persist: bool | None
+    containment_violations: int | None
+    containment_checked: int | None
+    noise_bound_violations: int | None
+    missed_deadlines: int | None
+    paths_lost: int | None
+    paths_regained: int | None
+    telemetry_gaps: int | None
+    escapes: int | None
+    fresh_starts: int | None
+    blind_steps: int | None
+    float_overflows: int | None
+    delay: Delays | None
+    traces: list[TraceUse]
+    rejected_messages: int | None
+    decode_s_per_step: float | None
+    steps_per_second: float | None
+
+    # Only a single run has these, and its JSON only those that were set.
+    verdict: Verdict | None = None
+    cause: str = ""
+    end_unknown: bool = False
+    host: Lateness | None = None
+
+    @property
+    def fails_on_a_perfect_link(self) -> bool:
+        """Whether most runs fail without the link too."""
+        return 2 * (self.perfect_link_failures or 0) > self.runs
+
+    @property
+    def has_penalty(self) -> bool:
+        """Whether a penalty was measured, if only as infinite."""
+        return self.weighted_cost is not None or bool(self.diverged)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return it as users get it, in Python and as JSON."""
+        return self.model_dump(exclude_unset=True)
 
 
-def mean_interval(values: Floats) -> list[float] | None:
-    """Return Student's 95% interval for the mean, or None if there is none."""
-    if len(values) < 2 or not np.isfinite(values).all():
-        return None
-    half = stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values))
-    return [float(values.mean() - half), float(values.mean() + half)]
+class PointSummary(Summary, frozen=True):
+    """One point of a sweep."""
+
+    settings: dict[str, Any]  # the varied keys
+    codes: int
 
 
-def median_interval(values: Floats) -> list[float | None] | None:
-    """Return a 95% interval for the median, from order statistics, which suit any distribution."""
-    if len(values) < 6:
-        return None
-    rank, ordered = int(bdtrik(0.025, len(values), 0.5)), np.sort(values)
-    return [finite(ordered[rank]), finite(ordered[-1 - rank])]
+class SchemeSummary(Summary, frozen=True):
+    """One scheme of a comparison. `compare` explains the keys."""
+
+    scheme: str
+    code: str
+    best: bool | None
+    over_best: float | None
+    regulation_over_best: float | None
+    beaten: bool | None
+    presumed_loss_chance: float | None
 
 
-def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> Summary:
-    """Return the summary of some runs. Where they share codes, intervals are taken over codes."""
-    scenario, costs = blueprint.scenario, scores["cost"]
-    group = runs_per_code if runs_per_code < len(scores) else 1
-    by_code, perfect = costs.reshape(-1, group), scores["perfect_link_cost"]
-    steps, reference = scores["steps"].sum(), float(perfect.mean())
-    counted = max(1, int(scores.lag_counts.sum()))
-    sent = max(0, counted - int(scores["silent_steps"].sum()))
-    ratio, ratio_interval = paired_ratio(costs, perfect, group)
-    penalties = _penalties(scores, group, FROM_THE_TARGET)
-    regulation = _penalties(scores, group, FROM_THE_PATH)
-    elapsed_s, decode_s = scores["elapsed_s"].sum(), scores["decode_s"].sum()
-    return {
-        "format": FORMAT,
-        "name": scenario.name,
-        "seed": scenario.seed,
-        "estimator": blueprint.estimator,
-        "n": blueprint.n,
-        "k": blueprint.k,
-        "every": blueprint.every,
-        "quantizer": scenario.quantizer.kind,
-        "bits": list(scenario.quantizer.bits or ()),
-        "bin_width": list(scenario.quantizer.bin_width or ()),
-        "steps": int(scores["steps"][0]) if len(scores) == 1 else scenario.steps,
-        "runs": len(scores),
-        "diverged": int(scores["diverged"].sum()),
-        "perfect_link_failures": int((scores["perfect_link_failure"] > Failure.NONE).sum()),
-        "perfect_link_diverged": int((scores["perfect_link_failure"] == Failure.DIVERGES).sum()),
-        **_excursions(scores),
-        **penalties,
-        **{f"regulation_{key}": each for key, each in regulation.items()},
-        "below_floor": below_floor(
-            blueprint, penalties["penalty"], penalties["floor"], _is_under_floor(scores, group)
-        ),
-        "weighted_cost": finite(scores["weighted_cost"].mean()),
-        "perfect_weighted_cost": finite(scores["perfect_weighted_cost"].mean()),
-        **heavy_tail(blueprint, scores),
-        "cost": finite(costs.mean()),
-        "cost_interval": _above_zero(mean_interval(by_code.mean(axis=1))),
-        "cost_median": finite(quantile(costs, 0.5)),
-        "cost_median_interval": median_interval(costs) if group == 1 else _by_code(by_code),
-        "cost_p99": finite(quantile(costs, 0.99)),
-        "perfect_link_cost": finite(reference),
-        "cost_ratio": ratio,
-        "cost_ratio_interval": ratio_interval,
-        "peak_state": finite(scores["peak"].max()),
-        "lag_counts": scores.lag_counts.tolist(),
-        "max_encoder_memory": int(scores["max_encoder_memory"].max()),
-        "memory_cap_reached": bool(scores["max_encoder_memory"].max() >= blueprint.max_memory),
-        "damaged_share": finite(scores["damaged_bits"].sum() / (max(1, sent) * blueprint.n)),
-        "packets_sent": sent / counted,
-        **frame_sizes(blueprint, sent / counted),
-        "escapes_persist": escapes_persist(scenario, scores["escapes"].mean(), steps / len(scores)),
-        **{name: int(scores[name].sum()) for name in _TOTALS},
-        "delay": delay_figures(blueprint),
-        "traces": trace_use(blueprint, scores["steps"]),
-        "rejected_messages": 0,
-        "decode_s_per_step": finite(decode_s / counted) if decode_s else None,
-        "steps_per_second": finite(steps / elapsed_s) if elapsed_s else None,
-    }
+class TrialSummary(Summary, frozen=True):
+    """A scheme that `design` has tried. Its `steps` are those of a whole run."""
 
-
-def escapes_persist(scenario: Scenario, escapes: float, steps: float) -> bool:
-    """Return whether a run's escapes are too many for chance and for the scenario's pushes."""
-    beyond = escapes - _ESCAPES_PER_PUSH * sum(bool(change.push) for change in scenario.changes)
-    return bool(beyond >= max(_MANY_ESCAPES, _STEADY_ESCAPE_SHARE * steps))
-
-
-def paired_ratio(
-    costs: Floats, references: Floats, group: int
-) -> tuple[float | None, list[float] | None]:
-    """Return the ratio of the two means, and its 95% interval over groups of so many runs.
-
-    Both meet the same noise, so the ratio is far better known than either of them.
-    """
-    reference = float(references.mean())
-    ratio = finite(float(costs.mean()) / reference) if 0 < reference < math.inf else None
-    if ratio is None:
-        return None, None
-    residual = (costs - ratio * references).reshape(-1, group).mean(axis=1) / reference
-    return ratio, _above_zero(mean_interval(ratio + residual))
-
-
-def penalties_of(scores: Scores, names: Costs = FROM_THE_TARGET) -> Floats:
-    """Return each run's own penalty, against the perfect link under the same noise."""
-    with np.errstate(all="ignore"):
-        return scores[names.own] / scores[names.perfect]
-
-
-def _penalties(scores: Scores, group: int, names: Costs) -> Summary:
-    each, perfect = penalties_of(scores, names), scores[names.perfect]
-    penalty, interval = paired_ratio(scores[names.own], perfect, group)
-    known = not np.isnan(each).any()
-    by_code = median_interval(each) if group == 1 else _by_code(each.reshape(-1, group))
-    return {
-        "penalty": penalty,
-        "penalty_interval": interval,
-        "penalty_median": finite(quantile(each, 0.5)) if known else None,
-        "penalty_median_interval": by_code if known else None,
-        "floor": paired_ratio(scores[names.floor], perfect, len(scores))[0],
-    }
-
-
-def _is_under_floor(scores: Scores, group: int) -> bool:
-    """Return whether the runs cost less than their floors, by clearly more than chance."""
-    interval = paired_ratio(scores["weighted_cost"], scores["floor_cost"], group)[1]
-    return bool(interval and interval[1] < _CLEARLY_UNDER and len(scores) >= _FEWEST_TO_TELL)
-
-
-def _excursions(scores: Scores) -> Summary:
-    """Return how many runs ran away or overran the quantizer, and the earliest step of each."""
-
-    def first(figure: str) -> int | None:
-        steps = scores[figure][scores[figure] >= 0]
-        return int(steps.min()) if len(steps) else None
-
-    last_return = int(scores["came_back_step"].max())
-    return {
-        "runaways": int(scores["runaway"].sum()),
-        "runaway_step": first("runaway_step"),
-        "came_back": int(scores["came_back"].sum()),
-        "came_back_step": last_return if last_return >= 0 else None,
-        "overruns": int((scores["overrun_step"] >= 0).sum()),
-        "overrun_step": first("overrun_step"),
-    }
-
-
-def run_summary(
-    blueprint: Blueprint, scores: Scores, outcome: Outcome, rejected: int = 0
-) -> Summary:
-    extra = {"verdict": outcome.verdict, "cause": outcome.cause, "rejected_messages": rejected}
-    return summarize(blueprint, scores) | extra
-
-
-def _above_zero(interval: list[float] | None) -> list[float] | None:
-    return interval and [max(0.0, end) for end in interval]
-
-
-def _by_code(costs: Floats) -> list[float | None] | None:
-    """Return Woodruff's interval for the median of all runs, with each code as one cluster."""
-    below = mean_interval((costs <= quantile(costs.ravel(), 0.5)).mean(axis=1))
-    if below is None or len(costs) < _FEWEST_CODES:
-        return None
-    half = min(0.5, max((below[1] - below[0]) / 2, 1 / math.sqrt(costs.size)))
-    return [finite(quantile(costs.ravel(), share)) for share in (0.5 - half, 0.5 + half)]
-
-
-def to_json(data: object) -> str:
-    """Return indented JSON, with each list of numbers on one line."""
-    if isinstance(data, dict) and data:
-        items = [f"{json.dumps(key)}: {to_json(value)}" for key, value in data.items()]
-    elif isinstance(data, list) and any(isinstance(item, dict) for item in data):
-        items = [to_json(item) for item in data]
-    else:
-        return json.dumps(data, allow_nan=False)
-    opening, closing = "{}" if isinstance(data, dict) else "[]"
-    return opening + "\n  " + ",\n".join(items).replace("\n", "\n  ") + "\n" + closing
+    steps_run: int  # in all

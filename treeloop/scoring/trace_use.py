@@ -1,7 +1,6 @@
 """How much of a measured log a run has met, and whether that held the log's worst burst."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 from treeloop.common.arrays import Flags, Floats, steps_since
 from treeloop.common.links.trace import MeasuredLog, settings_for_run
@@ -10,11 +9,25 @@ from treeloop.common.planning.blueprint import Blueprint
 _MOST_RUNS = 1000  # of a study, that are looked at
 
 
+@dataclass(frozen=True)
+class TraceUse:
+    link: str  # its section
+    packets: int
+    packets_used: int
+    whole_steps: int  # that it takes to use them all
+    worst_burst: int
+    worst_burst_used: int
+
+    @property
+    def missed_the_worst(self) -> bool:
+        return self.worst_burst_used < self.worst_burst
+
+
 def _worst_burst(lost: Flags) -> int:
     return int(steps_since(~lost).max(initial=0))
 
 
-def trace_use(blueprint: Blueprint, steps: Floats) -> list[dict[str, Any]]:
+def trace_use(blueprint: Blueprint, steps: Floats) -> list[TraceUse]:
     """Return an entry for each direction that replays a log. `steps` has each run's length."""
     uses = []
     for log in (blueprint.forward, blueprint.commands):
@@ -29,14 +42,5 @@ def trace_use(blueprint: Blueprint, steps: Floats) -> list[dict[str, Any]]:
             met, packets = max(met, _worst_burst(stretch)), max(packets, len(stretch))
             if met >= worst:
                 break
-        uses.append(
-            {
-                "link": log.title,
-                "packets": len(whole),
-                "packets_used": packets,
-                "whole_steps": log.steps * log.every,
-                "worst_burst": worst,
-                "worst_burst_used": met,
-            }
-        )
+        uses.append(TraceUse(log.title, len(whole), packets, log.steps * log.every, worst, met))
     return uses

@@ -8,10 +8,9 @@ import numpy as np
 
 from treeloop.common.errors import TreeloopError
 from treeloop.pages import report
-from treeloop.records.folder import read_steps
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
-from treeloop.scoring.columns import columns_of
+from treeloop.records.stored_run import StoredRun
 from treeloop.simulation.engine import play, playable
 
 AT_THE_END_S = 3.0  # the monitor does nothing else meanwhile
@@ -22,12 +21,11 @@ _ROUNDING = 1e-5  # another machine rounds otherwise, and an unstable plant magn
 class _Comparison:
     """Holds the steps of a simulation against those in steps.csv, which may have gaps."""
 
-    def __init__(self, run: report.Recorded) -> None:
-        columns = columns_of(run.blueprint)
-        fields = columns.layout.fields
+    def __init__(self, run: StoredRun) -> None:
+        fields = run.columns.layout.fields
         self._compared = np.r_[fields["x"], fields["u"]]
-        self._blocks = read_steps(run.folder / "steps.csv", columns)
-        self._ahead = columns.blank(0)
+        self._blocks = run.steps()
+        self._ahead = run.columns.blank(0)
         self.differs = False
 
     def add(self, block: Block) -> None:
@@ -43,11 +41,11 @@ class _Comparison:
         self.differs |= not (np.abs(new - old) <= _ROUNDING * np.abs(old).max(initial=0.0)).all()
 
 
-def repeats(run: report.Recorded, limit_s: float = AT_THE_END_S) -> bool | None:
+def repeats(run: StoredRun, limit_s: float = AT_THE_END_S) -> bool | None:
     """Return whether states, inputs and outcome come again, or None if trying takes too long."""
     end_s, comparison = perf_counter() + limit_s, _Comparison(run)
     try:
-        recording = Recording(playable(run.blueprint.scenario), None, comparison.add)
+        recording = Recording(playable(run.scenario), None, comparison.add)
         outcome = play(
             recording.blueprint, recording.add, lambda: comparison.differs or perf_counter() > end_s
         )
@@ -57,7 +55,7 @@ def repeats(run: report.Recorded, limit_s: float = AT_THE_END_S) -> bool | None:
     if outcome.verdict == "stopped" and not comparison.differs:
         return None
     ends = (outcome.steps, outcome.verdict == "diverged")
-    return not comparison.differs and ends == (run.summary["steps"], run.summary["diverged"])
+    return not comparison.differs and ends == (run.summary.steps, run.summary.diverged)
 
 
 def write_report(runs: Sequence[str | Path] | str | Path, path: str | Path | None = None) -> Path:
@@ -74,9 +72,8 @@ def write_report(runs: Sequence[str | Path] | str | Path, path: str | Path | Non
     'both.html'
     """
 
-    def check_without_classes(run: report.Recorded) -> bool | None:
+    def check_without_classes(run: StoredRun) -> bool | None:
         """Opening a run must not execute the classes that it names."""
-        has_classes = run.blueprint.scenario.has_classes
-        return None if has_classes else repeats(run, ON_REQUEST_S)
+        return None if run.scenario.has_classes else repeats(run, ON_REQUEST_S)
 
     return report.write_report(runs, path, check_without_classes)

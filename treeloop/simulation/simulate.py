@@ -20,7 +20,8 @@ from treeloop.results import Result
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.columns import columns_of
 from treeloop.scoring.scores import Scores
-from treeloop.scoring.summary import Summary, summarize
+from treeloop.scoring.summarize import summarize
+from treeloop.scoring.summary import Summary
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import play, playable
@@ -115,6 +116,6 @@ def record_many(blueprint: Blueprint, scores: Scores, folder: Path | None) -> Su
     if folder:
         write_scenario(folder / "scenario.toml", scenario)
         write_csv(folder / "runs.csv", RUN_HEADER, run_rows(scenario, scores, runs_per_code))
-        write_summary(folder, summary)
+        write_summary(folder, summary.to_dict())
         write_report([folder])
     return summary

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from treeloop.common.defaults import DEFAULT_SCENARIO
 from treeloop.common.errors import InputError
@@ -18,7 +18,8 @@ from treeloop.records.folder import check_free, claim, write_scenario, write_sum
 from treeloop.records.tables import cell
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.scores import Scores
-from treeloop.scoring.summary import FORMAT, Summary, paired_ratio, summarize
+from treeloop.scoring.summarize import paired_ratio, summarize
+from treeloop.scoring.summary import FORMAT, SchemeSummary
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable
@@ -28,7 +29,7 @@ from treeloop.studies.choice.trial import Trial, last_event, whole_steps
 from treeloop.studies.choice.tuning import best_of_each
 from treeloop.studies.choice.variants import for_filters, resolved, variant
 from treeloop.studies.summary_table import write_summaries
-from treeloop.studies.wording import conclusion
+from treeloop.wording.studies import conclusion
 
 # A name, the code and the estimator: the tree code with each estimator, and then each baseline,
 # from the most elaborate to the simplest. The baselines get our best estimator. Without parity,
@@ -59,7 +60,7 @@ def compare(
     out: str | Path | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
-) -> list[Summary]:
+) -> list[dict[str, Any]]:
     """Run each code and estimator at its best on the same draws, and return their summaries.
 
     Each summary has the scheme's name under `scheme`, and `best` is true for one of them. All keep
@@ -87,6 +88,17 @@ def compare(
     """
     given = load(scenario, overrides, seed=seed)
     given = load(given, steps=usual_steps(given) if steps == "auto" else steps)
+    return [each.to_dict() for each in compared(given, runs, out, workers, progress)]
+
+
+def compared(
+    given: Scenario,
+    runs: int | None,
+    out: str | Path | None,
+    workers: int | None,
+    progress: Progress | None,
+) -> list[SchemeSummary]:
+    """Do what `compare` does, for runs of the scenario's own length."""
     if runs is None:
         runs = min(_USUAL_RUNS, _MOST_USUAL_STEPS // min(given.steps or 1, _LONGEST_USUAL_RUN))
     batch.check_runs(runs)
@@ -108,11 +120,7 @@ def compare(
     studies = [batch.study_of(each, codes=runs, runs=1) for each in chosen]
     scores = batch.score_studies(studies, workers, after(pilots))
     batch.warn_of_slow_runs(scores)
-    summaries = [
-        {"scheme": name, "code": blueprint.scenario.code.kind, **summarize(blueprint, each)}
-        for name, blueprint, each in zip(lists, chosen, scores, strict=True)
-    ]
-    _rank(summaries, list(map(Trial, chosen, scores)))
+    summaries = _ranked(dict(zip(lists, map(Trial, chosen, scores), strict=True)))
     if out is not None:
         _write(claim(Path(out), given.name), base, chosen, summaries, scores)
     return summaries
@@ -186,36 +194,43 @@ def _with_one_filter(given: Scenario, base: Blueprint) -> Scenario:
     return ModelErrors.of(piloted).given_to(given)
 
 
-def _rank(summaries: list[Summary], trials: Sequence[Trial]) -> None:
-    """Mark the best scheme, and compare the others with it.
+def _ranked(trials: dict[str, Trial]) -> list[SchemeSummary]:
+    """Return the summary of each named scheme, with the best marked and the others against it.
 
     A tie goes to the simplest baseline, or else to the first of the tree code's rows.
     """
-    trees = [each for each in trials if each.blueprint.code_traits.has_memory]
-    preferred = [*(each for each in reversed(trials) if each not in trees), *trees]
+    trees = [each for each in trials.values() if each.blueprint.code_traits.has_memory]
+    preferred = [*(each for each in reversed(trials.values()) if each not in trees), *trees]
     best = preferred[ranked([each.entrant for each in preferred])[0]]
-    for summary, trial in zip(summaries, trials, strict=True):
+
+    def against_best(name: str, trial: Trial) -> SchemeSummary:
         scores = trial.scores
         own_costs, best_costs = link_costs([scores, best.scores])
-        summary |= {
-            "best": trial is best,
-            "over_best": paired_ratio(scores["weighted_cost"], best.scores["weighted_cost"], 1)[0],
-            "regulation_over_best": paired_ratio(own_costs, best_costs, 1)[0],
-            "beaten": beats(best.scores, scores),
-            "presumed_loss_chance": trial.entrant.presumed_lost / len(scores),
-        }
+        return SchemeSummary(
+            **summarize(trial.blueprint, scores).to_dict(),
+            scheme=name,
+            code=trial.blueprint.scenario.code.kind,
+            best=trial is best,
+            over_best=paired_ratio(scores["weighted_cost"], best.scores["weighted_cost"], 1)[0],
+            regulation_over_best=paired_ratio(own_costs, best_costs, 1)[0],
+            beaten=beats(best.scores, scores),
+            presumed_loss_chance=trial.entrant.presumed_lost / len(scores),
+        )
+
+    return [against_best(name, trial) for name, trial in trials.items()]
 
 
-def to_dict(summaries: list[Summary]) -> Summary:
+def to_dict(summaries: list[SchemeSummary]) -> dict[str, Any]:
     """Return what `treeloop compare --json` prints."""
-    return {"format": FORMAT, "conclusion": conclusion(summaries), "schemes": summaries}
+    schemes = [each.to_dict() for each in summaries]
+    return {"format": FORMAT, "conclusion": conclusion(summaries), "schemes": schemes}
 
 
 def _write(
     folder: Path,
     base: Blueprint,
     chosen: Sequence[Blueprint],
-    summaries: list[Summary],
+    summaries: list[SchemeSummary],
     scores: Sequence[Scores],
 ) -> None:
     """Save the comparison: its summary, each scheme's scenario, a table and a plot."""
@@ -224,8 +239,8 @@ def _write(
     write_scenario(folder / "scenario.toml", base.scenario)
     write_summary(folder, to_dict(summaries))
     for summary, blueprint in zip(summaries, chosen, strict=True):
-        write_scenario(folder / "scenarios" / f"{summary['scheme']}.toml", blueprint.scenario)
-    labels = [[summary["scheme"], cell(summary["bin_width"])] for summary in summaries]
+        write_scenario(folder / "scenarios" / f"{summary.scheme}.toml", blueprint.scenario)
+    labels = [[summary.scheme, cell(summary.bin_width)] for summary in summaries]
     keys = ["scheme", "bin_width"]
     write_summaries(folder / "compare.csv", keys, labels, summaries, "decode_s_per_step")
     plot_comparison(base, summaries, scores, folder / "compare.png")

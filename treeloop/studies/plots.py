@@ -16,9 +16,10 @@ from treeloop.common.arrays import Floats
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.pages import describe
 from treeloop.records.folder import writing
-from treeloop.records.wording import heavy_tail_caution, rounded
 from treeloop.scoring.scores import Scores
-from treeloop.scoring.summary import Summary
+from treeloop.scoring.summary import PointSummary, SchemeSummary, Summary
+from treeloop.wording.cautions import heavy_tail_caution
+from treeloop.wording.numbers import rounded
 
 COLOURS = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7",
@@ -84,14 +85,14 @@ def plot_distributions(axes: Axes, curves: dict[str, Floats]) -> None:
 
 def _spread(points: Sequence[Summary], key: str) -> tuple[Floats, Floats]:
     """Return a figure's value at each point, and the lengths of its error bars."""
-    values = np.array([point[key] for point in points], dtype=np.float64)
+    values = np.array([getattr(point, key) for point in points], dtype=np.float64)
     ends = np.array(
-        [point[f"{key}_interval"] or (None, None) for point in points], dtype=np.float64
+        [getattr(point, f"{key}_interval") or (None, None) for point in points], dtype=np.float64
     )
     return values, np.nan_to_num(np.abs(ends.T - values))
 
 
-def sweep_figure(points: list[Summary]) -> Figure:
+def sweep_figure(points: list[PointSummary]) -> Figure:
     """Return a sweep's plot as a figure of pyplot's, which a notebook or `plt.show()` displays."""
     from matplotlib import pyplot as plt
 
@@ -101,15 +102,15 @@ def sweep_figure(points: list[Summary]) -> Figure:
     return canvas
 
 
-def _draw_sweep(points: list[Summary], means: Axes, medians: Axes, lost: Axes) -> None:
+def _draw_sweep(points: list[PointSummary], means: Axes, medians: Axes, lost: Axes) -> None:
     """Draw the points against the first varied key, in a colour for each choice of the others."""
-    key, *others = list(points[0]["settings"]) or [""]
-    groups: dict[str, list[Summary]] = {}
+    key, *others = list(points[0].settings) or [""]
+    groups: dict[str, list[PointSummary]] = {}
     for point in points:
-        name = ", ".join(f"{other} = {point['settings'][other]}" for other in others)
+        name = ", ".join(f"{other} = {point.settings[other]}" for other in others)
         groups.setdefault(name[:60], []).append(point)
     for (name, group), colour in zip(list(groups.items())[:_MOST_CURVES], cycle(COLOURS)):
-        values = [point["settings"].get(key, "") for point in group]
+        values = [point.settings.get(key, "") for point in group]
         numeric = all(type(value) in (int, float) for value in values)
         x = np.array(values if numeric else [str(value)[:20] for value in values])
         style: dict[str, Any] = {"color": colour, "linestyle": "-" if numeric else "none"}
@@ -117,7 +118,7 @@ def _draw_sweep(points: list[Summary], means: Axes, medians: Axes, lost: Axes) -
         penalties, errors = _spread(group, "penalty")
         means.errorbar(x, penalties, errors, capsize=3, marker="o", **style)
         means.plot(x[heavy], penalties[heavy], "o", color=colour, mfc="white", zorder=3)
-        floors = np.array([point["floor"] for point in group], dtype=np.float64)
+        floors = np.array([point.floor for point in group], dtype=np.float64)
         means.plot(x, floors, "_--" if numeric else "_", color=colour, lw=1, markersize=10)
         medians.errorbar(
             x, *_spread(group, "penalty_median"), capsize=3, marker="o", label=name, **style
@@ -125,7 +126,7 @@ def _draw_sweep(points: list[Summary], means: Axes, medians: Axes, lost: Axes) -
         if key != "code.n":
             _mark_sizes(medians, x, group, colour)
         for count, marks in (("diverged", "X-"), ("runaways", "^:")):
-            shares = [point[count] / point["runs"] for point in group]
+            shares = np.array([getattr(point, count) for point in group], float) / group[0].runs
             lost.plot(x, shares, marks if numeric else marks[0], color=colour, clip_on=False)
         for axes in (means, medians, lost) if all(type(value) is int for value in values) else ():
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -134,17 +135,17 @@ def _draw_sweep(points: list[Summary], means: Axes, medians: Axes, lost: Axes) -
         medians.legend()
 
 
-def _mark_sizes(medians: Axes, x: Floats, group: list[Summary], colour: str) -> None:
+def _mark_sizes(medians: Axes, x: Floats, group: list[PointSummary], colour: str) -> None:
     """Write n at each point of a curve where it is not that of the point before."""
-    if len({point["n"] for point in group}) == 1:
+    if len({point.n for point in group}) == 1:
         return
     for i, point in enumerate(group):
-        if i == 0 or point["n"] != group[i - 1]["n"]:
+        if i == 0 or point.n != group[i - 1].n:
             # A point that has no median is marked at the top.
-            median = point["penalty_median"]
+            median = point.penalty_median
             place, units = (median, "data") if median else (0.92, ("data", "axes fraction"))
             medians.annotate(
-                f"n = {point['n']}",
+                f"n = {point.n}",
                 (x[i], place),
                 (0, 9),
                 xycoords=units,
@@ -155,22 +156,25 @@ def _mark_sizes(medians: Axes, x: Floats, group: list[Summary], colour: str) -> 
             )
 
 
-def _title(points: list[Summary]) -> str:
+def _title(points: list[PointSummary]) -> str:
     """Return the sweep's name, and a caution if its points differ in an n that it does not vary."""
-    sizes = sorted({point["n"] for point in points})
-    if len(sizes) == 1 or all(point["settings"].get("code.n") for point in points):
-        return str(points[0]["name"])
+    sizes = sorted({point.n for point in points})
+    if len(sizes) == 1 or all(point.settings.get("code.n") for point in points):
+        return points[0].name
     return (
-        f"{points[0]['name']}: n changes from point to point, between {sizes[0]} and {sizes[-1]} "
+        f"{points[0].name}: n changes from point to point, between {sizes[0]} and {sizes[-1]} "
         "bits.\nGive code.n to compare at equal bandwidth"
     )
 
 
-def _label_sweep(points: list[Summary], key: str, means: Axes, medians: Axes, lost: Axes) -> None:
+def _label_sweep(
+    points: list[PointSummary], key: str, means: Axes, medians: Axes, lost: Axes
+) -> None:
     """Set the limits, labels and legends of a sweep's three panels."""
     for axes, figure_, title in ((means, "penalty", "mean"), (medians, "penalty_median", "median")):
         axes.axhline(1.0, color="black", lw=1)
-        known = [point[each] for point in points for each in (figure_, "floor") if point[each]]
+        drawn = (getattr(point, each) for point in points for each in (figure_, "floor"))
+        known = list(filter(None, drawn))
         axes.set(ylim=(0.95 * min([1.0, *known]), 1.3 * min(max([1.0, *known]), 1e6)))
         axes.set(xlabel=key, ylabel=f"{title} penalty, with its 95% interval", xlim=lost.get_xlim())
         log_axis(axes, "y")
@@ -178,24 +182,24 @@ def _label_sweep(points: list[Summary], key: str, means: Axes, medians: Axes, lo
         means.plot([], [], "o", color="black", mfc="white", label="heavy tail: likely too low")
     means.plot([], [], "k--", lw=1, label="floor")
     means.plot([], [], "k-", lw=1, label="perfect link")
-    diverged = any(point["diverged"] for point in points)
+    diverged = any(point.diverged for point in points)
     means.legend(title="no mean where a run diverged" if diverged else "")
     lost.plot([], [], "k^:", label="ran away")
     lost.plot([], [], "kX-", label="diverged")
-    worst = max(max(point["runaways"], point["diverged"]) / point["runs"] for point in points)
+    worst = max(max(point.runaways or 0, point.diverged) / point.runs for point in points)
     lost.set(xlabel=key, ylabel="share of runs", ylim=(0, min(1.0, max(0.01, 1.3 * worst))))
     lost.legend()
     means.figure.suptitle(_title(points), fontsize=11)
 
 
-def plot_sweep(points: list[Summary], penalties: Sequence[Floats], folder: Path) -> None:
+def plot_sweep(points: list[PointSummary], penalties: Sequence[Floats], folder: Path) -> None:
     """Save a sweep's penalties against the varied key, and their distributions."""
     with figure(folder / "cost.png", 3, _SWEEP_PANEL_WIDTH) as panels:
         _draw_sweep(points, *panels)
     with figure(folder / "distribution.png", width=9) as (axes,):
         picked = np.unique(np.linspace(0, len(points) - 1, len(COLOURS)).round().astype(int))
         names = [
-            ", ".join(f"{k} = {v}" for k, v in points[i]["settings"].items())[:60] for i in picked
+            ", ".join(f"{k} = {v}" for k, v in points[i].settings.items())[:60] for i in picked
         ]
         curves = {name or "all": penalties[i] for name, i in zip(names, picked, strict=True)}
         plot_distributions(axes, curves)
@@ -204,19 +208,19 @@ def plot_sweep(points: list[Summary], penalties: Sequence[Floats], folder: Path)
 
 
 def plot_comparison(
-    base: Blueprint, summaries: list[Summary], scores: Sequence[Scores], path: Path
+    base: Blueprint, summaries: list[SchemeSummary], scores: Sequence[Scores], path: Path
 ) -> None:
     """Save each scheme's mean penalty as a bar, beside the tails of their distributions."""
-    best = next(place for place, summary in enumerate(summaries) if summary["best"])
+    best = next(place for place, summary in enumerate(summaries) if summary.best)
     with figure(path, 2, width=5.8) as (bars, tails):
-        _draw_penalties(bars, summaries, summaries[best]["floor"] or 1.0)
+        _draw_penalties(bars, summaries, summaries[best].floor or 1.0)
         _draw_tails(tails, scores, scores[best])
         link = describe(base).partition(" · ")[0]
         runs = f"{len(scores[0]):,} runs of {base.scenario.steps:,} steps"
         bars.figure.suptitle(f"{base.scenario.name}: {link}, n = {base.n}, {runs}", fontsize=11)
 
 
-def _draw_penalties(bars: Axes, summaries: list[Summary], floor: float) -> None:
+def _draw_penalties(bars: Axes, summaries: list[SchemeSummary], floor: float) -> None:
     """Draw a bar for each scheme, cut off at four times the best so that the best can be read."""
     means, errors = _spread(summaries, "penalty")
     least = float(np.nanmin(means, initial=np.inf)) if np.isfinite(means).any() else floor
@@ -225,25 +229,25 @@ def _draw_penalties(bars: Axes, summaries: list[Summary], floor: float) -> None:
         mean = min(np.nan_to_num(means[row], nan=np.inf), top)
         error = errors[:, row : row + 1] if mean < top else 0.0
         bars.barh(row, mean, 0.62, color=f"C{row}", xerr=error, error_kw={"lw": 1})
-        text = rounded(summary["penalty"]) + ("*" if heavy_tail_caution(summary) else "")
-        if summary["diverged"]:
-            text = f"{summary['diverged']:,} of {summary['runs']:,} runs diverged"
-        elif summary["runaways"]:
-            text += f" ({summary['runaways']:,} ran away)"
+        text = rounded(summary.penalty) + ("*" if heavy_tail_caution(summary) else "")
+        if summary.diverged:
+            text = f"{summary.diverged:,} of {summary.runs:,} runs diverged"
+        elif summary.runaways:
+            text += f" ({summary.runaways:,} ran away)"
         bars.text(0.02 * top, row, text, va="center", fontsize=9, bbox=_LABEL_BOX)
     bars.axvline(floor, color="black", linestyle="--", lw=1)
     heavy = "; * heavy tail" if any(map(heavy_tail_caution, summaries)) else ""
     bars.set(xlim=(0, top), xlabel=f"mean penalty, 95% (dashed: floor, {rounded(floor)}{heavy})")
-    labels = [f"{_scheme_label(each)}, k = {each['k']}" for each in summaries]
+    labels = [f"{_scheme_label(each)}, k = {each.k}" for each in summaries]
     bars.set_yticks(range(len(labels)), labels)
     bars.invert_yaxis()
     bars.grid(axis="y", visible=False)
 
 
-def _scheme_label(summary: Summary) -> str:
+def _scheme_label(summary: SchemeSummary) -> str:
     """Return a scheme's name, after its code's unless it starts with that."""
-    code, name = summary["code"], summary["scheme"]
-    return str(name) if name.startswith(code) else f"{code}, {name}"
+    code, name = summary.code, summary.scheme
+    return name if name.startswith(code) else f"{code}, {name}"
 
 
 def _draw_tails(tails: Axes, scores: Sequence[Scores], best: Scores) -> None:

@@ -1,6 +1,7 @@
 """The paper's experiments, and a table of its numbers beside ours."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from pathlib import Path
 
@@ -61,7 +62,7 @@ def reproduce(
         *_closed_forms(),
         *_cart_stick(folder, 30 if quick else 200, seed),
         *_costs(folder, study),
-        *_error_against_delay(folder, study.points),
+        *_error_against_delay(folder, study.summaries),
     ]
     write_csv(
         folder / "findings.csv", ["quantity", "paper", "ours", "reason"], map(astuple, findings)
@@ -169,12 +170,12 @@ def measured_slope(lag_counts: list[int]) -> float | None:
     return -float(np.polyfit(np.arange(len(usable)), np.log2(usable), 1)[0])
 
 
-def _error_against_delay(folder: Path, points: list[Summary]) -> list[Finding]:
+def _error_against_delay(folder: Path, points: Sequence[Summary]) -> list[Finding]:
     """Plot how often each lag occurred beside its bound, and compare the slopes."""
     findings, rows = [], []
     with figure(folder / "error-against-delay.png", width=6.4) as (axes,):
         for k, point in zip(KS, points, strict=True):
-            counts = np.array(point["lag_counts"])
+            counts = np.array(point.lag_counts)
             delays = np.flatnonzero(counts[1:]) + 1
             shares = counts[delays] / counts.sum()
             # Averaged over the ensemble, the bound has E_r; from k = 4 on that equals E_ζ.
@@ -183,7 +184,7 @@ def _error_against_delay(folder: Path, points: list[Summary]) -> list[Finding]:
             axes.plot(delays, bound, lw=1, color=dots.get_color())
             columns = (each.tolist() for each in (delays, counts[delays], shares, bound))
             rows += [[k, *row] for row in zip(*columns, strict=True)]
-            if k >= 5 and (slope := measured_slope(point["lag_counts"])):
+            if k >= 5 and (slope := measured_slope(point.lag_counts)):
                 name = f"slope of log₂ P(lag = d), k = {k}"
                 reason = "a fit over the first few delays"
                 findings.append(Finding(name, f"{_exponent(k):.2f}", f"{slope:.2f}", reason))

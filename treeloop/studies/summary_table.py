@@ -1,5 +1,6 @@
 """Summaries as the rows of a table, with each interval in two columns."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +25,18 @@ def flat(summary: Summary, *more: str) -> dict[str, Any]:
     for name in (*_COST_COLUMNS, *more, *_PENALTY_COLUMNS):
         if name.endswith("_interval"):
             stem = name.removesuffix("interval")
-            cells[f"{stem}low"], cells[f"{stem}high"] = summary[name] or (None, None)
+            cells[f"{stem}low"], cells[f"{stem}high"] = getattr(summary, name) or (None, None)
         else:
-            cells[name] = summary[name]
+            cells[name] = getattr(summary, name)
     return cells
 
 
 def write_summaries(
-    path: Path, keys: list[str], labels: list[list[object]], summaries: list[Summary], *more: str
+    path: Path,
+    keys: list[str],
+    labels: list[list[object]],
+    summaries: Sequence[Summary],
+    *more: str,
 ) -> None:
     rows = (
         [*label, *flat(summary, *more).values()]

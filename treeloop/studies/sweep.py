@@ -1,8 +1,10 @@
 """Monte Carlo over a grid of settings. Each finished chunk is kept, so a sweep can resume."""
 
+import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from numbers import Integral
 from pathlib import Path
@@ -18,16 +20,17 @@ from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.scenario.loading import merged
 from treeloop.common.scenario.schema import Scenario
 from treeloop.common.scenario.validation import plain
-from treeloop.records.folder import write_scenario, write_summary
-from treeloop.records.tables import RUN_HEADER, cell, pandas, run_rows, write_csv
+from treeloop.records.folder import read_summaries, write_scenario, write_summary
+from treeloop.records.tables import RUN_HEADER, cell, pandas, read_runs, run_rows, write_csv
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.scores import Scores
-from treeloop.scoring.summary import FORMAT, Summary, penalties_of, summarize
+from treeloop.scoring.summarize import penalties_of, summarize
+from treeloop.scoring.summary import FORMAT, PointSummary
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable
 from treeloop.studies.summary_table import flat, write_summaries
-from treeloop.studies.sweep_folder import Study, open_folder, save_chunk, saved_chunk
+from treeloop.studies.sweep_folder import Study, open_folder, point_file, save_chunk, saved_chunk
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +43,6 @@ class Sweep:
     """What `sweep` returns.
 
     Attributes:
-        points: a summary for each point of the grid, with the varied keys under `settings`.
         costs: the cost of each run, by point, code and run. One that diverged costs infinity.
         folder: where it was saved, or None.
         penalties: each run's weighted cost over a perfect link's under the same noise, in the same
@@ -51,16 +53,21 @@ class Sweep:
     ((2, 3, 2), {'channel.p': 0.2})
     """
 
-    points: list[Summary]
+    summaries: list[PointSummary]
     costs: Floats
     folder: Path | None
-    penalties: Floats | None = None
+    penalties: Floats
+
+    @cached_property
+    def points(self) -> list[dict[str, Any]]:
+        """A summary for each point of the grid, with the varied keys under `settings`."""
+        return [point.to_dict() for point in self.summaries]
 
     def __repr__(self) -> str:
-        first = self.points[0]
+        first = self.summaries[0]
         return (
-            f"Sweep(name={first['name']!r}, vary={list(first['settings'])}, "
-            f"points={len(self.points)}, runs={first['runs']})"
+            f"Sweep(name={first.name!r}, vary={list(first.settings)}, "
+            f"points={len(self.summaries)}, runs={first.runs})"
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -69,17 +76,17 @@ class Sweep:
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row per point, and the columns of points.csv."""
-        rows = [flat(point) for point in self.points]
+        rows = [flat(point) for point in self.summaries]
         for row in rows:
             row |= {key: np.nan for key in row if row[key] is None and key != "heavy_tail"}
-        pairs = zip(self.points, rows, strict=True)
-        return pandas().DataFrame([point["settings"] | row for point, row in pairs])
+        pairs = zip(self.summaries, rows, strict=True)
+        return pandas().DataFrame([point.settings | row for point, row in pairs])
 
     def plot(self) -> "Figure":
         """Return a figure of the penalty, the floor and the lost plants against the first key."""
         from treeloop.studies.plots import sweep_figure
 
-        return sweep_figure(self.points)
+        return sweep_figure(self.summaries)
 
 
 def sweep(
@@ -131,9 +138,15 @@ def sweep(
         with blaming(f"at {label(settings)}" if settings else "scenario"):
             scenarios.append(load(scenario, shared | settings))
             blueprints.append(playable(scenarios[-1]))
-    folder = None
-    if out:
-        folder, blueprints = open_folder(out, Study(grid, codes, runs, scenarios), blueprints)
+    study = Study(grid, codes, runs, scenarios, [each.scenario for each in blueprints])
+    folder, is_finished = open_folder(out, study) if out else (None, False)
+    if folder and is_finished:
+        logging.getLogger("treeloop").warning(
+            "another version of treeloop has finished this sweep in %s, and these are its schemes "
+            "and figures. To run it anew, choose another folder",
+            folder,
+        )
+        return read_sweep(folder)
     if on_start:
         on_start(scenarios[0], blueprints[0])
     batch.warn_of_the_engine(blueprints)
@@ -141,15 +154,31 @@ def sweep(
     scores = _finish_all(plans, folder, workers, scheduler, progress)
     batch.warn_of_slow_runs(scores)
     points = [
-        {"settings": settings, "codes": codes} | summarize(point, each, plan[0].runs_per_code)
+        PointSummary(
+            **summarize(point, each, plan[0].runs_per_code).to_dict(),
+            settings=settings,
+            codes=codes,
+        )
         for settings, point, each, plan in zip(grid, blueprints, scores, plans, strict=True)
     ]
     costs = np.array([each["cost"].reshape(codes, runs) for each in scores])
     penalties = np.array([penalties_of(each).reshape(codes, runs) for each in scores])
-    result = Sweep(points, costs, folder, penalties)
     if folder:
-        _write(result, folder, blueprints, scores, runs)
-    return result
+        _write(points, folder, blueprints, scores, runs)
+    return Sweep(points, costs, folder, penalties)
+
+
+def read_sweep(folder: Path) -> Sweep:
+    """Return the finished sweep that a folder holds."""
+    points, _ = read_summaries(folder, PointSummary, "points")
+    costs, own, perfect = (
+        read_runs(folder, name) for name in ("cost", "weighted_cost", "perfect_weighted_cost")
+    )
+    if not points or len(costs) != len(points) * points[0].runs:
+        raise InputError(f"{folder / 'runs.csv'} is damaged: it has not the summary's runs")
+    shape = len(points), points[0].codes, -1
+    with np.errstate(all="ignore"):
+        return Sweep(points, costs.reshape(shape), folder, (own / perfect).reshape(shape))
 
 
 def label(settings: Mapping[str, Any]) -> str:
@@ -194,21 +223,25 @@ def _finish_all(
 
 
 def _write(
-    result: Sweep, folder: Path, blueprints: list[Blueprint], scores: list[Scores], runs: int
+    points: list[PointSummary],
+    folder: Path,
+    blueprints: list[Blueprint],
+    scores: list[Scores],
+    runs: int,
 ) -> None:
     """Save the finished sweep: its tables, its summary, each point's scenario and the plots."""
     from treeloop.studies.plots import plot_sweep
 
-    keys = list(result.points[0]["settings"])
-    labels = [[cell(value) for value in point["settings"].values()] for point in result.points]
+    keys = list(points[0].settings)
+    labels = [[cell(value) for value in point.settings.values()] for point in points]
     rows = (
         settings + row
         for settings, point, each in zip(labels, blueprints, scores, strict=True)
         for row in run_rows(point.scenario, each, batch.sharing(point, len(each) // runs, runs))
     )
     write_csv(folder / "runs.csv", [*keys, *RUN_HEADER], rows)
-    write_summaries(folder / "points.csv", keys, labels, result.points)
-    write_summary(folder, result.to_dict())
+    write_summaries(folder / "points.csv", keys, labels, points)
+    write_summary(folder, {"format": FORMAT, "points": [point.to_dict() for point in points]})
     for index, blueprint in enumerate(blueprints):
-        write_scenario(folder / "scenarios" / f"point-{index}.toml", blueprint.scenario)
-    plot_sweep(result.points, [penalties_of(each) for each in scores], folder)
+        write_scenario(point_file(folder, index), blueprint.scenario)
+    plot_sweep(points, [penalties_of(each) for each in scores], folder)

@@ -61,7 +61,7 @@ STRAY_DEVIATIONS = 3.0
 # where a long tail of delays lies.
 SHARES_WAITED_FOR = (0.1, 0.25, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.94, 0.97, 0.99, 1.0)
 MEMORY_STEPS = 10_000  # of an encoder that gets no ACK: minutes of a loop, in a few kilobytes
-LIST_FLOOR = 1e-6  # paths this much less likely than the best cannot move the estimate, and go
+
 HOST_LATENESS_S = 0.05  # a command that a busy host holds up this long should still have an input
 UNCOVERED_GAP_CHANCE = 1e-7  # of a gap in the commands outlasting their inputs: one in 10^7 steps
 SPARE_PREDICTED_INPUTS = 8  # beyond the commands' delay: the default of a loop without that link

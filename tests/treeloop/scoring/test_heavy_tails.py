@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 import treeloop
-from treeloop.records import wording
 from treeloop.scoring.heavy_tails import tail_index
 from treeloop.scoring.scores import Scores
-from treeloop.scoring.summary import summarize
+from treeloop.scoring.summarize import summarize
 from treeloop.simulation.batch import chunks_of, score_studies
 from treeloop.simulation.engine import playable
+from treeloop.wording.cautions import cautions, heavy_tail_caution
+from treeloop.wording.figures import figures
 
 
 @pytest.mark.parametrize(
@@ -27,8 +28,8 @@ from treeloop.simulation.engine import playable
 def test_theory_names_the_lowest_moment_that_is_not_finite(overrides, moment):
     summary = treeloop.simulate("three-state", overrides, steps=3, runs=2, workers=1).summary
     assert (summary["heavy_tail"], summary["heavy_tail_by"]) == (moment, moment and "theory")
-    assert ("heavy tail" in dict(wording.figures(summary))["Penalty (95%)"]) == bool(moment)
-    assert any(f"no finite {moment}" in text for text in wording.cautions(summary)) == bool(moment)
+    assert ("heavy tail" in dict(figures(summary))["Penalty (95%)"]) == bool(moment)
+    assert any(f"no finite {moment}" in text for text in cautions(summary)) == bool(moment)
 
 
 @pytest.mark.parametrize("size", [30, 200, 2000])
@@ -60,7 +61,7 @@ def test_intervals_of_real_costs_cover_or_are_cautioned(k, heavy):
             [low <= whole[key] <= high for low, high in (s[f"{key}_interval"] for s in studies)]
         )
 
-    cautioned = np.mean([bool(wording.heavy_tail_caution(each)) for each in studies])
+    cautioned = np.mean([bool(heavy_tail_caution(each)) for each in studies])
 
     def noticed_by_the_sample(runs):
         return np.mean([tail_index(costs) <= 2 for costs in scores["cost"].reshape(-1, runs)])

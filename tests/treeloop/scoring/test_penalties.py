@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import treeloop
-from treeloop.records import wording
 from treeloop.scoring.excursion import Excursion
+from treeloop.wording.cautions import cautions
+from treeloop.wording.verdict import headline
 
 PLANT = {"A": "[1.1 0.3; 0 0.7]", "B": [0, 1], "C": [1, 0]}
 PLANT |= {"process_noise": {"std": 0.01}, "measurement_noise": {"std": 0.01}}
@@ -23,8 +24,8 @@ def test_the_regulation_penalty_is_the_penalty_of_the_same_loop_at_rest(moving):
     assert resting["regulation_penalty"] == resting["penalty"] > 2 > 1.05 > moved["penalty"]
     for key in ("penalty", "floor"):
         assert moved[f"regulation_{key}"] == pytest.approx(resting[key], rel=1e-6)
-    assert f"Regulation penalty {resting['penalty']:.4g}" in wording.headline(moved)
-    assert "Regulation" not in wording.headline(resting)
+    assert f"Regulation penalty {resting['penalty']:.4g}" in headline(moved)
+    assert "Regulation" not in headline(resting)
 
 
 def test_the_undisturbed_path_has_the_true_plant_but_no_push_and_no_load():
@@ -67,14 +68,14 @@ def test_a_penalty_that_compares_estimators_says_so_in_the_headline():
     tables = {"controller": {"estimator": "hypercuboid"}, "changes": [{"step": 30, "push": [5]}]}
     summary = treeloop.simulate(treeloop.build(plant=plant, **scheme, **tables)).summary
     assert summary["penalty"] < 0.2 < summary["floor"]
-    assert "below the floor: mostly a difference of estimators" in wording.headline(summary)
+    assert "below the floor: mostly a difference of estimators" in headline(summary)
 
 
 def test_each_penalty_below_its_floor_is_explained_and_no_other():
     runs = [treeloop.simulate("template", steps=30, seed=seed).summary for seed in range(12)]
     below = [each["penalty"] < 0.999 * each["floor"] for each in runs]
     assert 0 < sum(below) < 12
-    assert ["only in the mean" in " ".join(wording.cautions(each)) for each in runs] == below
+    assert ["only in the mean" in " ".join(cautions(each)) for each in runs] == below
 
 
 def test_a_run_says_at_which_step_it_came_back():
@@ -83,7 +84,7 @@ def test_a_run_says_at_which_step_it_came_back():
     distances = np.abs(result.x).max(axis=1)
     assert distances.argmax() < back < 100
     assert distances[back] < distances[distances.argmax() : back].min()
-    assert f"came back by step {back}." in wording.headline(result.summary)
+    assert f"came back by step {back}." in headline(result.summary)
 
 
 @pytest.mark.parametrize("block", [1, 3, 100])

@@ -8,7 +8,7 @@ import pytest
 import treeloop
 from treeloop.scoring.scores import FIGURES, Scores
 from treeloop.studies.choice.ranking import beats
-from treeloop.studies.wording import conclusion
+from treeloop.wording.studies import conclusion
 
 
 @pytest.mark.slow

@@ -69,7 +69,6 @@ def assemble(blueprint: Blueprint) -> Parts:
             Branches,
             list_size=settings.list_size,
             log_floor=np.log(settings.list_floor or 1.0),
-            falls_back=bool(settings.list_fallback),
         ),
         bins=new(Bins),
         scratch=new(Scratch),

@@ -10,8 +10,6 @@ from typing import Any
 
 from treeloop.common.laws.linear import system_of
 from treeloop.common.planning.blueprint import Blueprint
-from treeloop.common.planning.choice import policy
-from treeloop.controller.steering import needs_rounding
 
 from .assembly import MOST_CORRECTIONS, plan_steps, tabled_corrections
 from .controller.source_model import MOST_PATHS
@@ -20,7 +18,7 @@ from .structs import RING, SIDE, WIDE
 _NOISE = "kind std bound covariance"
 _TRANSIT = "delay jitter delay_s jitter_s reorder duplicate outages"
 _LOG = "file format column one stream period_s delay_column timing start losses delays times "
-_LOG += "round_trip round_down"
+_LOG += "round_trip"
 _BURSTS = "burst good_to_bad bad_to_good loss_good loss_bad"
 # The keys that may differ from their defaults, by section. "" is the top of the scenario.
 _KEYS = {
@@ -37,9 +35,8 @@ _KEYS = {
     "channel": f"kind p packet_bits header {_BURSTS} {_TRANSIT} {_LOG}",
     "command": f"loss burst {_TRANSIT} {_LOG}",
     "feedback": f"period loss max_memory {_TRANSIT}",
-    "controller": "estimator gain Q R setpoint horizon list_size list_floor list_fallback "
-    "round_inputs search_budget pid system integral reference model_error start_error fallback "
-    "wait_s class options round_estimates",
+    "controller": "estimator gain Q R setpoint horizon list_size list_floor search_budget pid "
+    "system integral reference model_error start_error fallback wait_s class options",
     "controller.pid": "kp ki kd filter_s",
     "controller.system": "A B C D num den continuous",
     "clock": "mode speed",
@@ -86,13 +83,7 @@ def _beyond_limits(blueprint: Blueprint) -> Iterator[str]:
         if settings.list_size > MOST_PATHS:
             yield f"controller.list_size is over {MOST_PATHS}. Remove the key for the default"
         if not settings.list_floor:
-            yield (
-                "controller.list_floor is 0, which is its default if controller.list_size is "
-                f"given. Set controller.list_floor = {policy.LIST_FLOOR:g}"
-            )
-    rounding = "round_estimates" if settings.class_name else "round_inputs"
-    if needs_rounding(blueprint) and not getattr(settings, rounding):
-        yield f"controller.{rounding} is false, as in a run of an earlier release. Set it to true"
+            yield "controller.list_floor is 0. Remove the key for the default"
     yield from _of_the_law(blueprint)
     if scenario.code.threshold and blueprint.loses_headers:
         yield 'code.threshold is given, and channel.header is "lost"'

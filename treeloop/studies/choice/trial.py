@@ -19,7 +19,8 @@ from treeloop.common.planning.prediction.forecast import NOMINAL_STEPS
 from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.below_floor import beats_floor_by
 from treeloop.scoring.scores import Scores
-from treeloop.scoring.summary import Summary, summarize
+from treeloop.scoring.summarize import summarize
+from treeloop.scoring.summary import TrialSummary
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable, steps_of_logs
@@ -51,14 +52,12 @@ class Trial:
         return Entrant(self.scores, loss_chance(self.blueprint), not beats_floor_by(self.blueprint))
 
     @cached_property
-    def summary(self) -> Summary:
+    def summary(self) -> TrialSummary:
         """What `simulate` gives for these runs, but that `steps` is always a whole run's length."""
         blueprint, scores = self.blueprint, self.scores
         summary = summarize(blueprint, scores, batch.sharing(blueprint, len(scores), 1))
-        return summary | {
-            "steps": blueprint.scenario.steps,
-            "steps_run": int(scores["steps"].sum()),
-        }
+        figures = summary.to_dict() | {"steps": blueprint.scenario.steps}
+        return TrialSummary(**figures, steps_run=int(scores["steps"].sum()))
 
 
 def last_event(scenario: Scenario) -> int:

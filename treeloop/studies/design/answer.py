@@ -6,8 +6,9 @@ from typing import Any
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.delays import delay_figures
 from treeloop.common.scenario.schema import Scenario
-from treeloop.scoring.frame_sizes import SIZES
-from treeloop.scoring.summary import FORMAT, Summary, finite
+from treeloop.scoring.frame_sizes import FrameSizes
+from treeloop.scoring.summarize import finite
+from treeloop.scoring.summary import FORMAT, Summary, TrialSummary
 from treeloop.studies.design.advice.bottleneck import Bottleneck, assumed_noises
 from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.verdicts import Option, Verdict
@@ -22,12 +23,17 @@ class Candidate:
     quantizer: str
     option: Option
     outage: Outage | None
-    simulated: Summary | None = None
+    summary: TrialSummary | None
     """The summary of its runs, or None if it could not be simulated."""
-    is_own: bool = False
+    is_own: bool
     """Whether it is the scheme that `run` and `simulate` use for the scenario."""
-    sizes: dict[str, float | None] = field(default_factory=dict)
+    sizes: FrameSizes
     """Its `frame_bytes`, `split_frame_bytes` and `command_bytes`, as in a summary."""
+
+    @property
+    def simulated(self) -> dict[str, Any] | None:
+        """The `summary` as plain data."""
+        return self.summary.to_dict() if self.summary else None
 
     @property
     def label(self) -> str:
@@ -50,9 +56,9 @@ class Candidate:
         return {
             **{"code": code.kind, "n": code.n, "k": code.k, "code_seed": code.seed},
             **{"bytes": self.packet_bytes, "sends": code.sends, "float_bits": code.float_bits},
-            **self.sizes,
+            **self.sizes._asdict(),
             **{"estimator": self.scenario.controller.estimator, "quantizer": self.quantizer},
-            **_simulated(self.simulated),
+            **_simulated(self.summary),
             **{key: getattr(option, key) for key in ("verdict", "reason", "mean_is_finite")},
             **{key: getattr(option, key) for key in ("predicted_penalty", "typical_penalty")},
             **_outage(self.outage),
@@ -62,7 +68,7 @@ class Candidate:
 def _simulated(summary: Summary | None) -> dict[str, Any]:
     counts = ("runs", "steps", "diverged", "runaways")
     figures = ("penalty", "penalty_interval", "penalty_median", "floor", "regulation_penalty")
-    known = summary or dict.fromkeys(counts, 0)
+    known = summary.to_dict() if summary else dict.fromkeys(counts, 0)
     return {f"simulated_{key}": known.get(key) for key in (*figures, *counts)}
 
 
@@ -71,7 +77,7 @@ def _outage(outage: Outage | None) -> dict[str, Any]:
     return dict(zip(keys, astuple(outage) if outage else (0, None, 0, 0), strict=True))
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Design:
     """What `design` returns: how the scenario's own scheme fares, and which is best.
 
@@ -121,25 +127,19 @@ class Design:
     worst_p_any_k: float | None
     notes: list[str]
     recommendation: Scenario | None
-    search: dict[str, Any] | None = None
-    predicted_floor: float | None = None
-    typical_floor: float | None = None
-    outage: Outage | None = None
-    candidates: list[Candidate] = field(default_factory=list)
-    steps: int = 0
-    blueprint: Blueprint | None = field(default=None, compare=False)
-    every: int = 1
-    bottleneck: Bottleneck | None = field(default=None, compare=False)
-    untried: str | None = None
-    refusal: str | None = None
-    whole_steps: int = 0
-    scenario: Scenario | None = field(default=None, compare=False)
-
-    @property
-    def given(self) -> Scenario:
-        """The `scenario`, which every answer of `design` has."""
-        assert self.scenario is not None
-        return self.scenario
+    search: dict[str, Any] | None
+    predicted_floor: float | None
+    typical_floor: float | None
+    outage: Outage | None
+    candidates: list[Candidate]
+    steps: int
+    blueprint: Blueprint | None = field(compare=False)
+    every: int
+    bottleneck: Bottleneck | None = field(compare=False)
+    untried: str | None
+    refusal: str | None
+    whole_steps: int
+    scenario: Scenario = field(compare=False)
 
     @property
     def verdict(self) -> Verdict:
@@ -152,29 +152,33 @@ class Design:
         return next((each for each in self.candidates if each.is_own), None)
 
     @property
-    def simulated(self) -> Summary | None:
+    def summary(self) -> Summary | None:
+        return self.own.summary if self.own else None
+
+    @property
+    def simulated(self) -> dict[str, Any] | None:
         """The summary of the runs of the scenario's own scheme, or None if it has none."""
         return self.own.simulated if self.own else None
 
     @property
     def simulated_penalty(self) -> float | None:
         """The mean penalty of those runs. None if there are none, or if one lost the plant."""
-        return self.simulated["penalty"] if self.simulated else None
+        return self.summary.penalty if self.summary else None
 
     @property
     def simulated_runs(self) -> int:
         """How many runs it got."""
-        return self.simulated["runs"] if self.simulated else 0
+        return self.summary.runs if self.summary else 0
 
     @property
     def simulated_diverged(self) -> int:
         """How many of them lost the plant."""
-        return self.simulated["diverged"] if self.simulated else 0
+        return self.summary.diverged if self.summary else 0
 
     @property
     def steps_tried(self) -> int:
         """The steps that were simulated, of all schemes together."""
-        return sum(each.simulated["steps_run"] for each in self.candidates if each.simulated)
+        return sum(each.summary.steps_run for each in self.candidates if each.summary)
 
     @property
     def stabilizable(self) -> bool:
@@ -225,20 +229,21 @@ class Design:
             return asdict(option) | {"achievable_exponent": finite(option.achievable_exponent)}
 
         candidates = [each.to_dict() for each in self.candidates]
+        delays = self.blueprint and delay_figures(self.blueprint)
         return {
             **{"format": FORMAT, "name": self.name, "estimator": self.estimator, "n": self.n},
-            **_simulated(self.simulated),
-            **(self.own.sizes if self.own else dict.fromkeys(SIZES)),
+            **_simulated(self.summary),
+            **(self.own.sizes._asdict() if self.own else dict.fromkeys(FrameSizes._fields)),
             "steps_tried": self.steps_tried,
             "limited_by": self.bottleneck and self.bottleneck.cause,
             "remedy": self.bottleneck.remedy if self.bottleneck else {},
-            "assumed": assumed_noises(self.scenario) if self.scenario else [],
+            "assumed": assumed_noises(self.scenario),
             "untried": self.untried,
             **row(self.chosen),
             "every": self.every,
             "min_bits_per_step": self.chosen.min_bits / self.every,
             "required_exponent_per_step": self.chosen.required_exponent / self.every,
-            "delay": self.blueprint and delay_figures(self.blueprint),
+            "delay": delays and asdict(delays),
             "stabilizable": self.stabilizable,
             "predicted_floor": self.predicted_floor,
             "typical_floor": self.typical_floor,

@@ -10,7 +10,7 @@ from treeloop.common.planning.blueprint import resolve
 from treeloop.common.scenario.schema import Scenario
 from treeloop.common.streams import derive_seed
 from treeloop.scenarios import load
-from treeloop.scoring.summary import finite
+from treeloop.scoring.summarize import finite
 from treeloop.simulation.batch import score_studies, study_of, warn_of_the_engine
 from treeloop.simulation.engine import playable
 from treeloop.theory import anytime_distance

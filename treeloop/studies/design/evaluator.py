@@ -60,9 +60,9 @@ class Evaluation:
 
 def survived_its_logs(summary: Summary) -> bool:
     """Return whether the scenario replays a log, and each run held the plant through all of it."""
-    whole = all(use["packets_used"] >= use["packets"] for use in summary["traces"])
-    fails = summary["diverged"] or summary["perfect_link_failures"]
-    return bool(summary["traces"] and whole and not fails)
+    whole = all(use.packets_used >= use.packets for use in summary.traces)
+    fails = summary.diverged or summary.perfect_link_failures
+    return bool(summary.traces and whole and not fails)
 
 
 class SchemeEvaluator:

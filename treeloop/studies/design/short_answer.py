@@ -6,18 +6,21 @@ from typing import NamedTuple
 from treeloop.common.errors import counted
 from treeloop.common.planning.choice import policy
 from treeloop.common.wrapping import wrapped
-from treeloop.records import wording
-from treeloop.records.wording import rounded
 from treeloop.scoring.summary import Summary
 from treeloop.studies.design.advice.bottleneck import (
     Bottleneck,
     assumed_noises,
-    fails_on_a_perfect_link,
 )
 from treeloop.studies.design.answer import Candidate, Design
 from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.evaluator import SURVIVED_THE_LOG, WITHDRAWN, survived_its_logs
 from treeloop.studies.design.wording import duration
+from treeloop.wording.figures import on_the_wire
+from treeloop.wording.penalty import (
+    explained_cost,
+    telling_penalty,
+)
+from treeloop.wording.verdict import lost_runs, on_a_perfect_link
 
 MOST_LINES = 12
 _COLUMNS, _LABEL_COLUMNS = 80, 8
@@ -66,43 +69,43 @@ def short_answer(design: Design, next_command: str, room: int = MOST_LINES) -> l
 
 
 def _rows(design: Design) -> Iterator[Row]:
-    own, best = design.simulated, design.candidates[0] if design.candidates else None
-    runs, limit = best.simulated if best else None, design.bottleneck
-    if own and not fails_on_a_perfect_link(own):
-        yield Row("Cost", _cost(own))
-    if assumed_noises(design.given) and not (limit and limit.cause == "noise"):
+    own, best = design.summary, design.candidates[0] if design.candidates else None
+    runs, limit = best.summary if best else None, design.bottleneck
+    if own and not own.fails_on_a_perfect_link:
+        yield Row("Cost", explained_cost(own))
+    if assumed_noises(design.scenario) and not (limit and limit.cause == "noise"):
         yield Row("Noise", f"Assumed to be 1, which may be far off. Give {_noises(design)}.")
     if limit:
         yield Row("Limit", _remedy(design, limit) if limit.trial else _limit(design, limit, runs))
-    if best and runs and not fails_on_a_perfect_link(runs):
+    if best and runs and not runs.fails_on_a_perfect_link:
         yield Row("Advice", _advice(design, best, runs))
-        if best.outage and not runs["diverged"]:
+        if best.outage and not runs.diverged:
             yield Row("Outage", _outage(best, best.outage), is_spare=True)
-        yield Row("Bytes", f"That scheme sends {wording.on_the_wire(best.sizes)}.", is_spare=True)
+        yield Row("Bytes", f"That scheme sends {on_the_wire(best.sizes)}.", is_spare=True)
     if runs:
         yield Row("Tried", _tried(design, runs))
 
 
 def _survival(design: Design) -> str:
     """Return whether the scenario's own scheme holds the plant: in the runs, and by the proof."""
-    own, proof = design.simulated, design.verdict
+    own, proof = design.summary, design.verdict
     if design.refusal:
         return f"cannot run as it is. {design.refusal}."
     if own is None:
         return f"{proof} by calculation. It could not be simulated: {design.untried}"
-    runs, lost = own["runs"], own["diverged"]
-    length = f"{counted(runs, 'simulated run')} of {counted(own['steps'], 'step')}"
-    if fails_on_a_perfect_link(own):
-        return f"does not survive. {wording.on_a_perfect_link(own)}."
+    runs, lost = own.runs, own.diverged
+    length = f"{counted(runs, 'simulated run')} of {counted(own.steps, 'step')}"
+    if own.fails_on_a_perfect_link:
+        return f"does not survive. {on_a_perfect_link(own)}."
     if lost:
         how = "does not survive" if 2 * lost >= runs else "does not always survive"
         text = f"{how}. The plant was lost in {lost:,} of {length}"
-        if failures := own["perfect_link_failures"]:
+        if failures := own.perfect_link_failures:
             text += f", and {failures:,} fail on a perfect link too"
         bug = f" So {WITHDRAWN}: please report this bug." if design.chosen.is_withdrawn else ""
         return f"{text}.{bug}"
-    far = f" But {own['runaways']:,} went 100 times as far as on a perfect link."
-    far = far if own["runaways"] else ""
+    far = f" But {own.runaways:,} went 100 times as far as on a perfect link."
+    far = far if own.runaways else ""
     if proof == "impossible":
         return f"survived {length}, but by theory that is impossible in the long run.{far}"
     if survived_its_logs(own):
@@ -112,52 +115,17 @@ def _survival(design: Design) -> str:
     return f"survived {length}, but is {proof}.{far}"
 
 
-def _figure(summary: Summary, key: str) -> str:
-    """Return a penalty in a few words, with the usual run's if the mean says little of that."""
-    mean, median, name = summary[key], summary[f"{key}_median"], key.replace("_", " ")
-    if mean is None:
-        return f"{name} {rounded(median, 'infinite')} in a usual run"
-    if mean > policy.NEAR * (median or mean):
-        return f"{name} {rounded(median)} in a usual run and {rounded(mean)} in the mean"
-    return f"{name} {rounded(mean)}"
-
-
-def _penalty(summary: Summary) -> str:
-    """Return the penalty that says more of the link, and why it is far below the floor if it is."""
-    if not summary["perfect_weighted_cost"]:
-        return "no cost"
-    if wording.regulation_differs(summary):
-        return _figure(summary, "regulation_penalty")
-    reason = wording.far_below_floor(summary)
-    return _figure(summary, "penalty") + (f" ({reason})" if reason else "")
-
-
-def _cost(own: Summary) -> str:
-    if own["penalty"] is None and own["penalty_median"] is None:
-        return "Infinite in a usual run." if own["diverged"] else "Zero, even on a perfect link."
-    floor = "mean floor" if own["penalty"] is None else "floor"
-    text = f"Simulated {_figure(own, 'penalty')}, {floor} {rounded(own['floor'])}"
-    if reason := wording.far_below_floor(own):
-        return f"{text} ({reason})."
-    text += ": the cost as a multiple of a perfect link's, and the same with unlimited bits."
-    if wording.regulation_differs(own):
-        text += f" Counted from the undisturbed path: {_penalty(own)}."
-    elif own["below_floor"]:
-        text += f" {wording.why_below_floor(own['below_floor'])}"
-    return text
-
-
 def _noises(design: Design) -> str:
-    return " and ".join(assumed_noises(design.given))
+    return " and ".join(assumed_noises(design.scenario))
 
 
 def _remedy(design: Design, limit: Bottleneck) -> str:
     """Return what holds back even the best scheme, and how the loop does without that."""
     assert limit.trial is not None
     helped, blueprint = limit.trial.summary, limit.trial.blueprint
-    result = f"it survives, with {_penalty(helped)}"
-    if helped["diverged"]:
-        result = f"it is lost in only {_lost(helped)}"
+    result = f"it survives, with {telling_penalty(helped)}"
+    if helped.diverged:
+        result = f"it is lost in only {lost_runs(helped)}"
     if limit.cause == "noise":
         std = next(iter(limit.remedy.values()))
         return f"The noise, which was assumed to be 1. With {std} {result}. Give {_noises(design)}."
@@ -179,14 +147,14 @@ def _limit(design: Design, limit: Bottleneck, best: Summary | None) -> str:
     text = _LIMITS[limit.cause]
     if best is None or limit.cause not in ("link", "delay"):
         return text
-    if best["diverged"]:
+    if best.diverged:
         return (
             f"{text} No scheme always holds the plant. It takes a better link, with fewer losses, "
             "shorter outages or less delay."
         )
-    if (best["regulation_penalty"] or 0) <= policy.NEAR * (best["regulation_floor"] or 0):
+    if (best.regulation_penalty or 0) <= policy.NEAR * (best.regulation_floor or 0):
         return f"{text} More bits would hardly help."
-    if design.given.code.n and best["quantizer"]:
+    if design.scenario.code.n and best.quantizer:
         return f"{text} More bits would come nearer to its floor."
     return f"{text} No scheme that was tried comes near its floor."
 
@@ -220,10 +188,10 @@ def _contents(candidate: Candidate) -> str:
 def _advice(design: Design, best: Candidate, summary: Summary) -> str:
     """Return what to send, what that takes and costs, and how the scenario's own scheme differs."""
     code, size = best.scenario.code, _size(best.scenario.code.n or 0)
-    if summary["diverged"]:
+    if summary.diverged:
         return (
             f"The least bad is {_contents(best)}: {size} a packet{_other_keys(design, best)}. "
-            f"It lost the plant in {_lost(summary)}{_floats_beside(design, best)}."
+            f"It lost the plant in {lost_runs(summary)}{_floats_beside(design, best)}."
         )
     text = f"Send {_contents(best)}"
     if code.traits.sends_floats and _no_code_is_cheaper(design, summary):
@@ -231,14 +199,14 @@ def _advice(design: Design, best: Candidate, summary: Summary) -> str:
     text += f": {size} a packet"
     if best.is_own:
         return f"{text}, as the scenario does."
-    text += f"{_other_keys(design, best)}, for {_penalty(summary)}."
+    text += f"{_other_keys(design, best)}, for {telling_penalty(summary)}."
     return text + (f" The scenario sends {_size(design.n)}." if design.n != code.n else "")
 
 
 def _other_keys(design: Design, best: Candidate) -> str:
     """Return the estimator and the wait that a scheme needs in the place of the scenario's."""
     needed = best.scenario.controller
-    if design.given.controller.estimator in (None, needed.estimator):
+    if design.scenario.controller.estimator in (None, needed.estimator):
         return ""
     text = f', with the estimator "{needed.estimator}"'
     if design.blueprint and needed.wait_s != design.blueprint.scenario.controller.wait_s:
@@ -246,33 +214,29 @@ def _other_keys(design: Design, best: Candidate) -> str:
     return text
 
 
-def _lost(summary: Summary) -> str:
-    return f"{summary['diverged']:,} of {counted(summary['runs'], 'run')}"
-
-
 def _floats_beside(design: Design, best: Candidate) -> str:
     """Return how often the best floats lost the plant, since a code may lead by mere luck."""
     floats = (each for each in design.candidates if each.scenario.code.traits.sends_floats)
-    if (simplest := next(floats, best)) is best or not simplest.simulated:
+    if (simplest := next(floats, best)) is best or not simplest.summary:
         return ""
-    return f', and floats with "{simplest.simulated["estimator"]}" in {_lost(simplest.simulated)}'
+    return f', and floats with "{simplest.summary.estimator}" in {lost_runs(simplest.summary)}'
 
 
 def _no_code_is_cheaper(design: Design, floats: Summary) -> bool:
-    costs = (each.simulated["weighted_cost"] for each in design.candidates if each.simulated)
-    return bool(floats["weighted_cost"] <= policy.TIE * min(filter(None, costs), default=0.0))
+    costs = (each.summary.weighted_cost for each in design.candidates if each.summary)
+    return (floats.weighted_cost or 0.0) <= policy.TIE * min(filter(None, costs), default=0.0)
 
 
 def _tried(design: Design, runs: Summary) -> str:
     """Return what the figures rest on, and what the runs leave out."""
-    schemes, scenario = counted(len(design.candidates), "scheme"), design.given
+    schemes, scenario = counted(len(design.candidates), "scheme"), design.scenario
     text = f"{schemes} on the same noise and losses, {counted(design.steps_tried, 'step')} in all."
-    if runs["runs"] < _FEW_RUNS:
+    if runs.runs < _FEW_RUNS:
         text += " So few runs can miss a rare event: --runs 50 is firmer."
     last_change = max((change.step for change in scenario.changes), default=-1)
-    if runs["steps"] < design.whole_steps:
+    if runs.steps < design.whole_steps:
         text += f" Runs were cut short: the whole scenario has {design.whole_steps:,} steps."
-    elif last_change >= runs["steps"]:
+    elif last_change >= runs.steps:
         text += f" They end before the change at step {last_change:,}."
     if scenario.plant.external:
         text += " The model stood in for the outside device."

@@ -153,7 +153,7 @@ def _candidate(written: Scenario, entry: Entry, is_own: bool) -> Candidate:
     judged, trial = entry
     scenario, summary = to_save(written, judged.blueprint), trial.summary if trial else None
     quantizer = "none" if judged.blueprint.plain_code else scenario.quantizer.kind or "modulo"
-    sizes = frame_sizes(judged.blueprint, summary["packets_sent"] if summary else None)
+    sizes = frame_sizes(judged.blueprint, summary.packets_sent if summary else None)
     return Candidate(scenario, quantizer, judged.option, judged.outage, summary, is_own, sizes)
 
 

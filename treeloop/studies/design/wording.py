@@ -5,12 +5,13 @@ from functools import partial
 from itertools import groupby
 
 from treeloop.common.errors import counted
-from treeloop.records.wording import on_the_wire, rounded
 from treeloop.studies.design.answer import Candidate, Design
 from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.evaluator import FAILS_WITHOUT_A_LINK
 from treeloop.studies.design.scope import law_without_formula, without_formula
 from treeloop.studies.design.verdicts import Option
+from treeloop.wording.figures import on_the_wire
+from treeloop.wording.numbers import rounded
 
 SCHEMES_HEADER = ("code", "n", "k", "estimator", "sends", "lost", "penalty", "predicted", "proof")
 TABLE_HEADER = ("k", "mean", "typical", "bin width", "nβ needed", "achievable", "verdict")
@@ -115,7 +116,7 @@ def scheme_rows(design: Design) -> list[tuple[str, ...]]:
     """Return the cells under `SCHEMES_HEADER`, with the recommended scheme first."""
 
     def row(each: Candidate) -> tuple[str, ...]:
-        code, option, runs = each.scenario.code, each.option, each.simulated
+        code, option, runs = each.scenario.code, each.option, each.summary
         kind = f"{code.kind}*" if each.is_own else code.kind
         scheme = (
             kind,
@@ -126,7 +127,7 @@ def scheme_rows(design: Design) -> list[tuple[str, ...]]:
         )
         simulated = ("–", "–")
         if runs:
-            simulated = f"{runs['diverged']}/{runs['runs']}", rounded(runs["penalty"], "∞")
+            simulated = f"{runs.diverged}/{runs.runs}", rounded(runs.penalty, "∞")
         proof = {"guaranteed": "yes", "not guaranteed": "no"}.get(option.verdict, "never")
         return *map(str, scheme), *simulated, _penalty_cells(option)[0], proof
 

@@ -102,7 +102,7 @@ def grow(
     scratch: Scratch,
 ) -> None:
     """Write the best `size` branches to `grown`. The old `paths` are `depth` steps long."""
-    if branches.falls_back and branches.is_whole and paths.rest:
+    if branches.is_whole and paths.rest:
         _share_gain(paths, branches)
     best, outside = -math.inf, paths.rest
     for each in range(branches.count):

@@ -110,7 +110,7 @@ def _extend(
     if 1 << (k - equations) <= branches.plausible:
         _solve(branches, k)
         branches.unlisted = 0.0
-    if branches.falls_back and model.zooming:
+    if model.zooming:
         branches.unlisted += ESCAPE_AT_REST
     sent = packed(model, decoder.sent[step & LAST])
     for path in range(paths.count):
@@ -189,7 +189,7 @@ def estimate_by_list(
     if branches.root < prefix:
         branches.paths_lost += branches.lost_from < prefix
         branches.root, branches.lost_from, levels = prefix, NOT_LOST, 0
-    is_zoomed = branches.falls_back and anchor.zoom > model.narrowing
+    is_zoomed = anchor.zoom > model.narrowing
     if is_zoomed or not 0 < now + 1 - prefix <= LISTED_STEPS:
         branches.levels = 0
         return
@@ -209,5 +209,5 @@ def estimate_by_list(
         branches.lost_from = min(branches.lost_from, prefix + right)
     falls_back = False
     for step in range(prefix, now + 1):
-        falls_back |= branches.falls_back and not decoder.unknown[step & LAST]
+        falls_back |= not decoder.unknown[step & LAST]
     _mean(model, paths, falls_back, acting, prefix + levels - 1, now, out, scratch)

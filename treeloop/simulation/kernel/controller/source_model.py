@@ -39,7 +39,6 @@ class Branches:
 
     list_size: int
     log_floor: float
-    falls_back: bool
     levels: int  # how many lists there are: the root, then one after each step
     root: int
     lost_from: int  # the oldest step at which a list that was used lacked the true path
@@ -164,17 +163,15 @@ def branch(
     """Add the symbols of one path that satisfy the equations, as `offset` does."""
     _lay_lattices(model, branches, path, step, update.start_level, scratch)
     zoomed, escape = branches.zooms[path] > 0, escape_of(model)
-    skips_escapes = branches.falls_back and model.zooming
-    for place in range(branches.solved or branches.plausible + int(model.zooming)):
+    for place in range(branches.solved or branches.plausible):
         broken = 0
         if branches.solved:
             symbol = branches.solutions[place] ^ offset
         else:
-            escapes = place == branches.plausible
-            symbol = escape if escapes else _plausible(model, place, scratch)
+            symbol = _plausible(model, place, scratch)
             for each in range(branches.equations):
                 broken |= parity((symbol ^ offset) & branches.masks[each])
-        if broken or (skips_escapes and symbol & escape == escape):
+        if broken or (model.zooming and symbol & escape == escape):
             continue
         new, branches.count = branches.count, branches.count + 1
         branches.parents[new], branches.symbols[new] = path, symbol

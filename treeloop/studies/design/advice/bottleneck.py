@@ -11,7 +11,6 @@ from treeloop.common.errors import TreeloopError
 from treeloop.common.planning.choice import policy
 from treeloop.common.scenario.schema import Scenario
 from treeloop.scenarios import load
-from treeloop.scoring.summary import Summary
 from treeloop.studies.choice.ranking import beats, link_costs
 from treeloop.studies.choice.trial import Trial
 from treeloop.studies.choice.variants import variant
@@ -55,11 +54,6 @@ def assumed_noises(scenario: Scenario) -> list[str]:
     ]
 
 
-def fails_on_a_perfect_link(summary: Summary) -> bool:
-    """Return whether most runs fail without the link too."""
-    return bool(2 * summary["perfect_link_failures"] > summary["runs"])
-
-
 def bottleneck(
     written: Scenario, own: Trial | None, best: Trial | None, workers: int | None
 ) -> Bottleneck:
@@ -73,8 +67,8 @@ def bottleneck(
         for found in _tried(written, _less_noise(written), workers):
             if found.trial and _holds(found.trial):
                 return found
-        as_often_without_link = best.summary["perfect_link_failures"] >= best.lost
-        if as_often_without_link or fails_on_a_perfect_link(best.summary):
+        as_often_without_link = (best.summary.perfect_link_failures or 0) >= best.lost
+        if as_often_without_link or best.summary.fails_on_a_perfect_link:
             return Bottleneck("law")
     halfway = None
     for found in _tried(written, _more_room(written), workers):
@@ -90,7 +84,7 @@ def bottleneck(
 
 
 def _holds(trial: Trial) -> bool:
-    return not (trial.lost or fails_on_a_perfect_link(trial.summary))
+    return not (trial.lost or trial.summary.fails_on_a_perfect_link)
 
 
 def _loss_rate(trial: Trial) -> float:
@@ -106,12 +100,13 @@ def _with_a_good_scheme(own: Trial | None, best: Trial) -> Cause:
     own_costs, best_costs = link_costs([ours, theirs])
     if own_costs.mean() > policy.NEAR * best_costs.mean() and (runs < 3 or beats(theirs, ours)):
         return "scheme"
-    floor = best.summary["regulation_floor"] or 1.0
+    floor = best.summary.regulation_floor or 1.0
     if max(floor, best.over_floor) < policy.NEAR:
         return "nothing"
-    delay = best.summary["delay"] or {}
-    of_delays = math.inf if delay.get("loses_plant") else delay.get("penalty") or 1.0
-    is_mostly_delay = of_delays**2 > floor * best.over_floor or not best.summary["damaged_share"]
+    of_delays = 1.0
+    if delay := best.summary.delay:
+        of_delays = math.inf if delay.loses_plant else delay.penalty or 1.0
+    is_mostly_delay = of_delays**2 > floor * best.over_floor or not best.summary.damaged_share
     return "delay" if of_delays > policy.NEAR and is_mostly_delay else "link"
 
 

@@ -104,8 +104,8 @@ def _is_settled(trials: Sequence[Trial]) -> bool:
     best = trials[ranked([each.entrant for each in trials])[0]]
     if best.lost:
         return best.lost == len(best.scores)
-    mean, median = best.summary["regulation_penalty"], best.summary["regulation_penalty_median"]
-    is_steady = best.summary["heavy_tail"] != "mean" and (mean or 0) <= policy.NEAR * (median or 0)
+    mean, median = best.summary.regulation_penalty, best.summary.regulation_penalty_median
+    is_steady = best.summary.heavy_tail != "mean" and (mean or 0) <= policy.NEAR * (median or 0)
     by_runs_alone = trials[ranked([each.entrant._replace(loss_chance=0.0) for each in trials])[0]]
     return is_steady and best.over_floor <= policy.NEAR and best is by_runs_alone
 
@@ -123,8 +123,6 @@ def to_save(written: Scenario, blueprint: Blueprint) -> Scenario:
     """Return the scenario as the user wrote it, with the very scheme that was tried."""
     scenario = blueprint.scenario
     keys = ["estimator", "wait_s", *ModelErrors._fields]
-    keys += ["list_fallback"] if blueprint.estimator_traits.has_source_prior else []
-    keys += ["round_estimates"] if scenario.controller.class_name else []
     controller = {key: getattr(scenario.controller, key) for key in keys}
     scheme = {"code": scenario.code, "quantizer": scenario.quantizer}
     return written.model_copy(

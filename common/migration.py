@@ -1,0 +1,58 @@
+"""The door for what earlier releases saved. No other module knows of them.
+
+Each function takes plain tables, as a file gives them, and returns them as they are written today.
+Every stored figure is kept. The arithmetic is not: simulating an old run again uses today's.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+Tables = dict[str, Any]
+
+# Up to 0.2.0, these keys of a scenario chose between that release's arithmetic and an earlier one.
+_DROPPED_KEYS = {
+    "channel": ("round_down",),
+    "command": ("round_down",),
+    "controller": ("list_fallback", "round_inputs", "round_estimates"),
+}
+
+# A summary of 0.1.0 may lack these. It did not measure them, so they are unknown, and not zero.
+_LATER_FIGURES = """
+    quantizer bits perfect_link_failures perfect_link_diverged
+    runaways runaway_step came_back came_back_step overruns overrun_step
+    penalty penalty_interval penalty_median penalty_median_interval floor below_floor
+    regulation_penalty regulation_penalty_interval regulation_penalty_median
+    regulation_penalty_median_interval regulation_floor
+    weighted_cost perfect_weighted_cost heavy_tail heavy_tail_by
+    frame_bytes split_frame_bytes command_bytes delay
+    escapes escapes_persist fresh_starts blind_steps float_overflows
+"""
+_LATER_RANKS = "best over_best regulation_over_best beaten presumed_loss_chance"  # of a comparison
+# These are known, since 0.1.0 sent a packet at every step.
+_LATER_FACTS = {"every": 1, "packets_sent": 1.0, "traces": ()}
+
+
+def migrated_scenario(tables: Mapping[str, Any]) -> Tables:
+    """Return the tables of a scenario.
+
+    >>> migrated_scenario({"controller": {"horizon": 8, "round_inputs": True}})
+    {'controller': {'horizon': 8}}
+    """
+    migrated = dict(tables)
+    for title, dropped in _DROPPED_KEYS.items():
+        if isinstance(section := tables.get(title), dict):
+            migrated[title] = {key: each for key, each in section.items() if key not in dropped}
+    return migrated
+
+
+def migrated_summary(stored: Mapping[str, Any]) -> Tables:
+    """Return the summary of a run, of a sweep's point, or of a comparison's scheme.
+
+    >>> summary = migrated_summary({"cost": 2.5})
+    >>> summary["cost"], summary["penalty"], summary["every"]
+    (2.5, None, 1)
+    """
+    unknown = _LATER_FIGURES.split()
+    if "scheme" in stored:
+        unknown += _LATER_RANKS.split()
+    return {**dict.fromkeys(unknown), **_LATER_FACTS, **stored}
