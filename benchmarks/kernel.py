@@ -87,9 +87,9 @@ def main():
             )
             / (100 * STEPS),
             "python-control, no code": python_control_s_per_step(blueprint),
-            "Algorithm 1 with galois, decoding alone": time_galois(blueprint.code(), erasures, 10)[
-                0
-            ],
+            "Algorithm 1 with galois, decoding alone": time_galois(
+                blueprint.scheme.code.binary(), erasures, 10
+            )[0],
         }
     print(f"| kernel, hypercuboid | {1e6 * kernel:.2f} µs | 1 |")
     for name, each in others.items():

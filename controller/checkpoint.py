@@ -10,7 +10,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 from treeloop.common.arrays import Floats, from_bytes, to_bytes
 from treeloop.common.errors import Rejected
 from treeloop.common.limits import MAX_ZOOM_LEVEL
-from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.scheme import Scheme
 from treeloop.common.protocol import wire
 from treeloop.common.protocol.messages import Count, Digest
 from treeloop.controller.decoders.decoder import Arrival, Decoder, Past
@@ -62,7 +62,7 @@ def pack(
     return packed
 
 
-def unpack(data: bytes, blueprint: Blueprint, template: Checkpoint) -> Checkpoint:
+def unpack(data: bytes, scheme: Scheme, template: Checkpoint) -> Checkpoint:
     """Return the checkpoint, or raise `Rejected`. `template` gives the shapes of its arrays."""
     try:
         counts, history, digest, numbers, packets, offers = _ADAPTER.validate_python(
@@ -71,14 +71,14 @@ def unpack(data: bytes, blueprint: Blueprint, template: Checkpoint) -> Checkpoin
     except ValidationError:
         raise Rejected("a damaged checkpoint") from None
     step, start, end, lost, regained = counts
-    k, width = blueprint.k, blueprint.model.inputs
+    k, width = scheme.code.k, scheme.model.inputs
     arrays = (*template.anchor, *template.steering)
-    sizes, open_steps = [array.size for array in arrays], step - max(0, end - 1) * blueprint.every
+    sizes, open_steps = [array.size for array in arrays], step - max(0, end - 1) * scheme.every
     if not (
-        start <= end <= step // blueprint.every + 1
-        and end - start <= blueprint.max_memory
-        and open_steps <= (blueprint.max_lag + 2 * 64) * blueprint.every
-        and len(numbers) == 8 * (sum(sizes) + (open_steps + blueprint.model.input_delay) * width)
+        start <= end <= step // scheme.every + 1
+        and end - start <= scheme.code.max_memory
+        and open_steps <= (scheme.decoder.max_lag + 2 * 64) * scheme.every
+        and len(numbers) == 8 * (sum(sizes) + (open_steps + scheme.model.input_delay) * width)
         and not from_bytes(history) >> (end - start) * k
         and all(
             end < upto <= min(step + 1, end + len(offer)) and not max(offer) >> k
@@ -90,21 +90,21 @@ def unpack(data: bytes, blueprint: Blueprint, template: Checkpoint) -> Checkpoin
     *parts, inputs = np.split(np.frombuffer(numbers).copy(), np.cumsum(sizes))
     parts = [part.reshape(like.shape) for part, like in zip(parts, arrays, strict=True)]
     anchor, steering = Belief(*parts[: len(template.anchor)]), parts[len(template.anchor) :]
-    if blueprint.tracker and not (
+    if scheme.quantizer.tracker and not (
         0 <= anchor.size[0] <= MAX_ZOOM_LEVEL and anchor.size[1] == max(0, end - 1)
     ):
         raise Rejected("a checkpoint with an impossible zoom")
     past, acted = Past(start, end, from_bytes(history), digest), list(inputs.reshape(-1, width))
-    arrivals = [checked_arrival(blueprint, step, *packet) for packet in packets]
+    arrivals = [checked_arrival(scheme, step, *packet) for packet in packets]
     return Checkpoint(step, past, anchor, acted, arrivals, dict(offers), (lost, regained), steering)
 
 
 def checked_arrival(
-    blueprint: Blueprint, now: int, step: int, base: int, bits: bytes, erased: bytes
+    scheme: Scheme, now: int, step: int, base: int, bits: bytes, erased: bytes
 ) -> Arrival:
-    arrival, n = Arrival(step, base, from_bytes(bits), from_bytes(erased)), blueprint.n
+    arrival, n = Arrival(step, base, from_bytes(bits), from_bytes(erased)), scheme.code.n
     if not len(bits) == len(erased) == (n + 7) // 8 or (arrival.bits | arrival.erased) >> n:
         raise Rejected("a packet that does not fit the code")
-    if not step - blueprint.max_memory < base <= step <= now // blueprint.every:
+    if not step - scheme.code.max_memory < base <= step <= now // scheme.every:
         raise Rejected(f"a packet for steps {base} to {step}, at step {now}")
     return arrival

@@ -10,7 +10,7 @@ from treeloop.common.arrays import Floats
 from treeloop.common.errors import Rejected
 from treeloop.common.laws.law import Reading, View
 from treeloop.common.limits import MAX_STEP
-from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.scheme import Scheme
 from treeloop.common.protocol.messages import Fresh
 from treeloop.controller import checkpoint
 from treeloop.controller.decoders.decoder import Arrival, Decoder, Past
@@ -53,27 +53,27 @@ class ControllerEnd:
 
     def __init__(
         self,
-        blueprint: Blueprint,
-        is_live: bool = True,
+        scheme: Scheme,
+        steering: Steering,
         as_sent: Callable[[Floats], Floats] | None = None,
     ) -> None:
         """Where commands carry their inputs with fewer digits, `as_sent` rounds them to those."""
-        self._blueprint, self._as_sent = blueprint, as_sent
-        self.steering = Steering(blueprint, is_live)
+        self._scheme, self._as_sent = scheme, as_sent
+        self.steering = steering
         self._reading = self.steering.first_reading()
-        self._ack_period = blueprint.scenario.feedback.period
-        self._max_lag, self._every = blueprint.max_lag, blueprint.every
+        self._ack_period = scheme.ack_period
+        self._max_lag, self._every = scheme.decoder.max_lag, scheme.every
         self._mistaken = MAX_STEP  # the earliest packet that was filtered with a wrong input
         self._revised = MAX_STEP  # the earliest with news since the last command
         self._holds_input = self.steering.fallback == "hold"
-        self.inputs = InputLog(blueprint, self._holds_input)
-        self._begin(Past(), filter_for(blueprint).initial())
+        self.inputs = InputLog(scheme, self._holds_input)
+        self._begin(Past(), filter_for(scheme).initial())
 
     def _begin(self, past: Past, anchor: Belief) -> None:
-        self._use(*build_receiver(self._blueprint, self.inputs.by_packet, past, anchor))
+        self._use(*build_receiver(self._scheme, self.inputs.by_packet, past, anchor))
 
     def _go_blind(self, since: int, anchor: Belief) -> None:
-        self._use(*build_blind_receiver(self._blueprint, self.inputs.by_packet, since, anchor))
+        self._use(*build_blind_receiver(self._scheme, self.inputs.by_packet, since, anchor))
 
     def _use(self, decoder: Decoder, estimator: Estimator) -> None:
         if before := getattr(self, "decoder", None):
@@ -134,7 +134,7 @@ class ControllerEnd:
         plan = np.concatenate([*in_transit, plan]) if in_transit else plan
         plan = self._as_sent(plan) if self._as_sent else plan
         self.decoder.forget()
-        kept = self._blueprint.patience + _KEPT_WHILE_BLIND_PACKETS if self.is_blind else 0
+        kept = self._scheme.decoder.patience + _KEPT_WHILE_BLIND_PACKETS if self.is_blind else 0
         self.inputs.remember(step, plan, (self.decoder.past.end - 1 - kept) * self._every)
         inputs = tuple(plan.tolist())
         return inputs if estimate.is_finite and sum(map(abs, inputs)) < _TOO_LARGE else None
@@ -148,28 +148,28 @@ class ControllerEnd:
     # Going on from elsewhere
 
     def _start_afresh(self, fresh: Fresh, before: Belief) -> None:
-        anchor = filter_for(self._blueprint).afresh(before, np.array(fresh.mean), fresh.step - 1)
+        anchor = filter_for(self._scheme).afresh(before, np.array(fresh.mean), fresh.step - 1)
         self._begin(Past(fresh.step, fresh.step), anchor)
 
     def resume_afresh(self, fresh: Fresh, inputs: list[Floats]) -> None:
         """Go on from a fresh start, given the inputs that act from the packet before it on."""
         self._know_only(fresh.step - 1, np.array(fresh.mean), inputs)
-        self._start_afresh(fresh, filter_for(self._blueprint).initial())
+        self._start_afresh(fresh, filter_for(self._scheme).initial())
 
     def resume_blind(self, step: int, last: list[Floats]) -> None:
         """Go on at `step` knowing nothing of the plant, which is taken to be at its set point."""
-        if len(last) != self._blueprint.model.input_delay + 1 or not step:
+        if len(last) != self._scheme.model.input_delay + 1 or not step:
             raise Rejected("inputs that do not cover the plant's delay")
         newest, since = divmod(step - 1, self._every)  # the last packet that was sent
-        filter_, wanted = filter_for(self._blueprint), self.steering.wanted_state(step)
+        filter_, wanted = filter_for(self._scheme), self.steering.wanted_state(step)
         self._know_only(newest, wanted, last[:1] * since + last)
         self._go_blind(newest + 1, filter_.afresh(filter_.initial(), wanted, newest))
 
     def _know_only(self, packet: int, state: Floats, inputs: list[Floats]) -> None:
         """Forget all but the state at one packet's time, and the inputs that act from then on."""
-        self.inputs = InputLog(self._blueprint, self._holds_input, packet * self._every, inputs)
+        self.inputs = InputLog(self._scheme, self._holds_input, packet * self._every, inputs)
         if self._reading:
-            self._reading = Reading(packet, self._blueprint.model.C @ state, state)
+            self._reading = Reading(packet, self._scheme.model.C @ state, state)
 
     def saved(self) -> bytes:
         """Return a checkpoint, from which `resume_saved` goes on."""
@@ -179,19 +179,19 @@ class ControllerEnd:
 
     def resume_saved(self, packed: bytes | None, step: int, later: list[Floats]) -> None:
         """Go on at `step` from a checkpoint, or else from step 0, given the inputs since then."""
-        blueprint, initial = self._blueprint, filter_for(self._blueprint).initial()
-        at_rest, steering = InputLog(blueprint, self._holds_input), self.steering
+        scheme, initial = self._scheme, filter_for(self._scheme).initial()
+        at_rest, steering = InputLog(scheme, self._holds_input), self.steering
         unmoved = steering.saved(steering.first_reading(), at_rest.last)
         saved = checkpoint.Checkpoint(
             0, Past(), initial, at_rest.certain(0), [], {}, (0, 0), unmoved
         )
         if packed is not None:
-            saved = checkpoint.unpack(packed, blueprint, saved)
+            saved = checkpoint.unpack(packed, scheme, saved)
         if len(later) != step - saved.step:
             raise Rejected("inputs that do not reach from the checkpoint to now")
         self._reading, held = steering.restore(saved.steering)
         inputs, first = saved.inputs + later, max(0, saved.past.end - 1) * self._every
-        self.inputs = InputLog(blueprint, self._holds_input, first, inputs)
+        self.inputs = InputLog(scheme, self._holds_input, first, inputs)
         if self._holds_input and not inputs:
             self.inputs.last = held
         self._begin(saved.past, saved.anchor)

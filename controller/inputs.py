@@ -6,8 +6,8 @@ import numpy as np
 
 from treeloop.common.arrays import Floats
 from treeloop.common.limits import MAX_UNHEARD_STEPS
-from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.packets import inputs_by_packet
+from treeloop.common.planning.scheme import Scheme
 
 
 class InputLog:
@@ -19,7 +19,7 @@ class InputLog:
 
     def __init__(
         self,
-        blueprint: Blueprint,
+        scheme: Scheme,
         holds: bool,
         first: int = 0,
         inputs: Iterable[Floats] | None = None,
@@ -28,15 +28,15 @@ class InputLog:
 
         Without a command the actuator applies zero, unless it `holds` the last input.
         """
-        model = blueprint.model
+        model = scheme.model
         self._model, self._width, self._holds = model, model.inputs, holds
         self._delay = model.input_delay
         self._zero = np.zeros(model.inputs)
-        self._horizon, self._lead = blueprint.scenario.controller.horizon, blueprint.command_delay
+        self._horizon, self._lead = scheme.horizon, scheme.command_delay
         inputs = [self._zero] * self._delay if inputs is None else inputs
         self.acting = dict(enumerate(inputs, first))
         """By the step at whose start they act on the plant."""
-        self.by_packet = inputs_by_packet(model, blueprint.every, self.acting)
+        self.by_packet = inputs_by_packet(model, scheme.every, self.acting)
         """All that act from each packet to the next."""
         self._by_step = inputs_by_packet(model, 1, self.acting)
         self.oldest = first

@@ -25,6 +25,7 @@ from treeloop.common.protocol.messages import (
 from treeloop.controller import checkpoint
 from treeloop.controller.code_check import CodeCheck
 from treeloop.controller.controller_end import NOT_FINITE, ControllerEnd, Estimate, News
+from treeloop.controller.steering import Steering
 
 _REJOIN_S = 0.5
 _CHECKPOINT_BYTES_PER_STEP = 1024
@@ -43,7 +44,7 @@ class Controller(Stage):
         """Only one that `is_live` can be restarted, or meet an observer of another making."""
         super().__init__("controller", blueprint, run)
         self._blueprint = blueprint
-        self.end = ControllerEnd(blueprint, is_live)
+        self.end = ControllerEnd(blueprint.scheme, Steering(blueprint, is_live))
         self._command_type = Command if blueprint.scenario.command is None else Order
         self._sends_symbols = blueprint.flips and blueprint.code_traits.has_memory
         self._waiting: list[News] = []
@@ -94,7 +95,7 @@ class Controller(Stage):
         blueprint, arrivals, newest = self._blueprint, [], None
         for p in packets:
             arrivals.append(
-                checkpoint.checked_arrival(blueprint, step, p.step, p.base, p.bits, p.erased)
+                checkpoint.checked_arrival(blueprint.scheme, step, p.step, p.base, p.bits, p.erased)
             )
             if fresh := p.fresh:
                 if len(fresh.mean) != blueprint.model.states or fresh.step != p.base:

@@ -5,7 +5,7 @@ from pkgutil import resolve_name
 from weakref import WeakKeyDictionary
 
 from treeloop.common.arrays import Floats
-from treeloop.common.planning.blueprint import Blueprint, QuantizerDesign
+from treeloop.common.planning.scheme import QuantizerDesign, Scheme
 from treeloop.controller.decoders.block import BlockDecoder
 from treeloop.controller.decoders.byte_erasure import ByteErasureDecoder
 from treeloop.controller.decoders.decoder import Decoder, Past
@@ -28,67 +28,66 @@ _SHARED: WeakKeyDictionary[QuantizerDesign, dict[tuple[type[Filter], bool], Filt
 )
 
 
-def filter_for(blueprint: Blueprint) -> Filter:
+def filter_for(scheme: Scheme) -> Filter:
     """Return the scenario's filter. The runs of a study share it, and so its caches."""
-    if blueprint.plain_code:  # not shared, since all sizes of float have the same `quantizer`
-        return FloatKalman(blueprint)
-    estimator = blueprint.estimator_traits
-    name = estimator.zooming_filter if blueprint.tracker else estimator.filter
+    if scheme.floats:  # not shared, since all sizes of float have the same `quantizer`
+        return FloatKalman(scheme)
+    estimator = scheme.decoder.estimator
+    name = estimator.zooming_filter if scheme.quantizer.tracker else estimator.filter
     kind: type[Filter] = resolve_name(f"treeloop.controller.filters.{name}")
-    made = _SHARED.setdefault(blueprint.quantizer, {})
-    key = kind, blueprint.code_traits.has_memory
+    made = _SHARED.setdefault(scheme.quantizer, {})
+    key = kind, scheme.code.has_memory
     if key not in made:
-        made[key] = kind(blueprint)
+        made[key] = kind(scheme)
     return made[key]
 
 
 def _source(
-    blueprint: Blueprint, inputs: Mapping[int, Floats], anchor: Belief, end: int
+    scheme: Scheme, inputs: Mapping[int, Floats], anchor: Belief, end: int
 ) -> SourceModel | None:
-    filter_ = filter_for(blueprint)
-    if not blueprint.estimator_traits.has_source_prior or not isinstance(filter_, Kalman):
+    if not scheme.decoder.estimator.has_source_prior:
         return None
+    filter_ = filter_for(scheme)
+    assert isinstance(filter_, Kalman)
     if isinstance(filter_, ZoomingKalman):
         return ZoomingSource(filter_, inputs, anchor, end)
     return SourceModel(filter_, inputs, anchor, end)
 
 
 def build_receiver(
-    blueprint: Blueprint, inputs: Mapping[int, Floats], past: Past, anchor: Belief
+    scheme: Scheme, inputs: Mapping[int, Floats], past: Past, anchor: Belief
 ) -> tuple[Decoder, Estimator]:
     """Return the decoder and the estimator, going on from `past` and the belief after it.
 
     The caller adds to `inputs` as they come.
     """
-    settings, patience = blueprint.scenario.controller, blueprint.patience
+    code, settings = scheme.code, scheme.decoder
+    source = _source(scheme, inputs, anchor, past.end)
     decoder: Decoder
-    if blueprint.plain_code:
-        decoder = PlainDecoder(blueprint.plain_code, patience, past)
-        return decoder, Estimator(filter_for(blueprint), decoder, inputs, anchor)
-    source = _source(blueprint, inputs, anchor, past.end)
-    code, memory, floor = blueprint.code(), blueprint.max_memory, settings.list_floor
-    if byte_code := blueprint.byte_code():
-        decoder = ByteErasureDecoder(byte_code, memory, past)
-    elif not blueprint.code_traits.has_memory:
-        flip_p = blueprint.channel.p if blueprint.flips else None
-        decoder = BlockDecoder(code, flip_p, patience, past)
+    if scheme.floats:
+        decoder = PlainDecoder(scheme.floats.code, settings.patience, past)
+    elif code.field != 2:
+        decoder = ByteErasureDecoder(code.over_bytes(), code.max_memory, past)
+    elif not code.has_memory:
+        decoder = BlockDecoder(code.binary(), settings.flip_p, settings.patience, past)
         if source:
             return decoder, SoftDecisions(source, decoder, inputs, anchor)
-    elif blueprint.flips:
-        effort = (settings.list_size, settings.search_budget, patience)
-        decoder = TreeSearch(code, memory, blueprint.channel.p, *effort, source, past, floor)
+    elif settings.flip_p is not None:
+        link = code.binary(), code.max_memory, settings.flip_p
+        effort = settings.list_size, settings.search_budget, settings.patience
+        decoder = TreeSearch(*link, *effort, source, past, settings.list_floor)
         if source:
             return decoder, ListOverFlips(source, decoder, inputs, anchor)
     else:
-        decoder = ErasureDecoder(code, memory, past)
+        decoder = ErasureDecoder(code.binary(), code.max_memory, past)
         if source:
             return decoder, ListOverErasures(source, decoder, inputs, anchor, settings)
-    return decoder, Estimator(filter_for(blueprint), decoder, inputs, anchor)
+    return decoder, Estimator(filter_for(scheme), decoder, inputs, anchor)
 
 
 def build_blind_receiver(
-    blueprint: Blueprint, inputs: Mapping[int, Floats], since: int, anchor: Belief
+    scheme: Scheme, inputs: Mapping[int, Floats], since: int, anchor: Belief
 ) -> tuple[Decoder, Estimator]:
     """Return a pair that only predicts from step `since` on. `anchor` is the belief before it."""
-    decoder = IdleDecoder(blueprint.sent_code(), since, blueprint.max_lag)
-    return decoder, Estimator(filter_for(blueprint), decoder, inputs, anchor)
+    decoder = IdleDecoder(scheme.sent_code(), since, scheme.decoder.max_lag)
+    return decoder, Estimator(filter_for(scheme), decoder, inputs, anchor)

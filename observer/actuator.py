@@ -2,11 +2,12 @@
 
 import heapq
 from collections import deque
+from collections.abc import Iterable
 from itertools import chain, islice
 
 from treeloop.common import limits
 from treeloop.common.errors import Rejected
-from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.scheme import Scheme
 from treeloop.common.protocol.messages import Command
 from treeloop.common.scenario.schema import Fallback
 
@@ -24,19 +25,17 @@ class Actuator:
     An input's *age* says how many steps earlier its command was made: 0 is on time.
     """
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        self._width, self._delay = blueprint.model.inputs, blueprint.model.input_delay
-        self._hands_over = blueprint.model.handover is not None
-        self._horizon = blueprint.scenario.controller.horizon
-        self._has_link = blueprint.scenario.command is not None
-        self._forced_ages = dict(blueprint.scenario.clock.late)
+    def __init__(self, scheme: Scheme, forced_ages: Iterable[tuple[int, int]]) -> None:
+        self._width, self._delay = scheme.model.inputs, scheme.model.input_delay
+        self._hands_over = scheme.model.handover is not None
+        self._horizon = scheme.horizon
+        self._has_link = scheme.has_command_link
+        self._forced_ages = dict(forced_ages)
         self._plans: dict[int, Input] = {}
         self._in_transit: list[tuple[int, int, Command]] = []  # a heap, by when they are due
         self.answered = self._newest = self._played = -1
         self._fallback: Fallback = "predict"
-        reported = (
-            limits.MAX_UNHEARD_STEPS if blueprint.loses_headers else limits.MAX_REPORTED_INPUTS
-        )
+        reported = limits.MAX_UNHEARD_STEPS if scheme.loses_headers else limits.MAX_REPORTED_INPUTS
         self._ages: deque[int] = deque(maxlen=reported)
         self._zero = (0.0,) * self._width
         self._inputs: deque[Input] = deque([self._zero] * self._delay, limits.MAX_BACKLOG_STEPS)

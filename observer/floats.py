@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from treeloop.common.arrays import Floats, times
-from treeloop.common.coding.floats import PlainCode
-from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.scheme import FloatDesign
+from treeloop.common.plant.model import LinearModel
 from treeloop.observer.quantizer import Driving
 
 
@@ -15,11 +15,9 @@ class FloatPacker:
 
     level, escaped = 0, False  # there is nothing to zoom
 
-    def __init__(self, blueprint: Blueprint, code: PlainCode) -> None:
-        settings = blueprint.scenario.code
-        self._code, self._model = code, blueprint.model
-        self._gains = blueprint.analysis.perfect_gains if settings.sends == "estimate" else None
-        self._threshold = None if settings.threshold is None else np.array(settings.threshold)
+    def __init__(self, model: LinearModel, floats: FloatDesign) -> None:
+        self._code, self._model, self._gains = floats.code, model, floats.sensor_gains
+        self._threshold = None if floats.threshold is None else np.array(floats.threshold)
         self._estimate = self._model.x0
         self._last_sent: Floats | None = None
         self.silent = self.overflowed = False  # of the last symbol

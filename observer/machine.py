@@ -50,7 +50,7 @@ class Observer:
         self._lockstep = blueprint.lockstep
         self._state_limit = blueprint.state_limit.tolist()
         self._plant = None if blueprint.scenario.plant.external else Plant(blueprint)
-        self.end = PlantEnd(blueprint)
+        self.end = PlantEnd(blueprint.scheme, blueprint.scenario.clock.late)
         self._actuator, self._encoder = self.end.actuator, self.end.encoder
         self._telemetry = Telemetry("observer", run)
         self.schedule = Schedule(blueprint)

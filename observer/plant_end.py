@@ -1,10 +1,10 @@
 """The plant's end of the link, whether MQTT or a real link carries its messages."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.scheme import Scheme
 from treeloop.common.protocol.messages import Fresh
 from treeloop.observer.actuator import Actuator
 from treeloop.observer.encoder import Encoder
@@ -15,15 +15,16 @@ from treeloop.observer.quantizer import Quantizer
 class PlantEnd:
     """Quantizer, encoder and actuator. Measurements become bits, and commands become inputs."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        floats, self._every = blueprint.plain_code, blueprint.every
-        self.actuator = Actuator(blueprint)
-        self.quantizer = FloatPacker(blueprint, floats) if floats else Quantizer(blueprint)
-        self.encoder = Encoder(blueprint.sent_code(), blueprint.encoder_memory)
+    def __init__(self, scheme: Scheme, forced_ages: Iterable[tuple[int, int]] = ()) -> None:
+        """To repeat a recording, `forced_ages` has the steps whose commands were late."""
+        floats, self._every = scheme.floats, scheme.every
+        self.actuator = Actuator(scheme, forced_ages)
+        self.quantizer = FloatPacker(scheme.model, floats) if floats else Quantizer(scheme)
+        self.encoder = Encoder(scheme.sent_code(), scheme.code.encoder_memory)
         self.symbol = 0  # the newest
         self.fresh: Fresh | None = None  # the last fresh start, while packets still encode its step
         self._afresh: tuple[float, ...] | None = None
-        self._feedthrough = blueprint.model.D if blueprint.model.D.any() else None
+        self._feedthrough = scheme.model.D if scheme.model.D.any() else None
 
     def start_afresh(self, mean: tuple[float, ...]) -> None:
         """Begin anew with the next packet, taking `mean` for the state at the one before it."""

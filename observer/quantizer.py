@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from treeloop.common.arrays import Floats
-from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.scheme import Scheme
 from treeloop.common.plant.tracker import Track
 
 Driving = Callable[[int], Sequence[float]]  # the inputs of the last so many steps
@@ -14,10 +14,10 @@ class Quantizer:
 
     silent = False  # it has a symbol to send at every step
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        self._sent, self._lattice = blueprint.quantizer.sent, blueprint.lattice
-        self._tracker, self._every = blueprint.tracker, blueprint.every
-        self._track: Track = blueprint.model.x0.tolist(), 0
+    def __init__(self, scheme: Scheme) -> None:
+        self._sent, self._lattice = scheme.quantizer.sent, scheme.quantizer.lattice
+        self._tracker, self._every = scheme.quantizer.tracker, scheme.every
+        self._track: Track = scheme.model.x0.tolist(), 0
         self.level, self.escaped = 0, False  # of the last symbol
 
     def quantize(self, y: Sequence[float], step: int, driving: Driving) -> int:

@@ -10,11 +10,9 @@ import numpy as np
 
 from treeloop.common import limits
 from treeloop.common.arrays import Floats
-from treeloop.common.coding.byte_code import ByteCode
 from treeloop.common.coding.exponents import Memoryless
 from treeloop.common.coding.floats import PlainCode
 from treeloop.common.coding.lattice import Lattice
-from treeloop.common.coding.tree_code import ToeplitzCode, TreeCode
 from treeloop.common.coding.zoom import Zoom, half_spans
 from treeloop.common.errors import InputError
 from treeloop.common.laws.choice import build_law
@@ -26,11 +24,17 @@ from treeloop.common.links.trace import settings_for_run
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.planner import one_thread
 from treeloop.common.planning.plain import plain_code
-from treeloop.common.planning.prediction.forecast import Scheme, longest_lag
+from treeloop.common.planning.prediction.forecast import PlannedScheme, longest_lag
 from treeloop.common.planning.resolution import completed, first_block
+from treeloop.common.planning.scheme import (
+    CodeDesign,
+    DecoderDesign,
+    FloatDesign,
+    QuantizerDesign,
+    Scheme,
+)
 from treeloop.common.planning.sizing import families
 from treeloop.common.planning.sizing.candidate import QuantizerCandidate
-from treeloop.common.planning.sizing.modulo import ModuloSizing
 from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of, paper_sizer
 from treeloop.common.planning.sizing.zooming import Span, sent_outputs
 from treeloop.common.plant.canonical_form import BoxDynamics, CanonicalForm
@@ -40,23 +44,6 @@ from treeloop.common.plant.tracker import Tracker
 from treeloop.common.scenario.kinds import CodeKind, EstimatorKind
 from treeloop.common.scenario.schema import QuantizerSettings, Scenario
 from treeloop.common.streams import run_seed
-
-
-@dataclass(frozen=True, eq=False)
-class QuantizerDesign:
-    """The quantizer that a scenario's keys describe. The runs of a study share one."""
-
-    sent: tuple[int, ...]  # the outputs that get bits
-    lattice: Lattice  # of a zooming quantizer: its bins at rest. Of floats: too fine to matter
-    canonical: ModuloSizing | None  # for the paper's quantizer, which a baseline may do without
-    tracker: Tracker | None  # for a zooming one
-    unambiguous: bool  # whether noise within its bounds always fits the span
-
-    def steps_to_observe(self, model: LinearModel) -> int:
-        """Return the fewest measurements in a row that can show all of the state."""
-        if self.canonical:
-            return max(self.canonical.form.chains)
-        return -(-model.states // len(self.sent))
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,26 +198,10 @@ class Blueprint:
         heard = (limits.MAX_UNHEARD_STEPS - 512) // self.every
         return min(most, heard) if self.loses_headers else most
 
-    def code(self, seed: int | None = None) -> ToeplitzCode:
-        """Return the run's binary code, or the one that another seed gives."""
-        settings = self.scenario.code
-        seed = self.seed_of_code if seed is None else seed
-        return ToeplitzCode(self.n, self.k, seed, settings.density, self.first_block)
-
-    def byte_code(self) -> ByteCode | None:
-        """Return the run's code if it is over GF(256), and otherwise None."""
-        if self.scenario.code.field == 2:
-            return None
-        return ByteCode(self.n, self.k, self.seed_of_code, self.scenario.channel.packet_bits)
-
     @cached_property
     def plain_code(self) -> PlainCode | None:
         """The run's packets if they hold floats, and otherwise None."""
         return plain_code(self.scenario.code, self.model) if self.code_traits.sends_floats else None
-
-    def sent_code(self) -> TreeCode:
-        """Return the code that the encoder uses, of whichever kind."""
-        return self.plain_code or self.byte_code() or self.code()
 
     @property
     def encoder_memory(self) -> int:
@@ -243,7 +214,45 @@ class Blueprint:
     def seed_of_code(self) -> int:
         return self.seed if self.scenario.code.seed is None else self.scenario.code.seed
 
-    def scheme(self) -> Scheme | None:
+    @cached_property
+    def scheme(self) -> Scheme:
+        """What the two ends are given."""
+        code, controller = self.scenario.code, self.scenario.controller
+        return Scheme(
+            model=self.model,
+            packet_model=self.packet_model,
+            quantizer=self.quantizer,
+            floats=self._float_design(),
+            code=CodeDesign(
+                *(self.n, self.k, code.field, self.seed_of_code, code.density, self.first_block),
+                packet_bits=self.scenario.channel.packet_bits,
+                has_memory=self.code_traits.has_memory,
+                max_memory=self.max_memory,
+                encoder_memory=self.encoder_memory,
+            ),
+            decoder=DecoderDesign(
+                *(self.estimator_traits, self.has_set, self.channel.p if self.flips else None),
+                *(controller.list_size, controller.list_floor, controller.search_budget),
+                patience=self.patience,
+                max_lag=self.max_lag,
+            ),
+            every=self.every,
+            ack_period=self.scenario.feedback.period,
+            horizon=controller.horizon,
+            command_delay=self.command_delay,
+            has_command_link=self.scenario.command is not None,
+            loses_headers=self.loses_headers,
+        )
+
+    def _float_design(self) -> FloatDesign | None:
+        code, analysis = self.scenario.code, self.analysis
+        if self.plain_code is None:
+            return None
+        gains = analysis.perfect_gains if code.sends == "estimate" else None
+        covariance = analysis.ideal.perfect.update.covariance
+        return FloatDesign(self.plain_code, code.threshold, analysis.packet_W, gains, covariance)
+
+    def as_planned(self) -> PlannedScheme | None:
         """Return the scheme as the planner weighs it, or None if no Kalman filter settles."""
         analysis, quantizer = self.analysis, self.quantizer
         settled = analysis.zoom_sizer.settle(quantizer.sent, np.array(self.lattice.bin_width))
@@ -255,7 +264,7 @@ class Blueprint:
         candidate = QuantizerCandidate(analysis, bits, settled, span, quantizer.canonical)
         if self.scenario.code.sends == "estimate" and self.every > 1:  # of every measurement
             candidate = replace(candidate, measured=analysis.ideal.perfect.update.covariance)
-        return Scheme(candidate, self.n, self.k, self.estimator)
+        return PlannedScheme(candidate, self.n, self.k, self.estimator)
 
     def for_run(self, index: int, code_seed: int | None = None) -> "Blueprint":
         """Return the blueprint of a study's run: new noise, and a new code unless one is set."""

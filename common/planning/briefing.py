@@ -11,7 +11,7 @@ from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.planner import Planner, one_thread
 from treeloop.common.planning.delays import delay_figures, delay_rows, delay_warnings
 from treeloop.common.planning.pilot import ModelErrors
-from treeloop.common.planning.prediction.forecast import Forecast, Scheme
+from treeloop.common.planning.prediction.forecast import Forecast, PlannedScheme
 from treeloop.common.plant.modes import MARGINAL_RADIUS
 from treeloop.common.plant.noise import per_component
 from treeloop.common.scenario.schema import QuantizerSettings, Scenario
@@ -210,7 +210,7 @@ def _freed(given: Scenario, n: int) -> Iterator[tuple[list[str], Scenario]]:
 
 
 def _costly_settings(given: Scenario, blueprint: Blueprint) -> list[str]:
-    scheme = blueprint.scheme()
+    scheme = blueprint.as_planned()
     if scheme is None or given.channel.class_name or blueprint.plain_code:
         return []
     if blueprint.analysis.stands_in:  # its cost is only bounded, and not predicted
@@ -229,7 +229,7 @@ def _costly_settings(given: Scenario, blueprint: Blueprint) -> list[str]:
     return []
 
 
-def _advice(keys: list[str], factor: float, better: Scheme) -> str:
+def _advice(keys: list[str], factor: float, better: PlannedScheme) -> str:
     named = " and ".join([", ".join(keys[:-1]), keys[-1]] if keys[1:] else keys)
     times = f"{factor:.2g}" if factor < 100 else "over 100"
     return (

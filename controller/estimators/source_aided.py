@@ -18,7 +18,7 @@ import numpy as np
 
 from treeloop.common.arrays import Floats, Integers, unpack_rows
 from treeloop.common.limits import LISTED_STEPS
-from treeloop.common.scenario.schema import ControllerSettings
+from treeloop.common.planning.scheme import DecoderDesign
 from treeloop.controller.decoders.erasure import ErasureDecoder
 from treeloop.controller.decoders.likelihood import parities
 from treeloop.controller.decoders.paths import Paths, log_sum
@@ -69,7 +69,7 @@ class ListOverErasures(Estimator):
         decoder: ErasureDecoder,
         inputs: Mapping[int, Floats],
         anchor: Belief,
-        settings: ControllerSettings,
+        settings: DecoderDesign,
     ) -> None:
         super().__init__(source.kalman, decoder, inputs, anchor)
         self._source, self._exact, self._settings = source, decoder, settings

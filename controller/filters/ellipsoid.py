@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from treeloop.common.arrays import Floats
-from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.scheme import Scheme
 from treeloop.controller.filters.filter import Belief, capped
 from treeloop.controller.filters.hypercuboid import Hypercuboid
 
@@ -53,9 +53,10 @@ def cover_slab(P: Floats, h: Floats, low: float, high: float) -> tuple[Floats, F
 class Ellipsoid(Hypercuboid):
     """Bounds the state by an ellipsoid, and carries the box along to identify the bins."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        super().__init__(blueprint)
-        form, model = blueprint.form, blueprint.packet_model
+    def __init__(self, scheme: Scheme) -> None:
+        super().__init__(scheme)
+        assert scheme.quantizer.canonical is not None
+        form, model = scheme.quantizer.canonical.form, scheme.packet_model
         c = form.chained
         self._T, self.back = form.T[:c], form.T_inverse[:, :c]
         self.F, self.H = form.F[:c, :c], form.H[:, :c]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from treeloop.common.arrays import Floats
-from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.scheme import Scheme
 from treeloop.common.products import LinearMap
 
 LARGEST = 1e100  # a bound that has grown this far says nothing, and must not overflow
@@ -23,9 +23,9 @@ class Belief(NamedTuple):
 class Filter(ABC):
     """Turns one belief into the next. It keeps only caches, as the runs of a study share it."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        self.model, self.lattice = blueprint.packet_model, blueprint.lattice
-        self.sent = list(blueprint.quantizer.sent)
+    def __init__(self, scheme: Scheme) -> None:
+        self.model, self.lattice = scheme.packet_model, scheme.quantizer.lattice
+        self.sent = list(scheme.quantizer.sent)
         self.C = self.model.C[self.sent]
         self.outputs_of = LinearMap(self.C)
 

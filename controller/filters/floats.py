@@ -3,7 +3,7 @@
 import numpy as np
 
 from treeloop.common.arrays import Floats, times
-from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.scheme import Scheme
 from treeloop.controller.filters.filter import Belief
 from treeloop.controller.filters.kalman import Kalman
 
@@ -11,12 +11,12 @@ from treeloop.controller.filters.kalman import Kalman
 class FloatKalman(Kalman):
     """Numbers that are not finite, which no sensor of ours sends, are passed over."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        super().__init__(blueprint)
-        assert blueprint.plain_code is not None
-        self._code, self.W = blueprint.plain_code, blueprint.analysis.packet_W
-        self._is_estimate = blueprint.scenario.code.sends == "estimate"
-        self.sensors_covariance = blueprint.analysis.ideal.perfect.update.covariance
+    def __init__(self, scheme: Scheme) -> None:
+        super().__init__(scheme)
+        assert scheme.floats is not None
+        self._code, self.W = scheme.floats.code, scheme.floats.W
+        self._is_estimate = scheme.floats.sensor_gains is not None
+        self.sensors_covariance = scheme.floats.sensor_covariance
 
     def correct(self, belief: Belief, symbol: int) -> Belief:
         numbers = self._code.unpack(symbol)

@@ -10,16 +10,17 @@ from functools import lru_cache
 import numpy as np
 
 from treeloop.common.arrays import Floats, times
-from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.scheme import Scheme
 from treeloop.controller.filters.filter import LARGEST, NO_MATRIX, Belief, Filter
 
 
 class Hypercuboid(Filter):
     """Bounds the state by a box, and takes the box's centre for the estimate."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        super().__init__(blueprint)
-        form, self._box = blueprint.form, blueprint.box
+    def __init__(self, scheme: Scheme) -> None:
+        super().__init__(scheme)
+        assert scheme.quantizer.canonical is not None
+        form, self._box = scheme.quantizer.canonical.form, scheme.quantizer.canonical.box
         self.box_gain = form.T_inverse @ form.J
         self.reach = np.array(self.lattice.bin_width) / 2 + self.model.sensor_bound[self.sent]
         # Sizes recur, because they settle after as many steps as the longest chain.

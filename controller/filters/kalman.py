@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from treeloop.common.arrays import Floats, times
-from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.scheme import Scheme
 from treeloop.common.plant.kalman import Update, kalman_correction
 from treeloop.controller.filters.filter import Belief, Filter, capped
 from treeloop.controller.filters.hypercuboid import Hypercuboid
@@ -47,10 +47,11 @@ class _InTurn(NamedTuple):
 class Kalman(Filter):
     """The filter behind the paper's quantizer. It carries a box along if that places the bins."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        super().__init__(blueprint)
-        self.box = Hypercuboid(blueprint) if blueprint.has_set else None
-        self._size = blueprint.box.initial if blueprint.quantizer.canonical else np.zeros(2)
+    def __init__(self, scheme: Scheme) -> None:
+        super().__init__(scheme)
+        self.box = Hypercuboid(scheme) if scheme.decoder.has_set else None
+        canonical = scheme.quantizer.canonical
+        self._size = canonical.box.initial if canonical else np.zeros(2)
         self._widths = np.array(self.lattice.bin_width)
         self.noise = self.model.quantized_covariance(self.sent, self._widths)
         self.variance = self.noise.diagonal().copy()

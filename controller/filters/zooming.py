@@ -4,7 +4,7 @@ import numpy as np
 
 from treeloop.common.arrays import Floats
 from treeloop.common.coding.zoom import moduli_of, scale_of
-from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.scheme import Scheme
 from treeloop.controller.filters.filter import Belief, capped
 from treeloop.controller.filters.kalman import Kalman
 
@@ -12,12 +12,12 @@ from treeloop.controller.filters.kalman import Kalman
 class ZoomingKalman(Kalman):
     """A belief's `size` holds its zoom and its step. Its covariance grows with the zoom."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        super().__init__(blueprint)
-        assert blueprint.tracker is not None
-        self.tracker = blueprint.tracker
-        self.zoom = blueprint.tracker.zoom
-        self.W = blueprint.tracker.W
+    def __init__(self, scheme: Scheme) -> None:
+        super().__init__(scheme)
+        assert scheme.quantizer.tracker is not None
+        self.tracker = scheme.quantizer.tracker
+        self.zoom = scheme.quantizer.tracker.zoom
+        self.W = scheme.quantizer.tracker.W
         self._spans = (self._widths * moduli_of(self.zoom.bits)).tolist()
 
     def correct(self, belief: Belief, symbol: int) -> Belief:

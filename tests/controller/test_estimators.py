@@ -105,7 +105,7 @@ def test_the_slab_update_has_the_volume_that_an_optimizer_finds(m, slab):
 
 def test_the_kalman_gain_settles_at_python_controls(blueprint):
     built = blueprint("batch-reactor")
-    kalman, model = Kalman(built), built.model
+    kalman, model = Kalman(built.scheme), built.model
     P = kalman.initial().matrix
     for _ in range(300):
         P = kalman.spread(kalman.correction(P).covariance)
@@ -117,8 +117,10 @@ def test_the_kalman_gain_settles_at_python_controls(blueprint):
 def feed(built, symbols, erased):
     """The estimate and the decoder after these steps, with no input."""
     inputs = dict.fromkeys(range(len(symbols)), np.zeros(built.model.inputs))
-    decoder, estimator = build_receiver(built, inputs, Past(), Kalman(built).initial())
-    encoder = Encoder(built.code(), 100)
+    decoder, estimator = build_receiver(
+        built.scheme, inputs, Past(), Kalman(built.scheme).initial()
+    )
+    encoder = Encoder(built.scheme.code.binary(), 100)
     for step, (symbol, mask) in enumerate(zip(symbols, erased, strict=True)):
         bits = encoder.encode(symbol)
         belief = estimator.estimate(decoder.advance(step, [Arrival(step, 0, bits & ~mask, mask)]))
@@ -141,10 +143,10 @@ def test_the_source_aided_mean_is_the_posterior_over_all_paths(blueprint, seed):
         overrides=AIDED | MODULO | {"code.n": 8, "code.k": 4, "controller.list_size": 4096},
         seed=seed,
     )
-    rng, kalman, sent = np.random.default_rng(seed), Kalman(built), [0, 15, 1]
+    rng, kalman, sent = np.random.default_rng(seed), Kalman(built.scheme), [0, 15, 1]
     erased = rng.random((3, 8)) < 0.7
     belief, decoder = feed(built, sent, [int(row @ 2 ** np.arange(8)) for row in erased])
-    generator = built.code().generator(3)[~erased.ravel()].astype(int)
+    generator = built.scheme.code.binary().generator(3)[~erased.ravel()].astype(int)
 
     def seen(path):
         return (generator @ np.concatenate([unpack_bits(s, 4) for s in path]) % 2).tolist()

@@ -32,7 +32,7 @@ def test_noise_that_does_its_worst_within_its_bounds_never_makes_an_escape(seed)
             noises.insert(0, (np.sign(row) * model.process.bound, v * model.measurement.bound))
             row = row @ (model.A - pull @ tracker.C)
         x, u = model.x0 + np.sign(row) * model.initial.bound, np.zeros(model.inputs)
-        quantizer = Quantizer(built)
+        quantizer = Quantizer(built.scheme)
         for step, (w, v) in enumerate([*noises, (0.0, model.measurement.bound)]):
             quantizer.quantize(model.C @ x + v, step, lambda _, u=u: u)
             assert not quantizer.escaped
@@ -103,15 +103,17 @@ def test_the_lists_mean_is_the_posterior_over_all_paths_and_their_escapes(
     sizes = {"code.n": 8, "code.k": 4, "controller.list_size": 4096}
     sizes["controller.list_fallback"] = falls_back
     built = blueprint(overrides=sizes | {"controller.estimator": "source-aided"}, seed=seed)
-    kalman, rng, u = filter_for(built), np.random.default_rng(seed), np.zeros(3)
+    kalman, rng, u = filter_for(built.scheme), np.random.default_rng(seed), np.zeros(3)
     sent, erased = [0, 15 * (seed % 2), 1], rng.random((3, 8)) < 0.7
-    decoder, estimator = build_receiver(built, dict.fromkeys(range(3), u), Past(), kalman.initial())
-    encoder = Encoder(built.code(), 100)
+    decoder, estimator = build_receiver(
+        built.scheme, dict.fromkeys(range(3), u), Past(), kalman.initial()
+    )
+    encoder = Encoder(built.scheme.code.binary(), 100)
     for step, (symbol, row) in enumerate(zip(sent, erased, strict=True)):
         mask = int(row @ 2 ** np.arange(8))
         arrival = Arrival(step, 0, encoder.encode(symbol) & ~mask, mask)
         belief = estimator.estimate(decoder.advance(step, [arrival]))
-    generator = built.code().generator(3)[~erased.ravel()].astype(int)
+    generator = built.scheme.code.binary().generator(3)[~erased.ravel()].astype(int)
 
     def seen(path):
         return (generator @ np.concatenate([unpack_bits(s, 4) for s in path]) % 2).tolist()

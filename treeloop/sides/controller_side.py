@@ -22,6 +22,7 @@ from treeloop.common.planning.checks import check_change
 from treeloop.common.protocol.frames import UNKNOWN, Command, Frame, Request, Start
 from treeloop.common.scenario.schema import Change
 from treeloop.controller.controller_end import NOT_FINITE, ControllerEnd, News
+from treeloop.controller.steering import Steering
 from treeloop.scenarios import Overrides, Source
 from treeloop.sides.session import Session
 from treeloop.sides.side import Side
@@ -214,7 +215,7 @@ class ControllerSide(Side):
     # Commands
 
     def _new_end(self) -> ControllerEnd:
-        return ControllerEnd(self._blueprint, as_sent=self._as_sent)
+        return ControllerEnd(self._blueprint.scheme, Steering(self._blueprint), self._as_sent)
 
     def _as_sent(self, plan: Floats) -> Floats:
         """Return the inputs as the 32-bit floats of a command, and still within their limits."""

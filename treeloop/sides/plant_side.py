@@ -69,7 +69,7 @@ class PlantSide(Side):
         super().__init__(scenario, overrides)
         blueprint = self._blueprint
         self.step, self.command_age = 0, -1
-        self._end, self._recent = PlantEnd(blueprint), RecentMeasurements(blueprint)
+        self._end, self._recent = PlantEnd(blueprint.scheme), RecentMeasurements(blueprint)
         self._every, self._outputs = blueprint.every, blueprint.model.outputs
         self._has_packets = self.scenario.channel.packet_bits is not None
         self._has_measured = False

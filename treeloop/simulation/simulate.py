@@ -81,7 +81,7 @@ def simulate(
 
 def warn_of_narrow_bins(blueprint: Blueprint) -> None:
     """Warn if the given bins are too narrow, as after raising the noise of a saved scenario."""
-    scheme = blueprint.scheme() if blueprint.tracker and not blueprint.unambiguous else None
+    scheme = blueprint.as_planned() if blueprint.tracker and not blueprint.unambiguous else None
     if scheme:
         # Spans of four deviations are meant to be overrun now and then.
         spans = scheme.quantizer.spans / (2 * DEVIATIONS * scheme.quantizer.deviations[0])

@@ -23,7 +23,7 @@ from treeloop.common.planning.choice.constraints import (
     rounded_up,
     size_limits,
 )
-from treeloop.common.planning.prediction.forecast import Forecast, Scheme
+from treeloop.common.planning.prediction.forecast import Forecast, PlannedScheme
 from treeloop.common.planning.sizing import families
 from treeloop.common.planning.sizing.candidate import QuantizerCandidate
 from treeloop.common.planning.sizing.families import TooFewBits
@@ -47,7 +47,7 @@ class Planner:
     def __init__(self, scenario: Scenario) -> None:
         self.forecast = Forecast(scenario)
         self._scenario, self._analysis = scenario, self.forecast.analysis
-        self._ranks: dict[Scheme, float] = {}
+        self._ranks: dict[PlannedScheme, float] = {}
         self._code, self._k_unit = scenario.code.traits, scenario.code.unit_bits
         self._n_unit = math.lcm(scenario.channel.packet_bits or 1, self._k_unit)
         self._n, self._k = scenario.code.n, given_k(scenario)  # None where they are open
@@ -58,7 +58,7 @@ class Planner:
         if scenario.controller.traits.has_source_prior:
             self._most_k = min(self._most_k, limits.MAX_SEARCH_BITS)
 
-    def choose(self) -> Scheme:
+    def choose(self) -> PlannedScheme:
         """Return the best scheme that keeps what the scenario gives. Raises `TooFewBits`."""
         kind, model = quantizer_kind(self._scenario), self._analysis.model
         if kind == "modulo":
@@ -75,13 +75,13 @@ class Planner:
             best = self._safer_or_cheaper(best, self._below_zooming(best))
         return best or self._refuse()
 
-    def _rank(self, scheme: Scheme) -> float:
+    def _rank(self, scheme: PlannedScheme) -> float:
         """Return the predicted penalty, with a handicap if the decoder cannot keep up."""
         if scheme not in self._ranks:
             self._ranks[scheme] = self.forecast.rank(scheme) * self._handicap(scheme)
         return self._ranks[scheme]
 
-    def _handicap(self, scheme: Scheme) -> float:
+    def _handicap(self, scheme: PlannedScheme) -> float:
         if self._keeps_up(scheme):
             return 1.0
         if self._scenario.channel.flips:
@@ -95,7 +95,9 @@ class Planner:
         ideal = QuantizerCandidate(self._analysis, (), self._analysis.perfect)
         return self.forecast.least_rank(ideal, n)
 
-    def _safer_or_cheaper(self, safer: Scheme | None, other: Scheme | None) -> Scheme | None:
+    def _safer_or_cheaper(
+        self, safer: PlannedScheme | None, other: PlannedScheme | None
+    ) -> PlannedScheme | None:
         if not safer or not other:
             return safer or other
         too_dear = self._rank(safer) > policy.SAFER_QUANTIZER_MAY_COST * self._rank(other)
@@ -103,15 +105,15 @@ class Planner:
 
     # The best of each family, or None if none of it fits
 
-    def _best_zooming(self, span: Span) -> Scheme | None:
+    def _best_zooming(self, span: Span) -> PlannedScheme | None:
         given = self._scenario.quantizer
         return self._best(families.zooming(self._analysis, given, self._k, self._most_k, span))
 
-    def _best_modulo(self, most_k: int | None = None) -> Scheme | None:
+    def _best_modulo(self, most_k: int | None = None) -> PlannedScheme | None:
         given = self._scenario.quantizer
         return self._best(families.modulo(self._analysis, given, self._k, most_k or self._most_k))
 
-    def _below_zooming(self, best: Scheme | None) -> Scheme | None:
+    def _below_zooming(self, best: PlannedScheme | None) -> PlannedScheme | None:
         """Return the paper's quantizer at a k too small for zooming, if `best` is near that limit.
 
         With no escape and no dither, it gets by on a bit or two fewer.
@@ -127,7 +129,7 @@ class Planner:
         except InputError:
             return None
 
-    def _best_baseline(self) -> Scheme | None:
+    def _best_baseline(self) -> PlannedScheme | None:
         """Return the best split of the bits between fine bins and a wide range.
 
         A lost step is never made up for, so the range must outlast a burst.
@@ -141,9 +143,9 @@ class Planner:
 
     # Within one family
 
-    def _best(self, family: Iterable[QuantizerCandidate]) -> Scheme | None:
+    def _best(self, family: Iterable[QuantizerCandidate]) -> PlannedScheme | None:
         """Return the smallest scheme among those that cost nearly the least."""
-        schemes: list[Scheme] = []
+        schemes: list[PlannedScheme] = []
         least = math.inf
         for quantizer in family:
             n = self._n or self._ample_n(quantizer)
@@ -176,10 +178,10 @@ class Planner:
             n = min(n, policy.AMPLE_SEARCHED_N)
         return max(self._n_unit, n - n % self._n_unit)
 
-    def _scheme(self, quantizer: QuantizerCandidate, n: int) -> Scheme:
+    def _scheme(self, quantizer: QuantizerCandidate, n: int) -> PlannedScheme:
         """Return the scheme of these sizes, with the named estimator or else the fitting one."""
         k, scenario = self._k_of(quantizer), self._scenario
-        scheme = partial(Scheme, quantizer, n, k)
+        scheme = partial(PlannedScheme, quantizer, n, k)
         if scenario.controller.estimator:
             return scheme(scenario.controller.estimator)
         plain, listed = scheme("kalman"), scheme("source-aided")
@@ -191,18 +193,18 @@ class Planner:
         pays = self._n and self._rank(plain) > policy.SLOW_LIST_MUST_SAVE * self._rank(listed)
         return listed if pays else plain
 
-    def _keeps_up(self, scheme: Scheme) -> bool:
+    def _keeps_up(self, scheme: PlannedScheme) -> bool:
         """Return whether the decoder's backlog stays short."""
         return not self._code.has_memory or scheme.k <= self.forecast.news(scheme.n).most_bits
 
-    def _is_bounded(self, scheme: Scheme) -> bool:
+    def _is_bounded(self, scheme: PlannedScheme) -> bool:
         """Return whether the state would be bounded in mean square, were the losses independent."""
         if not self._code.has_memory:
             return True
         channel, radius = self.forecast.news(scheme.n).channel, max(self._analysis.radius, 1.0)
         return exponent_per_step(channel, scheme.n, scheme.k) > 2 * math.log2(radius)
 
-    def _shrunk(self, scheme: Scheme, bar: float, most_n: int) -> Scheme | None:
+    def _shrunk(self, scheme: PlannedScheme, bar: float, most_n: int) -> PlannedScheme | None:
         """Return the scheme at the smallest n whose rank is under the bar, or None.
 
         If it keeps up and is bounded at the ample n, it must be so at the smaller one too.

@@ -36,7 +36,7 @@ Trim = Callable[[Floats], Floats]  # takes out of a tail the ages that are too r
 
 
 @dataclass(frozen=True)
-class Scheme:
+class PlannedScheme:
     """All that is chosen for one kind of code."""
 
     quantizer: QuantizerCandidate
@@ -154,7 +154,7 @@ class Forecast:
         curve = later @ self.analysis.perfect_curves[Curve.ACTUAL]
         return float(curve @ ages.shares(tail) / self._perfect)
 
-    def penalty(self, scheme: Scheme, typical: bool = False) -> float:
+    def penalty(self, scheme: PlannedScheme, typical: bool = False) -> float:
         """Return the mean penalty, but for lags of the decoder that hardly ever happen.
 
         Where theory makes it infinite, this is merely large. With `typical`, it leaves out all
@@ -166,17 +166,17 @@ class Forecast:
         costs = self._mean(scheme, scheme.curves @ self._later(self._trim(typical)).T, tail)
         return float(costs[Curve.ACTUAL] / self._perfect)
 
-    def typical_age(self, scheme: Scheme) -> float:
+    def typical_age(self, scheme: PlannedScheme) -> float:
         """Return the age in steps of the oldest news that a typical run meets."""
         tail = self._trim(True, self.analysis.every)(self.tail(scheme))
         return float(AGES[np.flatnonzero(ages.shares(tail) @ self._later(self._trim(True)))[-1]])
 
     def least_rank(self, quantizer: QuantizerCandidate, n: int) -> float:
         """Return the rank that no code could improve on with this quantizer."""
-        curves = self._usual_curves(Scheme(quantizer, n, sum(quantizer.bits), "kalman"))
+        curves = self._usual_curves(PlannedScheme(quantizer, n, sum(quantizer.bits), "kalman"))
         return self._ranked(curves @ ages.shares(ages.usual(self.news(n).floor)))
 
-    def rank(self, scheme: Scheme, sure_bins: bool = False) -> float:
+    def rank(self, scheme: PlannedScheme, sure_bins: bool = False) -> float:
         """Return the penalty that plans are compared by, which leaves out the rarest events.
 
         Unless the bins are `sure`, it includes the price of misplacing one.
@@ -185,13 +185,13 @@ class Forecast:
         rank = self._ranked(self._mean(scheme, self._usual_curves(scheme), tail))
         return rank if sure_bins else rank * (1 + _COST_OF_A_WRONG_BIN * self.wrong_bins(scheme))
 
-    def _usual_curves(self, scheme: Scheme) -> Floats:
+    def _usual_curves(self, scheme: PlannedScheme) -> Floats:
         key = (scheme.quantizer, ESTIMATORS[scheme.estimator].keeps_set)
         if key not in self._curves:
             self._curves[key] = scheme.curves @ self._usually_later.T
         return self._curves[key]
 
-    def _mean(self, scheme: Scheme, curves: Floats, tail: Floats) -> Floats:
+    def _mean(self, scheme: PlannedScheme, curves: Floats, tail: Floats) -> Floats:
         """Return both costs, averaged over the ages in `tail`."""
         mean: Floats = curves @ ages.shares(tail)
         believes_flips = self.scenario.channel.flips and not self.scenario.code.traits.sends_floats
@@ -202,7 +202,7 @@ class Forecast:
             mean += of_lags * float((spans**2 / (12 * deviations**2)).mean())
         return mean
 
-    def tail(self, scheme: Scheme) -> Floats:
+    def tail(self, scheme: PlannedScheme) -> Floats:
         """Return the tail of the age, in packets, of the newest news that the estimator can use."""
         quantizer, k, news = scheme.quantizer, scheme.k, self.news(scheme.n)
         code, estimator = self.scenario.code, ESTIMATORS[scheme.estimator]
@@ -223,7 +223,7 @@ class Forecast:
         # Neither help lasts through a backlog that outages keep from ever being worked off.
         return np.maximum(tail, news.long_backlogs(k))
 
-    def wrong_bins(self, scheme: Scheme) -> float:
+    def wrong_bins(self, scheme: PlannedScheme) -> float:
         """Return the share of steps at which a code without memory misplaces a bin."""
         if self.scenario.code.traits.has_memory or self.scenario.code.traits.sends_floats:
             return 0.0

@@ -14,7 +14,7 @@ PACKETS = {"channel.kind": "packet", "channel.p": 0.1}
 
 def predicted(scenario, overrides=None):
     built = resolve(treeloop.load(scenario, overrides))
-    return Forecast(built.scenario).rank(built.scheme())
+    return Forecast(built.scenario).rank(built.as_planned())
 
 
 @pytest.mark.parametrize("name", PLANTS)
@@ -23,7 +23,7 @@ def test_any_plant_alone_gets_a_plan_near_a_perfect_link_and_its_record_repeats_
     built = resolve(treeloop.build(plant=PLANTS[name]))
     assert built.tracker is not None
     assert built.unambiguous
-    assert Forecast(built.scenario).penalty(built.scheme()) < 1.06
+    assert Forecast(built.scenario).penalty(built.as_planned()) < 1.06
     treeloop.save(built.scenario, "recorded.toml")
     assert resolve(treeloop.load("recorded.toml")).fingerprint() == built.fingerprint()
 
@@ -40,7 +40,7 @@ def test_the_predicted_cost_of_a_bin_width_is_that_of_lqg_with_a_noisier_sensor(
 
     V = built.model.sensor_covariance
     expected = cost(V + built.lattice.bin_width[0] ** 2 / 12) / cost(V)
-    assert Forecast(built.scenario).penalty(built.scheme()) == pytest.approx(expected, rel=1e-5)
+    assert Forecast(built.scenario).penalty(built.as_planned()) == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_an_added_sensor_never_makes_the_plan_worse():
         fewer = plant | {"C": plant["C"][:count], "measurement_noise": noise}
         built = resolve(treeloop.build(plant=fewer, code={"n": 20}))
         forecast = Forecast(built.scenario)
-        costs.append(forecast.rank(built.scheme()) * forecast.analysis.perfect_curves[0, 0])
+        costs.append(forecast.rank(built.as_planned()) * forecast.analysis.perfect_curves[0, 0])
     assert (np.array(costs) <= 1.01 * np.minimum.accumulate(costs)).all()
     assert costs[-1] < costs[0] / 5
 

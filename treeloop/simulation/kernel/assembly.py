@@ -261,7 +261,7 @@ def _quantizer(blueprint: Blueprint) -> dict[str, Any]:
 
 
 def _filter(blueprint: Blueprint) -> dict[str, Any]:
-    filter_ = filter_for(blueprint)
+    filter_ = filter_for(blueprint.scheme)
     fields: dict[str, Any] = {"initial_matrix": filter_.initial().matrix}
     box = filter_.box if isinstance(filter_, kalman.Kalman) else filter_
     if isinstance(filter_, kalman.Kalman):
@@ -286,7 +286,7 @@ def tabled_corrections(blueprint: Blueprint) -> tuple[list[kalman.Correction], i
     The length is 0 if they neither repeat nor reach the end of the run within `MOST_CORRECTIONS`
     steps.
     """
-    filter_, steps = filter_for(blueprint), blueprint.scenario.steps
+    filter_, steps = filter_for(blueprint.scheme), blueprint.scenario.steps
     if isinstance(filter_, ZoomingKalman):
         last = filter_.tracker.steady_step(steps)
         return [correction_at(filter_, step) for step in range(last + 1)], 1

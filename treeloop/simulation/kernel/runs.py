@@ -96,7 +96,7 @@ class _Study:
             codes = (
                 _NO_CODE
                 if blueprint.plain_code
-                else _blocks(list(map(blueprint.code, seeds)), steps)
+                else _blocks(list(map(blueprint.scheme.code.binary, seeds)), steps)
             )
             self._play_chosen(codes, drawn, np.column_stack([pending, code_of]), played)
             pending = pending[counts[pending, tally.STATUS] == tally.NEEDS_BLOCKS]

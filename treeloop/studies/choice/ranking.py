@@ -47,7 +47,7 @@ def beats(rival: Scores, holder: Scores) -> bool:
 def loss_chance(blueprint: Blueprint) -> float:
     """Return the model's chance that a baseline misplaces a bin for good in a run, if notable."""
     is_at_risk = not (blueprint.code_traits.has_memory or blueprint.plain_code)
-    if not is_at_risk or (scheme := blueprint.scheme()) is None:
+    if not is_at_risk or (scheme := blueprint.as_planned()) is None:
         return 0.0
     steps = blueprint.scenario.steps
     with np.errstate(all="ignore"):

@@ -29,6 +29,7 @@ def search_codes(
     if not scenario.code.traits.is_random:
         raise InputError("--search: only tree codes are drawn at random")
     blueprint = resolve(scenario, run_classes=False)
+    code = blueprint.scheme.code
     seeds = [derive_seed(scenario.seed, "search", i) for i in range(count)]
     delays, packet_bits = _PROFILE_BITS // blueprint.k, blueprint.channel.packet_bits
     if by == "cost":
@@ -45,10 +46,10 @@ def search_codes(
     else:
         # An error at delay d costs about ρ(A)^2d, and the union bound gives its probability.
         harm = max(1.0, spectral_radius(blueprint.packet_model.A)) ** (2 * np.arange(1, delays + 1))
-        profiles = (anytime_distance(blueprint.code(seed), delays, packet_bits) for seed in seeds)
+        profiles = (anytime_distance(code.binary(seed), delays, packet_bits) for seed in seeds)
         scores = [float(harm @ profile.union_bound(blueprint.channel)) for profile in profiles]
     best = seeds[int(np.argmin(scores))]
-    profile = anytime_distance(blueprint.code(best), delays, packet_bits) if delays else None
+    profile = anytime_distance(code.binary(best), delays, packet_bits) if delays else None
     return load(scenario, {"code.seed": best}), {
         "by": by,
         "codes": count,

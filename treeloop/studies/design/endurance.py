@@ -17,7 +17,7 @@ from treeloop.common.coding.zoom import LEVELS_PER_OCTAVE
 from treeloop.common.links.ages import AGES
 from treeloop.common.links.link import Link
 from treeloop.common.planning.blueprint import Blueprint
-from treeloop.common.planning.prediction.forecast import Scheme
+from treeloop.common.planning.prediction.forecast import PlannedScheme
 from treeloop.common.planning.sizing.control_cost import Curve
 from treeloop.common.planning.sizing.pushes import followed, pushes_of
 from treeloop.common.plant.kalman import lyapunov_sum
@@ -59,7 +59,7 @@ class Outage:
 class Endurance:
     """Works out, for one scheme, the oldest news that the plant and the decoder can bear."""
 
-    def __init__(self, blueprint: Blueprint, scheme: Scheme, link: Link) -> None:
+    def __init__(self, blueprint: Blueprint, scheme: PlannedScheme, link: Link) -> None:
         self._blueprint, self._quantizer, self._link = blueprint, scheme.quantizer, link
         self._model, self._W = blueprint.model, scheme.quantizer.analysis.W
         self.is_stable = spectral_radius(blueprint.nominal.A) < STABLE_RADIUS

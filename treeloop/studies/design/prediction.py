@@ -54,7 +54,8 @@ def _within_the_run(scenario: Scenario) -> Scenario:
 
 def _error_of(blueprint: Blueprint) -> Floats | None:
     """Measure a filter's error covariance in a short run without losses. None if it diverges."""
-    model, filter_, quantizer = blueprint.packet_model, filter_for(blueprint), Quantizer(blueprint)
+    scheme = blueprint.scheme
+    model, filter_, quantizer = scheme.packet_model, filter_for(scheme), Quantizer(scheme)
     x, u, belief, errors = model.x0, np.zeros(model.inputs), filter_.initial(), []
     gain = blueprint.gain
     if model is not (stepwise := blueprint.model):  # the error is the same under any inputs

@@ -93,7 +93,7 @@ class Guarantee:
     def __init__(self, blueprint: Blueprint, links: Links) -> None:
         """Judge a scheme on its `links`, which must be at their worst scheduled rates."""
         self._blueprint, self._scenario, self._links = blueprint, blueprint.scenario, links
-        self.need, self.scheme = requirement_of(blueprint), blueprint.scheme()
+        self.need, self.scheme = requirement_of(blueprint), blueprint.as_planned()
         self.endurance = Endurance(blueprint, self.scheme, links.forward) if self.scheme else None
         self.outages = _longest_outages(blueprint, self.endurance)
 
