@@ -21,6 +21,7 @@ x-node: &node
   restart: on-failure:10
   cap_drop: [ALL]
   logging: &logging
+    driver: json-file # the engine's default may be one that has no such options
     options: {max-size: 10m, max-file: "3"}
 
 services:

@@ -6,6 +6,7 @@ python -m benchmarks.costs [estimators] [commands] [ratios] [long] [outages] [RU
 import sys
 
 import treeloop
+from treeloop.scoring.summary import Summary
 from treeloop.wording.cautions import heavy_tail_caution
 from treeloop.wording.numbers import number, with_interval
 
@@ -17,7 +18,8 @@ HEADER = "| case | k | penalty (95%; * heavy tail) | median | floor | ran away |
 
 def show(name, scenario, overrides, runs):
     s = treeloop.sweep(scenario, None, overrides, codes=runs, runs=1, steps=100).points[0]
-    mean = with_interval(s, "penalty", "∞") + ("*" if heavy_tail_caution(s) else "")
+    mean = with_interval(s["penalty"], s["penalty_interval"], "∞")
+    mean += "*" if heavy_tail_caution(Summary(**s)) else ""
     cells = name, s["k"], mean, number(s["penalty_median"], "∞"), number(s["floor"])
     print("|", " | ".join(map(str, (*cells, s["runaways"], s["diverged"]))), "|", flush=True)
 

@@ -23,7 +23,9 @@ STEPS, RUNS = 4000, 12
 
 def study(scenario, steps=STEPS, runs=RUNS):
     blueprint = playable(treeloop.load(scenario, steps=steps))
-    return summarize(blueprint, score_studies([chunks_of(blueprint, runs, 1, fast=True)])[0])
+    return summarize(
+        blueprint, score_studies([chunks_of(blueprint, runs, 1, fast=True)])[0]
+    ).to_dict()
 
 
 def defaults():

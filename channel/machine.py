@@ -3,6 +3,8 @@
 from collections import OrderedDict
 from collections.abc import Mapping
 
+from msgspec.structs import asdict
+
 from treeloop.channel.carrier import Fate, carrier_of
 from treeloop.common.arrays import from_bytes, to_bytes
 from treeloop.common.errors import Rejected
@@ -103,7 +105,7 @@ class Channel(Stage):
         if frame is None:
             return []
         self._unanswered, self._arrivals = None, []
-        received = Received.unchecked(
+        received = Received(
             run=self._run,
             step=frame.step,
             epoch=frame.epoch,
@@ -131,9 +133,7 @@ class Channel(Stage):
             # A plain packet has a checksum, by which a flipped bit loses it as an erased one does.
             lost = erased | flipped if self._checks_packets else erased
             left, mask = to_bytes((bits ^ flipped) & ~lost, n), to_bytes(lost, n)
-            packet = Packet.unchecked(
-                step=number, base=frame.base, bits=left, erased=mask, fresh=frame.fresh
-            )
+            packet = Packet(step=number, base=frame.base, bits=left, erased=mask, fresh=frame.fresh)
         for arrival in arrivals:
             self._in_flight.setdefault(arrival, []).append((step, packet, frame.applied))
         arrived = []
@@ -178,7 +178,7 @@ class Channel(Stage):
         if self._commands is None or order.step > self._pacing.step:
             raise Rejected("a command that this link does not expect")
         if due := self._due.get(order.step, ()):
-            return Command.unchecked(**vars(order) | {"due": due})
+            return Command(**{**asdict(order), "due": due})
         # Says only that nothing comes, and what the observer needs in order to go on.
         kept = {key: getattr(order, key) for key in ("run", "step", "epoch", "ack_sent", "lost")}
         return Command(**kept, inputs=(), due=())

@@ -1,11 +1,8 @@
 """The failures that reach a user as one message and an exit code."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_ARGUMENTS = "broker|by|codes|loop|out|runs|scheduler|search|seed|steps|vary|whole-trace|workers"
-_START, _END = r"(?<![^\s(`])", r"(?=[\s,:;)`]|\.(?!\S)|$)"
 _commands_running = 0
 
 
@@ -19,27 +16,26 @@ def on_the_command_line() -> Iterator[None]:
         _commands_running -= 1
 
 
-def for_the_caller(text: str) -> str:
-    """Return a message with its flags turned into arguments, unless a command is running.
+def option(name: str, value: str = "") -> str:
+    """Return an option as the caller writes it: as a flag of a command, or else as an argument.
 
-    >>> for_the_caller("--whole-trace: try --by cost, or --set command.loss=0")
-    'whole_trace: try by="cost", or overrides={"command.loss": 0}'
+    >>> option("whole-trace"), option("loop", "NAME")
+    ('whole_trace', 'loop=NAME')
     """
     if _commands_running:
-        return text
-    text = re.sub(rf"{_START}--set ([\w.]+)=([\w.]*\w)", _as_override, text)
-    text = re.sub(rf"{_START}--by (cost|distance)\b", r'by="\1"', text)
-    text = re.sub(rf"{_START}--({_ARGUMENTS}) ([A-Z]+|\d+){_END}", r"--\1 =\2", text)
-    return re.sub(
-        rf"{_START}--({_ARGUMENTS}){_END}( (?==))?", lambda flag: flag[1].replace("-", "_"), text
-    )
+        return f"--{name} {value}".rstrip()
+    return f"{name.replace('-', '_')}={value}".rstrip("=")
 
 
-def _as_override(found: re.Match[str]) -> str:
-    key, value = found.groups()
-    words = {"auto": "None", "true": "True", "false": "False"}
-    value = words.get(value, value if value[0].isdigit() else f'"{value}"')
-    return f'overrides={{"{key}": {value}}}'
+def override(key: str, value: object) -> str:
+    """Return how the caller overrides a key. None has it derived.
+
+    >>> override("command.loss", 0)
+    'overrides={"command.loss": 0}'
+    """
+    if _commands_running:
+        return f"--set {key}={'auto' if value is None else value}"
+    return f'overrides={{"{key}": {value!r}}}'
 
 
 class TreeloopError(Exception):
@@ -50,9 +46,6 @@ class TreeloopError(Exception):
     """
 
     exit_code = 1
-
-    def __str__(self) -> str:
-        return for_the_caller(super().__str__())
 
 
 class RunError(TreeloopError):

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
-import msgpack
+import msgspec
 import numpy as np
-from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from treeloop.common.arrays import Floats, from_bytes, to_bytes
 from treeloop.common.errors import Rejected
-from treeloop.common.limits import MAX_ZOOM_LEVEL
+from treeloop.common.limits import MAX_MESSAGE_BYTES, MAX_ZOOM_LEVEL
 from treeloop.common.planning.scheme import Scheme
 from treeloop.common.protocol import wire
 from treeloop.common.protocol.messages import Count, Digest
@@ -17,15 +17,16 @@ from treeloop.controller.decoders.decoder import Arrival, Decoder, Past
 from treeloop.controller.filters.filter import Belief
 from treeloop.controller.inputs import InputLog
 
+_Bounded = msgspec.Meta(max_length=MAX_MESSAGE_BYTES // 8)  # room is reserved for what is claimed
 _Packed = tuple[
     tuple[Count, Count, Count, Count, Count],
     bytes,
     Digest,
     bytes,
-    tuple[tuple[Count, Count, bytes, bytes], ...],
-    tuple[tuple[Count, tuple[Count, ...]], ...],
+    Annotated[tuple[tuple[Count, Count, bytes, bytes], ...], _Bounded],
+    Annotated[tuple[tuple[Count, Annotated[tuple[Count, ...], _Bounded]], ...], _Bounded],
 ]
-_ADAPTER: TypeAdapter[_Packed] = TypeAdapter(_Packed, config=ConfigDict(strict=True))
+_DECODER = msgspec.msgpack.Decoder(_Packed)
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def pack(
     """Return the decoder's state, its settled belief, the inputs and the law's state as bytes."""
     past, n, k = decoder.past, decoder.code.n, decoder.code.k
     applied = inputs.certain(max(0, past.end - 1) * every)
-    packed: bytes = msgpack.packb(
+    return wire.pack(
         (
             (inputs.known, past.start, past.end, decoder.paths_lost, decoder.paths_regained),
             to_bytes(past.history, (past.end - past.start) * k),
@@ -59,16 +60,13 @@ def pack(
             list(decoder.offers.items()),
         )
     )
-    return packed
 
 
 def unpack(data: bytes, scheme: Scheme, template: Checkpoint) -> Checkpoint:
     """Return the checkpoint, or raise `Rejected`. `template` gives the shapes of its arrays."""
     try:
-        counts, history, digest, numbers, packets, offers = _ADAPTER.validate_python(
-            wire.unpack(data)
-        )
-    except ValidationError:
+        counts, history, digest, numbers, packets, offers = _DECODER.decode(data)
+    except wire.UNREADABLE:
         raise Rejected("a damaged checkpoint") from None
     step, start, end, lost, regained = counts
     k, width = scheme.code.k, scheme.model.inputs

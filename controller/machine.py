@@ -133,7 +133,7 @@ class Controller(Stage):
         if self._code_check:
             self._code_check.look_at(end.decoder)
         inputs = end.plan(estimate, step)
-        return self._command_type.unchecked(
+        return self._command_type(
             run=self._run,
             step=step,
             epoch=self._epoch,

@@ -15,7 +15,7 @@ print(*tomllib.load(open('/src/pyproject.toml', 'rb'))['project']['dependencies'
 COPY . /src/
 RUN /opt/venv/bin/pip install --quiet --no-deps /src
 # A first study compiles the kernel: here, and for any processor, so that no container has to.
-ENV NUMBA_CPU_NAME=generic
+ENV NUMBA_CPU_NAME=generic NUMBA_CACHE_DIR=/opt/kernel
 RUN python -c "import treeloop; treeloop.sweep('scalar', codes=1, runs=1, steps=5, workers=1)"
 
 WORKDIR /scenarios

@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from operator import le
 
+from msgspec.structs import replace
+
 from treeloop.common.arrays import to_bytes
 from treeloop.common.errors import InputError, Rejected
 from treeloop.common.limits import MAX_DELAY_STEPS
@@ -93,8 +95,7 @@ class Observer:
             self.deadline_s = now_s + RETRY_S
         if self._frame is None:
             return [self._sample]
-        update = {"attempt": self._frame.attempt + 1, "epoch": self._epoch}
-        self._frame = self._frame.model_copy(update=update)
+        self._frame = replace(self._frame, attempt=self._frame.attempt + 1, epoch=self._epoch)
         return [*self.outbox.flush(), self._frame]
 
     def receive(self, message: Message, now_s: float) -> list[Message]:
@@ -169,7 +170,7 @@ class Observer:
         while self._acks and self._acks[0][0] <= step and not between:
             self._encoder.acknowledge(*heapq.heappop(self._acks)[1:])
         bits = self.end.encode(y, step)
-        self._frame = Coded.unchecked(
+        self._frame = Coded(
             run=self._run,
             step=step,
             epoch=self._epoch,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 from pydantic import ValidationError
 
 from treeloop.common.arrays import Floats
@@ -15,7 +16,7 @@ from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.checks import check_change
 from treeloop.common.plant.noise import per_component
 from treeloop.common.plant.timetable import first_load
-from treeloop.common.protocol.messages import LinkState, Wish
+from treeloop.common.protocol.messages import LinkState, Request, Wish
 from treeloop.common.scenario.schema import Change
 
 
@@ -33,7 +34,7 @@ class Schedule:
         load = first_load(blueprint.scenario.plant)
         self.load = load if load.any() else None
 
-    def request(self, wishes: Sequence[Wish], step: int) -> list[Change]:
+    def request(self, wishes: Sequence[Request | Wish], step: int) -> list[Change]:
         """Schedule all that a user asks for at `step`, or else none of it. Return the changes."""
         if self._room < len(wishes):
             raise Rejected(f"more than {MAX_SCHEDULE_ENTRIES} changes in one run")
@@ -49,7 +50,7 @@ class Schedule:
         for change in changes:
             bisect.insort(self._live, change, key=lambda each: each.step)
 
-    def _change_for(self, wish: Wish, step: int) -> Change:
+    def _change_for(self, wish: Request | Wish, step: int) -> Change:
         if wish.action not in Change.model_fields:
             raise Rejected(f"{wish.action}: can only act at once")
         values: dict[str, Any] = {
@@ -85,4 +86,4 @@ class Schedule:
         for name in ("outage", "command_outage"):
             if (steps := getattr(change, name)) is not None:
                 given[f"{name}_until"] = min(step + steps, MAX_STEP)
-        self.link = (self.link or LinkState()).model_copy(update=given)
+        self.link = replace(self.link or LinkState(), **given)

@@ -36,7 +36,7 @@ class Result:
 
     >>> import treeloop
     >>> result = treeloop.simulate("scalar", steps=20)
-    >>> result.x.shape, result["lag"].shape, result.summary.verdict
+    >>> result.x.shape, result["lag"].shape, result.summary["verdict"]
     ((20, 1), (20,), 'completed')
     """
 
@@ -141,7 +141,7 @@ def read_run(folder: str | Path) -> Result:
 
     >>> import treeloop
     >>> saved = treeloop.simulate("scalar", steps=20, out="kept")
-    >>> read_run("kept").summary.penalty == saved.summary.penalty
+    >>> read_run("kept").summary["penalty"] == saved.summary["penalty"]
     True
     """
     run = open_run(Path(folder))

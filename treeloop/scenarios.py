@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from treeloop.common.defaults import DEFAULT_SCENARIO
 from treeloop.common.errors import InputError
+from treeloop.common.files.text import excerpt
 from treeloop.common.scenario import loading
 from treeloop.common.scenario.schema import PlantSettings, Scenario
 from treeloop.records.folder import is_recorded, write_whole
@@ -61,7 +63,7 @@ def from_system(
             `lti`.
         dt: the sampling time in seconds, for a continuous system or one that states none.
         controller: such a system from r − y to u, as the law. Or the keys of `[controller]`, among
-            which `system` may be one.
+            which `system` may be one. One with `dt=None` takes the plant's timebase.
         tables: further sections and keys, of the plant too, as in `build`.
 
     >>> from scipy.signal import lti
@@ -71,26 +73,50 @@ def from_system(
     (2, True, (1.0, 20.0))
     """
     system = _state_space(system, "from_system")
-    own = getattr(system, "dt", None)
-    plant: dict[str, Any] = {"A": system.A, "B": system.B, "C": system.C, "continuous": not own}
+    keys = dict(controller) if isinstance(controller, Mapping) else {"system": controller}
+    law = None if isinstance(keys.get("system"), Mapping) else keys.get("system")
+    plant: dict[str, Any] = {name: getattr(system, name) for name in "ABC"}
     if np.any(system.D):
         plant["D"] = system.D
-    if own and own is not True:
-        if dt is not None and dt != own:
-            raise InputError(f"from_system: the system is sampled at {own}, so dt cannot be {dt}")
-        dt = own
-    if dt is not None:
-        plant["dt"] = dt
-    elif not own and "dt" not in tables.get("plant", {}):
-        raise InputError("from_system: a continuous system needs a sampling time dt")
     plant |= tables.get("plant", {})
-    keys = dict(controller) if isinstance(controller, Mapping) else {"system": controller}
-    if not isinstance(keys.get("system"), Mapping | None):
-        plant.setdefault(
-            "dt", _sampling_time(keys["system"]) or PlantSettings.model_fields["dt"].default
+    stated = _is_continuous(system)
+    continuous = plant.setdefault("continuous", stated)
+    if continuous is None:
+        raise InputError(
+            "from_system: the system has dt=None, so it may be continuous or discrete. Give it "
+            'dt=0 or its sampling time, or pass plant={"continuous": True} or False'
         )
-        keys["system"] = _law_keys(keys["system"], plant["dt"])
+    if stated not in (None, continuous):
+        raise InputError(f"plant.continuous: the system says {stated}. Remove the key")
+    seconds = _one_sampling_time(_sampling_time(system), dt, plant.get("dt"))
+    if seconds is None and continuous:
+        raise InputError("from_system: a continuous system needs a sampling time dt")
+    if seconds is None:
+        seconds = _sampling_time(law) or PlantSettings.model_fields["dt"].default
+    plant["dt"] = seconds
+    if law is not None:
+        keys["system"] = _law_keys(law, seconds, continuous)
     return build(**{**tables, "plant": plant, "controller": keys})
+
+
+def _is_continuous(system: Any) -> bool | None:
+    """Return whether a system is continuous, or None for python-control's unspecified timebase."""
+    if hasattr(system, "isctime") and system.dt is None:
+        return None
+    return not getattr(system, "dt", None)  # SciPy's continuous systems have None
+
+
+def _one_sampling_time(own: float | None, argument: Any, key: Any) -> Any:
+    """Return the sampling time that the system, `dt` or `plant.dt` gives. They must agree."""
+    named = {"the system's dt": own, "dt": argument, "plant.dt": key}
+    given = [(name, seconds) for name, seconds in named.items() if seconds is not None]
+    for name, seconds in given:
+        first_name, first = given[0]
+        if not isinstance(seconds, Real):
+            raise InputError(f"from_system: {name} should be a number, got {excerpt(seconds)}")
+        if not math.isclose(seconds, first):
+            raise InputError(f"from_system: {first_name} is {first}, so {name} cannot be {seconds}")
+    return given[0][1] if given else None
 
 
 def _sampling_time(system: Any) -> float | None:
@@ -116,20 +142,24 @@ def _state_space(system: Any, key: str) -> Any:
     """Return a system as one with the matrices A, B, C and D."""
     try:
         system = system.to_ss() if hasattr(system, "to_ss") else system
-    except (ValueError, NotImplementedError) as error:
+    except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(f"{key}: has no state-space form: {error}") from None
     if not all(hasattr(system, name) for name in "ABCD"):
         raise InputError(f"{key}: expected a state-space system, got {type(system).__name__}")
     return system
 
 
-def _law_keys(law: Any, dt: float) -> dict[str, Any]:
-    """Return the keys of `controller.system` for a python-control or SciPy system."""
+def _law_keys(law: Any, dt: float, plant_is_continuous: bool) -> dict[str, Any]:
+    """Return the keys of `controller.system` for a python-control or SciPy system.
+
+    A law with no timebase takes the plant's, as in python-control.
+    """
     if (seconds := _sampling_time(law)) and not math.isclose(seconds, dt):
         raise InputError(
             f"controller.system: is sampled every {seconds:g} s, and the plant every {dt:g} s"
         )
-    keys = {"continuous": not getattr(law, "dt", None)}
+    stated = _is_continuous(law)
+    keys = {"continuous": plant_is_continuous if stated is None else stated}
     if fraction := _fraction(law):
         return keys | {"num": fraction[0], "den": fraction[1]}
     law = _state_space(law, "controller.system")

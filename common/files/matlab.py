@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.io import loadmat
-from scipy.io.matlab import matfile_version, varmats_from_mat
+from scipy.io.matlab import MatlabOpaque, matfile_version, varmats_from_mat
 
 _LARGEST_VARIABLE_BYTES = 8 * 2**20
 _MOST_VARIABLES = 2000
@@ -55,6 +55,8 @@ def _is_small(variable: bytes) -> bool:
 
 
 def _numeric(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
+    if isinstance(value, MatlabOpaque):  # an object: its numbers only say where MATLAB keeps it
+        return
     if hasattr(value, "toarray"):
         if np.prod(value.shape, dtype=float) < 1e6:
             if hasattr(value, "check_format"):  # a bad index would be written to unchecked
@@ -63,7 +65,7 @@ def _numeric(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
     elif value.dtype.kind in "biufc":
         yield name, value
     elif value.dtype.names and value.size == 1 and name.count(".") < _DEEPEST_STRUCT:
-        for field in value.dtype.names if name != "None" else ():  # SciPy's name for an object
+        for field in value.dtype.names:
             if hasattr(inner := value[field].item(), "dtype"):
                 yield from _numeric(f"{name}.{field}", inner)
 

@@ -1,19 +1,15 @@
 """Reading users' files: a size limit, then whatever encoding the file shows."""
 
-import codecs
-import logging
+from codecs import BOM_UTF8
 from pathlib import Path
+
+import chardet
 
 from treeloop.common.errors import InputError
 
-_log = logging.getLogger("treeloop")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Those in which editors, shells and spreadsheets save. Keys and numbers are ASCII in any other code
+# page too. With more to choose from, a lone ° can be taken for half of a Chinese character.
+_ENCODINGS = ("utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
@@ -35,25 +31,10 @@ def read_text(path: Path, limit_bytes: int) -> str:
 
 def decode_text(data: bytes) -> str:
     """Return the text, with a plain newline for every kind of line end and no end-of-file mark."""
-    try:
-        text = data.decode(_encoding(data))
-    except UnicodeDecodeError:
-        # A legacy code page. Keys and numbers are ASCII in all of them; only labels can suffer.
-        _log.warning("a file is not in UTF-8; its names and comments are read as Windows-1252")
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    data = data.removeprefix(BOM_UTF8)  # even if a program that knows no UTF-8 has added to it
+    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
+    text = data.decode(found["encoding"] or "utf-8", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:256]
-    if head[1::2].count(0) > len(head) // 4:
-        return "utf-16-le"
-    if head[::2].count(0) > len(head) // 4:
-        return "utf-16-be"
-    return "utf-8"
 
 
 def excerpt(value: object, length: int = 40) -> str:

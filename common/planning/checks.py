@@ -3,7 +3,7 @@
 import numpy as np
 
 from treeloop.common import limits
-from treeloop.common.errors import InputError
+from treeloop.common.errors import InputError, override
 from treeloop.common.laws.linear import closed_loop_radius, system_of
 from treeloop.common.links.directions import command_link, forward_link
 from treeloop.common.planning.choice.constraints import given_k, quantizer_kind, size_limits
@@ -51,7 +51,7 @@ def check_change(scenario: Scenario, model: LinearModel, change: Change, prefix:
         if getattr(change, key) is not None and scenario.command is None:
             raise InputError(
                 f"{prefix}{key}: this loop's commands do not go through the channel. Start it with "
-                "a [command] section, as by --set command.loss=0"
+                f"a [command] section, as by {override('command.loss', 0)}"
             )
     if change.command_loss is not None and scenario.command and scenario.command.losses:
         raise InputError(f"{prefix}command_loss: a trace has no loss rate to change")

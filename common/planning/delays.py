@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from treeloop.common.errors import for_the_caller
+from treeloop.common.errors import override
 from treeloop.common.links.ages import late_shares
 from treeloop.common.links.link import SHUFFLED_QUANTILES, Link
 from treeloop.common.planning.blueprint import Blueprint
@@ -121,7 +121,8 @@ def delay_warnings(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
         own, best = (cost_with_losses(each, run_classes=False) for each in (scenario, derived))
         margin = policy.WARN_OF_WAIT if has_formula(scenario) else policy.WARN_OF_TRIED_WAIT
         if own > margin * best:
-            yield for_the_caller(
+            yield (
                 f"controller.wait_s = {wait_s:g} suits these delays worse than "
-                f"{derived.controller.wait_s:g}, which `--set controller.wait_s=auto` derives"
+                f"{derived.controller.wait_s:g}, which "
+                f"`{override('controller.wait_s', None)}` derives"
             )

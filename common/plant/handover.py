@@ -13,11 +13,13 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm, logm
+from scipy.linalg import expm, sqrtm
 
-from treeloop.common.arrays import Floats
+from treeloop.common.arrays import Floats, spectral_radius
 
 ROUNDING_STEPS = 1e-6  # times that differ by less than this share of a step count as equal
+_NEAR_IDENTITY = 0.5
+_NODES = 32  # exact for a chain of 64 integrators, and to rounding for poles that are so near 1
 
 
 class Handover(NamedTuple):
@@ -32,9 +34,24 @@ def logarithm(A: Floats) -> Floats | None:
     if ((poles.real <= 1e-14) & (np.abs(poles.imag) <= 1e-9)).any():
         return None
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        rate: Floats = np.real(logm(A))
+        rate: Floats = np.real(_principal_logarithm(A))
         fits = np.isfinite(rate).all() and np.abs(expm(rate) - A).max() <= 1e-8 * np.abs(A).max()
     return rate if fits else None
+
+
+def _principal_logarithm(A: Floats) -> Floats:
+    """Return log A, by square roots until A = I + X is near I, and log A = ∫₀¹ (I + sX)⁻¹ X ds.
+
+    SciPy's `logm` draws from NumPy's global generator, which is the user's.
+    """
+    identity, roots = np.eye(len(A)), 0
+    while spectral_radius(A - identity) > _NEAR_IDENTITY:
+        A, roots = sqrtm(A), roots + 1
+    X = A - identity
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)  # from −1 to 1
+    terms = [np.linalg.solve(identity + (node + 1) / 2 * X, X) for node in nodes]
+    result: Floats = 2.0**roots * np.tensordot(weights / 2, terms, 1)
+    return result
 
 
 def whole_steps(delay: float) -> int:

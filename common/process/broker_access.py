@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from treeloop.common.errors import InputError, blaming
-from treeloop.common.files.text import decode_text, excerpt, read_bytes
+from treeloop.common.errors import InputError, blaming, option
+from treeloop.common.files.text import excerpt, read_text
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,11 @@ class BrokerAccess:
 
 def parse_broker(url: str, environment: Mapping[str, str] = os.environ) -> BrokerAccess:
     """Return the broker's address from its URL, with the login and TLS from the environment."""
-    form = "--broker: write mqtt://HOST:PORT or mqtts://HOST:PORT"
+    form = f"{option('broker')}: write mqtt://HOST:PORT or mqtts://HOST:PORT"
     # On the text as typed: a URL parser stops at a '#', '?' or '/' inside the password.
     if ":" in re.sub(r"^\s*\w+://", "", url).rpartition("@")[0]:
         raise InputError(
-            "--broker: other users can read a command line. Put the password in "
+            f"{option('broker')}: other users can read a command line. Put the password in "
             "TREELOOP_MQTT_PASSWORD, or in a file named by TREELOOP_MQTT_PASSWORD_FILE"
         )
     try:
@@ -53,7 +53,7 @@ def parse_broker(url: str, environment: Mapping[str, str] = os.environ) -> Broke
     password = settings["PASSWORD"]
     if file := settings["PASSWORD_FILE"]:
         with blaming("TREELOOP_MQTT_PASSWORD_FILE"):
-            password = decode_text(read_bytes(Path(file), 2**20)).rstrip("\n")
+            password = read_text(Path(file), 2**20).rstrip("\n")
     if password and not username:
         raise InputError("TREELOOP_MQTT_USERNAME: missing. A password needs a user name")
     secure = parts.scheme == "mqtts"
@@ -93,6 +93,6 @@ def topic_prefix(loop: str) -> str:
     """Return the start of a loop's topics. Its name must be one level, and never a wildcard."""
     if not re.fullmatch(r"[\w.-]{1,64}", loop):
         raise InputError(
-            f"--loop: {excerpt(loop)} must be 1 to 64 letters, digits, '_', '.' or '-'"
+            f"{option('loop')}: {excerpt(loop)} must be 1 to 64 letters, digits, '_', '.' or '-'"
         )
     return f"treeloop/{loop}/"

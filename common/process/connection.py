@@ -7,17 +7,15 @@ import math
 import random
 import socket
 import ssl
-import time
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import aiomqtt
 import paho.mqtt.client as paho
 
-from treeloop.common.errors import RunError
+from treeloop.common.errors import RunError, option
 from treeloop.common.process.broker_access import BrokerAccess
-from treeloop.common.process.direct import Incoming, publish_directly, read_directly
-from treeloop.common.process.refusals import lasting_refusal, unavailable
+from treeloop.common.process.refusals import lasting_refusal, may_be_the_keepalive, unavailable
 
 _KEEPALIVE_S = 5
 _TIMEOUT_S = 5.0
@@ -25,7 +23,7 @@ _PATIENT_S = 2.0  # a broker that starts with us is not worth a word
 _BACKLOG_MESSAGES = 1024
 _READ_AT_ONCE_MESSAGES = 256
 _FLUSH_S = 0.002
-_DIRECT_S = 0.5  # then a message goes through paho, which would otherwise take the line for idle
+_LOOK_EVERY_S = 1.0
 _LONGEST_ATTEMPT_S = 20.0  # one that seems longer had the machine asleep in it
 
 # paho and aiomqtt log every failed attempt; the link reports them once, in its own words.
@@ -57,15 +55,19 @@ class Connection:
         `on_drained` is called once the listener has had all the messages that were waiting.
         """
         self.connected = False
-        self.keepalive_s = _KEEPALIVE_S
         self.promised_keepalive_s = 0
-        """If longer, the broker is told this, and so waits longer for us than we wait for it."""
-        self._writes_directly_until_s = self._reads_directly_until_s = 0.0
+        """If set, the broker is asked to bear with so long a silence of ours.
+
+        Pings then come too seldom to show a frozen broker, so the listener must hear its own
+        heartbeats instead.
+        """
+        self.read_at_once = _READ_AT_ONCE_MESSAGES
+        self._silent_s = 0.0
         self._access = access
         self._identifier = identifier
         self._subscriptions = subscriptions
         self._listener, self._on_drained = listener, on_drained
-        self._inbox: list[Incoming] = []
+        self._inbox: list[tuple[str, bytes, bool]] = []
         self._will = will and aiomqtt.Will(*will)
         self._loop = asyncio.get_running_loop()
         _check_watches_sockets(self._loop)
@@ -76,19 +78,11 @@ class Connection:
         """Publish without waiting. With no connection, or a full backlog, the message is lost."""
         if self._paho is None or self._backlog >= _BACKLOG_MESSAGES:
             return
-        now_s = time.monotonic()
-        if now_s < self._writes_directly_until_s and not self._paho.want_write():
-            publish_directly(self._paho, topic, payload)
-        else:
-            self._paho.publish(topic, payload)
-            self._writes_directly_until_s = self._direct_until_s(now_s)
+        self._paho.publish(topic, payload)
         if self._paho.want_write():
             if not self._backlog:
                 self._loop.call_later(_FLUSH_S, self._flush, self._paho)
             self._backlog += 1
-
-    def _direct_until_s(self, now_s: float) -> float:
-        return 0.0 if self._access.tls else now_s + _DIRECT_S
 
     def _flush(self, client: paho.Client) -> None:
         if client is self._paho:
@@ -112,6 +106,8 @@ class Connection:
                     self._listener.on_disconnect()
                     log.warning("lost the broker at %s; reconnecting", url)
                     wait_s, waited_s, attempts, complained = later_wait_s, 0.0, 0, True
+                elif self.promised_keepalive_s and may_be_the_keepalive(error):
+                    self.promised_keepalive_s = 0
                 else:
                     if reason := await lasting_refusal(error, self._access):
                         raise RunError(f"cannot log in to the broker at {url}: {reason}") from None
@@ -138,7 +134,7 @@ class Connection:
             tls_context=access.tls,
             identifier=self._identifier,
             will=self._will,
-            keepalive=max(self.keepalive_s, self.promised_keepalive_s),
+            keepalive=self.promised_keepalive_s or _KEEPALIVE_S,
             timeout=_TIMEOUT_S,
             logger=_quiet,
             # Without this, Nagle's algorithm adds some 40 ms to each turn of the loop.
@@ -151,7 +147,6 @@ class Connection:
         inner.disable_logger()
         try:
             async with client:
-                inner._keepalive = self.keepalive_s
                 await self._subscribe(client)
                 inner.on_socket_register_write = inner.on_publish = None  # so it writes at once
                 self._paho, self._backlog, self.connected = inner, 0, True
@@ -160,6 +155,8 @@ class Connection:
                 if stream := inner.socket():
                     self._loop.add_reader(stream.fileno(), self._read, inner, stream)
                     self._read(inner, stream)
+                    if self.promised_keepalive_s:
+                        self._watch(inner, stream)
                 await anext(client.messages)  # yields nothing, but raises when the link is lost
         finally:
             self._paho = None
@@ -183,29 +180,30 @@ class Connection:
 
     def _read(self, client: paho.Client, stream: Any) -> None:
         """Read all messages that are waiting. aiomqtt would take one per turn of the loop."""
-        inbox, now_s = self._inbox, time.monotonic()
+        had, self._silent_s = -1, 0.0
         try:
-            if not (now_s < self._reads_directly_until_s and read_directly(client, stream, inbox)):
-                self._read_through_paho(client, stream)
-                self._reads_directly_until_s = self._direct_until_s(now_s)
+            while client.socket() and (
+                had < len(self._inbox) < self.read_at_once
+                # `select` does not see what TLS has already decrypted.
+                or (isinstance(stream, ssl.SSLSocket) and stream.pending())
+            ):
+                had = len(self._inbox)
+                client.loop_read()
         except Exception:  # paho raises what it meets in a packet that is not MQTT
-            with contextlib.suppress(OSError):
-                stream.shutdown(socket.SHUT_RDWR)  # first, so that the broker sends our will
-            client.disconnect()  # or paho would try the same packet again and again
-        self._inbox = []
+            _hang_up(client, stream)
+        inbox, self._inbox = self._inbox, []
         for message in inbox:
             self._listener.on_message(*message)
         self._on_drained()
 
-    def _read_through_paho(self, client: paho.Client, stream: Any) -> None:
-        had, enough = -1, len(self._inbox) + _READ_AT_ONCE_MESSAGES
-        while client.socket() and (
-            had < len(self._inbox) < enough
-            # `select` does not see what TLS has already decrypted.
-            or (isinstance(stream, ssl.SSLSocket) and stream.pending())
-        ):
-            had = len(self._inbox)
-            client.loop_read()
+    def _watch(self, client: paho.Client, stream: Any) -> None:
+        """Hang up on a silent broker. Counting looks, it does not blame that for our own stalls."""
+        if client is not self._paho:
+            return
+        if self._silent_s >= 2 * _KEEPALIVE_S:
+            _hang_up(client, stream)
+        self._silent_s += _LOOK_EVERY_S
+        self._loop.call_later(_LOOK_EVERY_S, self._watch, client, stream)
 
     def _abandon(self, client: paho.Client) -> None:
         """Close the socket, which aiomqtt leaves open if the broker froze or we stopped early."""
@@ -218,6 +216,12 @@ class Connection:
         client.on_socket_close = client.on_socket_unregister_write = None
 
 
+def _hang_up(client: paho.Client, stream: Any) -> None:
+    with contextlib.suppress(OSError):
+        stream.shutdown(socket.SHUT_RDWR)  # first, so that the broker sends our will
+    client.disconnect()  # or paho would try a bad packet again and again
+
+
 def _given_up(error: aiomqtt.MqttError, url: str, wait_s: float, was_there: bool) -> RunError:
     if unavailable(error):
         return RunError(
@@ -228,7 +232,7 @@ def _given_up(error: aiomqtt.MqttError, url: str, wait_s: float, was_there: bool
         return RunError(f"lost the broker at {url}, and it did not come back within {wait_s:g} s")
     return RunError(
         f"no MQTT broker answered at {url} within {wait_s:g} s ({error}). "
-        "Start one, or pass --broker"
+        f"Start one, or pass {option('broker')}"
     )
 
 

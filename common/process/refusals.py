@@ -10,10 +10,11 @@ from aiomqtt.exceptions import MqttConnectError, MqttError
 from treeloop.common.process.broker_access import BrokerAccess
 
 # paho turns the CONNACK codes 1 to 5 of MQTT 3.1.1 into these reason codes of MQTT 5.
-_OTHER_VERSION, _UNAVAILABLE = 132, 136
+_OTHER_VERSION, _BAD_IDENTIFIER, _UNAVAILABLE = 132, 133, 136
 _REASONS = {
     _OTHER_VERSION: "it does not speak MQTT 3.1.1. Allow that version on its listener",
-    133: "it rejects our client id, which is 'treeloop' and 12 hex digits. Allow such ids",
+    _BAD_IDENTIFIER: "it rejects our client id, which is 'treeloop' and 12 hex digits, or our "
+    "keep-alive of 5 s. Allow both",
     134: "the user name or password is wrong",
     135: "not authorized: the user name or password is wrong or missing",
 }
@@ -30,6 +31,11 @@ def _code(error: MqttError) -> int | None:
 def unavailable(error: MqttError) -> bool:
     """Return whether the broker is starting or full, which is the one refusal that may pass."""
     return _code(error) == _UNAVAILABLE
+
+
+def may_be_the_keepalive(error: MqttError) -> bool:
+    """Return whether it is how Mosquitto refuses a keep-alive above its `max_keepalive`."""
+    return _code(error) == _BAD_IDENTIFIER
 
 
 async def lasting_refusal(error: MqttError, access: BrokerAccess) -> str | None:

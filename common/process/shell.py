@@ -88,6 +88,8 @@ class Shell:
             self._on_drained,
         )
         self.connection.promised_keepalive_s = node.longest_stall_s
+        if node.blueprint.lockstep:  # no steps pile up, and looking for more would slow each one
+            self.connection.read_at_once = 1
 
     async def serve(self) -> None:
         """Run until the node finishes or `stop` is called. Raises the node's failure, if any."""

@@ -1,13 +1,17 @@
-"""The messages on the wire. `docs/protocol.md` specifies them."""
+"""The messages on the wire. `docs/protocol.md` specifies them.
+
+Their fields are checked when they are read from the wire. Unknown ones are ignored, so that a later
+release can add some within one version.
+"""
 
 from collections.abc import Sequence
-from functools import cache
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from treeloop.common import limits
-from treeloop.common.scenario.schema import Change, Fallback, Probability, Step
+from treeloop.common.scenario.schema import Fallback
 
 Role = Literal["observer", "channel", "controller", "monitor"]
 State = Literal["waiting", "running", "paused", "done", "gone"]
@@ -17,53 +21,27 @@ Action = Literal[
     "pause", "resume", "restart",
 ]  # fmt: skip
 
-Name = Annotated[str, Field(pattern=r"^[0-9A-Za-z_-]{0,32}$")]
-Text = Annotated[str, Field(max_length=300, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
+Name = Annotated[str, Meta(pattern=r"^[0-9A-Za-z_-]{0,32}\Z")]
+Text = Annotated[str, Meta(max_length=300, pattern=r"^[^\x00-\x1f\x7f-\x9f]*\Z")]
+Step = Annotated[int, Meta(ge=0, le=limits.MAX_STEP)]
 Count = Step
-Seconds = Annotated[float, Field(ge=0, le=1e12)]
-Number = Annotated[float, Field(ge=-1e150, le=1e150)]
-Vector = Annotated[tuple[Number, ...], Field(max_length=limits.MAX_STATES)]
-CodedBits = Annotated[bytes, Field(max_length=limits.MAX_CODED_BITS // 8)]
-Digest = Annotated[bytes, Field(min_length=8, max_length=8)]
+Probability = Annotated[float, Meta(ge=0, le=1)]
+Amount = Annotated[float, Meta(ge=0, le=1e9)]
+Seconds = Annotated[float, Meta(ge=0, le=1e12)]
+Number = Annotated[float, Meta(ge=-1e150, le=1e150)]
+Vector = Annotated[tuple[Number, ...], Meta(max_length=limits.MAX_STATES)]
+CodedBits = Annotated[bytes, Meta(max_length=limits.MAX_CODED_BITS // 8)]
+Digest = Annotated[bytes, Meta(min_length=8, max_length=8)]
 Ages = Annotated[
-    tuple[Annotated[int, Field(ge=-1, le=limits.MAX_HORIZON_STEPS)], ...],
-    Field(max_length=limits.MAX_UNHEARD_STEPS),
+    tuple[Annotated[int, Meta(ge=-1, le=limits.MAX_HORIZON_STEPS)], ...],
+    Meta(max_length=limits.MAX_UNHEARD_STEPS),
 ]
-_Merged = Field(max_length=limits.MAX_MERGED_STEPS)
-_MergedTwice = Field(max_length=2 * limits.MAX_MERGED_STEPS)  # by the channel, then the controller
-
-# The slots of a pydantic model, which a frozen one lets nobody set in the usual way.
-_SLOTS = "__dict__", "__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__"
-_set_fields, _set_given_names, _set_extra, _set_private = (
-    vars(BaseModel)[slot].__set__ for slot in _SLOTS
-)
+ChangeKeys = Annotated[dict[Name, bool | int | Number | Vector | None], Meta(max_length=32)]
+_Merged = Meta(max_length=limits.MAX_MERGED_STEPS)
+_MergedTwice = Meta(max_length=2 * limits.MAX_MERGED_STEPS)  # by the channel, then the controller
 
 
-class Record(BaseModel):
-    # Unknown fields are ignored, so that a later release can add some within one version.
-    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
-
-    @classmethod
-    def unchecked(cls, **fields: Any) -> Self:
-        """Return a record of a machine's own making, for the messages of every step.
-
-        Checking it would take a tenth of a step, and whoever reads it from the wire checks it.
-        Pydantic's `model_construct` is slower still.
-        """
-        record = object.__new__(cls)
-        _set_fields(record, _defaults(cls) | fields)
-        _set_given_names(record, set())
-        _set_extra(record, None)
-        _set_private(record, None)
-        return record
-
-
-@cache
-def _defaults(kind: type[Record]) -> dict[str, Any]:
-    return {name: field.default for name, field in kind.model_fields.items()}
-
-
-class Message(Record):
+class Message(Struct, frozen=True, kw_only=True):
     kind: ClassVar[str]
     run: Name
 
@@ -82,10 +60,10 @@ def together(messages: Sequence[Message]) -> list[Message]:
     """Return frames or ACKs as one message: the newest, with the others as its `earlier`."""
     if len(messages) < 2:
         return list(messages)
-    return [messages[-1].model_copy(update={"earlier": tuple(messages[:-1])})]
+    return [replace(messages[-1], earlier=tuple(messages[:-1]))]
 
 
-class LinkState(Record):
+class LinkState(Struct, frozen=True, kw_only=True):
     """The changes in force on the link."""
 
     p: Probability | None = None
@@ -95,14 +73,14 @@ class LinkState(Record):
     command_outage_until: Step = 0
 
 
-class Outcome(Record):
+class Outcome(Struct, frozen=True, kw_only=True):
     verdict: Verdict
     steps: Step
     elapsed_s: Seconds
     cause: Text = ""
 
 
-class Hello(Message):
+class Hello(Message, frozen=True, kw_only=True):
     """A node's heartbeat, and its last will."""
 
     kind = "hello"
@@ -113,7 +91,7 @@ class Hello(Message):
     episode: Count = 0
     step: Step = 0
     rejected: Count = 0
-    settings: Annotated[dict[Text, Text], Field(max_length=200)] = {}
+    settings: Annotated[dict[Text, Text], Meta(max_length=200)] = {}
     outcome: Outcome | None = None
     link: LinkState | None = None
     setpoint: Vector | None = None
@@ -130,7 +108,7 @@ class Hello(Message):
         return f"hello/{self.role}"
 
 
-class Frame(Message):
+class Frame(Message, frozen=True, kw_only=True):
     """A step's header, which escapes the channel's noise and so holds no source data."""
 
     step: Step
@@ -140,14 +118,14 @@ class Frame(Message):
     setpoint: Vector | None = None
 
 
-class Fresh(Record):
+class Fresh(Struct, frozen=True, kw_only=True):
     """The code starts anew at `step`, and both ends take `mean` for the state a step before."""
 
-    step: Annotated[Step, Field(ge=1)]
+    step: Annotated[int, Meta(ge=1, le=limits.MAX_STEP)]
     mean: Vector
 
 
-class CodedStep(Frame):
+class CodedStep(Frame, frozen=True, kw_only=True):
     base: Step
     bits: CodedBits
     link: LinkState | None = None
@@ -155,13 +133,13 @@ class CodedStep(Frame):
     silent: bool = False  # the sensor sends no packet at this step
 
 
-class Coded(CodedStep):
+class Coded(CodedStep, frozen=True, kw_only=True):
     kind = "coded"
     # The frames of the steps just before, which an observer held back while answers were overdue.
     earlier: Annotated[tuple[CodedStep, ...], _Merged] = ()
 
 
-class Packet(Record):
+class Packet(Struct, frozen=True, kw_only=True):
     """What is left of one step's coded bits. It counts only the steps that send."""
 
     step: Step
@@ -171,9 +149,9 @@ class Packet(Record):
     fresh: Fresh | None = None
 
 
-class Received(Frame):
+class Received(Frame, frozen=True, kw_only=True):
     kind = "received"
-    packets: Annotated[tuple[Packet, ...], Field(max_length=8 * limits.MAX_DELAY_STEPS)]
+    packets: Annotated[tuple[Packet, ...], Meta(max_length=8 * limits.MAX_DELAY_STEPS)]
     reported: Step | None = None  # where headers can be lost: the step that `applied` is from
     # From a channel that was behind: how many of `packets` came at each of the steps just before.
     earlier: Annotated[tuple[Count, ...], _Merged] = ()
@@ -184,12 +162,12 @@ class Received(Frame):
         return self.step - len(self.earlier)
 
 
-class Command(Message):
+class Command(Message, frozen=True, kw_only=True):
     kind = "command"
     step: Step
     epoch: Count = 0
     inputs: Annotated[
-        tuple[Number, ...], Field(max_length=limits.MAX_INPUTS * (limits.MAX_HORIZON_STEPS + 1))
+        tuple[Number, ...], Meta(max_length=limits.MAX_INPUTS * (limits.MAX_HORIZON_STEPS + 1))
     ]
     ack_sent: bool = False
     checkpoint: bytes | None = None
@@ -197,75 +175,78 @@ class Command(Message):
     known: Step | None = None  # the controller knows the inputs before this step, if not `step`
     afresh: Vector | None = None  # asks for a fresh start, around this estimate
     fallback: Fallback = "predict"  # what the actuator does until the next command comes
-    due: Annotated[tuple[Step, ...], Field(max_length=1)] | None = None  # after the channel
+    due: Annotated[tuple[Step, ...], Meta(max_length=1)] | None = None  # after the channel
 
 
-class Order(Command):
+class Order(Command, frozen=True, kw_only=True):
     """A command on its way to the channel, in a scenario with a command link."""
 
     kind = "order"
 
 
-class AckStep(Message):
+class AckStep(Message, frozen=True, kw_only=True):
     step: Step
     upto: Step
     digest: Digest
 
 
-class Ack(AckStep):
+class Ack(AckStep, frozen=True, kw_only=True):
     kind = "ack"
     earlier: Annotated[tuple[AckStep, ...], _MergedTwice] = ()
 
 
-class FeedbackStep(Message):
+class FeedbackStep(Message, frozen=True, kw_only=True):
     """An ACK after the channel. It takes effect at each step in `due`: none if it was lost."""
 
     step: Step
     upto: Step = 0
     digest: Digest = bytes(8)
-    due: Annotated[tuple[Step, ...], Field(max_length=2)] = ()
+    due: Annotated[tuple[Step, ...], Meta(max_length=2)] = ()
 
 
-class Feedback(FeedbackStep):
+class Feedback(FeedbackStep, frozen=True, kw_only=True):
     kind = "feedback"
     earlier: Annotated[tuple[FeedbackStep, ...], _MergedTwice] = ()
 
 
-class Rejoin(Message):
+class Rejoin(Message, frozen=True, kw_only=True):
     kind = "rejoin"
     token: Name
 
 
-class Resume(Message):
+class Resume(Message, frozen=True, kw_only=True):
     kind = "resume"
     token: Name
     epoch: Count
     step: Step
     checkpoint: bytes | None
     inputs: Annotated[
-        tuple[Number, ...], Field(max_length=limits.MAX_INPUTS * limits.MAX_BACKLOG_STEPS)
+        tuple[Number, ...], Meta(max_length=limits.MAX_INPUTS * limits.MAX_BACKLOG_STEPS)
     ]
     afresh: bool = False  # nothing is left to go on from
 
 
-class Wish(Record):
+class Wish(Struct, frozen=True, kw_only=True):
     """One thing that a user asks of a running loop."""
 
     action: Action
-    value: Annotated[float, Field(ge=0, le=1e9)] = 0.0
+    value: Amount = 0.0
     vector: Vector = ()
 
 
-class Request(Message, Wish):
+class Request(Message, frozen=True, kw_only=True):
     """A user's live change."""
 
     kind = "request"
+    action: Action
+    value: Amount = 0.0
+    vector: Vector = ()
     id: Name
     step: Step | None = None  # at which it is to take effect, if not at once
-    more: Annotated[tuple[Wish, ...], Field(max_length=16)] = ()  # for that step: all or none
+    more: Annotated[tuple[Wish, ...], Meta(max_length=16)] = ()  # for that step: all or none
 
 
-class Sample(Message):
+class Sample(Message, frozen=True, kw_only=True):
     """Asks an outside device for its measurement at `step`, after the input `u`."""
 
     kind = "sample"
@@ -273,7 +254,7 @@ class Sample(Message):
     u: Vector
 
 
-class Actuate(Message):
+class Actuate(Message, frozen=True, kw_only=True):
     """Hands an outside device the input for `step`, as soon as it is known."""
 
     kind = "actuate"
@@ -281,22 +262,22 @@ class Actuate(Message):
     u: Vector
 
 
-class Measurement(Message):
+class Measurement(Message, frozen=True, kw_only=True):
     kind = "measurement"
     step: Step
     y: Vector
     x: Vector | None = None
 
 
-class Rows(Message):
+class Rows(Message, frozen=True, kw_only=True):
     """Telemetry for consecutive steps from `first` on. `telemetry.py` has the layouts."""
 
     kind = "telemetry"
     role: Role
     first: Step
     values: bytes
-    blobs: Annotated[tuple[bytes, ...], Field(min_length=1, max_length=256)]
-    changes: Annotated[tuple[Change, ...], Field(max_length=1024)] = ()
+    blobs: Annotated[tuple[bytes, ...], Meta(min_length=1, max_length=256)]
+    changes: Annotated[tuple[ChangeKeys, ...], Meta(max_length=1024)] = ()
     extra: bytes = b""
 
     @property

@@ -12,8 +12,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from msgspec.structs import replace
+
 from treeloop.common.defaults import PEER_TIMEOUT_S
-from treeloop.common.errors import InputError, Rejected, RunError, TreeloopError
+from treeloop.common.errors import InputError, Rejected, RunError, TreeloopError, option
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.protocol.messages import Hello, Message, Outcome, Role, Rows, State, as_text
 from treeloop.common.release import release
@@ -145,8 +147,8 @@ class Node(ABC):
         """Return a farewell that says why this node has failed, or None if it has not."""
         if self.failure is None:
             return None
-        said = {"failure": as_text(self.failure), "lasting": isinstance(self.failure, InputError)}
-        return self.will().model_copy(update=said)
+        lasting = isinstance(self.failure, InputError)
+        return replace(self.will(), failure=as_text(self.failure), lasting=lasting)
 
     def connected(self, now_s: float) -> list[Message]:
         return [self.hello(now_s)]
@@ -251,7 +253,7 @@ class Node(ABC):
             return []
         if hello.state == "gone":
             if known and same:
-                gone = known.hello.model_copy(update={"state": "gone"})
+                gone = replace(known.hello, state="gone")
                 self.peers[hello.role] = Peer(gone, known.heard_s)
                 self._monitor_listens &= hello.role != "monitor"
             if hello.failure:
@@ -282,7 +284,7 @@ class Node(ABC):
         # One heartbeat could be a leftover of a dead node. A second, later one is not.
         if twin.uptime_s > before.hello.uptime_s and self._yields_to(twin, now_s):
             cause = f"another {self.role} is already on this loop"
-            self.fail(RunError(f"{cause}. Stop it, or pass --loop NAME"))
+            self.fail(RunError(f"{cause}. Stop it, or pass {option('loop', 'NAME')}"))
         return []
 
     def _difference(self, hello: Hello) -> str | None:
@@ -303,7 +305,8 @@ class Node(ABC):
 
         Before a run has begun, nobody knows which of the two is right.
         """
-        fault, remedy = f"the scenarios differ: {difference}", "Use one for all, or another --loop"
+        fault = f"the scenarios differ: {difference}"
+        remedy = f"Use one for all, or another {option('loop')}"
         if hello.release not in ("", release()):
             fault = f"the {hello.role} has treeloop {hello.release} and this node {release()}, "
             fault += f"and they disagree: {difference}"

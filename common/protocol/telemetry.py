@@ -1,6 +1,5 @@
 """What each node reports per step, sent in batches to stay off the critical path."""
 
-import struct
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -102,18 +101,14 @@ class Telemetry:
             run=self._run,
             role=self._role,
             first=self._first,
-            values=_packed(self._values),
-            extra=_packed(self._extra),
+            values=np.array(self._values, "<f8").tobytes(),
+            extra=np.array(self._extra, "<f8").tobytes(),
             blobs=tuple(self._blobs),
-            changes=tuple(self.changes[:1024]),
+            changes=tuple(map(vars, self.changes[:1024])),
         )
         self._first += len(self._blobs)
         self._values, self._extra, self._blobs, self.changes = [], [], [], self.changes[1024:]
         return [rows]
-
-
-def _packed(numbers: list[float]) -> bytes:
-    return struct.pack(f"<{len(numbers)}d", *numbers)
 
 
 def table_of(rows: Rows, width: int, extra_width: int = 0) -> Floats:

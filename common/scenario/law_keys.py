@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from treeloop.common.errors import InputError, counted
+from treeloop.common.errors import InputError, counted, override
 from treeloop.common.files.matrices import shape_of
 from treeloop.common.scenario.schema import ControllerSettings, PidSettings, SystemSettings
 
@@ -16,7 +16,7 @@ def check_law(controller: ControllerSettings, inputs: int, outputs: int) -> None
     if len(laws) > 1:
         raise InputError(
             f"controller.{laws[0]}: controller.{laws[1]} is given too, and a loop has one law. "
-            f"Remove one, as by --set controller.{laws[1]}=auto"
+            f"Remove one, as by {override(f'controller.{laws[1]}', None)}"
         )
     if laws and controller.integral:
         raise InputError(

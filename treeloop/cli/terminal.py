@@ -71,24 +71,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], narrow: bo
         show_edge=False,
         padding=(0, 1, 0, 0) if narrow else (0, 1),
     )
-    room = min(terminal_width(sys.stdout) or _COLUMNS, _COLUMNS)
-    gaps = len(header) * (1 if narrow else 2) + (len(header) - 1) * any(header)
-    widths = _column_widths(list(zip(header, *rows, strict=True)), room - gaps)
-    for title, width in zip(header, widths, strict=True):
-        table.add_column(_plain(title), width=width)
+    for cells in zip(header, *rows, strict=True):
+        longest_word = max(map(cell_len, " ".join(cells).split()), default=0)
+        table.add_column(_plain(cells[0]), min_width=longest_word)
     for row in rows:
         table.add_row(*map(_plain, row))
-    Console(width=sum(widths) + gaps).print(table)
-
-
-def _column_widths(columns: Sequence[Sequence[str]], room: int) -> list[int]:
-    """Narrow the widest columns until all fit the room, but none below its longest word."""
-    widths = [max(map(cell_len, cells)) for cells in columns]
-    least = [max(map(cell_len, " ".join(cells).split()), default=0) for cells in columns]
-    for _ in range(sum(widths) - room):
-        if wrappable := [i for i, width in enumerate(widths) if width > least[i]]:
-            widths[max(wrappable, key=widths.__getitem__)] -= 1
-    return widths
+    room = min(terminal_width(sys.stdout) or _COLUMNS, _COLUMNS)
+    Console(width=room).print(table, crop=False)
 
 
 def print_briefing(given: Scenario, blueprint: Blueprint, as_json: bool) -> None:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from treeloop.common.arrays import Floats
-from treeloop.common.errors import InputError, RunError
+from treeloop.common.errors import InputError, RunError, option
 from treeloop.common.files.saving import replace_file
 from treeloop.common.files.text import read_text
 from treeloop.common.migration import migrated_summary
@@ -65,11 +65,15 @@ def write_whole(path: Path, content: str | bytes) -> None:
 def check_free(out: Path | None) -> None:
     """Raise `InputError` if a run could not be saved there, before it starts and not after."""
     if out is not None and any((out / name).exists() for name in _RUN_FILES):
-        raise InputError(f"--out: {out} holds a run already, which is kept. Choose another folder")
+        raise InputError(
+            f"{option('out')}: {out} holds a run already, which is kept. Choose another folder"
+        )
     wanted = (out or runs_folder()).absolute()
     existing = next(path for path in (wanted, *wanted.parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(f"--out: cannot make a folder in {existing}. Choose another place")
+        raise InputError(
+            f"{option('out')}: cannot make a folder in {existing}. Choose another place"
+        )
 
 
 def is_recorded(file: Path) -> bool:

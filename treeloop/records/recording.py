@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from treeloop.common.errors import InputError, Rejected
+from treeloop.common.errors import Rejected
 from treeloop.common.limits import MAX_SCHEDULE_ENTRIES
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.checks import check_change
-from treeloop.common.protocol.messages import Outcome, Rows
+from treeloop.common.protocol.messages import Outcome, Rows, as_text
 from treeloop.common.scenario.schema import Change, Scenario
 from treeloop.records.events import Event, write_failures
 from treeloop.records.folder import write_scenario, write_summary, writing
@@ -43,13 +43,14 @@ class Recording:
     def add(self, rows: Rows) -> None:
         """Take in a node's telemetry, and write the steps that it finishes."""
         try:
-            for change in rows.changes:
+            changes = [Change.model_validate(keys) for keys in rows.changes]
+            for change in changes:
                 check_change(self.blueprint.scenario, self.blueprint.nominal, change, "")
-        except InputError as error:
-            raise Rejected(f"telemetry with an impossible change: {error}") from None
+        except ValueError as error:
+            raise Rejected(f"telemetry with an impossible change: {as_text(error)}") from None
         self.ledger.add(rows)
-        if rows.changes:
-            self.note_changes(rows.changes)
+        if changes:
+            self.note_changes(changes)
         self._take(self.ledger.take())
 
     def note_changes(self, changes: Sequence[Change]) -> None:

@@ -57,7 +57,7 @@ class Launcher:
             self.shell = Shell(self.monitor, self.access, self._loop_name, self._broker_wait_s)
             if self._port:
                 # The caller's own code may hold up this event loop, and should lose no rows by it.
-                self.shell.connection.keepalive_s = _PATIENT_KEEPALIVE_S
+                self.shell.connection.promised_keepalive_s = _PATIENT_KEEPALIVE_S
             if self._address:
                 dashboard = Dashboard(self.monitor, self.shell, self._address)
                 stack.push_async_callback(dashboard.stop)

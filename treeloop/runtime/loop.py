@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from treeloop.common.arrays import Floats
 from treeloop.common.defaults import DEFAULT_LOOP, DEFAULT_SCENARIO
@@ -209,7 +210,7 @@ class LiveLoop:
             if self._supervisor.done():
                 self._supervisor.result()
                 raise RunError("the run has ended")
-            self._launcher.shell.publish([request.model_copy(update={"run": monitor.run})])
+            self._launcher.shell.publish([replace(request, run=monitor.run)])
             await confirmed(request, heard)
 
     def _add(self, block: Block) -> None:
@@ -257,7 +258,7 @@ async def live(
     >>> async def main():
     ...     async with live("scalar", {"clock.mode": "lockstep"}, steps=20) as loop:
     ...         return await loop.wait()
-    >>> asyncio.run(main()).summary.verdict
+    >>> asyncio.run(main()).summary["verdict"]
     'completed'
     """
     blueprint = resolve(load(scenario, overrides, steps=steps, seed=seed))

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from treeloop.common.errors import InputError, Rejected
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.protocol.follower import Follower
@@ -111,7 +113,7 @@ class MonitorNode(Follower):
         if self.recorder and self.run != run_before:
             self._joined_s, self.recorder.gathered = now_s, {} if under_way else None
             early, self.requests_for_the_start = self.requests_for_the_start, []
-            out = [*(each.model_copy(update={"run": self.run}) for each in early), *out]
+            out = [*(replace(each, run=self.run) for each in early), *out]
         elif not self.run and under_way and hello.role not in self.peers:
             self.log.warning("a run has ended before we came. Start it with --wait-for-monitor")
         has_room = hello.node in self._rejected_by or len(self._rejected_by) < 1000

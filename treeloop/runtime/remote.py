@@ -6,6 +6,8 @@ import logging
 import secrets
 from collections.abc import Callable, Sequence
 
+from msgspec.structs import replace
+
 from treeloop.common.errors import InputError, Rejected, RunError
 from treeloop.common.process.broker_access import BrokerAccess, topic_prefix
 from treeloop.common.process.connection import Connection
@@ -70,7 +72,7 @@ async def send_changes(
         for done, unsent in enumerate(requests):
             await until(lambda: listener.hello, f"no observer runs loop {loop!r} at {access.url}")
             assert listener.hello is not None
-            request = unsent.model_copy(update={"run": listener.hello.run})
+            request = replace(unsent, run=listener.hello.run)
             mqtt.send(prefix + request.topic, wire.encode(request))
             try:
                 await confirmed(request, lambda: listener.hello)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from numbers import Integral
 
 import numpy as np
+from msgspec.structs import replace
 
 from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError
@@ -30,7 +31,7 @@ def checked_requests(
     if step is None or not requests:
         return requests
     more = tuple(Wish(action=r.action, value=r.value, vector=r.vector) for r in requests[1:])
-    return [requests[0].model_copy(update={"step": _step(step, loop), "more": more})]
+    return [replace(requests[0], step=_step(step, loop), more=more)]
 
 
 def checked_request(run: str, action: Action, value: Value, loop: Blueprint | None) -> Request:
@@ -44,9 +45,9 @@ def checked_request(run: str, action: Action, value: Value, loop: Blueprint | No
         if not (0 < len(numbers) <= MAX_STATES and (np.abs(numbers) <= 1e50).all()):
             each = "input" if action == "load" else "state"
             raise InputError(f"{action}: give a finite number for each {each}")
-        request = request.model_copy(update={"vector": tuple(numbers.tolist())})
+        request = replace(request, vector=tuple(numbers.tolist()))
     else:
-        request = request.model_copy(update={"value": _single(action, numbers)})
+        request = replace(request, value=_single(action, numbers))
     if loop and action in Change.model_fields:
         change = Change(step=0).model_copy(update={action: request.vector or request.value})
         check_change(loop.scenario, loop.nominal, change, "")

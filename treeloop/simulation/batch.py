@@ -10,7 +10,7 @@ from numbers import Integral
 
 import numpy as np
 
-from treeloop.common.errors import InputError, RunError
+from treeloop.common.errors import InputError, RunError, option
 from treeloop.common.limits import MAX_RUNS
 from treeloop.common.planning.blueprint import Blueprint, resolve
 from treeloop.common.scenario.schema import Scenario
@@ -43,7 +43,7 @@ def sharing(blueprint: Blueprint, codes: int, runs: int) -> int:
 
 def check_runs(runs: object) -> None:
     if not (isinstance(runs, Integral) and 0 < int(runs) <= MAX_RUNS):
-        raise InputError(f"--runs: must be a whole number from 1 to {MAX_RUNS:,}")
+        raise InputError(f"{option('runs')}: must be a whole number from 1 to {MAX_RUNS:,}")
 
 
 def chunks_of(
@@ -113,7 +113,7 @@ def score_chunks(
 ) -> Iterator[tuple[int, Scores]]:
     """Yield each chunk's index and scores, in the order in which they finish."""
     if workers is not None and not 0 < workers <= 1024:
-        raise InputError("--workers: must be from 1 to 1024")
+        raise InputError(f"{option('workers')}: must be from 1 to 1024")
     if scheduler:
         yield from map_on_cluster(score_chunk, chunks, scheduler)
     elif workers == 1 or len(chunks) <= 1:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any, TypeVar
 
-from treeloop.common.errors import InputError, RunError
+from treeloop.common.errors import InputError, RunError, option
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
@@ -52,7 +52,7 @@ def map_on_cluster(
     try:
         from distributed import KilledWorker
     except ImportError:
-        raise InputError("--scheduler: needs Dask. Install treeloop[dask]") from None
+        raise InputError(f"{option('scheduler')}: needs Dask. Install treeloop[dask]") from None
     with _without_tracebacks(), _connect(address) as client:
         try:
             _check_installed(client, address)
@@ -95,7 +95,7 @@ def _connect(address: str) -> Any:
     try:
         return Client(address, timeout=_SCHEDULER_WAIT_S, set_as_default=False)
     except ValueError as error:
-        raise InputError(f"--scheduler: write tcp://HOST:PORT ({error})") from None
+        raise InputError(f"{option('scheduler')}: write tcp://HOST:PORT ({error})") from None
     except OSError:
         raise RunError(
             f"no Dask scheduler answered at {address} in {_SCHEDULER_WAIT_S} s"

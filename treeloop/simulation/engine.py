@@ -5,8 +5,10 @@ from collections import deque
 from collections.abc import Callable
 from time import perf_counter
 
+from msgspec.structs import replace
+
 from treeloop.channel.machine import Channel
-from treeloop.common.errors import InputError, TreeloopError
+from treeloop.common.errors import InputError, TreeloopError, option
 from treeloop.common.planning.blueprint import Blueprint, code_seed, resolve
 from treeloop.common.protocol.messages import Ack, Coded, Message, Order, Outcome, Received, Rows
 from treeloop.common.scenario.schema import Scenario
@@ -29,7 +31,9 @@ def playable(scenario: Scenario, whole_trace: bool = False) -> Blueprint:
     blueprint = resolve(scenario.model_copy(update={"clock": clock}))
     if whole_trace:
         if not (steps := steps_of_logs(blueprint)):
-            raise InputError("--whole-trace: this scenario replays no log. Give a channel.file")
+            raise InputError(
+                f"{option('whole-trace')}: this scenario replays no log. Give a channel.file"
+            )
         blueprint = resolve(blueprint.scenario.model_copy(update={"steps": steps}))
     if scenario.has_classes:
         for machine in (Observer, Channel, Controller):
@@ -84,7 +88,7 @@ def play(
     engine.run(interrupted=interrupted)
     outcome = engine.observer.outcome
     assert outcome is not None, "the machines stopped before the end of the run"
-    return outcome.model_copy(update={"elapsed_s": perf_counter() - started_s})
+    return replace(outcome, elapsed_s=perf_counter() - started_s)
 
 
 def loses_plant(scenario: Scenario, for_good: bool) -> bool | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from treeloop.common.arrays import Floats
 from treeloop.common.defaults import DEFAULT_SCENARIO
-from treeloop.common.errors import for_the_caller
+from treeloop.common.errors import override
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.delays import delay_warnings
 from treeloop.common.planning.sizing.zooming import DEVIATIONS
@@ -93,9 +93,9 @@ def warn_of_narrow_bins(blueprint: Blueprint) -> None:
     else:
         return
     logging.getLogger("treeloop").warning(
-        "quantizer.bin_width is narrower than the noise bounds need, so %s. %s",
+        "quantizer.bin_width is narrower than the noise bounds need, so %s. `%s` derives it again",
         harm,
-        for_the_caller("`--set quantizer=auto` derives it again"),
+        override("quantizer", None),
     )
 
 

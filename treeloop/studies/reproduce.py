@@ -9,7 +9,7 @@ import numpy as np
 
 from treeloop import theory
 from treeloop.common.arrays import Floats
-from treeloop.common.errors import InputError
+from treeloop.common.errors import InputError, option
 from treeloop.common.streams import run_seed
 from treeloop.records.folder import writing
 from treeloop.records.tables import write_csv
@@ -48,7 +48,8 @@ def reproduce(
     """Write each of the paper's figures as PNG and CSV, and return its numbers beside ours."""
     if (folder / "findings.csv").exists():
         raise InputError(
-            f"--out: {folder} holds figures already, which are kept. Choose another folder"
+            f"{option('out')}: {folder} holds figures already, which are kept. "
+            "Choose another folder"
         )
     plant = load("three-state", steps=_STEPS, seed=seed)  # refuses a bad seed before any work
     with writing(folder):

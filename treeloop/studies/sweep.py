@@ -14,7 +14,7 @@ import numpy as np
 
 from treeloop.common.arrays import Floats
 from treeloop.common.defaults import DEFAULT_SCENARIO
-from treeloop.common.errors import InputError, blaming
+from treeloop.common.errors import InputError, blaming, option
 from treeloop.common.limits import MAX_RUNS
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.scenario.loading import merged
@@ -131,7 +131,8 @@ def sweep(
     are_counts = all(isinstance(count, Integral) and count > 0 for count in (codes, runs))
     if not are_counts or codes * runs * len(grid) > MAX_RUNS:
         raise InputError(
-            f"--codes, --runs: each must be at least 1, with at most {MAX_RUNS:,} runs in all"
+            f"{option('codes')}, {option('runs')}: each must be at least 1, with at most "
+            f"{MAX_RUNS:,} runs in all"
         )
     scenarios, blueprints, shared = [], [], merged(overrides, steps, seed)
     for settings in grid:
@@ -191,9 +192,9 @@ def _grid(vary: dict[str, Any]) -> list[dict[str, Any]]:
     }
     for key, values in vary.items():
         if not isinstance(values, list) or not values:
-            raise InputError(f"--vary {key}: give a list of at least one value")
+            raise InputError(f"{option('vary')} {key}: give a list of at least one value")
     if math.prod(map(len, vary.values())) > MAX_POINTS:
-        raise InputError(f"--vary: a sweep is limited to {MAX_POINTS:,} points")
+        raise InputError(f"{option('vary')}: a sweep is limited to {MAX_POINTS:,} points")
     return [dict(zip(vary, values, strict=True)) for values in product(*vary.values())]
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from treeloop import __version__
-from treeloop.common.errors import InputError
+from treeloop.common.errors import InputError, option
 from treeloop.common.scenario.loading import load, to_toml
 from treeloop.common.scenario.schema import Scenario
 from treeloop.records.folder import (
@@ -71,7 +71,9 @@ def open_folder(out: str | Path | bool, study: Study) -> tuple[Path, bool]:
         if _holds_finished(folder, study):
             return folder, True
         held += ", or one that another version of treeloop began"
-    raise InputError(f"--out: {folder} holds {held}, which is kept. Choose another folder")
+    raise InputError(
+        f"{option('out')}: {folder} holds {held}, which is kept. Choose another folder"
+    )
 
 
 def _holds_finished(folder: Path, study: Study) -> bool:

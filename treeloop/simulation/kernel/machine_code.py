@@ -4,6 +4,7 @@ Each helper is this module, run with the key of the sources and the functions to
 """
 
 import functools
+import gc
 import hashlib
 import logging
 import os
@@ -85,7 +86,9 @@ def obtain() -> bytes:
         _code = _code or cache.read(_KEY)
         if _code is None:
             _code = pickle.dumps((_KEY, _compile()))
-            if error := cache.write(_KEY, _code):
+            try:
+                cache.write(_KEY, _code)
+            except OSError as error:
                 _log.warning(
                     "the compiled kernel cannot be saved (%s), so the next study will compile it "
                     "again. Set NUMBA_CACHE_DIR to a folder that can be written",
@@ -171,7 +174,7 @@ def _help(key: str, *names: str) -> None:
         sys.stdout.buffer.flush()
 
     if key == _KEY:  # or else the files have changed since our parent imported them
-        pipeline.hurry()
+        gc.disable()  # it would look through the compiler's millions of objects again and again
         send(_compiled(names, send))
     os._exit(0)  # freeing the compiler's objects one by one would take a second
 

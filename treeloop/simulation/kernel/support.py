@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
+import numba
+
 from treeloop.common.laws.linear import system_of
 from treeloop.common.planning.blueprint import Blueprint
 
@@ -58,6 +60,9 @@ def draws_per_run(blueprint: Blueprint) -> int:
 
 def unsupported(blueprint: Blueprint) -> str | None:
     """Return the first key that the kernel cannot follow, with the reason, or None."""
+    config: Any = numba.config
+    if config.DISABLE_JIT:
+        return "NUMBA_DISABLE_JIT is set"
     given = blueprint.scenario.model_dump(exclude_defaults=True)
     return next(chain(_unlisted(given, ""), _beyond_limits(blueprint)), None)
 

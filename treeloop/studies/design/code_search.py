@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from treeloop.common.arrays import spectral_radius
-from treeloop.common.errors import InputError
+from treeloop.common.errors import InputError, option
 from treeloop.common.planning.blueprint import resolve
 from treeloop.common.scenario.schema import Scenario
 from treeloop.common.streams import derive_seed
@@ -25,9 +25,11 @@ def search_codes(
 ) -> tuple[Scenario, dict[str, Any]]:
     """Return the scenario with the seed of the best of `count` codes, and what the search found."""
     if not 0 < count <= MAX_CODES or by not in ("distance", "cost"):
-        raise InputError(f'--search: takes 1 to {MAX_CODES} codes, by "distance" or by "cost"')
+        raise InputError(
+            f'{option("search")}: takes 1 to {MAX_CODES} codes, by "distance" or by "cost"'
+        )
     if not scenario.code.traits.is_random:
-        raise InputError("--search: only tree codes are drawn at random")
+        raise InputError(f"{option('search')}: only tree codes are drawn at random")
     blueprint = resolve(scenario, run_classes=False)
     code = blueprint.scheme.code
     seeds = [derive_seed(scenario.seed, "search", i) for i in range(count)]
@@ -41,7 +43,8 @@ def search_codes(
         scores = [float(study["weighted_cost"].mean()) for study in studies]
     elif not delays or blueprint.n > 1024:
         raise InputError(
-            f"--search: distances are limited to k ≤ {_PROFILE_BITS} and n ≤ 1024. Use --by cost"
+            f"{option('search')}: distances are limited to k ≤ {_PROFILE_BITS} and n ≤ 1024. "
+            f"Use {option('by', repr('cost'))}"
         )
     else:
         # An error at delay d costs about ρ(A)^2d, and the union bound gives its probability.

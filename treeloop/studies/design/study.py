@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Literal
 
 from treeloop.common.defaults import DEFAULT_SCENARIO
-from treeloop.common.errors import InputError, TreeloopError
+from treeloop.common.errors import InputError, TreeloopError, option
 from treeloop.common.planning.blueprint import Blueprint, resolve
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.constraints import default_estimator, given_k
@@ -211,7 +211,9 @@ def _searched(
 
     trees = [each for each in candidates if each.scenario.code.traits.is_random]
     if not trees:
-        raise InputError("--search: no k can run this plant, so there is no code to search for")
+        raise InputError(
+            f"{option('search')}: no k can run this plant, so there is no code to search for"
+        )
     tree = max(
         trees, key=lambda each: each.scenario.controller.estimator == given.controller.estimator
     )

@@ -9,46 +9,36 @@ import hashlib
 import os
 from pathlib import Path
 
+import platformdirs
+
 from treeloop.common.files.saving import replace_file
 
 _CHECKSUM_BYTES = 32
 _KEPT_FILES = 8  # one folder may serve several installations or kinds of processor
 
 
-def folders() -> list[Path]:
-    """Return where the kernel may be kept, the preferred place first."""
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return [Path(chosen)]
-    places = [Path(__file__).parents[1] / "__pycache__"]
-    with contextlib.suppress(RuntimeError):  # a user without a home
-        places.append(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "treeloop"))
-    return places
+def folder() -> Path:
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("treeloop"))
 
 
 def read(key: str) -> bytes | None:
-    """Return what was written under this key, or None if no folder has it whole."""
-    for folder in folders():
-        with contextlib.suppress(OSError):
-            stored = (folder / _name(key)).read_bytes()
-            checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-            if checksum == _checksum(key, code):
-                return code
-    return None
+    """Return what was written under this key, or None if that is not there whole."""
+    try:
+        stored = (folder() / _name(key)).read_bytes()
+    except OSError:
+        return None
+    checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    return code if checksum == _checksum(key, code) else None
 
 
-def write(key: str, code: bytes) -> OSError | None:
-    """Keep the code in the first folder that takes it. If none does, return the first error."""
-    errors = []
-    for folder in folders():
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            replace_file(folder / _name(key), _checksum(key, code) + code)
-        except OSError as error:
-            errors.append(error)
-        else:
-            _drop_the_oldest(folder)
-            return None
-    return errors[0]
+def write(key: str, code: bytes) -> None:
+    """Keep the code, or raise `OSError`."""
+    folder().mkdir(parents=True, exist_ok=True)
+    replace_file(folder() / _name(key), _checksum(key, code) + code)
+    with contextlib.suppress(OSError):  # another process may be doing the same
+        files = sorted(folder().glob(_name("*")), key=lambda file: file.stat().st_mtime)
+        for file in files[:-_KEPT_FILES]:
+            file.unlink()
 
 
 def _name(key: str) -> str:
@@ -57,10 +47,3 @@ def _name(key: str) -> str:
 
 def _checksum(key: str, code: bytes) -> bytes:
     return hashlib.sha256(key.encode() + code).digest()
-
-
-def _drop_the_oldest(folder: Path) -> None:
-    with contextlib.suppress(OSError):  # another process may be doing the same
-        files = sorted(folder.glob(_name("*")), key=lambda file: file.stat().st_mtime)
-        for file in files[:-_KEPT_FILES]:
-            file.unlink()

@@ -4,7 +4,6 @@ Left to itself, Numba optimizes each function together with all that it calls, a
 code of it. With a hundred parts that call each other, that takes several times as long.
 """
 
-import gc
 import pickle
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -17,7 +16,6 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.compiler_machinery import PassManager
-from numba.core.types.functions import BaseFunction
 
 from .signatures import signature_of
 
@@ -155,22 +153,3 @@ class Loaded:
         self.call.add_overload(result)
         self.call.disable_compile()
         self.address: int = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
-
-
-def hurry() -> None:
-    """Spare the compiler a third of its time. It is only for a process that does nothing else.
-
-    The compiler makes millions of small objects, which the garbage collector would look through
-    again and again. And for each `+` or `[]` it would try all of its typing rules anew.
-    """
-    work_out, known = BaseFunction.get_call_type, {}
-
-    def remembered(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
-        if keywords:
-            return work_out(function, context, arguments, keywords)
-        if (call := (function, context, *arguments)) not in known:
-            known[call] = work_out(function, context, arguments, keywords)
-        return known[call]
-
-    gc.disable()
-    BaseFunction.get_call_type = remembered

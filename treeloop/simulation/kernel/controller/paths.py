@@ -7,9 +7,8 @@ from treeloop.controller.decoders.paths import SMALLEST, TIE
 
 from ..arithmetic import row_times
 from ..compiling.pipeline import part
-from ..observer.quantizer import widened
 from ..structs import Correction, Model, Scratch
-from .source_model import Branches, Paths, escape_of
+from .source_model import Branches, Paths
 
 
 @part
@@ -65,9 +64,6 @@ def _keep(
         for i in range(m):
             pull = row_times(model.box_gain, i, scratch.innovation, sent)
             grown.centres[new, i] = branches.centres[parent, i] + pull
-    zoom, escape = branches.zooms[parent], escape_of(model)
-    escaped = model.zooming and branches.symbols[each] & escape == escape
-    grown.zooms[new] = widened(model, zoom) if escaped else zoom
     grown.log_weights[new], grown.count = branches.totals[each], new + 1
 
 

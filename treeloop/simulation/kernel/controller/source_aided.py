@@ -74,7 +74,6 @@ def _predict(model: Model, paths: Paths, push: Floats, branches: Branches) -> No
     for i in range(m):
         branches.rest_mean[i] = row_times(model.A, i, paths.rest_mean, m) + push[i]
     for path in range(paths.count):
-        branches.zooms[path] = max(0, paths.zooms[path] - model.narrowing)
         for i in range(m):
             branches.means[path, i] = row_times(model.A, i, paths.means[path], m) + push[i]
         for i in range(m if model.has_set else 0):
@@ -98,13 +97,9 @@ def _extend(
         driven(model, acting, step, scratch.push)
         _predict(model, paths, scratch.push, branches)
     else:
-        branches.zooms[0] = 0
         for i in range(model.states):
             branches.means[0, i] = branches.centres[0, i] = branches.rest_mean[i] = model.x0[i]
-    zoomed = True
-    for path in range(paths.count):
-        zoomed &= branches.zooms[path] > 0
-    count_plausible(model, update, zoomed, branches, scratch)
+    count_plausible(model, update, branches, scratch)
     equations, k = _gather_equations(decoder, step, branches), decoder.k
     branches.solved = branches.count = 0
     if 1 << (k - equations) <= branches.plausible:
@@ -124,7 +119,7 @@ def _extend(
 
 @part
 def _set_root(model: Model, anchor: Belief, root: Paths) -> None:
-    root.count, root.rest, root.log_weights[0], root.zooms[0] = 1, 0.0, 0.0, anchor.zoom
+    root.count, root.rest, root.log_weights[0] = 1, 0.0, 0.0
     for i in range(model.states):
         root.means[0, i] = root.rest_mean[i] = anchor.mean[i]
         root.centres[0, i] = anchor.centre[i]

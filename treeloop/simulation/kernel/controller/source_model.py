@@ -1,4 +1,7 @@
-"""`SourceModel` and `ZoomingSource`: which symbols may follow each path, and how probably."""
+"""`SourceModel` and `ZoomingSource`: which symbols may follow each path, and how probably.
+
+No path holds an escape, and there is no list while the bins are zoomed out.
+"""
 
 import math
 from typing import Annotated
@@ -9,7 +12,6 @@ from treeloop.common.arrays import Floats, Integers
 from treeloop.common.limits import LISTED_STEPS
 from treeloop.controller.estimators.source_aided import MOST_SYMBOLS
 from treeloop.controller.filters.source_model import LOG_FLOOR, PLAUSIBLE_STD
-from treeloop.controller.filters.zooming_source import LOG_ESCAPE_AT_REST, LOG_ESCAPE_ZOOMED
 
 from ..arithmetic import parity, row_times, squared_distance
 from ..compiling.pipeline import part
@@ -17,7 +19,7 @@ from ..observer.quantizer import dither, scale_of
 from ..structs import SIDE, Correction, Counts, Model, Scratch, Vector
 
 MOST_PATHS = 256
-_MOST_BRANCHES = MOST_PATHS * (MOST_SYMBOLS + 1)
+_MOST_BRANCHES = MOST_PATHS * MOST_SYMBOLS
 States = Annotated[Floats, np.float64, (MOST_PATHS, SIDE)]
 
 
@@ -31,7 +33,6 @@ class Paths:
     rest_mean: Vector
     means: States
     centres: States
-    zooms: Annotated[Integers, np.int64, MOST_PATHS]
 
 
 class Branches:
@@ -56,7 +57,6 @@ class Branches:
     rest_mean: Vector
     means: States
     centres: States
-    zooms: Annotated[Integers, np.int64, MOST_PATHS]
     count: int
     parents: Annotated[Integers, np.int64, _MOST_BRANCHES]
     symbols: Annotated[Integers, np.int64, _MOST_BRANCHES]
@@ -66,14 +66,12 @@ class Branches:
 
 
 @part
-def count_plausible(
-    model: Model, update: Correction, zoomed: bool, branches: Branches, scratch: Scratch
-) -> None:
+def count_plausible(model: Model, update: Correction, branches: Branches, scratch: Scratch) -> None:
     """Write each output's plausible bins to `scratch.counts`, and note the chance of all others."""
     counts, deviations, product = scratch.counts, scratch.axis, 1
     for i in range(model.sent):
         deviations[i] = update.std[i] / model.bin_width[i] / scale_of(update.start_level)
-        reach = math.inf if zoomed else 2 * PLAUSIBLE_STD * deviations[i] + 2
+        reach = 2 * PLAUSIBLE_STD * deviations[i] + 2
         counts[i] = int(min(float(model.modulus[i]), reach))
         product *= counts[i]
     while product > MOST_SYMBOLS:
@@ -84,16 +82,9 @@ def count_plausible(
         product, counts[widest] = product // counts[widest] * fewer, fewer
     covered = 1.0
     for i in range(model.sent):
-        if zoomed or counts[i] == model.modulus[i]:
-            covered *= counts[i] / model.modulus[i]
-        else:
+        if counts[i] < model.modulus[i]:
             covered *= math.erf(counts[i] / (deviations[i] * math.sqrt(8.0)))
     branches.plausible, branches.unlisted = product, 1 - covered
-
-
-@part
-def escape_of(model: Model) -> int:
-    return int(model.mask[model.escape_field] << model.shift[model.escape_field])
 
 
 @part
@@ -105,7 +96,7 @@ def _lay_lattices(
     `pull` gets the bin's width, `predicted` the prediction in dithered bins, `lowest` the first bin
     within reach, and `y` the first of the plausible bins.
     """
-    scale = scale_of(level + branches.zooms[path])
+    scale = scale_of(level)
     for i in range(model.sent):
         width = scratch.pull[i] = model.bin_width[i] * scale
         predicted = row_times(model.C_sent, i, branches.means[path], model.states) / width
@@ -128,24 +119,16 @@ def _plausible(model: Model, place: int, scratch: Scratch) -> int:
 
 @part
 def _log_probability(
-    model: Model, update: Correction, symbol: int, zoomed: bool, k: int, scratch: Scratch
+    model: Model, update: Correction, symbol: int, k: int, scratch: Scratch
 ) -> float:
     """Return the log of a symbol's probability, and leave its innovation in `scratch`."""
-    floor, escape, choices = LOG_FLOOR - k * math.log(2.0), escape_of(model), 1.0
-    escaped = model.zooming and symbol & escape == escape
     for i in range(model.sent):
         lowest, modulus = scratch.lowest[i], model.modulus[i]
         above = ((symbol >> model.shift[i] & model.mask[i]) - lowest) % modulus
         apart = above + (lowest + 0.5 - scratch.predicted[i])
-        scratch.innovation[i] = 0.0 if escaped else apart * scratch.pull[i]
-        choices = choices * modulus
-    if escaped:
-        of_escape = LOG_ESCAPE_ZOOMED if zoomed else LOG_ESCAPE_AT_REST
-        return of_escape if symbol == escape else 2 * floor
-    if zoomed:
-        return -math.log(choices)
+        scratch.innovation[i] = apart * scratch.pull[i]
     distance = squared_distance(update.whiten, scratch.innovation, model.sent)
-    return max(update.log_peak - distance / 2, floor)
+    return max(update.log_peak - distance / 2, LOG_FLOOR - k * math.log(2.0))
 
 
 @part
@@ -162,7 +145,7 @@ def branch(
 ) -> None:
     """Add the symbols of one path that satisfy the equations, as `offset` does."""
     _lay_lattices(model, branches, path, step, update.start_level, scratch)
-    zoomed, escape = branches.zooms[path] > 0, escape_of(model)
+    escape = int(model.mask[model.escape_field] << model.shift[model.escape_field])
     for place in range(branches.solved or branches.plausible):
         broken = 0
         if branches.solved:
@@ -175,8 +158,6 @@ def branch(
             continue
         new, branches.count = branches.count, branches.count + 1
         branches.parents[new], branches.symbols[new] = path, symbol
-        branches.totals[new] = log_weight + _log_probability(
-            model, update, symbol, zoomed, k, scratch
-        )
+        branches.totals[new] = log_weight + _log_probability(model, update, symbol, k, scratch)
         for i in range(model.sent):
             branches.innovations[new * model.sent + i] = scratch.innovation[i]
