@@ -37,6 +37,12 @@ def blueprint():
     return build
 
 
+@pytest.fixture
+def unrounded(monkeypatch):
+    """The engine keeps every digit of its inputs, so that two loops can be held equal."""
+    monkeypatch.setattr("treeloop.controller.steering.needs_rounding", lambda _: False)
+
+
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

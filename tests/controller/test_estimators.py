@@ -207,9 +207,8 @@ def test_a_scenario_that_names_no_estimator_gets_the_best_that_applies(blueprint
 
 @pytest.mark.parametrize("kind", ["uncoded", "repetition", "block"])
 @pytest.mark.parametrize("estimator", ["hypercuboid", "ellipsoid", "kalman", "source-aided"])
-def test_on_a_perfect_link_every_baseline_does_as_well_as_the_tree_code(kind, estimator):
+def test_on_a_perfect_link_every_baseline_does_as_well_as_the_tree_code(unrounded, kind, estimator):
     same = {"channel.kind": "perfect", "controller.estimator": estimator} | MODULO
-    same["controller.round_inputs"] = False
     baseline = treeloop.simulate("three-state", same | {"code.kind": kind}, steps=40)
     np.testing.assert_allclose(
         baseline.x, treeloop.simulate("three-state", same, steps=40).x, atol=1e-3

@@ -1,4 +1,5 @@
 import pytest
+from msgspec.structs import replace
 
 from tests.support.network import Network
 from treeloop.common.protocol import wire
@@ -29,9 +30,7 @@ def test_the_output_depends_only_on_what_the_channel_delivered_and_the_applied_i
         ]
 
     assert answers(frames) == commands
-    misinformed = [
-        frame.model_copy(update={"applied": (0,) * len(frame.applied)}) for frame in frames[:23]
-    ]
+    misinformed = [replace(frame, applied=(0,) * len(frame.applied)) for frame in frames[:23]]
     assert answers(misinformed)[21:] != commands[21:23]
 
 

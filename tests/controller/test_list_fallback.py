@@ -30,9 +30,7 @@ def study(scenario, **keys):
 def test_a_list_that_loses_the_true_path_knows_it_and_does_no_harm(case, size):
     scenario = planned(case)
     plain, listed = study(scenario, estimator="kalman"), study(scenario, list_size=size)
-    trusting = study(scenario, list_size=size, list_fallback=False)
     assert listed["penalty"] < 1.02 * plain["penalty"]
-    assert listed["penalty"] < trusting["penalty"] / 1.05
     assert listed["paths_lost"] > 0
 
 
@@ -44,10 +42,3 @@ def test_where_no_step_arrives_whole_the_list_does_not_give_way_to_a_blind_filte
     summary = treeloop.simulate(scenario, link, steps=1500, runs=60, workers=1).summary
     assert (summary["estimator"], summary["escapes"]) == ("source-aided", 0)
     assert summary["penalty"] < 1.05
-
-
-def test_a_run_that_was_recorded_before_the_list_fell_back_keeps_the_old_list():
-    recorded = treeloop.load(planned("pushes"), {"controller.list_fallback": None})
-    written = treeloop.load("three-state-best", {"controller.round_inputs": True})
-    found = (treeloop.simulate(each, steps=1).scenario.controller for each in (recorded, written))
-    assert [each.list_fallback for each in found] == [False, True]

@@ -93,18 +93,12 @@ def test_noise_without_a_bound_escapes_now_and_then_and_loses_nothing():
     assert summary["penalty"] < 2.5
 
 
-@pytest.mark.parametrize(
-    ("seed", "falls_back"), [*product(range(4), [False]), (0, True), (2, True)]
-)
-def test_the_lists_mean_is_the_posterior_over_all_paths_and_their_escapes(
-    blueprint, seed, falls_back
-):
-    """The odd seeds send an escape, which a list that falls back leaves to the plain filter."""
-    sizes = {"code.n": 8, "code.k": 4, "controller.list_size": 4096}
-    sizes["controller.list_fallback"] = falls_back
+@pytest.mark.parametrize("seed", [0, 2])
+def test_the_lists_mean_is_the_posterior_over_all_paths(blueprint, seed):
+    sizes = {"code.n": 8, "code.k": 4, "controller.list_size": 4096, "controller.list_floor": 0}
     built = blueprint(overrides=sizes | {"controller.estimator": "source-aided"}, seed=seed)
     kalman, rng, u = filter_for(built.scheme), np.random.default_rng(seed), np.zeros(3)
-    sent, erased = [0, 15 * (seed % 2), 1], rng.random((3, 8)) < 0.7
+    sent, erased = [0, 0, 1], rng.random((3, 8)) < 0.7
     decoder, estimator = build_receiver(
         built.scheme, dict.fromkeys(range(3), u), Past(), kalman.initial()
     )

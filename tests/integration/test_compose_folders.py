@@ -62,3 +62,10 @@ def test_every_mount_from_the_host_has_an_selinux_label(name):
     from_host = [mount for mount in mounts if mount.startswith((".", "$"))]
     assert from_host
     assert all("z" in mount.rpartition(":")[2].split(",") for mount in from_host)
+
+
+def test_log_options_come_with_the_driver_that_has_them():
+    """The engine's default may be journald, which refuses them."""
+    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"].values()
+    drivers = [each["logging"].get("driver") for each in services if "logging" in each]
+    assert drivers == ["json-file"] * 5

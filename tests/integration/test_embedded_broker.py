@@ -1,11 +1,13 @@
 """The embedded broker's short cut, held against Mosquitto with the same clients."""
 
 import asyncio
+import contextlib
 import socket
 
 import aiomqtt
+import pytest
 
-from treeloop.common.process.direct import _header
+from tests.support.mqtt import connect, publish
 
 
 async def received(client, count):
@@ -37,7 +39,23 @@ async def test_nothing_passes_from_a_client_that_has_not_connected(broker):
     async with aiomqtt.Client("127.0.0.1", broker.port) as listener:
         await listener.subscribe("a")
         with socket.create_connection(("127.0.0.1", broker.port)) as stranger:
-            stranger.sendall((_header("a", 1) + b"x") * 2)
+            stranger.sendall(publish("a", b"x") * 2)
             await asyncio.sleep(0.3)
         await listener.publish("a", b"own")
         assert await received(listener, 1) == [("a", b"own", False)]
+
+
+@pytest.mark.parametrize("clean", [True, False])
+async def test_a_client_id_that_connects_again_closes_its_old_connection(broker, clean):
+    reader, writer = await asyncio.open_connection("127.0.0.1", broker.port)
+    writer.write(connect("twice", clean))
+    assert (await reader.readexactly(4))[::3] == b"\x20\0"
+    async with aiomqtt.Client(
+        "127.0.0.1", broker.port, identifier="twice", clean_session=clean
+    ) as again:
+        with contextlib.suppress(ConnectionResetError):
+            assert await asyncio.wait_for(reader.read(), 10) == b""
+        await again.subscribe("a")
+        await again.publish("a", b"own")
+        assert await received(again, 1) == [("a", b"own", False)]
+    writer.close()

@@ -50,7 +50,7 @@ class Network:
         if role == "monitor":
             node = MonitorNode(blueprint, None, keep=False, **self.options)
             node.on_block.append(self.blocks.append)
-            node.on_close.append(lambda summary, _: self.summaries.append(summary))
+            node.on_close.append(lambda summary, _: self.summaries.append(summary.to_dict()))
         else:
             node = NODES[role](blueprint, needs_monitor=True, **self.options)
         self.nodes[name or role] = node

@@ -70,10 +70,12 @@ def genuine_messages(variant=0):
 def read_message(data, variant=0):
     """Deliver it, as part of the current run, to every node that listens, and run on."""
     try:
-        fields = wire.unpack(data)
+        with contextlib.suppress(wire.Rejected):
+            wire.decode("", data)  # whatever it is, it raises nothing else
+        fields = msgpack.unpackb(data, max_array_len=2**16, max_map_len=2**16)
         topic = "/".join(fields[key] for key in ("type", "role") if key in fields)
         wire.decode(topic, data)
-    except (wire.Rejected, TypeError):
+    except (wire.Rejected, TypeError, ValueError, msgpack.UnpackException):
         return
     network = running_loop(variant)
     fields |= {"run": network.nodes["observer"].run, "token": network.sent[-1].token}

@@ -42,6 +42,50 @@ def test_a_system_that_cannot_be_used_is_refused():
         treeloop.from_system(control.ss(A, B, C, 0))
 
 
+@pytest.mark.parametrize(("plant_dt", "continuous"), [(0.05, False), (0, True)])
+def test_a_law_without_a_timebase_takes_the_plants_as_in_python_control(plant_dt, continuous):
+    plant, law = control.ss(A, B, C, 0, plant_dt), control.tf([2, -1], [1, 0.5], None)
+    assert control.feedback(plant, law).isctime(strict=True) == continuous
+    found = treeloop.from_system(plant, 0.05, controller=law).controller.system
+    assert (found.continuous, found.num) == (continuous, (2, -1))
+
+
+def test_a_plant_without_a_timebase_must_say_which_it_is():
+    system = control.ss(A, B, C, 0, None)
+    with pytest.raises(treeloop.InputError, match="may be continuous or discrete"):
+        treeloop.from_system(system, 0.05)
+    for continuous in (True, False):
+        plant = treeloop.from_system(system, 0.05, plant={"continuous": continuous}).plant
+        assert plant.continuous == continuous
+
+
+@pytest.mark.parametrize(
+    ("own", "arguments", "message"),
+    [
+        (0.05, {"plant": {"dt": 0.1}}, "the system's dt is 0.05, so plant.dt cannot be 0.1"),
+        (0.05, {"dt": 0.1}, "the system's dt is 0.05, so dt cannot be 0.1"),
+        (0, {"dt": 0.05, "plant": {"dt": 0.1}}, "dt is 0.05, so plant.dt cannot be 0.1"),
+        (0.05, {"plant": {"continuous": True}}, "plant.continuous"),
+        (0.05, {"dt": "fast"}, "dt should be a number"),
+    ],
+)
+def test_a_systems_own_timebase_cannot_be_overridden(own, arguments, message):
+    with pytest.raises(treeloop.InputError, match=message):
+        treeloop.from_system(control.ss(A, B, C, 0, own), **arguments)
+
+
+def test_sampling_times_that_differ_by_rounding_are_the_same():
+    assert treeloop.from_system(control.ss(A, B, C, 0, 0.3), 0.1 * 3).plant.dt == 0.3
+
+
+def test_a_frequency_response_is_refused_as_plant_and_as_law():
+    response = control.frd([1, 0.5], [1, 2])
+    with pytest.raises(treeloop.InputError, match=r"^from_system: .*state-space"):
+        treeloop.from_system(response, 0.1)
+    with pytest.raises(treeloop.InputError, match=r"^controller.system: .*state-space"):
+        treeloop.from_system(control.ss(A, B, C, 0), 0.1, controller=response)
+
+
 def test_bytes_come_through_loss_erasures_and_reordering_in_order():
     rng, encoder, decoder = (
         random.Random(1),

@@ -101,7 +101,8 @@ def test_every_key_field_and_column_is_documented():
     columns = [name + "1" * (values.ndim == 2) for name, values in result.columns.items()]
     assert missing([key.rpartition(".")[2] for key in KEYS], "scenarios.md") == []
     assert (
-        missing([name for kind in MESSAGE_TYPES for name in kind.model_fields], "protocol.md") == []
+        missing([name for kind in MESSAGE_TYPES for name in kind.__struct_fields__], "protocol.md")
+        == []
     )
     assert missing([*result.summary, *columns, *RUN_HEADER], "results.md") == []
 

@@ -13,7 +13,6 @@ from typer.main import get_command
 
 import treeloop
 from treeloop.cli.app import app
-from treeloop.common.errors import for_the_caller
 
 COMMANDS = get_command(app).commands
 OTHER_PLANTS = {
@@ -115,7 +114,14 @@ def test_errors_name_arguments_in_python_and_flags_in_a_command(cli):
         treeloop.sweep("scalar", {"channel.p": [0.1]}, codes=0)
     with pytest.raises(treeloop.InputError, match=r"^whole_trace: "):
         treeloop.simulate("scalar", whole_trace=True)
-    assert for_the_caller("pass --loop NAME, not --out.csv") == "pass loop=NAME, not --out.csv"
+
+
+@pytest.mark.parametrize("name", ["run --seed 3", "a --whole-trace b", "x --set a.b=1"])
+def test_a_file_whose_name_looks_like_a_flag_keeps_it_in_a_message(name):
+    treeloop.simulate("scalar", steps=2, out=name)
+    with pytest.raises(treeloop.InputError) as raised:
+        treeloop.simulate("scalar", out=name)
+    assert str(raised.value).startswith(f"out: {name} holds")
 
 
 def test_save_keeps_every_file_of_a_recorded_run():

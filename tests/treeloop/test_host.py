@@ -4,10 +4,10 @@ import pytest
 
 import treeloop
 from tests.support.slow_host import SlowHost, Work, gentle
+from tests.support.words import headline, tone, verdict
 from treeloop.cli.terminal import show_steps
 from treeloop.common.planning.blueprint import resolve
 from treeloop.runtime.feed import Feed
-from treeloop.wording.verdict import headline, tone, verdict
 
 SLOW = {"channel": Work(turn_s=1e-3), "controller": Work(turn_s=4e-3)}
 ROUND_TRIP_S = 5.3e-3

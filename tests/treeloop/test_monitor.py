@@ -8,10 +8,8 @@ import pytest
 
 import treeloop
 from tests.support.network import NODES, Network
+from tests.support.words import cautions, figures, headline
 from treeloop.common.protocol.messages import Rows
-from treeloop.wording.cautions import cautions
-from treeloop.wording.figures import figures
-from treeloop.wording.verdict import headline
 
 STABLE = {"plant.A": 0.9, "plant.dt": 0.02}
 

@@ -7,7 +7,7 @@ import pytest
 
 import treeloop
 from tests.support.own_loops import PACKETS, PENDULUM, offset_in_errors, straying_loops
-from treeloop.wording.verdict import headline
+from tests.support.words import headline
 
 BITS = {"kind": "bec", "p": 0.3}
 QUICK = PENDULUM | {"dt": 0.02, "process_noise": {"std": [1e-4, 1e-3]}}

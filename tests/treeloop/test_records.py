@@ -1,6 +1,5 @@
 import json
 import re
-import shutil
 from pathlib import Path
 
 import control
@@ -9,8 +8,6 @@ import pytest
 
 import treeloop
 from treeloop.pages.envelope import Envelope
-
-RECORDED = Path(__file__).parent.parent / "recorded"
 
 
 def page_data(path):
@@ -98,21 +95,6 @@ def test_thinning_a_long_series_keeps_every_peak():
     assert len(steps) <= 2048
     assert thinned[thinned != 0].tolist() == [7.0, -3.0, 7.0]
     np.testing.assert_allclose(steps[thinned[:, 0] != 0], [123_457, 500_001, 999_999], atol=1024)
-
-
-@pytest.mark.parametrize(
-    "folder", sorted(RECORDED.glob("*/*")), ids=lambda path: f"{path.parent.name}/{path.name}"
-)
-def test_runs_recorded_in_every_released_format_open_whole(folder):
-    shutil.copytree(folder, "run")
-    stored = json.loads(Path("run/summary.json").read_text())
-    result = treeloop.read_run("run")
-    treeloop.write_report([Path("run")])
-    assert result.summary == stored
-    assert np.mean(result.costs) == pytest.approx(stored["cost"])
-    again = treeloop.simulate("run", runs=stored["runs"], workers=1)
-    assert again.summary["lag_counts"] == stored["lag_counts"]
-    assert again.summary["cost"] == pytest.approx(stored["cost"], rel=1e-5)
 
 
 @pytest.mark.parametrize("estimator", ["hypercuboid", "ellipsoid", "kalman"])

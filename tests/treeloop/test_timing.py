@@ -326,4 +326,4 @@ def test_a_study_has_used_all_of_a_log_if_any_of_its_runs_has(blueprint):
     Path("loss.csv").write_text("lost\n" + "1\n" * 5 + "0\n" * 95)
     replayed = blueprint("pid", {"channel": {"kind": "trace", "file": "loss.csv"}})
     (use,) = trace_use(replayed, np.array([10.0, 100.0]))
-    assert (use["packets_used"], use["worst_burst_used"]) == (100, 5)
+    assert (use.packets_used, use.worst_burst_used) == (100, 5)

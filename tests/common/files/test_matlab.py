@@ -1,6 +1,7 @@
 """A damaged .mat file is bad input like any other, though it can crash SciPy's reader."""
 
 import io
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ from scipy.io import savemat
 from scipy.sparse import csc_matrix
 
 import treeloop
+from treeloop.common.files.workspaces import read_workspace
 
 A = np.array([[1.5, 1.0], [0.0, -0.25]])
 
@@ -62,3 +64,24 @@ def test_a_sound_sparse_matrix_is_read_beside_a_module_of_the_same_name_as_ours(
     Path("plant.mat").write_bytes(saved(csc_matrix(A)))
     plant = treeloop.build(plant={"A": "plant.mat", "B": [0, 1], "C": [1, 0]}).plant
     np.testing.assert_array_equal(plant.A, A)
+
+
+def element(kind, body):
+    """A data element of a level 5 MAT-file."""
+    return struct.pack("<II", kind, len(body)) + body + bytes(-len(body) % 8)
+
+
+def an_object(name):
+    """As MATLAB saves `ss(...)`: its class, and a handle to data at the end of the file."""
+    handle = np.array([0xDD000000, 2, 1, 1, 1, 1], "<u4").tobytes()
+    shape = element(5, struct.pack("<ii", 6, 1))
+    numbers = element(6, struct.pack("<II", 13, 0)) + shape + element(1, b"") + element(6, handle)
+    texts = b"".join(element(1, text) for text in (name, b"MCOS", b"ss"))
+    return element(14, element(6, struct.pack("<II", 17, 0)) + texts + element(14, numbers))
+
+
+def test_the_handle_of_a_matlab_object_is_not_read_as_a_matrix():
+    assert list(read_workspace("plant.mat", bytes(saved(A) + an_object(b"sys")))) == ["A"]
+    Path("plant.mat").write_bytes(saved(A)[:128] + an_object(b"sys"))
+    with pytest.raises(treeloop.InputError, match=r"plant\.B: plant.mat"):
+        treeloop.build(plant={"A": np.eye(6) / 2, "B": "plant.mat", "C": np.ones(6)})

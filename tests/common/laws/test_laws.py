@@ -155,9 +155,9 @@ def test_a_class_with_state_costs_what_a_perfect_link_does_on_one(classes):
 
 @pytest.mark.parametrize("code", ["tree", "plain", "uncoded", "repetition", "block"])
 @pytest.mark.parametrize("estimator", ["hold", "kalman"])
-def test_a_class_with_update_equals_the_pid_that_it_spells_out(classes, code, estimator):
+def test_a_class_with_update_equals_the_pid_that_it_spells_out(classes, unrounded, code, estimator):
     def run(law):
-        law |= {"estimator": estimator, "round_inputs": False, "setpoint": 0.5}
+        law |= {"estimator": estimator, "setpoint": 0.5}
         link = {"kind": "packet", "p": 0.2}
         scenario = treeloop.build(plant=LAG, controller=law, code={"kind": code}, channel=link)
         return treeloop.simulate(scenario, steps=80)
@@ -195,12 +195,12 @@ def test_a_references_columns_go_by_the_states_names_if_it_has_them(text):
     assert scenario.controller.reference == ((1, 2), (3, 4))
 
 
-def test_the_default_lqr_copes_with_a_bias_that_no_input_reaches():
+def test_the_default_lqr_copes_with_a_bias_that_no_input_reaches(unrounded):
     """Its gain is the limit of those for a bias that fades ever more slowly."""
     A, B, Q = np.array([[1.1, 0.3], [0, 1]]), [[1], [0]], np.diag([1, 0])
     scenario = treeloop.build(plant={"A": A, "B": B, "C": [1, 0]}, controller={"Q": Q})
     fading = control.dlqr(A - np.diag([0, 1e-7]), B, Q, 1)[0]
-    result = treeloop.simulate(scenario, {"controller.round_inputs": False}, steps=30)
+    result = treeloop.simulate(scenario, steps=30)
     np.testing.assert_allclose(result.u, -result.xhat @ fading.T, atol=1e-4)
 
 

@@ -7,10 +7,10 @@ import random
 import socket
 from unittest.mock import Mock
 
+from tests.support.mqtt import publish
 from treeloop.common.process import connection
 from treeloop.common.process.broker_access import BrokerAccess
 from treeloop.common.process.connection import Connection
-from treeloop.common.process.direct import _header
 
 
 async def packet(reader):
@@ -84,13 +84,10 @@ async def test_a_packet_that_cannot_be_read_counts_as_a_lost_connection(monkeypa
 
 
 async def test_messages_arrive_whole_and_in_order_however_the_stream_is_cut():
-    """Some are read directly and some by paho, which must never lose its place in a packet."""
     rng, listener, stream, expected = random.Random(1), Mock(), b"", []
     for i, size in enumerate([0, 1, 124, 125, 300, 16_380, 16_381, 40_000, 2, 7] * 6):
         expected.append(("t", bytes([i]) * size, i % 7 == 0))
-        header = bytearray(_header("t", size))
-        header[0] |= expected[-1][2]
-        stream += header + expected[-1][1] + (b"\xd0\0" if i % 9 == 0 else b"")  # a PINGRESP
+        stream += publish(*expected[-1]) + (b"\xd0\0" if i % 9 == 0 else b"")  # a PINGRESP
     async with connected(listener) as (_, _, writer):
         while stream:
             size = rng.choice([1, 2, 5, 200, 3000, 50_000])
@@ -102,9 +99,16 @@ async def test_messages_arrive_whole_and_in_order_however_the_stream_is_cut():
     assert not listener.on_disconnect.called
 
 
-async def test_a_broker_is_promised_a_long_keep_alive_and_is_pinged_at_the_short_one(monkeypatch):
-    monkeypatch.setattr(connection, "_KEEPALIVE_S", 1)
-    async with connected(Mock(), promised_s=300) as (link, reader, _):
+async def test_a_broker_is_promised_a_long_keep_alive_and_is_left_after_a_short_silence(
+    monkeypatch,
+):
+    monkeypatch.setattr(connection, "_LOOK_EVERY_S", 0.05)
+    monkeypatch.setattr(connection, "_KEEPALIVE_S", 0.5)
+    listener = Mock()
+    async with connected(listener, promised_s=300) as (link, _, writer):
         assert link.connect_packet[8:10] == (300).to_bytes(2)
-        async with asyncio.timeout(30):
-            assert await packet(reader) == (0xC0, b"")
+        for _ in range(30):  # for longer than it would bear with silence
+            writer.write(publish("t", b"heartbeat"))
+            await asyncio.sleep(0.05)
+        assert not listener.on_disconnect.called
+        await until(lambda: listener.on_disconnect.called)

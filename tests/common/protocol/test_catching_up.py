@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 import treeloop
 from tests.support.slow_host import SlowHost, Work, gentle
@@ -179,11 +180,11 @@ def test_merged_messages_that_do_not_add_up_are_refused():
     observer, channel = Observer(blueprint, "r"), Channel(blueprint, "r")
     frames = [observer.tick(step * PERIOD_S)[0] for step in range(3)]
     with pytest.raises(Rejected, match="does not fit"):
-        channel.receive(frames[2].model_copy(update={"earlier": (frames[0],)}), 0.0)
-    whole = frames[2].model_copy(update={"earlier": tuple(frames[:2])})
+        channel.receive(replace(frames[2], earlier=(frames[0],)), 0.0)
+    whole = replace(frames[2], earlier=tuple(frames[:2]))
     (received,) = channel.receive(wire.decode("coded", wire.encode(whole)), 0.0)
     assert isinstance(received, Received)
     for earlier in ((9, 9), (0, 0, 0)):
         with pytest.raises(Rejected):
-            Controller(blueprint, "r").receive(received.model_copy(update={"earlier": earlier}), 0)
+            Controller(blueprint, "r").receive(replace(received, earlier=earlier), 0)
     assert [each.step for each in Controller(blueprint, "r").receive(received, 0.0)] == [2]

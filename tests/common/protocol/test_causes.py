@@ -1,6 +1,7 @@
 """What the nodes say of a peer that does not fit: its release, or its code."""
 
 import pytest
+from msgspec.structs import replace
 
 from tests.support.network import Network
 from treeloop.common.errors import InputError
@@ -13,7 +14,7 @@ LOCKSTEP = {"clock.mode": "lockstep"}
 def posing(node, **fields):
     """Makes a node's heartbeats those of another release, or of another program."""
     hello = node.hello
-    node.hello = lambda now_s: hello(now_s).model_copy(update=fields)
+    node.hello = lambda now_s: replace(hello(now_s), **fields)
 
 
 def started_as(network, role, blueprint, **fields):
@@ -22,10 +23,10 @@ def started_as(network, role, blueprint, **fields):
         posing(network.start(role, blueprint=blueprint), **fields)
 
 
-@pytest.mark.parametrize(("said", "named"), [("", "0.1.0"), ("0.9.0+abcdef01", "0.9.0+abcdef01")])
-def test_nodes_of_two_releases_that_disagree_name_both(blueprint, said, named):
+def test_nodes_of_two_releases_that_disagree_name_both(blueprint):
+    named = "0.9.0+abcdef01"
     network = Network(blueprint(), roles=["observer"])
-    started_as(network, "controller", blueprint(overrides={"code.k": 6}), release=said)
+    started_as(network, "controller", blueprint(overrides={"code.k": 6}), release=named)
     network.wait(5.0)
     text = str(network.nodes["observer"].failure)
     assert f"the controller has treeloop {named}" in text and f"this node {release()}" in text
@@ -80,7 +81,7 @@ def test_changes_for_one_step_are_made_all_or_none(blueprint):
     observer = network.nodes["observer"]
     for step, push in ((40, [1.0, 2.0]), (5, [1.0, 0, 0]), (50, [1.0, 0, 0])):
         (request,) = checked_requests([("p", 0.1), ("push", push)], None, step)
-        network.publish([request.model_copy(update={"run": observer.run})])
+        network.publish([replace(request, run=observer.run)])
     network.finish()
     made = network.nodes["monitor"].recorder.recording.scenario(60).changes
     assert [(each.step, each.p, each.push) for each in made] == [

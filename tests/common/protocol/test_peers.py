@@ -6,6 +6,7 @@ from itertools import permutations
 import msgpack
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 import treeloop
 from tests.support.network import Network
@@ -120,10 +121,10 @@ def bad_messages(run, step):
     }.items():
         yield name, "command", msgpack.packb(fields | change)
     for message in (
-        frame.model_copy(update={"step": 10**9}),
-        frame.model_copy(update={"step": 0}),
-        frame.model_copy(update={"bits": b"\0"}),
-        frame.model_copy(update={"run": "another"}),
+        replace(frame, step=10**9),
+        replace(frame, step=0),
+        replace(frame, bits=b"\0"),
+        replace(frame, run="another"),
         Received(run=run, step=10**9, packets=()),
         Received(run=run, step=1, packets=()),
         Ack(run=run, step=step + 50, upto=step + 50, digest=bytes(8)),

@@ -1,13 +1,14 @@
+import math
 import tracemalloc
 
 import msgpack
+import numpy as np
 import pytest
-from pydantic import BaseModel, ValidationError
 
 from treeloop.common.errors import Rejected
 from treeloop.common.limits import MAX_MESSAGE_BYTES
 from treeloop.common.protocol import wire
-from treeloop.common.protocol.messages import _SLOTS, Command
+from treeloop.common.protocol.messages import Command
 
 
 def array_of(length):
@@ -23,30 +24,54 @@ SWELLING = {
 }
 
 
+# Where it can stand: alone, in a field that is skipped, in a list, and in a change of telemetry.
+PLACES = {
+    "alone": b"",
+    "unknown": b"\x83\xa1v\1\xa4type\xa5hello\xa1x",
+    "list": b"\x83\xa1v\1\xa4type\xa8received\xa7packets",
+    "change": b"\x83\xa1v\1\xa4type\xa9telemetry\xa7changes\x91\x81\xa4push",
+}
+
+
+@pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("kind", SWELLING)
-@pytest.mark.slow
-def test_a_message_that_would_swell_is_dropped_in_little_memory(kind):
+def test_a_message_that_would_swell_is_dropped_in_little_memory(kind, place):
+    payload = (PLACES[place] + SWELLING[kind])[:MAX_MESSAGE_BYTES]
     tracemalloc.start()
     try:
         with pytest.raises(Rejected):
-            wire.unpack(SWELLING[kind])
+            wire.decode("hello", payload)
         assert tracemalloc.get_traced_memory()[1] < 24 * MAX_MESSAGE_BYTES
     finally:
         tracemalloc.stop()
 
 
-def test_a_large_honest_message_is_unpacked_whole():
-    entries = tuple((step, step, b"\1", b"\0") for step in range(60_000))
-    assert wire.unpack(msgpack.packb({"packets": entries})) == {"packets": entries}
+COMMAND = {"v": 1, "type": "command", "run": "a", "step": 3, "inputs": [0.5, 2]}
 
 
-def test_an_unchecked_record_is_the_same_as_a_checked_one():
-    """It fills pydantic's slots itself, which a new release of pydantic could change."""
-    fields = {"run": "a", "step": 3, "inputs": (0.5,), "due": (4,)}
-    quick, checked = Command.unchecked(**fields), Command(**fields)
-    assert wire.encode(quick) == wire.encode(checked)
-    assert wire.decode("command", wire.encode(quick)).model_dump() == quick.model_dump()
-    assert quick.model_copy(update={"step": 4}).step == 4 and hash(quick) == hash(checked)
-    assert set(BaseModel.__slots__) | {"__pydantic_extra__", "__pydantic_private__"} == set(_SLOTS)
-    with pytest.raises(ValidationError, match="frozen"):
-        quick.step = 4
+def test_another_msgpack_reads_and_writes_our_messages():
+    command = wire.decode("command", msgpack.packb(COMMAND | {"later": [{}]}))
+    assert command == Command(run="a", step=3, inputs=(0.5, 2.0))
+    assert COMMAND.items() <= msgpack.unpackb(wire.encode(command)).items()
+    of_numpy = Command(run="a", step=np.int64(3), inputs=(np.float64(0.5), 2.0))
+    assert wire.encode(of_numpy) == wire.encode(command)
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"inputs": [math.nan]},
+        {"inputs": [-math.inf]},
+        {"inputs": [True]},
+        {"step": 3.0},
+        {"step": -1},
+        {"run": "a\n"},
+        {"lost": "a\n"},
+        {"checkpoint": "text"},
+        {"v": True},
+    ],
+    ids=str,
+)
+def test_a_field_of_another_type_or_out_of_range_is_dropped(bad):
+    with pytest.raises(Rejected):
+        wire.decode("command", msgpack.packb(COMMAND | bad))

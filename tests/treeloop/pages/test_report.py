@@ -1,15 +1,12 @@
 """What a report is given to show."""
 
 import shlex
-import shutil
 from pathlib import Path
 
 import pytest
 
 import treeloop
 from tests.support.readers import report_data
-
-RECORDED = Path(__file__).parents[2] / "recorded" / "format-1"
 
 
 def as_if_live(folder):
@@ -80,12 +77,3 @@ def test_a_recording_that_was_cut_short_gets_no_command():
     treeloop.simulate("scalar", steps=10, out="a")
     Path("a/summary.json").unlink()
     assert report_data(treeloop.write_report("a"))["command"] is None
-
-
-@pytest.mark.parametrize("name", ["single", "several"])
-def test_runs_of_the_first_release_open(name):
-    shutil.copytree(RECORDED / name, name)
-    data = report_data(treeloop.write_report(name))
-    assert data["tone"] == "good"
-    assert data["command"].startswith(f"treeloop simulate {name}/scenario.toml")
-    assert "cost=" in repr(treeloop.read_run(name))

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import treeloop
+from tests.support.words import cautions, figures
 from treeloop.scoring.heavy_tails import tail_index
 from treeloop.scoring.scores import Scores
 from treeloop.scoring.summarize import summarize
 from treeloop.simulation.batch import chunks_of, score_studies
 from treeloop.simulation.engine import playable
-from treeloop.wording.cautions import cautions, heavy_tail_caution
-from treeloop.wording.figures import figures
+from treeloop.wording.cautions import heavy_tail_caution
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import treeloop
+from tests.support.words import cautions, headline
 from treeloop.scoring.excursion import Excursion
-from treeloop.wording.cautions import cautions
-from treeloop.wording.verdict import headline
 
 PLANT = {"A": "[1.1 0.3; 0 0.7]", "B": [0, 1], "C": [1, 0]}
 PLANT |= {"process_noise": {"std": 0.01}, "measurement_noise": {"std": 0.01}}

@@ -128,13 +128,11 @@ def test_a_folder_that_takes_no_file_costs_a_compile_each_time(new_process):
     assert new_process() and new_process()
 
 
-def test_the_users_folder_serves_where_the_installation_cannot_be_written(monkeypatch, tmp_path):
+def test_the_users_folder_keeps_the_newest_files(monkeypatch, tmp_path):
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
-    Path("read-only").touch()
-    monkeypatch.setattr(cache, "__file__", str(tmp_path / "read-only" / "compiling" / "cache.py"))
     for number in range(12):
-        assert cache.write(f"key {number}", b"code") is None
+        cache.write(f"key {number}", b"code")
     assert cache.read("key 11") == b"code"
     assert len(list(Path("home/treeloop").iterdir())) == 8
 
@@ -172,3 +170,15 @@ def test_a_study_goes_on_through_a_damaged_cache_and_a_full_disk():
     assert again == costs
     assert said.count("the compiled kernel cannot be saved") == 1, "the workers must not compile"
     assert not list(Path("cache").glob("*.part"))
+
+
+@pytest.mark.slow
+def test_the_engine_takes_over_where_numba_is_switched_off(monkeypatch):
+    expected = treeloop.sweep(STUDY[1], codes=2, runs=2, steps=40).points[0]["cost"]
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    costs, said = study("without")
+    assert costs == [pytest.approx(expected, rel=1e-9)]
+    assert "because NUMBA_DISABLE_JIT is set" in said
+    for command in (["design", "scalar", "--runs=2"], ["compare", "scalar", "--runs=1"]):
+        done = subprocess.run([sys.executable, "-m", "treeloop", *command], capture_output=True)
+        assert done.returncode == 0, done.stderr

@@ -30,9 +30,8 @@ def said():
 @pytest.mark.parametrize(
     ("key", "overrides"),
     [
-        ("controller.list_size", {"controller.list_size": 256}),
+        ("controller.list_floor", {"controller.list_floor": 0}),
         ("controller.list_size", {"controller.list_size": 512, "controller.list_floor": 1e-6}),
-        ("controller.round_inputs", {"controller.round_inputs": False}),
         ("channel.kind", {"channel.kind": "bsc"}),
         ("clock.late", {"clock.late": [[2, 1]]}),
         ("code.field", {"channel.kind": "packet", "code": {"field": 256}, "controller": {}}),

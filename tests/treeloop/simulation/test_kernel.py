@@ -55,10 +55,6 @@ CASES = {
     "list, unguarded": (BEST, MODULO | LOSSY | {"quantizer.bin_width": 0.4}),
     "list, two outputs": ("batch-reactor", AIDED | LOSSY),
     "short list": (BEST, LOSSY | {"controller.list_size": 3, "controller.list_floor": 0.01}),
-    "list without fallback": (
-        BEST,
-        {"controller.list_fallback": False, "changes": EVENTS[:1]} | LOSSY,
-    ),
     "list, late packets": (BEST, LATE),
     "list, events": (BEST, {"changes": EVENTS, "channel.outages": [[11, 2]]}),
     "zooming": (BEST, KALMAN | LOSSY | {"plant.x0_bound": 300, "changes": EVENTS[:1]}),
@@ -161,11 +157,3 @@ def test_a_fresh_start_is_left_to_the_engine(monkeypatch):
 def test_the_kernel_takes_what_the_planner_derives(monkeypatch, name):
     scenario = treeloop.build(plant=own_plants()[name], steps=150)
     assert assert_equal_runs(monkeypatch, scenario, 2)[1] == 0
-
-
-def test_an_earlier_recording_keeps_its_arithmetic_and_so_the_engine():
-    named = {"controller.list_size": 256, "quantizer.bits": 6, "quantizer.bin_width": 0.7}
-    blueprint = playable(treeloop.load(BEST, named))
-    settings = playable(blueprint.scenario).scenario.controller
-    assert (settings.list_floor, settings.round_inputs) == (0, False)
-    assert "controller.list_size" in unsupported(blueprint)

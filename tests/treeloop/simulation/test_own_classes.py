@@ -26,7 +26,6 @@ from tests.treeloop.simulation.test_kernel import (
     assert_equal_runs,
 )
 from treeloop.simulation.engine import playable
-from treeloop.simulation.kernel.support import unsupported
 
 BEST = "three-state-best"
 
@@ -80,17 +79,10 @@ def test_the_kernel_equals_the_engine(monkeypatch, case):
 def test_rounded_estimates_keep_long_runs_of_an_unstable_plant_the_same(monkeypatch):
     scenario = scenario_with("law", BEST, LOSSY, steps=1500)
     assert assert_equal_runs(monkeypatch, scenario, 2)[1] == 0
-    exact = treeloop.load(scenario, {"controller.round_estimates": False})
-    assert "round_estimates is false" in unsupported(playable(exact))
-    rounded, unrounded = (treeloop.simulate(each, steps=5).xhat for each in (scenario, exact))
+    rounded = treeloop.simulate(scenario, steps=5).xhat
+    monkeypatch.setattr("treeloop.controller.steering.needs_rounding", lambda _: False)
+    unrounded = treeloop.simulate(scenario, steps=5).xhat
     assert 0 < np.abs(rounded - unrounded).max() < 1e-4
-
-
-def test_a_recording_from_before_the_rounding_does_without():
-    recorded = playable(scenario_with("law", BEST, {})).scenario
-    old = treeloop.load(recorded, {"controller.round_estimates": None})
-    assert recorded.controller.round_estimates is True
-    assert playable(old).scenario.controller.round_estimates is False
 
 
 def test_a_class_that_fails_in_the_run_ends_the_study_with_its_line():

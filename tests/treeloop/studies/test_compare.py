@@ -7,6 +7,7 @@ import pytest
 
 import treeloop
 from treeloop.scoring.scores import FIGURES, Scores
+from treeloop.scoring.summary import SchemeSummary
 from treeloop.studies.choice.ranking import beats
 from treeloop.wording.studies import conclusion
 
@@ -73,15 +74,28 @@ def test_a_rival_must_win_steadily_and_never_by_losing_a_plant():
 @pytest.mark.parametrize(
     ("tree", "plain", "words"),
     [
-        ({"best": True}, {"over_best": 1.4, "beaten": True}, "pays: the best baseline, uncoded"),
-        ({"best": True}, {"over_best": 1.4}, "may be luck"),
-        ({"best": True}, {"over_best": None, "diverged": 3}, "lost it in 3 of 50"),
-        ({"over_best": 1.5, "beaten": True}, {"best": True}, "does not pay here"),
+        (
+            {"best": True},
+            {"regulation_over_best": 1.4, "beaten": True},
+            "pays: the best baseline, uncoded",
+        ),
+        ({"best": True}, {"regulation_over_best": 1.4}, "may be luck"),
+        ({"best": True}, {"regulation_over_best": None, "diverged": 3}, "lost it in 3 of 50"),
+        ({"regulation_over_best": 1.5, "beaten": True}, {"best": True}, "does not pay here"),
         ({"best": True, "diverged": 2}, {"diverged": 9}, "Every scheme loses the plant"),
     ],
 )
 def test_the_conclusion_says_what_the_tree_code_buys(tree, plain, words):
-    common = {"best": False, "beaten": False, "over_best": 1.0, "diverged": 0, "runs": 50, "k": 5}
+    common = {
+        "best": False,
+        "beaten": False,
+        "regulation_over_best": 1.0,
+        "diverged": 0,
+        "runs": 50,
+        "k": 5,
+    }
     common |= {"estimator": "kalman", "penalty": 1.2, "penalty_median": 1.1, "floor": 1.1}
     summaries = [common | {"code": "tree"} | tree, common | {"code": "uncoded"} | plain]
-    assert words in " ".join(conclusion(summaries))
+    others = treeloop.simulate("scalar", steps=2).summary | {"scheme": "", "over_best": None}
+    typed = [SchemeSummary(**others | each, presumed_loss_chance=0) for each in summaries]
+    assert words in " ".join(conclusion(typed))

@@ -328,9 +328,3 @@ def test_the_prediction_holds_on_random_scenarios_that_are_guaranteed_and_at_res
             runs = treeloop.simulate(judged.blueprint.scenario, runs=40, workers=1)
             ratios.append((judged.option.predicted_penalty or math.inf) / runs.penalty)
     assert np.sum(np.abs(np.array(ratios) - 1) <= 0.15) >= 0.85 * len(ratios) > 16
-
-
-def test_a_design_can_be_built_from_the_released_fields_alone(blueprint):
-    option = verdict_of(blueprint())
-    built = treeloop.Design("mine", "kalman", 15, option, [option], 10.5, None, None, [], None)
-    assert (built.to_dict()["verdict"], built.simulated_runs) == ("guaranteed", 0)

@@ -1,5 +1,4 @@
 import csv
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -7,48 +6,12 @@ import pytest
 from matplotlib import pyplot as plt
 
 import treeloop
-from treeloop.simulation.engine import playable
-from treeloop.studies.sweep_folder import Study
 
-STORED = Path(__file__).parent / "first-format-sweep"
 SMALL = {"codes": 2, "runs": 2, "steps": 20, "workers": 1}
 
 
 def rows_of(path):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
-
-
-@pytest.mark.parametrize("finished", [True, False])
-@pytest.mark.slow
-def test_a_sweep_in_the_first_format_resumes_with_its_own_schemes(finished):
-    shutil.copytree(STORED, "s")
-    if not finished:
-        shutil.rmtree("s/scenarios")
-        Path("s/chunks/1.npz").unlink()
-    vary = {"controller.estimator": ["hypercuboid", "kalman"]}
-    study = treeloop.sweep("three-state-trace", vary, **SMALL, out="s")
-    before, after = rows_of(STORED / "points.csv"), rows_of("s/points.csv")
-    assert list(after[0])[: len(before[0])] == list(before[0])
-    for old, point in zip(before, study.points, strict=True):
-        assert point["cost"] == pytest.approx(float(old["cost"]), rel=1e-9)
-        assert (point["quantizer"], point["penalty"] > 1) == ("modulo", True)
-    with pytest.raises(treeloop.InputError, match="another sweep"):
-        treeloop.sweep("three-state-trace", vary, **SMALL, seed=1, out="s")
-
-
-def test_a_sweep_that_version_0_1_0_began_resumes_without_repeating_its_chunk():
-    stored, done = STORED.with_name("second-format-sweep"), []
-    shutil.copytree(stored / "chunks", "s/chunks")
-    study = treeloop.sweep(
-        "three-state",
-        {"code.k": [4, 5]},
-        **SMALL,
-        out="s",
-        progress=lambda *each: done.append(each),
-    )
-    assert done == [(4, 8), (8, 8)]
-    for old, point in zip(rows_of(stored / "points.csv"), study.points, strict=True):
-        assert point["penalty"] == pytest.approx(float(old["penalty"]), rel=1e-9)
 
 
 @pytest.mark.parametrize("other", [{"seed": 9}, {"steps": 21}, {"plant.A": 1.5}, {"code.n": 30}])
@@ -95,22 +58,3 @@ def test_the_plot_and_the_frame_set_means_against_means():
     assert frame["floor"][0] == 1 < frame["floor"][1] < frame["penalty"][1]
     assert (list(frame["diverged"]), study.penalties.shape) == ([0, 0, 4], (3, 2, 2))
     assert repr(study) == "Sweep(name='three-state', vary=['channel.p'], points=3, runs=4)"
-
-
-def test_a_sweep_with_a_class_that_was_planned_as_if_it_had_none_is_resumed():
-    """So did the first release plan it. Its folder is made here, as the class's path is in it."""
-    Path("law.py").write_text(
-        "class Law:\n    def control(self, x, step):\n        return -1.5 * x"
-    )
-    given, plain = (
-        treeloop.load("scalar", keys, steps=20) for keys in ({"controller.class": "law.py:Law"}, {})
-    )
-    as_planned = playable(plain).scenario
-    law = {"class_name": given.controller.class_name, "list_fallback": False}
-    earlier = as_planned.model_copy(
-        update={"controller": as_planned.controller.model_copy(update=law)}
-    )
-    Path("s/chunks").mkdir(parents=True)
-    Path("s/chunks/study").write_text(Study([{}], 1, 2, [given]).identity([earlier]))
-    treeloop.sweep(given, codes=1, runs=2, workers=1, out="s")
-    assert treeloop.load("s/scenarios/point-0.toml").controller.round_estimates is False
