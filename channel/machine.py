@@ -50,7 +50,7 @@ class Channel(Stage):
         self._loses_headers = blueprint.loses_headers
         feedback, self._every = scenario.feedback, blueprint.every
         self._acks = Transit(
-            feedback, scenario.seed, "feedback", feedback.loss, ack_passage(scenario)
+            feedback, scenario.seed, "feedback", ack_passage(scenario), feedback.loss
         )
         self._link = _UNCHANGED
         self._floor_has_commands = blueprint.floor_has_commands

@@ -18,7 +18,7 @@ from treeloop.controller.decoders.idle import IdleDecoder
 from treeloop.controller.estimators.estimator import Estimator
 from treeloop.controller.filters.filter import Belief
 from treeloop.controller.inputs import InputLog
-from treeloop.controller.receiver import build_blind_receiver, build_receiver, filter_for
+from treeloop.controller.receiver import build_receiver, filter_for
 from treeloop.controller.steering import Steering
 
 NOT_FINITE = "the estimate or the input is no longer finite"
@@ -73,7 +73,9 @@ class ControllerEnd:
         self._use(*build_receiver(self._scheme, self.inputs.by_packet, past, anchor))
 
     def _go_blind(self, since: int, anchor: Belief) -> None:
-        self._use(*build_blind_receiver(self._scheme, self.inputs.by_packet, since, anchor))
+        scheme = self._scheme
+        decoder = IdleDecoder(scheme.sent_code(), since, scheme.decoder.max_lag)
+        self._use(decoder, Estimator(filter_for(scheme), decoder, self.inputs.by_packet, anchor))
 
     def _use(self, decoder: Decoder, estimator: Estimator) -> None:
         if before := getattr(self, "decoder", None):
@@ -116,7 +118,7 @@ class ControllerEnd:
 
     def acknowledge(self, step: int) -> tuple[int, bytes] | None:
         """Return the `upto` and the digest of this step's ACK, or None if it has none."""
-        due = self._ack_period and (step + 1) % self._ack_period == 0
+        due = self._ack_period and not self.is_blind and (step + 1) % self._ack_period == 0
         return self.decoder.acknowledge() if due else None
 
     def skip(self, estimate: Estimate, step: int) -> None:

@@ -10,7 +10,6 @@ from treeloop.controller.decoders.block import BlockDecoder
 from treeloop.controller.decoders.byte_erasure import ByteErasureDecoder
 from treeloop.controller.decoders.decoder import Decoder, Past
 from treeloop.controller.decoders.erasure import ErasureDecoder
-from treeloop.controller.decoders.idle import IdleDecoder
 from treeloop.controller.decoders.plain import PlainDecoder
 from treeloop.controller.decoders.search import TreeSearch
 from treeloop.controller.estimators.estimator import Estimator
@@ -71,7 +70,7 @@ def build_receiver(
     elif not code.has_memory:
         decoder = BlockDecoder(code.binary(), settings.flip_p, settings.patience, past)
         if source:
-            return decoder, SoftDecisions(source, decoder, inputs, anchor)
+            return decoder, SoftDecisions(source.kalman, decoder, inputs, anchor)
     elif settings.flip_p is not None:
         link = code.binary(), code.max_memory, settings.flip_p
         effort = settings.list_size, settings.search_budget, settings.patience
@@ -82,12 +81,4 @@ def build_receiver(
         decoder = ErasureDecoder(code.binary(), code.max_memory, past)
         if source:
             return decoder, ListOverErasures(source, decoder, inputs, anchor, settings)
-    return decoder, Estimator(filter_for(scheme), decoder, inputs, anchor)
-
-
-def build_blind_receiver(
-    scheme: Scheme, inputs: Mapping[int, Floats], since: int, anchor: Belief
-) -> tuple[Decoder, Estimator]:
-    """Return a pair that only predicts from step `since` on. `anchor` is the belief before it."""
-    decoder = IdleDecoder(scheme.sent_code(), since, scheme.decoder.max_lag)
     return decoder, Estimator(filter_for(scheme), decoder, inputs, anchor)

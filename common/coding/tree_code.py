@@ -8,25 +8,13 @@ parity bit i is the parity of `rows[i] & history`.
 import hashlib
 import struct
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
 from treeloop.common.arrays import Bits, pack_rows, unpack_rows
+from treeloop.common.coding.byte_code import ByteCode
+from treeloop.common.coding.floats import PlainCode
 from treeloop.common.errors import InputError
-
-
-class TreeCode(Protocol):
-    """What an encoder needs of a code, over any field. n and k count bits."""
-
-    @property
-    def n(self) -> int: ...
-
-    @property
-    def k(self) -> int: ...
-
-    def encode(self, history: int, steps: int) -> int:
-        """Return the n coded bits for a history of `steps` steps."""
 
 
 class ToeplitzCode:
@@ -144,6 +132,7 @@ def _toeplitz(blocks: list[Bits]) -> Bits:
     )
 
 
+TreeCode = ToeplitzCode | ByteCode | PlainCode  # each has n, k and encode(history, steps)
 EMPTY_DIGEST = bytes(8)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from treeloop.common.arrays import Flags, Floats, Integers
+from treeloop.common.arrays import Flags, Floats, Integers, spectral_radius
 from treeloop.common.streams import Uniforms
 
 
@@ -77,14 +77,8 @@ class Bursts:
         """Return E, such that the mean of 2^(−ρ · bits received in t steps) falls as 2^(−E·t)."""
         whole, rest = divmod(n, packet_bits)
         packet = self._weighted_moves(2 ** (-rho * packet_bits))
-        if not (each := _radius(packet)):
+        if not (each := spectral_radius(packet)):
             return rho * n  # nothing is lost
         step = np.linalg.matrix_power(packet / each, whole)
-        last = _radius(step @ self._weighted_moves(2 ** (-rho * rest))) if rest else 1.0
+        last = spectral_radius(step @ self._weighted_moves(2 ** (-rho * rest))) if rest else 1.0
         return -whole * math.log2(each) - math.log2(max(last, 1e-300))
-
-
-def _radius(matrix: Floats) -> float:
-    """Return the spectral radius of a 2 × 2 matrix without negative entries."""
-    (a, b), (c, d) = matrix.tolist()
-    return float(a + d + math.hypot(a - d, 2 * math.sqrt(b) * math.sqrt(c))) / 2

@@ -256,10 +256,6 @@ class Link(ABC):
         """The two-state chain that describes the losses: exactly if `is_exact`, or else fitted."""
         return Bursts.fitted_to(self._all_losses.ravel())
 
-    def all_lost(self, counts: Integers) -> Floats:
-        """Return, for each count, the chance by `chain` that so many packets in a row are lost."""
-        return self.chain.all_lost(counts)
-
     @cached_property
     def worst_burst(self) -> int:
         """The most steps in a row, in the log or the sample, of which no packet is unharmed."""

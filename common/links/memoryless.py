@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from treeloop.common.arrays import Flags, Floats, Integers
+from treeloop.common.arrays import Flags, Floats
 from treeloop.common.links.bursts import Bursts
 from treeloop.common.links.link import Link
 
@@ -24,9 +24,6 @@ class IndependentLosses(Link):
     @cached_property
     def chain(self) -> Bursts:
         return Bursts(0.0, 1.0, self.p, self.p)
-
-    def all_lost(self, counts: Integers) -> Floats:
-        return self.p ** counts.astype(np.float64)
 
 
 class BitErasures(IndependentLosses):

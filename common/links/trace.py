@@ -149,14 +149,10 @@ class MeasuredLog(Link):
             return _ends(packed, len(self._lost)) if self.settings.timing and packed else None
 
     @property
-    def _rounding_s(self) -> float:
-        """By how much packing the log may have shortened a delay."""
-        return min(TICK_S, 1e-3 * self.dt) / 2
-
-    @property
     def _longest_s(self) -> float:
         """The logged delay from which a packet counts as lost."""
-        return ((MAX_DELAY_STEPS + 1) * self.dt - self._rounding_s) / self.delay_share
+        rounding_s = min(TICK_S, 1e-3 * self.dt) / 2  # by which packing may have shortened it
+        return ((MAX_DELAY_STEPS + 1) * self.dt - rounding_s) / self.delay_share
 
     def _steps_late(self, delays_s: Floats) -> Floats:
         """Return logged delays in steps."""

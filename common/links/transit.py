@@ -37,19 +37,11 @@ class Passage(NamedTuple):
         return late
 
 
-_WHOLE_STEPS = Passage()
-
-
 class Transit:
     """One direction of the link."""
 
     def __init__(
-        self,
-        settings: LinkSettings,
-        seed: int,
-        stream: str,
-        loss: float = 0.0,
-        passage: Passage = _WHOLE_STEPS,
+        self, settings: LinkSettings, seed: int, stream: str, passage: Passage, loss: float = 0.0
     ) -> None:
         self._settings, self._loss, self._passage = settings, loss, passage
         random = loss or settings.jitter or passage.jitter or settings.reorder or settings.duplicate

@@ -237,7 +237,7 @@ class Blueprint:
                 max_lag=self.max_lag,
             ),
             every=self.every,
-            ack_period=self.scenario.feedback.period,
+            ack_period=self.scenario.feedback.period if self.code_traits.has_memory else 0,
             horizon=controller.horizon,
             command_delay=self.command_delay,
             has_command_link=self.scenario.command is not None,

@@ -92,7 +92,7 @@ class Scheme:
     code: CodeDesign
     decoder: DecoderDesign
     every: int  # the steps from one packet to the next
-    ack_period: int
+    ack_period: int  # 0 for none
     horizon: int  # the predicted inputs in a command
     command_delay: int  # the least, in steps
     has_command_link: bool

@@ -235,11 +235,7 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
 
 
 def to_toml(scenario: Scenario) -> str:
-    return tables_to_toml(scenario.to_dict())
-
-
-def tables_to_toml(tables: Mapping[str, Any]) -> str:
-    text = tomli_w.dumps(tables)
+    text = tomli_w.dumps(scenario.to_dict())
     # One line for each row of a matrix.
     return re.sub(
         r"\[\n((?: +[-+.\w]+,\n)+) *\]",

@@ -68,6 +68,3 @@ class BlockDecoder(Decoder):
         if self._weight is not None:
             return self._weight * scores
         return np.where(scores == np.count_nonzero(signs), 0.0, -np.inf)
-
-    def acknowledge(self) -> None:
-        return None

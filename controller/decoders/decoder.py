@@ -57,7 +57,7 @@ class Decoder(ABC):
     def advance(self, step: int, arrivals: Iterable[Arrival]) -> int:
         """Take in all that arrived by `step`, and return the earliest step with news."""
 
-    def acknowledge(self) -> tuple[int, bytes] | None:
+    def acknowledge(self) -> tuple[int, bytes]:
         """Return the step before which the encoder may forget, and the digest that proves it."""
         return self.past.end, self.past.digest
 

@@ -22,8 +22,5 @@ class IdleDecoder(Decoder):
         self.step, self.prefix, self.past.end = step, step + 1, step + 1
         return changed
 
-    def acknowledge(self) -> None:
-        return None
-
     def forget(self) -> None:
         pass

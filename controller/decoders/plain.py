@@ -33,6 +33,3 @@ class PlainDecoder(Decoder):
         self.step, self.prefix = step, step + 1
         self.past.end = max(self.past.end, min(step - self._patience, self.heard) + 1)
         return changed
-
-    def acknowledge(self) -> None:
-        return None

@@ -6,15 +6,14 @@ periods of the modulo quantizer when the prediction is that uncertain.
 """
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
-from treeloop.common.arrays import Floats
 from treeloop.controller.decoders.block import BlockDecoder
 from treeloop.controller.estimators.estimator import Estimator
 from treeloop.controller.filters.filter import Belief
-from treeloop.controller.filters.source_model import SourceModel, bin_counts
+from treeloop.controller.filters.kalman import Kalman
+from treeloop.controller.filters.source_model import bin_counts
 
 MOST_BINS = 4096
 
@@ -22,26 +21,19 @@ MOST_BINS = 4096
 class SoftDecisions(Estimator):
     """Weighs each plausible bin by the prediction and by the bits that arrived."""
 
-    def __init__(
-        self,
-        source: SourceModel,
-        decoder: BlockDecoder,
-        inputs: Mapping[int, Floats],
-        anchor: Belief,
-    ) -> None:
-        super().__init__(source.kalman, decoder, inputs, anchor)
-        self._source, self._block = source, decoder
+    _filter: Kalman
+    _decoder: BlockDecoder
 
     def _observe(self, belief: Belief, step: int) -> Belief:
         """Return the belief after a step: by all plausible bins, or else by the decoder's one."""
-        kalman = self._source.kalman
+        kalman = self._filter
         deviations = kalman.correction(belief.matrix).std / kalman.lattice.bin_width
         counts = bin_counts(deviations, [2 * MOST_BINS] * len(deviations), 2 * MOST_BINS)
-        if math.prod(counts) > MOST_BINS or step not in self._block.packets:
+        if math.prod(counts) > MOST_BINS or step not in self._decoder.packets:
             return super()._observe(belief, step)
         predicted = kalman.C.dot(belief.mean)
         symbols, centres = kalman.lattice.window(predicted[None, :], counts)
-        log_weights = self._block.log_likelihood(step, symbols[0])
+        log_weights = self._decoder.log_likelihood(step, symbols[0])
         if log_weights is None or log_weights.max() == -np.inf:
             return super()._observe(belief, step)
         correction = kalman.correction(belief.matrix)

@@ -3,11 +3,6 @@
 Each path has its own Kalman mean, and is weighted by the channel's likelihood and its bins'
 probability. On erasures the list covers only the steps beyond the decoded prefix, and grows under
 the exact decoder's equations, so it costs nothing while the lag is zero.
-
-It can drop the true path. A later step that is known whole does not show that, since it fits a
-wrong path about as well. So the dropped paths keep their share of the probability, and for that
-share the estimate falls back on the plain filter's. There is no list while the bins are zoomed out:
-a guessed escape widens them so far that it would rule the mean.
 """
 
 import math

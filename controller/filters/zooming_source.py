@@ -41,10 +41,6 @@ def _any_zoomed(cloud: Cloud) -> bool:
     return any(cloud.states[:, -1].tolist())
 
 
-def _all_zoomed(cloud: Cloud) -> bool:
-    return all(cloud.states[:, -1].tolist())
-
-
 class ZoomingSource(SourceModel):
     """A path's state is its track, then its zoom.
 
@@ -108,8 +104,6 @@ class ZoomingSource(SourceModel):
         return widths, cloud.states[:, :-1] @ self._C / widths + offsets
 
     def plausible_counts(self, cloud: Cloud, most: int) -> list[int]:
-        if _all_zoomed(cloud):
-            return bin_counts(np.array(self._moduli, np.float64), self._moduli, most)
         if (key := (self.kalman.tracker.steady_step(cloud.step), most)) not in self._counts:
             self._counts[key] = bin_counts(self._deviations(cloud.step), self._moduli, most)
         return self._counts[key]
@@ -123,10 +117,9 @@ class ZoomingSource(SourceModel):
             phases = (lowest[:, i : i + 1] % modulus).astype(np.int64)
             symbols[:, :-1] |= (phases + grid[i]) % modulus << shift
         symbols[:, -1] = self._zoom.escape
-        zoomed = _all_zoomed(cloud)
         outputs = zip(counts, self._moduli, self._deviations(cloud.step), strict=True)
         covered = math.prod(
-            count / bins if zoomed or count == bins else math.erf(count / (each * math.sqrt(8)))
+            1.0 if count == bins else math.erf(count / (each * math.sqrt(8)))
             for count, bins, each in outputs
         )
         return symbols, 1 - covered

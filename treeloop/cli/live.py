@@ -90,16 +90,10 @@ def run(
         _log.warning("stability is %s: %s. See `treeloop design`", judged.verdict, judged.reason)
     folders = []
     node.on_close.append(lambda _, recording: folders.append(recording.folder))
-    interrupted = False
-
-    def interrupt() -> None:
-        nonlocal interrupted
-        interrupted = True
-        launcher.stop()
 
     async def supervise() -> None:
-        with on_signals(interrupt):
-            async with launcher:
+        with on_signals(launcher.stopping.set):
+            async with launcher.running():
                 _stand_back()
                 if launcher.dashboard_url:
                     _log.info("Dashboard: %s", launcher.dashboard_url)
@@ -115,7 +109,7 @@ def run(
             _log.info("An earlier run is saved in %s", earlier)
         if node.summary:
             terminal.print_summary(node.summary, folders[-1], output.as_json)
-    _exit_as(node, interrupted)
+    _exit_as(node, launcher.stopping.is_set())
 
 
 def monitor(

@@ -4,9 +4,8 @@ import asyncio
 import contextlib
 import logging
 import tempfile
+from collections.abc import AsyncIterator
 from pathlib import Path
-from types import TracebackType
-from typing import Self
 
 from treeloop.common.defaults import BROKER_WAIT_S, DEFAULT_LOOP
 from treeloop.common.errors import RunError
@@ -30,7 +29,7 @@ _log = logging.getLogger("treeloop")
 
 
 class Launcher:
-    """Whatever happens inside `async with`, no process is left at its end."""
+    """Starts a loop, and keeps it going until its run ends or `stopping` is set."""
 
     def __init__(
         self,
@@ -48,10 +47,11 @@ class Launcher:
         self._url = broker or f"mqtt://{LOOPBACK}:{self._port}"
         self.access = parse_broker(self._url) if broker else parse_broker(self._url, {})
         self._loop_name, self._address, self._broker_wait_s = loop_name, dashboard, broker_wait_s
-        self._stop = asyncio.Event()
-        self._cleanup = contextlib.AsyncExitStack()
+        self.stopping = asyncio.Event()
 
-    async def __aenter__(self) -> Self:
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Start everything. Whatever happens in this context, no process is left at its end."""
         async with contextlib.AsyncExitStack() as stack:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="treeloop-"))
             self.shell = Shell(self.monitor, self.access, self._loop_name, self._broker_wait_s)
@@ -65,13 +65,7 @@ class Launcher:
             self._serving = asyncio.ensure_future(self.shell.serve())
             stack.push_async_callback(self._shut_down)
             self._start_children(self.monitor.blueprint, Path(folder) / "scenario.toml")
-            self._cleanup = stack.pop_all()
-        return self
-
-    async def __aexit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
-    ) -> None:
-        await self._cleanup.aclose()
+            yield
 
     def _start_children(self, blueprint: Blueprint, path: Path) -> None:
         path.write_text(to_toml(blueprint.scenario), encoding="utf-8")
@@ -84,15 +78,12 @@ class Launcher:
         for role in ("observer", "channel", "controller"):
             self.children[role] = Child(role, [f"treeloop.{role}", *shared])
 
-    def stop(self) -> None:
-        self._stop.set()
-
     async def supervise(self) -> None:
-        """Restart killed nodes and brokers, until the run has ended or `stop` is called."""
+        """Restart killed nodes and brokers, until the run has ended or `stopping` is set."""
         monitor = self.monitor
         # Waits are counted in polls, since a clock may run on while the machine sleeps.
         patience_s = _START_WAIT_S + self._broker_wait_s
-        while not self._stop.is_set():
+        while not self.stopping.is_set():
             if (await asyncio.wait([self._serving], timeout=_POLL_S))[0]:
                 return self._serving.result()
             patience_s -= _POLL_S
@@ -122,7 +113,7 @@ class Launcher:
         if monitor.forever or child.name == "broker":
             return False
         for _ in range(int(_NEWS_WAIT_S / _POLL_S)):
-            if self._serving.done() or self._stop.is_set():
+            if self._serving.done() or self.stopping.is_set():
                 return True
             if monitor.outcome is not None and monitor.outcome.verdict != "stopped":
                 return True

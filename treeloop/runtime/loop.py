@@ -224,10 +224,6 @@ class LiveLoop:
         scenario = recording.scenario(summary.steps + summary.diverged)
         self.result = Result(scenario, summary, costs, self._columns.view(table), recording.folder)
 
-    async def _leave(self) -> None:
-        self._launcher.stop()
-        await self._supervisor
-
 
 @contextlib.asynccontextmanager
 async def live(
@@ -266,9 +262,11 @@ async def live(
     if folder:
         check_free(folder)
     monitor = MonitorNode(blueprint, folder, keep=folder is not None)
-    async with Launcher(monitor, broker, loop, Address() if dashboard else None) as launcher:
+    launcher = Launcher(monitor, broker, loop, Address() if dashboard else None)
+    async with launcher.running():
         running = LiveLoop(launcher)
         try:
             yield running
         finally:
-            await running._leave()
+            launcher.stopping.set()
+            await running._supervisor

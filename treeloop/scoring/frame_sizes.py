@@ -43,7 +43,7 @@ def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> Fram
     heard = _newest(blueprint.forward, sends)
     made = _newest(blueprint.commands, np.ones_like(sends))
     known = np.maximum(heard, 0)
-    period = blueprint.scenario.feedback.period if blueprint.code_traits.has_memory else 0
+    period = blueprint.scheme.ack_period
     acks = (steps + 1) % (period or len(steps) + 1) == 0
 
     # A frame leaves before its own step's command comes.

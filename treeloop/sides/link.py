@@ -1,7 +1,6 @@
 """`Link`: one direction of any of our links, for messages of any kind in a user's own loop."""
 
-from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,7 +9,6 @@ from treeloop.common.arrays import from_bytes
 from treeloop.common.errors import InputError
 from treeloop.common.links import link as links
 from treeloop.common.links.directions import command_link, forward_link
-from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.protocol.messages import LinkState
 from treeloop.common.scenario.schema import CommandSettings, LinkSettings
 from treeloop.observer.schedule import Schedule
@@ -19,7 +17,6 @@ from treeloop.sides.agreement import on_a_real_link
 
 _NOTHING: Any = object()
 _UNCHANGED = LinkState()
-_StateFrom = tuple[int, LinkState]
 _IN_SECONDS = ("delay_s", "jitter_s", "timing")
 _ANY_PLANT = {"A": 0.5, "B": 1, "C": 1}  # a link's keys are checked as part of a scenario
 _KEPT_CARRIERS = 64  # one for each size of message
@@ -76,15 +73,14 @@ class Link:
         They meet the losses of `simulate`, with the scenario's changes and its wait within a step.
         """
         blueprint = on_a_real_link(load(scenario, overrides))
-        up, down, changes = cls(None), cls(None), _scheduled_states(blueprint)
-        up._begin(blueprint.forward, blueprint.seed, changes)
+        up, down = cls(None), cls(None)
+        up._begin(blueprint.forward, blueprint.seed, Schedule(blueprint))
         if blueprint.commands:
-            down._begin(blueprint.commands, blueprint.seed, changes)
+            down._begin(blueprint.commands, blueprint.seed, Schedule(blueprint))
         return up, down
 
-    def _begin(self, link: links.Link, seed: int, changes: Sequence[_StateFrom] = ()) -> None:
-        self._link, self._seed = link, seed
-        self._state, self._coming = _UNCHANGED, deque(changes)
+    def _begin(self, link: links.Link, seed: int, schedule: Schedule | None = None) -> None:
+        self._link, self._seed, self._schedule = link, seed, schedule
         self._carriers: dict[int, Carrier] = {}
         self._step, self._packets = 0, 1
         self._in_flight: dict[int, list[Any]] = {}
@@ -93,6 +89,8 @@ class Link:
     def step(self, message: Any = _NOTHING) -> list[Any]:
         """Send a `message`, if one is given, and return all that arrives at this step."""
         step, link = self._step, self._link
+        if self._schedule:
+            self._schedule.reach(step)
         is_idle = message is _NOTHING or (isinstance(message, bytes) and not message)
         if not (is_idle and step % link.every):
             left, arrivals = self._carry(message, is_idle)
@@ -130,20 +128,10 @@ class Link:
 
     def _changes(self) -> tuple[float | None, int]:
         """Return the loss rate that a change has set, and the step at which an outage ends."""
-        while self._coming and self._coming[0][0] <= self._step:
-            self._state = self._coming.popleft()[1]
+        state = (self._schedule and self._schedule.link) or _UNCHANGED
         if self._link.title == "command":
-            return self._state.command_loss, self._state.command_outage_until
-        return self._state.p, self._state.outage_until
-
-
-def _scheduled_states(blueprint: Blueprint) -> list[_StateFrom]:
-    """Return each step at which the scenario has a change, with the links' state from then on."""
-    schedule, states = Schedule(blueprint), []
-    for step in sorted({change.step for change in blueprint.scenario.changes}):
-        schedule.reach(step)
-        states.append((step, schedule.link or _UNCHANGED))
-    return states
+            return state.command_loss, state.command_outage_until
+        return state.p, state.outage_until
 
 
 def _section(settings: object) -> tuple[str, dict[str, Any]]:

@@ -71,7 +71,7 @@ class LossPattern:
         elif link.is_known_by_sample:
             self._measure(link)
         else:
-            self.floor = link.all_lost((AGES + 1) * link.packets)
+            self.floor = link.chain.all_lost((AGES + 1) * link.packets)
             if link.has_bursts:
                 self.lost = link.sample(link.sample_steps)[0]
                 self.newest = steps_since(~self.lost.all(axis=1))

@@ -54,12 +54,7 @@ class FormSizer:
         self._slopes = box.to_outputs @ np.array([*slopes, self._settled[0]])
         offset = np.array([*offsets, self._settled[1]]) @ box.to_outputs.T
         self._offsets = 2 * (self._slopes @ self._noise + offset + self._noise)
-
-    @property
-    def gain(self) -> Floats:
-        """Γ: how the bin widths widen the predicted measurements."""
-        settled: Floats = self._slopes[-1]
-        return settled
+        self.gain: Floats = self._slopes[-1]  # Γ: how the bin widths widen the predictions
 
     def _load(self, bits: Sequence[int]) -> float:
         return spectral_radius(self.gain / (2.0 ** np.array(bits) - 1)[:, None])

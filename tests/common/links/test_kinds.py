@@ -4,7 +4,7 @@ import pytest
 from treeloop.channel.carrier import Carrier
 from treeloop.channel.machine import Channel
 from treeloop.common.arrays import unpack_rows
-from treeloop.common.links.transit import Transit
+from treeloop.common.links.transit import Passage, Transit
 from treeloop.common.protocol.messages import Coded
 from treeloop.common.scenario.schema import LinkSettings
 
@@ -63,7 +63,7 @@ def test_delay_jitter_reordering_duplication_and_outages_happen_as_set():
     settings = LinkSettings(
         delay=3, jitter=1, reorder=0.1, duplicate=0.2, outages=((50, 20), (60, 3))
     )
-    transit = Transit(settings, 1, "test", loss=0.25)
+    transit = Transit(settings, 1, "test", Passage(), loss=0.25)
     arrivals = [transit.arrivals(step) for step in range(STEPS)]
     assert [step for step in range(100) if transit.is_down(step)] == list(range(50, 70))
     assert not any(arrivals[50:70])

@@ -9,23 +9,16 @@ from treeloop.common.defaults import DEFAULT_SCENARIO
 from treeloop.common.errors import InputError, TreeloopError, option
 from treeloop.common.planning.blueprint import Blueprint, resolve
 from treeloop.common.planning.choice import policy
-from treeloop.common.planning.choice.constraints import default_estimator, given_k
+from treeloop.common.planning.choice.constraints import default_estimator, given_k, quantizer_kind
+from treeloop.common.planning.pilot import ModelErrors
 from treeloop.common.planning.sizing.families import TooFewBits
 from treeloop.common.scenario.schema import Scenario
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.frame_sizes import frame_sizes
 from treeloop.simulation.batch import Progress, check_runs
-from treeloop.studies.choice.variants import for_filters, resolved
+from treeloop.studies.choice.variants import for_filters, resolved, variant
 from treeloop.studies.design.advice.bottleneck import bottleneck
-from treeloop.studies.design.advice.contest import (
-    Entry,
-    contest,
-    like_given,
-    longest_run,
-    piloted,
-    proposed,
-    to_save,
-)
+from treeloop.studies.design.advice.contest import Entry, contest, longest_run, piloted, proposed
 from treeloop.studies.design.answer import Candidate, Design
 from treeloop.studies.design.evaluator import Evaluation, SchemeEvaluator
 from treeloop.studies.design.notes import notes_on
@@ -151,10 +144,21 @@ def _as_far_as_possible(
 
 def _candidate(written: Scenario, entry: Entry, is_own: bool) -> Candidate:
     judged, trial = entry
-    scenario, summary = to_save(written, judged.blueprint), trial.summary if trial else None
+    scenario, summary = _to_save(written, judged.blueprint), trial.summary if trial else None
     quantizer = "none" if judged.blueprint.plain_code else scenario.quantizer.kind or "modulo"
     sizes = frame_sizes(judged.blueprint, summary.packets_sent if summary else None)
     return Candidate(scenario, quantizer, judged.option, judged.outage, summary, is_own, sizes)
+
+
+def _to_save(written: Scenario, blueprint: Blueprint) -> Scenario:
+    """Return the scenario as the user wrote it, with the very scheme that was tried."""
+    scenario = blueprint.scenario
+    keys = ["estimator", "wait_s", *ModelErrors._fields]
+    controller = {key: getattr(scenario.controller, key) for key in keys}
+    scheme = {"code": scenario.code, "quantizer": scenario.quantizer}
+    return written.model_copy(
+        update=scheme | {"controller": written.controller.model_copy(update=controller)}
+    )
 
 
 def _own_scheme(given: Scenario) -> tuple[Blueprint | None, int, int, str | None]:
@@ -188,8 +192,9 @@ def _rows(
 ) -> dict[int, Evaluation | None]:
     """Judge the scheme at each k. None stands for too few bits, and too large a k is left out."""
     rows: dict[int, Evaluation | None] = {}
+    estimator, kind = given.controller.estimator, quantizer_kind(given)
     for k in ks:
-        if blueprint := resolved(like_given(given, n, k)):
+        if blueprint := resolved(variant(given, n, k, estimator=estimator, quantizer=kind)):
             rows[k] = evaluator.assess(blueprint)
         elif not any(rows.values()):
             rows[k] = None

@@ -7,8 +7,6 @@ from typing import NamedTuple
 from treeloop.common.errors import InputError
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.choice import policy
-from treeloop.common.planning.choice.constraints import quantizer_kind
-from treeloop.common.planning.pilot import ModelErrors
 from treeloop.common.planning.resolution import after_pilot
 from treeloop.common.scenario.schema import Scenario
 from treeloop.simulation.batch import Progress
@@ -17,12 +15,6 @@ from treeloop.studies.choice.ranking import Entrant, ranked
 from treeloop.studies.choice.trial import Trial, for_trial, tried, whole_steps
 from treeloop.studies.choice.variants import resolved, variant
 from treeloop.studies.design.evaluator import Evaluation, SchemeEvaluator
-
-
-def like_given(given: Scenario, n: int | None, k: int | None = None) -> Scenario:
-    """Return the scenario at these sizes, with its own code, estimator and kind of quantizer."""
-    kind = quantizer_kind(given)
-    return variant(given, n, k, estimator=given.controller.estimator, quantizer=kind)
 
 
 def proposed(
@@ -117,14 +109,3 @@ def piloted(written: Scenario) -> Scenario:
     except InputError:  # if that is for a class which cannot be loaded, the model may yet answer
         measured = after_pilot(written, run_classes=False)
     return written.model_copy(update={"controller": measured.controller})
-
-
-def to_save(written: Scenario, blueprint: Blueprint) -> Scenario:
-    """Return the scenario as the user wrote it, with the very scheme that was tried."""
-    scenario = blueprint.scenario
-    keys = ["estimator", "wait_s", *ModelErrors._fields]
-    controller = {key: getattr(scenario.controller, key) for key in keys}
-    scheme = {"code": scenario.code, "quantizer": scenario.quantizer}
-    return written.model_copy(
-        update=scheme | {"controller": written.controller.model_copy(update=controller)}
-    )
