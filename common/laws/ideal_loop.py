@@ -4,8 +4,7 @@ import copy
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import chain, islice, pairwise, repeat
+from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,6 @@ import numpy as np
 from treeloop.common.arrays import Floats
 from treeloop.common.laws.commands import Commands
 from treeloop.common.laws.law import Law, Reading, View
-from treeloop.common.laws.linear_loop import LinearLoop
 from treeloop.common.limits import MAX_UNHEARD_STEPS
 from treeloop.common.plant import disturbances
 from treeloop.common.plant.dynamics import Dynamics
@@ -111,8 +109,6 @@ class IdealLoop:
 
     def _advance(self, ages: Sequence[Ages]) -> Trajectory:
         """Run a step for each of the `ages`, and return the states and inputs."""
-        if self._suits_matrices(ages):
-            return self._advance_by_matrices(ages)
         model, plant, law, timetable = self._model, self._plant, self._law, self._timetable
         steps, gains = range(self.step, self.step + len(ages)), self._sensor.gains
         delayed = self._delayed
@@ -147,42 +143,6 @@ class IdealLoop:
             predicted = model.A.dot(estimate) + model.drive.dot(acting)
         self._x, self._predicted, self.step = x, predicted, steps.stop
         return path
-
-    def _suits_matrices(self, ages: Sequence[Ages]) -> bool:
-        """Return whether `LinearLoop` can take these steps: they have only noise and losses."""
-        plant, timetable, last = self._plant, self._timetable, self.step + len(ages) - 1
-        is_linear = self._law.linear_gain is not None and plant.custom is None
-        if not is_linear or self._delayed or self.commands or self.watch or self._commanded < 0:
-            return False
-        is_pushed = any(self.step <= step <= last for step in timetable.pushes)
-        if is_pushed or plant.sensor_bias is not None or (self._loaded and timetable.has_loads):
-            return False
-        course, news = timetable.course(self._commanded), [self._age, *(age.news for age in ages)]
-        return (
-            self.step >= len(self._sensor.gains) - 1
-            and course.is_steady
-            and course is timetable.course(last)
-            and all(age in (0, before + 1) for before, age in pairwise(news))
-        )
-
-    def _advance_by_matrices(self, ages: Sequence[Ages]) -> Trajectory:
-        """Return what `_advance` would, but for rounding errors."""
-        is_lost, count = np.array([age.news > 0 for age in ages]), len(ages)
-        unheard = self._unheard if self._age else np.zeros_like(self._unheard)
-        start, target = (self._x, self._predicted, unheard), self._timetable.course(self.step).at(0)
-        x, u, corrections, end = self._linear.run(start, target, *self._noises(count), is_lost)
-        self._corrections.extend(corrections)
-        (self._x, self._predicted, self._unheard), self._age = end, ages[-1].news
-        for step, age in enumerate(ages, self.step):
-            self._commanded = step - age.command if age.command >= 0 else self._commanded
-        self.step += count
-        return Trajectory(x, u)
-
-    @cached_property
-    def _linear(self) -> LinearLoop:
-        assert self._law.linear_gain is not None
-        gains = self._law.linear_gain, self._sensor.gains[-1]
-        return LinearLoop(self._plant.model, self._model, *gains)
 
     def _noises(self, count: int) -> tuple[Floats, Floats]:
         model = self._plant.model

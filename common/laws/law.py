@@ -53,7 +53,6 @@ class Law(ABC):
 
     has_state = False  # if so, no step may be left out
     is_users = False  # whether it runs a user's code, which may fail
-    linear_gain: Floats | None = None  # K, if the law is u* − K (x̂ − x*) and nothing else
 
     def __init__(self, model: LinearModel, predicts: bool) -> None:
         """A law that `predicts` acts on the state that the plant will have when the input acts."""

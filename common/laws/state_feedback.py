@@ -17,7 +17,7 @@ class StateFeedback(Law):
     def __init__(self, model: LinearModel, gain: Floats, predicts: bool = True) -> None:
         super().__init__(model, predicts)
         self._gain = gain
-        self.linear_gain = gain if predicts and model.input_range is None else None
+        self._is_linear = predicts and model.input_range is None
         self._plans: dict[int, LinearMap] = {}  # by their number of inputs
 
     def control(self, view: View, course: Course, step: int, waiting: Sequence[Floats]) -> Floats:
@@ -28,7 +28,7 @@ class StateFeedback(Law):
         self, view: View, course: Course, step: int, waiting: Sequence[Floats], count: int = 1
     ) -> Floats:
         """Return the same as any law, by a single product where the plan is linear."""
-        if self.linear_gain is None or not course.is_steady:
+        if not (self._is_linear and course.is_steady):
             return super().plan(view, course, step, waiting, count)
         if count not in self._plans:
             self._plans[count] = LinearMap(self.linear_plan(count))

@@ -23,8 +23,8 @@ class ErasureDecoder(Decoder):
         """Take in all that arrived by `step`, and return the earliest step with news."""
         k, system, admitted = self.code.k, self._system, list(filter(self._admit, arrivals))
         is_only_news = self.step < step == self.prefix and len(admitted) == 1
-        if is_only_news and (symbol := self._solved_alone(admitted[0])) is not None:
-            self._settle(symbol)
+        if is_only_news and not admitted[0].erased & self._full:  # it needs no equations
+            self._settle(admitted[0].bits & self._full)
             self.step, self.prefix = step, step + 1
             return step
         changed = min(step, self.step + 1)
@@ -44,32 +44,6 @@ class ErasureDecoder(Decoder):
         self.prefix = self.past.end
         system.forget(self.lag * k)
         return min(changed, oldest)
-
-    def _solved_alone(self, packet: Arrival) -> int | None:
-        """Return the symbol of the only open step, if its own packet determines it.
-
-        That is most steps, and they need no equations to be kept.
-        """
-        unknown, symbol = packet.erased & self._full, packet.bits & ~packet.erased & self._full
-        if not unknown:
-            return symbol
-        known, count = self._settled_part(packet) | symbol, unknown.bit_count()
-        equations: list[int] = []  # each a mask and then its parity. No two have the same top bit
-        for i, row in enumerate(self.code.rows(packet.step + 1 - packet.base), self.code.k):
-            if packet.erased >> i & 1:
-                continue
-            equation = (row & unknown) << 1 | (packet.bits >> i ^ (row & known).bit_count()) & 1
-            for earlier in equations:
-                if equation ^ earlier < equation:  # it has that one's top bit
-                    equation ^= earlier
-            if equation > 1:
-                equations.append(equation)
-            if len(equations) == count:
-                for each in sorted(equations):
-                    bit = (each ^ (each >> 1 & symbol).bit_count()) & 1
-                    symbol |= bit << each.bit_length() - 2
-                return symbol
-        return None
 
     def _absorb(self, packet: Arrival) -> int:
         k, system = self.code.k, self._system

@@ -23,6 +23,7 @@ from treeloop.common.planning.blueprint import resolve
 from treeloop.common.protocol import frames, wire
 from treeloop.common.protocol.messages import Hello
 from treeloop.common.scenario.loading import from_tables, parse_toml
+from treeloop.runtime.requests import checked_request
 
 logging.getLogger("treeloop").setLevel(logging.ERROR)
 _SCENARIOS = ("three-state-best", "three-state-bsc")
@@ -62,7 +63,7 @@ def running_loop(variant=0):
 
 def genuine_messages(variant=0):
     network = running_loop(variant)
-    network.publish([network.nodes["monitor"].request("outage", 1)])
+    network.publish([checked_request(network.nodes["monitor"].run, "outage", 1, None)])
     network.finish()
     return [msgpack.unpackb(wire.encode(message)) for message in network.sent]
 

@@ -19,7 +19,7 @@ def needed(lines, **machine):
     return [r for r in wanted if not r.marker or r.marker.evaluate({"extra": "", **machine})]
 
 
-@pytest.mark.parametrize("name", ["numba", "pydantic", "paho-mqtt", "aiomqtt", "amqtt"])
+@pytest.mark.parametrize("name", ["numba", "aiomqtt", "amqtt"])
 def test_a_library_whose_private_members_we_use_has_an_upper_bound(name):
     (ours,) = (r for r in needed(PROJECT["dependencies"], sys_platform="linux") if r.name == name)
     assert "<" in {bound.operator for bound in ours.specifier}

@@ -15,6 +15,7 @@ from treeloop.pages import asset
 from treeloop.runtime.broker import LOOPBACK
 from treeloop.runtime.feed import Feed
 from treeloop.runtime.monitor import PAGE_HEARS_S, MonitorNode
+from treeloop.runtime.requests import checked_request
 from treeloop.runtime.rivals import Rivals, offered
 
 DEFAULT_PORT = 8765
@@ -127,7 +128,8 @@ class Dashboard:
             raise web.HTTPUnsupportedMediaType(text="send application/json")
         try:
             order = _Order.model_validate_json(await request.read())
-            message = self._monitor.request(order.action, order.value)
+            run, loop = self._monitor.run, self._monitor.blueprint
+            message = checked_request(run, order.action, order.value, loop)
         except ValidationError as error:
             raise web.HTTPBadRequest(text=error.errors()[0]["msg"]) from None
         except InputError as error:

@@ -10,15 +10,7 @@ from msgspec.structs import replace
 from treeloop.common.errors import InputError, Rejected
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.protocol.follower import Follower
-from treeloop.common.protocol.messages import (
-    Action,
-    Hello,
-    Message,
-    Outcome,
-    Request,
-    Rows,
-    as_text,
-)
+from treeloop.common.protocol.messages import Hello, Message, Outcome, Request, Rows, as_text
 from treeloop.common.protocol.node import ECHO_S, SILENCE_S
 from treeloop.pages.report import write_report
 from treeloop.records.folder import claim
@@ -26,7 +18,6 @@ from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
 from treeloop.runtime.failures import Failures
 from treeloop.runtime.recorder import Recorder
-from treeloop.runtime.requests import Value, checked_request
 from treeloop.scoring.summary import Summary
 from treeloop.simulation.engine import loses_plant
 from treeloop.simulation.repeats import repeats
@@ -67,9 +58,6 @@ class MonitorNode(Follower):
     def recording(self) -> Recording | None:
         """The newest run's, once that has a row."""
         return self.recorder.recording if self.recorder else None
-
-    def request(self, action: Action, value: Value = 0.0) -> Request:
-        return checked_request(self.run, action, value, self.blueprint)
 
     def receive_all(self, waiting: Iterable[Message], now_s: float) -> list[Message]:
         """Pass over telemetry that comes before we have a run: the nodes will send it again."""

@@ -15,7 +15,7 @@ from treeloop.common.scenario.kinds import CODES, ESTIMATORS
 from treeloop.common.scenario.schema import Scenario
 from treeloop.common.scenario.time_keys import with_wait
 from treeloop.records.folder import check_free, claim, write_scenario, write_summary
-from treeloop.records.tables import cell
+from treeloop.records.tables import cell, write_csv
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.scores import Scores
 from treeloop.scoring.summarize import paired_ratio, summarize
@@ -28,7 +28,7 @@ from treeloop.studies.choice.shortlist import plain_packets, with_rivals
 from treeloop.studies.choice.trial import Trial, last_event, whole_steps
 from treeloop.studies.choice.tuning import best_of_each
 from treeloop.studies.choice.variants import for_filters, resolved, variant
-from treeloop.studies.summary_table import write_summaries
+from treeloop.studies.summary_table import flat
 from treeloop.wording.studies import conclusion
 
 # A name, the code and the estimator: the tree code with each estimator, and then each baseline,
@@ -240,7 +240,9 @@ def _write(
     write_summary(folder, to_dict(summaries))
     for summary, blueprint in zip(summaries, chosen, strict=True):
         write_scenario(folder / "scenarios" / f"{summary.scheme}.toml", blueprint.scenario)
-    labels = [[summary.scheme, cell(summary.bin_width)] for summary in summaries]
-    keys = ["scheme", "bin_width"]
-    write_summaries(folder / "compare.csv", keys, labels, summaries, "decode_s_per_step")
+    rows = [
+        {"scheme": each.scheme, "bin_width": cell(each.bin_width)} | flat(each, "decode_s_per_step")
+        for each in summaries
+    ]
+    write_csv(folder / "compare.csv", list(rows[0]), (list(row.values()) for row in rows))
     plot_comparison(base, summaries, scores, folder / "compare.png")

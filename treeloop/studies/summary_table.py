@@ -1,10 +1,7 @@
 """Summaries as the rows of a table, with each interval in two columns."""
 
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-from treeloop.records.tables import write_csv
 from treeloop.scoring.summary import Summary
 
 _COST_COLUMNS = (
@@ -29,17 +26,3 @@ def flat(summary: Summary, *more: str) -> dict[str, Any]:
         else:
             cells[name] = getattr(summary, name)
     return cells
-
-
-def write_summaries(
-    path: Path,
-    keys: list[str],
-    labels: list[list[object]],
-    summaries: Sequence[Summary],
-    *more: str,
-) -> None:
-    rows = (
-        [*label, *flat(summary, *more).values()]
-        for label, summary in zip(labels, summaries, strict=True)
-    )
-    write_csv(path, [*keys, *flat(summaries[0], *more)], rows)

@@ -29,7 +29,7 @@ from treeloop.scoring.summary import FORMAT, PointSummary
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable
-from treeloop.studies.summary_table import flat, write_summaries
+from treeloop.studies.summary_table import flat
 from treeloop.studies.sweep_folder import Study, open_folder, point_file, save_chunk, saved_chunk
 
 if TYPE_CHECKING:
@@ -241,7 +241,8 @@ def _write(
         for row in run_rows(point.scenario, each, batch.sharing(point, len(each) // runs, runs))
     )
     write_csv(folder / "runs.csv", [*keys, *RUN_HEADER], rows)
-    write_summaries(folder / "points.csv", keys, labels, points)
+    cells = ([*named, *flat(point).values()] for named, point in zip(labels, points, strict=True))
+    write_csv(folder / "points.csv", [*keys, *flat(points[0])], cells)
     write_summary(folder, {"format": FORMAT, "points": [point.to_dict() for point in points]})
     for index, blueprint in enumerate(blueprints):
         write_scenario(point_file(folder, index), blueprint.scenario)

@@ -7,10 +7,7 @@ from treeloop.common.errors import counted
 from treeloop.common.planning.choice import policy
 from treeloop.common.wrapping import wrapped
 from treeloop.scoring.summary import Summary
-from treeloop.studies.design.advice.bottleneck import (
-    Bottleneck,
-    assumed_noises,
-)
+from treeloop.studies.design.advice.bottleneck import Bottleneck, assumed_noises
 from treeloop.studies.design.answer import Candidate, Design
 from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.evaluator import SURVIVED_THE_LOG, WITHDRAWN, survived_its_logs
