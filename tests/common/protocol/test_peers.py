@@ -13,6 +13,7 @@ from tests.support.network import Network
 from treeloop.common.errors import InputError
 from treeloop.common.protocol import wire
 from treeloop.common.protocol.messages import Ack, Coded, Command, Feedback, Hello, Received
+from treeloop.runtime.requests import checked_request
 
 LOCKSTEP = {"clock.mode": "lockstep"}
 
@@ -229,7 +230,7 @@ def test_live_changes_and_late_commands_replay_exactly_in_lockstep(blueprint):
         (90, "acks", 1),
     ]:
         network.run_to_step(step)
-        network.publish([monitor.request(action, value)])
+        network.publish([checked_request(monitor.run, action, value, monitor.blueprint)])
         network.wait(2.0 * (action == "pause"))
     network.lose_commands(120, 121)
     summary = network.finish()
