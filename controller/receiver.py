@@ -71,10 +71,11 @@ def build_receiver(
         decoder = BlockDecoder(code.binary(), settings.flip_p, settings.patience, past)
         if source:
             return decoder, SoftDecisions(source.kalman, decoder, inputs, anchor)
-    elif settings.flip_p is not None:
-        link = code.binary(), code.max_memory, settings.flip_p
+    elif (flip_p := settings.flip_p) is not None:
         effort = settings.list_size, settings.search_budget, settings.patience
-        decoder = TreeSearch(*link, *effort, source, past, settings.list_floor)
+        decoder = TreeSearch(
+            code.binary(), code.max_memory, flip_p, *effort, source, past, settings.list_floor
+        )
         if source:
             return decoder, ListOverFlips(source, decoder, inputs, anchor)
     else:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 class Result:
     """A run or a batch of runs, as `simulate`, `live` and `read_run` return it.
 
-    For a single run, `result[name]` is a column of steps.csv or a state by its name, with a row for
+    For a single run, `result[name]` is one of the `columns` or a state by its name, with a row for
     each step. The most used columns are attributes too.
 
     Attributes:

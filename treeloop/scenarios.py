@@ -13,10 +13,12 @@ from treeloop.common.errors import InputError
 from treeloop.common.files.text import excerpt
 from treeloop.common.scenario import loading
 from treeloop.common.scenario.schema import PlantSettings, Scenario
+from treeloop.common.scenario.validation import plain
 from treeloop.records.folder import is_recorded, write_whole
 
 Source = str | Path | Scenario
 Overrides = Mapping[str, Any] | None
+_SAME_TIME = 1e-6  # two sampling times that are so near differ only by rounding
 
 
 def load(
@@ -78,17 +80,9 @@ def from_system(
     plant: dict[str, Any] = {name: getattr(system, name) for name in "ABC"}
     if np.any(system.D):
         plant["D"] = system.D
-    plant |= tables.get("plant", {})
-    stated = _is_continuous(system)
-    continuous = plant.setdefault("continuous", stated)
-    if continuous is None:
-        raise InputError(
-            "from_system: the system has dt=None, so it may be continuous or discrete. Give it "
-            'dt=0 or its sampling time, or pass plant={"continuous": True} or False'
-        )
-    if stated not in (None, continuous):
-        raise InputError(f"plant.continuous: the system says {stated}. Remove the key")
-    seconds = _one_sampling_time(_sampling_time(system), dt, plant.get("dt"))
+    plant |= plain(tables.get("plant") or {})
+    continuous = plant["continuous"] = _plants_timebase(system, plant.get("continuous"))
+    seconds = _one_sampling_time(_sampling_time(system), plain(dt), plant.get("dt"))
     if seconds is None and continuous:
         raise InputError("from_system: a continuous system needs a sampling time dt")
     if seconds is None:
@@ -106,6 +100,19 @@ def _is_continuous(system: Any) -> bool | None:
     return not getattr(system, "dt", None)  # SciPy's continuous systems have None
 
 
+def _plants_timebase(system: Any, key: Any) -> Any:
+    """Return whether the plant is continuous: by the system, or else by the key of that name."""
+    stated = _is_continuous(system)
+    if key is None and stated is None:
+        raise InputError(
+            "from_system: the system has dt=None, so it may be continuous or discrete. Give it "
+            'dt=0 or its sampling time, or pass plant={"continuous": True} or False'
+        )
+    if None not in (key, stated) and key != stated and hasattr(system, "dt"):
+        raise InputError(f"plant.continuous: contradicts the system, whose dt is {system.dt}")
+    return stated if key is None else key
+
+
 def _one_sampling_time(own: float | None, argument: Any, key: Any) -> Any:
     """Return the sampling time that the system, `dt` or `plant.dt` gives. They must agree."""
     named = {"the system's dt": own, "dt": argument, "plant.dt": key}
@@ -114,7 +121,7 @@ def _one_sampling_time(own: float | None, argument: Any, key: Any) -> Any:
         first_name, first = given[0]
         if not isinstance(seconds, Real):
             raise InputError(f"from_system: {name} should be a number, got {excerpt(seconds)}")
-        if not math.isclose(seconds, first):
+        if not math.isclose(seconds, first, rel_tol=_SAME_TIME):
             raise InputError(f"from_system: {first_name} is {first}, so {name} cannot be {seconds}")
     return given[0][1] if given else None
 
@@ -154,7 +161,7 @@ def _law_keys(law: Any, dt: float, plant_is_continuous: bool) -> dict[str, Any]:
 
     A law with no timebase takes the plant's, as in python-control.
     """
-    if (seconds := _sampling_time(law)) and not math.isclose(seconds, dt):
+    if (seconds := _sampling_time(law)) and not math.isclose(seconds, dt, rel_tol=_SAME_TIME):
         raise InputError(
             f"controller.system: is sampled every {seconds:g} s, and the plant every {dt:g} s"
         )

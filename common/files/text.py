@@ -1,5 +1,6 @@
 """Reading users' files: a size limit, then whatever encoding the file shows."""
 
+import logging
 from codecs import BOM_UTF8
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from treeloop.common.errors import InputError
 # Those in which editors, shells and spreadsheets save. Keys and numbers are ASCII in any other code
 # page too. With more to choose from, a lone ° can be taken for half of a Chinese character.
 _ENCODINGS = ("utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_log = logging.getLogger("treeloop")
 
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
@@ -32,8 +34,12 @@ def read_text(path: Path, limit_bytes: int) -> str:
 def decode_text(data: bytes) -> str:
     """Return the text, with a plain newline for every kind of line end and no end-of-file mark."""
     data = data.removeprefix(BOM_UTF8)  # even if a program that knows no UTF-8 has added to it
-    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
+    # A logger that loses power can leave zeros at the end. Up to three belong to a wide character.
+    written = data[: (len(data.rstrip(b"\0")) + 3) // 4 * 4]
+    found = chardet.detect(written, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
     text = data.decode(found["encoding"] or "utf-8", errors="replace")
+    if found["encoding"] == "Windows-1252" and not text.isascii():
+        _log.warning("a file is not in UTF-8; its names and comments are read as Windows-1252")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 

@@ -13,7 +13,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm, sqrtm
+from scipy.linalg import expm, matrix_balance, sqrtm
 
 from treeloop.common.arrays import Floats, spectral_radius
 
@@ -44,13 +44,14 @@ def _principal_logarithm(A: Floats) -> Floats:
 
     SciPy's `logm` draws from NumPy's global generator, which is the user's.
     """
+    A, (scale, _) = matrix_balance(A, permute=False, separate=True)  # for states of any size
     identity, roots = np.eye(len(A)), 0
     while spectral_radius(A - identity) > _NEAR_IDENTITY:
         A, roots = sqrtm(A), roots + 1
     X = A - identity
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)  # from −1 to 1
     terms = [np.linalg.solve(identity + (node + 1) / 2 * X, X) for node in nodes]
-    result: Floats = 2.0**roots * np.tensordot(weights / 2, terms, 1)
+    result: Floats = 2.0**roots * np.tensordot(weights / 2, terms, 1) * scale[:, None] / scale
     return result
 
 

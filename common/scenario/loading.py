@@ -91,11 +91,11 @@ def from_tables(
 ) -> Scenario:
     """Validate plain tables, and take in the files that they name relative to `folder`."""
     try:
-        data = plain(tables)
+        data = migrated_scenario(plain(tables))
         _clear_other_units(data, overrides or {})
         for key, value in sorted((overrides or {}).items(), key=lambda item: _turn(str(item[0]))):
             _override(data, key, _from_working_folder(plain(value), key))
-        scenario = validate(migrated_scenario(data), folder)
+        scenario = validate(data, folder)
         to_toml(scenario)
     except RecursionError:
         raise InputError("not a scenario: a value is nested too deeply") from None

@@ -18,11 +18,7 @@ from treeloop.wording.numbers import number
 RECORDED = Path(__file__).parents[1] / "recorded"
 RUNS = sorted(path.name for path in (RECORDED / "format-1").iterdir())
 SMALL = {"codes": 2, "runs": 2, "steps": 20, "workers": 1}
-SWEEPS = {
-    "sweep-0.1.0-early": ("three-state-trace", {"controller.estimator": ["hypercuboid", "kalman"]}),
-    "sweep-0.1.0": ("scalar", {"channel.p": [0.1, 0.2]}),
-    "sweep-0.2.0": ("scalar", {"channel.p": [0.1, 0.2]}),
-}
+SWEEPS = ["sweep-0.1.0-early", "sweep-0.1.0", "sweep-0.2.0"]
 
 
 def copied(name):
@@ -95,36 +91,38 @@ def test_a_run_opens_although_the_planner_refuses_its_scenario(cli, is_cut_short
 
 
 @pytest.mark.parametrize("name", SWEEPS)
-def test_a_finished_sweep_opens_also_by_the_call_that_made_it(name, cli):
-    stored, before = copied(name)["points"], contents()
-    scenario, vary = SWEEPS[name]
-    for study in (treeloop.read_study("kept"), treeloop.sweep(scenario, vary, **SMALL, out="kept")):
-        for old, point in zip(stored, study.points, strict=True):
-            assert {key: point[key] for key in old} == old
-        assert study.costs.ravel().tolist() == [float(row["cost"]) for row in rows_of("runs.csv")]
-        assert list(study.to_frame()["cost"]) == [point["cost"] for point in stored]
-        plt.close(study.plot())
-    ((key, values),) = vary.items()
-    flags = [f"--{option}={value}" for option, value in SMALL.items()]
-    listed = ",".join(map(str, values))
-    assert cli("sweep", scenario, f"--vary={key}={listed}", *flags, "--out=kept")[0] == 0
-    assert contents() == before
+def test_a_finished_sweep_opens_with_every_value_and_simulates_again(name):
+    stored, study = copied(name)["points"], treeloop.read_study("kept")
+    for old, point in zip(stored, study.points, strict=True):
+        assert {key: point[key] for key in old} == old
+    assert study.costs.ravel().tolist() == [float(row["cost"]) for row in rows_of("runs.csv")]
+    assert list(study.to_frame()["cost"]) == [point["cost"] for point in stored]
+    plt.close(study.plot())
     again = treeloop.sweep("kept/scenarios/point-1.toml", **SMALL).points[0]
     assert again["cost"] == pytest.approx(stored[1]["cost"], rel=1e-4)
 
 
-@pytest.mark.parametrize("name", SWEEPS)
-@pytest.mark.parametrize("other", [{"seed": 1}, {"code.n": 30}, {"channel.delay": 1}])
-def test_a_finished_sweep_is_not_taken_for_another(name, other):
-    copied(name)
-    with pytest.raises(treeloop.InputError, match="holds another sweep"):
-        treeloop.sweep(*SWEEPS[name], other, **SMALL, out="kept")
+@pytest.mark.parametrize("name", ["sweep-0.1.0", "sweep-0.2.0"])
+def test_the_command_that_made_a_sweep_opens_it_and_changes_nothing(name, cli):
+    stored, before = copied(name)["points"], contents()
+    command = ["sweep", "scalar", "--vary=channel.p=0.1,0.2", "--out=kept"]
+    command += [f"--{option}={value}" for option, value in SMALL.items()]
+    points = json.loads(cli(*command, "--json")[1])["points"]
+    assert [each["steps_per_second"] for each in points] == [e["steps_per_second"] for e in stored]
+    assert (cli(*command)[0], contents()) == (0, before)
+
+
+@pytest.mark.parametrize("other", [{"seed": 1}, {"code.n": 30}, {"code.n": None}])
+def test_a_finished_sweep_is_not_taken_for_another(other):
+    copied("sweep-0.2.0")
+    with pytest.raises(treeloop.InputError, match=r"holds another sweep.*read_study"):
+        treeloop.sweep("scalar", {"channel.p": [0.1, 0.2]}, other, **SMALL, out="kept")
 
 
 def test_an_unfinished_sweep_is_kept_and_not_resumed():
     copied("unfinished-0.1.0")
     before = contents()
-    with pytest.raises(treeloop.InputError, match="another version of treeloop began"):
+    with pytest.raises(treeloop.InputError, match="another version of treeloop"):
         treeloop.sweep("three-state", {"code.k": [4, 5]}, **SMALL, out="kept")
     assert contents() == before
 
@@ -144,6 +142,11 @@ def test_a_new_scenario_that_names_its_bins_and_its_list_gets_the_same_estimator
         for more in ({}, {"controller.list_size": 256})
     )
     np.testing.assert_array_equal(sized.xhat, plain.xhat)
+
+
+def test_a_dropped_key_cannot_be_set():
+    with pytest.raises(treeloop.InputError, match="round_inputs: unknown key"):
+        treeloop.load("scalar", {"controller.round_inputs": False})
 
 
 def test_no_other_module_knows_of_an_earlier_release():

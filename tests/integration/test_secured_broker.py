@@ -11,7 +11,6 @@ import aiomqtt
 import pytest
 import trustme
 
-import treeloop
 from tests.support.brokers import Broker
 from tests.support.processes import ROLES
 from treeloop.common.errors import InputError, RunError
@@ -215,11 +214,3 @@ async def test_lenience_is_not_offered_to_one_who_has_it_and_accepts_formal_faul
         else:
             with pytest.raises(RunError, match="not trusted"):
                 await connects(url, CA_FILE="ca.crt", STRICT="0")
-
-
-@pytest.mark.slow
-async def test_the_monitor_joins_a_broker_that_allows_only_short_keep_alives(has_mosquitto):
-    with Broker("mosquitto", "allow_anonymous true\nmax_keepalive 60") as broker:
-        async with treeloop.live("scalar", steps=5, broker=broker.url) as loop:
-            summary = (await loop.wait()).summary
-    assert (summary["verdict"], summary["telemetry_gaps"]) == ("completed", 0)

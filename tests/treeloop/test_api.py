@@ -76,6 +76,8 @@ def test_a_systems_own_timebase_cannot_be_overridden(own, arguments, message):
 
 def test_sampling_times_that_differ_by_rounding_are_the_same():
     assert treeloop.from_system(control.ss(A, B, C, 0, 0.3), 0.1 * 3).plant.dt == 0.3
+    for dt in (np.float32(0.3), np.array(0.3)):
+        assert treeloop.from_system(control.ss(A, B, C, 0, 0.3), dt).plant.dt == 0.3
 
 
 def test_a_frequency_response_is_refused_as_plant_and_as_law():

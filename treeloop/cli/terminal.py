@@ -73,7 +73,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], narrow: bo
     )
     for cells in zip(header, *rows, strict=True):
         longest_word = max(map(cell_len, " ".join(cells).split()), default=0)
-        table.add_column(_plain(cells[0]), min_width=longest_word)
+        is_one_word = longest_word == max(map(cell_len, cells))
+        table.add_column(_plain(cells[0]), min_width=longest_word, no_wrap=is_one_word)
     for row in rows:
         table.add_row(*map(_plain, row))
     room = min(terminal_width(sys.stdout) or _COLUMNS, _COLUMNS)

@@ -13,8 +13,8 @@ import numpy as np
 
 from treeloop.common.arrays import Floats, spectral_radius
 from treeloop.common.planning.blueprint import Blueprint
-from treeloop.scoring.summary import Lateness, Summary
-from treeloop.wording.host import TOLERATED_SHARE, facts, matters, remedy
+from treeloop.scoring.summary import TOLERATED_SHARE, Lateness, Summary
+from treeloop.wording.host import facts, remedy
 
 _FEWEST_LATE = 3  # for a warning during a run, in whose first steps even one is over that share
 _MARGIN = 1.25
@@ -104,7 +104,7 @@ class Host:
         """Return the lateness so far, unless the link explains it or it is only a hiccup."""
         is_a_hiccup = self._late < _FEWEST_LATE and not self._given_up_s
         lateness = None if self._is_starved or is_a_hiccup else self.lateness()
-        return lateness if lateness and matters(lateness) else None
+        return lateness if lateness and lateness.matters else None
 
     def brief(self) -> str:
         """Return a warning for the progress line, or an empty text."""

@@ -22,7 +22,13 @@ from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET
 from treeloop.scoring.summary import Summary
 from treeloop.wording.cautions import ESCAPES_PERSIST
 from treeloop.wording.penalty import differ, regulation_differs, why_below_floor
-from treeloop.wording.verdict import diverged_at, fails_on_a_perfect_link, headline, tone
+from treeloop.wording.verdict import (
+    diverged_at,
+    fails_on_a_perfect_link,
+    headline,
+    runaway_so_far,
+    tone,
+)
 
 _RASTER_ROWS = 64
 _OUTAGE_STEPS = (2, 4, 10, 20, 50)
@@ -201,7 +207,7 @@ class Feed:
             "floor": floor,
             "regulation": regulation if differs else None,
             "belowFloor": cause and {"cause": cause, "reason": why_below_floor(cause)},
-            "runaway": None if summary else _runaway(recording.tally.excursion()),
+            "runaway": None if summary else runaway_so_far(recording.tally.excursion()),
         }
 
     def _marks(self, recording: Recording | None, steps: Floats) -> dict[str, Any]:
@@ -247,11 +253,3 @@ class Feed:
 
 def _report(recording: Recording | None) -> str | None:
     return as_shown(recording.folder / "report.html") if recording and recording.folder else None
-
-
-def _runaway(excursion: dict[str, float]) -> str | None:
-    if not excursion["runaway"]:
-        return None
-    back = f"came back by step {excursion['came_back_step']:,.0f}"
-    back = back if excursion["came_back"] else "has not come back"
-    return f"Ran away at step {excursion['runaway_step']:,.0f}, and {back}"

@@ -197,17 +197,20 @@ def run_summary(
 
 def unscored_summary(scenario: Scenario, outcome: Outcome) -> Summary:
     """Return the summary of a run that cannot be scored: its scheme and its outcome alone."""
-    code, quantizer = scenario.code, scenario.quantizer
     known = {
-        **{"format": FORMAT, "name": scenario.name, "seed": scenario.seed, "runs": 1},
-        **{"n": code.n or 0, "k": code.k or 0, "every": code.spacing, "quantizer": quantizer.kind},
-        **{
-            "estimator": scenario.controller.estimator or "",
-            "bin_width": quantizer.bin_width or (),
-        },
-        **{"steps": outcome.steps, "verdict": outcome.verdict, "cause": outcome.cause},
-        **{"diverged": 0, "lag_counts": (), "traces": ()},
+        "format": FORMAT,
+        "name": scenario.name,
+        "seed": scenario.seed,
+        "estimator": scenario.controller.estimator or "",
+        "n": scenario.code.n or 0,
+        "k": scenario.code.k or 0,
+        "every": scenario.code.spacing,
+        "bin_width": scenario.quantizer.bin_width or (),
+        "steps": outcome.steps,
+        "verdict": outcome.verdict,
+        "cause": outcome.cause,
     }
+    known |= {"runs": 1, "diverged": 0, "lag_counts": (), "traces": ()}
     required = (name for name, field in Summary.model_fields.items() if field.is_required())
     return Summary.model_validate(dict.fromkeys(required) | known)
 

@@ -14,6 +14,7 @@ from treeloop.scoring.below_floor import Cause
 from treeloop.scoring.trace_use import TraceUse
 
 FORMAT = 1
+TOLERATED_SHARE = 0.01  # of the commands late, or of the clock's time lost
 Interval = list[float | None] | None  # the two ends of a 95% interval
 
 
@@ -26,6 +27,11 @@ class Lateness:
     clock_share: float  # of the speed that was asked for
     speed: float  # the clock.speed that would do
     lost_plant: bool | None  # None if the plant was lost, and nothing shows why
+
+    @property
+    def matters(self) -> bool:
+        worst = max(self.late_share, 1 - self.clock_share)
+        return worst >= TOLERATED_SHARE or self.lost_plant is not False
 
 
 class Summary(BaseModel, frozen=True):
@@ -120,7 +126,7 @@ class Summary(BaseModel, frozen=True):
     @property
     def has_penalty(self) -> bool:
         """Whether a penalty was measured, if only as infinite."""
-        return self.weighted_cost is not None or bool(self.diverged)
+        return self.runaways is not None  # both rest on the loop over a perfect link
 
     def to_dict(self) -> dict[str, Any]:
         """Return it as users get it, in Python and as JSON."""

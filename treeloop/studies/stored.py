@@ -25,4 +25,4 @@ def read_study(folder: str | Path) -> Sweep | list[dict[str, Any]]:
         return read_sweep(folder)
     if (folder / "compare.csv").exists():
         return [each.to_dict() for each in read_summaries(folder, SchemeSummary, "schemes")[0]]
-    raise InputError(f"{folder} holds no finished sweep or comparison. For a run, use read_run")
+    raise InputError(f"{folder} holds no finished sweep or comparison")

@@ -139,12 +139,12 @@ def sweep(
         with blaming(f"at {label(settings)}" if settings else "scenario"):
             scenarios.append(load(scenario, shared | settings))
             blueprints.append(playable(scenarios[-1]))
-    study = Study(grid, codes, runs, scenarios, [each.scenario for each in blueprints])
+    study = Study(grid, codes, runs, [each.scenario for each in blueprints])
     folder, is_finished = open_folder(out, study) if out else (None, False)
     if folder and is_finished:
         logging.getLogger("treeloop").warning(
-            "another version of treeloop has finished this sweep in %s, and these are its schemes "
-            "and figures. To run it anew, choose another folder",
+            "another version of treeloop has finished this sweep in %s, and these are its "
+            "figures. To run it anew, choose another folder",
             folder,
         )
         return read_sweep(folder)

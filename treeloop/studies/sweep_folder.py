@@ -3,7 +3,6 @@
 import hashlib
 import io
 import zipfile
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -34,8 +33,7 @@ class Study:
     grid: list[dict[str, Any]]
     codes: int
     runs: int
-    given: list[Scenario]  # the scenario of each point
-    planned: list[Scenario]  # the same with every derived value
+    planned: list[Scenario]  # the scenario of each point, with every derived value
 
     def identity(self) -> str:
         """Return a hash of all that its results depend on."""
@@ -66,43 +64,29 @@ def open_folder(out: str | Path | bool, study: Study) -> tuple[Path, bool]:
     stored = marker.read_text(errors="replace")
     if stored == mark:
         return folder, False
-    held = "another sweep"
-    if not stored.startswith(f"{__version__} "):
-        if _holds_finished(folder, study):
-            return folder, True
-        held += ", or one that another version of treeloop began"
-    raise InputError(
-        f"{option('out')}: {folder} holds {held}, which is kept. Choose another folder"
-    )
+    if stored.startswith(f"{__version__} "):
+        raise InputError(
+            f"{option('out')}: {folder} holds another sweep, which is kept. Choose another folder"
+        )
+    if not _holds_finished(folder, study):
+        raise InputError(
+            f"{option('out')}: {folder} holds another sweep, or one by another version of "
+            "treeloop, which is kept. Choose another folder. If it is finished, read_study opens it"
+        )
+    return folder, True
 
 
 def _holds_finished(folder: Path, study: Study) -> bool:
-    """Return whether the folder has all of this study, perhaps with other derived values."""
+    """Return whether the folder has all of this very study."""
+    if any(scenario.has_classes for scenario in study.planned):
+        return False  # nothing tells whether they have been edited since
     if not point_file(folder, len(study.grid) - 1).exists():
         return False
     points, _ = read_summaries(folder, PointSummary, "points")
     asked = [(settings, study.codes, study.codes * study.runs) for settings in study.grid]
     if [(point.settings, point.codes, point.runs) for point in points] != asked:
         return False
-    stored = (load(point_file(folder, index)) for index in range(len(points)))
-    return all(map(_is_same_point, stored, study.given, study.planned))
-
-
-def _is_same_point(stored: Scenario, given: Scenario, planned: Scenario) -> bool:
-    """Return whether a stored scenario has every value that the planner leaves as it was given."""
-    if given.has_classes:  # nothing tells whether they have been edited since
-        return False
-    theirs, asked, ours = (dict(_dotted(each.to_dict())) for each in (stored, given, planned))
-    underived = (key for key in theirs | ours if ours.get(key) == asked.get(key))
-    return all(theirs.get(key) == ours.get(key) for key in underived)
-
-
-def _dotted(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tables.items():
-        if isinstance(value, dict):
-            yield from _dotted(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
+    return [load(point_file(folder, index)) for index in range(len(points))] == study.planned
 
 
 def _label(chunk: Chunk, point: int) -> str:

@@ -1,19 +1,12 @@
 """What to say of a host that was too slow for a live run."""
 
-from treeloop.scoring.summary import Lateness, Summary
-
-TOLERATED_SHARE = 0.01  # of the commands late, or of the clock's time lost
-
-
-def matters(lateness: Lateness) -> bool:
-    worst = max(lateness.late_share, 1 - lateness.clock_share)
-    return worst >= TOLERATED_SHARE or lateness.lost_plant is not False
+from treeloop.scoring.summary import TOLERATED_SHARE, Lateness, Summary
 
 
 def remark(summary: Summary) -> str:
     """Return what a verdict must add about a slow host, or an empty text."""
     lateness = summary.host
-    if not (lateness and matters(lateness)):
+    if not (lateness and lateness.matters):
         return ""
     if lateness.lost_plant:
         text = f"The host is to blame, not the link: {facts(lateness)}, "

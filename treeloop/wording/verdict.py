@@ -53,6 +53,15 @@ def _return(summary: Summary) -> str:
     return f"and had not come back {until} step {summary.steps:,}"
 
 
+def runaway_so_far(excursion: dict[str, float]) -> str | None:
+    """Return the same for a run that is still going, or None if it has not run away."""
+    if not excursion["runaway"]:
+        return None
+    back = f"came back by step {excursion['came_back_step']:,.0f}"
+    back = back if excursion["came_back"] else "has not come back"
+    return f"Ran away at step {excursion['runaway_step']:,.0f}, and {back}"
+
+
 def headline(summary: Summary) -> str:
     """Return the verdict, the penalty and the floor, and what would make them misleading."""
     text = verdict(summary)

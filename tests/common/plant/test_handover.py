@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.linalg import expm, logm
+from scipy.linalg import companion, expm, logm
 
 import treeloop
 from treeloop.common.plant.handover import logarithm
@@ -26,6 +26,11 @@ def test_the_logarithm_is_scipys_also_in_badly_chosen_units(seed):
 )
 def test_the_logarithm_undoes_sampling(rate):
     np.testing.assert_allclose(logarithm(expm(rate)), rate, atol=1e-7)
+
+
+def test_a_transfer_function_with_poles_of_all_sizes_has_a_logarithm():
+    A = companion(np.poly([1.1, 0.2, 0.01, 0.005, 0.001]))
+    np.testing.assert_allclose(expm(logarithm(A)), A, atol=1e-8)
 
 
 def test_a_delay_within_a_step_leaves_numpys_global_generator_alone():

@@ -13,11 +13,12 @@ from treeloop.common.errors import InputError, RunError
 from treeloop.common.process import connection
 from treeloop.common.process.broker_access import BrokerAccess, parse_broker
 from treeloop.common.process.shell import Shell
+from treeloop.runtime.monitor import MonitorNode
 from treeloop.runtime.remote import send_changes
 
 
 @contextlib.asynccontextmanager
-async def scripted(*connacks, refuse=()):
+async def scripted(*connacks, refuse=(), max_keepalive_s=65535):
     """Answers with these codes in turn, and the last for ever. Notes each client id."""
     identifiers = []
 
@@ -31,6 +32,8 @@ async def scripted(*connacks, refuse=()):
         with contextlib.closing(writer), contextlib.suppress(EOFError, OSError):
             connect = await packet(reader)
             code = connacks[min(len(identifiers), len(connacks) - 1)]
+            if int.from_bytes(connect[8:10]) > max_keepalive_s:
+                code = 2  # as Mosquitto answers from 2.0.12 on
             identifiers.append(connect[12 : 12 + connect[11]].decode())
             writer.write(bytes([0x20, 2, 0, code]))
             if code == 0:
@@ -59,6 +62,17 @@ async def test_a_lasting_refusal_is_named_and_not_tried_again(shell, monkeypatch
         with pytest.raises(RunError, match=cause):
             await shell(access).serve()
     assert len(identifiers) <= 2
+
+
+async def test_the_monitor_makes_do_with_a_short_keep_alive_where_a_long_one_is_refused(blueprint):
+    async with scripted(0, max_keepalive_s=60) as (access, _):
+        link = Shell(MonitorNode(blueprint(), None), access, "default").connection
+        trying = asyncio.ensure_future(link.keep_up(30, 30, logging.getLogger("treeloop")))
+        while not (link.connected or trying.done()):
+            await asyncio.sleep(0.01)
+        assert link.connected, trying.exception()
+        while trying.cancel():
+            await asyncio.wait([trying], timeout=1.0)
 
 
 async def test_a_broker_that_stays_unavailable_is_not_called_absent(shell):

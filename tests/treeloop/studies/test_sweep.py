@@ -58,3 +58,19 @@ def test_the_plot_and_the_frame_set_means_against_means():
     assert frame["floor"][0] == 1 < frame["floor"][1] < frame["penalty"][1]
     assert (list(frame["diverged"]), study.penalties.shape) == ([0, 0, 4], (3, 2, 2))
     assert repr(study) == "Sweep(name='three-state', vary=['channel.p'], points=3, runs=4)"
+
+
+@pytest.mark.parametrize(
+    "vary",
+    [
+        ["controller.estimator=hypercuboid,source-aided", "channel.p=0.1,0.35"],
+        ["channel.p=0.15,0.3", "channel.delay=0,1", "code.n=15,20"],
+    ],
+)
+def test_a_table_of_several_keys_fits_80_columns_and_splits_no_word(cli, vary):
+    flags = [f"--{option}={value}" for option, value in SMALL.items()]
+    text = cli("sweep", "three-state", *(f"--vary={each}" for each in vary), *flags)[1]
+    table = text[: text.index("Penalty: cost")].splitlines()
+    rule = next(i for i, line in enumerate(table) if "───" in line)
+    assert max(map(len, table[rule - 1 :])) <= 80 and "…" not in "".join(table)
+    assert vary[0].rpartition(",")[2] in "".join(table[rule:])
