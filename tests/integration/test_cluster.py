@@ -99,7 +99,8 @@ def test_an_unfit_worker_and_a_lost_scheduler_are_named(dask, start, worker_has,
         # Like an earlier release, it does not have the module in which the work is.
         ("types.SimpleNamespace(__version__='0.0.1')", r"0\.0\.1"),
         (
-            "import treeloop.common.release as r; r.release = lambda: '0+edited'",
+            "__import__('treeloop'); import treeloop.common.release as r; "
+            f"r.release = lambda: '{treeloop.__version__}+edited'",
             rf"{treeloop.__version__}\+edited",
         ),
     ],
