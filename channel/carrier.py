@@ -26,7 +26,7 @@ class Carrier:
     """Joins a link's own losses and delays to the outages and delays that any link can have."""
 
     def __init__(self, link: Link, seed: int) -> None:
-        self._link, self._state = link, None
+        self._link, self._state = link.for_seed(seed), None
         self._custom = CustomChannel(link, seed) if link.settings.class_name else None
         self._draws = Stream(seed, link.title, link.draws_per_packet * link.packets)
         self._packet_of_bit = np.arange(link.n) // link.packet_bits

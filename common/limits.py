@@ -34,3 +34,4 @@ MAX_UNHEARD_STEPS = 4096  # the same where headers can be lost
 MAX_MERGED_STEPS = 64  # that a node which is behind answers at once
 MAX_BACKLOG_STEPS = 1024  # what observer and channel keep for a controller that rejoins
 LISTED_STEPS = 48  # further behind, a list holds too little of the probability to help
+RECENT_AGES = 4  # of commands, for their lateness. By one alone, random jitter costs a fifth more

@@ -27,6 +27,7 @@ _LATER_FIGURES = """
     frame_bytes split_frame_bytes command_bytes delay
     escapes escapes_persist fresh_starts blind_steps float_overflows
 """
+_LATER_VERDICT = "outcome simulated_s falls_per_hour unbounded largest_pole loop"  # 0.2.0 too
 _LATER_RANKS = "best over_best regulation_over_best beaten presumed_loss_chance"  # of a comparison
 # These are known, since 0.1.0 sent a packet at every step.
 _LATER_FACTS = {"every": 1, "packets_sent": 1.0, "traces": ()}
@@ -42,7 +43,27 @@ def migrated_scenario(tables: Mapping[str, Any]) -> Tables:
     for title, dropped in _DROPPED_KEYS.items():
         if isinstance(section := tables.get(title), dict):
             migrated[title] = {key: each for key, each in section.items() if key not in dropped}
+    if _was_saved(migrated):
+        migrated["controller"] = _with_its_meaning(migrated["controller"])
     return migrated
+
+
+def _was_saved(tables: Tables) -> bool:
+    """Return whether a release wrote the scenario. It names these keys, as a person would not."""
+    named = {"code": "kind", "controller": "search_budget", "clock": "late"}
+    sections = ((tables.get(title), key) for title, key in named.items())
+    return "format" in tables and all(isinstance(at, dict) and key in at for at, key in sections)
+
+
+def _with_its_meaning(controller: Tables) -> Tables:
+    """Return a saved `[controller]` with the two values that 0.2.0 took without naming them."""
+    controller = dict(controller)
+    if controller.keys() & {"pid", "system", "class"}:
+        controller.setdefault("estimator", None)  # the planner picks a filter
+    system = controller.get("system")
+    if isinstance(system, dict) and system.get("continuous"):
+        controller["system"] = {"sampling": "zoh", **system}
+    return controller
 
 
 def migrated_summary(stored: Mapping[str, Any]) -> Tables:
@@ -52,7 +73,7 @@ def migrated_summary(stored: Mapping[str, Any]) -> Tables:
     >>> summary["cost"], summary["penalty"], summary["every"]
     (2.5, None, 1)
     """
-    unknown = _LATER_FIGURES.split()
+    unknown = _LATER_FIGURES.split() + _LATER_VERDICT.split()
     if "scheme" in stored:
         unknown += _LATER_RANKS.split()
     return {**dict.fromkeys(unknown), **_LATER_FACTS, **stored}

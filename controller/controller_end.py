@@ -1,6 +1,7 @@
 """The controller's end of the link, whether MQTT or a real link carries its messages."""
 
 from collections.abc import Callable
+from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from treeloop.controller.decoders.decoder import Arrival, Decoder, Past
 from treeloop.controller.decoders.idle import IdleDecoder
 from treeloop.controller.estimators.estimator import Estimator
 from treeloop.controller.filters.filter import Belief
-from treeloop.controller.inputs import InputLog
+from treeloop.controller.inputs import InputLog, Report
 from treeloop.controller.receiver import build_receiver, filter_for
 from treeloop.controller.steering import Steering
 
@@ -65,8 +66,8 @@ class ControllerEnd:
         self._max_lag, self._every = scheme.decoder.max_lag, scheme.every
         self._mistaken = MAX_STEP  # the earliest packet that was filtered with a wrong input
         self._revised = MAX_STEP  # the earliest with news since the last command
-        self._holds_input = self.steering.fallback == "hold"
-        self.inputs = InputLog(scheme, self._holds_input)
+        self._new_log = partial(InputLog, scheme, steering.fallback, steering.lateness)
+        self.inputs = self._new_log()
         self._begin(Past(), filter_for(scheme).initial())
 
     def _begin(self, past: Past, anchor: Belief) -> None:
@@ -87,7 +88,7 @@ class ControllerEnd:
 
     # One step
 
-    def take_inputs(self, applied: list[Floats], step: int) -> None:
+    def take_inputs(self, applied: Report, step: int) -> None:
         """Note the inputs that a header has reported, and assume the others before `step`."""
         mistaken = self.inputs.take(applied, step)
         self._mistaken = min(self._mistaken, -(-mistaken // self._every))
@@ -133,13 +134,22 @@ class ControllerEnd:
         """
         delayed, in_transit = self.inputs.on_their_way(step)
         plan = self.steering.plan(estimate.view, step, delayed + in_transit)
-        plan = np.concatenate([*in_transit, plan]) if in_transit else plan
+        if in_transit:
+            room = (self._scheme.horizon + 1) * self._scheme.model.inputs
+            plan = np.concatenate([*in_transit, plan])[:room]
         plan = self._as_sent(plan) if self._as_sent else plan
         self.decoder.forget()
         kept = self._scheme.decoder.patience + _KEPT_WHILE_BLIND_PACKETS if self.is_blind else 0
-        self.inputs.remember(step, plan, (self.decoder.past.end - 1 - kept) * self._every)
+        needed_from = (self.decoder.past.end - 1 - kept) * self._every
+        self.inputs.remember(step, plan, self.resting_input(step), needed_from)
         inputs = tuple(plan.tolist())
         return inputs if estimate.is_finite and sum(map(abs, inputs)) < _TOO_LARGE else None
+
+    def resting_input(self, step: int) -> Floats:
+        """Return what is to act once the inputs of this step's command have run out."""
+        if self._as_sent:  # a compact command has no room for it
+            return np.array(self._scheme.resting_input)
+        return self.steering.resting_input(step)
 
     def decided_since(self, changed: int) -> tuple[int, list[int]]:
         """Return the first packet with news since the last call, and the symbols from there on."""
@@ -169,21 +179,21 @@ class ControllerEnd:
 
     def _know_only(self, packet: int, state: Floats, inputs: list[Floats]) -> None:
         """Forget all but the state at one packet's time, and the inputs that act from then on."""
-        self.inputs = InputLog(self._scheme, self._holds_input, packet * self._every, inputs)
+        self.inputs = self._new_log(packet * self._every, inputs)
         if self._reading:
             self._reading = Reading(packet, self._scheme.model.C @ state, state)
 
     def saved(self) -> bytes:
         """Return a checkpoint, from which `resume_saved` goes on."""
-        steering = self.steering.saved(self._reading, self.inputs.last)
+        steering = self.steering.saved(self._reading, self.inputs.idle)
         anchor = self._estimator.anchor
         return checkpoint.pack(self.decoder, anchor, self.inputs, steering, self._every)
 
     def resume_saved(self, packed: bytes | None, step: int, later: list[Floats]) -> None:
         """Go on at `step` from a checkpoint, or else from step 0, given the inputs since then."""
         scheme, initial = self._scheme, filter_for(self._scheme).initial()
-        at_rest, steering = InputLog(scheme, self._holds_input), self.steering
-        unmoved = steering.saved(steering.first_reading(), at_rest.last)
+        at_rest, steering = self._new_log(), self.steering
+        unmoved = steering.saved(steering.first_reading(), at_rest.idle)
         saved = checkpoint.Checkpoint(
             0, Past(), initial, at_rest.certain(0), [], {}, (0, 0), unmoved
         )
@@ -193,9 +203,9 @@ class ControllerEnd:
             raise Rejected("inputs that do not reach from the checkpoint to now")
         self._reading, held = steering.restore(saved.steering)
         inputs, first = saved.inputs + later, max(0, saved.past.end - 1) * self._every
-        self.inputs = InputLog(scheme, self._holds_input, first, inputs)
-        if self._holds_input and not inputs:
-            self.inputs.last = held
+        self.inputs = self._new_log(first, inputs)
+        if steering.fallback == "hold" and not inputs:
+            self.inputs.idle = held
         self._begin(saved.past, saved.anchor)
         self._carried, self.decoder.offers = saved.packets, saved.offers
         self.decoder.paths_lost, self.decoder.paths_regained = saved.path_counts

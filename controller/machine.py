@@ -132,7 +132,7 @@ class Controller(Stage):
         end, blueprint = self.end, self._blueprint
         if self._code_check:
             self._code_check.look_at(end.decoder)
-        inputs = end.plan(estimate, step)
+        inputs, resting = end.plan(estimate, step), tuple(end.resting_input(step).tolist())
         return self._command_type(
             run=self._run,
             step=step,
@@ -144,6 +144,7 @@ class Controller(Stage):
             known=end.inputs.known if end.inputs.known < step else None,
             afresh=tuple(estimate.belief.mean.tolist()) if end.is_blind and inputs else None,
             fallback=end.steering.fallback,
+            resting=None if resting == blueprint.scheme.resting_input else resting,
         )
 
     def _report(self, step: int, estimate: Estimate) -> list[Message]:

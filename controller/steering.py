@@ -18,9 +18,11 @@ _VIEW_GRID_BITS = 20  # finer, since a user's gain may be any multiple of ours
 
 def needs_rounding(blueprint: Blueprint) -> bool:
     """Return whether an input's last bits depend on a library's exp or order of sums."""
+    estimator, settings = blueprint.estimator_traits, blueprint.scenario.controller
+    if len(set(blueprint.command_lateness)) > 1 and not settings.uses_measurements:
+        return True  # the kernel predicts across a further lateness in another order
     if blueprint.plain_code:  # floats have no bins in which a difference could grow
         return False
-    estimator, settings = blueprint.estimator_traits, blueprint.scenario.controller
     step_by_step = blueprint.model.input_range is not None or bool(settings.reference)
     # Where steps are lost for good, a covariance and its gain must be worked out during the run.
     varying_gain = not estimator.keeps_set and not blueprint.code_traits.has_memory
@@ -70,6 +72,7 @@ class Steering:
         scenario, settings = blueprint.scenario, blueprint.scenario.controller
         self.law, self._model, self._nominal = blueprint.law(), blueprint.model, blueprint.nominal
         self.fallback = self.law.fallback(settings)
+        self.lateness = self.law.assumed_lateness(settings, blueprint.command_lateness)
         self._holds, self._view_grid = blueprint.estimator_traits.holds, view_grid(blueprint)
         self._course = course_of(self._nominal, settings)
         self._setpoint: tuple[float, ...] | None = None
@@ -98,6 +101,9 @@ class Steering:
 
     def wanted_state(self, step: int) -> Floats:
         return self._model.padded(self._course.at(step).x)
+
+    def resting_input(self, step: int) -> Floats:
+        return self._course.resting_input(self._model, step)
 
     def view(self, step: int, estimate: Floats, reading: Reading | None) -> View:
         """Return what the law is given at this step."""

@@ -17,7 +17,7 @@ _LONGEST_TRANSIT_STEPS = 4 * limits.MAX_DELAY_STEPS
 
 
 class Actuator:
-    """Applies the newest command that reaches as far as this step, or else zero.
+    """Applies the newest command that reaches as far as this step, or else the resting input.
 
     If the commands ask for another *fallback* than "predict", each is applied once, when it comes.
     At every other step the input is then held, or zero.
@@ -31,14 +31,15 @@ class Actuator:
         self._horizon = scheme.horizon
         self._has_link = scheme.has_command_link
         self._forced_ages = dict(forced_ages)
-        self._plans: dict[int, Input] = {}
+        self._plans: dict[int, tuple[Input, Input]] = {}  # each with its resting input
         self._in_transit: list[tuple[int, int, Command]] = []  # a heap, by when they are due
         self.answered = self._newest = self._played = -1
         self._fallback: Fallback = "predict"
         reported = limits.MAX_UNHEARD_STEPS if scheme.loses_headers else limits.MAX_REPORTED_INPUTS
         self._ages: deque[int] = deque(maxlen=reported)
-        self._zero = (0.0,) * self._width
-        self._inputs: deque[Input] = deque([self._zero] * self._delay, limits.MAX_BACKLOG_STEPS)
+        self._zero, self._resting = tuple(scheme.model.zero_input.tolist()), scheme.resting_input
+        self._idle = self._resting  # what acts without a command
+        self._inputs: deque[Input] = deque([self._resting] * self._delay, limits.MAX_BACKLOG_STEPS)
         self.confirmed = 0  # the controller knows the inputs before this step
 
     def has(self, step: int) -> bool:
@@ -47,7 +48,9 @@ class Actuator:
 
     def missed(self, step: int, age: int) -> bool:
         """Return whether the host, and not the emulated link, kept this step's command away."""
-        return not self.has(step) or step in self._forced_ages if self._has_link else age != 0
+        if self._has_link:
+            return not self.has(step) or step in self._forced_ages
+        return age != 0
 
     def take(self, command: Command, step: int) -> None:
         """Check a command, and hold it until the step at which the link delivers it."""
@@ -60,6 +63,8 @@ class Actuator:
         dues = (command.step,) if command.due is None else command.due
         if dues and (len(command.inputs) % self._width or not command.inputs):
             raise Rejected("a command of the wrong size")
+        if command.resting is not None and len(command.resting) != self._width:
+            raise Rejected("a resting input of the wrong size")
         too_late = dues and max(dues) > command.step + _LONGEST_TRANSIT_STEPS
         if too_late or (command.known or 0) > command.step:
             raise Rejected("a command from the future")
@@ -74,32 +79,43 @@ class Actuator:
             _, made, command = heapq.heappop(self._in_transit)
             if made > self._newest:
                 known = made if command.known is None else command.known
-                self.follow(made, command.inputs, known, command.fallback, step)
+                self.follow(made, command.inputs, known, command.fallback, step, command.resting)
                 delivered.append(command)
         return delivered
 
-    def follow(self, made: int, inputs: Input, known: int, fallback: Fallback, step: int) -> None:
+    def follow(
+        self,
+        made: int,
+        inputs: Input,
+        known: int,
+        fallback: Fallback,
+        step: int,
+        resting: Input | None = None,
+    ) -> None:
         """From `step` on, play the command of step `made`. It knew the inputs before `known`."""
         self._newest, self._fallback = made, fallback
         self.confirmed = max(self.confirmed, known)
         if step - made <= self._horizon:
-            self._plans[made] = inputs
+            self._plans[made] = inputs, resting or self._resting
 
     def input_for(self, step: int) -> tuple[Input, int]:
         """Return the input that this step would get as things stand, and its age."""
         is_used_up = self._fallback != "predict" and self._played == self._newest
         age = self._forced_ages.get(step, NO_COMMAND if is_used_up else step - self._newest)
-        u = self._plans.get(step - age, ())[age * self._width : (age + 1) * self._width]
+        inputs, _ = self._plans.get(step - age, ((), ()))
+        u = inputs[age * self._width : (age + 1) * self._width]
         if u and 0 <= age <= self._horizon:
             return u, age
-        holds = self._fallback == "hold" and self._inputs
-        return self._inputs[-1] if holds else self._zero, NO_COMMAND
+        return self._idle, NO_COMMAND
 
     def apply(self, step: int) -> tuple[Input, int]:
         """Return this step's input and its age, and record both."""
         u, age = self.input_for(step)
+        if age != NO_COMMAND:
+            self._played = step - age
+            _, resting = self._plans[self._played]
+            self._idle = {"predict": resting, "hold": u, "zero": self._zero}[self._fallback]
         self._plans.pop(step - self._horizon, None)
-        self._played = self._played if age == NO_COMMAND else step - age
         self._ages.append(age)
         self._inputs.append(u)
         return u, age
@@ -107,7 +123,7 @@ class Actuator:
     @property
     def acting(self) -> Input:
         """The input at the start of the step just applied. With a delay, it is an earlier one."""
-        return self._inputs[-1 - self._delay] if len(self._inputs) > self._delay else self._zero
+        return self._inputs[-1 - self._delay] if len(self._inputs) > self._delay else self._resting
 
     def driving(self, steps: int) -> Input:
         """Return the inputs that moved the plant in the last so many steps, in one flat tuple.
@@ -128,6 +144,8 @@ class Actuator:
         """Forget the commands of the last controller, of which a new one knows nothing."""
         self._plans.clear()
         self._in_transit.clear()
+        if self._fallback != "hold":
+            self._idle = self._resting
         self.answered, self._newest, self.confirmed = step - 1, step - 1, step
 
     def last_inputs(self, count: int) -> Input | None:

@@ -228,7 +228,7 @@ class Observer:
         rows = self._telemetry.add(self.step, row, extra, symbol)
         self.step += 1
         self._awaits_feedback = False
-        if self.step == self._blueprint.scenario.steps:
+        if self.step == self._blueprint.steps:
             return rows + self.finish("completed", "", now_s)
         out = self._sense(u, now_s)
         return rows + out if self.outcome else out + rows

@@ -24,7 +24,7 @@ class Schedule:
     """The changes that are still to come, and the link, set point and load that others left."""
 
     def __init__(self, blueprint: Blueprint) -> None:
-        self._blueprint = blueprint
+        self._scenario, self._model = blueprint.scenario, blueprint.nominal
         self._planned = deque(sorted(blueprint.scenario.changes, key=lambda change: change.step))
         self._live: deque[Change] = deque()
         self.pauses: set[int] = set()  # the steps at which the clock is to hold
@@ -60,7 +60,7 @@ class Schedule:
         }
         try:
             change = Change(step=step, **{wish.action: values.get(wish.action, wish.value)})
-            check_change(self._blueprint.scenario, self._blueprint.nominal, change, "")
+            check_change(self._scenario, self._model, change, "")
         except ValidationError:
             raise Rejected(f"{wish.action}: the value is out of range") from None
         except InputError as error:
@@ -76,7 +76,7 @@ class Schedule:
                 self._change_link(change, step)
                 self.setpoint = change.setpoint or self.setpoint
                 if change.load:
-                    self.load = per_component(change.load, self._blueprint.model.inputs)
+                    self.load = per_component(change.load, self._model.inputs)
                 if change.push:
                     push = np.array(change.push) + (0.0 if push is None else push)
         return push

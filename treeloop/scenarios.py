@@ -12,7 +12,7 @@ from treeloop.common.defaults import DEFAULT_SCENARIO
 from treeloop.common.errors import InputError
 from treeloop.common.files.text import excerpt
 from treeloop.common.scenario import loading
-from treeloop.common.scenario.schema import PlantSettings, Scenario
+from treeloop.common.scenario.schema import Scenario
 from treeloop.common.scenario.validation import plain
 from treeloop.records.folder import is_recorded, write_whole
 
@@ -86,8 +86,9 @@ def from_system(
     if seconds is None and continuous:
         raise InputError("from_system: a continuous system needs a sampling time dt")
     if seconds is None:
-        seconds = _sampling_time(law) or PlantSettings.model_fields["dt"].default
-    plant["dt"] = seconds
+        seconds = _sampling_time(law)
+    if seconds is not None:
+        plant["dt"] = seconds
     if law is not None:
         keys["system"] = _law_keys(law, seconds, continuous)
     return build(**{**tables, "plant": plant, "controller": keys})
@@ -156,12 +157,13 @@ def _state_space(system: Any, key: str) -> Any:
     return system
 
 
-def _law_keys(law: Any, dt: float, plant_is_continuous: bool) -> dict[str, Any]:
+def _law_keys(law: Any, dt: float | None, plant_is_continuous: bool) -> dict[str, Any]:
     """Return the keys of `controller.system` for a python-control or SciPy system.
 
     A law with no timebase takes the plant's, as in python-control.
     """
-    if (seconds := _sampling_time(law)) and not math.isclose(seconds, dt, rel_tol=_SAME_TIME):
+    seconds = _sampling_time(law)
+    if seconds and dt and not math.isclose(seconds, dt, rel_tol=_SAME_TIME):
         raise InputError(
             f"controller.system: is sampled every {seconds:g} s, and the plant every {dt:g} s"
         )

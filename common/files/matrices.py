@@ -2,7 +2,6 @@
 
 import logging
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -13,7 +12,7 @@ from treeloop.common.errors import InputError
 from treeloop.common.files.tables import NO_VALUE, parse_number, rows_of
 from treeloop.common.files.text import decode_text, excerpt, read_bytes
 from treeloop.common.files.workspaces import Workspace, read_workspace
-from treeloop.common.limits import MAX_MATRIX_FILE_BYTES, MAX_STATES
+from treeloop.common.limits import MAX_MATRIX_FILE_BYTES
 
 Matrix = tuple[tuple[float, ...], ...]
 Flat = Literal["row", "column", "diagonal"]
@@ -23,23 +22,21 @@ _log = logging.getLogger("treeloop")
 _LARGEST_ENTRY = 1e50
 
 
-class Rows(NamedTuple):
-    """How many rows a matrix may have, and the headings by which a table's columns are found."""
+class Neighbours(NamedTuple):
+    """The real arrays that a file holds beside a matrix, by their names in lower case."""
 
-    most: int = MAX_STATES
-    headings: tuple[str, ...] = ()
-
-
-SMALL = Rows()
+    file: str
+    arrays: dict[str, Floats]
+    in_a_struct: bool = False
 
 
-def read_array(value: object, names: tuple[str, ...], folder: Path, rows: Rows = SMALL) -> Floats:
+def read_array(value: object, names: tuple[str, ...], folder: Path, most_rows: int) -> Floats:
     """Return a finite array of up to two dimensions, from numbers, a MATLAB string or a file.
 
     `names` are tried in turn in a file of several arrays.
     """
     if isinstance(value, str) and (file := _FILE.fullmatch(value.strip())):
-        value = _from_file(folder / file[1], file[2], names, rows)
+        value = _from_file(folder / file[1], file[2], names, most_rows)
     elif isinstance(value, str):
         value = _from_matlab(value)
     if isinstance(value, list | tuple):
@@ -55,8 +52,8 @@ def read_array(value: object, names: tuple[str, ...], folder: Path, rows: Rows =
         )
     if array.ndim > 2 or array.size == 0:
         raise InputError(f"expected a matrix, got an array of shape {array.shape}")
-    if max(array.shape, default=1) > rows.most:
-        raise InputError(f"a matrix may have at most {rows.most:,} rows and columns")
+    if max(array.shape, default=1) > most_rows:
+        raise InputError(f"a matrix may have at most {most_rows:,} rows and columns")
     if not (np.abs(array) < _LARGEST_ENTRY).all():
         raise InputError("holds NaN, infinity or a number beyond 1e50. Use finite numbers")
     return array.astype(np.float64)
@@ -103,11 +100,11 @@ def _entry(cell: str, place: str) -> float:
     return number
 
 
-def _from_file(path: Path, variable: str | None, names: tuple[str, ...], rows: Rows) -> object:
+def _from_file(path: Path, variable: str | None, names: tuple[str, ...], most_rows: int) -> object:
     data = read_bytes(path, MAX_MATRIX_FILE_BYTES)
     suffix = path.suffix.lower()
     if suffix not in (".mat", ".npz", ".npy"):
-        return _from_table(decode_text(data), path.name, rows)
+        return _from_table(decode_text(data), path.name, most_rows)
     arrays = read_workspace(path.name, data)
     only = set(arrays) - set("ABCDFGHKQR") if len(arrays) == 1 else set()
     for name in _candidates(arrays, variable, (*names, *only)):
@@ -136,49 +133,35 @@ def _candidates(arrays: Workspace, variable: str | None, names: tuple[str, ...])
     return [name for name in wanted if name in arrays]
 
 
-def neighbours(value: object, names: tuple[str, ...], folder: Path) -> tuple[str, Workspace]:
-    """Return the name of the .mat or .npz file that holds a matrix, and the arrays beside it."""
+def neighbours(value: object, names: tuple[str, ...], folder: Path) -> Neighbours:
+    """Return what lies beside a matrix, if a .mat or .npz file holds it."""
     file = _FILE.fullmatch(value.strip()) if isinstance(value, str) else None
     if not file or Path(file[1]).suffix.lower() not in (".mat", ".npz"):
-        return "", {}
+        return Neighbours("", {})
     path = folder / file[1]
     arrays = read_workspace(path.name, read_bytes(path, MAX_MATRIX_FILE_BYTES))
     struct = "".join(_candidates(arrays, file[2], names)[:1]).rpartition(".")[0]
-    parts = ((*name.rpartition("."), array) for name, array in arrays.items())
-    return path.name, {name: array for parent, _, name, array in parts if parent == struct}
+    beside = {}
+    for name in sorted(arrays, reverse=True):  # so that D prevails over d
+        parent, _, field = name.rpartition(".")
+        if parent == struct and arrays[name].dtype.kind in "iuf":
+            beside[field.lower()] = arrays[name].astype(np.float64)
+    return Neighbours(path.name, beside, bool(struct))
 
 
-def _places(headings: tuple[str, ...], cells: Sequence[str]) -> list[int]:
-    """Return the columns to read under a header: those with these headings, or all after a time.
-
-    Case and units in brackets do not count. Any other line gives none.
-    """
-    found = [re.sub(r"\s*[(\[].*", "", cell).casefold() for cell in cells]
-    wanted = [heading.casefold() for heading in headings]
-    if set(wanted) <= set(found):
-        return [found.index(each) for each in wanted]
-    return list(range(1, len(cells))) if found[0] in ("t", "time", "time_s", "step") else []
-
-
-def _from_table(text: str, name: str, wanted: Rows) -> object:
+def _from_table(text: str, name: str, most_rows: int) -> object:
     rows: list[list[float]] = []
     named_rows = False
-    places: list[int] = []
     for line, cells in rows_of(text):
         numeric = [parse_number(cell) is not None for cell in cells]
         counted = [[str(first + i) for i in range(len(cells) - 1)] for first in (0, 1)]
-        if places:
-            values = [cells[place] if place < len(cells) else "" for place in places]
-            rows.append([_entry(cell, f"{name}, line {line}: ") for cell in values])
-        elif not rows and (places := _places(wanted.headings, cells)):
-            continue
-        elif not rows and not cells[0] and (cells[1:] in counted or not any(numeric)):
+        if not rows and not cells[0] and (cells[1:] in counted or not any(numeric)):
             named_rows = True  # a header over an index column, as pandas and R write them
         elif rows or all(numeric[1:] or numeric) or re.match(r"[-+.\d]", cells[0]):
             is_name = len(cells) > 1 and cells[0].isidentifier() and not NO_VALUE.match(cells[0])
             values = cells[1:] if named_rows or is_name else cells
             rows.append([_entry(cell, f"{name}, line {line}: ") for cell in values])
-        if len(rows) > wanted.most:
+        if len(rows) > most_rows:
             break
     # "0,5" alone on each line could be one number or two, so say what it was taken for.
     _log.info("%s: read as %d×%d", name, len(rows), max(map(len, rows), default=0))

@@ -13,7 +13,7 @@ def build_law(scenario: Scenario, model: LinearModel, regulator: Regulator) -> L
     """Return a new law, at rest. `model` is the filter's."""
     settings = scenario.controller
     if settings.class_name:
-        return CustomLaw(model, settings, scenario.steps)
+        return CustomLaw(model, settings, scenario.steps or 0)
     if system := system_of(settings, model, scenario.plant.dt):
         return LinearLaw(model, system)
     return StateFeedback(model, regulator.gain, predicts=not settings.traits.holds)

@@ -14,24 +14,31 @@ from treeloop.common.scenario.schema import ControllerSettings
 class Commands:
     """Makes a command at each step, and applies the one that the run's own actuator applied."""
 
-    def __init__(self, law: Law, settings: ControllerSettings, lead: int) -> None:
-        """Start before the first command. Each comes at least `lead` steps late."""
-        self._law, self._fallback, self.lead = law, law.fallback(settings), lead
-        self._count = settings.horizon + 1 - lead
-        at_rest = np.zeros((settings.horizon + 1, law.model.inputs))
-        self._plans = deque([at_rest] * len(at_rest), maxlen=len(at_rest))
-        self._last: Floats = at_rest[0]
+    def __init__(
+        self, law: Law, settings: ControllerSettings, lateness: tuple[int, int], resting: Floats
+    ) -> None:
+        """Start at the `resting` input. `lateness` has the least and the most steps on the way."""
+        self._law, self._fallback = law, law.fallback(settings)
+        self.lateness, self._rows = law.assumed_lateness(settings, lateness), settings.horizon + 1
+        at_rest = np.tile(resting, (self._rows, 1)), resting
+        self._plans = deque([at_rest] * self._rows, maxlen=self._rows)
+        self._idle = resting  # what acts without a command
 
     def applied(
         self, view: View, course: Course, step: int, delayed: Sequence[Floats], age: int
     ) -> Floats:
         """Return this step's input: from the command of this `age`, or for −1 the fallback."""
-        in_transit = self._plans[-1][1 : 1 + self.lead]
-        count = self._count if self._fallback == "predict" else 1
-        plan = self._law.plan(view, course, step, (*delayed, *in_transit), count)
-        self._plans.append(np.vstack([in_transit, np.resize(plan, (self._count, len(self._last)))]))
-        if age >= 0:
-            self._last = self._plans[-1 - age][age]
-        elif self._fallback != "hold":
-            self._last = np.zeros_like(self._last)
-        return self._last
+        model, lead = self._law.model, self.lateness.steps
+        in_transit = [self._plans[ahead - lead][0][lead] for ahead in range(lead)]
+        count = self._rows - lead
+        predicted = count if self._fallback == "predict" else 1
+        plan = self._law.plan(view, course, step, (*delayed, *in_transit), predicted)
+        rows = np.vstack([*in_transit, np.resize(plan, (count, model.inputs))])
+        self._plans.append((rows, course.resting_input(model, step)))
+        if age < 0:
+            return self._idle
+        rows, resting = self._plans[-1 - age]
+        u: Floats = rows[age]
+        self._idle = {"predict": resting, "hold": u, "zero": model.zero_input}[self._fallback]
+        self.lateness = self.lateness.after(age)
+        return u

@@ -14,11 +14,16 @@ from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError, TreeloopError
 from treeloop.common.laws.law import Law, View
 from treeloop.common.plant.model import LinearModel
-from treeloop.common.plant.targets import Course
+from treeloop.common.plant.targets import Course, Target
 from treeloop.common.scenario.plugins import UsersCode, instantiate, returned_vector
 from treeloop.common.scenario.schema import ControllerSettings
 
 _TRIAL_SIZES = (1e-4, 1e-2, 1.0, 1e-2, 1e-4)  # so that some pass any dead zone, and some no limit
+
+
+def takes_state(instance: object) -> bool:
+    """Return whether a user's law acts on the estimate, and not on the measurement."""
+    return callable(getattr(instance, "control", None))
 
 
 class CustomLaw(Law):
@@ -30,7 +35,7 @@ class CustomLaw(Law):
         """`steps` is the length of the run, or 0 if it has no end."""
         self._steps = steps or math.inf
         self._settings, self._instance = settings, instantiate("controller", settings, ())
-        self._takes_state = callable(getattr(self._instance, "control", None))
+        self._takes_state = takes_state(self._instance)
         if not (self._takes_state or callable(getattr(self._instance, "update", None))):
             raise InputError(
                 f"controller.class: {type(self._instance).__name__} needs a method control() or "
@@ -87,7 +92,7 @@ class CustomLaw(Law):
     def _trial(self, with_copies: bool) -> bytes:
         """Return the inputs of a new instance for a few made-up steps."""
         law, model, inputs = type(self)(self.model, self._settings), self.model, []
-        at_zero = Course(np.zeros((1, model.plant_states)), np.zeros((1, model.inputs)))
+        at_zero = Course.holding(Target(np.zeros(model.plant_states), np.zeros(model.inputs)))
         for step, size in enumerate(_TRIAL_SIZES):
             view = View(np.full(model.states, size), np.full(model.outputs, size))
             inputs.append(law.control(view, at_zero, step, ()))

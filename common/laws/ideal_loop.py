@@ -77,7 +77,8 @@ class IdealLoop:
         if seed is not None:
             self._x = disturbances.initial_state(plant.model, self._uniforms, seed)
         self._predicted = self._model.x0
-        self._delayed = deque([np.zeros(self._model.inputs)] * self._model.input_delay)
+        self.resting = timetable.course(0).resting_input(self._model)
+        self._delayed = deque([self.resting] * self._model.input_delay)
         self._corrections: deque[Floats] = deque(maxlen=MAX_UNHEARD_STEPS)
         self._readings = deque([Reading.before_any(self._model)], MAX_UNHEARD_STEPS)
         self._age, self._unheard = 0, np.zeros(self._model.states)
@@ -98,7 +99,7 @@ class IdealLoop:
 
     def run(self, first: int, count: int, ages: Sequence[Ages] | None = None) -> Trajectory:
         """Run `count` steps from `first`, which must not be past. Without `ages`, none is late."""
-        on_time = Ages(0, self.commands.lead if self.commands else 0)
+        on_time = Ages(0, self.commands.lateness.least if self.commands else 0)
         if first - self.step > _WARM_UP_STEPS and self._plant.custom is None:
             self.step = first - _WARM_UP_STEPS  # a monitor that joins late; the loop forgets
         while self.step < first:
@@ -163,7 +164,7 @@ class IdealLoop:
         if age >= 0:
             self._commanded = step - age
         u = self._law.plan(view, timetable.course(max(0, self._commanded)), step, delayed)
-        return u if self._commanded >= 0 else np.zeros_like(u)
+        return u if self._commanded >= 0 else self.resting
 
     def _view(self, step: int, estimate: Floats, y: Floats, age: int) -> View:
         """Return what the law is given, if the news of the last `age` steps has not come."""

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from treeloop.common.arrays import Floats, times
+from treeloop.common.limits import RECENT_AGES
 from treeloop.common.plant.model import LinearModel
 from treeloop.common.plant.targets import Course
 from treeloop.common.scenario.schema import ControllerSettings, Fallback
@@ -48,6 +49,28 @@ class Reading(NamedTuple):
         return View(estimate, self.y + times(model.C, estimate - self.mean))
 
 
+class Lateness(NamedTuple):
+    """How many steps late a controller takes its next command to be.
+
+    That is the least of the last few ages that the actuator has reported. So it follows a congested
+    stretch within a few steps, and ignores a single command that is late or lost.
+    """
+
+    least: int
+    most: int
+    recent: tuple[int, ...] = (0,) * RECENT_AGES
+
+    @property
+    def steps(self) -> int:
+        return min(max(min(self.recent), self.least), self.most)
+
+    def after(self, age: int) -> "Lateness":
+        """Return it once an input has come from a command of this age."""
+        if self.least == self.most:
+            return self
+        return Lateness(self.least, self.most, (*self.recent[1:], age))
+
+
 class Law(ABC):
     """One instance serves one loop, and is asked for one `plan` at each step."""
 
@@ -63,6 +86,15 @@ class Law(ABC):
     def fallback(self, settings: ControllerSettings) -> Fallback:
         """Return the scenario's fallback. That of a class depends on which method it has."""
         return settings.known_fallback or ("predict" if self.predicts else "hold")
+
+    def assumed_lateness(self, settings: ControllerSettings, lateness: tuple[int, int]) -> Lateness:
+        """Return how late it takes its first commands to be, given the least and the most.
+
+        Only a law that predicts can make up for more than the least.
+        """
+        least, most = lateness
+        follows = self.predicts and self.fallback(settings) == "predict"
+        return Lateness(least, min(most, settings.horizon) if follows else least)
 
     @abstractmethod
     def control(self, view: View, course: Course, step: int, waiting: Sequence[Floats]) -> Floats:

@@ -8,17 +8,14 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from treeloop.common.arrays import Floats, spectral_radius, times
+from treeloop.common.arrays import Floats, times
 from treeloop.common.errors import InputError
 from treeloop.common.laws.law import Law, View
-from treeloop.common.plant.dynamics import actual_model
 from treeloop.common.plant.model import LinearModel, zero_order_hold
-from treeloop.common.plant.modes import reached_part
 from treeloop.common.plant.targets import Course
 from treeloop.common.scenario.schema import (
     ControllerSettings,
     PidSettings,
-    Scenario,
     SystemSettings,
 )
 
@@ -70,11 +67,28 @@ def _sampled(system: SystemSettings, inputs: int, outputs: int, dt: float) -> Sy
         A, B = np.array(system.A or [[0.0]]), np.array(system.B or [[0.0] * outputs])
         C, D = np.array(system.C or [[0.0]] * inputs), np.zeros((inputs, outputs))
         D += system.D or 0.0
+    if system.continuous and system.sampling == "tustin":
+        return _by_tustin(System(A, B, C, D), dt)
     if system.continuous:
         try:
             A, B = zero_order_hold(A, B, dt)
         except InputError:
             raise InputError("controller.system: overflows within one step of plant.dt") from None
+    return System(A, B, C, D)
+
+
+def _by_tustin(system: System, dt: float) -> System:
+    """Return a continuous system with s = (2/dt)·(z − 1)/(z + 1)."""
+    from scipy.signal import cont2discrete
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of ill conditioning, which units can cause
+            A, B, C, D, _ = cont2discrete(system[:4], dt, "bilinear")
+    except ValueError:  # such as a singular matrix
+        raise InputError(
+            "controller.system: has a pole at s = 2/dt, which Tustin's method cannot sample. Set "
+            'sampling = "zoh"'
+        ) from None
     return System(A, B, C, D)
 
 
@@ -87,34 +101,6 @@ def _unravelling(system: System, model: LinearModel) -> Floats:
             "solution. Change either, or give the plant an input_delay"
         )
     return np.linalg.inv(loop).astype(np.float64)
-
-
-def closed_loop_radius(system: System, model: LinearModel) -> float:
-    """Return the spectral radius of the loop on a perfect link, without its limits.
-
-    Modes that nothing excites, such as a disturbance or an unused integrator, are left out.
-    """
-    A, B, C, r = model.A, model.B, model.C, model.inputs
-    if waiting := model.input_delay * r:  # the inputs on their way become states
-        m = model.states
-        moved = block_diag(A, np.eye(waiting, waiting + r, r))  # then the new input
-        moved[:m, m : m + model.drive.shape[1]] = model.drive
-        A, B, C = moved[:, :-r], moved[:, -r:], np.hstack([C, model.D @ np.eye(r, waiting)])
-    D = np.zeros_like(model.D) if waiting else model.D
-    u = np.hstack([-system.D @ C, system.C])  # from the states of both
-    u = u if waiting else _unravelling(system, model) @ u
-    error = np.hstack([-C, np.zeros((len(C), len(system.A)))]) - D @ u
-    free, entering = block_diag(A, system.A), block_diag(B, system.B)
-    return spectral_radius(reached_part(free + entering @ np.vstack([u, error]), entering))
-
-
-def true_radius(scenario: Scenario, nominal: LinearModel, sign: float = 1.0) -> float | None:
-    """Return that radius for the scenario's law times `sign`, or None if the loop is not linear."""
-    plant, model = scenario.plant, actual_model(scenario.plant, nominal)
-    system = system_of(scenario.controller, model, plant.dt)
-    if plant.class_name or plant.external or not system:
-        return None
-    return closed_loop_radius(system._replace(C=sign * system.C, D=sign * system.D), model)
 
 
 class LinearLaw(Law):

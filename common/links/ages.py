@@ -113,16 +113,11 @@ def lossless_tail(link: Link) -> Floats:
     """
     if not link.own_delays[1]:
         return in_transit(link)
-    period = period_of_delays(link)
-    return tail_of(lossless_ages(link, period * math.ceil(SAMPLE_STEPS / period)))
+    period = len(link.own_delays_in_order) * link.every
+    return tail_of(_lossless_ages(link, period * math.ceil(SAMPLE_STEPS / period)))
 
 
-def period_of_delays(link: Link) -> int:
-    """Return the plant's steps in which `lossless_ages` goes through the link's delays once."""
-    return len(link.own_delays_in_order) * link.every
-
-
-def lossless_ages(link: Link, steps: int) -> Integers:
+def _lossless_ages(link: Link, steps: int) -> Integers:
     """Return the age of the newest packet at each of so many steps, with the lost ones cut out."""
     settings, each = link.settings.model_copy(update={"outages": ()}), np.arange(steps)
     own = link.own_delays_in_order.take(each // link.every, mode="wrap")[None]

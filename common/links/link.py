@@ -104,6 +104,10 @@ class Link(ABC):
             raise RunError(f"{type(self).__name__}.delay() must keep within its own_delays")
         return lost, late
 
+    def for_seed(self, seed: int) -> Self:
+        """Return the link as the run with this seed meets it, beyond its draws."""
+        return self
+
     def carry_runs(
         self, seed: int, runs: range, rates: Floats, down: Flags
     ) -> tuple[Flags, Integers]:
@@ -129,7 +133,7 @@ class Link(ABC):
     @cached_property
     def packet_bits(self) -> int:
         """The bits that are lost together. A step's last packet may be shorter."""
-        if "packet_bits" not in LINKS[self.settings.kind].keys:
+        if not LINKS[self.settings.kind].loses_packets:
             return 1
         if (self.settings.packet_bits or 0) > self.n:
             raise InputError(
@@ -144,7 +148,7 @@ class Link(ABC):
 
     @property
     def damages_single_bits(self) -> bool:
-        return "packet_bits" not in LINKS[self.settings.kind].keys
+        return LINKS[self.settings.kind].damages_bits
 
     # Its delays
 

@@ -41,7 +41,7 @@ class BitFlips(IndependentLosses):
 class Perfect(IndependentLosses):
     """Nothing is lost, until a change sets a loss rate. From then on it erases bits: a BEC."""
 
-    label, default_p, damages_single_bits = "BEC", None, False
+    label, default_p = "BEC", None
 
     def mean_loss(self) -> float:
         return 0.0

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import TypeVar
+from typing import Self
 
 import numpy as np
 
@@ -12,13 +12,13 @@ from treeloop.common.errors import InputError, blaming
 from treeloop.common.files.packed_logs import TICK_S, unpack_losses, unpack_times
 from treeloop.common.limits import MAX_DELAY_STEPS, MAX_STEP
 from treeloop.common.links.link import QUANTILES, Link, quantiles_of
-from treeloop.common.scenario.schema import TraceSettings
 from treeloop.common.streams import derive_seed, run_seed
 
-Settings = TypeVar("Settings", bound=TraceSettings)
 Block = tuple[int, Flags, Floats]  # a first step, and `sample` from there on
 
 _BLOCK_STEPS = 64  # looked up at once, which takes hardly longer than one step
+# People type smaller seeds, and a study draws a smaller one once in 2³¹ runs.
+_DRAWN_SEEDS_FROM = 2**32
 _STRETCH_STEPS = 1024  # of an overview: long enough for congestion to do its harm
 
 # Each cache has room for the two directions of one scenario.
@@ -44,14 +44,6 @@ def _delay_quantiles(losses: str, delays: str, longest_s: float) -> Floats:
     return quantiles_of(delays_s[delays_s < longest_s])
 
 
-def settings_for_run(settings: Settings, seed: int, run: int) -> Settings:
-    """Return the settings of a study's run: all but the first enter a log at a random place."""
-    if not (run and settings.losses and settings.start is None):
-        return settings
-    start = derive_seed(run_seed(seed, run), "trace") % MAX_STEP
-    return settings.model_copy(update={"start": start})
-
-
 class MeasuredLog(Link):
     """Replays a log packet by packet, or by its own clock, and starts over at its end.
 
@@ -70,8 +62,15 @@ class MeasuredLog(Link):
         first, _, late = state
         return float(late[step - first])
 
+    def for_seed(self, seed: int) -> Self:
+        """Return the log, entered at a random place if the seed is one that a study has drawn."""
+        if seed < _DRAWN_SEEDS_FROM or self.settings.start is not None:
+            return self
+        start = derive_seed(seed, "trace") % MAX_STEP
+        return replace(self, settings=self.settings.model_copy(update={"start": start}))
+
     def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Floats]:
-        links = (replace(self, settings=settings_for_run(self.settings, seed, run)) for run in runs)
+        links = (self.for_seed(run_seed(seed, run)) for run in runs)
         lost, late = zip(*(link.sample(len(rates)) for link in links), strict=True)
         return np.array(lost), np.array(late)
 

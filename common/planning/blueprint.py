@@ -17,13 +17,12 @@ from treeloop.common.coding.zoom import Zoom, half_spans
 from treeloop.common.errors import InputError
 from treeloop.common.laws.choice import build_law
 from treeloop.common.laws.law import Law
-from treeloop.common.laws.linear import true_radius
-from treeloop.common.links.directions import command_link, forward_link
+from treeloop.common.links.directions import Links, command_link, forward_link
 from treeloop.common.links.link import Link
-from treeloop.common.links.trace import settings_for_run
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.planner import one_thread
 from treeloop.common.planning.plain import plain_code
+from treeloop.common.planning.poles import loop_poles
 from treeloop.common.planning.prediction.forecast import PlannedScheme, longest_lag
 from treeloop.common.planning.resolution import completed, first_block
 from treeloop.common.planning.scheme import (
@@ -40,6 +39,7 @@ from treeloop.common.planning.sizing.zooming import Span, sent_outputs
 from treeloop.common.plant.canonical_form import BoxDynamics, CanonicalForm
 from treeloop.common.plant.model import LinearModel
 from treeloop.common.plant.regulator import Regulator
+from treeloop.common.plant.targets import course_of
 from treeloop.common.plant.tracker import Tracker
 from treeloop.common.scenario.kinds import CodeKind, EstimatorKind
 from treeloop.common.scenario.schema import QuantizerSettings, Scenario
@@ -58,7 +58,7 @@ class Blueprint:
     first_block: tuple[int, ...] | None
     channel: Memoryless  # the measurements' link, as if its losses were independent
     longest_delay: int  # of a measurement, in steps
-    command_delay: int  # the least
+    command_lateness: tuple[int, int]  # the least and the most steps
     estimator: str
     max_memory: int
     state_limit: Floats
@@ -90,6 +90,16 @@ class Blueprint:
         return -(-self.longest_delay // self.every)
 
     @property
+    def command_delay(self) -> int:
+        """The steps by which every command is late."""
+        return self.command_lateness[0]
+
+    @property
+    def steps(self) -> int:
+        """The length of a run, or 0 if it has no end."""
+        return self.scenario.steps or 0
+
+    @property
     def regulator(self) -> Regulator:
         return self.analysis.regulator
 
@@ -116,10 +126,38 @@ class Blueprint:
         """The link that carries the commands, or None if they go straight to the actuator."""
         return command_link(self.scenario)
 
+    @property
+    def links(self) -> Links:
+        return Links(self.forward, self.commands)
+
     @cached_property
-    def law_radius(self) -> float | None:
-        """The largest pole of a `pid` or `system` with the true plant, if that is linear."""
-        return true_radius(self.scenario, self.analysis.ideal.nominal)
+    def perfect_radius(self) -> float | None:
+        """The size of the loop's largest pole on a perfect link, if it is linear."""
+        ideal = self.analysis.ideal
+        poles = loop_poles(self.scenario, ideal, ideal.perfect_gains[-1])
+        return None if poles is None else float(poles.max())
+
+    @cached_property
+    def radius(self) -> float | None:
+        """The same with the scheme and the delays, if those are constant. It knows no losses."""
+        (least, most), (soonest, latest) = self.forward.lateness, self.command_lateness
+        if least < most or soonest < latest or not self._is_linear_scheme():
+            return None
+        poles = loop_poles(self.scenario, self.analysis, self._filter_gain(), (least, soonest))
+        return None if poles is None else float(poles.max())
+
+    def _is_linear_scheme(self) -> bool:
+        """Return whether the law gets the measurements, or a filter of them with `_filter_gain`."""
+        code = self.scenario.code
+        if code.threshold or (code.sends == "estimate" and self.every > 1):
+            return False
+        return self.estimator_traits.holds or not self.is_modulo
+
+    def _filter_gain(self) -> Floats:
+        """Return the settled gain from one packet to the next, with a column for each output."""
+        settled = self.tracker.settled if self.tracker else self.analysis.perfect.update
+        sent = self.tracker.sent if self.tracker else self.analysis.perfect.sent
+        return settled.gain @ np.eye(self.model.outputs)[list(sent)]
 
     @property
     def floor_has_commands(self) -> bool:
@@ -248,7 +286,9 @@ class Blueprint:
             every=self.every,
             ack_period=self.scenario.feedback.period if self.code_traits.has_memory else 0,
             horizon=controller.horizon,
-            command_delay=self.command_delay,
+            resting_input=tuple(
+                course_of(self.nominal, controller).resting_input(self.model).tolist()
+            ),
             has_command_link=self.scenario.command is not None,
             loses_headers=self.loses_headers,
         )
@@ -281,8 +321,6 @@ class Blueprint:
         updates: dict[str, Any] = {"seed": run_seed(scenario.seed, index)}
         if code_seed is not None:
             updates["code"] = scenario.code.model_copy(update={"seed": code_seed})
-        for title, link in (("channel", scenario.channel), ("command", scenario.command)):
-            updates[title] = link and settings_for_run(link, scenario.seed, index)
         return replace(self, scenario=scenario.model_copy(update=updates))
 
     def fingerprint(self) -> dict[str, str]:
@@ -346,7 +384,7 @@ def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
         first_block=first_block(scenario, n, k),
         channel=forward.memoryless,
         longest_delay=forward.lateness[1],
-        command_delay=commands.lateness[0] if commands else 0,
+        command_lateness=commands.lateness if commands else (0, 0),
         estimator=estimator,
         max_memory=scenario.feedback.max_memory,
         state_limit=_state_limit(scenario, analysis.packet_model, quantizer),

@@ -5,13 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from treeloop.common.errors import InputError, counted
-from treeloop.common.laws.linear import true_radius
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.planner import Planner, one_thread
 from treeloop.common.planning.delays import delay_figures, delay_rows, delay_warnings
+from treeloop.common.planning.loop_in_words import duration, loop_in_words
 from treeloop.common.planning.pilot import ModelErrors
+from treeloop.common.planning.poles import loop_poles
 from treeloop.common.planning.prediction.forecast import Forecast, PlannedScheme
+from treeloop.common.planning.run_length import long_run
 from treeloop.common.plant.modes import MARGINAL_RADIUS
 from treeloop.common.plant.noise import per_component
 from treeloop.common.scenario.schema import QuantizerSettings, Scenario
@@ -27,7 +29,8 @@ def assumptions(given: Scenario, blueprint: Blueprint) -> list[str]:
         if blueprint.plain_code
         else [_sensors(blueprint), _code(given, blueprint)]
     )
-    lines = [_plant(blueprint), *scheme, *_law(blueprint), *_model_error(given, blueprint)]
+    lines = [loop_in_words(blueprint.scenario, blueprint.links), _plant(blueprint), *scheme]
+    lines += [*_model_error(given, blueprint), *_length(given, blueprint)]
     if delays := delay_figures(blueprint):
         lines.append(" ".join(f"{name}: {text}." for name, text in delay_rows(delays)))
     return lines
@@ -43,13 +46,11 @@ def _pole(pole: complex) -> str:
 
 
 def _plant(blueprint: Blueprint) -> str:
-    plant, poles = blueprint.scenario.plant, np.linalg.eigvals(blueprint.nominal.A).astype(complex)
-    base = "continuous, sampled every" if plant.continuous else "discrete, with steps of"
-    delay = f"; inputs act {plant.input_delay:g} steps late" if plant.input_delay else ""
+    poles = np.linalg.eigvals(blueprint.nominal.A).astype(complex)
     texts = [_pole(p) for p in sorted(poles, key=abs, reverse=True) if p.imag > -1e-6]
     shown = ", ".join(texts if len(texts) <= _SHOWN_POLES else [*texts[:_SHOWN_POLES], "…"])
     unstable = int((np.abs(poles) > MARGINAL_RADIUS).sum()) or "none"
-    return f"Plant: {base} {plant.dt:g} s{delay}. Poles per step: {shown} ({unstable} unstable)."
+    return f"The plant's poles per step: {shown} ({unstable} unstable)."
 
 
 def _sensors(blueprint: Blueprint) -> str:
@@ -87,18 +88,15 @@ def _floats(blueprint: Blueprint) -> str:
     )
 
 
-def _law(blueprint: Blueprint) -> Iterator[str]:
-    """Yield a line on the law, unless it is plain state feedback."""
-    controller = blueprint.scenario.controller
-    if controller.uses_measurements:
-        name = "".join(controller.laws) or "gain"
-        fallback = f" Without a command: {controller.known_fallback}." if blueprint.commands else ""
-        if controller.system:
-            name += " (continuous)" if controller.system.continuous else " (discrete)"
-        yield f"Law: controller.{name}, on the measurements.{fallback}"
-    if controller.integral:
-        disturbances = counted(blueprint.model.disturbances, "constant disturbance")
-        yield f"Integral action: the filter estimates {disturbances}, which the law cancels."
+def _length(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
+    """Yield a line on the length of a run, if that was derived or falls short of the long run."""
+    steps, needed = blueprint.steps, long_run(blueprint.scenario, blueprint.links)
+    length = f"A run has {counted(steps, 'step')} ({duration(steps * given.plant.dt)})"
+    if 0 < steps < needed:
+        why = "the most that is derived" if given.steps is None else "as given"
+        yield f"{length}, {why}. The long run takes {needed:,}."
+    elif given.steps is None:
+        yield f"{length}, derived from the loop and the link."
 
 
 def _model_error(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
@@ -113,36 +111,13 @@ def _model_error(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
         )
 
 
-def _unstable_law(blueprint: Blueprint) -> Iterator[str]:
-    """Yield a warning if a `pid` or a `system` does not stabilize the plant on a perfect link."""
-    if (radius := blueprint.law_radius or 0.0) > MARGINAL_RADIUS:
-        law = blueprint.scenario.controller.laws[0]
-        yield (
-            f"controller.{law} does not stabilize this plant even on a perfect link: the loop has "
-            f"a pole of size {radius:.5g}{_likely_slip(blueprint)}"
-        )
-
-
-def _likely_slip(blueprint: Blueprint) -> str:
-    """Return a sentence on the usual slip whose correction makes the loop stable, or nothing."""
-    scenario, model = blueprint.scenario, blueprint.analysis.ideal.nominal
-
-    def is_stable(corrected: Scenario, sign: float) -> bool:
-        try:
-            return (true_radius(corrected, model, sign) or 0.0) <= MARGINAL_RADIUS
-        except InputError:
-            return False
-
-    if is_stable(scenario, -1.0):
-        return ". Change its sign: it acts on r − y"
-    if (system := scenario.controller.system) and not system.continuous:
-        in_s = {"system": system.model_copy(update={"continuous": True})}
-        controller = scenario.controller.model_copy(update=in_s)
-        if is_stable(scenario.model_copy(update={"controller": controller}), 1.0):
-            return (
-                ". It was read as discrete. With controller.system.continuous = true it is stable"
-            )
-    return ""
+def _wrong_sign(blueprint: Blueprint) -> Iterator[str]:
+    """Yield a warning if a `pid` or a `system` holds the plant only with the other sign."""
+    laws, ideal = blueprint.scenario.controller.laws, blueprint.analysis.ideal
+    if laws and (blueprint.perfect_radius or 0.0) > MARGINAL_RADIUS:
+        turned = loop_poles(blueprint.scenario, ideal, ideal.perfect_gains[-1], sign=-1.0)
+        if turned is not None and turned.max() <= MARGINAL_RADIUS:
+            yield f"controller.{laws[0]} is unstable. Change its sign: it acts on r − y"
 
 
 def _coarse_floats(blueprint: Blueprint) -> Iterator[str]:
@@ -165,15 +140,6 @@ def _coarse_floats(blueprint: Blueprint) -> Iterator[str]:
 def warnings(given: Scenario, blueprint: Blueprint) -> list[str]:
     """Return a line for each setting that is likely a mistake, or costs far more than it need."""
     found = [*_coarse_floats(blueprint), *delay_warnings(given, blueprint)]
-    if (
-        not given.plant.continuous
-        and blueprint.nominal.A.any()
-        and np.trace(blueprint.nominal.A) <= 0
-    ):
-        found.append(
-            "plant.A is taken for a discrete model, but its poles look like those of a continuous "
-            "one. If it is, set plant.continuous = true"
-        )
     if blueprint.code_traits.has_memory and blueprint.has_set and not blueprint.model.bounded:
         found.append(
             "Gaussian noise will sooner or later overrun the modulo quantizer, which does not "
@@ -181,7 +147,7 @@ def warnings(given: Scenario, blueprint: Blueprint) -> list[str]:
         )
     try:
         with np.errstate(all="ignore"), one_thread(given):
-            return [*found, *_unstable_law(blueprint), *_costly_settings(given, blueprint)]
+            return [*found, *_wrong_sign(blueprint), *_costly_settings(given, blueprint)]
     except (InputError, np.linalg.LinAlgError):
         return found
 

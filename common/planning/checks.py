@@ -4,7 +4,7 @@ import numpy as np
 
 from treeloop.common import limits
 from treeloop.common.errors import InputError, override
-from treeloop.common.laws.linear import closed_loop_radius, system_of
+from treeloop.common.laws.linear import LinearLaw, system_of
 from treeloop.common.links.directions import command_link, forward_link
 from treeloop.common.planning.choice.constraints import given_k, quantizer_kind, size_limits
 from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis
@@ -30,7 +30,7 @@ def check_scenario(scenario: Scenario, analysis: PlantAnalysis) -> None:
     actual_model(plant, model)
     course_of(model, scenario.controller)
     if system := system_of(scenario.controller, model, plant.dt):
-        closed_loop_radius(system, model)
+        LinearLaw(model, system)
     if not scenario.code.traits.sends_floats:
         _check_sizes(scenario, model)
         _check_field(scenario)
@@ -68,7 +68,7 @@ def check_change(scenario: Scenario, model: LinearModel, change: Change, prefix:
 
 def check_before_the_end(scenario: Scenario, step: int) -> None:
     """Raise `InputError` if a live change names a step that the run will not reach."""
-    if 0 < scenario.steps <= step:
+    if scenario.steps and scenario.steps <= step:
         raise InputError(f"step: the run ends with step {scenario.steps - 1:,}, before {step:,}")
 
 

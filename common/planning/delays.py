@@ -12,6 +12,7 @@ from treeloop.common.links.link import SHUFFLED_QUANTILES, Link
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.wait import with_derived_wait
+from treeloop.common.planning.loop_in_words import duration
 from treeloop.common.planning.prediction.delay_cost import (
     cost_with_losses,
     has_formula,
@@ -19,7 +20,6 @@ from treeloop.common.planning.prediction.delay_cost import (
 )
 from treeloop.common.plant.handover import share_of
 from treeloop.common.plant.model import knows_time_within_a_step
-from treeloop.common.plant.modes import MARGINAL_RADIUS
 from treeloop.common.scenario.schema import Scenario
 from treeloop.common.scenario.time_keys import with_wait
 
@@ -54,8 +54,7 @@ def delay_figures(blueprint: Blueprint) -> Delays | None:
     wait_s = blueprint.scenario.controller.wait_s or 0.0
     if not (delayed or wait_s):
         return None
-    fails_anyway = (blueprint.law_radius or 0.0) > MARGINAL_RADIUS
-    penalty = None if fails_anyway else penalty_of_delays(blueprint.scenario)
+    penalty = penalty_of_delays(blueprint.scenario)
     loses_plant = penalty is not None and not penalty < _LOST
     figures = [_figures_of(link) for link in delayed]
     return Delays(figures, wait_s, None if loses_plant else penalty, loses_plant)
@@ -68,15 +67,6 @@ def _figures_of(link: Link) -> LinkDelay:
     logged = link.settings.timing and link.settings.delays
     share = link.delay_share if logged and link.settings.round_trip else None
     return LinkDelay(link.title, float(f"{median_s:.6g}"), float(f"{p99_s:.6g}"), share)
-
-
-def duration(seconds: float) -> str:
-    """Return a time with three digits and its unit.
-
-    >>> duration(0.04926), duration(1.5)
-    ('49.3 ms', '1.5 s')
-    """
-    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
 def delay_rows(figures: Delays) -> list[tuple[str, str]]:
@@ -94,7 +84,7 @@ def delay_rows(figures: Delays) -> list[tuple[str, str]]:
     if penalty := figures.penalty:
         rows.append(("Delay alone", f"is predicted to raise the cost {penalty:#.3g} times"))
     elif figures.loses_plant:
-        rows.append(("Delay alone", "is predicted to lose the plant"))
+        rows.append(("Delay alone", "is predicted to raise the cost over a million times"))
     return rows
 
 
@@ -116,11 +106,10 @@ def delay_warnings(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
             "delays are rounded up to whole steps. If the outside device applies each input a "
             "fixed time after its sample, give that as controller.wait_s"
         )
-    elif has_fractions and given.controller.wait_s is not None and not scenario.has_classes:
+    elif has_fractions and given.controller.wait_s is not None and has_formula(scenario):
         derived = with_derived_wait(with_wait(scenario, None), run_classes=False)
         own, best = (cost_with_losses(each, run_classes=False) for each in (scenario, derived))
-        margin = policy.WARN_OF_WAIT if has_formula(scenario) else policy.WARN_OF_TRIED_WAIT
-        if own > margin * best:
+        if own > policy.WARN_OF_WAIT * best:
             yield (
                 f"controller.wait_s = {wait_s:g} suits these delays worse than "
                 f"{derived.controller.wait_s:g}, which "

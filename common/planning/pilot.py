@@ -4,6 +4,7 @@ The filter and the bins then allow for further process noise, `controller.model_
 further doubt about the first state, `controller.start_error`.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,14 @@ from treeloop.common.laws.choice import build_law
 from treeloop.common.laws.ideal_loop import IdealLoop, IdealSensor
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.constraints import quantizer_kind
+from treeloop.common.planning.prediction.short_run import cost_of_a_short_run
 from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of, nominal_model
+from treeloop.common.planning.sizing.zooming import DEVIATIONS
 from treeloop.common.plant import disturbances
 from treeloop.common.plant.dynamics import Dynamics
 from treeloop.common.plant.model import LinearModel
 from treeloop.common.plant.modes import STABLE_RADIUS, unreached_states
+from treeloop.common.plant.targets import course_of
 from treeloop.common.plant.timetable import Timetable
 from treeloop.common.scenario.schema import Change, Scenario
 from treeloop.common.streams import Uniforms
@@ -80,14 +84,8 @@ def with_model_error(scenario: Scenario, run_classes: bool = True) -> Scenario:
         return _NONE.given_to(scenario)
 
 
-def holds_plant(scenario: Scenario) -> bool:
-    """Return whether the scenario's own plant, filter and law stay bounded on a perfect link."""
-    with np.errstate(all="ignore"):
-        return _Pilot(scenario).holds_plant
-
-
 def _errors(scenario: Scenario) -> ModelErrors:
-    """Return the errors to plan for: none if the filter gets by without.
+    """Return the errors to plan for: none, unless a run shows that they help.
 
     A filter that expects them steers the plant otherwise, so they are measured again with that.
     """
@@ -95,9 +93,21 @@ def _errors(scenario: Scenario) -> ModelErrors:
     if not first.errors.any or first.is_as_expected:
         return _NONE
     second = _Pilot(first.errors.given_to(scenario))
-    if second.holds_plant:
-        return second.errors
-    return _NONE if first.holds_plant else first.errors
+    if first.holds_plant and not second.holds_plant:
+        return _NONE
+    found = second.errors if second.holds_plant else first.errors
+    has_bins = not scenario.code.traits.sends_floats
+    if has_bins and first.would_overrun_bins:
+        return found
+    return _cheapest(scenario, [_NONE, found._replace(start_error=None), found])
+
+
+def _cheapest(scenario: Scenario, choices: list[ModelErrors]) -> ModelErrors:
+    """Return the errors that cost least over the scenario's links. A tie goes to the first."""
+    scenario = scenario.model_copy(update={"changes": _lasting_changes(scenario)})
+    tried = {each: each.given_to(scenario) for each in choices}
+    costs = {each: cost_of_a_short_run(tried[each], on_the_true_plant=True) for each in tried}
+    return next(each for each in costs if costs[each] <= policy.TIE * min(costs.values()))
 
 
 def _lasting_changes(scenario: Scenario) -> tuple[Change, ...]:
@@ -131,7 +141,9 @@ class _Pilot:
         steps = max(last + policy.PILOT_PAUSE_STEPS, len(scenario.controller.reference or ()))
         steps = min(max(steps, policy.PILOT_STEPS), policy.MOST_PILOT_STEPS)
         x, u, y, self._innovations = _run(scenario, analysis, steps)
-        self._misread, self._stray = _strays(analysis.nominal, x[: len(y)], u[: len(y)], y)
+        model = analysis.nominal
+        resting = course_of(model, scenario.controller).resting_input(model)
+        self._misread, self._stray = _strays(model, x[: len(y)], u[: len(y)], y, resting)
         distances, steps = np.abs(x).max(axis=1), len(x)
         grown = policy.PILOT_LOST_GROWTH * distances[: max(steps // 2, last + 1)].max()
         within = np.abs(x) <= np.minimum(scenario.plant.state_limit or np.inf, 1e50)
@@ -142,6 +154,22 @@ class _Pilot:
         """Whether the innovations are no larger than the filter expects of its own noise."""
         if not self.holds_plant:
             return False
+        as_usual = (
+            np.sqrt((self._surprises**2).mean(axis=0)).max() <= policy.EXPECTED_INNOVATION_RMS
+        )
+        return bool(as_usual and self._surprises.max() <= policy.EXPECTED_INNOVATION)
+
+    @property
+    def would_overrun_bins(self) -> bool:
+        """Whether a quantizer that is sized for the filter's own noise would keep escaping."""
+        if not self.holds_plant:
+            return True
+        beyond = (self._surprises > DEVIATIONS).any(axis=1)
+        return bool(beyond.mean() >= policy.STEADY_ESCAPE_SHARE)
+
+    @cached_property
+    def _surprises(self) -> Floats:
+        """The size of each innovation, in the filter's own deviations."""
         model, perfect = self._analysis.model, self._analysis.perfect
         sent, P, expected = list(perfect.sent), np.diag(model.initial.variance), []
         for gain in self._analysis.perfect_gains[: len(self._innovations)]:
@@ -150,9 +178,8 @@ class _Pilot:
         expected += [perfect.deviation(perfect.predicted)] * (
             len(self._innovations) - len(expected)
         )
-        sizes = self._innovations[:, sent] / np.maximum(expected, expected[-1])
-        as_usual = np.sqrt((sizes**2).mean(axis=0)).max() <= policy.EXPECTED_INNOVATION_RMS
-        return bool(as_usual and np.abs(sizes).max() <= policy.EXPECTED_INNOVATION)
+        sizes: Floats = np.abs(self._innovations[:, sent]) / np.maximum(expected, expected[-1])
+        return sizes
 
     @property
     def errors(self) -> ModelErrors:
@@ -194,7 +221,9 @@ def _peaks(rows: Floats) -> tuple[float, ...]:
     return tuple(float(f"{min(peak, 1e50):.2g}") for peak in peaks)
 
 
-def _strays(model: LinearModel, x: Floats, u: Floats, y: Floats) -> tuple[Floats, Floats]:
+def _strays(
+    model: LinearModel, x: Floats, u: Floats, y: Floats, resting: Floats
+) -> tuple[Floats, Floats]:
     """Return by how much each state is misread, and how far each step ends from the model's.
 
     A sensor that is off counts as a state that is off, by as much as would explain its reading.
@@ -202,7 +231,7 @@ def _strays(model: LinearModel, x: Floats, u: Floats, y: Floats) -> tuple[Floats
     w, v = disturbances.noise(model, Uniforms(), _SEED, 0, len(x))
     misread = (y - v - x @ model.C.T) @ model.C_inverse.T
     x = x + misread
-    delayed = np.vstack([np.zeros((model.input_delay, model.inputs)), u])
+    delayed = np.vstack([np.tile(resting, (model.input_delay, 1)), u])
     acting = np.hstack([delayed[i : i + len(x)] for i in range(model.driving_steps)])
     stray = x[1:] - (x @ model.A.T + acting @ model.drive.T + w)[:-1]
     rounding = 1e-9 * (np.abs(x) @ np.abs(model.A).T + np.abs(w)).max(axis=0)

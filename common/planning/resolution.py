@@ -7,8 +7,9 @@ import numpy as np
 from treeloop.common import limits
 from treeloop.common.coding.block_codes import best_rows
 from treeloop.common.errors import InputError
+from treeloop.common.laws.custom import takes_state
 from treeloop.common.links.ages import AGES
-from treeloop.common.links.directions import command_link, forward_link
+from treeloop.common.links.directions import Links, command_link, forward_link
 from treeloop.common.planning.checks import check_scenario
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.constraints import default_estimator, given_k, quantizer_kind
@@ -17,15 +18,20 @@ from treeloop.common.planning.choice.wait import with_derived_wait
 from treeloop.common.planning.pilot import with_model_error
 from treeloop.common.planning.plain import check_plain, plain_code
 from treeloop.common.planning.prediction.forecast import Forecast
+from treeloop.common.planning.run_length import MOST_STEPS, long_run
 from treeloop.common.planning.sizing import families
 from treeloop.common.planning.sizing.plant_analysis import analysis_of, paper_sizer
 from treeloop.common.planning.sizing.pushes import pushes_of
 from treeloop.common.planning.sizing.zooming import sent_outputs
+from treeloop.common.scenario.open_keys import as_on_measurements
+from treeloop.common.scenario.plugins import instantiate
 from treeloop.common.scenario.schema import (
     ZOOMING_KEYS,
     CommandSettings,
+    ControllerSettings,
     QuantizerSettings,
     Scenario,
+    Section,
 )
 
 
@@ -36,10 +42,19 @@ def after_pilot(scenario: Scenario, run_classes: bool = True) -> Scenario:
     )
     if scenario.command is None and any(on_commands):
         scenario = scenario.model_copy(update={"command": CommandSettings()})
+    if run_classes and _is_a_class_on_measurements(scenario.controller):
+        scenario = as_on_measurements(scenario)
     check_scenario(scenario, analysis_of(scenario))
     scenario = with_model_error(scenario, run_classes)
     check_plain(scenario, analysis_of(scenario).model)
     return with_derived_wait(scenario, run_classes)
+
+
+def _is_a_class_on_measurements(controller: ControllerSettings) -> bool:
+    """Return whether the estimator is open, and the law is a class that takes no estimate."""
+    if not controller.class_name or "estimator" in controller.model_fields_set:
+        return False
+    return not takes_state(instantiate("controller", controller, ()))
 
 
 def completed(scenario: Scenario, run_classes: bool) -> Scenario:
@@ -50,6 +65,7 @@ def completed(scenario: Scenario, run_classes: bool) -> Scenario:
     # A searched block is written out, so that the run repeats whatever the search finds later.
     recorded_block = block if block and (code.is_random or code.is_searched) else "random"
     sections: dict[str, dict[str, Any]] = {
+        "plant": {},
         "code": {"n": n, "k": k, "first_block": recorded_block},
         "channel": {} if link.default_p is None else {"p": link.p},
         "feedback": {"max_memory": _max_memory(scenario, n, k)},
@@ -59,10 +75,18 @@ def completed(scenario: Scenario, run_classes: bool) -> Scenario:
         packets = plain_code(scenario.code, analysis_of(scenario).model)
         sections["code"] |= {"float_bits": packets.float_bits, "history": packets.history}
         sections["code"]["sends"] = scenario.code.sends or "measurement"
-    updates = {
-        title: getattr(scenario, title).model_copy(update=keys) for title, keys in sections.items()
-    }
-    return scenario.model_copy(update={**updates, "quantizer": quantizer})
+    updates = {title: _named(getattr(scenario, title), keys) for title, keys in sections.items()}
+    scenario = scenario.model_copy(update={**updates, "quantizer": quantizer})
+    if scenario.steps is not None:
+        return scenario
+    steps = min(long_run(scenario, Links.of(scenario, n)), MOST_STEPS)
+    return scenario.model_copy(update={"steps": steps})
+
+
+def _named(section: Section, derived: dict[str, Any]) -> Section:
+    """Return the section with these keys, and with its defaults as if they were given."""
+    values = {key: value for key, value in section if value is not None}
+    return section.model_copy(update=values | derived)
 
 
 def _scheme(scenario: Scenario) -> tuple[int, int, QuantizerSettings, str]:

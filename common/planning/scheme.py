@@ -94,7 +94,7 @@ class Scheme:
     every: int  # the steps from one packet to the next
     ack_period: int  # 0 for none
     horizon: int  # the predicted inputs in a command
-    command_delay: int  # the least, in steps
+    resting_input: tuple[float, ...]  # acts until the first command does
     has_command_link: bool
     loses_headers: bool
 

@@ -96,6 +96,11 @@ class LinearModel:
         within: Floats = np.minimum(np.maximum(u, self.input_range[0]), self.input_range[1])
         return within
 
+    @cached_property
+    def zero_input(self) -> Floats:
+        """The input within the limits that is nearest to zero."""
+        return self.clipped(np.zeros(self.inputs))
+
     @property
     def exact_delay(self) -> float:
         """The input's delay in steps, with its fraction."""

@@ -26,10 +26,11 @@ class Course(NamedTuple):
 
     x: Floats
     u: Floats
+    holding_u: Floats  # the input that would keep each state where it is
 
     @classmethod
     def holding(cls, target: Target) -> "Course":
-        return cls(target.x[None], target.u[None])
+        return cls(target.x[None], target.u[None], target.u[None])
 
     @property
     def is_steady(self) -> bool:
@@ -44,6 +45,10 @@ class Course(NamedTuple):
         """Return the state for this step, and the input that should act `delay` steps later."""
         last = len(self.x) - 1
         return Target(self.x[min(step, last)], self.u[min(step + delay, last)])
+
+    def resting_input(self, model: LinearModel, step: int = 0) -> Floats:
+        """Return the input for want of a command: the one that holds this step's target."""
+        return model.clipped(self.holding_u[min(step, len(self.x) - 1)])
 
     def at_handovers(self, model: LinearModel) -> "Course":
         """Return the course with each row taken earlier: when that step's input takes over.
@@ -81,9 +86,12 @@ def course_of(model: LinearModel, settings: ControllerSettings) -> Course:
 def _through(x: Floats, model: LinearModel) -> Course:
     """Return these states, each with the input within its limits that comes closest to the next."""
     m = model.plant_states
-    missing = np.vstack([x[1:], x[-1:]]) - x @ model.A[:m, :m].T
-    u = np.linalg.lstsq(model.B[:m], missing.T)[0].astype(np.float64)
-    return Course(x, model.clipped(u.T))
+
+    def leading_to(following: Floats) -> Floats:
+        missing = following - x @ model.A[:m, :m].T
+        return model.clipped(np.linalg.lstsq(model.B[:m], missing.T)[0].astype(np.float64).T)
+
+    return Course(x, leading_to(np.vstack([x[1:], x[-1:]])), leading_to(x))
 
 
 def target_of(

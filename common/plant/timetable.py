@@ -72,4 +72,12 @@ class Timetable:
             u, following = (course.u.take(whole + int(later) + i, 0, mode="clip") for i in (0, 1))
             return Target(course.x.take(whole, 0, mode="clip"), u + share * (following - u))
         chosen = np.searchsorted(self._course_steps, whole, side="right") - 1
-        return Target(*(np.vstack(part)[chosen] for part in zip(*self._courses, strict=True)))
+        x, u, _ = (np.vstack(part)[chosen] for part in zip(*self._courses, strict=True))
+        return Target(x, u)
+
+    def holding_inputs(self, steps: int) -> Floats:
+        """Return the input that would hold the target, for each of the first steps."""
+        course, each = self._courses[0], np.arange(steps)
+        if course.is_steady:
+            return self.targets(each.astype(np.float64)).u
+        return course.holding_u.take(each, 0, mode="clip")

@@ -175,6 +175,7 @@ class Command(Message, frozen=True, kw_only=True):
     known: Step | None = None  # the controller knows the inputs before this step, if not `step`
     afresh: Vector | None = None  # asks for a fresh start, around this estimate
     fallback: Fallback = "predict"  # what the actuator does until the next command comes
+    resting: Vector | None = None  # the input after the predicted ones, if not the scenario's
     due: Annotated[tuple[Step, ...], Meta(max_length=1)] | None = None  # after the channel
 
 

@@ -30,13 +30,18 @@ class LinkKind(NamedTuple):
     implementation: str  # "file:Class" in common/links/
     keys: tuple[str, ...] = ()  # of `[channel]`, among those that not every kind has
     flips: bool = False  # whether a damaged bit arrives flipped, and not marked as erased
+    damages_bits: bool = False  # one by one, so that a float seldom arrives whole
+
+    @property
+    def loses_packets(self) -> bool:
+        return "packet_bits" in self.keys
 
 
 _CHAIN_KEYS = ("burst", "good_to_bad", "bad_to_good", "loss_good", "loss_bad")
 
 LINKS = {
-    "bec": LinkKind("memoryless:BitErasures"),
-    "bsc": LinkKind("memoryless:BitFlips", flips=True),
+    "bec": LinkKind("memoryless:BitErasures", damages_bits=True),
+    "bsc": LinkKind("memoryless:BitFlips", flips=True, damages_bits=True),
     "packet": LinkKind("memoryless:IndependentLosses", ("packet_bits",)),
     "gilbert-elliott": LinkKind("gilbert_elliott:GilbertElliott", ("packet_bits", *_CHAIN_KEYS)),
     "trace": LinkKind("trace:MeasuredLog", ("packet_bits",)),

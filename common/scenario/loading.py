@@ -18,9 +18,10 @@ from treeloop.common.limits import MAX_PACKED_TRACE_BYTES, MAX_SCENARIO_BYTES
 from treeloop.common.migration import migrated_scenario
 from treeloop.common.scenario.kinds import CODES, ESTIMATORS, LINKS
 from treeloop.common.scenario.matrix_keys import PAPER_NAMES
+from treeloop.common.scenario.open_keys import check_nothing_is_missing, with_defaults
 from treeloop.common.scenario.plugins import anchor_class_name
 from treeloop.common.scenario.schema import CHANNEL_KEYS, FLOAT_KEYS, ZOOMING_KEYS, Scenario
-from treeloop.common.scenario.time_keys import IN_SECONDS, LINK_SECTIONS
+from treeloop.common.scenario.time_keys import IN_SECONDS, LINK_SECTIONS, check_times
 from treeloop.common.scenario.toml_errors import explained
 from treeloop.common.scenario.trace_keys import with_trace
 from treeloop.common.scenario.validation import plain, validate
@@ -45,7 +46,10 @@ def built_ins() -> dict[str, Path]:
 def load(source: str | Path | Scenario, overrides: Mapping[str, Any] | None = None) -> Scenario:
     """Return a built-in, a file or a scenario with dotted keys overridden. None removes a key."""
     if isinstance(source, Scenario):
-        return from_tables(source.to_dict(), Path(), overrides) if overrides else source
+        if not overrides:
+            return source
+        as_written = source.model_dump(mode="json", exclude_unset=True, exclude={"format"})
+        return from_tables(as_written, Path(), overrides)
     known = built_ins()
     path = known.get(source, Path(source)) if isinstance(source, str) else source
     try:
@@ -103,7 +107,10 @@ def from_tables(
         if isinstance(error, InputError):
             raise
         raise InputError(f"options: only values that TOML can hold are allowed ({error})") from None
-    return _take_in_files(scenario, folder)
+    scenario = _take_in_files(scenario, folder)
+    check_nothing_is_missing(scenario)
+    check_times(scenario)
+    return with_defaults(scenario)
 
 
 def _clear_other_units(data: dict[str, Any], overrides: Mapping[str, Any]) -> None:
@@ -116,7 +123,8 @@ def _clear_other_units(data: dict[str, Any], overrides: Mapping[str, Any]) -> No
 
 def _turn(key: str) -> tuple[int, bool, bool]:
     """Return when to apply an override. What clears other keys goes first, to clear no override."""
-    return key.count("."), not key.endswith((".kind", "code.k", ".estimator")), key == "code.n"
+    clears = key.endswith((".kind", "code.k", ".estimator", ".file"))
+    return key.count("."), not clears, key == "code.n"
 
 
 def _from_working_folder(value: Any, key: str) -> Any:
@@ -142,6 +150,8 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
                 table.pop(pair[1 - pair.index(name)], None)
     if table.get(name) != value:
         _clear_what_no_longer_fits(data, key, value)
+    if name == "file" and not table.get("file"):
+        table.pop("timing", None)  # a saved scenario names it, for another log or for none
     if name == "std":
         _warn_if_cut(key, value, table.get("bound"))
     if value is None:

@@ -275,6 +275,7 @@ class SystemSettings(Section):
     num: Vector | None = None
     den: Vector | None = None
     continuous: bool = False
+    sampling: Literal["tustin", "zoh"] = "tustin"
 
 
 class ControllerSettings(Pluggable):
@@ -344,6 +345,11 @@ class Change(Section):
     push: Vector | None = None
     load: Vector | None = None
 
+    @property
+    def last_step(self) -> int:
+        """The step at which it is over."""
+        return self.step + max(self.outage or 0, self.command_outage or 0)
+
 
 class Scenario(Section):
     """A plant, a link and a scheme, which cannot be changed. `docs/scenarios.md` has each key.
@@ -360,7 +366,7 @@ class Scenario(Section):
     name: Annotated[str, Field(max_length=200)] = "scenario"
     description: Annotated[str, Field(max_length=2000)] = ""
     seed: Seed = 0
-    steps: Step = 200
+    steps: Step | None = None
     plant: PlantSettings
     quantizer: QuantizerSettings = QuantizerSettings()
     code: CodeSettings = CodeSettings()
@@ -393,8 +399,18 @@ class Scenario(Section):
         """Whether, behind the paper's quantizer, a box around the state must tell the bins."""
         return self.code.traits.has_memory or self.controller.traits.keeps_set
 
+    @property
+    def last_event(self) -> int:
+        """The step by which all that it schedules has happened, or −1 for nothing."""
+        outages = (*self.channel.outages, *(self.command.outages if self.command else ()))
+        ends = [first + length for first, length in outages]
+        ends += [change.last_step for change in self.changes]
+        return max([*ends, len(self.controller.reference or ()) - 1])
+
     def to_dict(self) -> dict[str, Any]:
         """Return the scenario as plain tables and lists, as in its TOML file."""
-        # It has a default, and yet leaving it out lets the planner choose.
-        unset = {"horizon"} - self.controller.model_fields_set
-        return self.model_dump(mode="json", exclude_none=True, exclude={"controller": unset})
+        # These have defaults, and yet leaving them out lets the planner choose.
+        unset = {"controller": {"horizon"} - self.controller.model_fields_set}
+        if self.controller.class_name:
+            unset["code"] = {"kind"} - self.code.model_fields_set
+        return self.model_dump(mode="json", exclude_none=True, exclude=unset)

@@ -14,7 +14,6 @@ from treeloop.common.files.text import excerpt
 from treeloop.common.scenario.matrix_keys import read_matrices
 from treeloop.common.scenario.schema import FORMAT, Scenario
 from treeloop.common.scenario.shapes import USE_INPUT_RANGE, check_shapes
-from treeloop.common.scenario.time_keys import check_times
 
 
 def validate(tables: Mapping[str, Any], folder: Path) -> Scenario:
@@ -32,7 +31,6 @@ def validate(tables: Mapping[str, Any], folder: Path) -> Scenario:
     except ValidationError as error:
         raise InputError(_explain(error)) from None
     check_shapes(scenario)
-    check_times(scenario)
     return scenario
 
 

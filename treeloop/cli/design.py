@@ -17,7 +17,7 @@ def design(
     ] = False,
     runs: Annotated[
         int | None,
-        typer.Option(min=1, help="Runs of each scheme; by default a few seconds' worth."),
+        typer.Option(min=1, help="Runs of each scheme; by default a million steps for the best."),
     ] = None,
     search: Annotated[int, typer.Option(metavar="N", min=0, help="Pick the best of N codes.")] = 0,
     by: Annotated[Literal["distance", "cost"], typer.Option(help="How to rank them.")] = "distance",
@@ -51,11 +51,8 @@ def design(
             terminal.say(line, "dim", error=True)
         terminal.print_json(result.to_dict())
     else:
-        # Reading a log has printed a line too.
-        logs = sum(bool(link and link.losses) for link in (scenario.channel, scenario.command))
-        others = len(cautions) + logs + bool(write) + bool(search)
         next_command = design_output.command_to_follow(given, result, write, runs)
-        design_output.print_answer(result, next_command, others)
+        design_output.print_answer(result, next_command)
     if details and not as_json:
         design_output.print_details(scenario, result)
     if write and result.recommendation is None:

@@ -11,7 +11,7 @@ from treeloop.common.process import options
 from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.summary import Summary
 from treeloop.studies.design import Design, wording
-from treeloop.studies.design.short_answer import MOST_LINES, short_answer
+from treeloop.studies.design.short_answer import short_answer
 from treeloop.wording.numbers import number
 
 
@@ -48,14 +48,14 @@ def _study(source: list[str], scenario: Scenario, tried: Summary) -> list[str]:
     """Return the words for runs like those tried: one to look at if they fail, or else many."""
     if scenario.plant.external:
         return ["run", *source]
-    length = [] if tried.steps == scenario.steps else ["--steps", str(tried.steps)]
+    length = [] if scenario.steps in (None, tried.steps) else ["--steps", str(tried.steps)]
     if 2 * _failures(tried) > tried.runs:
         return ["simulate", *source, *length]
     return ["simulate", *source, *length, "--runs", "20" if tried.traces else "200"]
 
 
-def print_answer(result: Design, next_command: str, other_lines: int) -> None:
-    headline, *rows, (command,) = short_answer(result, next_command, MOST_LINES - other_lines)
+def print_answer(result: Design, next_command: str) -> None:
+    headline, *rows, (command,) = short_answer(result, next_command)
     terminal.say("\n".join(headline), "bold")
     terminal.say("\n".join(line for row in rows for line in row))
     terminal.say_command(command)

@@ -59,7 +59,7 @@ def simulate(
         write_report([folder])
     terminal.print_summary(summary, folder, as_json, details)
     codes = {"diverged": options.EXIT_DIVERGED, "stopped": options.EXIT_INTERRUPTED}
-    raise typer.Exit(codes.get(outcome.verdict, 0))
+    raise typer.Exit(codes.get(summary.verdict or "", 0))
 
 
 def scenarios(

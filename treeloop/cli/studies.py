@@ -26,9 +26,7 @@ def _dated(stem: str) -> Path:
 def compare(
     given: options.ScenarioOptions,
     output: OutputOptions,
-    steps: Annotated[
-        int | None, typer.Option(help="Steps in each run: 100, or all of a log or a schedule.")
-    ] = None,
+    steps: options.Steps = None,
     runs: Annotated[
         int | None, typer.Option(min=1, help="Runs of each scheme: 200, or fewer long ones.")
     ] = None,
@@ -36,13 +34,10 @@ def compare(
 ) -> None:
     """Compare the estimators and the baseline codes, each at its best, on the same draws."""
     from treeloop.cli import study_tables, terminal
-    from treeloop.common.scenario.loading import load
     from treeloop.records.folder import slug
     from treeloop.studies import compare as contest
 
     scenario = given.load(steps)
-    if steps is None:
-        scenario = load(scenario, {"steps": contest.usual_steps(scenario)})
     folder = output.out or _dated(f"compare-{slug(scenario.name)}")
     base = contest.own_scheme(scenario)
     terminal.print_briefing(scenario, base, output.as_json)

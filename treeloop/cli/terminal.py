@@ -169,7 +169,7 @@ def show_steps(blueprint: Blueprint, update: Update) -> Callable[[Block], None]:
         missed = before + rows["missed"].sum()
         newest, norm = rows["step"][-1], float(np.linalg.norm(rows["x"][-1]))
         text = _step_line(newest, norm, rows["lag"][-1], rows["encoder_memory"][-1], missed)
-        update(int(newest) + 1, blueprint.scenario.steps, text + block.host.brief())
+        update(int(newest) + 1, blueprint.steps, text + block.host.brief())
 
     return show
 

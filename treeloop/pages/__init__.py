@@ -6,11 +6,11 @@ from importlib import metadata
 from pathlib import Path
 
 from treeloop.common.arrays import Floats
-from treeloop.common.errors import RunError, counted
+from treeloop.common.errors import RunError
+from treeloop.common.links.directions import Links
 from treeloop.common.planning.blueprint import Blueprint
-from treeloop.common.planning.delays import duration
+from treeloop.common.planning.loop_in_words import loop_in_words
 from treeloop.common.protocol.messages import LinkState
-from treeloop.common.scenario.schema import ChannelSettings, CommandSettings
 
 _UPLOT_FILES = ("uPlot.iife.js", "uPlot.min.css")
 
@@ -38,53 +38,21 @@ def series(values: Floats) -> list[float | None]:
 
 
 def describe(blueprint: Blueprint, live: LinkState | None = None) -> str:
-    """Return the two links and the scheme on one line. `live` has what has changed."""
+    """Return the loop and its scheme on one line. `live` has what has changed."""
     scenario, live = blueprint.scenario, live or LinkState()
     code = f"{scenario.code.kind} code, n = {blueprint.n}, k = {blueprint.k}"
     if floats := blueprint.plain_code:
         code = f"plain {scenario.code.sends}, {floats.float_bits}-bit floats, n = {blueprint.n}"
     code += f", once in {blueprint.every} steps" if blueprint.every > 1 else ""
-    links = _forward(blueprint, live), _backward(blueprint, live), "" if live.acks else "ACKs cut"
-    return " · ".join(filter(None, [*links, code, blueprint.estimator, _law(blueprint)]))
-
-
-def _law(blueprint: Blueprint) -> str:
-    """Return the law's name, or nothing for plain state feedback."""
-    controller = blueprint.scenario.controller
-    if controller.class_name:
-        return controller.class_name.rpartition(":")[2]
-    return "integral action" if controller.integral else "".join(controller.laws)
-
-
-def _forward(blueprint: Blueprint, live: LinkState) -> str:
-    channel = blueprint.scenario.channel
-    p = blueprint.channel.p if live.p is None else live.p
-    link = f"{blueprint.forward.label or channel.kind}({p:.3g})"
-    if channel.class_name or (channel.kind == "perfect" and not p):
-        link = (channel.class_name or "perfect channel").rpartition(":")[2]
-    return link + _lateness(channel) + (", headers lost too" if blueprint.loses_headers else "")
-
-
-def _backward(blueprint: Blueprint, live: LinkState) -> str:
-    command = blueprint.scenario.command
-    if command is None:
-        return ""
-    loss = command_loss(blueprint, live)
-    text = f"commands: {100 * loss:.3g}% lost" + (" in a trace" if command.losses else "")
-    return text + (f" in bursts of {command.burst:g}" if command.burst else "") + _lateness(command)
+    forward, commands = blueprint.links
+    if live.p is not None:
+        forward = forward.at(live.p)
+    links = Links(forward, commands and commands.at(command_loss(blueprint, live)))
+    acks = "" if live.acks else ", ACKs cut"
+    return f"{loop_in_words(scenario, links)} Scheme: {code}, {blueprint.estimator}{acks}."
 
 
 def command_loss(blueprint: Blueprint, live: LinkState) -> float:
     if live.command_loss is not None:
         return live.command_loss
     return blueprint.commands.p if blueprint.commands else 0.0
-
-
-def _lateness(link: ChannelSettings | CommandSettings) -> str:
-    most = link.delay + link.jitter
-    least = f"{link.delay} to " if link.jitter else ""
-    late = f", {least}{counted(most, 'step')} late" if most else ""
-    if most_s := (link.delay_s or 0.0) + (link.jitter_s or 0.0):
-        least = f"{duration(link.delay_s or 0.0)} to " if link.jitter_s else ""
-        late += f", {least}{duration(most_s)} late"
-    return f"{late}, delays as logged" if link.delays else late

@@ -2,7 +2,7 @@
 
 The observer reports how long each step waited for its command. The period that would do is one
 that nearly all those waits fit into. Under overload they include queueing, so it errs on the slow
-side.
+side. The longest stretch of late steps is left out: a slower clock would not prevent one stall.
 """
 
 import math
@@ -18,6 +18,7 @@ from treeloop.wording.host import facts, remedy
 
 _FEWEST_LATE = 3  # for a warning during a run, in whose first steps even one is over that share
 _MARGIN = 1.25
+_LONGEST_STALL = 0.9  # as a share of the run. Under overload, hardly any command is on time
 _WAITS_S = 1e-5 * 2 ** (np.arange(1, 200) / 8)  # the upper ends of a histogram's bins
 _GROWTH_TO_BE_LOST = 1e15
 # Packets, beyond the link's delay. A decoder that lags so far is starved of bits, and its backlog
@@ -32,7 +33,8 @@ class Host:
         self._blueprint = blueprint
         self._waits = np.zeros(len(_WAITS_S) + 1, np.int64)
         self._steps = self._late = self._most_steps_late = self._last_late_step = 0
-        self._given_up_s = 0.0
+        self._given_up_s = self._most_given_up_s = 0.0
+        self._stretch = self._longest_stretch = 0  # of late steps in a row
         self._is_starved = False  # the decoder, at the newest step
 
     def add(self, rows: dict[str, Floats], pace: dict[str, Floats]) -> None:
@@ -53,6 +55,10 @@ class Host:
         self._most_steps_late = int(unanswered.max(initial=self._most_steps_late))
         self._last_late_step = int(rows["step"][present][late].max(initial=self._last_late_step))
         self._given_up_s += float(np.maximum(given_up_s, 0.0).sum())
+        self._most_given_up_s = float(given_up_s.max(initial=self._most_given_up_s))
+        for is_late in late.tolist():
+            self._stretch = self._stretch + 1 if is_late else 0
+            self._longest_stretch = max(self._longest_stretch, self._stretch)
 
     def lateness(self) -> Lateness | None:
         """Return how late the host has been so far, or None if it has kept up."""
@@ -60,18 +66,28 @@ class Host:
             return None
         planned_s = self._steps * self._blueprint.period_s
         clock_share = planned_s / (planned_s + self._given_up_s)
-        period_s = max(self._wait_s(), self._blueprint.period_s / clock_share) * _MARGIN
         return Lateness(
             late_share=self._late / self._steps,
             most_steps_late=self._most_steps_late,
             clock_share=clock_share,
-            speed=_rounded_down(self._blueprint.scenario.plant.dt / period_s),
+            speed=self._speed(),
             lost_plant=False,
         )
 
-    def _wait_s(self) -> float:
-        """Return the wait that all steps kept to, but for 1% of all or a tenth of the late."""
-        spared = min(TOLERATED_SHARE * self._steps, self._late / 10)
+    def _speed(self) -> float | None:
+        """Return the clock.speed that would do, or None if this one would but for one stall."""
+        is_mostly_late = self._longest_stretch > _LONGEST_STALL * self._steps
+        stalled = 0 if is_mostly_late else self._longest_stretch
+        given_up_s = self._given_up_s - self._most_given_up_s
+        if self._late == stalled and not given_up_s > 0:
+            return None
+        per_step_s = self._blueprint.period_s + given_up_s / self._steps
+        period_s = max(self._wait_s(stalled), per_step_s) * _MARGIN
+        return _rounded_down(self._blueprint.scenario.plant.dt / period_s)
+
+    def _wait_s(self, stalled: int) -> float:
+        """Return the wait that other steps kept to, but for 1% of all or a tenth of the late."""
+        spared = stalled + min(TOLERATED_SHARE * self._steps, (self._late - stalled) / 10)
         place = int(np.searchsorted(self._waits.cumsum(), self._steps - spared))
         return float(_WAITS_S[min(place, len(_WAITS_S) - 1)])
 
@@ -109,7 +125,7 @@ class Host:
     def brief(self) -> str:
         """Return a warning for the progress line, or an empty text."""
         late = self._worth_a_warning()
-        return f"  host too slow: try clock.speed={late.speed:g}" if late else ""
+        return f"  host too slow: try clock.speed={late.speed:g}" if late and late.speed else ""
 
     def notice(self) -> str:
         """Return a warning for the dashboard, or an empty text."""

@@ -37,7 +37,7 @@ class Recording:
         self.changes: list[Change] = []  # the live ones, as they came
         self._late: list[tuple[int, int]] = []
         if folder:
-            self._save_scenario(blueprint.scenario.steps)
+            self._save_scenario(blueprint.steps)
             self._append(",".join(self.ledger.columns.names) + "\n")
 
     def add(self, rows: Rows) -> None:
@@ -58,7 +58,7 @@ class Recording:
         self.tally.note(changes)
         room = MAX_SCHEDULE_ENTRIES - len(self.changes) - len(self.blueprint.scenario.changes)
         self.changes += changes[:room]
-        self._save_scenario(self.blueprint.scenario.steps)
+        self._save_scenario(self.blueprint.steps)
 
     def note_failure(self, failure: Event) -> None:
         if len(self.failures) < _MOST_FAILURES:
@@ -94,8 +94,8 @@ class Recording:
         summary = self.ledger.host.judge(summary, lambda: loses_plant(on_time, is_lost))
         if self.folder:
             # One step more for a run that diverged, so that its repeat gets as far as diverging.
-            reached = summary.steps + summary.diverged
-            planned = self.blueprint.scenario.steps
+            reached = summary.steps + is_lost
+            planned = self.blueprint.steps
             self._save_scenario(planned if planned and outcome.verdict != "stopped" else reached)
             write_summary(self.folder, summary.to_dict())
         return summary, scores

@@ -17,6 +17,7 @@ from treeloop.runtime.monitor import MonitorNode
 from treeloop.runtime.recent_steps import SHOWN, WINDOW_STEPS, RecentSteps
 from treeloop.runtime.rivals import offered
 from treeloop.scoring.below_floor import below_floor
+from treeloop.scoring.growth import has_an_unstable_pole
 from treeloop.scoring.perfect_link import MOST_LATE_STEPS, Failure
 from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET
 from treeloop.scoring.summary import Summary
@@ -24,8 +25,9 @@ from treeloop.wording.cautions import ESCAPES_PERSIST
 from treeloop.wording.penalty import differ, regulation_differs, why_below_floor
 from treeloop.wording.verdict import (
     diverged_at,
-    fails_on_a_perfect_link,
+    failure,
     headline,
+    largest_pole,
     runaway_so_far,
     tone,
 )
@@ -167,10 +169,12 @@ class Feed:
         if starved := self._too_few_bits(recording):
             doubts.append(starved)
         # Early in a run, any slow law is still far from its set point.
-        failure = tally.perfect_link.failure
-        is_clear = failure == Failure.DIVERGES or tally.figures["steps"] >= MOST_LATE_STEPS
-        if failure and is_clear and not self._blueprint.scenario.plant.external:
-            doubts.append(fails_on_a_perfect_link(failure == Failure.DIVERGES))
+        failed = tally.perfect_link.failure
+        is_clear = failed == Failure.DIVERGES or tally.figures["steps"] >= MOST_LATE_STEPS
+        if failed and is_clear and not self._blueprint.scenario.plant.external:
+            doubts.append(f"Fails on a perfect link: {failure(failed == Failure.DIVERGES)}")
+        elif has_an_unstable_pole(self._blueprint):
+            doubts.append(f"The loop is unstable: {largest_pole(self._blueprint.radius)}")
         if tally.figures["float_overflows"]:
             doubts.append("A number was too large for code.float_bits")
         if recording.escapes_persist():
@@ -185,7 +189,7 @@ class Feed:
         if summary:
             verdict, colour = headline(summary), tone(summary)
         elif outcome and is_lost:
-            verdict, colour = diverged_at(outcome.steps, outcome.cause), "bad"
+            verdict, colour = f"Loses the plant. {diverged_at(outcome.steps, outcome.cause)}", "bad"
         fallen = bool(outcome and is_lost and self._recent.has_fallen(outcome.cause))
         return {"verdict": verdict, "tone": colour, "lost": is_lost, "fallen": fallen}
 

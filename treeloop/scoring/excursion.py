@@ -18,10 +18,10 @@ class Excursion:
     def __init__(self) -> None:
         self._highs = np.zeros((1, 2))  # a step and its distance
         self._lows = self._highs
-        self._perfect_peak = 0.0
+        self.perfect_peak = 0.0
 
     def add_perfect(self, distances: Floats) -> None:
-        self._perfect_peak = float(np.maximum(self._perfect_peak, distances.max()))
+        self.perfect_peak = float(np.maximum(self.perfect_peak, distances.max()))
 
     def add(self, steps: Floats, distances: Floats) -> None:
         rows = np.column_stack([steps, distances])
@@ -36,8 +36,8 @@ class Excursion:
         It came back if, after its furthest point, it was as near as on the perfect link again.
         """
         # A plant that never moves on the perfect link gives nothing to measure against.
-        far = self._highs[self._highs[:, 1] > RUNAWAY_FACTOR * (self._perfect_peak or np.inf), 0]
-        near = self._lows[self._lows[:, 1] <= self._perfect_peak, 0]
+        far = self._highs[self._highs[:, 1] > RUNAWAY_FACTOR * (self.perfect_peak or np.inf), 0]
+        near = self._lows[self._lows[:, 1] <= self.perfect_peak, 0]
         came_back = bool(len(far) and len(near)) and not diverged
         return {
             "runaway": bool(len(far)),

@@ -11,7 +11,9 @@ import numpy as np
 from treeloop.common.arrays import Floats
 from treeloop.common.links.directions import Links
 from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.prediction.forecast import Forecast
 from treeloop.common.plant.modes import growth_bits, noisy_part
+from treeloop.scoring.below_floor import beats_floor_by
 from treeloop.scoring.scores import Scores
 
 _FEWEST_RUNS = 20
@@ -36,6 +38,21 @@ def finite_moments(blueprint: Blueprint, links: Links) -> float:
     return decay / (2 * growth)
 
 
+@np.errstate(all="ignore")
+def exact_floor(blueprint: Blueprint) -> float | None:
+    """Return the mean floor by its formula, or None unless that describes these very runs."""
+    scenario, links = blueprint.scenario, [link for link in blueprint.links if link]
+    is_steady = scenario.last_event < 0 and not any(scenario.controller.setpoint or ())
+    starts_at_rest = not (any(scenario.plant.x0) or any(scenario.plant.x0_bound))
+    is_known = all(link.is_exact and len(set(link.lateness)) == 1 for link in links)
+    if beats_floor_by(blueprint) or scenario.channel.class_name or scenario.controller.integral:
+        return None
+    is_finite = blueprint.links.silence > 2 * growth_bits(noisy_part(blueprint.packet_model)) + 1e-9
+    if not (is_steady and starts_at_rest and is_known and is_finite):
+        return None
+    return Forecast(scenario).floor(blueprint.n)
+
+
 def tail_index(values: Floats) -> float:
     """Return Hill's estimate of α in P(value > v) ~ v^−α. Moments below α are finite.
 
@@ -55,7 +72,7 @@ def tail_index(values: Floats) -> float:
 def heavy_tail(blueprint: Blueprint, scores: Scores) -> dict[str, str | None]:
     """Return the lowest moment that is not finite, and whether theory or the sample says so."""
     orders = {
-        "theory": finite_moments(blueprint, Links(blueprint.forward, blueprint.commands).worst()),
+        "theory": finite_moments(blueprint, blueprint.links.worst()),
         "sample": min(tail_index(scores["cost"]), tail_index(scores["weighted_cost"])),
     }
     for source, order in orders.items():

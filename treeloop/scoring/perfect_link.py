@@ -37,7 +37,7 @@ class PerfectLink:
     def __init__(self, blueprint: Blueprint, timetable: Timetable) -> None:
         self._state_limit, self._timetable = blueprint.state_limit, timetable
         # Such a loop may swing between its input limits for ever, and never diverge.
-        self._is_unstable = (blueprint.law_radius or 0.0) > MARGINAL_RADIUS
+        self._is_unstable = (blueprint.perfect_radius or 0.0) > MARGINAL_RADIUS
         self._steps, self._peak, self._diverged = 0, 0.0, False
         self._late = np.zeros((2, 0))  # the newest distances: its own, and those of LQG
 

@@ -111,7 +111,8 @@ class References:
             skipped_steps=blueprint.skipped_steps,
         )
         if is_floor and blueprint.floor_has_commands:
-            loop.commands = Commands(law, scenario.controller, blueprint.command_delay)
+            lateness = blueprint.command_lateness
+            loop.commands = Commands(law, scenario.controller, lateness, loop.resting)
         return loop
 
     def run(self, first: int, count: int, ages: list[Ages] | None) -> Trajectories:

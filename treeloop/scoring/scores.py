@@ -1,6 +1,6 @@
 """One line of figures per run, for one run or for a study."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from treeloop.common.arrays import Floats, Integers
+from treeloop.common.arrays import Flags, Floats, Integers
 from treeloop.common.laws.ideal_loop import Ages, Trajectory
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.plant.targets import Target
@@ -16,6 +16,7 @@ from treeloop.common.plant.timetable import Timetable
 from treeloop.common.scenario.schema import Change
 from treeloop.scoring.columns import columns_of
 from treeloop.scoring.excursion import Excursion
+from treeloop.scoring.growth import Highs, grows_by_its_pole, is_seen_to_grow
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.reference import References, stage_costs
 
@@ -28,6 +29,7 @@ FIGURES = (
     *("came_back", "escapes", "overrun_step", "fresh_starts", "blind_steps"),
     *("silent_steps", "float_overflows", "perfect_link_failure", "came_back_step"),
     *("regulation_cost", "perfect_regulation_cost", "floor_regulation_cost"),
+    "grows",
 )
 
 
@@ -75,6 +77,14 @@ class Scores:
     def __len__(self) -> int:
         return len(self.table)
 
+    def count_as_lost(self, grows: Flags) -> None:
+        """Have these runs lose the plant by their growth, unless they have passed a limit."""
+        grows = grows & (self["diverged"] == 0) & (self["steps"] > 0)
+        lost = {"grows": 1, "diverged": 1, "came_back": 0, "came_back_step": -1}
+        costs = dict.fromkeys(("cost", FROM_THE_TARGET.own, FROM_THE_PATH.own), np.inf)
+        for figure, value in (lost | costs).items():
+            self[figure][grows] = value
+
     @classmethod
     def join(cls, parts: Sequence["Scores"]) -> "Scores":
         counts = reduce(add_counts, (part.lag_counts for part in parts))
@@ -111,7 +121,8 @@ class Tally:
         self._columns = columns_of(blueprint)
         self._timetable = Timetable(blueprint.scenario, blueprint.nominal)
         self._references = References(blueprint, self._timetable, users_classes)
-        self._excursion = Excursion()
+        self._excursion, self._highs = Excursion(), Highs()
+        self._last_event = blueprint.scenario.last_event
         self.perfect_link = PerfectLink(blueprint, self._timetable)
         self._lag_counts = np.zeros(1, dtype=np.int64)
         self._blind = 0.0
@@ -128,9 +139,10 @@ class Tally:
         own_and_floor: Floats = np.array([self.figures[costs.own], self.figures[costs.floor]])
         return own_and_floor / (self.figures[costs.perfect] or np.nan)
 
-    def note(self, changes: Iterable[Change]) -> None:
+    def note(self, changes: Sequence[Change]) -> None:
         """Take in live changes. They must come before the rows of their steps."""
         self._timetable.add(changes)
+        self._last_event = max([self._last_event, *(change.last_step for change in changes)])
 
     @np.errstate(all="ignore")  # a floor may overflow where the link is hopeless
     def add(self, table: Floats) -> Stages:
@@ -156,7 +168,9 @@ class Tally:
             figures[figure] += costs.sum()
         self._excursion.add_perfect(np.abs(perfect.x - target.x))
         self.perfect_link.add(int(steps[-1]) + 1, perfect.x, lqg.x, target.x)
-        self._excursion.add(steps, np.abs(rows["x"] - target.x).max(axis=1))
+        distances = np.abs(rows["x"] - target.x).max(axis=1)
+        self._excursion.add(steps, distances)
+        self._highs.add(steps, distances)
         self._count(rows)
         self.next_step = int(steps[-1]) + 1
         return stages
@@ -207,7 +221,7 @@ class Tally:
             costs: np.float64(figures[costs.floor]) / figures[costs.perfect]
             for costs in (FROM_THE_TARGET, FROM_THE_PATH)
         }
-        if diverged and 0 < (rest := scenario.steps - self.next_step) <= 10**6:
+        if diverged and 0 < (rest := self._blueprint.steps - self.next_step) <= 10**6:
             # The references cover the whole horizon, so that they are the same for every scheme.
             lqg, perfect, _, undisturbed = self._references.run(self.next_step, rest, None)
             target = self._perfect_targets(self.next_step + np.arange(rest, dtype=np.float64))
@@ -216,7 +230,7 @@ class Tally:
             figures["perfect_weighted_cost"] += weighted(*perfect, target).sum()
             figures["perfect_regulation_cost"] += weighted(*perfect, Target(*undisturbed)).sum()
             self._excursion.add_perfect(np.abs(perfect.x - target.x))
-            self.perfect_link.add(scenario.steps, perfect.x, lqg.x, target.x)
+            self.perfect_link.add(self._blueprint.steps, perfect.x, lqg.x, target.x)
             reference_steps += rest
         comparable = reference_steps and not scenario.plant.external
         for own in ("cost", *(costs.own for costs in floors)):
@@ -229,4 +243,9 @@ class Tally:
         figures["perfect_link_failure"] = self.perfect_link.failure if comparable else 0.0
         figures["telemetry_gaps"] += max(0, steps - self.next_step)
         figures |= {"steps": steps, "diverged": diverged, "elapsed_s": elapsed_s}
-        return Scores(np.array([[figures[name] for name in FIGURES]]), self._lag_counts)
+        scores = Scores(np.array([[figures[name] for name in FIGURES]]), self._lag_counts)
+        if comparable:
+            highs, peak = self._highs.by_block[None], np.array([self._excursion.perfect_peak])
+            scores.count_as_lost(is_seen_to_grow(highs, peak, self.next_step, self._last_event))
+            scores.count_as_lost(grows_by_its_pole(self._blueprint, steps, scores["runaway"] > 0))
+        return scores

@@ -8,17 +8,21 @@ from scipy.special import bdtrik, stdtrit
 
 from treeloop.common.arrays import Floats
 from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.choice import policy
 from treeloop.common.planning.delays import delay_figures
+from treeloop.common.planning.loop_in_words import loop_in_words
 from treeloop.common.protocol.messages import Outcome
 from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.below_floor import below_floor
 from treeloop.scoring.frame_sizes import frame_sizes
-from treeloop.scoring.heavy_tails import heavy_tail
+from treeloop.scoring.heavy_tails import exact_floor, heavy_tail
+from treeloop.scoring.outcome import judged
 from treeloop.scoring.perfect_link import Failure
 from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET, Costs, Scores
 from treeloop.scoring.summary import FORMAT, Summary
 from treeloop.scoring.trace_use import trace_use
 
+GROWS = "it grows without bound"  # the cause of a run that was lost before it reached any limit
 _FEWEST_CODES = 5  # with fewer, the median's interval covers far less often than it says
 _CLEARLY_UNDER, _FEWEST_TO_TELL = 0.95, 20  # a 95% interval alone errs in one study of forty
 
@@ -27,9 +31,8 @@ _TOTALS = (
     *("missed_deadlines", "paths_lost", "paths_regained", "telemetry_gaps"),
     *("escapes", "fresh_starts", "blind_steps", "float_overflows"),
 )
-# Escapes keep coming if there are so many in a run, and in this share of its steps, beyond those
-# that its pushes explain. Gaussian noise alone makes fewer than one in a thousand steps.
-_MANY_ESCAPES, _STEADY_ESCAPE_SHARE, _ESCAPES_PER_PUSH = 5, 0.005, 6
+# Escapes keep coming only if a run has so many, beyond those that its pushes explain.
+_MANY_ESCAPES, _ESCAPES_PER_PUSH = 5, 6
 
 
 def finite(value: float) -> float | None:
@@ -75,6 +78,8 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
     figures = {
         "format": FORMAT,
         "name": scenario.name,
+        **judged(blueprint, scores)._asdict(),
+        "loop": loop_in_words(scenario, blueprint.links),
         "seed": scenario.seed,
         "estimator": blueprint.estimator,
         "n": blueprint.n,
@@ -83,7 +88,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "quantizer": scenario.quantizer.kind,
         "bits": list(scenario.quantizer.bits or ()),
         "bin_width": list(scenario.quantizer.bin_width or ()),
-        "steps": int(scores["steps"][0]) if len(scores) == 1 else scenario.steps,
+        "steps": int(scores["steps"][0]) if len(scores) == 1 else blueprint.steps,
         "runs": len(scores),
         "diverged": int(scores["diverged"].sum()),
         "perfect_link_failures": int((scores["perfect_link_failure"] > Failure.NONE).sum()),
@@ -120,13 +125,24 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "decode_s_per_step": finite(decode_s / counted) if decode_s else None,
         "steps_per_second": finite(steps / elapsed_s) if elapsed_s else None,
     }
-    return Summary.model_validate(figures)
+    summary = Summary.model_validate(figures)
+    return with_open_ends(blueprint, summary) if summary.heavy_tail else summary
+
+
+def with_open_ends(blueprint: Blueprint, summary: Summary) -> Summary:
+    """Return a heavy-tailed summary, whose means are likely too low and have no upper bound."""
+    means = ("penalty", "regulation_penalty", "cost", "cost_ratio")
+    intervals = {f"{mean}_interval": getattr(summary, f"{mean}_interval") for mean in means}
+    changed: dict[str, object] = {key: ends and [ends[0], None] for key, ends in intervals.items()}
+    if summary.runs > 1 and (floor := exact_floor(blueprint)):
+        changed |= {"floor": floor, "regulation_floor": floor, "below_floor": None}
+    return summary.model_copy(update=changed)
 
 
 def escapes_persist(scenario: Scenario, escapes: float, steps: float) -> bool:
     """Return whether a run's escapes are too many for chance and for the scenario's pushes."""
     beyond = escapes - _ESCAPES_PER_PUSH * sum(bool(change.push) for change in scenario.changes)
-    return bool(beyond >= max(_MANY_ESCAPES, _STEADY_ESCAPE_SHARE * steps))
+    return bool(beyond >= max(_MANY_ESCAPES, policy.STEADY_ESCAPE_SHARE * steps))
 
 
 def paired_ratio(
@@ -192,6 +208,8 @@ def run_summary(
     blueprint: Blueprint, scores: Scores, outcome: Outcome, rejected: int = 0
 ) -> Summary:
     extra = {"verdict": outcome.verdict, "cause": outcome.cause, "rejected_messages": rejected}
+    if scores["grows"][0] and outcome.verdict == "completed":
+        extra |= {"verdict": "diverged", "cause": GROWS}
     return summarize(blueprint, scores).model_copy(update=extra)
 
 

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from treeloop.common.planning.delays import Delays
 from treeloop.common.protocol.messages import Verdict
 from treeloop.scoring.below_floor import Cause
+from treeloop.scoring.outcome import Evidence, Outcome
 from treeloop.scoring.trace_use import TraceUse
 
 FORMAT = 1
@@ -25,7 +26,7 @@ class Lateness:
     late_share: float  # of the commands
     most_steps_late: int
     clock_share: float  # of the speed that was asked for
-    speed: float  # the clock.speed that would do
+    speed: float | None  # the clock.speed that would do. None if the host only stalled once
     lost_plant: bool | None  # None if the plant was lost, and nothing shows why
 
     @property
@@ -39,6 +40,12 @@ class Summary(BaseModel, frozen=True):
 
     format: Literal[1]
     name: str
+    outcome: Outcome | None
+    simulated_s: float | None
+    falls_per_hour: list[float] | None
+    unbounded: Evidence | None
+    largest_pole: float | None
+    loop: str | None  # what the plant, the law and the link were taken to be
     seed: int
     estimator: str
     n: int
@@ -120,8 +127,11 @@ class Summary(BaseModel, frozen=True):
 
     @property
     def fails_on_a_perfect_link(self) -> bool:
-        """Whether most runs fail without the link too."""
-        return 2 * (self.perfect_link_failures or 0) > self.runs
+        return self.outcome == "fails on a perfect link"
+
+    @property
+    def holds(self) -> bool:
+        return self.outcome == "holds"
 
     @property
     def has_penalty(self) -> bool:

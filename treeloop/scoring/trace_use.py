@@ -1,10 +1,11 @@
 """How much of a measured log a run has met, and whether that held the log's worst burst."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from treeloop.common.arrays import Flags, Floats, steps_since
-from treeloop.common.links.trace import MeasuredLog, settings_for_run
+from treeloop.common.links.trace import MeasuredLog
 from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.streams import run_seed
 
 _MOST_RUNS = 1000  # of a study, that are looked at
 
@@ -37,8 +38,8 @@ def trace_use(blueprint: Blueprint, steps: Floats) -> list[TraceUse]:
         worst, met, packets = _worst_burst(whole), 0, 0
         # The longest first, since a run that lost its plant has stopped early.
         for run, count in sorted(enumerate(steps[:_MOST_RUNS]), key=lambda each: -each[1]):
-            settings = settings_for_run(log.settings, blueprint.seed, run)
-            stretch = replace(log, settings=settings).stretch(-(-int(count) // log.every))
+            entered = log.for_seed(run_seed(blueprint.seed, run))
+            stretch = entered.stretch(-(-int(count) // log.every))
             met, packets = max(met, _worst_burst(stretch)), max(packets, len(stretch))
             if met >= worst:
                 break

@@ -47,6 +47,7 @@ def constants(scenario: Source = DEFAULT_SCENARIO, overrides: Overrides = None) 
         "ack_period": resolved.feedback.period,
         "max_memory": blueprint.max_memory,
         "horizon": resolved.controller.horizon,
+        "resting_input": np.array(blueprint.scheme.resting_input),
         "command_delay": blueprint.command_delay,
         "command_steps": command_steps(blueprint),
     }

@@ -22,6 +22,7 @@ from treeloop.common.planning.checks import check_change
 from treeloop.common.protocol.frames import UNKNOWN, Command, Frame, Request, Start
 from treeloop.common.scenario.schema import Change
 from treeloop.controller.controller_end import NOT_FINITE, ControllerEnd, News
+from treeloop.controller.inputs import Report
 from treeloop.controller.steering import Steering
 from treeloop.scenarios import Overrides, Source
 from treeloop.sides.session import Session
@@ -206,7 +207,7 @@ class ControllerSide(Side):
         self._requests.clear()
         return self._format.pack_request(request)
 
-    def _reported(self, frame: Frame) -> list[Floats] | None:
+    def _reported(self, frame: Frame) -> Report | None:
         """Return the inputs that a frame newly confirms, or None if we never planned them."""
         inputs = self._end.inputs
         on_time = [self._blueprint.command_delay] * (frame.step - inputs.known - len(frame.ages))

@@ -18,7 +18,8 @@ from treeloop.sides.agreement import on_a_real_link
 _NOTHING: Any = object()
 _UNCHANGED = LinkState()
 _IN_SECONDS = ("delay_s", "jitter_s", "timing")
-_ANY_PLANT = {"A": 0.5, "B": 1, "C": 1}  # a link's keys are checked as part of a scenario
+# A link's keys are checked as part of a scenario.
+_ANY_PLANT = {"A": 0.5, "B": 1, "C": 1, "continuous": False, "dt": 0.1}
 _KEPT_CARRIERS = 64  # one for each size of message
 
 
@@ -34,8 +35,7 @@ class Link:
     Args:
         settings: the keys of a scenario's `[channel]` or `[command]`, or that section of a
             `Scenario`. None is a perfect link.
-        dt: the seconds that a step lasts. Delays in seconds need it. Without it, a warning about a
-            log's pace assumes 0.1.
+        dt: the seconds that a step lasts. Delays in seconds need it, and so does a log with times.
         seed: fixes the losses. Give each link its own, or they lose the same steps. A log's losses
             go by its key `start` instead.
         every: a message is due only at every so many steps, as under `code.every`. Bursts and a
@@ -54,14 +54,14 @@ class Link:
         every: int | None = None,
     ) -> None:
         title, keys = _section(settings)
-        for key in (key for key in _IN_SECONDS if dt is None and keys.get(key)):
-            raise InputError(f"{title}.{key}: needs the seconds that a step lasts. Give dt")
         plant = _ANY_PLANT if dt is None else _ANY_PLANT | {"dt": dt}
         try:
             scenario = build(plant=plant, seed=seed, code={"every": every}, **{title: keys})
         except InputError as error:
             raise InputError(str(error).removeprefix("plant.").removeprefix("code.")) from None
         link = command_link(scenario) or forward_link(scenario)
+        for key in (key for key in _IN_SECONDS if dt is None and getattr(link.settings, key)):
+            raise InputError(f"{title}.{key}: needs the seconds that a step lasts. Give dt")
         if link.every != (every or 1):
             raise InputError("every: a command is sent at every step. Give the keys of [channel]")
         self._begin(link, scenario.seed)
@@ -145,7 +145,7 @@ def _section(settings: object) -> tuple[str, dict[str, Any]]:
         raise InputError('a Link takes a table of keys, as in {"kind": "packet", "p": 0.1}')
     keys = {key: value for key, value in settings.items() if value is not None}
     if keys.keys() & {"kind", "p", "class"}:
-        return "channel", keys
+        return "channel", {"kind": "bec"} | keys  # which loses whole messages too
     if keys.keys() & {"loss", "losses"}:
         return "command", keys
     # A scenario's [channel] would erase 30% by default. Here nothing is lost unasked.

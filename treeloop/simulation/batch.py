@@ -59,7 +59,7 @@ def chunks_of(
 
         fast = not unsupported(blueprint)
     in_kernel = _CLASSES_CHUNK_STEPS if blueprint.scenario.has_classes else _KERNEL_CHUNK_STEPS
-    size = max(1, (in_kernel if fast else _ENGINE_CHUNK_STEPS) // blueprint.scenario.steps)
+    size = max(1, (in_kernel if fast else _ENGINE_CHUNK_STEPS) // blueprint.steps)
     spans = (range(first, min(first + size, runs)) for first in range(start, runs, size))
     return [Chunk(blueprint.scenario, span, runs_per_code, fast) for span in spans]
 
@@ -67,12 +67,6 @@ def chunks_of(
 def study_of(blueprint: Blueprint, codes: int, runs: int) -> list[Chunk]:
     """Return the chunks for so many runs of each of so many codes, for the kernel if it can."""
     return chunks_of(blueprint, codes * runs, sharing(blueprint, codes, runs), fast=True)
-
-
-def kernel_is_compiled() -> bool:
-    from treeloop.simulation.kernel import machine_code
-
-    return machine_code.is_at_hand()
 
 
 def warn_of_the_engine(blueprints: Iterable[Blueprint]) -> None:

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from treeloop.channel.machine import Channel
 from treeloop.common.errors import InputError, TreeloopError, option
 from treeloop.common.planning.blueprint import Blueprint, code_seed, resolve
+from treeloop.common.planning.run_length import steps_of_logs
 from treeloop.common.protocol.messages import Ack, Coded, Message, Order, Outcome, Received, Rows
 from treeloop.common.scenario.schema import Scenario
 from treeloop.controller.machine import Controller
@@ -25,12 +26,12 @@ def playable(scenario: Scenario, whole_trace: bool = False) -> Blueprint:
     """Return the blueprint for simulating a scenario: in lockstep, whatever its own clock."""
     if scenario.plant.external:
         raise InputError("plant.external: an outside device needs a live loop. Use `treeloop run`")
-    if not (scenario.steps or whole_trace):
+    if scenario.steps == 0 and not whole_trace:
         raise InputError("steps: a simulation must end. Give a number above 0")
     clock = scenario.clock.model_copy(update={"mode": "lockstep"})
     blueprint = resolve(scenario.model_copy(update={"clock": clock}))
     if whole_trace:
-        if not (steps := steps_of_logs(blueprint)):
+        if not (steps := steps_of_logs(blueprint.links)):
             raise InputError(
                 f"{option('whole-trace')}: this scenario replays no log. Give a channel.file"
             )
@@ -39,12 +40,6 @@ def playable(scenario: Scenario, whole_trace: bool = False) -> Blueprint:
         for machine in (Observer, Channel, Controller):
             machine(blueprint, _RUN)  # a class that cannot be built fails before a file is written
     return blueprint
-
-
-def steps_of_logs(blueprint: Blueprint) -> int:
-    """Return the steps that it takes to go through the longest measured log, or 0 for none."""
-    logs = (link for link in (blueprint.forward, blueprint.commands) if link and link.is_log)
-    return max((log.steps * log.every for log in logs), default=0)
 
 
 class Engine:
@@ -102,9 +97,8 @@ def loses_plant(scenario: Scenario, for_good: bool) -> bool | None:
         outcome = play(recording.blueprint, recording.add, lambda: perf_counter() > end_s)
     except TreeloopError:
         return None
-    if outcome.verdict == "diverged":
+    if outcome.verdict == "diverged" or (scores := recording.finish(outcome))["diverged"][0]:
         return True
-    scores = recording.finish(outcome)
     ran_away, came_back = bool(scores["runaway"][0]), bool(scores["came_back"][0])
     if ran_away and not for_good:
         return True

@@ -11,6 +11,7 @@ from treeloop.pages import report
 from treeloop.records.ledger import Block
 from treeloop.records.recording import Recording
 from treeloop.records.stored_run import StoredRun
+from treeloop.scoring.summarize import GROWS
 from treeloop.simulation.engine import play, playable
 
 AT_THE_END_S = 3.0  # the monitor does nothing else meanwhile
@@ -54,8 +55,9 @@ def repeats(run: StoredRun, limit_s: float = AT_THE_END_S) -> bool | None:
         return False
     if outcome.verdict == "stopped" and not comparison.differs:
         return None
+    passed_a_limit = bool(run.summary.diverged) and run.summary.cause != GROWS
     ends = (outcome.steps, outcome.verdict == "diverged")
-    return not comparison.differs and ends == (run.summary.steps, run.summary.diverged)
+    return not comparison.differs and ends == (run.summary.steps, passed_a_limit)
 
 
 def write_report(runs: Sequence[str | Path] | str | Path, path: str | Path | None = None) -> Path:

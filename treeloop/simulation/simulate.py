@@ -102,7 +102,7 @@ def warn_of_narrow_bins(blueprint: Blueprint) -> None:
 def simulate_many(
     blueprint: Blueprint, runs: int, workers: int | None = None, progress: Progress | None = None
 ) -> Scores:
-    fast = isinstance(runs, Integral) and runs * blueprint.scenario.steps >= _KERNEL_FROM_STEPS
+    fast = isinstance(runs, Integral) and runs * blueprint.steps >= _KERNEL_FROM_STEPS
     chunks = batch.chunks_of(blueprint, runs, batch.sharing(blueprint, runs, 1), fast)
     batch.warn_of_the_engine([blueprint] if fast else [])
     studies = batch.score_studies([chunks], workers, progress)

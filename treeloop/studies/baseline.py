@@ -27,7 +27,7 @@ def tuned(given: Scenario, code: str) -> Blueprint:
     estimator = next(estimator for name, _, estimator in SCHEMES if name == code)
     given = given.model_copy(update={"steps": _PILOT_STEPS})
     planned = playable(variant(given, given.code.n, code=code, estimator=estimator))
-    return best_of_each([with_rivals(given, planned)], _PILOT_RUNS, workers=1)[0]
+    return best_of_each([with_rivals(given, planned)], _PILOT_RUNS, workers=1, fast=False)[0]
 
 
 def _answer() -> None:

@@ -8,12 +8,10 @@ from typing import Any, Literal
 from treeloop.common.defaults import DEFAULT_SCENARIO
 from treeloop.common.errors import InputError
 from treeloop.common.planning.blueprint import Blueprint
-from treeloop.common.planning.pilot import ModelErrors
-from treeloop.common.planning.resolution import after_pilot
+from treeloop.common.planning.choice import policy
 from treeloop.common.planning.sizing.families import TooFewBits
 from treeloop.common.scenario.kinds import CODES, ESTIMATORS
 from treeloop.common.scenario.schema import Scenario
-from treeloop.common.scenario.time_keys import with_wait
 from treeloop.records.folder import check_free, claim, write_scenario, write_summary
 from treeloop.records.tables import cell, write_csv
 from treeloop.scenarios import Overrides, Source, load
@@ -25,7 +23,7 @@ from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable
 from treeloop.studies.choice.ranking import beats, link_costs, ranked
 from treeloop.studies.choice.shortlist import plain_packets, with_rivals
-from treeloop.studies.choice.trial import Trial, last_event, whole_steps
+from treeloop.studies.choice.trial import Trial, effort_of
 from treeloop.studies.choice.tuning import best_of_each
 from treeloop.studies.choice.variants import for_filters, resolved, variant
 from treeloop.studies.summary_table import flat
@@ -41,9 +39,9 @@ SCHEMES = [
     for name, code in reversed(CODES.items())
     if not code.has_memory and not code.sends_floats
 ]
-_USUAL_RUNS, _USUAL_STEPS = 200, 100  # as in the paper's study of costs
+_USUAL_RUNS, _FEWEST_USUAL_RUNS = 200, 5
 _MOST_USUAL_STEPS = 400_000  # of a scheme in all, where its runs must be long: a few seconds
-_LONGEST_USUAL_RUN = 10_000  # a longer log is covered by runs that enter it at random places
+_MOST_SLOW_STEPS = 20_000  # the same where the kernel cannot run it alone
 _PILOT_SHARE = 5  # a pilot has a fifth of the runs, since each scheme has up to a dozen rivals
 _FEWEST_PILOT_RUNS = 20  # with fewer short ones, luck outweighs the gain of a rival
 _MOST_PILOT_STEPS = 40_000  # of one scheme: enough to tell a percent
@@ -75,8 +73,7 @@ def compare(
         scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
         overrides: values by dotted key, as in `{"channel.p": 0.2}`. None removes a key.
         runs: how many runs each scheme gets. By default 200, or fewer if they are long.
-        steps: the length of a run. None keeps the scenario's. By default it is 100, or the whole
-            scenario if that has a log, or schedules anything after step 50; but at most 10,000.
+        steps: the length of a run. By default it is the scenario's, given or derived.
         seed: short for overriding that key.
         out: a folder to write to. Without it, no file is written.
         workers: the number of processes; by default one for each core.
@@ -86,8 +83,7 @@ def compare(
     >>> sum(summary["best"] for summary in summaries), summaries[-1]["scheme"]
     (1, 'uncoded')
     """
-    given = load(scenario, overrides, seed=seed)
-    given = load(given, steps=usual_steps(given) if steps == "auto" else steps)
+    given = load(scenario, overrides, steps=None if steps == "auto" else steps, seed=seed)
     return [each.to_dict() for each in compared(given, runs, out, workers, progress)]
 
 
@@ -99,18 +95,16 @@ def compared(
     progress: Progress | None,
 ) -> list[SchemeSummary]:
     """Do what `compare` does, for runs of the scenario's own length."""
-    if runs is None:
-        runs = min(_USUAL_RUNS, _MOST_USUAL_STEPS // min(given.steps or 1, _LONGEST_USUAL_RUN))
-    batch.check_runs(runs)
     base = own_scheme(given)
+    runs = _usual_runs(base) if runs is None else runs
+    batch.check_runs(runs)
     if out is not None:
         check_free(Path(out))
-    given = given.model_copy(update={"clock": base.scenario.clock})
-    _warn_if_cut_short(given)
-    shared = _with_one_filter(given, base)
-    lists = _shortlists(shared, for_filters(shared, given), base.n)
+    given = given.model_copy(update={"clock": base.scenario.clock, "steps": base.steps})
+    _warn_if_cut_short(base)
+    lists = _shortlists(given, base)
     batch.warn_of_the_engine(each[0] for each in lists.values())
-    pilot_runs = _pilot_runs(runs, given.steps)
+    pilot_runs = _pilot_runs(runs, base.steps)
     pilots, finals = pilot_runs * sum(map(len, lists.values())), runs * len(lists)
 
     def after(earlier: int) -> Progress:
@@ -137,21 +131,11 @@ def own_scheme(given: Scenario) -> Blueprint:
             raise error from None
 
 
-def usual_steps(given: Scenario) -> int:
-    """Return a length of run that is short, unless that would leave out a part of the scenario."""
-    has_log = any(link and link.losses for link in (given.channel, given.command))
-    if not has_log and 2 * last_event(given) <= _USUAL_STEPS:
-        return _USUAL_STEPS
-    whole = whole_steps(given, own_scheme(load(given, steps=_USUAL_STEPS)))
-    return min(whole, _LONGEST_USUAL_RUN)
-
-
-def _shortlists(given: Scenario, filtered: Scenario, n: int) -> dict[str, list[Blueprint]]:
-    """Return, by the name of each row, the planner's scheme and then its rivals.
-
-    Schemes with a filter take the wait of `filtered`, and those that hold keep the given one.
-    """
-    lists = {}
+def _shortlists(written: Scenario, base: Blueprint) -> dict[str, list[Blueprint]]:
+    """Return, by the name of each row, the planner's scheme and then its rivals."""
+    given = written.model_copy(update={"controller": base.scenario.controller})
+    filtered, for_floats = (for_filters(given, written, code) for code in ("tree", "plain"))
+    lists, n = {}, base.n
     for name, code, estimator in SCHEMES:
         try:
             planned = playable(variant(filtered, n, code=code, estimator=estimator))
@@ -165,33 +149,30 @@ def _shortlists(given: Scenario, filtered: Scenario, n: int) -> dict[str, list[B
     # Beside plain packets that are held, the same with a filter show what is the code's gain.
     rows = {"plain-kalman": None, "plain": holds} if holds else {"plain": None}
     for name, estimator in rows.items():
-        if packets := plain_packets(given if estimator else filtered, n, estimator):
+        if packets := plain_packets(given if estimator else for_floats, n, estimator):
             lists[name] = packets
     if not lists:
         raise InputError(f"code.n: no scheme can run this plant on {n} bits. Use more")
     return lists
 
 
+def _usual_runs(base: Blueprint) -> int:
+    steps = _MOST_USUAL_STEPS if effort_of(base) >= policy.KERNEL_STEPS else _MOST_SLOW_STEPS
+    return max(_FEWEST_USUAL_RUNS, min(_USUAL_RUNS, steps // base.steps))
+
+
 def _pilot_runs(runs: int, steps: int) -> int:
     return max(1, min(max(_FEWEST_PILOT_RUNS, runs // _PILOT_SHARE), _MOST_PILOT_STEPS // steps))
 
 
-def _warn_if_cut_short(given: Scenario) -> None:
+def _warn_if_cut_short(base: Blueprint) -> None:
     """Say if the runs end before all that the scenario schedules has happened."""
-    if (last := last_event(given)) >= given.steps:
+    if (last := base.scenario.last_event) >= base.steps:
         _log.warning(
             "runs of %d steps end before the change at step %d. Raise the steps to include it",
-            given.steps,
+            base.steps,
             last,
         )
-
-
-def _with_one_filter(given: Scenario, base: Blueprint) -> Scenario:
-    """Return the scenario with its wait, and one pilot's errors for every scheme."""
-    piloted, given = base.scenario, with_wait(given, base.scenario.controller.wait_s)
-    if piloted.controller.model_error is None:
-        piloted = after_pilot(variant(given, None, code="tree"))
-    return ModelErrors.of(piloted).given_to(given)
 
 
 def _ranked(trials: dict[str, Trial]) -> list[SchemeSummary]:

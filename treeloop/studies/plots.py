@@ -216,7 +216,7 @@ def plot_comparison(
         _draw_penalties(bars, summaries, summaries[best].floor or 1.0)
         _draw_tails(tails, scores, scores[best])
         link = describe(base).partition(" · ")[0]
-        runs = f"{len(scores[0]):,} runs of {base.scenario.steps:,} steps"
+        runs = f"{len(scores[0]):,} runs of {base.steps:,} steps"
         bars.figure.suptitle(f"{base.scenario.name}: {link}, n = {base.n}, {runs}", fontsize=11)
 
 

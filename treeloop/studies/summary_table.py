@@ -13,6 +13,7 @@ _PENALTY_COLUMNS = (
     *("runaways", "came_back", "heavy_tail", "n", "k", "estimator", "quantizer"),
     *("packets_sent", "perfect_link_failures"),
     *("regulation_penalty", "regulation_penalty_interval", "regulation_floor"),
+    *("outcome", "simulated_s"),
 )
 
 
@@ -25,4 +26,8 @@ def flat(summary: Summary, *more: str) -> dict[str, Any]:
             cells[f"{stem}low"], cells[f"{stem}high"] = getattr(summary, name) or (None, None)
         else:
             cells[name] = getattr(summary, name)
+    cells["falls_per_hour_low"], cells["falls_per_hour_high"] = summary.falls_per_hour or (
+        None,
+        None,
+    )
     return cells

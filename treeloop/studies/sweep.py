@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_POINTS = 10_000
+_WORDS = ("heavy_tail", "outcome")  # the columns in which a blank is no missing number
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class Sweep:
         """Return a pandas DataFrame with a row per point, and the columns of points.csv."""
         rows = [flat(point) for point in self.summaries]
         for row in rows:
-            row |= {key: np.nan for key in row if row[key] is None and key != "heavy_tail"}
+            row |= {key: np.nan for key in row if row[key] is None and key not in _WORDS}
         pairs = zip(self.summaries, rows, strict=True)
         return pandas().DataFrame([point.settings | row for point, row in pairs])
 

@@ -3,16 +3,18 @@
 from treeloop.scoring.summary import Summary
 from treeloop.scoring.trace_use import TraceUse
 from treeloop.wording.penalty import has_heavy_tail, why_below_floor
+from treeloop.wording.verdict import on_a_perfect_link
 
 ESCAPES_PERSIST = (
     "Escapes keep coming: the plant strays further from its model than the bins allow for. Raise "
     "controller.model_error, or set controller.integral for a lasting load"
 )
+_NOT_THE_LINK = (
+    "The link is not to blame for a loop that fails without it. Check the law, its sign and the "
+    "limits. An offset under a load needs integral action, and a path needs controller.reference."
+)
 # For each figure that is worth a word unless it is zero, the sentence that it goes into.
 _OF_A_COUNT = {
-    "perfect_link_failures": "The link is not to blame for a loop that fails without it, and "
-    "the penalty only compares two failures. Check the law, its sign and the input's limits. "
-    "An offset under a load needs integral action, and a path needs controller.reference.",
     "escapes_persist": f"{ESCAPES_PERSIST}.",
     "float_overflows": "In {:,} steps a number was too large for code.float_bits, and the "
     "largest float was sent in its place. 16 bits hold up to 65,504.",
@@ -32,6 +34,10 @@ _OF_A_COUNT = {
 
 def cautions(summary: Summary) -> list[str]:
     found = [heavy_tail_caution(summary), why_below_floor(summary.below_floor)]
+    if summary.fails_on_a_perfect_link:
+        found = [_NOT_THE_LINK]
+    elif summary.perfect_link_failures and not summary.diverged:
+        found.append(f"{on_a_perfect_link(summary)}.")
     for figure, sentence in _OF_A_COUNT.items():
         if count := getattr(summary, figure):
             found.append(sentence.format(count))
@@ -61,7 +67,7 @@ def heavy_tail_caution(summary: Summary) -> str | None:
         return text + "A longer run will meet ever worse bursts."
     harm = "The mean grows with the number of runs"
     if summary.heavy_tail == "variance":
-        harm = "The mean is likely too low, and its interval too narrow"
+        harm = "The mean of some runs is likely too low"
     return f"{text}{harm}: report the median beside it."
 
 

@@ -5,13 +5,14 @@ from treeloop.common.planning.delays import delay_rows
 from treeloop.scoring.frame_sizes import FrameSizes
 from treeloop.scoring.summary import Summary
 from treeloop.wording.numbers import number, with_interval
-from treeloop.wording.penalty import has_heavy_tail, regulation_differs
+from treeloop.wording.penalty import has_heavy_tail, least_penalty, regulation_differs
 
 Rows = list[tuple[str, str]]
 
 
 def figures(summary: Summary) -> Rows:
-    rows = _penalty_rows(summary) if summary.has_penalty else []
+    has_meaning = summary.has_penalty and not summary.fails_on_a_perfect_link
+    rows = _penalty_rows(summary) if has_meaning else []
     if summary.delay:
         rows += delay_rows(summary.delay)
     if not other_costs(summary):
@@ -46,10 +47,20 @@ def on_the_wire(sizes: FrameSizes | Summary) -> str:
 
 def as_keywords(summary: Summary) -> str:
     """Return the main figures, for a `repr`."""
-    keys = ["name", "runs", "steps", "diverged", "runaways"]
-    keys += ["penalty", "floor"] if summary.has_penalty else ["cost"]
-    shown = ((key, getattr(summary, key)) for key in keys)
-    return ", ".join(f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in shown)
+    keys = ["name", "outcome", "simulated_s", "falls_per_hour", "runs", "steps", "diverged"]
+    keys += ["runaways"] if summary.runaways else []
+    if not summary.fails_on_a_perfect_link:
+        keys += ["penalty", "floor"] if summary.has_penalty else ["cost"]
+    shown = {key: _as_value(getattr(summary, key)) for key in keys}
+    if has_heavy_tail(summary) and "penalty" in shown:
+        shown["penalty"] = f"at least {_as_value(least_penalty(summary))}"
+    return ", ".join(f"{key}={value}" for key, value in shown.items())
+
+
+def _as_value(value: object) -> str:
+    if isinstance(value, list):
+        return "[" + ", ".join(f"{float(f'{end:.2g}'):g}" for end in value) + "]"
+    return f"{value:.4g}" if isinstance(value, float) else repr(value)
 
 
 def _penalty_rows(summary: Summary) -> Rows:
@@ -58,9 +69,12 @@ def _penalty_rows(summary: Summary) -> Rows:
     rows = [("Penalty", f"{penalty} times the weighted cost on a perfect link")]
     if summary.runs > 1:
         median = with_interval(summary.penalty_median, summary.penalty_median_interval, missing)
-        mean = penalty + _beside_a_mean(summary)
+        mean = penalty
+        if has_heavy_tail(summary):
+            mean = f"at least {number(least_penalty(summary))}: heavy tail"
         rows = [("Penalty (95%)", mean), ("Median penalty (95%)", median)]
-    rows.append(("Floor", f"{number(summary.floor)} with unlimited bits, on the same losses"))
+    if summary.unbounded not in ("pole", "theory"):  # which holds for the floor too
+        rows.append(("Floor", f"{number(summary.floor)} with unlimited bits, on the same losses"))
     if regulation_differs(summary):
         text = with_interval(
             summary.regulation_penalty, summary.regulation_penalty_interval, missing
@@ -76,15 +90,12 @@ def _cost_rows(summary: Summary) -> Rows:
     rows = [("Cost", cost)]
     if summary.runs > 1:
         median = with_interval(summary.cost_median, summary.cost_median_interval, "∞")
-        rows = [("Mean cost (95%)", cost + _beside_a_mean(summary)), ("Median cost (95%)", median)]
+        mean = f"at least {number(summary.cost)}: heavy tail" if has_heavy_tail(summary) else cost
+        rows = [("Mean cost (95%)", mean), ("Median cost (95%)", median)]
     if summary.has_penalty:
         rows.insert(0, ("Weighted cost", number(summary.weighted_cost, missing)))
     ratio = f" (ratio {number(summary.cost_ratio)})" if summary.cost_ratio else ""
     return [*rows, ("Perfect link, LQG", number(summary.perfect_link_cost) + ratio)]
-
-
-def _beside_a_mean(summary: Summary) -> str:
-    return ", unreliable: heavy tail" if has_heavy_tail(summary) else ""
 
 
 def _decoded_at_once(lag_counts: list[int]) -> str:

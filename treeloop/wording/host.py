@@ -31,6 +31,8 @@ def facts(lateness: Lateness) -> str:
 
 
 def remedy(lateness: Lateness) -> str:
+    if lateness.speed is None:
+        return "That was one stall, which a slower clock would not prevent"
     return f"clock.speed = {lateness.speed:g} would do"
 
 

@@ -51,11 +51,18 @@ def has_heavy_tail(summary: Summary) -> bool:
     return summary.runs > 1 or summary.heavy_tail == "mean"
 
 
+def least_penalty(summary: Summary) -> float | None:
+    """Return the mean penalty. One with a heavy tail is at least a floor that binds it."""
+    if summary.penalty is None or summary.below_floor or not has_heavy_tail(summary):
+        return summary.penalty
+    return max(summary.penalty, summary.floor or 0.0)
+
+
 def penalty_and_floor(summary: Summary) -> str:
     """Return what a run's headline says of its cost."""
     text = f"Penalty {number(summary.penalty)}"
     if has_heavy_tail(summary):
-        text += " (heavy-tailed)"
+        text = f"Penalty at least {number(least_penalty(summary))} (heavy-tailed)"
     if summary.floor is not None:
         text += f", floor {number(summary.floor)}{_far_below_floor(summary)}"
     if regulation_differs(summary):
@@ -63,13 +70,14 @@ def penalty_and_floor(summary: Summary) -> str:
     return text
 
 
-def _mean_and_usual(mean: float | None, median: float | None) -> str:
+def _mean_and_usual(summary: Summary, mean: float | None, median: float | None) -> str:
     """Return a mean, with the usual run's figure if the mean says little of that."""
     if mean is None:
         return f"{rounded(median, 'infinite')} in a usual run"
+    figure = f"at least {rounded(mean)}" if has_heavy_tail(summary) else rounded(mean)
     if mean > policy.NEAR * (median or mean):
-        return f"{rounded(median)} in a usual run and {rounded(mean)} in the mean"
-    return rounded(mean)
+        return f"{rounded(median)} in a usual run and {figure} in the mean"
+    return figure
 
 
 def telling_penalty(summary: Summary) -> str:
@@ -77,9 +85,11 @@ def telling_penalty(summary: Summary) -> str:
     if not summary.perfect_weighted_cost:
         return "no cost"
     if regulation_differs(summary):
-        figure = _mean_and_usual(summary.regulation_penalty, summary.regulation_penalty_median)
+        figure = _mean_and_usual(
+            summary, summary.regulation_penalty, summary.regulation_penalty_median
+        )
         return f"regulation penalty {figure}"
-    figure = _mean_and_usual(summary.penalty, summary.penalty_median)
+    figure = _mean_and_usual(summary, least_penalty(summary), summary.penalty_median)
     return f"penalty {figure}{_far_below_floor(summary)}"
 
 
@@ -87,7 +97,7 @@ def explained_cost(summary: Summary) -> str:
     """Return the penalty and the floor, for a reader who knows neither."""
     if summary.penalty is None and summary.penalty_median is None:
         return "Infinite in a usual run." if summary.diverged else "Zero, even on a perfect link."
-    penalty = _mean_and_usual(summary.penalty, summary.penalty_median)
+    penalty = _mean_and_usual(summary, least_penalty(summary), summary.penalty_median)
     floor = "mean floor" if summary.penalty is None else "floor"
     text = f"Simulated penalty {penalty}, {floor} {rounded(summary.floor)}"
     if reason := _far_below_floor(summary):

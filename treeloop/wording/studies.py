@@ -7,8 +7,8 @@ from treeloop.common.scenario.kinds import CODES
 from treeloop.scoring.summary import SchemeSummary, Summary
 from treeloop.wording.cautions import ESCAPES_PERSIST, heavy_tail_caution, trace_caution
 from treeloop.wording.numbers import rounded
-from treeloop.wording.penalty import regulation_differs, why_below_floor
-from treeloop.wording.verdict import on_a_perfect_link
+from treeloop.wording.penalty import least_penalty, regulation_differs, why_below_floor
+from treeloop.wording.verdict import on_a_perfect_link, outcome
 
 FIGURES_HEADER = ("penalty (95%)", "median", "floor", "ran away", "diverged")
 _WIDEST_INTERVAL = 100  # beyond it the digits say nothing, and take much room
@@ -18,7 +18,7 @@ _MOST_LISTED = 20  # in a footnote. The CSV file has them all
 def figure_cells(summary: Summary) -> list[str]:
     """Return a summary's cells under `FIGURES_HEADER`."""
     missing = "∞" if summary.diverged else "–"
-    penalty, interval = rounded(summary.penalty, missing), summary.penalty_interval
+    penalty, interval = rounded(least_penalty(summary), missing), summary.penalty_interval
     ends = [end for end in interval or () if end is not None and end < _WIDEST_INTERVAL]
     if len(ends) == 2:
         low, high = (f"{end:.2f}" if end < 1 else rounded(end) for end in ends)
@@ -26,12 +26,16 @@ def figure_cells(summary: Summary) -> list[str]:
     if summary.perfect_link_failures:
         penalty += " †"
     return [
-        f"{penalty}*" if heavy_tail_caution(summary) else penalty,
+        f"≥ {penalty}*" if heavy_tail_caution(summary) else penalty,
         rounded(summary.penalty_median, missing),
         rounded(summary.floor),
         "–" if summary.runaways is None else _percent(summary.runaways / summary.runs),
-        _percent(summary.diverged / summary.runs),
+        _percent(summary.diverged / summary.runs) if summary.diverged else _without_falls(summary),
     ]
+
+
+def _without_falls(summary: Summary) -> str:
+    return "0 ‡" if summary.unbounded else "0"
 
 
 def _percent(share: float) -> str:
@@ -42,10 +46,12 @@ def footnotes(summaries: Sequence[Summary]) -> list[str]:
     lines = ["Penalty: cost over a perfect link's. Floor: the penalty with unlimited bits."]
     if failing := [each for each in summaries if each.perfect_link_failures]:
         lines.insert(0, f"† {on_a_perfect_link(failing[0])}. Such a penalty says nothing.")
+    if any(each.unbounded == "theory" and not each.diverged for each in summaries):
+        lines.append("‡ No run fell, but by theory no scheme bounds the mean square on that link.")
     if any(map(heavy_tail_caution, summaries)):
         lines.append(
-            "* Theory or the sample says that the mean or its variance is not finite, so the mean "
-            "is likely too low and its interval too narrow. Report the median beside it."
+            "* At least: theory or the sample says that the mean or its variance is not finite. "
+            "Report the median beside it."
         )
     if any(each.escapes_persist for each in summaries):
         lines.append(f"{ESCAPES_PERSIST}.")
@@ -91,6 +97,8 @@ def conclusion(summaries: Sequence[SchemeSummary]) -> list[str]:
             f"Every scheme loses the plant. Least often: {_name(best)}, in {best.diverged:,} of "
             f"{best.runs:,} runs."
         ]
+    if best.unbounded:
+        return [f"{outcome(best)}."]
     size = f"in {best.k} bits" if CODES[best.code].sends_floats else f"at k = {best.k}"
     text = f"Best: {_name(best)}, {size}"
     if best.penalty and best.floor:
@@ -99,7 +107,7 @@ def conclusion(summaries: Sequence[SchemeSummary]) -> list[str]:
     ranked = [best, *sorted(summaries, key=_merit)]
     tree = next((each for each in ranked if CODES[each.code].has_memory), None)
     plain = next((each for each in ranked if not CODES[each.code].has_memory), None)
-    lines = [f"{text}.", *([_gain(tree, plain)] if tree and plain else [])]
+    lines = [f"{text}. {outcome(best)}.", *([_gain(tree, plain)] if tree and plain else [])]
     perfect = [cost for each in summaries if (cost := each.perfect_weighted_cost)]
     if perfect and max(perfect) > policy.TIE * min(perfect):
         lines.append(

@@ -1,8 +1,11 @@
 """How the runs ended, and the headline that says so."""
 
 from treeloop.common.errors import counted
+from treeloop.common.planning.loop_in_words import duration
+from treeloop.scoring.summarize import GROWS
 from treeloop.scoring.summary import Summary
 from treeloop.wording import host
+from treeloop.wording.numbers import number
 from treeloop.wording.penalty import penalty_and_floor
 
 
@@ -14,14 +17,46 @@ def lost_runs(summary: Summary) -> str:
     return f"{summary.diverged:,} of {counted(summary.runs, 'run')}"
 
 
+def outcome(summary: Summary) -> str:
+    """Return the outcome in a sentence, with what it rests on."""
+    pole = largest_pole(summary.largest_pole)
+    if summary.fails_on_a_perfect_link:
+        return (
+            f"Fails on a perfect link: {pole if summary.largest_pole else _how_it_fails(summary)}"
+        )
+    if summary.unbounded == "pole":
+        return f"Loses the plant: with this link's delay, {pole}"
+    if summary.unbounded == "runs":
+        return "Loses the plant: it grows without bound"
+    if summary.unbounded == "theory" and not summary.diverged:
+        return "Loses the plant: by theory, no scheme bounds its mean square on this link"
+    if not (summary.falls_per_hour and summary.simulated_s):
+        return "Loses the plant"
+    (low, high), time = map(_rate, summary.falls_per_hour), duration(summary.simulated_s)
+    if summary.holds:
+        return f"Holds: no fall in {time}, so at most {high} an hour"
+    falls = counted(summary.diverged, "fall")
+    return f"Loses the plant: {falls} in {time}, so {low} to {high} an hour"
+
+
+def largest_pole(size: float | None) -> str:
+    return f"its largest pole has the size {size or 0:.5g}"
+
+
+def _rate(value: float) -> str:
+    return number(float(f"{value:.2g}"))
+
+
 def verdict(summary: Summary) -> str:
-    """Return the outcome with its cause."""
+    """Return how the runs ended, with the cause."""
     if summary.runs > 1:
         return _of_many_runs(summary)
     if summary.end_unknown:
         text = f"Heard up to step {summary.steps:,}, and the run's end is unknown: {summary.cause}"
     elif summary.verdict == "completed":
         text = f"No divergence in {summary.steps:,} steps"
+    elif summary.cause == GROWS:
+        text = f"It had reached no limit after {summary.steps:,} steps"
     elif summary.verdict == "diverged":
         text = diverged_at(summary.steps, summary.cause)
     else:
@@ -63,11 +98,13 @@ def runaway_so_far(excursion: dict[str, float]) -> str | None:
 
 
 def headline(summary: Summary) -> str:
-    """Return the verdict, the penalty and the floor, and what would make them misleading."""
+    """Return the outcome, how the runs ended, the penalty, and what would make it misleading."""
     text = verdict(summary)
-    if summary.perfect_link_failures:
-        text = f"{on_a_perfect_link(summary)}. Over this link: {text[0].lower()}{text[1:]}"
-    if summary.penalty is not None and summary.perfect_link_failures != summary.runs:
+    if summary.outcome:
+        text = f"{outcome(summary)}. {text}"
+    if summary.perfect_link_failures and summary.diverged and not summary.fails_on_a_perfect_link:
+        text += f". {on_a_perfect_link(summary)}"
+    if summary.penalty is not None and not summary.fails_on_a_perfect_link:
         text += f". {penalty_and_floor(summary)}"
     if summary.float_overflows:
         text += f". Floats overflowed in {counted(summary.float_overflows, 'step')}"
@@ -80,23 +117,27 @@ def headline(summary: Summary) -> str:
 
 def on_a_perfect_link(summary: Summary) -> str:
     """Return how the loop fails on a perfect link, for a summary in which it does."""
-    failures, diverged = summary.perfect_link_failures or 0, summary.perfect_link_diverged or 0
+    failures = summary.perfect_link_failures or 0
     share = f" in {failures:,} of {summary.runs:,} runs" if summary.runs > 1 else ""
-    return fails_on_a_perfect_link(2 * diverged >= failures, share)
+    return f"The loop fails on a perfect link too{share}: {_how_it_fails(summary)}"
 
 
-def fails_on_a_perfect_link(diverges: bool, share: str = "") -> str:
-    how = "it diverges" if diverges else "it does not settle at its set point"
-    return f"The loop fails on a perfect link too{share}: {how}"
+def _how_it_fails(summary: Summary) -> str:
+    return failure(2 * (summary.perfect_link_diverged or 0) >= (summary.perfect_link_failures or 0))
+
+
+def failure(diverges: bool) -> str:
+    return "it diverges" if diverges else "it does not settle at its set point"
 
 
 def tone(summary: Summary) -> str:
     """Return "good", "warn" or "bad", for the colour of the headline."""
-    if summary.diverged or summary.perfect_link_failures or summary.runaways != summary.came_back:
+    if summary.diverged or (summary.outcome and not summary.holds):
         return "bad"
     doubts = (
         summary.verdict == "stopped",
         host.remark(summary),
+        summary.perfect_link_failures,
         summary.runaways or summary.overruns or summary.float_overflows or summary.escapes_persist,
         *(use.missed_the_worst for use in summary.traces),
     )

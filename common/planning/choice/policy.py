@@ -52,6 +52,9 @@ PILOT_START_STEPS = 20  # of a pilot that loses the plant: enough to see a load,
 # The filter needs no help while its innovations keep to these, in its own deviations. By chance
 # alone, fewer than one pilot in a thousand would pass either.
 EXPECTED_INNOVATION_RMS, EXPECTED_INNOVATION = 1.1, 5.0
+# Escapes keep coming if they do in this share of the steps. Gaussian noise alone makes fewer than
+# one in a thousand.
+STEADY_ESCAPE_SHARE = 0.005
 # The largest stray counts as this many deviations, so that a span of four still holds it.
 STRAY_DEVIATIONS = 3.0
 
@@ -73,9 +76,6 @@ MOST_PREDICTED_INPUTS = 256  # beyond that delay, for gaps. Each makes every com
 # beyond the error of the prediction, which is mostly under 15%.
 WARN_OF_COST = 1.5
 WARN_OF_WAIT = 1.05  # the same for a wait whose cost has a formula, good to a percent or two
-# Any other wait is priced by one short run, in which the luck of a long burst can move the cost by
-# a fifth.
-WARN_OF_TRIED_WAIT = 1.5
 
 # The short list of `design` and `compare`
 
@@ -90,21 +90,17 @@ BASELINE_WIDTHS = (0.35, 0.5, 0.7, 1.4, 2.0, 4.0)
 # then saves the time of working it out.
 UNCODED_NEEDS_SHARE = 0.05
 
-# How much `design` simulates, unless it is told. Effort counts in steps of the kernel.
+# How much `design` simulates, unless it is told: the steps of the scenario's own scheme, and of the
+# one that it advises
 
-KERNEL_EFFORT = 120_000  # about as long as planning takes
-ENGINE_STEP_EFFORT = 100  # the uncompiled engine is about that much slower
-CLASS_STEP_EFFORT = 20  # and the kernel that much, if it must call a user's class
-ENGINE_EFFORT = 1_000_000  # a few seconds: two runs of 1000 steps for each of five schemes
+KERNEL_STEPS = 1_000_000  # without a fall, they bound its chance in a step by 4 in a million
+CLASS_STEPS = 100_000  # where the kernel must call a user's class, which is 20 times slower
+ENGINE_STEPS = 10_000  # where only the engine can run it, which is 100 times slower
+SCREENING_SHARE = 0.1  # of those steps, that each scheme gets at first
 MOST_STEPS_FAR_BEHIND = 3000  # of runs that the kernel gives up. Each such step takes milliseconds
-MORE_KERNEL_EFFORT, MORE_ENGINE_EFFORT = 1_000_000, 3_000_000  # if the answer is still in doubt
-NEAR = 1.1  # a scheme this near its floor, and a mean this near its median, leave little doubt
-TIMED_RUNS, MOST_TRIAL_S = 2, 15.0  # the first runs show how many can be done in so many seconds
-MOST_RUNS = 1000  # however short they are, since each draws a code of its own
-LONGEST_KERNEL_RUN = 150_000  # the kernel has room for these with packets of some 200 bits
 LONGEST_ENGINE_RUN = 20_000  # one such run of each scheme takes up to a few minutes
-STEPS_WORTH_COMPILING = 50_000  # the engine takes as long for these as the compiler does
-EFFORT_WORTH_WORKERS = 2_000_000  # less is done before other processes have started
+EFFORTS_WORTH_WORKERS = 1.5  # fewer times those steps are done before other processes have started
+NEAR = 1.1  # a scheme this near its floor, and a mean this near its median, leave little doubt
 
 # Which scheme wins
 

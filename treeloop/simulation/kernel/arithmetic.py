@@ -6,7 +6,7 @@ from treeloop.common.arrays import Floats
 from treeloop.controller.filters.filter import LARGEST
 
 from .compiling.pipeline import part
-from .structs import LAST, Model
+from .structs import Model
 
 
 @part
@@ -40,7 +40,7 @@ def driven(model: Model, acting: Floats, step: int, out: Floats) -> None:
         total = 0.0
         for ahead in range(model.driving_steps):
             for j in range(r):
-                total += model.drive[ahead * r + j, i] * acting[(first + ahead) & LAST, j]
+                total += model.drive[ahead * r + j, i] * acting[(first + ahead) & model.last, j]
         out[i] = total
 
 

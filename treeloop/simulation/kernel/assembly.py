@@ -15,6 +15,7 @@ from treeloop.common.planning.packets import driving_steps
 from treeloop.common.plant import timetable as engine
 from treeloop.common.plant.dynamics import Dynamics
 from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.targets import course_of
 from treeloop.controller.filters import kalman
 from treeloop.controller.filters.ellipsoid import Ellipsoid
 from treeloop.controller.filters.floats import FloatKalman
@@ -37,6 +38,7 @@ from .structs import RING, WORD_BITS, Belief, Correction, Model, Scratch, fill, 
 
 # Each takes 26 kB in the kernel's table, so this many are about 200 MB.
 MOST_CORRECTIONS = 8192
+_SMALLEST_RING = 256
 _FALLBACKS = {"predict": PREDICT, "hold": HOLD, "zero": ZERO}
 
 
@@ -49,7 +51,7 @@ def assemble(blueprint: Blueprint) -> Parts:
         fill(updates[step], **correction._asdict(), start_level=level)
     controller, law = _steering(blueprint, blueprint.law(), input_grid(blueprint))
     scheme = _quantizer(blueprint) | _floats(blueprint) | _filter(blueprint)
-    stepwise, packets = _model(blueprint.model) | scheme, blueprint.packet_model
+    stepwise, packets = _model(blueprint, blueprint.model) | scheme, blueprint.packet_model
     by_packet = {"A": packets.A, "drive": packets.B.T, "every": blueprint.every, "cycle": cycle}
     by_packet["driving_steps"] = driving_steps(blueprint.model, blueprint.every)
     return Parts(
@@ -63,7 +65,7 @@ def assemble(blueprint: Blueprint) -> Parts:
         controller=controller,
         law=law,
         seen=new(Seen),
-        after=many(Belief, RING),
+        after=many(Belief, ring_of(blueprint)),
         lists=many(Paths, LISTED_STEPS + 1),
         branches=new(
             Branches,
@@ -79,14 +81,16 @@ def _steering(blueprint: Blueprint, law: laws.Law, grid: Floats | None) -> tuple
     """Return the controller and the law for commands that take the scenario's way."""
     settings, count = blueprint.scenario.controller, plan_steps(blueprint)
     fallback = _FALLBACKS[law.fallback(settings)]
+    lateness = law.assumed_lateness(settings, blueprint.command_lateness)
     controller = new(
         Controller,
         source_aided=blueprint.estimator_traits.has_source_prior,
         loses_headers=blueprint.loses_headers,
         reads=not law.predicts,
-        horizon=settings.horizon,
+        horizon=blueprint.command_delay + count - 1,
         fallback=fallback,
-        lead=blueprint.command_delay,
+        least_lead=lateness.least,
+        most_lead=lateness.most,
     )
     planning = {"steps": count} if fallback == PREDICT else {"copies": count}
     return controller, _law(blueprint, law, blueprint.command_delay, grid, **planning)
@@ -96,6 +100,30 @@ def plan_steps(blueprint: Blueprint) -> int:
     """Return the inputs to plan at a step. Without a link for the commands, only one is used."""
     scenario = blueprint.scenario
     return scenario.controller.horizon + 1 - blueprint.command_delay if scenario.command else 1
+
+
+def _words(blueprint: Blueprint) -> int:
+    """Return the machine words that the decoder has for each packet."""
+    return 1 if blueprint.plain_code else -(-blueprint.k // WORD_BITS)
+
+
+def slots_needed(blueprint: Blueprint) -> int:
+    """Return the slots of a ring that the delays take up, even if nothing is lost."""
+    packets = blueprint.patience + (blueprint.scenario.code.history or 0) + 2
+    latest = min(blueprint.command_lateness[1], blueprint.scenario.controller.horizon)
+    steps = packets * blueprint.every + blueprint.model.input_delay + latest
+    return max(steps, packets * _words(blueprint))
+
+
+def ring_of(blueprint: Blueprint) -> int:
+    """Return the slots to use, with room for the gaps that are known to come."""
+    link = blueprint.forward
+    gaps = [
+        link.worst_burst * link.every if link.is_log else 0,
+        *(each for _, each in link.outages),
+    ]
+    wanted = 2 * (slots_needed(blueprint) + max(gaps))
+    return min(RING, max(_SMALLEST_RING, 1 << wanted.bit_length()))
 
 
 class ReferenceLoops(NamedTuple):
@@ -110,13 +138,13 @@ class ReferenceLoops(NamedTuple):
 def reference_loops(blueprint: Blueprint) -> ReferenceLoops:
     """Return plain LQG, and the scenario's own loop: on a perfect link, and as its floor."""
     scenario, nominal = blueprint.scenario, blueprint.analysis.ideal.nominal
-    timetable, steps = engine.Timetable(scenario, nominal), scenario.steps
+    timetable, steps = engine.Timetable(scenario, nominal), blueprint.steps
     path = np.zeros((steps, nominal.states + nominal.inputs))
 
     def loop(plant: Dynamics, law: laws.Law, gains: Floats, loaded: bool) -> IdealLoop:
         model = law.model
         return IdealLoop(
-            model=new(Model, **_model(model)),
+            model=new(Model, **_model(blueprint, model)),
             plant=_plant(blueprint, plant),
             sensor=new(Sensor, sends_estimate=scenario.code.sends == "estimate"),
             controller=new(Controller, fallback=PREDICT),
@@ -163,7 +191,8 @@ def _timetable(
         pushes[step : step + 1] = jump
     loads = timetable.loads(np.arange(steps)) * loaded
     offsets = plant.offset(loads[:, None, :])
-    rows = np.hstack([model.padded(x), u]), reference, path, pushes, loads, offsets
+    resting = model.clipped(timetable.holding_inputs(steps))
+    rows = np.hstack([model.padded(x), u]), reference, path, resting, pushes, loads, offsets
     return Timetable(*map(np.ascontiguousarray, rows))
 
 
@@ -200,9 +229,10 @@ def _law(
 def _decoder(blueprint: Blueprint) -> Decoder:
     return new(
         Decoder,
+        last=ring_of(blueprint) - 1,
         n=blueprint.n,
         k=blueprint.k,
-        words=1 if blueprint.plain_code else -(-blueprint.k // WORD_BITS),
+        words=_words(blueprint),
         tree=blueprint.code_traits.has_memory,
         history=blueprint.scenario.code.history or 0,
         every=blueprint.every,
@@ -212,10 +242,12 @@ def _decoder(blueprint: Blueprint) -> Decoder:
     )
 
 
-def _model(model: LinearModel) -> dict[str, Any]:
+def _model(blueprint: Blueprint, model: LinearModel) -> dict[str, Any]:
     names = ("states", "inputs", "outputs", "input_delay", "A", "B", "C", "C_inverse", "x0")
     driving = {"every": 1, "driving_steps": model.driving_steps, "drive": model.drive.T}
-    return {name: getattr(model, name) for name in names} | driving
+    resting = course_of(blueprint.nominal, blueprint.scenario.controller).resting_input(model)
+    others = {"last": ring_of(blueprint) - 1, "resting": resting}
+    return {name: getattr(model, name) for name in names} | driving | others
 
 
 def _plant(blueprint: Blueprint, plant: Dynamics) -> Plant:
@@ -224,7 +256,7 @@ def _plant(blueprint: Blueprint, plant: Dynamics) -> Plant:
     has_loads = any(change.load for change in scenario.changes)
     return new(
         Plant,
-        **{name: getattr(model, name) for name in ("states", "A", "drive", "C")},
+        **{name: getattr(model, name) for name in ("states", "A", "drive", "C", "zero_input")},
         Q=blueprint.regulator.Q,
         R=blueprint.regulator.R,
         state_limit=blueprint.state_limit,
@@ -286,7 +318,7 @@ def tabled_corrections(blueprint: Blueprint) -> tuple[list[kalman.Correction], i
     The length is 0 if they neither repeat nor reach the end of the run within `MOST_CORRECTIONS`
     steps.
     """
-    filter_, steps = filter_for(blueprint.scheme), blueprint.scenario.steps
+    filter_, steps = filter_for(blueprint.scheme), blueprint.steps
     if isinstance(filter_, ZoomingKalman):
         last = filter_.tracker.steady_step(steps)
         return [correction_at(filter_, step) for step in range(last + 1)], 1

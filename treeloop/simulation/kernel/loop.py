@@ -8,21 +8,27 @@ from treeloop.common.arrays import Floats, Integers
 from .arithmetic import copy
 from .compiling.calls import call_compiled
 from .compiling.pipeline import part
-from .controller.decoders import MOST_ROWS, Decoder, advance, advance_plain
+from .controller.decoders import MOST_ROWS, Decoder, advance, advance_plain, newest_header
 from .controller.filters import place_in_table, set_initial
 from .controller.law import Law, Seen, start_law
-from .controller.machine import Controller, command, move_on, replay, start_controller, take_report
+from .controller.machine import (
+    Controller,
+    command,
+    deliver,
+    move_on,
+    replay,
+    start_controller,
+    take_report,
+)
 from .controller.soft import Bins
 from .controller.source_aided import NOT_LOST, estimate_by_list
 from .controller.source_model import Branches, Paths
 from .observer.floats import filter_at_sensor, is_silent, pack
-from .observer.plant import Plant, actuate, advance_plant, measure, push, sense, start
+from .observer.plant import Plant, advance_plant, measure, push, sense, start
 from .scoring import tally
 from .scoring.audit import outside_noise, outside_set, overrun
 from .scoring.reference import IdealLoop, Timetable, run_ideal, score_stage
 from .structs import (
-    LAST,
-    RING,
     Belief,
     Correction,
     Flags2D,
@@ -83,7 +89,7 @@ def _begin(parts: Parts, x0: Floats, counts: Integers) -> None:
     start(model, parts.plant, x0)
     start_law(model, parts.law, parts.seen)
     set_initial(model, parts.track)
-    set_initial(model, parts.after[LAST])
+    set_initial(model, parts.after[model.last])
     start_controller(model, parts.controller)
     decoder.prefix, decoder.newest_decoded, decoder.count = 0, -1, 0
     branches.levels = branches.paths_lost = branches.root = 0
@@ -98,8 +104,8 @@ def _room(model: Model, controller: Controller, decoder: Decoder, blocks: int, s
     span = decoder.patience + decoder.history + 1
     span = step // model.every + 1 - decoder.prefix if decoder.tree else span
     inputs = max((span + 1) * model.every - 1, step + 1 - controller.known)
-    inputs += model.input_delay + controller.lead
-    if max(span * decoder.words, inputs) >= RING - 1 or decoder.count + decoder.n >= MOST_ROWS:
+    inputs += model.input_delay + controller.most_lead
+    if max(span * decoder.words, inputs) >= model.last or decoder.count + decoder.n >= MOST_ROWS:
         return tally.NEEDS_ENGINE
     return tally.NEEDS_BLOCKS if decoder.tree and span > blocks else tally.COMPLETED
 
@@ -126,11 +132,11 @@ def _encode(parts: Parts, step: int, counts: Integers) -> bool:
     number = step // model.every
     if not model.plain:
         update = parts.updates[place_in_table(model, len(parts.updates), number)]
-        symbol = parts.decoder.sent[number & LAST]
+        symbol = parts.decoder.sent[number & model.last]
         counts[tally.ESCAPES] += sense(model, update, plant, track, number, symbol, scratch)
         return False
     numbers = track.mean if model.sends_estimate else plant.y
-    counts[tally.OVERFLOWS] += pack(model, numbers, parts.decoder.floats[number & LAST])
+    counts[tally.OVERFLOWS] += pack(model, numbers, parts.decoder.floats[number & model.last])
     return is_silent(model, plant, track.centre, step)
 
 
@@ -148,7 +154,7 @@ def _play(
     decoder, controller = parts.decoder, parts.controller
     seen, law, branches = parts.seen, parts.law, parts.branches
     stepwise, every = parts.stepwise, model.every
-    counts, lags, base = played.counts[run], played.lags[run], 0
+    counts, lags, base, heard = played.counts[run], played.lags[run], 0, 0
     erased, due, silent = drawn.erased[run], drawn.due[run], played.silent[run]
     for step in range(len(lags)):
         # The observer
@@ -163,12 +169,15 @@ def _play(
         number, sends, acked = step // every, step % every == 0, drawn.acked[run, step]
         if sends:
             decoded = acked // every + 1 - lags[acked] if acked >= 0 else 0
-            base = decoder.base[number & LAST] = max(base, number + 1 - decoder.max_memory, decoded)
+            base = decoder.base[number & model.last] = max(
+                base, number + 1 - decoder.max_memory, decoded
+            )
             counts[tally.MEMORY] = max(counts[tally.MEMORY], number + 1 - base)
 
         # The controller
-        until = max(0, drawn.heard[run, step]) if controller.loses_headers else step
-        mistaken = take_report(stepwise, controller, plant.acting, until, step)
+        heard = newest_header(decoder, step, due, silent, heard)
+        until = heard if controller.loses_headers else step
+        mistaken = take_report(stepwise, controller, plant, until, step)
         changed, prefix = -(-mistaken // every), decoder.prefix
         if model.plain:
             changed = min(changed, advance_plain(decoder, step, erased, due, silent))
@@ -187,12 +196,11 @@ def _play(
             return tally.NEEDS_ENGINE
 
         # The record, and the plant
-        plans, made = controller.plans, drawn.commanded[run, step]
-        actuate(model, plant, plans, controller.horizon, controller.fallback, step, made)
+        deliver(model, controller, plant, timetable.resting, step, drawn.commanded[run, step])
         if plant.strays:
             jump = timetable.pushes[step]
             counts[tally.NOISY] += outside_noise(stepwise, plant, step, jump, scratch)
-        belief = parts.after[number & LAST]
+        belief = parts.after[number & model.last]
         _audit(model, plant, belief, sends and until == step, counts, scratch)
         if counts[tally.OVERRUN_STEP] < 0 and sends and not (lag or model.zooming or model.plain):
             counts[tally.OVERRUN_STEP] = step if overrun(model, plant.y, belief) else -1
@@ -239,7 +247,7 @@ def estimate(parts: Parts, revision: Revision, now: int) -> None:
         now,
         parts.scratch,
     )
-    copy(parts.after[now & LAST].mean, controller.estimate, model.states)
+    copy(parts.after[now & model.last].mean, controller.estimate, model.states)
     if controller.source_aided and decoder.tree:
         estimate_by_list(
             model,

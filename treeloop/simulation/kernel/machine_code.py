@@ -74,11 +74,6 @@ _lock = threading.RLock()  # a Dask worker runs chunks in threads
 _code: bytes | None = None
 
 
-def is_at_hand() -> bool:
-    """Return whether the kernel can run without compiling."""
-    return _code is not None or cache.read(_KEY) is not None
-
-
 def obtain() -> bytes:
     """Return the machine code, which another process can `adopt`. Compile it if need be."""
     global _code

@@ -14,7 +14,7 @@ from treeloop.controller.steering import view_grid
 
 from .loop import Parts
 from .scoring.reference import IdealLoop
-from .structs import LAST, fill
+from .structs import fill
 
 Hook = Callable[[int], None]  # is called with the step
 
@@ -58,14 +58,19 @@ class OwnClasses:
         grid = self._grid if isinstance(loop, Parts) else None
         acting = _fields(loop.controller)["acting"][:, : model.inputs]
         aimed_step, planned = settings["aimed_step"], settings["planned"]
-        ahead, lead = range(int(settings["waiting"])), int(_fields(loop.controller)["lead"])
-        counts = _inputs_needed(made, lead, int(settings["steps"]))
+        usual, later, last = (
+            int(settings["waiting"]),
+            settings["later"],
+            _fields(loop.model)["last"],
+        )
+        least, most = (int(_fields(loop.controller)[key]) for key in ("least_lead", "most_lead"))
+        counts = _inputs_needed(made, range(least, most + 1), int(settings["steps"]))
         planned[:] = 0.0
 
         def plan(step: int) -> None:
-            waiting = [acting[(step + each) & LAST] for each in ahead]
+            waiting = [acting[(step + each) & int(last)] for each in range(usual + int(later))]
             course = course_at(int(aimed_step))
-            inputs = law.plan(view.rounded(grid), course, step, waiting, counts[step])
+            inputs = law.plan(view.rounded(grid), course, step, waiting, counts[step] - int(later))
             planned[: len(inputs)] = inputs
 
         return plan
@@ -91,12 +96,12 @@ def _plant_hooks(loop: Parts | IdealLoop, plant: Dynamics) -> dict[str, Hook]:
     return {"advance_hook": advance} | ({"measure_hook": measure} if plant.has_own_sensor else {})
 
 
-def _inputs_needed(made: Integers, lead: int, most: int) -> Sequence[int]:
-    """Return how many inputs of each step's plan will ever act, up to the `most` that it has.
+def _inputs_needed(made: Integers, leads: range, most: int) -> Sequence[int]:
+    """Return how many inputs of each step's plan will ever be used, up to the `most` that it has.
 
     Predicting the others would take a copy of the class and several calls, at every step.
     """
-    counts, arrived = np.ones(len(made), np.int64), np.flatnonzero(made >= 0)
-    np.maximum.at(counts, made[arrived], arrived - made[arrived] - lead + 1)
+    counts, arrived = np.full(len(made), len(leads)), np.flatnonzero(made >= 0)
+    np.maximum.at(counts, made[arrived], arrived - made[arrived] - leads[0] + 1)
     needed: list[int] = np.minimum(counts, most).tolist()
     return needed

@@ -17,13 +17,13 @@ from treeloop.scoring.scores import Scores, add_counts
 from treeloop.simulation.engine import score_run
 
 from . import loop
-from .assembly import assemble, reference_loops
+from .assembly import assemble, reference_loops, ring_of
 from .channel.draws import Draws, news_ages
 from .machine_code import kernel
 from .own_classes import OwnClasses
 from .scoring import tally
 from .scoring.reference import COST, STAGES, IdealLoop
-from .structs import RING, WORD_BITS, fill
+from .structs import WORD_BITS, fill
 from .support import draws_per_run
 
 _DRAWS_PER_CALL = 2**19  # enough to hide the cost of a call, and few enough to stay in the cache
@@ -56,8 +56,8 @@ class _Study:
         self._judge = PerfectLink(blueprint, timetable)
         self._classes = OwnClasses(blueprint, timetable) if blueprint.scenario.has_classes else None
         spare = _SPARE_BLOCKS_FOR_CLASSES if self._classes else _SPARE_BLOCKS
-        has_memory = blueprint.code_traits.has_memory
-        self._block_steps = min(blueprint.patience + spare, RING) if has_memory else 1
+        has_memory, self._ring = blueprint.code_traits.has_memory, ring_of(blueprint)
+        self._block_steps = min(blueprint.patience + spare, self._ring) if has_memory else 1
         self._take_undisturbed_path()
 
     def score(self, runs: range, hands_over: bool) -> Scores:
@@ -75,7 +75,7 @@ class _Study:
             played.counts[failed, tally.STATUS] = tally.NEEDS_ENGINE
         erased = np.zeros_like(ages)
         erased[:, :: self._blueprint.every] = np.count_nonzero(drawn.erased, axis=2)
-        scores = tally.scores_of(played, erased, lqg, perfect, floor, self._judge)
+        scores = tally.scores_of(played, erased, lqg, perfect, floor, self._blueprint, self._judge)
         given_up = np.flatnonzero(played.counts[:, tally.STATUS] == tally.NEEDS_ENGINE)
         counts = scores.lag_counts
         for index in given_up if hands_over else ():
@@ -100,7 +100,7 @@ class _Study:
             )
             self._play_chosen(codes, drawn, np.column_stack([pending, code_of]), played)
             pending = pending[counts[pending, tally.STATUS] == tally.NEEDS_BLOCKS]
-            steps = min(2 * steps, RING)
+            steps = min(2 * steps, self._ring)
         return played
 
     def _play_chosen(

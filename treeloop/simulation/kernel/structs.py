@@ -13,9 +13,11 @@ from treeloop.common import limits
 from treeloop.common.arrays import Flags, Floats, Integers
 
 SIDE = limits.MAX_STATES + 1
-RING = 256  # steps that a part remembers; step t has the slot t & LAST
-LAST = RING - 1
-WIDE = 1031  # numbers in a command, or in all that a command comes too late for
+# The most steps that a part can remember. A scenario uses only the slots up to `last`, a power of
+# two less one, so that they stay in the cache. Step t has the slot t & last.
+RING = 4096
+PLANNED = 2**22  # numbers in all the commands that can still act
+WIDE = 4099  # numbers in a command, or in all that a command comes too late for
 WORD_BITS = 62
 HUGE = 1e90  # the engine has rules for numbers from 1e100 on. The kernel leaves such runs to it
 
@@ -68,6 +70,7 @@ class Model:
     The code and the filter get one whose step lasts from one packet to the next.
     """
 
+    last: int
     states: int  # the filter's
     inputs: int
     outputs: int
@@ -80,6 +83,7 @@ class Model:
     C: Matrix
     C_inverse: Matrix
     x0: Vector
+    resting: Vector  # the input before the first command
     # The quantizer, by output that is sent
     sent: int
     output: Counts

@@ -13,9 +13,9 @@ import numba
 from treeloop.common.laws.linear import system_of
 from treeloop.common.planning.blueprint import Blueprint
 
-from .assembly import MOST_CORRECTIONS, plan_steps, tabled_corrections
+from .assembly import MOST_CORRECTIONS, plan_steps, slots_needed, tabled_corrections
 from .controller.source_model import MOST_PATHS
-from .structs import RING, SIDE, WIDE
+from .structs import PLANNED, RING, SIDE, WIDE
 
 _NOISE = "kind std bound covariance"
 _TRANSIT = "delay jitter delay_s jitter_s reorder duplicate outages"
@@ -40,7 +40,7 @@ _KEYS = {
     "controller": "estimator gain Q R setpoint horizon list_size list_floor search_budget pid "
     "system integral reference model_error start_error fallback wait_s class options",
     "controller.pid": "kp ki kd filter_s",
-    "controller.system": "A B C D num den continuous",
+    "controller.system": "A B C D num den continuous sampling",
     "clock": "mode speed",
     "changes": "step p outage acks command_loss command_outage setpoint push load",
 }
@@ -55,7 +55,9 @@ _MOST_BITS_PER_OUTPUT = 28  # so that a bin's index fits a machine word at any s
 
 def draws_per_run(blueprint: Blueprint) -> int:
     """Return how many numbers a run needs at once, with an allowance for what is recorded."""
-    return blueprint.scenario.steps * (blueprint.n + blueprint.model.states + 16)
+    link = blueprint.forward
+    of_the_link = link.packets * link.draws_per_packet + blueprint.n // 8  # a byte flags each bit
+    return blueprint.steps * (of_the_link + blueprint.model.states + 16)
 
 
 def unsupported(blueprint: Blueprint) -> str | None:
@@ -90,18 +92,16 @@ def _beyond_limits(blueprint: Blueprint) -> Iterator[str]:
         if not settings.list_floor:
             yield "controller.list_floor is 0. Remove the key for the default"
     yield from _of_the_law(blueprint)
-    if scenario.code.threshold and blueprint.loses_headers:
-        yield 'code.threshold is given, and channel.header is "lost"'
     if not blueprint.plain_code and max(blueprint.lattice.bits) > _MOST_BITS_PER_OUTPUT:
         yield f"quantizer.bits gives an output over {_MOST_BITS_PER_OUTPUT}"
-    ahead = model.input_delay + blueprint.command_delay + plan_steps(blueprint)
-    behind = (blueprint.patience + (scenario.code.history or 0) + 2) * blueprint.every - 2
-    widest = max(model.states + ahead * model.inputs, blueprint.packet_model.B.shape[1])
-    if ahead + behind >= RING - 2 or widest > WIDE:
+    rows = blueprint.command_delay + plan_steps(blueprint)
+    ahead = model.states + (model.input_delay + rows) * model.inputs
+    is_too_wide = max(ahead, blueprint.packet_model.B.shape[1]) > WIDE
+    if slots_needed(blueprint) >= RING - 1 or is_too_wide or rows**2 * model.inputs > PLANNED:
         yield f"{_longest_wait(blueprint)} is too long for the kernel's buffers"
     if draws_per_run(blueprint) > _MOST_DRAWS_PER_RUN:
         yield "steps is too large for a run's draws to fit into memory"
-    if scenario.steps > MOST_CORRECTIONS and not tabled_corrections(blueprint)[1]:
+    if blueprint.steps > MOST_CORRECTIONS and not tabled_corrections(blueprint)[1]:
         yield f"steps is over {MOST_CORRECTIONS}, and the filter's gain has not settled by then"
 
 

@@ -49,7 +49,7 @@ def loss_chance(blueprint: Blueprint) -> float:
     is_at_risk = not (blueprint.code_traits.has_memory or blueprint.plain_code)
     if not is_at_risk or (scheme := blueprint.as_planned()) is None:
         return 0.0
-    steps = blueprint.scenario.steps
+    steps = blueprint.steps
     with np.errstate(all="ignore"):
         chance = Forecast(blueprint.scenario, steps).wrong_bins(scheme) * steps / blueprint.every
     return min(1.0, chance) if chance >= policy.NOTABLE_LOSS_CHANCE else 0.0

@@ -1,11 +1,10 @@
 """Simulating several schemes on the user's whole scenario, with the same draws for each.
 
-The effort is counted in steps, so an installation gives the same answer each time. It is less until
-the kernel has been compiled, and the clock cuts short a scenario whose steps are unusually slow.
+The effort is counted in steps, so every installation gives the same answer.
 """
 
-import logging
-from collections.abc import Callable, Container, Sequence
+import math
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,18 +14,17 @@ from treeloop.common.limits import MAX_RUNS
 from treeloop.common.links.trace import MeasuredLog
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.choice import policy
-from treeloop.common.planning.prediction.forecast import NOMINAL_STEPS
-from treeloop.common.scenario.schema import Scenario
+from treeloop.common.planning.run_length import MOST_STEPS
 from treeloop.scoring.below_floor import beats_floor_by
 from treeloop.scoring.scores import Scores
 from treeloop.scoring.summarize import summarize
 from treeloop.scoring.summary import TrialSummary
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
-from treeloop.simulation.engine import playable, steps_of_logs
+from treeloop.simulation.engine import playable
 from treeloop.studies.choice.ranking import Entrant, loss_chance
 
-_log = logging.getLogger("treeloop")
+_FALLS_THAT_SETTLE = 5  # if they are most of the runs, more runs cannot change the verdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,35 +54,15 @@ class Trial:
         """What `simulate` gives for these runs, but that `steps` is always a whole run's length."""
         blueprint, scores = self.blueprint, self.scores
         summary = summarize(blueprint, scores, batch.sharing(blueprint, len(scores), 1))
-        figures = summary.to_dict() | {"steps": blueprint.scenario.steps}
+        figures = summary.to_dict() | {"steps": blueprint.steps}
         return TrialSummary(**figures, steps_run=int(scores["steps"].sum()))
-
-
-def last_event(scenario: Scenario) -> int:
-    """Return the step by which all that the scenario schedules has happened, or −1 for nothing."""
-    outages = (*scenario.channel.outages, *(scenario.command.outages if scenario.command else ()))
-    ends = [first + length for first, length in outages]
-    for change in scenario.changes:
-        ends.append(change.step + max(change.outage or 0, change.command_outage or 0))
-    return max([*ends, len(scenario.controller.reference or ()) - 1])
-
-
-def whole_steps(scenario: Scenario, blueprint: Blueprint) -> int:
-    """Return the steps in which a scheme meets all of a scenario: its own, and all of its logs.
-
-    Unless the scenario sets a length of its own, they go on past all that it schedules.
-    """
-    steps, last = scenario.steps or NOMINAL_STEPS, last_event(scenario)
-    if scenario.steps in (0, Scenario.model_fields["steps"].default) and last >= steps:
-        steps = last + policy.PILOT_PAUSE_STEPS
-    return max(steps, steps_of_logs(blueprint))
 
 
 def for_trial(blueprints: Sequence[Blueprint], whole: int) -> list[Blueprint]:
     """Return the schemes ready to simulate for `whole` steps, or fewer if that takes minutes."""
     from treeloop.simulation.kernel.support import unsupported
 
-    ready = [_playable(each, min(whole, policy.LONGEST_KERNEL_RUN)) for each in blueprints]
+    ready = [_playable(each, min(whole, MOST_STEPS)) for each in blueprints]
     if whole > policy.LONGEST_ENGINE_RUN and any(map(unsupported, ready)):
         return [_playable(each, policy.LONGEST_ENGINE_RUN) for each in blueprints]
     return ready
@@ -104,110 +82,100 @@ def _playable(blueprint: Blueprint, steps: int) -> Blueprint:
     return playable(blueprint.scenario.model_copy(update=updates))
 
 
-def tried(
-    blueprints: Sequence[Blueprint],
-    essential: Container[Blueprint],
-    runs: int | None = None,
-    workers: int | None = None,
-    is_settled: Callable[[list[Trial]], bool] = lambda _: True,
-    progress: Progress | None = None,
-) -> list[Trial | None]:
-    """Simulate schemes that are ready for it: for so many runs, or for as many as are quick.
+def effort_of(blueprint: Blueprint) -> int:
+    """Return the steps that a verdict on a scheme rests on, unless the runs are given."""
+    from treeloop.simulation.kernel.support import unsupported
 
-    In the second case more runs follow, unless the trials are `is_settled`.
+    if unsupported(blueprint):
+        return policy.ENGINE_STEPS
+    return policy.CLASS_STEPS if blueprint.scenario.has_classes else policy.KERNEL_STEPS
+
+
+class Trials:
+    """The runs of several schemes so far, which must be ready to simulate.
 
     A scheme whose decoder falls so far behind that the kernel gives up is slow to simulate, and a
-    poor choice. It gets None, unless it is `essential`. Then it may get fewer runs than the others.
+    poor choice. It is dropped, unless it is `essential`.
     """
-    contest = _Contest(blueprints, essential, runs, workers, progress)
-    if runs:
-        contest.run_up_to(runs)
-        return contest.trials
-    usual = policy.KERNEL_EFFORT, policy.ENGINE_EFFORT
-    contest.run_up_to(min(policy.TIMED_RUNS, contest.affordable_runs(*usual)))
-    contest.run_up_to(contest.affordable_runs(*usual))
-    if not is_settled(list(filter(None, contest.trials))):
-        more = policy.MORE_KERNEL_EFFORT, policy.MORE_ENGINE_EFFORT
-        contest.run_up_to(contest.affordable_runs(*more))
-    return contest.trials
-
-
-class _Contest:
-    """The runs of several schemes so far. The kernel is compiled only if that saves time."""
 
     def __init__(
         self,
         blueprints: Sequence[Blueprint],
         essential: Container[Blueprint],
-        runs: int | None,
-        workers: int | None,
-        progress: Progress | None,
+        workers: int | None = None,
+        progress: Progress | None = None,
+        fast: bool = True,
     ) -> None:
-        from treeloop.simulation.kernel.support import unsupported
-
+        """Start with no runs. Unless it is to be `fast`, the kernel is not used, nor compiled."""
         self._essential, self._workers, self._progress = essential, workers, progress
-        self._is_hurried, self._runs = runs is None, 0
-        self._going = list(blueprints)  # those that take part in further runs
         self._scores: dict[Blueprint, list[Scores]] = {each: [] for each in blueprints}
-        self._in_kernel = [each for each in blueprints if not unsupported(each)]
-        if self._in_kernel and not batch.kernel_is_compiled():
-            steps = (runs or 1) * sum(each.scenario.steps for each in self._in_kernel)
-            if steps < policy.STEPS_WORTH_COMPILING:
-                self._in_kernel = []
-            else:
-                _log.info("compiling the kernel, once: that is quicker than so many steps without")
+        self._efforts, self._fast = {each: effort_of(each) for each in blueprints}, fast
+        self._too_slow: set[Blueprint] = set()  # for further runs
 
     @property
-    def trials(self) -> list[Trial | None]:
-        return [
-            Trial(each, Scores.join(parts)) if parts else None
-            for each, parts in self._scores.items()
-        ]
+    def found(self) -> dict[Blueprint, Trial]:
+        """The trial of each scheme that is still in."""
+        kept = ((each, parts) for each, parts in self._scores.items() if parts)
+        return {each: Trial(each, Scores.join(parts)) for each, parts in kept}
 
-    def affordable_runs(self, kernel_effort: int, engine_effort: int) -> int:
-        """Return the runs of each scheme that fit the effort: the engine's, if any runs Python."""
-        is_compiled = all(self._effort_of_a_step(each) == 1 for each in self._going)
-        effort = kernel_effort if is_compiled else engine_effort
-        timed = (part for each in self._going for part in self._scores[each])
-        run_s = sum(part["elapsed_s"].sum() for part in timed) / max(1, self._runs)
-        in_time = int(policy.MOST_TRIAL_S / run_s) if run_s else policy.MOST_RUNS
-        return max(1, min(policy.MOST_RUNS, in_time, effort // max(1, self._effort_of_a_run())))
+    def run_each(self, runs: int) -> None:
+        self._run_up_to(dict.fromkeys(self._scores, runs), may_stop=False)
 
-    def run_up_to(self, runs: int) -> None:
-        if runs <= self._runs or not self._going:
-            return
-        studies = [self._chunks(each, runs, hands_over=False) for each in self._going]
-        is_brief = (runs - self._runs) * self._effort_of_a_run() < policy.EFFORT_WORTH_WORKERS
-        found = batch.score_studies(studies, 1 if is_brief else self._workers, self._progress)
-        for blueprint, scores in zip([*self._going], found, strict=True):
+    def screen(self) -> None:
+        """Give each scheme the same few runs."""
+        affordable = min(effort / each.steps for each, effort in self._efforts.items())
+        runs = math.ceil(policy.SCREENING_SHARE * affordable)
+        self._run_up_to(dict.fromkeys(self._scores, runs), may_stop=True)
+
+    def make_full_effort(self, blueprints: Sequence[Blueprint]) -> bool:
+        """Go on with these schemes, unless most runs lose the plant. Return whether any went on."""
+        went_on = False
+        while wanted := {each: runs for each in blueprints if (runs := self._runs_wanted(each))}:
+            self._run_up_to(wanted, may_stop=True)
+            went_on = True
+        return went_on
+
+    def _runs_wanted(self, blueprint: Blueprint) -> int:
+        """Return the runs that a scheme should have next, or 0 if it has had enough."""
+        if blueprint in self._too_slow:
+            return 0
+        scores = Scores.join(self._scores[blueprint])
+        missing = self._efforts[blueprint] - scores["steps"].sum()
+        if missing <= 0 or scores["diverged"].sum() >= max(_FALLS_THAT_SETTLE, len(scores) / 2):
+            return 0
+        return min(len(scores) + math.ceil(missing / blueprint.steps), 10 * len(scores))
+
+    def _run_up_to(self, wanted: dict[Blueprint, int], may_stop: bool) -> None:
+        studies = [self._chunks(each, runs, hands_over=False) for each, runs in wanted.items()]
+        efforts = (
+            (runs - self._runs(each)) * each.steps / self._efforts[each]
+            for each, runs in wanted.items()
+        )
+        workers = self._workers if sum(efforts) >= policy.EFFORTS_WORTH_WORKERS else 1
+        found = batch.score_studies(studies, workers, self._progress)
+        for blueprint, scores in zip(wanted, found, strict=True):
             if not scores.handed_over:
                 self._scores[blueprint].append(scores)
             elif blueprint in self._essential:
-                self._finish_in_the_engine(blueprint, scores, runs)
+                self._finish_in_the_engine(blueprint, scores, may_stop)
             else:
                 self._scores[blueprint].clear()
-                self._going.remove(blueprint)
-        self._runs = runs
+                self._too_slow.add(blueprint)
 
-    def _finish_in_the_engine(self, blueprint: Blueprint, scores: Scores, runs: int) -> None:
-        """Repeat the newest runs with the engine's help, as far as the time for that lasts."""
-        given_up = np.flatnonzero(scores["steps"] == 0)
-        most = max(1, policy.MOST_STEPS_FAR_BEHIND // blueprint.scenario.steps)
-        if self._is_hurried and len(given_up) > most:
-            runs = self._runs + int(given_up[most])
-            self._going.remove(blueprint)
-        chunks = self._chunks(blueprint, runs, hands_over=True)
+    def _finish_in_the_engine(self, blueprint: Blueprint, scores: Scores, may_stop: bool) -> None:
+        """Repeat the newest runs with the engine's help: all, or if it `may_stop`, the first."""
+        given_up, count = np.flatnonzero(scores["steps"] == 0), len(scores)
+        most = max(1, policy.MOST_STEPS_FAR_BEHIND // blueprint.steps)
+        if may_stop and len(given_up) > most:
+            count = int(given_up[most])
+            self._too_slow.add(blueprint)
+        chunks = self._chunks(blueprint, self._runs(blueprint) + count, hands_over=True)
         self._scores[blueprint] += batch.score_studies([chunks], self._workers)
 
+    def _runs(self, blueprint: Blueprint) -> int:
+        return sum(map(len, self._scores[blueprint]))
+
     def _chunks(self, blueprint: Blueprint, runs: int, hands_over: bool) -> list[batch.Chunk]:
-        sharing, fast = batch.sharing(blueprint, MAX_RUNS, 1), blueprint in self._in_kernel
-        chunks = batch.chunks_of(blueprint, runs, sharing, fast, self._runs)
+        sharing = batch.sharing(blueprint, MAX_RUNS, 1)
+        chunks = batch.chunks_of(blueprint, runs, sharing, self._fast, self._runs(blueprint))
         return [replace(chunk, hands_over=hands_over) for chunk in chunks]
-
-    def _effort_of_a_run(self) -> int:
-        return sum(each.scenario.steps * self._effort_of_a_step(each) for each in self._going)
-
-    def _effort_of_a_step(self, blueprint: Blueprint) -> int:
-        if blueprint not in self._in_kernel:
-            return policy.ENGINE_STEP_EFFORT
-        return policy.CLASS_STEP_EFFORT if blueprint.scenario.has_classes else 1

@@ -6,11 +6,15 @@ from treeloop.common.streams import derive_seed
 from treeloop.simulation.batch import Progress
 from treeloop.simulation.engine import playable
 from treeloop.studies.choice.ranking import ranked
-from treeloop.studies.choice.trial import tried
+from treeloop.studies.choice.trial import Trials
 
 
 def best_of_each(
-    lists: list[list[Blueprint]], runs: int, workers: int | None, progress: Progress | None = None
+    lists: list[list[Blueprint]],
+    runs: int,
+    workers: int | None,
+    progress: Progress | None = None,
+    fast: bool = True,
 ) -> list[Blueprint]:
     """Return the best scheme of each list, by pilot runs on other draws than the study's."""
     pilots = {
@@ -19,8 +23,10 @@ def best_of_each(
         for each in schemes
     }
     essential = [pilots[schemes[0]] for schemes in lists]
-    found = tried(list(pilots.values()), essential, runs, workers, progress=progress)
-    entrants = {each: trial.entrant for each, trial in zip(pilots, found, strict=True) if trial}
+    trials = Trials(list(pilots.values()), essential, workers, progress, fast)
+    trials.run_each(runs)
+    found = trials.found
+    entrants = {each: found[pilot].entrant for each, pilot in pilots.items() if pilot in found}
 
     def best_of(schemes: list[Blueprint]) -> Blueprint:
         kept = [each for each in schemes if each in entrants]

@@ -5,9 +5,10 @@ from typing import Any
 from treeloop.common import limits
 from treeloop.common.errors import InputError
 from treeloop.common.planning.blueprint import Blueprint, resolve
+from treeloop.common.planning.pilot import ModelErrors
 from treeloop.common.planning.resolution import after_pilot
+from treeloop.common.scenario.kinds import CODES
 from treeloop.common.scenario.schema import CodeSettings, QuantizerSettings, Scenario
-from treeloop.common.scenario.time_keys import with_wait
 
 
 def variant(
@@ -40,19 +41,38 @@ def variant(
     )
 
 
-def for_filters(given: Scenario, written: Scenario) -> Scenario:
-    """Return `given` with the wait for schemes with a filter, unless the user has `written` one.
+def for_filters(given: Scenario, written: Scenario, code: str) -> Scenario:
+    """Return `given` with what schemes with a filter and this code share, unless it is `written`.
 
-    Schemes share the scenario's derived wait. But one that suits `hold` can be poor for a filter,
-    which makes up for a late packet.
+    That is the wait and the allowance for model errors. A wait that suits `hold` can be poor for a
+    filter, which makes up for a late packet. Errors that spare bins an overrun can harm floats.
     """
-    if written.controller.wait_s is not None or not given.controller.traits.holds:
-        return given
+    settings, is_alike = (
+        given.controller,
+        given.code.traits.sends_floats == CODES[code].sends_floats,
+    )
+    open_keys = ["wait_s"] if settings.traits.holds else []
+    if settings.traits.holds or not is_alike or settings.model_error is None:
+        open_keys += ModelErrors._fields
+    as_written = {key: getattr(written.controller, key) for key in open_keys}
+    opened = given.model_copy(update={"controller": settings.model_copy(update=as_written)})
     try:
-        derived = after_pilot(with_wait(variant(given, given.code.n), None))
+        derived = after_pilot(variant(opened, None, code=code)).controller
     except InputError:  # of a class that cannot be loaded, which the runs will report
         return given
-    return with_wait(given, derived.controller.wait_s)
+    shared = {key: getattr(derived, key) for key in open_keys}
+    return given.model_copy(update={"controller": settings.model_copy(update=shared)})
+
+
+def with_scheme(written: Scenario, blueprint: Blueprint) -> Scenario:
+    """Return the scenario as the user wrote it, with the very scheme that was tried."""
+    scenario = blueprint.scenario
+    keys = ["estimator", "wait_s", *ModelErrors._fields]
+    controller = {key: getattr(scenario.controller, key) for key in keys}
+    scheme = {"code": scenario.code, "quantizer": scenario.quantizer}
+    return written.model_copy(
+        update=scheme | {"controller": written.controller.model_copy(update=controller)}
+    )
 
 
 def resolved(scenario: Scenario) -> Blueprint | None:

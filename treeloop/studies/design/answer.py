@@ -7,11 +7,13 @@ from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.delays import delay_figures
 from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.frame_sizes import FrameSizes
+from treeloop.scoring.outcome import Outcome
 from treeloop.scoring.summarize import finite
 from treeloop.scoring.summary import FORMAT, Summary, TrialSummary
 from treeloop.studies.design.advice.bottleneck import Bottleneck, assumed_noises
 from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.verdicts import Option, Verdict
+from treeloop.wording.figures import as_keywords
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,7 +71,8 @@ def _simulated(summary: Summary | None) -> dict[str, Any]:
     counts = ("runs", "steps", "diverged", "runaways")
     figures = ("penalty", "penalty_interval", "penalty_median", "floor", "regulation_penalty")
     known = summary.to_dict() if summary else dict.fromkeys(counts, 0)
-    return {f"simulated_{key}": known.get(key) for key in (*figures, *counts)}
+    verdict = {key: known.get(key) for key in ("outcome", "simulated_s", "falls_per_hour", "loop")}
+    return verdict | {f"simulated_{key}": known.get(key) for key in (*figures, *counts)}
 
 
 def _outage(outage: Outage | None) -> dict[str, Any]:
@@ -108,7 +111,7 @@ class Design:
         bottleneck: what holds back the recommended scheme, and the keys that were found to help.
         untried: how a user's class failed, so that few schemes or none were simulated; or None.
         refusal: why the scenario's own scheme has too few bits, or None.
-        whole_steps: the length of the scenario with all of its logs. Very long runs are cut.
+        whole_steps: the length of the long run, with all of the logs. Very long runs are cut.
         scenario: the one that was asked about.
 
     >>> import treeloop
@@ -142,8 +145,23 @@ class Design:
     scenario: Scenario = field(compare=False)
 
     @property
+    def outcome(self) -> Outcome | None:
+        """How the scenario's own scheme fares, as in a summary. None if it was not simulated."""
+        return self.summary.outcome if self.summary else None
+
+    @property
+    def simulated_s(self) -> float | None:
+        """The plant's time that the `outcome` rests on."""
+        return self.summary.simulated_s if self.summary else None
+
+    @property
+    def falls_per_hour(self) -> list[float] | None:
+        """The 95% interval of the rate at which it loses the plant."""
+        return self.summary.falls_per_hour if self.summary else None
+
+    @property
     def verdict(self) -> Verdict:
-        """Whether the scenario's own scheme is "guaranteed", "not guaranteed" or "impossible"."""
+        """What the proof says of it: "guaranteed", "not guaranteed" or "impossible"."""
         return self.chosen.verdict
 
     @property
@@ -191,18 +209,13 @@ class Design:
         return self.chosen.predicted_penalty
 
     def __repr__(self) -> str:
-        simulated, predicted = (
-            each and float(f"{each:.4g}")
-            for each in (self.simulated_penalty, self.predicted_penalty)
-        )
-        return (
-            f"Design(name={self.name!r}, n={self.n}, k={self.chosen.k}, verdict={self.verdict!r}, "
-            f"simulated_penalty={simulated}, predicted_penalty={predicted})"
-        )
+        runs = as_keywords(self.summary) if self.summary else f"name={self.name!r}, outcome=None"
+        return f"Design({runs}, n={self.n}, k={self.chosen.k}, verdict={self.verdict!r})"
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `treeloop design --json` prints. The top level is of the own scheme.
 
+        - `outcome`, `simulated_s`, `falls_per_hour` and `loop` are as in a summary.
         - Its runs: `simulated_runs` of `simulated_steps`, `simulated_diverged` and
           `simulated_runaways`. `simulated_penalty` is the mean, or None if a run diverged; beside
           it are its `_interval` and `_median`, `simulated_floor` and
@@ -215,9 +228,10 @@ class Design:
           `typical_penalty` and `typical_floor` leave out the bursts that most runs miss. `table`
           has all this for each k.
         - `limited_by` is what holds the best scheme back, and `remedy` has keys that were found to
-          help. With a remedy it is "noise", "bits", "horizon", "bits and horizon", "every" or
-          "jitter". Otherwise it is "law", "plant", "scheme", "delay", "link", or "nothing" if the
-          cost is within 10% of a perfect link's. `assumed` lists noises that were not given.
+          help. With a remedy it is "fallback", "bits", "horizon", "bits and horizon", "every",
+          "jitter" or "input limit"; `remedies_tried` has all such that were simulated. Otherwise it
+          is "law", "plant", "scheme", "delay", "link", or "nothing" if the cost is within 10% of a
+          perfect link's. `assumed` lists noises that were not given.
         - `longest_outage` is in steps, or None for any, and `outage_limited_by` is its cause.
           `longest_calm_outage` has no runaway, and `outage_with_ample_bits` no backlog.
         - `recommendation` and `alternatives` are the schemes that were tried, each with such keys,
@@ -237,6 +251,7 @@ class Design:
             "steps_tried": self.steps_tried,
             "limited_by": self.bottleneck and self.bottleneck.cause,
             "remedy": self.bottleneck.remedy if self.bottleneck else {},
+            "remedies_tried": list(self.bottleneck.tried) if self.bottleneck else [],
             "assumed": assumed_noises(self.scenario),
             "untried": self.untried,
             **row(self.chosen),

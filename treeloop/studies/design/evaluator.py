@@ -7,16 +7,15 @@ from functools import cache
 from treeloop.common.errors import counted
 from treeloop.common.links.directions import Links
 from treeloop.common.planning.blueprint import Blueprint
-from treeloop.common.planning.pilot import holds_plant
 from treeloop.common.planning.sizing.plant_analysis import analysis_of
-from treeloop.common.plant.modes import growth_bits
+from treeloop.common.plant.modes import MARGINAL_RADIUS, growth_bits
 from treeloop.common.scenario.kinds import CodeKind
 from treeloop.common.scenario.schema import Scenario
 from treeloop.common.scenario.time_keys import with_wait
+from treeloop.scoring.obstacles import needed_bits, obstacle, too_few_bits
 from treeloop.scoring.summary import Summary
 from treeloop.studies.choice.trial import Trial
 from treeloop.studies.design.endurance import Outage
-from treeloop.studies.design.obstacles import needed_bits, obstacle, too_few_bits
 from treeloop.studies.design.prediction import Prediction, Predictor
 from treeloop.studies.design.scope import law_without_formula
 from treeloop.studies.design.verdicts import Guarantee, Option
@@ -24,6 +23,7 @@ from treeloop.studies.design.verdicts import Guarantee, Option
 FAILS_WITHOUT_A_LINK = "the loop fails on a perfect link too"
 SURVIVED_THE_LOG = "survived all of this log"
 WITHDRAWN = "the guarantee is withdrawn"
+_FAR_OFF = 1.5  # a prediction is mostly within 15% of the runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +53,36 @@ class Evaluation:
         if trial.lost and self.guaranteed:
             reason = f"{WITHDRAWN}: {trial.lost:,} of {runs} lost the plant. Please report this bug"
             option = replace(option, verdict="not guaranteed", reason=reason, is_withdrawn=True)
+        elif trial.summary.fails_on_a_perfect_link and option.verdict != "impossible":
+            option = replace(option, verdict="not guaranteed", reason=FAILS_WITHOUT_A_LINK)
         elif option.verdict == "not guaranteed" and survived_its_logs(trial.summary):
             option = replace(option, reason=f"{SURVIVED_THE_LOG}; by calculation, {option.reason}")
+        if _refutes(trial.summary, option):
+            option = replace(option, predicted_penalty=None, typical_penalty=None, is_refuted=True)
         return replace(self, option=option)
+
+
+def _refutes(summary: Summary, option: Option) -> bool:
+    """Return whether the runs overturn a predicted penalty of the settled loop."""
+    if option.predicted_penalty is None or option.typical_penalty is None:
+        return False
+    if summary.fails_on_a_perfect_link or summary.regulation_penalty_median is None:
+        return True
+    too_low = summary.regulation_penalty_median > _FAR_OFF * option.predicted_penalty
+    too_high = _FAR_OFF * (summary.regulation_penalty or math.inf) < option.typical_penalty
+    return too_low or too_high
 
 
 def survived_its_logs(summary: Summary) -> bool:
     """Return whether the scenario replays a log, and each run held the plant through all of it."""
     whole = all(use.packets_used >= use.packets for use in summary.traces)
-    fails = summary.diverged or summary.perfect_link_failures
-    return bool(summary.traces and whole and not fails)
+    return bool(summary.traces and whole and summary.holds)
+
+
+def _is_unstable(blueprint: Blueprint) -> bool:
+    """Return whether it is so on a perfect link, and is not known to be steadied by its delay."""
+    radii = blueprint.perfect_radius or 0.0, blueprint.radius or math.inf
+    return min(radii) > MARGINAL_RADIUS
 
 
 class SchemeEvaluator:
@@ -71,10 +91,6 @@ class SchemeEvaluator:
     def __init__(self, given: Scenario) -> None:
         self._given, self.model = given, analysis_of(given).packet_model
         self.predictor = Predictor(given)
-        # A gain on the model's own plant was checked when it was read.
-        unchecked = given.plant.actual or given.controller.uses_measurements
-        has_classes = given.plant.class_name or given.controller.class_name
-        self._fails = bool(unchecked and not has_classes and not holds_plant(given))
         # A link keeps its samples, and every scheme of one n asks for the same.
         self.links = cache(lambda n: Links.of(given, n).worst())
         self._best_links = cache(lambda n: Links.of(given, n).best())
@@ -108,7 +124,7 @@ class SchemeEvaluator:
         )
         if reason := self._impossible(n, k, blueprint.code_traits):
             option = replace(option, verdict="impossible", reason=reason)
-        elif reason := FAILS_WITHOUT_A_LINK if self._fails else guarantee.doubt:
+        elif reason := FAILS_WITHOUT_A_LINK if _is_unstable(blueprint) else guarantee.doubt:
             option = replace(option, verdict="not guaranteed", reason=reason)
         return Evaluation(blueprint, guarantee, option)
 
@@ -118,7 +134,7 @@ class SchemeEvaluator:
             return self._at_wait(wait_s).assess(blueprint)
         judged = self.verdict(blueprint)
         found = self.predictor.penalty(blueprint, judged.guarantee, self.links(blueprint.n))
-        found = Prediction(rank=found.rank) if self._fails else found
+        found = Prediction(rank=found.rank) if _is_unstable(blueprint) else found
         mean = None if judged.option.verdict == "impossible" else found.mean
         # Whatever stands in for the mean cannot lie below the floor's.
         least = self.floor(blueprint.n).mean or 0.0

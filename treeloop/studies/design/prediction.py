@@ -17,7 +17,7 @@ from treeloop.common.streams import Uniforms
 from treeloop.controller.receiver import filter_for
 from treeloop.observer.quantizer import Quantizer
 from treeloop.scoring.heavy_tails import finite_moments
-from treeloop.studies.design.scope import without_formula
+from treeloop.studies.design.scope import without_formula, without_scheme_formula
 from treeloop.studies.design.verdicts import Guarantee
 
 _BEYOND_MEANING = 1e9  # a penalty this large stands for a plant that is lost
@@ -37,19 +37,6 @@ class Prediction:
 
 def _meaningful(penalty: float) -> float | None:
     return penalty if 0 <= penalty < _BEYOND_MEANING else None
-
-
-def _within_the_run(scenario: Scenario) -> Scenario:
-    """Return the scenario without what is scheduled for after its last step."""
-    steps, updates = scenario.steps, dict[str, object]()
-    if not steps:
-        return scenario
-    for title, link in (("channel", scenario.channel), ("command", scenario.command)):
-        if link is not None:
-            outages = [(at, min(length, steps - at)) for at, length in link.outages if at < steps]
-            updates[title] = link.model_copy(update={"outages": tuple(outages)})
-    changes = tuple(change for change in scenario.changes if change.step < steps)
-    return scenario.model_copy(update=updates | {"changes": changes})
 
 
 def _error_of(blueprint: Blueprint) -> Floats | None:
@@ -82,7 +69,7 @@ class Predictor:
     """Predicts the penalty and the floor of any scheme for one scenario."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario = _within_the_run(scenario)
+        self._scenario = scenario
         self.steps = scenario.steps or NOMINAL_STEPS
         self._forecasts: dict[str, Forecast] = {}
 
@@ -117,7 +104,7 @@ class Predictor:
             scheme = replace(scheme, quantizer=quantizer)
         sure_bins = endurance.is_stable or not guarantee.doubt
         rank = forecast.rank(scheme, sure_bins)
-        if without_formula(self._scenario):
+        if without_scheme_formula(blueprint.scenario):
             return Prediction(rank=rank)
         misplaced = 0.0 if sure_bins else forecast.wrong_bins(scheme)
         if (

@@ -1,5 +1,6 @@
 """What the formulas for the cost do not cover. `design` then says so, and gives no figure."""
 
+from treeloop.common.links.directions import forward_link
 from treeloop.common.scenario.schema import Scenario
 
 
@@ -18,6 +19,17 @@ def law_without_formula(scenario: Scenario) -> str | None:
 def without_formula(scenario: Scenario) -> str | None:
     """Return what keeps the penalty from being predicted, or None."""
     return "a channel.class" if scenario.channel.class_name else law_without_formula(scenario)
+
+
+def without_scheme_formula(scenario: Scenario) -> str | None:
+    """Return the same for a scheme's own penalty.
+
+    The formula takes each packet to make up for those lost before it, and a raw float does not.
+    """
+    is_raw = scenario.code.traits.sends_floats and scenario.code.sends != "estimate"
+    if is_raw and forward_link(scenario).worst().p:
+        return without_formula(scenario) or "raw floats on a link that loses some"
+    return without_formula(scenario)
 
 
 def is_off_its_model(scenario: Scenario) -> bool:

@@ -10,13 +10,12 @@ from treeloop.common.errors import InputError, TreeloopError, option
 from treeloop.common.planning.blueprint import Blueprint, resolve
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.constraints import default_estimator, given_k, quantizer_kind
-from treeloop.common.planning.pilot import ModelErrors
 from treeloop.common.planning.sizing.families import TooFewBits
 from treeloop.common.scenario.schema import Scenario
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.frame_sizes import frame_sizes
 from treeloop.simulation.batch import Progress, check_runs
-from treeloop.studies.choice.variants import for_filters, resolved, variant
+from treeloop.studies.choice.variants import resolved, variant, with_scheme
 from treeloop.studies.design.advice.bottleneck import bottleneck
 from treeloop.studies.design.advice.contest import Entry, contest, longest_run, piloted, proposed
 from treeloop.studies.design.answer import Candidate, Design
@@ -56,7 +55,8 @@ def design(
         search: how many random tree codes to draw, of which the best is recommended.
         by: whether the search ranks them by their "distance", or by their simulated "cost".
         workers: the number of processes for long simulations; by default one for each core.
-        runs: how many runs each scheme gets. By default as many as take a few seconds.
+        runs: how many runs each scheme gets. By default the scenario's own and the best get
+            a million steps, or fewer if they need a class or the engine.
         progress: called now and then with the number of runs done, and their total.
 
     >>> design("three-state").chosen.verdict
@@ -72,7 +72,7 @@ def design(
     evaluator = SchemeEvaluator(given)
     other_ks = [each for each in _shown(given, blueprint, n, k) if each != k]
     rows = _rows(given, evaluator, n, other_ks)
-    schemes = proposed(for_filters(given, written), blueprint, filter(None, rows.values()))
+    schemes = proposed(given, written, blueprint, filter(None, rows.values()))
     simulate = partial(contest, evaluator=evaluator, runs=runs, workers=workers, progress=progress)
     entries, untried = _as_far_as_possible(schemes, simulate, evaluator)
     owns = (each for each in entries if each.judged.blueprint is blueprint)
@@ -144,21 +144,10 @@ def _as_far_as_possible(
 
 def _candidate(written: Scenario, entry: Entry, is_own: bool) -> Candidate:
     judged, trial = entry
-    scenario, summary = _to_save(written, judged.blueprint), trial.summary if trial else None
+    scenario, summary = with_scheme(written, judged.blueprint), trial.summary if trial else None
     quantizer = "none" if judged.blueprint.plain_code else scenario.quantizer.kind or "modulo"
     sizes = frame_sizes(judged.blueprint, summary.packets_sent if summary else None)
     return Candidate(scenario, quantizer, judged.option, judged.outage, summary, is_own, sizes)
-
-
-def _to_save(written: Scenario, blueprint: Blueprint) -> Scenario:
-    """Return the scenario as the user wrote it, with the very scheme that was tried."""
-    scenario = blueprint.scenario
-    keys = ["estimator", "wait_s", *ModelErrors._fields]
-    controller = {key: getattr(scenario.controller, key) for key in keys}
-    scheme = {"code": scenario.code, "quantizer": scenario.quantizer}
-    return written.model_copy(
-        update=scheme | {"controller": written.controller.model_copy(update=controller)}
-    )
 
 
 def _own_scheme(given: Scenario) -> tuple[Blueprint | None, int, int, str | None]:

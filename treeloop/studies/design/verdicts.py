@@ -18,8 +18,8 @@ from treeloop.common.planning.sizing.plant_analysis import paper_sizer
 from treeloop.common.plant.modes import growth_bits
 from treeloop.common.scenario.schema import Scenario
 from treeloop.controller.decoders.search import MOST_PATTERNS, flip_patterns
+from treeloop.scoring.obstacles import needed_bits
 from treeloop.studies.design.endurance import Endurance
-from treeloop.studies.design.obstacles import needed_bits
 from treeloop.studies.design.scope import is_off_its_model, without_formula
 
 Verdict = Literal["guaranteed", "not guaranteed", "impossible"]
@@ -55,6 +55,8 @@ class Option:
     mean_is_finite: bool = False
     is_withdrawn: bool = False
     """Whether the proof's conditions hold, and yet a simulated run lost the plant."""
+    is_refuted: bool = False
+    """Whether the predicted penalties are left out, because the runs are far from them."""
 
 
 def requirement_of(blueprint: Blueprint) -> theory.Requirement:

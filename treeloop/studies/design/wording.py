@@ -8,7 +8,11 @@ from treeloop.common.errors import counted
 from treeloop.studies.design.answer import Candidate, Design
 from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.evaluator import FAILS_WITHOUT_A_LINK
-from treeloop.studies.design.scope import law_without_formula, without_formula
+from treeloop.studies.design.scope import (
+    law_without_formula,
+    without_formula,
+    without_scheme_formula,
+)
 from treeloop.studies.design.verdicts import Option
 from treeloop.wording.figures import on_the_wire
 from treeloop.wording.numbers import rounded
@@ -57,8 +61,10 @@ def _penalty(design: Design) -> str:
         return "none: this scheme cannot run"
     if chosen.reason == FAILS_WITHOUT_A_LINK:
         return "none"
-    if key := _without_formula(design):
+    if key := without_scheme_formula(design.blueprint.scenario):
         return f"unknown for {key}"
+    if chosen.is_refuted:
+        return "none: the runs show that the formula does not hold here"
     if chosen.predicted_penalty is None:
         return f"none: a typical {run} loses the plant"
     times = "times the cost on a perfect link"

@@ -21,7 +21,7 @@ class Draws:
     def __init__(self, blueprint: Blueprint, runs: range) -> None:
         self._blueprint, self._runs = blueprint, runs
         self._seeds = [run_seed(blueprint.seed, run) for run in runs]
-        self._steps = np.arange(blueprint.scenario.steps)
+        self._steps = np.arange(blueprint.steps)
         self._states, self._state_at = _link_states(blueprint)
 
     def drawn(self) -> Drawn:
@@ -66,7 +66,7 @@ def _link_states(blueprint: Blueprint) -> tuple[list[LinkState], Integers]:
     for step in steps:
         schedule.reach(step)
         states.append(schedule.link or states[0])
-    return states, np.searchsorted(steps, np.arange(scenario.steps), side="right")
+    return states, np.searchsorted(steps, np.arange(blueprint.steps), side="right")
 
 
 def news_ages(drawn: Drawn, by_commands: bool) -> Integers:

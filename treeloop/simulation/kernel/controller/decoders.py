@@ -1,6 +1,6 @@
 """`ErasureDecoder` with its `LinearSystem`, and `BlockDecoder`: which bits are determined.
 
-A step's k unknowns take `words` machine words, and word w of the run has the slot w & LAST. As in
+A step's k unknowns take `words` machine words, and word w of the run has the slot w & last. As in
 the engine, a pivot is the lowest bit of the newest step, so the reduced equations are the same.
 Only the steps that send are counted, except by `now` and `due`, which are the plant's steps.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from treeloop.common.arrays import Flags, Floats, Integers
 
 from ..compiling.pipeline import part
-from ..structs import LAST, RING, SIDE, WORD_BITS
+from ..structs import RING, SIDE, WORD_BITS
 
 MOST_ROWS = 8192 + 512
 
@@ -20,6 +20,7 @@ MOST_ROWS = 8192 + 512
 class Decoder:
     """The code's sizes, the bits that are still unknown, and the reduced equations on them."""
 
+    last: int
     n: int
     k: int
     words: int
@@ -46,7 +47,7 @@ class Decoder:
 def is_decoded(decoder: Decoder, step: int) -> bool:
     unknown = 0
     for word in range(step * decoder.words, (step + 1) * decoder.words):
-        unknown |= decoder.unknown[word & LAST]
+        unknown |= decoder.unknown[word & decoder.last]
     return unknown == 0
 
 
@@ -62,16 +63,16 @@ def _release(decoder: Decoder, first: int) -> None:
     rows, row = decoder.rows, 0
     while row < decoder.count:
         word, bit = decoder.pivot_word[row], decoder.pivot_bit[row]
-        others = rows[row, word & LAST] ^ bit
+        others = rows[row, word & decoder.last] ^ bit
         for older in range(first, word):
-            others |= rows[row, older & LAST]
+            others |= rows[row, older & decoder.last]
         if others:
             row += 1
             continue
-        decoder.unknown[word & LAST] ^= bit
+        decoder.unknown[word & decoder.last] ^= bit
         decoder.count = last = decoder.count - 1
         for each in range(first, decoder.pivot_word[last] + 1):
-            rows[row, each & LAST] = rows[last, each & LAST]
+            rows[row, each & decoder.last] = rows[last, each & decoder.last]
         decoder.pivot_word[row] = decoder.pivot_word[last]
         decoder.pivot_bit[row] = decoder.pivot_bit[last]
 
@@ -82,18 +83,18 @@ def _add(decoder: Decoder, first: int, last: int) -> int:
     rows, new = decoder.rows, decoder.count
     for row in range(new):
         word = decoder.pivot_word[row]
-        if word <= last and rows[new, word & LAST] & decoder.pivot_bit[row]:
+        if word <= last and rows[new, word & decoder.last] & decoder.pivot_bit[row]:
             for each in range(first, word + 1):
-                rows[new, each & LAST] ^= rows[row, each & LAST]
-    while last >= first and not rows[new, last & LAST]:
+                rows[new, each & decoder.last] ^= rows[row, each & decoder.last]
+    while last >= first and not rows[new, last & decoder.last]:
         last -= 1
     if last < first:
         return -1
-    bit = rows[new, last & LAST] & -rows[new, last & LAST]
+    bit = rows[new, last & decoder.last] & -rows[new, last & decoder.last]
     for row in range(new):
-        if decoder.pivot_word[row] >= last and rows[row, last & LAST] & bit:
+        if decoder.pivot_word[row] >= last and rows[row, last & decoder.last] & bit:
             for each in range(first, last + 1):
-                rows[row, each & LAST] ^= rows[new, each & LAST]
+                rows[row, each & decoder.last] ^= rows[new, each & decoder.last]
     decoder.pivot_word[new], decoder.pivot_bit[new], decoder.count = last, bit, new + 1
     return last
 
@@ -107,14 +108,14 @@ def _absorb_source(decoder: Decoder, step: int, oldest: int, erased: Flags) -> i
         untouched &= decoder.pivot_word[row] < step * decoder.words
     for i in range(decoder.k):
         word, bit = _word_of(decoder, step, i // WORD_BITS), 1 << i % WORD_BITS
-        if erased[i] or not decoder.unknown[word & LAST] & bit:
+        if erased[i] or not decoder.unknown[word & decoder.last] & bit:
             continue
         if untouched:
-            decoder.unknown[word & LAST] ^= bit
+            decoder.unknown[word & decoder.last] ^= bit
             changed = step
             continue
         for each in range(first, word + 1):
-            decoder.rows[decoder.count, each & LAST] = bit if each == word else 0
+            decoder.rows[decoder.count, each & decoder.last] = bit if each == word else 0
         pivot = _add(decoder, first, word)
         changed = min(changed, pivot // decoder.words) if pivot >= 0 else changed
     _release(decoder, first)
@@ -128,10 +129,10 @@ def _absorb(decoder: Decoder, blocks: Integers, step: int, oldest: int, erased: 
     `blocks[τ, i]` is row i of P_τ. The steps before `oldest` are settled.
     """
     changed, first = _absorb_source(decoder, step, oldest, erased), oldest * decoder.words
-    base, last = decoder.base[step & LAST], (step + 1) * decoder.words - 1
+    base, last = decoder.base[step & decoder.last], (step + 1) * decoder.words - 1
     open_bits = -decoder.count
     for word in range(first, last + 1):
-        unknown = decoder.unknown[word & LAST]
+        unknown = decoder.unknown[word & decoder.last]
         while unknown:
             unknown, open_bits = unknown & (unknown - 1), open_bits + 1
     for row in range(decoder.count):
@@ -143,7 +144,7 @@ def _absorb(decoder: Decoder, blocks: Integers, step: int, oldest: int, erased: 
             continue
         for when in range(oldest, step + 1):
             for piece in range(decoder.words):
-                slot = _word_of(decoder, when, piece) & LAST
+                slot = _word_of(decoder, when, piece) & decoder.last
                 mask = blocks[step - when, i, piece] if when >= base else 0
                 decoder.rows[decoder.count, slot] = mask & decoder.unknown[slot]
         pivot = _add(decoder, first, last)
@@ -154,11 +155,21 @@ def _absorb(decoder: Decoder, blocks: Integers, step: int, oldest: int, erased: 
 
 
 @part
+def newest_header(decoder: Decoder, now: int, due: Integers, silent: Flags, before: int) -> int:
+    """Return the newest step whose header has arrived by `now`, given that of a step `before`."""
+    step = now // decoder.every
+    for sent in range(max(0, step - decoder.patience), step + 1):
+        if due[sent] == now and not silent[sent * decoder.every]:
+            before = max(before, sent * decoder.every)
+    return before
+
+
+@part
 def advance_plain(decoder: Decoder, now: int, erased: Flags, due: Integers, silent: Flags) -> int:
     """Take in the plain packets that are `due` `now`, and return the earliest with news."""
     changed = step = now // decoder.every
     if not now % decoder.every:
-        decoder.unknown[step & LAST], decoder.arrived[step & LAST] = 1, False
+        decoder.unknown[step & decoder.last], decoder.arrived[step & decoder.last] = 1, False
     for sent in range(max(0, step - decoder.patience), step + 1):
         whole = due[sent] == now and not silent[sent * decoder.every]
         for i in range(decoder.n if whole else 0):
@@ -167,8 +178,8 @@ def advance_plain(decoder: Decoder, now: int, erased: Flags, due: Integers, sile
             continue
         decoder.newest_decoded = max(decoder.newest_decoded, sent)
         for when in range(max(0, sent - decoder.history), sent + 1):
-            if not decoder.arrived[when & LAST]:
-                decoder.unknown[when & LAST], decoder.arrived[when & LAST] = 0, True
+            if not decoder.arrived[when & decoder.last]:
+                decoder.unknown[when & decoder.last], decoder.arrived[when & decoder.last] = 0, True
                 changed = min(changed, when)
     decoder.prefix = step + 1
     return changed
@@ -181,13 +192,13 @@ def advance(decoder: Decoder, blocks: Integers, now: int, erased: Flags, due: In
     if not now % decoder.every:
         for piece in range(decoder.words):
             bits = min(WORD_BITS, decoder.k - piece * WORD_BITS)
-            decoder.unknown[_word_of(decoder, step, piece) & LAST] = (1 << bits) - 1
-        decoder.arrived[step & LAST] = False
+            decoder.unknown[_word_of(decoder, step, piece) & decoder.last] = (1 << bits) - 1
+        decoder.arrived[step & decoder.last] = False
     unsettled = decoder.prefix if decoder.tree else 0
     for sent in range(max(unsettled, step - decoder.patience), step + 1):
         if due[sent] != now:
             continue
-        decoder.arrived[sent & LAST] = True
+        decoder.arrived[sent & decoder.last] = True
         news = _absorb(decoder, blocks, sent, unsettled if decoder.tree else sent, erased[sent])
         if decoder.tree:
             changed = min(changed, news if news <= sent else step)

@@ -9,7 +9,7 @@ from treeloop.common.arrays import Floats
 from ..arithmetic import copy, move, row_times, times
 from ..compiling.calls import call_python
 from ..compiling.pipeline import part
-from ..structs import HUGE, LAST, SIDE, WIDE, Matrix, Model, Scratch, Vector
+from ..structs import HUGE, SIDE, WIDE, Matrix, Model, Scratch, Vector
 
 
 class Law:
@@ -18,6 +18,7 @@ class Law:
     predicts: bool
     holds: bool
     waiting: int  # inputs that are on their way when it is made
+    later: int  # further ones, while commands are later than they need be
     step_by_step: bool  # whether limits or a reference keep the plan from being linear
     lowest: Vector
     highest: Vector
@@ -79,15 +80,19 @@ def look(model: Model, law: Law, seen: Seen, estimate: Floats, step: int, scratc
 
 @part
 def _across(
-    model: Model, law: Law, estimate: Floats, acting: Floats, step: int, out: Floats
+    model: Model, law: Law, estimate: Floats, acting: Floats, step: int, scratch: Scratch
 ) -> None:
+    """Write to `scratch.y` the state for when the new input acts."""
     m, r, waiting = model.states, model.inputs, law.waiting if law.predicts else 0
     for i in range(m):
         total = row_times(law.across, i, estimate, m) if waiting else estimate[i]
         for ahead in range(waiting):
             for j in range(r):
-                total += law.across[i, m + ahead * r + j] * acting[(step + ahead) & LAST, j]
-        out[i] = total
+                total += law.across[i, m + ahead * r + j] * acting[(step + ahead) & model.last, j]
+        scratch.y[i] = total
+    for when in range(step + waiting, step + waiting + law.later):
+        times(model.B, acting[when & model.last], m, r, scratch.push)
+        move(model.A, scratch.y, scratch.push, m, scratch.moved)
 
 
 @part
@@ -125,8 +130,8 @@ def _on_the_state(
 ) -> float:
     """Write the inputs from the state in `scratch.y` on, and return their size before any limit."""
     m, r, state, apart, u = model.states, model.inputs, scratch.y, scratch.pull, scratch.axis
-    last, acts, size = len(course) - 1, step + law.waiting, 0.0
-    for ahead in range(law.steps):
+    last, acts, size = len(course) - 1, step + law.waiting + law.later, 0.0
+    for ahead in range(law.steps - law.later):
         target = course[min((acts if law.predicts else step) + ahead, last)]
         for i in range(m):
             apart[i] = state[i] - target[i]
@@ -148,7 +153,7 @@ def _by_class(model: Model, law: Law, step: int, out: Floats) -> float:
     """Write the inputs of a user's class to `out`, and return their size."""
     call_python(law.hook, step)
     size = 0.0
-    for i in range(law.steps * model.inputs):
+    for i in range((law.steps - law.later) * model.inputs):
         out[i] = law.planned[i]
         size += abs(out[i])
     return size
@@ -177,7 +182,7 @@ def plan(
             model, law, seen.y, course[min(step, len(course) - 1)], out, scratch
         )
     else:
-        _across(model, law, seen.state, acting, step, scratch.y)
+        _across(model, law, seen.state, acting, step, scratch)
         size = _on_the_state(model, law, course, step, out, scratch)
     for i in range(model.inputs, law.copies * model.inputs):
         out[i] = out[i - model.inputs]

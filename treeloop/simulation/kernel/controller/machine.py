@@ -6,11 +6,13 @@ from typing import Annotated
 import numpy as np
 
 from treeloop.common.arrays import Flags, Floats, Integers
+from treeloop.common.limits import RECENT_AGES
 
 from ..arithmetic import copy, driven, move, times
 from ..compiling.pipeline import part
+from ..observer.plant import Plant, actuate
 from ..observer.quantizer import place
-from ..structs import LAST, RING, WIDE, Belief, Correction, Inputs, Model, Scratch, Vector
+from ..structs import PLANNED, Belief, Correction, Inputs, Model, Scratch, Vector
 from .decoders import Decoder, is_decoded
 from .filters import (
     copy_belief,
@@ -32,10 +34,13 @@ class Controller:
     reads: bool  # whether the law needs the newest measurement
     horizon: int
     fallback: int
-    lead: int  # by how many steps every command is late
+    # As in `Lateness`
+    recent: Annotated[Integers, np.int64, RECENT_AGES]
+    least_lead: int
+    most_lead: int
     known: int
     acting: Inputs  # by the step in which they move the plant, as far as the controller knows
-    plans: Annotated[Floats, np.float64, (RING, WIDE)]
+    plans: Annotated[Floats, np.float64, PLANNED]
     estimate: Vector
     placed: Vector  # the outputs that a symbol stands for
 
@@ -43,25 +48,62 @@ class Controller:
 @part
 def start_controller(model: Model, controller: Controller) -> None:
     controller.known = 0
+    for i in range(RECENT_AGES):
+        controller.recent[i] = 0
     for step in range(model.input_delay):
-        for j in range(model.inputs):
-            controller.acting[step, j] = 0.0
+        copy(model.resting, controller.acting[step], model.inputs)
 
 
 @part
-def take_report(model: Model, controller: Controller, acting: Floats, until: int, step: int) -> int:
-    """Take from `acting` the inputs that left the actuator before `until`, as a header tells them.
+def _place(model: Model, controller: Controller, step: int) -> int:
+    """Return where a step's command begins in `plans`. It is kept for as long as it can act."""
+    rows = controller.horizon + 1
+    return step % rows * rows * model.inputs
+
+
+@part
+def deliver(
+    model: Model, controller: Controller, plant: Plant, resting: Floats, step: int, made: int
+) -> None:
+    """Have the actuator follow the command of the step `made`. `resting` has a row per step."""
+    first = _place(model, controller, made)
+    rows = controller.plans[first : first + (controller.horizon + 1) * model.inputs]
+    actuate(model, plant, rows, resting[made], controller.fallback, step, made)
+
+
+@part
+def _note_age(controller: Controller, age: int) -> None:
+    if age >= 0 and controller.least_lead < controller.most_lead:
+        for i in range(RECENT_AGES - 1):
+            controller.recent[i] = controller.recent[i + 1]
+        controller.recent[RECENT_AGES - 1] = age
+
+
+@part
+def _lead(controller: Controller) -> int:
+    """Return by how many steps the next command is taken to be late."""
+    lead = controller.most_lead
+    for i in range(RECENT_AGES):
+        lead = min(lead, controller.recent[i])
+    return max(lead, controller.least_lead)
+
+
+@part
+def take_report(model: Model, controller: Controller, plant: Plant, until: int, step: int) -> int:
+    """Take the inputs that left the actuator before `until`, as a header tells them.
 
     Returns the earliest step whose estimate rested on a wrong assumption, or else `step`.
     """
-    mistaken, delay = step, model.input_delay
+    mistaken, delay, acting = step, model.input_delay, plant.acting
+    newest = controller.plans[_place(model, controller, step - 1) :]
     for j in range(model.inputs if step else 0):
-        controller.acting[(step - 1 + delay) & LAST, j] = controller.plans[(step - 1) & LAST, j]
+        controller.acting[(step - 1 + delay) & model.last, j] = newest[j]
     for when in range(controller.known + delay, until + delay):
+        _note_age(controller, plant.ages[(when - delay) & model.last])
         for j in range(model.inputs):
-            if controller.acting[when & LAST, j] != acting[when & LAST, j]:
+            if controller.acting[when & model.last, j] != acting[when & model.last, j]:
                 mistaken = min(mistaken, when + 2 - model.driving_steps)
-                controller.acting[when & LAST, j] = acting[when & LAST, j]
+                controller.acting[when & model.last, j] = acting[when & model.last, j]
     controller.known = until
     return mistaken
 
@@ -93,12 +135,12 @@ def replay(
 ) -> None:
     """Bring the beliefs `after` each step up to date, from step `changed` on."""
     for step in range(changed, now + 1):
-        belief, settled = after[step & LAST], step < decoder.prefix
-        copy_belief(model, after[(step - 1) & LAST], belief)
+        belief, settled = after[step & model.last], step < decoder.prefix
+        copy_belief(model, after[(step - 1) & model.last], belief)
         if step:
             predict(model, belief, controller.acting, step, settled, scratch)
         update = updates[place_in_table(model, len(updates), step)]
-        symbol, used = decoder.sent[step & LAST], is_decoded(decoder, step)
+        symbol, used = decoder.sent[step & model.last], is_decoded(decoder, step)
         reads = controller.reads and used and step >= seen.read_step
         if reads and not model.plain:
             around, level = belief.centre if settled else belief.mean, update.start_level
@@ -108,7 +150,7 @@ def replay(
         if (
             model.kalman
             and not (model.tabled or model.sends_estimate)
-            and decoder.arrived[step & LAST]
+            and decoder.arrived[step & model.last]
         ):
             kalman_correction(model, belief.matrix, update, scratch)
             listed = controller.source_aided and list_bins(
@@ -117,7 +159,7 @@ def replay(
         if listed:
             fold_bins(model, update, belief, bins, scratch)
         elif used and model.plain:
-            correct_by_floats(model, update, belief, decoder.floats[step & LAST], scratch)
+            correct_by_floats(model, update, belief, decoder.floats[step & model.last], scratch)
             copy(scratch.y, controller.placed, model.sent)
         elif used and settled:
             correct(model, update, belief, symbol, step, scratch)
@@ -145,13 +187,15 @@ def command(
     course: Floats,
     scratch: Scratch,
 ) -> bool:
-    """Make this step's command. For the steps that it comes too late for, it repeats the last."""
-    r, plans, acting = model.inputs, controller.plans, controller.acting
-    for ahead in range(controller.lead):
+    """Make this step's command. For the steps that it comes too late for, it has the old inputs."""
+    r, lead, acting = model.inputs, _lead(controller), controller.acting
+    rows = controller.plans[_place(model, controller, step) :]
+    for ahead in range(lead):
+        made = step + ahead - lead
+        earlier = _place(model, controller, made) + lead * r
         for j in range(r):
-            u = plans[(step - 1) & LAST, (ahead + 1) * r + j] if step else 0.0
-            acting[(step + model.input_delay + ahead) & LAST, j] = u
-            plans[step & LAST, ahead * r + j] = u
-    own = plans[step & LAST, controller.lead * r :]
+            u = controller.plans[earlier + j] if made >= 0 else model.resting[j]
+            acting[(step + model.input_delay + ahead) & model.last, j] = rows[ahead * r + j] = u
+    own, law.later = rows[lead * r :], lead - controller.least_lead
     look(model, law, seen, controller.estimate, step, scratch)
     return plan(model, law, seen, acting, step, course, own, scratch)

@@ -12,7 +12,7 @@ from treeloop.controller.filters.source_model import PLAUSIBLE_STD
 from ..arithmetic import parity, row_times, sandwich, squared_distance, times
 from ..compiling.pipeline import part
 from ..observer.quantizer import packed
-from ..structs import LAST, SIDE, Belief, Correction, Model, Scratch
+from ..structs import SIDE, Belief, Correction, Model, Scratch
 from .decoders import Decoder
 
 
@@ -27,7 +27,7 @@ class Bins:
 @part
 def _agrees(decoder: Decoder, blocks: Integers, erased: Flags, step: int, error: int) -> bool:
     """Return whether a symbol that differs from the sent one by `error` fits what arrived."""
-    if error & ~decoder.unknown[step & LAST]:
+    if error & ~decoder.unknown[step & decoder.last]:
         return False
     for i in range(decoder.n - decoder.k):
         if not erased[decoder.k + i] and parity(blocks[0, i, 0] & error):
@@ -56,7 +56,7 @@ def list_bins(
         total = min(total * count, 2 * MOST_BINS)
         scratch.counts[i] = count
         scratch.lowest[i] = math.floor(scratch.predicted[i] / width + 0.5 - count / 2)
-    sent = packed(model, decoder.sent[step & LAST])
+    sent = packed(model, decoder.sent[step & decoder.last])
     for place in range(total if total <= MOST_BINS else 0):
         symbol, left = 0, place
         for i in range(model.sent):

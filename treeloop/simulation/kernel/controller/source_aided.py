@@ -11,7 +11,7 @@ from treeloop.controller.filters.zooming_source import ESCAPE_AT_REST
 from ..arithmetic import driven, move, parity, row_times
 from ..compiling.pipeline import part
 from ..observer.quantizer import packed
-from ..structs import LAST, Belief, Correction, Model, Scratch
+from ..structs import Belief, Correction, Model, Scratch
 from .decoders import Decoder
 from .filters import place_in_table
 from .machine import Controller
@@ -25,13 +25,16 @@ NOT_LOST = 2**62
 def _gather_equations(decoder: Decoder, step: int, branches: Branches) -> int:
     count = 0
     for i in range(decoder.k):
-        if not decoder.unknown[step & LAST] >> i & 1:
+        if not decoder.unknown[step & decoder.last] >> i & 1:
             branches.masks[count], branches.rows[count] = 1 << i, -1
             count += 1
     branches.is_whole = count == decoder.k
     for row in range(decoder.count):
         if decoder.pivot_word[row] == step:
-            branches.masks[count], branches.rows[count] = decoder.rows[row, step & LAST], row
+            branches.masks[count], branches.rows[count] = (
+                decoder.rows[row, step & decoder.last],
+                row,
+            )
             count += 1
     branches.equations = count
     return count
@@ -63,7 +66,7 @@ def _offset(
         mask, row = branches.masks[each], branches.rows[each]
         word = mask & sent
         for older in range(decoder.prefix, step if row >= 0 else 0):
-            word ^= decoder.rows[row, older & LAST] & errors[older - decoder.prefix]
+            word ^= decoder.rows[row, older & decoder.last] & errors[older - decoder.prefix]
         offset |= (mask & -mask) * parity(word)
     return offset
 
@@ -107,7 +110,7 @@ def _extend(
         branches.unlisted = 0.0
     if model.zooming:
         branches.unlisted += ESCAPE_AT_REST
-    sent = packed(model, decoder.sent[step & LAST])
+    sent = packed(model, decoder.sent[step & decoder.last])
     for path in range(paths.count):
         offset = _offset(decoder, branches, paths.errors[path], step, sent)
         log_weight = paths.log_weights[path] + equations * math.log(2.0)
@@ -180,7 +183,7 @@ def estimate_by_list(
 ) -> None:
     """Replace the controller's estimate by the list's mean, while some step is not decoded."""
     prefix, levels = decoder.prefix, branches.levels
-    anchor, acting, out = after[(prefix - 1) & LAST], controller.acting, controller.estimate
+    anchor, acting, out = after[(prefix - 1) & decoder.last], controller.acting, controller.estimate
     if branches.root < prefix:
         branches.paths_lost += branches.lost_from < prefix
         branches.root, branches.lost_from, levels = prefix, NOT_LOST, 0
@@ -204,5 +207,5 @@ def estimate_by_list(
         branches.lost_from = min(branches.lost_from, prefix + right)
     falls_back = False
     for step in range(prefix, now + 1):
-        falls_back |= not decoder.unknown[step & LAST]
+        falls_back |= not decoder.unknown[step & decoder.last]
     _mean(model, paths, falls_back, acting, prefix + levels - 1, now, out, scratch)

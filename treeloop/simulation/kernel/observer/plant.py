@@ -9,7 +9,7 @@ from treeloop.common.arrays import Floats, Integers
 from ..arithmetic import copy, driven, move, times
 from ..compiling.calls import call_python
 from ..compiling.pipeline import part
-from ..structs import HUGE, LAST, SIDE, Belief, Correction, Inputs, Matrix, Model, Scratch, Vector
+from ..structs import HUGE, RING, SIDE, Belief, Correction, Inputs, Matrix, Model, Scratch, Vector
 from .quantizer import correct_track, quantize
 
 
@@ -30,6 +30,9 @@ class Plant:
     before: Vector  # x a step earlier
     y: Vector
     acting: Inputs  # by the step in which they move the plant
+    ages: Annotated[Integers, np.int64, RING]  # of each step's command, or −1 for none
+    idle: Vector  # what acts without a command
+    zero_input: Vector
     played: int  # the step of the last command that was applied
     driving: Annotated[Floats, np.float64, 2 * SIDE]  # all inputs of a step, with the load
     # For a user's class: the `id` of a function that replaces x, and of one that writes y
@@ -41,9 +44,9 @@ class Plant:
 def start(model: Model, plant: Plant, x: Floats) -> None:
     copy(x, plant.x, plant.states)
     plant.played = -1
+    copy(model.resting, plant.idle, model.inputs)
     for step in range(-1, model.input_delay):
-        for j in range(model.inputs):
-            plant.acting[step & LAST, j] = 0.0
+        copy(model.resting, plant.acting[step & model.last], model.inputs)
 
 
 @part
@@ -65,7 +68,7 @@ def advance_plant(
     r = model.inputs
     for ahead in range(model.driving_steps):
         for j in range(r):
-            plant.driving[ahead * r + j] = plant.acting[(step + ahead) & LAST, j] + load[j]
+            plant.driving[ahead * r + j] = plant.acting[(step + ahead) & model.last, j] + load[j]
     if plant.advance_hook:
         call_python(plant.advance_hook, step)
     else:
@@ -122,12 +125,15 @@ PREDICT, HOLD, ZERO = range(3)  # the fallbacks
 
 @part
 def actuate(
-    model: Model, plant: Plant, plans: Floats, horizon: int, fallback: int, step: int, made: int
+    model: Model, plant: Plant, plan: Floats, resting: Floats, fallback: int, step: int, made: int
 ) -> None:
-    """Apply the newest command that has arrived, if it serves for this step, or the fallback."""
-    age, now = step - made, step + model.input_delay
-    serves = made >= 0 and age <= horizon and (fallback == PREDICT or made != plant.played)
-    plant.played = made
-    for j in range(model.inputs):
-        u = plant.acting[(now - 1) & LAST, j] if fallback == HOLD else 0.0
-        plant.acting[now & LAST, j] = plans[made & LAST, age * model.inputs + j] if serves else u
+    """Apply the `plan` of the newest command that has arrived, if it serves for this step."""
+    r, age, u = model.inputs, step - made, plant.acting[(step + model.input_delay) & model.last]
+    serves = made >= 0 and age * r < len(plan) and (fallback == PREDICT or made != plant.played)
+    plant.played, plant.ages[step & model.last] = made, age if serves else -1
+    for j in range(r):
+        u[j] = plan[age * r + j] if serves else plant.idle[j]
+        if serves and fallback == PREDICT:
+            plant.idle[j] = resting[j]
+        elif serves:
+            plant.idle[j] = u[j] if fallback == HOLD else plant.zero_input[j]

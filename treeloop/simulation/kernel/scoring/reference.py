@@ -8,9 +8,9 @@ from treeloop.common.arrays import Floats, Integers
 from ..arithmetic import copy, driven, move, row_times, times
 from ..compiling.pipeline import part
 from ..controller.law import Law, Seen, start_law
-from ..controller.machine import Controller, command, start_controller, take_report
-from ..observer.plant import Plant, actuate, advance_plant, measure, push
-from ..structs import LAST, Floats2D, Floats3D, Model, Scratch, Vector
+from ..controller.machine import Controller, command, deliver, start_controller, take_report
+from ..observer.plant import Plant, advance_plant, measure, push
+from ..structs import Floats2D, Floats3D, Model, Scratch, Vector
 
 COST, WEIGHTED, REGULATION, DISTANCE, PEAK, BEYOND_LIMIT = STAGES = range(6)
 
@@ -21,6 +21,7 @@ class Timetable(NamedTuple):
     targets: Floats2D  # x*, then u*, as the cost counts from them
     reference: Floats2D  # the same as the law aims at them. It has no rows beside set points
     path: Floats2D  # x, then u, of the undisturbed loop. All timetables of a study share it
+    resting: Floats2D  # the input for when a command of this step has run out
     pushes: Floats2D
     loads: Floats2D
     offsets: Floats2D  # of the outputs
@@ -82,7 +83,7 @@ def score_stage(
     scratch: Scratch,
 ) -> None:
     """Write a step's costs, its distance from the set point and its peak to `out`."""
-    u = plant.acting[(step + model.input_delay) & LAST]
+    u = plant.acting[(step + model.input_delay) & model.last]
     cost = distance = peak = 0.0
     for i in range(plant.states):
         cost += plant.x[i] * plant.x[i]
@@ -148,7 +149,7 @@ def run_ideal(
             if seen.read_step >= 0:
                 copy(loop.estimates[seen.read_step], seen.read_mean, m)
                 copy(loop.measurements[seen.read_step], seen.read_y, p)
-        take_report(model, controller, plant.acting, step, step)
+        take_report(model, controller, plant, step, step)
         copy(sensor.heard, controller.estimate, m)
         if loop.oldest_command < 0:
             commanded = step
@@ -159,14 +160,14 @@ def run_ideal(
         course = timetable.reference if len(timetable.reference) else aimed_at
         command(model, controller, law, seen, step, course, scratch)
         newest = made[step] if loop.has_commands else step if commanded >= 0 else -1
-        actuate(
-            model, plant, controller.plans, controller.horizon, controller.fallback, step, newest
-        )
+        deliver(model, controller, plant, timetable.resting, step, newest)
         target, path = timetable.targets[step], timetable.path[step]
         score_stage(model, plant, step, target, path, stages[step], scratch)
         copy(plant.x, loop.taken[step], plant.states)
         for j in range(model.inputs):
-            loop.taken[step, plant.states + j] = plant.acting[(step + model.input_delay) & LAST, j]
+            loop.taken[step, plant.states + j] = plant.acting[
+                (step + model.input_delay) & model.last, j
+            ]
         advance_plant(model, plant, step, timetable.loads[step], w[step], scratch)
         driven(model, plant.acting, step + 1, scratch.push)
         move(model.A, sensor.estimate, scratch.push, m, scratch.moved)

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from treeloop.common.arrays import Flags, Floats, Integers
+from treeloop.common.planning.blueprint import Blueprint
 from treeloop.scoring.excursion import RUNAWAY_FACTOR
+from treeloop.scoring.growth import block_steps, grows_by_its_pole, is_seen_to_grow
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.scores import FIGURES, FROM_THE_PATH, FROM_THE_TARGET, Scores
 
@@ -49,6 +51,7 @@ def scores_of(
     lqg: Floats,
     perfect: Floats,
     floor: Floats,
+    blueprint: Blueprint,
     judge: PerfectLink,
 ) -> Scores:
     """Return the scores of a batch, given each step's erased bits and the references' stages.
@@ -60,6 +63,7 @@ def scores_of(
     diverged = counts[:, STATUS] == DIVERGED
     steps = np.where(counts[:, STATUS] == NEEDS_ENGINE, 0, counts[:, STEPS])
     reached = np.arange(own.shape[1]) < steps[:, None]
+    distances, perfect_peak = own[:, :, DISTANCE] * reached, perfect[:, :, DISTANCE].max(axis=1)
     figures = {name: counts[:, column] for name, column in _COUNTED.items()} | {
         "diverged": diverged,
         "cost": np.where(diverged, np.inf, own[:, :, COST].mean(axis=1)),
@@ -69,7 +73,7 @@ def scores_of(
         "damaged_bits": erased.sum(axis=1, where=reached & ~played.silent),
         "silent_steps": (played.silent & reached).sum(axis=1),
         "perfect_link_failure": _failures(judge, perfect, lqg),
-        **_excursions(own[:, :, DISTANCE] * reached, perfect[:, :, DISTANCE].max(axis=1), diverged),
+        **_excursions(distances, perfect_peak, diverged),
     }
     for names, stage in ((FROM_THE_TARGET, WEIGHTED), (FROM_THE_PATH, REGULATION)):
         floor_sum, perfect_sum = (
@@ -83,6 +87,10 @@ def scores_of(
     )
     for name, values in figures.items():
         scores[name][:] = values
+    length, last_event = blueprint.steps, blueprint.scenario.last_event
+    highs = np.maximum.reduceat(distances, np.arange(0, length, block_steps(length)), axis=1)
+    scores.count_as_lost(is_seen_to_grow(highs, perfect_peak, length, last_event))
+    scores.count_as_lost(grows_by_its_pole(blueprint, length, scores["runaway"] > 0))
     return scores
 
 

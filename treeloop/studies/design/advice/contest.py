@@ -2,35 +2,40 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from treeloop.common.errors import InputError
+from treeloop.common.links.directions import Links
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.choice import policy
+from treeloop.common.planning.prediction.short_run import nominal_bits
 from treeloop.common.planning.resolution import after_pilot
+from treeloop.common.planning.run_length import long_run, steps_of_logs
 from treeloop.common.scenario.schema import Scenario
 from treeloop.simulation.batch import Progress
 from treeloop.studies.choice import shortlist
 from treeloop.studies.choice.ranking import Entrant, ranked
-from treeloop.studies.choice.trial import Trial, for_trial, tried, whole_steps
-from treeloop.studies.choice.variants import resolved, variant
+from treeloop.studies.choice.trial import Trial, Trials, for_trial
+from treeloop.studies.choice.variants import for_filters, resolved, variant
 from treeloop.studies.design.evaluator import Evaluation, SchemeEvaluator
 
 
 def proposed(
-    given: Scenario, own: Blueprint | None, rows: Iterable[Evaluation] = ()
+    given: Scenario, written: Scenario, own: Blueprint | None, rows: Iterable[Evaluation] = ()
 ) -> list[Blueprint]:
     """Return the short list, within the scenario's n if it gives one.
 
     The scenario's own scheme and the planner's tree code come first. `rows` are the own scheme at
     other k, of which the model's favourite takes part.
     """
-    n = given.code.n
+    n, for_floats = given.code.n, for_filters(given, written, "plain")
+    given = for_filters(given, written, "tree")
     tree = resolved(variant(given, n, code="tree"))
     quick = (row for row in rows if shortlist.keeps_up(row.blueprint))
     favourite = min(quick, key=lambda row: row.rank, default=None)
     schemes = [own, tree, favourite.blueprint if favourite else None]
-    plain = shortlist.plain_packets(given, n, None)
+    plain = shortlist.plain_packets(for_floats, n, None)
     if tree:
         schemes += shortlist.with_rivals(given, tree)
     # Where floats travel in one piece, no longer code can do better than they.
@@ -60,52 +65,61 @@ def contest(
     runs: int | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
+    is_thorough: bool = True,
 ) -> list[Entry]:
     """Simulate a short list, and return its schemes with the one to recommend first.
 
     A tie goes to floats, which need no code at all; then to a guarantee; then to the scheme that
     was proposed first. Further bits must pay for themselves, as they must for the planner.
+    Unless the `runs` are given, all are screened. If it `is_thorough`, the first and the best then
+    get the full effort.
     """
     if not schemes:
         return []
-    ready = for_trial(schemes, longest_run(schemes))
-    found = tried(ready, ready[:2], runs, workers, _is_settled, progress)
-    kept = [(each, trial) for each, trial in zip(schemes, found, strict=True) if trial]
-    pairs = [(evaluator.assess(each).after(trial), trial) for each, trial in kept]
-    pairs.sort(key=lambda pair: (not pair[0].blueprint.plain_code, not pair[0].guaranteed))
+    ready = dict(zip(for_trial(schemes, longest_run(schemes)), schemes, strict=True))
+    first, *_ = ready
+    trials = Trials(list(ready), list(ready)[:2], workers, progress)
     usual_n = next((each.n for each in schemes if each.code_traits.has_memory), math.inf)
+    judged = cache(evaluator.assess)
 
     def entrant(trial: Trial) -> Entrant:
         is_longer = trial.blueprint.n > usual_n and not trial.blueprint.plain_code
         return trial.entrant._replace(handicap=policy.SMALLER_N_MAY_COST if is_longer else 1.0)
 
-    return [Entry(*pairs[place]) for place in ranked([entrant(trial) for _, trial in pairs])]
+    def standing() -> list[Entry]:
+        pairs = [(judged(ready[each]).after(trial), trial) for each, trial in trials.found.items()]
+        pairs.sort(key=lambda pair: (not pair[0].blueprint.plain_code, not pair[0].guaranteed))
+        return [Entry(*pairs[place]) for place in ranked([entrant(trial) for _, trial in pairs])]
+
+    if runs:
+        trials.run_each(runs)
+        return standing()
+    trials.screen()
+    if not is_thorough:
+        return standing()
+    while trials.make_full_effort([first, *_still_in_question(entries := standing())]):
+        pass
+    return entries
+
+
+def _still_in_question(entries: list[Entry]) -> list[Blueprint]:
+    """Return the leading scheme; and if it has lost a plant, each that has not so far."""
+    leader, *others = (trial for _, trial in entries if trial)
+    safer = [each for each in others if leader.lost and not each.lost]
+    return [each.blueprint for each in (leader, *safer)]
 
 
 def longest_run(schemes: Sequence[Blueprint]) -> int:
     """Return the steps in which each of the schemes meets all of the scenario."""
-    return max((whole_steps(each.scenario, each) for each in schemes), default=0)
-
-
-def _is_settled(trials: Sequence[Trial]) -> bool:
-    """Return whether more runs would hardly change the answer.
-
-    That is so if the best scheme always loses the plant, or else if no other can be much better:
-    it is near its floor, and neither a few runs nor the model's doubts of another put it there.
-    """
-    best = trials[ranked([each.entrant for each in trials])[0]]
-    if best.lost:
-        return best.lost == len(best.scores)
-    mean, median = best.summary.regulation_penalty, best.summary.regulation_penalty_median
-    is_steady = best.summary.heavy_tail != "mean" and (mean or 0) <= policy.NEAR * (median or 0)
-    by_runs_alone = trials[ranked([each.entrant._replace(loss_chance=0.0) for each in trials])[0]]
-    return is_steady and best.over_floor <= policy.NEAR and best is by_runs_alone
+    return max((max(each.steps, steps_of_logs(each.links)) for each in schemes), default=0)
 
 
 def piloted(written: Scenario) -> Scenario:
-    """Return the scenario with its wait, and the pilot's errors that every scheme shares."""
+    """Return the scenario with what every scheme shares: its wait, errors and length of run."""
     try:
         measured = after_pilot(written)
     except InputError:  # if that is for a class which cannot be loaded, the model may yet answer
         measured = after_pilot(written, run_classes=False)
-    return written.model_copy(update={"controller": measured.controller})
+    needed = long_run(measured, Links.of(measured, nominal_bits(measured)))
+    shared = {"controller": measured.controller, "code": measured.code}
+    return written.model_copy(update=shared | {"steps": max(written.steps or 0, needed)})

@@ -1,0 +1,99 @@
+"""The poles of the closed loop, where plant and law are linear and no packet is lost.
+
+The loop's matrix is found by stepping the law itself from each unit state. A measurement that is
+late counts as an input that is late, with a controller whose clock is set back by as much.
+"""
+
+from dataclasses import replace
+from itertools import accumulate
+
+import numpy as np
+
+from treeloop.common.arrays import Floats
+from treeloop.common.laws.choice import build_law
+from treeloop.common.laws.law import Reading
+from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis
+from treeloop.common.plant.dynamics import actual_model
+from treeloop.common.plant.targets import Course, Target
+from treeloop.common.scenario.schema import Scenario
+
+_MOST_INPUTS_ON_THEIR_WAY = 1200  # numbers. The poles of so large a loop take seconds to find
+
+
+def poles_by_design(analysis: PlantAnalysis) -> Floats:
+    """Return the sizes of the poles of state feedback on an exact model, which no delay moves."""
+    model, filter_gain = analysis.model, analysis.perfect_gains[-1]
+    of_the_law = model.A - model.B @ analysis.regulator.gain
+    of_the_filter = model.A - model.A @ filter_gain @ model.C
+    return np.abs(np.linalg.eigvals([of_the_law, of_the_filter])).ravel()
+
+
+def loop_poles(
+    scenario: Scenario,
+    analysis: PlantAnalysis,
+    filter_gain: Floats,
+    late: tuple[int, int] = (0, 0),
+    sign: float = 1.0,
+) -> Floats | None:
+    """Return the size of each pole, per step and without limits, or None if they are not known.
+
+    Measurements and commands are `late` by so many steps, and the law's inputs have this `sign`.
+    """
+    plant, controller = scenario.plant, scenario.controller
+    if plant.class_name or plant.external or controller.class_name:
+        return None
+    is_on_its_model = actual_model(plant, analysis.nominal) is analysis.nominal
+    if is_on_its_model and not controller.uses_measurements:
+        return poles_by_design(analysis)
+    loop = _Loop(scenario, analysis, filter_gain, late, sign)
+    if loop.sizes[-1] > _MOST_INPUTS_ON_THEIR_WAY:
+        return None
+    with np.errstate(all="ignore"):
+        matrix = np.array([loop.to_next_packet(unit) for unit in np.eye(sum(loop.sizes))])
+    if not np.isfinite(matrix).all():
+        return None
+    sizes: Floats = np.abs(np.linalg.eigvals(matrix)) ** (1 / analysis.every)
+    return sizes
+
+
+class _Loop:
+    """Its state has the plant's, the filter's, the law's, and the inputs that are on their way."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        analysis: PlantAnalysis,
+        filter_gain: Floats,
+        late: tuple[int, int],
+        sign: float,
+    ) -> None:
+        self._model = model = replace(analysis.model, input_range=None)
+        self._plant = actual_model(scenario.plant, analysis.nominal)
+        self._law = build_law(scenario, model, analysis.regulator)
+        self._filter_gain, self._every, self._sign = filter_gain, analysis.every, sign
+        self._holds = scenario.controller.traits.holds
+        self._sends_estimate = scenario.code.sends == "estimate"
+        self._news_age = late[0]
+        self._at_zero = Course.holding(Target(np.zeros(model.plant_states), np.zeros(model.inputs)))
+        waiting = (model.input_delay + sum(late)) * model.inputs
+        self.sizes = model.plant_states, model.states, len(self._law.saved()) // 2, waiting
+
+    def to_next_packet(self, state: Floats) -> Floats:
+        """Return the loop's state at the next step that sends, given that at this one."""
+        model, law, age = self._model, self._law, self._news_age
+        x, predicted, z, waiting = np.split(state, list(accumulate(self.sizes[:-1])))
+        inputs, y = waiting.reshape(-1, model.inputs), self._plant.C @ x
+        estimate = predicted + self._filter_gain @ (y - model.C @ predicted)
+        reading = Reading(0, model.C @ estimate if self._sends_estimate else y, estimate)
+        for _ in range(self._every):
+            now = estimate
+            for step in range(0 if self._holds else age):
+                now = model.move(now, inputs[step : step + model.driving_steps].ravel())
+            law.restore(np.concatenate([[-1.0], z, z]))
+            view = reading.view(model, 1, now, self._holds)
+            u = self._sign * law.plan(view, self._at_zero, 0, list(inputs[age:]))
+            z, inputs = law.saved()[1 + len(z) :], np.vstack([inputs, u])
+            driving, inputs = inputs[: model.driving_steps].ravel(), inputs[1:]
+            x, estimate = self._plant.move(x, driving), model.move(estimate, driving)
+        uses_the_filter = self._sends_estimate or not self._holds
+        return np.concatenate([x, estimate * uses_the_filter, z, inputs.ravel()])

@@ -1,0 +1,72 @@
+"""How long a run must be to show the long run."""
+
+import math
+
+import numpy as np
+
+from treeloop.common.links.directions import Links
+from treeloop.common.links.link import Link
+from treeloop.common.planning.poles import loop_poles, poles_by_design
+from treeloop.common.planning.sizing.plant_analysis import analysis_of
+from treeloop.common.plant.modes import MARGINAL_RADIUS
+from treeloop.common.scenario.schema import Scenario
+
+FEWEST_STEPS = 1000
+MOST_STEPS = 150_000  # of a derived length: half a minute in the engine
+_TIME_SCALES = 20  # in a run, before its length is rounded up
+# A pole this near to 1 is a constant or an unused integrator, which no length of run lets settle.
+_ON_THE_CIRCLE = 1e-7
+
+
+def long_run(scenario: Scenario, links: Links) -> int:
+    """Return the steps that cover the logs, the schedule and the loop's slowest time scale.
+
+    It can be over `MOST_STEPS`.
+    """
+    scales = [*_time_constants(scenario, links), _round_trip(scenario, links)]
+    scales += [_mean_burst(link) for link in links if link]
+    settling = _rounded_up(max(FEWEST_STEPS, _TIME_SCALES * max(scales)))
+    return max(steps_of_logs(links), max(scenario.last_event, 0) + settling)
+
+
+def steps_of_logs(links: Links) -> int:
+    """Return the steps that it takes to go through the longest measured log, or 0 for none."""
+    return max((link.steps * link.every for link in links if link and link.is_log), default=0)
+
+
+def _time_constants(scenario: Scenario, links: Links) -> list[float]:
+    """Return the steps in which each mode of the closed loop, or unstable one, changes by e."""
+    analysis = analysis_of(scenario)
+    usual = _usual_lateness(links.forward), _usual_lateness(links.commands)
+    closed = loop_poles(scenario, analysis, analysis.perfect_gains[-1], usual)
+    if closed is None:  # the LQR stands in
+        closed = poles_by_design(analysis)
+    open_loop = np.abs(np.linalg.eigvals(analysis.nominal.A))
+    rates = np.abs(np.log(np.maximum([*closed, *open_loop[open_loop > MARGINAL_RADIUS]], 1e-9)))
+    constants: list[float] = (1 / rates[rates > _ON_THE_CIRCLE]).tolist()
+    return constants
+
+
+def _usual_lateness(link: Link | None) -> int:
+    if link is None:
+        return 0
+    middle = link.passage.steps_late(np.median(link.own_quantiles), 0.5)
+    return link.settings.delay + link.settings.jitter // 2 + int(middle)
+
+
+def _round_trip(scenario: Scenario, links: Links) -> float:
+    on_the_way = sum(link.lateness[1] for link in links if link)
+    return scenario.plant.input_delay + scenario.code.spacing + on_the_way
+
+
+def _mean_burst(link: Link) -> float:
+    """Return the steps that a burst of losses lasts. A log's are all met anyway."""
+    if link.is_log or not link.has_bursts:
+        return 0.0
+    return link.every / (max(link.chain.bad_to_good, 1e-9) * link.packets)
+
+
+def _rounded_up(steps: float) -> int:
+    """Return the next of 1, 2, 5, 10, …, so that every machine derives the same."""
+    decade: int = 10 ** math.floor(math.log10(steps))
+    return next(each * decade for each in (1, 2, 5, 10) if each * decade >= steps * (1 - 1e-6))
