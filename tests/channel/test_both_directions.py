@@ -116,6 +116,7 @@ def test_a_lost_header_tells_the_controller_nothing_of_the_inputs():
     }
     links |= {
         "controller.setpoint": 50,
+        "controller.fallback": "zero",
         "controller.estimator": "kalman",
         "channel.kind": "perfect",
     }
@@ -148,9 +149,9 @@ def test_each_packet_is_as_late_as_it_was_measured_and_the_record_needs_no_log()
 def test_a_run_says_what_it_left_of_the_log_and_one_flag_runs_it_all(cli):
     write_log("link.csv", [20.5] * 300 + [None] * 70 + [150.5] * 30)
     command = ("simulate", "scalar", "--set=channel.kind=trace", "--set=channel.file=link.csv")
-    code, out, err = cli(*command)
+    code, out, _ = cli(*command)
     assert code == 0
-    assert "30 packets were later than a step" in err
+    assert "20.5 ms to 150 ms late" in out
     assert "the log's worst burst was not replayed" in out
     assert "200 of the channel trace's 400 packets (50.0%)" in out
     code, out, _ = cli(*command, "--whole-trace")

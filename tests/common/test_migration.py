@@ -67,7 +67,8 @@ def test_a_run_gives_a_report_and_simulates_again(name):
     assert [again[key] for key in ("n", "k", "steps")] == [
         stored[key] for key in ("n", "k", "steps")
     ]
-    if name in ("timing", "single"):  # delays were rounded down, or inputs were not rounded
+    # Delays were rounded down, inputs were not rounded, or zero acted before the first command.
+    if name in ("timing", "single", "zooming"):
         assert data["command"] is None and "Another version" in data["repeatNote"]
     else:
         assert data["command"].startswith("treeloop simulate kept/scenario.toml")

@@ -251,7 +251,7 @@ def test_a_baseline_that_rarely_decodes_does_not_make_a_stable_plant_diverge():
 
 def test_a_k_whose_filter_overflows_is_passed_over_for_one_that_works():
     """With its fewest bits this plant is seen through one output alone, and barely."""
-    scenario = treeloop.build(plant=random_plant(124)[0], channel={"p": 0.4})
+    scenario = treeloop.build(plant=random_plant(124)[0], channel={"kind": "bec", "p": 0.4})
     summary = treeloop.simulate(scenario, steps=200).summary
     assert np.count_nonzero(summary["bin_width"]) > 1
     assert summary["verdict"] == "completed"

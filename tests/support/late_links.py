@@ -13,7 +13,7 @@ def log_of(delays_s, period_s=DT):
     """The keys that replay these delays, with NaN for a lost packet."""
     rows = (f"{i * period_s:.6f},{i},{1000 * delay:.2f}" for i, delay in enumerate(delays_s))
     Path("delays.csv").write_text("\n".join(["sent_time_s,seq,delay_ms", *rows, ""]))
-    return {"channel.kind": "trace", "channel.file": "delays.csv", "channel.timing": True}
+    return {"channel.kind": "trace", "channel.file": "delays.csv"}
 
 
 def penalty(scenario, steps=2000, runs=20):

@@ -22,7 +22,7 @@ _KNOWN_STATE = {
     "process_noise": {"kind": "gaussian", "std": 1},
     "measurement_noise": {"kind": "gaussian", "std": 1e-6},
 }
-_HELD_PD = {"system": {"num": [160, -120], "den": [1, 0]}, "estimator": "hold"}
+_HELD_PD = {"system": {"num": [160, -120], "den": [1, 0], "continuous": False}, "estimator": "hold"}
 _STRAYING = (
     "reactor, 1 state, 10 Hz",
     "levitated ball, 2 states, 1 kHz",

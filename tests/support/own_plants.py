@@ -7,7 +7,8 @@ G = 9.81
 
 
 def _plant(A, B, C, dt, process, sensor, continuous=True, **more):
-    noise = {"process_noise": {"std": process}, "measurement_noise": {"std": sensor}}
+    cut = {"kind": "truncated-gaussian"}
+    noise = {"process_noise": cut | {"std": process}, "measurement_noise": cut | {"std": sensor}}
     return {"A": A, "B": B, "C": C, "dt": dt, "continuous": continuous, **noise, **more}
 
 

@@ -1,6 +1,8 @@
 """Seeded scenarios to hold `design` to simulation.
 
-They draw plants, links, logs, delays, outages, limits, pushes, set points and model errors.
+Half are random matrices, with links, logs, delays, outages, limits, pushes, set points and model
+errors. Half are machines, sampled at 1 Hz to 1 kHz, with operating points, laws of their own and
+logs with late stretches. All leave `steps` open.
 """
 
 from pathlib import Path
@@ -11,7 +13,6 @@ from scipy.linalg import block_diag
 
 import treeloop
 
-STEPS = 1000
 _ESTIMATORS = ["kalman", "hypercuboid", "ellipsoid"]
 
 
@@ -90,11 +91,63 @@ def _model_error(rng, A, B):
     return {"plant.actual": actual, "controller.integral": bool(rng.random() < 0.3) or None}
 
 
+def _machine(rng, dt):
+    """A plant that moves by 0.2% to 30% in a step, and a PID that holds it on a wire."""
+    speed, kind = 10 ** rng.uniform(-2.7, -0.5) / dt, rng.integers(3)
+    fast = min(speed * rng.uniform(1.5, 4), 0.45 / dt)
+    plant = {"continuous": True, "dt": dt, "measurement_noise": {"std": 10 ** rng.uniform(-3, -2)}}
+    if kind == 0:  # a tank at an operating point
+        level = 10 ** rng.uniform(0, 2)
+        plant |= {"A": -speed, "B": speed, "C": 1, "process_noise": {"std": 0.01}, "x0": level}
+        plant["input_range"] = [level / 2, 2 * level]
+        return plant, {"setpoint": level}, {"kp": 2 * fast / speed - 1, "ki": fast**2 / speed}
+    stiffness = speed**2 if kind == 1 else 0.0  # a pendulum, or a free mass
+    plant |= {"A": [[0, 1], [stiffness, 0]], "B": [0, speed**2], "C": [1, 0]}
+    plant["process_noise"] = {"std": [1e-4, 1e-3 * speed]}
+    if rng.random() < 0.4:
+        plant["state_limit"] = [10 ** rng.uniform(-0.5, 1), 1e6]
+    gains = {"kp": stiffness + fast**2, "ki": 0.1 * fast**3, "kd": 1.6 * fast}
+    pid = {key: gain / speed**2 for key, gain in gains.items()} | {"filter_s": 0.1 / fast}
+    return plant, {"Q": [1, 1 / speed**2]}, pid
+
+
+def _late_log(rng, dt):
+    """A few losses, and a stretch in which every packet is some steps late."""
+    count = int(rng.choice([1500, 4000]))
+    late, first = rng.uniform(0.05, 0.4, count), rng.integers(count)
+    late[first : first + rng.integers(20, 400)] += rng.uniform(1, 8)
+    arrived = np.flatnonzero(rng.random(count) > rng.uniform(0, 0.05))
+    return "\n".join(["seq,latency_ms", *(f"{i},{1000 * dt * late[i]:.5f}" for i in arrived)])
+
+
+def _machine_scenario(seed):
+    rng = np.random.default_rng([32, seed])
+    dt = float(f"{10 ** rng.uniform(-3, 0):.2g}")
+    plant, controller, pid = _machine(rng, dt)
+    tables = {"channel": _channel(rng), "controller": controller}
+    if rng.random() < 0.6:
+        controller["pid"] = pid
+    if rng.random() < 0.5:
+        tables["channel"]["delay_s"] = dt * 10 ** rng.uniform(-1, 1.3)
+        tables["channel"]["jitter_s"] = dt * rng.choice([0, 0, 0.5, 3])
+    if rng.random() < 0.3:
+        tables["command"] = {"loss": rng.uniform(0, 0.15), "delay": int(rng.integers(3))}
+    with TemporaryDirectory() as folder:
+        if (title := rng.choice(["channel", "command", ""], p=[0.2, 0.15, 0.65])) != "":
+            (log := Path(folder, "log.csv")).write_text(_late_log(rng, dt))
+            tables[title] = {"file": str(log)} | ({"kind": "trace"} if title == "channel" else {})
+        return treeloop.build(plant=plant, seed=seed, **{str(k): v for k, v in tables.items()})
+
+
 def random_scenario(seed):
     """Raises `InputError` for a draw that is no valid scenario."""
+    return _machine_scenario(seed) if seed % 2 else _matrix_scenario(seed)
+
+
+def _matrix_scenario(seed):
     rng = np.random.default_rng([12, seed])
     plant = _plant(rng)
-    scenario = treeloop.build(plant=plant, channel=_channel(rng), seed=seed, steps=STEPS)
+    scenario = treeloop.build(plant=plant, channel=_channel(rng), seed=seed)
     A, B = plant["A"], plant["B"]
     options = [
         (0.5, {"code.n": int(rng.choice([8, 12, 16, 24, 32, 48]))}),

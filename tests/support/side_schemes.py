@@ -32,7 +32,10 @@ SCHEMES = {
     "a PID that falls back to zero": ("pid", {"controller.fallback": "zero"}),
     "a transfer function": (
         "pid",
-        {"controller.pid": None, "controller.system": {"num": [160, -120], "den": [1, 0]}},
+        {
+            "controller.pid": None,
+            "controller.system": {"num": [160, -120], "den": [1, 0], "continuous": False},
+        },
     ),
     "a class": ("pid", {"controller.pid": None, "controller.class": "law.py:Rule"}),
     "a set point": ("demo", {"changes": [{"step": 30, "setpoint": [0.5, 0, 0, 0]}]}),

@@ -9,63 +9,64 @@ from scipy.stats import binomtest
 
 import treeloop
 from tests.support.random_scenarios import random_scenario
-from treeloop.common.limits import MAX_SEARCH_BITS
-from treeloop.common.planning.blueprint import resolve
+from treeloop.scoring.outcome import judged
 from treeloop.scoring.summarize import paired_ratio
+from treeloop.simulation.engine import playable
 from treeloop.simulation.kernel.support import unsupported
-from treeloop.studies.choice.trial import for_trial, tried
+from treeloop.studies.choice.ranking import link_costs
+from treeloop.studies.choice.trial import Trials, effort_of
 from treeloop.studies.choice.variants import resolved, variant
 from treeloop.studies.design.evaluator import SchemeEvaluator
 
 _OTHER_SEEDS = 10**6
+FAULTS = ("provable", "broken", "unstable", "falls_more", "loses_more", "is_dearer")
 
 
 @dataclass
 class Finding:
+    """The counts are among the scenario's own scheme and the advised one."""
+
     seed: int
-    verdict: str
-    recommended: str = ""
+    outcome: str | None
     provable: bool = False  # an "impossible" one for which some scheme meets every condition
-    guaranteed: int = 0  # how many of the schemes that were tried
+    holding: int = 0
+    unstable: int = 0  # of those, by the longer runs
+    falls_more: int = 0  # of those, clearly more often than their interval allows
+    guaranteed: int = 0
     broken: int = 0  # of those, withdrawn or losing a plant on the other seeds
-    loses_more: bool = False  # the recommendation, clearly, than another candidate
-    over_best: float | None = None  # its cost; None if it loses the plant in every run
-    predicted: float | None = None  # the penalties of a guaranteed scenario without changes
-    simulated: float | None = None
-    aided_over_kalman: float | None = None
-    aided_is_worse: bool = False  # by over 1.1 times beyond sampling error, or in plants lost
+    loses_more: bool = False  # the advised one, clearly, than the own
+    over_own: float | None = None  # the cost of another advised one, where the own never falls
+    longer: float = 10.0  # than those of `design`, that the runs were
     seconds: float = 0.0  # that `design` took
 
     @property
-    def close(self):
-        return abs((self.predicted or 0) / (self.simulated or np.inf) - 1) <= 0.15
+    def is_dearer(self):
+        return (self.over_own or 1) > 1.15
 
 
-def _on_other_seeds(scenarios, steps):
-    """The scores of each, on the same runs: about 150 of them, or a few without the kernel."""
-    schemes = [resolve(treeloop.load(each, seed=each.seed + _OTHER_SEEDS)) for each in scenarios]
-    ready = for_trial(schemes, steps)
-    is_slow = any(map(unsupported, ready))
-    return [each.scores for each in tried(ready, ready, workers=1, is_settled=lambda _: is_slow)]
+def _longer_runs(scenarios, steps):
+    """The trial of each on other seeds: with runs ten times as long, if the kernel has the room."""
 
+    def ready(steps):
+        return [
+            playable(treeloop.load(each, steps=steps, seed=each.seed + _OTHER_SEEDS))
+            for each in scenarios
+        ]
 
-def _shared(first, second, figure):
-    runs = min(len(first), len(second))
-    return first[figure][:runs], second[figure][:runs]
+    for factor in (10, 5, 2, 1):
+        schemes = ready(factor * steps)
+        if not any("too large" in (unsupported(each) or "") for each in schemes):
+            break
+    trials = Trials(schemes, schemes, workers=1)
+    trials.run_each(max(1, min(map(effort_of, schemes)) // schemes[0].steps))
+    return list(trials.found.values()), factor
 
 
 def _loses_clearly_more(first, second):
     """By the sign test on the runs in which only one of them loses the plant."""
-    ours, theirs = _shared(first, second, "diverged")
+    ours, theirs = first["diverged"], second["diverged"]
     more, fewer = int((ours > theirs).sum()), int((ours < theirs).sum())
     return more > 0 and binomtest(more, more + fewer, alternative="greater").pvalue < 0.01
-
-
-def _ratio(first, second):
-    """That of the mean regulation costs with its interval, over the runs that both survive."""
-    ours, theirs = _shared(first, second, "regulation_cost")
-    both = np.isfinite(ours) & np.isfinite(theirs)
-    return paired_ratio(ours[both], theirs[both], 1) if both.any() else (None, None)
 
 
 def _provable(scenario, n):
@@ -81,38 +82,27 @@ def _provable(scenario, n):
     )
 
 
-def _check_candidates(found, design):
-    candidates = design.candidates
-    scores = _on_other_seeds([each.scenario for each in candidates], design.whole_steps)
-    found.recommended = candidates[0].label
-    for candidate, each in zip(candidates, scores, strict=True):
-        is_withdrawn = candidate.option.is_withdrawn
-        if is_withdrawn or candidate.option.verdict == "guaranteed":
-            found.guaranteed += 1
-            found.broken += bool(is_withdrawn or each["diverged"].any())
-        if candidate.is_own and design.stabilizable and not design.scenario.changes:
-            found.predicted = design.predicted_penalty
-            found.simulated = each["weighted_cost"].mean() / each["perfect_weighted_cost"].mean()
-    best = scores[0]
-    found.loses_more = any(_loses_clearly_more(best, each) for each in scores)
-    as_safe = (
-        each
-        for each in scores
-        if np.diff([lost.sum() for lost in _shared(best, each, "diverged")]) <= 0
-    )
-    found.over_best = max(filter(None, (_ratio(best, each)[0] for each in as_safe)), default=None)
-
-
-def _check_source_prior(found, scenario, design):
-    """With the planner's n, k and bins for the source-aided estimator."""
-    k = scenario.code.k if (scenario.code.k or 0) <= MAX_SEARCH_BITS else None
-    aided = resolved(variant(scenario, scenario.code.n, k, estimator="source-aided"))
-    if aided is None:
+def _check(found, design):
+    best, own = design.candidates[0], design.own or design.candidates[0]
+    candidates = [best] if best is own else [best, own]
+    if not any(each.summary.holds for each in candidates):
         return
-    plain = treeloop.load(aided.scenario, {"controller.estimator": "kalman"})
-    scores = _on_other_seeds([aided.scenario, plain], design.whole_steps)
-    found.aided_over_kalman, interval = _ratio(*scores)
-    found.aided_is_worse = bool(interval and interval[0] > 1.1) or _loses_clearly_more(*scores)
+    trials, found.longer = _longer_runs([each.scenario for each in candidates], best.summary.steps)
+    for candidate, trial in zip(candidates, trials, strict=True):
+        again = judged(trial.blueprint, trial.scores)
+        if candidate.summary.holds:
+            found.holding += 1
+            found.unstable += bool(again.unbounded) or trial.lost == len(trial.scores) > 1
+            found.falls_more += again.falls_per_hour[0] > candidate.summary.falls_per_hour[1]
+        if candidate.option.is_withdrawn or candidate.option.verdict == "guaranteed":
+            found.guaranteed += 1
+            found.broken += bool(candidate.option.is_withdrawn or trial.lost)
+    if best is not own:
+        scores = [each.scores for each in trials]
+        found.loses_more = _loses_clearly_more(*scores)
+        ours, theirs = link_costs(scores)
+        if own.summary.holds and (both := np.isfinite(ours) & np.isfinite(theirs)).any():
+            found.over_own = paired_ratio(ours[both], theirs[both], 1)[0]
 
 
 def finding(seed):
@@ -125,9 +115,8 @@ def finding(seed):
         return None
     finally:
         logging.getLogger("treeloop").setLevel(logging.NOTSET)
-    found = Finding(seed, design.verdict, seconds=perf_counter() - started_s)
+    found = Finding(seed, design.outcome, seconds=perf_counter() - started_s)
     found.provable = design.verdict == "impossible" and _provable(scenario, design.n)
     if design.candidates:
-        _check_candidates(found, design)
-        _check_source_prior(found, scenario, design)
+        _check(found, design)
     return found

@@ -32,7 +32,9 @@ def test_the_true_plant_has_its_own_matrices_load_and_bias():
     quiet = {"process_noise": {"kind": "none"}, "measurement_noise": {"kind": "none"}}
     actual = {"A": 1.3, "B": 0.8, "C": 1.1, "load": 0.5, "sensor_bias": 0.2}
     plant = {"A": 1.2, "B": 1, "C": 1, "x0": 1, "actual": actual, "input_range": [-1, 5], **quiet}
-    result = treeloop.simulate(treeloop.build(plant=plant, changes=[{"step": 9, "load": -0.1}]))
+    result = treeloop.simulate(
+        treeloop.build(plant=plant, changes=[{"step": 9, "load": -0.1}]), steps=200
+    )
     x, u, load = result.x[:, 0], result.u[:, 0], np.where(np.arange(200) < 9, 0.5, -0.1)
     np.testing.assert_allclose(x[1:], (1.3 * x + 0.8 * (u + load[: len(u)]))[:-1])
     np.testing.assert_allclose(result.y[:, 0], 1.1 * x + 0.2)
@@ -100,14 +102,15 @@ def test_integral_action_meets_a_set_point_that_the_model_gets_wrong(gain):
 @pytest.mark.parametrize(
     ("keys", "how"),
     [
-        ({"controller.pid": {"kp": -40, "kd": -6}}, "it diverges"),
+        ({"controller.pid": {"kp": -40, "kd": -6}}, "largest pole"),
+        ({"plant.state_limit": 0.002}, "it diverges"),
         ({"plant.A": "[0 1; 0 -1]", "plant.x0": [2, 0], "plant.input_limit": 1e-3}, "not settle"),
-        ({"controller.pid.kd": 60, "plant.input_limit": 20}, "not settle"),
+        ({"controller.pid.kd": 60, "plant.input_limit": 20}, "largest pole"),
     ],
 )
 def test_a_loop_that_fails_on_a_perfect_link_says_that_first(keys, how, runs):
     text = headline(treeloop.simulate("pid", keys, runs=runs, steps=200, workers=1).summary)
-    assert text.startswith("The loop fails on a perfect link too")
+    assert text.startswith("Fails on a perfect link")
     assert (how in text, "Penalty" in text) == (True, False)
 
 
@@ -132,21 +135,6 @@ def test_a_pilot_goes_as_far_as_a_class_can():
 def test_a_pid_of_the_wrong_sign_is_warned_of_before_the_run(cli):
     code, text, _ = cli("simulate", "pid", "--set=controller.pid={kp=-40, kd=-6}")
     assert (code, "Change its sign" in text) == (3, True)
-
-
-@pytest.mark.parametrize(("gain", "is_hinted"), [(1, True), (0.01, False)])
-def test_a_continuous_law_that_was_read_as_discrete_is_hinted_at_if_that_helps(
-    cli, gain, is_hinted
-):
-    lead = {"num": [200 * gain, 1000 * gain], "den": [1, 25]}
-    keys = {"controller.pid": None, "controller.system": lead, "plant.dt": 0.005}
-    treeloop.save(treeloop.load("pid", keys, steps=2000), "lead.toml")
-    text = " ".join(cli("simulate", "lead.toml")[1].split())
-    assert "controller.system (discrete)" in text
-    assert "does not stabilize" in text
-    assert ("controller.system.continuous = true" in text) == is_hinted
-    code, _, _ = cli("simulate", "lead.toml", "--set=controller.system.continuous=true")
-    assert (code == 0) == is_hinted
 
 
 @pytest.mark.slow

@@ -115,8 +115,7 @@ def test_the_derived_wait_is_about_the_best_of_a_sweep(law):
     assert penalty(scenario) <= 1.02 * min(swept) < 0.95 * max(swept)
 
 
-def test_a_logged_delay_just_short_of_a_step_costs_about_a_step(caplog):
-    caplog.set_level("WARNING", "treeloop")  # an earlier test may have left it quieter
+def test_a_logged_delay_just_short_of_a_step_costs_about_a_step():
     keys = log_of(np.full(500, 0.049))
     summary = treeloop.simulate("demo", keys, steps=1000).summary
     whole = treeloop.simulate(
@@ -126,7 +125,6 @@ def test_a_logged_delay_just_short_of_a_step_costs_about_a_step(caplog):
     delays = {"link": "channel", "median_s": 0.049, "p99_s": 0.049, "of_round_trip": None}
     assert (summary["delay"]["links"], summary["delay"]["wait_s"]) == ([delays], 0.049)
     assert summary["delay"]["penalty"] == pytest.approx(summary["floor"], rel=0.1)
-    assert "the log's delays are left out" in caplog.text  # of the run without `timing`
 
 
 def test_a_plant_without_a_logarithm_rounds_up_and_says_so(caplog):

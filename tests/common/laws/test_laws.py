@@ -15,7 +15,7 @@ from treeloop.common.planning.blueprint import resolve
 QUIET = {"process_noise": {"kind": "none"}, "measurement_noise": {"kind": "none"}}
 EXACT = {"code": {"kind": "plain", "float_bits": 64}, "channel": {"kind": "perfect"}}
 LAG = {"A": 0.95, "B": 0.2, "C": 1, "x0": 1, "measurement_noise": {"std": 0.02}}
-LAG |= {"process_noise": {"std": 0.003}}
+LAG |= {"process_noise": {"std": 0.003}, "dt": 0.1, "continuous": False}
 CLASSES = """
 class Summing:
     def __init__(self):
@@ -57,9 +57,9 @@ SYSTEMS = {
 }
 
 
-def sampled(system, dt):
+def sampled(system, dt, method="zoh"):
     system = control.ss(system)
-    return system if system.isdtime(strict=True) else control.c2d(system, dt)
+    return system if system.isdtime(strict=True) else control.c2d(system, dt, method)
 
 
 @pytest.fixture
@@ -72,14 +72,16 @@ def classes():
 
 
 @pytest.mark.parametrize("case", SYSTEMS)
-def test_a_system_on_a_perfect_link_is_python_controls_feedback(case):
+@pytest.mark.parametrize("method", ["tustin", "zoh"])
+def test_a_system_on_a_perfect_link_is_python_controls_feedback(case, method):
     plant, law, dt = SYSTEMS[case]
     x0 = np.linspace(0.3, -0.1, plant.nstates)
     scenario = treeloop.from_system(plant, dt, controller=law, plant=QUIET | {"x0": x0}, **EXACT)
-    loop = control.feedback(sampled(plant, dt), sampled(law, dt))
+    loop = control.feedback(sampled(plant, dt), sampled(law, dt, method))
     start = np.append(x0, np.zeros(loop.nstates - len(x0)))
     expected = control.initial_response(loop, dt * np.arange(150), start, squeeze=False)
-    result = treeloop.simulate(scenario, steps=150)
+    keys = {"controller.system.sampling": "zoh"} if method == "zoh" else {}
+    result = treeloop.simulate(scenario, keys, steps=150)
     np.testing.assert_allclose(result.x, expected.states[: len(x0)].T, atol=1e-9)
     np.testing.assert_allclose(result.y, expected.outputs.T, atol=1e-9)
 
@@ -170,7 +172,7 @@ def test_a_class_with_update_equals_the_pid_that_it_spells_out(classes, unrounde
 def test_a_reference_is_followed_and_the_cost_counts_from_it():
     time_s = 0.05 * np.arange(300)
     path = np.column_stack([np.sin(time_s), np.cos(time_s)])
-    np.savetxt("path.csv", path, delimiter=",", header="position,speed", comments="")
+    np.savetxt("path.csv", path, delimiter=",", header="x1,x2", comments="")
     noise = {"process_noise": {"std": [1e-4, 0.01]}, "measurement_noise": {"std": 0.001}}
     plant = {"A": "[0 1; 0 0]", "B": [0, 1], "C": [1, 0], "continuous": True, "dt": 0.05}
 
@@ -187,7 +189,7 @@ def test_a_reference_is_followed_and_the_cost_counts_from_it():
 
 @pytest.mark.parametrize(
     "text",
-    ["1,2\n3,4\n", "t,a,b\n0,1,2\n1,3,4\n", "time;Rate (rad/s);angle;note\n0;2;1;up\n1;4;3;\n"],
+    ["1,2\n3,4\n", ",0,1\n0,1,2\n1,3,4\n", "time;Rate (rad/s);angle;note\n0;2;1;up\n0,05;4;3;\n"],
 )
 def test_a_references_columns_go_by_the_states_names_if_it_has_them(text):
     Path("path.csv").write_text(text, encoding="utf-8")
@@ -213,7 +215,10 @@ def test_the_default_lqr_copes_with_a_bias_that_no_input_reaches(unrounded):
         ),
         ({"controller.system": {"num": [1], "den": [0]}}, "controller.system.den: is all zeros"),
         ({"controller.system": {"A": 1, "B": [1, 2], "C": 1}}, "controller.system.B: is 1×2"),
-        ({"controller.system": {"num": 1e49, "den": [1e-300, 1]}}, "controller.system.den: its"),
+        (
+            {"controller.system": {"num": 1e49, "den": [1e-300, 1], "continuous": False}},
+            "controller.system.den: its",
+        ),
         ({"controller.pid": {"kp": [1, 2]}}, "controller.pid.kp: is 1×2"),
         ({"controller.pid": {}}, "controller.pid: give at least one"),
         ({"controller.pid.kp": 1, "controller.system.D": 1}, "a loop has one law"),

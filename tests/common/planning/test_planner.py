@@ -104,20 +104,11 @@ def test_a_plant_without_any_noise_is_planned_for_and_brought_to_rest():
 def test_commands_say_what_they_assumed_and_chose(cli):
     treeloop.save(treeloop.build(plant=PLANTS["servo, 3 states, 500 Hz"]), "servo.toml")
     _, out, err = cli("simulate", "servo.toml", "--steps=5")
-    assert "continuous, sampled every 0.002 s. Poles per step: 1, " in out
+    assert "poles per step: 1, " in out
     assert "dropped: y2" in out
     assert "(derived), k = " in out
     assert "warning" not in out + err
-    assert (
-        "set plant.continuous = true"
-        in cli(
-            "simulate",
-            "servo.toml",
-            "--set=plant.continuous=false",
-            "--set=plant.A=[0 1 0;0 -.2 .9;0 -.8 -.4]",
-            "--steps=5",
-        )[1]
-    )
+    assert "Continuous plant, sampled every 2 ms. LQR" in out
 
 
 def test_a_setting_that_costs_much_more_than_a_derived_one_draws_a_warning(cli):

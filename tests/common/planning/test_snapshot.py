@@ -42,9 +42,11 @@ CASES = {name: {"plant": plant} for name, plant in PLANTS.items()} | {
     "lost commands": {"plant": PENDULUM, "channel": PACKETS, "command": {"loss": 0.2, "burst": 2}},
     "gaussian noise": {"plant": PENDULUM | GAUSSIAN},
     "a wide start": {"plant": THREE_STATE | {"x0_bound": 300}},
-    "no noise on an integrator": {"plant": SERVO | {"process_noise": {"std": [0, 0, 0.01]}}},
+    "no noise on an integrator": {
+        "plant": SERVO | {"process_noise": {"kind": "truncated-gaussian", "std": [0, 0, 0.01]}}
+    },
     "few bits": {"plant": THREE_STATE, "code": {"n": 5}},
-    "few bits at 500 Hz": {"plant": SERVO, "channel": {"p": 0.45}, "code": {"n": 8}},
+    "few bits at 500 Hz": {"plant": SERVO, "channel": {"kind": "bec", "p": 0.45}, "code": {"n": 8}},
     "k given": {"plant": PENDULUM, "code": {"k": 7}},
     "bins given": {"plant": PENDULUM, "quantizer": {"kind": "zooming", "bin_width": 0.004}},
     "hypercuboid": {"plant": THREE_STATE, "controller": {"estimator": "hypercuboid"}},

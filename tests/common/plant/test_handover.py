@@ -35,7 +35,7 @@ def test_a_transfer_function_with_poles_of_all_sizes_has_a_logarithm():
 
 def test_a_delay_within_a_step_leaves_numpys_global_generator_alone():
     A = [[1.2, 0.31, 0], [0.2, 0.7, 0.1], [0.1, 0, 0.5]]
-    plant = {"A": A, "B": [0, 1, 1], "C": [1, 0, 0], "dt": 0.1}
+    plant = {"A": A, "B": [0, 1, 1], "C": [1, 0, 0], "dt": 0.1, "continuous": False}
     np.random.seed(1)
     treeloop.simulate(treeloop.build(plant=plant, channel={"delay_s": 0.03}), steps=5)
     assert np.random.random() == np.random.RandomState(1).random()

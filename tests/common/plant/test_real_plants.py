@@ -1,7 +1,5 @@
 """Feedthrough, delay, covariances, set points and saved models."""
 
-import logging
-
 import control
 import numpy as np
 import pytest
@@ -13,7 +11,8 @@ from treeloop.common.plant.kalman import perfect_gains
 from treeloop.common.plant.model import build_model
 
 A, B, C = np.array([[1.1, 0.1], [0, 0.9]]), np.array([[0], [1.0]]), np.array([[1.0, 0]])
-PLANT = {"A": A, "B": B, "C": C, "process_noise": {"std": 0.01}, "measurement_noise": {"std": 0.01}}
+NOISE = {"std": 0.01, "bound": 0.025}
+PLANT = {"A": A, "B": B, "C": C, "process_noise": NOISE, "measurement_noise": NOISE}
 QUICK = {"controller.estimator": "kalman"}
 
 
@@ -119,18 +118,43 @@ def test_the_penalty_compares_like_with_like_whatever_the_weights_gain_and_limit
     assert summary["penalty"] == pytest.approx(1, abs=0.03)
 
 
-def test_a_struct_is_read_with_its_feedthrough_and_time_base_and_its_e_is_named(caplog):
-    savemat(
-        "saved.mat", {"sys": {"A": A, "B": B, "C": C, "D": 2.0, "Ts": 0.004, "E": 2 * np.eye(2)}}
-    )
-    with caplog.at_level(logging.INFO, "treeloop"):
-        logging.getLogger("treeloop").addHandler(caplog.handler)
-        try:
-            plant = treeloop.build(plant={key: f"saved.mat:sys.{key}" for key in "ABC"}).plant
-        finally:
-            logging.getLogger("treeloop").removeHandler(caplog.handler)
+def from_a_struct(plant=None, **fields):
+    savemat("saved.mat", {"sys": {"A": A, "B": B, "C": C, **fields}})
+    return treeloop.build(
+        plant={key: f"saved.mat:sys.{key}" for key in "ABC"} | (plant or {})
+    ).plant
+
+
+def test_a_struct_is_read_with_its_feedthrough_and_time_base():
+    plant = from_a_struct(D=2.0, Ts=0.004, E=np.eye(2))
     assert (plant.A, plant.D, plant.dt) == (((1.1, 0.1), (0, 0.9)), ((2.0,),), 0.004)
-    assert "its E is left out" in caplog.text
+
+
+def test_a_structs_delays_count_in_seconds_or_in_steps_as_in_matlab():
+    assert from_a_struct({"dt": 0.2}, Ts=0, InputDelay=0.5, OutputDelay=0.2).input_delay == 3.5
+    assert from_a_struct(Ts=0.2, InputDelay=3, OutputDelay=0).input_delay == 3
+
+
+@pytest.mark.parametrize(
+    ("plant", "fields", "cause"),
+    [
+        ({}, {"E": 2 * np.eye(2)}, "has an E"),
+        ({}, {"InternalDelay": 2}, "internal delay"),
+        ({}, {"C": np.eye(2), "OutputDelay": [1, 2]}, "output delay"),
+        ({"input_delay": 1}, {"InputDelay": 2}, "plant.input_delay: contradicts"),
+        ({"dt": 0.2}, {}, "plant.dt: contradicts"),
+        ({"continuous": True}, {}, "plant.continuous: contradicts"),
+    ],
+)
+def test_what_a_struct_holds_is_never_dropped(plant, fields, cause):
+    with pytest.raises(treeloop.InputError, match=cause):
+        from_a_struct(plant, Ts=0.1, **fields)
+
+
+def test_a_sampling_time_outside_a_struct_does_not_say_that_the_model_is_discrete():
+    savemat("loose.mat", {"A": A, "B": B, "C": C, "Ts": 0.1})
+    with pytest.raises(treeloop.InputError, match=r"plant\.continuous: missing"):
+        treeloop.build(plant=dict.fromkeys("ABC", "loose.mat"))
 
 
 @pytest.mark.parametrize(
@@ -143,7 +167,7 @@ def test_building_refuses_shapes_that_do_not_match(wrong):
 
 def test_a_state_is_called_by_its_name_when_it_is_lost():
     named = {"names": ["angle", "rate"], "units": ["rad", "rad/s"], "state_limit": [1, 1e9]}
-    cause = run(overrides={"channel.p": 1.0}, **named).summary["cause"]
+    cause = run(overrides={"channel.kind": "bec", "channel.p": 1.0}, **named).summary["cause"]
     assert cause == "|angle| passed 1, plant.state_limit, so the plant was lost"
 
 

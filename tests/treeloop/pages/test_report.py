@@ -41,9 +41,8 @@ def test_the_curves_end_at_the_summary_and_name_both_directions():
     data = report_data("a/report.html")
     for figure in ("penalty", "floor", "cost"):
         assert data["paths"][figure][-1] == pytest.approx(summary[figure], rel=1e-4)
-    assert data["scheme"].startswith(
-        "packet(0.1), 1 step late, headers lost too · commands: 10% lost, 1 step late"
-    )
+    harm = "10% of packets lost, 50 ms late"
+    assert f"Measurements: {harm}. Commands: {harm}." in data["scheme"]
 
 
 def test_a_runaway_is_marked_and_is_no_good_news():

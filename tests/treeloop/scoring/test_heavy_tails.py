@@ -48,7 +48,7 @@ def test_the_sample_tells_a_power_law_from_a_light_tail(size):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("k", "heavy"), [(4, False), (7, True)])
-def test_intervals_of_real_costs_cover_or_are_cautioned(k, heavy):
+def test_intervals_of_real_costs_cover_and_a_heavy_tail_has_no_upper_end(k, heavy):
     """The truth is taken from all the studies together, which flatters a heavy tail."""
     blueprint = playable(treeloop.load("three-state", {"code.k": k}, steps=100))
     scores = score_studies([chunks_of(blueprint, 20_000, 1, True)])[0]
@@ -57,9 +57,8 @@ def test_intervals_of_real_costs_cover_or_are_cautioned(k, heavy):
     studies = [summarize(blueprint, Scores(part, scores.lag_counts)) for part in parts]
 
     def coverage(key):
-        return np.mean(
-            [low <= whole[key] <= high for low, high in (s[f"{key}_interval"] for s in studies)]
-        )
+        intervals = (getattr(each, f"{key}_interval") for each in studies)
+        return np.mean([low <= getattr(whole, key) <= (high or np.inf) for low, high in intervals])
 
     cautioned = np.mean([bool(heavy_tail_caution(each)) for each in studies])
 
@@ -68,7 +67,7 @@ def test_intervals_of_real_costs_cover_or_are_cautioned(k, heavy):
 
     assert coverage("penalty_median") > 0.9
     if heavy:
-        assert (coverage("penalty") < 0.85, cautioned) == (True, 1)
+        assert (coverage("penalty") > 0.95, cautioned) == (True, 1)
         assert noticed_by_the_sample(1000) > 0.8
         # The estimate must clear its own standard error, lest light tails raise false alarms.
         # With 100 runs it does so in 74% of studies (of 1000), and 0.65 is three errors below.

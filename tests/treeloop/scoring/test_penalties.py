@@ -19,7 +19,7 @@ SILENT = {"plant.process_noise": {"kind": "none"}, "plant.measurement_noise": {"
 @pytest.mark.parametrize("moving", [{"changes": MOVE}, {"plant.x0": [20, 0]}])
 def test_the_regulation_penalty_is_the_penalty_of_the_same_loop_at_rest(moving):
     scenario = treeloop.build(plant=PLANT, channel={"kind": "packet", "delay": 4}, code=FLOATS)
-    resting, moved = (treeloop.simulate(scenario, keys).summary for keys in ({}, moving))
+    resting, moved = (treeloop.simulate(scenario, keys, steps=200).summary for keys in ({}, moving))
     assert resting["regulation_penalty"] == resting["penalty"] > 2 > 1.05 > moved["penalty"]
     for key in ("penalty", "floor"):
         assert moved[f"regulation_{key}"] == pytest.approx(resting[key], rel=1e-6)
@@ -30,7 +30,7 @@ def test_the_regulation_penalty_is_the_penalty_of_the_same_loop_at_rest(moving):
 def test_the_undisturbed_path_has_the_true_plant_but_no_push_and_no_load():
     plant = PLANT | {"actual": {"B": [0, 0.8], "load": 0.2}}
     changes = [*MOVE, {"step": 90, "push": [2, 0]}]
-    tables = {"code": {"kind": "plain", "float_bits": 64}, "changes": changes}
+    tables = {"code": {"kind": "plain", "float_bits": 64}, "changes": changes, "steps": 200}
     tables["controller"] = {"system": {"num": [0.5, -0.35], "den": [1, 0]}, "estimator": "hold"}
     scenario = treeloop.build(plant=plant, channel={"kind": "packet", "p": 0.2}, **tables)
     wired = {"channel.p": 0}
@@ -131,4 +131,4 @@ def test_a_loop_that_slowly_grows_on_a_perfect_link_too_is_said_to_fail():
         "channel": {"kind": "perfect"},
     }
     summary = treeloop.simulate(treeloop.build(plant=plant, **tables), steps=500).summary
-    assert (summary["diverged"], summary["perfect_link_failures"]) == (0, 1)
+    assert (summary["diverged"], summary["perfect_link_failures"]) == (1, 1)

@@ -104,7 +104,9 @@ class Witness:
             return
         run, settled = session.start.run, end.decoder.past.end - 1
         if end.inputs.known > session.first_packet * blueprint.every:
-            np.testing.assert_array_equal(end.inputs.last, self.truth[run, end.inputs.known - 1][1])
+            known = end.inputs.known - 1
+            last = end.inputs.acting[known + end.steering.law.model.input_delay]
+            np.testing.assert_array_equal(last, self.truth[run, known][1])
         if settled < session.first_packet:
             return
         y, _, track = self.truth[run, settled * blueprint.every]

@@ -26,7 +26,7 @@ FRAME, COMMAND, REQUEST = range(3)
 FILTERED = {
     "plant": {
         **{"A": [[1.1, 0.1], [0, 0.9]], "B": [0, 1], "C": [1, 0], "x0_bound": 1},
-        "process_noise": {"std": 0.1},
+        "process_noise": {"kind": "truncated-gaussian", "std": 0.1},
         "measurement_noise": {"kind": "uniform", "bound": 0.3},
     },
     "quantizer": {

@@ -11,6 +11,7 @@ from treeloop.simulation.kernel import support
 
 BEST = "three-state-best"
 SMALL = {"codes": 1, "runs": 2, "steps": 5, "workers": 1}
+FOUR_INPUTS = {"plant.B": "[1 0 0 1; 0 1 0 1; 0 0 1 1]"}
 ENGINE_ONLY = {
     "plant.external", "channel.class", "channel.options", "code.field", "clock.late", "format",
 }  # fmt: skip
@@ -35,10 +36,7 @@ def said():
         ("channel.kind", {"channel.kind": "bsc"}),
         ("clock.late", {"clock.late": [[2, 1]]}),
         ("code.field", {"channel.kind": "packet", "code": {"field": 256}, "controller": {}}),
-        ("channel.delay", {"channel.delay": 300}),
-        ("channel.jitter", {"channel.jitter": 300}),
-        ("command.delay", {"command.delay": 300}),
-        ("controller.horizon", {"command.loss": 0.1, "controller.horizon": 300}),
+        ("controller.horizon", {"command.loss": 0.1, "controller.horizon": 1024, **FOUR_INPUTS}),
     ],
 )
 def test_a_sweep_names_the_key_once_for_all_its_points(said, key, overrides):

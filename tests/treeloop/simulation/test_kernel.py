@@ -33,6 +33,9 @@ ACTUAL = {"B": [0, 1.1, 0, -0.9], "load": 0.3, "sensor_bias": [0.01, 0]}
 SINE = 0.2 * np.column_stack([np.sin(np.arange(60) / 20), np.cos(np.arange(60) / 20)])
 JITTERY = {"channel.delay_s": 0.01, "channel.jitter_s": 0.06}
 SECOND, THIRD, NO_BINS = {"code.every": 2}, {"code.every": 3}, {"quantizer": None}
+GAPS = {"command.loss": 0.3, "command.burst": 3, "command.delay": 1, "controller.horizon": 2}
+AT_WORK = {"plant.A": 0.8, "plant.input_range": [1, 9], "controller.setpoint": 20} | GAPS
+AT_WORK |= {"changes": [{"step": 30, "setpoint": 30}]}
 CASES = {
     "hypercuboid": (PAPER, {}),
     "kalman": (PAPER, KALMAN | {"code.k": 7, "channel.p": 0.45, "feedback.loss": 0.5}),
@@ -109,10 +112,18 @@ CASES = {
     "every, history": ("demo", THIRD | PLAIN | PACKETS | LATE | {"code.history": 1}),
     "every, estimate": ("demo", THIRD | PLAIN | PACKETS | JITTERY | {"code.sends": "estimate"}),
     "every, pid": ("pid", THIRD | QUICKER | KALMAN | {"code.threshold": 0.001}),
+    "late commands": ("demo", {"command.delay": 1, "command.jitter": 9, "command.loss": 0.5}),
+    "late commands, wait": ("demo", JITTERY | {"command.jitter_s": 0.4} | PACKETS | LOST_HEADERS),
+    "resting input": ("scalar", AT_WORK | {"plant.input_delay": 2, "controller.horizon": 2}),
+    "resting input, zero": ("scalar", AT_WORK | {"controller.fallback": "zero"} | PLAIN | PACKETS),
+    "resting input, path": ("template", {"controller.reference": SINE + 1} | GAPS),
+    "threshold, lost headers": ("pid", {"code.threshold": 0.002} | KALMAN | LOST_HEADERS | GAPS),
+    "growth": ("pid", {"channel.delay": 2, "channel.jitter": 1}),
     "every, trace": ("three-state-trace", SECOND | KALMAN | {"code.k": None} | NO_BINS),
 }
 QUICK = ("hypercuboid", "zooming", "list, events", "ellipsoid", "block", "commands")
 QUICK += ("pid, plain", "pid, tree", "plain, history", "load step", "wait", "every, wait")
+QUICK += ("late commands", "resting input", "growth")
 SLOW = pytest.mark.slow
 
 
@@ -138,12 +149,28 @@ def test_the_kernel_equals_the_engine_on_the_same_draws(monkeypatch, case):
 
 def test_symbols_wider_than_a_machine_word(monkeypatch):
     plant = next(each for name, each in own_plants().items() if "drone" in name)
-    link = {"code": {"n": 170, "k": 72}, "channel": {"p": 0.52, "jitter": 1}}
+    link = {"code": {"n": 170, "k": 72}, "channel": {"kind": "bec", "p": 0.52, "jitter": 1}}
     scenario = treeloop.load(treeloop.build(plant=plant, **link), KALMAN, steps=80)
     scores, left = assert_equal_runs(monkeypatch, scenario, 3)
     assert left == 0
     assert scores["max_lag"].min() > 1, "every run must solve equations that span several steps"
     assert scores["max_lag"].max() > 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("code", ["plain", "tree"])
+def test_delays_of_a_thousand_steps_with_jitter_both_ways(monkeypatch, code):
+    late = {"delay": 980, "jitter": 20}
+    scenario = treeloop.build(
+        plant={"A": 1.001, "B": 1, "C": 1},
+        channel={"kind": "packet", **late},
+        command={"loss": 0.05, **late},
+        code={"kind": code},
+        controller={"estimator": "kalman"},
+        steps=2400,
+    )
+    scores, left = assert_equal_runs(monkeypatch, scenario, 1)
+    assert (left, scores["max_lag"][0] >= 980) == (0, True)
 
 
 def test_a_fresh_start_is_left_to_the_engine(monkeypatch):

@@ -148,6 +148,7 @@ def test_a_given_k_below_the_data_rate_is_impossible_and_another_is_recommended(
 def test_nothing_is_impossible_about_an_unstable_mode_that_no_noise_reaches(blueprint):
     noise = {"bound": [0, 1]}
     plant = {"A": np.diag([2, 0.5]), "B": np.eye(2), "C": [1, 1], "process_noise": noise}
+    plant["measurement_noise"] = {"bound": 2.5}
     scenario = treeloop.build(plant=plant, channel={"kind": "packet", "p": 0.3})
     assert verdict_of(blueprint(scenario)).verdict == "not guaranteed"
     assert verdict_of(blueprint(scenario, {"plant.process_noise.bound": 1})).verdict == "impossible"
