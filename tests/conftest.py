@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 
 import treeloop
 from treeloop.common.planning.blueprint import resolve
+from treeloop.common.planning.choice import policy
 
 settings.register_profile(
     "seeded",
@@ -41,6 +42,18 @@ def blueprint():
 def unrounded(monkeypatch):
     """The engine keeps every digit of its inputs, so that two loops can be held equal."""
     monkeypatch.setattr("treeloop.controller.steering.needs_rounding", lambda _: False)
+
+
+@pytest.fixture
+def full_effort():
+    """`design` simulates as much as it does for a user."""
+
+
+@pytest.fixture(autouse=True)
+def less_effort(request, monkeypatch):
+    if "full_effort" not in request.fixturenames:
+        for name, steps in {"KERNEL": 30_000, "CLASS": 4000, "ENGINE": 2000}.items():
+            monkeypatch.setattr(policy, f"{name}_STEPS", steps)
 
 
 @pytest.fixture(autouse=True)

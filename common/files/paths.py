@@ -28,7 +28,7 @@ def read_path(value: object, folder: Path, states: tuple[str, ...], dt: object) 
     file = folder / value.strip()
     lines, words = rows_of(read_text(file, MAX_MATRIX_FILE_BYTES)), list[list[str]]()
     for first in lines:
-        if parse_number(first[1][-1]) is not None and any(first[1][:1]):
+        if _is_data(first[1]):
             break
         words.append(first[1])
     else:
@@ -46,6 +46,11 @@ def read_path(value: object, folder: Path, states: tuple[str, ...], dt: object) 
         return table
     unit_steps = _unit_in_steps(header[clock], words[-1][clock : clock + 1], dt)
     return _at_each_step(table[:, 0] * unit_steps, table[:, 1:], file.name)
+
+
+def _is_data(cells: list[str]) -> bool:
+    numeric = [parse_number(cell) is not None for cell in cells]
+    return numeric[0] or (bool(cells[0]) and 2 * sum(numeric) > len(cells))
 
 
 def _is_a_header(cells: list[str], width: int) -> bool:

@@ -26,7 +26,7 @@ def with_trace(title: str, settings: Settings, folder: Path, dt: float, every: i
     The loop sends at `every` so many steps of `dt` seconds.
     """
     if settings.file is None:
-        return settings
+        return defaulted(settings, timing=bool(settings.delays or settings.times))
     name, keys = Path(settings.file).name, [getattr(settings, key) for key in Keys._fields]
     try:
         with blaming(f"{title}.file"):

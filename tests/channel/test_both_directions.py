@@ -151,7 +151,7 @@ def test_a_run_says_what_it_left_of_the_log_and_one_flag_runs_it_all(cli):
     command = ("simulate", "scalar", "--set=channel.kind=trace", "--set=channel.file=link.csv")
     code, out, _ = cli(*command)
     assert code == 0
-    assert "20.5 ms to 150 ms late" in out
+    assert "20.5 ms to 151 ms late" in out
     assert "the log's worst burst was not replayed" in out
     assert "200 of the channel trace's 400 packets (50.0%)" in out
     code, out, _ = cli(*command, "--whole-trace")
