@@ -54,7 +54,7 @@ def _against_a_sweep(loop, draw, folder):
     rng, dt = np.random.default_rng(0), loop.plant.dt
     delays_ms = np.where(rng.random(PACKETS) < 0.02, np.nan, 1000 * dt * draw(rng))
     np.savetxt(folder / "log.csv", delays_ms, "%.3f", header="delay_ms", comments="")
-    channel = {"kind": "trace", "file": folder / "log.csv", "timing": True}
+    channel = {"kind": "trace", "file": folder / "log.csv"}
     derived, *swept = (
         study(
             treeloop.load(loop, {"channel": channel, "controller.wait_s": wait_s}),

@@ -15,7 +15,7 @@ from treeloop.common.laws.choice import build_law
 from treeloop.common.laws.ideal_loop import IdealLoop, IdealSensor
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.constraints import quantizer_kind
-from treeloop.common.planning.prediction.short_run import cost_of_a_short_run
+from treeloop.common.planning.prediction.short_run import costs_of_a_short_run
 from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of, nominal_model
 from treeloop.common.planning.sizing.zooming import DEVIATIONS
 from treeloop.common.plant import disturbances
@@ -106,7 +106,9 @@ def _cheapest(scenario: Scenario, choices: list[ModelErrors]) -> ModelErrors:
     """Return the errors that cost least over the scenario's links. A tie goes to the first."""
     scenario = scenario.model_copy(update={"changes": _lasting_changes(scenario)})
     tried = {each: each.given_to(scenario) for each in choices}
-    costs = {each: cost_of_a_short_run(tried[each], on_the_true_plant=True) for each in tried}
+    costs = {
+        each: costs_of_a_short_run(tried[each], on_the_true_plant=True).mean() for each in tried
+    }
     return next(each for each in costs if costs[each] <= policy.TIE * min(costs.values()))
 
 

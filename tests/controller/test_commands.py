@@ -42,6 +42,6 @@ def test_a_link_that_is_sometimes_late_costs_what_its_stretches_cost():
         log_of(delays_s)
         return penalty(pendulum({"command.file": "delays.csv"}))
 
-    sometimes = np.where(np.arange(2000) % 1000 < 200, 4 * DT, 0.0)
+    sometimes = np.where(np.arange(2000) % 1000 < 200, 4 * DT, 1e-5)
     always = with_commands(np.full(2000, 4 * DT))
     assert with_commands(sometimes) == pytest.approx(0.8 + 0.2 * always, rel=0.1)

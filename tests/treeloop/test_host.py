@@ -138,3 +138,12 @@ def test_a_node_that_is_away_is_not_called_slow():
     summary = host.finish()
     assert summary["missed_deadlines"] >= 40
     assert "host" not in headline(summary)
+
+
+def test_one_stall_does_not_advise_a_slower_clock():
+    host = SlowHost(resolve(gentle({}, 600)), {})
+    host.run_to_step(200)
+    host.stall("controller", 0.12)
+    summary = host.finish()
+    assert (summary["host"]["late_share"] > 0.1, summary["host"]["speed"]) == (True, None)
+    assert "one stall" in headline(summary)

@@ -151,23 +151,21 @@ def test_design_only_simulates_a_law_that_it_has_no_formula_for(cli):
     assert "unknown for controller.pid" in cli("design", "pid", "--details")[1]
 
 
-def test_errors_are_kept_only_where_a_run_shows_that_they_help():
-    """A filter that takes a dead zone for a load chases it. Floats have no bins to protect."""
+@pytest.mark.parametrize(("sensors", "helps"), [([1, 0], True), (np.eye(2), False)])
+def test_errors_are_kept_only_where_a_run_shows_that_they_help(sensors, helps):
     Path("slack.py").write_text(
         "import numpy as np\n"
         "class Slack:\n"
         "    def advance(self, x, u):\n"
         "        force = np.sign(u[0]) * max(abs(u[0]) - 1, 0)\n"
-        "        return np.array([1.02 * x[0] + 0.05 * x[1], 0.8 * x[0] + 1.02 * x[1] + 0.05 * force])\n"
+        "        return np.array([[1.02, 0.05], [0.8, 1.02]]) @ x + [0, 0.05 * force]\n"
     )
-    model = {"A": "[1.02 0.05; 0.8 1.02]", "B": [0, 0.05], "C": np.eye(2)}
-    noises = {"process_noise": {"std": 1e-3}, "measurement_noise": {"std": 1e-3}}
-    tables = {"code": {"kind": "plain"}, "channel": {"kind": "packet"}, "steps": 2000}
-    for true_plant in ({"class": "slack.py:Slack"}, {"actual": {"load": 1}}):
-        scenario = treeloop.build(plant=model | noises | true_plant, **tables)
-        derived, without, ample = (
-            treeloop.simulate(scenario, {"controller.model_error": each}).summary["weighted_cost"]
-            for each in (None, 0, [0, 0.017])
-        )
-        assert derived <= 1.05 * min(without, ample)
-        assert max(without, ample) > 1.2 * derived, "the choice must matter"
+    plant = {"A": "[1.02 0.05; 0.8 1.02]", "B": [0, 0.05], "C": sensors, "class": "slack.py:Slack"}
+    plant |= {"process_noise": {"std": 1e-3}, "measurement_noise": {"std": 1e-2}}
+    scenario = treeloop.build(plant=plant, code={"kind": "plain"}, channel={"kind": "packet"})
+    derived, without, ample = (
+        treeloop.simulate(scenario, {"controller.model_error": each}, steps=2000)
+        for each in (None, 0, [0, 0.017])
+    )
+    assert any(derived.scenario.controller.model_error) == helps
+    assert (without.summary["weighted_cost"] > 1.1 * ample.summary["weighted_cost"]) == helps

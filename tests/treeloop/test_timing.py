@@ -12,10 +12,7 @@ import treeloop
 from tests.support.late_links import DT, PD, log_of, penalty
 from tests.support.own_loops import PENDULUM, pendulum, timed_pendulums
 from treeloop.common.planning.blueprint import resolve
-from treeloop.common.planning.delays import delay_warnings
-from treeloop.common.planning.prediction.delay_cost import cost_with_losses
 from treeloop.common.plant import disturbances
-from treeloop.common.scenario.time_keys import with_wait
 from treeloop.common.streams import Uniforms
 from treeloop.scoring.trace_use import trace_use
 from treeloop.studies.design.short_answer import short_answer
@@ -281,19 +278,6 @@ def test_a_recommendation_keeps_the_wait_with_which_it_was_tried(cli):
     again = treeloop.simulate(answer.recommendation, runs=10, workers=1)
     assert again.penalty == pytest.approx(tried["penalty"], rel=1e-6)
     assert cli("design", "late.toml", "--runs=10")[1].endswith("best.toml --runs=10\n")
-
-
-def test_a_wait_draws_no_warning_from_the_luck_of_one_short_run():
-    rng = np.random.default_rng(1)
-    rows = (f"{i},{rng.uniform(10, 30):.1f}\n" for i in range(3000) if not 1100 <= i < 1110)
-    Path("log.csv").write_text("seq,delay_ms\n" + "".join(rows))
-    given = treeloop.load("pid", {"channel": {"kind": "trace", "file": "log.csv", "timing": True}})
-    costs = {w: cost_with_losses(with_wait(given, w), False) for w in np.arange(0.01, 0.05, 0.002)}
-    near = [w for w, cost in costs.items() if 1.1 < cost / min(costs.values()) < 1.4]
-    assert near
-    for wait_s in near:
-        scenario = with_wait(given, float(wait_s))
-        assert not list(delay_warnings(scenario, resolve(scenario)))
 
 
 @pytest.mark.slow

@@ -36,8 +36,8 @@ class Link:
         settings: the keys of a scenario's `[channel]` or `[command]`, or that section of a
             `Scenario`. None is a perfect link.
         dt: the seconds that a step lasts. Delays in seconds need it, and so does a log with times.
-        seed: fixes the losses. Give each link its own, or they lose the same steps. A log's losses
-            go by its key `start` instead.
+        seed: fixes the losses. Give each link its own, or they lose the same steps. A log begins at
+            its key `start`, or for a seed of 2³² or more at a random place.
         every: a message is due only at every so many steps, as under `code.every`. Bursts and a
             log's entries then count those messages, and not the steps. Send none in between.
 

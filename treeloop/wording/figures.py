@@ -59,8 +59,12 @@ def as_keywords(summary: Summary) -> str:
 
 def _as_value(value: object) -> str:
     if isinstance(value, list):
-        return "[" + ", ".join(f"{float(f'{end:.2g}'):g}" for end in value) + "]"
-    return f"{value:.4g}" if isinstance(value, float) else repr(value)
+        return "[" + ", ".join(_shortened(end, 2) for end in value) + "]"
+    return _shortened(value, 4) if isinstance(value, float) else repr(value)
+
+
+def _shortened(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):g}"
 
 
 def _penalty_rows(summary: Summary) -> Rows:

@@ -8,7 +8,7 @@ import numpy as np
 from treeloop.common.errors import RunError
 from treeloop.common.links.directions import command_link
 from treeloop.common.planning.prediction.forecast import Forecast
-from treeloop.common.planning.prediction.short_run import cost_of_a_short_run, nominal_bits
+from treeloop.common.planning.prediction.short_run import costs_of_a_short_run, nominal_bits
 from treeloop.common.scenario.schema import Scenario
 
 
@@ -26,7 +26,9 @@ def cost_with_losses(scenario: Scenario, run_classes: bool) -> float:
     """Return a figure that ranks waits as the floor does. A gain stands in for a class not run."""
     if not has_formula(scenario) and (run_classes or not scenario.controller.class_name):
         try:
-            return cost_of_a_short_run(scenario, on_the_true_plant=False)
+            costs = costs_of_a_short_run(scenario, on_the_true_plant=False)
+            # The geometric mean, since the luck of one long burst would rule the usual one.
+            return float(np.exp(np.log(np.maximum(costs, 1e-300)).mean()))
         except RunError:  # of a class. So it will fail in the run, which says where
             pass
     return Forecast(scenario).usual_floor(nominal_bits(scenario))

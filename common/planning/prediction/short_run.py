@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from treeloop.common.arrays import Integers
+from treeloop.common.arrays import Floats, Integers
 from treeloop.common.laws.choice import build_law
 from treeloop.common.laws.commands import Commands
 from treeloop.common.laws.ideal_loop import Ages, IdealLoop, IdealSensor
@@ -16,7 +16,7 @@ from treeloop.common.plant.timetable import Timetable
 from treeloop.common.scenario.schema import Scenario
 from treeloop.common.streams import PLANNING_SEED
 
-_STEPS = 2000  # tells costs apart that differ by a few percent, unless one burst rules them
+_STEPS, _PARTS = 2000, 20  # tells costs apart that differ by a few percent
 _AMPLE_BITS = 64  # for an n that is still open: on a link of bits, something always arrives
 
 
@@ -24,8 +24,8 @@ def nominal_bits(scenario: Scenario) -> int:
     return max(scenario.code.n or 0, scenario.channel.packet_bits or 0) or _AMPLE_BITS
 
 
-def cost_of_a_short_run(scenario: Scenario, on_the_true_plant: bool) -> float:
-    """Return the mean cost of the scenario's law over its links, at their worst scheduled rates.
+def costs_of_a_short_run(scenario: Scenario, on_the_true_plant: bool) -> Floats:
+    """Return the mean cost in each part of a run over the links, at their worst scheduled rates.
 
     Unless it is `on_the_true_plant`, it meets no load and no plant class.
     """
@@ -50,8 +50,8 @@ def cost_of_a_short_run(scenario: Scenario, on_the_true_plant: bool) -> float:
         played = np.where(serves, steps - commanded, -1)
     news = steps - _newest(links.forward)
     path = loop.run(0, _STEPS, list(map(Ages, news.tolist(), played.tolist())))
-    cost = analysis.regulator.stage_costs(*path, timetable.targets(steps.astype(np.float64))).mean()
-    return float(cost) if np.isfinite(cost) else np.inf
+    costs = analysis.regulator.stage_costs(*path, timetable.targets(steps.astype(np.float64)))
+    return np.nan_to_num(costs.reshape(_PARTS, -1).mean(axis=1), nan=np.inf, posinf=np.inf)
 
 
 def _newest(link: Link) -> Integers:

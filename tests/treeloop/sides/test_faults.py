@@ -103,10 +103,9 @@ class Witness:
         if session is None or end.is_blind or session.joining:
             return
         run, settled = session.start.run, end.decoder.past.end - 1
-        if end.inputs.known > session.first_packet * blueprint.every:
-            known = end.inputs.known - 1
-            last = end.inputs.acting[known + end.steering.law.model.input_delay]
-            np.testing.assert_array_equal(last, self.truth[run, known][1])
+        for step in range(session.first_packet * blueprint.every, end.inputs.known)[-2:]:
+            if (u := end.inputs.acting.get(step + blueprint.model.input_delay)) is not None:
+                np.testing.assert_array_equal(u, self.truth[run, step][1])
         if settled < session.first_packet:
             return
         y, _, track = self.truth[run, settled * blueprint.every]

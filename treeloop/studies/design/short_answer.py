@@ -184,7 +184,7 @@ def _advice(design: Design, best: Candidate, summary: Summary) -> str:
     if not summary.holds:
         text = f"The least bad is {_contents(best)}: {size} a packet{_other_keys(design, best)}."
         if summary.diverged:
-            text += f" It lost the plant in {lost_runs(summary)}{_floats_beside(design, best)}."
+            text += f" It lost the plant in {lost_runs(summary)}{_floats_beside(design)}."
         return text
     text = f"Send {_contents(best)}"
     if code.traits.sends_floats and _no_code_is_cheaper(design, summary):
@@ -193,6 +193,9 @@ def _advice(design: Design, best: Candidate, summary: Summary) -> str:
     if best.is_own:
         return f"{text}, as the scenario does."
     text += f"{_other_keys(design, best)}, for {telling_penalty(summary)}."
+    floats = _best_floats(design)
+    if floats and 0 < floats.diverged <= min(policy.LOSSES_SURE_TO_SHOW, floats.runs / 10):
+        text += f' Floats with "{floats.estimator}" fell in only {lost_runs(floats)}: perhaps luck.'
     return text + (f" The scenario sends {_size(design.n)}." if design.n != code.n else "")
 
 
@@ -211,12 +214,17 @@ def _other_keys(design: Design, best: Candidate) -> str:
     return text
 
 
-def _floats_beside(design: Design, best: Candidate) -> str:
-    """Return how often the best floats lost the plant, since a code may lead by mere luck."""
+def _best_floats(design: Design) -> Summary | None:
+    """Return the runs of the best floats, if a code is ahead of them."""
     floats = (each for each in design.candidates if each.scenario.code.traits.sends_floats)
-    if (simplest := next(floats, best)) is best or not simplest.summary:
-        return ""
-    return f', and floats with "{simplest.summary.estimator}" in {lost_runs(simplest.summary)}'
+    simplest = next(floats, design.candidates[0])
+    return None if simplest is design.candidates[0] else simplest.summary
+
+
+def _floats_beside(design: Design) -> str:
+    """Return how often those lost the plant, since a code may lead by mere luck."""
+    floats = _best_floats(design)
+    return f', and floats with "{floats.estimator}" in {lost_runs(floats)}' if floats else ""
 
 
 def _no_code_is_cheaper(design: Design, floats: Summary) -> bool:
