@@ -16,7 +16,7 @@ _DROPPED_KEYS = {
     "controller": ("list_fallback", "round_inputs", "round_estimates"),
 }
 
-# A summary of 0.1.0 may lack these. It did not measure them, so they are unknown, and not zero.
+# An earlier release's summary may lack these. It did not measure them, so they are unknown.
 _LATER_FIGURES = """
     quantizer bits perfect_link_failures perfect_link_diverged
     runaways runaway_step came_back came_back_step overruns overrun_step
@@ -26,8 +26,8 @@ _LATER_FIGURES = """
     weighted_cost perfect_weighted_cost heavy_tail heavy_tail_by
     frame_bytes split_frame_bytes command_bytes delay
     escapes escapes_persist fresh_starts blind_steps float_overflows
+    simulated_s falls_per_hour unbounded largest_pole loop
 """
-_LATER_VERDICT = "outcome simulated_s falls_per_hour unbounded largest_pole loop"  # 0.2.0 too
 _LATER_RANKS = "best over_best regulation_over_best beaten presumed_loss_chance"  # of a comparison
 # These are known, since 0.1.0 sent a packet at every step.
 _LATER_FACTS = {"every": 1, "packets_sent": 1.0, "traces": ()}
@@ -45,12 +45,13 @@ def migrated_scenario(tables: Mapping[str, Any]) -> Tables:
             migrated[title] = {key: each for key, each in section.items() if key not in dropped}
     if _was_saved(migrated):
         migrated["controller"] = _with_its_meaning(migrated["controller"])
+        migrated["channel"] = {"header": "protected", **migrated["channel"]}  # 0.1.0 had no other
     return migrated
 
 
 def _was_saved(tables: Tables) -> bool:
     """Return whether a release wrote the scenario. It names these keys, as a person would not."""
-    named = {"code": "kind", "controller": "search_budget", "clock": "late"}
+    named = {"channel": "kind", "controller": "search_budget", "clock": "late"}
     sections = ((tables.get(title), key) for title, key in named.items())
     return "format" in tables and all(isinstance(at, dict) and key in at for at, key in sections)
 
@@ -73,7 +74,14 @@ def migrated_summary(stored: Mapping[str, Any]) -> Tables:
     >>> summary["cost"], summary["penalty"], summary["every"]
     (2.5, None, 1)
     """
-    unknown = _LATER_FIGURES.split() + _LATER_VERDICT.split()
+    unknown = _LATER_FIGURES.split()
     if "scheme" in stored:
         unknown += _LATER_RANKS.split()
-    return {**dict.fromkeys(unknown), **_LATER_FACTS, **stored}
+    return {**dict.fromkeys(unknown), **_LATER_FACTS, "outcome": _outcome(stored), **stored}
+
+
+def _outcome(stored: Mapping[str, Any]) -> str | None:
+    """Return the outcome of runs that failed. Those that did not were too short to tell."""
+    if 2 * (stored.get("perfect_link_failures") or 0) > stored.get("runs", 1):
+        return "fails on a perfect link"
+    return "loses the plant" if stored.get("diverged") else None

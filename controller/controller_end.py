@@ -57,8 +57,13 @@ class ControllerEnd:
         scheme: Scheme,
         steering: Steering,
         as_sent: Callable[[Floats], Floats] | None = None,
+        resting_input: Callable[[int], Floats] | None = None,
     ) -> None:
-        """Where commands carry their inputs with fewer digits, `as_sent` rounds them to those."""
+        """Where commands carry their inputs with fewer digits, `as_sent` rounds them to those.
+
+        Where they have no room for their `resting_input`, it gives the one that the actuator takes.
+        """
+        self.resting_input = resting_input or steering.resting_input
         self._scheme, self._as_sent = scheme, as_sent
         self.steering = steering
         self._reading = self.steering.first_reading()
@@ -144,12 +149,6 @@ class ControllerEnd:
         self.inputs.remember(step, plan, self.resting_input(step), needed_from)
         inputs = tuple(plan.tolist())
         return inputs if estimate.is_finite and sum(map(abs, inputs)) < _TOO_LARGE else None
-
-    def resting_input(self, step: int) -> Floats:
-        """Return what is to act once the inputs of this step's command have run out."""
-        if self._as_sent:  # a compact command has no room for it
-            return np.array(self._scheme.resting_input)
-        return self.steering.resting_input(step)
 
     def decided_since(self, changed: int) -> tuple[int, list[int]]:
         """Return the first packet with news since the last call, and the symbols from there on."""

@@ -50,7 +50,8 @@ def read_path(value: object, folder: Path, states: tuple[str, ...], dt: object) 
 
 def _is_data(cells: list[str]) -> bool:
     numeric = [parse_number(cell) is not None for cell in cells]
-    return numeric[0] or (bool(cells[0]) and 2 * sum(numeric) > len(cells))
+    is_numbered_by_pandas = cells == ["", *map(str, range(len(cells) - 1))]
+    return not is_numbered_by_pandas and (numeric[0] or 2 * sum(numeric) > len(cells))
 
 
 def _is_a_header(cells: list[str], width: int) -> bool:

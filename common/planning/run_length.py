@@ -48,6 +48,7 @@ def _time_constants(scenario: Scenario, links: Links) -> list[float]:
 
 
 def _usual_lateness(link: Link | None) -> int:
+    """Return the median steps. Where they vary, the loop at that delay stands in."""
     if link is None:
         return 0
     middle = link.passage.steps_late(np.median(link.own_quantiles), 0.5)
@@ -55,6 +56,7 @@ def _usual_lateness(link: Link | None) -> int:
 
 
 def _round_trip(scenario: Scenario, links: Links) -> float:
+    """Return the most steps from a change of the state to the input that answers it."""
     on_the_way = sum(link.lateness[1] for link in links if link)
     return scenario.plant.input_delay + scenario.code.spacing + on_the_way
 

@@ -409,8 +409,10 @@ class Scenario(Section):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the scenario as plain tables and lists, as in its TOML file."""
-        # These have defaults, and yet leaving them out lets the planner choose.
+        # It has a default, and yet leaving it out lets the planner choose.
         unset = {"controller": {"horizon"} - self.controller.model_fields_set}
-        if self.controller.class_name:
-            unset["code"] = {"kind"} - self.code.model_fields_set
+        if self.controller.class_name and not self.controller.estimator:
+            # Their defaults depend on the class's methods, so they stay as they were written.
+            for title, section in (("controller", self.controller), ("code", self.code)):
+                unset[title] = set(type(section).model_fields) - section.model_fields_set
         return self.model_dump(mode="json", exclude_none=True, exclude=unset)

@@ -12,6 +12,7 @@ from matplotlib import pyplot as plt
 
 import treeloop
 from tests.support.readers import report_data
+from treeloop.common.migration import migrated_summary
 from treeloop.common.release import sources
 from treeloop.wording.numbers import number
 
@@ -159,3 +160,15 @@ def test_no_other_module_knows_of_an_earlier_release():
     files = (file for package in packages for file in sources(package, "**/*.py"))
     naming = {file.name for file in files if re.search(known, file.read_text(encoding="utf-8"))}
     assert naming == {"migration.py"}
+
+
+def test_an_old_failure_keeps_its_outcome_and_an_old_header_its_protection():
+    copied("single")
+    assert treeloop.read_run("kept").scenario.channel.header == "protected"
+    for counts, outcome in [
+        ((0, 0), None),
+        ((1, 0), "loses the plant"),
+        ((0, 3), "fails on a perfect link"),
+    ]:
+        stored = {"runs": 4, "diverged": counts[0], "perfect_link_failures": counts[1]}
+        assert migrated_summary(stored)["outcome"] == outcome

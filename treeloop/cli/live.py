@@ -78,16 +78,19 @@ def run(
     from treeloop.records.folder import check_free
     from treeloop.runtime.launcher import Launcher
     from treeloop.runtime.monitor import MonitorNode
-    from treeloop.studies.design import verdict_of
+    from treeloop.scoring.growth import has_an_unstable_pole
+    from treeloop.scoring.obstacles import obstacle
+    from treeloop.wording.verdict import largest_pole
 
     blueprint = resolve(given := scenario.load(steps))
     check_free(output.out)
     terminal.print_briefing(given, blueprint, output.as_json)
     node = MonitorNode(blueprint, output.out, forever=looping.forever)
     launcher = Launcher(node, broker, looping.loop, page.address(), looping.wait)
-    judged = verdict_of(blueprint)
-    if judged.verdict != "guaranteed":
-        _log.warning("stability is %s: %s. See `treeloop design`", judged.verdict, judged.reason)
+    if has_an_unstable_pole(blueprint):
+        _log.warning("the loop is unstable: %s", largest_pole(blueprint.radius))
+    elif why := obstacle(blueprint.scenario, blueprint.packet_model, blueprint.links.best()):
+        _log.warning("stability is impossible: %s. See `treeloop design`", why)
     folders = []
     node.on_close.append(lambda _, recording: folders.append(recording.folder))
 

@@ -6,7 +6,9 @@ import numpy as np
 
 from treeloop.common.arrays import Flags, Floats
 from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant.dynamics import actual_model
 from treeloop.common.plant.modes import MARGINAL_RADIUS
+from treeloop.common.plant.timetable import first_load
 
 _MOST_BLOCKS, _FEWEST_BLOCKS = 64, 8
 # A run is seen to grow if all through its last quarter it gets this many times as far as ever in
@@ -49,16 +51,16 @@ def is_seen_to_grow(highs: Floats, perfect_peak: Floats, steps: int, last_event:
 def has_an_unstable_pole(blueprint: Blueprint) -> bool:
     """Return whether the loop's largest pole says that it grows.
 
-    A lost command that leaves the input at zero lowers the gain, so then the pole says nothing.
+    Lost commands that leave the input at rest lower the gain, and then the pole says nothing.
     """
     commands, fallback = blueprint.commands, blueprint.scenario.controller.fallback
-    if commands and commands.worst().p and fallback == "zero":
+    if commands and commands.worst().p and fallback in ("zero", "predict"):
         return False
     return (blueprint.radius or 0.0) > MARGINAL_RADIUS
 
 
 def grows_by_its_pole(blueprint: Blueprint, steps: int, ran_away: Flags) -> Flags:
-    """Return the same for each run, unless the run shows that its losses have steadied the loop."""
+    """Return which runs an unstable pole loses: all but those that their losses have steadied."""
     if not has_an_unstable_pole(blueprint):
         return np.zeros_like(ran_away)
     has_losses = any(link.worst().p for link in blueprint.links if link)
@@ -67,3 +69,19 @@ def grows_by_its_pole(blueprint: Blueprint, steps: int, ran_away: Flags) -> Flag
     if has_losses and must_show and is_stable_without_link and blueprint.model.input_range is None:
         return ran_away
     return np.ones_like(ran_away)
+
+
+def is_beyond_recovery(blueprint: Blueprint, last_x: Floats) -> Flags:
+    """Return which runs end with an unstable mode so far out that no input can bring it back."""
+    scenario, model = blueprint.scenario, actual_model(blueprint.scenario.plant, blueprint.nominal)
+    if model.input_range is None or scenario.plant.class_name:
+        return np.zeros(len(last_x), np.bool_)
+    poles, vectors = np.linalg.eig(model.A.T)
+    modes, growth = vectors.T, np.abs(poles) - MARGINAL_RADIUS
+    later_loads = [np.array(each.load) for each in scenario.changes if each.load]
+    loads = [first_load(scenario.plant), *later_loads]
+    strongest = np.abs(model.input_range).max(axis=0) + np.abs(np.hstack(loads)).max()
+    by_inputs = np.abs(modes @ model.drive) @ np.tile(strongest, model.driving_steps)
+    by_noise = np.abs(modes @ model.G) @ model.process.bound
+    is_lost: Flags = np.abs(last_x @ modes.T) * growth > by_inputs + by_noise
+    return np.asarray(is_lost.any(axis=1))

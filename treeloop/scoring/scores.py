@@ -16,7 +16,7 @@ from treeloop.common.plant.timetable import Timetable
 from treeloop.common.scenario.schema import Change
 from treeloop.scoring.columns import columns_of
 from treeloop.scoring.excursion import Excursion
-from treeloop.scoring.growth import Highs, grows_by_its_pole, is_seen_to_grow
+from treeloop.scoring.growth import Highs, grows_by_its_pole, is_beyond_recovery, is_seen_to_grow
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.reference import References, stage_costs
 
@@ -122,7 +122,7 @@ class Tally:
         self._timetable = Timetable(blueprint.scenario, blueprint.nominal)
         self._references = References(blueprint, self._timetable, users_classes)
         self._excursion, self._highs = Excursion(), Highs()
-        self._last_event = blueprint.scenario.last_event
+        self._last_event, self._last_x = blueprint.scenario.last_event, blueprint.nominal.x0[None]
         self.perfect_link = PerfectLink(blueprint, self._timetable)
         self._lag_counts = np.zeros(1, dtype=np.int64)
         self._blind = 0.0
@@ -171,6 +171,7 @@ class Tally:
         distances = np.abs(rows["x"] - target.x).max(axis=1)
         self._excursion.add(steps, distances)
         self._highs.add(steps, distances)
+        self._last_x = rows["x"][-1:].copy()
         self._count(rows)
         self.next_step = int(steps[-1]) + 1
         return stages
@@ -247,5 +248,6 @@ class Tally:
         if comparable:
             highs, peak = self._highs.by_block[None], np.array([self._excursion.perfect_peak])
             scores.count_as_lost(is_seen_to_grow(highs, peak, self.next_step, self._last_event))
+            scores.count_as_lost(is_beyond_recovery(self._blueprint, self._last_x))
             scores.count_as_lost(grows_by_its_pole(self._blueprint, steps, scores["runaway"] > 0))
         return scores

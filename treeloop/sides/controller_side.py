@@ -118,7 +118,10 @@ class ControllerSide(Side):
             return requests
 
     def aim(self, setpoint: ArrayLike) -> None:
-        """Steer to the state `setpoint` from the next command on, in place of the scenario's."""
+        """Steer to the state `setpoint` from the next command on, in place of the scenario's.
+
+        The plant's side is not told, so its resting input stays that of the scenario's set point.
+        """
         try:
             numbers = np.asarray(setpoint, np.float64).ravel().tolist()
             change = Change(step=0, setpoint=tuple(numbers))
@@ -216,7 +219,8 @@ class ControllerSide(Side):
     # Commands
 
     def _new_end(self) -> ControllerEnd:
-        return ControllerEnd(self._blueprint.scheme, Steering(self._blueprint), self._as_sent)
+        steering = Steering(self._blueprint)
+        return ControllerEnd(self._blueprint.scheme, steering, self._as_sent, self._resting_input)
 
     def _as_sent(self, plan: Floats) -> Floats:
         """Return the inputs as the 32-bit floats of a command, and still within their limits."""

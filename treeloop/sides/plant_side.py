@@ -231,7 +231,8 @@ class PlantSide(Side):
     def _follow(self, command: Command) -> None:
         made, inputs, unconfirmed, fallback, ack = command
         self._newest = made
-        self._end.actuator.follow(made, inputs, made - unconfirmed, fallback, self.step)
+        resting = tuple(self._resting_input(made).tolist())
+        self._end.actuator.follow(made, inputs, made - unconfirmed, fallback, self.step, resting)
         if ack:
             self._end.encoder.acknowledge(*ack)
 

@@ -4,7 +4,9 @@ import logging
 from abc import ABC, abstractmethod
 from collections import Counter
 
+from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError, Rejected
+from treeloop.common.plant.timetable import Timetable
 from treeloop.common.protocol.frames import UNKNOWN, Format
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.sides.agreement import on_a_real_link, scenario_key
@@ -21,6 +23,7 @@ class Side(ABC):
     def __init__(self, scenario: Source, overrides: Overrides) -> None:
         self._blueprint = on_a_real_link(load(scenario, overrides))
         self.scenario = self._blueprint.scenario
+        self._timetable = Timetable(self.scenario, self._blueprint.nominal)
         self.drops = Counter[str]()
         self._format = Format(self._blueprint, scenario_key(self.scenario))
         commands = self._blueprint.commands
@@ -39,6 +42,10 @@ class Side(ABC):
     def dropped(self) -> int:
         """How many of the messages that it received were of no use. `drops` has the causes."""
         return self.drops.total()
+
+    def _resting_input(self, step: int) -> Floats:
+        """Return that of a step's command, which both sides know from the scenario's set points."""
+        return self._timetable.course(step).resting_input(self._blueprint.model, step)
 
     @abstractmethod
     def _take(self, data: bytes) -> None:

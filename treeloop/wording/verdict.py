@@ -34,7 +34,8 @@ def outcome(summary: Summary) -> str:
         return "Loses the plant"
     (low, high), time = map(_rate, summary.falls_per_hour), duration(summary.simulated_s)
     if summary.holds:
-        return f"Holds: no fall in {time}, so at most {high} an hour"
+        lead = "Holds" if summary.runaways == summary.came_back else "Holds so far"
+        return f"{lead}: no fall in {time}, so at most {high} an hour"
     falls = counted(summary.diverged, "fall")
     return f"Loses the plant: {falls} in {time}, so {low} to {high} an hour"
 
@@ -132,7 +133,7 @@ def failure(diverges: bool) -> str:
 
 def tone(summary: Summary) -> str:
     """Return "good", "warn" or "bad", for the colour of the headline."""
-    if summary.diverged or (summary.outcome and not summary.holds):
+    if (summary.outcome and not summary.holds) or summary.runaways != summary.came_back:
         return "bad"
     doubts = (
         summary.verdict == "stopped",

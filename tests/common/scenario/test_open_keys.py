@@ -73,6 +73,7 @@ def test_a_noise_is_cut_only_at_a_bound_that_is_given(noise, kind):
         ({"channel": {"kind": "perfect"}, "code": {"every": 2}}, ("hold", "plain")),
         ({"controller": PID | {"estimator": "kalman"}}, ("kalman", "plain")),
         ({"controller": {"class": "laws.py:Update"}}, ("hold", "plain")),
+        ({"controller": {"class": "laws.py:Update"}, "code": {"kind": "tree"}}, ("hold", "tree")),
         ({"channel": {"kind": "bec"}}, ("hold", "tree")),
         ({"code": {"n": 16}}, ("hold", "tree")),
         ({"quantizer": {"kind": "zooming"}}, ("hold", "tree")),
@@ -156,6 +157,7 @@ def test_two_rows_at_one_time_are_a_jump():
         ("t,angle,rate\n1.7e9,1,2\n", "count from the start of the run"),
         ("t (days),angle,rate\n0,1,2\n", "the unit of"),
         ("t,angle,rate\n0,1,2\n1,,4\n", "line 3"),
+        ("t,angle,rate\n,1,2\n1,3,4\n", "line 2"),
     ],
 )
 def test_a_reference_is_never_read_by_a_guess(text, cause):

@@ -178,3 +178,15 @@ def test_another_fallback_is_tried_before_the_link_is_blamed():
         "loses the plant",
         {"controller.fallback": "zero"},
     )
+
+
+@pytest.mark.parametrize("runs", [1, 6])
+def test_a_run_that_ends_beyond_the_inputs_reach_has_lost_the_plant(runs):
+    noises = {"process_noise": {"std": 0.01}, "measurement_noise": {"std": 0.01}}
+    plant = {"A": 1.02, "B": 1, "C": 1, "input_limit": 0.02} | noises
+    scenario = treeloop.build(plant=plant, channel={"kind": "perfect", "outages": [[600, 400]]})
+    lost, saved = (
+        treeloop.simulate(scenario, {"plant.input_limit": limit}, steps=1010, runs=runs).summary
+        for limit in (0.02, 100)
+    )
+    assert (lost["unbounded"], lost["diverged"], saved["diverged"]) == ("runs", runs, 0)

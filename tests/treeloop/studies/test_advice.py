@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import treeloop
+from tests.support.proofs import verdict_of
 from tests.support.tried_advice import FAULTS, finding
-from treeloop.studies.design import verdict_of
 from treeloop.studies.design.short_answer import short_answer
 from treeloop.studies.design.verdicts import Guarantee
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import treeloop
+from tests.support.proofs import verdict_of
 from tests.support.random_scenarios import random_scenario
 from treeloop.common.planning.blueprint import resolve
 from treeloop.common.planning.sizing import plant_analysis
 from treeloop.simulation.kernel.support import unsupported
-from treeloop.studies.design import verdict_of
 from treeloop.studies.design.evaluator import SchemeEvaluator
 
 LQR = {"controller.gain": "lqr"}

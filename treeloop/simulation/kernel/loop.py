@@ -228,6 +228,7 @@ def play_runs(
         run, blocks = runs[i, 0], codes[runs[i, 1]]
         _begin(parts, drawn.x0[run], played.counts[run])
         played.counts[run, tally.STATUS] = _play(parts, timetable, blocks, drawn, run, played)
+        copy(parts.plant.x, played.last_x[run], parts.plant.states)
 
 
 def estimate(parts: Parts, revision: Revision, now: int) -> None:

@@ -87,7 +87,8 @@ class _Study:
         blueprint, shape = self._blueprint, drawn.heard.shape
         counts = np.zeros((len(runs), len(tally.COUNTS)), np.int64)
         lags, silent = np.zeros(shape, np.int64), np.zeros(shape, np.bool_)
-        played = tally.Played(counts, lags, silent, np.zeros((*shape, len(STAGES))))
+        stages, last_x = np.zeros((*shape, len(STAGES))), np.zeros_like(drawn.x0)
+        played = tally.Played(counts, lags, silent, stages, last_x)
         sharing = self._runs_per_code if blueprint.code_traits.has_memory else runs.stop
         pending, steps = np.arange(len(runs)), self._block_steps
         while len(pending):

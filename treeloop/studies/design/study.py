@@ -21,17 +21,11 @@ from treeloop.studies.design.advice.contest import Entry, contest, longest_run, 
 from treeloop.studies.design.answer import Candidate, Design
 from treeloop.studies.design.evaluator import Evaluation, SchemeEvaluator
 from treeloop.studies.design.notes import notes_on
-from treeloop.studies.design.verdicts import Option
 
 _EVERY_K_UP_TO = 16  # rows that fit on a screen, each of which takes a plan of its own
 _SHARES_OF_K = (0.8, 0.9, 1.1, 1.25)  # for a larger k: enough to see which way the cost falls
 _SHORT_START_STEPS = 512  # a filter that settles more slowly makes each row slow to size
 _PAPER_N = 15  # an n to judge by where no scheme runs and none is given: that of the paper
-
-
-def verdict_of(blueprint: Blueprint) -> Option:
-    """Return the verdict on a scheme, without the prediction, which takes longer."""
-    return SchemeEvaluator(blueprint.scenario).verdict(blueprint).option
 
 
 def design(

@@ -7,11 +7,16 @@ import numpy as np
 from treeloop.common.arrays import Flags, Floats, Integers
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.scoring.excursion import RUNAWAY_FACTOR
-from treeloop.scoring.growth import block_steps, grows_by_its_pole, is_seen_to_grow
+from treeloop.scoring.growth import (
+    block_steps,
+    grows_by_its_pole,
+    is_beyond_recovery,
+    is_seen_to_grow,
+)
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.scores import FIGURES, FROM_THE_PATH, FROM_THE_TARGET, Scores
 
-from ..structs import Flags2D, Floats3D, Integers2D
+from ..structs import Flags2D, Floats2D, Floats3D, Integers2D
 from .reference import BEYOND_LIMIT, COST, DISTANCE, PEAK, REGULATION, WEIGHTED
 
 # How a run ends. The last two ask the caller to run it again: with more of the code, or elsewhere.
@@ -42,6 +47,7 @@ class Played(NamedTuple):
     lags: Integers2D
     silent: Flags2D
     stages: Floats3D
+    last_x: Floats2D
 
 
 @np.errstate(all="ignore")  # a floor may overflow where the link is hopeless
@@ -90,6 +96,7 @@ def scores_of(
     length, last_event = blueprint.steps, blueprint.scenario.last_event
     highs = np.maximum.reduceat(distances, np.arange(0, length, block_steps(length)), axis=1)
     scores.count_as_lost(is_seen_to_grow(highs, perfect_peak, length, last_event))
+    scores.count_as_lost(is_beyond_recovery(blueprint, played.last_x))
     scores.count_as_lost(grows_by_its_pole(blueprint, length, scores["runaway"] > 0))
     return scores
 
