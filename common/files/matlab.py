@@ -62,7 +62,7 @@ def _numeric(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
             if hasattr(value, "check_format"):  # a bad index would be written to unchecked
                 value.check_format(full_check=True)
             yield name, value.toarray()
-    elif value.dtype.kind in "biufc":
+    elif value.dtype.kind in "biufc" or name.lower().endswith(".timeunit"):
         yield name, value
     elif value.dtype.names and value.size == 1 and name.count(".") < _DEEPEST_STRUCT:
         for field in value.dtype.names:

@@ -28,6 +28,7 @@ class Neighbours(NamedTuple):
     file: str
     arrays: dict[str, Floats]
     in_a_struct: bool = False
+    time_unit: str = "seconds"
 
 
 def read_array(value: object, names: tuple[str, ...], folder: Path, most_rows: int) -> Floats:
@@ -141,12 +142,14 @@ def neighbours(value: object, names: tuple[str, ...], folder: Path) -> Neighbour
     path = folder / file[1]
     arrays = read_workspace(path.name, read_bytes(path, MAX_MATRIX_FILE_BYTES))
     struct = "".join(_candidates(arrays, file[2], names)[:1]).rpartition(".")[0]
-    beside = {}
+    beside, time_unit = {}, "seconds"
     for name in sorted(arrays, reverse=True):  # so that D prevails over d
         parent, _, field = name.rpartition(".")
         if parent == struct and arrays[name].dtype.kind in "iuf":
             beside[field.lower()] = arrays[name].astype(np.float64)
-    return Neighbours(path.name, beside, bool(struct))
+        elif parent == struct and field.lower() == "timeunit":
+            time_unit = "".join(map(str, arrays[name].ravel())) or time_unit
+    return Neighbours(path.name, beside, bool(struct), time_unit)
 
 
 def _from_table(text: str, name: str, most_rows: int) -> object:

@@ -3,14 +3,14 @@
 import logging
 import math
 import re
-from itertools import chain
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
 
 from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError
-from treeloop.common.files.tables import parse_number, rows_of
+from treeloop.common.files.tables import delimiter_of, parse_number, rows_of, trimmed
 from treeloop.common.files.text import excerpt, read_text
 from treeloop.common.limits import MAX_MATRIX_FILE_BYTES, MAX_REFERENCE_NUMBERS
 
@@ -26,23 +26,26 @@ def read_path(value: object, folder: Path, states: tuple[str, ...], dt: object) 
     if not (isinstance(value, str) and value.strip().lower().endswith((".csv", ".tsv", ".txt"))):
         return None
     file = folder / value.strip()
-    lines, words = rows_of(read_text(file, MAX_MATRIX_FILE_BYTES)), list[list[str]]()
+    text = read_text(file, MAX_MATRIX_FILE_BYTES)
+    lines, words = rows_of(text), list[list[str]]()
     for first in lines:
         if _is_data(first[1]):
             break
         words.append(first[1])
     else:
         return None
+    words = words or _header_in_a_comment(text, first, states)
     headers = [cells for cells in words if _is_a_header(cells, len(first[1]))]
     if not headers:
         return None
     header, places = _columns(headers, states, file.name)
-    others = (place for place in range(len(header)) if place not in places)
+    others = [place for place in range(len(header)) if place not in places]
     clock = next((place for place in others if _tells_time(header[place])), None)
-    table = _numbers(
-        chain([first], lines), places if clock is None else [clock, *places], file.name
-    )
+    rows = [first, *islice(lines, MAX_REFERENCE_NUMBERS)]
+    table = _numbers(rows, places if clock is None else [clock, *places], file.name)
     if clock is None:
+        for place in others:
+            _refuse_unknown_times(header[place], _column(rows, place), file.name)
         return table
     unit_steps = _unit_in_steps(header[clock], words[-1][clock : clock + 1], dt)
     return _at_each_step(table[:, 0] * unit_steps, table[:, 1:], file.name)
@@ -52,6 +55,16 @@ def _is_data(cells: list[str]) -> bool:
     numeric = [parse_number(cell) is not None for cell in cells]
     is_numbered_by_pandas = cells == ["", *map(str, range(len(cells) - 1))]
     return not is_numbered_by_pandas and (numeric[0] or 2 * sum(numeric) > len(cells))
+
+
+def _header_in_a_comment(text: str, first: Line, states: tuple[str, ...]) -> list[list[str]]:
+    """Return the comment above the `first` row if it is a header, as NumPy and ROS write theirs."""
+    above = "".join(text.split("\n", first[0])[: first[0] - 1][-1:]).lstrip("#% ")
+    delimiter = delimiter_of(text)
+    is_delimited = bool(delimiter and delimiter in above)
+    cells = trimmed(above.split(delimiter if is_delimited else None))
+    is_known = any(_tells_time(cell) or _bare(cell) in map(_bare, states) for cell in cells)
+    return [cells] if len(cells) == len(first[1]) and (is_delimited or is_known) else []
 
 
 def _is_a_header(cells: list[str], width: int) -> bool:
@@ -99,7 +112,26 @@ def _unit_in_steps(heading: str, below: list[str], dt: object) -> float:
     return _UNITS_S[unit] / dt
 
 
-def _numbers(lines: "chain[Line]", places: list[int], name: str) -> Floats:
+def _column(rows: list[Line], place: int) -> list[str]:
+    return [cells[place] if place < len(cells) else "" for _, cells in rows]
+
+
+def _refuse_unknown_times(heading: str, cells: list[str], name: str) -> None:
+    """Refuse a column that only rises, but for the unnamed row numbers of pandas and R."""
+    numbers = [number for number in map(parse_number, cells) if number is not None]
+    if len(numbers) == len(cells):
+        rises = all(a < b for a, b in pairwise(numbers))
+    else:  # dates, or times of day
+        rises = all(a[:1].isdigit() and a < b for a, b in pairwise(cells))
+    numbers_the_rows = not heading and cells[-1] in (str(len(cells) - 1), str(len(cells)))
+    if len(cells) > 1 and rises and not numbers_the_rows:
+        raise InputError(
+            f"{name}: the column {excerpt(heading)} only rises, so it may hold times. If so, name "
+            "it time_s, time_ms or step. If not, remove it, and each row is one step"
+        )
+
+
+def _numbers(lines: list[Line], places: list[int], name: str) -> Floats:
     rows = []
     for line, cells in lines:
         chosen = [cells[place] if place < len(cells) else "" for place in places]

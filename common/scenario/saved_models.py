@@ -8,6 +8,7 @@ import numpy as np
 
 from treeloop.common.errors import InputError
 from treeloop.common.files.matrices import Neighbours, as_matrix
+from treeloop.common.files.text import excerpt
 
 Keys = dict[str, Any]  # a table whose matrices are read, and whose other keys are not yet checked
 
@@ -27,7 +28,7 @@ def take_in_plant(plant: Keys, beside: Neighbours) -> None:
 
 def check_true_plant(plant: Keys, beside: Neighbours) -> None:
     """Refuse a saved `plant.actual` that differs from the model in more than A, B and C."""
-    _check_no_descriptor("plant.actual", plant, beside)
+    _check_its_form("plant.actual", plant, beside)
     if (steps := _delay_steps(plant, beside)) and steps != plant.get("input_delay"):
         raise InputError(
             f"plant.actual.A: {beside.file} has a delay of {steps:g} steps, and the true plant can "
@@ -46,7 +47,7 @@ def take_in_law(system: Keys, beside: Neighbours) -> None:
 
 
 def _take_in_model(title: str, keys: Keys, beside: Neighbours) -> None:
-    _check_no_descriptor(title, keys, beside)
+    _check_its_form(title, keys, beside)
     D, shape = beside.arrays.get("d"), (len(keys.get("C") or ()), len((keys.get("B") or [()])[0]))
     # One of another size cannot be this model's.
     if D is not None and D.any() and np.atleast_2d(D).shape == shape and "D" not in keys:
@@ -58,7 +59,13 @@ def _take_in_model(title: str, keys: Keys, beside: Neighbours) -> None:
         _use(title, keys, "continuous", seconds == 0, beside)
 
 
-def _check_no_descriptor(title: str, keys: Keys, beside: Neighbours) -> None:
+def _check_its_form(title: str, keys: Keys, beside: Neighbours) -> None:
+    """Refuse a model whose matrices do not mean here what they meant where they were saved."""
+    if beside.time_unit.lower() not in ("seconds", "sec", "s"):
+        raise InputError(
+            f"{title}.A: {beside.file} counts time in {excerpt(beside.time_unit)}. Save the model "
+            "in seconds, as from MATLAB's chgTimeUnit"
+        )
     E, identity = beside.arrays.get("e"), np.eye(len(keys.get("A") or ()))
     if E is not None and E.size == identity.size and (E.ravel() != identity.ravel()).any():
         raise InputError(

@@ -126,7 +126,7 @@ def from_a_struct(plant=None, **fields):
 
 
 def test_a_struct_is_read_with_its_feedthrough_and_time_base():
-    plant = from_a_struct(D=2.0, Ts=0.004, E=np.eye(2))
+    plant = from_a_struct(D=2.0, Ts=0.004, E=np.eye(2), TimeUnit="seconds")
     assert (plant.A, plant.D, plant.dt) == (((1.1, 0.1), (0, 0.9)), ((2.0,),), 0.004)
 
 
@@ -139,6 +139,7 @@ def test_a_structs_delays_count_in_seconds_or_in_steps_as_in_matlab():
     ("plant", "fields", "cause"),
     [
         ({}, {"E": 2 * np.eye(2)}, "has an E"),
+        ({}, {"TimeUnit": "minutes"}, "counts time in 'minutes'"),
         ({}, {"InternalDelay": 2}, "internal delay"),
         ({}, {"C": np.eye(2), "OutputDelay": [1, 2]}, "output delay"),
         ({"input_delay": 1}, {"InputDelay": 2}, "plant.input_delay: contradicts"),

@@ -132,6 +132,8 @@ def path(text):
         "time,angle,rate\nms,rad,rad/s\n0,0,0.1\n10000,1,0.1\n",
         ",time_s,x1,x2\n0,0,0,0.1\n1,10,1,0.1\n",
         "step,angle,rate\n0,0,0.1\n200,1,0.1\n",
+        "# t,angle,rate\n0,0,0.1\n10,1,0.1\n",
+        "% a move\n% rate angle time\n0.1 0 0\n0.1 1 10\n",
     ],
 )
 def test_a_reference_follows_its_times(text):
@@ -163,3 +165,22 @@ def test_two_rows_at_one_time_are_a_jump():
 def test_a_reference_is_never_read_by_a_guess(text, cause):
     with pytest.raises(treeloop.InputError, match=cause):
         path(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("tout,angle,rate\n0,0,0\n1,1,0\n", "may hold times"),
+        (",angle,rate\n0,0,0\n5,1,0\n", "may hold times"),
+        ("when,angle,rate\n10:00:00,0,0\n10:00:05,1,0\n", "may hold times"),
+        ("# t,angle\n0,0\n5,1\n", "needs one for each state"),
+    ],
+)
+def test_times_are_never_dropped_or_taken_for_a_state(text, cause):
+    with pytest.raises(treeloop.InputError, match=cause):
+        path(text)
+
+
+@pytest.mark.parametrize("head", ["# my move\n0,2\n1,3\n", ",angle,rate\n0,0,2\n1,1,3\n"])
+def test_a_comment_and_row_numbers_change_no_path(head):
+    assert path(head).tolist() == [[0, 2], [1, 3]]
