@@ -141,9 +141,15 @@ class Blueprint:
     def radius(self) -> float | None:
         """The same with the scheme and the delays, if those are constant. It knows no losses."""
         (least, most), (soonest, latest) = self.forward.lateness, self.command_lateness
-        if least < most or soonest < latest or not self._is_linear_scheme():
+        return self.latest_radius if (least, soonest) == (most, latest) else None
+
+    @cached_property
+    def latest_radius(self) -> float | None:
+        """The same if everything were always as late as it can be."""
+        if not self._is_linear_scheme():
             return None
-        poles = loop_poles(self.scenario, self.analysis, self._filter_gain(), (least, soonest))
+        late = self.forward.lateness[1], self.command_lateness[1]
+        poles = loop_poles(self.scenario, self.analysis, self._filter_gain(), late)
         return None if poles is None else float(poles.max())
 
     def _is_linear_scheme(self) -> bool:

@@ -25,6 +25,7 @@ def long_run(scenario: Scenario, links: Links) -> int:
     """
     scales = [*_time_constants(scenario, links), _round_trip(scenario, links)]
     scales += [_mean_burst(link) for link in links if link]
+    scales.append(_time_constant_with_losses(scenario, links))
     settling = _rounded_up(max(FEWEST_STEPS, _TIME_SCALES * max(scales)))
     return max(steps_of_logs(links), max(scenario.last_event, 0) + settling)
 
@@ -45,6 +46,26 @@ def _time_constants(scenario: Scenario, links: Links) -> list[float]:
     rates = np.abs(np.log(np.maximum([*closed, *open_loop[open_loop > MARGINAL_RADIUS]], 1e-9)))
     constants: list[float] = (1 / rates[rates > _ON_THE_CIRCLE]).tolist()
     return constants
+
+
+def _time_constant_with_losses(scenario: Scenario, links: Links) -> float:
+    """Return that of the slowest mode, where a law gets the newest measurement as it is.
+
+    Losses make that older on average, which can bring the loop to the edge of stability.
+    """
+    forward = links.forward.worst()
+    if not (scenario.controller.traits.holds and 0 < forward.p < 1) or forward.is_log:
+        return 0.0
+    older = forward.p * (_mean_burst(forward) or forward.every / (1 - forward.p))
+    whole, fraction = divmod(_usual_lateness(forward) + older, 1)
+    analysis, rate = analysis_of(scenario), 0.0
+    for age, weight in ((int(whole), 1 - fraction), (int(whole) + 1, fraction)):
+        late = age, _usual_lateness(links.commands)
+        poles = loop_poles(scenario, analysis, analysis.perfect_gains[-1], late)
+        if poles is None:
+            return 0.0
+        rate += weight * math.log(max(poles.max(), 1e-9))
+    return 1 / abs(rate) if abs(rate) > _ON_THE_CIRCLE else 0.0
 
 
 def _usual_lateness(link: Link | None) -> int:

@@ -44,6 +44,13 @@ SCHEMES = {
     "an input delay": ("template", {"plant.input_delay": 1.4}),
     "a wait": ("template", {"channel.delay_s": 0.01, "command.delay_s": 0.015}),
     "jitter": ("template", {"channel.jitter": 2, "channel.duplicate": 0.2, "command.jitter": 1}),
+    "a rest at a new set point": (
+        "load-step",
+        {
+            "controller.fallback": "zero",
+            "changes": [{"step": 20, "setpoint": 0.5}, {"step": 40, "command_outage": 30}],
+        },
+    ),
     "outages": ("template", {"changes": [{"step": 40, "outage": 9, "command_outage": 12}]}),
 }
 

@@ -12,8 +12,9 @@ from treeloop.common.plant.timetable import first_load
 
 _MOST_BLOCKS, _FEWEST_BLOCKS = 64, 8
 # A run is seen to grow if all through its last quarter it gets this many times as far as ever in
-# its first half, and as ever on a perfect link. One burst does not last so long.
+# its first half, and as in its second half on a perfect link. One burst does not last so long.
 _OVER_ITS_PAST, _OVER_A_PERFECT_LINK = 2.0, 30.0
+_SETTLED = 1e-3  # of its peak. Without noise, a perfect link comes nearer than any other could
 _SURE_TO_SHOW = 1e6  # a pole that grows this much in a run makes it run away
 
 
@@ -36,16 +37,28 @@ class Highs:
         np.fmax.at(self.by_block, steps.astype(np.int64) // self._block_steps, distances)
 
 
-def is_seen_to_grow(highs: Floats, perfect_peak: Floats, steps: int, last_event: int) -> Flags:
-    """Judge runs by the whole blocks after their schedule. `highs` has a row for each run."""
+def is_seen_to_grow(
+    blueprint: Blueprint, highs: Floats, perfect_highs: Floats, steps: int, last_event: int
+) -> Flags:
+    """Judge runs by the whole blocks after their schedule. The highs have a row for each run."""
     size = block_steps(steps)
-    calm = highs[:, last_event // size + 1 : steps // size]
-    if (count := calm.shape[1]) < _FEWEST_BLOCKS:
+    calm = slice(last_event // size + 1, steps // size)
+    own, perfect = highs[:, calm], perfect_highs[:, calm]
+    if (count := own.shape[1]) < _FEWEST_BLOCKS:
         return np.zeros(len(highs), np.bool_)
-    past, lasting = calm[:, : count // 2].max(axis=1), calm[:, -(count // 4) :].min(axis=1)
-    is_far = (lasting > _OVER_A_PERFECT_LINK * perfect_peak) & (perfect_peak > 0)
-    grows: Flags = is_far & (lasting > _OVER_ITS_PAST * past)
+    past, lasting = own[:, : count // 2].max(axis=1), own[:, -(count // 4) :].min(axis=1)
+    settled = np.maximum(perfect[:, count // 2 :].max(axis=1), _SETTLED * perfect_highs.max(axis=1))
+    stays_far: Flags = (lasting > _OVER_A_PERFECT_LINK * settled) & (settled > 0)
+    if stays_far.any() and _is_stopped_only_by_limits(blueprint):
+        return stays_far
+    grows: Flags = stays_far & (lasting > _OVER_ITS_PAST * past)
     return grows
+
+
+def _is_stopped_only_by_limits(blueprint: Blueprint) -> bool:
+    """Return whether a run that stays far out has grown until its input swings between limits."""
+    is_limited = blueprint.model.input_range is not None
+    return is_limited and (blueprint.latest_radius or 0.0) > MARGINAL_RADIUS
 
 
 def has_an_unstable_pole(blueprint: Blueprint) -> bool:

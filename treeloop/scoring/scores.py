@@ -121,7 +121,7 @@ class Tally:
         self._columns = columns_of(blueprint)
         self._timetable = Timetable(blueprint.scenario, blueprint.nominal)
         self._references = References(blueprint, self._timetable, users_classes)
-        self._excursion, self._highs = Excursion(), Highs()
+        self._excursion, self._highs, self._perfect_highs = Excursion(), Highs(), Highs()
         self._last_event, self._last_x = blueprint.scenario.last_event, blueprint.nominal.x0[None]
         self.perfect_link = PerfectLink(blueprint, self._timetable)
         self._lag_counts = np.zeros(1, dtype=np.int64)
@@ -171,6 +171,7 @@ class Tally:
         distances = np.abs(rows["x"] - target.x).max(axis=1)
         self._excursion.add(steps, distances)
         self._highs.add(steps, distances)
+        self._perfect_highs.add(steps, np.abs(perfect.x - target.x).max(axis=1))
         self._last_x = rows["x"][-1:].copy()
         self._count(rows)
         self.next_step = int(steps[-1]) + 1
@@ -246,8 +247,9 @@ class Tally:
         figures |= {"steps": steps, "diverged": diverged, "elapsed_s": elapsed_s}
         scores = Scores(np.array([[figures[name] for name in FIGURES]]), self._lag_counts)
         if comparable:
-            highs, peak = self._highs.by_block[None], np.array([self._excursion.perfect_peak])
-            scores.count_as_lost(is_seen_to_grow(highs, peak, self.next_step, self._last_event))
+            highs = self._highs.by_block[None], self._perfect_highs.by_block[None]
+            grows = is_seen_to_grow(self._blueprint, *highs, self.next_step, self._last_event)
+            scores.count_as_lost(grows)
             scores.count_as_lost(is_beyond_recovery(self._blueprint, self._last_x))
             scores.count_as_lost(grows_by_its_pole(self._blueprint, steps, scores["runaway"] > 0))
         return scores

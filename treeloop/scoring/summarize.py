@@ -22,7 +22,7 @@ from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET, Costs, Score
 from treeloop.scoring.summary import FORMAT, Summary
 from treeloop.scoring.trace_use import trace_use
 
-GROWS = "it grows without bound"  # the cause of a run that was lost before it reached any limit
+GROWS = "it grows, and does not come back"  # the cause of a run that is lost within its limits
 _FEWEST_CODES = 5  # with fewer, the median's interval covers far less often than it says
 _CLEARLY_UNDER, _FEWEST_TO_TELL = 0.95, 20  # a 95% interval alone errs in one study of forty
 

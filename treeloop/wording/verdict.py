@@ -27,7 +27,7 @@ def outcome(summary: Summary) -> str:
     if summary.unbounded == "pole":
         return f"Loses the plant: with this link's delay, {pole}"
     if summary.unbounded == "runs":
-        return "Loses the plant: it grows without bound"
+        return f"Loses the plant: {GROWS}"
     if summary.unbounded == "theory" and not summary.diverged:
         return "Loses the plant: by theory, no scheme bounds its mean square on this link"
     if not (summary.falls_per_hour and summary.simulated_s):

@@ -51,7 +51,8 @@ def costs_of_a_short_run(scenario: Scenario, on_the_true_plant: bool) -> Floats:
     news = steps - _newest(links.forward)
     path = loop.run(0, _STEPS, list(map(Ages, news.tolist(), played.tolist())))
     costs = analysis.regulator.stage_costs(*path, timetable.targets(steps.astype(np.float64)))
-    return np.nan_to_num(costs.reshape(_PARTS, -1).mean(axis=1), nan=np.inf, posinf=np.inf)
+    means: Floats = costs.reshape(_PARTS, -1).mean(axis=1)
+    return np.where(np.isnan(means), np.inf, means)
 
 
 def _newest(link: Link) -> Integers:

@@ -190,3 +190,24 @@ def test_a_run_that_ends_beyond_the_inputs_reach_has_lost_the_plant(runs):
         for limit in (0.02, 100)
     )
     assert (lost["unbounded"], lost["diverged"], saved["diverged"]) == ("runs", runs, 0)
+
+
+def servo(keys):
+    noises = {"process_noise": {"std": 0.001}, "measurement_noise": {"std": 0.001}}
+    plant = {"A": "[0 1; 0 -2]", "B": [0, 10], "C": [1, 0], "continuous": True, "dt": 0.01}
+    law = {"pid": {"kp": 5, "ki": 2, "kd": 0.5, "filter_s": 0.02}}  # its delay margin is 93 ms
+    scenario = treeloop.build(plant=plant | noises, controller=law, channel={"kind": "perfect"})
+    return treeloop.load(scenario, keys)
+
+
+@pytest.mark.parametrize("runs", [1, 4])
+@pytest.mark.parametrize(("delay_s", "outcome"), [(0.05, "holds"), (0.2, "loses the plant")])
+def test_an_input_limit_does_not_hide_a_loop_that_is_unstable_under_jitter(delay_s, outcome, runs):
+    keys = {"channel.delay_s": delay_s, "channel.jitter_s": 0.02, "plant.input_limit": 2}
+    assert treeloop.simulate(servo(keys), runs=runs).summary["outcome"] == outcome
+
+
+def test_a_loop_that_losses_bring_to_its_edge_gets_a_run_that_shows_it():
+    at_its_edge = servo({"channel.kind": "packet", "channel.p": 0.27, "channel.delay_s": 0.09})
+    assert resolve(at_its_edge).radius < 1
+    assert treeloop.simulate(at_its_edge, runs=3).summary["outcome"] == "loses the plant"

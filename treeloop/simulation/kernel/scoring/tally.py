@@ -94,8 +94,10 @@ def scores_of(
     for name, values in figures.items():
         scores[name][:] = values
     length, last_event = blueprint.steps, blueprint.scenario.last_event
-    highs = np.maximum.reduceat(distances, np.arange(0, length, block_steps(length)), axis=1)
-    scores.count_as_lost(is_seen_to_grow(highs, perfect_peak, length, last_event))
+    blocks = np.arange(0, length, block_steps(length))
+    highs = np.maximum.reduceat(distances, blocks, axis=1)
+    perfect_highs = np.maximum.reduceat(perfect[:, :, DISTANCE], blocks, axis=1)
+    scores.count_as_lost(is_seen_to_grow(blueprint, highs, perfect_highs, length, last_event))
     scores.count_as_lost(is_beyond_recovery(blueprint, played.last_x))
     scores.count_as_lost(grows_by_its_pole(blueprint, length, scores["runaway"] > 0))
     return scores
