@@ -1,4 +1,4 @@
-"""How long `treeloop design template` takes, against another checkout, such as the last release.
+"""How long `treeloop design` takes on the README's pendulum, against another checkout.
 
 python -m benchmarks.design_time OTHER_CHECKOUT [ROUNDS]
 """
@@ -11,11 +11,14 @@ from statistics import median
 from tempfile import TemporaryDirectory
 from time import perf_counter
 
+from docs.tools.pages import blocks
+
 OURS = Path(__file__).parents[1]
+COMPILING = ("sweep", "scalar", "--codes=1", "--runs=1", "--workers=1")
 
 
-def seconds(checkout, folder, *arguments, **variables):
-    environment = os.environ | {"PYTHONPATH": str(checkout), **variables}
+def seconds(checkout, folder, *arguments):
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
     started_s = perf_counter()
     command = [sys.executable, "-m", "treeloop", *arguments]
     subprocess.run(command, env=environment, cwd=folder, check=True, capture_output=True)
@@ -23,20 +26,17 @@ def seconds(checkout, folder, *arguments, **variables):
 
 
 def main(other, rounds=7):
+    pendulum = next(each for each in blocks(OURS / "README.md") if each.language == "toml")
+    times = {Path(other).resolve(): [], OURS: []}
     with TemporaryDirectory() as folder:
-        seconds(OURS, folder, "sweep", "scalar", "--codes=1", "--runs=1", "--workers=1")  # compiles
-        cases = {
-            "the other checkout": (Path(other).resolve(), {}),
-            "with the kernel compiled": (OURS, {}),
-            "on a new installation": (OURS, {"NUMBA_CACHE_DIR": str(Path(folder, "no-cache"))}),
-        }
-        times = {name: [] for name in cases}
+        Path(folder, "pendulum.toml").write_text(pendulum.text)
+        for place, checkout in enumerate(times):
+            seconds(checkout, folder, *COMPILING, f"--out={place}")
         for _ in range(int(rounds)):
-            for name, (checkout, variables) in cases.items():
-                times[name].append(seconds(checkout, folder, "design", "template", **variables))
-    base = median(times["the other checkout"])
-    for name, each in times.items():
-        print(f"{name}: {median(each):.2f} s, {median(each) / base:.2f} times")
+            for checkout, each in times.items():
+                each.append(seconds(checkout, folder, "design", "pendulum.toml"))
+    theirs, ours = map(median, times.values())
+    print(f"the other checkout: {theirs:.2f} s; this one: {ours:.2f} s, {ours / theirs:.2f} times")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The plots of sweeps and comparisons, and the look that all figures share."""
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import cycle
@@ -14,13 +15,14 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from treeloop.common.arrays import Floats
 from treeloop.common.planning.blueprint import Blueprint
-from treeloop.pages import describe
+from treeloop.common.planning.loop_in_words import loop_in_words
 from treeloop.records.folder import writing
 from treeloop.scoring.scores import Scores
 from treeloop.scoring.summary import PointSummary, SchemeSummary, Summary
 from treeloop.wording.cautions import heavy_tail_caution
 from treeloop.wording.numbers import rounded
 
+_TITLE_COLUMNS = 130
 COLOURS = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7",
     "#56B4E9", "#7F7F7F", "#5B3A9B", "#8C564B", "#999933",
@@ -215,9 +217,9 @@ def plot_comparison(
     with figure(path, 2, width=5.8) as (bars, tails):
         _draw_penalties(bars, summaries, summaries[best].floor or 1.0)
         _draw_tails(tails, scores, scores[best])
-        link = describe(base).partition(" · ")[0]
         runs = f"{len(scores[0]):,} runs of {base.steps:,} steps"
-        bars.figure.suptitle(f"{base.scenario.name}: {link}, n = {base.n}, {runs}", fontsize=11)
+        loop = textwrap.fill(loop_in_words(base.scenario, base.links), _TITLE_COLUMNS)
+        bars.figure.suptitle(f"{base.scenario.name}: n = {base.n}, {runs}\n{loop}", fontsize=11)
 
 
 def _draw_penalties(bars: Axes, summaries: list[SchemeSummary], floor: float) -> None:

@@ -26,8 +26,5 @@ def flat(summary: Summary, *more: str) -> dict[str, Any]:
             cells[f"{stem}low"], cells[f"{stem}high"] = getattr(summary, name) or (None, None)
         else:
             cells[name] = getattr(summary, name)
-    cells["falls_per_hour_low"], cells["falls_per_hour_high"] = summary.falls_per_hour or (
-        None,
-        None,
-    )
-    return cells
+    low, high = summary.falls_per_hour or (None, None)
+    return cells | {"falls_per_hour_low": low, "falls_per_hour_high": high}

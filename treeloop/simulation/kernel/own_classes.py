@@ -58,11 +58,8 @@ class OwnClasses:
         grid = self._grid if isinstance(loop, Parts) else None
         acting = _fields(loop.controller)["acting"][:, : model.inputs]
         aimed_step, planned = settings["aimed_step"], settings["planned"]
-        usual, later, last = (
-            int(settings["waiting"]),
-            settings["later"],
-            _fields(loop.model)["last"],
-        )
+        usual, later = int(settings["waiting"]), settings["later"]
+        last = _fields(loop.model)["last"]
         least, most = (int(_fields(loop.controller)[key]) for key in ("least_lead", "most_lead"))
         counts = _inputs_needed(made, range(least, most + 1), int(settings["steps"]))
         planned[:] = 0.0

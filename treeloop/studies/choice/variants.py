@@ -47,10 +47,8 @@ def for_filters(given: Scenario, written: Scenario, code: str) -> Scenario:
     That is the wait and the allowance for model errors. A wait that suits `hold` can be poor for a
     filter, which makes up for a late packet. Errors that spare bins an overrun can harm floats.
     """
-    settings, is_alike = (
-        given.controller,
-        given.code.traits.sends_floats == CODES[code].sends_floats,
-    )
+    settings = given.controller
+    is_alike = given.code.traits.sends_floats == CODES[code].sends_floats
     open_keys = ["wait_s"] if settings.traits.holds else []
     if settings.traits.holds or not is_alike or settings.model_error is None:
         open_keys += ModelErrors._fields

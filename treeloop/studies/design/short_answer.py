@@ -203,9 +203,7 @@ def _other_keys(design: Design, best: Candidate) -> str:
     """Return the estimator and the wait that a scheme needs in the place of the scenario's."""
     needed = best.scenario.controller
     own = design.blueprint.scenario if design.blueprint else design.scenario
-    named = design.scenario.controller.estimator or (
-        "hold" if own.controller.traits.holds else None
-    )
+    named = "hold" if own.controller.traits.holds else design.scenario.controller.estimator
     if named in (None, needed.estimator):
         return ""
     text = f', with the estimator "{needed.estimator}"'
