@@ -91,7 +91,7 @@ def test_a_late_packet_still_feeds_the_decoder():
 @pytest.mark.parametrize(("k", "packet_bits"), [(12, 4096), (1024, 512)])
 @pytest.mark.slow
 def test_steps_of_4096_bits_work(k, packet_bits):
-    channel = {"kind": "packet", "p": 0.15, "packet_bits": packet_bits}
+    channel = {"kind": "packet", "p": 0.15, "packet_bits": packet_bits, "header": "protected"}
     overrides = {"code.n": 4096, "code.k": k, "channel": channel, "controller.estimator": None}
     overrides["quantizer.kind"] = "modulo"  # so that a wrong bit takes the state out of the set
     summary = treeloop.simulate("three-state", overrides, steps=40).summary

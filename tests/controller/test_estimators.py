@@ -50,7 +50,10 @@ def test_both_filters_contain_the_state_of_random_plants():
     for seed in range(PLANTS):
         plant, its_kinds = random_plant(seed)
         try:
-            boxed = {"channel": {"p": 0.4}, "controller": {"estimator": "hypercuboid"}}
+            boxed = {
+                "channel": {"kind": "bec", "p": 0.4},
+                "controller": {"estimator": "hypercuboid"},
+            }
             scenario = resolve(treeloop.build(plant=plant, seed=seed, **boxed)).scenario
         except treeloop.InputError as error:
             refused.append(str(error))

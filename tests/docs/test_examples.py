@@ -85,7 +85,7 @@ def has_compose():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-def test_each_block_runs_and_prints_what_the_page_shows(page, need, request):
+def test_each_block_runs_and_prints_what_the_page_shows(page, need, request, full_effort):
     shutil.copytree(ROOT / "examples", "examples")
     names = {}
     for block in blocks(page):

@@ -196,6 +196,9 @@ def test_the_secured_stack_runs_with_a_login_for_each_role_and_none_for_stranger
 
 
 def test_the_image_comes_compiled_for_a_user_who_cannot_write_to_it(stack):
-    check = "from treeloop.simulation import batch; print(batch.kernel_is_compiled())"
+    check = (
+        "from treeloop.simulation.kernel.machine_code import _KEY, cache;"
+        "print(cache.read(_KEY) is not None)"
+    )
     container = ["docker", "run", "--rm", "--network=none", "--read-only", IMAGE]
     assert output(*container, "python", "-c", check) == "True"

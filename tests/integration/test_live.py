@@ -60,7 +60,10 @@ OWN_LOOPS = {
     "threshold": ("pid", {"code.threshold": 0.002, "channel.header": "lost"}),
     "estimate": ("demo", {"code.kind": "plain", "code.sends": "estimate", "channel.p": 0.002}),
     "pid on a tree code": ("pid", {"code.kind": "tree", "channel.kind": "bec"}),
-    "system": ("pid", NO_PID | {"controller.system": {"num": [160, -120], "den": [1, 0]}}),
+    "system": (
+        "pid",
+        NO_PID | {"controller.system": {"num": [160, -120], "den": [1, 0], "continuous": False}},
+    ),
     "class": ("pid", NO_PID | QUICK_COMMANDS | {"controller.class": "law.py:Difference"}),
     "hold the input": ("pid", QUICK_COMMANDS | {"plant.input_range": [-2, 3]}),
     "predict the input": ("pid", QUICK_COMMANDS | {"controller.fallback": "predict"}),

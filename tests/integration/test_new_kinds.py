@@ -104,7 +104,9 @@ def test_a_new_link_is_one_file_and_one_line_and_the_same_everywhere():
 
 def test_a_new_code_runs_everywhere_and_its_studies_name_it_as_the_reason_for_the_engine():
     assert follow("A code") == {"files": 0, "lines": 1}
-    found, warnings = every_way(code={"kind": "parity", "n": 7, "k": 6}, channel={"p": 0.05})
+    found, warnings = every_way(
+        code={"kind": "parity", "n": 7, "k": 6}, channel={"kind": "bec", "p": 0.05}
+    )
     assert 'code.kind is "parity"' in warnings
     # One parity bit mends any one erasure among the seven bits.
     mended = np.count_nonzero(np.array(found["simulated"]["erased"]) <= 1)

@@ -185,7 +185,7 @@ def test_the_demo_is_pushed_moved_and_dropped_and_keeps_its_verdict(start, page)
     wait_for(lambda: page.evaluate("plots.states[0].data[5].at(-1)") == 0.5)
     page.locator("#p").fill("0.2")
     page.locator("#command_loss").fill("0.05")
-    expect(page.locator("#scheme")).to_contain_text("BEC(0.2) · commands: 5% lost")
+    expect(page.locator("#scheme")).to_contain_text("20% of bits erased. Commands: 5% of")
     page.locator(".u-over").nth(3).hover(position={"x": 3, "y": 20})
     expect(page.locator(".tip:visible")).to_contain_text("true: ")
 
@@ -229,7 +229,7 @@ def test_the_rival_falls_and_starts_again_and_a_verdict_stays_until_it_is_dismis
     page.locator("#push").click()
     expect(standing).to_contain_text("Lost once")
     expect(standing).to_contain_text("Lost once. Up again since step")
-    expect(page.locator("#events")).to_contain_text(re.compile(r"step \d+ \([\d.]+ s\): push"))
+    expect(page.locator("#events")).to_contain_text(re.compile(r"step [\d,]+ \([\d.]+ s\): push"))
 
     lost_run = page.evaluate("state.run")
     page.locator("#p").fill("0.9")

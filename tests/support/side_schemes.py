@@ -48,7 +48,7 @@ SCHEMES = {
         "load-step",
         {
             "controller.fallback": "zero",
-            "changes": [{"step": 20, "setpoint": 0.5}, {"step": 40, "command_outage": 30}],
+            "changes": [{"step": 20, "setpoint": [0.5, 0]}, {"step": 40, "command_outage": 30}],
         },
     ),
     "outages": ("template", {"changes": [{"step": 40, "outage": 9, "command_outage": 12}]}),

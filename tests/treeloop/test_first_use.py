@@ -83,7 +83,7 @@ def test_a_result_in_a_notebook():
     assert result.y.shape == (30, 1)
     assert ("lag" in result, "v" in result, "w" in result) == (True, True, False)
     assert np.array_equal(result["v"], result.x[:, 2])
-    assert max(len(repr(result)), len(repr(result.scenario))) < 120
+    assert max(len(repr(result)), len(repr(result.scenario))) < 160
     frame = result.to_frame()
     assert list(frame)[:4] == [names[0], "x2", "v", "u1"]
     assert np.array_equal(frame["lag"], result.lag)

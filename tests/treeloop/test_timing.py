@@ -275,7 +275,7 @@ def test_a_recommendation_keeps_the_wait_with_which_it_was_tried(cli):
     tried = answer.candidates[0].simulated
     assert answer.recommendation.controller.estimator != "hold"
     assert answer.recommendation.controller.wait_s == tried["delay"]["wait_s"]
-    again = treeloop.simulate(answer.recommendation, runs=10, workers=1)
+    again = treeloop.simulate(answer.recommendation, steps=tried["steps"], runs=10, workers=1)
     assert again.penalty == pytest.approx(tried["penalty"], rel=1e-6)
     assert cli("design", "late.toml", "--runs=10")[1].endswith("best.toml --runs=10\n")
 

@@ -31,7 +31,7 @@ SCHEMES = {
     "flips": {"channel.kind": "bsc", "channel.p": 0.03, "controller.list_size": 16},
     "field 256": PACKETS
     | {"code.field": 256, "code.n": 24, "code.k": 8}
-    | {"controller.estimator": "kalman"},
+    | {"controller.estimator": "kalman", "channel.header": "protected"},
     "baseline": {"code.kind": "repetition", "channel.jitter": 2},
     "bursts": {"channel.kind": "gilbert-elliott", "channel.burst": 3.0, "channel.duplicate": 0.3},
     "lost headers": PACKETS | {"channel.header": "lost", "channel.jitter": 2},

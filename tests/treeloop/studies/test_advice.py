@@ -114,7 +114,7 @@ GAPS = {"outages": [[30, 25]]}
     [
         ({"plant": FAST, "controller": {"pid": {"kp": 0.1}}}, "law", "Fails on a perfect link"),
         (
-            {"plant": SLOW | {"input_limit": 0.03}, "channel": {"kind": "packet", "p": 0.25}},
+            {"plant": SLOW | {"input_limit": 0.004}, "channel": {"kind": "packet", "p": 0.25}},
             "input limit",
             "twice the range",
         ),
@@ -124,13 +124,14 @@ GAPS = {"outages": [[30, 25]]}
             "Too few bits",
         ),
         (
-            {"plant": FAST | {"state_limit": 0.5}, "command": {"loss": 0.2}}
-            | {"controller": {"horizon": 0}, "channel": {"kind": "perfect"}},
+            {"plant": FAST | {"A": 1.3}, "command": {"loss": 0.2, "burst": 2}}
+            | {"controller": {"horizon": 0, "R": 100}, "channel": {"kind": "perfect"}},
             "horizon",
             "controller.horizon =",
         ),
-        ({"plant": SLOW, "command": {"jitter": 6}}, "jitter", "exactly 6 steps late"),
-        ({"plant": SLOW, "command": {"jitter_s": 0.55}}, "jitter", "exactly 6 steps late"),
+        ({"plant": SLOW, "command": {"jitter": 6}}, "fallback", 'controller.fallback = "zero"'),
+        ({"plant": FAST, "command": {"jitter": 2}}, "jitter", "exactly 2 steps late"),
+        ({"plant": FAST, "command": {"jitter_s": 0.195}}, "jitter", "exactly 2 steps late"),
         ({"plant": FAST | {"state_limit": 2}, "code": {"every": 5}}, "every", "at every step"),
         ({"plant": SLOW, "controller": {"estimator": "hypercuboid"}}, "scheme", "Another does"),
         ({"plant": SLOW, "channel": {"kind": "perfect", "delay": 3}}, "delay", "link's delay"),

@@ -220,7 +220,7 @@ def test_the_answer_comes_first_and_the_released_fields_stay(cli):
         "Floor",
         "Recommended",
         "Longest outage",
-        "Plant:",
+        "The plant's poles",
         "nβ needed",
     ]
     assert (code, sorted(places, key=text.index)) == (0, places)
@@ -314,13 +314,13 @@ def test_the_recommendation_is_written_with_a_code_that_beats_the_average(cli, b
 def test_the_written_recommendation_is_the_scheme_that_was_predicted(overrides):
     best = treeloop.design("three-state", overrides).candidates[0]
     treeloop.save(best.scenario, "best.toml")
-    assert assessed("best.toml", {}).option == best.option
+    assert assessed("best.toml", {"steps": best.simulated["steps"]}).option == best.option
 
 
 @pytest.mark.slow
 def test_the_prediction_holds_on_random_scenarios_that_are_guaranteed_and_at_rest():
     ratios = []
-    for seed in range(90):
+    for seed in range(130):
         try:
             judged = assessed(random_scenario(seed), {"changes": None, "plant.actual": None})
         except treeloop.InputError:

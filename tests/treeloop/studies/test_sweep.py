@@ -42,7 +42,7 @@ def test_the_table_shows_derived_sizes_and_runaways_within_80_columns(cli):
     assert int(points[0]["n"]) < int(points[2]["n"])
     assert [point["runaways"] for point in points[::2]] == ["0", "0"]
     assert all(int(point["runaways"]) > 3 for point in points[1::2])
-    assert "Plant: discrete" in text
+    assert "Discrete plant" in text
 
 
 def test_the_plot_and_the_frame_set_means_against_means():
