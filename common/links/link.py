@@ -133,7 +133,7 @@ class Link(ABC):
     @cached_property
     def packet_bits(self) -> int:
         """The bits that are lost together. A step's last packet may be shorter."""
-        if not LINKS[self.settings.kind].loses_packets:
+        if not self.loses_packets:
             return 1
         if (self.settings.packet_bits or 0) > self.n:
             raise InputError(
@@ -145,6 +145,10 @@ class Link(ABC):
     def packets(self) -> int:
         """The number of packets in one step."""
         return -(-self.n // self.packet_bits)
+
+    @property
+    def loses_packets(self) -> bool:
+        return LINKS[self.settings.kind].loses_packets
 
     @property
     def damages_single_bits(self) -> bool:

@@ -3,7 +3,6 @@
 from treeloop.common.errors import counted
 from treeloop.common.links.directions import Links
 from treeloop.common.links.link import Link
-from treeloop.common.scenario.kinds import LINKS
 from treeloop.common.scenario.schema import Scenario
 
 
@@ -52,7 +51,7 @@ def _link(link: Link) -> str:
     harm = [_losses(link), _lateness(link)]
     if link.outages:
         harm.append(counted(len(link.outages), "outage"))
-    could_lose_headers = link.title == "channel" and LINKS[settings.kind].loses_packets
+    could_lose_headers = link.title == "channel" and link.loses_packets
     if could_lose_headers and settings.header == "protected":
         harm.append("headers always arrive")
     return ", ".join(filter(None, harm)) or "perfect"
@@ -66,7 +65,7 @@ def _losses(link: Link) -> str:
         return f"a log with {share} lost"
     if not link.p:
         return ""
-    if link.damages_single_bits:
+    if not link.loses_packets:
         return f"{share} of bits {'flipped' if settings.flips else 'erased'}"
     if settings.burst:
         return f"{share} of packets lost in bursts of {settings.burst:g}"

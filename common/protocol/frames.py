@@ -144,7 +144,7 @@ class Format:
         self._key, self._n, self._every = key, blueprint.n, blueprint.every
         self._packet_bits, self._on_time = blueprint.channel.packet_bits, blueprint.command_delay
         forward, sent = blueprint.forward, command_steps(blueprint)
-        self.packets = 1 if forward.damages_single_bits else forward.packets  # of each frame
+        self.packets = forward.packets if forward.loses_packets else 1  # of each frame
         self._width, self._repeats = model.inputs, settings.horizon + 1 - sent
         self._sent_numbers = sent * model.inputs
         self._command = struct.Struct(f"<HH{self._sent_numbers}f")

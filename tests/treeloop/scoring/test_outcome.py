@@ -211,3 +211,7 @@ def test_a_loop_that_losses_bring_to_its_edge_gets_a_run_that_shows_it():
     at_its_edge = servo({"channel.kind": "packet", "channel.p": 0.27, "channel.delay_s": 0.09})
     assert resolve(at_its_edge).radius < 1
     assert treeloop.simulate(at_its_edge, runs=3).summary["outcome"] == "loses the plant"
+
+
+def test_a_perfect_link_sends_each_frame_in_one_piece():
+    assert treeloop.simulate(servo({}), steps=20).summary["split_frame_bytes"] is None
