@@ -53,7 +53,8 @@ def poisson_interval(events: int, time: float) -> list[float]:
 def _evidence(blueprint: Blueprint, scores: Scores) -> Evidence | None:
     if scores["diverged"].all() and has_an_unstable_pole(blueprint):
         return "pole"
-    if scores["grows"].any():
+    # A run that ends in the middle of a fall grows too, so a few among many falls prove nothing.
+    if 2 * scores["grows"].sum() > scores["diverged"].sum():
         return "runs"
     if obstacle(blueprint.scenario, blueprint.packet_model, blueprint.links.best()):
         return "theory"
