@@ -1,11 +1,20 @@
 """Bytes to text, in the encodings in which people save."""
 
+import logging
+
 import pytest
 
 from treeloop.common.files.text import decode_text
 
 LOG = "Zähler;rtt_µs\n" + "".join(f"{i};{i % 7},5\n" for i in range(300))
 UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+
+
+@pytest.fixture(autouse=True)
+def warnings_are_heard(caplog, monkeypatch):
+    """Whatever other tests have done to the logger."""
+    monkeypatch.setattr(logging.getLogger("treeloop"), "propagate", True)
+    caplog.set_level(logging.WARNING, "treeloop")
 
 
 @pytest.mark.parametrize("zeros", [0, 4, 512])
