@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from treeloop.common.arrays import Floats
-from treeloop.common.laws.law import Lateness
+from treeloop.common.laws.law import Lateness, idle_input
 from treeloop.common.limits import MAX_UNHEARD_STEPS
 from treeloop.common.planning.packets import inputs_by_packet
 from treeloop.common.planning.scheme import Scheme
@@ -72,7 +72,7 @@ class InputLog:
                 return None
             inputs.append(u)
             _, resting = self._plans[step - age]
-            idle = {"predict": resting, "hold": u, "zero": self._model.zero_input}[self._fallback]
+            idle = idle_input(self._fallback, resting, u, self._model.zero_input)
             lateness = lateness.after(age)
         return Report(inputs, idle, lateness)
 

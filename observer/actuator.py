@@ -7,6 +7,7 @@ from itertools import chain, islice
 
 from treeloop.common import limits
 from treeloop.common.errors import Rejected
+from treeloop.common.laws.law import idle_input
 from treeloop.common.planning.scheme import Scheme
 from treeloop.common.protocol.messages import Command
 from treeloop.common.scenario.schema import Fallback
@@ -114,7 +115,7 @@ class Actuator:
         if age != NO_COMMAND:
             self._played = step - age
             _, resting = self._plans[self._played]
-            self._idle = {"predict": resting, "hold": u, "zero": self._zero}[self._fallback]
+            self._idle = idle_input(self._fallback, resting, u, self._zero)
         self._plans.pop(step - self._horizon, None)
         self._ages.append(age)
         self._inputs.append(u)

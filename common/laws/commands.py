@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from treeloop.common.arrays import Floats
-from treeloop.common.laws.law import Law, View
+from treeloop.common.laws.law import Law, View, idle_input
 from treeloop.common.plant.targets import Course
 from treeloop.common.scenario.schema import ControllerSettings
 
@@ -39,6 +39,6 @@ class Commands:
             return self._idle
         rows, resting = self._plans[-1 - age]
         u: Floats = rows[age]
-        self._idle = {"predict": resting, "hold": u, "zero": model.zero_input}[self._fallback]
+        self._idle = idle_input(self._fallback, resting, u, model.zero_input)
         self.lateness = self.lateness.after(age)
         return u

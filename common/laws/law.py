@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from treeloop.common.plant.targets import Course
 from treeloop.common.scenario.schema import ControllerSettings, Fallback
 
 NO_STATE: Floats = np.empty(0)
+
+
+Input = TypeVar("Input")  # an array, or the actuator's tuple
 
 
 class View(NamedTuple):
@@ -47,6 +50,13 @@ class Reading(NamedTuple):
         if step == self.step:
             return View(estimate, self.y)
         return View(estimate, self.y + times(model.C, estimate - self.mean))
+
+
+def idle_input(fallback: Fallback, resting: Input, applied: Input, zero: Input) -> Input:
+    """Return what acts without a command, given the last one's `resting` and `applied` inputs."""
+    if fallback == "predict":
+        return resting
+    return applied if fallback == "hold" else zero
 
 
 class Lateness(NamedTuple):
