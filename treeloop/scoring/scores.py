@@ -166,12 +166,13 @@ class Tally:
             stages.floor_cost[:] = stages.floor_regulation_cost[:] = np.nan
         for figure, costs in stages._asdict().items():
             figures[figure] += costs.sum()
-        self._excursion.add_perfect(np.abs(perfect.x - target.x))
+        perfect_distances = np.abs(perfect.x - target.x).max(axis=1)
+        self._excursion.add_perfect(perfect_distances)
         self.perfect_link.add(int(steps[-1]) + 1, perfect.x, lqg.x, target.x)
         distances = np.abs(rows["x"] - target.x).max(axis=1)
         self._excursion.add(steps, distances)
         self._highs.add(steps, distances)
-        self._perfect_highs.add(steps, np.abs(perfect.x - target.x).max(axis=1))
+        self._perfect_highs.add(steps, perfect_distances)
         self._last_x = rows["x"][-1:].copy()
         self._count(rows)
         self.next_step = int(steps[-1]) + 1
