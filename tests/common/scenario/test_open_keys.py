@@ -160,23 +160,13 @@ def test_two_rows_at_one_time_are_a_jump():
         ("t (days),angle,rate\n0,1,2\n", "the unit of"),
         ("t,angle,rate\n0,1,2\n1,,4\n", "line 3"),
         ("t,angle,rate\n,1,2\n1,3,4\n", "line 2"),
-    ],
-)
-def test_a_reference_is_never_read_by_a_guess(text, cause):
-    with pytest.raises(treeloop.InputError, match=cause):
-        path(text)
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
         ("tout,angle,rate\n0,0,0\n1,1,0\n", "may hold times"),
         (",angle,rate\n0,0,0\n5,1,0\n", "may hold times"),
         ("when,angle,rate\n10:00:00,0,0\n10:00:05,1,0\n", "may hold times"),
         ("# t,angle\n0,0\n5,1\n", "needs one for each state"),
     ],
 )
-def test_times_are_never_dropped_or_taken_for_a_state(text, cause):
+def test_a_reference_is_never_read_by_a_guess(text, cause):
     with pytest.raises(treeloop.InputError, match=cause):
         path(text)
 
