@@ -22,7 +22,7 @@ from treeloop.common.links.link import Link
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.planner import one_thread
 from treeloop.common.planning.plain import plain_code
-from treeloop.common.planning.poles import loop_poles
+from treeloop.common.planning.poles import loop_poles, poles_are_exact
 from treeloop.common.planning.prediction.forecast import PlannedScheme, longest_lag
 from treeloop.common.planning.resolution import completed, first_block
 from treeloop.common.planning.scheme import (
@@ -133,6 +133,8 @@ class Blueprint:
     @cached_property
     def perfect_radius(self) -> float | None:
         """The size of the loop's largest pole on a perfect link, if it is linear."""
+        if not poles_are_exact(self.scenario):
+            return None
         ideal = self.analysis.ideal
         poles = loop_poles(self.scenario, ideal, ideal.perfect_gains[-1])
         return None if poles is None else float(poles.max())
@@ -141,11 +143,12 @@ class Blueprint:
     def radius(self) -> float | None:
         """The same with the scheme and the delays, if those are constant. It knows no losses."""
         (least, most), (soonest, latest) = self.forward.lateness, self.command_lateness
-        return self.latest_radius if (least, soonest) == (most, latest) else None
+        is_constant = (least, soonest) == (most, latest)
+        return self.latest_radius if is_constant and poles_are_exact(self.scenario) else None
 
     @cached_property
     def latest_radius(self) -> float | None:
-        """The same if everything were always as late as it can be."""
+        """The same if everything were always as late as it can be, exact or not."""
         if not self._is_linear_scheme():
             return None
         late = self.forward.lateness[1], self.command_lateness[1]

@@ -11,7 +11,8 @@ import numpy as np
 
 from treeloop.common.arrays import Floats
 from treeloop.common.laws.choice import build_law
-from treeloop.common.laws.law import Reading
+from treeloop.common.laws.law import Law, Reading
+from treeloop.common.laws.linearised import LinearisedClass
 from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis
 from treeloop.common.plant.dynamics import actual_model
 from treeloop.common.plant.targets import Course, Target
@@ -28,6 +29,12 @@ def poles_by_design(analysis: PlantAnalysis) -> Floats:
     return np.abs(np.linalg.eigvals([of_the_law, of_the_filter])).ravel()
 
 
+def poles_are_exact(scenario: Scenario) -> bool:
+    """Return whether they may decide a verdict. No trial shows all that a class or device does."""
+    plant = scenario.plant
+    return not (plant.class_name or plant.external or scenario.controller.class_name)
+
+
 def loop_poles(
     scenario: Scenario,
     analysis: PlantAnalysis,
@@ -38,14 +45,21 @@ def loop_poles(
     """Return the size of each pole, per step and without limits, or None if they are not known.
 
     Measurements and commands are `late` by so many steps, and the law's inputs have this `sign`.
+    A law's class is run, and counts as what it is for small signals. For a plant's class or an
+    outside device, the model stands in.
     """
-    plant, controller = scenario.plant, scenario.controller
-    if plant.class_name or plant.external or controller.class_name:
-        return None
-    is_on_its_model = actual_model(plant, analysis.nominal) is analysis.nominal
-    if is_on_its_model and not controller.uses_measurements:
+    controller, model = scenario.controller, replace(analysis.model, input_range=None)
+    is_on_its_model = actual_model(scenario.plant, analysis.nominal) is analysis.nominal
+    law: Law | None
+    if controller.class_name:
+        law = LinearisedClass.of(model, controller)
+    elif is_on_its_model and not controller.uses_measurements:
         return poles_by_design(analysis)
-    loop = _Loop(scenario, analysis, filter_gain, late, sign)
+    else:
+        law = build_law(scenario, model, analysis.regulator)
+    if law is None:
+        return None
+    loop = _Loop(scenario, analysis, law, filter_gain, late, sign)
     if loop.sizes[-1] > _MOST_INPUTS_ON_THEIR_WAY:
         return None
     with np.errstate(all="ignore"):
@@ -63,13 +77,14 @@ class _Loop:
         self,
         scenario: Scenario,
         analysis: PlantAnalysis,
+        law: Law,
         filter_gain: Floats,
         late: tuple[int, int],
         sign: float,
     ) -> None:
-        self._model = model = replace(analysis.model, input_range=None)
+        self._model = model = law.model
         self._plant = actual_model(scenario.plant, analysis.nominal)
-        self._law = build_law(scenario, model, analysis.regulator)
+        self._law = law
         self._filter_gain, self._every, self._sign = filter_gain, analysis.every, sign
         self._holds = scenario.controller.traits.holds
         self._sends_estimate = scenario.code.sends == "estimate"

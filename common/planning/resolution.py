@@ -79,7 +79,7 @@ def completed(scenario: Scenario, run_classes: bool) -> Scenario:
     scenario = scenario.model_copy(update={**updates, "quantizer": quantizer})
     if scenario.steps is not None:
         return scenario
-    steps = min(long_run(scenario, Links.of(scenario, n)), MOST_STEPS)
+    steps = min(long_run(scenario, Links.of(scenario, n), run_classes), MOST_STEPS)
     return scenario.model_copy(update={"steps": steps})
 
 

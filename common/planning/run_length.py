@@ -18,11 +18,14 @@ _TIME_SCALES = 20  # in a run, before its length is rounded up
 _ON_THE_CIRCLE = 1e-7
 
 
-def long_run(scenario: Scenario, links: Links) -> int:
+def long_run(scenario: Scenario, links: Links, run_classes: bool = True) -> int:
     """Return the steps that cover the logs, the schedule and the loop's slowest time scale.
 
-    It can be over `MOST_STEPS`.
+    It can be over `MOST_STEPS`. Without `run_classes`, the LQR stands in for a law's class.
     """
+    if not run_classes:
+        without = scenario.controller.model_copy(update={"class_name": None})
+        scenario = scenario.model_copy(update={"controller": without})
     scales = [*_time_constants(scenario, links), _round_trip(scenario, links)]
     scales += [_mean_burst(link) for link in links if link]
     scales.append(_time_constant_with_losses(scenario, links))

@@ -6,6 +6,7 @@ import numpy as np
 
 from treeloop.common.arrays import Flags, Floats
 from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.poles import poles_are_exact
 from treeloop.common.plant.dynamics import actual_model
 from treeloop.common.plant.modes import MARGINAL_RADIUS
 from treeloop.common.plant.timetable import first_load
@@ -58,7 +59,8 @@ def is_seen_to_grow(
 def _is_stopped_only_by_limits(blueprint: Blueprint) -> bool:
     """Return whether a run that stays far out has grown until its input swings between limits."""
     is_limited = blueprint.model.input_range is not None
-    return is_limited and (blueprint.latest_radius or 0.0) > MARGINAL_RADIUS
+    may_be_limited = is_limited or not poles_are_exact(blueprint.scenario)
+    return may_be_limited and (blueprint.latest_radius or 0.0) > MARGINAL_RADIUS
 
 
 def has_an_unstable_pole(blueprint: Blueprint) -> bool:

@@ -76,7 +76,7 @@ def _mean_and_usual(summary: Summary, mean: float | None, median: float | None) 
         return f"{rounded(median, 'infinite')} in a usual run"
     figure = f"at least {rounded(mean)}" if has_heavy_tail(summary) else rounded(mean)
     if mean > policy.NEAR * (median or mean):
-        return f"{rounded(median)} in a usual run and {figure} in the mean"
+        return f"{rounded(median)} in a usual run (mean {figure})"
     return figure
 
 
@@ -102,7 +102,7 @@ def explained_cost(summary: Summary) -> str:
     text = f"Simulated penalty {penalty}, {floor} {rounded(summary.floor)}"
     if reason := _far_below_floor(summary):
         return f"{text}{reason}."
-    text += ": the cost as a multiple of a perfect link's, and the same with unlimited bits."
+    text += " with unlimited bits. A perfect link costs 1."
     if regulation_differs(summary):
         text += f" Counted from the undisturbed path: {telling_penalty(summary)}."
     elif summary.below_floor:

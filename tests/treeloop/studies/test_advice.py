@@ -144,6 +144,7 @@ def test_the_first_thing_that_would_help_is_named_and_does_help(cli, tables, cau
     case = saved(**{"channel": PACKETS, "steps": 100} | tables)
     answer, text = json.loads(cli("design", case, "--json")[1]), cli("design", case)[1]
     assert (answer["limited_by"], words in flowing(text)) == (cause, True), text
+    assert len(text.splitlines()) <= 15, text
     if answer["remedy"]:
         helped = fresh(treeloop.design(case, answer["remedy"]).recommendation)
         assert helped["diverged"] == 0 and helped["penalty"] < 1.5 * helped["floor"]
@@ -170,7 +171,7 @@ def test_an_assumed_noise_is_named_even_if_the_loop_bears_it(cli):
 def test_the_answer_has_a_few_plain_lines_and_ends_with_a_command_that_runs(cli, name):
     code, text, errors = cli("design", name)
     *lines, last = text.splitlines()
-    assert (code, len((text + errors).splitlines()) <= 16) == (0, True)
+    assert (code, len((text + errors).splitlines()) <= 15) == (0, True)
     assert max(map(len, lines)) <= 80 and [word for word in JARGON if word in text] == []
     assert re.search(
         r"Simulated penalty .* floor .* bytes?\b.* runs of [\d,]+ steps", flowing(text)

@@ -1,4 +1,4 @@
-"""A design in a dozen lines, for a reader who knows no coding theory."""
+"""A design in some fifteen lines, for a reader who knows no coding theory."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
