@@ -54,6 +54,13 @@ def test_the_plan_keeps_up_with_outages_in_quick_succession(blueprint):
     assert verdict_of(blueprint(scenario, {"code.n": 7, "code.k": 5})).verdict == "not guaranteed"
 
 
+@pytest.mark.slow
+def test_no_shorter_code_than_the_own_is_advised_where_bits_flip(full_effort):
+    """A code of 7 bits wins on 10,000 steps, and costs 25 times as much over 25,000 others."""
+    found = finding(1014)
+    assert found.holding and not found.is_dearer
+
+
 def test_a_guarantee_counts_the_steps_that_a_push_blinds(blueprint):
     changes = [{"step": 20, "push": [8]}]
     tables = {"plant": FAST | {"state_limit": 100}, "channel": {"kind": "perfect"}}

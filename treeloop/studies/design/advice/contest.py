@@ -32,6 +32,9 @@ def proposed(
     n, for_floats = given.code.n, for_filters(given, written, "plain")
     given = for_filters(given, written, "tree")
     tree = resolved(variant(given, n, code="tree"))
+    # Flips mislead a short code in silence, and too seldom for the engine's few runs to show it.
+    if tree and own and own.flips and own.code_traits.has_memory and tree.n < own.n:
+        tree = resolved(variant(given, own.n, code="tree"))
     quick = (row for row in rows if shortlist.keeps_up(row.blueprint))
     favourite = min(quick, key=lambda row: row.rank, default=None)
     schemes = [own, tree, favourite.blueprint if favourite else None]

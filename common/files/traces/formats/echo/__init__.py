@@ -1,1 +1,0 @@
-"""Tools that send requests and log the replies."""
