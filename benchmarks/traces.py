@@ -23,6 +23,10 @@ LOGS = {
     "JSON Lines": ("", '{{"seq": {0}, "rtt_ms": {1:.1f}, "rssi": -{2}}}\n'),
     "labelled lines": ("", "{3:.2f} Recv from 06:00 seqn {0} rssi -{2}\n"),
 }
+KEYS = {
+    "number and signal": {"column": 1, "delay_column": "none"},
+    "labelled lines": {"pattern": r"^(?P<time_s>\S+) Recv from (?P<node>\S+) seqn (?P<seq>\d+)"},
+}
 ONE_LINE = ("7", "0", "x", "0,", "17 ", "word ", '"', '{"a":1,', "[1,", "seq=1 ", '{"seq":1}')
 
 
@@ -45,7 +49,7 @@ def write(path, kind, packets):
 def time_reading(path, kind, packets):
     lost = write(path, kind, packets)
     started_s = process_time()
-    trace = read_trace(path)
+    trace = read_trace(path, **KEYS.get(kind, {}))
     spent_s = process_time() - started_s
     np.testing.assert_array_equal(trace.lost, lost)
     return spent_s

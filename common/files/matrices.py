@@ -9,7 +9,8 @@ import numpy as np
 
 from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError
-from treeloop.common.files.tables import NO_VALUE, parse_number, rows_of
+from treeloop.common.files.cells import NO_VALUE, parse_number
+from treeloop.common.files.tables import rows_of
 from treeloop.common.files.text import decode_text, excerpt, read_bytes
 from treeloop.common.files.workspaces import Workspace, read_workspace
 from treeloop.common.limits import MAX_MATRIX_FILE_BYTES

@@ -10,7 +10,8 @@ import numpy as np
 
 from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError
-from treeloop.common.files.tables import delimiter_of, parse_number, rows_of, trimmed
+from treeloop.common.files.cells import UNITS_S, parse_number
+from treeloop.common.files.tables import delimiter_of, rows_of, trimmed
 from treeloop.common.files.text import excerpt, read_text
 from treeloop.common.limits import MAX_MATRIX_FILE_BYTES, MAX_REFERENCE_NUMBERS
 
@@ -18,7 +19,7 @@ Line = tuple[int, list[str]]  # its number and its cells
 
 _TIME = re.compile(r"(?:t|times?|timestamp|seconds)(?:[\W_]+(\w+)\W*)?")
 _STEPS = ("step", "steps", "k", "sample")
-_UNITS_S = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "min": 60, "h": 3600}
+_UNITS_S = UNITS_S | {"min": 60, "h": 3600}
 
 
 def read_path(value: object, folder: Path, states: tuple[str, ...], dt: object) -> Floats | None:
@@ -104,9 +105,9 @@ def _unit_in_steps(heading: str, below: list[str], dt: object) -> float:
     if not (time := _TIME.fullmatch(heading.casefold())):
         return 1.0
     stated = [cell.strip("[]() ") for cell in below if cell != heading]
-    unit = (time[1] or "".join(stated) or "s").replace("μ", "u").replace("µ", "u")
+    unit = time[1] or "".join(stated) or "s"
     if unit not in _UNITS_S:
-        raise InputError(f"the unit of {excerpt(heading)} is none of {', '.join(_UNITS_S)}")
+        raise InputError(f"the unit of {excerpt(heading)} is none of h, min, s, ms, us and ns")
     if not (isinstance(dt, int | float) and dt > 0):
         raise InputError("has a column of times, so it needs plant.dt: the seconds per step")
     return _UNITS_S[unit] / dt

@@ -6,18 +6,10 @@ from collections.abc import Iterator
 from itertools import chain, islice
 
 from treeloop.common.errors import InputError
+from treeloop.common.files.cells import NO_VALUE
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
-# What stands where a value should be. It is neither a comment, a header nor a footer.
-NO_VALUE = re.compile(r"#N/A|#[A-Z/0]+[!?]|(?i:[+-]?(nan|n/?a|null|none|inf|infinity)$)")
 _BLOCK_CHARACTERS = 2**17
-_MOST_LINES_IN_A_CELL = 100
-
-
-def parse_number(cell: str) -> float | None:
-    """Return a cell's value, or None. A comma that is left inside a cell is a decimal comma."""
-    plain = cell.replace("\u2212", "-").replace(",", ".")
-    return float(plain) if len(plain) < 400 and _NUMBER.fullmatch(plain) else None
+_COMMENT = re.compile(r"\n[ \t]*(?:[#%](?!N/A|[A-Z/0]+[!?])|sep=).*")
 
 
 def blocks_of(text: str) -> Iterator[str]:
@@ -44,8 +36,8 @@ def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
 
 def rows_of(text: str) -> Iterator[tuple[int, list[str]]]:
     """Yield the line number and the trimmed cells of each row that holds anything."""
-    for number, cells in untrimmed_rows(text, delimiter_of(text)):
-        if cells := trimmed(cells):
+    for number, row in enumerate(all_rows(text, delimiter_of(text) or " "), 1):
+        if cells := trimmed(row):
             yield number, cells
 
 
@@ -56,40 +48,18 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
-def untrimmed_rows(text: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
-    """Yield the line number and the cells of each row, with quoted cells kept whole."""
-    lines = numbered_lines(text)
-    dialect = csv.reader([], delimiter=delimiter or " ", skipinitialspace=True).dialect
-    for number, line in lines:
-        if '"' not in line:
-            yield number, line.split(delimiter)
-            continue
-        if line.count('"') % 2 and re.search(rf'(^|[{delimiter or " "}]) *"([^"]|"")*$', line):
-            line = _with_rest_of_cell(number, line, lines, delimiter)
-        if delimiter is None:
-            yield number, [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
-            continue
-        try:
-            yield number, next(csv.reader([line], dialect))
-        except csv.Error as error:
-            raise InputError(f"line {number}: {error}") from None
-
-
-def _with_rest_of_cell(
-    number: int, line: str, lines: Iterator[tuple[int, str]], delimiter: str | None
-) -> str:
-    """Return the line joined with those over which its quoted cell goes on.
-
-    A stray quotation mark is an error, because it would swallow the rows below it.
-    """
-    for _, more in islice(lines, _MOST_LINES_IN_A_CELL):
-        line += " " + more
-        if '"' in more.replace('""', ""):
-            if not re.match(rf'([^"]|"")*" *($|[{delimiter or " "}])', more):
-                break
-            if line.count('"') % 2 == 0:
-                return line
-    raise InputError(f"line {number}: a quotation mark is never closed")
+def all_rows(text: str, delimiter: str) -> Iterator[list[str]]:
+    """Yield the cells of each row, and none for a comment. A space stands for any white space."""
+    blocks = (_COMMENT.sub("\n", f"\n{block}")[1:] for block in blocks_of(text))
+    if delimiter == " ":
+        blocks = (block.replace("\t", " ").replace("\u00a0", " ") for block in blocks)
+    lines = chain.from_iterable(block.split("\n") for block in blocks)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        yield from reader
+    except csv.Error as error:
+        cause = f"a quotation mark is out of place, or never closed ({error})"
+        raise InputError(f"line {reader.line_num}: {cause}") from None
 
 
 def delimiter_of(text: str) -> str | None:

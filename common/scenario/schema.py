@@ -49,6 +49,8 @@ Labels = Annotated[
     tuple[Annotated[str, Field(max_length=40, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")], ...],
     BeforeValidator(_one_or_more),
 ]
+Columns = str | int | Annotated[tuple[str | int, str | int], BeforeValidator(_tuples)]
+Cells = Annotated[tuple[str | bool | int | float, ...], BeforeValidator(_one_or_more)]
 OutputBits = Annotated[int, Field(ge=0, le=limits.MAX_BITS_PER_OUTPUT)]
 Level = Annotated[int, Field(ge=0, le=limits.MAX_ZOOM_LEVEL)]
 Step = Annotated[int, Field(ge=0, le=limits.MAX_STEP)]
@@ -202,11 +204,16 @@ class TraceSettings(Section):
 
     file: str | None = None
     format: Literal["auto", "flags", "sequence", "ping"] = "auto"
-    column: str | int | None = None
-    one: Literal["auto", "lost", "received"] = "auto"
+    pattern: Annotated[str, Field(min_length=1, max_length=2000)] | None = None
     stream: str | None = None
+    column: Columns | None = None
+    one: Literal["auto", "lost", "received"] = "auto"
+    lost_values: Annotated[Cells, Field(max_length=100)] | None = None
+    delay_column: Columns | None = None
+    delay_unit: Literal["s", "ms", "us", "ns"] | None = None
+    time_column: str | int | None = None
+    time_unit: Literal["days", "s", "ms", "us", "ns"] | None = None
     period_s: Positive | None = None
-    delay_column: str | int | None = None
     timing: bool = False
     start: Step | None = None
     losses: str | None = None

@@ -26,6 +26,8 @@ def validate(tables: Mapping[str, Any], folder: Path) -> Scenario:
         read_matrices(data["plant"], data.get("controller"), folder)
     if isinstance(feedback := data.get("feedback"), dict) and "delay_s" in feedback:
         feedback.setdefault("delay", 0)  # in the place of its default
+    if isinstance(channel := data.get("channel"), dict) and {"file", "losses"} & channel.keys():
+        channel.setdefault("kind", "trace")
     try:
         scenario = Scenario.model_validate(data)
     except ValidationError as error:

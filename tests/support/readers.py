@@ -31,7 +31,7 @@ _SCENARIOS = ("three-state-best", "three-state-bsc")
 
 def read_trace(data):
     with contextlib.suppress(InputError):
-        assert 0 <= parse_trace(decode_text(data)).loss_rate <= 1
+        assert 0 <= parse_trace(decode_text(data)).lost.mean() <= 1
 
 
 def read_tables(tables):

@@ -1,4 +1,4 @@
-"""Random tables with one true counter or none, among columns that could be taken for one."""
+"""Random tables with arbitrary names, codes and units, and with decoys among their columns."""
 
 import json
 from dataclasses import dataclass
@@ -6,119 +6,121 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from treeloop.common.errors import InputError
-from treeloop.common.files.traces import parse_trace
+from tests.common.files.following import readings
 
-
-def _walk(rng, rows):
-    return np.abs(np.cumsum(rng.integers(-1, 2, rows)) + rng.integers(2, 40))
-
-
-def _arrivals(rng, sent, period):
-    return (sent + rng.uniform(0, rng.choice([0.01, 0.3, 0.9]), len(sent))) * period
-
-
-# From the numbers of the packets that arrived to a column, by its usual name.
+UNITS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+CODES = [
+    (1, 0),
+    (0, 1),
+    (200, 504),
+    (0, 7),
+    ("up", "down"),
+    ("ok", "timeout"),
+    ("", "E42"),
+    (True, False),
+]
+# From the numbers of the packets that have a row to a column, by its usual name.
 DECOYS = {
-    "rssi": lambda rng, sent: rng.integers(2, rng.integers(5, 60), len(sent)),
-    "signal": lambda rng, sent: _walk(rng, len(sent)) * rng.choice([-1, 1]),
-    "latency": lambda rng, sent: (20 + rng.exponential(15, len(sent))).astype(int),
-    "rtt": lambda rng, sent: 9 + np.cumsum(rng.integers(0, 9, len(sent))) % 300,  # a queue fills
-    "time": lambda rng, sent: (1.7e9 + _arrivals(rng, sent, rng.choice([0.02, 0.3, 5]))).astype(
-        int
+    "rssi": lambda rng, sent: -rng.integers(40, 90, len(sent)),
+    "lqi": lambda rng, sent: rng.integers(2, 60, len(sent)),
+    "temp": lambda rng, sent: rng.normal(21, 2, len(sent)).round(2),
+    "payload": lambda rng, sent: np.array(
+        [f"x{each:x}" for each in rng.integers(2**30, size=len(sent))]
     ),
-    "millis": lambda rng, sent: _arrivals(rng, sent, rng.choice([10, 100, 1000])).astype(int),
-    "uptime": lambda rng, sent: _arrivals(rng, sent, rng.choice([0.4, 2.5, 7])).astype(int),
-    "elapsed": lambda rng, sent: _arrivals(rng, sent, 0.05).round(4),
     "length": lambda rng, sent: rng.choice([64, 128, 1400][: rng.integers(1, 4)], len(sent)),
-    "port": lambda rng, sent: rng.integers(32768, 61000, len(sent)),
-    "dst_port": lambda rng, sent: np.full(len(sent), 5201),
+    "port": lambda rng, sent: np.full(len(sent), 5201),
+    "time_s": lambda rng, sent: (sent * 0.25 + rng.uniform(0, 0.01, len(sent))).round(4),
     "bytes": lambda rng, sent: np.cumsum(rng.integers(40, 90, len(sent))),
+    "row": lambda rng, sent: np.arange(len(sent)),
 }
 
 
 @dataclass
 class Log:
     text: str
-    lost: list  # a pattern for each sender
-    has_counter: bool
-    sender_key: str
+    lost: np.ndarray
+    delay_s: np.ndarray | None
+
+    def is_read_by(self, trace):
+        if trace.lost.tolist() != self.lost.tolist():
+            return False
+        if self.delay_s is None or trace.delay_s is None:
+            return self.delay_s is trace.delay_s
+        return np.allclose(trace.delay_s[~self.lost], self.delay_s[~self.lost], atol=2e-6)
+
+
+def _name(rng, *usual):
+    """One of the usual names, or as often an arbitrary one."""
+    made_up = "q" + "".join(rng.choice(list("abcdefgxyz"), 4))
+    return str(rng.choice(usual)) if rng.random() < 0.5 else made_up
 
 
 def _losses(rng):
-    packets, rate = rng.integers(30, 400), rng.choice([0, 0.01, 0.05, 0.2, 0.5, 0.85])
-    burst = rng.choice([1, 1, 3, 8])
-    lost = np.repeat(rng.random(packets) < rate, rng.geometric(1 / burst, packets))[:packets]
+    packets, rate = rng.integers(30, 400), rng.choice([0, 0.01, 0.05, 0.2, 0.5, 0.8])
+    lost = np.repeat(rng.random(packets) < rate, rng.geometric(rng.choice([1, 0.3]), packets))[
+        :packets
+    ]
     lost[[0, -1]] = False
-    return lost if np.count_nonzero(~lost) >= 12 else _losses(rng)
+    return lost if np.count_nonzero(~lost) >= 15 else _losses(rng)
 
 
-def _write(rng, columns):
-    style = rng.choice(["header", "bare", "json", "labels"])
-    rows = list(zip(*(values.tolist() for values in columns.values()), strict=True))
+def _delays(rng, sent, delay_s, lost, marks_losses):
+    unit = str(rng.choice(list(UNITS)))
+    suffix = f"_{unit}" if rng.random() < 0.6 else ""
+    columns, values = {}, delay_s
+    if rng.random() < 0.25:
+        start_s = rng.choice([3, 1.75e9 if unit != "ns" else 90]) + sent * 0.25
+        columns[_name(rng, "send_time", "pub") + suffix] = (start_s / UNITS[unit]).round(6)
+        values, name = start_s + delay_s, _name(rng, "recv_time", "sub")
+    else:
+        name = _name(rng, "rtt", "latency", "lat", "lag", "value")
+        name = "lag" if name == "value" and not suffix else name  # alone, that names a payload
+    mark = rng.choice(["", "NaN", "0", "-1"]) if marks_losses else ""
+    return columns | {
+        name + suffix: np.where(lost, mark, (values / UNITS[unit]).round(6).astype(str))
+    }
+
+
+def _written(rng, columns):
+    names = rng.permutation(list(columns)).tolist()
+    rows = list(zip(*(columns[name].tolist() for name in names), strict=True))
+    style = rng.choice(["header", "header", "bare", "json"])
     if style == "json":
-        return "\n".join(json.dumps(dict(zip(columns, row, strict=True))) for row in rows), style
-    if style == "labels":
-        pairs = (zip(columns, row, strict=True) for row in rows)
-        return "".join(" ".join(f"{k}={v}" for k, v in row) + "\n" for row in pairs), style
-    delimiter = str(rng.choice([",", ";", "\t", " "]))
-    rows = [tuple(columns)] * (style == "header") + rows
-    return "".join(delimiter.join(map(str, row)) + "\n" for row in rows), style
+        return "\n".join(json.dumps(dict(zip(names, row, strict=True))) for row in rows)
+    gap, header = str(rng.choice([",", ";", "\t"])), [names] * (style == "header")
+    return "".join(gap.join(map(str, row)) + "\n" for row in header + rows)
 
 
 def random_log(seed):
     rng = np.random.default_rng(seed)
-    lost = [_losses(rng) for _ in range(rng.choice([1, 1, 1, 2, 3]))]
-    sent = np.concatenate([np.flatnonzero(~pattern) for pattern in lost])
-    senders = np.repeat(np.arange(len(lost)), [np.count_nonzero(~pattern) for pattern in lost])
-    order = np.argsort(sent, kind="stable")
-    sent, senders = sent[order], senders[order]
-    chosen = rng.choice(list(DECOYS), rng.integers(1, 6), replace=False).tolist()
-    columns = {name: DECOYS[name](rng, sent) for name in chosen}
-    # With no counter, a column of delays is rightly read as a row for each packet.
-    has_counter = rng.random() < 0.85 or bool({"latency", "rtt"} & set(chosen))
-    if has_counter:
-        firsts = rng.choice([0, 1, 17, 5000, 65500], len(lost))
-        columns[str(rng.choice(["seq", "packet_id", "n", "x"]))] = (sent + firsts[senders]) % 65536
-    sender = str(rng.choice(["node", "cam", "k"]))
-    if len(lost) > 1:
-        columns[sender] = senders + 2
-    names = rng.permutation(list(columns)).tolist()
-    text, style = _write(rng, {name: columns[name] for name in names})
-    key = str(names.index(sender) + 1) if style == "bare" and sender in names else sender
-    return Log(text, lost, has_counter, key)
+    lost, shown_by = _losses(rng), rng.choice(["gaps", "codes", "delays"])
+    delay_s = (rng.choice([0.002, 0.03, 0.12]) * (1 + rng.exponential(0.3, len(lost)))).round(6)
+    sent = np.flatnonzero(~lost) if shown_by == "gaps" else np.arange(len(lost))
+    decoys = rng.choice(list(DECOYS), rng.integers(0, 4), replace=False).tolist()
+    columns = {_name(rng, name): DECOYS[name](rng, sent) for name in decoys}
+    if shown_by == "gaps" or rng.random() < 0.7:
+        columns[_name(rng, "seq", "packet_id")] = (sent + rng.choice([0, 1, 5000, 65500])) % 65536
+    if shown_by == "codes":
+        columns[_name(rng, "status", "flag")] = np.array(CODES[rng.integers(len(CODES))])[1 * lost]
+    if shown_by == "delays" or rng.random() < 0.5:
+        columns |= _delays(rng, sent, delay_s[sent], lost[sent], shown_by == "delays")
+    else:
+        delay_s = None
+    return Log(_written(rng, columns), lost, delay_s)
 
 
-def read_or_none(text, stream=None):
-    try:
-        return parse_trace(text, stream=stream).lost.tolist()
-    except InputError:
-        return None
-
-
-def shares_read(seeds):
-    """Of the logs of one sender, and of those in which `stream` picks one. None may be misread."""
-    alone, picked = [], []
+def outcomes(seeds):
+    """For each log: whether it was refused, and whether its reading or an offered one is right."""
     for seed in seeds:
         log = random_log(seed)
-        found = read_or_none(log.text)
-        if log.has_counter and len(log.lost) == 1:
-            assert found in (None, log.lost[0].tolist()), seed
-            alone.append(found is not None)
-            continue
-        assert found is None, seed
-        if log.has_counter:
-            found = read_or_none(log.text, f"{log.sender_key}=3")
-            assert found in (None, log.lost[1].tolist()), seed
-            picked.append(found is not None)
-    return np.mean(alone), np.mean(picked)
+        refusal, traces = readings(log.text)
+        yield seed, bool(refusal), any(map(log.is_read_by, traces))
 
 
-@pytest.mark.slow
-def test_a_log_with_decoys_is_read_exactly_or_refused():
-    assert min(shares_read(range(40))) > 0.8
-
-
-@pytest.mark.slow
-def test_a_log_with_one_true_counter_is_nearly_always_read():
-    assert min(shares_read(range(1000))) >= 0.95
+@pytest.mark.parametrize(
+    "seeds", [range(60), pytest.param(range(60, 1000), marks=pytest.mark.slow)]
+)
+def test_a_log_is_read_rightly_or_refused_with_offers_that_keep_their_promise(seeds):
+    found = list(outcomes(seeds))
+    assert [seed for seed, is_refused, is_right in found if not (is_refused or is_right)] == []
+    assert np.mean([is_right for _, is_refused, is_right in found if is_refused]) > 0.9

@@ -1,10 +1,12 @@
 import gzip
 import json
+from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
 
 from tests.common.files import logs
+from tests.common.files.following import offers, readings
 from tests.common.files.logs import HOST, Link, each_received, each_sent, lines
 from treeloop.common.errors import InputError
 from treeloop.common.files.traces import parse_trace, read_trace
@@ -17,14 +19,32 @@ def assert_losses(trace, link=LINK):
     assert trace.lost.tolist() == link.lost.tolist()
 
 
+BY_RECIPE = {"wireshark ping", "tshark ping", "wireshark rtp", "cooja with both ends"}
+NEED_A_KEY = {"number and signal", "signal and number", "cooja", "sent and received events"}
+NEED_A_KEY |= {
+    "arduino lora",
+    "labelled fields",
+    "lists of bytes",
+    "status words",
+    "blank arrivals",
+}
+
+
 @pytest.mark.parametrize("form", logs.FORMS)
 @pytest.mark.parametrize(("packets", "loss"), [(20, 0.2), (300, 0.02), (200, 0.6)])
-def test_every_tools_log_gives_the_losses_that_it_was_written_from(form, packets, loss):
+def test_every_tools_log_gives_its_losses_at_once_or_by_the_route_that_is_named(
+    form, packets, loss
+):
     link = Link.draw(packets, packets, loss)
-    assert_losses(parse_trace(logs.FORMS[form](link)), link)
+    refusal, traces = readings(logs.FORMS[form](link))
+    if form in BY_RECIPE:
+        assert "recipe" in refusal.splitlines()[0]
+    else:
+        assert not refusal or form in NEED_A_KEY | {"802.11 numbers"}, refusal
+        assert link.lost.tolist() in [trace.lost.tolist() for trace in traces], refusal
 
 
-@pytest.mark.parametrize("form", logs.WITH_ROUND_TRIPS)
+@pytest.mark.parametrize("form", sorted(logs.WITH_ROUND_TRIPS.keys() - BY_RECIPE))
 def test_round_trip_times_stay_with_their_packets(form):
     trace = parse_trace(logs.FORMS[form](LINK))
     assert trace.round_trip
@@ -37,13 +57,9 @@ def test_round_trip_times_stay_with_their_packets(form):
         "linux ping",
         "ping -D",
         "irtt",
-        "wireshark ping",
-        "tshark ping",
         "ping as a table",
         "a spreadsheet's numbers",
         "blank round trips",
-        "blank arrivals",
-        "sent and received events",
         "ttn",
         "uplinks, newest first",
     ],
@@ -52,23 +68,49 @@ def test_every_packet_gets_the_time_at_which_it_was_sent(form):
     np.testing.assert_allclose(parse_trace(logs.FORMS[form](LINK)).sent_s, SENT_S, atol=2e-4)
 
 
-@pytest.mark.parametrize("form", ["blank arrivals", "sent and received events"])
-def test_times_at_both_ends_give_one_way_delays(form):
-    trace = parse_trace(logs.FORMS[form](LINK))
+def test_stamps_at_both_ends_give_one_way_delays_and_the_times_of_sending():
+    trace = parse_trace(logs.FORMS["blank arrivals"](LINK), delay_column=["send_time", "recv_time"])
+    assert_losses(trace)
     assert not trace.round_trip
     expected_s = np.where(LINK.lost, np.nan, LINK.rtt_ms / 1000)
-    np.testing.assert_allclose(trace.delay_s, expected_s, atol=6e-4)
+    np.testing.assert_allclose(trace.delay_s, expected_s, atol=2e-4)
+    np.testing.assert_allclose(trace.sent_s, SENT_S, atol=2e-4)
 
 
-def test_times_without_a_unit_are_left_out_with_the_reason():
-    trace = parse_trace(each_received(lambda _, i, rtt: f"{i},{rtt * 1000}", "seq,delay")(LINK))
-    assert trace.delay_s is None
-    assert "'delay' has no unit" in trace.timing_doubt
-    assert parse_trace(logs.linux_ping(LINK)).timing_doubt is None
+def test_delays_without_a_unit_stop_the_reading_unless_they_are_not_wanted():
+    text = each_received(lambda _, i, rtt: f"{i},{rtt * 1000}", "seq,delay")(LINK)
+    refusal, traces = readings(text)
+    assert "'delay' have no unit" in refusal and offers(refusal)[0][1] == {"delay_unit": "us"}
+    np.testing.assert_allclose(traces[0].delay_s[~LINK.lost], LINK.rtt_ms[~LINK.lost] / 1000)
+    assert parse_trace(text, delay_column="none").delay_s is None
+    assert_losses(parse_trace(text, timing=False))
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "%d/%m/%Y %H:%M:%S.%f",
+        "%m/%d/%Y %I:%M:%S.%f %p",
+        "%d %b %Y %H:%M:%S.%f",
+        "%H:%M:%S.%f",
+        "%Y-%m-%dT%H:%M:%S.%f+02:00",
+        "%a %b %d %H:%M:%S.%f %Y",
+        "%d.%m.%y %H:%M:%S,%f",
+    ],
+)
+def test_the_spelling_of_dates_changes_nothing_across_midnight(spelling):
+    start = datetime(2026, 3, 4, 23, 59, 50)
+    rows = (f"{start + timedelta(seconds=SENT_S[i]):{spelling}};{i}" for i, _ in LINK.got)
+    np.testing.assert_allclose(parse_trace(lines("When;SEQ", rows)).sent_s, SENT_S, atol=1e-5)
+
+
+def test_packets_that_share_a_coarse_stamp_are_spread_over_it():
+    rows = (f"{logs.EPOCH_S + i // 4},{i}" for i in range(40))
+    np.testing.assert_allclose(parse_trace(lines("time,seq", rows)).sent_s, np.arange(40) / 4)
 
 
 def test_a_column_of_latencies_has_no_losses():
-    trace = parse_trace(lines("latency", map(str, LINK.rtt_ms)))
+    trace = parse_trace(lines("latency_ms", map(str, LINK.rtt_ms)))
     assert not trace.lost.any()
     np.testing.assert_allclose(trace.delay_s, LINK.rtt_ms / 1000)
 
@@ -83,29 +125,6 @@ def test_windows_ping_is_read_in_any_language_and_code_page(tmp_path, code_page,
     np.testing.assert_allclose(trace.delay_s[~LINK.lost], LINK.rtt_ms[~LINK.lost].round() / 1000)
 
 
-def test_a_log_of_both_ends_shows_the_losses_before_the_first_arrival_and_after_the_last():
-    link = Link.draw(2)
-    link.lost[[0, 1, -1]] = True
-    assert_losses(parse_trace(logs.FORMS["cooja with both ends"](link)), link)
-
-
-@pytest.mark.parametrize("loss", [0, 0.01, 0.3, 0.9, 0.97, 0.99])
-@pytest.mark.slow
-def test_a_signal_strength_is_never_taken_for_the_counter(loss):
-    read = 0
-    for seed in range(30):
-        rng = np.random.default_rng(seed)
-        got = np.flatnonzero(rng.random(300) >= loss)
-        signal = np.maximum(0, rng.normal(rng.uniform(0, 30), 1.5, len(got))).astype(int)
-        try:
-            trace = parse_trace(lines(f"{i} {rssi}" for i, rssi in zip(got, signal, strict=True)))
-        except InputError:
-            continue
-        assert np.flatnonzero(~trace.lost).tolist() == (got - got[0]).tolist(), seed
-        read += 1
-    assert read >= 27 or loss > 0.9
-
-
 def test_a_long_table_reads_the_same_with_odd_lines_in_it():
     link = Link.draw(3, 30_000)
     rows = [f"{i}, {rtt},-70" for i, rtt in link.got]
@@ -118,15 +137,15 @@ def test_a_long_table_reads_the_same_with_odd_lines_in_it():
 
 def test_rows_of_different_widths_keep_their_cells():
     text = lines(f"{i}" + " 7 7" * (i % 2) for i, _ in LINK.got)
-    assert_losses(parse_trace(text))
+    assert_losses(parse_trace(text, column=1, format="sequence"))
 
 
 def test_packed_and_unfinished_json_is_read(tmp_path):
     (tmp_path / "irtt.json.gz").write_bytes(gzip.compress(logs.irtt(LINK).encode()))
     assert_losses(read_trace(tmp_path / "irtt.json.gz"))
     records = [{"seq": i} for i, _ in LINK.got]
-    assert_losses(parse_trace(json.dumps(records)[:-1] + ', {"se'))
-    assert_losses(parse_trace(json.dumps({f"key{n}": record for n, record in enumerate(records)})))
+    assert_losses(parse_trace(lines(map(json.dumps, records)) + '{"se'))
+    assert_losses(parse_trace(json.dumps({"site": {"name": "lab", "log": records}}, indent=1)))
 
 
 def two_senders(line, *header):
@@ -150,55 +169,40 @@ def two_senders(line, *header):
     ids=["named", "bare", "cooja", "ttn", "fping"],
 )
 def test_several_streams_are_refused_with_the_setting_that_picks_one(text, stream):
-    with pytest.raises(InputError, match=f"channel.stream to one of .*'{stream}'"):
-        parse_trace(text)
-    assert_losses(parse_trace(text, stream=stream))
-    with pytest.raises(InputError, match="never holds"):
-        parse_trace(text, stream=stream + "9")
+    refusal, traces = readings(text)
+    picked = [keys.get("stream") for _, keys in offers(refusal)].index(stream)
+    assert_losses(traces[picked])
+    with pytest.raises(InputError, match="keeps no row"):
+        parse_trace(text, **offers(refusal)[picked][1] | {"stream": f"{stream}9"})
 
 
-@pytest.mark.parametrize(
-    ("write", "cause", "settings"),
-    [
-        (
-            each_sent(
-                lambda link, i, lost, _: f"{i},{0 if lost else -link.any(50, 80)}", "seq,rssi"
-            ),
-            "channel.column to 'rssi'",
-            {"column": "rssi"},
-        ),
-        (
-            each_sent(lambda _, i, lost, rtt: f"{i},{504 if lost else 200}", "seq,status"),
-            "channel.stream = 'status=VALUE'",
-            {"column": "seq", "stream": "status=200"},
-        ),
-        (
-            each_sent(lambda _, i, lost, rtt: f"{logs.stamp(i)},{int(not lost)}", "time,status"),
-            "channel.one",
-            {"one": "received"},
-        ),
-        (
-            each_sent(lambda _, i, lost, rtt: "NaN" if lost else rtt),
-            "channel.column = 1",
-            {"column": 1},
-        ),
-        (
-            each_received(lambda _, i, rtt: "\n".join([str(i)] * (1 + i % 3)), "seq"),
-            'are repeats.*channel.format = "sequence"',
-            {"form": "sequence"},
-        ),
-    ],
-)
-def test_the_key_that_a_refusal_names_settles_it(write, cause, settings):
-    text = write(LINK)
-    with pytest.raises(InputError, match=cause):
-        parse_trace(text)
-    assert_losses(parse_trace(text, **settings))
+MARKED = {
+    "a signal of 0": (
+        lambda link, i, lost, _: f"{i},{0 if lost else -link.any(50, 80)}",
+        "seq,rssi",
+    ),
+    "a code": (lambda _, i, lost, rtt: f"{i},{504 if lost else 200}", "seq,status"),
+    "a status of 1": (lambda _, i, lost, rtt: f"{logs.stamp(i)},{int(not lost)}", "time,status"),
+    "bare delays": (lambda _, i, lost, rtt: "NaN" if lost else rtt,),
+    "a delay of 0": (lambda _, i, lost, rtt: f"{i},{0 if lost else rtt}", "seq,rtt_ms"),
+    "a time-out's length": (lambda _, i, lost, rtt: f"{i},{2000 if lost else rtt}", "seq,rtt_ms"),
+    "an error's text": (lambda _, i, lost, rtt: f"{i},{'refused' * lost}", "seq,why"),
+    "two unknown names": (
+        lambda _, i, lost, rtt: f"{i},{int(not lost)}" * (i % 2 or not lost),
+        "x,up",
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", MARKED)
+def test_marks_that_could_be_losses_stop_the_reading_and_are_offered(kind):
+    refusal, traces = readings(each_sent(*MARKED[kind])(LINK))
+    assert refusal and LINK.lost.tolist() in [trace.lost.tolist() for trace in traces], refusal
 
 
 REFUSED = {
     "replies only": (
-        each_received(lambda _, i, rtt: f"{logs.epoch(i)},{rtt:.0f}", "time,rtt")(LINK),
+        each_received(lambda _, i, rtt: f"{logs.epoch(i)},{rtt:.0f}", "time,rtt_ms")(LINK),
         "rows may be missing",
     ),
     "running totals": (
@@ -211,13 +215,13 @@ REFUSED = {
     ),
     "iperf": ("[ ID] Interval  Transfer\n[  5]  0.00-1.00 sec  1 KBytes  2/100 (2%)\n", "iperf"),
     "iperf's JSON": ('{"start": {"version": "iperf 3.9"}, "intervals": []}', "iperf"),
-    "fping -q": (f"{HOST} : xmt/rcv/%loss = 9/8/11%\n", "fping's totals"),
+    "fping -q": (f"{HOST} : xmt/rcv/%loss = 9/8/11%\n", "ping's totals"),
     "ping -q": (
         lines(line for line in logs.linux_ping(LINK).split("\n") if "seq" not in line),
-        "summary counts .* replies, but 0",
+        "Log every reply",
     ),
-    "single pings": (f"64 bytes from {HOST}: icmp_seq=1 ttl=57 time=9 ms\n" * 30, "over and over"),
-    "sendings": (lines(f"Sending packet {i}" for i in range(30)), "not those that arrived"),
+    "single pings": (f"64 bytes from {HOST}: icmp_seq=1 ttl=57 time=9 ms\n" * 30, "are repeats"),
+    "sendings": (lines(f"Sending packet {i}" for i in range(30)), "takes a `pattern`, or a recipe"),
     "TCP": (
         logs.wireshark((i, HOST, HOST, "TCP", 60, f"1 > 2 [ACK] Seq={i} Ack=1") for i in range(30)),
         "count bytes",
@@ -225,8 +229,8 @@ REFUSED = {
     "a schedule": (lines(str(i * 2 // 5) for i in range(90)), "Mahimahi"),
     "an open quote": (lines("seq,note", '0,"a', (f"{i},b" for i in range(1, 30))), "never closed"),
     "one long line": ("word " * 2**18, "line longer than the limit"),
-    "pcap": (b"\xd4\xc3\xb2\xa1\x02\x00\x04\x00" + bytes(40), "pcap.*tshark -r"),
-    "pcapng": (b"\n\r\r\n\x1c\x00\x00\x00\x4d\x3c\x2b\x1a" + bytes(40), "pcap.*tshark -r"),
+    "pcap": (b"\xd4\xc3\xb2\xa1\x02\x00\x04\x00" + bytes(40), "pcap.*as CSV"),
+    "pcapng": (b"\n\r\r\n\x1c\x00\x00\x00\x4d\x3c\x2b\x1a" + bytes(40), "pcap.*as CSV"),
     "a workbook": (b"PK\x03\x04" + bytes(40), "as CSV"),
 }
 
@@ -243,4 +247,26 @@ def test_a_mahimahi_schedule_is_known_by_its_suffix_too(tmp_path):
     (tmp_path / "lte.down").write_text(lines(str(i) for i, _ in LINK.got))
     with pytest.raises(InputError, match="Mahimahi"):
         read_trace(tmp_path / "lte.down")
-    assert_losses(read_trace(tmp_path / "lte.down", "sequence"))
+    assert_losses(read_trace(tmp_path / "lte.down", format="sequence"))
+
+
+@pytest.mark.parametrize(
+    "keys", [{"delay_column": "none"}, {"format": "flags"}, {"format": "sequence"}]
+)
+def test_no_key_hides_the_losses_of_ping(keys):
+    assert_losses(parse_trace(logs.FORMS["ping -O"](LINK), **keys))
+
+
+def test_a_comma_or_point_is_not_taken_for_a_decimal_one_where_it_may_group_thousands():
+    for mark in ",.":
+        rows = (f"{990 + i:,};{rtt * 1000:,.0f}".replace(",", mark) for i, rtt in LINK.got)
+        text = lines("seq;rtt_us", rows)
+        assert "may group thousands" in readings(text)[0]
+        assert_losses(parse_trace(text.replace("rtt_us", "rtt_ms")))
+
+
+def test_long_delays_in_nanoseconds_are_no_unix_times():
+    trace = parse_trace(
+        lines("seq,rtt_ns", (f"{i},{1.2e9 + rtt * 1e6:.0f}" for i, rtt in LINK.got))
+    )
+    assert np.nanmin(trace.delay_s) == pytest.approx(1.218, abs=0.002)

@@ -1,8 +1,7 @@
-"""Logs are read whole or refused, advice is tried, and warnings follow the evidence."""
+"""Logs are read whole or refused, and holes in their times count."""
 
 import csv
-import json
-import re
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -12,32 +11,40 @@ from hypothesis import strategies as st
 
 import treeloop
 from tests.common.files import logs
-from tests.common.files.logs import Link, each_received, each_sent, lines
-from tests.common.files.test_trace_decoys import random_log
+from tests.common.files.following import offers, readings
+from tests.common.files.logs import Link, each_received, lines
+from tests.common.files.test_trace_forms import BY_RECIPE, NEED_A_KEY
 from treeloop.common.errors import InputError
-from treeloop.common.files.packed_logs import unpack_losses
 from treeloop.common.files.traces import parse_trace, read_trace
-from treeloop.common.scenario.loading import parse_overrides
 
 SAMPLES = Path(__file__).parent / "samples"
 EXPECTED = list(csv.DictReader((SAMPLES / "expected.tsv").read_text().splitlines(), delimiter="\t"))
 LINK = Link.draw(1)
 
 
-@pytest.mark.parametrize("row", EXPECTED, ids=lambda row: f"{row['file']} {row['set']}")
-def test_each_sample_is_read_as_expected_or_refused_with_its_cause(row, caplog):
-    keys = {"channel.kind": "trace", "channel.file": SAMPLES / row["file"]}
-    keys |= parse_overrides(row["set"].split())
+@pytest.mark.parametrize("row", EXPECTED, ids=lambda row: row["file"])
+def test_each_sample_is_read_as_expected_or_refused_with_its_cause(row):
+    """Its keys are none, those given, or the first that are offered."""
+    text = (SAMPLES / row["file"]).read_text()
+    refusal, traces = readings(text)
+    assert bool(refusal) == bool(row["keys"] or row["refusal"]), refusal
     if row["refusal"]:
-        with pytest.raises(InputError, match=row["refusal"]):
-            treeloop.load("scalar", keys)
+        assert row["refusal"] in refusal
         return
-    lost = unpack_losses(treeloop.load("scalar", keys).channel.losses)
+    if row["keys"] not in ("", "offered"):
+        keys = tomllib.loads(row["keys"].replace(", ", "\n"))
+        assert parse_trace(text, **keys).outcome() in dict(offers(refusal)), refusal
+        traces = [parse_trace(text, **keys)]
+    lost, delay_s = traces[0].lost, traces[0].delay_s
     assert (len(lost), lost.sum()) == (int(row["packets"]), int(row["lost"]))
-    assert "misread" not in caplog.text
+    median_s = 0 if delay_s is None else np.nanmedian(delay_s)
+    assert median_s == pytest.approx(float(row["median_delay_s"] or 0), rel=0.01)
 
 
 TEXT_FORMS = [name for name, write in logs.FORMS.items() if "{" not in write(LINK)]
+TEXT_FORMS = [
+    name for name in TEXT_FORMS if name not in {*BY_RECIPE, *NEED_A_KEY, "802.11 numbers"}
+]
 TITLES = ["Bench test of a radio link", "Link 7, hall B", "-----", "", "Firmware v2.1 (build 77)"]
 PAIRS = [("Start Time", "2024-01-02 10:00:00"), ("Antenna", "whip"), ("Total Attempts", "120")]
 PAIRS += [("Lost Packets", "17"), ("Loss %", "7.5"), ("Mean RTT (ms)", "24.1"), ("Channel", "11")]
@@ -78,9 +85,10 @@ def test_a_usual_preamble_and_footer_get_no_log_refused(form):
     assert trace.lost.tolist() == LINK.lost.tolist()
 
 
-def test_it_says_how_many_lines_it_used():
+def test_it_says_which_column_has_which_role():
     text = each_received(lambda _, i, rtt: f"{i},{rtt}", "A title", "seq,rtt_ms")(LINK)
-    assert f"used {len(LINK.got)} of {len(LINK.got) + 2} lines" in parse_trace(text).reading
+    roles = "counter in column 'seq', losses in column 'rtt_ms', delays in column 'rtt_ms'"
+    assert parse_trace(text).reading == f"{roles}, in {len(LINK.got)} rows"
 
 
 @pytest.mark.parametrize(
@@ -88,16 +96,16 @@ def test_it_says_how_many_lines_it_used():
     [
         (
             lines("a,b,c", (f"{i},1,2" for i in range(40)), "x,y", "1,2", "2,3", "4,5"),
-            "line 43 and 2",
+            "one table",
         ),
         (
             lines("time,rtt_ms", "0.1,20", "0.2,21", "no answer", "0.4,22", "0.5,20"),
             "line 4: 'no ans",
         ),
-        (lines("t,seq", "about 0.0,1", (f"{i / 2},{i}" for i in range(2, 9))), "line 2: 'about"),
+        (lines("t,seq", "about 0.0,1", (f"{i / 2},{i}" for i in range(2, 9))), "has no role"),
         ('{"seq": 1}\n{"seq": 2}\n{"seq": 4,}\n', "line 3: broken JSON"),
-        (logs.fping(LINK).replace("[7], ", "[7; "), "line 8: .* is damaged"),
-        (logs.linux_ping(LINK).replace("icmp_seq=2 ", "icmp_ "), "line 3: .* is damaged"),
+        (logs.fping(LINK).replace("[7], ", "[7; "), "line 8: .* does not fit"),
+        (logs.linux_ping(LINK).replace("icmp_seq=2 ", "icmp_ "), "line 3: .* does not fit"),
     ],
 )
 def test_lines_that_look_like_data_are_never_left_out(text, cause):
@@ -105,68 +113,59 @@ def test_lines_that_look_like_data_are_never_left_out(text, cause):
         parse_trace(text)
 
 
-def promises_in(message):
-    """Each set of keys that a refusal suggests, with its packets and losses. As a reader would."""
-    counts = r"([\d,]+) packets, ([\d,]+) lost"
-    choices = message.partition("channel.stream to one of ")[2]
-    found = [
-        ({"stream": each}, *rest) for each, *rest in re.findall(rf"'(.*?)' \({counts}", choices)
-    ]
-    for keys, *rest in re.findall(rf"[Ss]et (channel\..*?), which gives {counts}", message):
-        pairs = re.findall(r"channel\.(\w+) (?:to '(.*?)'|= (\S+))", keys)
-        found.append(({key: name or json.loads(value) for key, name, value in pairs}, *rest))
-    return [(keys, *(int(each.replace(",", "")) for each in rest)) for keys, *rest in found]
-
-
-def follow(text):
-    """Gives how many suggestions a log's refusal made, all of which must keep their promise."""
-    try:
-        parse_trace(text)
-    except InputError as error:
-        message = str(error)
-    else:
-        return 0
-    promises = promises_in(message)
-    assert len(promises) >= len(re.findall("[Ss]et channel", message))
-    for keys, packets, lost in promises:
-        trace = parse_trace(text, keys.pop("format", "auto"), **keys)
-        assert (len(trace.lost), trace.lost.sum()) == (packets, lost), message
-        assert all(doubt.rpartition(": ")[2] in message for doubt in trace.doubts), trace.doubts
-    return len(promises)
-
-
-@pytest.mark.slow
-def test_every_suggested_key_ends_in_the_reading_that_was_promised():
-    samples = [path.read_text() for path in sorted(SAMPLES.iterdir()) if path.stem != "expected"]
-    assert sum(map(follow, samples)) >= 6
-    assert sum(follow(random_log(seed).text) for seed in range(300)) > 200
+PROGRAM = [f"[app] got seq={i} rtt={rtt}ms rssi={-70 if i % 5 else 3}" for i, rtt in LINK.got]
 
 
 @pytest.mark.parametrize(
-    ("file", "keys", "doubt"),
+    ("pattern", "cause"),
     [
-        ("headerless_time_rtt.csv", ("sequence", 2), "column 2 is not like a counter"),
-        ("even_probe_no_counter.csv", ("auto", "rtt_ms"), "have holes"),
-        ("even_probe_no_counter.csv", ("auto", None, "auto", None, 0.1), "one period apart"),
-        ("per_node_totals.tsv", ("auto", "node"), "holds totals"),
-        ("delay_histogram.csv", ("auto", 2), "histogram"),
-        ("two_rows_seq_rssi.txt", ("auto", 1), "too short"),
+        (r"seq=(?P<seq>\d)\b", "not others that look like data"),
+        (r"seq=(?P<seq>\d+).*rssi=-", "not others that look like data"),
+        (r"seq=(\d+)", "named group"),
+        (r"number=(?P<seq>\d+)", "no line has"),
+        (r"seq=(?P<seq>\d+", "no regular expression"),
     ],
 )
-def test_a_forced_reading_warns_of_the_evidence_against_it(file, keys, doubt):
-    assert doubt in " ".join(read_trace(SAMPLES / file, *keys).doubts)
+def test_a_pattern_that_would_invent_losses_is_refused(pattern, cause):
+    with pytest.raises(InputError, match=cause):
+        parse_trace(lines(PROGRAM), pattern=pattern)
 
 
-@pytest.mark.parametrize("loss", [0, 0.6, 0.9])
-@pytest.mark.parametrize("form", ["number and signal", "linux ping", "a success flag", "ttn"])
-def test_a_loss_rate_alone_draws_no_warning(form, loss):
-    assert parse_trace(logs.FORMS[form](Link.draw(4, 400, loss))).doubts == ()
+def test_a_pattern_passes_over_chatter_but_not_over_failures_that_no_gap_shows():
+    chatty = (f"{line}\n[wifi] heap has {i} bytes free" for i, line in enumerate(PROGRAM))
+    trace = parse_trace(lines(chatty), pattern=r"seq=(?P<seq>\d+) rtt=(?P<rtt>\S+)")
+    assert trace.lost.tolist() == LINK.lost.tolist()
+    with pytest.raises(InputError, match="Send failed"):
+        read_trace(SAMPLES / "serial-monitor.txt", pattern=r"transmit = (?P<rtt_us>\d+)")
 
 
-def test_flags_that_may_be_the_wrong_way_round_draw_one():
-    flags = each_sent(lambda _, i, lost, rtt: int(not lost))(LINK)
-    assert "a 1 is a loss only by default" in parse_trace(flags).doubts[0]
-    assert parse_trace(flags, one="received").doubts == ()
+def test_a_long_hole_in_uneven_times_is_an_outage_unless_a_counter_bridges_it():
+    trace = read_trace(SAMPLES / "outage-as-hole.txt")
+    assert np.ptp(trace.sent_s[trace.lost]) == pytest.approx(3, abs=0.06)
+    assert np.count_nonzero(~trace.lost) == 300 and np.nanmedian(trace.delay_s) == 0.003
+    header, *rows = (SAMPLES / "outage-as-hole.txt").read_text().splitlines()
+    numbered = lines(f"seq {header}", (f"{i} {row}" for i, row in enumerate(rows)))
+    assert not parse_trace(numbered).lost.any()
+
+
+@pytest.mark.parametrize(
+    ("file", "keys"), [("outage-as-hole.txt", {}), ("no-unit.csv", {"delay_unit": "s"})]
+)
+def test_a_pendulum_falls_in_an_outage_and_under_a_long_delay(file, keys):
+    noise = {"process_noise": {"std": [0.0002, 0.004]}, "measurement_noise": {"std": 0.001}}
+    plant = {"A": "[0 1; 30 0]", "B": [0, 1], "C": [1, 0], "continuous": True, "dt": 0.02}
+    scenario = treeloop.build(
+        plant=plant | noise | {"state_limit": [0.5, 100]},
+        controller={"pid": {"kp": 130, "ki": 40, "kd": 17, "filter_s": 0.01}},
+        channel={"file": SAMPLES / file} | keys,
+        steps=450,
+    )
+    assert treeloop.simulate(scenario).summary["outcome"] == "loses the plant"
+
+
+def test_a_probe_that_waits_for_each_reply_has_no_holes():
+    rows = (SAMPLES / "slow-reply.csv").read_text().splitlines()
+    assert parse_trace(lines(row.partition(",")[2] for row in rows)).lost.tolist() == [False] * 50
 
 
 @pytest.mark.parametrize("period_s", [0.02, 0.25, 30])
@@ -175,10 +174,10 @@ def test_the_period_is_offered_and_finds_each_hole_in_spite_of_jitter_and_drift(
     jitter = link.rng.uniform(0, 0.2, 2000)
     stamps = (f"{logs.EPOCH_S + period_s * (1.0004 * i + jitter[i]):.5f}" for i, _ in link.got)
     text = lines("time", stamps)
-    with pytest.raises(InputError, match=f"channel.period_s = {period_s}"):
+    with pytest.raises(InputError, match=f"period_s = {period_s}"):
         parse_trace(text)
     assert parse_trace(text, period_s=period_s).lost.tolist() == link.lost.tolist()
-    with pytest.raises(InputError, match=f"not whole periods.*channel.period_s = {period_s}"):
+    with pytest.raises(InputError, match=f"(?s)not whole periods.*period_s = {period_s}"):
         parse_trace(text, period_s=0.67 * period_s)
 
 
@@ -198,7 +197,7 @@ def test_holes_count_beside_rows_that_mark_a_loss():
     rows = (row for row in LINK.sent if not row[1] or row[0] == marked)
     text = lines("time,rtt_ms", (f"{logs.stamp(i)},{'' if lost else rtt}" for i, lost, rtt in rows))
     assert parse_trace(text, period_s=logs.PERIOD_S).lost.tolist() == LINK.lost.tolist()
-    assert "have holes" in parse_trace(text).doubts[0]
+    assert "rows may be missing" in readings(text)[0]
 
 
 def test_a_packet_that_is_logged_late_is_no_loss():
@@ -206,26 +205,3 @@ def test_a_packet_that_is_logged_late_is_no_loss():
     times[50:52] = 5.17, 5.18
     text = lines("time,rtt_ms", (f"{logs.EPOCH_S + each:.3f},20" for each in times))
     assert parse_trace(text, period_s=0.1).lost.tolist() == [False] * 200
-
-
-def test_a_named_delay_column_that_gives_no_delays_draws_a_warning():
-    text = lines("seq,x", (f"{i},{2000 + i % 7}" for i, _ in LINK.got))
-    assert "'x' has no unit" in parse_trace(text, delay_column="x").doubts[0]
-
-
-def test_an_atlas_entry_with_an_error_is_a_loss():
-    entries = [{"error": "unreachable"} if lost else {"rtt": rtt} for _, lost, rtt in LINK.sent]
-    records = [{"prb_id": 1, "result": entries[i : i + 3]} for i in range(0, len(entries), 3)]
-    assert parse_trace(json.dumps(records)).lost.tolist() == LINK.lost.tolist()
-
-
-def test_a_period_that_contradicts_the_time_stamps_draws_a_warning():
-    text = lines("time,seq", (f"{logs.stamp(i)},{i}" for i, _ in LINK.got))
-    assert parse_trace(text, period_s=logs.PERIOD_S).doubts == ()
-    assert "its times span" in parse_trace(text, period_s=10 * logs.PERIOD_S).doubts[0]
-
-
-def test_a_reading_of_very_few_lines_draws_a_warning():
-    assert (
-        "used 3 of" in parse_trace(lines(["starting up"] * 30, "seq=1", "seq=2", "seq=4")).doubts[0]
-    )

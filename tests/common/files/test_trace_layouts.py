@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 
+from tests.common.files.following import readings
 from tests.common.files.logs import Link, lines, stamp
 from treeloop.common.errors import InputError
 from treeloop.common.files.traces import parse_trace
@@ -31,8 +32,6 @@ def records(record):
 
 
 LAYOUTS = {
-    "a table of settings first": lines("channel,power", "11,4", "", "seq,rtt_ms", ROWS),
-    "a table of sums last": lines("seq,rtt_ms", ROWS, "", "sent,received", "400,353"),
     "very late copies": lines("seq,rtt_ms", ROWS[:300], ROWS[120:135], ROWS[300:]),
     "rows of any length": lines("seq,hops", received(lambda i, _: f"{i}" + ",7" * (1 + i % 11))),
     "a header in a comment": lines("# n,ok", sent(lambda i, _: f"{i},1", lambda i: f"{i},0")),
@@ -61,9 +60,21 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_the_links_losses_are_found(layout):
-    trace = parse_trace(LAYOUTS[layout])
-    assert (trace.lost.tolist(), trace.doubts) == (LINK.lost.tolist(), ())
+def test_the_links_losses_are_found_or_offered_first(layout):
+    refusal, traces = readings(LAYOUTS[layout])
+    assert traces[0].lost.tolist() == LINK.lost.tolist(), refusal
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        ("channel,power", "11,4", "", "seq,rtt_ms", ROWS),
+        ("seq,rtt_ms", ROWS, "", "sent,received", "400,353"),
+    ],
+)
+def test_a_second_table_is_refused_with_its_line(parts):
+    refusal, traces = readings(lines(*parts))
+    assert not traces and "one table" in refusal
 
 
 @pytest.mark.parametrize("good", [30, 1000])
@@ -78,18 +89,15 @@ def test_the_links_losses_are_found(layout):
     ],
 )
 @pytest.mark.parametrize("first", [0, 5])
-def test_an_outage_at_either_end_is_read_or_refused(first, header, arrived, lost, good):
+def test_an_outage_at_either_end_is_read(first, header, arrived, lost, good):
     fates = [True] * first + [False] * good + [True] * 12
     rows = ((lost if fate else arrived).format(i=i, time=stamp(i)) for i, fate in enumerate(fates))
-    try:
-        assert parse_trace(lines(header, rows)).lost.tolist() == fates
-    except InputError as refusal:
-        assert "look like data" in str(refusal) and lost == "timeout"
+    assert parse_trace(lines(header, rows)).lost.tolist() == fates
 
 
 def test_whole_seconds_that_skip_evenly_do_not_displace_a_count_without_gaps():
     seconds = (f"{i},{int(1.1 * i)}" for i in range(400))
-    with pytest.raises(InputError, match="not clear which column"):
+    with pytest.raises(InputError, match="has no role"):
         parse_trace(lines(seconds))
 
 
@@ -100,12 +108,12 @@ def test_a_blank_line_among_delays_is_not_passed_over():
 
 def test_an_unnamed_flag_among_measurements_is_not_taken_unasked():
     rows = (f"{i % 17 * 0.3:.1f},{lost:d},{rtt}" for i, lost, rtt in LINK.sent)
-    with pytest.raises(InputError, match=r"channel\.column = 2"):
+    with pytest.raises(InputError, match="column = 2"):
         parse_trace(lines(rows))
 
 
-def test_a_counter_that_is_named_for_a_sender_is_offered():
-    with pytest.raises(
-        InputError, match=f"'source_id', which gives 400 packets, {SO_FAR[-1]} lost"
-    ):
-        parse_trace(lines("source_id,rssi", received(lambda i, _: f"{i},-70")))
+def test_a_counter_that_is_named_for_a_sender_can_be_given():
+    text = lines("source_id,rssi", received(lambda i, _: f"{i},-70"))
+    with pytest.raises(InputError, match="names several senders"):
+        parse_trace(text)
+    assert parse_trace(text, column="source_id").lost.tolist() == LINK.lost.tolist()

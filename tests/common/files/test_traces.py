@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import treeloop
+from tests.common.files.following import readings
 from treeloop.common.errors import InputError
 from treeloop.common.files.text import decode_text
 from treeloop.common.files.traces import parse_trace
@@ -55,7 +56,7 @@ FORMS = {
     "JSON lines": lines(f'{{"seq": {i}, "rssi": -70}}' for i in GOT),
     "one count from two sources": lines("source,seq", (f"{'AB'[i % 2]},{i}" for i in GOT)),
     "hexadecimal": lines(f"0x{i + 250:04x}" for i in GOT),
-    "repeated and reordered": lines(map(str, [10, 11, 11, 15, 14, 16, 19, 18, 14])),
+    "repeated and reordered": lines("seq", map(str, [10, 11, 11, 15, 14, 16, 19, 18, 14])),
     "wrapping at 2^16": lines(str((65532 + i) % 65536) for i in GOT),
     "a straggler over the wrap": lines(map(str, [251, 252, 0, 255, 1, 3, 4])),
     "linux ping": lines(
@@ -79,17 +80,30 @@ FORMS = {
 }
 
 
+NEED_A_KEY = {
+    "floats and a footer",
+    "with other columns",
+    "beside a row number",
+    "labelled in a log",
+}
+NEED_A_KEY |= {"one count from two sources"}
+
+
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_every_form_gives_the_same_losses(form, encoding):
     text = FORMS[form] if encoding == "utf-8" else FORMS[form].replace("\n", "\r\n\r\n")
-    trace = parse_trace(decode_text(text.encode(encoding)))
-    assert trace.lost.astype(int).tolist() == LOST
-    assert (trace.loss_rate, trace.mean_burst) == (0.3, 1.5)
+    refusal, traces = readings(decode_text(text.encode(encoding)))
+    assert bool(refusal) == (form in NEED_A_KEY), refusal
+    assert LOST in [trace.lost.astype(int).tolist() for trace in traces]
 
 
 def test_ping_counts_losses_before_the_first_reply_and_after_the_last():
-    text = lines("PING h (127.0.0.1) 56(84) bytes of data.", replies(3), "14 packets transmitted")
+    text = lines(
+        "PING h (127.0.0.1) 56(84) bytes of data.",
+        replies(3),
+        "14 packets transmitted, 7 received, 50% packet loss",
+    )
     assert parse_trace(text).lost.astype(int).tolist() == [1, 1, *LOST, 1, 1]
 
 
@@ -109,28 +123,33 @@ def test_a_count_in_any_order_is_not_taken_for_a_restart():
     lost[[0, -1]] = False
     got = np.flatnonzero(~lost) + 1100
     for order in (np.random.default_rng(1).permutation(got), np.roll(got, -1)):
-        np.testing.assert_array_equal(parse_trace(lines(map(str, order)), "sequence").lost, lost)
+        np.testing.assert_array_equal(
+            parse_trace(lines("seq", map(str, order)), format="sequence").lost, lost
+        )
 
 
-def test_it_says_how_it_read_zero_and_one():
-    assert "1 = lost, 0 = received (by default" in parse_trace(FORMS["bare flags"]).reading
-    assert "1 = received, 0 = lost (by its name" in parse_trace(FORMS["received flags"]).reading
-    assert parse_trace(FORMS["bare flags"], one="received").loss_rate == 0.7
+def test_bare_flags_are_asked_about_unless_the_ones_are_few():
+    assert parse_trace(FORMS["bare flags"], one="received").lost.mean() == 0.7
+    refusal, traces = readings(lines(str(1 - each) for each in LOST))
+    assert refusal and traces[0].lost.astype(int).tolist() == LOST
 
 
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("", "holds no column"),
-        ("0\n1\n0\n0\n1\noops\n1\n", "line 6: 'oops'"),
-        ("lost\nNaN\n0\n1\n", "line 2: 'NaN'"),
-        ("lost\n0\n1\n#N/A\n", "line 4: '#N/A'"),
-        ("a,b\n0,1\n1,0\n1,1\n", "channel.column"),
-        ("1\n2\n900000000\n", "limit"),
-        ("\n".join(map(str, [*range(1, 400), *range(1, 50)])), "starts again"),
-        ("\n".join(map(str, [*range(1, 300), *range(2, 900)])), "starts again .299, then 2"),
-        (lines(f"icmp_seq={i % 120 + 1} ttl=64" for i in range(240)), "starts again"),
-        (lines("node_id,seq", (f"{n},{i}" for i in GOT for n in "AB")), "'node_id' names 2"),
+        ("", "holds no table"),
+        ("0\n1\n0\n0\n1\noops\n1\n", "'oops'"),
+        ("lost\nNaN\n0\n1\n", "'NaN'"),
+        ("lost\n0\n1\n#N/A\n", "'#N/A'"),
+        ("a,b\n0,1\n1,0\n1,1\n", 'column = "a"'),
+        ("1\n2\n900000000\n", "leaps by"),
+        (
+            "\n".join(map(str, [*range(1, 400), *range(1, 50)])),
+            "falls from 399 to 1. If the sender restarted",
+        ),
+        ("\n".join(map(str, [*range(1, 300), *range(2, 900)])), "falls from 299 to 2"),
+        (lines(f"icmp_seq={i % 120 + 1} ttl=64" for i in range(240)), "falls from 120 to 1"),
+        (lines("node_id,seq", (f"{n},{i}" for i in GOT for n in "AB")), "'node_id' names several"),
     ],
 )
 def test_what_is_unclear_is_refused_and_not_guessed(text, cause):
@@ -155,7 +174,29 @@ def test_a_run_replays_the_trace_reports_it_and_no_longer_needs_the_file(cli):
     np.testing.assert_array_equal(treeloop.simulate("run")["erased"], 30 * np.resize(LOST, 25))
 
 
-def test_an_unlikely_loss_rate_draws_a_warning(cli):
+def test_a_log_that_is_nearly_all_one_gap_draws_a_warning(cli):
     Path("loss.csv").write_text(lines("seq", (str(i) for i in (0, 1, 2, 400))))
-    settings = ["--set", "channel.kind=trace", "--set", "channel.file=loss.csv"]
-    assert "a loss rate of 99% is unusual" in cli("design", "scalar", *settings)[2]
+    errors = cli(
+        "simulate",
+        "scalar",
+        "--set",
+        "channel.file=loss.csv",
+        "--set",
+        "channel.kind=trace",
+        "--steps",
+        5,
+    )[2]
+    assert "one gap holds nearly all" in errors
+
+
+def test_the_lines_of_a_refusal_can_be_pasted_under_either_link(cli):
+    Path("a log.csv").write_text(
+        lines("seq,channel.up", (f"{i},{1 - v}" for i, v in enumerate(LOST)))
+    )
+    for title in ("channel", "command"):
+        scenario = f'[plant]\nA = 0.5\nB = 1\nC = 1\n[{title}]\nfile = "a log.csv"\n'
+        Path("loop.toml").write_text(scenario)
+        code, _, errors = cli("simulate", "loop.toml", "--steps", 5)
+        assert code == 2 and f"{title}.file: column 'channel.up' could mark lost" in errors
+        Path("loop.toml").write_text(scenario + errors.split("\n\n")[1])
+        assert "10 packets, 3 lost" in cli("simulate", "loop.toml", "--steps", 5)[2]

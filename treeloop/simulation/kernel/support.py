@@ -12,6 +12,7 @@ import numba
 
 from treeloop.common.laws.linear import system_of
 from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.scenario.schema import TraceSettings
 
 from .assembly import MOST_CORRECTIONS, plan_steps, slots_needed, tabled_corrections
 from .controller.source_model import MOST_PATHS
@@ -19,8 +20,7 @@ from .structs import PLANNED, RING, SIDE, WIDE
 
 _NOISE = "kind std bound covariance"
 _TRANSIT = "delay jitter delay_s jitter_s reorder duplicate outages"
-_LOG = "file format column one stream period_s delay_column timing start losses delays times "
-_LOG += "round_trip"
+_LOG = " ".join(TraceSettings.model_fields)  # a log is read before any run
 _BURSTS = "burst good_to_bad bad_to_good loss_good loss_bad"
 # The keys that may differ from their defaults, by section. "" is the top of the scenario.
 _KEYS = {

@@ -1,0 +1,1 @@
+"""The first stage: a file becomes a table."""
