@@ -36,13 +36,13 @@ def continued(command: str, columns: int | None) -> str:
 def fitted(text: str, stream: TextIO) -> str:
     """Return the text wrapped for the stream's terminal. In a pipe each line stays one line.
 
-    A line that begins with "$ " is a command.
+    A line that begins with "$ " is a command. An indented key or comment is there to be pasted.
     """
     if (columns := terminal_width(stream)) is None:
         return text
     lines = []
     for line in text.split("\n"):
-        if len(line) <= columns:
+        if len(line) <= columns or re.match(r" +(\w+ =|#) ", line):
             lines.append(line)
         elif line.startswith("$ "):
             lines.append(continued(line, columns))

@@ -1,6 +1,7 @@
 """Delimited text as people save it, for matrices and traces."""
 
 import csv
+import io
 import re
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -49,17 +50,30 @@ def trimmed(cells: list[str]) -> list[str]:
 
 
 def all_rows(text: str, delimiter: str) -> Iterator[list[str]]:
-    """Yield the cells of each row, and none for a comment. A space stands for any white space."""
+    """Yield cells for each line: none for a comment. A space as delimiter is any white space."""
     blocks = (_COMMENT.sub("\n", f"\n{block}")[1:] for block in blocks_of(text))
     if delimiter == " ":
-        blocks = (block.replace("\t", " ").replace("\u00a0", " ") for block in blocks)
-    lines = chain.from_iterable(block.split("\n") for block in blocks)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+        blocks = (re.sub(r"[^\S\n ]", " ", block) for block in blocks)
+    lines = chain.from_iterable(io.StringIO(f"{block}\n") for block in blocks)
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
     try:
-        yield from reader
+        for row in reader:
+            line += 1
+            if reader.line_num > line:
+                _refuse_swallowed_rows(row, delimiter, line)
+            yield row
+            if reader.line_num > line:
+                yield from ([] for _ in range(line, reader.line_num))
+                line = reader.line_num
     except csv.Error as error:
-        cause = f"a quotation mark is out of place, or never closed ({error})"
-        raise InputError(f"line {reader.line_num}: {cause}") from None
+        raise InputError(f"line {line + 1}: {error}. Is a quotation mark never closed?") from None
+
+
+def _refuse_swallowed_rows(row: list[str], delimiter: str, line: int) -> None:
+    """A quoted cell may have several lines, but after a stray mark those are the next rows."""
+    further = max(row, key=lambda cell: cell.count("\n")).split("\n")[1:]
+    if not further[-1] or all(each[:1].isdigit() or delimiter in each for each in further):
+        raise InputError(f"line {line}: a quotation mark is never closed")
 
 
 def delimiter_of(text: str) -> str | None:

@@ -1,6 +1,9 @@
 """Reading users' files: a size limit, then whatever encoding the file shows."""
 
+import gzip
+import io
 import logging
+import zlib
 from codecs import BOM_UTF8
 from pathlib import Path
 
@@ -24,6 +27,19 @@ def read_bytes(path: Path, limit_bytes: int) -> bytes:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     if too_large or len(data) > limit_bytes:
         raise InputError(f"{path} is larger than the limit of {limit_bytes // 2**20} MiB")
+    return data
+
+
+def unzipped(data: bytes, limit_bytes: int) -> bytes:
+    """Return what a gzip file holds, and any other file as it is."""
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit_bytes + 1)
+    except (OSError, EOFError, zlib.error):
+        raise InputError("is a gzip file that is damaged or cut off") from None
+    if len(data) > limit_bytes:
+        raise InputError(f"unpacks to more than the limit of {limit_bytes // 2**20} MiB")
     return data
 
 

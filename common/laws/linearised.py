@@ -53,7 +53,7 @@ class LinearisedClass(CustomLaw):
         at_rest = self._response(np.zeros((_STEPS, width)))
         pulses = np.eye(width, _STEPS * width).reshape(width, _STEPS, width)
         responses = np.stack([self._response(pulse) - at_rest for pulse in pulses], axis=2)
-        if not np.isfinite(responses).all():
+        if not (np.isfinite(responses).all() and responses.any()):  # as in a dead zone
             return None
         system = _realised(responses)
         signal = np.random.default_rng(PLANNING_SEED).normal(size=(_STEPS, width))

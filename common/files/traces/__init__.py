@@ -7,7 +7,7 @@ from typing import Any
 
 from treeloop.common.errors import InputError
 from treeloop.common.files.packet_log import Trace
-from treeloop.common.files.text import decode_text, read_bytes
+from treeloop.common.files.text import decode_text, read_bytes, unzipped
 from treeloop.common.files.traces.forms import delimited, foreign, lines, ping, records
 from treeloop.common.files.traces.questions import Keys, Unclear, answered
 from treeloop.common.files.traces.roles import senders, trace_of
@@ -21,10 +21,11 @@ _HEAD_CHARACTERS = 20_000
 
 def read_trace(path: Path, **keys: Any) -> Trace:
     """Read a log from a file, which may be gzipped. The `Keys` settle what it leaves open."""
-    text = decode_text(foreign.unpacked(read_bytes(path, MAX_TRACE_BYTES)))
-    if path.suffix in (".up", ".down") and text[:1].isdigit() and Keys(**keys) == Keys():
+    data = unzipped(read_bytes(path, MAX_TRACE_BYTES), MAX_TRACE_BYTES)
+    foreign.refuse_binary(data)
+    if path.suffix in (".up", ".down") and data[:1].isdigit() and Keys(**keys) == Keys():
         raise InputError(f"is named like Mahimahi's schedules, {foreign.INSTEAD}. Or set `format`")
-    return parse_trace(text, **keys)
+    return parse_trace(decode_text(data), **keys)
 
 
 def parse_trace(text: str, **keys: Any) -> Trace:

@@ -10,6 +10,7 @@ from treeloop.common.files.cells import UNITS_S
 _PACKET = "(?:packet|pkt|msg|message|frame|transmission)"
 _NUMBER = "(?:n|no|nr|num|number|id|idx|index)"
 _SENDING = "(?:send|sent|tx|pub|publish)"
+_THERE_AND_BACK = "roundtrip|(?:roundtrip|ping|response)time"
 _TIME = "(?:time|timestamp|stamp|ts|t|date|datetime|epoch|elapsed|uptime|clock|at)"
 
 
@@ -23,10 +24,8 @@ COUNTER = _one_of(
     f"|{_PACKET}{_NUMBER}?|sn|psn|sqn|fcnt|fcntup|fcount|attempt|trial|number"
 )
 STATUS = _one_of("status|result|outcome|fate|")  # or a column without a name
-ONE_WAY = _one_of("(?:oneway|e2e|endtoend)?(?:latency|lat|delay|owd)")
-DELAY = _one_of(
-    "(?:oneway|e2e|endtoend)?(?:latency|delay|owd)|lat(?=.)|rtt|(?:roundtrip|ping|response)(?:time)?"
-)
+ONE_WAY = _one_of("(?!.*(?:rtt|round|ping)).*(?:latenc|delay|owd).*|lat")
+DELAY = _one_of(f"(?:oneway)?(?:latency|delay)|owd|lat(?=.)|rtt|ping|{_THERE_AND_BACK}")
 SENDING = _one_of(f"{_SENDING}{_TIME}|{_TIME}{_SENDING}")
 TIME = _one_of(
     f"(?:{_SENDING}|rx|recv|received?|arrival|sub|unix|sim)?{_TIME}(?:{_SENDING}|epoch|relative)?"
@@ -43,16 +42,12 @@ NOTE = _one_of("note|comment|remark")
 HARMLESS = _one_of(
     "(?:rx|tx|wifi|radio|packet|pkt|frame|payload|src|dst)?(?:rssi|rss|lqi|l?snr|sinr|rsr[pq]|dbm"
     "|signal|noise|power|len|length|size|bytes|ttl|hops?|f?port|ch|channel|freq|frequency|sf|dr"
-    "|datarate|bw|bandwidth|retries|jitter|payload|data|value|hex|text|object|row|temp"
+    "|datarate|bw|bandwidth|retries|jitter|payload|data|hex|text|row|temp"
     "|temperature|hum|humidity|pressure|voltage|batt?|battery|distance|latitude|longitude)"
     "(?:dbm?|[kmg]?hz|bytes|hex|m?v|c|f|k?m|h?pa|pct)?"
 )
-TOTAL = _one_of(
-    "(?:total|num|n)?(?:packets|pkts)?(?:rx|tx|sent|received|recv|rcvd|delivered)(?:packets|pkts)?"
-)
-RATE = _one_of(
-    "(?:packet)?(?:loss|lost|drop|dropped)(?:rate|ratio)?(?:pct|percent)?|pdr|prr|p[el]r"
-)
+TOTAL = _one_of("(?:total|n|packets)?(?:rx|tx|sent|received|recv|rcvd|delivered)(?:packets|pkts)?")
+RATE = _one_of("(?:packet)?(?:loss|lost|drop|dropped)(?:rate|ratio)?(?:pct|percent)?|pdr|prr|per")
 BINS = re.compile(".*(?:bin|bucket|histogram|cdf|percentile|quantile|lowerbound|upperbound)s?")
 
 _LOST = "los[st]|drop(?:ped)?|eras(?:ed|ure)|miss(?:ed|ing)|time[d ]*out|fail(?:ed|ure)?|err(?:or)?"
@@ -60,9 +55,8 @@ _LOST += "|nack|nok|unreachable|corrupt(?:ed)?|bad|no ?(?:reply|answer|response)
 _RECEIVED = "ok|success(?:ful)?|received|recv|rcvd|delivered|arrived|ack(?:ed)?|reachable|good"
 LOSS_WORD = re.compile(rf"(?i)(?<![a-z])(?:{_LOST})(?![a-z])")
 FATE_WORD = re.compile(rf"(?i)(?<![a-z])(?:{_LOST}|{_RECEIVED})(?![a-z])")
-FATE = re.compile(
-    f"(?:is|was|crc|ping|request|{_PACKET})?(?P<not>not|un)?(?:(?P<lost>{_LOST})|{_RECEIVED})(?:flag)?"
-)
+_EITHER = f"(?P<not>not|un)?(?:(?P<lost>{_LOST})|{_RECEIVED})"
+FATE = re.compile(f"(?:is|was|crc|ping|request|{_PACKET})?{_EITHER}(?:flag)?")
 
 
 def squashed(name: str) -> str:

@@ -38,8 +38,11 @@ class Column:
 
     @property
     def leaf(self) -> str:
-        """The last part of a dotted name. A capture's `frame.number` only counts its own rows."""
-        return "row" if self.name == "frame.number" else self.name.rstrip(".").rpartition(".")[2]
+        """The end of a dotted name. A capture's `frame.number` only counts its own rows."""
+        last = self.name.rstrip(".").rpartition(".")[2]
+        return (
+            "row" if self.name == "frame.number" else self.name if last in cells.UNITS_S else last
+        )
 
     def named(self, *patterns: re.Pattern[str]) -> bool:
         return any(pattern.fullmatch(names.squashed(self.leaf)) for pattern in patterns)
@@ -49,7 +52,7 @@ class Column:
         """Whether it is named for a signal's strength, a payload, a field of one, or the like."""
         if self.unit_s:
             return self.named(names.OTHER_TIMES)
-        is_inside = any(names.HARMLESS.fullmatch(each) for each in self.name.split(".")[:-1])
+        is_inside = "payload." in self.name
         return is_inside or self.named(names.HARMLESS, names.NOTE, names.GATEWAY, names.SESSION)
 
     def overview(self) -> str:
@@ -64,25 +67,27 @@ class Column:
 
     @cached_property
     def has_dates(self) -> bool:
-        return 2 * sum(bool(cells.STAMP.fullmatch(cell)) for cell in self.sample) > len(self.sample)
+        return 2 * sum(bool(cells.stamp_in(cell)) for cell in self.sample) > len(self.sample)
 
     @cached_property
     def date_unit_s(self) -> float | None:
         """The unit of its `numbers` if they are dates or Unix times, which shows in their size."""
         stamps = self.values[self.values > 0]
-        for unit in (
-            (1.0, 1e-3, 1e-6, 1e-9) if self.rises and np.ptp(stamps) < stamps[0] / 10 else ()
-        ):
-            if _YEAR_2001_S < stamps.min() * unit <= stamps.max() * unit < _YEAR_2039_S:
-                return unit
-        return 1.0 if self.has_dates else None
+        if self.has_dates or not self.rises or np.ptp(stamps) > stamps[0] / 10:
+            return 1.0 if self.has_dates else None
+        units = (1.0, 1e-3, 1e-6, 1e-9)
+        return next(
+            (each for each in units if _YEAR_2001_S < stamps[0] * each < _YEAR_2039_S), None
+        )
 
     @cached_property
     def unit_s(self) -> float | None:
-        """The unit of its `numbers` as times, if its cells or its name give one."""
-        if any(map(cells.WITH_UNIT.fullmatch, self.sample)):
-            return 1.0
-        return (not self.has_dates and names.unit_s(self.name)) or self.date_unit_s
+        """The unit of its `numbers` as times, if its name or its cells give one."""
+        if not self.has_dates and (named := names.unit_s(self.name)):
+            return named
+        with_unit = sum(bool(cells.WITH_UNIT.fullmatch(cell)) for cell in self.sample)
+        in_digits = sum(cell[:1] in "123456789" for cell in self.sample)
+        return 1.0 if 2 * with_unit > in_digits else self.date_unit_s
 
     @cached_property
     def numbers(self) -> Floats:
@@ -94,7 +99,8 @@ class Column:
         own = self.cells
         if self.named(names.COUNTER) and self.may_group_thousands:
             own = np.strings.replace(np.strings.replace(own, ",", ""), ".", "")
-        numbers = np.concatenate([cells.numbers_in(c) for c in np.array_split(own, 64)])
+        parts, unit_s = np.array_split(own, 64), names.unit_s(self.name) or 1.0
+        numbers = np.concatenate([cells.numbers_in(part, unit_s) for part in parts])
         return np.where(np.abs(numbers) < 1e30, numbers, nan)
 
     @property

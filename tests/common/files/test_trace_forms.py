@@ -137,7 +137,7 @@ def test_a_long_table_reads_the_same_with_odd_lines_in_it():
 
 def test_rows_of_different_widths_keep_their_cells():
     text = lines(f"{i}" + " 7 7" * (i % 2) for i, _ in LINK.got)
-    assert_losses(parse_trace(text, column=1, format="sequence"))
+    assert_losses(parse_trace(text, column=1, lost_values=[]))
 
 
 def test_packed_and_unfinished_json_is_read(tmp_path):
@@ -270,3 +270,71 @@ def test_long_delays_in_nanoseconds_are_no_unix_times():
         lines("seq,rtt_ns", (f"{i},{1.2e9 + rtt * 1e6:.0f}" for i, rtt in LINK.got))
     )
     assert np.nanmin(trace.delay_s) == pytest.approx(1.218, abs=0.002)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        lines(f"Pinging {HOST} with 32 bytes of data:", ["Request timed out."] * 20),
+        lines(f"From {HOST} icmp_seq={i} Destination Host Unreachable" for i in range(1, 21)),
+        lines(
+            f"PING {HOST} ({HOST}) 56(84) bytes", "20 packets transmitted, 0 received, 100% loss"
+        ),
+        lines(f"{HOST} : [{i}], timed out (NaN avg, 100% loss)" for i in range(20)),
+    ],
+    ids=["windows", "unreachable", "silent", "fping"],
+)
+def test_a_dead_link_loses_every_request(text):
+    assert parse_trace(text).lost.tolist() == [True] * 20
+
+
+@pytest.mark.parametrize("prefix", ["%a %b %d %H:%M:%S CET %Y:", "%b %d %H:%M:%S", "[%F %T]"])
+def test_the_times_before_pings_lines_are_kept(prefix):
+    reply = "{} 64 bytes from 2001:10:20::1: icmp_seq={} ttl=57 time=0.001 ms"
+    text = lines(reply.format(logs.stamp(4 * i, form=prefix), i) for i, _ in LINK.got)
+    np.testing.assert_allclose(parse_trace(text).sent_s, 4 * SENT_S, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "is_known"),
+    [
+        *(
+            (each, True)
+            for each in ("%Y%m%dT%H%M%SZ", "%Y-%m-%d_%H-%M-%S", "%d/%b/%Y:%H:%M:%S +0000")
+        ),
+        *(
+            (each, True)
+            for each in ("%b %d, %Y @ %T.000", "%F %T +0000 UTC", "%d. Mär %Y %T", "%F %T:000")
+        ),
+        ("/Date(%H%M%S000)/", False),
+        ("%Hh %Mmin %Ss", False),
+    ],
+)
+def test_a_hole_in_the_times_is_found_or_their_spelling_stops_the_reading(spelling, is_known):
+    rows = (f"{logs.stamp(4 * i, form=spelling)};{20 + i % 7}" for i in range(120) if i // 30 != 2)
+    refusal, traces = readings(lines("timestamp;rtt_ms", rows))
+    assert traces[0].lost.sum() == 30 if is_known else "form that is not known" in refusal
+
+
+def test_a_cell_with_a_unit_leaves_the_others_in_that_of_the_name():
+    rows = (f"{i},{'<1ms' if i == 3 else 13}" for i in range(50))
+    assert np.unique(parse_trace(lines("seq,rtt.ms", rows)).delay_s) == pytest.approx([1e-3, 0.013])
+
+
+@pytest.mark.parametrize(("name", "is_round_trip"), [("net_latency_ms", False), ("lag_ms", True)])
+def test_a_given_delay_is_one_way_if_its_name_says_so(name, is_round_trip):
+    text = each_received(lambda _, i, rtt: f"{i},{rtt}", f"seq,{name}")(LINK)
+    assert parse_trace(text, delay_column=name).round_trip == is_round_trip
+
+
+def test_no_key_hides_the_losses_that_a_column_tells():
+    text = each_sent(lambda _, i, lost, rtt: f"{i},{'E7' if lost else 'fine'}", "seq,reply")(LINK)
+    refusal, traces = readings(text, column="reply", lost_values=["e7"])
+    assert "holds none of" in refusal
+    assert_losses(traces[0])
+    assert_losses(parse_trace(logs.FORMS["a success flag"](LINK), format="sequence"))
+
+
+def test_a_pattern_may_match_a_loss_without_a_delay():
+    text = each_sent(lambda _, i, lost, rtt: "Timeout" if lost else f"RTT: {rtt} ms")(LINK)
+    assert_losses(parse_trace(text, pattern=r"RTT: (?P<rtt_ms>[\d.]+)|Timeout"))

@@ -188,7 +188,9 @@ def test_the_period_gives_time_stamps_to_a_log_that_has_none():
 
 def test_a_spreadsheets_days_are_not_taken_for_seconds():
     np.testing.assert_allclose(
-        read_trace(SAMPLES / "spreadsheet_dates.csv").sent_s, np.arange(80), atol=1e-4
+        readings((SAMPLES / "spreadsheet_dates.csv").read_text())[1][0].sent_s,
+        np.arange(80),
+        atol=1e-4,
     )
 
 
@@ -205,3 +207,9 @@ def test_a_packet_that_is_logged_late_is_no_loss():
     times[50:52] = 5.17, 5.18
     text = lines("time,rtt_ms", (f"{logs.EPOCH_S + each:.3f},20" for each in times))
     assert parse_trace(text, period_s=0.1).lost.tolist() == [False] * 200
+
+
+def test_lost_values_beside_a_counter_are_those_of_the_delays():
+    keys = {"column": "number", "lost_values": [0], "delay_unit": "us"}
+    lost = read_trace(SAMPLES / "sent-received-stamps.csv", **keys).lost
+    assert np.flatnonzero(lost).tolist() == [9, 10, 44]

@@ -32,6 +32,9 @@ def records(record):
 
 
 LAYOUTS = {
+    "a row of units": lines("seq,rtt", "-,ms", ROWS),
+    "a title in quotes": lines('"Lab" test', "seq,rtt_ms", ROWS),
+    "notes of two lines": lines("seq,note", received(lambda i, _: f'{i},"all\nfine"')),
     "very late copies": lines("seq,rtt_ms", ROWS[:300], ROWS[120:135], ROWS[300:]),
     "rows of any length": lines("seq,hops", received(lambda i, _: f"{i}" + ",7" * (1 + i % 11))),
     "a header in a comment": lines("# n,ok", sent(lambda i, _: f"{i},1", lambda i: f"{i},0")),
@@ -86,6 +89,10 @@ def test_a_second_table_is_refused_with_its_line(parts):
         ("host,rtt_ms", "gw,2{i}", "gw,NaN"),
         ("time,host,rtt_ms,ttl", "{time},gw,2{i},64", "{time},gw,timeout"),
         ("status,rtt_ms", "ok,2{i}", "timeout"),
+        ("rtt_ms", "2{i}", "-"),
+        ("rtt_ms,host", "2{i},gw", ",gw"),
+        ("link,rtt_ms", "up,2{i}", "down,"),
+        ("seq,rtt_ms,error", "{i},2{i},", "{i},,timeout"),
     ],
 )
 @pytest.mark.parametrize("first", [0, 5])

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import treeloop
@@ -24,6 +23,10 @@ class Pid:
 class Gain:
     def control(self, x, step):
         return -np.tanh(3 * x[0] + 0.4 * x[1])
+
+class DeadZone:
+    def update(self, y, step):
+        return -y * (abs(y) > 1e-3)
 
 class Relay:
     def update(self, y, step):
@@ -56,12 +59,12 @@ def test_a_class_on_the_estimate_has_the_poles_of_its_gain():
     own = resolve(servo(3, "Gain", estimator="kalman"))
     built_in = resolve(servo(3, gain=[3, 0.4], estimator="kalman"))
     assert own.steps == built_in.steps
-    poles = np.linalg.eigvals(own.nominal.A - own.nominal.B @ [[3, 0.4]])
-    assert np.abs(poles).max() <= own.latest_radius + 1e-7 < 1
+    assert own.latest_radius == pytest.approx(built_in.radius, abs=1e-7)
 
 
-def test_a_relay_has_no_poles():
-    assert resolve(servo(0, "Relay")).latest_radius is None
+@pytest.mark.parametrize("name", ["Relay", "DeadZone"])
+def test_a_law_that_is_not_linear_near_zero_has_no_poles(name):
+    assert resolve(servo(0, name)).latest_radius is None
 
 
 @pytest.mark.slow

@@ -1,18 +1,13 @@
 """Files that hold no loss pattern that we could read, and what to do with each."""
 
-import gzip
-import io
 import re
-import zlib
 
 import numpy as np
 
-from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError
 from treeloop.common.files.packet_log import check_length
 from treeloop.common.files.traces import names
 from treeloop.common.files.traces.questions import Log
-from treeloop.common.limits import MAX_TRACE_BYTES
 
 LONGEST_LINE = 2**20
 INSTEAD = "which do not say which packets were lost. Measure with irtt or ping"
@@ -39,19 +34,10 @@ _TOOLS = {
 }
 
 
-def unpacked(data: bytes) -> bytes:
-    """Undo gzip, in which irtt saves, and refuse other binary files."""
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_TRACE_BYTES + 1)
-        except (OSError, EOFError, zlib.error):
-            raise InputError("is a gzip file that is damaged or cut off") from None
-    if len(data) > MAX_TRACE_BYTES:
-        raise InputError(f"unpacks to more than the limit of {MAX_TRACE_BYTES // 2**20} MiB")
+def refuse_binary(data: bytes) -> None:
     for signature, cause in _SIGNATURES.items():
         if re.match(signature, data):
             raise InputError(cause)
-    return data
 
 
 def refuse_other_tools(head: str) -> None:
@@ -82,12 +68,7 @@ def refuse_totals(log: Log) -> None:
     if len(log.table.lines) < 8 or any(c.rises for c in log.named(names.COUNTER, names.TIME)):
         return
     edges = [c for c in log.open if c.rises and np.diff(c.numbers).min() >= 0]
-    has_hill = len(log.open) <= 3 and any(_is_hill(c.values) for c in log.unknown if len(c.values))
-    if any(c.named(names.DELAY, names.BINS) or (has_hill and not c.name) for c in edges):
+    last, is_bare_pair = log.open[-1].numbers, [column.name for column in log.open] == ["", ""]
+    has_one_peak = np.abs(np.diff(last)).sum() < 3 * last.max() and last[-1] < last.max() / 10
+    if any(c.named(names.DELAY, names.BINS) or (is_bare_pair and has_one_peak) for c in edges):
         raise InputError(f"holds a histogram or sorted delays, {INSTEAD}")
-
-
-def _is_hill(values: Floats) -> bool:
-    """Return whether they go smoothly up to one peak, and then down to almost nothing."""
-    steps, peak = np.abs(np.diff(values)), values.max()
-    return bool(steps.sum() < 3 * peak and (steps < peak / 2).all() and values[-1] < peak / 10)

@@ -23,14 +23,14 @@ _SENDING = re.compile(r"(?i)\b(send|sending|sent|tx)\b")
 
 
 def matched_table(text: str, pattern: str) -> Table:
-    """Return a row for each line that matches. A match without any group skips its line."""
+    """Return a row for each line that matches. An empty match skips its line."""
     try:
         compiled = re.compile(pattern)
     except (re.error, OverflowError) as error:
         raise InputError(f"its `pattern` is no regular expression: {error}") from None
     missed: list[str] = []
     table = gathered(_batches(text, compiled, missed))
-    if not len(table.lines):
+    if not (len(table.lines) and table.columns):
         raise InputError(r"no line has a named group of `pattern`, as in 'seq=(?P<seq>\d+)'")
     if like_rows := _like_rows(text, compiled, missed, table):
         cause = f"its `pattern` matches {len(table.lines):,} lines, but not others that look like "
@@ -43,7 +43,7 @@ def _batches(text: str, pattern: re.Pattern[str], missed: list[str]) -> Iterator
     lines = numbered_lines(text)
     while batch := [(*each, pattern.search(each[1])) for each in islice(lines, BATCH_ROWS)]:
         missed += [line for _, line, found in batch if not found]
-        rows = {number: found for number, _, found in batch if found and found.lastgroup}
+        rows = {number: found for number, _, found in batch if found and found[0]}
         cells = {name: [row[name] or "" for row in rows.values()] for name in pattern.groupindex}
         yield cells, list(rows)
 

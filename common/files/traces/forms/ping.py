@@ -10,17 +10,18 @@ from treeloop.common.files.text import excerpt
 from treeloop.common.files.traces.forms.foreign import INSTEAD
 from treeloop.common.files.traces.table import Batch, Table, gathered
 
-_MODULUS, _MOST_RUNS = 2**16, 10_000
-_STAMP = re.compile(r"\[(\d+\.\d+)\]|([^a-z]{0,30}?\d\d?:\d\d:\d\d(?:[.,]\d+)?(?: [AP]M)?)")
+_MODULUS = 2**16
+_CLOCK = r"(?:[A-Z]\w\w ){0,2}[^a-z]{0,24}?\d:\d\d:\d\d(?:[.,]\d+)?(?: [AP]M)?"
+_STAMP = re.compile(rf"\[?(\d+\.\d+(?=\])|\d{{10}}[.\d]*|{_CLOCK})")
 
 _UNIX = re.compile(r"icmp_[sr]eq[= ]\d|from \S+ seq=\d+ ttl|\d packets transmitted")
 _UNIX_HEADER = re.compile(r"\bPING(?: ([^\s(]+) ?\(.*\d|6\(.*--> (\S+))")
-_UNIX_LINE = re.compile(r"eq[= ](\d{1,9})( (?i:ttl|hlim)[=:]\d+[^=<]*(?:[=<]([\d.,]+))?)?")
+_UNIX_LINE = re.compile(r"eq[= ](\d{1,9})( (?i:ttl|hlim)[=:]\d+|\. )?(?:[^=<]*[=<]([\d.,]+))?")
 _UNIX_SUMMARY = re.compile(r"\b(\d{1,12}) [^\d,]{4,40}, (\d+) [^\d,]+,.*%(?:.* (\d{1,12}) ?ms)?")
 
 _LISTED = r"(?:-|\d+\.\d+|\d{3,})"  # fping prints no decimals from 100 ms on
 _FPING = re.compile(rf"(?m)\S +: (\[\d+\], |xmt/rcv/|{_LISTED}( {_LISTED})+ *$)")
-_FPING_LINE = re.compile(r" +: (?:\[(\d{1,9})\], (?:\d+ bytes, ([\d.]+) ms)?|xmt\S+ = (\d+)|(.*))")
+_FPING_LINE = re.compile(r" : (?:\[(\d{1,9})\], (?:\d+ bytes, ([\d.]+) ms)?|xmt\S+ = (\d+)|(.*))")
 
 _WINDOWS_REPLY = re.compile(
     r"([=<]) ?(\d{1,6}) ?[^\s\d=]{1,8}\s+TTL ?= ?\d"
@@ -75,11 +76,9 @@ def ping_table(text: str, head: str, is_ping: bool) -> Table | None:
 
 
 def _batch(place: int, run: _Run) -> Batch:
-    if place == _MOST_RUNS:
-        raise InputError(f"holds more than the limit of {_MOST_RUNS} runs of ping")
     cells = {"seq": run.numbers, "rtt_ms": run.rtt_ms}
     if any(map(_STAMP.match, run.lines[:1000])):
-        cells["time_s"] = [s[1] or s[2] if s else "" for s in map(_STAMP.match, run.lines)]
+        cells["time_s"] = [s[1] if s else "" for s in map(_STAMP.match, run.lines)]
     return cells | {"target": [run.target], "session": [f"run {place}"]}, range(len(run.lines))
 
 
@@ -96,7 +95,7 @@ def _unix_runs(text: str) -> Iterator[_Run]:
         if found := _UNIX_LINE.search(line):
             seq, reply, rtt_ms = found.groups()
             if not line.endswith(("(DUP!)", "CHECKSUM!)")):  # a copy, or a damaged reply
-                run.add(seq, rtt_ms or ("0" if reply else ""), line)
+                run.add(seq, (rtt_ms or "0") if reply else "", line)
         elif header := _UNIX_HEADER.search(line[:300]):
             yield run
             from_one = header[1] and not re.search(r"\): \d+ data bytes", line)
@@ -121,7 +120,7 @@ def _fping_runs(text: str) -> Iterator[_Run]:
         if not (found := _FPING_LINE.search(line)):
             continue
         seq, rtt_ms, sent, listed = found.groups("")
-        target = line[: found.start()].rpartition(" ")[2]
+        target = line[: found.start()].rstrip().rpartition(" ")[2]
         run = runs.get(target) or runs.setdefault(target, _Run(target))
         if seq:
             run.add(seq, rtt_ms, line)
@@ -139,7 +138,7 @@ def _windows_runs(text: str) -> Iterator[_Run]:
     run, has_headers = _Run(), bool(_THIRTY_TWO.search(text[:300]))
     for number, line in numbered_lines(text):
         stamp, sent = _STAMP.match(line), len(run.numbers)
-        body = (line[stamp.end() :].lstrip(" -") if stamp else line)[:300].rstrip()
+        body = (line[stamp.end() :].lstrip("] -") if stamp else line)[:300].rstrip()
         if reply := _WINDOWS_REPLY.search(body):
             rtt_ms = int(reply[2] or reply[4]) / (2 if "<" in (reply[1], reply[3]) else 1)
             run.add(sent, str(rtt_ms), line)

@@ -13,7 +13,7 @@ from treeloop.common.files.traces.forms.foreign import refuse_too_long
 from treeloop.common.files.traces.table import BATCH_ROWS, Batch, Table, gathered
 
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False)
-_OPENING = re.compile(r'\{\s*"(?!")|\[\s*(?=[{\[])')
+_OPENING = re.compile(r'\{\s*"(?!")|\[\s*(?=[{\[])|\A\[(?=[-\w.\s]+,[^\]]*(\]\s*)?\Z)')
 _DEEPEST, _FIRST_ENTRIES = 8, 4
 _TEXT = {None: "", True: "true", False: "false"}
 

@@ -3,6 +3,7 @@
 A column that could hold a loss or a delay, and has no role, stops the reading.
 """
 
+import re
 from dataclasses import replace
 from itertools import permutations
 
@@ -28,6 +29,10 @@ def trace_of(table: Table, keys: Keys) -> Trace:
     timing.find_times(log)
     has_gaps = packets is not None and counter.has_gaps(packets)
     if not table.form:
+        if not log.times:
+            _refuse_unread_times(log, "time_column", names.TIME, r"\d:\d\d:\d")
+        if not log.delays:
+            _refuse_unread_times(log, "delay_column", names.DELAY, r"\d ?[mµun]s")
         _refuse_other_counts(log, has_gaps)
         _refuse_other_marks(log, failed, has_gaps)
         _refuse_other_delays(log)
@@ -39,6 +44,14 @@ def trace_of(table: Table, keys: Keys) -> Trace:
         sent_s = packets.astype(np.float64) * keys.period_s
     trace = assembled(packets, failed, delay_s, sent_s, timing.are_round_trips(log))
     return replace(trace, reading=f"{log.reading()}, in {len(packets):,} rows")
+
+
+def _refuse_unread_times(log: Log, key: str, name: re.Pattern[str], form: str) -> None:
+    """Refuse text that has the name or the form of what this key is for."""
+    for column in log.unknown if log.keys.timing and getattr(log.keys, key) is None else []:
+        has_the_form = sum(bool(re.search(form, cell)) for cell in column.sample) > 1
+        if column.sample and not len(column.values) and (has_the_form or column.named(name)):
+            raise log.question(f"{column} has times in a form that is not known", [{key: "none"}])
 
 
 def _refuse_other_counts(log: Log, has_gaps: bool) -> None:
@@ -62,13 +75,8 @@ def _refuse_other_counts(log: Log, has_gaps: bool) -> None:
 
 def _refuse_other_marks(log: Log, failed: Flags, has_gaps: bool) -> None:
     """Refuse a column that could mark some of the rows which seem to have arrived."""
-    keys = log.keys
     counters = [log.counter] if log.counter and not log.counter.named(names.COUNTER) else []
-    if (
-        keys.format == "sequence"
-        or keys.lost_values is not None
-        or log.given(keys.column) != counters
-    ):
+    if log.keys.lost_values is not None or log.given(log.keys.column) != counters:
         return
     codes = [c for c in log.unknown if sum(rows[~failed].any() for rows in c.kinds.values()) > 1]
     suspects = [column for column in codes if not column.has_many_numbers]
@@ -94,9 +102,8 @@ def _refuse_other_delays(log: Log) -> None:
     if pairs or alone:
         choices = [*([log.delays.key] if log.delays else []), *pairs, *(c.key for c in alone)]
         answers = ({"delay_column": each} for each in [choices[0], "none", *choices[1:]])
-        raise log.question(
-            f"{(alone or rising[::-1])[0]} could hold delays, and has no role", answers
-        )
+        suspect = alone[0] if alone else rising[-1]
+        raise log.question(f"{suspect} could hold delays, and has no role", answers)
 
 
 def _could_be_delays(log: Log) -> list[Column]:

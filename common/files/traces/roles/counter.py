@@ -15,7 +15,8 @@ _AS_IT_IS: Answer = {"format": "sequence"}
 
 def packets_of(log: Log, failed: Flags) -> Integers | None:
     """Return each row's packet by the counter, if there is one. One with gaps goes first."""
-    given = [c for c in log.given(log.keys.column) if c in log.open and c is not log.losses]
+    given = [c for c in log.given(log.keys.column) if c in log.open and c.has_many_numbers]
+    given = [column for column in given if column is not log.losses]
     named = [column for column in log.named(names.COUNTER) if len(column.values)]
     found = given or [c for c in named if c.rises and not c.is_harmless] or named[:1]
     log.take(*found)
@@ -33,7 +34,8 @@ def packets_of(log: Log, failed: Flags) -> Integers | None:
         marks_gaps = after_gap.sum() > 1 and failed[column.filled][after_gap].all()
         if marks_gaps or (failed & ~column.filled & ~is_in_gap).any():
             cause = f"the rows that are marked as lost do not fit the gaps in {column}"
-            raise log.question(cause, [_AS_IT_IS, {"format": "flags"}])
+            unmarked: Answer = {"column": log.losses and log.losses.key, "lost_values": []}
+            raise log.question(cause, [unmarked, {"format": "flags"}])
     return packets
 
 
@@ -49,7 +51,7 @@ def counted(log: Log, column: Column) -> Integers:
         or not len(values)
         or ((values % 1 > 0) | (values < 0) | (values > 2**53)).any()
     ):
-        raise _no_counter(log, column, "it holds more than whole numbers", [{"format": "flags"}])
+        raise _no_counter(log, column, "it holds more than 0, 1, 2, …", [{"format": "flags"}])
     numbers, is_new = values.astype(np.int64), np.zeros(len(values) - 1, bool)
     for cells in (session.cells[column.filled] for session in log.named(names.SESSION)):
         is_new = (cells[1:] != cells[:-1]) & ((np.diff(numbers) < 0) | bool(log.table.form))
@@ -94,7 +96,7 @@ def _check_order(log: Log, column: Column, packets: Integers) -> None:
         is_odd = behind[start] > _OVERTAKEN or stop - start > _MOST_LATE_IN_A_ROW
         if is_odd and not (leaps_back and packets[start] in packets[:start]):
             why = "it falls from {:.0f} to {:.0f}".format(*column.values[start - 1 : start + 1])
-            why += '. If the sender restarted, cut the file there, or else set format = "sequence"'
+            why += '. If the sender restarted, cut the file there. If not, set format = "sequence"'
             raise _no_counter(log, column, why, by_sender)
     most = 0.75 if log.table.form or log.named(names.GATEWAY) else 1 / 3  # each logs its own copy
     if copies > most * len(packets) + 2 or (copies > len(packets) / 50 and by_sender):

@@ -20,12 +20,13 @@ _JITTER = 0.3  # of a period: how far nine in ten gaps may lie from a whole numb
 def find_delays(log: Log) -> None:
     found = log.given(log.keys.delay_column)
     if not found:  # even where the delays are not wanted, their blanks are losses
-        found = [c for c in log.named(names.DELAY) if len(c.values) and not c.date_unit_s]
+        found = [c for c in log.named(names.DELAY) if not c.date_unit_s]
+        found = [column for column in found if len(column.values) or log.table.form]
         if len(found) > 1 and log.keys.delay_column is None:
             raise log.question("has several delays", ({"delay_column": c.key} for c in found))
         found = found[:1]
     log.take(*found)
-    log.delays, log.times = found[-1] if found else None, found[0] if len(found) == 2 else None
+    *_, log.times, log.delays = None, None, *found  # the first of two has the times of sending
 
 
 def are_round_trips(log: Log) -> bool:
@@ -86,10 +87,11 @@ def times_of(log: Log, delay_s: Floats | None) -> Floats | None:
     if len(known) < 2 or np.mean(np.minimum.accumulate(known[::-1])[::-1] < known) > 0.25:
         raise log.question(f"the times in {column} do not rise", [{"time_column": "none"}])
     times_s: Floats = (stamps - known.min()) * _unit_s(log, column)
-    if delay_s is None or column.named(names.SENDING) or np.isnan(times_s - delay_s).all():
+    is_too_short = np.isnan(np.diff(times_s, 2)).all()
+    if delay_s is None or np.isnan(delay_s).all() or is_too_short or column.named(names.SENDING):
         return times_s
     earlier_s = times_s - np.where(np.isnan(delay_s), np.nanmedian(delay_s), delay_s)
-    return min(times_s, earlier_s, key=_unsteadiness)
+    return min(times_s, earlier_s, key=lambda each: np.nanquantile(abs(np.diff(each, 2)), 0.4))
 
 
 def _unit_s(log: Log, column: Column) -> float:
@@ -97,20 +99,13 @@ def _unit_s(log: Log, column: Column) -> float:
     stated = keys.time_unit or (column in log.given(keys.delay_column) and keys.delay_unit)
     if unit := column.unit_s or _UNITS_S.get(stated or ""):
         return unit
-    usual = float(np.ptp(values)) / len(values)
     may_be_days = _YEAR_2001_DAYS < values.min() <= values.max() < _YEAR_2039_DAYS
-    if may_be_days and usual < 2e-4:  # as seconds, that would be over 5000 packets in each
-        return _UNITS_S["days"]
-    if ((values % 1).any() and not may_be_days) or not (keys.timing or keys.period_s):
+    are_seconds = column.named(names.TIME) and (values % 1).any() and not may_be_days
+    if are_seconds or not (keys.timing or keys.period_s):
         return 1.0
-    units = ["days", "s"] if may_be_days else _likely_units(usual)
+    units = ["days", "s"] if may_be_days else _likely_units(np.ptp(values) / len(values))
     answers = [{"time_unit": unit} for unit in units]
     raise log.question(f"the times in {column} have no unit", [*answers, {"time_column": "none"}])
-
-
-def _unsteadiness(times_s: Floats) -> float:
-    gaps = np.diff(times_s[~np.isnan(times_s)])
-    return float(np.quantile(np.abs(gaps - np.median(gaps)), 0.4))
 
 
 def packets_of(log: Log, times_s: Floats | None, delay_s: Floats | None, failed: Flags) -> Integers:
