@@ -41,7 +41,8 @@ def cautions(summary: Summary) -> list[str]:
     for figure, sentence in _OF_A_COUNT.items():
         if count := getattr(summary, figure):
             found.append(sentence.format(count))
-    found += (trace_caution(use, "`--whole-trace`") for use in summary.traces)
+    if summary.diverged < summary.runs:  # or else it is their falls that end them
+        found += (trace_caution(use, "`--whole-trace`") for use in summary.traces)
     if summary.blind_steps:
         found.append(
             f"The decoder fell too far behind, and the controller was blind for another "

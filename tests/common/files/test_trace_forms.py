@@ -8,6 +8,7 @@ import pytest
 from tests.common.files import logs
 from tests.common.files.following import offers, readings
 from tests.common.files.logs import HOST, Link, each_received, each_sent, lines
+from treeloop.common import wrapping
 from treeloop.common.errors import InputError
 from treeloop.common.files.traces import parse_trace, read_trace
 
@@ -338,3 +339,18 @@ def test_no_key_hides_the_losses_that_a_column_tells():
 def test_a_pattern_may_match_a_loss_without_a_delay():
     text = each_sent(lambda _, i, lost, rtt: "Timeout" if lost else f"RTT: {rtt} ms")(LINK)
     assert_losses(parse_trace(text, pattern=r"RTT: (?P<rtt_ms>[\d.]+)|Timeout"))
+
+
+@pytest.mark.parametrize("prefix", ["0 days ", ""])
+def test_delays_may_be_written_as_clock_times(prefix):
+    text = each_received(lambda _, i, rtt: f"{i},{prefix}00:00:{rtt / 1000:07.4f}", "seq,rtt")(LINK)
+    np.testing.assert_allclose(
+        parse_trace(text).delay_s[~LINK.lost], LINK.rtt_ms[~LINK.lost] / 1000
+    )
+
+
+def test_lines_to_paste_are_not_wrapped_in_a_narrow_terminal(monkeypatch):
+    monkeypatch.setattr(wrapping, "terminal_width", lambda _: 40)
+    refusal = readings(logs.FORMS["labelled fields"](LINK))[0]
+    narrow = wrapping.fitted(refusal, None)
+    assert narrow != refusal and offers(narrow) == offers(refusal) != []

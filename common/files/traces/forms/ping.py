@@ -11,7 +11,7 @@ from treeloop.common.files.traces.forms.foreign import INSTEAD
 from treeloop.common.files.traces.table import Batch, Table, gathered
 
 _MODULUS = 2**16
-_CLOCK = r"(?:[A-Z]\w\w ){0,2}[^a-z]{0,24}?\d:\d\d:\d\d(?:[.,]\d+)?(?: [AP]M)?"
+_CLOCK = r"(?:[A-Z]\w\w?,? |\d\d?\.? ){0,3}[^a-z]{0,24}?\d:\d\d:\d\d(?:[.,]\d+)?(?: [AP]M)?"
 _STAMP = re.compile(rf"\[?(\d+\.\d+(?=\])|\d{{10}}[.\d]*|{_CLOCK})")
 
 _UNIX = re.compile(r"icmp_[sr]eq[= ]\d|from \S+ seq=\d+ ttl|\d packets transmitted")

@@ -97,7 +97,7 @@ def _refuse_other_delays(log: Log) -> None:
     suspects = _could_be_delays(log)
     rising = [c for c in [log.times, *suspects] if c and c.rises and not log.delays][:4]
     pairs = [[sent.key, arrived.key] for sent, arrived in permutations(rising, 2)]
-    alone = [c for c in suspects if not (c.date_unit_s or (c.rises and c.named(names.TIME)))]
+    alone = [c for c in suspects if not (c.rises and (c.date_unit_s or c.named(names.TIME)))]
     alone.sort(key=lambda column: (column.rises, not column.unit_s))
     if pairs or alone:
         choices = [*([log.delays.key] if log.delays else []), *pairs, *(c.key for c in alone)]
@@ -113,6 +113,7 @@ def _could_be_delays(log: Log) -> list[Column]:
         values, steps = column.values, np.diff(column.values)
         is_positive = (values > 0).any() and len(set(values[values < 0])) <= 1
         varies = steps.any() and not column.is_binary and not (steps == 1).all()
-        if is_positive and (column.unit_s or (varies and not log.delays)):
+        has_unit = column.unit_s and (varies or not column.has_dates)
+        if is_positive and (has_unit or (varies and not log.delays)):
             found.append(column)
     return found

@@ -77,7 +77,8 @@ def _unwrapped(numbers: Integers) -> Integers:
         wraps -= steps > modulus // 2  # a straggler from before the wrap
         # No more is lost at a wrap than elsewhere. Otherwise the sender began anew.
         elsewhere = int(np.abs(steps[wraps == 0]).max(initial=0))
-        usual = max(16 if modulus >= 256 and elsewhere > 1 else 2, modulus // 64, 2 * elsewhere)
+        short_burst = 16 if modulus >= 256 and elsewhere > 1 else 2
+        usual = max(short_burst, modulus // 64, 2 * elsewhere)
         wraps[np.abs(steps + modulus * wraps) > usual] = 0
         numbers = numbers + modulus * np.cumsum(np.append(0, wraps))
     return numbers - int(numbers.min())
@@ -109,7 +110,8 @@ def _stride(log: Log, column: Column, steps: Integers) -> int:
     stride = int(np.gcd.reduce(steps)) if len(steps) >= 8 and column.named(names.COUNTER) else 1
     ones, sizes = np.count_nonzero(steps == stride), np.minimum(steps // stride, 1000)
     expected = len(steps) ** 2 / max(1, sizes.sum())  # were the losses independent
-    if not len(steps) or ones < expected / 4 - 1 or np.bincount(sizes).max() > 2 * ones + 4:
+    has_commoner_step = np.bincount(sizes).max(initial=0) > 2 * ones + 4
+    if not len(steps) or ones < expected / 4 - 1 or has_commoner_step:
         raise _no_counter(log, column, "it seldom steps by one", [{"format": "flags"}])
     if steps.max() > max(1000, 10 * (steps.sum() - steps.max())):
         raise _no_counter(log, column, f"it leaps by {steps.max():,}", [_AS_IT_IS])

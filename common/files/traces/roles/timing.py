@@ -14,13 +14,14 @@ from treeloop.common.files.traces.table import Column
 _UNITS_S = UNITS_S | {"days": 86_400.0}
 _YEAR_2001_DAYS, _YEAR_2039_DAYS = 36_892, 51_000  # as a spreadsheet counts them
 _LEAST_S, _USUAL_S, _MOST_S = 1e-6, 0.03, 1000  # of the delays and spacings that are offered
+_SELDOM_S = 3  # from this spacing on, times without a unit are as likely to be in ms
 _JITTER = 0.3  # of a period: how far nine in ten gaps may lie from a whole number of periods
 
 
 def find_delays(log: Log) -> None:
     found = log.given(log.keys.delay_column)
     if not found:  # even where the delays are not wanted, their blanks are losses
-        found = [c for c in log.named(names.DELAY) if not c.date_unit_s]
+        found = [c for c in log.named(names.DELAY) if not (c.date_unit_s and c.rises)]
         found = [column for column in found if len(column.values) or log.table.form]
         if len(found) > 1 and log.keys.delay_column is None:
             raise log.question("has several delays", ({"delay_column": c.key} for c in found))
@@ -84,7 +85,8 @@ def times_of(log: Log, delay_s: Floats | None) -> Floats | None:
         return None
     stamps = np.where((column.numbers > 0) | (not column.date_unit_s), column.numbers, np.nan)
     known = stamps[~np.isnan(stamps)]
-    if len(known) < 2 or np.mean(np.minimum.accumulate(known[::-1])[::-1] < known) > 0.25:
+    earliest_from_here = np.minimum.accumulate(known[::-1])[::-1]
+    if len(known) < 2 or np.mean(earliest_from_here < known) > 0.25:
         raise log.question(f"the times in {column} do not rise", [{"time_column": "none"}])
     times_s: Floats = (stamps - known.min()) * _unit_s(log, column)
     is_too_short = np.isnan(np.diff(times_s, 2)).all()
@@ -99,11 +101,12 @@ def _unit_s(log: Log, column: Column) -> float:
     stated = keys.time_unit or (column in log.given(keys.delay_column) and keys.delay_unit)
     if unit := column.unit_s or _UNITS_S.get(stated or ""):
         return unit
+    spacing = float(np.ptp(values)) / len(values)
     may_be_days = _YEAR_2001_DAYS < values.min() <= values.max() < _YEAR_2039_DAYS
-    are_seconds = column.named(names.TIME) and (values % 1).any() and not may_be_days
-    if are_seconds or not (keys.timing or keys.period_s):
+    look_like_seconds = (values % 1).any() and spacing < _SELDOM_S and not may_be_days
+    if (look_like_seconds and column.named(names.TIME)) or not (keys.timing or keys.period_s):
         return 1.0
-    units = ["days", "s"] if may_be_days else _likely_units(np.ptp(values) / len(values))
+    units = ["days", "s"] if may_be_days else _likely_units(spacing)
     answers = [{"time_unit": unit} for unit in units]
     raise log.question(f"the times in {column} have no unit", [*answers, {"time_column": "none"}])
 
