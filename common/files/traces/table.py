@@ -15,7 +15,7 @@ from treeloop.common.files.packet_log import check_length
 from treeloop.common.files.text import excerpt
 from treeloop.common.files.traces import names
 
-Batch = tuple[Mapping[str, Sequence[str]], Sequence[int]]  # cells by column, and their lines
+Batch = tuple[Mapping[str, Sequence[str]], Integers]  # cells by column, and their lines
 BATCH_ROWS = 512  # few enough to spare the garbage collector
 MOST_COLUMNS, _MOST_CELLS, _FEW_KINDS = 256, 2**26, 32
 _YEAR_2001_S, _YEAR_2039_S = 1e9, 2.2e9  # as Unix times
@@ -176,7 +176,7 @@ def gathered(batches: Iterable[Batch]) -> Table:
     for columns, numbers in batches:
         for name, values in columns.items():
             parts.setdefault(name, {})[range(rows, rows + len(numbers))] = np.array(values, _TEXT)
-        lines.append(np.array(numbers, dtype=np.int64))
+        lines.append(numbers)
         check_length(rows := rows + len(numbers))
         if rows * len(parts) > _MOST_CELLS or len(parts) > MOST_COLUMNS:
             raise InputError(f"is over the limit of {MOST_COLUMNS} columns or {_MOST_CELLS} cells")

@@ -37,8 +37,9 @@ def delimited_table(text: str, needs_header: bool) -> Table | None:
             raise InputError(f"line {place + 1} is not like the rows. Keep only one table's rows")
     table = gathered(_batches(text, gap, rows[0]))
     columns = [replace(c, name="".join(header[c.position - 1 :][:1])) for c in table.columns]
-    kept = np.any([column.cells != "" for column in columns], axis=0)
-    kept &= np.any([column.cells != column.name for column in columns], axis=0)
+    kept = (columns[0].cells != "") & (columns[0].cells != columns[0].name)
+    for row in np.flatnonzero(~kept).tolist():  # it may be empty, or the header once more
+        kept[row] = any(column.cells[row] not in ("", column.name) for column in columns)
     last = np.flatnonzero(kept)[::-1][:_MOST_FOOTER_LINES]
     footer = list(takewhile(lambda row: not is_row([c.cells[row] for c in columns]), last))
     kept[footer] = len(set(columns[0].cells[footer])) < len(footer)  # no footer repeats itself
@@ -62,7 +63,7 @@ def _batches(text: str, gap: str, line: int) -> Iterator[Batch]:
         is_padded = gap != " " and (" " in block or "\t" in block)
         for columns in _columns(block, gap):
             columns = [list(map(str.strip, each)) for each in columns] if is_padded else columns
-            lines = range(line + 1, line + len(columns[0]) + 1)
+            lines = line + 1 + np.arange(len(columns[0]))
             yield {str(place): each for place, each in enumerate(columns)}, lines
             line = lines[-1]
 

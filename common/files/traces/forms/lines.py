@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from difflib import get_close_matches
 from itertools import islice
 
+import numpy as np
+
 from treeloop.common.errors import InputError
 from treeloop.common.files.cells import WITH_UNIT
 from treeloop.common.files.tables import numbered_lines
@@ -45,7 +47,7 @@ def _batches(text: str, pattern: re.Pattern[str], missed: list[str]) -> Iterator
         missed += [line for _, line, found in batch if not found]
         rows = {number: found for number, _, found in batch if found and found[0]}
         cells = {name: [row[name] or "" for row in rows.values()] for name in pattern.groupindex}
-        yield cells, list(rows)
+        yield cells, np.fromiter(rows, np.int64)
 
 
 def _like_rows(text: str, pattern: re.Pattern[str], missed: list[str], table: Table) -> list[str]:

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from treeloop.common.errors import InputError
 from treeloop.common.files.tables import numbered_lines
 from treeloop.common.files.text import excerpt
@@ -16,7 +18,7 @@ _STAMP = re.compile(rf"\[?(\d+\.\d+(?=\])|\d{{10}}[.\d]*|{_CLOCK})")
 
 _UNIX = re.compile(r"icmp_[sr]eq[= ]\d|from \S+ seq=\d+ ttl|\d packets transmitted")
 _UNIX_HEADER = re.compile(r"\bPING(?: ([^\s(]+) ?\(.*\d|6\(.*--> (\S+))")
-_UNIX_LINE = re.compile(r"eq[= ](\d{1,9})( (?i:ttl|hlim)[=:]\d+|\. )?(?:[^=<]*[=<]([\d.,]+))?")
+_UNIX_LINE = re.compile(r"eq[= ](\d{1,9})( (?i:ttl|hlim)[=:]\d+|\. )?(?:[^=<]*+[=<]([\d.,]++))?")
 _UNIX_SUMMARY = re.compile(r"\b(\d{1,12}) [^\d,]{4,40}, (\d+) [^\d,]+,.*%(?:.* (\d{1,12}) ?ms)?")
 
 _LISTED = r"(?:-|\d+\.\d+|\d{3,})"  # fping prints no decimals from 100 ms on
@@ -44,8 +46,8 @@ class _Run:
     rtt_ms: list[str] = field(default_factory=list)  # blank where no reply came
     lines: list[str] = field(default_factory=list)
 
-    def add(self, number: str | int, rtt_ms: str = "", line: str = "") -> None:
-        self.numbers.append(str(number))
+    def add(self, number: str, rtt_ms: str = "", line: str = "") -> None:
+        self.numbers.append(number)
         self.rtt_ms.append(rtt_ms)
         self.lines.append(line)
 
@@ -79,7 +81,8 @@ def _batch(place: int, run: _Run) -> Batch:
     cells = {"seq": run.numbers, "rtt_ms": run.rtt_ms}
     if any(map(_STAMP.match, run.lines[:1000])):
         cells["time_s"] = [s[1] if s else "" for s in map(_STAMP.match, run.lines)]
-    return cells | {"target": [run.target], "session": [f"run {place}"]}, range(len(run.lines))
+    cells |= {"session": [f"run {place}"]} if place else {}
+    return cells | {"target": [run.target]}, np.arange(len(run.lines))
 
 
 def _misfit(number: int, line: str) -> InputError:
@@ -93,9 +96,8 @@ def _unix_runs(text: str) -> Iterator[_Run]:
     run = _Run()
     for number, line in enumerate(text.split("\n"), 1):
         if found := _UNIX_LINE.search(line):
-            seq, reply, rtt_ms = found.groups()
-            if not line.endswith(("(DUP!)", "CHECKSUM!)")):  # a copy, or a damaged reply
-                run.add(seq, (rtt_ms or "0") if reply else "", line)
+            if line[-2:] != "!)":  # as after DUP, for a copy, and after BAD CHECKSUM
+                run.add(found[1], (found[3] or "0") if found[2] else "", line)
         elif header := _UNIX_HEADER.search(line[:300]):
             yield run
             from_one = header[1] and not re.search(r"\): \d+ data bytes", line)
@@ -128,7 +130,7 @@ def _fping_runs(text: str) -> Iterator[_Run]:
             raise _misfit(number, line)
         elif (sent and run.numbers) or re.fullmatch(r"[-\d. ]+", listed):
             for place, cell in enumerate([] if run.numbers else listed.split()):
-                run.add(place, cell)
+                run.add(str(place), cell)
             yield runs.pop(target).ended(int(sent or len(listed.split())))
     yield from runs.values()
 
@@ -141,7 +143,7 @@ def _windows_runs(text: str) -> Iterator[_Run]:
         body = (line[stamp.end() :].lstrip("] -") if stamp else line)[:300].rstrip()
         if reply := _WINDOWS_REPLY.search(body):
             rtt_ms = int(reply[2] or reply[4]) / (2 if "<" in (reply[1], reply[3]) else 1)
-            run.add(sent, str(rtt_ms), line)
+            run.add(str(sent), str(rtt_ms), line)
         elif len(totals := re.findall(r"= (\d+)", body)) == 3 and (sent or run.target):
             if sent > int(totals[0]) or (run.target and sent < int(totals[0]) - 1):  # for Ctrl-C
                 raise _misfit(number, line)
@@ -152,7 +154,7 @@ def _windows_runs(text: str) -> Iterator[_Run]:
             run = _Run(host[1] or host[2])
         elif not _NO_REQUEST.search(body) and (sent or run.target or not has_headers):
             if body.endswith(".") or not body.isascii():
-                run.add(sent, line=line)
+                run.add(str(sent), line=line)
             elif sent:
                 raise _misfit(number, line)
     yield run

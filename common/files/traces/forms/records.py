@@ -4,8 +4,10 @@ import json
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from typing import Any
+
+import numpy as np
 
 from treeloop.common.errors import InputError
 from treeloop.common.files.packet_log import check_length
@@ -80,7 +82,7 @@ def _records_in(document: Any, depth: int = 0) -> list[Any]:
 def _batches(records: Iterable[Any]) -> Iterator[Batch]:
     records, first = iter(records), 1
     while batch := list(islice(records, BATCH_ROWS)):
-        yield dict(_flattened(batch, "")), range(first, first + len(batch))
+        yield dict(_flattened(batch, "")), first + np.arange(len(batch))
         first += len(batch)
 
 
@@ -95,7 +97,7 @@ def _flattened(values: list[Any], path: str) -> Iterator[tuple[str, list[str]]]:
     if kinds & {dict, list} and path.count(".") < _DEEPEST:
         records = values if kinds == {dict} else list(map(_as_record, values))
         for key in dict.fromkeys(chain.from_iterable(records)):
-            yield from _flattened([record.get(key) for record in records], f"{path}.{key}")
+            yield from _flattened(list(map(dict.get, records, repeat(key))), f"{path}.{key}")
 
 
 def _as_record(value: Any) -> dict[Any, Any]:
