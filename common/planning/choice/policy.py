@@ -97,7 +97,6 @@ KERNEL_STEPS = 1_000_000  # without a fall, they bound its chance in a step by 4
 CLASS_STEPS = 100_000  # where the kernel must call a user's class, which is 20 times slower
 ENGINE_STEPS = 10_000  # where only the engine can run it, which is 100 times slower
 SCREENING_SHARE = 0.1  # of those steps, that each scheme gets at first
-MOST_STEPS_FAR_BEHIND = 3000  # of runs that the kernel gives up. Each such step takes milliseconds
 LONGEST_ENGINE_RUN = 20_000  # one such run of each scheme takes up to a few minutes
 EFFORTS_WORTH_WORKERS = 1.5  # fewer times those steps are done before other processes have started
 NEAR = 1.1  # a scheme this near its floor, and a mean this near its median, leave little doubt

@@ -61,6 +61,17 @@ def test_no_shorter_code_than_the_own_is_advised_where_bits_flip(full_effort):
     assert found.holding and not found.is_dearer
 
 
+@pytest.mark.slow
+def test_runs_that_the_kernel_gives_up_get_only_the_engines_effort(full_effort):
+    """With so short a memory the decoder starts afresh in most runs, which the kernel cannot."""
+    tables = {"channel": {"kind": "packet", "p": 0.3}, "code": {"n": 9, "k": 6}}
+    scenario = treeloop.build(
+        plant=SLOW | {"A": "[0.9 0.2; 0 0.8]"}, feedback={"max_memory": 8}, **tables
+    )
+    own = treeloop.design(scenario, workers=1).summary
+    assert own.holds and own.fresh_starts and 10_000 <= own.steps_run <= 50_000
+
+
 def test_a_guarantee_counts_the_steps_that_a_push_blinds(blueprint):
     changes = [{"step": 20, "push": [8]}]
     tables = {"plant": FAST | {"state_limit": 100}, "channel": {"kind": "perfect"}}

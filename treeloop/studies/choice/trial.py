@@ -165,7 +165,7 @@ class Trials:
     def _finish_in_the_engine(self, blueprint: Blueprint, scores: Scores, may_stop: bool) -> None:
         """Repeat the newest runs with the engine's help: all, or if it `may_stop`, the first."""
         given_up, count = np.flatnonzero(scores["steps"] == 0), len(scores)
-        most = max(1, policy.MOST_STEPS_FAR_BEHIND // blueprint.steps)
+        most = max(1, policy.ENGINE_STEPS // blueprint.steps)
         if may_stop and len(given_up) > most:
             count = int(given_up[most])
             self._too_slow.add(blueprint)

@@ -27,7 +27,6 @@ STATUS, STEPS, MEMORY, OUTSIDE, CHECKED, ESCAPES, OVERRUN_STEP, PATHS_LOST, OVER
     COUNTS
 )
 _COUNTED = {
-    "steps": STEPS,
     "max_encoder_memory": MEMORY,
     "containment_violations": OUTSIDE,
     "containment_checked": CHECKED,
@@ -71,6 +70,7 @@ def scores_of(
     reached = np.arange(own.shape[1]) < steps[:, None]
     distances, perfect_peak = own[:, :, DISTANCE] * reached, perfect[:, :, DISTANCE].max(axis=1)
     figures = {name: counts[:, column] for name, column in _COUNTED.items()} | {
+        "steps": steps,
         "diverged": diverged,
         "cost": np.where(diverged, np.inf, own[:, :, COST].mean(axis=1)),
         "perfect_link_cost": lqg[:, :, COST].mean(axis=1),
