@@ -102,9 +102,8 @@ def seconds_in(stamps: Cells) -> Floats:
 
 def _midnight(day: str, day_first: bool) -> float:
     options = {"default": _NO_DATE, "dayfirst": day_first, "tzinfos": lambda _, east: east or 0}
+    plain = re.sub(r"[][_@年月日]|(?<=\d{4}) UTC", " ", day)  # without what the parser trips on
     try:
-        return float(
-            parser.parse(re.sub(r"[][_@年月日]|(?<=\d{4}) UTC", " ", day), **options).timestamp()
-        )
+        return float(parser.parse(plain, **options).timestamp())
     except (ValueError, OverflowError):
         return nan

@@ -32,9 +32,7 @@ def parse_trace(text: str, **keys: Any) -> Trace:
     given, text = Keys(**keys), _COLOUR.sub("", text).replace("\u00a0", " ")
     table = cache(lambda pattern: _table_in(text, pattern, given.format == "ping"))
     picked = cache(lambda pattern, stream: senders.picked(table(pattern), stream))
-    return answered(
-        lambda each: trace_of(picked(each.pattern, each.stream), each), given, len(text)
-    )
+    return answered(lambda new: trace_of(picked(new.pattern, new.stream), new), given, len(text))
 
 
 def _table_in(text: str, pattern: str | None, is_ping: bool) -> Table:

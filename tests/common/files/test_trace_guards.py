@@ -188,7 +188,7 @@ def test_the_period_gives_time_stamps_to_a_log_that_has_none():
 
 def test_a_spreadsheets_days_are_not_taken_for_seconds():
     np.testing.assert_allclose(
-        readings((SAMPLES / "spreadsheet_dates.csv").read_text())[1][0].sent_s,
+        read_trace(SAMPLES / "spreadsheet_dates.csv").sent_s,
         np.arange(80),
         atol=1e-4,
     )

@@ -33,6 +33,7 @@ def records(record):
 
 LAYOUTS = {
     "a row of units": lines("seq,rtt", "-,ms", ROWS),
+    "units twice": lines("seq,rtt_ms", "-,ms", ROWS),
     "a title in quotes": lines('"Lab" test', "seq,rtt_ms", ROWS),
     "notes of two lines": lines("seq,note", received(lambda i, _: f'{i},"all\nfine"')),
     "very late copies": lines("seq,rtt_ms", ROWS[:300], ROWS[120:135], ROWS[300:]),

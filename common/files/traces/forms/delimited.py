@@ -116,7 +116,8 @@ def _header(above: list[str], gap: str, width: int) -> list[str]:
     lines = [re.sub(r" +(?=[(\[])", "", line) if gap == " " else line for line in lines]  # a unit
     before, header = (tables.trimmed(next(tables.all_rows(line, gap), [])) for line in lines)
     if len(before) == width and any(names.squashed(cell) in cells.UNITS_S for cell in header):
-        header = [" ".join(pair).strip() for pair in zip_longest(before, header, fillvalue="")]
+        pairs = zip_longest(before, header, fillvalue="")
+        header = [n if names.unit_s(n) else f"{n} {unit}".strip(" -") for n, unit in pairs]
     is_title = width == 1 and " " in lines[1].strip() and not names.unit_s(lines[1])
     fits = len(header) == width or (len(header) > width and gap != " ")
     return header if fits and not is_title and not any(map(cells.is_value, header)) else []

@@ -103,12 +103,14 @@ def _unit_s(log: Log, column: Column) -> float:
         return unit
     spacing = float(np.ptp(values)) / len(values)
     may_be_days = _YEAR_2001_DAYS < values.min() <= values.max() < _YEAR_2039_DAYS
+    if may_be_days and spacing < 2e-4:  # as seconds, that would be over 5000 packets in each
+        return _UNITS_S["days"]
     look_like_seconds = (values % 1).any() and spacing < _SELDOM_S and not may_be_days
     if (look_like_seconds and column.named(names.TIME)) or not (keys.timing or keys.period_s):
         return 1.0
     units = ["days", "s"] if may_be_days else _likely_units(spacing)
-    answers = [{"time_unit": unit} for unit in units]
-    raise log.question(f"the times in {column} have no unit", [*answers, {"time_column": "none"}])
+    answers = [*({"time_unit": unit} for unit in units), {"time_column": "none"}]
+    raise log.question(f"the times in {column} have no unit", answers)
 
 
 def packets_of(log: Log, times_s: Floats | None, delay_s: Floats | None, failed: Flags) -> Integers:
