@@ -151,7 +151,8 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
     if table.get(name) != value:
         _clear_what_no_longer_fits(data, key, value)
     if name == "file" and not table.get("file"):
-        table.pop("timing", None)  # a saved scenario names it, for another log or for none
+        for stale in ("timing", "round_trip"):  # a saved scenario names them, for another log
+            table.pop(stale, None)
     if name == "std":
         _warn_if_cut(key, value, table.get("bound"))
     if value is None:

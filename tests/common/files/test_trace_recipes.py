@@ -76,3 +76,9 @@ def test_a_hole_in_the_times_is_an_outage_unless_the_losses_are_given():
 def test_bad_arrays_are_refused_with_their_name(arrays, cause):
     with pytest.raises(treeloop.InputError, match=cause):
         treeloop.trace(**arrays)
+
+
+def test_another_log_does_not_inherit_the_round_trips_of_the_last():
+    Path("log.csv").write_text(logs.lines("seq,latency_ms", (f"{i},{rtt}" for i, rtt in LINK.got)))
+    scenario = treeloop.build(plant=PLANT, channel=treeloop.trace(delay_s=[0.1], round_trip=True))
+    assert treeloop.load(scenario, {"channel.file": "log.csv"}).channel.round_trip is False
