@@ -203,6 +203,8 @@ class Observer:
         if all(within):
             return None
         i, plant = within.index(False), self._blueprint.scenario.plant
+        if i >= len(plant.states):
+            return f"{plant.states[0].name} grew without bound, so the plant was lost"
         name, limit = plant.state_names[i], self._state_limit[i]
         if math.isnan(x[i]):
             return f"{name} is not a number"

@@ -17,6 +17,7 @@ from treeloop.common.planning.checks import check_change
 from treeloop.common.plant.noise import per_component
 from treeloop.common.plant.timetable import first_load
 from treeloop.common.protocol.messages import LinkState, Request, Wish
+from treeloop.common.scenario.other_forms import live_change_in_our_terms
 from treeloop.common.scenario.schema import Change
 
 
@@ -60,6 +61,7 @@ class Schedule:
         }
         try:
             change = Change(step=step, **{wish.action: values.get(wish.action, wish.value)})
+            change = live_change_in_our_terms(change, self._scenario.plant)
             check_change(self._scenario, self._model, change, "")
         except ValidationError:
             raise Rejected(f"{wish.action}: the value is out of range") from None

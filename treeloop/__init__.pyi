@@ -8,6 +8,7 @@ from .common.scenario.trace_keys import trace as trace
 from .parts import Channel as Channel
 from .parts import ControlLaw as ControlLaw
 from .parts import MeasurementLaw as MeasurementLaw
+from .parts import PlanningLaw as PlanningLaw
 from .parts import Plant as Plant
 from .results import Result as Result
 from .results import read_run as read_run

@@ -48,7 +48,8 @@ class ControlLaw(Protocol):
     """What a `controller.class` must offer, to act on the estimate. It may keep state.
 
     It is called once a step, in order. It gets the estimate less the set point, and the input that
-    holds the set point is added to its result. A class that also has `update` counts as this kind.
+    holds the set point is added to its result. A class that also has `plan` or `update` counts as
+    this kind.
 
     Inputs for the steps ahead are asked of a deep copy. If copies share their state, a command
     repeats its input instead, with a warning.
@@ -63,6 +64,24 @@ class ControlLaw(Protocol):
 
     def control(self, estimate: NDArray[np.float64], step: int) -> ArrayLike:
         """Return the input at this `step`, for this `estimate` of the state."""
+
+
+class PlanningLaw(Protocol):
+    """What a `controller.class` must offer, to plan ahead by itself, as an MPC does.
+
+    It is called once a step, and never copied. It gets what `ControlLaw.control` gets, and the
+    input that holds the set point is added to each row. Where the rows end, that input acts alone.
+
+    >>> import numpy as np
+    >>> class Deadbeat:
+    ...     def plan(self, estimate, step):
+    ...         return [-2 * estimate, [0.0]]
+    >>> np.array(Deadbeat().plan(np.array([3.0]), 0)).tolist()
+    [[-6.0], [0.0]]
+    """
+
+    def plan(self, estimate: NDArray[np.float64], step: int) -> ArrayLike:
+        """Return this `step`'s input and those to follow without news, a row for each step."""
 
 
 class MeasurementLaw(Protocol):

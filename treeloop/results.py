@@ -25,8 +25,9 @@ if TYPE_CHECKING:
 class Result:
     """A run or a batch of runs, as `simulate`, `live` and `read_run` return it.
 
-    For a single run, `result[name]` is one of the `columns` or a state by its name, with a row for
-    each step. The most used columns are attributes too.
+    For a single run, `result[name]` is one of the `columns` or a signal by its name, with a row for
+    each step: a state or a transfer function's output as it truly is, another output as measured,
+    or an input. The most used columns are attributes too.
 
     Attributes:
         scenario: the scenario with every derived value, so that simulating it repeats the run.
@@ -56,15 +57,23 @@ class Result:
             raise InputError("only a single run keeps its steps. Use runs=1")
         if column in self.columns:
             return self.columns[column]
-        names = self.scenario.plant.state_names
-        if column not in names:
+        if column not in self._places:
             raise KeyError(f"{column!r} is not one of {', '.join(self)}")
-        return self.x[:, names.index(column)]
+        vector, place = self._places[column]
+        return self.columns[vector][:, place]
 
     def __iter__(self) -> Iterator[str]:
-        """Yield the keys, which `in` goes by too: the columns, and the names of the states."""
-        names = self.scenario.plant.state_names if self.columns else ()
-        return iter(dict.fromkeys([*self.columns, *names]))
+        """Yield the keys, which `in` goes by too: the columns, and the names of the signals."""
+        return iter(dict.fromkeys([*self.columns, *(self._places if self.columns else ())]))
+
+    @cached_property
+    def _places(self) -> dict[str, tuple[str, int]]:
+        """Where each state, output and input is, by its name. The first of a name has it."""
+        plant, places = self.scenario.plant, dict[str, tuple[str, int]]()
+        for vector, labels in (("x", plant.states), ("y", plant.outputs), ("u", plant.inputs)):
+            for place, label in enumerate(labels):
+                places.setdefault(label.name, (vector, place))
+        return places
 
     def __repr__(self) -> str:
         return f"Result({as_keywords(self._summary)})"
@@ -81,7 +90,7 @@ class Result:
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row per step; for several runs, a row per run.
 
-        The columns are those of steps.csv, with the states under their names.
+        The columns are those of steps.csv, with the signals under their names.
         """
         if not self.columns:
             runs = {"cost": self.costs, "diverged": np.isinf(self.costs)}
@@ -91,11 +100,10 @@ class Result:
             for name, values in self.columns.items()
             for i, column in enumerate(np.atleast_2d(values.T), 1)
         }
-        names = self.scenario.plant.state_names
-        # A name that is taken, or given twice, would hide a column.
-        free = [name for name in names if name not in flat and names.count(name) == 1]
+        # A name that is taken would hide a column.
+        free = {name: place for name, place in self._places.items() if name not in flat}
         frame = pandas().DataFrame(flat).astype({"step": int}).set_index("step")
-        return frame.rename(columns={f"x{names.index(name) + 1}": name for name in free})
+        return frame.rename(columns={f"{of}{i + 1}": name for name, (of, i) in free.items()})
 
     @property
     def penalty(self) -> float | None:

@@ -62,7 +62,7 @@ def from_system(
 
     Args:
         system: a python-control state-space system or transfer function, or SciPy's `dlti` or
-            `lti`.
+            `lti`. A transfer function with one input and output becomes `num` and `den`.
         dt: the sampling time in seconds, for a continuous system or one that states none.
         controller: such a system from r − y to u, as the law. Or the keys of `[controller]`, among
             which `system` may be one. One with `dt=None` takes the plant's timebase.
@@ -71,16 +71,12 @@ def from_system(
     >>> from scipy.signal import lti
     >>> lead = lti([200, 600], [1, 20])
     >>> scenario = from_system(lti([1], [1, 0, -9.81]), dt=0.01, controller=lead)
-    >>> len(scenario.plant.A), scenario.plant.continuous, scenario.controller.system.den
-    (2, True, (1.0, 20.0))
+    >>> scenario.plant.den, scenario.plant.continuous, scenario.controller.system.den
+    ((1.0, 0.0, -9.81), True, (1.0, 20.0))
     """
-    system = _state_space(system, "from_system")
     keys = dict(controller) if isinstance(controller, Mapping) else {"system": controller}
     law = None if isinstance(keys.get("system"), Mapping) else keys.get("system")
-    plant: dict[str, Any] = {name: getattr(system, name) for name in "ABC"}
-    if np.any(system.D):
-        plant["D"] = system.D
-    plant |= plain(tables.get("plant") or {})
+    plant = _system_keys(system, "from_system") | plain(tables.get("plant") or {})
     continuous = plant["continuous"] = _plants_timebase(system, plant.get("continuous"))
     seconds = _one_sampling_time(_sampling_time(system), plain(dt), plant.get("dt"))
     if seconds is None and continuous:
@@ -168,11 +164,17 @@ def _law_keys(law: Any, dt: float | None, plant_is_continuous: bool) -> dict[str
             f"controller.system: is sampled every {seconds:g} s, and the plant every {dt:g} s"
         )
     stated = _is_continuous(law)
-    keys = {"continuous": plant_is_continuous if stated is None else stated}
-    if fraction := _fraction(law):
-        return keys | {"num": fraction[0], "den": fraction[1]}
-    law = _state_space(law, "controller.system")
-    return keys | {name: getattr(law, name) for name in ("ABCD" if np.size(law.A) else "D")}
+    continuous = plant_is_continuous if stated is None else stated
+    return {"continuous": continuous} | _system_keys(law, "controller.system")
+
+
+def _system_keys(system: Any, key: str) -> dict[str, Any]:
+    """Return a system's `num` and `den`, or else its matrices."""
+    if fraction := _fraction(system):
+        return {"num": fraction[0], "den": fraction[1]}
+    system = _state_space(system, key)
+    names = "ABC" if np.size(system.A) else "D"
+    return {name: getattr(system, name) for name in (names + "D" if np.any(system.D) else names)}
 
 
 def save(scenario: Source, path: str | Path) -> None:

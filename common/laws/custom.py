@@ -11,7 +11,8 @@ from typing import Any, Self
 import numpy as np
 
 from treeloop.common.arrays import Floats
-from treeloop.common.errors import InputError, TreeloopError
+from treeloop.common.errors import InputError, RunError, TreeloopError, counted
+from treeloop.common.files.text import excerpt
 from treeloop.common.laws.law import Law, View
 from treeloop.common.plant.model import LinearModel
 from treeloop.common.plant.targets import Course, Target
@@ -21,13 +22,39 @@ from treeloop.common.scenario.schema import ControllerSettings
 _TRIAL_SIZES = (1e-4, 1e-2, 1.0, 1e-2, 1e-4)  # so that some pass any dead zone, and some no limit
 
 
-def takes_state(instance: object) -> bool:
-    """Return whether a user's law acts on the estimate, and not on the measurement."""
-    return callable(getattr(instance, "control", None))
+_METHODS = ("control", "plan", "update")  # a class with several counts as the first of them
+
+
+def method_of(instance: object) -> str:
+    """Return the name of the method that gives a user's law. All but `update` take the estimate."""
+    for name in _METHODS:
+        if callable(getattr(instance, name, None)):
+            return name
+    raise InputError(
+        f"controller.class: {type(instance).__name__} needs a method control(), plan() or "
+        "update(). See docs/extending.md"
+    )
+
+
+def returned_plan(result: object, inputs: int) -> Floats:
+    """Return what a user's `plan` has returned, as a row for each step. One input may be flat."""
+    try:
+        rows = np.asarray(result, dtype=np.float64)
+    except (TypeError, ValueError):
+        rows = np.empty(0)
+    if rows.ndim == 1 and inputs == 1:
+        rows = rows[:, None]
+    if rows.ndim != 2 or rows.shape[1] != inputs or not len(rows):
+        found = f"the shape {rows.shape}" if rows.ndim and rows.size else excerpt(result)
+        raise InputError(
+            f"controller.class: plan() must return a row for each step, with "
+            f"{counted(inputs, 'input')} in each, got {found}"
+        )
+    return rows
 
 
 class CustomLaw(Law):
-    """Calls `control` with the estimate, or else `update` with the measurement."""
+    """Calls `control` or `plan` with the estimate, or else `update` with the measurement."""
 
     is_users = has_state = True  # for all that we know, it keeps state
 
@@ -35,29 +62,43 @@ class CustomLaw(Law):
         """`steps` is the length of the run, or 0 if it has no end."""
         self._steps = steps or math.inf
         self._settings, self._instance = settings, instantiate("controller", settings, ())
-        self._takes_state = takes_state(self._instance)
-        if not (self._takes_state or callable(getattr(self._instance, "update", None))):
-            raise InputError(
-                f"controller.class: {type(self._instance).__name__} needs a method control() or "
-                "update(). See docs/extending.md"
-            )
-        super().__init__(model, self._takes_state and not settings.traits.holds)
-        self._last = np.zeros(model.inputs)
+        self._method = method_of(self._instance)
+        super().__init__(model, self._method != "update" and not settings.traits.holds)
+        self._last, self._planned = np.zeros(model.inputs), np.zeros((0, model.inputs))
 
     def control(self, view: View, course: Course, step: int, waiting: Sequence[Floats]) -> Floats:
         model, m = self.model, self.model.plant_states
         x, u = course.at(step, len(waiting))
         with UsersCode("controller"):
-            if self._takes_state:
-                leaves = step - model.input_delay if self.predicts else step
-                result = self._instance.control(view.state[:m] - x, leaves)
-                u = u + returned_vector(result, model.inputs, "control")
-            else:
+            if self._method == "update":
                 acting = waiting[0] if waiting else self._last
                 apart = view.y - model.C[:, :m].dot(x) + model.D.dot(acting - u)
                 u = returned_vector(self._instance.update(apart, step), model.inputs, "update")
+            else:
+                leaves = step - model.input_delay if self.predicts else step
+                result = getattr(self._instance, self._method)(view.state[:m] - x, leaves)
+                u = u + self._first_input(result)
         self._last = model.clipped(u).copy()  # the class may go on to change what it returned
         return self._last
+
+    def _first_input(self, result: object) -> Floats:
+        if self._method != "plan":
+            return returned_vector(result, self.model.inputs, self._method)
+        rows = returned_plan(result, self.model.inputs)
+        self._planned = rows[1:]
+        first: Floats = rows[0]
+        return first
+
+    def predicted(
+        self, view: View, course: Course, step: int, waiting: Sequence[Floats], count: int
+    ) -> list[Floats]:
+        """Return the rest of the class's own plan if it makes one, and then the resting input."""
+        if self._method != "plan":
+            return super().predicted(view, course, step, waiting, count)
+        ahead = range(step + 1, step + 1 + count)
+        inputs = np.array([course.at(each, len(waiting) - 1).u for each in ahead])
+        inputs[: len(self._planned)] += self._planned[:count]
+        return list(self.model.clipped(inputs))
 
     def plan(
         self, view: View, course: Course, step: int, waiting: Sequence[Floats], count: int = 1
@@ -66,12 +107,20 @@ class CustomLaw(Law):
 
         So does the input of the run's last step, since the class may know nothing beyond it.
         """
+        if self._method == "plan":
+            return super().plan(view, course, step, waiting, count)
         left = self._steps - (step + len(waiting) - self.model.input_delay)
         asked = int(max(1, min(count, left))) if count > 1 and self._can_be_copied else 1
         plan = super().plan(view, course, step, waiting, asked)
         if asked == count:
             return plan
         return np.concatenate([plan, np.tile(plan[-self.model.inputs :], count - asked)])
+
+    def check_plan(self) -> None:
+        """Raise `InputError` for a plan of the wrong shape. This uses the instance up."""
+        if self._method == "plan":
+            with contextlib.suppress(RunError), UsersCode("controller"):
+                self._first_input(self._instance.plan(np.zeros(self.model.plant_states), 0))
 
     @cached_property
     def _can_be_copied(self) -> bool:

@@ -128,23 +128,29 @@ class Law(ABC):
         self, view: View, course: Course, step: int, waiting: Sequence[Floats], count: int = 1
     ) -> Floats:
         """Return `count` inputs in one array: this step's, and those to follow if no news comes."""
-        model = self.model
         if self.predicts and waiting:
             view = View(self.across(view.state, waiting), view.y)
             course, step, waiting = self.aimed_at(course), step + len(waiting), ()
-        inputs = [self.control(view, course, step, waiting)]
+        u = self.control(view, course, step, waiting)
         if count == 1:
-            return inputs[0]
-        law = self.twin()
-        for ahead in range(1, count):
-            acting, *waiting = *waiting, inputs[-1]
+            return u
+        return np.concatenate([u, *self.predicted(view, course, step, (*waiting, u), count - 1)])
+
+    def predicted(
+        self, view: View, course: Course, step: int, waiting: Sequence[Floats], count: int
+    ) -> list[Floats]:
+        """Return the inputs of the next `count` steps. This step's is the last of `waiting`."""
+        model, law, inputs = self.model, self.twin(), []
+        for ahead in range(1, count + 1):
+            acting, *waiting = waiting
             state = model.A.dot(view.state) + model.B.dot(acting)
             if model.handover and waiting:
                 state = model.move(view.state, np.concatenate([acting, waiting[0]]))
             y = view.y if self.predicts else view.y + model.C.dot(state - view.state)
             view = View(state, y)
             inputs.append(law.control(view, course, step + ahead, waiting))
-        return np.concatenate(inputs)
+            waiting = *waiting, inputs[-1]
+        return inputs
 
     def aimed_at(self, course: Course) -> Course:
         """Return the course at the times for which this law is given the state."""

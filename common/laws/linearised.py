@@ -13,7 +13,7 @@ from treeloop.common.errors import TreeloopError
 from treeloop.common.laws.custom import CustomLaw
 from treeloop.common.laws.linear import System
 from treeloop.common.plant.model import LinearModel
-from treeloop.common.scenario.plugins import UsersCode, instantiate, returned_vector
+from treeloop.common.scenario.plugins import UsersCode, instantiate
 from treeloop.common.scenario.schema import ControllerSettings
 from treeloop.common.streams import PLANNING_SEED
 
@@ -49,7 +49,7 @@ class LinearisedClass(CustomLaw):
         self._instance.z, self._last = np.split(state, [len(self._instance.z)])
 
     def _identified(self) -> System | None:
-        width = self.model.plant_states if self._takes_state else self.model.outputs
+        width = self.model.outputs if self._method == "update" else self.model.plant_states
         at_rest = self._response(np.zeros((_STEPS, width)))
         pulses = np.eye(width, _STEPS * width).reshape(width, _STEPS, width)
         responses = np.stack([self._response(pulse) - at_rest for pulse in pulses], axis=2)
@@ -65,11 +65,10 @@ class LinearisedClass(CustomLaw):
     def _response(self, signal: Floats) -> Floats:
         """Return a new instance's input at each step of a small signal, scaled back up."""
         instance, inputs = instantiate("controller", self._settings, ()), []
-        name = "control" if self._takes_state else "update"
         with UsersCode("controller"):
             for step, each in enumerate(signal):
-                result = getattr(instance, name)(_SMALL * each, step)
-                inputs.append(returned_vector(result, self.model.inputs, name) / _SMALL)
+                result = getattr(instance, self._method)(_SMALL * each, step)
+                inputs.append(self._first_input(result) / _SMALL)
         return np.array(inputs)
 
 
@@ -83,6 +82,9 @@ class _Instance:
         return u
 
     control = update
+
+    def plan(self, given: Floats, step: int) -> Floats:
+        return self.update(given, step)[None]
 
 
 def _realised(responses: Floats) -> System:

@@ -1,6 +1,7 @@
 """A scenario checked as a whole, with all that it leaves open worked out."""
 
 import hashlib
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -357,6 +358,15 @@ def resolve(scenario: Scenario, run_classes: bool = True) -> Blueprint:
 
     Without `run_classes`, no code of a user's is run, and so a plant class is not measured.
     """
+    try:
+        return _resolved(scenario, run_classes)
+    except InputError as error:
+        if scenario.plant.den:  # its matrices are ours
+            error.args = (re.sub(r"^plant\.[ABC]:", "plant.den:", str(error)),)
+        raise
+
+
+def _resolved(scenario: Scenario, run_classes: bool) -> Blueprint:
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"), one_thread(scenario):
             analysis_of(scenario)

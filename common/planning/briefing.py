@@ -55,9 +55,9 @@ def _plant(blueprint: Blueprint) -> str:
 
 def _sensors(blueprint: Blueprint) -> str:
     quantizer = blueprint.scenario.quantizer
-    bits = list(enumerate(quantizer.bits or (), 1))
-    sent = ", ".join(f"y{i} ({count})" for i, count in bits if count)
-    dropped = ", ".join(f"y{i}" for i, count in bits if not count) or "none"
+    bits = list(zip(blueprint.scenario.plant.outputs, quantizer.bits or (), strict=True))
+    sent = ", ".join(f"{output.name} ({count})" for output, count in bits if count)
+    dropped = ", ".join(output.name for output, count in bits if not count) or "none"
     return (
         f"Sensors sent, with their bits: {sent}; dropped: {dropped}. Quantizer: {quantizer.kind}."
     )

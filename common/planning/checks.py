@@ -38,7 +38,7 @@ def check_scenario(scenario: Scenario, analysis: PlantAnalysis) -> None:
     if plant.external and plant.class_name:
         raise InputError("plant.external: an outside device cannot also be a plant.class")
     if scenario.controller.reference and scenario.controller.setpoint:
-        raise InputError("controller.reference: give either it or controller.setpoint")
+        raise InputError("controller.reference: give either it or a set point")
     for change in scenario.changes:
         check_change(scenario, model, change, "changes.")
 
@@ -83,6 +83,11 @@ def _check_hold(scenario: Scenario, analysis: PlantAnalysis) -> None:
             'estimate the load. Use "kalman", or controller.pid'
         )
     unseen = np.abs(gain - gain @ model.C_inverse @ model.C) > 1e-9 * np.abs(gain).max()
+    if unseen.any() and scenario.plant.den:
+        raise InputError(
+            'controller.estimator: "hold" has only the last output, which is too little for the '
+            'LQR. Use "kalman", or controller.pid or controller.system'
+        )
     if unseen.any():
         names = ", ".join(np.array(scenario.plant.state_names)[unseen.any(axis=0)])
         whose = "the LQR" if controller.gain == "lqr" else "controller.gain"

@@ -10,6 +10,8 @@ def loop_in_words(scenario: Scenario, links: Links) -> str:
     plant = scenario.plant
     base = "Continuous plant, sampled every" if plant.continuous else "Discrete plant, steps of"
     dead_time = f", inputs {plant.input_delay:g} steps late" if plant.input_delay else ""
+    if plant.input_delay_s:
+        dead_time = f", dead time {duration(plant.input_delay_s)}"
     commands = _link(links.commands) if links.commands else "perfect"
     return (
         f"{base} {duration(plant.dt)}{dead_time}. {_law(scenario)}. "

@@ -7,7 +7,7 @@ import numpy as np
 from treeloop.common import limits
 from treeloop.common.coding.block_codes import best_rows
 from treeloop.common.errors import InputError
-from treeloop.common.laws.custom import takes_state
+from treeloop.common.laws.custom import CustomLaw, method_of
 from treeloop.common.links.ages import AGES
 from treeloop.common.links.directions import Links, command_link, forward_link
 from treeloop.common.planning.checks import check_scenario
@@ -45,6 +45,8 @@ def after_pilot(scenario: Scenario, run_classes: bool = True) -> Scenario:
     if run_classes and _is_a_class_on_measurements(scenario.controller):
         scenario = as_on_measurements(scenario)
     check_scenario(scenario, analysis_of(scenario))
+    if run_classes and scenario.controller.class_name:
+        CustomLaw(analysis_of(scenario).model, scenario.controller).check_plan()
     scenario = with_model_error(scenario, run_classes)
     check_plain(scenario, analysis_of(scenario).model)
     return with_derived_wait(scenario, run_classes)
@@ -54,7 +56,7 @@ def _is_a_class_on_measurements(controller: ControllerSettings) -> bool:
     """Return whether the estimator is open, and the law is a class that takes no estimate."""
     if not controller.class_name or "estimator" in controller.model_fields_set:
         return False
-    return not takes_state(instantiate("controller", controller, ()))
+    return method_of(instantiate("controller", controller, ())) == "update"
 
 
 def completed(scenario: Scenario, run_classes: bool) -> Scenario:

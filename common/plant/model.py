@@ -15,10 +15,13 @@ from scipy.linalg import expm
 
 from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError
+from treeloop.common.files.matrices import as_matrix
 from treeloop.common.plant.handover import Handover, handover_at, logarithm, share_of, whole_steps
+from treeloop.common.plant.integrals import gramian
 from treeloop.common.plant.noise import Noise, mixing, per_component
 from treeloop.common.products import LinearMap
-from treeloop.common.scenario.schema import PlantSettings
+from treeloop.common.scenario.schema import NoiseSettings, PlantSettings
+from treeloop.common.scenario.shapes import input_range
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,26 +154,46 @@ def build_model(plant: PlantSettings, wait_s: float = 0.0) -> LinearModel:
     delay, C = plant.input_delay + wait_s / plant.dt, np.array(plant.C)
     A, B, handover = sampled(np.array(plant.A), np.array(plant.B), plant, share_of(delay))
     m, r = B.shape
-    G = np.eye(m) if plant.noise_matrix is None else np.array(plant.noise_matrix)
     if np.abs(np.linalg.eigvals(A)).max() > 2.0**32:
         raise InputError("plant.A: grows more than 2^32-fold in one step. Sample it faster")
-    process = Noise.from_settings(plant.process_noise, G.shape[1])
+    G, per_step = _process_noise(plant, B)
+    process = Noise.from_settings(per_step, G.shape[1])
     sensor = Noise.from_settings(plant.measurement_noise, len(C))
     return LinearModel(
         A=A,
         B=B,
         C=C,
         D=np.zeros((len(C), r)) if plant.D is None else np.array(plant.D),
-        G=G @ mixing(plant.process_noise, process),
+        G=G @ mixing(per_step, process),
         N=mixing(plant.measurement_noise, sensor),
         process=process,
         measurement=sensor,
         x0=per_component(plant.x0, m),
         initial=Noise(per_component(plant.x0_bound, m)),
-        input_range=_input_range(plant, r),
+        input_range=input_range(plant),
         input_delay=whole_steps(delay),
         handover=handover,
     )
+
+
+def _process_noise(plant: PlantSettings, sampled_B: Floats) -> tuple[Floats, NoiseSettings]:
+    """Return the matrix through which the noise of one step enters, and that noise."""
+    settings, identity = plant.process_noise, np.eye(len(plant.A))
+    if settings.intensity:
+        covariance = gramian(np.array(plant.A) * plant.dt, white_noise(plant) * plant.dt)
+        return identity, settings.model_copy(update={"covariance": as_matrix(covariance, "row")})
+    if plant.den:  # it is added to the input, and held for the step
+        return sampled_B, settings
+    return np.array(plant.noise_matrix or identity), settings
+
+
+def white_noise(plant: PlantSettings) -> Floats:
+    """Return the covariance per second that `process_noise.intensity` adds to the state."""
+    G = np.array(plant.B if plant.den else plant.noise_matrix or np.eye(len(plant.A)))
+    noise = plant.process_noise
+    intensity = np.array(noise.intensity if noise.intensity and noise.kind != "none" else 0.0)
+    covariance: Floats = G @ G.T * intensity if intensity.size == 1 else G @ intensity @ G.T
+    return covariance
 
 
 def sampled(
@@ -191,14 +214,6 @@ def knows_time_within_a_step(plant: PlantSettings) -> bool:
     """Return whether the model, and `plant.actual`, tell what happens between two samples."""
     matrices = filter(None, (plant.A, plant.actual and plant.actual.A))
     return plant.continuous or all(logarithm(np.array(A)) is not None for A in matrices)
-
-
-def _input_range(plant: PlantSettings, inputs: int) -> Floats | None:
-    if plant.input_range is not None:
-        return np.broadcast_to(plant.input_range, (inputs, 2)).T.copy()
-    if plant.input_limit is None:
-        return None
-    return np.outer([-1.0, 1.0], per_component(plant.input_limit, inputs))
 
 
 def zero_order_hold(A: Floats, B: Floats, dt: float) -> tuple[Floats, Floats]:

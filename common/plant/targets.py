@@ -8,10 +8,9 @@ from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError
 from treeloop.common.plant.model import LinearModel
 from treeloop.common.plant.noise import per_component
+from treeloop.common.scenario.equilibrium import TOLERANCE
 from treeloop.common.scenario.schema import ControllerSettings
 from treeloop.common.scenario.shapes import check_count
-
-_EQUILIBRIUM_TOLERANCE = 1e-4  # people type five or six digits
 
 
 class Target(NamedTuple):
@@ -110,15 +109,15 @@ def target_of(
     u = np.linalg.lstsq(model.B / reach, -drift)[0] / reach
     left = drift + model.B @ u
     excess = np.abs(left) / (terms + np.abs(model.B) @ np.abs(u))
-    if excess.max() > _EQUILIBRIUM_TOLERANCE:
+    if excess.max() > TOLERANCE:
         state = int(excess.argmax())
         raise InputError(
             f"{key}: is no equilibrium: under the input that comes closest, state {state + 1} "
             f"still moves by {left[state]:.3g} a step. It needs x = A x + B u for some u"
         )
-    if (model.clipped(u) != u).any():
+    if not np.allclose(model.clipped(u), u, rtol=1e-6, atol=0):
         raise InputError(
             f"{key}: holding it takes u = {[float(f'{each:.4g}') for each in u]}, "
             "which is beyond plant.input_limit or plant.input_range"
         )
-    return Target(x, u)
+    return Target(x, model.clipped(u))

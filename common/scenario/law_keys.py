@@ -5,6 +5,7 @@ import numpy as np
 from treeloop.common.errors import InputError, counted, override
 from treeloop.common.files.matrices import shape_of
 from treeloop.common.scenario.schema import ControllerSettings, PidSettings, SystemSettings
+from treeloop.common.scenario.transfer_function import checked_fraction
 
 
 def check_law(controller: ControllerSettings, inputs: int, outputs: int) -> None:
@@ -44,19 +45,7 @@ def _check_pid(pid: PidSettings, inputs: int, outputs: int) -> None:
 
 
 def _check_fraction(system: SystemSettings, inputs: int, outputs: int) -> None:
-    if system.A or system.B or system.C or system.D:
-        raise InputError("controller.system: give either A, B, C and D, or num and den")
-    for key in ("num", "den"):
-        if not getattr(system, key):
-            raise InputError(f"controller.system.{key}: missing. Give both num and den")
-    above, below = (len(np.trim_zeros(each or (), "f")) - 1 for each in (system.num, system.den))
-    if below < 0:
-        raise InputError("controller.system.den: is all zeros")
-    if above > below:
-        raise InputError(
-            f"controller.system: is improper: num has degree {above} and den only {below}, so the "
-            "law would need future measurements. Add a pole, or use controller.pid"
-        )
+    checked_fraction("controller.system", system)
     if (inputs, outputs) != (1, 1):
         raise InputError(
             f"controller.system: num and den describe one input and one output, and "

@@ -16,6 +16,7 @@ from treeloop.common.errors import InputError, blaming
 from treeloop.common.files.text import decode_text, excerpt, read_bytes
 from treeloop.common.limits import MAX_PACKED_TRACE_BYTES, MAX_SCENARIO_BYTES
 from treeloop.common.migration import migrated_scenario
+from treeloop.common.scenario.as_written import as_written
 from treeloop.common.scenario.kinds import CODES, ESTIMATORS, LINKS
 from treeloop.common.scenario.matrix_keys import PAPER_NAMES
 from treeloop.common.scenario.open_keys import check_nothing_is_missing, with_defaults
@@ -35,6 +36,11 @@ _CANNOT_ZOOM = {
 }
 _SENDING_FLOATS = [name for name, kind in CODES.items() if kind.sends_floats]
 _TAKING_FLOATS = [name for name, kind in ESTIMATORS.items() if kind.takes_floats]
+_TWO_FORMS = (
+    *product(LINK_SECTIONS, IN_SECONDS.items()),
+    ("plant", ("input_delay", "input_delay_s")),
+    ("controller", ("setpoint", "output_setpoint")),
+)
 _log = logging.getLogger("treeloop")
 
 
@@ -48,8 +54,8 @@ def load(source: str | Path | Scenario, overrides: Mapping[str, Any] | None = No
     if isinstance(source, Scenario):
         if not overrides:
             return source
-        as_written = source.model_dump(mode="json", exclude_unset=True, exclude={"format"})
-        return from_tables(as_written, Path(), overrides)
+        given = source.model_dump(mode="json", exclude_unset=True, exclude={"format"})
+        return from_tables(as_written(given), Path(), overrides)
     known = built_ins()
     path = known.get(source, Path(source)) if isinstance(source, str) else source
     try:
@@ -96,7 +102,7 @@ def from_tables(
     """Validate plain tables, and take in the files that they name relative to `folder`."""
     try:
         data = migrated_scenario(plain(tables))
-        _clear_other_units(data, overrides or {})
+        _clear_other_forms(data, overrides or {})
         for key, value in sorted((overrides or {}).items(), key=lambda item: _turn(str(item[0]))):
             _override(data, key, _from_working_folder(plain(value), key))
         scenario = validate(data, folder)
@@ -113,9 +119,9 @@ def from_tables(
     return with_defaults(scenario)
 
 
-def _clear_other_units(data: dict[str, Any], overrides: Mapping[str, Any]) -> None:
-    """Remove a delay in steps that an override gives in seconds, and the other way round."""
-    for title, pair in product(LINK_SECTIONS, IN_SECONDS.items()):
+def _clear_other_forms(data: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+    """Remove what an override gives in another form, as in seconds and not in steps."""
+    for title, pair in _TWO_FORMS:
         for given, other in permutations(pair):
             if overrides.get(f"{title}.{given}") is not None and isinstance(data.get(title), dict):
                 data[title].pop(other, None)

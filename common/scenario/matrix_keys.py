@@ -25,14 +25,16 @@ def read_matrices(plant: dict[str, Any], controller: object, folder: Path) -> No
             plant[name] = plant.pop(alias)
     table = _Table("plant", plant, folder)
     beside = table.neighbours()
-    scalar = table.read_system()
+    scalar = table.read_system(scalar="den" in plant)
     table.read("noise_matrix", "row" if scalar else "column")
     table.read("input_range", "row")
     take_in_plant(plant, beside)
     if plant.get("D") == ((0.0,),):  # of any shape, as in MATLAB
         del plant["D"]
     for key in ("process_noise", "measurement_noise"):
-        table.inner(key).read("covariance", "diagonal")
+        noise = table.inner(key)
+        noise.read("covariance", "diagonal")
+        noise.read("intensity", "diagonal")
     actual = table.inner("actual")
     beside = actual.neighbours()
     actual.read_system(scalar)
@@ -80,9 +82,11 @@ class _Table:
 
 def _state_names(plant: dict[str, Any]) -> tuple[str, ...]:
     """Return the names of the states, from a table that has not been checked yet."""
-    given = plant.get("names")
-    if isinstance(given, list | tuple) and given:
-        return tuple(map(str, given))
+    given, is_fraction = plant.get("names"), "den" in plant
+    if is_fraction:
+        given = given or plant.get("output_names") or "y1"
+    if given:
+        return tuple(map(str, given if isinstance(given, list | tuple) else [given]))
     return tuple(f"x{i + 1}" for i in range(len(plant.get("A") or ())))
 
 

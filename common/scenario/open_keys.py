@@ -31,7 +31,7 @@ def with_defaults(scenario: Scenario) -> Scenario:
     plant, channel = scenario.plant, scenario.channel
     for key in _NOISES:
         noise = getattr(plant, key)
-        if (noise.std or noise.covariance) and not noise.bound:
+        if (noise.std or noise.covariance or noise.intensity) and not noise.bound:
             plant = plant.model_copy(update={key: defaulted(noise, kind="gaussian")})
     if LINKS[channel.kind].loses_packets:
         channel = defaulted(channel, header="lost")
@@ -73,14 +73,15 @@ def _asking(key: str, why: str, readings: dict[str, str]) -> str:
 
 def _of_time(scenario: Scenario) -> Iterator[str]:
     given = scenario.plant.model_fields_set
+    readings = {"true": "dx/dt = A x + B u, sampled every dt", "false": "x[t+1] = A x + B u"}
+    if scenario.plant.den:
+        readings = {"true": "num and den are in s, sampled every dt", "false": "they are in z"}
     if "dt" in given and "continuous" not in given:
-        readings = {"true": "dx/dt = A x + B u, sampled every dt", "false": "x[t+1] = A x + B u"}
         yield _asking("plant.continuous", "A plant with a dt can be meant in two ways", readings)
     if "dt" not in given and (cause := next(_in_seconds(scenario), None)):
         why = f"The length of a step is needed for {cause}"
         yield _asking("plant.dt", why, {"0.01": "put in your own seconds per step"})
         if "continuous" not in given:
-            readings = {"true": "dx/dt = A x + B u", "false": "x[t+1] = A x + B u"}
             yield _asking("plant.continuous", "It goes with plant.dt", readings)
 
 
@@ -89,6 +90,10 @@ def _in_seconds(scenario: Scenario) -> Iterator[str]:
     controller = scenario.controller
     if scenario.plant.continuous:
         yield "a continuous plant"
+    if scenario.plant.den and "continuous" not in scenario.plant.model_fields_set:
+        yield "a transfer function in s"
+    if scenario.plant.input_delay_s:
+        yield "plant.input_delay_s"
     if controller.pid:
         yield "a PID"
     if controller.system and controller.system.continuous:

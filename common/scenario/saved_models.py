@@ -22,14 +22,20 @@ def take_in_plant(plant: Keys, beside: Neighbours) -> None:
     seconds = _sampling_time(beside)
     if seconds and seconds > 0 and not (plant.get("continuous") and "dt" in plant):
         _use("plant", plant, "dt", seconds, beside)
-    if steps := _delay_steps(plant, beside):
+    steps = _delay_steps(plant, beside)
+    if steps and "input_delay_s" in plant and isinstance(plant.get("dt"), int | float):
+        _use("plant", plant, "input_delay_s", steps * plant["dt"], beside)
+    elif steps:
         _use("plant", plant, "input_delay", steps, beside)
 
 
 def check_true_plant(plant: Keys, beside: Neighbours) -> None:
     """Refuse a saved `plant.actual` that differs from the model in more than A, B and C."""
     _check_its_form("plant.actual", plant, beside)
-    if (steps := _delay_steps(plant, beside)) and steps != plant.get("input_delay"):
+    steps, dt = _delay_steps(plant, beside), plant.get("dt")
+    if steps and isinstance(dt, int | float) and plant.get("input_delay_s") == round(steps * dt, 9):
+        return
+    if steps and steps != plant.get("input_delay"):
         raise InputError(
             f"plant.actual.A: {beside.file} has a delay of {steps:g} steps, and the true plant can "
             f"only have the model's. Set plant.input_delay = {steps:g}"

@@ -14,7 +14,9 @@ from pydantic import (
 
 from treeloop.common import limits
 from treeloop.common.files.matrices import Matrix
+from treeloop.common.scenario.as_written import as_written
 from treeloop.common.scenario.kinds import CODES, ESTIMATORS, LINKS, CodeKind, EstimatorKind
+from treeloop.common.scenario.labels import Label, labelled
 
 FORMAT = 1
 
@@ -82,6 +84,7 @@ class NoiseSettings(Section):
     std: Sizes | None = None
     bound: Sizes | None = None
     covariance: Matrix | None = None
+    intensity: Matrix | None = None
 
 
 class ActualSettings(Section):
@@ -90,22 +93,31 @@ class ActualSettings(Section):
     A: Matrix | None = None
     B: Matrix | None = None
     C: Matrix | None = None
+    num: Vector | None = None
+    den: Vector | None = None
     load: Vector | None = None
     sensor_bias: Vector | None = None
 
 
 class PlantSettings(Pluggable):
-    """The section `[plant]`."""
+    """The section `[plant]`. Loading gives a transfer function its A, B and C."""
 
-    A: Matrix
-    B: Matrix
-    C: Matrix
+    A: Matrix = ()
+    B: Matrix = ()
+    C: Matrix = ()
     D: Matrix | None = None
+    num: Vector | None = None
+    den: Vector | None = None
     dt: Annotated[float, Field(ge=1e-9, le=1e9)] = 0.1
     continuous: bool = False
     input_delay: InputDelay = 0
+    input_delay_s: Size | None = None
     names: Labels | None = None
     units: Labels | None = None
+    output_names: Labels | None = None
+    output_units: Labels | None = None
+    input_names: Labels | None = None
+    input_units: Labels | None = None
     process_noise: NoiseSettings = NoiseSettings()
     measurement_noise: NoiseSettings = NoiseSettings()
     noise_matrix: Matrix | None = None
@@ -120,15 +132,24 @@ class PlantSettings(Pluggable):
     cart_velocity: Annotated[int, Field(ge=1)] | None = None
 
     @property
-    def state_names(self) -> tuple[str, ...]:
-        given = self.names or ("",) * len(self.A)
-        return tuple(name or f"x{i + 1}" for i, name in enumerate(given))
+    def states(self) -> tuple[Label, ...]:
+        """The states that the user knows. Of a transfer function's, the first is its output."""
+        if not self.den:
+            return labelled("x", len(self.A), self.names, self.units)
+        name, unit = self.outputs[0]
+        return (Label(f"{name} − D u" if self.D else name, unit),)
 
     @property
-    def state_labels(self) -> tuple[str, ...]:
-        """Each state's name, with its unit if it has one."""
-        pairs = zip(self.state_names, self.units or ("",) * len(self.A), strict=True)
-        return tuple(f"{name} ({unit})" if unit else name for name, unit in pairs)
+    def outputs(self) -> tuple[Label, ...]:
+        return labelled("y", len(self.C), self.output_names, self.output_units)
+
+    @property
+    def inputs(self) -> tuple[Label, ...]:
+        return labelled("u", len(self.B[0]), self.input_names, self.input_units)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.states)
 
 
 class QuantizerSettings(Section):
@@ -264,12 +285,18 @@ class FeedbackSettings(LinkSettings):
 
 
 class PidSettings(Section):
-    """The table `controller.pid`. Each gain has a row per input and a column per output."""
+    """The table `controller.pid`. Each gain has a row per input and a column per output.
+
+    Once it is loaded, it has the gains and the filter that the ISA form's `ti`, `td` and `n` give.
+    """
 
     kp: Matrix | None = None
     ki: Matrix | None = None
     kd: Matrix | None = None
     filter_s: Size = 0.0
+    ti: Positive | None = None
+    td: Size | None = None
+    n: Positive | None = None
 
 
 class SystemSettings(Section):
@@ -296,6 +323,7 @@ class ControllerSettings(Pluggable):
     Q: Matrix | None = None
     R: Matrix | None = None
     setpoint: Vector | None = None
+    output_setpoint: Vector | None = None
     reference: Matrix | None = None
     model_error: Sizes | None = None
     start_error: Sizes | None = None
@@ -349,6 +377,7 @@ class Change(Section):
     command_loss: Probability | None = None
     command_outage: Step | None = None
     setpoint: Vector | None = None
+    output_setpoint: Vector | None = None
     push: Vector | None = None
     load: Vector | None = None
 
@@ -422,4 +451,4 @@ class Scenario(Section):
             # Their defaults depend on the class's methods, so they stay as they were written.
             for title, section in (("controller", self.controller), ("code", self.code)):
                 unset[title] = set(type(section).model_fields) - section.model_fields_set
-        return self.model_dump(mode="json", exclude_none=True, exclude=unset)
+        return as_written(self.model_dump(mode="json", exclude_none=True, exclude=unset))

@@ -1,14 +1,27 @@
 """Whether a scenario's matrices and vectors fit each other."""
 
+from itertools import product
+
 import numpy as np
 
+from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError, counted
 from treeloop.common.files.matrices import Matrix, shape_of
 from treeloop.common.limits import MAX_OUTPUTS, MAX_REFERENCE_NUMBERS
-from treeloop.common.scenario.law_keys import check_law
 from treeloop.common.scenario.schema import NoiseSettings, PlantSettings, Scenario
 
 USE_INPUT_RANGE = "For a lowest and a highest input, write plant.input_range = [0, 1] instead"
+NEEDS_A_PLANT = "A scenario needs a [plant] with the matrices A, B and C, or with num and den"
+
+
+def input_range(plant: PlantSettings) -> Floats | None:
+    """Return a row with each input's lowest value and one with its highest, if it has limits."""
+    inputs = len(plant.B[0])
+    if plant.input_range is not None:
+        return np.broadcast_to(plant.input_range, (inputs, 2)).T.copy()
+    if plant.input_limit is None:
+        return None
+    return np.outer([-1.0, 1.0], np.broadcast_to(plant.input_limit, inputs))
 
 
 def check_count(key: str, values: tuple[object, ...] | None, count: int, each: str) -> None:
@@ -24,6 +37,9 @@ def check_shapes(scenario: Scenario) -> None:
     _check_matrices(plant)
     states, inputs, outputs = len(plant.A), len(plant.B[0]), len(plant.C)
     sources = len(plant.noise_matrix[0]) if plant.noise_matrix else states
+    if plant.den:
+        sources = inputs
+    _check_intensity(plant)
     _check_noise("plant.process_noise", plant.process_noise, sources, "noise input")
     _check_noise("plant.measurement_noise", plant.measurement_noise, outputs, "output")
     for key in ("x0", "x0_bound", "state_limit"):
@@ -32,15 +48,16 @@ def check_shapes(scenario: Scenario) -> None:
     _check_actual(plant)
     check_count("quantizer.bin_width", scenario.quantizer.bin_width, outputs, "output")
     check_count("quantizer.pretended_noise", scenario.quantizer.pretended_noise, states, "state")
-    check_count("controller.setpoint", controller.setpoint, states, "state")
+    if not plant.den:  # whose set points are the output's
+        check_count("controller.setpoint", controller.setpoint, states, "state")
+        for change in scenario.changes:
+            check_count("changes.setpoint", change.setpoint, states, "state")
     for key in ("model_error", "start_error"):
         check_count(f"controller.{key}", getattr(controller, key), states, "state")
     check_count("code.threshold", scenario.code.threshold, outputs, "output")
     _check_reference(controller.reference, states)
-    check_law(controller, inputs, outputs)
     for change in scenario.changes:
         check_count("changes.load", change.load, inputs, "input")
-        check_count("changes.setpoint", change.setpoint, states, "state")
         check_count("changes.push", change.push, states, "state")
     for key, size in (("Q", states), ("R", inputs)):
         if not _is_square(getattr(controller, key), size):
@@ -60,6 +77,9 @@ def _is_square(matrix: Matrix | None, size: int) -> bool:
 
 def _check_matrices(plant: PlantSettings) -> None:
     """Refuse plant matrices, labels and state numbers that do not fit A."""
+    for key in "ABC":
+        if not getattr(plant, key):
+            raise InputError(f"plant.{key}: missing. {NEEDS_A_PLANT}")
     m = len(plant.A)
     if len(plant.A[0]) != m:
         raise InputError(
@@ -77,9 +97,13 @@ def _check_matrices(plant: PlantSettings) -> None:
             f"plant.D: is {shape_of(plant.D)}. It must be {len(plant.C)}×{len(plant.B[0])}: "
             "a row per output and a column per input"
         )
-    for key, labels in (("names", plant.names), ("units", plant.units)):
-        if labels is not None and len(labels) != m:
-            raise InputError(f"plant.{key}: has {len(labels)} entries. Give {m}: one per state")
+    counts = {"state": m, "output": len(plant.C), "input": len(plant.B[0])}
+    for (each, count), what in product(counts.items(), ("names", "units")):
+        key = f"{each}_{what}".removeprefix("state_")
+        if (labels := getattr(plant, key)) is not None and len(labels) != count:
+            raise InputError(
+                f"plant.{key}: has {len(labels)} entries. Give {count}: one per {each}"
+            )
     for key in ("stick_angle", "cart_velocity"):
         if (getattr(plant, key) or 0) > m:
             raise InputError(f"plant.{key}: must be the number of a state, from 1 to {m}")
@@ -112,6 +136,8 @@ def _check_actual(plant: PlantSettings) -> None:
         return
     if plant.external:
         raise InputError("plant.actual: an outside device is the true plant already. Remove one")
+    if (actual.num or actual.den) and not plant.den:
+        raise InputError("plant.actual.num: the model has A, B and C. Give the true plant so too")
     for key in "ABC":
         true, model = getattr(actual, key), getattr(plant, key)
         if true and plant.class_name:
@@ -141,6 +167,18 @@ def _check_reference(reference: Matrix | None, states: int) -> None:
         )
 
 
+def _check_intensity(plant: PlantSettings) -> None:
+    if plant.measurement_noise.intensity:
+        raise InputError(
+            "plant.measurement_noise.intensity: a sensor's noise counts per sample. Give its std"
+        )
+    if plant.process_noise.intensity and not plant.continuous:
+        raise InputError(
+            "plant.process_noise.intensity: is for a plant with continuous = true. For a discrete "
+            "one, give the std or the covariance in each step"
+        )
+
+
 def _check_noise(key: str, noise: NoiseSettings, count: int, each: str) -> None:
     """Refuse noise keys that contradict each other, and a covariance that is none."""
     check_count(f"{key}.std", noise.std, count, each)
@@ -149,22 +187,28 @@ def _check_noise(key: str, noise: NoiseSettings, count: int, each: str) -> None:
         raise InputError(
             f'{key}.bound: Gaussian noise has none. Remove it, or use kind = "truncated-gaussian"'
         )
-    if noise.covariance is None:
-        return
-    if noise.std is not None or noise.bound is not None:
-        raise InputError(f"{key}.covariance: give either it, or std and bound")
-    if not _is_square(noise.covariance, count):
+    given = [name for name, value in noise if value is not None and name != "kind"]
+    for name in ("covariance", "intensity"):
+        if name in given and len(given) > 1:
+            other = next(each for each in given if each != name)
+            raise InputError(f"{key}.{name}: give either it or {other}")
+        if name in given:
+            _check_covariance(f"{key}.{name}", getattr(noise, name), count, each)
+
+
+def _check_covariance(key: str, matrix: Matrix, count: int, each: str) -> None:
+    if not _is_square(matrix, count):
         raise InputError(
-            f"{key}.covariance: is {shape_of(noise.covariance)}. It must be {count}×{count}, "
-            f"a variance for each {each}, or one for all"
+            f"{key}: is {shape_of(matrix)}. It must be {count}×{count}, a variance for each "
+            f"{each}, or one for all"
         )
-    covariance = np.array(noise.covariance)
+    covariance = np.array(matrix)
     if (covariance.diagonal() < 0).any():
-        raise InputError(f"{key}.covariance: is not a covariance: a variance is negative")
+        raise InputError(f"{key}: is not a covariance: a variance is negative")
     # As correlations, so that a component in small units is judged like any other.
     spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-100))
     correlation = covariance / np.outer(spread, spread)
     if np.abs(correlation - correlation.T).max() > 1e-6:
-        raise InputError(f"{key}.covariance: is not a covariance: it must be symmetric")
+        raise InputError(f"{key}: is not a covariance: it must be symmetric")
     if np.linalg.eigvalsh(correlation).min() < -1e-6:
-        raise InputError(f"{key}.covariance: is not a covariance: it must be positive semidefinite")
+        raise InputError(f"{key}: is not a covariance: it must be positive semidefinite")

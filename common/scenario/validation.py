@@ -12,8 +12,9 @@ from pydantic import BaseModel, ValidationError
 from treeloop.common.errors import InputError
 from treeloop.common.files.text import excerpt
 from treeloop.common.scenario.matrix_keys import read_matrices
+from treeloop.common.scenario.other_forms import in_our_terms
 from treeloop.common.scenario.schema import FORMAT, Scenario
-from treeloop.common.scenario.shapes import USE_INPUT_RANGE, check_shapes
+from treeloop.common.scenario.shapes import NEEDS_A_PLANT, USE_INPUT_RANGE
 
 
 def validate(tables: Mapping[str, Any], folder: Path) -> Scenario:
@@ -32,8 +33,7 @@ def validate(tables: Mapping[str, Any], folder: Path) -> Scenario:
         scenario = Scenario.model_validate(data)
     except ValidationError as error:
         raise InputError(_explain(error)) from None
-    check_shapes(scenario)
-    return scenario
+    return in_our_terms(scenario)
 
 
 def plain(value: Any) -> Any:
@@ -84,7 +84,7 @@ def _explain(error: ValidationError) -> str:
         names.pop()  # pydantic adds the member of a union
     key = ".".join(names)
     if first["type"] == "missing" and first["loc"][-1] == names[-1]:
-        return f"{key}: missing. A scenario needs a [plant] with the matrices A, B and C"
+        return f"{key}: missing. {NEEDS_A_PLANT}"
     if key == "plant.input_limit" and first["type"] in ("greater_than_equal", "float_type"):
         return f"{key}: is the largest size of each input, so it is above 0. {USE_INPUT_RANGE}"
     of_pairs = " of pairs, as in [[10, 5]]" if key.endswith(("outages", "late")) else ""

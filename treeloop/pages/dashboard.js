@@ -63,7 +63,7 @@ function build() {
       { ...shared, width, bands: [{ series: [1, 2], fill: "#e69f0022" }], yRange: (plot) => stateRange(plot.data) },
     ),
   );
-  const inputs = Array.from({ length: setup.inputs }, (_, i) => ({ label: `u${i + 1}`, colour: colourOf(i + 2), stairs: true }));
+  const inputs = setup.inputs.map((label, i) => ({ label, colour: colourOf(i + 2), stairs: true }));
   plots.inputs = chart(grid, "Input", inputs, { ...shared, width });
   const marks = card(grid, "Events", width, Object.entries(MARK_COLOURS));
   marks.appendChild(element("ul", "events")).id = "events";

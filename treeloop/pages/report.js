@@ -117,7 +117,7 @@ function costDistribution() {
   chart(grid, "Share of runs at or below a cost", lines, { ...overTime, logX: true, xLabel: "cost", dt: null, events: null, yRange: () => [0, 1], data });
 }
 
-function statesAndInputs({ paths, labels }) {
+function statesAndInputs({ paths, labels, inputLabels }) {
   paths.x.forEach((values, i) => {
     const lines = [{ label: "estimate", colour: AMBER }, { label: "true", colour: BLUE }];
     const data = [paths.step, paths.xhat[i], values];
@@ -128,7 +128,7 @@ function statesAndInputs({ paths, labels }) {
     chart(grid, labels[i], lines, { ...overTime, data });
   });
   paths.u.forEach((values, i) => {
-    chart(grid, `Input u${i + 1}`, [{ name: `u${i + 1}`, colour: GREEN }], { ...overTime, data: [paths.step, values] });
+    chart(grid, `Input ${inputLabels[i]}`, [{ name: inputLabels[i], colour: GREEN }], { ...overTime, data: [paths.step, values] });
   });
 }
 

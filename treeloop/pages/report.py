@@ -52,9 +52,10 @@ def _so_far(tally: Tally, table: Floats) -> Floats:
 def _paths(run: StoredRun) -> tuple[dict[str, Any], bool]:
     """Return what the plots over time show, and whether the run was live."""
     tally = run.blueprint and Tally(run.blueprint, users_classes=False)
+    states = len(run.scenario.plant.states)
     envelope = Envelope(run.columns.layout.width + len(_DERIVED))
     for table in run.steps():
-        norm = np.linalg.norm(run.columns.view(table)["x"], axis=1)
+        norm = np.linalg.norm(run.columns.view(table)["x"][:, :states], axis=1)
         so_far = _so_far(tally, table) if tally else np.full((len(table), 4), np.nan)
         envelope.add(table[:, 0], np.column_stack([table, so_far, norm]))
     steps, values = envelope.points()
@@ -62,7 +63,8 @@ def _paths(run: StoredRun) -> tuple[dict[str, Any], bool]:
     paths = {
         "step": steps.tolist(),
         "bucketSteps": envelope.bucket_steps,
-        **{name: [series(each) for each in rows[name].T] for name in ("x", "xhat", "u")},
+        **{name: list(map(series, rows[name].T[:states])) for name in ("x", "xhat")},
+        "u": list(map(series, rows["u"].T)),
         **{name: series(rows[name]) for name in ("lag", "encoder_memory")},
         **dict(zip(_DERIVED, map(series, values.T[-len(_DERIVED) :]), strict=True)),
         "setpoint": None if targets is None else [series(each) for each in targets.T],
@@ -147,7 +149,8 @@ def _page_data(run: StoredRun, check: RepeatCheck | None) -> dict[str, Any]:
         "name": scenario.name,
         "folder": run.folder.resolve().name,
         **_scheme(run),
-        "labels": scenario.plant.state_labels,
+        "labels": list(map(str, scenario.plant.states)),
+        "inputLabels": list(map(str, scenario.plant.inputs)),
         "verdict": headline(summary),
         "tone": tone(summary),
         "events": [event.model_dump() for event in events[:_MOST_EVENTS]],

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from treeloop.common.arrays import Floats
+from treeloop.common.scenario.labels import Label
 from treeloop.common.scenario.schema import Scenario
 from treeloop.records.events import Event, Kind, setpoints
 from treeloop.scoring.summary import Summary
@@ -40,7 +41,7 @@ def over_time(
     scenario: Scenario, summary: Summary, columns: dict[str, Floats], events: Sequence[Event]
 ) -> Figure:
     """Return a figure of each state, each input and the lag, with the events marked."""
-    labels, steps = scenario.plant.state_labels, columns["step"]
+    labels, steps = scenario.plant.states, columns["step"]
     count, dt = len(labels) + columns["u"].shape[1] + 1, scenario.plant.dt
     figure, panels = _figure(summary, count, 1.6 + 1.3 * count)
     targets = setpoints(scenario, steps)
@@ -49,10 +50,12 @@ def over_time(
         axes.plot(steps, columns["x"][:, i], color=_BLUE, linewidth=1, label="true")
         if targets is not None:
             axes.step(steps, targets[:, i], "--", where="post", color=_GREY, label="set point")
-        axes.set_ylabel(label.replace(" (", "\n("), parse_math=False)
-    for i, (axes, values) in enumerate(zip(panels[len(labels) :], columns["u"].T, strict=False), 1):
-        axes.step(steps, values, where="post", color=_BLUE, linewidth=1)
-        axes.set_ylabel(f"input u{i}")
+        axes.set_ylabel(_in_two_lines(label), parse_math=False)
+    for i, (axes, label) in enumerate(
+        zip(panels[len(labels) : -1], scenario.plant.inputs, strict=True)
+    ):
+        axes.step(steps, columns["u"][:, i], where="post", color=_BLUE, linewidth=1)
+        axes.set_ylabel(f"input {_in_two_lines(label)}", parse_math=False)
     panels[-1].step(steps, columns["lag"], where="post", color=_BLUE, linewidth=1)
     panels[-1].set(xlabel="step", ylabel="decoding lag")
     to_seconds_and_back = (lambda step: np.asarray(step) * dt, lambda s: np.asarray(s) / dt)
@@ -64,6 +67,10 @@ def over_time(
     figure.legend(keys.values(), keys, loc="outside lower center", ncols=7, frameon=False)
     figure.align_ylabels()
     return figure
+
+
+def _in_two_lines(label: Label) -> str:
+    return str(label).replace(" (", "\n(")
 
 
 def _mark(axes: Axes, events: Sequence[Event], end: int) -> None:

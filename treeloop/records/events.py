@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import Literal
 
@@ -11,6 +12,7 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError
 from treeloop.common.files.text import read_text
+from treeloop.common.scenario.labels import Label
 from treeloop.common.scenario.schema import Change, Scenario, Step
 from treeloop.records.folder import write_whole
 
@@ -74,30 +76,31 @@ def _cut_acks(changes: Sequence[Change], end: int) -> Iterator[Event]:
 
 
 def _moments(scenario: Scenario, change: Change) -> Iterator[Event]:
+    plant = scenario.plant
     if change.push:
-        yield Event(step=change.step, kind="push", text=f"push: {_state(scenario, change.push)}")
+        yield Event(
+            step=change.step, kind="push", text=f"push: {_listed(plant.states, change.push)}"
+        )
     rate = "flip rate" if scenario.channel.flips else "loss rate"
     texts = [
         f"{name} {share:g}"
         for name, share in ((rate, change.p), ("command loss", change.command_loss))
         if share is not None
     ]
-    if change.setpoint:
-        texts.append(f"set point: {_state(scenario, change.setpoint)}")
+    if change.output_setpoint:
+        texts.append(f"set point: {_listed(plant.outputs, change.output_setpoint)}")
+    elif change.setpoint:
+        texts.append(f"set point: {_listed(plant.states, change.setpoint)}")
     if change.load:
         texts.append(f"load: {', '.join(f'{value:g}' for value in change.load)}")
     for text in texts:
         yield Event(step=change.step, kind="change", text=text)
 
 
-def _state(scenario: Scenario, values: tuple[float, ...]) -> str:
-    plant = scenario.plant
-    count = len(plant.A)
-    parts = zip(
-        plant.state_names, np.broadcast_to(values, count), plant.units or ("",) * count, strict=True
-    )
-    shown = [f"{name} {value:g} {unit}".rstrip() for name, value, unit in parts if value]
-    return ", ".join(shown) or "zero"
+def _listed(labels: Sequence[Label], values: tuple[float, ...]) -> str:
+    """Return those of the components that are not zero. One number stands for all of them."""
+    parts = zip(labels, cycle(values))
+    return ", ".join(label.at(f"{value:g}") for label, value in parts if value) or "zero"
 
 
 def setpoints(scenario: Scenario, steps: Floats) -> Floats | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from treeloop.common.arrays import Floats, spectral_radius
 from treeloop.common.planning.checks import adjustable
+from treeloop.common.plant.targets import target_of
 from treeloop.common.protocol.messages import LinkState
 from treeloop.pages import command_loss, describe, glossary, series
 from treeloop.records.events import events_of, runaway, setpoints
@@ -94,14 +95,14 @@ class Feed:
         return {
             "name": scenario.name,
             "scheme": describe(blueprint),
-            "states": min(SHOWN, blueprint.nominal.states),
-            "labels": scenario.plant.state_labels,
+            "states": min(SHOWN, len(scenario.plant.states)),
+            "labels": list(map(str, scenario.plant.states)),
             "outages": _OUTAGE_STEPS,
             "outage": max(mild, default=_OUTAGE_STEPS[0]),
             "pushable": not scenario.plant.external,
             "followsReference": bool(scenario.controller.reference),
             "commands": scenario.command and {"adjustable": not scenario.command.losses},
-            "inputs": min(SHOWN, blueprint.model.inputs),
+            "inputs": list(map(str, scenario.plant.inputs[:SHOWN])),
             "stickAngle": scenario.plant.stick_angle,
             "flips": blueprint.flips,
             "recovers": blueprint.code_traits.has_memory,
@@ -149,7 +150,7 @@ class Feed:
             "report": _report(recording),
             "over": self.over or bool(ended and not monitor.forever),
             "commandLoss": command_loss(self._blueprint, link),
-            "setpoint": np.broadcast_to(held or 0.0, self._blueprint.nominal.states).tolist(),
+            "setpoint": self._as_typed(held),
             **self._standing(recording, closed or None),
             "nodes": nodes,
             "p": self._blueprint.channel.p if link.p is None else link.p,
@@ -162,6 +163,13 @@ class Feed:
             "host": recording.ledger.host.notice() if recording else "",
             "steps": self._steps,
         }
+
+    def _as_typed(self, setpoint: tuple[float, ...] | None) -> list[float]:
+        """Return a wanted state as the page takes it: a transfer function's by its output."""
+        model = self._blueprint.nominal
+        x, u = target_of(model, setpoint)
+        wanted = model.C @ x + model.D @ u if self._blueprint.scenario.plant.den else x
+        return [float(f"{each:.12g}") for each in wanted]
 
     def _doubts(self, recording: Recording) -> list[str]:
         """Return what a viewer must know before the run has ended."""

@@ -38,12 +38,11 @@ class RecentSteps:
     def paths(self) -> dict[str, Any]:
         """Return what the picture of the plant needs, with a value for each step."""
         rows, moves, angle = self.rows, self._moves(self._table), self._plant.stick_angle
+        states = min(SHOWN, len(self._plant.states))
         return {
             "step": rows["step"].tolist(),
-            **{
-                name: [series(each) for each in rows[name].T[:SHOWN]]
-                for name in ("x", "xhat", "bound", "u")
-            },
+            **{name: list(map(series, rows[name].T[:states])) for name in ("x", "xhat", "bound")},
+            "u": list(map(series, rows["u"].T[:SHOWN])),
             "angle": series(rows["x"][:, angle - 1]) if angle else [],
             "position": series(self._travelled - moves.sum() + moves.cumsum()),
         }

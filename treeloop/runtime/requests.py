@@ -14,6 +14,7 @@ from treeloop.common.limits import MAX_STATES, MAX_STEP
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.checks import check_before_the_end, check_change
 from treeloop.common.protocol.messages import Action, Request, Wish
+from treeloop.common.scenario.other_forms import live_change_in_our_terms
 from treeloop.common.scenario.schema import Change
 
 Value = float | Sequence[float] | Floats
@@ -50,6 +51,7 @@ def checked_request(run: str, action: Action, value: Value, loop: Blueprint | No
         request = replace(request, value=_single(action, numbers))
     if loop and action in Change.model_fields:
         change = Change(step=0).model_copy(update={action: request.vector or request.value})
+        change = live_change_in_our_terms(change, loop.scenario.plant)
         check_change(loop.scenario, loop.nominal, change, "")
     return request
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from zlib import crc32
 
 from treeloop.common.planning.blueprint import Blueprint, resolve
+from treeloop.common.scenario.as_written import as_written
 from treeloop.common.scenario.schema import ClockSettings, Scenario
 
 
@@ -26,7 +27,7 @@ def scenario_key(scenario: Scenario) -> int:
     tables = scenario.model_dump(
         mode="json", exclude_none=True, exclude={"name", "description", "steps", "clock"}
     )
-    for table in tables.values():
+    for table in as_written(tables).values():
         if isinstance(table, dict) and "class" in table:
             table["class"] = Path(table["class"]).name
     rounded = json.loads(json.dumps(tables), parse_float=lambda text: f"{float(text):.6g}")

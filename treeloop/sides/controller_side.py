@@ -20,6 +20,7 @@ from treeloop.common.errors import InputError, Rejected, TreeloopError
 from treeloop.common.files.text import excerpt
 from treeloop.common.planning.checks import check_change
 from treeloop.common.protocol.frames import UNKNOWN, Command, Frame, Request, Start
+from treeloop.common.scenario.other_forms import live_change_in_our_terms
 from treeloop.common.scenario.schema import Change
 from treeloop.controller.controller_end import NOT_FINITE, ControllerEnd, News
 from treeloop.controller.inputs import Report
@@ -120,6 +121,8 @@ class ControllerSide(Side):
     def aim(self, setpoint: ArrayLike) -> None:
         """Steer to the state `setpoint` from the next command on, in place of the scenario's.
 
+        For a plant that is given as a transfer function, it is the output.
+
         The plant's side is not told, so its resting input stays that of the scenario's set point.
         """
         try:
@@ -127,6 +130,7 @@ class ControllerSide(Side):
             change = Change(step=0, setpoint=tuple(numbers))
         except (TypeError, ValueError, OverflowError):
             raise InputError(f"setpoint: must be finite numbers, got {excerpt(setpoint)}") from None
+        change = live_change_in_our_terms(change, self.scenario.plant)
         check_change(self.scenario, self._blueprint.nominal, change, "")
         self._aimed = change.setpoint
 

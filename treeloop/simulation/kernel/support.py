@@ -18,7 +18,7 @@ from .assembly import MOST_CORRECTIONS, plan_steps, slots_needed, tabled_correct
 from .controller.source_model import MOST_PATHS
 from .structs import PLANNED, RING, SIDE, WIDE
 
-_NOISE = "kind std bound covariance"
+_NOISE = "kind std bound covariance intensity"
 _TRANSIT = "delay jitter delay_s jitter_s reorder duplicate outages"
 _LOG = " ".join(TraceSettings.model_fields)  # a log is read before any run
 _BURSTS = "burst good_to_bad bad_to_good loss_good loss_bad"
@@ -28,21 +28,22 @@ _KEYS = {
     "clock changes",
     "plant": "A B C D dt continuous input_delay names units process_noise measurement_noise "
     "noise_matrix x0 x0_bound input_limit input_range state_limit actual stick_angle cart_velocity "
-    "class options",
+    "class options num den input_delay_s output_names output_units input_names input_units",
     "plant.process_noise": _NOISE,
     "plant.measurement_noise": _NOISE,
-    "plant.actual": "A B C load sensor_bias",
+    "plant.actual": "A B C num den load sensor_bias",
     "quantizer": "kind bits bin_width widening narrowing start pretended_noise",
     "code": "kind n k every density seed first_block sends float_bits history threshold",
     "channel": f"kind p packet_bits header {_BURSTS} {_TRANSIT} {_LOG}",
     "command": f"loss burst {_TRANSIT} {_LOG}",
     "feedback": f"period loss max_memory {_TRANSIT}",
     "controller": "estimator gain Q R setpoint horizon list_size list_floor search_budget pid "
-    "system integral reference model_error start_error fallback wait_s class options",
-    "controller.pid": "kp ki kd filter_s",
+    "system integral reference model_error start_error fallback wait_s class options "
+    "output_setpoint",
+    "controller.pid": "kp ki kd filter_s ti td n",
     "controller.system": "A B C D num den continuous sampling",
     "clock": "mode speed",
-    "changes": "step p outage acks command_loss command_outage setpoint push load",
+    "changes": "step p outage acks command_loss command_outage setpoint output_setpoint push load",
 }
 _VALUES = {
     "quantizer.kind": ("modulo", "zooming"),
