@@ -1,10 +1,12 @@
 """Delays within a step and spaced packets against theory, and the derived wait against a sweep.
+Then the time of a study that acts on arrival, against one with a wait.
 
-python -m benchmarks.timing [theory] [wait]
+python -m benchmarks.timing [theory] [wait] [arrival]
 """
 
 import logging
 import sys
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -12,6 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import treeloop
+from benchmarks.kernel import best_of
 from benchmarks.own_plants import study
 from tests.support.own_loops import pendulum, timed_pendulums
 
@@ -38,7 +41,7 @@ def wait():
     loops = {
         "pendulum": pendulum({}),
         "demo": "demo",
-        "pid": treeloop.load("pid", {"plant.dt": 0.01}),
+        "pid": treeloop.load("pid", {"plant.dt": 0.01, "controller.estimator": "kalman"}),
     }
     print("| loop |", *(f"{name} |" for name in LOGS))
     with TemporaryDirectory() as folder:
@@ -66,9 +69,35 @@ def _against_a_sweep(loop, draw, folder):
     return f"{derived / min(swept):.3f} ({max(swept) / min(swept):.2f})"
 
 
+def arrival():
+    loops = {"pid": treeloop.load("pid", {"plant.dt": 0.005}), "4 states": _held_cart()}
+    print("| loop | jitter each way, steps | µs a step with a wait | on arrival | ratio |")
+    for (name, loop), steps in product(loops.items(), (0.4, 2.5)):
+        jitter = dict.fromkeys(("channel.jitter_s", "command.jitter_s"), steps * loop.plant.dt)
+        waiting, arriving = (
+            _step_us(treeloop.load(loop, jitter | {"controller.wait_s": wait_s}))
+            for wait_s in (0.8 * loop.plant.dt, "arrival")
+        )
+        print(f"| {name} | {steps} | {waiting:.2f} | {arriving:.2f} | {arriving / waiting:.2f} |")
+
+
+def _held_cart():
+    keys = {"plant.C": np.eye(4), "plant.dt": 0.005, "controller.estimator": "hold"}
+    keys |= {"channel": {"kind": "packet"}, "code": {"kind": "plain"}, "quantizer": None}
+    return treeloop.load("demo", keys | {"plant.measurement_noise": {"std": 1e-4}})
+
+
+def _step_us(scenario, runs=200, steps=5000):
+    def work():
+        (point,) = treeloop.sweep(scenario, codes=runs, runs=1, steps=steps, workers=1).points
+        assert point["outcome"] == "holds"
+
+    return 1e6 * best_of(3, work) / (runs * steps)
+
+
 if __name__ == "__main__":
     logging.getLogger("treeloop").setLevel(logging.ERROR)
-    parts = {part.__name__: part for part in (theory, wait)}
+    parts = {part.__name__: part for part in (theory, wait, arrival)}
     with threadpool_limits(1):
         for chosen in sys.argv[1:] or parts:
             parts[chosen]()

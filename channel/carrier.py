@@ -20,6 +20,7 @@ class Fate(NamedTuple):
     erased: int  # a mask of the step's bits
     flipped: int
     arrivals: tuple[int, ...]  # the step of each copy, in order; none if nothing is left
+    ticks: int = 0  # that the first copy takes, in a loop that acts on arrival
 
 
 class Carrier:
@@ -50,7 +51,8 @@ class Carrier:
         arrivals = self._transit.arrivals(step, late)
         if not arrivals or step < down_until or erased == self._everything:
             return Fate(self._everything, 0, ())
-        return Fate(erased, flipped, arrivals)
+        ticks = self._transit.ticks(step, late) if self._link.sending_ticks else 0
+        return Fate(erased, flipped, arrivals, ticks)
 
     def _hit(self, link: Link, sent: int) -> int:
         """Return a mask of the bits that the link damages at this one of its steps."""

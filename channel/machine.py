@@ -2,13 +2,15 @@
 
 from collections import OrderedDict
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from msgspec.structs import asdict
 
 from treeloop.channel.carrier import Fate, carrier_of
 from treeloop.common.arrays import from_bytes, to_bytes
 from treeloop.common.errors import Rejected
-from treeloop.common.limits import MAX_MERGED_STEPS
+from treeloop.common.limits import MAX_MERGED_STEPS, TICKS
+from treeloop.common.links.arrival import Inbox
 from treeloop.common.links.directions import ack_passage
 from treeloop.common.links.transit import Transit
 from treeloop.common.planning.blueprint import Blueprint
@@ -35,6 +37,11 @@ _AWAITED_ORDERS = 1024
 _Sent = tuple[int, Packet | None, tuple[int, ...]]
 
 
+class _Due(NamedTuple):
+    steps: tuple[int, ...] = ()  # none if the command is lost
+    tick: int | None = None
+
+
 class Channel(Stage):
     """Answers each coded frame with whatever arrives at that step, if anything.
 
@@ -59,7 +66,11 @@ class Channel(Stage):
         self._arrived: tuple[Packet, ...] = ()
         self._heard: tuple[int, tuple[int, ...]] = (-1, ())  # the newest header that arrived
         self._passed = -1  # the newest step that arrived, or would have if it had been sent
-        self._due = OrderedDict[int, tuple[int, ...]]()  # of each step's command
+        self._due = OrderedDict[int, _Due]()  # of each step's command
+        usual = blueprint.usual_ticks
+        self._inbox = Inbox(usual.law) if usual else None
+        self._in_the_inbox: dict[int, _Sent] = {}
+        self._law_tick: int | None = None  # of the newest step
         # By the step at which a command arrives: the newest step that it rests on.
         self._news_in_flight: dict[int, int] = {}
         self._news = -1
@@ -115,6 +126,7 @@ class Channel(Stage):
             setpoint=frame.setpoint,
             packets=sum(arrivals, ()),
             earlier=tuple(map(len, arrivals[:-1])) if len(arrivals) > 1 else (),
+            tick=self._law_tick,
         )
         return [received]
 
@@ -123,30 +135,53 @@ class Channel(Stage):
         step, n, link = frame.step, self._n, frame.link or _UNCHANGED
         self._link = link
         number, between = divmod(step, self._every)
-        erased, flipped, arrivals = (
+        fate = (
             _NOTHING_SENT if between else self._forward.carry(step, bits, link.p, link.outage_until)
         )
-        packet = None
+        erased, flipped, packet = fate.erased, fate.flipped, None
         if frame.silent:
             erased = flipped = 0
-        elif arrivals:
+        elif fate.arrivals:
             # A plain packet has a checksum, by which a flipped bit loses it as an erased one does.
             lost = erased | flipped if self._checks_packets else erased
             left, mask = to_bytes((bits ^ flipped) & ~lost, n), to_bytes(lost, n)
             packet = Packet(step=number, base=frame.base, bits=left, erased=mask, fresh=frame.fresh)
-        for arrival in arrivals:
-            self._in_flight.setdefault(arrival, []).append((step, packet, frame.applied))
+        self._put_on_its_way((step, packet, frame.applied), fate)
         arrived = []
-        for when in self._reached(self._in_flight, step):
-            for sent, landed, applied in self._in_flight.pop(when, ()):
-                self._passed = max(self._passed, sent)
-                if landed is not None:
-                    arrived.append(landed)
-                    self._heard = (sent, applied) if sent > self._heard[0] else self._heard
+        for sent, landed, applied in self._landing(step):
+            self._passed = max(self._passed, sent)
+            if landed is not None:
+                arrived.append(landed)
+                self._heard = (sent, applied) if sent > self._heard[0] else self._heard
         self._arrived = tuple(arrived)
         counts: list[float] = [erased.bit_count(), flipped.bit_count()]
         damage = to_bytes(erased, n) + to_bytes(flipped, n)
         return self._telemetry.add(step, counts, [self._news_age(step)], damage)
+
+    def _put_on_its_way(self, sent: _Sent, fate: Fate) -> None:
+        step, arrivals = sent[0], fate.arrivals
+        if self._inbox and arrivals and not (fate.erased or fate.flipped):
+            self._inbox.expect(step, fate.ticks)
+            self._in_the_inbox[step] = sent
+            return
+        for arrival in arrivals:
+            self._in_flight.setdefault(arrival, []).append(sent)
+
+    def _landing(self, step: int) -> list[_Sent]:
+        """Return the frames that count for this step."""
+        landing: list[_Sent] = []
+        for when in self._reached(self._in_flight, step):
+            landing += self._in_flight.pop(when, ())
+        if self._inbox:
+            self._law_tick, steps = self._inbox.run_law(step)
+            landing += map(self._in_the_inbox.pop, steps)
+        return landing
+
+    def _when_due(self, step: int, fate: Fate) -> _Due:
+        if self._law_tick is None or not fate.arrivals:
+            return _Due(fate.arrivals[:1])
+        late, tick = divmod(self._law_tick + fate.ticks, TICKS)
+        return _Due((step + late,), tick)
 
     def _reached(self, by_arrival: Mapping[int, object], step: int) -> list[int]:
         consecutive = step == self._pacing.step + 1
@@ -162,13 +197,13 @@ class Channel(Stage):
         if self._commands:
             link = self._link
             fate = self._commands.carry(step, 0, link.command_loss, link.command_outage_until)
-            self._due[step] = fate.arrivals[:1]
+            self._due[step] = self._when_due(step, fate)
             if len(self._due) > _AWAITED_ORDERS:
                 self._due.popitem(last=False)
         if self._commands is None or self._floor_has_commands:
             self._news = max(self._news, self._passed)
             return step - self._news
-        for due in self._due[step]:
+        for due in self._due[step].steps:
             self._news_in_flight[due] = self._passed
         for when in self._reached(self._news_in_flight, step):
             self._news = max(self._news, self._news_in_flight.pop(when, -1))
@@ -177,8 +212,9 @@ class Channel(Stage):
     def _carry_order(self, order: Order) -> Command:
         if self._commands is None or order.step > self._pacing.step:
             raise Rejected("a command that this link does not expect")
-        if due := self._due.get(order.step, ()):
-            return Command(**{**asdict(order), "due": due})
+        due, tick = self._due.get(order.step, _Due())
+        if due:
+            return Command(**{**asdict(order), "due": due, "tick": tick})
         # Says only that nothing comes, and what the observer needs in order to go on.
         kept = {key: getattr(order, key) for key in ("run", "step", "epoch", "ack_sent", "lost")}
         return Command(**kept, inputs=(), due=())

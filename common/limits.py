@@ -16,6 +16,7 @@ MAX_DELAY_STEPS = 1000
 MAX_INPUT_DELAY_STEPS = 256
 MAX_EVERY_STEPS = 256  # from one packet to the next
 MAX_HORIZON_STEPS = 1024
+TICKS = 1000  # in a step. A loop that acts on arrival is timed so finely
 MAX_ZOOM_LEVEL = 200 * 64
 MAX_STEP = 2**48
 MAX_RUNS = 10**7  # of one study

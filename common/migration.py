@@ -26,7 +26,7 @@ _LATER_FIGURES = """
     weighted_cost perfect_weighted_cost heavy_tail heavy_tail_by
     frame_bytes split_frame_bytes command_bytes delay
     escapes escapes_persist fresh_starts blind_steps float_overflows
-    simulated_s falls_per_hour unbounded largest_pole loop
+    simulated_s falls_per_hour unbounded largest_pole loop signals
 """
 _LATER_RANKS = "best over_best regulation_over_best beaten presumed_loss_chance"  # of a comparison
 # These are known, since 0.1.0 sent a packet at every step.

@@ -52,6 +52,7 @@ class Controller(Stage):
         self._checkpoint_step = 0.0 if is_live else math.inf
         self._code_check = CodeCheck(blueprint) if is_live else None
         self._epoch = 0
+        self._tick: int | None = None  # of the newest frame
         self._token = ""  # of the pending request to rejoin
         self._rejoin_s = -math.inf
 
@@ -78,6 +79,7 @@ class Controller(Stage):
             return [] if self._waiting else list(self._answer)
         self.end.take_inputs(applied, frame.step)
         self._waiting += news
+        self._tick = frame.tick
         return self.answer() if len(self._waiting) >= MAX_MERGED_STEPS else []
 
     def _news_of(self, frame: Received) -> list[News]:
@@ -145,6 +147,7 @@ class Controller(Stage):
             afresh=tuple(estimate.belief.mean.tolist()) if end.is_blind and inputs else None,
             fallback=end.steering.fallback,
             resting=None if resting == blueprint.scheme.resting_input else resting,
+            tick=self._tick,
         )
 
     def _report(self, step: int, estimate: Estimate) -> list[Message]:

@@ -35,6 +35,7 @@ class Actuator:
         self._plans: dict[int, tuple[Input, Input]] = {}  # each with its resting input
         self._in_transit: list[tuple[int, int, Command]] = []  # a heap, by when they are due
         self.answered = self._newest = self._played = -1
+        self._last_taken: Command | None = None
         self._fallback: Fallback = "predict"
         reported = limits.MAX_UNHEARD_STEPS if scheme.loses_headers else limits.MAX_REPORTED_INPUTS
         self._ages: deque[int] = deque(maxlen=reported)
@@ -69,9 +70,23 @@ class Actuator:
         too_late = dues and max(dues) > command.step + _LONGEST_TRANSIT_STEPS
         if too_late or (command.known or 0) > command.step:
             raise Rejected("a command from the future")
-        self.answered = command.step
+        self.answered, self._last_taken = command.step, command
         for due in dues:
             heapq.heappush(self._in_transit, (due, command.step, command))
+
+    def arrival(self, step: int, row: int) -> tuple[int | None, Input]:
+        """Return the ticks from this step's sample until its command arrives, and that `row` of it.
+
+        They are None if it is lost, or too late to be played.
+        """
+        command = self._last_taken
+        if command is None or command.step != step or command.tick is None or command.due == ():
+            return None, self._zero
+        late = command.due[0] - step if command.due else 0
+        u = command.inputs[row * self._width : (row + 1) * self._width]
+        if not (u and 0 <= late <= self._horizon):
+            return None, self._zero
+        return late * limits.TICKS + command.tick, u
 
     def deliver(self, step: int) -> list[Command]:
         """Take in and return the commands that arrive by `step`, unless a newer one came first."""

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from operator import le
 
+import numpy as np
 from msgspec.structs import replace
 
 from treeloop.common.arrays import to_bytes
@@ -12,6 +13,7 @@ from treeloop.common.errors import InputError, Rejected
 from treeloop.common.limits import MAX_DELAY_STEPS
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.checks import check_before_the_end
+from treeloop.common.plant.takeovers import Takeover
 from treeloop.common.protocol.messages import (
     Actuate,
     Coded,
@@ -76,6 +78,8 @@ class Observer:
         self._checkpoint: tuple[int, bytes | None] | None = (0, None)
         self._sends_symbols = blueprint.flips and not blueprint.plain_code
         self._pushed = False
+        self._takeovers = blueprint.takeovers()
+        self._within_step: list[Takeover] = []  # the inputs of the step that has just ended
 
     def tick(self, now_s: float) -> list[Message]:
         if now_s < self.deadline_s:
@@ -151,7 +155,9 @@ class Observer:
         if self._plant is None:
             self._frame, self._sample = None, Sample(run=self._run, step=self.step, u=u)
             return self.repeat(now_s)
-        if u:
+        if self._within_step:
+            self._plant.advance_through(self._within_step)
+        elif u:
             self._plant.advance(self._actuator.driving(1))
         self._pushed, self._plant.load = push is not None, self.schedule.load
         if push is not None:
@@ -226,6 +232,7 @@ class Observer:
         extra += [actuator.missed(self.step, age), self._pushed, *self._pace(now_s)]
         if isinstance(quantizer, FloatPacker):
             extra += [quantizer.silent, quantizer.overflowed]
+        extra += self._time_the_inputs(u, age)
         symbol = self.end.symbol.to_bytes(4, "little") if self._sends_symbols else b""
         rows = self._telemetry.add(self.step, row, extra, symbol)
         self.step += 1
@@ -234,6 +241,17 @@ class Observer:
             return rows + self.finish("completed", "", now_s)
         out = self._sense(u, now_s)
         return rows + out if self.outcome else out + rows
+
+    def _time_the_inputs(self, u: tuple[float, ...], age: int) -> list[float]:
+        """On arrival, find when the step's inputs act. Return what its row says of its command."""
+        if self._takeovers is None:
+            return []
+        arrives, commanded = self._actuator.arrival(self.step, self._blueprint.command_delay)
+        if self._actuator.missed(self.step, age):
+            arrives = None  # also in a repeat of the run, where the host is on time
+        inputs = np.array(commanded), np.array(u)
+        self._within_step = self._takeovers.step(self.step, arrives, *inputs)
+        return [-1 if arrives is None else arrives, *commanded]
 
     def _pace(self, now_s: float) -> tuple[float, float, float]:
         """Return the frames without an answer, the oldest one's wait, and the time given up."""

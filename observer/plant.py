@@ -9,6 +9,7 @@ from treeloop.common.arrays import Floats
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.plant import disturbances
 from treeloop.common.plant.dynamics import Dynamics
+from treeloop.common.plant.takeovers import Takeover
 from treeloop.common.streams import Uniforms
 
 _BLOCK_STEPS = 512
@@ -50,6 +51,12 @@ class Plant:
         self._step += 1
         if self._step % _BLOCK_STEPS == 0:
             self._draw()
+
+    def advance_through(self, inputs: list[Takeover]) -> None:
+        """Move on by a step within which these inputs take over."""
+        mean, push = self._dynamics.as_one_input(inputs)
+        self.advance(mean.tolist())
+        self.push(push)
 
     def push(self, jump: Floats) -> None:
         self.x = (self.x + jump).tolist()

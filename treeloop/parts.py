@@ -81,7 +81,7 @@ class PlanningLaw(Protocol):
     """
 
     def plan(self, estimate: NDArray[np.float64], step: int) -> ArrayLike:
-        """Return this `step`'s input and those to follow without news, a row for each step."""
+        """Return a row for each step from this `step` on, if no news follows this `estimate`."""
 
 
 class MeasurementLaw(Protocol):

@@ -23,6 +23,7 @@ class Commands:
         at_rest = np.tile(resting, (self._rows, 1)), resting
         self._plans = deque([at_rest] * self._rows, maxlen=self._rows)
         self._idle = resting  # what acts without a command
+        self.commanded = resting  # the newest command's own input
 
     def applied(
         self, view: View, course: Course, step: int, delayed: Sequence[Floats], age: int
@@ -34,6 +35,7 @@ class Commands:
         predicted = count if self._fallback == "predict" else 1
         plan = self._law.plan(view, course, step, (*delayed, *in_transit), predicted)
         rows = np.vstack([*in_transit, np.resize(plan, (count, model.inputs))])
+        self.commanded = rows[lead]
         self._plans.append((rows, course.resting_input(model, step)))
         if age < 0:
             return self._idle

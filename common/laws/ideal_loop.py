@@ -15,6 +15,7 @@ from treeloop.common.laws.law import Law, Reading, View
 from treeloop.common.limits import MAX_UNHEARD_STEPS
 from treeloop.common.plant import disturbances
 from treeloop.common.plant.dynamics import Dynamics
+from treeloop.common.plant.takeovers import Takeovers
 from treeloop.common.plant.timetable import Timetable
 from treeloop.common.scenario.schema import Scenario
 from treeloop.common.streams import Uniforms
@@ -36,6 +37,7 @@ class Ages(NamedTuple):
 
     news: int
     command: int
+    arrives: int | None = None  # the ticks until the step's own command does, if they count
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +88,8 @@ class IdealLoop:
         self.step = 0
         self.commands: Commands | None = None
         """If set, the inputs pass through these, and the ages of news leave their way out."""
+        self.takeovers: Takeovers | None = None
+        """If set, the inputs take over when their commands arrive."""
         self.watch: Callable[[Floats, Floats], object] | None = None
         """If set, it is called at each step with the measurement and the filter's innovation."""
 
@@ -140,7 +144,14 @@ class IdealLoop:
                 delayed.append(u)
                 acting = delayed.popleft()
                 acting = np.concatenate([acting, delayed[0]]) if model.handover else acting
-            x = plant.advance(x, acting, load) + w
+            if self.takeovers:
+                commanded = self.commands.commanded if self.commands else u
+                mean, push = plant.as_one_input(
+                    self.takeovers.step(step, age.arrives, commanded, u)
+                )
+                x = plant.advance(x, mean, load) + w + push
+            else:
+                x = plant.advance(x, acting, load) + w
             predicted = model.A.dot(estimate) + model.drive.dot(acting)
         self._x, self._predicted, self.step = x, predicted, steps.stop
         return path

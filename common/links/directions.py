@@ -2,7 +2,7 @@
 
 Within each step, the sensor sends at time 0, the controller acts on what has arrived at a fixed
 time, and its command takes effect at `controller.wait_s`. What misses one of these times counts for
-the next step's.
+the next step's. A loop that acts on arrival has no such times, and `arrival.py` tells what it does.
 """
 
 import math
@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from treeloop.common.errors import InputError
-from treeloop.common.limits import MAX_CODED_BITS
+from treeloop.common.limits import MAX_CODED_BITS, TICKS
 from treeloop.common.links.link import Link
 from treeloop.common.links.transit import Passage
 from treeloop.common.scenario.kinds import LINKS
 from treeloop.common.scenario.schema import CHANNEL_KEYS, ChannelSettings, Scenario, TraceSettings
 
 _UNSET = ChannelSettings()
+_WITHIN_A_STEP = 1 - 0.6 / TICKS  # what takes longer is rounded to the next sample
 
 
 class Links(NamedTuple):
@@ -52,13 +53,20 @@ class Links(NamedTuple):
 def forward_link(scenario: Scenario, n: int = MAX_CODED_BITS) -> Link:
     """Return the link that carries the measurements. Leave n out to ask before it is chosen."""
     link = _forward_link(scenario, n)
+    if scenario.controller.acts_on_arrival:
+        return replace(link, slack_s=_WITHIN_A_STEP * link.dt, sending_ticks=(0, 0))
     return replace(link, slack_s=acts_s) if (acts_s := _acting_time_s(scenario)) else link
 
 
 def command_link(scenario: Scenario) -> Link | None:
     """Return the link that carries the commands, or None if they go straight to the actuator."""
-    link, slack_s = _command_link(scenario), _wait_s(scenario) - _acting_time_s(scenario)
-    return replace(link, slack_s=slack_s) if link and slack_s else link
+    if (link := _command_link(scenario)) is None:
+        return None
+    if scenario.controller.acts_on_arrival:
+        slack_s = _WITHIN_A_STEP * link.dt - _acting_time_s(scenario)
+        return replace(link, slack_s=slack_s, sending_ticks=_ticks_of_the_law(scenario))
+    slack_s = wait_of(scenario) - _acting_time_s(scenario)
+    return replace(link, slack_s=slack_s) if slack_s else link
 
 
 def ack_passage(scenario: Scenario) -> Passage:
@@ -68,8 +76,37 @@ def ack_passage(scenario: Scenario) -> Passage:
     return Passage.of(feedback, scenario.plant.dt, -_acting_time_s(scenario) if in_seconds else 0.0)
 
 
-def _wait_s(scenario: Scenario) -> float:
-    return scenario.controller.wait_s or 0.0
+class UsualTicks(NamedTuple):
+    """When within a step things happen in a loop that acts on arrival, at the median delays."""
+
+    law: int
+    actuator: int
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "UsualTicks":
+        there = _median_ticks(_forward_link(scenario, MAX_CODED_BITS))
+        back = _median_ticks(_command_link(scenario))
+        return cls(there % TICKS, (there + back) % TICKS)
+
+
+def _median_ticks(link: Link | None) -> int:
+    return int(link.passage.ticks(np.median(link.own_quantiles), 0.5)) if link else 0
+
+
+def _ticks_of_the_law(scenario: Scenario) -> tuple[int, int]:
+    """Return the first and the last tick of a step at which a law can run on arrival."""
+    first, last = _forward_link(scenario, MAX_CODED_BITS).arrival_ticks.tolist()
+    if first // TICKS < last // TICKS:
+        return 0, TICKS - 1
+    return first % TICKS, last % TICKS
+
+
+def wait_of(scenario: Scenario) -> float:
+    """Return the seconds from a sample to its input. On arrival the usual ones stand in."""
+    wait_s = scenario.controller.wait_s
+    if wait_s == "arrival":
+        return UsualTicks.of(scenario).actuator / TICKS * scenario.plant.dt
+    return wait_s or 0.0
 
 
 def _acting_time_s(scenario: Scenario) -> float:
@@ -79,9 +116,11 @@ def _acting_time_s(scenario: Scenario) -> float:
     shares 100%, 95%, …, this takes the first with the least mean square of both ways' lateness.
     """
     commands, dt = _command_link(scenario), scenario.plant.dt
+    if scenario.controller.acts_on_arrival:
+        return UsualTicks.of(scenario).law / TICKS * dt
     if commands is None or not commands.has_fractions:
-        return _wait_s(scenario)
-    wait, back = _wait_s(scenario) / dt, commands.delay_quantiles
+        return wait_of(scenario)
+    wait, back = wait_of(scenario) / dt, commands.delay_quantiles
     there = _forward_link(scenario, MAX_CODED_BITS).delay_quantiles
 
     def harm(acts: float) -> float:

@@ -19,7 +19,7 @@ import numpy as np
 from treeloop.common.arrays import Flags, Floats, Integers, steps_since
 from treeloop.common.coding.exponents import Memoryless, exponent_per_step
 from treeloop.common.errors import InputError, RunError
-from treeloop.common.limits import MAX_TRACE_PACKETS
+from treeloop.common.limits import MAX_TRACE_PACKETS, TICKS
 from treeloop.common.links.bursts import Bursts
 from treeloop.common.links.transit import NEVER, STREAMS, Passage, first_arrivals
 from treeloop.common.plant.handover import ROUNDING_STEPS
@@ -55,6 +55,8 @@ class Link(ABC):
     every: int = 1  # the plant's steps in one of the link's
     slack_s: float = 0.0  # see `Passage.slack`
     changed_p: float | None = None  # replaces the scenario's loss rate
+    # In a loop that acts on arrival: the first and the last tick of a step at which it can send.
+    sending_ticks: tuple[int, int] | None = None
 
     label: ClassVar[str | None] = None  # for pages and plots, where the kind's name will not do
     default_p: ClassVar[float | None] = 0.1  # None for a kind whose mean loss other keys fix
@@ -109,17 +111,19 @@ class Link(ABC):
         return self
 
     def carry_runs(
-        self, seed: int, runs: range, rates: Floats, down: Flags
+        self, seed: int, runs: range, rates: Floats, down: Flags, in_ticks: bool = False
     ) -> tuple[Flags, Integers]:
         """Return what the live channel would do in these runs, given each step's state.
 
         That is the lost packets of each step that sends, and for each of the plant's steps the one
-        at which the others arrive, or `NEVER`.
+        at which the others arrive, or `NEVER`. `in_ticks` it is as if they left at the sample.
         """
         sends, seeds = slice(None, None, self.every), [run_seed(seed, run) for run in runs]
         own, gone = np.zeros((len(runs), len(rates))), np.ones((len(runs), len(rates)), np.bool_)
         lost, own[:, sends] = self.lose_runs(seed, runs, rates[sends])
-        due = first_arrivals(self.settings, self.passage, seeds, STREAMS[self.title], own)
+        due = first_arrivals(
+            self.settings, self.passage, seeds, STREAMS[self.title], own, in_ticks=in_ticks
+        )
         gone[:, sends] = ((due == NEVER) | down)[:, sends] | lost.all(axis=2)
         return lost | gone[:, sends, None], np.where(gone, NEVER, due)
 
@@ -164,7 +168,17 @@ class Link(ABC):
     def lateness(self) -> tuple[int, int]:
         """The least and the most steps by which something that arrives can be late."""
         least, most = self.passage.steps_late(self.own_delays, (0.0, 1.0)).tolist()
-        return self.settings.delay + least, self.settings.longest_delay + most
+        if self.sending_ticks:
+            least, most = (self.arrival_ticks // TICKS).tolist()
+        least, most = self.settings.delay + least, self.settings.longest_delay + most
+        if self.sending_ticks and self.title == "channel" and least < most:
+            most += 1  # the second measurement to arrive in a step waits for the next
+        return least, most
+
+    @property
+    def arrival_ticks(self) -> Integers:
+        """The fewest and the most ticks from a sample to an arrival, without the keys in steps."""
+        return self.passage.ticks(self.own_delays, (0.0, 1.0)) + (self.sending_ticks or 0)
 
     @cached_property
     def own_delays_in_order(self) -> Floats:
@@ -190,6 +204,12 @@ class Link(ABC):
         """Whether something can arrive between two steps."""
         delays = self.delay_quantiles
         return bool((np.abs(delays - np.round(delays)) > ROUNDING_STEPS).any())
+
+    @property
+    def delay_varies(self) -> bool:
+        """Whether the delay differs from packet to packet, if only within a step."""
+        in_steps = self.settings.longest_delay > self.settings.delay
+        return in_steps or bool(self.passage.jitter or np.ptp(self.own_delays) > ROUNDING_STEPS)
 
     @property
     def is_known_by_sample(self) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from treeloop.common.arrays import Floats, Integers
+from treeloop.common.limits import TICKS
 from treeloop.common.plant.handover import ROUNDING_STEPS
 from treeloop.common.scenario.schema import REORDER_STEPS, LinkSettings
 from treeloop.common.streams import Stream, Uniforms
@@ -31,10 +32,17 @@ class Passage(NamedTuple):
 
     def steps_late(self, own: ArrayLike, draws: ArrayLike) -> Integers:
         """Return how many steps a message misses, with a link's `own` delay and uniform `draws`."""
-        taken = np.add(own, np.multiply(draws, self.jitter)) + self.delay
-        missed = np.ceil(taken - self.slack - ROUNDING_STEPS)
+        missed = np.ceil(self._taken(own, draws) - self.slack - ROUNDING_STEPS)
         late: Integers = np.maximum(missed, 0).astype(np.int64)
         return late
+
+    def ticks(self, own: ArrayLike, draws: ArrayLike) -> Integers:
+        """Return how many ticks it takes, for a loop that acts on arrival."""
+        return np.rint(self._taken(own, draws) * TICKS).astype(np.int64)
+
+    def _taken(self, own: ArrayLike, draws: ArrayLike) -> Floats:
+        taken: Floats = np.add(own, np.multiply(draws, self.jitter)) + self.delay
+        return taken
 
 
 class Transit:
@@ -65,14 +73,25 @@ class Transit:
             return ()
         if not (self._draws or own):
             return (step + settings.delay + self._least_late,)
-        draws = self._draws.at(step).tolist() if self._draws else (0.0,) * _DRAWS
-        loss, jitter, reorder, duplicate, echo = draws
+        loss, jitter, reorder, duplicate, echo = self._drawn(step)
         if loss < self._loss:
             return ()
-        first = step + settings.delay + int(jitter * (settings.jitter + 1))
+        first = step + self._whole_steps(jitter, reorder)
         first += int(passage.steps_late(own, jitter)) if own or passage.jitter else self._least_late
-        first += REORDER_STEPS if reorder < settings.reorder else 0
         return (first, first + int(2 * echo)) if duplicate < settings.duplicate else (first,)
+
+    def ticks(self, step: int, own: float) -> int:
+        """Return how many ticks the first of those copies takes."""
+        _, jitter, reorder, _, _ = self._drawn(step)
+        return self._whole_steps(jitter, reorder) * TICKS + int(self._passage.ticks(own, jitter))
+
+    def _drawn(self, step: int) -> list[float]:
+        return self._draws.at(step).tolist() if self._draws else [0.0] * _DRAWS
+
+    def _whole_steps(self, jitter: float, reorder: float) -> int:
+        settings = self._settings
+        held_back = REORDER_STEPS if reorder < settings.reorder else 0
+        return settings.delay + int(jitter * (settings.jitter + 1)) + held_back
 
 
 def first_arrivals(
@@ -82,18 +101,20 @@ def first_arrivals(
     stream: str,
     own: Floats,
     loss: float = 0.0,
+    in_ticks: bool = False,
 ) -> Integers:
     """Return the first of `Transit.arrivals`, or `NEVER`, by run and step as `own` is."""
     steps = own.shape[1]
-    due = np.tile(np.arange(steps) + settings.delay, (len(seeds), 1))
+    unit, late = (TICKS, passage.ticks) if in_ticks else (1, passage.steps_late)
+    due = np.tile(np.arange(steps) + settings.delay, (len(seeds), 1)) * unit
     if loss or settings.jitter or passage.jitter or settings.reorder:
         draws = Uniforms().draw_runs(seeds, stream, 0, steps, _DRAWS)
         lost, jitter, reorder = np.moveaxis(draws, 2, 0)[:3]
-        due += (jitter * (settings.jitter + 1)).astype(np.int64) + passage.steps_late(own, jitter)
-        due[reorder < settings.reorder] += REORDER_STEPS
+        due += (jitter * (settings.jitter + 1)).astype(np.int64) * unit + late(own, jitter)
+        due[reorder < settings.reorder] += REORDER_STEPS * unit
         due[lost < loss] = NEVER
     else:
-        due += passage.steps_late(own if own.any() else 0.0, 0.0)
+        due += late(own if own.any() else 0.0, 0.0)
     for start, length in settings.outages:
         due[:, start : start + length] = NEVER
     return due

@@ -18,7 +18,7 @@ from treeloop.common.coding.zoom import Zoom, half_spans
 from treeloop.common.errors import InputError
 from treeloop.common.laws.choice import build_law
 from treeloop.common.laws.law import Law
-from treeloop.common.links.directions import Links, command_link, forward_link
+from treeloop.common.links.directions import Links, UsualTicks, command_link, forward_link
 from treeloop.common.links.link import Link
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.planner import one_thread
@@ -40,6 +40,7 @@ from treeloop.common.planning.sizing.zooming import Span, sent_outputs
 from treeloop.common.plant.canonical_form import BoxDynamics, CanonicalForm
 from treeloop.common.plant.model import LinearModel
 from treeloop.common.plant.regulator import Regulator
+from treeloop.common.plant.takeovers import Takeovers
 from treeloop.common.plant.targets import course_of
 from treeloop.common.plant.tracker import Tracker
 from treeloop.common.scenario.kinds import CodeKind, EstimatorKind
@@ -132,6 +133,22 @@ class Blueprint:
         return Links(self.forward, self.commands)
 
     @cached_property
+    def usual_ticks(self) -> UsualTicks | None:
+        """None unless it acts on arrival. Its model then has the usual wait, but not its plant."""
+        return UsualTicks.of(self.scenario) if self.scenario.controller.acts_on_arrival else None
+
+    def takeovers(self) -> Takeovers | None:
+        """Return what times the inputs of a new loop, if it acts on arrival."""
+        if self.usual_ticks is None:
+            return None
+        resting = np.array(self.scheme.resting_input)
+        return Takeovers(self.scenario.plant, self.usual_ticks.actuator, resting)
+
+    @property
+    def _wait_varies(self) -> bool:
+        return bool(self.usual_ticks) and any(link.delay_varies for link in self.links if link)
+
+    @cached_property
     def perfect_radius(self) -> float | None:
         """The size of the loop's largest pole on a perfect link, if it is linear."""
         if not poles_are_exact(self.scenario):
@@ -144,7 +161,7 @@ class Blueprint:
     def radius(self) -> float | None:
         """The same with the scheme and the delays, if those are constant. It knows no losses."""
         (least, most), (soonest, latest) = self.forward.lateness, self.command_lateness
-        is_constant = (least, soonest) == (most, latest)
+        is_constant = (least, soonest) == (most, latest) and not self._wait_varies
         return self.latest_radius if is_constant and poles_are_exact(self.scenario) else None
 
     @cached_property
@@ -152,7 +169,7 @@ class Blueprint:
         """The same if everything were always as late as it can be, exact or not."""
         if not self._is_linear_scheme():
             return None
-        late = self.forward.lateness[1], self.command_lateness[1]
+        late = self.forward.lateness[1], self.command_lateness[1] + self._wait_varies
         poles = loop_poles(self.scenario, self.analysis, self._filter_gain(), late)
         return None if poles is None else float(poles.max())
 

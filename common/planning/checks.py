@@ -9,7 +9,7 @@ from treeloop.common.links.directions import command_link, forward_link
 from treeloop.common.planning.choice.constraints import given_k, quantizer_kind, size_limits
 from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis
 from treeloop.common.plant.dynamics import actual_model
-from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.model import LinearModel, knows_time_within_a_step
 from treeloop.common.plant.targets import course_of, target_of
 from treeloop.common.scenario.schema import Change, Scenario
 from treeloop.common.scenario.shapes import check_count
@@ -35,6 +35,8 @@ def check_scenario(scenario: Scenario, analysis: PlantAnalysis) -> None:
         _check_sizes(scenario, model)
         _check_field(scenario)
     _check_hold(scenario, analysis)
+    if scenario.controller.acts_on_arrival:
+        _check_arrival(scenario)
     if plant.external and plant.class_name:
         raise InputError("plant.external: an outside device cannot also be a plant.class")
     if scenario.controller.reference and scenario.controller.setpoint:
@@ -95,6 +97,25 @@ def _check_hold(scenario: Scenario, analysis: PlantAnalysis) -> None:
             f'controller.estimator: "hold" has only the measurements, and {whose} acts on states '
             f'that are not measured: {names}. Use "kalman", or controller.pid or controller.system'
         )
+
+
+def _check_arrival(scenario: Scenario) -> None:
+    if not scenario.can_act_on_arrival:
+        cause = (
+            'needs controller.estimator = "hold" and code.kind = "plain" with the measurement, '
+            "since a filter or a quantizer must know when each input took effect"
+        )
+    elif scenario.plant.external:
+        cause = "cannot be emulated for an outside device, which keeps its own time"
+    elif not knows_time_within_a_step(scenario.plant):
+        cause = (
+            "needs to know what the plant does within a step, and this discrete one has a pole at "
+            "zero or on the negative real axis"
+        )
+    else:
+        return
+    remedy = override("controller.wait_s", None)
+    raise InputError(f'controller.wait_s: "arrival" {cause}. Have a wait derived, by {remedy}')
 
 
 def _check_sizes(scenario: Scenario, model: LinearModel) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class Delays:
     """What is late, and what that alone is predicted to cost."""
 
     links: list[LinkDelay]
-    wait_s: float
+    wait_s: float | Literal["arrival"]
     penalty: float | None
     loses_plant: bool
 
@@ -79,8 +80,10 @@ def delay_rows(figures: Delays) -> list[tuple[str, str]]:
         )
         for link in figures.links
     ]
-    if wait_s := figures.wait_s:
-        rows.append(("Wait", f"inputs act {duration(wait_s)} after their sample"))
+    if figures.wait_s == "arrival":
+        rows.append(("Wait", "the law and the actuator act as soon as a packet arrives"))
+    elif figures.wait_s:
+        rows.append(("Wait", f"inputs act {duration(figures.wait_s)} after their sample"))
     if penalty := figures.penalty:
         rows.append(("Delay alone", f"is predicted to raise the cost {penalty:#.3g} times"))
     elif figures.loses_plant:

@@ -44,6 +44,8 @@ def _law(scenario: Scenario) -> str:
     elif controller.integral:
         name += " with integral action"
     given = "the last measurement" if controller.traits.holds else "a filter's estimate"
+    if controller.acts_on_arrival:
+        given += ", acting on arrival"
     fallback = scenario.command and controller.known_fallback
     return f"{name} on {given}" + (f', fallback "{fallback}"' if fallback else "")
 

@@ -1,6 +1,7 @@
 """The true plant without its noise: the model, `plant.actual`, or a user's class."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from treeloop.common.arrays import Floats, times
 from treeloop.common.errors import InputError
 from treeloop.common.plant.model import LinearModel, sampled
 from treeloop.common.plant.noise import per_component
+from treeloop.common.plant.takeovers import Takeover, mean_and_push, order_table
 from treeloop.common.scenario.plugins import UsersCode, instantiate, returned_vector
 from treeloop.common.scenario.schema import PlantSettings
 
@@ -39,6 +41,7 @@ class Dynamics:
     model: LinearModel
     sensor_bias: Floats | None = None
     custom: Any = None
+    settings: PlantSettings | None = None
 
     @classmethod
     def of(cls, plant: PlantSettings, nominal: LinearModel) -> "Dynamics":
@@ -48,6 +51,7 @@ class Dynamics:
             actual_model(plant, nominal),
             per_component(bias, nominal.outputs) if bias else None,
             instantiate("plant", plant, ("advance",)) if plant.class_name else None,
+            plant,
         )
 
     @property
@@ -87,6 +91,16 @@ class Dynamics:
         mean = np.array([model.handover.share, 1 - model.handover.share]) @ inputs.reshape(2, -1)
         of_the_order: Floats = model.drive @ inputs - model.B @ mean
         return self._advanced_by_class(x, mean) + of_the_order
+
+    def as_one_input(self, inputs: list[Takeover]) -> tuple[Floats, Floats]:
+        """Return the inputs for `advance` and a push after it, which do what these takeovers do."""
+        mean, push = mean_and_push(inputs, self._order_table)
+        return np.tile(mean, self.model.driving_steps), push
+
+    @cached_property
+    def _order_table(self) -> Floats:
+        assert self.settings is not None
+        return order_table(self.settings)
 
     def _advanced_by_class(self, x: Floats, u: Floats) -> Floats:
         with UsersCode("plant"):

@@ -20,7 +20,7 @@ from treeloop.common.plant.handover import Handover, handover_at, logarithm, sha
 from treeloop.common.plant.integrals import gramian
 from treeloop.common.plant.noise import Noise, mixing, per_component
 from treeloop.common.products import LinearMap
-from treeloop.common.scenario.schema import NoiseSettings, PlantSettings
+from treeloop.common.scenario.schema import ActualSettings, NoiseSettings, PlantSettings
 from treeloop.common.scenario.shapes import input_range
 
 
@@ -208,6 +208,22 @@ def sampled(
         return *held, handover_at(share, A * plant.dt) if share else None
     rate = logarithm(A) if share else None
     return A, B, None if rate is None else handover_at(share, rate)
+
+
+def step_exponent(plant: PlantSettings) -> Floats:
+    """Return the F for which e^(F s) moves the true plant's (x, u) on by a share s of a step.
+
+    The plant must be one that `knows_time_within_a_step`.
+    """
+    actual = plant.actual or ActualSettings()
+    A, B = np.array(actual.A or plant.A), np.array(actual.B or plant.B)
+    if plant.continuous:
+        A, B = A * plant.dt, B * plant.dt
+    else:
+        rate = logarithm(A)
+        assert rate is not None
+        A, B = rate, np.linalg.solve(zero_order_hold(rate, np.eye(len(A)), 1.0)[1], B)
+    return np.vstack([np.hstack([A, B]), np.zeros((B.shape[1], sum(B.shape)))])
 
 
 def knows_time_within_a_step(plant: PlantSettings) -> bool:

@@ -25,6 +25,7 @@ Name = Annotated[str, Meta(pattern=r"^[0-9A-Za-z_-]{0,32}\Z")]
 Text = Annotated[str, Meta(max_length=300, pattern=r"^[^\x00-\x1f\x7f-\x9f]*\Z")]
 Step = Annotated[int, Meta(ge=0, le=limits.MAX_STEP)]
 Count = Step
+Tick = Annotated[int, Meta(ge=0, lt=limits.TICKS)]
 Probability = Annotated[float, Meta(ge=0, le=1)]
 Amount = Annotated[float, Meta(ge=0, le=1e9)]
 Seconds = Annotated[float, Meta(ge=0, le=1e12)]
@@ -155,6 +156,7 @@ class Received(Frame, frozen=True, kw_only=True):
     reported: Step | None = None  # where headers can be lost: the step that `applied` is from
     # From a channel that was behind: how many of `packets` came at each of the steps just before.
     earlier: Annotated[tuple[Count, ...], _Merged] = ()
+    tick: Tick | None = None  # in a loop that acts on arrival: when in the step the law runs
 
     @property
     def first(self) -> int:
@@ -177,6 +179,7 @@ class Command(Message, frozen=True, kw_only=True):
     fallback: Fallback = "predict"  # what the actuator does until the next command comes
     resting: Vector | None = None  # the input after the predicted ones, if not the scenario's
     due: Annotated[tuple[Step, ...], Meta(max_length=1)] | None = None  # after the channel
+    tick: Tick | None = None  # on arrival: when in its step it is made, or else when it is due
 
 
 class Order(Command, frozen=True, kw_only=True):

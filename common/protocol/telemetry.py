@@ -62,8 +62,10 @@ def extra_layout(role: Role, blueprint: Blueprint) -> Layout:
     if role == "observer":
         pace = {"unanswered": 1, "waited_s": 1, "given_up_s": 1}
         floats = {"silent": 1, "overflow": 1} if blueprint.plain_code else {}
+        inputs = blueprint.model.inputs
+        timed = {"arrives": 1, "command": inputs} if blueprint.usual_ticks else {}
         return Layout.of(
-            acting=blueprint.model.inputs, zoom=1, escape=1, missed=1, pushed=1, **pace, **floats
+            acting=inputs, zoom=1, escape=1, missed=1, pushed=1, **pace, **floats, **timed
         )
     return Layout.of(blind=1, unheard=1) if role == "controller" else Layout.of(news_age=1)
 

@@ -98,7 +98,7 @@ def _in_seconds(scenario: Scenario) -> Iterator[str]:
         yield "a PID"
     if controller.system and controller.system.continuous:
         yield "a continuous law"
-    if controller.wait_s:
+    if controller.wait_s and not controller.acts_on_arrival:
         yield "controller.wait_s"
     for title in LINK_SECTIONS:
         link = getattr(scenario, title)

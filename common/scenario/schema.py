@@ -141,7 +141,10 @@ class PlantSettings(Pluggable):
 
     @property
     def outputs(self) -> tuple[Label, ...]:
-        return labelled("y", len(self.C), self.output_names, self.output_units)
+        names, units = self.output_names, self.output_units
+        if self.den:
+            names, units = names or self.names, units or self.units
+        return labelled("y", len(self.C), names, units)
 
     @property
     def inputs(self) -> tuple[Label, ...]:
@@ -328,7 +331,7 @@ class ControllerSettings(Pluggable):
     model_error: Sizes | None = None
     start_error: Sizes | None = None
     fallback: Fallback | None = None
-    wait_s: Size | None = None
+    wait_s: Size | Literal["arrival"] | None = None
     horizon: Annotated[int, Field(ge=0, le=limits.MAX_HORIZON_STEPS)] = 8
     list_size: Annotated[int, Field(ge=1, le=limits.MAX_LIST_SIZE)] = 256
     # Paths that are this much less likely than the best cannot move the estimate, and are dropped.
@@ -350,6 +353,11 @@ class ControllerSettings(Pluggable):
     def uses_measurements(self) -> bool:
         """Whether the law is known to act on measurements as they come, and on no estimate."""
         return bool(self.pid or self.system or self.traits.holds)
+
+    @property
+    def acts_on_arrival(self) -> bool:
+        """Whether the law and the actuator act when a packet comes, and keep no fixed wait."""
+        return self.wait_s == "arrival"
 
     @property
     def known_fallback(self) -> Fallback | None:
@@ -434,6 +442,12 @@ class Scenario(Section):
     def needs_box(self) -> bool:
         """Whether, behind the paper's quantizer, a box around the state must tell the bins."""
         return self.code.traits.has_memory or self.controller.traits.keeps_set
+
+    @property
+    def can_act_on_arrival(self) -> bool:
+        """Whether no part uses a model, which would need to know when each input took over."""
+        sends_measurements = self.code.traits.sends_floats and self.code.sends != "estimate"
+        return self.controller.traits.holds and sends_measurements
 
     @property
     def last_event(self) -> int:

@@ -97,13 +97,12 @@ def _check_matrices(plant: PlantSettings) -> None:
             f"plant.D: is {shape_of(plant.D)}. It must be {len(plant.C)}×{len(plant.B[0])}: "
             "a row per output and a column per input"
         )
-    counts = {"state": m, "output": len(plant.C), "input": len(plant.B[0])}
+    counts = {"state": 1 if plant.den else m, "output": len(plant.C), "input": len(plant.B[0])}
     for (each, count), what in product(counts.items(), ("names", "units")):
         key = f"{each}_{what}".removeprefix("state_")
         if (labels := getattr(plant, key)) is not None and len(labels) != count:
-            raise InputError(
-                f"plant.{key}: has {len(labels)} entries. Give {count}: one per {each}"
-            )
+            of = "output" if plant.den and each == "state" else each
+            raise InputError(f"plant.{key}: has {len(labels)} entries. Give {count}: one per {of}")
     for key in ("stick_angle", "cart_velocity"):
         if (getattr(plant, key) or 0) > m:
             raise InputError(f"plant.{key}: must be the number of a state, from 1 to {m}")

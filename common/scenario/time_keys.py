@@ -11,7 +11,7 @@ IN_SECONDS = {"delay": "delay_s", "jitter": "jitter_s"}
 def check_times(scenario: Scenario) -> None:
     """Raise `InputError`, naming the key, for a time that is given twice or is too long."""
     dt, wait_s = scenario.plant.dt, scenario.controller.wait_s
-    if wait_s is not None and wait_s >= dt:
+    if isinstance(wait_s, float) and wait_s >= dt:
         raise InputError(
             f"controller.wait_s: {wait_s:g} s is not less than a step, which lasts {dt:g} s. A "
             "packet that takes longer counts for a later step. Remove the key to have it derived"
@@ -32,7 +32,7 @@ def check_times(scenario: Scenario) -> None:
                 )
 
 
-def with_wait(scenario: Scenario, wait_s: float | None) -> Scenario:
+def with_wait(scenario: Scenario, wait_s: float | str | None) -> Scenario:
     """Return the scenario with this `controller.wait_s`."""
     controller = scenario.controller.model_copy(update={"wait_s": wait_s})
     return scenario.model_copy(update={"controller": controller})

@@ -65,8 +65,8 @@ def checked_fraction(
         raise InputError(f"{title}.den: is all zeros")
     if len(num) > len(den):
         raise InputError(
-            f"{title}.num: is improper: it has degree {len(num) - 1} and den only {len(den) - 1}, "
-            "so it would answer to the future. Write the highest power first, or add a pole"
+            f"{title}: is improper: {title}.num has degree {len(num) - 1} and den only "
+            f"{len(den) - 1}, so it would need the future. Highest powers come first. Add a pole"
         )
     return num, den
 
@@ -76,11 +76,8 @@ def _realised_plant(plant: PlantSettings) -> PlantSettings:
     for key in filter(lambda key: getattr(plant, key), _ABOUT_STATES):
         raise InputError(f"plant.{key.removesuffix('_name')}: {_NO_STATES}")
     for key in ("names", "units"):
-        if labels := getattr(plant, key):
-            check_count(f"plant.{key}", labels, 1, "output")
-            if getattr(plant, f"output_{key}"):
-                raise InputError(f"plant.{key}: give either it or plant.output_{key}")
-            updates |= {key: None, f"output_{key}": labels}
+        if getattr(plant, key) and getattr(plant, f"output_{key}"):
+            raise InputError(f"plant.{key}: give either it or plant.output_{key}")
     plant = plant.model_copy(update=updates)
     if (actual := plant.actual) and (actual.num or actual.den or actual.A or actual.B or actual.C):
         plant = plant.model_copy(update={"actual": _realised_actual(actual, plant)})

@@ -55,6 +55,7 @@ async def test_each_built_in_runs_over_mqtt_like_simulate(mosquitto, name):
 
 NO_PID = {"controller.pid": None}
 QUICK_COMMANDS = {"command.loss": 0.2, "command.jitter": 1, "plant.dt": 0.01}
+JITTER_BOTH_WAYS = {"channel.jitter_s": 0.012, "command.delay_s": 0.003, "channel.reorder": 0.1}
 OWN_LOOPS = {
     "history": ("pid", {"code.history": 2, "code.float_bits": 16, "channel.jitter": 1} | KALMAN),
     "threshold": ("pid", {"code.threshold": 0.002, "channel.header": "lost"}),
@@ -74,6 +75,8 @@ OWN_LOOPS = {
         {"changes": [{"step": 30, "load": 1}], "plant.actual.sensor_bias": 0.02},
     ),
     "wait": ("demo", {"channel.jitter_s": 0.07, "command.delay_s": 0.01, "feedback.delay_s": 0.1}),
+    "arrival": ("pid", {"plant.dt": 0.01, "channel.jitter_s": 0.015}),
+    "arrival, both ways": ("pid", QUICK_COMMANDS | JITTER_BOTH_WAYS),
     "fraction of a step": ("pid", {"plant.input_delay": 0.35}),
     "every, tree": ("demo", {"code.every": 3, "channel.jitter_s": 0.07}),
     "every, flips": ("demo", {"code.every": 2, "channel.kind": "bsc", "channel.jitter": 1}),

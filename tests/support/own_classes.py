@@ -40,3 +40,28 @@ class Derivative:
     def update(self, measurement, step):
         before, self.before = self.before if step else measurement, measurement
         return -self.kp * measurement - self.kd * (measurement - before)
+
+
+class Planner:
+    """State feedback that predicts its own inputs, and notes the steps at which it is called."""
+
+    def __init__(self, A, B, K, rows):
+        self.closed, self.K, self.rows = np.array(A) - np.array(B) @ K, np.array(K), rows
+        self.steps = []
+        PLANNERS.append(self)
+
+    def plan(self, estimate, step):
+        self.steps.append(step)
+        power = np.linalg.matrix_power
+        return [-self.K @ power(self.closed, ahead) @ estimate for ahead in range(self.rows)]
+
+
+class Returns:
+    def __init__(self, value):
+        self.value = value
+
+    def plan(self, estimate, step):
+        return self.value
+
+
+PLANNERS = []

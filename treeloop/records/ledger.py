@@ -8,6 +8,7 @@ import numpy as np
 
 from treeloop.common.arrays import Floats, from_bytes
 from treeloop.common.errors import Rejected
+from treeloop.common.limits import TICKS
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.protocol.messages import Role, Rows
 from treeloop.common.protocol.telemetry import Layout, extra_layout, layout, table_of
@@ -129,6 +130,10 @@ class Ledger:
             out["zoom"][:], out["escape"][:] = plant["zoom"][:, 0], plant["escape"][:, 0]
         if blueprint.plain_code:
             out["silent"][:], out["overflow"][:] = plant["silent"][:, 0], plant["overflow"][:, 0]
+        if blueprint.usual_ticks:
+            arrives = np.where(plant["arrives"] < 0, np.nan, plant["arrives"] / TICKS)
+            out["arrives"][:] = arrives[:, 0]
+            out["command"][:] = np.where(np.isnan(arrives), np.nan, plant["command"])
         since = out["step"] % blueprint.every
         if blueprint.every > 1:
             out["silent"][:] = (since > 0) | (out["silent"] > 0)
@@ -150,6 +155,8 @@ class Ledger:
         before, self._last = moving[:-1], moving[-1:]
         before = np.hstack([before, plant["acting"]]) if blueprint.model.handover else before
         before[(skipped > 0) | (plant["pushed"][:, 0] > 0)] = np.nan
+        if blueprint.usual_ticks:  # the model lacks the inputs' times, so it cannot tell the noise
+            before[:] = np.nan
         y = out["y"] - plant["acting"] @ blueprint.model.D.T
         out["outside_noise"][:] = audit.outside_noise(blueprint, out | {"y": y}, before)
         if blueprint.flips and blueprint.code_traits.has_memory:

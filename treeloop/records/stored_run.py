@@ -31,8 +31,7 @@ class StoredRun:
 
     @cached_property
     def columns(self) -> Columns:
-        plant = self.scenario.plant
-        return Columns.of(len(plant.A), len(plant.B[0]), len(plant.C))
+        return Columns.of(self.scenario)
 
     def steps(self) -> Iterator[Floats]:
         """Yield the rows of steps.csv in blocks."""

@@ -7,8 +7,9 @@ import numpy as np
 from treeloop.common.arrays import Floats
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.protocol.telemetry import Layout
+from treeloop.common.scenario.schema import Scenario
 
-VECTORS = ("x", "u", "xhat", "y", "bound")
+VECTORS = ("x", "u", "xhat", "y", "bound", "command")
 TIMING = ("latency_s", "decode_s")
 SINGLES = (
     *("erased", "flipped", "missed", "command_age", "outside_set", "outside_noise"),
@@ -24,12 +25,16 @@ class Columns:
     layout: Layout
 
     @classmethod
-    def of(cls, states: int, inputs: int, outputs: int) -> "Columns":
+    def of(cls, scenario: Scenario) -> "Columns":
+        plant = scenario.plant
+        states, inputs, outputs = len(plant.A), len(plant.B[0]), len(plant.C)
+        timed = {"arrives": 1, "command": inputs} if scenario.controller.acts_on_arrival else {}
         return cls(
             Layout.of(
                 **{"step": 1, "x": states, "u": inputs, "xhat": states},
                 **{"lag": 1, "encoder_memory": 1, "y": outputs, "bound": states},
                 **dict.fromkeys(SINGLES, 1),
+                **timed,
             )
         )
 
@@ -60,9 +65,10 @@ class Columns:
 def _format(name: str) -> str:
     if name in VECTORS:
         return "%r"
+    if name == "arrives":
+        return "%.3f"
     return "%.6f" if name in TIMING else "%.0f"
 
 
 def columns_of(blueprint: Blueprint) -> Columns:
-    model = blueprint.nominal
-    return Columns.of(model.states, model.inputs, model.outputs)
+    return Columns.of(blueprint.scenario)

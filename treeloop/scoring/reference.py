@@ -110,6 +110,8 @@ class References:
             loaded=is_disturbed,
             skipped_steps=blueprint.skipped_steps,
         )
+        if is_floor:
+            loop.takeovers = blueprint.takeovers()
         if is_floor and blueprint.floor_has_commands:
             lateness = blueprint.command_lateness
             loop.commands = Commands(law, scenario.controller, lateness, loop.resting)
@@ -147,6 +149,7 @@ class References:
         return Trajectory(like.x * np.nan, like.u * np.nan)
 
 
-def stage_costs(x: Floats, u: Floats) -> Floats:
-    costs: Floats = ((x**2).sum(axis=1) + (u**2).sum(axis=1)) / 2
+def stage_costs(x: Floats, u: Floats, states: int) -> Floats:
+    """Return half the squares of the inputs, and of so many states: those that the user knows."""
+    costs: Floats = ((x[:, :states] ** 2).sum(axis=1) + (u**2).sum(axis=1)) / 2
     return costs

@@ -13,12 +13,14 @@ from treeloop.common.laws.ideal_loop import Ages, Trajectory
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.plant.targets import Target
 from treeloop.common.plant.timetable import Timetable
-from treeloop.common.scenario.schema import Change
+from treeloop.common.scenario.schema import Change, Scenario
+from treeloop.scoring.acting_inputs import InputHistory, ticks_of
 from treeloop.scoring.columns import columns_of
 from treeloop.scoring.excursion import Excursion
 from treeloop.scoring.growth import Highs, grows_by_its_pole, is_beyond_recovery, is_seen_to_grow
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.reference import References, stage_costs
+from treeloop.scoring.signals import SquaredSignals, listed
 
 FIGURES = (
     *("steps", "diverged", "cost", "perfect_link_cost", "peak", "max_lag", "max_encoder_memory"),
@@ -67,7 +69,9 @@ _HIGHEST = {
 class Scores:
     """The figures of some runs, and how many of their steps had each lag."""
 
-    table: Floats  # a row per run, a column per figure; a diverged run costs infinity
+    table: (
+        Floats  # a row per run: the `FIGURES`, then `mean_squares`. A diverged run costs infinity
+    )
     lag_counts: Integers
     handed_over: int = 0  # runs that the kernel gave up, and the engine ran instead
 
@@ -76,6 +80,11 @@ class Scores:
 
     def __len__(self) -> int:
         return len(self.table)
+
+    @property
+    def mean_squares(self) -> Floats:
+        """A column for each signal."""
+        return self.table[:, len(FIGURES) :]
 
     def count_as_lost(self, grows: Flags) -> None:
         """Have these runs lose the plant by their growth, unless they have passed a limit."""
@@ -90,6 +99,11 @@ class Scores:
         counts = reduce(add_counts, (part.lag_counts for part in parts))
         handed_over = sum(part.handed_over for part in parts)
         return cls(np.vstack([part.table for part in parts]), counts, handed_over)
+
+
+def columns_for(scenario: Scenario) -> int:
+    """Return the width of a table of scores."""
+    return len(FIGURES) + len(listed(scenario.plant))
 
 
 def add_counts(first: Integers, second: Integers) -> Integers:
@@ -121,6 +135,9 @@ class Tally:
         self._columns = columns_of(blueprint)
         self._timetable = Timetable(blueprint.scenario, blueprint.nominal)
         self._references = References(blueprint, self._timetable, users_classes)
+        self._signals = SquaredSignals(blueprint, self._timetable, users_classes)
+        self._inputs, self._states = InputHistory(blueprint), len(blueprint.scenario.plant.states)
+        self._squares = np.zeros(len(listed(blueprint.scenario.plant)))
         self._excursion, self._highs, self._perfect_highs = Excursion(), Highs(), Highs()
         self._last_event, self._last_x = blueprint.scenario.last_event, blueprint.nominal.x0[None]
         self.perfect_link = PerfectLink(blueprint, self._timetable)
@@ -152,8 +169,8 @@ class Tally:
         lqg, perfect, floor, undisturbed = self._reference_paths(rows)
         weighted, path = self._blueprint.regulator.stage_costs, Target(*undisturbed)
         stages = Stages(
-            cost=stage_costs(rows["x"], rows["u"]),
-            perfect_link_cost=stage_costs(*lqg),
+            cost=stage_costs(rows["x"], rows["u"], self._states),
+            perfect_link_cost=stage_costs(*lqg, self._states),
             weighted_cost=weighted(rows["x"], rows["u"], target),
             perfect_weighted_cost=weighted(*perfect, self._perfect_targets(steps)),
             floor_cost=weighted(*floor, target),
@@ -174,6 +191,8 @@ class Tally:
         self._highs.add(steps, distances)
         self._perfect_highs.add(steps, perfect_distances)
         self._last_x = rows["x"][-1:].copy()
+        inputs = self._inputs.add(rows)
+        self._squares += self._signals.sums(steps.astype(np.int64), rows["x"][None], inputs)[0]
         self._count(rows)
         self.next_step = int(steps[-1]) + 1
         return stages
@@ -187,7 +206,7 @@ class Tally:
         commands = np.nan_to_num(rows["command_age"], nan=-1).astype(np.int64)
         if self._blueprint.commands is None:  # then only a slow host makes one late
             commands[:] = 0
-        ages = list(map(Ages, news.tolist(), commands.tolist()))
+        ages = list(map(Ages, news.tolist(), commands.tolist(), ticks_of(rows)))
         ends = pairwise([0, *np.flatnonzero(np.diff(steps) > 1) + 1, len(steps)])
         runs = [self._references.run(int(steps[i]), int(j - i), ages[i:j]) for i, j in ends]
         return [
@@ -197,7 +216,9 @@ class Tally:
     def _count(self, rows: dict[str, Floats]) -> None:
         figures = self.figures
         figures["steps"] += len(rows["step"])
-        figures["peak"] = float(np.maximum(figures["peak"], np.abs(rows["x"]).max()))
+        figures["peak"] = float(
+            np.maximum(figures["peak"], np.abs(rows["x"][:, : self._states]).max())
+        )
         figures["containment_checked"] += np.count_nonzero(~np.isnan(rows["outside_set"]))
         figures["damaged_bits"] += np.nansum(rows["erased"] + rows["flipped"])
         carried = ~np.isnan(rows["erased"])
@@ -229,7 +250,7 @@ class Tally:
             lqg, perfect, _, undisturbed = self._references.run(self.next_step, rest, None)
             target = self._perfect_targets(self.next_step + np.arange(rest, dtype=np.float64))
             weighted = self._blueprint.regulator.stage_costs
-            figures["perfect_link_cost"] += stage_costs(*lqg).sum()
+            figures["perfect_link_cost"] += stage_costs(*lqg, self._states).sum()
             figures["perfect_weighted_cost"] += weighted(*perfect, target).sum()
             figures["perfect_regulation_cost"] += weighted(*perfect, Target(*undisturbed)).sum()
             self._excursion.add_perfect(np.abs(perfect.x - target.x))
@@ -246,7 +267,8 @@ class Tally:
         figures["perfect_link_failure"] = self.perfect_link.failure if comparable else 0.0
         figures["telemetry_gaps"] += max(0, steps - self.next_step)
         figures |= {"steps": steps, "diverged": diverged, "elapsed_s": elapsed_s}
-        scores = Scores(np.array([[figures[name] for name in FIGURES]]), self._lag_counts)
+        row = [*(figures[name] for name in FIGURES), *self._squares / recorded]
+        scores = Scores(np.array([row]), self._lag_counts)
         if comparable:
             highs = self._highs.by_block[None], self._perfect_highs.by_block[None]
             grows = is_seen_to_grow(self._blueprint, *highs, self.next_step, self._last_event)

@@ -19,6 +19,7 @@ from treeloop.scoring.heavy_tails import exact_floor, heavy_tail
 from treeloop.scoring.outcome import judged
 from treeloop.scoring.perfect_link import Failure
 from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET, Costs, Scores
+from treeloop.scoring.signals import Signal, listed
 from treeloop.scoring.summary import FORMAT, Summary
 from treeloop.scoring.trace_use import trace_use
 
@@ -111,6 +112,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "cost_ratio": ratio,
         "cost_ratio_interval": ratio_interval,
         "peak_state": finite(scores["peak"].max()),
+        "signals": _signals(scenario, scores),
         "lag_counts": scores.lag_counts.tolist(),
         "max_encoder_memory": int(scores["max_encoder_memory"].max()),
         "memory_cap_reached": bool(scores["max_encoder_memory"].max() >= blueprint.max_memory),
@@ -127,6 +129,13 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
     }
     summary = Summary.model_validate(figures)
     return with_open_ends(blueprint, summary) if summary.heavy_tail else summary
+
+
+def _signals(scenario: Scenario, scores: Scores) -> dict[str, Signal]:
+    squares = np.where(scores["diverged"].any(), np.inf, scores.mean_squares.mean(axis=0))
+    rms = np.sqrt(np.maximum(squares, 0.0))  # rounding can take a zero below it
+    pairs = zip(listed(scenario.plant), rms, strict=True)
+    return {name: Signal(kind, unit, finite(each)) for (kind, (name, unit)), each in pairs}
 
 
 def with_open_ends(blueprint: Blueprint, summary: Summary) -> Summary:

@@ -12,6 +12,7 @@ from treeloop.common.planning.delays import Delays
 from treeloop.common.protocol.messages import Verdict
 from treeloop.scoring.below_floor import Cause
 from treeloop.scoring.outcome import Evidence, Outcome
+from treeloop.scoring.signals import Signal
 from treeloop.scoring.trace_use import TraceUse
 
 FORMAT = 1
@@ -92,6 +93,7 @@ class Summary(BaseModel, frozen=True):
     cost_ratio: float | None
     cost_ratio_interval: Interval
     peak_state: float | None
+    signals: dict[str, Signal] | None
 
     lag_counts: list[int]
     max_encoder_memory: int | None

@@ -30,7 +30,8 @@ class Link:
     their bits. With `packet_bits`, a frame of a `PlantSide` travels as its `packets`. A delay in
     seconds is rounded up to whole steps. Messages are not copied, so do not change one in flight.
 
-    Only `pair` knows the wait within a step, and so agrees with `simulate` on such delays.
+    Only `pair` knows the wait within a step, and so agrees with `simulate` on such delays. For a
+    loop that acts on arrival, it tells the step in which a message comes, but not when in it.
 
     Args:
         settings: the keys of a scenario's `[channel]` or `[command]`, or that section of a

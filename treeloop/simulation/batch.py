@@ -14,7 +14,7 @@ from treeloop.common.errors import InputError, RunError, option
 from treeloop.common.limits import MAX_RUNS
 from treeloop.common.planning.blueprint import Blueprint, resolve
 from treeloop.common.scenario.schema import Scenario
-from treeloop.scoring.scores import FIGURES, Scores, add_counts
+from treeloop.scoring.scores import Scores, add_counts, columns_for
 from treeloop.simulation.cluster import map_on_cluster
 from treeloop.simulation.engine import score_run
 
@@ -133,6 +133,11 @@ def _on_cores(chunks: Sequence[Chunk], workers: int | None) -> Iterator[tuple[in
         raise RunError("a worker process died, perhaps for lack of memory") from None
 
 
+def _unfilled(study: Sequence[Chunk]) -> Scores:
+    runs = study[-1].runs.stop - study[0].runs.start
+    return Scores(np.empty((runs, columns_for(study[0].scenario))), np.zeros(1, np.int64))
+
+
 class Tallies:
     """The scores of several studies, filled in as their chunks finish."""
 
@@ -140,10 +145,7 @@ class Tallies:
         self.chunks = [chunk for study in studies for chunk in study]
         self._owners = [number for number, study in enumerate(studies) for _ in study]
         self._starts = [study[0].runs.start for study in studies]
-        self.scores = [
-            Scores(np.empty((study[-1].runs.stop - start, len(FIGURES))), np.zeros(1, np.int64))
-            for study, start in zip(studies, self._starts, strict=True)
-        ]
+        self.scores = list(map(_unfilled, studies))
         self._progress, self._done = progress, 0
 
     def add(self, index: int, scores: Scores) -> None:

@@ -12,6 +12,7 @@ from treeloop.common.planning.choice import policy
 from treeloop.common.planning.sizing.families import TooFewBits
 from treeloop.common.scenario.kinds import CODES, ESTIMATORS
 from treeloop.common.scenario.schema import Scenario
+from treeloop.common.scenario.time_keys import with_wait
 from treeloop.records.folder import check_free, claim, write_scenario, write_summary
 from treeloop.records.tables import cell, write_csv
 from treeloop.scenarios import Overrides, Source, load
@@ -148,8 +149,9 @@ def _shortlists(written: Scenario, base: Blueprint) -> dict[str, list[Blueprint]
         lists[holds] = with_rivals(given, held, thorough=True)
     # Beside plain packets that are held, the same with a filter show what is the code's gain.
     rows = {"plain-kalman": None, "plain": holds} if holds else {"plain": None}
+    unfiltered = with_wait(given, written.controller.wait_s)
     for name, estimator in rows.items():
-        if packets := plain_packets(given if estimator else for_floats, n, estimator):
+        if packets := plain_packets(unfiltered if estimator else for_floats, n, estimator):
             lists[name] = packets
     if not lists:
         raise InputError(f"code.n: no scheme can run this plant on {n} bits. Use more")

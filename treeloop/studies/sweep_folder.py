@@ -21,7 +21,7 @@ from treeloop.records.folder import (
     write_whole,
     writing,
 )
-from treeloop.scoring.scores import FIGURES, Scores
+from treeloop.scoring.scores import FIGURES, Scores, columns_for
 from treeloop.scoring.summary import PointSummary
 from treeloop.simulation.batch import Chunk
 
@@ -103,7 +103,7 @@ def saved_chunk(folder: Path, index: int, point: int, chunk: Chunk) -> Scores | 
     """Return a chunk's saved scores, or None if they are missing, damaged or of other runs."""
     try:
         with np.load(folder / "chunks" / f"{index}.npz") as saved:
-            fits = saved["table"].shape == (len(chunk.runs), len(FIGURES))
+            fits = saved["table"].shape == (len(chunk.runs), columns_for(chunk.scenario))
             if fits and str(saved["label"]) == _label(chunk, point):
                 return Scores(saved["table"], saved["lag_counts"])
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):

@@ -2,6 +2,7 @@
 
 from treeloop.common.errors import counted
 from treeloop.common.planning.delays import delay_rows
+from treeloop.common.scenario.labels import Label
 from treeloop.scoring.frame_sizes import FrameSizes
 from treeloop.scoring.summary import Summary
 from treeloop.wording.numbers import number, with_interval
@@ -17,7 +18,7 @@ def figures(summary: Summary) -> Rows:
         rows += delay_rows(summary.delay)
     if not other_costs(summary):
         rows += _cost_rows(summary)
-    rows.append(("Peak |x|", number(summary.peak_state)))
+    rows += _signal_rows(summary)
     if summary.packets_sent is not None and summary.packets_sent < 1:
         rows.append(("Packets sent", f"{summary.packets_sent:.1%} of the steps"))
     rows.append(("Bits damaged", _if_known(summary.damaged_share, ".1%")))
@@ -85,6 +86,24 @@ def _penalty_rows(summary: Summary) -> Rows:
         )
         text += f" around the undisturbed path, with a floor of {number(summary.regulation_floor)}"
         rows.append(("Regulation penalty", text))
+    return rows
+
+
+def _signal_rows(summary: Summary) -> Rows:
+    """Return the peak, and the rms of the outputs and inputs. The summary has the states' too."""
+    signals = summary.signals or {}
+    first = next(iter(signals), "")
+    is_transfer_function = first in signals and signals[first].kind == "output"
+    rows = [(f"Peak |{first if is_transfer_function else 'x'}|", number(summary.peak_state))]
+    sizes = [
+        Label(name, each.unit).at(number(each.rms))
+        for name, each in signals.items()
+        if each.kind != "state" and each.rms is not None
+    ]
+    if sizes:
+        rows.append(
+            ("RMS error", ("at least " if has_heavy_tail(summary) else "") + ", ".join(sizes))
+        )
     return rows
 
 

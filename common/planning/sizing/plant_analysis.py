@@ -8,6 +8,7 @@ import numpy as np
 from treeloop.common.arrays import Floats, spectral_radius
 from treeloop.common.errors import InputError
 from treeloop.common.limits import MAX_STATES
+from treeloop.common.links.directions import wait_of
 from treeloop.common.planning.packets import between_packets, noise_between_packets
 from treeloop.common.planning.sizing.bit_allocator import BitAllocator
 from treeloop.common.planning.sizing.control_cost import ControlCost
@@ -59,9 +60,10 @@ def analysis_of(scenario: Scenario) -> "PlantAnalysis":
     law = controller.model_dump_json(include=keys)
     pretended = scenario.quantizer.pretended_noise or _pretended_noise(model)
     ideal = _analysis_of(model, law, pretended, bool(controller.laws), controller.traits.holds)
-    if not controller.wait_s and scenario.code.spacing == 1:
+    wait_s = wait_of(scenario)
+    if not wait_s and scenario.code.spacing == 1:
         return ideal
-    waiting = nominal_model(scenario, controller.wait_s) if controller.wait_s else model
+    waiting = nominal_model(scenario, wait_s) if wait_s else model
     return _with_timing(ideal, waiting, scenario.code.spacing)
 
 

@@ -15,6 +15,7 @@ from treeloop.common.planning.packets import driving_steps
 from treeloop.common.plant import timetable as engine
 from treeloop.common.plant.dynamics import Dynamics
 from treeloop.common.plant.model import LinearModel
+from treeloop.common.plant.takeovers import order_table
 from treeloop.common.plant.targets import course_of
 from treeloop.controller.filters import kalman
 from treeloop.controller.filters.ellipsoid import Ellipsoid
@@ -58,7 +59,10 @@ def assemble(blueprint: Blueprint) -> Parts:
         model=new(Model, **stepwise | by_packet),
         stepwise=new(Model, **stepwise),
         updates=updates,
-        plant=_plant(blueprint, Dynamics.of(blueprint.scenario.plant, blueprint.nominal)),
+        plant=_plant(
+            blueprint, Dynamics.of(blueprint.scenario.plant, blueprint.nominal), waits=True
+        ),
+        order_table=_order_table(blueprint),
         track=new(Belief),
         sensor_gains=np.ascontiguousarray(scheme_gains(blueprint)),
         decoder=_decoder(blueprint),
@@ -141,11 +145,14 @@ def reference_loops(blueprint: Blueprint) -> ReferenceLoops:
     timetable, steps = engine.Timetable(scenario, nominal), blueprint.steps
     path = np.zeros((steps, nominal.states + nominal.inputs))
 
-    def loop(plant: Dynamics, law: laws.Law, gains: Floats, loaded: bool) -> IdealLoop:
+    def loop(
+        plant: Dynamics, law: laws.Law, gains: Floats, loaded: bool, waits: bool = False
+    ) -> IdealLoop:
         model = law.model
         return IdealLoop(
             model=new(Model, **_model(blueprint, model)),
-            plant=_plant(blueprint, plant),
+            plant=_plant(blueprint, plant, waits),
+            order_table=_order_table(blueprint),
             sensor=new(Sensor, sends_estimate=scenario.code.sends == "estimate"),
             controller=new(Controller, fallback=PREDICT),
             has_commands=False,
@@ -159,6 +166,7 @@ def reference_loops(blueprint: Blueprint) -> ReferenceLoops:
             estimates=np.empty((steps, model.states)),
             measurements=np.empty((steps, model.outputs)),
             taken=np.empty_like(path),
+            record=np.empty((steps, 2, model.inputs)),
         )
 
     gains = scheme_gains(blueprint)
@@ -168,7 +176,8 @@ def reference_loops(blueprint: Blueprint) -> ReferenceLoops:
     undisturbed = own._replace(timetable=unloaded._replace(pushes=0 * unloaded.pushes))
     lqg = floor = own
     if scenario.controller.wait_s:
-        floor = loop(Dynamics.of(scenario.plant, blueprint.nominal), blueprint.law(), gains, True)
+        late_plant = Dynamics.of(scenario.plant, blueprint.nominal)
+        floor = loop(late_plant, blueprint.law(), gains, True, waits=True)
     if not is_plain_lqg(blueprint, timetable):
         lqg = loop(Dynamics(nominal), lqg_law(blueprint), perfect_gains(nominal), False)
     if blueprint.floor_has_commands:
@@ -250,18 +259,26 @@ def _model(blueprint: Blueprint, model: LinearModel) -> dict[str, Any]:
     return {name: getattr(model, name) for name in names} | driving | others
 
 
-def _plant(blueprint: Blueprint, plant: Dynamics) -> Plant:
+def _order_table(blueprint: Blueprint) -> Floats:
+    return order_table(blueprint.scenario.plant) if blueprint.usual_ticks else np.zeros((0, 0, 0))
+
+
+def _plant(blueprint: Blueprint, plant: Dynamics, waits: bool) -> Plant:
+    """Return the true plant. That of a perfect link never `waits`, not even for an arrival."""
+    on_arrival = waits and blueprint.scenario.controller.acts_on_arrival
     model, scenario = plant.model, blueprint.scenario
     process = np.abs(model.G) @ model.process.bound
     has_loads = any(change.load for change in scenario.changes)
     return new(
         Plant,
         **{name: getattr(model, name) for name in ("states", "A", "drive", "C", "zero_input")},
+        known_states=len(scenario.plant.states),
+        on_arrival=on_arrival,
         Q=blueprint.regulator.Q,
         R=blueprint.regulator.R,
         state_limit=blueprint.state_limit,
         strays=bool(scenario.plant.actual or plant.custom is not None or has_loads),
-        process_bound=process if model.process.bounded else np.inf,
+        process_bound=process if model.process.bounded and not on_arrival else np.inf,
         sensor_bound=model.sensor_bound if model.measurement.bounded else np.inf,
     )
 

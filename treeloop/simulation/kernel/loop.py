@@ -16,6 +16,7 @@ from .controller.machine import (
     command,
     deliver,
     move_on,
+    record_inputs,
     replay,
     start_controller,
     take_report,
@@ -24,7 +25,7 @@ from .controller.soft import Bins
 from .controller.source_aided import NOT_LOST, estimate_by_list
 from .controller.source_model import Branches, Paths
 from .observer.floats import filter_at_sensor, is_silent, pack
-from .observer.plant import Plant, advance_plant, measure, push, sense, start
+from .observer.plant import Plant, Timing, advance_plant, measure, push, sense, start
 from .scoring import tally
 from .scoring.audit import outside_noise, outside_set, overrun
 from .scoring.reference import IdealLoop, Timetable, run_ideal, score_stage
@@ -48,6 +49,7 @@ class Parts(NamedTuple):
     stepwise: Model
     updates: Sequence[Correction]
     plant: Plant
+    order_table: Floats3D
     track: Belief  # the observer's. For plain packets, its centre is the last measurement sent
     sensor_gains: Floats3D
     decoder: Decoder
@@ -62,7 +64,7 @@ class Parts(NamedTuple):
 
 
 class Drawn(NamedTuple):
-    """By run, then by step. The last three name the newest step whose message has arrived."""
+    """By run, then by step. The three after `due` name the newest message that has arrived."""
 
     x0: Floats2D
     w: Floats3D
@@ -72,6 +74,7 @@ class Drawn(NamedTuple):
     heard: Integers2D
     acked: Integers2D
     commanded: Integers2D
+    takeovers: Integers3D  # in a loop that acts on arrival
 
 
 class Revision(NamedTuple):
@@ -156,6 +159,7 @@ def _play(
     stepwise, every = parts.stepwise, model.every
     counts, lags, base, heard = played.counts[run], played.lags[run], 0, 0
     erased, due, silent = drawn.erased[run], drawn.due[run], played.silent[run]
+    timing = Timing(parts.order_table, drawn.takeovers[run], played.inputs[run])
     for step in range(len(lags)):
         # The observer
         if not push(plant, timetable.pushes[step]):
@@ -197,6 +201,8 @@ def _play(
 
         # The record, and the plant
         deliver(model, controller, plant, timetable.resting, step, drawn.commanded[run, step])
+        record_inputs(model, controller, plant, step, timing.record[step])
+        copy(plant.x, played.x[run, step], plant.states)
         if plant.strays:
             jump = timetable.pushes[step]
             counts[tally.NOISY] += outside_noise(stepwise, plant, step, jump, scratch)
@@ -208,7 +214,8 @@ def _play(
         score_stage(model, plant, step, target, path, played.stages[run, step], scratch)
         counts[tally.STEPS], counts[tally.PATHS_LOST] = step + 1, branches.paths_lost
         if step + 1 < len(lags):
-            advance_plant(stepwise, plant, step, timetable.loads[step], drawn.w[run, step], scratch)
+            load, w = timetable.loads[step], drawn.w[run, step]
+            advance_plant(stepwise, plant, timing, step, load, w, scratch)
     return tally.COMPLETED
 
 
@@ -228,7 +235,6 @@ def play_runs(
         run, blocks = runs[i, 0], codes[runs[i, 1]]
         _begin(parts, drawn.x0[run], played.counts[run])
         played.counts[run, tally.STATUS] = _play(parts, timetable, blocks, drawn, run, played)
-        copy(parts.plant.x, played.last_x[run], parts.plant.states)
 
 
 def estimate(parts: Parts, revision: Revision, now: int) -> None:
@@ -267,4 +273,6 @@ def estimate(parts: Parts, revision: Revision, now: int) -> None:
 def play_ideal(loop: IdealLoop, drawn: Drawn, ages: Integers2D, stages: Floats3D) -> None:
     for run in range(len(ages)):
         start(loop.model, loop.plant, drawn.x0[run])
-        run_ideal(loop, drawn.w[run], drawn.v[run], ages[run], drawn.commanded[run], stages[run])
+        timing = Timing(loop.order_table, drawn.takeovers[run], loop.record)
+        w, v = drawn.w[run], drawn.v[run]
+        run_ideal(loop, timing, w, v, ages[run], drawn.commanded[run], stages[run])

@@ -14,11 +14,13 @@ from treeloop.common.plant.timetable import Timetable
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.reference import floor_differs
 from treeloop.scoring.scores import Scores, add_counts
+from treeloop.scoring.signals import SquaredSignals
 from treeloop.simulation.engine import score_run
 
 from . import loop
 from .assembly import assemble, reference_loops, ring_of
 from .channel.draws import Draws, news_ages
+from .channel.takeovers import acting_inputs
 from .machine_code import kernel
 from .own_classes import OwnClasses
 from .scoring import tally
@@ -54,6 +56,7 @@ class _Study:
         fill(self._parts.controller, estimate_address=kernel().estimate.address)
         timetable = Timetable(blueprint.scenario, blueprint.nominal)
         self._judge = PerfectLink(blueprint, timetable)
+        self._signals = SquaredSignals(blueprint, timetable, users_classes=True)
         self._classes = OwnClasses(blueprint, timetable) if blueprint.scenario.has_classes else None
         spare = _SPARE_BLOCKS_FOR_CLASSES if self._classes else _SPARE_BLOCKS
         has_memory, self._ring = blueprint.code_traits.has_memory, ring_of(blueprint)
@@ -76,6 +79,11 @@ class _Study:
         erased = np.zeros_like(ages)
         erased[:, :: self._blueprint.every] = np.count_nonzero(drawn.erased, axis=2)
         scores = tally.scores_of(played, erased, lqg, perfect, floor, self._blueprint, self._judge)
+        steps, inputs = (
+            np.arange(ages.shape[1]),
+            acting_inputs(self._blueprint, drawn.takeovers, played.inputs),
+        )
+        scores.mean_squares[:] = self._signals.sums(steps, played.x, inputs) / len(steps)
         given_up = np.flatnonzero(played.counts[:, tally.STATUS] == tally.NEEDS_ENGINE)
         counts = scores.lag_counts
         for index in given_up if hands_over else ():
@@ -87,8 +95,11 @@ class _Study:
         blueprint, shape = self._blueprint, drawn.heard.shape
         counts = np.zeros((len(runs), len(tally.COUNTS)), np.int64)
         lags, silent = np.zeros(shape, np.int64), np.zeros(shape, np.bool_)
-        stages, last_x = np.zeros((*shape, len(STAGES))), np.zeros_like(drawn.x0)
-        played = tally.Played(counts, lags, silent, stages, last_x)
+        stages, inputs = (
+            np.zeros((*shape, len(STAGES))),
+            np.zeros((*shape, 2, blueprint.model.inputs)),
+        )
+        played = tally.Played(counts, lags, silent, stages, np.zeros_like(drawn.w), inputs)
         sharing = self._runs_per_code if blueprint.code_traits.has_memory else runs.stop
         pending, steps = np.arange(len(runs)), self._block_steps
         while len(pending):

@@ -28,6 +28,7 @@ Inputs = Annotated[Floats, np.float64, (RING, SIDE)]
 # Arrays of any size, as the kernel's arguments. Numba must know how many dimensions each has.
 Floats2D = Annotated[Floats, np.float64, (None, None)]
 Floats3D = Annotated[Floats, np.float64, (None, None, None)]
+Floats4D = Annotated[Floats, np.float64, (None, None, None, None)]
 Integers2D = Annotated[Integers, np.int64, (None, None)]
 Integers3D = Annotated[Integers, np.int64, (None, None, None)]
 Integers4D = Annotated[Integers, np.int64, (None, None, None, None)]

@@ -9,6 +9,7 @@ from treeloop.common.planning.pilot import ModelErrors
 from treeloop.common.planning.resolution import after_pilot
 from treeloop.common.scenario.kinds import CODES
 from treeloop.common.scenario.schema import CodeSettings, QuantizerSettings, Scenario
+from treeloop.common.scenario.time_keys import with_wait
 
 
 def variant(
@@ -32,13 +33,15 @@ def variant(
         small = (k or 0) <= limits.MAX_CODEBOOK_BITS and (n or 0) <= limits.MAX_DENSE_CODED_BITS
         searched = given.code.traits.is_random and given.code.first_block != "random" and small
         base, settings["first_block"] = given.code, "best" if searched else "random"
-    return given.model_copy(
+    changed = given.model_copy(
         update={
             "code": base.model_copy(update=settings),
             "quantizer": QuantizerSettings.model_validate({"kind": quantizer}),
             "controller": given.controller.model_copy(update={"estimator": estimator}),
         }
     )
+    needs_a_wait = changed.controller.acts_on_arrival and not changed.can_act_on_arrival
+    return with_wait(changed, None) if needs_a_wait else changed
 
 
 def for_filters(given: Scenario, written: Scenario, code: str) -> Scenario:

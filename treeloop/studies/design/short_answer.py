@@ -208,7 +208,7 @@ def _other_keys(design: Design, best: Candidate) -> str:
         return ""
     text = f', with the estimator "{needed.estimator}"'
     if design.blueprint and needed.wait_s != design.blueprint.scenario.controller.wait_s:
-        text += f" and controller.wait_s = {needed.wait_s:g}"
+        text += f" and controller.wait_s = {needed.wait_s or 0:g}"
     return text
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 
 from treeloop.common.arrays import Flags, Integers
+from treeloop.common.limits import TICKS
+from treeloop.common.links.arrival import law_ticks
 from treeloop.common.links.directions import ack_passage
 from treeloop.common.links.link import Link
 from treeloop.common.links.transit import NEVER, first_arrivals, newest_arrived
@@ -13,6 +15,7 @@ from treeloop.common.streams import Uniforms, run_seed
 from treeloop.observer.schedule import Schedule
 
 from ..loop import Drawn
+from .takeovers import takeovers_of
 
 
 class Draws:
@@ -29,23 +32,41 @@ class Draws:
         blueprint, uniforms, steps = self._blueprint, Uniforms(), self._steps
         model, seeds, states = blueprint.nominal, self._seeds, self._states
         lost, due = self._carry(blueprint.forward, [(s.p, s.outage_until) for s in states])
-        commands = np.tile(steps, (len(seeds), 1))
+        commands = np.tile(steps * (TICKS if blueprint.usual_ticks else 1), (len(seeds), 1))
         if blueprint.commands:
             changes = [(s.command_loss, s.command_outage_until) for s in states]
-            commands = newest_arrived(self._carry(blueprint.commands, changes)[1])
+            commands = self._carry(blueprint.commands, changes)[1]
+        takeovers = np.zeros((len(seeds), 0, 2), np.int64)
+        if blueprint.usual_ticks:
+            due, commands, takeovers = self._on_arrival(lost, due, commands)
+        if blueprint.commands:
+            commands = newest_arrived(commands)
         if lost.shape[2] < blueprint.n:
             lost = lost[:, :, np.arange(blueprint.n) // blueprint.channel.packet_bits]
         x0 = np.array([disturbances.initial_state(model, uniforms, seed) for seed in seeds])
         w, v = disturbances.noise_of_runs(model, uniforms, seeds, 0, len(steps))
         heard, acked = newest_arrived(due), newest_arrived(self._acks())
-        arrays = x0, w, v, lost, due[:, :: blueprint.every], heard, acked, commands
+        arrays = x0, w, v, lost, due[:, :: blueprint.every], heard, acked, commands, takeovers
         return Drawn(*map(np.ascontiguousarray, arrays))  # type: ignore[arg-type]
 
     def _carry(self, link: Link, changes: list[tuple[float | None, int]]) -> tuple[Flags, Integers]:
         """Return `Link.carry_runs`, given the loss rate and the outage's end in each state."""
         rates = np.array([link.p if p is None else p for p, _ in changes])[self._state_at]
         down = self._steps < np.array([until for _, until in changes])[self._state_at]
-        return link.carry_runs(self._blueprint.seed, self._runs, rates, down)
+        in_ticks = bool(self._blueprint.usual_ticks)
+        return link.carry_runs(self._blueprint.seed, self._runs, rates, down, in_ticks)
+
+    def _on_arrival(
+        self, lost: Flags, measurements: Integers, commands: Integers
+    ) -> tuple[Integers, Integers, Integers]:
+        """Turn the ticks of both directions into steps, and return the takeovers too."""
+        blueprint, is_whole = self._blueprint, np.zeros(measurements.shape, np.bool_)
+        assert blueprint.usual_ticks is not None
+        is_whole[:, :: blueprint.every] = ~lost.any(axis=2)
+        runs, due = law_ticks(np.where(is_whole, measurements, NEVER), blueprint.usual_ticks.law)
+        due = np.where(is_whole, due, measurements // TICKS)  # `NEVER` stays what it is
+        arrives = np.where(commands == NEVER, NEVER, commands + runs)
+        return due, arrives // TICKS, takeovers_of(blueprint, arrives)
 
     def _acks(self) -> Integers:
         """Return the step at which each step's ACK takes effect, or `NEVER`."""

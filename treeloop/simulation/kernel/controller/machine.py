@@ -10,7 +10,7 @@ from treeloop.common.limits import RECENT_AGES
 
 from ..arithmetic import copy, driven, move, times
 from ..compiling.pipeline import part
-from ..observer.plant import Plant, actuate
+from ..observer.plant import APPLIED, COMMANDED, Plant, actuate
 from ..observer.quantizer import place
 from ..structs import PLANNED, Belief, Correction, Inputs, Model, Scratch, Vector
 from .decoders import Decoder, is_decoded
@@ -69,6 +69,17 @@ def deliver(
     first = _place(model, controller, made)
     rows = controller.plans[first : first + (controller.horizon + 1) * model.inputs]
     actuate(model, plant, rows, resting[made], controller.fallback, step, made)
+
+
+@part
+def record_inputs(
+    model: Model, controller: Controller, plant: Plant, step: int, out: Floats
+) -> None:
+    """Write the input of this step's command, and the one that the actuator applied."""
+    own = _place(model, controller, step) + controller.least_lead * model.inputs
+    for j in range(model.inputs):
+        out[COMMANDED, j] = controller.plans[own + j]
+        out[APPLIED, j] = plant.acting[(step + model.input_delay) & model.last, j]
 
 
 @part

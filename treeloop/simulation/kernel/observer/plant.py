@@ -1,15 +1,29 @@
 """`Plant`, `Quantizer` and `Actuator`."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from treeloop.common.arrays import Floats, Integers
+from treeloop.common.limits import TICKS
 
 from ..arithmetic import copy, driven, move, times
 from ..compiling.calls import call_python
 from ..compiling.pipeline import part
-from ..structs import HUGE, RING, SIDE, Belief, Correction, Inputs, Matrix, Model, Scratch, Vector
+from ..structs import (
+    HUGE,
+    RING,
+    SIDE,
+    Belief,
+    Correction,
+    Floats3D,
+    Inputs,
+    Integers2D,
+    Matrix,
+    Model,
+    Scratch,
+    Vector,
+)
 from .quantizer import correct_track, quantize
 
 
@@ -17,6 +31,7 @@ class Plant:
     """The true plant, what its cost is, and where it is now."""
 
     states: int
+    known_states: int  # to the user
     A: Matrix
     drive: Annotated[Floats, np.float64, (SIDE, 2 * SIDE)]
     C: Matrix
@@ -35,6 +50,9 @@ class Plant:
     zero_input: Vector
     played: int  # the step of the last command that was applied
     driving: Annotated[Floats, np.float64, 2 * SIDE]  # all inputs of a step, with the load
+    on_arrival: bool
+    taken_over: int  # so many of the run's takeovers have passed
+    held: Vector  # the input of the last of them
     # For a user's class: the `id` of a function that replaces x, and of one that writes y
     advance_hook: int
     measure_hook: int
@@ -43,7 +61,8 @@ class Plant:
 @part
 def start(model: Model, plant: Plant, x: Floats) -> None:
     copy(x, plant.x, plant.states)
-    plant.played = -1
+    plant.played, plant.taken_over = -1, 0
+    copy(model.resting, plant.held, model.inputs)
     copy(model.resting, plant.idle, model.inputs)
     for step in range(-1, model.input_delay):
         copy(model.resting, plant.acting[step & model.last], model.inputs)
@@ -59,16 +78,58 @@ def push(plant: Plant, jump: Floats) -> bool:
     return within
 
 
+COMMANDED, APPLIED = range(2)  # the two inputs that a run records at each step
+
+
+class Timing(NamedTuple):
+    """What one run needs in order to act on arrival."""
+
+    order_table: Floats3D
+    takeovers: Integers2D  # each a tick, and the place of an input in the record
+    record: Floats3D
+
+
+@part
+def _mean_and_push(model: Model, plant: Plant, timing: Timing, step: int, scratch: Scratch) -> None:
+    """Write the step's mean input to `scratch.axis`, and what its order adds to `scratch.pull`."""
+    table, mean, push, since = timing.order_table, scratch.axis, scratch.pull, 0
+    for j in range(model.inputs):
+        mean[j] = 0.0
+    for i in range(plant.states):
+        push[i] = 0.0
+    while since < TICKS:
+        until = min(timing.takeovers[plant.taken_over, 0] - step * TICKS, TICKS)
+        for j in range(model.inputs):
+            mean[j] += plant.held[j] * ((until - since) / TICKS)
+        for i in range(plant.states):
+            total = 0.0
+            for j in range(model.inputs):
+                total += (table[TICKS - since, i, j] - table[TICKS - until, i, j]) * plant.held[j]
+            push[i] += total
+        if until < TICKS:
+            place = timing.takeovers[plant.taken_over, 1]
+            copy(timing.record[place // 2, place % 2], plant.held, model.inputs)
+            plant.taken_over += 1
+        since = until
+
+
 @part
 def advance_plant(
-    model: Model, plant: Plant, step: int, load: Floats, w: Floats, scratch: Scratch
+    model: Model, plant: Plant, timing: Timing, step: int, load: Floats, w: Floats, scratch: Scratch
 ) -> None:
     """Move the plant one step on."""
     copy(plant.x, plant.before, plant.states)
     r = model.inputs
+    if plant.on_arrival:
+        _mean_and_push(model, plant, timing, step, scratch)
     for ahead in range(model.driving_steps):
         for j in range(r):
-            plant.driving[ahead * r + j] = plant.acting[(step + ahead) & model.last, j] + load[j]
+            u = (
+                scratch.axis[j]
+                if plant.on_arrival
+                else plant.acting[(step + ahead) & model.last, j]
+            )
+            plant.driving[ahead * r + j] = u + load[j]
     if plant.advance_hook:
         call_python(plant.advance_hook, step)
     else:
@@ -76,6 +137,8 @@ def advance_plant(
         move(plant.A, plant.x, scratch.push, plant.states, scratch.moved)
     for i in range(plant.states):
         plant.x[i] += w[i]
+        if plant.on_arrival:
+            plant.x[i] += scratch.pull[i]
 
 
 @part

@@ -8,8 +8,15 @@ from treeloop.common.arrays import Floats, Integers
 from ..arithmetic import copy, driven, move, row_times, times
 from ..compiling.pipeline import part
 from ..controller.law import Law, Seen, start_law
-from ..controller.machine import Controller, command, deliver, start_controller, take_report
-from ..observer.plant import Plant, advance_plant, measure, push
+from ..controller.machine import (
+    Controller,
+    command,
+    deliver,
+    record_inputs,
+    start_controller,
+    take_report,
+)
+from ..observer.plant import APPLIED, Plant, Timing, advance_plant, measure, push
 from ..structs import Floats2D, Floats3D, Model, Scratch, Vector
 
 COST, WEIGHTED, REGULATION, DISTANCE, PEAK, BEYOND_LIMIT = STAGES = range(6)
@@ -39,6 +46,7 @@ class Sensor:
 class IdealLoop(NamedTuple):
     model: Model
     plant: Plant
+    order_table: Floats3D
     sensor: Sensor
     controller: Controller
     has_commands: bool  # whether they take the command link. If not, each acts at once
@@ -53,6 +61,7 @@ class IdealLoop(NamedTuple):
     estimates: Floats2D
     measurements: Floats2D
     taken: Floats2D  # the path of the last run, laid out as the timetable's
+    record: Floats3D  # of its inputs, as in `Timing`
 
 
 @part
@@ -86,8 +95,9 @@ def score_stage(
     u = plant.acting[(step + model.input_delay) & model.last]
     cost = distance = peak = 0.0
     for i in range(plant.states):
-        cost += plant.x[i] * plant.x[i]
-        distance, peak = max(distance, abs(plant.x[i] - target[i])), max(peak, abs(plant.x[i]))
+        distance = max(distance, abs(plant.x[i] - target[i]))
+    for i in range(plant.known_states):
+        cost, peak = cost + plant.x[i] * plant.x[i], max(peak, abs(plant.x[i]))
     for j in range(model.inputs):
         cost += u[j] * u[j]
     out[COST], out[DISTANCE], out[PEAK] = cost / 2, distance, peak
@@ -112,7 +122,13 @@ def _hear(
 
 @part
 def run_ideal(
-    loop: IdealLoop, w: Floats, v: Floats, ages: Integers, made: Integers, stages: Floats
+    loop: IdealLoop,
+    timing: Timing,
+    w: Floats,
+    v: Floats,
+    ages: Integers,
+    made: Integers,
+    stages: Floats,
 ) -> None:
     """Run a started plant with unquantized news of these `ages`, and write each step's `stages`.
 
@@ -161,13 +177,11 @@ def run_ideal(
         command(model, controller, law, seen, step, course, scratch)
         newest = made[step] if loop.has_commands else step if commanded >= 0 else -1
         deliver(model, controller, plant, timetable.resting, step, newest)
+        record_inputs(model, controller, plant, step, timing.record[step])
         target, path = timetable.targets[step], timetable.path[step]
         score_stage(model, plant, step, target, path, stages[step], scratch)
         copy(plant.x, loop.taken[step], plant.states)
-        for j in range(model.inputs):
-            loop.taken[step, plant.states + j] = plant.acting[
-                (step + model.input_delay) & model.last, j
-            ]
-        advance_plant(model, plant, step, timetable.loads[step], w[step], scratch)
+        copy(timing.record[step, APPLIED], loop.taken[step][plant.states :], model.inputs)
+        advance_plant(model, plant, timing, step, timetable.loads[step], w[step], scratch)
         driven(model, plant.acting, step + 1, scratch.push)
         move(model.A, sensor.estimate, scratch.push, m, scratch.moved)

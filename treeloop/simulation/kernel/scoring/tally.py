@@ -14,9 +14,9 @@ from treeloop.scoring.growth import (
     is_seen_to_grow,
 )
 from treeloop.scoring.perfect_link import PerfectLink
-from treeloop.scoring.scores import FIGURES, FROM_THE_PATH, FROM_THE_TARGET, Scores
+from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET, Scores, columns_for
 
-from ..structs import Flags2D, Floats2D, Floats3D, Integers2D
+from ..structs import Flags2D, Floats3D, Floats4D, Integers2D
 from .reference import BEYOND_LIMIT, COST, DISTANCE, PEAK, REGULATION, WEIGHTED
 
 # How a run ends. The last two ask the caller to run it again: with more of the code, or elsewhere.
@@ -46,7 +46,8 @@ class Played(NamedTuple):
     lags: Integers2D
     silent: Flags2D
     stages: Floats3D
-    last_x: Floats2D
+    x: Floats3D
+    inputs: Floats4D  # as in `Timing`
 
 
 @np.errstate(all="ignore")  # a floor may overflow where the link is hopeless
@@ -89,7 +90,8 @@ def scores_of(
         figures[names.perfect] = perfect[:, :, stage].mean(axis=1)
         figures[names.floor] = floor_sum / perfect_sum * figures[names.perfect]
     scores = Scores(
-        np.zeros((len(own), len(FIGURES))), np.bincount(played.lags[reached], minlength=1)
+        np.zeros((len(own), columns_for(blueprint.scenario))),
+        np.bincount(played.lags[reached], minlength=1),
     )
     for name, values in figures.items():
         scores[name][:] = values
@@ -98,7 +100,7 @@ def scores_of(
     highs = np.maximum.reduceat(distances, blocks, axis=1)
     perfect_highs = np.maximum.reduceat(perfect[:, :, DISTANCE], blocks, axis=1)
     scores.count_as_lost(is_seen_to_grow(blueprint, highs, perfect_highs, length, last_event))
-    scores.count_as_lost(is_beyond_recovery(blueprint, played.last_x))
+    scores.count_as_lost(is_beyond_recovery(blueprint, played.x[:, -1]))
     scores.count_as_lost(grows_by_its_pole(blueprint, length, scores["runaway"] > 0))
     return scores
 

@@ -1,0 +1,186 @@
+"""How far each state, output and input stays from its wanted value, in the mean square over time.
+
+A continuous plant moves between its samples. Under a constant input, the integral of a squared
+signal is a quadratic form in z = (x, u), to which noise within the step adds a constant. An input
+that takes over changes only z's part u, and so adds a term for the rest of the step.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from treeloop.common.arrays import Floats, Integers
+from treeloop.common.errors import TreeloopError
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.plant.dynamics import Dynamics, actual_model
+from treeloop.common.plant.integrals import gramian
+from treeloop.common.plant.model import LinearModel, step_exponent, white_noise
+from treeloop.common.plant.takeovers import moves_by_tick
+from treeloop.common.plant.timetable import Timetable
+from treeloop.common.scenario.labels import Label
+from treeloop.common.scenario.schema import PlantSettings
+from treeloop.scoring.acting_inputs import ActingInputs, shares_of_a_step
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A signal's entry in a summary."""
+
+    kind: str  # "state", "output" or "input"
+    unit: str
+    rms: float | None  # from the wanted value. None if a run lost the plant, or it is not known
+
+
+def listed(plant: PlantSettings) -> list[tuple[str, Label]]:
+    """Return the kind and the label of each signal. A name that is taken gets its kind added."""
+    states = () if plant.den else plant.states
+    found: dict[str, tuple[str, Label]] = {}
+    for kind, labels in (("state", states), ("output", plant.outputs), ("input", plant.inputs)):
+        for name, unit in labels:
+            while name in found:
+                name += f" ({kind})"
+            found[name] = kind, Label(name, unit)
+    return list(found.values())
+
+
+class _Forms(NamedTuple):
+    """For the states and outputs. The tables have an entry for each of the `shares_of_a_step`."""
+
+    whole: Floats  # by signal, the quadratic form for a step
+    of_noise: Floats
+    moves: Floats | None = None  # what z becomes in that time. None if only the samples count
+    rest: Floats | None = None  # the form for the rest of the step, in the columns of u
+
+
+class SquaredSignals:
+    """Adds up each signal's square over the steps of runs, in the order of `listed`."""
+
+    def __init__(self, blueprint: Blueprint, timetable: Timetable, users_classes: bool) -> None:
+        plant, self._model, self._timetable = blueprint.scenario.plant, blueprint.nominal, timetable
+        self._plant, self._shares = plant, shares_of_a_step(blueprint)
+        self._users_classes = users_classes
+        # A class, a discrete plant and a path are known only at the samples.
+        is_linear = plant.continuous and not (plant.class_name or plant.external)
+        between = is_linear and timetable.course(0).is_steady
+        keys = plant.model_dump_json(exclude_none=True, exclude={"options"})
+        self._forms = _forms(keys, self._model, bool(blueprint.usual_ticks), between)
+
+    @np.errstate(all="ignore")
+    def sums(self, steps: Integers, x: Floats, inputs: ActingInputs) -> Floats:
+        """Return a row for each run, given its states at these steps and the inputs that act."""
+        of_the_plant = self._of_the_plant(steps, x, inputs)
+        if self._plant.class_name:
+            self._mend_outputs(steps, x, inputs, of_the_plant[:, -self._model.outputs :])
+        return np.hstack([of_the_plant, self._of_the_inputs(steps, inputs)])
+
+    def _of_the_inputs(self, steps: Integers, inputs: ActingInputs) -> Floats:
+        left_at = np.maximum(steps - int(self._model.exact_delay), 0)
+        wanted = self._timetable.targets(left_at.astype(np.float64)).u
+        squares = (inputs.first - wanted) ** 2
+        by_step = squares.reshape(-1, self._model.inputs)
+        acting = by_step.copy()
+        for turn in inputs.turns:
+            square = (turn.u - wanted[turn.steps % len(steps)]) ** 2
+            rest = np.reshape(1 - self._shares[turn.at], (-1, 1))
+            by_step[turn.steps] += rest * (square - acting[turn.steps])
+            acting[turn.steps] = square
+        sums: Floats = by_step.reshape(squares.shape).sum(axis=1)
+        return sums
+
+    def _of_the_plant(self, steps: Integers, x: Floats, inputs: ActingInputs) -> Floats:
+        forms, (runs, count, m), r = self._forms, x.shape, self._model.inputs
+        target = self._timetable.targets(steps.astype(np.float64), delay=0.0)
+        offset = self._timetable.loads(steps) - target.u
+        z: Floats = np.empty((runs, count, forms.whole.shape[1]))
+        z[..., :m], z[..., m : m + r] = x - target.x, inputs.first + offset
+        if self._plant.actual:
+            z[..., m + r :] = np.hstack(target)
+        moments = z.swapaxes(1, 2) @ z
+        sums: Floats = np.tensordot(moments, forms.whole, ((1, 2), (1, 2))) + count * forms.of_noise
+        if forms.moves is None or forms.rest is None:
+            return sums
+        z, since = z.reshape(runs * count, -1), np.zeros(runs * count, np.int64)
+        for rank, (taken, at, u) in enumerate(inputs.turns):
+            passed = at - since[taken] if rank else at
+            before = np.einsum("...ij,...j->...i", forms.moves[passed], z[taken])
+            after = before.copy()
+            after[:, m : m + r] = u + offset[taken % count]
+            change = (after - before)[:, m : m + r]
+            products = (before + after)[:, :, None] * change[:, None, :]
+            for signal, rest in enumerate(forms.rest):
+                gained = np.einsum("...ij,...ij->...", rest[at], products)
+                sums[:, signal] += np.bincount(taken // count, gained, runs)
+            z[taken], since[taken] = after, at
+        return sums
+
+    def _mend_outputs(self, steps: Integers, x: Floats, inputs: ActingInputs, sums: Floats) -> None:
+        """Overwrite the outputs' sums where a plant's class has its own `measure`."""
+        model, of_the_model = self._model, sums.copy()
+        target = self._timetable.targets(steps.astype(np.float64), delay=0.0)
+        direct = (inputs.first + self._timetable.loads(steps) - target.u) @ model.D.T
+        sums[:] = np.nan
+        for run in range(len(x)) if self._users_classes else ():
+            with suppress(TreeloopError):
+                plant = Dynamics.of(self._plant, model)
+                if not plant.has_own_sensor:
+                    sums[:] = of_the_model
+                    return
+                y = np.array(list(map(plant.outputs, x[run])))
+                sums[run] = ((y - target.x @ model.C.T + direct[run]) ** 2).sum(axis=0)
+
+
+@lru_cache(maxsize=4)
+def _forms(plant_json: str, model: LinearModel, on_arrival: bool, between: bool) -> _Forms:
+    """Return the forms in z = (x − x*, u − u*). With `plant.actual`, z has x* and u* after them.
+
+    That is because the set point need not be an equilibrium of the true plant.
+    """
+    plant = PlantSettings.model_validate_json(plant_json, strict=False)
+    m, r, C = model.states, model.inputs, actual_model(plant, model).C
+    rows = np.vstack([np.eye(0 if plant.den else m, m + r), np.hstack([C, model.D])])
+    if plant.actual:
+        of_the_target = np.pad(C - model.C, ((len(rows) - len(C), 0), (0, r)))
+        rows = np.hstack([rows, of_the_target])
+    squares = rows[:, :, None] * rows[:, None, :]
+    if not between:
+        return _Forms(squares, np.zeros(len(rows)))
+    F = step_exponent(plant)
+    if plant.actual:
+        F = np.block([[F, F], [np.zeros((m + r, 2 * (m + r)))]])
+    whole = gramian(F.T, squares)
+    of_noise = _of_noise(plant, model, F[:m, :m], rows[:, :m], whole[:, m : m + r, m : m + r])
+    if on_arrival:
+        return _Forms(whole, of_noise, *_by_tick(F, squares, slice(m, m + r)))
+    share = model.handover.share if model.handover else 0.0
+    rest = (1 - share) * gramian((1 - share) * F.T, squares)
+    moves = np.array([np.eye(len(F)), expm(share * F)])
+    return _Forms(whole, of_noise, moves, np.stack([whole, rest], axis=1)[..., m : m + r])
+
+
+def _by_tick(F: Floats, squares: Floats, of_u: slice) -> tuple[Floats, Floats]:
+    """Return `moves` and `rest` for every tick."""
+    moves = moves_by_tick(F)[:-1]
+    one_tick = gramian(F.T / len(moves), squares) / len(moves)
+    each = np.array([move.T @ (one_tick @ move[:, of_u]) for move in moves])
+    return moves, np.ascontiguousarray(each.cumsum(axis=0)[::-1].swapaxes(0, 1))
+
+
+def _of_noise(
+    plant: PlantSettings, model: LinearModel, rate: Floats, rows: Floats, of_inputs: Floats
+) -> Floats:
+    """Return what the noise within a step adds to each square. Noise per step comes at its end."""
+    m = len(rate)
+    if plant.process_noise.intensity:
+        # The mean of the covariance W(s) is W(1) − ∫ s · W'(s) ds. This system gives both terms.
+        twice = np.block([[rate, np.eye(m)], [np.zeros((m, m)), rate]])
+        both = gramian(twice, np.pad(white_noise(plant) * plant.dt, (m, 0)))
+        added: Floats = ((rows @ (both[m:, m:] - both[:m, m:])) * rows).sum(axis=1)
+        return added
+    if plant.den:  # its noise is added to the input for the whole step
+        size = (model.G**2).sum() / (model.B**2).sum()
+        return of_inputs[:, 0, 0] * float(size * model.process.variance[0])
+    return np.zeros(len(rows))
