@@ -31,7 +31,7 @@ def with_defaults(scenario: Scenario) -> Scenario:
     plant, channel = scenario.plant, scenario.channel
     for key in _NOISES:
         noise = getattr(plant, key)
-        if (noise.std or noise.covariance or noise.intensity) and not noise.bound:
+        if noise.sizes and not noise.bound:
             plant = plant.model_copy(update={key: defaulted(noise, kind="gaussian")})
     if LINKS[channel.kind].loses_packets:
         channel = defaulted(channel, header="lost")

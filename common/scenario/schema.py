@@ -86,6 +86,11 @@ class NoiseSettings(Section):
     covariance: Matrix | None = None
     intensity: Matrix | None = None
 
+    @property
+    def sizes(self) -> list[str]:
+        """The keys that are given for its size."""
+        return [key for key, value in self if value is not None and key != "kind"]
+
 
 class ActualSettings(Section):
     """The table `plant.actual`: the true plant, where it differs from the model."""

@@ -186,13 +186,12 @@ def _check_noise(key: str, noise: NoiseSettings, count: int, each: str) -> None:
         raise InputError(
             f'{key}.bound: Gaussian noise has none. Remove it, or use kind = "truncated-gaussian"'
         )
-    given = [name for name, value in noise if value is not None and name != "kind"]
     for name in ("covariance", "intensity"):
-        if name in given and len(given) > 1:
-            other = next(each for each in given if each != name)
-            raise InputError(f"{key}.{name}: give either it or {other}")
-        if name in given:
-            _check_covariance(f"{key}.{name}", getattr(noise, name), count, each)
+        if name not in noise.sizes:
+            continue
+        if others := [other for other in noise.sizes if other != name]:
+            raise InputError(f"{key}.{name}: give either it or {others[0]}")
+        _check_covariance(f"{key}.{name}", getattr(noise, name), count, each)
 
 
 def _check_covariance(key: str, matrix: Matrix, count: int, each: str) -> None:

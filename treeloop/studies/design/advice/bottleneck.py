@@ -52,9 +52,7 @@ def assumed_noises(scenario: Scenario) -> list[str]:
     """Return the keys of the noises whose size the scenario leaves out."""
     noises = {key: getattr(scenario.plant, key) for key in ("process_noise", "measurement_noise")}
     return [
-        f"plant.{key}"
-        for key, noise in noises.items()
-        if noise.kind != "none" and not (noise.std or noise.bound or noise.covariance)
+        f"plant.{key}" for key, noise in noises.items() if noise.kind != "none" and not noise.sizes
     ]
 
 
