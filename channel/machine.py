@@ -67,8 +67,7 @@ class Channel(Stage):
         self._heard: tuple[int, tuple[int, ...]] = (-1, ())  # the newest header that arrived
         self._passed = -1  # the newest step that arrived, or would have if it had been sent
         self._due = OrderedDict[int, _Due]()  # of each step's command
-        usual = blueprint.usual_ticks
-        self._inbox = Inbox(usual.law) if usual else None
+        self._inbox = Inbox(blueprint.usual_ticks.law) if blueprint.acts_on_arrival else None
         self._in_the_inbox: dict[int, _Sent] = {}
         self._law_tick: int | None = None  # of the newest step
         # By the step at which a command arrives: the newest step that it rests on.

@@ -48,8 +48,7 @@ class ControlLaw(Protocol):
     """What a `controller.class` must offer, to act on the estimate. It may keep state.
 
     It is called once a step, in order. It gets the estimate less the set point, and the input that
-    holds the set point is added to its result. A class that also has `plan` or `update` counts as
-    this kind.
+    holds the set point is added to its result. A class that also has `update` counts as this kind.
 
     Inputs for the steps ahead are asked of a deep copy. If copies share their state, a command
     repeats its input instead, with a warning.
@@ -71,6 +70,7 @@ class PlanningLaw(Protocol):
 
     It is called once a step, and never copied. It gets what `ControlLaw.control` gets, and the
     input that holds the set point is added to each row. Where the rows end, that input acts alone.
+    A class that also has `control` or `update` counts as that kind.
 
     >>> import numpy as np
     >>> class Deadbeat:

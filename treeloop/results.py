@@ -26,8 +26,8 @@ class Result:
     """A run or a batch of runs, as `simulate`, `live` and `read_run` return it.
 
     For a single run, `result[name]` is one of the `columns` or a signal by its name, with a row for
-    each step: a state or a transfer function's output as it truly is, another output as measured,
-    or an input. The most used columns are attributes too.
+    each step: a state or a transfer function's named output as it truly is, another output as
+    measured, or an input. The most used columns are attributes too.
 
     Attributes:
         scenario: the scenario with every derived value, so that simulating it repeats the run.
@@ -70,7 +70,10 @@ class Result:
     def _places(self) -> dict[str, tuple[str, int]]:
         """Where each state, output and input is, by its name. The first of a name has it."""
         plant, places = self.scenario.plant, dict[str, tuple[str, int]]()
-        for vector, labels in (("x", plant.states), ("y", plant.outputs), ("u", plant.inputs)):
+        # A transfer function's first state is its true output, unless that has a direct part.
+        is_measured = plant.den and (plant.D or plant.outputs[0].name == "y1")
+        states = () if is_measured else plant.states
+        for vector, labels in (("x", states), ("y", plant.outputs), ("u", plant.inputs)):
             for place, label in enumerate(labels):
                 places.setdefault(label.name, (vector, place))
         return places

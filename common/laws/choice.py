@@ -14,6 +14,6 @@ def build_law(scenario: Scenario, model: LinearModel, regulator: Regulator) -> L
     settings = scenario.controller
     if settings.class_name:
         return CustomLaw(model, settings, scenario.steps or 0)
-    if system := system_of(settings, model, scenario.plant.dt):
+    if system := system_of(settings, model, scenario.plant):
         return LinearLaw(model, system)
     return StateFeedback(model, regulator.gain, predicts=not settings.traits.holds)

@@ -16,25 +16,41 @@ from treeloop.common.plant.targets import Course
 from treeloop.common.scenario.schema import (
     ControllerSettings,
     PidSettings,
+    PlantSettings,
     SystemSettings,
 )
 
 
 class System(NamedTuple):
-    """z⁺ = A z + B e and u = C z + D e, from z = 0."""
+    """z⁺ = A z + B e and u = C z + D e."""
 
     A: Floats
     B: Floats
     C: Floats
     D: Floats
     integrators: int = 0  # the first so many states each add to one input, and must not wind up
+    first_integral: float = 0.0  # of the first state. The others start at zero
 
 
-def system_of(settings: ControllerSettings, model: LinearModel, dt: float) -> System | None:
+def system_of(
+    settings: ControllerSettings, model: LinearModel, plant: PlantSettings
+) -> System | None:
     """Return the scenario's `pid` or `system` in discrete time, or None if it has neither."""
-    if settings.pid:
-        return _pid(settings.pid, model.inputs, model.outputs, dt)
-    return _sampled(settings.system, model.inputs, model.outputs, dt) if settings.system else None
+    if settings.system:
+        return _sampled(settings.system, model.inputs, model.outputs, plant.dt)
+    if settings.pid is None:
+        return None
+    pid = _pid(settings.pid, model.inputs, model.outputs, plant.dt)
+    if plant.den and np.any(settings.pid.ki):
+        return pid._replace(first_integral=_holding_the_start(model))
+    return pid
+
+
+def _holding_the_start(model: LinearModel) -> float:
+    """Return the input under which a transfer function has rested at x₀, for a bumpless start."""
+    m = model.plant_states
+    drift = model.A[:m, :m] @ model.x0[:m] - model.x0[:m]
+    return float(model.clipped(np.linalg.lstsq(model.B[:m], -drift)[0].astype(np.float64)).item())
 
 
 def _pid(pid: PidSettings, inputs: int, outputs: int, dt: float) -> System:
@@ -118,10 +134,11 @@ class LinearLaw(Law):
         solves = model.D.any() and not model.input_delay
         self._unravelling = _unravelling(system, model) if solves else None
         # The state before the last step too, since a restarted controller may repeat that step.
-        self._step, self._before, self._z = -1, np.zeros(len(system.A)), np.zeros(len(system.A))
+        start = system.first_integral * np.eye(len(system.A))[0]
+        self._step, self._before, self._z = -1, start, start
 
     def control(self, view: View, course: Course, step: int, waiting: Sequence[Floats]) -> Floats:
-        model, (A, B, C, D, integrators) = self.model, self.system
+        model, (A, B, C, D, integrators, _) = self.model, self.system
         z, target = self._before if step == self._step else self._z, course.at(step)
         error = times(self._C, target.x) - view.y
         if model.D.any():  # y lacks D u, where u is the input that acts now

@@ -77,7 +77,7 @@ class _Instance:
         self._system, self.z = system, np.zeros(len(system.A))
 
     def update(self, given: Floats, step: int) -> Floats:
-        A, B, C, D, _ = self._system
+        A, B, C, D = self._system[:4]
         u, self.z = C @ self.z + D @ given, A @ self.z + B @ given
         return u
 

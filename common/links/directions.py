@@ -54,7 +54,9 @@ def forward_link(scenario: Scenario, n: int = MAX_CODED_BITS) -> Link:
     """Return the link that carries the measurements. Leave n out to ask before it is chosen."""
     link = _forward_link(scenario, n)
     if scenario.controller.acts_on_arrival:
-        return replace(link, slack_s=_WITHIN_A_STEP * link.dt, sending_ticks=(0, 0))
+        return replace(
+            link, slack_s=_WITHIN_A_STEP * link.dt, sending_ticks=(0, 0), one_a_step=True
+        )
     return replace(link, slack_s=acts_s) if (acts_s := _acting_time_s(scenario)) else link
 
 

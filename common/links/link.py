@@ -57,6 +57,7 @@ class Link(ABC):
     changed_p: float | None = None  # replaces the scenario's loss rate
     # In a loop that acts on arrival: the first and the last tick of a step at which it can send.
     sending_ticks: tuple[int, int] | None = None
+    one_a_step: bool = False  # whether a second message within a step waits for the next
 
     label: ClassVar[str | None] = None  # for pages and plots, where the kind's name will not do
     default_p: ClassVar[float | None] = 0.1  # None for a kind whose mean loss other keys fix
@@ -167,12 +168,13 @@ class Link(ABC):
     @property
     def lateness(self) -> tuple[int, int]:
         """The least and the most steps by which something that arrives can be late."""
-        least, most = self.passage.steps_late(self.own_delays, (0.0, 1.0)).tolist()
         if self.sending_ticks:
             least, most = (self.arrival_ticks // TICKS).tolist()
+        else:
+            least, most = self.passage.steps_late(self.own_delays, (0.0, 1.0)).tolist()
         least, most = self.settings.delay + least, self.settings.longest_delay + most
-        if self.sending_ticks and self.title == "channel" and least < most:
-            most += 1  # the second measurement to arrive in a step waits for the next
+        if self.one_a_step and least < most:
+            most += 1
         return least, most
 
     @property

@@ -132,21 +132,25 @@ class Blueprint:
     def links(self) -> Links:
         return Links(self.forward, self.commands)
 
+    @property
+    def acts_on_arrival(self) -> bool:
+        """If so, the model has the wait of the `usual_ticks`, and the true plant has none."""
+        return self.scenario.controller.acts_on_arrival
+
     @cached_property
-    def usual_ticks(self) -> UsualTicks | None:
-        """None unless it acts on arrival. Its model then has the usual wait, but not its plant."""
-        return UsualTicks.of(self.scenario) if self.scenario.controller.acts_on_arrival else None
+    def usual_ticks(self) -> UsualTicks:
+        return UsualTicks.of(self.scenario)
 
     def takeovers(self) -> Takeovers | None:
         """Return what times the inputs of a new loop, if it acts on arrival."""
-        if self.usual_ticks is None:
+        if not self.acts_on_arrival:
             return None
         resting = np.array(self.scheme.resting_input)
         return Takeovers(self.scenario.plant, self.usual_ticks.actuator, resting)
 
     @property
     def _wait_varies(self) -> bool:
-        return bool(self.usual_ticks) and any(link.delay_varies for link in self.links if link)
+        return self.acts_on_arrival and any(link.delay_varies for link in self.links if link)
 
     @cached_property
     def perfect_radius(self) -> float | None:
@@ -169,7 +173,8 @@ class Blueprint:
         """The same if everything were always as late as it can be, exact or not."""
         if not self._is_linear_scheme():
             return None
-        late = self.forward.lateness[1], self.command_lateness[1] + self._wait_varies
+        beyond_the_usual_wait = 1 if self._wait_varies else 0  # steps, at most
+        late = self.forward.lateness[1], self.command_lateness[1] + beyond_the_usual_wait
         poles = loop_poles(self.scenario, self.analysis, self._filter_gain(), late)
         return None if poles is None else float(poles.max())
 
@@ -480,15 +485,23 @@ def _state_limit(scenario: Scenario, model: LinearModel, quantizer: QuantizerDes
     """
     lattice = quantizer.lattice
     resolution = lattice.span / np.minimum(2.0 ** np.array(lattice.bits), 256)
+    if scenario.code.traits.sends_floats:  # which have no bins, so the noise's size stands in
+        largest_noise = np.sqrt(model.process_covariance.diagonal().max())
+        resolution = np.maximum(resolution, np.abs(model.C).max(axis=1) * largest_noise)
     # An error in x shows in the next few measurements.
     steps = quantizer.steps_to_observe(model)
     powers = [np.linalg.matrix_power(model.A, j) for j in range(steps + 1)]
     shown = sum(np.abs(model.C[list(quantizer.sent)] @ power) for power in powers)
     sensitivity = (shown / resolution[:, None]).max(axis=0) * model.states
     limit: Floats = 1e-3 / np.finfo(float).eps / np.maximum(sensitivity, 1e-80)
-    if (np.abs(model.x0) + model.initial.bound >= limit).any():
-        raise InputError(
-            "plant.x0: lies beyond what floating point can resolve with bins this narrow. "
-            "Start closer to zero, or give the plant more noise or a wider quantizer.bin_width"
-        )
-    return np.minimum(limit[: model.plant_states], scenario.plant.state_limit or np.inf)
+    limit, m = limit[: model.plant_states], model.plant_states
+    places = [("plant.x0", np.abs(model.x0[:m]) + model.initial.bound[:m])]
+    places.append(("controller.setpoint", np.abs(scenario.controller.setpoint or 0.0)))
+    places += [("changes.setpoint", np.abs(each.setpoint or 0.0)) for each in scenario.changes]
+    for key, size in places:
+        if (size >= limit).any():
+            raise InputError(
+                f"{key}: lies beyond what floating point can resolve beside so little noise. Bring "
+                "it closer to zero, or give the plant more noise or a wider quantizer.bin_width"
+            )
+    return np.minimum(limit, scenario.plant.state_limit or np.inf)

@@ -105,10 +105,9 @@ def _model_error(given: Scenario, blueprint: Blueprint) -> Iterator[str]:
         keys = (
             f"controller.{key} = {list(each)}" for key, each in errors._asdict().items() if each
         )
-        yield (
-            "In a pilot run the plant strayed from its model. The filter allows for that: "
-            f"{', '.join(keys)}."
-        )
+        by_state = "" if given.plant.den else f": {', '.join(keys)}"
+        strayed = "In a pilot run the plant strayed from its model."
+        yield f"{strayed} The filter allows for that{by_state}."
 
 
 def _wrong_sign(blueprint: Blueprint) -> Iterator[str]:

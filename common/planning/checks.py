@@ -29,7 +29,7 @@ def check_scenario(scenario: Scenario, analysis: PlantAnalysis) -> None:
     quantizer_kind(scenario)
     actual_model(plant, model)
     course_of(model, scenario.controller)
-    if system := system_of(scenario.controller, model, plant.dt):
+    if system := system_of(scenario.controller, model, plant):
         LinearLaw(model, system)
     if not scenario.code.traits.sends_floats:
         _check_sizes(scenario, model)

@@ -156,7 +156,7 @@ def build_model(plant: PlantSettings, wait_s: float = 0.0) -> LinearModel:
     m, r = B.shape
     if np.abs(np.linalg.eigvals(A)).max() > 2.0**32:
         raise InputError("plant.A: grows more than 2^32-fold in one step. Sample it faster")
-    G, per_step = _process_noise(plant, B)
+    G, per_step = _process_noise(plant)
     process = Noise.from_settings(per_step, G.shape[1])
     sensor = Noise.from_settings(plant.measurement_noise, len(C))
     return LinearModel(
@@ -176,24 +176,31 @@ def build_model(plant: PlantSettings, wait_s: float = 0.0) -> LinearModel:
     )
 
 
-def _process_noise(plant: PlantSettings, sampled_B: Floats) -> tuple[Floats, NoiseSettings]:
-    """Return the matrix through which the noise of one step enters, and that noise."""
-    settings, identity = plant.process_noise, np.eye(len(plant.A))
+def _process_noise(plant: PlantSettings) -> tuple[Floats, NoiseSettings]:
+    """Return the matrix through which a step's noise enters the true plant, and that noise."""
+    settings, (A, B) = plant.process_noise, _true_matrices(plant)
+    identity = np.eye(len(A))
     if settings.intensity:
-        covariance = gramian(np.array(plant.A) * plant.dt, white_noise(plant) * plant.dt)
+        covariance = gramian(A * plant.dt, white_noise(plant) * plant.dt)
         return identity, settings.model_copy(update={"covariance": as_matrix(covariance, "row")})
     if plant.den:  # it is added to the input, and held for the step
-        return sampled_B, settings
+        return sampled(A, B, plant, 0.0)[1], settings
     return np.array(plant.noise_matrix or identity), settings
 
 
 def white_noise(plant: PlantSettings) -> Floats:
     """Return the covariance per second that `process_noise.intensity` adds to the state."""
-    G = np.array(plant.B if plant.den else plant.noise_matrix or np.eye(len(plant.A)))
-    noise = plant.process_noise
+    noise, G = plant.process_noise, np.array(plant.noise_matrix or np.eye(len(plant.A)))
+    if plant.den:
+        _, G = _true_matrices(plant)
     intensity = np.array(noise.intensity if noise.intensity and noise.kind != "none" else 0.0)
     covariance: Floats = G @ G.T * intensity if intensity.size == 1 else G @ intensity @ G.T
     return covariance
+
+
+def _true_matrices(plant: PlantSettings) -> tuple[Floats, Floats]:
+    actual = plant.actual or ActualSettings()
+    return np.array(actual.A or plant.A), np.array(actual.B or plant.B)
 
 
 def sampled(
@@ -215,14 +222,14 @@ def step_exponent(plant: PlantSettings) -> Floats:
 
     The plant must be one that `knows_time_within_a_step`.
     """
-    actual = plant.actual or ActualSettings()
-    A, B = np.array(actual.A or plant.A), np.array(actual.B or plant.B)
+    A, B = _true_matrices(plant)
     if plant.continuous:
         A, B = A * plant.dt, B * plant.dt
     else:
         rate = logarithm(A)
         assert rate is not None
-        A, B = rate, np.linalg.solve(zero_order_hold(rate, np.eye(len(A)), 1.0)[1], B)
+        _, held = zero_order_hold(rate, np.eye(len(A)), 1.0)
+        A, B = rate, np.linalg.solve(held, B).astype(np.float64)
     return np.vstack([np.hstack([A, B]), np.zeros((B.shape[1], sum(B.shape)))])
 
 

@@ -63,7 +63,7 @@ def extra_layout(role: Role, blueprint: Blueprint) -> Layout:
         pace = {"unanswered": 1, "waited_s": 1, "given_up_s": 1}
         floats = {"silent": 1, "overflow": 1} if blueprint.plain_code else {}
         inputs = blueprint.model.inputs
-        timed = {"arrives": 1, "command": inputs} if blueprint.usual_ticks else {}
+        timed = {"arrives": 1, "command": inputs} if blueprint.acts_on_arrival else {}
         return Layout.of(
             acting=inputs, zoom=1, escape=1, missed=1, pushed=1, **pace, **floats, **timed
         )

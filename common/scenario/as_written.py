@@ -13,7 +13,7 @@ ISA_KEYS = ("ti", "td", "n")
 PARALLEL_KEYS = ("ki", "kd", "filter_s")
 # The keys that follow from each of these, in the same table.
 _FOLLOWING = {
-    "den": ("A", "B", "C", "D"),
+    **dict.fromkeys(("num", "den"), ("A", "B", "C", "D")),
     "input_delay_s": ("input_delay",),
     "output_setpoint": ("setpoint",),
     **dict.fromkeys(ISA_KEYS, PARALLEL_KEYS),

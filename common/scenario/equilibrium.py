@@ -1,6 +1,7 @@
 """The state and the input at which a plant rests with given outputs."""
 
 import numpy as np
+from scipy.linalg import null_space
 
 from treeloop.common.arrays import Floats
 
@@ -20,6 +21,10 @@ def equilibrium(
     system, wanted = system / rows[:, None], wanted / rows
     columns = _largest(system, axis=0)
     system = system / columns
+    # What neither moves nor can be moved, such as a bias, is no means to reach the outputs.
+    fixed = null_space(system[:states].T, _ROUNDING).T / rows[:states] / columns[:states]
+    fixed = np.pad(fixed / _largest(fixed, axis=1)[:, None], ((0, 0), (0, B.shape[1])))
+    system, wanted = np.vstack([system, fixed]), np.append(wanted, np.zeros(len(fixed)))
     found = np.linalg.lstsq(system, wanted)[0]
     noise = _ROUNDING * np.abs(found).max()
     terms = np.abs(system) @ np.abs(found)

@@ -125,6 +125,8 @@ def _clear_other_forms(data: dict[str, Any], overrides: Mapping[str, Any]) -> No
         for given, other in permutations(pair):
             if overrides.get(f"{title}.{given}") is not None and isinstance(data.get(title), dict):
                 data[title].pop(other, None)
+    if "controller.setpoint" in overrides and isinstance(data.get("controller"), dict):
+        data["controller"].pop("output_setpoint", None)  # as which a transfer function's is saved
 
 
 def _turn(key: str) -> tuple[int, bool, bool]:

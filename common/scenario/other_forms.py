@@ -33,8 +33,10 @@ def in_our_terms(scenario: Scenario) -> Scenario:
         scenario = with_states(scenario)
     check_shapes(scenario)
     plant, controller = _with_delay_in_steps(scenario.plant), scenario.controller
-    check_law(controller, len(plant.inputs), len(plant.outputs))
     if controller.pid:
+        _check_one_form(controller.pid)
+    check_law(controller, len(plant.inputs), len(plant.outputs))
+    if controller.pid and any(getattr(controller.pid, key) is not None for key in ISA_KEYS):
         controller = controller.model_copy(update={"pid": _parallel(controller.pid)})
     updates = {"plant": plant, "controller": _with_wanted_state(controller, plant, "controller.")}
     changes = tuple(_with_wanted_state(change, plant, "changes.") for change in scenario.changes)
@@ -64,18 +66,20 @@ def _with_delay_in_steps(plant: PlantSettings) -> PlantSettings:
     return plant.model_copy(update={"input_delay": steps})
 
 
+def _check_one_form(pid: PidSettings) -> None:
+    isa = [key for key in ISA_KEYS if getattr(pid, key) is not None]
+    parallel = [key for key in PARALLEL_KEYS if getattr(pid, key)]
+    if isa and parallel:
+        raise InputError(
+            f"controller.pid.{isa[0]}: belongs to the ISA form, and controller.pid.{parallel[0]} "
+            "to the parallel one. Give either kp, ti, td and n, or kp, ki, kd and filter_s"
+        )
+    if isa and pid.kp is None:
+        raise InputError("controller.pid.kp: missing. In the ISA form it multiplies every term")
+
+
 def _parallel(pid: PidSettings) -> PidSettings:
     """Return kp · (1 + 1/(ti·s) + td·s/(1 + td·s/n)) with the gains of its three terms."""
-    isa = [key for key in ISA_KEYS if getattr(pid, key) is not None]
-    if not isa:
-        return pid
-    for key in filter(lambda key: getattr(pid, key), PARALLEL_KEYS):
-        raise InputError(
-            f"controller.pid.{isa[0]}: belongs to the ISA form, and controller.pid.{key} to the "
-            "parallel one. Give either kp, ti, td and n, or kp, ki, kd and filter_s"
-        )
-    if pid.kp is None:
-        raise InputError("controller.pid.kp: missing. In the ISA form it multiplies every term")
     kp, td = np.array(pid.kp), pid.td or 0.0
     ki, kd = (as_matrix(each, "row") for each in (kp / (pid.ti or np.inf), kp * td))
     return pid.model_copy(update={"ki": ki, "kd": kd, "filter_s": td / (pid.n or np.inf)})

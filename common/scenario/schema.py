@@ -139,10 +139,7 @@ class PlantSettings(Pluggable):
     @property
     def states(self) -> tuple[Label, ...]:
         """The states that the user knows. Of a transfer function's, the first is its output."""
-        if not self.den:
-            return labelled("x", len(self.A), self.names, self.units)
-        name, unit = self.outputs[0]
-        return (Label(f"{name} − D u" if self.D else name, unit),)
+        return self.outputs if self.den else labelled("x", len(self.A), self.names, self.units)
 
     @property
     def outputs(self) -> tuple[Label, ...]:

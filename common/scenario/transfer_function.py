@@ -1,7 +1,6 @@
 """A plant that is given by `num` and `den` gets states, which its user never needs to know.
 
-The first state is the output, less any direct part D u. The others are zero whenever the plant is
-at rest. So a number for the output, with zeros after it, is a start, a push or a path.
+By `realisation.py`, a number for the output with zeros after it is a start, a push or a path.
 """
 
 from typing import Any, TypeVar
@@ -10,9 +9,9 @@ import numpy as np
 
 from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError
-from treeloop.common.files.matrices import as_matrix, shape_of
+from treeloop.common.files.matrices import Matrix, as_matrix, shape_of
 from treeloop.common.scenario.as_written import OF_THE_OUTPUT
-from treeloop.common.scenario.equilibrium import equilibrium
+from treeloop.common.scenario.realisation import realised
 from treeloop.common.scenario.schema import (
     ActualSettings,
     Change,
@@ -27,8 +26,12 @@ Vectors = TypeVar("Vectors", PlantSettings, Change)
 
 _ABOUT_STATES = ("noise_matrix", "stick_angle", "cart_velocity", "class_name")
 _NO_STATES = "a transfer function has no states of yours. Give the plant as A, B and C"
+_NEEDS_A_LAG = (
+    "does not apply to an output that jumps with the input, as it does where num has the degree of "
+    "den. Add the plant's fastest lag to den"
+)
 _NO_LIMIT = 1e50
-_SAME_ROOT = 1e-6
+_SAME_ROOT = 1e-9
 
 
 def with_states(scenario: Scenario) -> Scenario:
@@ -73,8 +76,12 @@ def checked_fraction(
 
 def _realised_plant(plant: PlantSettings) -> PlantSettings:
     updates = _matrices("plant", plant, plant)
-    for key in filter(lambda key: getattr(plant, key), _ABOUT_STATES):
-        raise InputError(f"plant.{key.removesuffix('_name')}: {_NO_STATES}")
+    for key in _ABOUT_STATES:
+        if getattr(plant, key):
+            raise InputError(f"plant.{key.removesuffix('_name')}: {_NO_STATES}")
+    for key in ("x0", "state_limit"):
+        if updates["D"] and any(getattr(plant, key) or ()):
+            raise InputError(f"plant.{key}: {_NEEDS_A_LAG}")
     for key in ("names", "units"):
         if getattr(plant, key) and getattr(plant, f"output_{key}"):
             raise InputError(f"plant.{key}: give either it or plant.output_{key}")
@@ -86,16 +93,16 @@ def _realised_plant(plant: PlantSettings) -> PlantSettings:
 
 def _realised_actual(actual: ActualSettings, plant: PlantSettings) -> ActualSettings:
     """Return the true plant's matrices. It has the model's `num` or `den` if it gives only one."""
-    whole = actual.model_copy(
-        update={"num": actual.num or plant.num, "den": actual.den or plant.den}
-    )
-    matrices = _matrices("plant.actual", whole, plant)
-    if len(matrices["A"]) != len(plant.A) or matrices.pop("D") != plant.D:
+    whole = {"num": actual.num or plant.num, "den": actual.den or plant.den}
+    matrices = _matrices("plant.actual", actual.model_copy(update=whole), plant)
+    if len(matrices["A"]) != len(plant.A):
         raise InputError(
-            f"plant.actual.den: must have degree {len(plant.A)}, as plant.den has, and the same "
-            "direct gain. For a lag that the model leaves out, give the model a very fast one"
+            f"plant.actual.den: must have degree {len(plant.A)}, as plant.den has. For a lag that "
+            "the model leaves out, give the model a fast one"
         )
-    return whole.model_copy(update=matrices)
+    if matrices.pop("D") != plant.D:
+        raise InputError("plant.actual.num: must leave the model's gain at high frequency as it is")
+    return actual.model_copy(update=matrices)
 
 
 def _matrices(
@@ -109,42 +116,22 @@ def _matrices(
     try:
         with np.errstate(all="raise", under="ignore"):
             _check_no_mode_is_cancelled(title, num, den, plant.continuous)
-            A, B, C, D = _realised(num, den, plant)
+            A, B, C, D = realised(num, den, plant.continuous, plant.dt)
     except (FloatingPointError, np.linalg.LinAlgError):
         raise InputError(f"{title}.den: its entries differ too much in size") from None
-    matrices = {"A": A, "B": B, "C": C, "D": D}
-    return {key: as_matrix(each, "row") for key, each in matrices.items()} | (
-        {} if D.any() else {"D": None}
-    )
+    matrices = {key: as_matrix(each, "row") for key, each in {"A": A, "B": B, "C": C}.items()}
+    return matrices | {"D": ((D,),) if D else None}
 
 
 def _check_no_mode_is_cancelled(title: str, num: Floats, den: Floats, continuous: bool) -> None:
-    poles = np.roots(den)
+    poles, zeros = np.roots(den), np.roots(num)
     lasting = poles.real >= 0 if continuous else np.abs(poles) >= 1 - _SAME_ROOT
     for pole in poles[lasting]:
-        if abs(np.polyval(num, pole)) <= _SAME_ROOT * np.polyval(np.abs(num), abs(pole)):
+        if np.isclose(zeros, pole, rtol=_SAME_ROOT, atol=0).any():
             raise InputError(
                 f"{title}.num: cancels the pole at {np.real_if_close(pole):.4g}, which is not "
                 "stable, and which no input could then move. Take that factor out of num and den"
             )
-
-
-def _realised(num: Floats, den: Floats, plant: PlantSettings) -> tuple[Floats, ...]:
-    """Return A, B, C and D: the observable canonical form, scaled and then shifted."""
-    states, num, den = len(den) - 1, num / den[0], den / den[0]
-    num = np.pad(num, (len(den) - len(num), 0))
-    A, B = np.eye(states, k=1), (num - num[0] * den)[1:, None]
-    A[:, 0] = -den[1:]
-    C, D = np.eye(1, states), num[:1, None]
-    # Each further state counts per second once more. This brings all to the output's size.
-    pace = (np.abs(np.roots(den)).max() or 1 / plant.dt) if plant.continuous else 1.0
-    scale = pace ** np.arange(states)
-    A, B = A * scale / scale[:, None], B / scale[:, None]
-    basis = np.eye(states)
-    if at_rest := equilibrium(A, B, C, 0 * D, plant.continuous, np.ones(1)):
-        basis[1:, 0] = at_rest[0][1:]
-    back = 2 * np.eye(states) - basis
-    return back @ A @ basis, back @ B, C, D
 
 
 def _on_the_output(controller: ControllerSettings, plant: PlantSettings) -> ControllerSettings:
@@ -156,10 +143,20 @@ def _on_the_output(controller: ControllerSettings, plant: PlantSettings) -> Cont
         raise InputError("controller.Q: weighs a transfer function's output. Give one number")
     updates = {"Q": as_matrix(weight[0][0] * first.T @ first, "row")}
     if path := controller.reference:
-        if len(path[0]) != 1 or plant.D:
-            raise InputError(
-                f"controller.reference: is {shape_of(path)}. Beside a transfer function it has one "
-                "column, for the output, and plant.num must have a lower degree than plant.den"
-            )
+        _check_path(path, controller, plant)
         updates["reference"] = as_matrix(np.array(path) @ first, "row")
     return controller.model_copy(update=updates)
+
+
+def _check_path(path: Matrix, controller: ControllerSettings, plant: PlantSettings) -> None:
+    if len(path[0]) != 1:
+        raise InputError(
+            f"controller.reference: is {shape_of(path)}. It needs one column, for the output"
+        )
+    if plant.D:
+        raise InputError(f"controller.reference: {_NEEDS_A_LAG}")
+    if len(plant.A) > 1 and not controller.laws:
+        raise InputError(
+            "controller.reference: the LQR needs the path of every state, which that of the output "
+            "does not tell. Give controller.pid or controller.system, or the plant as A, B and C"
+        )

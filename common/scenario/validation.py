@@ -87,6 +87,8 @@ def _explain(error: ValidationError) -> str:
         return f"{key}: missing. {NEEDS_A_PLANT}"
     if key == "plant.input_limit" and first["type"] in ("greater_than_equal", "float_type"):
         return f"{key}: is the largest size of each input, so it is above 0. {USE_INPUT_RANGE}"
+    if key == "controller.pid.ti":
+        return f"{key}: should be a number of seconds above 0. For no integral action, leave it out"
     if key == "controller.wait_s":
         return f'{key}: should be a number of seconds, or "arrival", got {excerpt(first["input"])}'
     of_pairs = " of pairs, as in [[10, 5]]" if key.endswith(("outages", "late")) else ""

@@ -23,7 +23,7 @@ from treeloop.common.scenario.schema import Scenario
 from treeloop.common.wrapping import continued, fitted, terminal_width, wrapped
 from treeloop.records.folder import as_shown
 from treeloop.records.ledger import Block
-from treeloop.scoring.columns import columns_of
+from treeloop.scoring.columns import columns_of, to_show
 from treeloop.scoring.summary import Summary
 from treeloop.simulation.compile_progress import watching_compiling
 from treeloop.wording.cautions import cautions
@@ -161,22 +161,21 @@ def progress_of_runs(
 def show_steps(blueprint: Blueprint, update: Update) -> Callable[[Block], None]:
     """Return a function that shows the newest of a block of steps on the progress line."""
     columns, missed, newest = columns_of(blueprint), 0.0, -1.0
+    plant = blueprint.scenario.plant
 
     def show(block: Block) -> None:
         nonlocal missed, newest
-        rows = columns.view(block.table)
+        rows = to_show(plant, columns.view(block.table))
         before = missed if rows["step"][0] > newest else 0.0  # or else a new run has begun
         missed = before + rows["missed"].sum()
         newest, norm = rows["step"][-1], float(np.linalg.norm(rows["x"][-1]))
-        text = _step_line(newest, norm, rows["lag"][-1], rows["encoder_memory"][-1], missed)
+        size = f"|{'y' if plant.den else 'x'}| {norm:<8.3g}"
+        text = _step_line(newest, size, rows["lag"][-1], rows["encoder_memory"][-1], missed)
         update(int(newest) + 1, blueprint.steps, text + block.host.brief())
 
     return show
 
 
-def _step_line(step: float, norm: float, lag: float, memory: float, missed: float) -> str:
+def _step_line(step: float, size: str, lag: float, memory: float, missed: float) -> str:
     shown = "–" if math.isnan(lag) else f"{lag:.0f}"
-    return (
-        f"step {step + 1:,.0f}  |x| {norm:<8.3g} lag {shown}  "
-        f"memory {memory:<3.0f} missed {missed:,.0f}"
-    )
+    return f"step {step + 1:,.0f}  {size} lag {shown}  memory {memory:<3.0f} missed {missed:,.0f}"

@@ -24,6 +24,7 @@ const BELOW_FLOOR = {
 function buildControls() {
   byId("outage-steps").append(...setup.outages.map((steps) => new Option(`of ${steps} steps`, steps, false, steps === setup.outage)));
   byId("push-state").append(...setup.labels.map((label, i) => new Option(label, i, false, i + 1 === (setup.stickAngle || 1))));
+  byId("norm-title").textContent = `‖${setup.letter}‖`;
   byId("setpoint-values").title = setup.labels.join(", ");
   byId("commands").hidden = byId("outage-link").hidden = !setup.commands;
 }
@@ -34,7 +35,7 @@ function build() {
   byId("name").textContent = setup.name;
   buildControls();
   buildRival();
-  byId("plant-key").textContent = setup.stickAngle ? "arrow: input" : `dot: state · bar: ${setup.bounds}`;
+  byId("plant-key").textContent = setup.stickAngle ? "arrow: input" : `dot: true value · bar: ${setup.bounds}`;
   byId("p-title").textContent = setup.flips ? "Flip rate" : "Loss rate";
   Object.assign(byId("p"), setup.flips ? { max: 0.25, step: 0.005 } : {});
 

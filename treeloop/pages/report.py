@@ -17,6 +17,7 @@ from treeloop.records.events import Event, events_of, read_failures, runaway, se
 from treeloop.records.folder import write_whole
 from treeloop.records.stored_run import StoredRun, open_run
 from treeloop.records.tables import read_runs
+from treeloop.scoring.columns import to_show
 from treeloop.scoring.scores import Stages, Tally
 from treeloop.scoring.summary import Summary
 from treeloop.theory import applies_to
@@ -52,19 +53,18 @@ def _so_far(tally: Tally, table: Floats) -> Floats:
 def _paths(run: StoredRun) -> tuple[dict[str, Any], bool]:
     """Return what the plots over time show, and whether the run was live."""
     tally = run.blueprint and Tally(run.blueprint, users_classes=False)
-    states = len(run.scenario.plant.states)
+    plant = run.scenario.plant
     envelope = Envelope(run.columns.layout.width + len(_DERIVED))
     for table in run.steps():
-        norm = np.linalg.norm(run.columns.view(table)["x"][:, :states], axis=1)
+        norm = np.linalg.norm(to_show(plant, run.columns.view(table))["x"], axis=1)
         so_far = _so_far(tally, table) if tally else np.full((len(table), 4), np.nan)
         envelope.add(table[:, 0], np.column_stack([table, so_far, norm]))
     steps, values = envelope.points()
-    rows, targets = run.columns.view(values), setpoints(run.scenario, steps)
+    rows, targets = to_show(plant, run.columns.view(values)), setpoints(run.scenario, steps)
     paths = {
         "step": steps.tolist(),
         "bucketSteps": envelope.bucket_steps,
-        **{name: list(map(series, rows[name].T[:states])) for name in ("x", "xhat")},
-        "u": list(map(series, rows["u"].T)),
+        **{name: list(map(series, rows[name].T)) for name in ("x", "xhat", "u")},
         **{name: series(rows[name]) for name in ("lag", "encoder_memory")},
         **dict(zip(_DERIVED, map(series, values.T[-len(_DERIVED) :]), strict=True)),
         "setpoint": None if targets is None else [series(each) for each in targets.T],

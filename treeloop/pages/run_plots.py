@@ -11,6 +11,7 @@ from treeloop.common.arrays import Floats
 from treeloop.common.scenario.labels import Label
 from treeloop.common.scenario.schema import Scenario
 from treeloop.records.events import Event, Kind, setpoints
+from treeloop.scoring.columns import to_show
 from treeloop.scoring.summary import Summary
 from treeloop.wording.verdict import headline
 
@@ -41,6 +42,7 @@ def over_time(
     scenario: Scenario, summary: Summary, columns: dict[str, Floats], events: Sequence[Event]
 ) -> Figure:
     """Return a figure of each state, each input and the lag, with the events marked."""
+    columns = to_show(scenario.plant, columns)
     labels, steps = scenario.plant.states, columns["step"]
     count, dt = len(labels) + columns["u"].shape[1] + 1, scenario.plant.dt
     figure, panels = _figure(summary, count, 1.6 + 1.3 * count)

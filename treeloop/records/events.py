@@ -104,15 +104,19 @@ def _listed(labels: Sequence[Label], values: tuple[float, ...]) -> str:
 
 
 def setpoints(scenario: Scenario, steps: Floats) -> Floats | None:
-    """Return the wanted state at each of these steps, or None if the scenario never names one."""
+    """Return the wanted state at each of these steps, or None if the scenario never names one.
+
+    For a transfer function it is the wanted output.
+    """
+    count = len(scenario.plant.states)
     if reference := scenario.controller.reference:
-        return np.array(reference).take(steps.astype(np.int64), axis=0, mode="clip")
+        return np.array(reference)[:, :count].take(steps.astype(np.int64), axis=0, mode="clip")
     changes = sorted((each for each in scenario.changes if each.setpoint), key=lambda c: c.step)
-    first = scenario.controller.setpoint
-    if not (changes or first):
+    if not (changes or scenario.controller.setpoint):
         return None
-    held = [first, *(change.setpoint for change in changes)]
-    rows = np.array([np.broadcast_to(each or 0.0, len(scenario.plant.A)) for each in held], float)
+    key = "output_setpoint" if scenario.plant.den else "setpoint"
+    held = (getattr(each, key) for each in (scenario.controller, *changes))
+    rows = np.array([np.broadcast_to(each or 0.0, count) for each in held], float)
     return rows[np.searchsorted([change.step for change in changes], steps, side="right")]
 
 

@@ -130,7 +130,7 @@ class Ledger:
             out["zoom"][:], out["escape"][:] = plant["zoom"][:, 0], plant["escape"][:, 0]
         if blueprint.plain_code:
             out["silent"][:], out["overflow"][:] = plant["silent"][:, 0], plant["overflow"][:, 0]
-        if blueprint.usual_ticks:
+        if blueprint.acts_on_arrival:
             arrives = np.where(plant["arrives"] < 0, np.nan, plant["arrives"] / TICKS)
             out["arrives"][:] = arrives[:, 0]
             out["command"][:] = np.where(np.isnan(arrives), np.nan, plant["command"])
@@ -155,7 +155,9 @@ class Ledger:
         before, self._last = moving[:-1], moving[-1:]
         before = np.hstack([before, plant["acting"]]) if blueprint.model.handover else before
         before[(skipped > 0) | (plant["pushed"][:, 0] > 0)] = np.nan
-        if blueprint.usual_ticks:  # the model lacks the inputs' times, so it cannot tell the noise
+        if (
+            blueprint.acts_on_arrival
+        ):  # the model lacks the inputs' times, so it cannot tell the noise
             before[:] = np.nan
         y = out["y"] - plant["acting"] @ blueprint.model.D.T
         out["outside_noise"][:] = audit.outside_noise(blueprint, out | {"y": y}, before)

@@ -96,6 +96,7 @@ class Feed:
             "name": scenario.name,
             "scheme": describe(blueprint),
             "states": min(SHOWN, len(scenario.plant.states)),
+            "letter": "y" if scenario.plant.den else "x",
             "labels": list(map(str, scenario.plant.states)),
             "outages": _OUTAGE_STEPS,
             "outage": max(mild, default=_OUTAGE_STEPS[0]),
@@ -167,9 +168,10 @@ class Feed:
     def _as_typed(self, setpoint: tuple[float, ...] | None) -> list[float]:
         """Return a wanted state as the page takes it: a transfer function's by its output."""
         model = self._blueprint.nominal
+        if not self._blueprint.scenario.plant.den:
+            return [float(each) for each in np.broadcast_to(setpoint or 0.0, model.states)]
         x, u = target_of(model, setpoint)
-        wanted = model.C @ x + model.D @ u if self._blueprint.scenario.plant.den else x
-        return [float(f"{each:.12g}") for each in wanted]
+        return [float(f"{each:.12g}") for each in model.C @ x + model.D @ u]
 
     def _doubts(self, recording: Recording) -> list[str]:
         """Return what a viewer must know before the run has ended."""

@@ -7,7 +7,7 @@ import numpy as np
 from treeloop.common.arrays import Floats
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.pages import series
-from treeloop.scoring.columns import columns_of
+from treeloop.scoring.columns import columns_of, to_show
 
 WINDOW_STEPS = 200
 SHOWN = 8  # states or inputs
@@ -23,7 +23,7 @@ class RecentSteps:
 
     @property
     def rows(self) -> dict[str, Floats]:
-        return self._columns.view(self._table)
+        return to_show(self._plant, self._columns.view(self._table))
 
     def add(self, table: Floats) -> None:
         self._table = np.vstack([self._table, table])[-WINDOW_STEPS:]
@@ -38,11 +38,12 @@ class RecentSteps:
     def paths(self) -> dict[str, Any]:
         """Return what the picture of the plant needs, with a value for each step."""
         rows, moves, angle = self.rows, self._moves(self._table), self._plant.stick_angle
-        states = min(SHOWN, len(self._plant.states))
         return {
             "step": rows["step"].tolist(),
-            **{name: list(map(series, rows[name].T[:states])) for name in ("x", "xhat", "bound")},
-            "u": list(map(series, rows["u"].T[:SHOWN])),
+            **{
+                name: list(map(series, rows[name].T[:SHOWN]))
+                for name in ("x", "xhat", "bound", "u")
+            },
             "angle": series(rows["x"][:, angle - 1]) if angle else [],
             "position": series(self._travelled - moves.sum() + moves.cumsum()),
         }

@@ -15,7 +15,7 @@ HANDOVER = 1  # the place of a fixed wait among the `shares_of_a_step`
 
 def shares_of_a_step(blueprint: Blueprint) -> Floats:
     """Return the times within a step at which an input can take over. The first is 0."""
-    if blueprint.usual_ticks:
+    if blueprint.acts_on_arrival:
         return np.arange(TICKS) / TICKS
     handover = blueprint.nominal.handover
     return np.array([0.0, handover.share] if handover else [0.0])

@@ -7,7 +7,7 @@ import numpy as np
 from treeloop.common.arrays import Floats
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.protocol.telemetry import Layout
-from treeloop.common.scenario.schema import Scenario
+from treeloop.common.scenario.schema import PlantSettings, Scenario
 
 VECTORS = ("x", "u", "xhat", "y", "bound", "command")
 TIMING = ("latency_s", "decode_s")
@@ -33,8 +33,8 @@ class Columns:
             Layout.of(
                 **{"step": 1, "x": states, "u": inputs, "xhat": states},
                 **{"lag": 1, "encoder_memory": 1, "y": outputs, "bound": states},
-                **dict.fromkeys(SINGLES, 1),
                 **timed,
+                **dict.fromkeys(SINGLES, 1),
             )
         )
 
@@ -72,3 +72,14 @@ def _format(name: str) -> str:
 
 def columns_of(blueprint: Blueprint) -> Columns:
     return Columns.of(blueprint.scenario)
+
+
+def to_show(plant: PlantSettings, rows: dict[str, Floats]) -> dict[str, Floats]:
+    """Return the rows with only the states that the user knows, for a plot.
+
+    A transfer function with a direct part has its output in no state. Its measurement stands in.
+    """
+    shown = {name: rows[name][:, : len(plant.states)] for name in ("x", "xhat", "bound")}
+    if plant.den and plant.D:
+        shown = {"x": rows["y"], "xhat": np.nan * rows["y"], "bound": np.nan * rows["y"]}
+    return rows | shown

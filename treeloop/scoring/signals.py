@@ -19,6 +19,7 @@ from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.plant.dynamics import Dynamics, actual_model
 from treeloop.common.plant.integrals import gramian
 from treeloop.common.plant.model import LinearModel, step_exponent, white_noise
+from treeloop.common.plant.noise import mixing
 from treeloop.common.plant.takeovers import moves_by_tick
 from treeloop.common.plant.timetable import Timetable
 from treeloop.common.scenario.labels import Label
@@ -62,19 +63,21 @@ class SquaredSignals:
     def __init__(self, blueprint: Blueprint, timetable: Timetable, users_classes: bool) -> None:
         plant, self._model, self._timetable = blueprint.scenario.plant, blueprint.nominal, timetable
         self._plant, self._shares = plant, shares_of_a_step(blueprint)
-        self._users_classes = users_classes
+        self._users_classes, self._has_own_sensor = users_classes, bool(plant.class_name)
+        if plant.class_name and users_classes:
+            self._has_own_sensor = Dynamics.of(plant, self._model).has_own_sensor
         # A class, a discrete plant and a path are known only at the samples.
         is_linear = plant.continuous and not (plant.class_name or plant.external)
         between = is_linear and timetable.course(0).is_steady
         keys = plant.model_dump_json(exclude_none=True, exclude={"options"})
-        self._forms = _forms(keys, self._model, bool(blueprint.usual_ticks), between)
+        self._forms = _forms(keys, self._model, blueprint.acts_on_arrival, between)
 
     @np.errstate(all="ignore")
     def sums(self, steps: Integers, x: Floats, inputs: ActingInputs) -> Floats:
         """Return a row for each run, given its states at these steps and the inputs that act."""
         of_the_plant = self._of_the_plant(steps, x, inputs)
-        if self._plant.class_name:
-            self._mend_outputs(steps, x, inputs, of_the_plant[:, -self._model.outputs :])
+        if self._has_own_sensor:
+            of_the_plant[:, -self._model.outputs :] = self._of_its_own_sensor(steps, x, inputs)
         return np.hstack([of_the_plant, self._of_the_inputs(steps, inputs)])
 
     def _of_the_inputs(self, steps: Integers, inputs: ActingInputs) -> Floats:
@@ -117,20 +120,16 @@ class SquaredSignals:
             z[taken], since[taken] = after, at
         return sums
 
-    def _mend_outputs(self, steps: Integers, x: Floats, inputs: ActingInputs, sums: Floats) -> None:
-        """Overwrite the outputs' sums where a plant's class has its own `measure`."""
-        model, of_the_model = self._model, sums.copy()
-        target = self._timetable.targets(steps.astype(np.float64), delay=0.0)
-        direct = (inputs.first + self._timetable.loads(steps) - target.u) @ model.D.T
-        sums[:] = np.nan
+    def _of_its_own_sensor(self, steps: Integers, x: Floats, inputs: ActingInputs) -> Floats:
+        """Return the outputs' sums by a class's `measure`: NaN if it fails or may not be run."""
+        model, target = self._model, self._timetable.targets(steps.astype(np.float64), delay=0.0)
+        y = np.full((*x.shape[:2], model.outputs), np.nan)
         for run in range(len(x)) if self._users_classes else ():
             with suppress(TreeloopError):
-                plant = Dynamics.of(self._plant, model)
-                if not plant.has_own_sensor:
-                    sums[:] = of_the_model
-                    return
-                y = np.array(list(map(plant.outputs, x[run])))
-                sums[run] = ((y - target.x @ model.C.T + direct[run]) ** 2).sum(axis=0)
+                y[run] = list(map(Dynamics.of(self._plant, model).outputs, x[run]))
+        direct = (inputs.first + self._timetable.loads(steps) - target.u) @ model.D.T
+        sums: Floats = ((y + direct - target.x @ model.C.T) ** 2).sum(axis=1)
+        return sums
 
 
 @lru_cache(maxsize=4)
@@ -181,6 +180,6 @@ def _of_noise(
         added: Floats = ((rows @ (both[m:, m:] - both[:m, m:])) * rows).sum(axis=1)
         return added
     if plant.den:  # its noise is added to the input for the whole step
-        size = (model.G**2).sum() / (model.B**2).sum()
-        return of_inputs[:, 0, 0] * float(size * model.process.variance[0])
+        size = mixing(plant.process_noise, model.process).item()
+        return of_inputs[:, 0, 0] * float(size**2 * model.process.variance[0])
     return np.zeros(len(rows))

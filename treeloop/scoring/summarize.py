@@ -76,6 +76,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
     penalties = _penalties(scores, group, FROM_THE_TARGET)
     regulation = _penalties(scores, group, FROM_THE_PATH)
     elapsed_s, decode_s = scores["elapsed_s"].sum(), scores["decode_s"].sum()
+    output_is_no_state = scenario.plant.den and scenario.plant.D
     figures = {
         "format": FORMAT,
         "name": scenario.name,
@@ -111,7 +112,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "perfect_link_cost": finite(reference),
         "cost_ratio": ratio,
         "cost_ratio_interval": ratio_interval,
-        "peak_state": finite(scores["peak"].max()),
+        "peak_state": None if output_is_no_state else finite(scores["peak"].max()),
         "signals": _signals(scenario, scores),
         "lag_counts": scores.lag_counts.tolist(),
         "max_encoder_memory": int(scores["max_encoder_memory"].max()),

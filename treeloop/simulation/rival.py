@@ -34,7 +34,8 @@ def _joining(scheme: Blueprint, run: Scenario, first: int) -> Blueprint:
     """Return the scheme, set to meet at its step 0 what the `run` meets at the step `first`."""
     targets = setpoints(run, np.array([first]))
     if first and targets is not None:  # the way there from x₀ is no part of what the run now meets
-        plant = scheme.scenario.plant.model_copy(update={"x0": tuple(targets[0].tolist())})
+        x0 = np.pad(targets[0], (0, len(run.plant.A) - len(targets[0])))
+        plant = scheme.scenario.plant.model_copy(update={"x0": tuple(x0.tolist())})
         scheme = resolve(scheme.scenario.model_copy(update={"plant": plant}))
     scenario, reference = scheme.scenario, run.controller.reference
     changes = sorted(run.changes, key=lambda change: change.step)

@@ -1,5 +1,7 @@
 """The table of a summary's figures: a name and a text in each row."""
 
+import re
+
 from treeloop.common.errors import counted
 from treeloop.common.planning.delays import delay_rows
 from treeloop.common.scenario.labels import Label
@@ -90,7 +92,7 @@ def _penalty_rows(summary: Summary) -> Rows:
 
 
 def _signal_rows(summary: Summary) -> Rows:
-    """Return the peak, and the rms of the outputs and inputs. The summary has the states' too."""
+    """Return the peak, and the rms of each signal but the states that have no name."""
     signals = summary.signals or {}
     first = next(iter(signals), "")
     is_transfer_function = first in signals and signals[first].kind == "output"
@@ -98,7 +100,7 @@ def _signal_rows(summary: Summary) -> Rows:
     sizes = [
         Label(name, each.unit).at(number(each.rms))
         for name, each in signals.items()
-        if each.kind != "state" and each.rms is not None
+        if each.rms is not None and not re.fullmatch(r"x\d+", name)
     ]
     if sizes:
         rows.append(

@@ -49,8 +49,7 @@ paper_sizer = lru_cache(maxsize=8)(ModuloSizer)
 
 def nominal_model(scenario: Scenario, wait_s: float = 0.0) -> LinearModel:
     """Return the model as it is written: the same object for the same plant, as a cache's key."""
-    keys = scenario.plant.model_dump_json(exclude_none=True, exclude={"options", "actual"})
-    return _model_of(keys, wait_s)
+    return _model_of(scenario.plant.model_dump_json(exclude_none=True, exclude={"options"}), wait_s)
 
 
 def analysis_of(scenario: Scenario) -> "PlantAnalysis":

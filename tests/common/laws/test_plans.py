@@ -68,6 +68,7 @@ def test_a_plan_of_the_wrong_shape_is_bad_input(cli, value):
 
 
 def test_the_example_keeps_its_limits_through_lost_commands_without_the_actuators_help():
+    pytest.importorskip("osqp")
     result = treeloop.simulate(MPC, {"plant.input_limit": None})
     predicted = result.u[result["command_age"] > 0]
     assert result.summary["outcome"] == "holds"

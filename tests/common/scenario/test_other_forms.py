@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import treeloop
+from tests.treeloop.simulation.test_kernel import assert_equal_runs
 from treeloop.common.scenario.loading import to_toml
 
 QUIET = {"process_noise": {"kind": "none"}, "measurement_noise": {"kind": "none"}}
@@ -49,18 +50,77 @@ def test_a_transfer_function_under_an_isa_pid_is_python_controls_loop(num, den, 
     assert result.summary["outcome"] == "holds"
 
 
-ROOTS = st.lists(st.sampled_from([0.0, -0.01, -0.3, -2.0, -700.0]), min_size=1, max_size=5)
+ROOTS = st.lists(
+    st.sampled_from([0.0, -0.01, -0.3, -0.1 + 2j, -2.0, -700.0]), min_size=1, max_size=5
+)
 
 
 @given(ROOTS, st.lists(st.sampled_from([-5.0, 0.2, -0.05]), max_size=5), st.booleans())
 def test_the_states_have_the_transfer_function_that_was_given(poles, zeros, continuous):
+    poles = [*poles, *(np.conj(pole) for pole in poles if np.imag(pole))]
     if not continuous:
         poles = np.exp(poles)
-    num, den = 3 * np.atleast_1d(np.poly(zeros[: len(poles)])), 7 * np.poly(poles)
+    num, den = 3 * np.atleast_1d(np.poly(zeros[: len(poles)])), 7 * np.poly(poles).real
     plant = tank({"plant.num": num, "plant.den": den, "plant.continuous": continuous}).plant
     system = control.ss(plant.A, plant.B, plant.C, plant.D or 0)
     for at in (0.02j, 1 + 1j, 3j):
         assert system(at) == pytest.approx(np.polyval(num, at) / np.polyval(den, at), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("lags_s", "dt", "continuous"),
+    [
+        ([100, 50, 20, 10, 0.001], 1, True),
+        ([600, 120, 60, 30, 20, 10, 0.1], 5, True),
+        ([100, 10, 10, 10, 10, 0.001], 1, True),
+        ([1] * 6, 0.01, True),
+        ([1] * 12, 0.1, True),
+        ([1, 1 / 2, 1 / 3], 0.001, False),
+        ([100, 50, 20], 0.05, False),
+    ],
+)
+def test_lags_that_lie_far_from_each_other_or_the_step_are_held_at_the_set_point(
+    lags_s, dt, continuous
+):
+    poles = -1 / np.array(lags_s)
+    den = np.poly(poles if continuous else np.exp(poles * dt))
+    plant = {"num": np.polyval(den, 0 if continuous else 1) * 2, "den": den, "dt": dt}
+    plant |= {"continuous": continuous, "process_noise": {"std": 1e-3}}
+    plant["measurement_noise"] = {"std": 1e-3}
+    tables = {"controller": {"setpoint": 300}, "channel": {"kind": "packet"}}
+    scenario = treeloop.build(plant=plant, code={"kind": "plain"}, **tables)
+    result = treeloop.simulate(scenario, steps=min(12_000, int(6 * sum(lags_s) / dt)))
+    assert result.summary["outcome"] == "holds"
+    assert (result.y[-1, 0], result.u[-1, 0]) == pytest.approx((300, 150), rel=0.01)
+
+
+def test_slow_zeros_beside_an_integrator_cancel_nothing():
+    sampled = control.c2d(control.tf([1, 0.3, 0.02], [1, 5, 6, 0]), 0.01)
+    scenario = treeloop.from_system(
+        sampled, controller={"pid": {"kp": 1}}, channel={"kind": "perfect"}
+    )
+    assert treeloop.simulate(scenario, steps=50).summary["outcome"] == "holds"
+
+
+def test_a_pi_that_starts_at_its_operating_point_stays_there(monkeypatch):
+    at_rest = tank({"plant.x0": 60, "controller.setpoint": 60}, steps=100)
+    np.testing.assert_allclose(treeloop.simulate(at_rest)["pressure"], 60)
+    noisy = treeloop.load(at_rest, {"plant.process_noise": {"intensity": 1}, "plant.actual.num": 3})
+    assert assert_equal_runs(monkeypatch, noisy, 2)[1] == 0
+
+
+def test_an_output_that_jumps_with_the_input_is_shown_as_measured():
+    keys = {"plant.num": [2, 1], "plant.den": [1, 1], "controller.pid": {"kp": 0.2, "ti": 0.5}}
+    result = treeloop.simulate(tank(keys | {"controller.setpoint": 3}, steps=50))
+    lines = {line.get_label(): line.get_ydata() for line in result.plot().axes[0].lines}
+    np.testing.assert_array_equal(lines["true"], result.y[:, 0])
+    assert set(lines["set point"]) == {3} and result.summary["peak_state"] is None
+
+
+def test_a_bias_is_no_means_to_reach_a_wanted_output():
+    plant = {"A": [[0.9, 0.1], [0, 1]], "B": [0.1, 0], "C": [1, 0]}
+    scenario = treeloop.build(plant=plant, controller={"output_setpoint": 3})
+    assert scenario.controller.setpoint == pytest.approx((3, 0))
 
 
 def test_its_start_limit_pushes_and_path_are_the_outputs():
@@ -101,6 +161,8 @@ def test_a_scenario_is_saved_as_it_was_written_and_follows_its_overrides():
     )
     assert (changed.plant.input_delay, changed.controller.pid.ki) == (12, ((0.1,),))
     assert changed.controller.output_setpoint == (1,)
+    changed = treeloop.load(scenario, {"plant.den": [1, 2, 1], "controller.setpoint": None})
+    assert (changed.plant.actual.A, changed.controller.setpoint) == (changed.plant.A, None)
 
 
 @pytest.mark.parametrize("continuous", [True, False])
@@ -149,11 +211,14 @@ DISCRETE = {"plant.continuous": False, "plant.den": [1, -0.9]}
         ({"plant.output_names": "p"}, "plant.names: give either it or plant.output_names"),
         ({"plant.input_units": ["a", "b"]}, "plant.input_units: has 2 entries"),
         ({"plant.noise_matrix": [1, 0]}, "plant.noise_matrix: a transfer function has no states"),
+        ({"plant.num": [1, 2, 3], "plant.state_limit": 5}, "plant.state_limit: does not apply"),
+        ({"controller.pid": None, "controller.reference": [0, 1]}, "reference: the LQR needs"),
+        ({"controller.setpoint": 1e30}, "controller.setpoint: lies beyond"),
         ({"plant.actual.den": [40, 1]}, "plant.actual.den: must have degree 2"),
         ({"controller.pid": None, "controller.gain": [1, 2]}, "controller.gain: a transfer func"),
         ({"controller.Q": [1, 2]}, "controller.Q: weighs a transfer function's output"),
         ({"controller.pid.ki": 1}, "controller.pid.ti: belongs to the ISA form"),
-        ({"controller.pid": {"ti": 1}}, "controller.pid"),
+        ({"controller.pid": {"ti": 1}}, "controller.pid.kp: missing"),
         ({"controller.pid.ti": 0}, "controller.pid.ti: "),
         (DISCRETE | {"plant.process_noise": {"intensity": 1}}, "process_noise.intensity: is for"),
         ({"plant.process_noise": {"intensity": 1, "std": 1}}, "intensity: give either it or std"),

@@ -55,6 +55,16 @@ def test_white_noise_has_the_same_effect_at_any_sampling_time(dt):
     assert studied(scenario)["y1"] == pytest.approx(np.sqrt(0.7) * control.norm(G, 2), rel=0.02)
 
 
+@pytest.mark.parametrize("dt", [0.05, 2.0])
+def test_white_noise_goes_through_the_true_plant(dt):
+    true = {"num": [25], "den": [1, 10, 25]}
+    plant = QUIET | {"process_noise": {"intensity": 1}, "actual": true}
+    tables = {"plant": plant, "controller": {"pid": {"kp": 0}}, "channel": PERFECT}
+    scenario = treeloop.from_system(control.tf([1], [1, 2, 1]), dt, **tables)
+    expected = control.norm(control.tf(true["num"], true["den"]), 2)
+    assert studied(scenario)["y1"] == pytest.approx(expected, rel=0.02)
+
+
 def test_noise_at_a_transfer_functions_input_acts_all_through_the_step():
     plant = QUIET | {"process_noise": {"std": 2.0}}
     fast = control.tf([3], [0.001, 1])

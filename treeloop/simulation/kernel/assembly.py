@@ -260,12 +260,14 @@ def _model(blueprint: Blueprint, model: LinearModel) -> dict[str, Any]:
 
 
 def _order_table(blueprint: Blueprint) -> Floats:
-    return order_table(blueprint.scenario.plant) if blueprint.usual_ticks else np.zeros((0, 0, 0))
+    return (
+        order_table(blueprint.scenario.plant) if blueprint.acts_on_arrival else np.zeros((0, 0, 0))
+    )
 
 
 def _plant(blueprint: Blueprint, plant: Dynamics, waits: bool) -> Plant:
     """Return the true plant. That of a perfect link never `waits`, not even for an arrival."""
-    on_arrival = waits and blueprint.scenario.controller.acts_on_arrival
+    on_arrival = waits and blueprint.acts_on_arrival
     model, scenario = plant.model, blueprint.scenario
     process = np.abs(model.G) @ model.process.bound
     has_loads = any(change.load for change in scenario.changes)

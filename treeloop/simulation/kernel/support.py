@@ -112,7 +112,7 @@ def _of_the_law(blueprint: Blueprint) -> Iterator[str]:
         return
     if settings.known_fallback == "predict" and plan_steps(blueprint) > 1:
         yield 'controller.fallback is "predict", for a law on measurements'
-    if system := system_of(settings, blueprint.model, blueprint.scenario.plant.dt):
+    if system := system_of(settings, blueprint.model, blueprint.scenario.plant):
         if blueprint.model.D.any():
             yield "plant.D is given, and the law acts on measurements"
         if len(system.A) > SIDE:

@@ -32,12 +32,12 @@ class Draws:
         blueprint, uniforms, steps = self._blueprint, Uniforms(), self._steps
         model, seeds, states = blueprint.nominal, self._seeds, self._states
         lost, due = self._carry(blueprint.forward, [(s.p, s.outage_until) for s in states])
-        commands = np.tile(steps * (TICKS if blueprint.usual_ticks else 1), (len(seeds), 1))
+        commands = np.tile(steps * (TICKS if blueprint.acts_on_arrival else 1), (len(seeds), 1))
         if blueprint.commands:
             changes = [(s.command_loss, s.command_outage_until) for s in states]
             commands = self._carry(blueprint.commands, changes)[1]
         takeovers = np.zeros((len(seeds), 0, 2), np.int64)
-        if blueprint.usual_ticks:
+        if blueprint.acts_on_arrival:
             due, commands, takeovers = self._on_arrival(lost, due, commands)
         if blueprint.commands:
             commands = newest_arrived(commands)
@@ -53,7 +53,7 @@ class Draws:
         """Return `Link.carry_runs`, given the loss rate and the outage's end in each state."""
         rates = np.array([link.p if p is None else p for p, _ in changes])[self._state_at]
         down = self._steps < np.array([until for _, until in changes])[self._state_at]
-        in_ticks = bool(self._blueprint.usual_ticks)
+        in_ticks = self._blueprint.acts_on_arrival
         return link.carry_runs(self._blueprint.seed, self._runs, rates, down, in_ticks)
 
     def _on_arrival(
@@ -61,7 +61,6 @@ class Draws:
     ) -> tuple[Integers, Integers, Integers]:
         """Turn the ticks of both directions into steps, and return the takeovers too."""
         blueprint, is_whole = self._blueprint, np.zeros(measurements.shape, np.bool_)
-        assert blueprint.usual_ticks is not None
         is_whole[:, :: blueprint.every] = ~lost.any(axis=2)
         runs, due = law_ticks(np.where(is_whole, measurements, NEVER), blueprint.usual_ticks.law)
         due = np.where(is_whole, due, measurements // TICKS)  # `NEVER` stays what it is

@@ -21,7 +21,6 @@ def takeovers_of(blueprint: Blueprint, arrives: Integers) -> Integers:
 
     The last tick is never reached.
     """
-    assert blueprint.usual_ticks is not None
     runs, count = arrives.shape
     steps, step = np.arange(count), arrives // TICKS
     is_played = step - steps <= blueprint.scenario.controller.horizon
@@ -43,7 +42,7 @@ def acting_inputs(blueprint: Blueprint, takeovers: Integers, record: Floats) -> 
     """Return the inputs that moved the plant, given the runs' records of them."""
     model, (runs, count, _, r) = blueprint.nominal, record.shape
     resting = np.array(blueprint.scheme.resting_input)
-    if blueprint.usual_ticks is None:
+    if not blueprint.acts_on_arrival:
         on_their_way = np.broadcast_to(resting, (runs, model.input_delay, r))
         return ActingInputs.after_a_wait(model, np.hstack([on_their_way, record[:, :, APPLIED]]))
     run, order = np.nonzero(takeovers[:, :, 0] < count * TICKS)

@@ -28,6 +28,7 @@ class Law:
     # A law on measurements, if its order is not zero
     order: int
     integrators: int
+    first_integral: float
     A: Matrix
     B: Matrix
     C: Matrix
@@ -53,6 +54,7 @@ class Seen:
 def start_law(model: Model, law: Law, seen: Seen) -> None:
     for i in range(law.order):
         law.z[i] = 0.0
+    law.z[0] = law.first_integral
     seen.read_step = -1
     times(model.C, model.x0, model.outputs, model.states, seen.read_y)
     copy(model.x0, seen.read_mean, model.states)
