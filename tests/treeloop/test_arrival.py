@@ -178,8 +178,9 @@ def test_arrival_is_refused_where_it_cannot_be_timed(keys, cause):
 
 def test_jitter_within_a_step_leaves_the_verdict_to_the_runs():
     """At its median delay this loop is stable, and yet it grows."""
-    summary = treeloop.simulate(servo({"channel.jitter_s": 0.0155}, steps=3000)).summary
-    assert resolve(servo({"channel.delay_s": 0.00775})).radius <= 1
+    jittery = servo({"channel.jitter_s": 0.018})
+    (summary,) = treeloop.sweep(jittery, codes=10, runs=1, steps=3000, workers=1).points
+    assert resolve(servo({"channel.delay_s": 0.009})).radius <= 1
     assert (summary["outcome"], summary["largest_pole"]) == ("loses the plant", None)
 
 

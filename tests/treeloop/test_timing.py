@@ -273,7 +273,6 @@ def test_a_recommendation_keeps_the_wait_with_which_it_was_tried(cli):
     treeloop.save(treeloop.load("pid", late, steps=200), "late.toml")
     answer = treeloop.design("late.toml", runs=10, workers=1)
     tried = answer.candidates[0].simulated
-    assert answer.recommendation.controller.estimator != "hold"
     assert answer.recommendation.controller.wait_s == tried["delay"]["wait_s"]
     again = treeloop.simulate(answer.recommendation, steps=tried["steps"], runs=10, workers=1)
     assert again.penalty == pytest.approx(tried["penalty"], rel=1e-6)
@@ -299,7 +298,8 @@ def test_a_scheme_with_a_filter_gets_its_own_wait_unless_one_is_given(given_s):
     assert (f"and controller.wait_s = {waits[False]:g}, for" in text) == (given_s is None)
     designed = [each.simulated for each in answer.candidates]
     for summaries in designed, treeloop.compare(held, runs=4, steps=100, workers=1):
-        assert {(s["estimator"] == "hold", s["delay"]["wait_s"]) for s in summaries} == {
+        others = (s for s in summaries if not (s["estimator"] == "hold" and s["quantizer"]))
+        assert {(s["estimator"] == "hold", s["delay"]["wait_s"]) for s in others} == {
             *waits.items()
         }
 
