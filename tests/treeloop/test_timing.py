@@ -269,10 +269,11 @@ def test_an_override_in_seconds_replaces_the_delay_in_steps():
 
 @pytest.mark.slow
 def test_a_recommendation_keeps_the_wait_with_which_it_was_tried(cli):
-    late = {"channel.delay_s": 0.002, "channel.jitter_s": 0.03, "channel.p": 0.2}
+    late = {"channel.delay_s": 0.015, "channel.jitter_s": 0.03, "channel.p": 0.2}
     treeloop.save(treeloop.load("pid", late, steps=200), "late.toml")
     answer = treeloop.design("late.toml", runs=10, workers=1)
     tried = answer.candidates[0].simulated
+    assert answer.recommendation.controller.estimator != "hold"
     assert answer.recommendation.controller.wait_s == tried["delay"]["wait_s"]
     again = treeloop.simulate(answer.recommendation, steps=tried["steps"], runs=10, workers=1)
     assert again.penalty == pytest.approx(tried["penalty"], rel=1e-6)
