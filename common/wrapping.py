@@ -36,7 +36,7 @@ def continued(command: str, columns: int | None) -> str:
 def fitted(text: str, stream: TextIO) -> str:
     """Return the text wrapped for the stream's terminal. In a pipe each line stays one line.
 
-    A line that begins with "$ " is a command. An indented key or comment is there to be pasted.
+    An indented key or comment is there to be pasted.
     """
     if (columns := terminal_width(stream)) is None:
         return text
@@ -44,8 +44,6 @@ def fitted(text: str, stream: TextIO) -> str:
     for line in text.split("\n"):
         if len(line) <= columns or re.match(r" +(\w+ =|#) ", line):
             lines.append(line)
-        elif line.startswith("$ "):
-            lines.append(continued(line, columns))
         else:
             lines += wrapped(line, columns, indent=" " * (len(line) - len(line.lstrip())))
     return "\n".join(lines)

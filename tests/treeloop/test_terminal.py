@@ -9,7 +9,6 @@ import struct
 import subprocess
 import sys
 import termios
-from pathlib import Path
 
 import pytest
 
@@ -58,15 +57,6 @@ def test_a_command_that_is_wrapped_can_still_be_copied(cli):
     shown = on_a_terminal(*arguments).partition("Next")[2]
     assert (piped.count("\n"), shown.count(" \\\n") > 0) == (1, True)
     assert shlex.split(shown.replace("\\\n", "")) == shlex.split(piped)
-
-
-@pytest.mark.slow
-def test_so_can_a_command_in_an_error(cli):
-    Path("call.pcap").write_bytes(b"\xd4\xc3\xb2\xa1" + bytes(40))
-    arguments = ["simulate", "pid", "--set=channel.kind=trace", "--set=channel.file=call.pcap"]
-    shown = on_a_terminal(*arguments).replace(" \\\n ", "")
-    commands = [line for line in cli(*arguments)[2].splitlines() if line.startswith("$ tshark")]
-    assert len(commands) == 2 and set(commands) <= set(shown.splitlines())
 
 
 @pytest.mark.slow
