@@ -105,6 +105,7 @@ NEAR = 1.1  # a scheme this near its floor, and a mean this near its median, lea
 
 CONVINCING_ERRORS = 2.0  # a gain counts from this many standard errors on: luck one time in forty
 TIE = 1.02  # a smaller gap goes to the scheme that is simpler, safer or more familiar
+ADVICE_MAY_COST = 1.15  # times the scenario's own scheme, at the upper end of what the runs allow
 TIE_IN_TUNING = 1.005  # the same within a row of `compare`, which is to show a scheme at its best
 # A scheme that the model expects to lose this share of the plants counts as losing them, until the
 # runs are so many that the next number of losses was due. None then shows one time in twenty.

@@ -8,7 +8,7 @@ import pytest
 import treeloop
 from treeloop.scoring.scores import FIGURES, Scores
 from treeloop.scoring.summary import SchemeSummary
-from treeloop.studies.choice.ranking import beats
+from treeloop.studies.choice.ranking import beats, may_be_dearer
 from treeloop.wording.studies import conclusion
 
 
@@ -69,6 +69,16 @@ def test_a_rival_must_win_steadily_and_never_by_losing_a_plant():
     assert beats(scores_of(0.97 * costs), scores_of(costs))
     assert not beats(scores_of(costs * wobble), scores_of(np.append(costs[:-1], 50)))
     assert not beats(scores_of(np.append(costs[:-1] / 2, np.inf)), scores_of(costs))
+
+
+def test_a_few_scattered_runs_do_not_show_that_a_rival_is_as_cheap():
+    own = scores_of(np.array([8.0, 3.0, 15.0]))
+    assert may_be_dearer(scores_of(np.array([3.7, 5.0, 13.0])), own)
+    assert not may_be_dearer(scores_of(np.array([8.1, 3.0, 15.1])), own)
+    assert not may_be_dearer(scores_of(np.array([2.0, 0.5, 4.0])), own)
+    assert not may_be_dearer(own, scores_of(np.array([3.7, 5.0, np.inf])))
+    with_a_burst = scores_of(np.append(np.ones(199), 1000))
+    assert not may_be_dearer(scores_of(np.full(200, 1.3)), with_a_burst)
 
 
 @pytest.mark.parametrize(

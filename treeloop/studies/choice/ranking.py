@@ -11,6 +11,7 @@ from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.prediction.forecast import Forecast
 from treeloop.scoring.scores import Scores
+from treeloop.scoring.summarize import mean_interval
 
 
 def link_costs(scores: Sequence[Scores]) -> list[Floats]:
@@ -42,6 +43,20 @@ def beats(rival: Scores, holder: Scores) -> bool:
     gains = np.log(theirs[both] / ours[both])
     standard_error = gains.std(ddof=1) / math.sqrt(len(gains))
     return bool(gains.mean() > policy.CONVINCING_ERRORS * standard_error)
+
+
+def may_be_dearer(rival: Scores, holder: Scores) -> bool:
+    """Return whether the runs scatter so much that a rival which looks no worse may well be.
+
+    That happens with a few runs of a heavy-tailed cost. Where a plant is lost, costs do not decide.
+    """
+    if rival["diverged"].any() or holder["diverged"].any():
+        return False
+    ours, theirs = link_costs([rival, holder])
+    count = min(len(ours), len(theirs))
+    with np.errstate(all="ignore"):
+        interval = mean_interval(np.log(ours[:count] / theirs[:count]))
+    return bool(interval and interval[0] < 0 and interval[1] > math.log(policy.ADVICE_MAY_COST))
 
 
 def loss_chance(blueprint: Blueprint) -> float:

@@ -15,7 +15,7 @@ from treeloop.common.planning.run_length import long_run, steps_of_logs
 from treeloop.common.scenario.schema import Scenario
 from treeloop.simulation.batch import Progress
 from treeloop.studies.choice import shortlist
-from treeloop.studies.choice.ranking import Entrant, ranked
+from treeloop.studies.choice.ranking import Entrant, may_be_dearer, ranked
 from treeloop.studies.choice.trial import Trial, Trials, for_trial
 from treeloop.studies.choice.variants import for_filters, resolved, variant
 from treeloop.studies.design.evaluator import Evaluation, SchemeEvaluator
@@ -74,6 +74,7 @@ def contest(
 
     A tie goes to floats, which need no code at all; then to a guarantee; then to the scheme that
     was proposed first. Further bits must pay for themselves, as they must for the planner.
+    The first stays in front if the runs cannot show that the leader is about as cheap.
     Unless the `runs` are given, all are screened. If it `is_thorough`, the first and the best then
     get the full effort.
     """
@@ -92,7 +93,11 @@ def contest(
     def standing() -> list[Entry]:
         pairs = [(judged(ready[each]).after(trial), trial) for each, trial in trials.found.items()]
         pairs.sort(key=lambda pair: (not pair[0].blueprint.plain_code, not pair[0].guaranteed))
-        return [Entry(*pairs[place]) for place in ranked([entrant(trial) for _, trial in pairs])]
+        entries = [Entry(*pairs[place]) for place in ranked([entrant(trial) for _, trial in pairs])]
+        own, leader = trials.found[first], entries[0].trial
+        if leader and not own.entrant.presumed_lost and may_be_dearer(leader.scores, own.scores):
+            entries.sort(key=lambda entry: entry.judged.blueprint is not ready[first])
+        return entries
 
     if runs:
         trials.run_each(runs)
