@@ -20,8 +20,6 @@ from treeloop.common.scenario.plugins import UsersCode, instantiate, returned_ve
 from treeloop.common.scenario.schema import ControllerSettings
 
 _TRIAL_SIZES = (1e-4, 1e-2, 1.0, 1e-2, 1e-4)  # so that some pass any dead zone, and some no limit
-
-
 _METHODS = ("control", "update", "plan")  # a class with several counts as the first of them
 
 

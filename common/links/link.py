@@ -117,7 +117,8 @@ class Link(ABC):
         """Return what the live channel would do in these runs, given each step's state.
 
         That is the lost packets of each step that sends, and for each of the plant's steps the one
-        at which the others arrive, or `NEVER`. `in_ticks` it is as if they left at the sample.
+        at which the others arrive, or `NEVER`. With `in_ticks` the latter are ticks, as if each
+        packet left at its sample.
         """
         sends, seeds = slice(None, None, self.every), [run_seed(seed, run) for run in runs]
         own, gone = np.zeros((len(runs), len(rates))), np.ones((len(runs), len(rates)), np.bool_)
