@@ -79,6 +79,7 @@ def test_a_few_scattered_runs_do_not_show_that_a_rival_is_as_cheap():
     assert not may_be_dearer(own, scores_of(np.array([3.7, 5.0, np.inf])))
     with_a_burst = scores_of(np.append(np.ones(199), 1000))
     assert not may_be_dearer(scores_of(np.full(200, 1.3)), with_a_burst)
+    assert may_be_dearer(scores_of(np.append(np.full(199, 1.3), 950)), with_a_burst)
 
 
 @pytest.mark.parametrize(

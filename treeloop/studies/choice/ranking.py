@@ -46,17 +46,21 @@ def beats(rival: Scores, holder: Scores) -> bool:
 
 
 def may_be_dearer(rival: Scores, holder: Scores) -> bool:
-    """Return whether the runs scatter so much that a rival which looks no worse may well be.
+    """Return whether a rival may cost clearly more in a usual run, for no sure gain in the mean.
 
-    That happens with a few runs of a heavy-tailed cost. Where a plant is lost, costs do not decide.
+    A few runs of a heavy-tailed cost cannot tell. And one outage can make up both means, so that
+    they tie. Where a plant is lost, costs do not decide.
     """
     if rival["diverged"].any() or holder["diverged"].any():
         return False
-    ours, theirs = link_costs([rival, holder])
-    count = min(len(ours), len(theirs))
+    count = min(len(rival), len(holder))
+    ours, theirs = (costs[:count] for costs in link_costs([rival, holder]))
     with np.errstate(all="ignore"):
-        interval = mean_interval(np.log(ours[:count] / theirs[:count]))
-    return bool(interval and interval[0] < 0 and interval[1] > math.log(policy.ADVICE_MAY_COST))
+        interval = mean_interval(np.log(ours / theirs))
+    if interval is None or interval[1] <= math.log(policy.ADVICE_MAY_COST):
+        return False
+    runs_scatter, means_tie = interval[0] < 0, policy.TIE * ours.mean() >= theirs.mean()
+    return bool(runs_scatter or means_tie)
 
 
 def loss_chance(blueprint: Blueprint) -> float:
