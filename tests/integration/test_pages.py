@@ -227,9 +227,9 @@ def test_the_rival_falls_and_starts_again_and_a_verdict_stays_until_it_is_dismis
     page.locator("#push-state").select_option("2")
     page.locator("#push-size").fill("0.15")
     page.locator("#push").click()
+    expect(page.locator("#events")).to_contain_text(re.compile(r"step [\d,]+ \([\d.]+ s\): push"))
     expect(standing).to_contain_text("Lost once")
     expect(standing).to_contain_text("Lost once. Up again since step")
-    expect(page.locator("#events")).to_contain_text(re.compile(r"step [\d,]+ \([\d.]+ s\): push"))
 
     lost_run = page.evaluate("state.run")
     page.locator("#p").fill("0.9")
