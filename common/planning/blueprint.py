@@ -3,7 +3,7 @@
 import hashlib
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +14,13 @@ from treeloop.common.arrays import Floats
 from treeloop.common.coding.exponents import Memoryless
 from treeloop.common.coding.floats import PlainCode
 from treeloop.common.coding.lattice import Lattice
-from treeloop.common.coding.zoom import Zoom, half_spans
 from treeloop.common.errors import InputError
 from treeloop.common.laws.choice import build_law
 from treeloop.common.laws.law import Law
 from treeloop.common.links.directions import Links, UsualTicks, command_link, forward_link
 from treeloop.common.links.link import Link
-from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.planner import one_thread
+from treeloop.common.planning.given_quantizer import no_quantizer, quantizer_of, state_limit
 from treeloop.common.planning.plain import plain_code
 from treeloop.common.planning.poles import loop_poles, poles_are_exact
 from treeloop.common.planning.prediction.forecast import PlannedScheme, longest_lag
@@ -33,10 +32,9 @@ from treeloop.common.planning.scheme import (
     QuantizerDesign,
     Scheme,
 )
-from treeloop.common.planning.sizing import families
 from treeloop.common.planning.sizing.candidate import QuantizerCandidate
-from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of, paper_sizer
-from treeloop.common.planning.sizing.zooming import Span, sent_outputs
+from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of
+from treeloop.common.planning.sizing.zooming import Span
 from treeloop.common.plant.canonical_form import BoxDynamics, CanonicalForm
 from treeloop.common.plant.model import LinearModel
 from treeloop.common.plant.regulator import Regulator
@@ -44,7 +42,7 @@ from treeloop.common.plant.takeovers import Takeovers
 from treeloop.common.plant.targets import course_of
 from treeloop.common.plant.tracker import Tracker
 from treeloop.common.scenario.kinds import CodeKind, EstimatorKind
-from treeloop.common.scenario.schema import QuantizerSettings, Scenario
+from treeloop.common.scenario.schema import Scenario
 from treeloop.common.streams import run_seed
 
 
@@ -407,9 +405,9 @@ def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
     assert n and k and estimator and scenario.feedback.max_memory
     keeps_set = scenario.controller.traits.keeps_set
     if scenario.code.traits.sends_floats:
-        quantizer = _no_quantizer(analysis)
+        quantizer = no_quantizer(analysis)
     else:
-        quantizer = _quantizer(analysis, scenario.quantizer, scenario.needs_box)
+        quantizer = quantizer_of(analysis, scenario.quantizer, scenario.needs_box)
     if not quantizer.unambiguous and keeps_set and quantizer.canonical:
         raise InputError(
             f"quantizer.bin_width: too narrow for the {estimator} filter, which needs "
@@ -428,80 +426,5 @@ def _assemble(scenario: Scenario, analysis: PlantAnalysis) -> Blueprint:
         command_lateness=commands.lateness if commands else (0, 0),
         estimator=estimator,
         max_memory=scenario.feedback.max_memory,
-        state_limit=_state_limit(scenario, analysis.packet_model, quantizer),
+        state_limit=state_limit(scenario, analysis.packet_model, quantizer),
     )
-
-
-@lru_cache(maxsize=8)
-def _no_quantizer(analysis: PlantAnalysis) -> QuantizerDesign:
-    """Return what stands for floats: every output, in the ideal filter's negligible bins."""
-    perfect, outputs = analysis.perfect, analysis.model.outputs
-    widths = np.full(outputs, perfect.widths.min())  # for an output that shows nothing
-    widths[list(perfect.sent)] = perfect.widths
-    lattice = Lattice((limits.MAX_BITS_PER_OUTPUT,) * outputs, tuple(widths.tolist()))
-    return QuantizerDesign(tuple(range(outputs)), lattice, None, None, True)
-
-
-@lru_cache(maxsize=32)
-def _quantizer(
-    analysis: PlantAnalysis, settings: QuantizerSettings, needs_form: bool
-) -> QuantizerDesign:
-    """Build the quantizer. `needs_form` is true if it cannot do without the canonical form."""
-    model, each_bits = analysis.packet_model, settings.bits or ()
-    sent = sent_outputs(each_bits)
-    widths = families.given_widths(settings, model.outputs, sent)
-    lattice = Lattice(tuple(each_bits[i] for i in sent), tuple(widths.tolist()))
-    if settings.kind == "modulo":
-        if not needs_form and model.states > policy.SMALL_PLANT_STATES:
-            return QuantizerDesign(sent, lattice, None, None, False)
-        try:
-            sizer = paper_sizer(model)
-            sizing = families.modulo_sizing(sizer, each_bits, sum(each_bits))
-        except InputError:
-            if needs_form:
-                raise
-            return QuantizerDesign(sent, lattice, None, None, False)
-        return QuantizerDesign(
-            sent, lattice, sizing, None, sizer.guarantees(sizing, lattice.bin_width)
-        )
-    settled = analysis.zoom_sizer.settle(sent, widths)
-    if settled is None:
-        raise InputError(
-            "quantizer.bits: the outputs that are sent do not show every unstable mode"
-        )
-    assert settings.widening and settings.narrowing
-    levels = settings.widening, settings.narrowing, settings.start or ()
-    zoom = Zoom(lattice.bits, lattice.bin_width, *levels)
-    with np.errstate(all="ignore"):
-        fits = model.bounded and (settled.worst_case() <= half_spans(lattice.bits) * widths).all()
-    tracker = Tracker(model, sent, zoom, analysis.packet_W, settled.predicted)
-    return QuantizerDesign(sent, lattice, None, tracker, bool(fits))
-
-
-def _state_limit(scenario: Scenario, model: LinearModel, quantizer: QuantizerDesign) -> Floats:
-    """Return the size of each state at which the plant counts as lost.
-
-    That is where rounding errors reach a thousandth of a bin, or the scenario's limit if lower.
-    """
-    lattice = quantizer.lattice
-    resolution = lattice.span / np.minimum(2.0 ** np.array(lattice.bits), 256)
-    if scenario.code.traits.sends_floats:  # which have no bins, so the noise's size stands in
-        largest_noise = np.sqrt(model.process_covariance.diagonal().max())
-        resolution = np.maximum(resolution, np.abs(model.C).max(axis=1) * largest_noise)
-    # An error in x shows in the next few measurements.
-    steps = quantizer.steps_to_observe(model)
-    powers = [np.linalg.matrix_power(model.A, j) for j in range(steps + 1)]
-    shown = sum(np.abs(model.C[list(quantizer.sent)] @ power) for power in powers)
-    sensitivity = (shown / resolution[:, None]).max(axis=0) * model.states
-    limit: Floats = 1e-3 / np.finfo(float).eps / np.maximum(sensitivity, 1e-80)
-    limit, m = limit[: model.plant_states], model.plant_states
-    places = [("plant.x0", np.abs(model.x0[:m]) + model.initial.bound[:m])]
-    places.append(("controller.setpoint", np.abs(scenario.controller.setpoint or 0.0)))
-    places += [("changes.setpoint", np.abs(each.setpoint or 0.0)) for each in scenario.changes]
-    for key, size in places:
-        if (size >= limit).any():
-            raise InputError(
-                f"{key}: lies beyond what floating point can resolve beside so little noise. Bring "
-                "it closer to zero, or give the plant more noise or a wider quantizer.bin_width"
-            )
-    return np.minimum(limit, scenario.plant.state_limit or np.inf)

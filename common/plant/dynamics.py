@@ -8,7 +8,7 @@ import numpy as np
 
 from treeloop.common.arrays import Floats, times
 from treeloop.common.errors import InputError
-from treeloop.common.plant.model import LinearModel, sampled
+from treeloop.common.plant.model import LinearModel, sampled, true_matrices
 from treeloop.common.plant.noise import per_component
 from treeloop.common.plant.takeovers import Takeover, mean_and_push, order_table
 from treeloop.common.scenario.plugins import UsersCode, instantiate, returned_vector
@@ -20,7 +20,7 @@ def actual_model(plant: PlantSettings, nominal: LinearModel) -> LinearModel:
     actual = plant.actual
     if actual is None or not (actual.A or actual.B or actual.C):
         return nominal
-    A, B = np.array(actual.A or plant.A), np.array(actual.B or plant.B)
+    A, B = true_matrices(plant)
     share = nominal.handover.share if nominal.handover else 0.0
     try:
         A, B, handover = sampled(A, B, plant, share)

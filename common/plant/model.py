@@ -178,7 +178,7 @@ def build_model(plant: PlantSettings, wait_s: float = 0.0) -> LinearModel:
 
 def _process_noise(plant: PlantSettings) -> tuple[Floats, NoiseSettings]:
     """Return the matrix through which a step's noise enters the true plant, and that noise."""
-    settings, (A, B) = plant.process_noise, _true_matrices(plant)
+    settings, (A, B) = plant.process_noise, true_matrices(plant)
     identity = np.eye(len(A))
     if settings.intensity:
         covariance = gramian(A * plant.dt, white_noise(plant) * plant.dt)
@@ -192,13 +192,14 @@ def white_noise(plant: PlantSettings) -> Floats:
     """Return the covariance per second that `process_noise.intensity` adds to the state."""
     noise, G = plant.process_noise, np.array(plant.noise_matrix or np.eye(len(plant.A)))
     if plant.den:
-        _, G = _true_matrices(plant)
+        _, G = true_matrices(plant)
     intensity = np.array(noise.intensity if noise.intensity and noise.kind != "none" else 0.0)
     covariance: Floats = G @ G.T * intensity if intensity.size == 1 else G @ intensity @ G.T
     return covariance
 
 
-def _true_matrices(plant: PlantSettings) -> tuple[Floats, Floats]:
+def true_matrices(plant: PlantSettings) -> tuple[Floats, Floats]:
+    """Return the A and B of `plant.actual` as they are written, or else the model's."""
     actual = plant.actual or ActualSettings()
     return np.array(actual.A or plant.A), np.array(actual.B or plant.B)
 
@@ -222,7 +223,7 @@ def step_exponent(plant: PlantSettings) -> Floats:
 
     The plant must be one that `knows_time_within_a_step`.
     """
-    A, B = _true_matrices(plant)
+    A, B = true_matrices(plant)
     if plant.continuous:
         A, B = A * plant.dt, B * plant.dt
     else:

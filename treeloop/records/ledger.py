@@ -155,10 +155,8 @@ class Ledger:
         before, self._last = moving[:-1], moving[-1:]
         before = np.hstack([before, plant["acting"]]) if blueprint.model.handover else before
         before[(skipped > 0) | (plant["pushed"][:, 0] > 0)] = np.nan
-        if (
-            blueprint.acts_on_arrival
-        ):  # the model lacks the inputs' times, so it cannot tell the noise
-            before[:] = np.nan
+        if blueprint.acts_on_arrival:
+            before[:] = np.nan  # the model lacks the inputs' times, so it cannot tell the noise
         y = out["y"] - plant["acting"] @ blueprint.model.D.T
         out["outside_noise"][:] = audit.outside_noise(blueprint, out | {"y": y}, before)
         if blueprint.flips and blueprint.code_traits.has_memory:

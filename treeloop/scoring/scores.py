@@ -69,9 +69,8 @@ _HIGHEST = {
 class Scores:
     """The figures of some runs, and how many of their steps had each lag."""
 
-    table: (
-        Floats  # a row per run: the `FIGURES`, then `mean_squares`. A diverged run costs infinity
-    )
+    # A row per run: the `FIGURES`, then `mean_squares`. A diverged run costs infinity.
+    table: Floats
     lag_counts: Integers
     handed_over: int = 0  # runs that the kernel gave up, and the engine ran instead
 

@@ -62,7 +62,7 @@ def assemble(blueprint: Blueprint) -> Parts:
         plant=_plant(
             blueprint, Dynamics.of(blueprint.scenario.plant, blueprint.nominal), waits=True
         ),
-        order_table=_order_table(blueprint),
+        order_table=_order_table(blueprint, waits=True),
         track=new(Belief),
         sensor_gains=np.ascontiguousarray(scheme_gains(blueprint)),
         decoder=_decoder(blueprint),
@@ -152,7 +152,7 @@ def reference_loops(blueprint: Blueprint) -> ReferenceLoops:
         return IdealLoop(
             model=new(Model, **_model(blueprint, model)),
             plant=_plant(blueprint, plant, waits),
-            order_table=_order_table(blueprint),
+            order_table=_order_table(blueprint, waits),
             sensor=new(Sensor, sends_estimate=scenario.code.sends == "estimate"),
             controller=new(Controller, fallback=PREDICT),
             has_commands=False,
@@ -259,10 +259,10 @@ def _model(blueprint: Blueprint, model: LinearModel) -> dict[str, Any]:
     return {name: getattr(model, name) for name in names} | driving | others
 
 
-def _order_table(blueprint: Blueprint) -> Floats:
-    return (
-        order_table(blueprint.scenario.plant) if blueprint.acts_on_arrival else np.zeros((0, 0, 0))
-    )
+def _order_table(blueprint: Blueprint, waits: bool) -> Floats:
+    if waits and blueprint.acts_on_arrival:
+        return order_table(blueprint.scenario.plant)
+    return np.zeros((0, 0, 0))
 
 
 def _plant(blueprint: Blueprint, plant: Dynamics, waits: bool) -> Plant:

@@ -79,10 +79,8 @@ class _Study:
         erased = np.zeros_like(ages)
         erased[:, :: self._blueprint.every] = np.count_nonzero(drawn.erased, axis=2)
         scores = tally.scores_of(played, erased, lqg, perfect, floor, self._blueprint, self._judge)
-        steps, inputs = (
-            np.arange(ages.shape[1]),
-            acting_inputs(self._blueprint, drawn.takeovers, played.inputs),
-        )
+        steps = np.arange(ages.shape[1])
+        inputs = acting_inputs(self._blueprint, drawn.takeovers, played.inputs)
         scores.mean_squares[:] = self._signals.sums(steps, played.x, inputs) / len(steps)
         given_up = np.flatnonzero(played.counts[:, tally.STATUS] == tally.NEEDS_ENGINE)
         counts = scores.lag_counts
@@ -95,10 +93,8 @@ class _Study:
         blueprint, shape = self._blueprint, drawn.heard.shape
         counts = np.zeros((len(runs), len(tally.COUNTS)), np.int64)
         lags, silent = np.zeros(shape, np.int64), np.zeros(shape, np.bool_)
-        stages, inputs = (
-            np.zeros((*shape, len(STAGES))),
-            np.zeros((*shape, 2, blueprint.model.inputs)),
-        )
+        stages = np.zeros((*shape, len(STAGES)))
+        inputs = np.zeros((*shape, 2, blueprint.model.inputs))
         played = tally.Played(counts, lags, silent, stages, np.zeros_like(drawn.w), inputs)
         sharing = self._runs_per_code if blueprint.code_traits.has_memory else runs.stop
         pending, steps = np.arange(len(runs)), self._block_steps
