@@ -21,6 +21,7 @@ MAX_ZOOM_LEVEL = 200 * 64
 MAX_STEP = 2**48
 MAX_RUNS = 10**7  # of one study
 MAX_SCHEDULE_ENTRIES = 10_000
+MAX_REQUIREMENTS = 100
 MAX_REFERENCE_NUMBERS = 100_000  # steps × states, so that a recorded scenario keeps to its limit
 
 MAX_MESSAGE_BYTES = 2**20

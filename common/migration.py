@@ -26,11 +26,11 @@ _LATER_FIGURES = """
     weighted_cost perfect_weighted_cost heavy_tail heavy_tail_by
     frame_bytes split_frame_bytes command_bytes delay
     escapes escapes_persist fresh_starts blind_steps float_overflows
-    simulated_s falls_per_hour unbounded largest_pole loop signals
+    simulated_s falls_per_hour unbounded largest_pole loop signals worst_run
 """
 _LATER_RANKS = "best over_best regulation_over_best beaten presumed_loss_chance"  # of a comparison
-# These are known, since 0.1.0 sent a packet at every step.
-_LATER_FACTS = {"every": 1, "packets_sent": 1.0, "traces": ()}
+# These are known, since 0.1.0 sent a packet at every step, and no release had requirements.
+_LATER_FACTS = {"every": 1, "packets_sent": 1.0, "traces": (), "requirements": ()}
 
 
 def migrated_scenario(tables: Mapping[str, Any]) -> Tables:
@@ -77,6 +77,8 @@ def migrated_summary(stored: Mapping[str, Any]) -> Tables:
     unknown = _LATER_FIGURES.split()
     if "scheme" in stored:
         unknown += _LATER_RANKS.split()
+    if "settings" in stored:
+        unknown.append("rank")
     return {**dict.fromkeys(unknown), **_LATER_FACTS, "outcome": _outcome(stored), **stored}
 
 

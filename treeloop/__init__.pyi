@@ -32,6 +32,8 @@ from .streaming import StreamEncoder as StreamEncoder
 from .studies.compare import compare as compare
 from .studies.design import Design as Design
 from .studies.design import design as design
+from .studies.margins import Margins as Margins
+from .studies.margins import margins as margins
 from .studies.stored import read_study as read_study
 from .studies.sweep import Sweep as Sweep
 from .studies.sweep import sweep as sweep

@@ -1,8 +1,8 @@
 """What a run gives back."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ from treeloop.common.errors import InputError
 from treeloop.common.scenario.schema import Scenario
 from treeloop.pages.report import all_events
 from treeloop.records.stored_run import open_run
-from treeloop.records.tables import pandas, read_runs
+from treeloop.records.tables import Column, pandas, read_runs, stored_columns
 from treeloop.scoring.summary import Summary
 from treeloop.wording.figures import as_keywords
 
@@ -46,6 +46,7 @@ class Result:
     costs: Floats
     columns: dict[str, Floats]
     folder: Path | None = None
+    _by_run: Callable[[], dict[str, Column]] = dict  # the columns of runs.csv
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -93,11 +94,10 @@ class Result:
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row per step; for several runs, a row per run.
 
-        The columns are those of steps.csv, with the signals under their names.
+        The columns are those of steps.csv, with the signals under their names; or of runs.csv.
         """
         if not self.columns:
-            runs = {"cost": self.costs, "diverged": np.isinf(self.costs)}
-            return pandas().DataFrame(runs).rename_axis("run")
+            return pandas().DataFrame(self._by_run()).astype({"diverged": bool}).set_index("run")
         flat = {
             f"{name}{i}" if values.ndim > 1 else name: column
             for name, values in self.columns.items()
@@ -107,6 +107,17 @@ class Result:
         free = {name: place for name, place in self._places.items() if name not in flat}
         frame = pandas().DataFrame(flat).astype({"step": int}).set_index("step")
         return frame.rename(columns={f"{of}{i + 1}": name for name, (of, i) in free.items()})
+
+    @property
+    def worst(self) -> Scenario:
+        """The scenario of the worst run, which `simulate` repeats.
+
+        That is the first to lose the plant, or the furthest beyond a requirement's limit or
+        nearest to one, or else the costliest.
+        """
+        if (run := self._summary.worst_run) is None:
+            raise InputError("worst: an earlier release made these runs, and did not rank them")
+        return self.scenario.model_copy(update={"seed": run.seed})
 
     @property
     def penalty(self) -> float | None:
@@ -158,7 +169,8 @@ def read_run(folder: str | Path) -> Result:
     run = open_run(Path(folder))
     summary = run.summary
     if summary.runs > 1:
-        return Result(run.scenario, summary, read_runs(run.folder, "cost"), {}, run.folder)
+        costs, by_run = read_runs(run.folder, "cost"), partial(stored_columns, run.folder.resolve())
+        return Result(run.scenario, summary, costs, {}, run.folder, by_run)
     columns = run.columns.view(np.vstack([run.columns.blank(0), *run.steps()]))
     cost = np.inf if summary.diverged else summary.cost
     return Result(run.scenario, summary, np.array([cost], float), columns, run.folder)

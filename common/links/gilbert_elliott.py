@@ -1,5 +1,6 @@
 """Packets that are lost in bursts, by a chain with a good and a bad state."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -25,7 +26,7 @@ class GilbertElliott(Link):
             lost.append(loss < (chain.loss_bad if bad else chain.loss_good))
         return np.array(lost), bad
 
-    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Floats]:
+    def lose_runs(self, seed: int, runs: Sequence[int], rates: Floats) -> tuple[Flags, Floats]:
         """Return the same without a loop over the packets.
 
         A draw that leads to the same state from both states *sets* the state. Any other keeps it

@@ -10,6 +10,7 @@ Delays and outages count in the plant's steps all the same.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -89,7 +90,7 @@ class Link(ABC):
         """The least and the most that `delay` returns."""
         return 0, 0
 
-    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Floats]:
+    def lose_runs(self, seed: int, runs: Sequence[int], rates: Floats) -> tuple[Flags, Floats]:
         """Return `lose` and `delay` for these runs of a study, by run and step.
 
         `rates` has the loss rate at each step.
@@ -112,7 +113,7 @@ class Link(ABC):
         return self
 
     def carry_runs(
-        self, seed: int, runs: range, rates: Floats, down: Flags, in_ticks: bool = False
+        self, seed: int, runs: Sequence[int], rates: Floats, down: Flags, in_ticks: bool = False
     ) -> tuple[Flags, Integers]:
         """Return what the live channel would do in these runs, given each step's state.
 
@@ -129,7 +130,7 @@ class Link(ABC):
         gone[:, sends] = ((due == NEVER) | down)[:, sends] | lost.all(axis=2)
         return lost | gone[:, sends, None], np.where(gone, NEVER, due)
 
-    def _draws(self, seed: int, runs: range, steps: int) -> Floats:
+    def _draws(self, seed: int, runs: Sequence[int], steps: int) -> Floats:
         """Return the numbers that the live channel passes to `lose`, by run and step."""
         seeds, width = [run_seed(seed, run) for run in runs], self.draws_per_packet * self.packets
         return Uniforms().draw_runs(seeds, self.title, 0, steps, width)

@@ -1,5 +1,6 @@
 """The links on which each packet, or each bit, meets its fate independently of all others."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +18,7 @@ class IndependentLosses(Link):
     def lose(self, step: int, draws: Floats, state: None) -> tuple[Flags, None]:
         return draws < self.p, None
 
-    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Floats]:
+    def lose_runs(self, seed: int, runs: Sequence[int], rates: Floats) -> tuple[Flags, Floats]:
         lost = self._draws(seed, runs, len(rates)) < rates[:, None]
         return lost, np.zeros(lost.shape[:2])
 

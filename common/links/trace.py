@@ -1,6 +1,7 @@
 """A measured log as the link: which of its packets each step meets, and what became of them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Self
@@ -12,9 +13,9 @@ from treeloop.common.errors import InputError, blaming
 from treeloop.common.files.packed_logs import TICK_S, unpack_losses, unpack_times
 from treeloop.common.limits import MAX_DELAY_STEPS, MAX_STEP
 from treeloop.common.links.link import QUANTILES, Link, quantiles_of
-from treeloop.common.streams import derive_seed, run_seed
+from treeloop.common.streams import PLANNING_SEED, derive_seed, run_seed
 
-Block = tuple[int, Flags, Floats]  # a first step, and `sample` from there on
+Block = tuple[int, Flags, Floats]  # a first step, and the log from there on
 
 _BLOCK_STEPS = 64  # looked up at once, which takes hardly longer than one step
 # People type smaller seeds, and a study draws a smaller one once in 2³¹ runs.
@@ -54,9 +55,9 @@ class MeasuredLog(Link):
 
     def lose(self, step: int, draws: Floats, state: Block | None) -> tuple[Flags, Block]:
         if state is None or not 0 <= step - state[0] < _BLOCK_STEPS:
-            state = (step, *self.sample(_BLOCK_STEPS, step))
+            state = (step, *self._replayed(_BLOCK_STEPS, step))
         first, lost, _ = state
-        return lost[step - first], state
+        return lost[step - first] | (draws < self._added_loss), state
 
     def delay(self, step: int, state: Block) -> float:
         first, _, late = state
@@ -69,12 +70,21 @@ class MeasuredLog(Link):
         start = derive_seed(seed, "trace") % MAX_STEP
         return replace(self, settings=self.settings.model_copy(update={"start": start}))
 
-    def lose_runs(self, seed: int, runs: range, rates: Floats) -> tuple[Flags, Floats]:
+    def lose_runs(self, seed: int, runs: Sequence[int], rates: Floats) -> tuple[Flags, Floats]:
         links = (self.for_seed(run_seed(seed, run)) for run in runs)
-        lost, late = zip(*(link.sample(len(rates)) for link in links), strict=True)
-        return np.array(lost), np.array(late)
+        lost, late = zip(*(link._replayed(len(rates), 0) for link in links), strict=True)
+        return self._with_added_losses(np.array(lost), seed, runs), np.array(late)
 
     def sample(self, steps: int, first: int = 0) -> tuple[Flags, Floats]:
+        lost, late = self._replayed(steps, first)
+        return self._with_added_losses(lost[None], PLANNING_SEED, [first])[0], late
+
+    def _with_added_losses(self, lost: Flags, seed: int, runs: Sequence[int]) -> Flags:
+        if not self._added_loss:
+            return lost
+        return lost | (self._draws(seed, runs, lost.shape[1]) < self._added_loss)
+
+    def _replayed(self, steps: int, first: int) -> tuple[Flags, Floats]:
         """Return which packets of each step are lost, and how late the last of the others is."""
         met = self._met(first, steps)
         lost = self._lost[met]
@@ -95,7 +105,8 @@ class MeasuredLog(Link):
         if self.settings.losses is None:
             raise InputError('channel.file: missing. A trace needs one, as in file = "loss.csv"')
         with blaming("channel.losses"):
-            return _loss_rate(self.settings.losses)
+            logged = _loss_rate(self.settings.losses)
+        return logged + (1 - logged) * self._added_loss
 
     @property
     def steps(self) -> int:
@@ -126,6 +137,10 @@ class MeasuredLog(Link):
         """Return the `start` that puts the longest burst of losses amid so many own steps."""
         count = len(self._lost)
         return (int(steps_since(~self._lost).argmax()) - count * steps // self.steps // 2) % count
+
+    @property
+    def _added_loss(self) -> float:
+        return self.settings.added_loss or 0.0
 
     @cached_property
     def _lost(self) -> Flags:

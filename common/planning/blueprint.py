@@ -356,7 +356,7 @@ class Blueprint:
     def fingerprint(self) -> dict[str, str]:
         """Return a short text for each dotted key, by which peers compare their scenarios."""
         texts: dict[str, str] = {}
-        tables = self.scenario.model_dump(mode="json", exclude={"name", "description"})
+        tables = self.scenario.model_dump(mode="json", exclude={"name", "description", "require"})
         for title, table in tables.items():
             for name, value in table.items() if isinstance(table, dict) else [("", table)]:
                 text = str(Path(value).name if name == "class" and value else value)

@@ -81,10 +81,11 @@ def _spacing(blueprint: Blueprint) -> str:
 def _floats(blueprint: Blueprint) -> str:
     code = blueprint.scenario.code
     history = f" and the {code.history} before it" if code.history else ""
+    float_bytes = (code.float_bits or 0) // 8
     when = ", if it has moved" if code.threshold else ""
     return (
-        f"Packets: plain, with the {code.sends}{history} in floats of {code.float_bits} bits"
-        f"{when}; n = {code.n}{_spacing(blueprint)}. Estimator: {blueprint.estimator}."
+        f"Packets: plain, with the {code.sends}{history} in floats of {float_bytes} bytes"
+        f"{when}{_spacing(blueprint)}. Estimator: {blueprint.estimator}."
     )
 
 

@@ -10,7 +10,9 @@ from treeloop.common.planning.choice.constraints import given_k, quantizer_kind,
 from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis
 from treeloop.common.plant.dynamics import actual_model
 from treeloop.common.plant.model import LinearModel, knows_time_within_a_step
+from treeloop.common.plant.set_point_steps import set_point_steps
 from treeloop.common.plant.targets import course_of, target_of
+from treeloop.common.plant.timetable import Timetable
 from treeloop.common.scenario.schema import Change, Scenario
 from treeloop.common.scenario.shapes import check_count
 
@@ -43,6 +45,35 @@ def check_scenario(scenario: Scenario, analysis: PlantAnalysis) -> None:
         raise InputError("controller.reference: give either it or a set point")
     for change in scenario.changes:
         check_change(scenario, model, change, "changes.")
+    if scenario.require:
+        check_steps_to_judge(scenario, model)
+
+
+def check_steps_to_judge(
+    scenario: Scenario, model: LinearModel, steps: int = limits.MAX_STEP
+) -> None:
+    """Raise `InputError` if a run of so many steps has nothing for a requirement to judge."""
+    names, dt = list(scenario.plant.signals), scenario.plant.dt
+    scheduled = set_point_steps(scenario, model, Timetable(scenario, model))
+    for each in scenario.require:
+        first, place = each.first_step(dt), names.index(each.signal)
+        if first >= steps:
+            raise InputError(f"require.from_s: the run ends after {steps * dt:g} s. Raise steps")
+        if each.overshoot is None and each.settling_s is None:
+            continue
+        key = "settling_s" if each.overshoot is None else "overshoot"
+        judged = [step.step for step in scheduled if step.moves[place] and step.end > first]
+        if not judged:
+            raise InputError(
+                f"require.{key}: needs a step, and the set point of {each.signal} makes none"
+                f"{f' that lasts until {each.from_s:g} s' if first else ''}. Give a setpoint in "
+                "changes, or a controller.setpoint that differs from plant.x0"
+            )
+        if judged[0] >= steps:
+            raise InputError(
+                f"require.{key}: the run ends before the set point's step, at step "
+                f"{judged[0]:,}. Raise steps"
+            )
 
 
 def check_change(scenario: Scenario, model: LinearModel, change: Change, prefix: str) -> None:

@@ -23,6 +23,20 @@ def long_run(scenario: Scenario, links: Links, run_classes: bool = True) -> int:
 
     It can be over `MOST_STEPS`. Without `run_classes`, the LQR stands in for a law's class.
     """
+    return max(steps_of_logs(links), settled_run(scenario, links, run_classes))
+
+
+def verdict_run(given_steps: int | None, scenario: Scenario, links: Links) -> int:
+    """Return the length of a run of `design` or `margins`: the long run, or more if given.
+
+    A requirement's share is of runs as long as the user's, so a log does not lengthen those.
+    """
+    needed = settled_run if scenario.require and given_steps else long_run
+    return max(given_steps or 0, needed(scenario, links))
+
+
+def settled_run(scenario: Scenario, links: Links, run_classes: bool = True) -> int:
+    """Return the long run for many that meet a log at different places, and together cover it."""
     if not run_classes:
         without = scenario.controller.model_copy(update={"class_name": None})
         scenario = scenario.model_copy(update={"controller": without})
@@ -30,7 +44,8 @@ def long_run(scenario: Scenario, links: Links, run_classes: bool = True) -> int:
     scales += [_mean_burst(link) for link in links if link]
     scales.append(_time_constant_with_losses(scenario, links))
     settling = _rounded_up(max(FEWEST_STEPS, _TIME_SCALES * max(scales)))
-    return max(steps_of_logs(links), max(scenario.last_event, 0) + settling)
+    judged_from = (each.first_step(scenario.plant.dt) for each in scenario.require)
+    return max(scenario.last_event, 0, *judged_from) + settling
 
 
 def steps_of_logs(links: Links) -> int:

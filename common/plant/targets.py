@@ -60,11 +60,11 @@ class Course(NamedTuple):
 
         def at_handovers_of(course: Course) -> Course:
             within = course._within_steps(model, share, before)
-            return _through(np.vstack([course.x[:1], within, course.x[-1:]]), model)
+            return through(np.vstack([course.x[:1], within, course.x[-1:]]), model)
 
         missed = self.x - at_handovers_of(self)._within_steps(model, 1 - share, after)
         missed[0] = 0  # no input comes before the first sample
-        return at_handovers_of(_through(self.x + missed, model))
+        return at_handovers_of(through(self.x + missed, model))
 
     def _within_steps(self, model: LinearModel, share: float, part: Floats) -> Floats:
         """Return the state a `share` of a step after each row but the last. `part` is its Ψ."""
@@ -79,10 +79,10 @@ def course_of(model: LinearModel, settings: ControllerSettings) -> Course:
     """Return the scenario's reference, or its first set point."""
     if settings.reference is None:
         return Course.holding(target_of(model, settings.setpoint, "controller.setpoint"))
-    return _through(np.array(settings.reference), model)
+    return through(np.array(settings.reference), model)
 
 
-def _through(x: Floats, model: LinearModel) -> Course:
+def through(x: Floats, model: LinearModel) -> Course:
     """Return these states, each with the input within its limits that comes closest to the next."""
     m = model.plant_states
 

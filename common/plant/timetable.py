@@ -45,6 +45,15 @@ class Timetable:
         return self._courses[bisect.bisect(self._course_steps, step) - 1]
 
     @property
+    def set_point_changes(self) -> list[int]:
+        return self._course_steps[1:]
+
+    @property
+    def disturbances(self) -> list[int]:
+        """The steps at which a push comes, or a new load."""
+        return [*self.pushes, *self._load_steps[1:]]
+
+    @property
     def aims_at_zero(self) -> bool:
         """Whether no set point and no reference ever leads away from the origin."""
         return not any(course.x.any() for course in self._courses)

@@ -22,3 +22,14 @@ def labelled(
     """Return a label for each component. One without a name gets the letter and its number."""
     pairs = zip(names or [""] * count, units or [""] * count, strict=True)
     return tuple(Label(name or f"{letter}{i}", unit) for i, (name, unit) in enumerate(pairs, 1))
+
+
+def by_name(**kinds: Sequence[Label]) -> dict[str, tuple[str, Label]]:
+    """Return each label with its kind. A name that is taken gets its kind added."""
+    found: dict[str, tuple[str, Label]] = {}
+    for kind, labels in kinds.items():
+        for name, unit in labels:
+            while name in found:
+                name += f" ({kind})"
+            found[name] = kind, Label(name, unit)
+    return found

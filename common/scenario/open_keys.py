@@ -96,6 +96,9 @@ def _in_seconds(scenario: Scenario) -> Iterator[str]:
         yield "plant.input_delay_s"
     if controller.pid:
         yield "a PID"
+    for key in ("from_s", "settling_s"):
+        if any(getattr(each, key) for each in scenario.require):
+            yield f"require.{key}"
     if controller.system and controller.system.continuous:
         yield "a continuous law"
     if controller.wait_s and not controller.acts_on_arrival:
@@ -110,14 +113,16 @@ def _in_seconds(scenario: Scenario) -> Iterator[str]:
 def _of_noise(scenario: Scenario) -> Iterator[str]:
     plant = scenario.plant
     noises = [key for key in _NOISES if key in plant.model_fields_set]
-    sized = [*noises, *(key for key in _LIMITS if getattr(plant, key))]
+    sized = [f"plant.{key}" for key in (*noises, *_LIMITS) if getattr(plant, key)]
+    if scenario.require:
+        sized.append("a requirement")
     readings = {
         "{ std = 0.01 }": "put in your own deviation, in each step",
         '{ kind = "none" }': "there is no such noise",
     }
     for key in _NOISES:
         if sized and key not in noises:
-            why = f"Its size beside plant.{sized[0]} decides the answer"
+            why = f"Its size beside {sized[0]} decides the answer"
             yield _asking(f"plant.{key}", why, readings)
 
 

@@ -14,6 +14,7 @@ from treeloop.common.limits import MAX_INPUT_DELAY_STEPS
 from treeloop.common.scenario.as_written import ISA_KEYS, PARALLEL_KEYS
 from treeloop.common.scenario.equilibrium import equilibrium
 from treeloop.common.scenario.law_keys import check_law
+from treeloop.common.scenario.requirement_keys import check_requirements
 from treeloop.common.scenario.schema import (
     Change,
     ControllerSettings,
@@ -32,6 +33,7 @@ def in_our_terms(scenario: Scenario) -> Scenario:
     if scenario.plant.num or scenario.plant.den:
         scenario = with_states(scenario)
     check_shapes(scenario)
+    check_requirements(scenario)
     plant, controller = _with_delay_in_steps(scenario.plant), scenario.controller
     if controller.pid:
         _check_one_form(controller.pid)

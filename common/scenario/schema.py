@@ -1,5 +1,6 @@
 """The scenario: what a user writes, checked key by key. `common.planning` checks the whole."""
 
+import math
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
@@ -16,7 +17,7 @@ from treeloop.common import limits
 from treeloop.common.files.matrices import Matrix
 from treeloop.common.scenario.as_written import as_written
 from treeloop.common.scenario.kinds import CODES, ESTIMATORS, LINKS, CodeKind, EstimatorKind
-from treeloop.common.scenario.labels import Label, labelled
+from treeloop.common.scenario.labels import Label, by_name, labelled
 
 FORMAT = 1
 
@@ -153,6 +154,13 @@ class PlantSettings(Pluggable):
         return labelled("u", len(self.B[0]), self.input_names, self.input_units)
 
     @property
+    def signals(self) -> dict[str, tuple[str, Label]]:
+        """The kind and the label of each state, output and input, by its name."""
+        return by_name(
+            state=() if self.den else self.states, output=self.outputs, input=self.inputs
+        )
+
+    @property
     def state_names(self) -> tuple[str, ...]:
         return tuple(each.name for each in self.states)
 
@@ -242,6 +250,7 @@ class TraceSettings(Section):
     period_s: Positive | None = None
     timing: bool = False
     start: Step | None = None
+    added_loss: Probability | None = None
     losses: str | None = None
     delays: str | None = None
     times: str | None = None
@@ -397,6 +406,23 @@ class Change(Section):
         return self.step + max(self.outage or 0, self.command_outage or 0)
 
 
+class Requirement(Section):
+    """What a signal must keep to from `from_s` on, in all runs but a share of `chance`."""
+
+    model_config = ConfigDict(ser_json_inf_nan="constants")
+
+    signal: Annotated[str, Field(max_length=200)]
+    range: Annotated[tuple[Annotated[float, Field(allow_inf_nan=True)], ...], Listed] | None = None
+    rms: Positive | None = None
+    overshoot: Size | None = None
+    settling_s: Positive | None = None
+    from_s: Size = 0.0
+    chance: Annotated[float, Field(ge=1 / limits.MAX_RUNS, lt=1)] = 0.01
+
+    def first_step(self, dt: float) -> int:
+        return math.ceil(round(self.from_s / dt, 6))
+
+
 class Scenario(Section):
     """A plant, a link and a scheme, which cannot be changed. `docs/scenarios.md` has each key.
 
@@ -422,6 +448,11 @@ class Scenario(Section):
     controller: ControllerSettings = ControllerSettings()
     clock: ClockSettings = ClockSettings()
     changes: Annotated[tuple[Change, ...], Listed, Bounded] = ()
+    require: Annotated[
+        tuple[Requirement, ...],
+        BeforeValidator(_one_or_more),
+        Field(max_length=limits.MAX_REQUIREMENTS),
+    ] = ()
 
     def __repr_args__(self) -> list[tuple[str, object]]:
         """Return what `repr` shows. The matrices and a packed log would fill pages."""
@@ -467,4 +498,7 @@ class Scenario(Section):
             # Their defaults depend on the class's methods, so they stay as they were written.
             for title, section in (("controller", self.controller), ("code", self.code)):
                 unset[title] = set(type(section).model_fields) - section.model_fields_set
-        return as_written(self.model_dump(mode="json", exclude_none=True, exclude=unset))
+        tables = as_written(self.model_dump(mode="json", exclude_none=True, exclude=unset))
+        if not self.require:
+            del tables["require"]  # an empty list would keep a user from adding `[[require]]`
+        return tables

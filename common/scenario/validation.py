@@ -84,7 +84,7 @@ def _explain(error: ValidationError) -> str:
         names.pop()  # pydantic adds the member of a union
     key = ".".join(names)
     if first["type"] == "missing" and first["loc"][-1] == names[-1]:
-        return f"{key}: missing. {NEEDS_A_PLANT}"
+        return f"{key}: missing" + (f". {NEEDS_A_PLANT}" if key == "plant" else "")
     if key == "plant.input_limit" and first["type"] in ("greater_than_equal", "float_type"):
         return f"{key}: is the largest size of each input, so it is above 0. {USE_INPUT_RANGE}"
     if key == "controller.pid.ti":

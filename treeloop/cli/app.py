@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from treeloop import __version__
-from treeloop.cli import design, live, offline, studies
+from treeloop.cli import design, live, margins, offline, studies
 from treeloop.common.process.options import examples, new_app, with_groups
 
 app = new_app("Control an unstable plant over a bad link, through an anytime-reliable tree code.")
@@ -20,6 +20,7 @@ _COMMANDS: tuple[tuple[Callable[..., None], str, tuple[str, ...]], ...] = (
         ("demo --set channel.p=0.4", "mine.toml --runs 200"),
     ),
     (design.design, "Say whether a plant survives a link, and how.", ("three-state",)),
+    (margins.margins, "Say how much worse the link may get.", ("mine.toml",)),
     (studies.compare, "Compare the schemes on the same draws.", ("three-state --runs 100",)),
     (
         studies.sweep,

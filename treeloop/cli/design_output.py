@@ -51,6 +51,8 @@ def _study(source: list[str], scenario: Scenario, tried: Summary) -> list[str]:
     length = [] if scenario.steps in (None, tried.steps) else ["--steps", str(tried.steps)]
     if 2 * _failures(tried) > tried.runs:
         return ["simulate", *source, *length]
+    if scenario.require:
+        return ["margins", *source] if tried.holds else ["simulate", *source, "--runs", "auto"]
     return ["simulate", *source, *length, "--runs", "20" if tried.traces else "200"]
 
 
@@ -69,7 +71,7 @@ def print_details(scenario: Scenario, result: Design) -> None:
     if result.candidates:
         terminal.say()
         terminal.print_table(wording.SCHEMES_HEADER, wording.scheme_rows(result), narrow=True)
-        terminal.say_wrapped(wording.on_schemes(result), "dim")
+        terminal.say_wrapped([wording.ON_SCHEMES], "dim")
     if found := result.search:
         scores = f"{number(found['score'], '∞')} (median {number(found['median_score'], '∞')})"
         terminal.say_wrapped(

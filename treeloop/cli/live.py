@@ -56,7 +56,7 @@ def _stand_back() -> None:
 def _exit_as(monitor: "MonitorNode", interrupted: bool) -> None:
     if interrupted:
         raise typer.Exit(options.EXIT_INTERRUPTED)
-    if monitor.summary and monitor.summary.diverged:
+    if monitor.summary and monitor.summary.has_failed:
         raise typer.Exit(options.EXIT_DIVERGED)
 
 

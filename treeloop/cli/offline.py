@@ -4,7 +4,7 @@ import signal
 import threading
 import tomllib
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -20,8 +20,12 @@ def simulate(
     output: OutputOptions,
     steps: options.Steps = None,
     runs: Annotated[
-        int, typer.Option(min=1, max=MAX_RUNS, help="Each run draws a new code and new noise.")
-    ] = 1,
+        str,
+        typer.Option(
+            metavar="N",
+            help="Each has a new code and new noise. auto: enough to decide the requirements.",
+        ),
+    ] = "1",
     workers: Workers = None,
     whole_trace: Annotated[
         bool, typer.Option("--whole-trace", help="Run as many steps as the measured log lasts.")
@@ -36,17 +40,19 @@ def simulate(
     from treeloop.simulation.engine import play, playable
     from treeloop.simulation.simulate import record_many, simulate_many, warn_of_narrow_bins
 
+    count = _count(runs)
     given, out, as_json = scenario.load(steps), output.out, output.as_json
     blueprint = playable(given, whole_trace)
     check_free(out)
     terminal.print_briefing(given, blueprint, as_json)
     warn_of_narrow_bins(blueprint)
-    if runs > 1:
+    if count != 1:
         with terminal.progress_of_runs("nothing is saved; `treeloop sweep` can resume") as progress:
-            scores = simulate_many(blueprint, runs, workers, progress)
+            scores = simulate_many(blueprint, count, workers, progress, is_recorded=True)
         folder = claim(out, blueprint.scenario.name)
         summary = record_many(blueprint, scores, folder)
-        return terminal.print_summary(summary, folder, as_json, details)
+        terminal.print_summary(summary, folder, as_json, details)
+        return
     folder, interrupted = claim(out, blueprint.scenario.name), threading.Event()
     with terminal.progress() as update:
         recording = Recording(blueprint, folder, terminal.show_steps(blueprint, update))
@@ -58,8 +64,18 @@ def simulate(
         summary, _ = recording.close(outcome)
         write_report([folder])
     terminal.print_summary(summary, folder, as_json, details)
-    codes = {"diverged": options.EXIT_DIVERGED, "stopped": options.EXIT_INTERRUPTED}
-    raise typer.Exit(codes.get(summary.verdict or "", 0))
+    if summary.verdict == "stopped":
+        raise typer.Exit(options.EXIT_INTERRUPTED)
+    if summary.has_failed:
+        raise typer.Exit(options.EXIT_DIVERGED)
+
+
+def _count(runs: str) -> int | Literal["auto"]:
+    if runs == "auto":
+        return "auto"
+    if not (runs.isdecimal() and len(runs) < 20 and 0 < int(runs) <= MAX_RUNS):
+        raise InputError(f"--runs: must be a whole number from 1 to {MAX_RUNS:,}, or auto")
+    return int(runs)
 
 
 def scenarios(

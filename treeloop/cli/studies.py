@@ -74,8 +74,10 @@ def sweep(
         list[str] | None,
         typer.Option(metavar="KEY=V1,V2", help="Repeat it for a grid of several keys."),
     ] = None,
-    codes: Annotated[int, typer.Option(help="Codes at each point.")] = 20,
-    runs: Annotated[int, typer.Option(help="Runs for each code.")] = 10,
+    codes: Annotated[
+        int | None, typer.Option(help="Codes at each point: 20, or what requirements need.")
+    ] = None,
+    runs: Annotated[int | None, typer.Option(help="Runs for each code: 10.")] = None,
     steps: options.Steps = None,
     workers: Workers = None,
     scheduler: Annotated[

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import shlex
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -28,6 +29,8 @@ from treeloop.scoring.summary import Summary
 from treeloop.simulation.compile_progress import watching_compiling
 from treeloop.wording.cautions import cautions
 from treeloop.wording.figures import figures, other_costs
+from treeloop.wording.requirements import requirement_rows
+from treeloop.wording.signals import signal_header, signal_rows
 from treeloop.wording.verdict import headline, tone
 
 Update = Callable[[int, int, str], None]
@@ -55,8 +58,12 @@ def say_wrapped(paragraphs: Iterable[str | None], style: str = "") -> None:
         say("\n".join(wrapped(text, _COLUMNS)), style)
 
 
+def json_text(data: object) -> str:
+    return json.dumps(data, indent=2, allow_nan=False)
+
+
 def print_json(data: object) -> None:
-    print(json.dumps(data, indent=2, allow_nan=False))
+    print(json_text(data))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], narrow: bool = False) -> None:
@@ -99,9 +106,17 @@ def print_summary(
     style = {"bad": "bold red", "warn": "bold yellow"}.get(tone(summary), "bold")
     say(f"{summary.name}: {headline(summary)}", style)
     more = other_costs(summary) if details else []
+    if required := requirement_rows(summary):
+        print_table(("", ""), required)
+    if rows := signal_rows(summary):
+        print_table(signal_header(summary), rows, narrow=True)
+        say()
     print_table(("", ""), figures(summary) + more)
     for caution in cautions(summary):
         say(caution, "yellow")
+    if folder and summary.runs > 1 and summary.worst_run:
+        words = ["treeloop", "simulate", as_shown(folder), f"--seed={summary.worst_run.seed}"]
+        say_command(f"The worst run: {shlex.join(words)}")
     if folder:
         say(f"Saved in {as_shown(folder)} (open report.html)")
 
@@ -151,8 +166,11 @@ def progress_of_runs(
             def compiling(share: float) -> None:
                 update(round(100 * share), 100, f"compiling the kernel, once: {share:.0%}")
 
+            def running(done: int, total: int) -> None:
+                update(done, total, f"{done:,} of {total:,} runs" if total else f"{done:,} runs")
+
             with watching_compiling(compiling):
-                yield lambda done, total: update(done, total, f"{done:,} of {total:,} runs")
+                yield running
     except KeyboardInterrupt:
         say(f"Interrupted: {if_interrupted}.", error=True)
         raise
@@ -170,12 +188,17 @@ def show_steps(blueprint: Blueprint, update: Update) -> Callable[[Block], None]:
         missed = before + rows["missed"].sum()
         newest, norm = rows["step"][-1], float(np.linalg.norm(rows["x"][-1]))
         size = f"|{'y' if plant.den else 'x'}| {norm:<8.3g}"
-        text = _step_line(newest, size, rows["lag"][-1], rows["encoder_memory"][-1], missed)
+        code = (
+            ""
+            if blueprint.plain_code
+            else _of_the_code(rows["lag"][-1], rows["encoder_memory"][-1])
+        )
+        text = f"step {newest + 1:,.0f}  {size} {code}missed {missed:,.0f}"
         update(int(newest) + 1, blueprint.steps, text + block.host.brief())
 
     return show
 
 
-def _step_line(step: float, size: str, lag: float, memory: float, missed: float) -> str:
+def _of_the_code(lag: float, memory: float) -> str:
     shown = "–" if math.isnan(lag) else f"{lag:.0f}"
-    return f"step {step + 1:,.0f}  {size} lag {shown}  memory {memory:<3.0f} missed {missed:,.0f}"
+    return f"lag {shown}  memory {memory:<3.0f} "

@@ -42,7 +42,7 @@ def describe(blueprint: Blueprint, live: LinkState | None = None) -> str:
     scenario, live = blueprint.scenario, live or LinkState()
     code = f"{scenario.code.kind} code, n = {blueprint.n}, k = {blueprint.k}"
     if floats := blueprint.plain_code:
-        code = f"plain {scenario.code.sends}, {floats.float_bits}-bit floats, n = {blueprint.n}"
+        code = f"plain {scenario.code.sends}, floats of {floats.float_bits // 8} bytes"
     code += f", once in {blueprint.every} steps" if blueprint.every > 1 else ""
     forward, commands = blueprint.links
     if live.p is not None:

@@ -4,6 +4,7 @@
 const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7f7f7f", "#5b3a9b"];
 const [BLUE, AMBER, GREEN, RED] = COLOURS;
 const SOFT = "#5b6676";
+const [REQUIRED, LIMIT] = ["#c2185b", "#1c2430"];
 const colourOf = (index) => COLOURS[index % COLOURS.length];
 
 // Every string becomes a text node, so users' text is never read as HTML.
@@ -48,12 +49,22 @@ function axis(options) {
   };
 }
 
+// Two to five round numbers between these two.
+function evenTicks(low, high) {
+  if (!(high > low)) return [low];
+  const decade = 10 ** Math.floor(Math.log10((high - low) / 5));
+  const gap = decade * [1, 2, 5, 10].find((lead) => lead * decade >= (high - low) / 5);
+  const first = Math.ceil(low / gap);
+  return Array.from({ length: Math.floor(high / gap) - first + 1 }, (_, i) => (first + i) * gap);
+}
+
 // A logarithmic scale is drawn as a linear one of logarithms, which copes with any range.
 const logOf = (values) => values.map((value) => (value > 0 ? Math.log10(value) : null));
 const LOG_AXIS = {
   splits(_, axis, low, high) {
     const range = high - low;
-    const leads = range > 3 ? [1] : range > 1.5 ? [1, 3] : range > 0.6 ? [1, 2, 5] : [1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8];
+    if (range < 0.8) return evenTicks(10 ** low, 10 ** high).map(Math.log10);
+    const leads = range > 3 ? [1] : range > 1.5 ? [1, 3] : [1, 2, 5];
     const ticks = [];
     for (let power = Math.floor(low); power <= high; power += Math.ceil(range / 6) || 1) {
       ticks.push(...leads.map((lead) => power + Math.log10(lead)));
@@ -93,6 +104,30 @@ function drawMarks(plot, events) {
   pen.restore();
 }
 
+// A limit is a line from its first step on.
+function drawLimits(plot, limits) {
+  const { ctx: pen, bbox: box } = plot;
+  pen.save();
+  pen.beginPath();
+  pen.rect(box.left, box.top, box.width, box.height);
+  pen.clip();
+  for (const { value, from, required } of limits) {
+    const left = Math.max(box.left, plot.valToPos(from, "x", true));
+    pen.fillStyle = required ? REQUIRED : LIMIT;
+    pen.fillRect(left, plot.valToPos(value, "y", true) - 0.75 * devicePixelRatio, box.width, 1.5 * devicePixelRatio);
+  }
+  pen.restore();
+}
+
+// The range of an axis with room for these values, and for the limits that are required.
+function rangeOf(values, limits = []) {
+  const shown = [...values, ...limits.filter(({ required }) => required).map(({ value }) => value)].filter(Number.isFinite);
+  if (!shown.length) return [-1, 1];
+  const [low, high] = [Math.min(...shown), Math.max(...shown)];
+  const room = 0.06 * (high - low || Math.abs(high) || 1);
+  return [low - room, high + room];
+}
+
 // A chart of several runs has holes where only another run has a point.
 function valueNear(values, index) {
   while (index > 0 && values[index] === undefined) index--;
@@ -118,17 +153,26 @@ function showValues(plot, tip, lines, options) {
   Object.assign(tip.style, onTheLeft ? { left: "", right: `${plot.over.clientWidth - left + 10}px` } : { left: `${left + 10}px`, right: "" });
 }
 
-// `groups` are the manual's glossary, and `more` has the terms that only this page has.
+// Explains the terms that the page shows. `groups` are the manual's, and only this page has `more`.
 function glossary(parent, groups, more) {
-  const terms = [more, ...Object.values(groups)].flatMap(Object.entries);
+  const words = (text) => ` ${text.toLowerCase().split(/[^\p{L}\p{N}‖]+/u).join(" ").trim()} `;
+  const folded = [...parent.querySelectorAll("details dt")].map((term) => term.textContent);
+  const shown = words([document.body.innerText, ...folded].join(" "));
+  const isShown = ([names]) => names.split(", ").some((name) => shown.includes(words(name)) || shown.includes(words(`${name}s`)));
+  const terms = [more, ...Object.values(groups)].flatMap(Object.entries).filter(isShown);
   const entries = terms.map(([name, meaning]) => element("div", "", element("dt", "", name), element("dd", "", meaning)));
   card(parent, "What the terms mean", "full").append(element("dl", "terms", ...entries));
 }
 
 // Each line is {label, name, colour, dash, fill, stairs, dots, faint}. Only a label gets a key.
-// With `options.dt`, the chart is over steps of so many seconds.
+// With `options.dt`, the chart is over steps of so many seconds, and can have `options.limits`.
 function chart(parent, title, lines, options = {}) {
   const keys = lines.filter((line) => line.label).map((line) => [line.label, line.colour]);
+  const limits = options.limits ?? [];
+  if (limits.some(({ required }) => required)) keys.push(["required", REQUIRED]);
+  if (limits.some(({ required }) => !required)) keys.push(["limit", LIMIT]);
+  const withLimits = limits.length && ((_, low, high) => rangeOf([low, high], limits));
+  const yRange = options.yRange || withLimits;
   const holder = card(parent, title, options.width || "", keys).appendChild(element("div", "plot"));
   const height = options.height || 150;
   const fromZero = (_, low, high) => [0, Math.max(options.atLeast || 0, (high || 0) * 1.1) || 1];
@@ -143,11 +187,12 @@ function chart(parent, title, lines, options = {}) {
       cursor: { y: false, points: { show: false }, ...(!options.zoom && { drag: { x: false } }) },
       hooks: {
         drawAxes: [(drawn) => drawMarks(drawn, options.events?.() ?? [])],
+        draw: [(drawn) => drawLimits(drawn, limits)],
         setCursor: [(hovered) => showValues(hovered, tip, lines, options)],
       },
       scales: {
         x: { time: false, ...(options.xRange && { range: options.xRange }) },
-        y: options.yRange ? { range: options.yRange } : options.fromZero ? { range: fromZero } : {},
+        y: yRange ? { range: yRange } : options.fromZero ? { range: fromZero } : {},
       },
       axes: [
         axis({ size: 22, space: 70, label: options.xLabel, ...(options.logX ? LOG_AXIS : STEP_AXIS), ...(options.dt && timeAxis(options.dt)) }),

@@ -33,53 +33,69 @@ function build() {
   const grid = byId("grid");
   document.title = `${setup.name} · treeloop`;
   byId("name").textContent = setup.name;
+  byId("scheme").textContent = setup.scheme;
   buildControls();
   buildRival();
   byId("plant-key").textContent = setup.stickAngle ? "arrow: input" : `dot: true value · bar: ${setup.bounds}`;
   byId("p-title").textContent = setup.flips ? "Flip rate" : "Loss rate";
   Object.assign(byId("p"), setup.flips ? { max: 0.25, step: 0.005 } : {});
 
-  const kinds = ["received", setup.flips ? "flipped" : "erased", ...(setup.recovers ? ["recovered later"] : []), "undecoded"];
-  const raster = card(grid, "Bits by step", "full", kinds.map((kind) => [kind, BIT_COLOURS[kind]]));
-  raster.appendChild(element("canvas", "own")).id = "raster";
-
   const shared = { xRange: () => span, height: 144, dt: setup.dt, events: () => state.steps.events };
-  const counts = { ...shared, fromZero: true, whole: true, atLeast: 4 };
-  const unit = setup.every > 1 ? "packets" : "steps";
-  plots.lag = chart(grid, `Decoding lag, ${unit}`, [{ name: "lag", colour: RED, fill: "#d55e0022", stairs: true }], counts);
-  plots.memory = chart(grid, `Encoder memory, ${unit}`, [{ name: "memory", colour: BLUE }, { label: "ACK", colour: GREEN, dots: true }], counts);
-  const timing = [{ name: "latency", colour: BLUE }, { label: "missed", colour: RED, dots: true }];
-  const deadline = setup.deadlineMs ? ` (deadline ${short(setup.deadlineMs)})` : "";
-  plots.latency = chart(grid, `Latency, ms${deadline}`, timing, { ...shared, fromZero: true });
-
-  const width = (setup.states + 2) % 3 === 0 ? "" : "half";
-  const band = { colour: "#e69f0055", faint: true };
-  const target = { name: "set point", colour: SOFT, dash: true, stairs: true };
-  plots.states = Array.from({ length: setup.states }, (_, i) =>
-    chart(
-      grid,
-      setup.labels[i],
-      [{ ...band, label: setup.bounds }, band, { label: "estimate", colour: AMBER }, { label: "true", colour: BLUE }, target],
-      // The bounds can be far wider than the state, which must stay readable.
-      { ...shared, width, bands: [{ series: [1, 2], fill: "#e69f0022" }], yRange: (plot) => stateRange(plot.data) },
-    ),
-  );
-  const inputs = setup.inputs.map((label, i) => ({ label, colour: colourOf(i + 2), stairs: true }));
-  plots.inputs = chart(grid, "Input", inputs, { ...shared, width });
-  const marks = card(grid, "Events", width, Object.entries(MARK_COLOURS));
-  marks.appendChild(element("ul", "events")).id = "events";
+  if (setup.sendsFloats) {
+    buildSignals(grid, shared);
+    const counts = { ...shared, width: "half", fromZero: true, whole: true, atLeast: 4 };
+    plots.age = chart(grid, "Age of the newest measurement, steps", [{ name: "age", colour: RED, fill: "#d55e0022", stairs: true }], counts);
+    buildLatency(grid, { ...shared, width: "half" });
+    for (const id of ["lag", "memory", "perfect"]) byId(id).parentElement.hidden = true;
+    byId("acks").hidden = true;
+  } else {
+    buildCode(grid, shared);
+    buildLatency(grid, shared);
+    buildSignals(grid, shared);
+  }
   glossary(grid, setup.terms, {
-    ...(Object.keys(setup.rivals).length && RIVAL_TERM),
+    ...RIVAL_TERM,
     "Bits by step": "A column for each step's coded bits. The damaged ones are coloured by whether their step was decoded at once, later, or not yet.",
     [setup.bounds]: "The band in which the controller believes the state to lie. A dashed line is the set point.",
   });
 }
 
-function stateRange([, high, low, estimate, truth, target]) {
-  const largest = (...lists) => Math.max(0, ...lists.flat().map(Math.abs));
-  const inner = largest(estimate, truth, target);
-  const reach = 1.08 * Math.min(largest(high, low, [inner]), 2 * inner) || 1;
-  return [-reach, reach];
+function buildCode(grid, shared) {
+  const kinds = ["received", setup.flips ? "flipped" : "erased", ...(setup.recovers ? ["recovered later"] : []), "undecoded"];
+  const raster = card(grid, "Bits by step", "full", kinds.map((kind) => [kind, BIT_COLOURS[kind]]));
+  raster.appendChild(element("canvas", "own")).id = "raster";
+  const counts = { ...shared, fromZero: true, whole: true, atLeast: 4 };
+  const unit = setup.every > 1 ? "packets" : "steps";
+  plots.lag = chart(grid, `Decoding lag, ${unit}`, [{ name: "lag", colour: RED, fill: "#d55e0022", stairs: true }], counts);
+  plots.memory = chart(grid, `Encoder memory, ${unit}`, [{ name: "memory", colour: BLUE }, { label: "ACK", colour: GREEN, dots: true }], counts);
+}
+
+function buildLatency(grid, options) {
+  const timing = [{ name: "latency", colour: BLUE }, { label: "missed", colour: RED, dots: true }];
+  const deadline = setup.deadlineMs ? ` (deadline ${short(setup.deadlineMs)})` : "";
+  plots.latency = chart(grid, `Latency, ms${deadline}`, timing, { ...options, fromZero: true });
+}
+
+function buildSignals(grid, shared) {
+  const width = (setup.states + 2) % 3 === 0 ? "" : "half";
+  const band = { colour: "#e69f0055", faint: true };
+  const target = { name: "set point", colour: SOFT, dash: true, stairs: true };
+  const lines = [{ ...band, label: setup.bounds }, band, { label: "estimate", colour: AMBER }, { label: "true", colour: BLUE }, target];
+  plots.states = setup.limits.state.map((limits, i) =>
+    chart(grid, setup.labels[i], lines, { ...shared, width, limits, bands: [{ series: [1, 2], fill: "#e69f0022" }], yRange: (plot) => stateRange(plot.data, limits) }),
+  );
+  const inputs = setup.inputs.map((label, i) => ({ label, colour: colourOf(i + 2), stairs: true }));
+  plots.inputs = chart(grid, "Input", inputs, { ...shared, width, limits: inputs.length === 1 ? setup.limits.input[0] : [] });
+  const kinds = Object.entries(MARK_COLOURS).filter(([kind]) => kind !== "ACKs cut" || !setup.sendsFloats);
+  card(grid, "Events", width, kinds).appendChild(element("ul", "events")).id = "events";
+}
+
+// The bounds can be far wider than the state, which must stay readable.
+function stateRange([, upper, lower, estimate, truth, target], limits) {
+  const [low, high] = rangeOf([...estimate, ...truth, ...target], limits);
+  const [lowest, highest] = rangeOf([...upper, ...lower, ...truth]);
+  const room = (high - low) / 2;
+  return [Math.min(low, Math.max(lowest, low - room)), Math.max(high, Math.min(highest, high + room))];
 }
 
 function drawSteps(steps) {
@@ -87,9 +103,10 @@ function drawSteps(steps) {
   const shown = byId("grid").clientWidth < 660 ? setup.window / 2 : setup.window;
   const end = Math.max(step.at(-1) || 0, shown - 1);
   span = [end - shown + 1, end];
-  drawRaster(byId("raster"), steps, span, setup);
-  plots.lag.setData([step, lag]);
-  plots.memory.setData([step, memory, memory.map((value, i) => (value < memory[i - 1] ? value : null))]);
+  if (!setup.sendsFloats) drawRaster(byId("raster"), steps, span, setup);
+  plots.age?.setData([step, steps.news_age]);
+  plots.lag?.setData([step, lag]);
+  plots.memory?.setData([step, memory, memory.map((value, i) => (value < memory[i - 1] ? value : null))]);
   plots.latency.setData([step, latencyMs, steps.missed.map((missed) => (missed ? 0 : null))]);
   plots.states.forEach((plot, i) => {
     const edge = (sign) => steps.xhat[i].map((value, j) => (value === null ? null : value + sign * steps.bound[i][j]));

@@ -18,12 +18,53 @@ function overview([run]) {
   const box = grid.appendChild(element("section", "card full", element("p", `verdict ${run.tone}`, run.verdict)));
   const pair = ([name, value]) => element("div", "", element("dt", "", name), element("dd", "", value));
   const list = (figures) => element("dl", "figures", ...figures.map(pair));
-  box.append(list(run.figures), ...run.cautions.map((text) => element("p", "caution", text)));
-  if (run.otherCosts.length) box.append(folded(list(run.otherCosts)));
+  box.append(...requirements(run), ...signalTable(run));
+  // A study's plots come before the figures that are not in the user's own units.
+  if (run.overTime) signalsOverTime(run);
+  const rest = run.overTime ? card(grid, "The cost and the link", "full") : box;
+  rest.append(list(run.figures), ...run.cautions.map((text) => element("p", "caution", text)));
+  if (run.otherCosts.length) rest.append(folded(list(run.otherCosts)));
+}
+
+const STANDING_TONES = { Met: "good", "Kept in this run": "good", Missed: "bad", "Cannot tell": "warn" };
+const requirements = (run) =>
+  run.requirements.map(([standing, text]) => element("p", "requirement", element("b", STANDING_TONES[standing], `${standing}: `), text));
+
+function signalTable({ signalHeader, signalRows }) {
+  if (!signalRows.length) return [];
+  const head = element("thead", "", element("tr", "", ...signalHeader.map((name) => element("th", "", name))));
+  const row = ([name, ...cells]) => element("tr", "", element("th", "", name), ...cells.map((cell) => element("td", "", cell.replaceAll("/", " / "))));
+  return [element("div", "scroll signals", element("table", "", head, element("tbody", "", ...signalRows.map(row))))];
+}
+
+function signalsOverTime({ overTime: { runs, ofRuns, step, plots } }) {
+  const band = { colour: "#0072b244", faint: true };
+  const ofWhich = runs < ofRuns ? `the first ${runs.toLocaleString("en")} runs` : "the runs";
+  for (const plot of plots) {
+    const stairs = plot.isInput;
+    const lines = [
+      { ...band, label: `90% of ${ofWhich}` },
+      band,
+      { label: "worst run", colour: RED, stairs },
+      { label: "perfect link", colour: GREEN, dash: true, stairs },
+      { label: "median", colour: BLUE, stairs },
+      ...(plot.wanted ? [{ label: "set point", colour: SOFT, dash: true, stairs: true }] : []),
+    ];
+    const data = [step, plot.high, plot.low, plot.worst, plot.perfect, plot.median, ...(plot.wanted ? [plot.wanted] : [])];
+    const width = plots.length > 4 || plot.closeUp ? "half" : "full";
+    const options = { ...overTime, width, height: stairs ? 170 : 260, limits: plot.limits, bands: [{ series: [1, 2], fill: "#0072b22a" }] };
+    chart(grid, stairs ? `Input ${plot.label}` : plot.label, lines, { ...options, data });
+    if (plot.closeUp) {
+      const isNear = (_, i) => step[i] >= plot.closeUp[0] && step[i] <= plot.closeUp[1];
+      chart(grid, `${plot.label}, after the step`, lines, { ...options, data: data.map((values) => values.filter(isNear)) });
+    }
+  }
 }
 
 function comparison(runs) {
   const row = (name, cells) => element("tr", "", element("th", "", name), ...cells);
+  const ofSignals = (run) => run.signalRows.flatMap(([name, ...cells]) => cells.map((cell, i) => [`${name}: ${run.signalHeader[i + 1]}`, cell]));
+  for (const run of runs) run.figures.unshift(...ofSignals(run));
   const valueOf = (run, wanted) => [...run.figures, ...run.otherCosts].find(([name]) => name === wanted)?.[1] ?? "–";
   const namesIn = (key) => [...new Set(runs.flatMap((run) => run[key].map(([name]) => name)))];
   const rowsOf = (names) => names.map((name) => row(name, runs.map((run) => element("td", "", valueOf(run, name)))));
@@ -33,6 +74,7 @@ function comparison(runs) {
     "",
     row("Scenario", runs.map((run) => element("td", "", `${run.name} · ${run.scheme}`))),
     row("Verdict", runs.map((run) => element("td", run.tone, run.verdict))),
+    ...(runs.some((run) => run.requirements.length) ? [row("Requirements", runs.map((run) => element("td", "", ...requirements(run))))] : []),
     ...rowsOf(shown),
   );
   const others = element("tbody", "", ...rowsOf(namesIn("otherCosts").filter((name) => !shown.includes(name))));
@@ -117,7 +159,10 @@ function costDistribution() {
   chart(grid, "Share of runs at or below a cost", lines, { ...overTime, logX: true, xLabel: "cost", dt: null, events: null, yRange: () => [0, 1], data });
 }
 
-function statesAndInputs({ paths, labels, inputLabels }) {
+function statesAndInputs({ paths, labels, inputLabels, outputs, limits }) {
+  for (const [i, label] of outputs) {
+    chart(grid, label, [{ label: "measured", colour: BLUE }], { ...overTime, limits: limits.output[i], data: [paths.step, paths.y[i]] });
+  }
   paths.x.forEach((values, i) => {
     const lines = [{ label: "estimate", colour: AMBER }, { label: "true", colour: BLUE }];
     const data = [paths.step, paths.xhat[i], values];
@@ -125,10 +170,10 @@ function statesAndInputs({ paths, labels, inputLabels }) {
       lines.push({ label: "set point", colour: SOFT, dash: true, stairs: true });
       data.push(paths.setpoint[i]);
     }
-    chart(grid, labels[i], lines, { ...overTime, data });
+    chart(grid, labels[i], lines, { ...overTime, limits: limits.state[i], data });
   });
   paths.u.forEach((values, i) => {
-    chart(grid, `Input ${inputLabels[i]}`, [{ name: inputLabels[i], colour: GREEN }], { ...overTime, data: [paths.step, values] });
+    chart(grid, `Input ${inputLabels[i]}`, [{ name: inputLabels[i], colour: GREEN }], { ...overTime, limits: limits.input[i], data: [paths.step, values] });
   });
 }
 
@@ -137,27 +182,33 @@ document.getElementById("name").textContent = single ? RUNS[0].name : `${RUNS.le
 document.getElementById("scheme").textContent = single ? RUNS[0].scheme : "";
 (single ? overview : comparison)(RUNS);
 const hasPaths = RUNS.some((run) => run.paths?.step.length);
-RUNS.forEach(eventList);
+const hasCode = RUNS.some((run) => !run.sendsFloats);
+if (hasPaths && single) statesAndInputs(RUNS[0]);
+else if (hasPaths) overlay("State norm ‖x‖", "norm", { fromZero: true });
 runningPenalty();
-runningCost();
+if (hasCode) runningCost();
 costDistribution();
-lagDistribution();
-if (hasPaths) {
-  if (single) statesAndInputs(RUNS[0]);
-  else overlay("State norm ‖x‖", "norm", { fromZero: true });
+if (hasCode) lagDistribution();
+if (hasPaths && !hasCode) overlay("Age of the newest measurement, steps", "news_age", { fromZero: true, whole: true, atLeast: 2 }, { stairs: true });
+if (hasPaths && hasCode) {
   overlay(`Decoding lag, ${lagUnit}`, "lag", { fromZero: true, whole: true, atLeast: 2 }, { stairs: true });
   overlay(`Encoder memory, ${lagUnit}`, "encoder_memory", { fromZero: true, whole: true });
 }
+RUNS.forEach(eventList);
 const footer = card(grid, RUNS.some((run) => run.command) ? "To repeat, from the folder above the run's" : "Repeating", "full");
 footer.id = "repeat";
 for (const run of RUNS) {
   if (run.command) footer.append(element("code", "", run.command));
+  if (run.command && run.worstSeed && single) {
+    footer.append(element("p", "soft", "The worst run alone:"), element("code", "", run.command.replace(/--runs \d+$/, `--seed ${run.worstSeed}`)));
+  }
   if (run.repeatNote) footer.append(element("p", "soft", single ? run.repeatNote : `${run.folder}: ${run.repeatNote}`));
 }
 glossary(grid, TERMS, {
   "Bits damaged": "The share of the coded bits that were erased or flipped.",
   "Decoded at once": "The share of the steps with no lag.",
-  "(95%)": "In brackets stands a 95% confidence interval over the runs.",
+  "Penalty (95%)": "In brackets stands a 95% confidence interval over the runs.",
+  "Worst run": "The first to lose the plant, or the furthest beyond a requirement or nearest to one, or else the costliest. The perfect link has its noise.",
 });
 const bucket = Math.max(...RUNS.map((run) => run.paths?.bucketSteps || 1));
 const thinned = bucket > 1 ? ` Curves show the least and greatest value of every ${bucket} steps, so no peak is hidden.` : "";

@@ -13,16 +13,20 @@ from treeloop.common.errors import InputError
 from treeloop.common.scenario.schema import Scenario
 from treeloop.pages import asset, describe, glossary, series
 from treeloop.pages.envelope import Envelope
+from treeloop.pages.signal_plots import limits_of, over_time
 from treeloop.records.events import Event, events_of, read_failures, runaway, setpoints
 from treeloop.records.folder import write_whole
 from treeloop.records.stored_run import StoredRun, open_run
+from treeloop.records.study_paths import read_paths
 from treeloop.records.tables import read_runs
-from treeloop.scoring.columns import to_show
+from treeloop.scoring.columns import main_signals, to_show
 from treeloop.scoring.scores import Stages, Tally
 from treeloop.scoring.summary import Summary
 from treeloop.theory import applies_to
 from treeloop.wording.cautions import cautions
 from treeloop.wording.figures import figures, other_costs
+from treeloop.wording.requirements import requirement_rows
+from treeloop.wording.signals import signal_header, signal_rows
 from treeloop.wording.verdict import headline, tone
 
 _MOST_EVENTS = 2000
@@ -64,8 +68,8 @@ def _paths(run: StoredRun) -> tuple[dict[str, Any], bool]:
     paths = {
         "step": steps.tolist(),
         "bucketSteps": envelope.bucket_steps,
-        **{name: list(map(series, rows[name].T)) for name in ("x", "xhat", "u")},
-        **{name: series(rows[name]) for name in ("lag", "encoder_memory")},
+        **{name: list(map(series, rows[name].T)) for name in ("x", "xhat", "y", "u")},
+        **{name: series(rows[name]) for name in ("lag", "encoder_memory", "news_age")},
         **dict(zip(_DERIVED, map(series, values.T[-len(_DERIVED) :]), strict=True)),
         "setpoint": None if targets is None else [series(each) for each in targets.T],
     }
@@ -138,13 +142,25 @@ def _scheme(run: StoredRun) -> dict[str, Any]:
     }
 
 
+def _own_outputs(scenario: Scenario) -> list[tuple[int, str]]:
+    """Return the place and the label of each output that no state's plot stands for."""
+    plant, main = scenario.plant, main_signals(scenario)
+    required = {each.signal for each in scenario.require}
+    outputs = [label for kind, label in plant.signals.values() if kind == "output"]
+    return [
+        (place, str(label))
+        for place, label in enumerate(() if plant.den else outputs)
+        if label.name in (main if plant.output_names else required)
+    ]
+
+
 def _page_data(run: StoredRun, check: RepeatCheck | None) -> dict[str, Any]:
     """Return all that the report's script shows of one run."""
     summary, scenario = run.summary, run.scenario
     counts = np.array(summary.lag_counts, dtype=np.float64)
     paths, is_live = _paths(run) if (run.folder / "steps.csv").exists() else (None, False)
     command, repeat_note = _repeat(run, is_live, check)
-    events = all_events(scenario, summary, run.folder)
+    events, study = all_events(scenario, summary, run.folder), read_paths(run.folder)
     return {
         "name": scenario.name,
         "folder": run.folder.resolve().name,
@@ -155,10 +171,18 @@ def _page_data(run: StoredRun, check: RepeatCheck | None) -> dict[str, Any]:
         "tone": tone(summary),
         "events": [event.model_dump() for event in events[:_MOST_EVENTS]],
         "eventCount": len(events),
+        "requirements": requirement_rows(summary),
+        "signalHeader": signal_header(summary),
+        "signalRows": signal_rows(summary),
+        "sendsFloats": summary.sends_floats,
+        "limits": {kind: limits_of(scenario, kind) for kind in ("state", "output", "input")},
+        "outputs": _own_outputs(scenario),
+        "overTime": study and over_time(scenario, summary, study),
         "figures": figures(summary),
         "otherCosts": other_costs(summary),
         "cautions": cautions(summary),
         "command": command,
+        "worstSeed": str(summary.worst_run.seed) if study and summary.worst_run else None,
         "repeatNote": repeat_note,
         "lagShares": series(counts / max(1.0, counts.sum())),
         "every": summary.every,

@@ -1,6 +1,7 @@
 """The figure of `Result.plot`."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 
 import numpy as np
 from matplotlib import pyplot as plt
@@ -10,12 +11,13 @@ from matplotlib.figure import Figure
 from treeloop.common.arrays import Floats
 from treeloop.common.scenario.labels import Label
 from treeloop.common.scenario.schema import Scenario
+from treeloop.pages.signal_plots import limits_of
 from treeloop.records.events import Event, Kind, setpoints
 from treeloop.scoring.columns import to_show
 from treeloop.scoring.summary import Summary
 from treeloop.wording.verdict import headline
 
-_BLUE, _AMBER, _GREY = "#0072b2", "#e69f00", "#5b6676"
+_BLUE, _AMBER, _GREY, _PINK = "#0072b2", "#e69f00", "#5b6676", "#c2185b"
 _MARKS: dict[Kind, str] = {
     "outage": "#d55e00",
     "command outage": "#5b3a9b",
@@ -58,8 +60,15 @@ def over_time(
     ):
         axes.step(steps, columns["u"][:, i], where="post", color=_BLUE, linewidth=1)
         axes.set_ylabel(f"input {_in_two_lines(label)}", parse_math=False)
-    panels[-1].step(steps, columns["lag"], where="post", color=_BLUE, linewidth=1)
-    panels[-1].set(xlabel="step", ylabel="decoding lag")
+    column, title = (
+        ("news_age", "age of the\nmeasurement") if summary.sends_floats else ("lag", "decoding lag")
+    )
+    panels[-1].step(steps, columns[column], where="post", color=_BLUE, linewidth=1)
+    panels[-1].set(xlabel="step", ylabel=title)
+    lines = [*limits_of(scenario, "state"), *limits_of(scenario, "input")]
+    for axes, limits in zip(panels, lines, strict=False):
+        for each in filter(itemgetter("required"), limits):
+            axes.hlines(each["value"], each["from"], summary.steps, _PINK, label="required")
     to_seconds_and_back = (lambda step: np.asarray(step) * dt, lambda s: np.asarray(s) / dt)
     panels[0].secondary_xaxis("top", functions=to_seconds_and_back).set_xlabel("time (s)")
     for axes in panels:
@@ -90,7 +99,7 @@ def over_runs(summary: Summary, costs: Floats) -> Figure:
     finite = np.sort(costs[np.isfinite(costs)])
     shares = np.arange(1, len(finite) + 1) / len(costs)
     axes.step(finite, shares, where="post", color=_BLUE, label="this link")
-    if summary.perfect_link_cost:
+    if summary.perfect_link_cost and not summary.sends_floats:
         axes.axvline(
             summary.perfect_link_cost, color=_GREY, linestyle="--", label="perfect link, mean"
         )

@@ -77,22 +77,28 @@ function drawCart(canvas, { angle, position, push, fallen }) {
 function drawStates(canvas, steps, labels) {
   const { pen, width, height } = surface(canvas, PLANT_HEIGHT);
   const last = steps.step.length - 1;
-  const left = 10 + Math.min(width / 3, Math.max(...steps.x.map((_, i) => pen.measureText(labels[i]).width)));
+  const left = 22 + Math.min(width / 3, Math.max(...steps.x.map((_, i) => pen.measureText(labels[i]).width)));
   steps.x.forEach((values, i) => {
-    const y = ((i + 0.5) * height) / steps.x.length;
+    const row = height / steps.x.length;
+    const y = (i + 0.5) * row - Math.min(6, row / 4);
     const [estimate, bound] = [steps.xhat[i][last], steps.bound[i][last]];
-    const reach = 1.3 * Math.max(1e-12, ...values.map(Math.abs), ...steps.xhat[i].map(Math.abs));
-    const place = (value) => left + ((width - left - 10) * (1 + Math.max(-1, Math.min(1, value / reach)))) / 2;
-    stroke(pen, "#dfe4eb", 2, [left, y], [width - 10, y]);
-    stroke(pen, "#b9c3d0", 1, [place(0), y - 8], [place(0), y + 8]);
+    const [low, high] = rangeOf([...values, ...steps.xhat[i], ...(steps.setpoint?.[i] ?? [])]);
+    const place = (value) => left + (width - left - 22) * Math.max(0, Math.min(1, (value - low) / (high - low)));
+    stroke(pen, "#dfe4eb", 2, [left, y], [place(high), y]);
+    Object.assign(pen, { fillStyle: SOFT, textAlign: "center" });
+    for (const tick of evenTicks(low, high)) {
+      stroke(pen, "#b9c3d0", 1, [place(tick), y - 5], [place(tick), y + 5]);
+      pen.fillText(short(tick), place(tick), y + Math.min(19, 0.6 * row));
+    }
+    pen.textAlign = "left";
     if (estimate !== null) stroke(pen, "#e69f0066", 11, [place(estimate - bound), y], [place(estimate + bound), y]);
     if (values[last] !== null) disc(pen, BLUE, place(values[last]), y, 5);
     pen.fillStyle = SOFT;
-    pen.fillText(labels[i], 2, y + 4, left - 10);
+    pen.fillText(labels[i], 2, y + 4, left - 22);
   });
 }
 
-function drawRaster(canvas, steps, [first, end], { recovers, every, hasParity }) {
+function drawRaster(canvas, steps, [first, end], { recovers, every }) {
   const { pen, width, height } = surface(canvas, 104);
   const [left, right] = [48, 14];
   const cell = (width - left - right) / (end - first + 1);
@@ -114,7 +120,6 @@ function drawRaster(canvas, steps, [first, end], { recovers, every, hasParity })
       pen.fillRect(x, y, across, snap(((bit + 1) * height) / bits.length) - y);
     }
   });
-  if (!hasParity) return;
   pen.fillStyle = SOFT;
   pen.fillText("source", 2, 11);
   pen.fillText("parity", 2, height - 3);

@@ -22,7 +22,15 @@ from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.columns import SINGLES, Columns
 from treeloop.scoring.summary import FORMAT, Summary
 
-_RUN_FILES = ("scenario.toml", "steps.csv", "summary.json", "runs.csv", "report.html")
+_RUN_FILES = (
+    "scenario.toml",
+    "steps.csv",
+    "summary.json",
+    "runs.csv",
+    "paths.json",
+    "margins.json",
+    "report.html",
+)
 _SIGNS_OF_A_RECORD = (*_RUN_FILES[1:], "points.csv", "compare.csv", "chunks")
 _READ_ROWS = 4096
 _MOST_SUMMARY_BYTES = 2**28  # a sweep's has all of its points

@@ -3,24 +3,28 @@
 import csv
 import importlib
 import json
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
-from treeloop.common.arrays import Floats
+from treeloop.common.arrays import Floats, Integers
 from treeloop.common.errors import InputError
 from treeloop.common.planning.blueprint import code_seed
 from treeloop.common.scenario.schema import Scenario
 from treeloop.common.streams import run_seed
 from treeloop.records.folder import writing
+from treeloop.scoring.requirements import misses
 from treeloop.scoring.scores import FIGURES, Scores
 
 # Timings are left out, so that the same study gives the same file.
 _SHOWN = tuple(name for name in FIGURES if not name.endswith("_s"))
 _REAL = ("peak", *(name for name in FIGURES if name.endswith("cost")))
-RUN_HEADER = ("run", "code", "seed", "code_seed", *_SHOWN)
+_ROWS_AT_ONCE = 4096
+Column = Floats | Integers
 
 
 def cell(value: object) -> object:
@@ -38,26 +42,53 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
         writer.writerows(rows)
 
 
-def run_rows(scenario: Scenario, scores: Scores, runs_per_code: int) -> Iterator[list[object]]:
-    """Yield a row for each run. With its `seed` and `code.seed`, `simulate` repeats the run."""
-    shown = [(FIGURES.index(name), name in _REAL) for name in _SHOWN]
-    seed_of_code = 0
-    for run, row in enumerate(scores.table):
-        if run % runs_per_code == 0:
-            seed_of_code = code_seed(scenario, run, runs_per_code)
-        values = row.tolist()
-        yield [
-            *(run, run // runs_per_code, run_seed(scenario.seed, run), seed_of_code),
-            *(values[i] if real else int(values[i]) for i, real in shown),
-        ]
+def run_columns(scenario: Scenario, scores: Scores, runs_per_code: int) -> dict[str, Column]:
+    """Return runs.csv by column. With its `seed` and `code.seed`, `simulate` repeats a run."""
+    runs = np.arange(len(scores))
+    codes = [code_seed(scenario, run, runs_per_code) for run in range(0, len(runs), runs_per_code)]
+    columns: dict[str, Column] = {
+        "run": runs,
+        "code": runs // runs_per_code,
+        "seed": np.array([run_seed(scenario.seed, run) for run in range(len(runs))]),
+        "code_seed": np.array(codes)[runs // runs_per_code],
+        **{name: scores[name] if name in _REAL else scores[name].astype(int) for name in _SHOWN},
+    }
+    for number, missed in enumerate(misses(scenario, scores), 1):
+        columns[f"missed_{number}"] = missed.astype(int)
+    for place, name in enumerate(scenario.plant.signals):
+        measures = scores.measures(place)
+        for figure in ("rms", "peak", "overshoot", "settling_s"):
+            if not np.isnan(values := getattr(measures, figure)).all():
+                columns[f"{name}_{figure}"] = values
+    return columns
+
+
+def rows_of(columns: Mapping[str, Column], header: Sequence[str]) -> Iterator[tuple[object, ...]]:
+    """Yield the cells of each run. Those of a column that it lacks are NaN."""
+    count = len(columns["run"])
+    whole = [columns[name] if name in columns else np.full(count, np.nan) for name in header]
+    for first in range(0, count, _ROWS_AT_ONCE):
+        yield from zip(*(each[first:][:_ROWS_AT_ONCE].tolist() for each in whole), strict=True)
+
+
+def stored_columns(folder: Path) -> dict[str, Column]:
+    """Return a folder's runs.csv by column."""
+    with _reading(folder / "runs.csv") as file:
+        table = pandas().read_csv(file, float_precision="round_trip")
+    return {re.sub(r"^'(?=[=+\-@])", "", name): table[name].to_numpy() for name in table}
 
 
 def read_runs(folder: Path, column: str) -> Floats:
     """Return a column of a folder's runs.csv, which is blank if the file lacks it."""
-    path = folder / "runs.csv"
+    with _reading(folder / "runs.csv") as file:
+        return np.array([row.get(column, "nan") for row in csv.DictReader(file)], np.float64)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[TextIO]:
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
-            return np.array([row.get(column, "nan") for row in csv.DictReader(file)], np.float64)
+            yield file
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, csv.Error) as error:

@@ -10,6 +10,7 @@ from treeloop.common.planning.checks import adjustable
 from treeloop.common.plant.targets import target_of
 from treeloop.common.protocol.messages import LinkState
 from treeloop.pages import command_loss, describe, glossary, series
+from treeloop.pages.signal_plots import limits_of
 from treeloop.records.events import events_of, runaway, setpoints
 from treeloop.records.folder import as_shown
 from treeloop.records.ledger import Block
@@ -108,7 +109,8 @@ class Feed:
             "flips": blueprint.flips,
             "recovers": blueprint.code_traits.has_memory,
             "every": blueprint.every,
-            "hasParity": not blueprint.plain_code,
+            "sendsFloats": bool(blueprint.plain_code),
+            "limits": {kind: limits_of(scenario, kind)[:SHOWN] for kind in ("state", "input")},
             "adjustable": adjustable(scenario),
             "deadlineMs": None if blueprint.lockstep else 1000 * blueprint.period_s,
             "bounds": "filter's set" if blueprint.estimator_traits.keeps_set else "±3σ",
@@ -241,7 +243,9 @@ class Feed:
         rows = self._recent.rows
         return {
             **self._recent.paths(),
-            **{name: series(rows[name]) for name in ("lag", "encoder_memory", "missed")},
+            **{
+                name: series(rows[name]) for name in ("lag", "encoder_memory", "missed", "news_age")
+            },
             "latencyMs": series(1000 * rows["latency_s"]),
             "bits": self._raster(),
             **self._marks(recording, rows["step"]),

@@ -74,6 +74,21 @@ def columns_of(blueprint: Blueprint) -> Columns:
     return Columns.of(blueprint.scenario)
 
 
+def main_signals(scenario: Scenario) -> list[str]:
+    """Return the names of the signals with a requirement, of the outputs, and of the inputs.
+
+    An output without a name that is simply a state goes by that state's name.
+    """
+    plant, names = scenario.plant, list(scenario.plant.signals)
+    main = names[-len(plant.outputs) - len(plant.inputs) :]
+    required = [each.signal for each in scenario.require]
+    for i, row in enumerate(plant.C if plant.names and not (plant.den or plant.D) else ()):
+        is_a_state = np.count_nonzero(row) == 1 and sum(row) == 1
+        if is_a_state and not plant.output_names and main[i] not in required:
+            main[i] = names[row.index(1)]
+    return list(dict.fromkeys([*required, *main]))
+
+
 def to_show(plant: PlantSettings, rows: dict[str, Floats]) -> dict[str, Floats]:
     """Return the rows with only the states that the user knows, for a plot.
 

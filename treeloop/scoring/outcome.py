@@ -10,9 +10,10 @@ from treeloop.common.plant.modes import MARGINAL_RADIUS
 from treeloop.scoring.growth import has_an_unstable_pole
 from treeloop.scoring.obstacles import obstacle
 from treeloop.scoring.perfect_link import Failure
+from treeloop.scoring.requirements import Compliance, compliance
 from treeloop.scoring.scores import Scores
 
-Outcome = Literal["holds", "loses the plant", "fails on a perfect link"]
+Outcome = Literal["holds", "misses a requirement", "loses the plant", "fails on a perfect link"]
 # What shows that it grows without bound: the loop's pole, its runs, or for any scheme the link.
 Evidence = Literal["pole", "runs", "theory"]
 
@@ -23,12 +24,16 @@ class Judgement(NamedTuple):
     falls_per_hour: list[float] | None
     unbounded: Evidence | None
     largest_pole: float | None  # only one that lies outside the unit circle
+    requirements: list[Compliance]
 
 
 def judged(blueprint: Blueprint, scores: Scores) -> Judgement:
     falls, dt = int(scores["diverged"].sum()), blueprint.scenario.plant.dt
     simulated_s, unbounded = float(scores["steps"].sum() * dt), _evidence(blueprint, scores)
     outcome: Outcome | None = "holds" if simulated_s else None
+    requirements = compliance(blueprint.scenario, scores)
+    if any(each.is_missed for each in requirements):
+        outcome = "misses a requirement"
     if falls or unbounded:
         outcome = "loses the plant"
     if _fails_without_the_link(blueprint, scores):
@@ -37,7 +42,8 @@ def judged(blueprint: Blueprint, scores: Scores) -> Judgement:
     is_to_blame = outcome == "fails on a perfect link" or unbounded == "pole"
     is_unstable = is_to_blame and (pole or 0.0) > MARGINAL_RADIUS
     rate = poisson_interval(falls, simulated_s / 3600) if simulated_s else None
-    return Judgement(outcome, simulated_s, rate, unbounded, pole if is_unstable else None)
+    largest_pole = pole if is_unstable else None
+    return Judgement(outcome, simulated_s, rate, unbounded, largest_pole, requirements)
 
 
 def poisson_interval(events: int, time: float) -> list[float]:

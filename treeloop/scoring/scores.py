@@ -1,7 +1,7 @@
 """One line of figures per run, for one run or for a study."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
@@ -20,7 +20,9 @@ from treeloop.scoring.excursion import Excursion
 from treeloop.scoring.growth import Highs, grows_by_its_pole, is_beyond_recovery, is_seen_to_grow
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.reference import References, stage_costs
-from treeloop.scoring.signals import SquaredSignals, listed
+from treeloop.scoring.responses import Measures, Responses, measured
+from treeloop.scoring.signals import Signals
+from treeloop.scoring.step_responses import Steps
 
 FIGURES = (
     *("steps", "diverged", "cost", "perfect_link_cost", "peak", "max_lag", "max_encoder_memory"),
@@ -69,10 +71,11 @@ _HIGHEST = {
 class Scores:
     """The figures of some runs, and how many of their steps had each lag."""
 
-    # A row per run: the `FIGURES`, then `mean_squares`. A diverged run costs infinity.
+    # A row per run: the `FIGURES`, then its `measures`. A diverged run costs infinity.
     table: Floats
     lag_counts: Integers
     handed_over: int = 0  # runs that the kernel gave up, and the engine ran instead
+    paths: dict[int, Floats] = field(default_factory=dict)  # of the runs that were watched
 
     def __getitem__(self, figure: str) -> Floats:
         return self.table[:, FIGURES.index(figure)]
@@ -80,10 +83,16 @@ class Scores:
     def __len__(self) -> int:
         return len(self.table)
 
-    @property
-    def mean_squares(self) -> Floats:
-        """A column for each signal."""
-        return self.table[:, len(FIGURES) :]
+    def measures(self, place: int) -> Measures:
+        """Return those of one that is `measured`. A run that lost the plant has no bounds."""
+        count = len(Measures._fields)
+        found = self.table[:, len(FIGURES) + place * count :][:, :count].T
+        unbounded = np.array([[-np.inf], *[[np.inf]] * (count - 1)])
+        applies = ~np.isnan(found).all(axis=1, keepdims=True)
+        return Measures(*np.where((self["diverged"] > 0) & applies, unbounded, found))
+
+    def of_runs(self, chosen: slice | Flags) -> "Scores":
+        return Scores(self.table[chosen], self.lag_counts)
 
     def count_as_lost(self, grows: Flags) -> None:
         """Have these runs lose the plant by their growth, unless they have passed a limit."""
@@ -97,12 +106,13 @@ class Scores:
     def join(cls, parts: Sequence["Scores"]) -> "Scores":
         counts = reduce(add_counts, (part.lag_counts for part in parts))
         handed_over = sum(part.handed_over for part in parts)
-        return cls(np.vstack([part.table for part in parts]), counts, handed_over)
+        paths = {run: path for part in parts for run, path in part.paths.items()}
+        return cls(np.vstack([part.table for part in parts]), counts, handed_over, paths)
 
 
 def columns_for(scenario: Scenario) -> int:
     """Return the width of a table of scores."""
-    return len(FIGURES) + len(listed(scenario.plant))
+    return len(FIGURES) + len(Measures._fields) * len(measured(scenario))
 
 
 def add_counts(first: Integers, second: Integers) -> Integers:
@@ -134,9 +144,10 @@ class Tally:
         self._columns = columns_of(blueprint)
         self._timetable = Timetable(blueprint.scenario, blueprint.nominal)
         self._references = References(blueprint, self._timetable, users_classes)
-        self._signals = SquaredSignals(blueprint, self._timetable, users_classes)
+        signals = Signals(blueprint, self._timetable, users_classes)
+        self._steps = Steps(blueprint, self._timetable, signals)
+        self.responses = Responses(blueprint.scenario, signals, self._steps, runs=1)
         self._inputs, self._states = InputHistory(blueprint), len(blueprint.scenario.plant.states)
-        self._squares = np.zeros(len(listed(blueprint.scenario.plant)))
         self._excursion, self._highs, self._perfect_highs = Excursion(), Highs(), Highs()
         self._last_event, self._last_x = blueprint.scenario.last_event, blueprint.nominal.x0[None]
         self.perfect_link = PerfectLink(blueprint, self._timetable)
@@ -158,6 +169,7 @@ class Tally:
     def note(self, changes: Sequence[Change]) -> None:
         """Take in live changes. They must come before the rows of their steps."""
         self._timetable.add(changes)
+        self._steps.update()
         self._last_event = max([self._last_event, *(change.last_step for change in changes)])
 
     @np.errstate(all="ignore")  # a floor may overflow where the link is hopeless
@@ -190,8 +202,7 @@ class Tally:
         self._highs.add(steps, distances)
         self._perfect_highs.add(steps, perfect_distances)
         self._last_x = rows["x"][-1:].copy()
-        inputs = self._inputs.add(rows)
-        self._squares += self._signals.sums(steps.astype(np.int64), rows["x"][None], inputs)[0]
+        self.responses.add(steps.astype(np.int64), rows["x"][None], self._inputs.add(rows))
         self._count(rows)
         self.next_step = int(steps[-1]) + 1
         return stages
@@ -266,7 +277,7 @@ class Tally:
         figures["perfect_link_failure"] = self.perfect_link.failure if comparable else 0.0
         figures["telemetry_gaps"] += max(0, steps - self.next_step)
         figures |= {"steps": steps, "diverged": diverged, "elapsed_s": elapsed_s}
-        row = [*(figures[name] for name in FIGURES), *self._squares / recorded]
+        row = [*(figures[name] for name in FIGURES), *self.responses.table()[0]]
         scores = Scores(np.array([row]), self._lag_counts)
         if comparable:
             highs = self._highs.by_block[None], self._perfect_highs.by_block[None]

@@ -1,4 +1,4 @@
-"""How far each state, output and input stays from its wanted value, in the mean square over time.
+"""The values of each state, output and input, and their squared distances from the wanted ones.
 
 A continuous plant moves between its samples. Under a constant input, the integral of a squared
 signal is a quadratic form in z = (x, u), to which noise within the step adds a constant. An input
@@ -6,7 +6,6 @@ that takes over changes only z's part u, and so adds a term for the rest of the 
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -20,32 +19,11 @@ from treeloop.common.plant.dynamics import Dynamics, actual_model
 from treeloop.common.plant.integrals import gramian
 from treeloop.common.plant.model import LinearModel, step_exponent, white_noise
 from treeloop.common.plant.noise import mixing
+from treeloop.common.plant.set_point_steps import signal_rows
 from treeloop.common.plant.takeovers import moves_by_tick
 from treeloop.common.plant.timetable import Timetable
-from treeloop.common.scenario.labels import Label
 from treeloop.common.scenario.schema import PlantSettings
 from treeloop.scoring.acting_inputs import ActingInputs, shares_of_a_step
-
-
-@dataclass(frozen=True)
-class Signal:
-    """A signal's entry in a summary."""
-
-    kind: str  # "state", "output" or "input"
-    unit: str
-    rms: float | None  # from the wanted value. None if a run lost the plant, or it is not known
-
-
-def listed(plant: PlantSettings) -> list[tuple[str, Label]]:
-    """Return the kind and the label of each signal. A name that is taken gets its kind added."""
-    states = () if plant.den else plant.states
-    found: dict[str, tuple[str, Label]] = {}
-    for kind, labels in (("state", states), ("output", plant.outputs), ("input", plant.inputs)):
-        for name, unit in labels:
-            while name in found:
-                name += f" ({kind})"
-            found[name] = kind, Label(name, unit)
-    return list(found.values())
 
 
 class _Forms(NamedTuple):
@@ -57,11 +35,13 @@ class _Forms(NamedTuple):
     rest: Floats | None = None  # the form for the rest of the step, in the columns of u
 
 
-class SquaredSignals:
-    """Adds up each signal's square over the steps of runs, in the order of `listed`."""
+class Signals:
+    """Reads runs' states and inputs as the `plant.signals`, without the sensor's noise and bias."""
 
     def __init__(self, blueprint: Blueprint, timetable: Timetable, users_classes: bool) -> None:
         plant, self._model, self._timetable = blueprint.scenario.plant, blueprint.nominal, timetable
+        self._rows = signal_rows(plant, actual_model(plant, self._model))
+        self._outputs = slice(-self._model.outputs - self._model.inputs, -self._model.inputs)
         self._plant, self._shares = plant, shares_of_a_step(blueprint)
         self._users_classes, self._has_own_sensor = users_classes, bool(plant.class_name)
         if plant.class_name and users_classes:
@@ -73,12 +53,33 @@ class SquaredSignals:
         self._forms = _forms(keys, self._model, blueprint.acts_on_arrival, between)
 
     @np.errstate(all="ignore")
-    def sums(self, steps: Integers, x: Floats, inputs: ActingInputs) -> Floats:
-        """Return a row for each run, given its states at these steps and the inputs that act."""
-        of_the_plant = self._of_the_plant(steps, x, inputs)
+    def values(self, steps: Integers, x: Floats, u: Floats) -> Floats:
+        """Return them by run, signal and step, given the states and the inputs at those samples."""
+        D, loads = self._model.D, self._timetable.loads(steps)
+        values: Floats = self._rows @ np.concatenate([x, u], axis=2).swapaxes(1, 2)
         if self._has_own_sensor:
-            of_the_plant[:, -self._model.outputs :] = self._of_its_own_sensor(steps, x, inputs)
-        return np.hstack([of_the_plant, self._of_the_inputs(steps, inputs)])
+            values[:, self._outputs] = (self._by_its_own_sensor(x) + u @ D.T).swapaxes(1, 2)
+        if D.any():
+            values[:, self._outputs] += D @ loads.T
+        return values
+
+    def _by_its_own_sensor(self, x: Floats) -> Floats:
+        """Return the outputs by a class's `measure`: NaN if it fails or may not be run."""
+        y = np.full((*x.shape[:2], self._model.outputs), np.nan)
+        for run in range(len(x)) if self._users_classes else ():
+            with suppress(TreeloopError):
+                y[run] = list(map(Dynamics.of(self._plant, self._model).outputs, x[run]))
+        return y
+
+    @np.errstate(all="ignore")
+    def squares(self, steps: Integers, x: Floats, inputs: ActingInputs, values: Floats) -> Floats:
+        """Return their squared distances, summed over the steps, with a row for each run."""
+        sums = np.hstack([self._of_the_plant(steps, x, inputs), self._of_the_inputs(steps, inputs)])
+        if self._has_own_sensor:
+            target = self._timetable.targets(steps.astype(np.float64), delay=0.0)
+            wanted = self._model.C @ target.x.T + self._model.D @ target.u.T
+            sums[:, self._outputs] = ((values[:, self._outputs] - wanted) ** 2).sum(axis=2)
+        return sums
 
     def _of_the_inputs(self, steps: Integers, inputs: ActingInputs) -> Floats:
         left_at = np.maximum(steps - int(self._model.exact_delay), 0)
@@ -120,17 +121,6 @@ class SquaredSignals:
             z[taken], since[taken] = after, at
         return sums
 
-    def _of_its_own_sensor(self, steps: Integers, x: Floats, inputs: ActingInputs) -> Floats:
-        """Return the outputs' sums by a class's `measure`: NaN if it fails or may not be run."""
-        model, target = self._model, self._timetable.targets(steps.astype(np.float64), delay=0.0)
-        y = np.full((*x.shape[:2], model.outputs), np.nan)
-        for run in range(len(x)) if self._users_classes else ():
-            with suppress(TreeloopError):
-                y[run] = list(map(Dynamics.of(self._plant, model).outputs, x[run]))
-        direct = (inputs.first + self._timetable.loads(steps) - target.u) @ model.D.T
-        sums: Floats = ((y + direct - target.x @ model.C.T) ** 2).sum(axis=1)
-        return sums
-
 
 @lru_cache(maxsize=4)
 def _forms(plant_json: str, model: LinearModel, on_arrival: bool, between: bool) -> _Forms:
@@ -139,11 +129,10 @@ def _forms(plant_json: str, model: LinearModel, on_arrival: bool, between: bool)
     That is because the set point need not be an equilibrium of the true plant.
     """
     plant = PlantSettings.model_validate_json(plant_json, strict=False)
-    m, r, C = model.states, model.inputs, actual_model(plant, model).C
-    rows = np.vstack([np.eye(0 if plant.den else m, m + r), np.hstack([C, model.D])])
+    m, r = model.states, model.inputs
+    rows = signal_rows(plant, actual_model(plant, model))[:-r]
     if plant.actual:
-        of_the_target = np.pad(C - model.C, ((len(rows) - len(C), 0), (0, r)))
-        rows = np.hstack([rows, of_the_target])
+        rows = np.hstack([rows, rows - signal_rows(plant, model)[:-r]])
     squares = rows[:, :, None] * rows[:, None, :]
     if not between:
         return _Forms(squares, np.zeros(len(rows)))

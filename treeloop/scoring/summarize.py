@@ -7,20 +7,21 @@ import numpy as np
 from scipy.special import bdtrik, stdtrit
 
 from treeloop.common.arrays import Floats
-from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.blueprint import Blueprint, code_seed
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.delays import delay_figures
 from treeloop.common.planning.loop_in_words import loop_in_words
 from treeloop.common.protocol.messages import Outcome
 from treeloop.common.scenario.schema import Scenario
+from treeloop.common.streams import run_seed
 from treeloop.scoring.below_floor import below_floor
 from treeloop.scoring.frame_sizes import frame_sizes
 from treeloop.scoring.heavy_tails import exact_floor, heavy_tail
 from treeloop.scoring.outcome import judged
 from treeloop.scoring.perfect_link import Failure
+from treeloop.scoring.requirements import worst_first
 from treeloop.scoring.scores import FROM_THE_PATH, FROM_THE_TARGET, Costs, Scores
-from treeloop.scoring.signals import Signal, listed
-from treeloop.scoring.summary import FORMAT, Summary
+from treeloop.scoring.summary import FORMAT, Run, Signal, Spread, Summary
 from treeloop.scoring.trace_use import trace_use
 
 GROWS = "it grows, and does not come back"  # the cause of a run that is lost within its limits
@@ -114,6 +115,7 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
         "cost_ratio_interval": ratio_interval,
         "peak_state": None if output_is_no_state else finite(scores["peak"].max()),
         "signals": _signals(scenario, scores),
+        "worst_run": _worst_run(scenario, scores, runs_per_code),
         "lag_counts": scores.lag_counts.tolist(),
         "max_encoder_memory": int(scores["max_encoder_memory"].max()),
         "memory_cap_reached": bool(scores["max_encoder_memory"].max() >= blueprint.max_memory),
@@ -133,10 +135,25 @@ def summarize(blueprint: Blueprint, scores: Scores, runs_per_code: int = 1) -> S
 
 
 def _signals(scenario: Scenario, scores: Scores) -> dict[str, Signal]:
-    squares = np.where(scores["diverged"].any(), np.inf, scores.mean_squares.mean(axis=0))
-    rms = np.sqrt(np.maximum(squares, 0.0))  # rounding can take a zero below it
-    pairs = zip(listed(scenario.plant), rms, strict=True)
-    return {name: Signal(kind, unit, finite(each)) for (kind, (name, unit)), each in pairs}
+    signals = {}
+    for place, (kind, (name, unit)) in enumerate(scenario.plant.signals.values()):
+        each = scores.measures(place)
+        spreads = map(_spread, (each.peak, each.overshoot, each.settling_s))
+        with np.errstate(over="ignore"):
+            signals[name] = Signal(kind, unit, finite(np.sqrt(np.mean(each.rms**2))), *spreads)
+    return signals
+
+
+def _spread(values: Floats) -> Spread | None:
+    known = values[~np.isnan(values)]
+    if not len(known):
+        return None
+    return Spread(*(finite(quantile(known, share)) for share in (0.5, 0.95, 1.0)))
+
+
+def _worst_run(scenario: Scenario, scores: Scores, runs_per_code: int) -> Run:
+    run = int(worst_first(scenario, scores)[0])
+    return Run(run, run_seed(scenario.seed, run), code_seed(scenario, run, runs_per_code))
 
 
 def with_open_ends(blueprint: Blueprint, summary: Summary) -> Summary:
@@ -238,7 +255,7 @@ def unscored_summary(scenario: Scenario, outcome: Outcome) -> Summary:
         "verdict": outcome.verdict,
         "cause": outcome.cause,
     }
-    known |= {"runs": 1, "diverged": 0, "lag_counts": (), "traces": ()}
+    known |= {"runs": 1, "diverged": 0, "lag_counts": (), "traces": (), "requirements": ()}
     required = (name for name, field in Summary.model_fields.items() if field.is_required())
     return Summary.model_validate(dict.fromkeys(required) | known)
 

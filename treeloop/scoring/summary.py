@@ -12,7 +12,7 @@ from treeloop.common.planning.delays import Delays
 from treeloop.common.protocol.messages import Verdict
 from treeloop.scoring.below_floor import Cause
 from treeloop.scoring.outcome import Evidence, Outcome
-from treeloop.scoring.signals import Signal
+from treeloop.scoring.requirements import Compliance
 from treeloop.scoring.trace_use import TraceUse
 
 FORMAT = 1
@@ -36,6 +36,36 @@ class Lateness:
         return worst >= TOLERATED_SHARE or self.lost_plant is not False
 
 
+@dataclass(frozen=True)
+class Spread:
+    """A figure over the runs. None is infinity: a lost plant, or a signal that never settles."""
+
+    median: float | None
+    p95: float | None
+    worst: float | None
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A state, an output or an input. The last two figures are None unless a step moves it."""
+
+    kind: str
+    unit: str
+    rms: float | None  # from the wanted value. None if a run lost the plant, or it is not known
+    peak: Spread | None
+    overshoot: Spread | None
+    settling_s: Spread | None
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run of a study, which these as `seed` and `code.seed` repeat."""
+
+    run: int
+    seed: int
+    code_seed: int
+
+
 class Summary(BaseModel, frozen=True):
     """The figures of one run, or of many runs of one scheme."""
 
@@ -46,6 +76,7 @@ class Summary(BaseModel, frozen=True):
     falls_per_hour: list[float] | None
     unbounded: Evidence | None
     largest_pole: float | None
+    requirements: list[Compliance]
     loop: str | None  # what the plant, the law and the link were taken to be
     seed: int
     estimator: str
@@ -94,6 +125,7 @@ class Summary(BaseModel, frozen=True):
     cost_ratio_interval: Interval
     peak_state: float | None
     signals: dict[str, Signal] | None
+    worst_run: Run | None
 
     lag_counts: list[int]
     max_encoder_memory: int | None
@@ -136,6 +168,20 @@ class Summary(BaseModel, frozen=True):
         return self.outcome == "holds"
 
     @property
+    def keeps_the_plant(self) -> bool:
+        return self.outcome in ("holds", "misses a requirement")
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether any run lost the plant or missed a requirement."""
+        return bool(self.diverged) or any(each.missed for each in self.requirements)
+
+    @property
+    def sends_floats(self) -> bool:
+        """If so, nothing about bits, a decoder or an encoder is of interest."""
+        return not self.bin_width
+
+    @property
     def has_penalty(self) -> bool:
         """Whether a penalty was measured, if only as infinite."""
         return self.runaways is not None  # both rest on the loop over a perfect link
@@ -150,6 +196,7 @@ class PointSummary(Summary, frozen=True):
 
     settings: dict[str, Any]  # the varied keys
     codes: int
+    rank: int | None  # from 1: by falls, then by requirements, then by cost
 
 
 class SchemeSummary(Summary, frozen=True):

@@ -25,7 +25,7 @@ def scenario_key(scenario: Scenario) -> int:
     Numbers count with six digits, since two machines may derive them differently in the last bits.
     """
     tables = scenario.model_dump(
-        mode="json", exclude_none=True, exclude={"name", "description", "steps", "clock"}
+        mode="json", exclude_none=True, exclude={"name", "description", "steps", "clock", "require"}
     )
     for table in as_written(tables).values():
         if isinstance(table, dict) and "class" in table:

@@ -14,6 +14,7 @@ from treeloop.common.errors import InputError, RunError, option
 from treeloop.common.limits import MAX_RUNS
 from treeloop.common.planning.blueprint import Blueprint, resolve
 from treeloop.common.scenario.schema import Scenario
+from treeloop.scoring.responses import Watch
 from treeloop.scoring.scores import Scores, add_counts, columns_for
 from treeloop.simulation.cluster import map_on_cluster
 from treeloop.simulation.engine import score_run
@@ -30,10 +31,11 @@ _log = logging.getLogger("treeloop")
 @dataclass(frozen=True)
 class Chunk:
     scenario: Scenario
-    runs: range
+    runs: Sequence[int]
     runs_per_code: int
     kernel: bool
     hands_over: bool = True  # if not, a run that the kernel gives up is left with no steps
+    watch: Watch | None = None
 
 
 def sharing(blueprint: Blueprint, codes: int, runs: int) -> int:
@@ -69,6 +71,11 @@ def study_of(blueprint: Blueprint, codes: int, runs: int) -> list[Chunk]:
     return chunks_of(blueprint, codes * runs, sharing(blueprint, codes, runs), fast=True)
 
 
+def further_runs(blueprint: Blueprint, runs: range, fast: bool = True) -> list[Chunk]:
+    """Return the chunks for these runs of a study in which each run has its own code, if any."""
+    return chunks_of(blueprint, runs.stop, sharing(blueprint, MAX_RUNS, 1), fast, runs.start)
+
+
 def warn_of_the_engine(blueprints: Iterable[Blueprint]) -> None:
     """Say, once for each cause, that the kernel cannot take these points of a study."""
     from treeloop.simulation.kernel.support import unsupported
@@ -90,8 +97,10 @@ def score_chunk(chunk: Chunk) -> Scores:
     if chunk.kernel:
         from treeloop.simulation.kernel.runs import score_runs
 
-        return score_runs(blueprint, chunk.runs, chunk.runs_per_code, chunk.hands_over)
-    return Scores.join([score_run(blueprint, run, chunk.runs_per_code) for run in chunk.runs])
+        return score_runs(blueprint, chunk.runs, chunk.runs_per_code, chunk.hands_over, chunk.watch)
+    return Scores.join(
+        [score_run(blueprint, run, chunk.runs_per_code, chunk.watch) for run in chunk.runs]
+    )
 
 
 def _on_a_worker(index: int, chunk: Chunk, kernel_code: bytes) -> tuple[int, Scores]:
@@ -134,7 +143,7 @@ def _on_cores(chunks: Sequence[Chunk], workers: int | None) -> Iterator[tuple[in
 
 
 def _unfilled(study: Sequence[Chunk]) -> Scores:
-    runs = study[-1].runs.stop - study[0].runs.start
+    runs = sum(len(chunk.runs) for chunk in study)
     return Scores(np.empty((runs, columns_for(study[0].scenario))), np.zeros(1, np.int64))
 
 
@@ -144,21 +153,23 @@ class Tallies:
     def __init__(self, studies: Sequence[Sequence[Chunk]], progress: Progress | None) -> None:
         self.chunks = [chunk for study in studies for chunk in study]
         self._owners = [number for number, study in enumerate(studies) for _ in study]
-        self._starts = [study[0].runs.start for study in studies]
+        self._starts = [study[0].runs[0] for study in studies]
         self.scores = list(map(_unfilled, studies))
         self._progress, self._done = progress, 0
 
     def add(self, index: int, scores: Scores) -> None:
         runs, owner = self.chunks[index].runs, self._owners[index]
-        before, start = self.scores[owner], self._starts[owner]
-        before.table[runs.start - start : runs.stop - start] = scores.table
+        before, first = self.scores[owner], runs[0] - self._starts[owner]
+        before.table[first : first + len(runs)] = scores.table
         counts = add_counts(before.lag_counts, scores.lag_counts)
-        self.scores[owner] = Scores(before.table, counts, before.handed_over + scores.handed_over)
+        handed_over, paths = before.handed_over + scores.handed_over, before.paths | scores.paths
+        self.scores[owner] = Scores(before.table, counts, handed_over, paths)
         self._done += len(runs)
 
     def report(self) -> None:
         if self._progress:
-            self._progress(self._done, sum(map(len, self.scores)))
+            earlier = sum(self._starts)
+            self._progress(earlier + self._done, earlier + sum(map(len, self.scores)))
 
 
 def score_studies(

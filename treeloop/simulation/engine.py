@@ -10,12 +10,14 @@ from msgspec.structs import replace
 from treeloop.channel.machine import Channel
 from treeloop.common.errors import InputError, TreeloopError, option
 from treeloop.common.planning.blueprint import Blueprint, code_seed, resolve
+from treeloop.common.planning.checks import check_steps_to_judge
 from treeloop.common.planning.run_length import steps_of_logs
 from treeloop.common.protocol.messages import Ack, Coded, Message, Order, Outcome, Received, Rows
 from treeloop.common.scenario.schema import Scenario
 from treeloop.controller.machine import Controller
 from treeloop.observer.machine import Observer
 from treeloop.records.recording import Recording
+from treeloop.scoring.responses import Watch
 from treeloop.scoring.scores import Scores
 
 _RUN = "simulated"
@@ -36,6 +38,8 @@ def playable(scenario: Scenario, whole_trace: bool = False) -> Blueprint:
                 f"{option('whole-trace')}: this scenario replays no log. Give a channel.file"
             )
         blueprint = resolve(blueprint.scenario.model_copy(update={"steps": steps}))
+    if scenario.require:
+        check_steps_to_judge(blueprint.scenario, blueprint.nominal, blueprint.steps)
     if scenario.has_classes:
         for machine in (Observer, Channel, Controller):
             machine(blueprint, _RUN)  # a class that cannot be built fails before a file is written
@@ -107,7 +111,12 @@ def loses_plant(scenario: Scenario, for_good: bool) -> bool | None:
     return ran_away and not came_back
 
 
-def score_run(blueprint: Blueprint, run: int, runs_per_code: int) -> Scores:
+def score_run(
+    blueprint: Blueprint, run: int, runs_per_code: int, watch: Watch | None = None
+) -> Scores:
     blueprint = blueprint.for_run(run, code_seed(blueprint.scenario, run, runs_per_code))
     recording = Recording(blueprint)
-    return recording.finish(play(blueprint, recording.add))
+    responses = recording.tally.responses
+    responses.keep_paths([run], watch)
+    scores = recording.finish(play(blueprint, recording.add))
+    return Scores(scores.table, scores.lag_counts, paths=responses.paths)

@@ -1,8 +1,10 @@
 """`simulate`: the live loop's own machines, in memory."""
 
 import logging
-from numbers import Integral
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -15,7 +17,8 @@ from treeloop.common.planning.sizing.zooming import DEVIATIONS
 from treeloop.pages.report import write_report
 from treeloop.records.folder import check_free, claim, write_scenario, write_summary
 from treeloop.records.recording import Recording
-from treeloop.records.tables import RUN_HEADER, run_rows, write_csv
+from treeloop.records.study_paths import write_paths
+from treeloop.records.tables import rows_of, run_columns, write_csv
 from treeloop.results import Result
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.columns import columns_of
@@ -24,7 +27,9 @@ from treeloop.scoring.summarize import summarize
 from treeloop.scoring.summary import Summary
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
+from treeloop.simulation.effort import until_decided, usual_runs
 from treeloop.simulation.engine import play, playable
+from treeloop.simulation.over_time import study_paths, watch_of
 
 _KERNEL_FROM_STEPS = 5000  # a smaller study is over before the kernel has loaded
 
@@ -35,7 +40,7 @@ def simulate(
     *,
     steps: int | None = None,
     seed: int | None = None,
-    runs: int = 1,
+    runs: int | Literal["auto"] = 1,
     out: str | Path | None = None,
     workers: int | None = None,
     whole_trace: bool = False,
@@ -46,7 +51,8 @@ def simulate(
         scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
         overrides: values by dotted key, as in `{"channel.p": 0.2}`. None removes a key.
         steps, seed: short for overriding these two keys.
-        runs: how many times to run it. Each run draws new noise and a new code.
+        runs: how many times to run it. Each run draws new noise and a new code. "auto" makes 200,
+            or fewer long ones, and then as many as it takes to decide the requirements.
         out: a folder to save the run in. Without it, no file is written.
         workers: the number of processes; by default one for each core.
         whole_trace: run as many steps as the scenario's measured log lasts.
@@ -64,10 +70,12 @@ def simulate(
     for warning in delay_warnings(given, blueprint):
         logging.getLogger("treeloop").warning(warning)
     if runs != 1:
-        scores = simulate_many(blueprint, runs, workers)
+        scores = simulate_many(blueprint, runs, workers, is_recorded=bool(place))
         folder = place and claim(place, blueprint.scenario.name)
         summary = record_many(blueprint, scores, folder)
-        return Result(blueprint.scenario, summary, scores["cost"], {}, folder)
+        sharing = batch.sharing(blueprint, len(scores), 1)
+        by_run = partial(run_columns, blueprint.scenario, scores, sharing)
+        return Result(blueprint.scenario, summary, scores["cost"], {}, folder, by_run)
     folder, columns = place and claim(place, blueprint.scenario.name), columns_of(blueprint)
     tables: list[Floats] = [columns.blank(0)]
     recording = Recording(blueprint, folder, lambda block: tables.append(block.table))
@@ -100,22 +108,43 @@ def warn_of_narrow_bins(blueprint: Blueprint) -> None:
 
 
 def simulate_many(
-    blueprint: Blueprint, runs: int, workers: int | None = None, progress: Progress | None = None
+    blueprint: Blueprint,
+    runs: int | Literal["auto"],
+    workers: int | None = None,
+    progress: Progress | None = None,
+    is_recorded: bool = False,
 ) -> Scores:
-    fast = isinstance(runs, Integral) and runs * blueprint.steps >= _KERNEL_FROM_STEPS
-    chunks = batch.chunks_of(blueprint, runs, batch.sharing(blueprint, runs, 1), fast)
+    """Return the scores of a study, which has its `paths` if it `is_recorded`."""
+    first = usual_runs(blueprint) if runs == "auto" else runs
+    batch.check_runs(first)
+    watch = watch_of(blueprint) if is_recorded else None
+    fast = _is_for_the_kernel(blueprint, first)
+
+    def score(some: range) -> list[Scores]:
+        chunks = batch.further_runs(blueprint, some, fast)
+        watched = [replace(chunk, watch=watch) for chunk in chunks]
+        return batch.score_studies([watched], workers, progress)
+
     batch.warn_of_the_engine([blueprint] if fast else [])
-    studies = batch.score_studies([chunks], workers, progress)
+    studies = until_decided([blueprint], first, score) if runs == "auto" else score(range(first))
     batch.warn_of_slow_runs(studies)
     return studies[0]
+
+
+def _is_for_the_kernel(blueprint: Blueprint, runs: int) -> bool:
+    return runs * blueprint.steps >= _KERNEL_FROM_STEPS
 
 
 def record_many(blueprint: Blueprint, scores: Scores, folder: Path | None) -> Summary:
     scenario, runs_per_code = blueprint.scenario, batch.sharing(blueprint, len(scores), 1)
     summary = summarize(blueprint, scores, runs_per_code)
     if folder:
+        columns = run_columns(scenario, scores, runs_per_code)
         write_scenario(folder / "scenario.toml", scenario)
-        write_csv(folder / "runs.csv", RUN_HEADER, run_rows(scenario, scores, runs_per_code))
+        write_csv(folder / "runs.csv", list(columns), rows_of(columns, list(columns)))
         write_summary(folder, summary.to_dict())
+        assert summary.worst_run is not None
+        in_kernel = _is_for_the_kernel(blueprint, len(scores))
+        write_paths(folder, study_paths(blueprint, scores, summary.worst_run.run, in_kernel))
         write_report([folder])
     return summary

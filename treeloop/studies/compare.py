@@ -21,10 +21,11 @@ from treeloop.scoring.summarize import paired_ratio, summarize
 from treeloop.scoring.summary import FORMAT, SchemeSummary
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
+from treeloop.simulation.effort import effort_of, until_decided
 from treeloop.simulation.engine import playable
 from treeloop.studies.choice.ranking import beats, link_costs, ranked
 from treeloop.studies.choice.shortlist import plain_packets, with_rivals
-from treeloop.studies.choice.trial import Trial, effort_of
+from treeloop.studies.choice.trial import Trial
 from treeloop.studies.choice.tuning import best_of_each
 from treeloop.studies.choice.variants import for_filters, resolved, variant
 from treeloop.studies.summary_table import flat
@@ -40,7 +41,6 @@ SCHEMES = [
     for name, code in reversed(CODES.items())
     if not code.has_memory and not code.sends_floats
 ]
-_USUAL_RUNS, _FEWEST_USUAL_RUNS = 200, 5
 _MOST_USUAL_STEPS = 400_000  # of a scheme in all, where its runs must be long: a few seconds
 _MOST_SLOW_STEPS = 20_000  # the same where the kernel cannot run it alone
 _PILOT_SHARE = 5  # a pilot has a fifth of the runs, since each scheme has up to a dozen rivals
@@ -73,7 +73,8 @@ def compare(
     Args:
         scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
         overrides: values by dotted key, as in `{"channel.p": 0.2}`. None removes a key.
-        runs: how many runs each scheme gets. By default 200, or fewer if they are long.
+        runs: how many runs each scheme gets. By default 200, or fewer if they are long, and then
+            as many as it takes to decide the requirements.
         steps: the length of a run. By default it is the scenario's, given or derived.
         seed: short for overriding that key.
         out: a folder to write to. Without it, no file is written.
@@ -97,7 +98,7 @@ def compared(
 ) -> list[SchemeSummary]:
     """Do what `compare` does, for runs of the scenario's own length."""
     base = own_scheme(given)
-    runs = _usual_runs(base) if runs is None else runs
+    is_open, runs = runs is None, _usual_runs(base) if runs is None else runs
     batch.check_runs(runs)
     if out is not None:
         check_free(Path(out))
@@ -106,14 +107,17 @@ def compared(
     lists = _shortlists(given, base)
     batch.warn_of_the_engine(each[0] for each in lists.values())
     pilot_runs = _pilot_runs(runs, base.steps)
-    pilots, finals = pilot_runs * sum(map(len, lists.values())), runs * len(lists)
+    pilots = pilot_runs * sum(map(len, lists.values()))
 
-    def after(earlier: int) -> Progress:
-        return lambda done, _: progress and progress(earlier + done, pilots + finals)
+    def after(earlier: int, finals: int) -> Progress:
+        return lambda done, _: progress and progress(earlier + done, pilots + finals * len(lists))
 
-    chosen = best_of_each(list(lists.values()), pilot_runs, workers, after(0))
-    studies = [batch.study_of(each, codes=runs, runs=1) for each in chosen]
-    scores = batch.score_studies(studies, workers, after(pilots))
+    def score(some: range) -> list[Scores]:
+        studies = [batch.further_runs(each, some) for each in chosen]
+        return batch.score_studies(studies, workers, after(pilots, some.stop))
+
+    chosen = best_of_each(list(lists.values()), pilot_runs, workers, after(0, runs))
+    scores = until_decided(chosen, runs, score) if is_open else score(range(runs))
     batch.warn_of_slow_runs(scores)
     summaries = _ranked(dict(zip(lists, map(Trial, chosen, scores), strict=True)))
     if out is not None:
@@ -160,7 +164,7 @@ def _shortlists(written: Scenario, base: Blueprint) -> dict[str, list[Blueprint]
 
 def _usual_runs(base: Blueprint) -> int:
     steps = _MOST_USUAL_STEPS if effort_of(base) >= policy.KERNEL_STEPS else _MOST_SLOW_STEPS
-    return max(_FEWEST_USUAL_RUNS, min(_USUAL_RUNS, steps // base.steps))
+    return max(policy.FEWEST_RUNS, min(policy.USUAL_RUNS, steps // base.steps))
 
 
 def _pilot_runs(runs: int, steps: int) -> int:
@@ -189,6 +193,7 @@ def _ranked(trials: dict[str, Trial]) -> list[SchemeSummary]:
     def against_best(name: str, trial: Trial) -> SchemeSummary:
         scores = trial.scores
         own_costs, best_costs = link_costs([scores, best.scores])
+        misses_more = trial.entrant.misses_too_many > best.entrant.misses_too_many
         return SchemeSummary(
             **summarize(trial.blueprint, scores).to_dict(),
             scheme=name,
@@ -196,7 +201,7 @@ def _ranked(trials: dict[str, Trial]) -> list[SchemeSummary]:
             best=trial is best,
             over_best=paired_ratio(scores["weighted_cost"], best.scores["weighted_cost"], 1)[0],
             regulation_over_best=paired_ratio(own_costs, best_costs, 1)[0],
-            beaten=beats(best.scores, scores),
+            beaten=misses_more or beats(best.scores, scores),
             presumed_loss_chance=trial.entrant.presumed_lost / len(scores),
         )
 
@@ -224,7 +229,8 @@ def _write(
     for summary, blueprint in zip(summaries, chosen, strict=True):
         write_scenario(folder / "scenarios" / f"{summary.scheme}.toml", blueprint.scenario)
     rows = [
-        {"scheme": each.scheme, "bin_width": cell(each.bin_width)} | flat(each, "decode_s_per_step")
+        {"scheme": each.scheme, "bin_width": cell(each.bin_width)}
+        | flat(each, "decode_s_per_step", last="best")
         for each in summaries
     ]
     write_csv(folder / "compare.csv", list(rows[0]), (list(row.values()) for row in rows))

@@ -54,6 +54,16 @@ def figure(path: Path, panels: int = 1, width: float = 5.4, **options: Any) -> I
             canvas.savefig(path, dpi=130)
 
 
+@contextmanager
+def shown_figure(panels: int, width: float) -> Iterator[tuple[Figure, list[Axes]]]:
+    """Yield a figure of pyplot's, which a notebook or `plt.show()` displays, and its panels."""
+    from matplotlib import pyplot as plt
+
+    with matplotlib.rc_context(_STYLE):
+        canvas = plt.figure(figsize=(width * panels, 4.0), layout="constrained")
+        yield canvas, list(canvas.subplots(1, panels, squeeze=False)[0])
+
+
 def log_axis(axes: Axes, which: str) -> None:
     """Make an axis logarithmic, with plain numbers. Call it after the limits are known."""
     axes.set(**{f"{which}scale": "log"})
@@ -95,12 +105,8 @@ def _spread(points: Sequence[Summary], key: str) -> tuple[Floats, Floats]:
 
 
 def sweep_figure(points: list[PointSummary]) -> Figure:
-    """Return a sweep's plot as a figure of pyplot's, which a notebook or `plt.show()` displays."""
-    from matplotlib import pyplot as plt
-
-    with matplotlib.rc_context(_STYLE):
-        canvas = plt.figure(figsize=(3 * _SWEEP_PANEL_WIDTH, 4.0), layout="constrained")
-        _draw_sweep(points, *canvas.subplots(1, 3))
+    with shown_figure(3, _SWEEP_PANEL_WIDTH) as (canvas, panels):
+        _draw_sweep(points, *panels)
     return canvas
 
 

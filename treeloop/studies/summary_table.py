@@ -17,7 +17,7 @@ _PENALTY_COLUMNS = (
 )
 
 
-def flat(summary: Summary, *more: str) -> dict[str, Any]:
+def flat(summary: Summary, *more: str, last: str) -> dict[str, Any]:
     """Return a summary's cells by column. Add new columns at the end, so that the others stay."""
     cells = {}
     for name in (*_COST_COLUMNS, *more, *_PENALTY_COLUMNS):
@@ -27,4 +27,6 @@ def flat(summary: Summary, *more: str) -> dict[str, Any]:
         else:
             cells[name] = getattr(summary, name)
     low, high = summary.falls_per_hour or (None, None)
-    return cells | {"falls_per_hour_low": low, "falls_per_hour_high": high}
+    cells |= {"falls_per_hour_low": low, "falls_per_hour_high": high}
+    missed = max((each.missed for each in summary.requirements), default=None)
+    return cells | {"most_missed": missed, last: getattr(summary, last)}

@@ -2,10 +2,10 @@
 
 import logging
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import product
+from functools import cached_property, partial
+from itertools import count, islice, product
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,14 +21,16 @@ from treeloop.common.scenario.loading import merged
 from treeloop.common.scenario.schema import Scenario
 from treeloop.common.scenario.validation import plain
 from treeloop.records.folder import read_summaries, write_scenario, write_summary
-from treeloop.records.tables import RUN_HEADER, cell, pandas, read_runs, run_rows, write_csv
+from treeloop.records.tables import cell, pandas, read_runs, rows_of, run_columns, write_csv
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.scoring.scores import Scores
 from treeloop.scoring.summarize import penalties_of, summarize
 from treeloop.scoring.summary import FORMAT, PointSummary
 from treeloop.simulation import batch
-from treeloop.simulation.batch import Progress
+from treeloop.simulation.batch import Progress, further_runs
+from treeloop.simulation.effort import until_decided, usual_runs
 from treeloop.simulation.engine import playable
+from treeloop.studies.choice.ranking import Entrant, ranked
 from treeloop.studies.summary_table import flat
 from treeloop.studies.sweep_folder import Study, open_folder, point_file, save_chunk, saved_chunk
 
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_POINTS = 10_000
+_CODES, _RUNS = 20, 10
 _WORDS = ("heavy_tail", "outcome")  # the columns in which a blank is no missing number
 
 
@@ -77,7 +80,7 @@ class Sweep:
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row per point, and the columns of points.csv."""
-        rows = [flat(point) for point in self.summaries]
+        rows = [flat(point, last="rank") for point in self.summaries]
         for row in rows:
             row |= {key: np.nan for key in row if row[key] is None and key not in _WORDS}
         pairs = zip(self.summaries, rows, strict=True)
@@ -95,8 +98,8 @@ def sweep(
     vary: Mapping[str, Sequence[Any]] | None = None,
     overrides: Overrides = None,
     *,
-    codes: int = 20,
-    runs: int = 10,
+    codes: int | None = None,
+    runs: int | None = None,
     steps: int | None = None,
     seed: int | None = None,
     out: str | Path | bool | None = None,
@@ -113,8 +116,9 @@ def sweep(
         scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
         vary: a list of values for each dotted key. Every combination is a point.
         overrides: values by dotted key that all points share.
-        codes: how many random codes are drawn at each point.
-        runs: how many runs each code gets.
+        codes: how many random codes are drawn at each point; by default 20.
+        runs: how many runs each code gets; by default 10. Without either number, a scenario with
+            requirements gets one run for each of as many codes as it takes to decide them.
         steps, seed: short for overriding these two keys.
         out: a folder to write to, from which an interrupted sweep resumes. True names one
             after the study. Without it, no file is written.
@@ -129,7 +133,9 @@ def sweep(
     [10, 10]
     """
     grid = _grid(plain(dict(vary or {})))
-    are_counts = all(isinstance(count, Integral) and count > 0 for count in (codes, runs))
+    is_open = codes is None and runs is None
+    codes, runs = (_CODES if codes is None else codes), (_RUNS if runs is None else runs)
+    are_counts = all(isinstance(each, Integral) and each > 0 for each in (codes, runs))
     if not are_counts or codes * runs * len(grid) > MAX_RUNS:
         raise InputError(
             f"{option('codes')}, {option('runs')}: each must be at least 1, with at most "
@@ -140,7 +146,10 @@ def sweep(
         with blaming(f"at {label(settings)}" if settings else "scenario"):
             scenarios.append(load(scenario, shared | settings))
             blueprints.append(playable(scenarios[-1]))
-    study = Study(grid, codes, runs, [each.scenario for each in blueprints])
+    is_open = is_open and any(each.require for each in scenarios)
+    if is_open:
+        codes, runs = min(map(usual_runs, blueprints)), 1
+    study = Study(grid, None if is_open else codes, runs, [each.scenario for each in blueprints])
     folder, is_finished = open_folder(out, study) if out else (None, False)
     if folder and is_finished:
         logging.getLogger("treeloop").warning(
@@ -152,22 +161,39 @@ def sweep(
     if on_start:
         on_start(scenarios[0], blueprints[0])
     batch.warn_of_the_engine(blueprints)
-    plans = [batch.study_of(each, codes, runs) for each in blueprints]
-    scores = _finish_all(plans, folder, workers, scheduler, progress)
-    batch.warn_of_slow_runs(scores)
-    points = [
-        PointSummary(
-            **summarize(point, each, plan[0].runs_per_code).to_dict(),
-            settings=settings,
-            codes=codes,
+    finish = partial(_finish_all, count(), folder, workers, scheduler, progress)
+    if is_open:
+        scores = until_decided(
+            blueprints, codes, lambda some: finish([further_runs(b, some) for b in blueprints])
         )
-        for settings, point, each, plan in zip(grid, blueprints, scores, plans, strict=True)
-    ]
-    costs = np.array([each["cost"].reshape(codes, runs) for each in scores])
-    penalties = np.array([penalties_of(each).reshape(codes, runs) for each in scores])
+    else:
+        scores = finish([batch.study_of(each, codes, runs) for each in blueprints])
+    batch.warn_of_slow_runs(scores)
+    points = _summaries(grid, blueprints, scores, runs)
+    costs = np.array([each["cost"].reshape(-1, runs) for each in scores])
+    penalties = np.array([penalties_of(each).reshape(-1, runs) for each in scores])
     if folder:
         _write(points, folder, blueprints, scores, runs)
     return Sweep(points, costs, folder, penalties)
+
+
+def _summaries(
+    grid: list[dict[str, Any]], blueprints: list[Blueprint], scores: list[Scores], runs: int
+) -> list[PointSummary]:
+    codes = len(scores[0]) // runs
+    entrants = [Entrant(b.scenario, each) for b, each in zip(blueprints, scores, strict=True)]
+    ranks = np.argsort(ranked(entrants, tie=1.0)) + 1
+    return [
+        PointSummary(
+            **summarize(point, each, batch.sharing(point, codes, runs)).to_dict(),
+            settings=settings,
+            codes=codes,
+            rank=rank,
+        )
+        for settings, point, each, rank in zip(
+            grid, blueprints, scores, ranks.tolist(), strict=True
+        )
+    ]
 
 
 def read_sweep(folder: Path) -> Sweep:
@@ -200,17 +226,19 @@ def _grid(vary: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _finish_all(
-    plans: list[list[batch.Chunk]],
+    file_numbers: Iterator[int],
     folder: Path | None,
     workers: int | None,
     scheduler: str | None,
     progress: Progress | None,
+    plans: list[list[batch.Chunk]],
 ) -> list[Scores]:
     """Return each point's scores, running and saving the chunks that the folder lacks."""
     tallies, missing = batch.Tallies(plans, progress), []
     chunks = [(point, chunk) for point, plan in enumerate(plans) for chunk in plan]
+    files = list(islice(file_numbers, len(chunks)))
     for index, placed in enumerate(chunks):
-        saved = saved_chunk(folder, index, *placed) if folder else None
+        saved = saved_chunk(folder, files[index], *placed) if folder else None
         if saved is None:
             missing.append(index)
         else:
@@ -219,7 +247,7 @@ def _finish_all(
     for position, scores in batch.score_chunks([chunks[i][1] for i in missing], workers, scheduler):
         tallies.add(index := missing[position], scores)
         if folder:
-            save_chunk(folder, index, *chunks[index], scores)
+            save_chunk(folder, files[index], *chunks[index], scores)
         tallies.report()
     return tallies.scores
 
@@ -236,14 +264,19 @@ def _write(
 
     keys = list(points[0].settings)
     labels = [[cell(value) for value in point.settings.values()] for point in points]
-    rows = (
-        settings + row
-        for settings, point, each in zip(labels, blueprints, scores, strict=True)
-        for row in run_rows(point.scenario, each, batch.sharing(point, len(each) // runs, runs))
+    tables = [
+        run_columns(point.scenario, each, batch.sharing(point, len(each) // runs, runs))
+        for point, each in zip(blueprints, scores, strict=True)
+    ]
+    header = list(dict.fromkeys(name for table in tables for name in table))
+    pairs = zip(labels, tables, strict=True)
+    rows = ([*named, *row] for named, table in pairs for row in rows_of(table, header))
+    write_csv(folder / "runs.csv", [*keys, *header], rows)
+    cells = (
+        [*named, *flat(point, last="rank").values()]
+        for named, point in zip(labels, points, strict=True)
     )
-    write_csv(folder / "runs.csv", [*keys, *RUN_HEADER], rows)
-    cells = ([*named, *flat(point).values()] for named, point in zip(labels, points, strict=True))
-    write_csv(folder / "points.csv", [*keys, *flat(points[0])], cells)
+    write_csv(folder / "points.csv", [*keys, *flat(points[0], last="rank")], cells)
     write_summary(folder, {"format": FORMAT, "points": [point.to_dict() for point in points]})
     for index, blueprint in enumerate(blueprints):
         write_scenario(point_file(folder, index), blueprint.scenario)

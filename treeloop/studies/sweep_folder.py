@@ -31,7 +31,7 @@ class Study:
     """What a sweep was asked for."""
 
     grid: list[dict[str, Any]]
-    codes: int
+    codes: int | None  # None for as many as the requirements take
     runs: int
     planned: list[Scenario]  # the scenario of each point, with every derived value
 
@@ -83,7 +83,8 @@ def _holds_finished(folder: Path, study: Study) -> bool:
     if not point_file(folder, len(study.grid) - 1).exists():
         return False
     points, _ = read_summaries(folder, PointSummary, "points")
-    asked = [(settings, study.codes, study.codes * study.runs) for settings in study.grid]
+    codes = study.codes or points[0].codes
+    asked = [(settings, codes, codes * study.runs) for settings in study.grid]
     if [(point.settings, point.codes, point.runs) for point in points] != asked:
         return False
     return [load(point_file(folder, index)) for index in range(len(points))] == study.planned

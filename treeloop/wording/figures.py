@@ -1,14 +1,12 @@
 """The table of a summary's figures: a name and a text in each row."""
 
-import re
-
 from treeloop.common.errors import counted
 from treeloop.common.planning.delays import delay_rows
-from treeloop.common.scenario.labels import Label
 from treeloop.scoring.frame_sizes import FrameSizes
 from treeloop.scoring.summary import Summary
 from treeloop.wording.numbers import number, with_interval
-from treeloop.wording.penalty import has_heavy_tail, least_penalty, regulation_differs
+from treeloop.wording.penalty import at_the_floor, has_heavy_tail, least_penalty, regulation_differs
+from treeloop.wording.signals import signal_rows
 
 Rows = list[tuple[str, str]]
 
@@ -20,15 +18,12 @@ def figures(summary: Summary) -> Rows:
         rows += delay_rows(summary.delay)
     if not other_costs(summary):
         rows += _cost_rows(summary)
-    rows += _signal_rows(summary)
+    if summary.peak_state is not None and not signal_rows(summary):
+        rows.append(("Peak |x|", number(summary.peak_state)))
     if summary.packets_sent is not None and summary.packets_sent < 1:
         rows.append(("Packets sent", f"{summary.packets_sent:.1%} of the steps"))
-    rows.append(("Bits damaged", _if_known(summary.damaged_share, ".1%")))
-    rows.append(("Decoded at once", _decoded_at_once(summary.lag_counts)))
-    if summary.escapes:
-        rows.append(("Escapes", f"{summary.escapes:,}"))
-    memory, unit = summary.max_encoder_memory, "packet" if summary.every > 1 else "step"
-    rows.append(("Encoder memory", "–" if memory is None else f"{counted(memory, unit)} at most"))
+    if not summary.sends_floats:
+        rows += _code_rows(summary)
     if summary.frame_bytes:
         rows.append(("On a real link", on_the_wire(summary)))
     rows.append(("Missed deadlines", _if_known(summary.missed_deadlines, ",")))
@@ -81,7 +76,9 @@ def _penalty_rows(summary: Summary) -> Rows:
             mean = f"at least {number(least_penalty(summary))}: heavy tail"
         rows = [("Penalty (95%)", mean), ("Median penalty (95%)", median)]
     if summary.unbounded not in ("pole", "theory"):  # which holds for the floor too
-        rows.append(("Floor", f"{number(summary.floor)} with unlimited bits, on the same losses"))
+        rows.append(
+            ("Floor", f"{number(summary.floor)} {at_the_floor(summary)}, on the same losses")
+        )
     if regulation_differs(summary):
         text = with_interval(
             summary.regulation_penalty, summary.regulation_penalty_interval, missing
@@ -91,21 +88,13 @@ def _penalty_rows(summary: Summary) -> Rows:
     return rows
 
 
-def _signal_rows(summary: Summary) -> Rows:
-    """Return the peak, and the rms of each signal but the states that have no name."""
-    signals = summary.signals or {}
-    first = next(iter(signals), "")
-    is_transfer_function = first in signals and signals[first].kind == "output"
-    rows = [(f"Peak |{first if is_transfer_function else 'x'}|", number(summary.peak_state))]
-    sizes = [
-        Label(name, each.unit).at(number(each.rms))
-        for name, each in signals.items()
-        if each.rms is not None and not re.fullmatch(r"x\d+", name)
-    ]
-    if sizes:
-        rows.append(
-            ("RMS error", ("at least " if has_heavy_tail(summary) else "") + ", ".join(sizes))
-        )
+def _code_rows(summary: Summary) -> Rows:
+    rows = [("Bits damaged", _if_known(summary.damaged_share, ".1%"))]
+    rows.append(("Decoded at once", _decoded_at_once(summary.lag_counts)))
+    if summary.escapes:
+        rows.append(("Escapes", f"{summary.escapes:,}"))
+    memory, unit = summary.max_encoder_memory, "packet" if summary.every > 1 else "step"
+    rows.append(("Encoder memory", "–" if memory is None else f"{counted(memory, unit)} at most"))
     return rows
 
 
@@ -119,6 +108,8 @@ def _cost_rows(summary: Summary) -> Rows:
         rows = [("Mean cost (95%)", mean), ("Median cost (95%)", median)]
     if summary.has_penalty:
         rows.insert(0, ("Weighted cost", number(summary.weighted_cost, missing)))
+    if summary.sends_floats:
+        return rows
     ratio = f" (ratio {number(summary.cost_ratio)})" if summary.cost_ratio else ""
     return [*rows, ("Perfect link, LQG", number(summary.perfect_link_cost) + ratio)]
 

@@ -24,6 +24,16 @@ def rounded(value: float | None, missing: str = "–", zeros: bool = True) -> st
     return f"{value:#.3g}" if zeros and value else f"{value:.3g}"
 
 
+def percent(share: float) -> str:
+    """Return a share with two digits, or three from 10% on.
+
+    >>> [percent(share) for share in (0, 0.00997, 0.081, 0.1944, 2.5)]
+    ['0%', '1%', '8.1%', '19.4%', '250%']
+    """
+    digits = 3 if share >= 0.1 else 2
+    return f"{float(f'{100 * share:.{digits}g}'):g}%"
+
+
 def with_interval(value: float | None, interval: Interval, missing: str) -> str:
     if value is None or not interval:
         return number(value, missing)

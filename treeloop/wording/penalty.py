@@ -33,6 +33,10 @@ def regulation_differs(summary: Summary) -> bool:
     return differ(summary.penalty, summary.regulation_penalty)
 
 
+def at_the_floor(summary: Summary) -> str:
+    return "with ideal packets" if summary.sends_floats else "with unlimited bits"
+
+
 def why_below_floor(cause: Cause | None) -> str | None:
     return cause and f"The penalty can lie below the floor: {_BELOW_FLOOR[cause]}."
 
@@ -102,7 +106,7 @@ def explained_cost(summary: Summary) -> str:
     text = f"Simulated penalty {penalty}, {floor} {rounded(summary.floor)}"
     if reason := _far_below_floor(summary):
         return f"{text}{reason}."
-    text += " with unlimited bits. A perfect link costs 1."
+    text += f" {at_the_floor(summary)}. A perfect link costs 1."
     if regulation_differs(summary):
         text += f" Counted from the undisturbed path: {telling_penalty(summary)}."
     elif summary.below_floor:

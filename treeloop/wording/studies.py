@@ -7,16 +7,37 @@ from treeloop.common.scenario.kinds import CODES
 from treeloop.scoring.summary import SchemeSummary, Summary
 from treeloop.wording.cautions import ESCAPES_PERSIST, heavy_tail_caution, trace_caution
 from treeloop.wording.numbers import rounded
-from treeloop.wording.penalty import least_penalty, regulation_differs, why_below_floor
-from treeloop.wording.verdict import on_a_perfect_link, outcome
+from treeloop.wording.penalty import (
+    at_the_floor,
+    least_penalty,
+    regulation_differs,
+    why_below_floor,
+)
+from treeloop.wording.verdict import answer, on_a_perfect_link, outcome
 
-FIGURES_HEADER = ("penalty (95%)", "median", "floor", "ran away", "diverged")
 _WIDEST_INTERVAL = 100  # beyond it the digits say nothing, and take much room
 _MOST_LISTED = 20  # in a footnote. The CSV file has them all
 
 
-def figure_cells(summary: Summary) -> list[str]:
-    """Return a summary's cells under `FIGURES_HEADER`."""
+def figure_table(summaries: Sequence[Summary]) -> list[list[str]]:
+    """Return the header, and then each summary's cells."""
+    header = ["penalty (95%)", "median", "floor", "ran away", "diverged"]
+    if not any(each.requirements for each in summaries):
+        return [header, *map(_figure_cells, summaries)]
+    return [[*header, "missed"], *([*_figure_cells(each), _missed(each)] for each in summaries)]
+
+
+def _missed(summary: Summary) -> str:
+    """Return the share of the requirement that is furthest from being met."""
+    if not summary.requirements:
+        return "–"
+    worst = max(summary.requirements, key=lambda each: each.interval[1] / each.chance)
+    found = {each.met for each in summary.requirements}
+    mark = "!" if False in found else "?" if None in found else ""
+    return _percent(worst.missed / max(worst.runs, 1)) + mark
+
+
+def _figure_cells(summary: Summary) -> list[str]:
     missing = "∞" if summary.diverged else "–"
     penalty, interval = rounded(least_penalty(summary), missing), summary.penalty_interval
     ends = [end for end in interval or () if end is not None and end < _WIDEST_INTERVAL]
@@ -43,7 +64,13 @@ def _percent(share: float) -> str:
 
 
 def footnotes(summaries: Sequence[Summary]) -> list[str]:
-    lines = ["Penalty: cost over a perfect link's. Floor: the penalty with unlimited bits."]
+    floor = at_the_floor(min(summaries, key=lambda each: each.sends_floats))
+    lines = [f"Penalty: cost over a perfect link's. Floor: the penalty {floor}."]
+    if any(each.requirements for each in summaries):
+        lines.append(
+            "Missed: the share of the runs that miss a requirement. ! It is more than may, and "
+            "? the runs cannot tell."
+        )
     if failing := [each for each in summaries if each.perfect_link_failures]:
         lines.insert(0, f"† {on_a_perfect_link(failing[0])}. Such a penalty says nothing.")
     if any(each.unbounded == "theory" and not each.diverged for each in summaries):
@@ -84,7 +111,11 @@ def _name(summary: SchemeSummary) -> str:
 
 def _merit(summary: SchemeSummary) -> tuple[float, ...]:
     costs = summary.regulation_over_best, summary.penalty_median
-    return summary.diverged, *(float("inf") if cost is None else cost for cost in costs)
+    return (
+        summary.diverged,
+        not summary.holds,
+        *(float("inf") if cost is None else cost for cost in costs),
+    )
 
 
 def conclusion(summaries: Sequence[SchemeSummary]) -> list[str]:
@@ -99,6 +130,8 @@ def conclusion(summaries: Sequence[SchemeSummary]) -> list[str]:
         ]
     if best.unbounded:
         return [f"{outcome(best)}."]
+    if best.outcome == "misses a requirement":
+        return [f"No scheme holds. The nearest is {_name(best)}. {outcome(best)}."]
     size = f"in {best.k} bits" if CODES[best.code].sends_floats else f"at k = {best.k}"
     text = f"Best: {_name(best)}, {size}"
     if best.penalty and best.floor:
@@ -107,7 +140,7 @@ def conclusion(summaries: Sequence[SchemeSummary]) -> list[str]:
     ranked = [best, *sorted(summaries, key=_merit)]
     tree = next((each for each in ranked if CODES[each.code].has_memory), None)
     plain = next((each for each in ranked if not CODES[each.code].has_memory), None)
-    lines = [f"{text}. {outcome(best)}.", *([_gain(tree, plain)] if tree and plain else [])]
+    lines = [f"{text}. {answer(best)}.", *([_gain(tree, plain)] if tree and plain else [])]
     perfect = [cost for each in summaries if (cost := each.perfect_weighted_cost)]
     if perfect and max(perfect) > policy.TIE * min(perfect):
         lines.append(
@@ -131,6 +164,9 @@ def _gain(tree: SchemeSummary, plain: SchemeSummary) -> str:
         )
     if tree.diverged:
         return f"The tree code is worse here: it lost the plant in {tree.diverged:,} runs."
+    if tree.holds != plain.holds:
+        good, bad = (tree, plain) if tree.holds else (plain, tree)
+        return f"The requirements decide: {_name(good)} holds, and {_name(bad)} does not."
     if tree.best and (chance := plain.presumed_loss_chance):
         return (
             f"The tree code is safer: the best baseline, {_name(plain)}, is expected to lose the "

@@ -7,6 +7,8 @@ from treeloop.scoring.summary import Summary
 from treeloop.wording import host
 from treeloop.wording.numbers import number
 from treeloop.wording.penalty import penalty_and_floor
+from treeloop.wording.requirements import how_it_is_missed
+from treeloop.wording.signals import step_response
 
 
 def diverged_at(step: int, cause: str) -> str:
@@ -33,11 +35,26 @@ def outcome(summary: Summary) -> str:
     if not (summary.falls_per_hour and summary.simulated_s):
         return "Loses the plant"
     (low, high), time = map(_rate, summary.falls_per_hour), duration(summary.simulated_s)
+    if summary.outcome == "misses a requirement":
+        missed = next(each for each in summary.requirements if each.is_missed)
+        share = f" in {missed.missed:,} of {missed.runs:,} runs" if summary.runs > 1 else ""
+        return f"Misses a requirement: {how_it_is_missed(missed, summary)}{share}"
     if summary.holds:
-        lead = "Holds" if summary.runaways == summary.came_back else "Holds so far"
+        is_open = any(each.met is None for each in summary.requirements)
+        lead = "Holds so far" if is_open or summary.runaways != summary.came_back else "Holds"
         return f"{lead}: no fall in {time}, so at most {high} an hour"
     falls = counted(summary.diverged, "fall")
     return f"Loses the plant: {falls} in {time}, so {low} to {high} an hour"
+
+
+def answer(summary: Summary) -> str:
+    """Return the outcome, and where it holds, whether the requirements are shown to be met."""
+    text, requirements = outcome(summary), summary.requirements
+    if not (summary.holds and requirements and summary.runs > 1):
+        return text
+    if any(each.met is None for each in requirements):
+        return f"{text}. The runs cannot tell whether each requirement is met"
+    return f"{text}. {'Each' if requirements[1:] else 'The'} requirement is met"
 
 
 def largest_pole(size: float | None) -> str:
@@ -100,12 +117,17 @@ def runaway_so_far(excursion: dict[str, float]) -> str | None:
 
 def headline(summary: Summary) -> str:
     """Return the outcome, how the runs ended, the penalty, and what would make it misleading."""
-    text = verdict(summary)
-    if summary.outcome:
-        text = f"{outcome(summary)}. {text}"
+    text, response = verdict(summary), step_response(summary)
+    in_own_terms = bool(response or summary.requirements)
+    if in_own_terms and summary.runs > 1 and summary.keeps_the_plant and not summary.runaways:
+        text = answer(summary)
+    elif summary.outcome:
+        text = f"{answer(summary)}. {text}"
     if summary.perfect_link_failures and summary.diverged and not summary.fails_on_a_perfect_link:
         text += f". {on_a_perfect_link(summary)}"
-    if summary.penalty is not None and not summary.fails_on_a_perfect_link:
+    if response:
+        text += f". {response}"
+    if summary.penalty is not None and not (in_own_terms or summary.fails_on_a_perfect_link):
         text += f". {penalty_and_floor(summary)}"
     if summary.float_overflows:
         text += f". Floats overflowed in {counted(summary.float_overflows, 'step')}"
@@ -137,6 +159,7 @@ def tone(summary: Summary) -> str:
         return "bad"
     doubts = (
         summary.verdict == "stopped",
+        summary.runs > 1 and any(each.met is None for each in summary.requirements),
         host.remark(summary),
         summary.perfect_link_failures,
         summary.runaways or summary.overruns or summary.float_overflows or summary.escapes_persist,

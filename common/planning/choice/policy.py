@@ -101,6 +101,20 @@ LONGEST_ENGINE_RUN = 20_000  # one such run of each scheme takes up to a few min
 EFFORTS_WORTH_WORKERS = 1.5  # fewer times those steps are done before other processes have started
 NEAR = 1.1  # a scheme this near its floor, and a mean this near its median, leave little doubt
 
+# How many runs a study makes, unless it is told
+
+USUAL_RUNS, FEWEST_RUNS = 200, 5  # the latter, however long they are
+# An undecided requirement gets runs until it allows this many misses, which tells their share
+# within a third; or up to so many times the steps above, which 368 of the longest runs fit into.
+MISSES_TO_DECIDE, EFFORTS_TO_DECIDE = 40, 60
+
+# How much `margins` simulates
+
+# At each margin, the steps of `design`; or up to so many times those, for a requirement.
+EFFORTS_FOR_A_MARGIN = 5
+MOST_OUTAGES = 400  # that are tried at the longest length, unless a requirement needs more
+REGION_SHARE = 0.25  # of that effort, for each further point of the region's edge
+
 # Which scheme wins
 
 CONVINCING_ERRORS = 2.0  # a gain counts from this many standard errors on: luck one time in forty

@@ -1,5 +1,6 @@
 """Runs a study's chunk in the kernel, and hands the engine each run that the kernel gives up."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from time import perf_counter
@@ -9,12 +10,15 @@ import numpy as np
 from treeloop.common.arrays import Flags, Floats, Integers
 from treeloop.common.coding.tree_code import ToeplitzCode
 from treeloop.common.errors import TreeloopError
+from treeloop.common.limits import MAX_RUNS
 from treeloop.common.planning.blueprint import Blueprint, code_seed
 from treeloop.common.plant.timetable import Timetable
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.reference import floor_differs
-from treeloop.scoring.scores import Scores, add_counts
-from treeloop.scoring.signals import SquaredSignals
+from treeloop.scoring.responses import Responses, Watch
+from treeloop.scoring.scores import FIGURES, Scores, add_counts
+from treeloop.scoring.signals import Signals
+from treeloop.scoring.step_responses import Steps
 from treeloop.simulation.engine import score_run
 
 from . import loop
@@ -56,14 +60,15 @@ class _Study:
         fill(self._parts.controller, estimate_address=kernel().estimate.address)
         timetable = Timetable(blueprint.scenario, blueprint.nominal)
         self._judge = PerfectLink(blueprint, timetable)
-        self._signals = SquaredSignals(blueprint, timetable, users_classes=True)
+        self._signals = Signals(blueprint, timetable, users_classes=True)
+        self._steps = Steps(blueprint, timetable, self._signals)
         self._classes = OwnClasses(blueprint, timetable) if blueprint.scenario.has_classes else None
         spare = _SPARE_BLOCKS_FOR_CLASSES if self._classes else _SPARE_BLOCKS
         has_memory, self._ring = blueprint.code_traits.has_memory, ring_of(blueprint)
         self._block_steps = min(blueprint.patience + spare, self._ring) if has_memory else 1
         self._take_undisturbed_path()
 
-    def score(self, runs: range, hands_over: bool) -> Scores:
+    def score(self, runs: Sequence[int], hands_over: bool, watch: Watch | None) -> Scores:
         """Return the scores of these runs: from the kernel, or the engine where that gives up."""
         drawn = Draws(self._blueprint, runs).drawn()
         played = self._play(runs, drawn)
@@ -79,27 +84,38 @@ class _Study:
         erased = np.zeros_like(ages)
         erased[:, :: self._blueprint.every] = np.count_nonzero(drawn.erased, axis=2)
         scores = tally.scores_of(played, erased, lqg, perfect, floor, self._blueprint, self._judge)
-        steps = np.arange(ages.shape[1])
-        inputs = acting_inputs(self._blueprint, drawn.takeovers, played.inputs)
-        scores.mean_squares[:] = self._signals.sums(steps, played.x, inputs) / len(steps)
+        responses = self._responses(runs, drawn, played, watch)
+        scores.table[:, len(FIGURES) :] = responses.table()
         given_up = np.flatnonzero(played.counts[:, tally.STATUS] == tally.NEEDS_ENGINE)
-        counts = scores.lag_counts
-        for index in given_up if hands_over else ():
-            slow = score_run(self._blueprint, runs[index], self._runs_per_code)
+        counts, paths = scores.lag_counts, responses.paths
+        for index in given_up.tolist() if hands_over else ():
+            slow = score_run(self._blueprint, runs[index], self._runs_per_code, watch)
             scores.table[index], counts = slow.table[0], add_counts(counts, slow.lag_counts)
-        return Scores(scores.table, counts, len(given_up))
+            paths |= slow.paths
+        return Scores(scores.table, counts, len(given_up), paths)
 
-    def _play(self, runs: range, drawn: loop.Drawn) -> tally.Played:
+    def _responses(
+        self, runs: Sequence[int], drawn: loop.Drawn, played: tally.Played, watch: Watch | None
+    ) -> Responses:
+        blueprint, steps = self._blueprint, np.arange(self._blueprint.steps)
+        responses = Responses(blueprint.scenario, self._signals, self._steps, len(runs))
+        responses.keep_paths(runs, watch)
+        for x, reached in zip(played.x, played.counts[:, tally.STEPS], strict=True):
+            x[reached:] = np.nan
+        responses.add(steps, played.x, acting_inputs(blueprint, drawn.takeovers, played.inputs))
+        return responses
+
+    def _play(self, runs: Sequence[int], drawn: loop.Drawn) -> tally.Played:
         blueprint, shape = self._blueprint, drawn.heard.shape
         counts = np.zeros((len(runs), len(tally.COUNTS)), np.int64)
         lags, silent = np.zeros(shape, np.int64), np.zeros(shape, np.bool_)
         stages = np.zeros((*shape, len(STAGES)))
         inputs = np.zeros((*shape, 2, blueprint.model.inputs))
         played = tally.Played(counts, lags, silent, stages, np.zeros_like(drawn.w), inputs)
-        sharing = self._runs_per_code if blueprint.code_traits.has_memory else runs.stop
+        sharing = self._runs_per_code if blueprint.code_traits.has_memory else MAX_RUNS
         pending, steps = np.arange(len(runs)), self._block_steps
         while len(pending):
-            groups, code_of = np.unique((runs.start + pending) // sharing, return_inverse=True)
+            groups, code_of = np.unique(np.take(runs, pending) // sharing, return_inverse=True)
             seeds = (code_seed(blueprint.scenario, int(g) * sharing, sharing) for g in groups)
             codes = (
                 _NO_CODE
@@ -158,13 +174,17 @@ def _ideal(ideal: IdealLoop, drawn: loop.Drawn, ages: Integers) -> Floats:
 
 
 def score_runs(
-    blueprint: Blueprint, runs: range, runs_per_code: int, hands_over: bool = True
+    blueprint: Blueprint,
+    runs: Sequence[int],
+    runs_per_code: int,
+    hands_over: bool = True,
+    watch: Watch | None = None,
 ) -> Scores:
     started_s = perf_counter()
     study = _Study(blueprint, runs_per_code)
     size = max(1, _DRAWS_PER_CALL // draws_per_run(blueprint))
     batches = (runs[i : i + size] for i in range(0, len(runs), size))
-    scores = Scores.join([study.score(each, hands_over) for each in batches])
+    scores = Scores.join([study.score(each, hands_over, watch) for each in batches])
     scores["elapsed_s"][:] = (perf_counter() - started_s) / len(runs)
     scores["decode_s"][:] = 0.0  # not measured apart from the rest
     return scores

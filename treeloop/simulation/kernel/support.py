@@ -12,7 +12,7 @@ import numba
 
 from treeloop.common.laws.linear import system_of
 from treeloop.common.planning.blueprint import Blueprint
-from treeloop.common.scenario.schema import TraceSettings
+from treeloop.common.scenario.schema import Requirement, TraceSettings
 
 from .assembly import MOST_CORRECTIONS, plan_steps, slots_needed, tabled_corrections
 from .controller.source_model import MOST_PATHS
@@ -25,7 +25,7 @@ _BURSTS = "burst good_to_bad bad_to_good loss_good loss_bad"
 # The keys that may differ from their defaults, by section. "" is the top of the scenario.
 _KEYS = {
     "": "name description seed steps plant quantizer code channel command feedback controller "
-    "clock changes",
+    "clock changes require",
     "plant": "A B C D dt continuous input_delay names units process_noise measurement_noise "
     "noise_matrix x0 x0_bound input_limit input_range state_limit actual stick_angle cart_velocity "
     "class options num den input_delay_s output_names output_units input_names input_units",
@@ -44,6 +44,7 @@ _KEYS = {
     "controller.system": "A B C D num den continuous sampling",
     "clock": "mode speed",
     "changes": "step p outage acks command_loss command_outage setpoint output_setpoint push load",
+    "require": " ".join(Requirement.model_fields),
 }
 _VALUES = {
     "quantizer.kind": ("modulo", "zooming"),

@@ -10,6 +10,8 @@ from treeloop.common.arrays import Flags, Floats
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.prediction.forecast import Forecast
+from treeloop.common.scenario.schema import Scenario
+from treeloop.scoring.requirements import misses_too_many
 from treeloop.scoring.scores import Scores
 from treeloop.scoring.summarize import mean_interval
 
@@ -77,6 +79,7 @@ def loss_chance(blueprint: Blueprint) -> float:
 class Entrant(NamedTuple):
     """A scheme's runs, and what counts against it beside them."""
 
+    scenario: Scenario
     scores: Scores
     loss_chance: float = 0.0  # by the model
     is_bound_by_floor: bool = False  # if so, a mean cost below the floor's is luck
@@ -93,20 +96,26 @@ class Entrant(NamedTuple):
             return expected
         return float(np.count_nonzero(self.scores["overrun_step"] >= 0))
 
+    @property
+    def misses_too_many(self) -> int:
+        """The runs that miss a requirement, beyond those that may."""
+        return sum(misses_too_many(self.scenario, self.scores, len(self.scores)))
+
     def fair_mean(self, costs: Floats, runs: Flags) -> float:
         """Return the mean of its costs over these runs, with the handicap and without mere luck."""
         floor = self.scores["floor_regulation_cost"][runs].mean() if self.is_bound_by_floor else 0.0
         return self.handicap * float(np.fmax(costs[runs].mean(), floor))
 
     def first_runs(self, count: int) -> "Entrant":
-        return self._replace(scores=Scores(self.scores.table[:count], self.scores.lag_counts))
+        return self._replace(scores=self.scores.of_runs(slice(count)))
 
 
 def ranked(entrants: Sequence[Entrant], tie: float = policy.TIE) -> list[int]:
     """Return the places of the schemes, best first. They must be given with the preferred first.
 
-    The best loses the fewest plants. Among those that do, it is the first that costs at most `tie`
-    times the least. If some have fewer runs, the others' further runs decide only among those.
+    The best loses the fewest plants, and then has the fewest misses beyond what the requirements
+    allow. Among those that do, it is the first that costs at most `tie` times the least. If some
+    have fewer runs, the others' further runs decide only among those.
     """
     fewest = min(len(each.scores) for each in entrants)
     order = _ranked([each.first_runs(fewest) for each in entrants], tie)
@@ -128,6 +137,8 @@ def _ranked(entrants: Sequence[Entrant], tie: float) -> list[int]:
                 harm[place] = entrants[place].fair_mean(costs[place], survived)
             else:  # there is no cost to compare, so the one that lasts longest is best
                 harm[place] = 1 / (1 + entrants[place].scores["steps"].mean())
-    order: list[int] = np.lexsort((harm, lost)).tolist()
-    best = int(((lost == lost[order[0]]) & (harm <= tie * harm[order[0]])).argmax())
+    missed = np.array([each.misses_too_many for each in entrants])
+    order: list[int] = np.lexsort((harm, missed, lost)).tolist()
+    is_as_safe = (lost == lost[order[0]]) & (missed == missed[order[0]])
+    best = int((is_as_safe & (harm <= tie * harm[order[0]])).argmax())
     return [best, *(place for place in order if place != best)]

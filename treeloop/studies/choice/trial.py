@@ -1,7 +1,4 @@
-"""Simulating several schemes on the user's whole scenario, with the same draws for each.
-
-The effort is counted in steps, so every installation gives the same answer.
-"""
+"""Simulating several schemes on the user's whole scenario, with the same draws for each."""
 
 import math
 from collections.abc import Container, Sequence
@@ -10,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from treeloop.common.limits import MAX_RUNS
 from treeloop.common.links.trace import MeasuredLog
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.choice import policy
@@ -21,6 +17,7 @@ from treeloop.scoring.summarize import summarize
 from treeloop.scoring.summary import TrialSummary
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
+from treeloop.simulation.effort import effort_of, runs_to_decide
 from treeloop.simulation.engine import playable
 from treeloop.studies.choice.ranking import Entrant, loss_chance
 
@@ -47,7 +44,8 @@ class Trial:
 
     @cached_property
     def entrant(self) -> Entrant:
-        return Entrant(self.scores, loss_chance(self.blueprint), not beats_floor_by(self.blueprint))
+        blueprint, is_bound = self.blueprint, not beats_floor_by(self.blueprint)
+        return Entrant(blueprint.scenario, self.scores, loss_chance(blueprint), is_bound)
 
     @cached_property
     def summary(self) -> TrialSummary:
@@ -71,24 +69,16 @@ def for_trial(blueprints: Sequence[Blueprint], whole: int) -> list[Blueprint]:
 def _playable(blueprint: Blueprint, steps: int) -> Blueprint:
     """Return a scheme for runs of this length. The model stands in for an outside device.
 
-    Runs that are too short for a log go through the part around its worst burst.
+    Runs that are too short for a log go through the part around its worst burst, unless a
+    requirement's share must count all of its places alike.
     """
     plant = blueprint.scenario.plant.model_copy(update={"external": False})
     updates: dict[str, object] = {"steps": steps, "plant": plant}
-    for log in (blueprint.forward, blueprint.commands):
+    for log in () if blueprint.scenario.require else blueprint.links:
         if isinstance(log, MeasuredLog) and log.steps * log.every > steps:
             start = log.start_around_worst_burst(steps // log.every)
             updates[log.title] = log.settings.model_copy(update={"start": start})
     return playable(blueprint.scenario.model_copy(update=updates))
-
-
-def effort_of(blueprint: Blueprint) -> int:
-    """Return the steps that a verdict on a scheme rests on, unless the runs are given."""
-    from treeloop.simulation.kernel.support import unsupported
-
-    if unsupported(blueprint):
-        return policy.ENGINE_STEPS
-    return policy.CLASS_STEPS if blueprint.scenario.has_classes else policy.KERNEL_STEPS
 
 
 class Trials:
@@ -141,8 +131,11 @@ class Trials:
             return 0
         scores = Scores.join(self._scores[blueprint])
         missing = self._efforts[blueprint] - scores["steps"].sum()
-        if missing <= 0 or scores["diverged"].sum() >= max(_FALLS_THAT_SETTLE, len(scores) / 2):
+        if scores["diverged"].sum() >= max(_FALLS_THAT_SETTLE, len(scores) / 2):
             return 0
+        if missing <= 0:
+            wanted = runs_to_decide(blueprint, scores)
+            return wanted if wanted > len(scores) else 0
         return min(len(scores) + math.ceil(missing / blueprint.steps), 10 * len(scores))
 
     def _run_up_to(self, wanted: dict[Blueprint, int], may_stop: bool) -> None:
@@ -176,6 +169,5 @@ class Trials:
         return sum(map(len, self._scores[blueprint]))
 
     def _chunks(self, blueprint: Blueprint, runs: int, hands_over: bool) -> list[batch.Chunk]:
-        sharing = batch.sharing(blueprint, MAX_RUNS, 1)
-        chunks = batch.chunks_of(blueprint, runs, sharing, self._fast, self._runs(blueprint))
+        chunks = batch.further_runs(blueprint, range(self._runs(blueprint), runs), self._fast)
         return [replace(chunk, hands_over=hands_over) for chunk in chunks]

@@ -1,6 +1,7 @@
 """What `design` gives back."""
 
-from dataclasses import asdict, astuple, dataclass, field
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 from treeloop.common.planning.blueprint import Blueprint
@@ -10,9 +11,12 @@ from treeloop.scoring.frame_sizes import FrameSizes
 from treeloop.scoring.outcome import Outcome
 from treeloop.scoring.summarize import finite
 from treeloop.scoring.summary import FORMAT, Summary, TrialSummary
+from treeloop.studies.choice.trial import Trial
 from treeloop.studies.design.advice.bottleneck import Bottleneck, assumed_noises
-from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.verdicts import Option, Verdict
+from treeloop.studies.margins.outage import outage_margin
+from treeloop.studies.margins.probe import Prober
+from treeloop.studies.margins.search import Margin
 from treeloop.wording.figures import as_keywords
 
 
@@ -24,13 +28,24 @@ class Candidate:
     """The user's scenario, with this code, quantizer and estimator."""
     quantizer: str
     option: Option
-    outage: Outage | None
-    summary: TrialSummary | None
-    """The summary of its runs, or None if it could not be simulated."""
     is_own: bool
     """Whether it is the scheme that `run` and `simulate` use for the scenario."""
     sizes: FrameSizes
     """Its `frame_bytes`, `split_frame_bytes` and `command_bytes`, as in a summary."""
+    _trial: Trial | None = field(compare=False)
+    _prober: Prober = field(compare=False)
+
+    @property
+    def summary(self) -> TrialSummary | None:
+        """The summary of its runs, or None if it could not be simulated."""
+        return self._trial.summary if self._trial else None
+
+    @cached_property
+    def outage(self) -> Margin | None:
+        """As `margins` finds it, but in steps. It takes further runs. None unless it holds."""
+        if self._trial is None or not self._trial.summary.holds:
+            return None
+        return outage_margin(self._trial.blueprint, self._prober)
 
     @property
     def simulated(self) -> dict[str, Any] | None:
@@ -63,7 +78,6 @@ class Candidate:
             **_simulated(self.summary),
             **{key: getattr(option, key) for key in ("verdict", "reason", "mean_is_finite")},
             **{key: getattr(option, key) for key in ("predicted_penalty", "typical_penalty")},
-            **_outage(self.outage),
         }
 
 
@@ -72,12 +86,16 @@ def _simulated(summary: Summary | None) -> dict[str, Any]:
     figures = ("penalty", "penalty_interval", "penalty_median", "floor", "regulation_penalty")
     known = summary.to_dict() if summary else dict.fromkeys(counts, 0)
     verdict = {key: known.get(key) for key in ("outcome", "simulated_s", "falls_per_hour", "loop")}
+    verdict |= {"requirements": known.get("requirements", []), "signals": known.get("signals")}
     return verdict | {f"simulated_{key}": known.get(key) for key in (*figures, *counts)}
 
 
-def _outage(outage: Outage | None) -> dict[str, Any]:
-    keys = ("longest_outage", "outage_limited_by", "longest_calm_outage", "outage_with_ample_bits")
-    return dict(zip(keys, astuple(outage) if outage else (0, None, 0, 0), strict=True))
+def _outage(outage: Margin | None) -> dict[str, Any]:
+    if outage is None:
+        return {"longest_outage": 0, "outage_limited_by": None}
+    if outage.gives_way is None:
+        return {"longest_outage": None, "outage_limited_by": None}
+    return {"longest_outage": int(outage.largest), "outage_limited_by": outage.gives_way.cause}
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -101,8 +119,6 @@ class Design:
         search: what a search of codes found, if one was asked for.
         predicted_floor: the mean floor, or None where even that is not finite.
         typical_floor: the floor without the bursts that most runs of `steps` steps never meet.
-        outage: the longest outage that the scenario's own scheme survives, or None if it cannot
-            run.
         candidates: the recommended scheme, then those that it was weighed against.
         steps: the length of the typical run.
         blueprint: the scenario's own scheme with every derived value, or None if it has too few
@@ -133,7 +149,6 @@ class Design:
     search: dict[str, Any] | None
     predicted_floor: float | None
     typical_floor: float | None
-    outage: Outage | None
     candidates: list[Candidate]
     steps: int
     blueprint: Blueprint | None = field(compare=False)
@@ -163,6 +178,16 @@ class Design:
     def verdict(self) -> Verdict:
         """What the proof says of it: "guaranteed", "not guaranteed" or "impossible"."""
         return self.chosen.verdict
+
+    @property
+    def requirements(self) -> list[dict[str, Any]]:
+        """Whether it meets each, as in a summary."""
+        return list(self.simulated["requirements"]) if self.simulated else []
+
+    @property
+    def outage(self) -> Margin | None:
+        """Its `largest` is the steps of outage that it holds through. None unless it holds."""
+        return self.own.outage if self.own else None
 
     @property
     def own(self) -> Candidate | None:
@@ -215,7 +240,8 @@ class Design:
     def to_dict(self) -> dict[str, Any]:
         """Return what `treeloop design --json` prints. The top level is of the own scheme.
 
-        - `outcome`, `simulated_s`, `falls_per_hour` and `loop` are as in a summary.
+        - `outcome`, `simulated_s`, `falls_per_hour`, `requirements`, `signals` and `loop` are as in
+          a summary.
         - Its runs: `simulated_runs` of `simulated_steps`, `simulated_diverged` and
           `simulated_runaways`. `simulated_penalty` is the mean, or None if a run diverged; beside
           it are its `_interval` and `_median`, `simulated_floor` and
@@ -230,10 +256,11 @@ class Design:
         - `limited_by` is what holds the best scheme back, and `remedy` has keys that were found to
           help. With a remedy it is "fallback", "bits", "horizon", "bits and horizon", "every",
           "jitter" or "input limit"; `remedies_tried` has all such that were simulated. Otherwise it
-          is "law", "plant", "scheme", "delay", "link", or "nothing" if the cost is within 10% of a
-          perfect link's. `assumed` lists noises that were not given.
-        - `longest_outage` is in steps, or None for any, and `outage_limited_by` is its cause.
-          `longest_calm_outage` has no runaway, and `outage_with_ample_bits` no backlog.
+          is "law", "plant", "scheme", "delay", "link", "requirement" if a perfect link misses one
+          too, or "nothing" if the cost is within 10% of a perfect link's. `assumed` lists noises
+          that were not given.
+        - `longest_outage` is the margin in steps, or None if it held through all that were tried.
+          `outage_limited_by` is the cause of what gives way. No alternative has these two.
         - `recommendation` and `alternatives` are the schemes that were tried, each with such keys,
           its `bytes`, and for floats `sends` and `float_bits`.
         - `delay`, `frame_bytes`, `split_frame_bytes` and `command_bytes` are as in a summary.
@@ -267,7 +294,9 @@ class Design:
             "worst_p": self.worst_p,
             "worst_p_any_k": self.worst_p_any_k,
             "notes": self.notes,
-            "recommendation": candidates[0] if candidates else None,
+            "recommendation": candidates[0] | _outage(self.candidates[0].outage)
+            if candidates
+            else None,
             "alternatives": candidates[1:],
             "search": self.search,
             "table": [row(option) for option in self.table],

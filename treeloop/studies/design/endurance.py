@@ -1,11 +1,10 @@
-"""How long the plant can do without news, and how long an outage that allows.
+"""How long the plant can do without news, as far as the proof needs to know.
 
 Without news the estimate's error grows by A each step. When news returns, the law must bring back
 a state that far out, within its input limit and without passing the state limit on the way.
 """
 
 import math
-from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Literal
 
@@ -25,35 +24,18 @@ from treeloop.common.plant.modes import STABLE_RADIUS, growth_bits
 from treeloop.common.plant.targets import course_of
 from treeloop.controller.decoders.bridge import MOST_UNKNOWNS
 from treeloop.controller.decoders.search import BRANCHES_PER_BRIDGE_TRIAL, REVISABLE_STEPS
-from treeloop.scoring.excursion import RUNAWAY_FACTOR
 
-Limit = Literal[
-    "floating point", "state limit", "input limit", "decoder", "quantizer", "catching up"
-]
+Limit = Literal["floating point", "state limit", "input limit"]
 _LIKELY_DEVIATIONS = 3.0  # a Gaussian error is larger in 3 of 1000 outages
 _SURE_DEVIATIONS = 6.0  # and larger than this in 2 of 10^9, which a guarantee counts as never
 _RETURN_STEPS = 1500  # of the way back from an error: past its peak, even for a pole at 0.999
 _LARGEST_VARIANCE = 1e150  # beyond it, the next product of covariances could overflow
 _LARGEST_SHOCK = 1e50  # beyond any limit, and yet safe to square
 _TELLING_AGE = 8  # at which two filters are compared: their errors then outweigh the new noise
-# If the plant bears an outage this many times as long, the code's few spare bits are to blame.
-_MOSTLY_CATCHING_UP = 4
 _RESTART_STEPS = 8  # an allowance for the request of a fresh start, and its first packets
 # Bridging an outage needs a draw of bits without a flip. If this many are expected among its
 # draws, there is none in only 2% of the outages.
 _CLEAN_TRIALS = 4.0
-
-
-@dataclass(frozen=True)
-class Outage:
-    """The longest loss of the measurements, in steps. None where any length will do."""
-
-    survived: int | None
-    limited_by: Limit | None
-    calm: int | None
-    """The longest that does not make the plant run away."""
-    with_ample_bits: int | None
-    """The longest that the plant itself bears, if the decoder caught up at once."""
 
 
 class Endurance:
@@ -173,12 +155,6 @@ class Endurance:
             furthest = np.maximum(furthest, peak[: model.plant_states] + coarser)
         return np.nan_to_num(furthest, nan=_LARGEST_SHOCK).clip(max=_LARGEST_SHOCK)
 
-    @cached_property
-    def calm_age(self) -> float:
-        """The oldest news without a runaway."""
-        perfect = self._spread(self._quantizer.analysis.perfect.update.covariance).max()
-        return _oldest(self._likely_reach < RUNAWAY_FACTOR * _LIKELY_DEVIATIONS * perfect)
-
     # The decoder
 
     def backlog(self, outage: float) -> float:
@@ -237,44 +213,6 @@ class Endurance:
         gaining = 1 - growth_bits(blueprint.packet_model.A) / widening
         packets = (blind + _RESTART_STEPS) / gaining if gaining > 0 else math.inf
         return self.delay + packets * blueprint.every
-
-    # Both
-
-    def _longest(self, age: float) -> int | None:
-        """Return the longest outage that keeps the news within this age, or None if any does."""
-
-        def holds(outage: int) -> bool:
-            return self.blind_steps(outage) <= min(age, 1e18)
-
-        low, high = 0, int(AGES[-1])
-        if holds(high):
-            return None
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (middle, high) if holds(middle) else (low, middle)
-        return low
-
-    @cached_property
-    def outage(self) -> Outage:
-        age = self.likely_age
-        if age == math.inf:  # in an outage of any length, even a rare error comes in the end
-            age = _oldest(self._reach(self._fresh, _SURE_DEVIATIONS) < self._blueprint.state_limit)
-        survived, calm = self._longest(age), self._longest(min(self.calm_age, age))
-        if survived is None:
-            return Outage(None, None, calm, None)
-        room = age - self.delay
-        ample = max(survived, int(room)) if math.isfinite(room) else None
-        return Outage(survived, self._limit(survived, room), calm, ample)
-
-    def _limit(self, survived: int, room: float) -> Limit:
-        """Return what ends the outages that are survived. The plant bears `room` without news."""
-        has_memory, longer = self._blueprint.code_traits.has_memory, survived + 1
-        if not self._is_mended(longer) and longer <= room:
-            if not has_memory:
-                return "quantizer"
-            if self.backlog(longer) <= room:
-                return "decoder"
-        return "catching up" if room > _MOSTLY_CATCHING_UP * longer else self.plant_limit
 
     @cached_property
     def plant_limit(self) -> Limit:

@@ -15,9 +15,7 @@ from treeloop.common.scenario.time_keys import with_wait
 from treeloop.scoring.obstacles import needed_bits, obstacle, too_few_bits
 from treeloop.scoring.summary import Summary
 from treeloop.studies.choice.trial import Trial
-from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.prediction import Prediction, Predictor
-from treeloop.studies.design.scope import law_without_formula
 from treeloop.studies.design.verdicts import Guarantee, Option
 
 FAILS_WITHOUT_A_LINK = "the loop fails on a perfect link too"
@@ -39,13 +37,6 @@ class Evaluation:
     @property
     def guaranteed(self) -> bool:
         return self.option.verdict == "guaranteed"
-
-    @property
-    def outage(self) -> Outage | None:
-        endurance, fails = self.guarantee.endurance, self.option.reason == FAILS_WITHOUT_A_LINK
-        if not endurance or fails or law_without_formula(self.blueprint.scenario):
-            return None
-        return endurance.outage
 
     def after(self, trial: Trial) -> "Evaluation":
         """Return the evaluation in the light of a simulation, which no proof overrules."""
@@ -76,7 +67,7 @@ def _refutes(summary: Summary, option: Option) -> bool:
 def survived_its_logs(summary: Summary) -> bool:
     """Return whether the scenario replays a log, and each run held the plant through all of it."""
     whole = all(use.packets_used >= use.packets for use in summary.traces)
-    return bool(summary.traces and whole and summary.holds)
+    return bool(summary.traces and whole and summary.keeps_the_plant)
 
 
 def _is_unstable(blueprint: Blueprint) -> bool:

@@ -78,9 +78,6 @@ def _on_the_scheme(own: Evaluation, links: Links) -> Iterator[str]:
             "The cost has no finite variance, so a simulated mean settles slowly. The predicted "
             "one leaves out lags of the decoder that are rarer than once in 100,000 steps."
         )
-    outage, calm = own.guarantee.outages[0], own.outage.calm if own.outage else None
-    if calm is not None and outage > calm:
-        yield f"The scheduled outage of {outage:,} steps is likely to make the plant run away."
     if not blueprint.code_traits.has_memory:
         return
     if own.guaranteed and not blueprint.estimator_traits.keeps_set:

@@ -6,26 +6,29 @@ from typing import NamedTuple
 from treeloop.common.errors import counted
 from treeloop.common.links.directions import Links
 from treeloop.common.planning.choice import policy
-from treeloop.common.planning.loop_in_words import loop_in_words
+from treeloop.common.planning.loop_in_words import duration, loop_in_words
 from treeloop.common.wrapping import wrapped
 from treeloop.scoring.summary import Summary
 from treeloop.studies.design.advice.bottleneck import Bottleneck, assumed_noises
 from treeloop.studies.design.answer import Candidate, Design
-from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.evaluator import SURVIVED_THE_LOG, WITHDRAWN, survived_its_logs
-from treeloop.studies.design.wording import duration
+from treeloop.studies.margins.search import Margin
+from treeloop.studies.margins.wording import SWINGS_FAR, gives_way
 from treeloop.wording.figures import on_the_wire
 from treeloop.wording.penalty import (
     explained_cost,
     telling_penalty,
 )
-from treeloop.wording.verdict import lost_runs, outcome
+from treeloop.wording.requirements import requirement_rows
+from treeloop.wording.signals import step_response
+from treeloop.wording.verdict import answer, lost_runs, outcome
 
 _COLUMNS, _LABEL_COLUMNS = 80, 8
 _LONGEST_NAME = 30
 _LIMITS = {
     "law": "The law, its limits, or the plant's difference from its model. No code and no better "
     "link helps with that.",
+    "requirement": "The law. It misses a requirement on a perfect link too.",
     "plant": "No scheme can describe this plant. Sample it faster, or measure more of it.",
     "scheme": "The scenario's scheme. Another does better on the same link.",
     "delay": "The link's delay.",
@@ -66,14 +69,18 @@ def _rows(design: Design) -> Iterator[Row]:
     own, best = design.summary, design.candidates[0] if design.candidates else None
     runs, limit = best.summary if best else None, design.bottleneck
     yield Row("Loop", _loop(design))
+    for standing, text in requirement_rows(own) if own else ():
+        yield Row("Require", f"{standing}: {text}")
+    if own and (response := step_response(own)):
+        yield Row("Step", f"{response}.")
     if own and not own.fails_on_a_perfect_link and own.unbounded != "pole":
         yield Row("Cost", explained_cost(own))
     if limit:
         yield Row("Limit", _remedy(design, limit) if limit.trial else _limit(design, limit, runs))
     if best and runs and not runs.fails_on_a_perfect_link:
         yield Row("Advice", _advice(design, best, runs))
-        if best.outage and runs.holds:
-            yield Row("Outage", _outage(best, best.outage))
+        if best.outage:
+            yield Row("Outage", _outage(best.outage, design.scenario.plant.dt, runs))
         yield Row("Bytes", f"That scheme sends {on_the_wire(best.sizes)}.")
     if runs:
         yield Row("Tried", _tried(design, runs))
@@ -117,6 +124,8 @@ def _remedy(design: Design, limit: Bottleneck) -> str:
     assert limit.trial is not None
     helped, blueprint = limit.trial.summary, limit.trial.blueprint
     result = f"it holds, with {telling_penalty(helped)}"
+    if not helped.holds:
+        result = "it keeps the plant, but misses a requirement"
     if helped.diverged:
         result = f"it is lost in only {lost_runs(helped)}"
     size = f"{_size(blueprint.n)} a packet"
@@ -146,20 +155,22 @@ def _limit(design: Design, limit: Bottleneck, best: Summary | None) -> str:
         tried = ["other schemes", *(_REMEDIES[each] for each in limit.tried)]
         return f"{text} None of these clearly helped: {', '.join(tried)}."
     if (best.regulation_penalty or 0) <= policy.NEAR * (best.regulation_floor or 0):
-        return f"{text} More bits would hardly help."
+        return f"{text} {'Other packets' if best.sends_floats else 'More bits'} would hardly help."
     if design.scenario.code.n and best.quantizer:
         return f"{text} More bits would come nearer to its floor."
     return f"{text} No scheme that was tried comes near its floor."
 
 
-def _outage(candidate: Candidate, outage: Outage) -> str:
-    if outage.survived == 0:
-        return "By calculation, no outage is sure to be safe."
-    length = "any length" if outage.survived is None else duration(candidate, outage.survived)
-    text = f"By calculation it survives {length}"
-    if outage.calm is not None and outage.calm != outage.survived:
-        text += f", but swings far beyond {outage.calm:,}"
-    return f"{text}."
+def _outage(outage: Margin, dt: float, runs: Summary) -> str:
+    steps = int(outage.largest)
+    text = f"It holds through {counted(steps, 'step')} ({duration(steps * dt)})"
+    text += f" in {counted(outage.runs, 'run')}"
+    if outage.runaways:
+        text += f", but {SWINGS_FAR}"
+    if outage.gives_way is None:
+        return f"{text}. None longer was tried."
+    beyond = gives_way(outage.gives_way, runs)
+    return f"{text}. In a longer one {beyond}." if steps else f"Even in one of a step, {beyond}."
 
 
 def _size(bits: int) -> str:
@@ -185,6 +196,8 @@ def _advice(design: Design, best: Candidate, summary: Summary) -> str:
         text = f"The least bad is {_contents(best)}: {size} a packet{_other_keys(design, best)}."
         if summary.diverged:
             text += f" It lost the plant in {lost_runs(summary)}{_floats_beside(design)}."
+        elif summary.keeps_the_plant and not best.is_own:
+            text += f" {outcome(summary)}."
         return text
     text = f"Send {_contents(best)}"
     if code.traits.sends_floats and _no_code_is_cheaper(design, summary):
@@ -193,6 +206,8 @@ def _advice(design: Design, best: Candidate, summary: Summary) -> str:
     if best.is_own:
         return f"{text}, as the scenario does."
     text += f"{_other_keys(design, best)}, for {telling_penalty(summary)}."
+    if summary.requirements and design.outcome != "holds":
+        text += f" {answer(summary)}."
     floats = _best_floats(design)
     if floats and 0 < floats.diverged <= min(policy.LOSSES_SURE_TO_SHOW, floats.runs / 10):
         text += f' Floats with "{floats.estimator}" fell in only {lost_runs(floats)}: perhaps luck.'

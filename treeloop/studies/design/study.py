@@ -21,6 +21,7 @@ from treeloop.studies.design.advice.contest import Entry, contest, longest_run, 
 from treeloop.studies.design.answer import Candidate, Design
 from treeloop.studies.design.evaluator import Evaluation, SchemeEvaluator
 from treeloop.studies.design.notes import notes_on
+from treeloop.studies.margins.probe import Prober
 
 _EVERY_K_UP_TO = 16  # rows that fit on a screen, each of which takes a plan of its own
 _SHARES_OF_K = (0.8, 0.9, 1.1, 1.25)  # for a larger k: enough to see which way the cost falls
@@ -50,7 +51,8 @@ def design(
         by: whether the search ranks them by their "distance", or by their simulated "cost".
         workers: the number of processes for long simulations; by default one for each core.
         runs: how many runs each scheme gets. By default the scenario's own and the best get
-            a million steps, or fewer if they need a class or the engine.
+            a million steps, or fewer if they need a class or the engine, and then as many runs as
+            it takes to decide the requirements.
         progress: called now and then with the number of runs done, and their total.
 
     >>> design("three-state").chosen.verdict
@@ -79,13 +81,14 @@ def design(
         each: row.option if row else evaluator.without_quantizer(n, each, first)
         for each, row in sorted(rows.items())
     }
-    candidates = [_candidate(written, each, is_own=each.judged is own) for each in entries]
+    prober = Prober(runs, workers=workers)
+    candidates = [_candidate(written, each, each.judged is own, prober) for each in entries]
     found = None
     if search:
         with_seed, found = _searched(given, candidates, search, by, workers)
         as_many = partial(simulate, runs=len(best.scores) if best else runs)
         (searched,), _ = _as_far_as_possible([resolve(with_seed)], as_many, evaluator)
-        candidates.insert(0, _candidate(written, searched, is_own=False))
+        candidates.insert(0, _candidate(written, searched, False, prober))
     is_withdrawn = own is not None and own.option.is_withdrawn
     links, floor = evaluator.links(n), evaluator.floor(n)
     return Design(
@@ -102,7 +105,6 @@ def design(
         search=found,
         predicted_floor=floor.mean,
         typical_floor=floor.typical,
-        outage=own.outage if own else None,
         candidates=candidates,
         steps=evaluator.predictor.steps,
         blueprint=blueprint,
@@ -136,12 +138,12 @@ def _as_far_as_possible(
     return [Entry(each, None) for each in by_model], failure
 
 
-def _candidate(written: Scenario, entry: Entry, is_own: bool) -> Candidate:
+def _candidate(written: Scenario, entry: Entry, is_own: bool, prober: Prober) -> Candidate:
     judged, trial = entry
     scenario, summary = with_scheme(written, judged.blueprint), trial.summary if trial else None
     quantizer = "none" if judged.blueprint.plain_code else scenario.quantizer.kind or "modulo"
     sizes = frame_sizes(judged.blueprint, summary.packets_sent if summary else None)
-    return Candidate(scenario, quantizer, judged.option, judged.outage, summary, is_own, sizes)
+    return Candidate(scenario, quantizer, judged.option, is_own, sizes, trial, prober)
 
 
 def _own_scheme(given: Scenario) -> tuple[Blueprint | None, int, int, str | None]:

@@ -1,15 +1,11 @@
 """A design's details: each scheme that was tried, the prediction, and the proof's exponents."""
 
 import math
-from functools import partial
 from itertools import groupby
 
-from treeloop.common.errors import counted
 from treeloop.studies.design.answer import Candidate, Design
-from treeloop.studies.design.endurance import Outage
 from treeloop.studies.design.evaluator import FAILS_WITHOUT_A_LINK
 from treeloop.studies.design.scope import (
-    law_without_formula,
     without_formula,
     without_scheme_formula,
 )
@@ -18,15 +14,10 @@ from treeloop.wording.figures import on_the_wire
 from treeloop.wording.numbers import rounded
 
 SCHEMES_HEADER = ("code", "n", "k", "estimator", "sends", "lost", "penalty", "predicted", "proof")
+ON_SCHEMES = (
+    "* The scenario's own. Lost and penalty are simulated. Proof: whether it is guaranteed."
+)
 TABLE_HEADER = ("k", "mean", "typical", "bin width", "nβ needed", "achievable", "verdict")
-_BEYOND = {
-    "floating point": "its state can outgrow floating point",
-    "state limit": "its state can pass plant.state_limit",
-    "input limit": "the limited input may not bring it back",
-    "decoder": "the decoder may not make up for the gap",
-    "quantizer": "a bin can be misplaced for good",
-    "catching up": "the few spare bits take too long to make up for it",
-}
 _NOTABLY_LESS = 0.87  # a typical penalty is shown too if the gap exceeds the prediction's 15% error
 
 
@@ -40,13 +31,10 @@ def headline(design: Design) -> str:
 def predictions(design: Design) -> list[tuple[str, str]]:
     """Return what the model says of the scenario's own scheme."""
     own = design.own
-    unknown = design.blueprint and law_without_formula(design.blueprint.scenario)
-    outage = _outage(own, own.outage) if own and own.outage else "unknown" if unknown else "none"
     return [
         ("Predicted penalty", _penalty(design)),
         ("Floor", _floor(design)),
         ("Recommended", design.candidates[0].label if design.candidates else "none"),
-        ("Longest outage", outage),
         *([("On a real link", on_the_wire(own.sizes))] if own else []),
     ]
 
@@ -89,28 +77,6 @@ def _floor(design: Design) -> str:
     return f"{text}{typical}" if rare else text
 
 
-def duration(candidate: Candidate, steps: int) -> str:
-    seconds = rounded(steps * candidate.scenario.plant.dt, zeros=False)
-    return f"{counted(steps, 'step')} ({seconds} s)"
-
-
-def _outage(candidate: Candidate, outage: Outage) -> str:
-    """Return a sentence on the longest outage that the plant survives, and what ends it."""
-    length = partial(duration, candidate)
-    if outage.survived is None or outage.limited_by is None:
-        text = "the plant survives any"
-    elif outage.survived:
-        text = f"the plant survives {length(outage.survived)}; in a longer one "
-        text += _BEYOND[outage.limited_by]
-    else:
-        text = f"none is safe: {_BEYOND[outage.limited_by]}"
-    if outage.limited_by == "catching up" and outage.with_ample_bits:
-        text += f". With ample bits it survives {length(outage.with_ample_bits)}"
-    if outage.calm is not None and outage.calm != outage.survived:
-        text += f". Beyond {length(outage.calm)} it can run away, to 100 times its usual peak"
-    return text
-
-
 def _penalty_cells(option: Option) -> tuple[str, str]:
     if option.typical_penalty is None:
         return "–", "–"
@@ -138,22 +104,6 @@ def scheme_rows(design: Design) -> list[tuple[str, ...]]:
         return *map(str, scheme), *simulated, _penalty_cells(option)[0], proof
 
     return list(map(row, design.candidates))
-
-
-def on_schemes(design: Design) -> list[str]:
-    """Return the notes under the table of schemes."""
-    notes = [
-        "* The scenario's own. Lost and penalty are simulated. Proof: whether it is guaranteed."
-    ]
-    for each in design.candidates:
-        if each.outage and each.outage.limited_by == "quantizer":
-            return [
-                *notes,
-                "Sending uncoded never makes up for a lost step: at k = "
-                f"{each.scenario.code.k}, more than {each.outage.survived} in a row can misplace a "
-                "bin for good.",
-            ]
-    return notes
 
 
 def on_exponents(design: Design) -> str:

@@ -1,5 +1,7 @@
 """What the channel will do to each step's packet, ACK and command, for many runs at once."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from treeloop.common.arrays import Flags, Integers
@@ -21,7 +23,7 @@ from .takeovers import takeovers_of
 class Draws:
     """The very numbers that the three machines would draw."""
 
-    def __init__(self, blueprint: Blueprint, runs: range) -> None:
+    def __init__(self, blueprint: Blueprint, runs: Sequence[int]) -> None:
         self._blueprint, self._runs = blueprint, runs
         self._seeds = [run_seed(blueprint.seed, run) for run in runs]
         self._steps = np.arange(blueprint.steps)

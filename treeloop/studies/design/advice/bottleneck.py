@@ -11,9 +11,11 @@ from treeloop.common.errors import TreeloopError
 from treeloop.common.planning.choice import policy
 from treeloop.common.scenario.schema import Fallback, Scenario
 from treeloop.scenarios import load
+from treeloop.simulation.effort import usual_runs
+from treeloop.simulation.without_link import without_link
 from treeloop.studies.choice.ranking import beats, link_costs
 from treeloop.studies.choice.shortlist import distinct
-from treeloop.studies.choice.trial import Trial
+from treeloop.studies.choice.trial import Trial, Trials
 from treeloop.studies.choice.variants import resolved, variant, with_scheme
 from treeloop.studies.design.advice.contest import contest, piloted, proposed
 from treeloop.studies.design.evaluator import SchemeEvaluator
@@ -22,6 +24,7 @@ Cause = Literal[
     "fallback",
     "input limit",
     "law",
+    "requirement",
     "bits",
     "horizon",
     "bits and horizon",
@@ -111,7 +114,16 @@ def _without_a_remedy(own: Trial | None, best: Trial | None) -> Cause:
         return _with_a_good_scheme(own, best)
     if best.summary.fails_on_a_perfect_link:
         return "law"
+    if best.summary.outcome == "misses a requirement" and _misses_without_the_link(best):
+        return "requirement"
     return "delay" if best.summary.unbounded == "pole" or _only_delays(best) else "link"
+
+
+def _misses_without_the_link(trial: Trial) -> bool:
+    perfect = without_link(trial.blueprint)
+    trials = Trials([perfect], [perfect], workers=1)
+    trials.run_each(min(len(trial.scores), usual_runs(perfect)))
+    return not trials.found[perfect].summary.holds
 
 
 def _only_delays(trial: Trial) -> bool:

@@ -11,7 +11,7 @@ from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.prediction.short_run import nominal_bits
 from treeloop.common.planning.resolution import after_pilot
-from treeloop.common.planning.run_length import long_run, steps_of_logs
+from treeloop.common.planning.run_length import steps_of_logs, verdict_run
 from treeloop.common.scenario.schema import Scenario
 from treeloop.simulation.batch import Progress
 from treeloop.studies.choice import shortlist
@@ -95,7 +95,8 @@ def contest(
         pairs.sort(key=lambda pair: (not pair[0].blueprint.plain_code, not pair[0].guaranteed))
         entries = [Entry(*pairs[place]) for place in ranked([entrant(trial) for _, trial in pairs])]
         own, leader = trials.found[first], entries[0].trial
-        if leader and not own.entrant.presumed_lost and may_be_dearer(leader.scores, own.scores):
+        is_safe = not (own.entrant.presumed_lost or own.entrant.misses_too_many)
+        if leader and is_safe and may_be_dearer(leader.scores, own.scores):
             entries.sort(key=lambda entry: entry.judged.blueprint is not ready[first])
         return entries
 
@@ -111,15 +112,20 @@ def contest(
 
 
 def _still_in_question(entries: list[Entry]) -> list[Blueprint]:
-    """Return the leading scheme; and if it has lost a plant, each that has not so far."""
+    """Return the leading scheme; and if it falls or misses, each that does not so far."""
     leader, *others = (trial for _, trial in entries if trial)
-    safer = [each for each in others if leader.lost and not each.lost]
+    safer = [each for each in others if _fault(each) < _fault(leader)]
     return [each.blueprint for each in (leader, *safer)]
+
+
+def _fault(trial: Trial) -> tuple[bool, bool]:
+    return trial.lost > 0, trial.lost > 0 or trial.entrant.misses_too_many > 0
 
 
 def longest_run(schemes: Sequence[Blueprint]) -> int:
     """Return the steps in which each of the schemes meets all of the scenario."""
-    return max((max(each.steps, steps_of_logs(each.links)) for each in schemes), default=0)
+    logs = (steps_of_logs(each.links) for each in schemes if not each.scenario.require)
+    return max([0, *logs, *(each.steps for each in schemes)])
 
 
 def piloted(written: Scenario) -> Scenario:
@@ -128,6 +134,6 @@ def piloted(written: Scenario) -> Scenario:
         measured = after_pilot(written)
     except InputError:  # if that is for a class which cannot be loaded, the model may yet answer
         measured = after_pilot(written, run_classes=False)
-    needed = long_run(measured, Links.of(measured, nominal_bits(measured)))
+    steps = verdict_run(written.steps, measured, Links.of(measured, nominal_bits(measured)))
     shared = {"controller": measured.controller, "code": measured.code}
-    return written.model_copy(update=shared | {"steps": max(written.steps or 0, needed)})
+    return written.model_copy(update=shared | {"steps": steps})

@@ -1,0 +1,64 @@
+"""The longest outage that a loop holds through. It cuts each direction that the scenario describes.
+
+It is tried when the loop has settled, and at several moments after each of the first changes.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.choice import policy
+from treeloop.common.planning.run_length import settled_run
+from treeloop.common.plant.set_point_steps import set_point_steps
+from treeloop.common.plant.timetable import Timetable
+from treeloop.common.scenario.schema import Scenario
+from treeloop.studies.margins.probe import Prober
+from treeloop.studies.margins.search import Margin, margin
+from treeloop.studies.margins.stresses import Stress, changed
+
+MOST_STEPS = 1000
+_MOST_CHANGES = 3
+_OFFSETS = (0, 2, 6, 16, 40, 100, 250, 600)  # steps after a change
+
+
+def outage_margin(blueprint: Blueprint, prober: Prober) -> Margin:
+    """Return it in steps, for a scheme that holds in runs of its scenario's length."""
+    scenario = blueprint.scenario
+    steps = min(blueprint.steps, settled_run(scenario, blueprint.links))
+    if not scenario.require:  # more outages tell more than long runs
+        scenario = changed(scenario, steps=steps)
+    prober = replace(prober, most_runs=policy.MOST_OUTAGES)
+    worst, *others = _moments(blueprint, steps)
+    found = margin(_outage(scenario, worst, MOST_STEPS), prober)
+    for first in others:
+        stress = _outage(scenario, first, found.largest)
+        if found.largest and prober.scouts(stress.at(found.largest), ()).failure:
+            worst, found = first, margin(stress, prober)
+    return replace(found, from_s=round(worst * scenario.plant.dt, 9))
+
+
+def _outage(scenario: Scenario, first: int, most: float) -> Stress:
+    return Stress(0, 1, most, partial(_cut, scenario, first), is_whole=True)
+
+
+def _cut(scenario: Scenario, first: int, length: float) -> Scenario:
+    links = {
+        title: changed(link, outages=(*link.outages, (first, int(length))))
+        for title in ("channel", "command")
+        if (link := getattr(scenario, title))
+    }
+    return changed(scenario, **links, steps=(scenario.steps or 0) + int(length))
+
+
+def _moments(blueprint: Blueprint, steps: int) -> list[int]:
+    """Return the steps at which to begin. The first is a quarter of the way through the calm."""
+    scenario, timetable = blueprint.scenario, Timetable(blueprint.scenario, blueprint.nominal)
+    judged_from = (each.first_step(scenario.plant.dt) for each in scenario.require)
+    calm = min(max(scenario.last_event, 0, *judged_from), steps - 1)
+    settling = (steps - calm) // 4
+    moves = [each.step for each in set_point_steps(scenario, blueprint.nominal, timetable)]
+    changes = sorted({*moves, *timetable.disturbances})[:_MOST_CHANGES]
+    if scenario.controller.reference:
+        changes = [part * calm // _MOST_CHANGES for part in range(_MOST_CHANGES)]
+    soon = [step + offset for step in changes for offset in _OFFSETS if offset < settling]
+    return [calm + settling, *(step for step in soon if step < steps)]

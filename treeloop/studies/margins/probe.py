@@ -1,0 +1,125 @@
+"""Whether a loop holds in some of its runs, and if not, what gives way."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from treeloop.common.errors import InputError
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.choice import policy
+from treeloop.common.scenario.schema import Scenario
+from treeloop.scoring.outcome import judged
+from treeloop.scoring.requirements import (
+    Compliance,
+    allowed,
+    misses_too_many,
+    runs_to_show,
+    worst_first,
+)
+from treeloop.scoring.scores import Scores
+from treeloop.simulation import batch
+from treeloop.simulation.batch import Progress
+from treeloop.simulation.effort import effort_of
+from treeloop.simulation.engine import playable
+
+Cause = Literal["pole", "theory", "growth", "state limit", "requirement", "refusal"]
+_SCOUTS = 0.05  # of the runs, which look for the edge before all of them confirm it
+_DELAY_THAT_DOUBLES_THE_WORK = 64  # steps
+
+
+@dataclass(frozen=True)
+class Failure:
+    """What gives way."""
+
+    cause: Cause
+    requirement: Compliance | None = None
+    refusal: str | None = None  # why the scheme cannot run at all
+
+
+class Finding(NamedTuple):
+    failure: Failure | None
+    runs: int = 0
+    simulated_s: float = 0.0
+    runaways: int = 0
+    worst: Sequence[int] = ()  # the numbers of the runs that are the likeliest to fail again
+
+
+@dataclass(frozen=True)
+class Prober:
+    """A run meets the same noise and losses in every scenario, so the worst can be tried again."""
+
+    runs: int | None = None  # by default as many as the effort allows
+    share: float = 1.0  # of that effort
+    most_runs: float = math.inf  # unless a requirement needs more
+    workers: int | None = None
+    progress: Progress | None = None
+
+    def all_runs(self, scenario: Scenario) -> Finding:
+        return self._probe(scenario, None)
+
+    def scouts(self, scenario: Scenario, chosen: Sequence[int]) -> Finding:
+        """Try the `chosen` runs, or without any the first few."""
+        return self._probe(scenario, chosen)
+
+    def _probe(self, scenario: Scenario, chosen: Sequence[int] | None) -> Finding:
+        try:
+            blueprint = playable(scenario)
+        except InputError as error:
+            return Finding(Failure("refusal", refusal=str(error)))
+        total = self._total(blueprint)
+        misses = (2 * allowed(each.chance, total) + 2 for each in scenario.require)
+        few = min(total, max([math.ceil(_SCOUTS * total), *misses]))
+        numbers: Sequence[int] = range(total)
+        if chosen is not None:
+            numbers = [run for run in chosen if run < total][:few] or range(few)
+        scores, numbers = self._scores(blueprint, numbers)
+        worst = [numbers[place] for place in worst_first(scenario, scores)[:few].tolist()]
+        seconds = float(scores["steps"].sum()) * scenario.plant.dt
+        runaways = int(scores["runaway"].sum())
+        return Finding(_failure(blueprint, scores, total), len(scores), seconds, runaways, worst)
+
+    def _total(self, blueprint: Blueprint) -> int:
+        if self.runs:
+            return self.runs
+        work = 1 + blueprint.longest_delay // _DELAY_THAT_DOUBLES_THE_WORK
+        affordable = effort_of(blueprint) / (work * blueprint.steps)
+        to_show = max((runs_to_show(each.chance) for each in blueprint.scenario.require), default=0)
+        needed = min(to_show, policy.EFFORTS_FOR_A_MARGIN * affordable)
+        usual = self.share * max(min(affordable, self.most_runs), needed)
+        return max(policy.FEWEST_RUNS, math.ceil(usual))
+
+    def _scores(self, blueprint: Blueprint, numbers: Sequence[int]) -> tuple[Scores, Sequence[int]]:
+        """Return the scores of the runs that were finished, and their numbers.
+
+        The engine is too slow for all that the kernel gives up, so the first stands for the others.
+        """
+        chunks = [
+            replace(chunk, runs=numbers[chunk.runs[0] :][: len(chunk.runs)], hands_over=False)
+            for chunk in batch.further_runs(blueprint, range(len(numbers)))
+        ]
+        by_index = dict(batch.score_chunks(chunks, self.workers))
+        scores = Scores.join([by_index[index] for index in range(len(chunks))])
+        given_up = np.flatnonzero(scores["steps"] == 0).tolist()
+        if given_up and not scores["diverged"].any():
+            again = replace(chunks[0], runs=[numbers[given_up[0]]], hands_over=True)
+            scores.table[given_up[0]] = batch.score_chunk(again).table[0]
+        if self.progress:
+            self.progress(len(numbers), 0)
+        is_done = (scores["steps"] > 0) | (scores["diverged"] > 0)
+        return scores.of_runs(is_done), np.compress(is_done, numbers).tolist()
+
+
+def _failure(blueprint: Blueprint, scores: Scores, total: int) -> Failure | None:
+    """Return what gives way in these runs, and so in all the `total` that they are among."""
+    judgement = judged(blueprint, scores)
+    if judgement.unbounded in ("pole", "theory"):
+        return Failure("pole" if judgement.unbounded == "pole" else "theory")
+    if scores["diverged"].any():
+        return Failure("growth" if judgement.unbounded else "state limit")
+    too_many = misses_too_many(blueprint.scenario, scores, total)
+    if any(too_many):
+        return Failure("requirement", judgement.requirements[int(np.argmax(too_many))])
+    return None

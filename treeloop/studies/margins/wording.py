@@ -1,0 +1,68 @@
+"""The margins in words: a row for each, with what gives way and what that rests on."""
+
+from collections.abc import Callable
+
+from treeloop.common.errors import counted
+from treeloop.common.planning.loop_in_words import duration
+from treeloop.scoring.summary import Summary
+from treeloop.studies.margins.answer import Margins
+from treeloop.studies.margins.probe import Failure
+from treeloop.studies.margins.search import Margin
+from treeloop.wording.requirements import how_it_is_missed
+
+HEADER = ("", "today", "holds up to", "beyond that", "evidence")
+SWINGS_FAR = "swings 100 times as far as on a perfect link, which no limit forbids"
+_CAUSES = {
+    "pole": "a pole leaves the unit circle",
+    "theory": "no scheme bounds the mean square",
+    "growth": "it grows without bound",
+    "state limit": "the plant is lost",
+}
+_QUANTITIES: dict[str, tuple[str, Callable[[float], str]]] = {
+    "delay_s": ("Further delay", duration),
+    "loss": ("Loss", lambda share: f"{100 * share:.3g}%"),
+    "burst": ("Mean burst", lambda packets: f"{packets:.3g} packets"),
+    "outage_s": ("Outage", duration),
+    "dt": ("Sampling period", duration),
+}
+
+
+def gives_way(failure: Failure, summary: Summary) -> str:
+    if failure.requirement:
+        return how_it_is_missed(failure.requirement, summary)
+    return _CAUSES.get(failure.cause, "the scheme cannot run")
+
+
+def rows(found: Margins) -> list[tuple[str, ...]]:
+    """Return the cells under `HEADER`, for each margin that applies."""
+    cells: list[tuple[str, ...]] = []
+    for key, each in found.evidence.items():
+        if isinstance(each, Margin):
+            name, shown = _QUANTITIES[key]
+            beyond = gives_way(each.gives_way, found.summary) if each.gives_way else "not tried"
+            evidence = f"{counted(each.runs, 'run')}, {duration(each.simulated_s)}"
+            mark = "*" if each.runaways else ""
+            today = shown(each.today) if each.today else "0"
+            largest = shown(each.largest) + mark
+            cells.append((name, today, largest, beyond, evidence if each.runs else "exact"))
+    return cells
+
+
+def notes(found: Margins) -> list[str]:
+    """Return the lines under the table."""
+    lines, outage = [], found.evidence["outage_s"]
+    if isinstance(outage, Margin):
+        on_top = ", on top of the log's" if found.summary.traces else ""
+        lines.append(
+            f"Each holds with the rest as it is. Loss and outage hit each direction that the "
+            f"scenario describes{on_top}. The outage began at {outage.from_s:g} s."
+        )
+    for key, each in found.evidence.items():
+        name = _QUANTITIES[key][0]
+        if isinstance(each, str):
+            lines.append(f"{name}: no margin, since {each}.")
+        elif each.gives_way and each.gives_way.refusal:
+            lines.append(f"{name}: beyond it, {each.gives_way.refusal}.")
+    if any(isinstance(each, Margin) and each.runaways for each in found.evidence.values()):
+        lines.append(f"* There it {SWINGS_FAR}.")
+    return lines
