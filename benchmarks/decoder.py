@@ -15,7 +15,8 @@ from treeloop.common.coding.tree_code import ToeplitzCode
 from treeloop.controller.decoders.decoder import Arrival
 from treeloop.controller.decoders.erasure import ErasureDecoder
 from treeloop.observer.encoder import Encoder
-from treeloop.simulation.batch import Chunk, score_chunk
+from treeloop.simulation.batch import score_chunk
+from treeloop.simulation.chunk import Chunk
 from treeloop.simulation.engine import playable
 
 FLOOR = "controller.list_floor"

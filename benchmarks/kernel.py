@@ -13,7 +13,8 @@ from threadpoolctl import threadpool_limits
 
 import treeloop
 from benchmarks.decoder import time_galois
-from treeloop.simulation.batch import Chunk, score_chunk
+from treeloop.simulation.batch import score_chunk
+from treeloop.simulation.chunk import Chunk
 from treeloop.simulation.engine import playable
 from treeloop.simulation.kernel import support
 

@@ -116,7 +116,7 @@ class Result:
         nearest to one, or else the costliest.
         """
         if (run := self._summary.worst_run) is None:
-            raise InputError("worst: an earlier release made these runs, and did not rank them")
+            raise InputError("worst: this summary names no worst run. Simulate its scenario again")
         return self.scenario.model_copy(update={"seed": run.seed})
 
     @property

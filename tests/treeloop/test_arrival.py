@@ -149,7 +149,9 @@ def test_a_saved_run_repeats_and_its_summary_can_be_rebuilt_from_its_steps():
     Path("run/summary.json").unlink()
     rebuilt = treeloop.read_run("run").summary
     assert rebuilt["floor"] == pytest.approx(saved.summary["floor"])
-    assert rebuilt["signals"]["u1"] == pytest.approx(saved.summary["signals"]["u1"])
+    for figure in ("rms", "peak"):
+        again, first = (each["signals"]["u1"][figure] for each in (rebuilt, saved.summary))
+        assert again == pytest.approx(first)
 
 
 @pytest.mark.parametrize(

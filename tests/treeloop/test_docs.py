@@ -19,7 +19,6 @@ from treeloop.common.protocol import wire
 from treeloop.common.protocol.messages import MESSAGE_TYPES, Coded
 from treeloop.common.scenario.validation import KEYS
 from treeloop.observer.encoder import Encoder
-from treeloop.records.tables import RUN_HEADER
 
 ROOT = Path(__file__).parents[2]
 
@@ -99,12 +98,14 @@ def test_every_key_field_and_column_is_documented():
 
     result = treeloop.simulate("scalar", steps=2)
     columns = [name + "1" * (values.ndim == 2) for name, values in result.columns.items()]
+    frame = treeloop.simulate("scalar", steps=2, runs=2).to_frame().reset_index()
+    by_run = [name for name in frame if not re.match(r"[xyu]1_", name)]
     assert missing([key.rpartition(".")[2] for key in KEYS], "scenarios.md") == []
     assert (
         missing([name for kind in MESSAGE_TYPES for name in kind.__struct_fields__], "protocol.md")
         == []
     )
-    assert missing([*result.summary, *columns, *RUN_HEADER], "results.md") == []
+    assert missing([*result.summary, *columns, *by_run], "results.md") == []
 
 
 def test_the_protocols_vectors_follow_from_its_text_and_from_the_product():

@@ -182,7 +182,7 @@ function chart(parent, title, lines, options = {}) {
     {
       width: holder.clientWidth,
       height,
-      padding: [8, 14, 0, 0],
+      padding: [8, 20, 0, 0],
       legend: { show: false },
       cursor: { y: false, points: { show: false }, ...(!options.zoom && { drag: { x: false } }) },
       hooks: {

@@ -100,7 +100,7 @@ function drawStates(canvas, steps, labels) {
 
 function drawRaster(canvas, steps, [first, end], { recovers, every }) {
   const { pen, width, height } = surface(canvas, 104);
-  const [left, right] = [48, 14];
+  const [left, right] = [48, 20];
   const cell = (width - left - right) / (end - first + 1);
   const last = steps.step.length - 1;
   const decodedBefore = (Math.floor(steps.step[last] / every) + 1 - (steps.lag[last] || 0)) * every;

@@ -5,7 +5,6 @@ A chunk's result depends on the scenario and its run numbers alone, never on who
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
@@ -13,9 +12,8 @@ import numpy as np
 from treeloop.common.errors import InputError, RunError, option
 from treeloop.common.limits import MAX_RUNS
 from treeloop.common.planning.blueprint import Blueprint, resolve
-from treeloop.common.scenario.schema import Scenario
-from treeloop.scoring.responses import Watch
 from treeloop.scoring.scores import Scores, add_counts, columns_for
+from treeloop.simulation.chunk import Chunk
 from treeloop.simulation.cluster import map_on_cluster
 from treeloop.simulation.engine import score_run
 
@@ -26,16 +24,6 @@ _KERNEL_CHUNK_STEPS = 250_000
 _CLASSES_CHUNK_STEPS = 50_000  # in the kernel, with a user's plant or law
 _ENGINE = "the uncompiled engine, which is some hundred times slower"
 _log = logging.getLogger("treeloop")
-
-
-@dataclass(frozen=True)
-class Chunk:
-    scenario: Scenario
-    runs: Sequence[int]
-    runs_per_code: int
-    kernel: bool
-    hands_over: bool = True  # if not, a run that the kernel gives up is left with no steps
-    watch: Watch | None = None
 
 
 def sharing(blueprint: Blueprint, codes: int, runs: int) -> int:
@@ -97,7 +85,7 @@ def score_chunk(chunk: Chunk) -> Scores:
     if chunk.kernel:
         from treeloop.simulation.kernel.runs import score_runs
 
-        return score_runs(blueprint, chunk.runs, chunk.runs_per_code, chunk.hands_over, chunk.watch)
+        return score_runs(blueprint, chunk)
     return Scores.join(
         [score_run(blueprint, run, chunk.runs_per_code, chunk.watch) for run in chunk.runs]
     )

@@ -28,6 +28,7 @@ from treeloop.scoring.summarize import penalties_of, summarize
 from treeloop.scoring.summary import FORMAT, PointSummary
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress, further_runs
+from treeloop.simulation.chunk import Chunk
 from treeloop.simulation.effort import until_decided, usual_runs
 from treeloop.simulation.engine import playable
 from treeloop.studies.choice.ranking import Entrant, ranked
@@ -231,7 +232,7 @@ def _finish_all(
     workers: int | None,
     scheduler: str | None,
     progress: Progress | None,
-    plans: list[list[batch.Chunk]],
+    plans: list[list[Chunk]],
 ) -> list[Scores]:
     """Return each point's scores, running and saving the chunks that the folder lacks."""
     tallies, missing = batch.Tallies(plans, progress), []

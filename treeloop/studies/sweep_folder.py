@@ -23,7 +23,7 @@ from treeloop.records.folder import (
 )
 from treeloop.scoring.scores import FIGURES, Scores, columns_for
 from treeloop.scoring.summary import PointSummary
-from treeloop.simulation.batch import Chunk
+from treeloop.simulation.chunk import Chunk
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ import pytest
 import treeloop
 from tests.support.own_plants import own_plants
 from treeloop.scoring.scores import FIGURES
-from treeloop.simulation.batch import Chunk, score_chunk
+from treeloop.simulation.batch import score_chunk
+from treeloop.simulation.chunk import Chunk
 from treeloop.simulation.engine import playable, score_run
 from treeloop.simulation.kernel import runs as kernel
 from treeloop.simulation.kernel.support import unsupported
@@ -139,7 +140,8 @@ def assert_equal_runs(monkeypatch, scenario, count=6):
     for figure in (name for name in FIGURES if not name.endswith("_s")):
         np.testing.assert_allclose(fast[figure], slow[figure], rtol=1e-8, err_msg=figure)
     held = slow["diverged"] == 0
-    np.testing.assert_allclose(fast.mean_squares[held], slow.mean_squares[held], rtol=1e-7)
+    measures = (each.table[held, len(FIGURES) :] for each in (fast, slow))
+    np.testing.assert_allclose(*measures, rtol=1e-7, atol=1e-12)
     assert fast.handed_over == len(left)
     return fast, len(left)
 

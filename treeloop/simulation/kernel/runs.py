@@ -15,10 +15,11 @@ from treeloop.common.planning.blueprint import Blueprint, code_seed
 from treeloop.common.plant.timetable import Timetable
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.reference import floor_differs
-from treeloop.scoring.responses import Responses, Watch
+from treeloop.scoring.responses import Responses
 from treeloop.scoring.scores import FIGURES, Scores, add_counts
 from treeloop.scoring.signals import Signals
 from treeloop.scoring.step_responses import Steps
+from treeloop.simulation.chunk import Chunk
 from treeloop.simulation.engine import score_run
 
 from . import loop
@@ -54,8 +55,8 @@ def _blocks(codes: list[ToeplitzCode], steps: int) -> Integers:
 class _Study:
     """The kernel's parts for one scenario, which serve one batch of runs after another."""
 
-    def __init__(self, blueprint: Blueprint, runs_per_code: int) -> None:
-        self._blueprint, self._runs_per_code = blueprint, runs_per_code
+    def __init__(self, blueprint: Blueprint, chunk: Chunk) -> None:
+        self._blueprint, self._chunk = blueprint, chunk
         self._parts, self._references = assemble(blueprint), reference_loops(blueprint)
         fill(self._parts.controller, estimate_address=kernel().estimate.address)
         timetable = Timetable(blueprint.scenario, blueprint.nominal)
@@ -68,38 +69,43 @@ class _Study:
         self._block_steps = min(blueprint.patience + spare, self._ring) if has_memory else 1
         self._take_undisturbed_path()
 
-    def score(self, runs: Sequence[int], hands_over: bool, watch: Watch | None) -> Scores:
+    def score(self, runs: Sequence[int]) -> Scores:
         """Return the scores of these runs: from the kernel, or the engine where that gives up."""
-        drawn = Draws(self._blueprint, runs).drawn()
+        drawn, chunk = Draws(self._blueprint, runs).drawn(), self._chunk
         played = self._play(runs, drawn)
-        (optimal, own, lossy, _), commanded = self._references, self._blueprint.floor_has_commands
-        ages = news_ages(drawn, by_commands=not commanded)
-        lqg = _ideal(optimal, drawn, np.zeros_like(ages))
-        perfect = lqg if own is optimal else self._own_ideal(own, drawn, np.zeros_like(ages))
-        floor, harmed = perfect.copy(), np.logical_or(ages.any(1), floor_differs(self._blueprint))
-        floor[harmed] = self._own_ideal(lossy, _only(drawn, harmed), ages[harmed], waits=True)
+        lqg, perfect, floor = self._reference_stages(drawn)
         if self._classes:
             failed = np.isnan(perfect[:, -1, COST]) | np.isnan(floor[:, -1, COST])
             played.counts[failed, tally.STATUS] = tally.NEEDS_ENGINE
-        erased = np.zeros_like(ages)
+        erased = np.zeros_like(drawn.heard)
         erased[:, :: self._blueprint.every] = np.count_nonzero(drawn.erased, axis=2)
         scores = tally.scores_of(played, erased, lqg, perfect, floor, self._blueprint, self._judge)
-        responses = self._responses(runs, drawn, played, watch)
+        responses = self._responses(runs, drawn, played)
         scores.table[:, len(FIGURES) :] = responses.table()
         given_up = np.flatnonzero(played.counts[:, tally.STATUS] == tally.NEEDS_ENGINE)
         counts, paths = scores.lag_counts, responses.paths
-        for index in given_up.tolist() if hands_over else ():
-            slow = score_run(self._blueprint, runs[index], self._runs_per_code, watch)
+        for index in given_up.tolist() if chunk.hands_over else ():
+            slow = score_run(self._blueprint, runs[index], chunk.runs_per_code, chunk.watch)
             scores.table[index], counts = slow.table[0], add_counts(counts, slow.lag_counts)
             paths |= slow.paths
         return Scores(scores.table, counts, len(given_up), paths)
 
-    def _responses(
-        self, runs: Sequence[int], drawn: loop.Drawn, played: tally.Played, watch: Watch | None
-    ) -> Responses:
+    def _reference_stages(self, drawn: loop.Drawn) -> tuple[Floats, Floats, Floats]:
+        """Return those of LQG, of the perfect link and of the floor."""
+        (optimal, own, lossy, _), fresh = self._references, np.zeros_like(drawn.heard)
+        perfect = self._own_ideal(own, drawn, fresh)
+        if not self._chunk.has_yardsticks:
+            return perfect, perfect, perfect
+        lqg = perfect if own is optimal else _ideal(optimal, drawn, fresh)
+        ages = news_ages(drawn, by_commands=not self._blueprint.floor_has_commands)
+        floor, harmed = perfect.copy(), np.logical_or(ages.any(1), floor_differs(self._blueprint))
+        floor[harmed] = self._own_ideal(lossy, _only(drawn, harmed), ages[harmed], waits=True)
+        return lqg, perfect, floor
+
+    def _responses(self, runs: Sequence[int], drawn: loop.Drawn, played: tally.Played) -> Responses:
         blueprint, steps = self._blueprint, np.arange(self._blueprint.steps)
         responses = Responses(blueprint.scenario, self._signals, self._steps, len(runs))
-        responses.keep_paths(runs, watch)
+        responses.keep_paths(runs, self._chunk.watch)
         for x, reached in zip(played.x, played.counts[:, tally.STEPS], strict=True):
             x[reached:] = np.nan
         responses.add(steps, played.x, acting_inputs(blueprint, drawn.takeovers, played.inputs))
@@ -112,7 +118,7 @@ class _Study:
         stages = np.zeros((*shape, len(STAGES)))
         inputs = np.zeros((*shape, 2, blueprint.model.inputs))
         played = tally.Played(counts, lags, silent, stages, np.zeros_like(drawn.w), inputs)
-        sharing = self._runs_per_code if blueprint.code_traits.has_memory else MAX_RUNS
+        sharing = self._chunk.runs_per_code if blueprint.code_traits.has_memory else MAX_RUNS
         pending, steps = np.arange(len(runs)), self._block_steps
         while len(pending):
             groups, code_of = np.unique(np.take(runs, pending) // sharing, return_inverse=True)
@@ -173,18 +179,12 @@ def _ideal(ideal: IdealLoop, drawn: loop.Drawn, ages: Integers) -> Floats:
     return stages
 
 
-def score_runs(
-    blueprint: Blueprint,
-    runs: Sequence[int],
-    runs_per_code: int,
-    hands_over: bool = True,
-    watch: Watch | None = None,
-) -> Scores:
-    started_s = perf_counter()
-    study = _Study(blueprint, runs_per_code)
+def score_runs(blueprint: Blueprint, chunk: Chunk) -> Scores:
+    started_s, runs = perf_counter(), chunk.runs
+    study = _Study(blueprint, chunk)
     size = max(1, _DRAWS_PER_CALL // draws_per_run(blueprint))
     batches = (runs[i : i + size] for i in range(0, len(runs), size))
-    scores = Scores.join([study.score(each, hands_over, watch) for each in batches])
+    scores = Scores.join([study.score(each) for each in batches])
     scores["elapsed_s"][:] = (perf_counter() - started_s) / len(runs)
     scores["decode_s"][:] = 0.0  # not measured apart from the rest
     return scores

@@ -17,6 +17,7 @@ from treeloop.scoring.summarize import summarize
 from treeloop.scoring.summary import TrialSummary
 from treeloop.simulation import batch
 from treeloop.simulation.batch import Progress
+from treeloop.simulation.chunk import Chunk
 from treeloop.simulation.effort import effort_of, runs_to_decide
 from treeloop.simulation.engine import playable
 from treeloop.studies.choice.ranking import Entrant, loss_chance
@@ -168,6 +169,6 @@ class Trials:
     def _runs(self, blueprint: Blueprint) -> int:
         return sum(map(len, self._scores[blueprint]))
 
-    def _chunks(self, blueprint: Blueprint, runs: int, hands_over: bool) -> list[batch.Chunk]:
+    def _chunks(self, blueprint: Blueprint, runs: int, hands_over: bool) -> list[Chunk]:
         chunks = batch.further_runs(blueprint, range(self._runs(blueprint), runs), self._fast)
         return [replace(chunk, hands_over=hands_over) for chunk in chunks]

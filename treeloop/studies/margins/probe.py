@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -96,8 +97,9 @@ class Prober:
 
         The engine is too slow for all that the kernel gives up, so the first stands for the others.
         """
+        quick = partial(replace, hands_over=False, has_yardsticks=False)
         chunks = [
-            replace(chunk, runs=numbers[chunk.runs[0] :][: len(chunk.runs)], hands_over=False)
+            quick(chunk, runs=numbers[chunk.runs[0] :][: len(chunk.runs)])
             for chunk in batch.further_runs(blueprint, range(len(numbers)))
         ]
         by_index = dict(batch.score_chunks(chunks, self.workers))
