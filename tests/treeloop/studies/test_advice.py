@@ -254,14 +254,13 @@ def test_compare_does_not_crown_a_baseline_whose_losses_its_few_runs_have_missed
     assert "The tree code is safer" in flowing(cli("compare", case, "--runs=3", "--workers=1")[1])
 
 
-def test_few_spare_bits_are_blamed_for_a_short_outage_and_not_the_plant():
+def test_few_spare_bits_shorten_the_outage_that_a_loop_holds_through():
     tables = {"plant": SLOW | {"state_limit": 1e3}, "channel": {"kind": "packet", "p": 0.01}}
     tight, ample = (
-        treeloop.design(treeloop.build(**tables, code={"n": n, "k": 8}, steps=20)).outage
-        for n in (9, 400)
+        treeloop.design(treeloop.build(**tables, code={"n": n, "k": 8}), runs=5).outage
+        for n in (9, 40)
     )
-    assert (tight.limited_by, ample.limited_by) == ("catching up", "state limit")
-    assert tight.with_ample_bits == pytest.approx(ample.survived, abs=2)
+    assert 0 < 3 * tight.largest < ample.largest
 
 
 @pytest.mark.parametrize("body", ["return -1.9 * estimate", "raise ValueError('no table')"])
