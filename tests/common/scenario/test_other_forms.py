@@ -141,10 +141,10 @@ def test_its_plots_and_figures_name_no_state_of_ours(cli):
     treeloop.save(tank({"changes": [{"step": 5, "setpoint": 3}]}, steps=50), "tank.toml")
     code, out, error = cli("simulate", "tank.toml", "--out=run")
     result = treeloop.read_run("run")
-    assert code == 0 and "Peak |pressure|" in out and "x1" not in out + error
+    assert code == 0 and "pressure (bar)" in out and "x1" not in out + error
     assert list(result.summary["signals"]) == ["pressure", "valve"]
     labels = [axes.get_ylabel() for axes in result.plot().axes]
-    assert labels == ["pressure\n(bar)", "input valve\n(%)", "decoding lag"]
+    assert labels == ["pressure\n(bar)", "input valve\n(%)", "age of the\nmeasurement"]
     assert "set point: pressure 3 bar" in Path("run/report.html").read_text()
 
 

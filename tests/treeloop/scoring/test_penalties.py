@@ -23,7 +23,8 @@ def test_the_regulation_penalty_is_the_penalty_of_the_same_loop_at_rest(moving):
     assert resting["regulation_penalty"] == resting["penalty"] > 2 > 1.05 > moved["penalty"]
     for key in ("penalty", "floor"):
         assert moved[f"regulation_{key}"] == pytest.approx(resting[key], rel=1e-6)
-    assert f"Regulation penalty {resting['penalty']:.4g}" in headline(moved)
+    said = "After a step" if "changes" in moving else f"Regulation penalty {resting['penalty']:.4g}"
+    assert said in headline(moved)
     assert "Regulation" not in headline(resting)
 
 
