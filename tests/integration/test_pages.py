@@ -10,6 +10,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import treeloop
+from tests.support.margin_loops import STEP, VESSEL, VESSEL_PI, lossy
 from tests.support.processes import wait_for
 
 expect.set_options(timeout=30_000)  # the monitor is the first to wait on a busy machine
@@ -282,3 +283,53 @@ def test_both_pages_lead_with_the_penalties_and_fold_the_other_costs_away(start,
         expect(figures.filter(has_text=cost)).to_be_hidden()
         page.get_by_text("Other costs").click()
         expect(figures.filter(has_text=cost)).to_be_visible()
+
+
+OF_A_CODE = re.compile(r"\b(bits?|lag|encoder|memory|ACKs?|k|n =|LQG|quantizer|parity)\b", re.I)
+
+
+def vessel():
+    require = {"signal": "pressure", "range": [-1, 1.7]}
+    plant = VESSEL | {"input_names": [HOSTILE[:40]]}
+    tables = {"plant": plant, "controller": VESSEL_PI, "changes": STEP, "require": require}
+    return treeloop.build(**tables, channel=lossy(0.2, burst=6), steps=1000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("runs", [1, 30])
+def test_a_loop_of_floats_is_reported_in_its_own_terms(cli, page, runs):
+    treeloop.save(vessel(), "mine.toml")
+    _, out, error = cli("simulate", "mine.toml", f"--runs={runs}", "--details", "--out=run")
+    page.goto(Path("run/report.html").resolve().as_uri())
+    page.locator("summary").click()
+    assert OF_A_CODE.findall(out + error + page.locator("body").inner_text()) == []
+    expect(page.locator(".card").first.locator(".requirement")).to_contain_text("pressure")
+    expect(page.locator(".card").nth(1).locator(".title")).to_contain_text(
+        re.compile(r"\(bar\).*required")
+    )
+    expect(page.locator(".terms")).to_contain_text("Overshoot")
+    assert fits_a_phone(page)
+
+
+@pytest.mark.slow
+def test_a_studys_plot_has_the_worst_peak_and_a_narrow_axis_has_numbers(page):
+    study = treeloop.simulate(vessel(), runs=30, out="run")
+    page.goto(Path("run/report.html").resolve().as_uri())
+    plot = page.evaluate("RUNS[0].overTime.plots[0]")
+    peak = study.summary["signals"]["pressure"]["peak"]
+    assert max(plot["worst"]) == pytest.approx(peak["worst"], rel=1e-4)
+    assert max(plot["perfect"]) < max(plot["median"]) < max(plot["high"]) < max(plot["worst"])
+    assert (
+        len(page.evaluate("LOG_AXIS.splits(null, null, Math.log10(1.387), Math.log10(1.402))")) > 2
+    )
+
+
+@pytest.mark.slow
+def test_the_dashboard_of_floats_leads_with_the_signals(start, page):
+    treeloop.save(vessel(), "mine.toml")
+    run = start("treeloop", "run", "mine.toml", "--steps=0", "--port=0", "--out=run")
+    page.goto(run.printed(r"http://[\d.:]+/"))
+    expect(page.locator("#step")).to_have_text(re.compile(r"[3-9]\d\d"))
+    assert OF_A_CODE.findall(page.locator("body").inner_text()) == []
+    expect(page.locator(".card:has(.plot) h2").first).to_have_text("pressure (bar)")
+    assert page.evaluate("plots.states[0].scales.y.max") > 1.7

@@ -23,6 +23,8 @@ from treeloop.scoring.scores import FIGURES, Scores
 # Timings are left out, so that the same study gives the same file.
 _SHOWN = tuple(name for name in FIGURES if not name.endswith("_s"))
 _REAL = ("peak", *(name for name in FIGURES if name.endswith("cost")))
+_COUNTS = ("run", "code", "seed", "code_seed", *(name for name in _SHOWN if name not in _REAL))
+_WHOLE = re.compile("|".join([*_COUNTS, r"missed_\d+"]))
 _ROWS_AT_ONCE = 4096
 Column = Floats | Integers
 
@@ -74,8 +76,13 @@ def rows_of(columns: Mapping[str, Column], header: Sequence[str]) -> Iterator[tu
 def stored_columns(folder: Path) -> dict[str, Column]:
     """Return a folder's runs.csv by column."""
     with _reading(folder / "runs.csv") as file:
-        table = pandas().read_csv(file, float_precision="round_trip")
-    return {re.sub(r"^'(?=[=+\-@])", "", name): table[name].to_numpy() for name in table}
+        header = next(csv.reader(file), [])
+        kinds = [np.int64 if _WHOLE.fullmatch(name) else np.float64 for name in header]
+        columns = np.loadtxt(
+            file, [("", kind) for kind in kinds], delimiter=",", unpack=True, ndmin=1
+        )
+    names = (re.sub(r"^'(?=[=+\-@])", "", name) for name in header)
+    return dict(zip(names, columns, strict=True))
 
 
 def read_runs(folder: Path, column: str) -> Floats:

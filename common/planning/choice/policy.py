@@ -112,7 +112,8 @@ MISSES_TO_DECIDE, EFFORTS_TO_DECIDE = 40, 60
 
 # At each margin, the steps of `design`; or up to so many times those, for a requirement.
 EFFORTS_FOR_A_MARGIN = 5
-MOST_OUTAGES = 400  # that are tried at the longest length, unless a requirement needs more
+# The most runs, and the most with an outage each, unless a requirement needs more
+MOST_RUNS_FOR_A_MARGIN, MOST_OUTAGES = 2000, 400
 REGION_SHARE = 0.25  # of that effort, for each further point of the region's edge
 
 # Which scheme wins

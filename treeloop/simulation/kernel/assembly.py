@@ -40,6 +40,7 @@ from .structs import RING, WORD_BITS, Belief, Correction, Model, Scratch, fill, 
 # Each takes 26 kB in the kernel's table, so this many are about 200 MB.
 MOST_CORRECTIONS = 8192
 _SMALLEST_RING = 256
+_RARE_GAP_BITS = 10  # one burst in 2^10 is longer. The ring has room for twice that
 _FALLBACKS = {"predict": PREDICT, "hold": HOLD, "zero": ZERO}
 
 
@@ -120,11 +121,12 @@ def slots_needed(blueprint: Blueprint) -> int:
 
 
 def ring_of(blueprint: Blueprint) -> int:
-    """Return the slots to use, with room for the gaps that are known to come."""
+    """Return the slots to use, with room for the gaps that are likely to come."""
     link = blueprint.forward
     gaps = [
         link.worst_burst * link.every if link.is_log else 0,
         *(each for _, each in link.outages),
+        int(_RARE_GAP_BITS / max(blueprint.links.worst().silence, 1e-9)) * link.every,
     ]
     wanted = 2 * (slots_needed(blueprint) + max(gaps))
     return min(RING, max(_SMALLEST_RING, 1 << wanted.bit_length()))

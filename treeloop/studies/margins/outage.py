@@ -32,8 +32,11 @@ def outage_margin(blueprint: Blueprint, prober: Prober) -> Margin:
     found = margin(_outage(scenario, worst, MOST_STEPS), prober)
     for first in others:
         stress = _outage(scenario, first, found.largest)
-        if found.largest and prober.scouts(stress.at(found.largest), ()).failure:
-            worst, found = first, margin(stress, prober)
+        glance = prober.scouts(stress.at(found.largest), ())
+        if found.largest and (glance.failure or glance.is_doubtful):
+            shorter = margin(stress, prober)
+            if shorter.gives_way:
+                worst, found = first, shorter
     return replace(found, from_s=round(worst * scenario.plant.dt, 9))
 
 

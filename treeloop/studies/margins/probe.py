@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from treeloop.common.arrays import Flags
 from treeloop.common.errors import InputError
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.choice import policy
@@ -42,6 +43,7 @@ class Failure:
 
 class Finding(NamedTuple):
     failure: Failure | None
+    is_doubtful: bool = False  # whether too large a share of these runs misses a requirement
     runs: int = 0
     simulated_s: float = 0.0
     runaways: int = 0
@@ -54,7 +56,7 @@ class Prober:
 
     runs: int | None = None  # by default as many as the effort allows
     share: float = 1.0  # of that effort
-    most_runs: float = math.inf  # unless a requirement needs more
+    most_runs: int = policy.MOST_RUNS_FOR_A_MARGIN  # unless a requirement needs more
     workers: int | None = None
     progress: Progress | None = None
 
@@ -76,11 +78,17 @@ class Prober:
         numbers: Sequence[int] = range(total)
         if chosen is not None:
             numbers = [run for run in chosen if run < total][:few] or range(few)
-        scores, numbers = self._scores(blueprint, numbers)
+        scores, skipped = self._scores(blueprint, numbers)
         worst = [numbers[place] for place in worst_first(scenario, scores)[:few].tolist()]
-        seconds = float(scores["steps"].sum()) * scenario.plant.dt
-        runaways = int(scores["runaway"].sum())
-        return Finding(_failure(blueprint, scores, total), len(scores), seconds, runaways, worst)
+        seen = scores.of_runs(~skipped)
+        return Finding(
+            failure=_failure(blueprint, scores, total),
+            is_doubtful=any(misses_too_many(scenario, scores, len(scores))),
+            runs=len(seen),
+            simulated_s=float(seen["steps"].sum()) * scenario.plant.dt,
+            runaways=int(seen["runaway"].sum()),
+            worst=worst,
+        )
 
     def _total(self, blueprint: Blueprint) -> int:
         if self.runs:
@@ -92,8 +100,8 @@ class Prober:
         usual = self.share * max(min(affordable, self.most_runs), needed)
         return max(policy.FEWEST_RUNS, math.ceil(usual))
 
-    def _scores(self, blueprint: Blueprint, numbers: Sequence[int]) -> tuple[Scores, Sequence[int]]:
-        """Return the scores of the runs that were finished, and their numbers.
+    def _scores(self, blueprint: Blueprint, numbers: Sequence[int]) -> tuple[Scores, Flags]:
+        """Return the scores of these runs, and which of them were not made.
 
         The engine is too slow for all that the kernel gives up, so the first stands for the others.
         """
@@ -104,14 +112,15 @@ class Prober:
         ]
         by_index = dict(batch.score_chunks(chunks, self.workers))
         scores = Scores.join([by_index[index] for index in range(len(chunks))])
-        given_up = np.flatnonzero(scores["steps"] == 0).tolist()
-        if given_up and not scores["diverged"].any():
-            again = replace(chunks[0], runs=[numbers[given_up[0]]], hands_over=True)
-            scores.table[given_up[0]] = batch.score_chunk(again).table[0]
+        skipped = (scores["steps"] == 0) & (scores["diverged"] == 0)
+        if skipped.any() and not scores["diverged"].any():
+            first = int(skipped.argmax())
+            again = replace(chunks[0], runs=[numbers[first]], hands_over=True)
+            scores.table[skipped] = batch.score_chunk(again).table[0]
+            skipped[first] = False
         if self.progress:
             self.progress(len(numbers), 0)
-        is_done = (scores["steps"] > 0) | (scores["diverged"] > 0)
-        return scores.of_runs(is_done), np.compress(is_done, numbers).tolist()
+        return scores, skipped
 
 
 def _failure(blueprint: Blueprint, scores: Scores, total: int) -> Failure | None:

@@ -8,12 +8,11 @@ fail, the worst of them become the scouts.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.plant.modes import MARGINAL_RADIUS
 from treeloop.studies.choice.variants import resolved
-from treeloop.studies.margins.probe import Failure, Prober
+from treeloop.studies.margins.probe import Failure, Finding, Prober
 from treeloop.studies.margins.stresses import Stress
 
 Test = Callable[[float], Failure | None]
@@ -68,22 +67,41 @@ class _Bracket:
         return math.floor(value) if self.stress.is_whole else float(f"{value:.{digits}g}")
 
 
+class _Scouts:
+    """Tests values with a few runs: the worst of the last that failed."""
+
+    def __init__(self, stress: Stress, prober: Prober) -> None:
+        self._at, self._prober = stress.at, prober
+        self._chosen: Sequence[int] = ()
+
+    def explore(self, value: float) -> Failure | None:
+        """Try the first few runs, and all of them if those leave a doubt."""
+        found = self._prober.scouts(self._at(value), ())
+        if found.is_doubtful and not found.failure:
+            found = self.confirm(value)
+        return found.failure
+
+    def retry(self, value: float) -> Failure | None:
+        return self._prober.scouts(self._at(value), self._chosen).failure
+
+    def confirm(self, value: float) -> Finding:
+        found = self._prober.all_runs(self._at(value))
+        if found.failure:
+            self._chosen = found.worst
+        return found
+
+
 def margin(stress: Stress, prober: Prober, precision: float = PRECISION) -> Margin:
     """Return the margin by simulation, given that today's value holds."""
-
-    def by_scouts(chosen: Sequence[int], value: float) -> Failure | None:
-        return prober.scouts(stress.at(value), chosen).failure
-
-    bracket, scouts = _Bracket(stress, stress.today), partial(by_scouts, ())
-    bracket.step_outward(scouts, _GROWTH)
+    bracket, scouts = _Bracket(stress, stress.today), _Scouts(stress, prober)
+    bracket.step_outward(scouts.explore, _GROWTH)
     while True:
-        bracket.narrow(scouts, precision)
-        found = prober.all_runs(stress.at(bracket.low))
+        bracket.narrow(scouts.retry, precision)
+        found = scouts.confirm(bracket.low)
         if found.failure is None or bracket.low == stress.today:
             evidence = found.runs, found.simulated_s, found.runaways
             return Margin(stress.today, bracket.low, bracket.high, bracket.failure, *evidence)
         bracket = _Bracket(stress, stress.today, bracket.low, found.failure)
-        scouts = partial(by_scouts, found.worst)
 
 
 def exact_margin(stress: Stress) -> Margin | None:

@@ -116,7 +116,7 @@ def _burst_of(link: Link) -> float:
     return 1 / link.chain.bad_to_good if link.has_bursts else 1 / (1 - link.p)
 
 
-def burst(blueprint: Blueprint) -> Stress | str:
+def burst(written: Scenario, blueprint: Blueprint) -> Stress | str:
     """As many packets are lost as today, in bursts of at least this mean length."""
     scenario = blueprint.scenario
     links = [link for link in blueprint.links if link and _has_bursts_to_vary(link)]
@@ -128,7 +128,9 @@ def burst(blueprint: Blueprint) -> Stress | str:
             link.title: _losing(scenario, link, link.p, max(length, _burst_of(link)))
             for link in links
         }
-        return _at_least(changed(scenario, **sections), length * blueprint.every)
+        has_its_own_length = written.require and written.steps  # which its share is about
+        time_scale = 0 if has_its_own_length else length * blueprint.every
+        return _at_least(changed(scenario, **sections), time_scale)
 
     today = min(map(_burst_of, links))
     return Stress(today, today / 4, max(today, MOST_BURST), at)

@@ -61,7 +61,7 @@ def margins(
     found = {
         "delay_s": _by_pole_or_runs(stresses.further_delay(written, blueprint), prober),
         "loss": _by_runs(loss, prober),
-        "burst": _by_runs(stresses.burst(blueprint), prober),
+        "burst": _by_runs(stresses.burst(written, blueprint), prober),
         "outage_s": _in_seconds(outage_margin(blueprint, prober), blueprint),
         "dt": _by_pole_or_runs(slower_sampling(written, blueprint), prober),
     }
