@@ -27,6 +27,7 @@ treeloop() {
     case $1 in
         run | monitor) command treeloop "${@/--forever/--port=0}" --steps 8 --port 0 ;;
         simulate | compare) command treeloop "$@" --steps 8 --runs 1 ;;
+        margins) command treeloop "$@" --runs 2 ;;
         sweep) command treeloop "$@" --steps 8 --codes 2 --workers 1 ;;
         *) command treeloop "$@" ;;
     esac

@@ -8,13 +8,13 @@ from treeloop.wording.numbers import percent
 
 _KEPT = {
     "lowest": "stays above {}",
-    "highest": "stays below {}",
+    "highest": "stays under {}",
     "rms": "has an rms error of at most {}",
     "overshoot": "overshoots by at most {}",
     "settling_s": "settles within {}",
 }
 _PASSED = {
-    "lowest": "falls below {}",
+    "lowest": "goes below {}",
     "highest": "passes {}",
     "rms": "has an rms error over {}",
     "overshoot": "overshoots by over {}",
