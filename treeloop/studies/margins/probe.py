@@ -97,8 +97,8 @@ class Prober:
         affordable = effort_of(blueprint) / (work * blueprint.steps)
         to_show = max((runs_to_show(each.chance) for each in blueprint.scenario.require), default=0)
         needed = min(to_show, policy.EFFORTS_FOR_A_MARGIN * affordable)
-        usual = self.share * max(min(affordable, self.most_runs), needed)
-        return max(policy.FEWEST_RUNS, math.ceil(usual))
+        usual = self.share * min(affordable, self.most_runs)
+        return math.ceil(max(policy.FEWEST_RUNS, usual, needed))
 
     def _scores(self, blueprint: Blueprint, numbers: Sequence[int]) -> tuple[Scores, Flags]:
         """Return the scores of these runs, and which of them were not made.

@@ -36,7 +36,7 @@ def margins(
     """Return the largest delay, loss, burst, outage and sampling period at which the loop holds.
 
     Each is found with the rest as it is, and with the scheme's sizes as they are. The search steps
-    outward from today's value, by 1.6 times as much each time, and narrows the first failure down to
+    outward from today's value, 1.6 times as far each time, and narrows the first failure down to
     2%. Where the largest pole decides, that is 1.2 times and 0.01%. It tries up to 1000 steps of
     delay or of outage, 99% loss, bursts of 1000 packets, and 1000 times the period.
 
