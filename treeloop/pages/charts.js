@@ -154,10 +154,11 @@ function showValues(plot, tip, lines, options) {
 }
 
 // Explains the terms that the page shows. `groups` are the manual's, and only this page has `more`.
-function glossary(parent, groups, more) {
+// `later` has the words that it may yet come to show.
+function glossary(parent, groups, more, later = "") {
   const words = (text) => ` ${text.toLowerCase().split(/[^\p{L}\p{N}‖]+/u).join(" ").trim()} `;
-  const folded = [...parent.querySelectorAll("details dt")].map((term) => term.textContent);
-  const shown = words([document.body.innerText, ...folded].join(" "));
+  const folded = [...parent.querySelectorAll("details div:not([hidden]) > dt")].map((term) => term.textContent);
+  const shown = words([document.body.innerText, ...folded, later].join(" "));
   const isShown = ([names]) => names.split(", ").some((name) => shown.includes(words(name)) || shown.includes(words(`${name}s`)));
   const terms = [more, ...Object.values(groups)].flatMap(Object.entries).filter(isShown);
   const entries = terms.map(([name, meaning]) => element("div", "", element("dt", "", name), element("dd", "", meaning)));

@@ -47,7 +47,9 @@ function build() {
     plots.age = chart(grid, "Age of the newest measurement, steps", [{ name: "age", colour: RED, fill: "#d55e0022", stairs: true }], counts);
     buildLatency(grid, { ...shared, width: "half" });
     for (const id of ["lag", "memory", "perfect"]) byId(id).parentElement.hidden = true;
-    byId("acks").hidden = true;
+    byId("acks").hidden = byId("norm").parentElement.hidden = true;
+    const leads = setup.labels.slice(0, 3).map((label) => element("div", "lead", element("dt", "", label), element("dd", "signal", "–")));
+    byId("figures").prepend(...leads);
   } else {
     buildCode(grid, shared);
     buildLatency(grid, shared);
@@ -57,7 +59,7 @@ function build() {
     ...RIVAL_TERM,
     "Bits by step": "A column for each step's coded bits. The damaged ones are coloured by whether their step was decoded at once, later, or not yet.",
     [setup.bounds]: "The band in which the controller believes the state to lie. A dashed line is the set point.",
-  });
+  }, "observer, fall, regulation penalty");
 }
 
 function buildCode(grid, shared) {
@@ -131,6 +133,7 @@ function drawSteps(steps) {
     perfect: state.perfect,
   };
   for (const [id, value] of Object.entries(figures)) byId(id).textContent = short(value);
+  byId("figures").querySelectorAll(".signal").forEach((shown, i) => (shown.textContent = short(newest[i])));
   byId("regulation").parentElement.hidden = state.regulation === null;
   // One line, with the reason as its tip, so that the page does not jump as the two figures cross.
   byId("below-floor").hidden = !state.belowFloor;

@@ -23,8 +23,8 @@ def slower_sampling(written: Scenario, blueprint: Blueprint) -> Stress | str:
 
     def at(period: float) -> Scenario:
         slower = _resampled(given, dt / period)
-        # A requirement's share is of runs that last as long as today's.
-        length = math.ceil(steps * dt / period) if written.require else steps
+        has_its_own_length = written.require and written.steps  # which its share is about
+        length = math.ceil(steps * dt / period) if has_its_own_length else steps
         return changed(slower, plant=changed(slower.plant, dt=period), steps=length)
 
     return Stress(dt, dt / 4, _MOST_TIMES_SLOWER * dt, at)
