@@ -10,10 +10,10 @@ from treeloop.common.planning.choice.constraints import given_k, quantizer_kind,
 from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis
 from treeloop.common.plant.dynamics import actual_model
 from treeloop.common.plant.model import LinearModel, knows_time_within_a_step
-from treeloop.common.plant.set_point_steps import set_point_steps
+from treeloop.common.plant.set_point_steps import SetPointStep, set_point_steps
 from treeloop.common.plant.targets import course_of, target_of
 from treeloop.common.plant.timetable import Timetable
-from treeloop.common.scenario.schema import Change, Scenario
+from treeloop.common.scenario.schema import Change, Requirement, Scenario
 from treeloop.common.scenario.shapes import check_count
 
 
@@ -56,23 +56,34 @@ def check_steps_to_judge(
     names, dt = list(scenario.plant.signals), scenario.plant.dt
     scheduled = set_point_steps(scenario, model, Timetable(scenario, model))
     for each in scenario.require:
-        first, place = each.first_step(dt), names.index(each.signal)
-        if first >= steps:
+        counted, place = each.steps(dt), names.index(each.signal)
+        if counted.start >= steps:
             raise InputError(f"require.from_s: the run ends after {steps * dt:g} s. Raise steps")
-        if each.overshoot is None and each.settling_s is None:
-            continue
-        key = "settling_s" if each.overshoot is None else "overshoot"
-        judged = [step.step for step in scheduled if step.moves[place] and step.end > first]
-        if not judged:
+        if each.overshoot is not None or each.settling_s is not None:
+            moving = [step for step in scheduled if step.moves[place] and step.end > counted.start]
+            _check_responses(each, moving, min(counted.stop, steps), dt)
+
+
+def _check_responses(each: Requirement, steps: list[SetPointStep], end: int, dt: float) -> None:
+    """Refuse a requirement on responses that never come, or end before they could be judged."""
+    key = "settling_s" if each.overshoot is None else "overshoot"
+    if not steps:
+        lasting = f" that lasts until {each.from_s:g} s" if each.from_s else ""
+        raise InputError(
+            f"require.{key}: needs a step, and the set point of {each.signal} makes none{lasting}. "
+            "Give a setpoint in changes, or a controller.setpoint that differs from plant.x0"
+        )
+    if steps[0].step >= end:
+        raise InputError(
+            f"require.{key}: the set point's step comes at {steps[0].step * dt:g} s, which is too "
+            "late. Raise steps or until_s"
+        )
+    for step in steps:
+        lasts_s = (min(step.end, end) - step.step) * dt
+        if 0 < lasts_s <= (each.settling_s or 0.0):
             raise InputError(
-                f"require.{key}: needs a step, and the set point of {each.signal} makes none"
-                f"{f' that lasts until {each.from_s:g} s' if first else ''}. Give a setpoint in "
-                "changes, or a controller.setpoint that differs from plant.x0"
-            )
-        if judged[0] >= steps:
-            raise InputError(
-                f"require.{key}: the run ends before the set point's step, at step "
-                f"{judged[0]:,}. Raise steps"
+                f"require.settling_s: the response to the step at {step.step * dt:g} s ends after "
+                f"only {lasts_s:g} s, with the run, until_s or the next change. Leave it more time"
             )
 
 

@@ -26,13 +26,20 @@ def long_run(scenario: Scenario, links: Links, run_classes: bool = True) -> int:
     return max(steps_of_logs(links), settled_run(scenario, links, run_classes))
 
 
-def verdict_run(given_steps: int | None, scenario: Scenario, links: Links) -> int:
-    """Return the length of a run of `design` or `margins`: the long run, or more if given.
+def for_a_verdict(written: Scenario, scenario: Scenario, links: Links) -> Scenario:
+    """Return `written` for `design` and `margins`, whose runs are never short of the long run.
 
-    A requirement's share is of runs as long as the user's, so a log does not lengthen those.
+    A requirement's share is of runs as long as the user's, so a log does not lengthen those. And an
+    rms keeps to their time, since further calm steps would dilute it.
     """
-    needed = settled_run if scenario.require and given_steps else long_run
-    return max(given_steps or 0, needed(scenario, links))
+    needed = settled_run if written.require and written.steps else long_run
+    steps = max(written.steps or 0, needed(scenario, links))
+    whole = {"until_s": round((written.steps or steps) * written.plant.dt, 9)}
+    require = tuple(
+        each.model_copy(update=whole) if each.rms and not each.until_s else each
+        for each in written.require
+    )
+    return written.model_copy(update={"steps": steps, "require": require})
 
 
 def settled_run(scenario: Scenario, links: Links, run_classes: bool = True) -> int:
@@ -44,7 +51,7 @@ def settled_run(scenario: Scenario, links: Links, run_classes: bool = True) -> i
     scales += [_mean_burst(link) for link in links if link]
     scales.append(_time_constant_with_losses(scenario, links))
     settling = _rounded_up(max(FEWEST_STEPS, _TIME_SCALES * max(scales)))
-    judged_from = (each.first_step(scenario.plant.dt) for each in scenario.require)
+    judged_from = (each.steps(scenario.plant.dt).start for each in scenario.require)
     return max(scenario.last_event, 0, *judged_from) + settling
 
 

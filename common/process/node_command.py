@@ -31,6 +31,6 @@ def node_command(role: str, help_text: str) -> Callable[[], None]:
         node_type = resolve_name(f"treeloop.{role}.node:{role.capitalize()}Node")
         node = run_node(node_type, scenario.load(steps), joining, wait_for_monitor, child)
         if role == "observer" and node.outcome and node.outcome.verdict == "diverged":
-            raise typer.Exit(options.EXIT_DIVERGED)
+            raise typer.Exit(options.EXIT_FAILED)
 
     return lambda: options.run_command(app)

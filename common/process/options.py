@@ -28,7 +28,7 @@ from treeloop.common.wrapping import fitted
 if TYPE_CHECKING:
     from treeloop.common.scenario.schema import Scenario
 
-EXIT_DIVERGED = 3
+EXIT_FAILED = 3  # the plant was lost, or a requirement was not kept
 EXIT_INTERRUPTED = 130
 
 Steps = Annotated[int | None, typer.Option(help="Steps in a run. A live loop takes 0 for no end.")]

@@ -150,6 +150,10 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
     table = data
     for section in sections:
         table = table.setdefault(section, {})
+        if section == "require" and isinstance(table, list):
+            if len(table) != 1:
+                raise InputError(f"{key}: there are {len(table)} requirements. Set them as a list")
+            table = table[0]
         if not isinstance(table, dict):
             raise InputError(f"{key}: {section} is a value, and has no keys under it")
     if sections == ["plant"]:

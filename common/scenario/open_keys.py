@@ -96,7 +96,7 @@ def _in_seconds(scenario: Scenario) -> Iterator[str]:
         yield "plant.input_delay_s"
     if controller.pid:
         yield "a PID"
-    for key in ("from_s", "settling_s"):
+    for key in ("from_s", "until_s", "settling_s"):
         if any(getattr(each, key) for each in scenario.require):
             yield f"require.{key}"
     if controller.system and controller.system.continuous:

@@ -4,7 +4,6 @@ import math
 
 from treeloop.common.errors import InputError
 from treeloop.common.files.text import excerpt
-from treeloop.common.limits import MAX_STEP
 from treeloop.common.scenario.schema import Requirement, Scenario
 
 _LIMITS = ("range", "rms", "overshoot", "settling_s")
@@ -23,8 +22,8 @@ def check_requirements(scenario: Scenario) -> None:
             raise InputError(
                 f"require: asks nothing of {each.signal}. Give any of {', '.join(_LIMITS)}"
             )
-        if each.from_s > MAX_STEP * scenario.plant.dt:
-            raise InputError(f"require.from_s: no run lasts {each.from_s:g} s")
+        if not each.steps(scenario.plant.dt):
+            raise InputError("require.from_s: no sample lies between it and until_s")
         _check_range(each)
 
 

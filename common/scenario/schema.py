@@ -1,5 +1,6 @@
 """The scenario: what a user writes, checked key by key. `common.planning` checks the whole."""
 
+import builtins
 import math
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal
@@ -407,7 +408,7 @@ class Change(Section):
 
 
 class Requirement(Section):
-    """What a signal must keep to from `from_s` on, in all runs but a share of `chance`."""
+    """What a signal must keep to, in all runs but a share of `chance`."""
 
     model_config = ConfigDict(ser_json_inf_nan="constants")
 
@@ -417,10 +418,13 @@ class Requirement(Section):
     overshoot: Size | None = None
     settling_s: Positive | None = None
     from_s: Size = 0.0
+    until_s: Positive | None = None
     chance: Annotated[float, Field(ge=1 / limits.MAX_RUNS, lt=1)] = 0.01
 
-    def first_step(self, dt: float) -> int:
-        return math.ceil(round(self.from_s / dt, 6))
+    def steps(self, dt: float) -> builtins.range:
+        """Return the steps whose samples count."""
+        ends_s = self.from_s, self.until_s or math.inf
+        return range(*(math.ceil(min(round(end / dt, 6), limits.MAX_STEP)) for end in ends_s))
 
 
 class Scenario(Section):

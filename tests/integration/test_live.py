@@ -247,8 +247,9 @@ def test_the_command_line_changes_and_restarts_a_running_loop(start, cli):
 @pytest.mark.parametrize(("mode", "flags"), [("lockstep", []), ("realtime", ["--hide-state"])])
 @pytest.mark.slow
 async def test_a_plant_outside_is_stabilized_over_the_documented_protocol(mode, flags):
-    clock = {"clock.mode": mode, "clock.speed": 4}
-    async with treeloop.live(EXAMPLES / "outside-plant.toml", clock, steps=120, out="run") as loop:
+    keys = {"clock.mode": mode, "clock.speed": 4}
+    keys["require"] = [{"signal": "y1", "range": [-9, 9]}, {"signal": "u1", "range": [5, 6]}]
+    async with treeloop.live(EXAMPLES / "outside-plant.toml", keys, steps=120, out="run") as loop:
         port = loop.broker.rpartition(":")[2]
         with subprocess.Popen(
             [sys.executable, EXAMPLES / "outside_plant.py", "--port", port, *flags]
@@ -260,6 +261,11 @@ async def test_a_plant_outside_is_stabilized_over_the_documented_protocol(mode, 
     assert np.abs(result["y"]).max() < 5, "left alone it would grow 1.2^120-fold"
     assert (result.summary["steps"], result.summary["noise_bound_violations"]) == (120, 0)
     assert (result.summary["cost"] is None) == bool(flags)
+    assert [(each["missed"], each["runs"]) for each in result.summary["requirements"]] == [
+        (0, 1),
+        (1, 1),
+    ]
+    assert result.summary["signals"]["y1"]["peak"]["worst"] == np.abs(result["y"]).max()
 
 
 @pytest.mark.parametrize(("steps", "code"), [(0, 1), (10, 2)], ids=["same scenario", "another"])

@@ -57,7 +57,7 @@ def _exit_as(monitor: "MonitorNode", interrupted: bool) -> None:
     if interrupted:
         raise typer.Exit(options.EXIT_INTERRUPTED)
     if monitor.summary and monitor.summary.has_failed:
-        raise typer.Exit(options.EXIT_DIVERGED)
+        raise typer.Exit(options.EXIT_FAILED)
 
 
 def run(

@@ -67,7 +67,7 @@ def simulate(
     if summary.verdict == "stopped":
         raise typer.Exit(options.EXIT_INTERRUPTED)
     if summary.has_failed:
-        raise typer.Exit(options.EXIT_DIVERGED)
+        raise typer.Exit(options.EXIT_FAILED)
 
 
 def _count(runs: str) -> int | Literal["auto"]:

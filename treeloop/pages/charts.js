@@ -104,17 +104,18 @@ function drawMarks(plot, events) {
   pen.restore();
 }
 
-// A limit is a line from its first step on.
+// A limit is a line over the steps in which it counts.
 function drawLimits(plot, limits) {
   const { ctx: pen, bbox: box } = plot;
   pen.save();
   pen.beginPath();
   pen.rect(box.left, box.top, box.width, box.height);
   pen.clip();
-  for (const { value, from, required } of limits) {
+  for (const { value, from, until, required } of limits) {
     const left = Math.max(box.left, plot.valToPos(from, "x", true));
+    const right = Math.min(box.left + box.width, plot.valToPos(until, "x", true));
     pen.fillStyle = required ? REQUIRED : LIMIT;
-    pen.fillRect(left, plot.valToPos(value, "y", true) - 0.75 * devicePixelRatio, box.width, 1.5 * devicePixelRatio);
+    pen.fillRect(left, plot.valToPos(value, "y", true) - 0.75 * devicePixelRatio, Math.max(0, right - left), 1.5 * devicePixelRatio);
   }
   pen.restore();
 }

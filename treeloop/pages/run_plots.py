@@ -68,7 +68,8 @@ def over_time(
     lines = [*limits_of(scenario, "state"), *limits_of(scenario, "input")]
     for axes, limits in zip(panels, lines, strict=False):
         for each in filter(itemgetter("required"), limits):
-            axes.hlines(each["value"], each["from"], summary.steps, _PINK, label="required")
+            until = min(each["until"], summary.steps)
+            axes.hlines(each["value"], each["from"], until, _PINK, label="required")
     to_seconds_and_back = (lambda step: np.asarray(step) * dt, lambda s: np.asarray(s) / dt)
     panels[0].secondary_xaxis("top", functions=to_seconds_and_back).set_xlabel("time (s)")
     for axes in panels:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from treeloop.common.arrays import Floats
+from treeloop.common.limits import MAX_STEP
 from treeloop.common.scenario.schema import Scenario
 from treeloop.common.scenario.shapes import input_range
 from treeloop.pages import series
@@ -29,7 +30,7 @@ def limits(scenario: Scenario, name: str) -> list[dict[str, Any]]:
     plant, dt = scenario.plant, scenario.plant.dt
     required = [each for each in scenario.require if each.signal == name]
     lines = [
-        {"value": end, "from": each.first_step(dt), "required": True}
+        {"value": end, "from": each.steps(dt).start, "until": each.steps(dt).stop, "required": True}
         for each in required
         for end in filter(math.isfinite, each.range or ())
     ]
@@ -40,7 +41,7 @@ def limits(scenario: Scenario, name: str) -> list[dict[str, Any]]:
     if kind == "state" and plant.state_limit:
         size = plant.state_limit[min(place, len(plant.state_limit) - 1)]
         ends = [-size, size]
-    return lines + [{"value": end, "from": 0, "required": False} for end in ends]
+    return lines + [{"value": end, "from": 0, "until": MAX_STEP, "required": False} for end in ends]
 
 
 def _place(scenario: Scenario, name: str) -> tuple[str, int]:

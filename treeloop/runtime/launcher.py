@@ -11,7 +11,7 @@ from treeloop.common.defaults import BROKER_WAIT_S, DEFAULT_LOOP
 from treeloop.common.errors import RunError
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.process.broker_access import parse_broker, topic_prefix
-from treeloop.common.process.options import EXIT_DIVERGED
+from treeloop.common.process.options import EXIT_FAILED
 from treeloop.common.process.shell import Shell
 from treeloop.common.scenario.loading import to_toml
 from treeloop.runtime.broker import LOOPBACK, free_port
@@ -96,7 +96,7 @@ class Launcher:
                 code = child.process.poll()
                 if code is None or (ended and not monitor.forever):
                     continue
-                if code in (0, EXIT_DIVERGED) and await self._left_at_the_end(child):
+                if code in (0, EXIT_FAILED) and await self._left_at_the_end(child):
                     break
                 if child.name == "observer" or code > 0 or child.starts >= _MOST_STARTS:
                     raise child.failure()

@@ -32,7 +32,7 @@ def judged(blueprint: Blueprint, scores: Scores) -> Judgement:
     simulated_s, unbounded = float(scores["steps"].sum() * dt), _evidence(blueprint, scores)
     outcome: Outcome | None = "holds" if simulated_s else None
     requirements = compliance(blueprint.scenario, scores)
-    if any(each.is_missed for each in requirements):
+    if any(each.too_many for each in requirements):
         outcome = "misses a requirement"
     if falls or unbounded:
         outcome = "loses the plant"

@@ -36,12 +36,13 @@ class Compliance:
     met: bool | None  # None if the interval has the `chance` within it
     chance: float
     from_s: float
+    until_s: float | None
     limits: list[Limit]
 
     @property
-    def is_missed(self) -> bool:
-        """Whether more runs missed it than may, even if they are too few to be sure."""
-        return self.missed > allowed(self.chance, self.runs)
+    def too_many(self) -> int:
+        """The misses beyond those that its `chance` allows, even if too few to be sure."""
+        return max(0, self.missed - allowed(self.chance, self.runs))
 
 
 def allowed(chance: float, runs: int) -> int:
@@ -119,12 +120,6 @@ def misses(scenario: Scenario, scores: Scores) -> list[Flags]:
     return [_excess(_checks(scenario, scores, i)) > 0 for i in range(len(scenario.require))]
 
 
-def misses_too_many(scenario: Scenario, scores: Scores, runs: int) -> list[int]:
-    """Return, for each requirement, its misses beyond those that it allows in so many runs."""
-    pairs = zip(scenario.require, misses(scenario, scores), strict=True)
-    return [max(0, int(missed.sum()) - allowed(each.chance, runs)) for each, missed in pairs]
-
-
 def compliance(scenario: Scenario, scores: Scores) -> list[Compliance]:
     found = []
     for index, each in enumerate(scenario.require):
@@ -133,9 +128,8 @@ def compliance(scenario: Scenario, scores: Scores) -> list[Compliance]:
         missed, runs = int((excess > 0).sum()), int((~np.isnan(excess)).sum())
         low, high = interval = share_interval(missed, runs)
         met = None if low <= each.chance < high else high <= each.chance
-        found.append(
-            Compliance(each.signal, missed, runs, interval, met, each.chance, each.from_s, limits)
-        )
+        asked = each.chance, each.from_s, each.until_s
+        found.append(Compliance(each.signal, missed, runs, interval, met, *asked, limits))
     return found
 
 

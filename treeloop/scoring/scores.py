@@ -14,15 +14,15 @@ from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.plant.targets import Target
 from treeloop.common.plant.timetable import Timetable
 from treeloop.common.scenario.schema import Change, Scenario
-from treeloop.scoring.acting_inputs import InputHistory, ticks_of
 from treeloop.scoring.columns import columns_of
 from treeloop.scoring.excursion import Excursion
 from treeloop.scoring.growth import Highs, grows_by_its_pole, is_beyond_recovery, is_seen_to_grow
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.reference import References, stage_costs
-from treeloop.scoring.responses import Measures, Responses, measured
-from treeloop.scoring.signals import Signals
-from treeloop.scoring.step_responses import Steps
+from treeloop.scoring.signals.acting_inputs import InputHistory, ticks_of
+from treeloop.scoring.signals.responses import Measures, Responses, measured
+from treeloop.scoring.signals.step_responses import Steps
+from treeloop.scoring.signals.values import Signals
 
 FIGURES = (
     *("steps", "diverged", "cost", "perfect_link_cost", "peak", "max_lag", "max_encoder_memory"),
@@ -88,8 +88,10 @@ class Scores:
         count = len(Measures._fields)
         found = self.table[:, len(FIGURES) + place * count :][:, :count].T
         unbounded = np.array([[-np.inf], *[[np.inf]] * (count - 1)])
-        applies = ~np.isnan(found).all(axis=1, keepdims=True)
-        return Measures(*np.where((self["diverged"] > 0) & applies, unbounded, found))
+        measures = Measures(*np.where(self["diverged"] > 0, unbounded, found))
+        if np.isnan(Measures(*found).settling_s).all():  # no step moves it
+            return measures._replace(overshoot=np.nan * found[0], settling_s=np.nan * found[0])
+        return measures
 
     def of_runs(self, chosen: slice | Flags) -> "Scores":
         return Scores(self.table[chosen], self.lag_counts)
@@ -202,7 +204,8 @@ class Tally:
         self._highs.add(steps, distances)
         self._perfect_highs.add(steps, perfect_distances)
         self._last_x = rows["x"][-1:].copy()
-        self.responses.add(steps.astype(np.int64), rows["x"][None], self._inputs.add(rows))
+        inputs = self._inputs.add(rows)
+        self.responses.add(steps.astype(np.int64), rows["x"][None], inputs, rows["y"][None])
         self._count(rows)
         self.next_step = int(steps[-1]) + 1
         return stages

@@ -173,8 +173,9 @@ class Summary(BaseModel, frozen=True):
 
     @property
     def has_failed(self) -> bool:
-        """Whether any run lost the plant or missed a requirement."""
-        return bool(self.diverged) or any(each.missed for each in self.requirements)
+        """Whether any run lost the plant or was not seen to keep to each requirement."""
+        kept = (each.runs and not each.missed for each in self.requirements)
+        return bool(self.diverged) or not all(kept)
 
     @property
     def sends_floats(self) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from treeloop.common.scenario.schema import Scenario
-from treeloop.scoring.responses import Watch
+from treeloop.scoring.signals.responses import Watch
 
 
 @dataclass(frozen=True)

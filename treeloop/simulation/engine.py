@@ -17,8 +17,8 @@ from treeloop.common.scenario.schema import Scenario
 from treeloop.controller.machine import Controller
 from treeloop.observer.machine import Observer
 from treeloop.records.recording import Recording
-from treeloop.scoring.responses import Watch
 from treeloop.scoring.scores import Scores
+from treeloop.scoring.signals.responses import Watch
 
 _RUN = "simulated"
 _TRIAL_S = 3.0

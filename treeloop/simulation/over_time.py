@@ -11,8 +11,8 @@ from treeloop.common.planning.blueprint import Blueprint
 from treeloop.pages import series
 from treeloop.records.study_paths import SignalPaths, StudyPaths
 from treeloop.scoring.columns import main_signals
-from treeloop.scoring.responses import Watch
 from treeloop.scoring.scores import Scores
+from treeloop.scoring.signals.responses import Watch
 from treeloop.simulation.batch import further_runs, score_chunk
 from treeloop.simulation.without_link import without_link
 

@@ -118,7 +118,7 @@ def simulate_many(
     first = usual_runs(blueprint) if runs == "auto" else runs
     batch.check_runs(first)
     watch = watch_of(blueprint) if is_recorded else None
-    fast = _is_for_the_kernel(blueprint, first)
+    fast = runs == "auto" or _is_for_the_kernel(blueprint, first)
 
     def score(some: range) -> list[Scores]:
         chunks = batch.further_runs(blueprint, some, fast)

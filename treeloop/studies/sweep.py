@@ -1,5 +1,6 @@
 """Monte Carlo over a grid of settings. Each finished chunk is kept, so a sweep can resume."""
 
+import json
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -187,7 +188,7 @@ def _summaries(
     return [
         PointSummary(
             **summarize(point, each, batch.sharing(point, codes, runs)).to_dict(),
-            settings=settings,
+            settings=json.loads(json.dumps(settings), parse_constant=str),  # JSON has no infinity
             codes=codes,
             rank=rank,
         )

@@ -52,6 +52,8 @@ def standing(requirement: Compliance) -> str:
 def in_words(requirement: Compliance, summary: Summary) -> str:
     """Return what the runs did, and what that says of the share that may miss it."""
     since = f"from {requirement.from_s:g} s on, " if requirement.from_s else ""
+    if requirement.until_s:
+        since = f"from {requirement.from_s:g} to {requirement.until_s:g} s, "
     if not requirement.runs:
         return f"{since}no run has shown enough of {requirement.signal} to judge it"
     passed = [each for each in requirement.limits if each.missed]
@@ -72,7 +74,7 @@ def _of_a_limit(limit: Limit, requirement: Compliance, summary: Summary) -> str:
     text = _said(_PASSED if limit.missed else _KEPT, limit, requirement, summary)
     if 0 < limit.missed < requirement.missed:
         text += f" in {counted(limit.missed, 'run')}"
-    elif limit.missed and not requirement.is_missed:
+    elif limit.missed and not requirement.too_many:
         text = f"only rarely {text}"
     if limit.worst is None:
         return text

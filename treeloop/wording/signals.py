@@ -34,7 +34,7 @@ def _is_alike(first: Signal, second: Signal) -> bool:
 
 
 def _has_steps(summary: Summary) -> bool:
-    return any(each.overshoot for each in _shown(summary).values())
+    return any(each.settling_s for each in _shown(summary).values())
 
 
 def signal_header(summary: Summary) -> list[str]:

@@ -36,7 +36,7 @@ def outcome(summary: Summary) -> str:
         return "Loses the plant"
     (low, high), time = map(_rate, summary.falls_per_hour), duration(summary.simulated_s)
     if summary.outcome == "misses a requirement":
-        missed = next(each for each in summary.requirements if each.is_missed)
+        missed = next(each for each in summary.requirements if each.too_many)
         share = f" in {missed.missed:,} of {missed.runs:,} runs" if summary.runs > 1 else ""
         return f"Misses a requirement: {how_it_is_missed(missed, summary)}{share}"
     if summary.holds:

@@ -34,11 +34,12 @@ def saved(scenario):
     [
         ({"range": [-1, 1.6]}, lambda y: y.max() > 1.6),
         ({"range": [1.4, math.inf], "from_s": 2.1}, lambda y: y[105:].min() < 1.4),
+        ({"range": [-1, 1.45], "until_s": 2.2}, lambda y: y[:110].max() > 1.45),
         ({"overshoot": 0.08}, lambda y: y.max() > 1.08 * 1.5),
         ({"settling_s": 2.2}, lambda y: (abs(y[50 + 110 :] - 1.5) >= 0.03).any()),
         ({"range": [-1, 1.6], "settling_s": 2.2}, lambda y: y.max() > 1.6 or y[160:].max() > 1.53),
     ],
-    ids=["range", "from a time on", "overshoot", "settling", "either"],
+    ids=["range", "from a time on", "until one", "overshoot", "settling", "either"],
 )
 def test_the_runs_that_miss_it_are_those_whose_steps_do(keys, misses):
     study = treeloop.simulate(vessel({"signal": "pressure", **keys}), runs=20)
@@ -60,7 +61,8 @@ def test_an_rms_counts_from_its_time_on():
 @pytest.mark.parametrize("channel", [lossy(0.2, delay_s=0.005), lossy(0.2, jitter_s=0.05)])
 def test_the_kernel_judges_as_the_engine_does(monkeypatch, channel):
     require = [
-        {"signal": name, "rms": 0.1, "overshoot": 0.1, "from_s": 1.3} for name in ("pressure", "u1")
+        {"signal": name, "rms": 0.1, "overshoot": 0.1, "from_s": 1.3, "until_s": 5}
+        for name in ("pressure", "u1")
     ]
     changes = [*STEP, {"step": 200, "setpoint": 1}, {"step": 280, "load": 0.1}]
     assert_equal_runs(monkeypatch, vessel(*require, channel=channel, changes=changes), 3)
@@ -123,16 +125,41 @@ def test_a_chance_that_the_bound_on_runs_cannot_show_stays_open():
     assert (found["met"], found["runs"]) == (None, 60 * 30_000 // 300)
 
 
-def test_a_sweep_ranks_by_falls_then_by_requirements_then_by_cost_and_resumes(cli):
+def test_a_sweep_ranks_by_falls_then_by_requirements_then_by_cost_and_resumes(monkeypatch):
     scenario = vessel({"signal": "pressure", "overshoot": 0.1, "chance": 0.2}, channel=lossy(0.1))
     gains = {"controller.pid.kp": [0.3, 0.6, 0.9, 9]}
     settings = {"plant.state_limit": 3, "plant.input_range": None, "controller.R": 1e-6}
-    points, again = (
-        treeloop.sweep(scenario, gains, settings, out="swept", workers=1).points for _ in range(2)
-    )
+    points = treeloop.sweep(scenario, gains, settings, out="swept", workers=1).points
+    monkeypatch.setattr("treeloop.simulation.batch.score_chunk", None)
+    again = treeloop.sweep(scenario, gains, settings, out="swept", workers=1).points
     assert [each["rank"] for each in points] == [2, 1, 3, 4] == [each["rank"] for each in again]
     assert points[2]["weighted_cost"] < points[1]["weighted_cost"] < points[0]["weighted_cost"]
     assert "most_missed" in Path("swept/points.csv").read_text()
+
+
+def test_a_sweep_can_vary_a_limit_that_has_one_end():
+    ranges = {"require.range": [[-math.inf, 1.4], [-math.inf, 3]]}
+    points = treeloop.sweep(vessel(BELOW), ranges, codes=3, runs=1, out="swept", workers=1).points
+    assert [each["requirements"][0]["missed"] for each in points] == [3, 0]
+    assert treeloop.read_study("swept").points == points
+
+
+def test_longer_runs_do_not_dilute_an_rms():
+    scenario = vessel({"signal": "pressure", "rms": 0.25})
+    answers = (
+        treeloop.simulate(scenario, runs=20).summary,
+        treeloop.design(scenario, runs=20).to_dict(),
+    )
+    short, long = (each["requirements"][0]["limits"][0] for each in answers)
+    assert long == pytest.approx(short) and short["missed"] == 20
+    assert treeloop.margins(scenario, runs=20).outcome == "misses a requirement"
+
+
+def test_an_overshoot_is_not_judged_before_the_signal_has_risen(cli):
+    early = saved(vessel({"signal": "pressure", "overshoot": 0.01}, steps=60))
+    (found,) = treeloop.simulate(early, runs=400).summary["requirements"]
+    assert (found["met"], found["runs"]) == (None, 0)
+    assert cli("simulate", early)[0] == 3
 
 
 def test_design_prefers_a_scheme_that_meets_it_and_blames_the_law_if_none_can(cli):
@@ -156,6 +183,8 @@ def test_design_prefers_a_scheme_that_meets_it_and_blames_the_law_if_none_can(cl
         ({"signal": "pressure", "rms": 1, "chance": 1}, "require.chance"),
         ({"signal": "pressure", "settling": 1}, "Did you mean require.settling_s"),
         ({"signal": "pressure", "rms": 1, "from_s": 6}, "require.from_s: the run ends after 6 s"),
+        ({"signal": "pressure", "rms": 1, "from_s": 2, "until_s": 2}, "require.from_s: no sample"),
+        ({"signal": "pressure", "settling_s": 5}, "require.settling_s: .* ends after only 5 s"),
     ],
 )
 def test_a_requirement_that_makes_no_sense_is_refused_by_its_key(require, said):

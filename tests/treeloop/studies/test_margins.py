@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 from pathlib import Path
 
 import control
@@ -117,6 +118,16 @@ def test_a_stable_plant_holds_as_far_as_is_tried_and_what_does_not_apply_is_none
     assert (found.loss, found.outage_s, found.burst, found.dt) == (0.99, 100, None, None)
     assert found.evidence["loss"].fails_at is None
     assert "continuous" in found.evidence["dt"]
+
+
+def test_todays_loss_is_the_worse_directions_and_a_chains_own_limit_is_not_blamed():
+    channel = lossy(0.3, burst=2, loss_bad=0.6)
+    tables = {"plant": SCALAR | {"A": 0.5}, "code": FLOATS, "command": {"delay": 1}}
+    found = pickle.loads(
+        pickle.dumps(treeloop.margins(treeloop.build(**tables, channel=channel), runs=2))
+    )
+    assert (found.today["loss"], found.loss) == pytest.approx((0.3, 0.6), abs=1e-3)
+    assert found.evidence["loss"].gives_way is None
 
 
 def test_the_region_runs_from_one_margin_to_the_other():

@@ -15,10 +15,10 @@ from treeloop.common.planning.blueprint import Blueprint, code_seed
 from treeloop.common.plant.timetable import Timetable
 from treeloop.scoring.perfect_link import PerfectLink
 from treeloop.scoring.reference import floor_differs
-from treeloop.scoring.responses import Responses
 from treeloop.scoring.scores import FIGURES, Scores, add_counts
-from treeloop.scoring.signals import Signals
-from treeloop.scoring.step_responses import Steps
+from treeloop.scoring.signals.responses import Responses
+from treeloop.scoring.signals.step_responses import Steps
+from treeloop.scoring.signals.values import Signals
 from treeloop.simulation.chunk import Chunk
 from treeloop.simulation.engine import score_run
 

@@ -11,7 +11,7 @@ from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.prediction.forecast import Forecast
 from treeloop.common.scenario.schema import Scenario
-from treeloop.scoring.requirements import misses_too_many
+from treeloop.scoring.requirements import compliance
 from treeloop.scoring.scores import Scores
 from treeloop.scoring.summarize import mean_interval
 
@@ -99,7 +99,7 @@ class Entrant(NamedTuple):
     @property
     def misses_too_many(self) -> int:
         """The runs that miss a requirement, beyond those that may."""
-        return sum(misses_too_many(self.scenario, self.scores, len(self.scores)))
+        return sum(each.too_many for each in compliance(self.scenario, self.scores))
 
     def fair_mean(self, costs: Floats, runs: Flags) -> float:
         """Return the mean of its costs over these runs, with the handicap and without mere luck."""

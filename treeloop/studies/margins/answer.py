@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from treeloop.common.errors import InputError
+from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.outcome import Outcome
 from treeloop.scoring.summary import FORMAT, Summary
 from treeloop.studies.margins.search import Margin
@@ -28,7 +29,8 @@ class Margins:
     """What `margins` returns. A margin is None where it does not apply, or the loop fails today.
 
     Attributes:
-        summary: how the scenario fares as it is.
+        scenario: the one that was asked about.
+        summary: how it fares as it is.
         evidence: by the name of each margin, what it rests on, or why there is none.
 
     >>> import treeloop
@@ -37,6 +39,7 @@ class Margins:
     ('loses the plant', None)
     """
 
+    scenario: Scenario
     summary: Summary
     evidence: dict[str, Margin | str]
     _edge: Callable[[], Iterable[Point]]
@@ -73,7 +76,7 @@ class Margins:
 
     @property
     def today(self) -> dict[str, float | None]:
-        """The scenario's own value of each."""
+        """The scenario's own value of each: that of the worse direction."""
         return {key: None if found is None else found.today for key, found in self._found.items()}
 
     @cached_property

@@ -56,8 +56,9 @@ def _cut(scenario: Scenario, first: int, length: float) -> Scenario:
 def _moments(blueprint: Blueprint, steps: int) -> list[int]:
     """Return the steps at which to begin. The first is a quarter of the way through the calm."""
     scenario, timetable = blueprint.scenario, Timetable(blueprint.scenario, blueprint.nominal)
-    judged_from = (each.first_step(scenario.plant.dt) for each in scenario.require)
-    calm = min(max(scenario.last_event, 0, *judged_from), steps - 1)
+    judged = [each.steps(scenario.plant.dt) for each in scenario.require]
+    steps = min([steps, *(each.stop for each in judged)])
+    calm = min(max(scenario.last_event, 0, *(each.start for each in judged)), steps - 1)
     settling = (steps - calm) // 4
     moves = [each.step for each in set_point_steps(scenario, blueprint.nominal, timetable)]
     changes = sorted({*moves, *timetable.disturbances})[:_MOST_CHANGES]

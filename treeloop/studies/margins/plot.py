@@ -45,7 +45,7 @@ def _draw(axes: Axes, summary: Summary, evidence: Mapping[str, Margin | str], ed
     if of_delay.fails_at is None or of_loss.fails_at is None:
         axes.plot([], [], " ", label="it may hold beyond what was tried")
     axes.set_xlim(0, 1.25 * delay.max() or 1)
-    axes.set_ylim(0, min(100, 1.25 * percent.max()) or 1)
+    axes.set_ylim(0, min(100, 1.25 * max(percent.max(), 100 * of_loss.today)) or 1)
     on_top = ", on top of the log's" if summary.traces else ""
     axes.set(xlabel=f"median round trip ({unit})", ylabel=f"loss in each direction{on_top} (%)")
     axes.set_title(f"{summary.name}: where the loop holds")

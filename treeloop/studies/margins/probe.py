@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, NamedTuple
 
-import numpy as np
-
 from treeloop.common.arrays import Flags
 from treeloop.common.errors import InputError
 from treeloop.common.planning.blueprint import Blueprint
@@ -17,7 +15,7 @@ from treeloop.scoring.outcome import judged
 from treeloop.scoring.requirements import (
     Compliance,
     allowed,
-    misses_too_many,
+    compliance,
     runs_to_show,
     worst_first,
 )
@@ -83,7 +81,7 @@ class Prober:
         seen = scores.of_runs(~skipped)
         return Finding(
             failure=_failure(blueprint, scores, total),
-            is_doubtful=any(misses_too_many(scenario, scores, len(scores))),
+            is_doubtful=any(each.too_many for each in compliance(scenario, scores)),
             runs=len(seen),
             simulated_s=float(seen["steps"].sum()) * scenario.plant.dt,
             runaways=int(seen["runaway"].sum()),
@@ -126,11 +124,14 @@ class Prober:
 def _failure(blueprint: Blueprint, scores: Scores, total: int) -> Failure | None:
     """Return what gives way in these runs, and so in all the `total` that they are among."""
     judgement = judged(blueprint, scores)
-    if judgement.unbounded in ("pole", "theory"):
-        return Failure("pole" if judgement.unbounded == "pole" else "theory")
+    if judgement.largest_pole:
+        return Failure("pole")
+    if judgement.unbounded == "theory":
+        return Failure("theory")
     if scores["diverged"].any():
         return Failure("growth" if judgement.unbounded else "state limit")
-    too_many = misses_too_many(blueprint.scenario, scores, total)
-    if any(too_many):
-        return Failure("requirement", judgement.requirements[int(np.argmax(too_many))])
+    untried = total - len(scores)
+    for each in judgement.requirements:
+        if each.missed > allowed(each.chance, each.runs + untried):
+            return Failure("requirement", each)
     return None

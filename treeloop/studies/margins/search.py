@@ -25,7 +25,7 @@ _NEGLIGIBLE = 0.05  # of the first step
 class Margin:
     """The largest value that holds, and what that rests on."""
 
-    today: float
+    today: float  # of the worse direction
     largest: float
     fails_at: float | None  # the least that was seen to fail. None if nothing did that was tried
     gives_way: Failure | None
@@ -98,10 +98,14 @@ def margin(stress: Stress, prober: Prober, precision: float = PRECISION) -> Marg
     while True:
         bracket.narrow(scouts.retry, precision)
         found = scouts.confirm(bracket.low)
-        if found.failure is None or bracket.low == stress.today:
-            evidence = found.runs, found.simulated_s, found.runaways
-            return Margin(stress.today, bracket.low, bracket.high, bracket.failure, *evidence)
+        if found.failure is None:
+            break
         bracket = _Bracket(stress, stress.today, bracket.low, found.failure)
+        if bracket.high == stress.today:  # these runs have met what today's verdict did not
+            break
+    today = max(stress.today, stress.of_the_worse_direction)
+    evidence = found.runs, found.simulated_s, found.runaways
+    return Margin(today, bracket.low, bracket.high, bracket.failure, *evidence)
 
 
 def exact_margin(stress: Stress) -> Margin | None:

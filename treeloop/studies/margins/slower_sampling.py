@@ -15,7 +15,8 @@ def slower_sampling(written: Scenario, blueprint: Blueprint) -> Stress | str:
     if cause := _tied_to_its_period(written):
         return cause
     dt, code = written.plant.dt, blueprint.scenario.code
-    given = changed(written, plant=changed(written.plant, external=False))
+    plant = changed(written.plant, external=False)
+    given = changed(written, plant=plant, require=blueprint.scenario.require)
     if not blueprint.plain_code:
         kind = blueprint.scenario.quantizer.kind
         given = variant(given, code.n, code.k, estimator=blueprint.estimator, quantizer=kind)
@@ -34,9 +35,9 @@ def _tied_to_its_period(scenario: Scenario) -> str | None:
     plant, controller = scenario.plant, scenario.controller
     noise, system = plant.process_noise, controller.system
     if not plant.continuous or plant.class_name:
-        return "it takes a continuous linear plant"
+        return "it needs a continuous linear plant"
     if not noise.intensity and noise.kind != "none":
-        return "it takes process noise by intensity"
+        return "it needs process noise by intensity"
     is_discrete = system and not system.continuous and (system.A or len(system.den or ()) > 1)
     if is_discrete or controller.class_name or controller.reference:
         return "the law or its reference is made for today's period"

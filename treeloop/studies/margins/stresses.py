@@ -26,6 +26,7 @@ class Stress(NamedTuple):
     most: float
     at: Callable[[float], Scenario]
     is_whole: bool = False
+    of_the_worse_direction: float = 0.0  # today, where `today` is the better one's
 
 
 def changed(section: Part, **keys: Any) -> Part:
@@ -83,7 +84,8 @@ def loss(written: Scenario, blueprint: Blueprint) -> Stress | str:
         )
         return changed(scenario, **sections, changes=changes)
 
-    return Stress(today, 0.02, max(today, _MOST_FLIPS if blueprint.flips else _MOST_LOSS), at)
+    most = min(_MOST_FLIPS if blueprint.flips else _MOST_LOSS, 0.999 * scenario.channel.loss_bad)
+    return Stress(today, 0.02, max(today, most), at, False, max(map(_loss_of, links)))
 
 
 def _loss_of(link: Link) -> float:
@@ -121,7 +123,7 @@ def burst(written: Scenario, blueprint: Blueprint) -> Stress | str:
     scenario = blueprint.scenario
     links = [link for link in blueprint.links if link and _has_bursts_to_vary(link)]
     if not links:
-        return "it takes packets that are lost at a given rate"
+        return "it needs a rate of lost packets"
 
     def at(length: float) -> Scenario:
         sections = {
@@ -133,7 +135,7 @@ def burst(written: Scenario, blueprint: Blueprint) -> Stress | str:
         return _at_least(changed(scenario, **sections), time_scale)
 
     today = min(map(_burst_of, links))
-    return Stress(today, today / 4, max(today, MOST_BURST), at)
+    return Stress(today, today / 4, max(today, MOST_BURST), at, False, max(map(_burst_of, links)))
 
 
 def _has_bursts_to_vary(link: Link) -> bool:

@@ -7,7 +7,7 @@ from functools import partial
 from treeloop.common.defaults import DEFAULT_SCENARIO
 from treeloop.common.planning.blueprint import Blueprint, resolve
 from treeloop.common.planning.choice import policy
-from treeloop.common.planning.run_length import verdict_run
+from treeloop.common.planning.run_length import for_a_verdict
 from treeloop.common.scenario.schema import Scenario
 from treeloop.scenarios import Overrides, Source, load
 from treeloop.simulation.batch import Progress, check_runs
@@ -38,7 +38,8 @@ def margins(
     Each is found with the rest as it is, and with the scheme's sizes as they are. The search steps
     outward from today's value, 1.6 times as far each time, and narrows the first failure down to
     2%. Where the largest pole decides, that is 1.2 times and 0.01%. It tries up to 1000 steps of
-    delay or of outage, 99% loss, bursts of 1000 packets, and 1000 times the period.
+    delay or of outage, 99% loss, bursts of 1000 packets, and 1000 times the period. Of runs
+    that only the slow engine can finish, the first stands for the others.
 
     Args:
         scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
@@ -58,17 +59,17 @@ def margins(
     prober = Prober(runs, workers=workers, progress=progress and _adding_up(progress))
     trial = _today(written, prober)
     if not trial.summary.holds:
-        return Margins(trial.summary, dict.fromkeys(KEYS, "the loop does not hold"), list)
+        return Margins(written, trial.summary, dict.fromkeys(KEYS, "the loop does not hold"), list)
     blueprint = trial.blueprint
-    loss = stresses.loss(written, blueprint)
     found = {
         "delay_s": _by_pole_or_runs(stresses.further_delay(written, blueprint), prober),
-        "loss": _by_runs(loss, prober),
+        "loss": _by_runs(stresses.loss(written, blueprint), prober),
         "burst": _by_runs(stresses.burst(written, blueprint), prober),
         "outage_s": _in_seconds(outage_margin(blueprint, prober), blueprint),
         "dt": _by_pole_or_runs(slower_sampling(written, blueprint), prober),
     }
-    return Margins(trial.summary, found, partial(_edge, written, loss, found, prober))
+    edge = partial(_edge, written, blueprint.scenario, found, prober)
+    return Margins(written, trial.summary, found, edge)
 
 
 def _adding_up(progress: Progress) -> Progress:
@@ -85,7 +86,9 @@ def _adding_up(progress: Progress) -> Progress:
 def _today(written: Scenario, prober: Prober) -> Trial:
     """Return the runs of the scenario as it is, which are those of `design`."""
     own = resolve(written)
-    (ready,) = for_trial([own], verdict_run(written.steps, own.scenario, own.links))
+    longer = for_a_verdict(written, own.scenario, own.links)
+    own = resolve(stresses.changed(own.scenario, require=longer.require))
+    (ready,) = for_trial([own], longer.steps or 0)
     trials = Trials([ready], [ready], prober.workers)
     if prober.runs:
         trials.run_each(prober.runs)
@@ -110,10 +113,11 @@ def _in_seconds(steps: Margin, blueprint: Blueprint) -> Margin:
 
 
 def _edge(
-    written: Scenario, loss: Stress | str, found: dict[str, Margin | str], prober: Prober
+    written: Scenario, ready: Scenario, found: dict[str, Margin | str], prober: Prober
 ) -> Iterator[Point]:
     """Yield the delay margin at several loss rates, from none up to the margin of the loss."""
     of_delay, of_loss = found["delay_s"], found["loss"]
+    loss = stresses.loss(written, resolve(ready))
     if isinstance(loss, str) or isinstance(of_delay, str) or isinstance(of_loss, str):
         return
     prober = replace(prober, share=policy.REGION_SHARE)

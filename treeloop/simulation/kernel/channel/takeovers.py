@@ -11,7 +11,7 @@ from treeloop.common.links.arrival import FAR, is_newest
 from treeloop.common.links.transit import NEVER
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.plant.takeovers import dead_ticks
-from treeloop.scoring.acting_inputs import ActingInputs, Turn
+from treeloop.scoring.signals.acting_inputs import ActingInputs, Turn
 
 from ..observer.plant import APPLIED, COMMANDED
 

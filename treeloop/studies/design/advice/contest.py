@@ -11,7 +11,7 @@ from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.choice import policy
 from treeloop.common.planning.prediction.short_run import nominal_bits
 from treeloop.common.planning.resolution import after_pilot
-from treeloop.common.planning.run_length import steps_of_logs, verdict_run
+from treeloop.common.planning.run_length import for_a_verdict, steps_of_logs
 from treeloop.common.scenario.schema import Scenario
 from treeloop.simulation.batch import Progress
 from treeloop.studies.choice import shortlist
@@ -134,6 +134,6 @@ def piloted(written: Scenario) -> Scenario:
         measured = after_pilot(written)
     except InputError:  # if that is for a class which cannot be loaded, the model may yet answer
         measured = after_pilot(written, run_classes=False)
-    steps = verdict_run(written.steps, measured, Links.of(measured, nominal_bits(measured)))
+    longer = for_a_verdict(written, measured, Links.of(measured, nominal_bits(measured)))
     shared = {"controller": measured.controller, "code": measured.code}
-    return written.model_copy(update=shared | {"steps": steps})
+    return longer.model_copy(update=shared)

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from treeloop.common.arrays import Floats, Integers
+from treeloop.common.limits import MAX_STEP
 from treeloop.common.scenario.schema import Scenario
-from treeloop.scoring.acting_inputs import ActingInputs
-from treeloop.scoring.signals import Signals
-from treeloop.scoring.step_responses import StepResponses, Steps
+from treeloop.scoring.signals.acting_inputs import ActingInputs
+from treeloop.scoring.signals.step_responses import StepResponses, Steps
+from treeloop.scoring.signals.values import Signals
 
 
 class Measures(NamedTuple):
@@ -29,13 +30,11 @@ class Measures(NamedTuple):
         return np.maximum(self.highest, -self.lowest)
 
 
-def measured(scenario: Scenario) -> list[tuple[int, int]]:
-    """Return the place of a signal and its first step: for each signal, then each requirement."""
+def measured(scenario: Scenario) -> list[tuple[int, range]]:
+    """Return a signal's place and the steps that count: for each signal, then each requirement."""
     places = {name: place for place, name in enumerate(scenario.plant.signals)}
-    required = (
-        (places[each.signal], each.first_step(scenario.plant.dt)) for each in scenario.require
-    )
-    return [*((place, 0) for place in places.values()), *required]
+    required = ((places[each.signal], each.steps(scenario.plant.dt)) for each in scenario.require)
+    return [*((place, range(MAX_STEP)) for place in places.values()), *required]
 
 
 class Watch(NamedTuple):
@@ -47,10 +46,10 @@ class Watch(NamedTuple):
 
 
 class _Window:
-    """All the signals from one step on."""
+    """All the signals within a range of steps."""
 
-    def __init__(self, first: int, steps: Steps, shape: tuple[int, int]) -> None:
-        self.first, self.count, self.squares = first, 0, np.zeros(shape)
+    def __init__(self, steps: Steps, shape: tuple[int, int]) -> None:
+        self.count, self.squares = 0, np.zeros(shape)
         self.lowest, self.highest = np.full(shape, np.nan), np.full(shape, np.nan)
         self.responses = StepResponses(steps, shape)
 
@@ -71,8 +70,8 @@ class Responses:
 
     def __init__(self, scenario: Scenario, signals: Signals, steps: Steps, runs: int) -> None:
         self._signals, self._measured, self._dt = signals, measured(scenario), scenario.plant.dt
-        shape, firsts = (runs, len(scenario.plant.signals)), {first for _, first in self._measured}
-        self._windows = {first: _Window(first, steps, shape) for first in firsts}
+        shape, spans = (runs, len(scenario.plant.signals)), {span for _, span in self._measured}
+        self._windows = {span: _Window(steps, shape) for span in spans}
         self.paths: dict[int, Floats] = {}  # by the number of a run, then by signal and step
         self.keep_paths([], None)
 
@@ -86,16 +85,20 @@ class Responses:
             self.paths[number] = np.full((len(watch.signals), len(watch.steps)), np.nan)
 
     @np.errstate(all="ignore")
-    def add(self, steps: Integers, x: Floats, inputs: ActingInputs) -> None:
-        """Take in the next steps: the states by run and step, and the inputs that act."""
-        values = self._signals.values(steps, x, inputs.first)
-        for window in self._windows.values():
-            if (skipped := int(np.searchsorted(steps, window.first))) < len(steps):
-                later, shown = steps[skipped:], values[:, :, skipped:]
-                acting = inputs.without_first(skipped)
-                window.add(
-                    later, shown, self._signals.squares(later, x[:, skipped:], acting, shown)
+    def add(
+        self, steps: Integers, x: Floats, inputs: ActingInputs, y: Floats | None = None
+    ) -> None:
+        """Take in the next steps: the states by run and step, the inputs that act, and any `y`."""
+        values = self._signals.values(steps, x, inputs.first, y)
+        for span, window in self._windows.items():
+            begin, end = np.searchsorted(steps, [span.start, span.stop]).tolist()
+            if begin < end:
+                some, shown, acting = (
+                    steps[begin:end],
+                    values[:, :, begin:end],
+                    inputs.part(begin, end),
                 )
+                window.add(some, shown, self._signals.squares(some, x[:, begin:end], acting, shown))
         if self._watched:
             self._note_paths(steps, values)
 
@@ -108,5 +111,5 @@ class Responses:
     @np.errstate(all="ignore")
     def table(self) -> Floats:
         """Return a row for each run, with the `Measures` of each that is `measured`."""
-        found = {first: np.array(each.measures(self._dt)) for first, each in self._windows.items()}
-        return np.hstack([found[first][:, :, place].T for place, first in self._measured])
+        found = {span: np.array(each.measures(self._dt)) for span, each in self._windows.items()}
+        return np.hstack([found[span][:, :, place].T for place, span in self._measured])

@@ -47,16 +47,17 @@ class ActingInputs(NamedTuple):
         """The `takeovers` are in the order of time, and may share steps."""
         return cls(first, list(_one_for_each_step(takeovers)))
 
-    def without_first(self, skipped: int) -> "ActingInputs":
-        """Return the same without so many steps at the start of each run."""
-        if not skipped:
-            return self
+    def part(self, begin: int, end: int) -> "ActingInputs":
+        """Return the same for only these steps of each run."""
         count, turns = self.first.shape[1], []
+        if end - begin == count:
+            return self
         for steps, at, u in self.turns:
-            kept = steps % count >= skipped
-            renumbered = steps - skipped * (steps // count + 1)
+            run, step = np.divmod(steps, count)
+            kept = (begin <= step) & (step < end)
+            renumbered = run * (end - begin) + step - begin
             turns.append(Turn(renumbered[kept], at if isinstance(at, int) else at[kept], u[kept]))
-        return ActingInputs(self.first[:, skipped:], turns)
+        return ActingInputs(self.first[:, begin:end], turns)
 
 
 def _one_for_each_step(takeovers: Turn) -> Iterator[Turn]:

@@ -15,7 +15,7 @@ from treeloop.common.plant.modes import MARGINAL_RADIUS
 from treeloop.common.plant.set_point_steps import SetPointStep, set_point_steps
 from treeloop.common.plant.targets import Target
 from treeloop.common.plant.timetable import Timetable
-from treeloop.scoring.signals import Signals
+from treeloop.scoring.signals.values import Signals
 
 SETTLED = 0.02  # of the step
 
@@ -67,7 +67,10 @@ class Steps:
 
 
 class StepResponses:
-    """Follows some runs, by run and signal. A figure is NaN until a step has moved its signal."""
+    """Follows some runs, by run and signal. A figure is NaN until a step has moved its signal.
+
+    The overshoot stays so until the signal has got to its final value.
+    """
 
     def __init__(self, steps: Steps, shape: tuple[int, int]) -> None:
         self._steps = steps
@@ -93,8 +96,9 @@ class StepResponses:
             self._earlier, self._newest_step = self.settling_steps, step.step
         places, final, size = self._steps.levels(step)
         beyond = (values[:, places] - final[:, None]) / size[:, None]
-        furthest = np.maximum(np.fmax.reduce(beyond, axis=2), 0.0)
-        self.overshoot[:, places] = np.fmax(self.overshoot[:, places], furthest)
+        furthest = np.fmax.reduce(beyond, axis=2)
+        overshoot = np.where(furthest > -SETTLED, np.maximum(furthest, 0.0), np.nan)
+        self.overshoot[:, places] = np.fmax(self.overshoot[:, places], overshoot)
         is_outside = np.abs(beyond) >= SETTLED
         last_outside = steps[::-1][is_outside[:, :, ::-1].argmax(axis=2)]
         settling = np.where(is_outside.any(axis=2), last_outside + 1 - step.step, 0 * furthest)

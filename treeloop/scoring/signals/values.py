@@ -23,7 +23,7 @@ from treeloop.common.plant.set_point_steps import signal_rows
 from treeloop.common.plant.takeovers import moves_by_tick
 from treeloop.common.plant.timetable import Timetable
 from treeloop.common.scenario.schema import PlantSettings
-from treeloop.scoring.acting_inputs import ActingInputs, shares_of_a_step
+from treeloop.scoring.signals.acting_inputs import ActingInputs, shares_of_a_step
 
 
 class _Forms(NamedTuple):
@@ -53,12 +53,17 @@ class Signals:
         self._forms = _forms(keys, self._model, blueprint.acts_on_arrival, between)
 
     @np.errstate(all="ignore")
-    def values(self, steps: Integers, x: Floats, u: Floats) -> Floats:
-        """Return them by run, signal and step, given the states and the inputs at those samples."""
+    def values(self, steps: Integers, x: Floats, u: Floats, y: Floats | None = None) -> Floats:
+        """Return them by run, signal and step, given the states and the inputs at those samples.
+
+        An outside device may not tell its state, so its outputs count as measured, in `y`.
+        """
         D, loads = self._model.D, self._timetable.loads(steps)
         values: Floats = self._rows @ np.concatenate([x, u], axis=2).swapaxes(1, 2)
         if self._has_own_sensor:
             values[:, self._outputs] = (self._by_its_own_sensor(x) + u @ D.T).swapaxes(1, 2)
+        if self._plant.external and y is not None:
+            values[:, self._outputs.start :] = np.concatenate([y + u @ D.T, u], 2).swapaxes(1, 2)
         if D.any():
             values[:, self._outputs] += D @ loads.T
         return values
@@ -75,7 +80,7 @@ class Signals:
     def squares(self, steps: Integers, x: Floats, inputs: ActingInputs, values: Floats) -> Floats:
         """Return their squared distances, summed over the steps, with a row for each run."""
         sums = np.hstack([self._of_the_plant(steps, x, inputs), self._of_the_inputs(steps, inputs)])
-        if self._has_own_sensor:
+        if self._has_own_sensor or self._plant.external:
             target = self._timetable.targets(steps.astype(np.float64), delay=0.0)
             wanted = self._model.C @ target.x.T + self._model.D @ target.u.T
             sums[:, self._outputs] = ((values[:, self._outputs] - wanted) ** 2).sum(axis=2)
