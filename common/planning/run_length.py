@@ -48,7 +48,7 @@ def settled_run(scenario: Scenario, links: Links, run_classes: bool = True) -> i
         without = scenario.controller.model_copy(update={"class_name": None})
         scenario = scenario.model_copy(update={"controller": without})
     scales = [*_time_constants(scenario, links), _round_trip(scenario, links)]
-    scales += [_mean_burst(link) for link in links if link]
+    scales += [mean_burst(link) for link in links if link]
     scales.append(_time_constant_with_losses(scenario, links))
     settling = _rounded_up(max(FEWEST_STEPS, _TIME_SCALES * max(scales)))
     judged_from = (each.steps(scenario.plant.dt).start for each in scenario.require)
@@ -81,7 +81,7 @@ def _time_constant_with_losses(scenario: Scenario, links: Links) -> float:
     forward = links.forward.worst()
     if not (scenario.controller.traits.holds and 0 < forward.p < 1) or forward.is_log:
         return 0.0
-    older = forward.p * (_mean_burst(forward) or forward.every / (1 - forward.p))
+    older = forward.p * (mean_burst(forward) or forward.every / (1 - forward.p))
     whole, fraction = divmod(_usual_lateness(forward) + older, 1)
     analysis, rate = analysis_of(scenario), 0.0
     for age, weight in ((int(whole), 1 - fraction), (int(whole) + 1, fraction)):
@@ -107,7 +107,7 @@ def _round_trip(scenario: Scenario, links: Links) -> float:
     return scenario.plant.input_delay + scenario.code.spacing + on_the_way
 
 
-def _mean_burst(link: Link) -> float:
+def mean_burst(link: Link) -> float:
     """Return the steps that a burst of losses lasts. A log's are all met anyway."""
     if link.is_log or not link.has_bursts:
         return 0.0

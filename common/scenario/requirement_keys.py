@@ -7,6 +7,7 @@ from treeloop.common.files.text import excerpt
 from treeloop.common.scenario.schema import Requirement, Scenario
 
 _LIMITS = ("range", "rms", "overshoot", "settling_s")
+_LARGEST_OVERSHOOT = 2  # more is meant in percent
 
 
 def check_requirements(scenario: Scenario) -> None:
@@ -24,6 +25,11 @@ def check_requirements(scenario: Scenario) -> None:
             )
         if not each.steps(scenario.plant.dt):
             raise InputError("require.from_s: no sample lies between it and until_s")
+        if (each.overshoot or 0.0) > _LARGEST_OVERSHOOT:
+            raise InputError(
+                f"require.overshoot: is a share of the step, up to {_LARGEST_OVERSHOOT}. For "
+                f"{each.overshoot:g}%, write {(each.overshoot or 0.0) / 100:g}"
+            )
         _check_range(each)
 
 

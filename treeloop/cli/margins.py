@@ -32,7 +32,7 @@ def margins(
     write_scenario(folder / "scenario.toml", scenario)
     write_whole(folder / "margins.json", terminal.json_text(data) + "\n")
     if found.region:
-        plot.save_region(summary, found.evidence, found.region, folder / "margins.png")
+        plot.Region(scenario, summary, found.evidence, found.region).save(folder / "margins.png")
     if output.as_json:
         terminal.print_json(data | {"folder": as_shown(folder)})
         return

@@ -43,4 +43,5 @@ def print_points(points: list[PointSummary]) -> None:
     terminal.print_table((*names, *sizes, *header), rows, narrow=True)
     terminal.say_wrapped(wording.footnotes(points), "dim")
     if best := next((point for point in points if point.rank == 1 and points[1:]), None):
-        terminal.say_wrapped([f"Best: {label(best.settings)}. {answer(best)}."], "bold")
+        lead = "Best by falls, requirements and weighted cost"
+        terminal.say_wrapped([f"{lead}: {label(best.settings)}. {answer(best)}."], "bold")

@@ -81,7 +81,12 @@ def _close_up(scenario: Scenario, summary: Summary, name: str) -> tuple[int, int
     signal = (summary.signals or {}).get(name)
     if not (signal and signal.kind != "input" and signal.settling_s and signal.settling_s.median):
         return None
-    first = min((each.step for each in scenario.changes if each.setpoint), default=0)
+    changes = np.array(sorted(each.step for each in scenario.changes if each.setpoint), np.float64)
+    before, after = (
+        _wanted(scenario, name, steps.clip(0)) or () for steps in (changes - 1, changes)
+    )
+    moving = (step for step, old, new in zip(changes, before, after, strict=False) if old != new)
+    first = int(next(moving, 0))
     length = math.ceil(_CLOSE_UP * signal.settling_s.median / scenario.plant.dt)
     if length > _WORTH_A_CLOSE_UP * summary.steps:
         return None

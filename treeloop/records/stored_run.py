@@ -68,6 +68,8 @@ def open_run(folder: Path) -> StoredRun:
             f"{folder} holds a study, whose plots are its report, and whose figures "
             "treeloop.read_study gives. Give a run's folder"
         )
+    if (folder / "margins.json").exists():
+        raise InputError(f"{folder} holds margins, which margins.json has. Give a run's folder")
     if not (folder / "scenario.toml").is_file():
         raise InputError(f"{folder} is not the folder of a run: it has no scenario.toml")
     tables, summary = read_tables(folder / "scenario.toml"), None

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from treeloop.common.arrays import Flags, Floats
+from treeloop.common.arrays import Flags, Floats, spectral_radius
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.poles import poles_are_exact
+from treeloop.common.planning.run_length import mean_burst
 from treeloop.common.plant.dynamics import actual_model
-from treeloop.common.plant.modes import MARGINAL_RADIUS
+from treeloop.common.plant.modes import MARGINAL_RADIUS, STABLE_RADIUS
 from treeloop.common.plant.timetable import first_load
 
 _MOST_BLOCKS, _FEWEST_BLOCKS = 64, 8
@@ -16,6 +17,7 @@ _MOST_BLOCKS, _FEWEST_BLOCKS = 64, 8
 # its first half, and as in its second half on a perfect link. One burst does not last so long.
 _OVER_ITS_PAST, _OVER_A_PERFECT_LINK = 2.0, 30.0
 _SETTLED = 1e-3  # of its peak. Without noise, a perfect link comes nearer than any other could
+_LONGEST_OVER_MEAN_BURST = 10  # one burst in 20,000 is longer
 _SURE_TO_SHOW = 1e6  # a pole that grows this much in a run makes it run away
 
 
@@ -53,7 +55,18 @@ def is_seen_to_grow(
     if stays_far.any() and _is_stopped_only_by_limits(blueprint):
         return stays_far
     grows: Flags = stays_far & (lasting > _OVER_ITS_PAST * past)
+    if grows.any() and _is_only_adrift(blueprint, size * (count // 4)):
+        return np.zeros_like(grows)
     return grows
+
+
+def _is_only_adrift(blueprint: Blueprint, steps: int) -> bool:
+    """Return whether one burst can keep a stable plant far out for so long, and then end."""
+    links = [link for link in blueprint.links if link]
+    gaps: list[float] = [link.worst_burst * link.every for link in links if link.is_log]
+    gaps += [_LONGEST_OVER_MEAN_BURST * mean_burst(link) for link in links]
+    plant = actual_model(blueprint.scenario.plant, blueprint.nominal)
+    return max(gaps) >= steps and spectral_radius(plant.A) < STABLE_RADIUS
 
 
 def _is_stopped_only_by_limits(blueprint: Blueprint) -> bool:

@@ -79,5 +79,9 @@ def step_response(summary: Summary) -> str | None:
 
 
 def _response(overshoot: float | None, settling_s: float | None) -> str:
-    settles = "does not settle" if settling_s is None else f"settles in {duration(settling_s)}"
+    settles = (
+        "has not settled by the end or the next change"
+        if settling_s is None
+        else f"settles in {duration(settling_s)}"
+    )
     return f"overshoots by {percent(overshoot or 0.0)} and {settles}"

@@ -12,7 +12,16 @@ from scipy.stats import binomtest
 
 import treeloop
 from tests.support import fine_grid
-from tests.support.margin_loops import LIMITED, ROBOT_PID, STEP, VESSEL, VESSEL_PI, log, lossy
+from tests.support.margin_loops import (
+    LIMITED,
+    PERFECT,
+    ROBOT_PID,
+    STEP,
+    VESSEL,
+    VESSEL_PI,
+    log,
+    lossy,
+)
 from tests.treeloop.simulation.test_kernel import assert_equal_runs
 from tests.treeloop.studies.test_advice import flowing
 
@@ -114,6 +123,7 @@ def test_a_single_run_that_misses_one_exits_with_3_and_a_study_names_it(cli):
     ],
     ids=["simulate", "design", "compare", "sweep"],
 )
+@pytest.mark.slow
 def test_without_a_number_of_runs_there_are_enough_to_decide(study):
     (found,) = study(vessel(BELOW | {"chance": 0.015}, channel=lossy(0.1)))["requirements"]
     assert (found["met"], found["runs"]) == (True, 245)
@@ -162,6 +172,17 @@ def test_an_overshoot_is_not_judged_before_the_signal_has_risen(cli):
     assert cli("simulate", early)[0] == 3
 
 
+def test_a_stable_plant_whose_run_ends_within_a_burst_has_not_grown():
+    tables = {
+        "plant": VESSEL | {"input_range": None},
+        "controller": {"pid": {"kp": 0.9, "ti": 0.8}},
+    }
+    scenario = vessel(**tables, channel=PERFECT, command={"loss": 0.3, "burst": 150}, steps=400)
+    summary = treeloop.simulate(scenario, runs=2000).summary
+    assert summary["signals"]["pressure"]["peak"]["worst"] > 5
+    assert summary["outcome"] == "holds"
+
+
 def test_design_prefers_a_scheme_that_meets_it_and_blames_the_law_if_none_can(cli):
     require = {"signal": "pressure", "overshoot": 0.08, "chance": 0.1}
     answer = treeloop.design(vessel(require, channel=lossy(0.3, burst=10)))
@@ -181,6 +202,7 @@ def test_design_prefers_a_scheme_that_meets_it_and_blames_the_law_if_none_can(cl
         ({"signal": "pressure", "range": [math.nan, 2]}, "require.range: is empty"),
         ({"signal": "pressure", "range": [2]}, "require.range: give"),
         ({"signal": "pressure", "rms": 1, "chance": 1}, "require.chance"),
+        ({"signal": "pressure", "overshoot": 5}, "require.overshoot: .* For 5%, write 0.05"),
         ({"signal": "pressure", "settling": 1}, "Did you mean require.settling_s"),
         ({"signal": "pressure", "rms": 1, "from_s": 6}, "require.from_s: the run ends after 6 s"),
         ({"signal": "pressure", "rms": 1, "from_s": 2, "until_s": 2}, "require.from_s: no sample"),

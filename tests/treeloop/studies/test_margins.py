@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import treeloop
-from tests.support.margin_loops import FLOATS, LOOPS, NOISY, PERFECT, SCALAR, lossy, worsened
+from tests.support.margin_loops import FLOATS, LOOPS, NOISY, PERFECT, SCALAR, STEP, lossy, worsened
 from tests.treeloop.studies.test_advice import flowing
 from treeloop.studies.margins.probe import Prober
 from treeloop.studies.margins.search import margin
@@ -61,8 +61,9 @@ def test_without_limits_loss_and_burst_end_where_no_scheme_bounds_the_mean_squar
     assert found.evidence["loss"].gives_way.cause == "theory"
 
 
-QUICK = ("robot, both ways", "vessel's settling")
-SLOW = ("vessel on a log", "robot with a tree code", "tank under a load", "servo's rms")
+QUICK = ("scalar, floats",)
+SLOW = ("robot, both ways", "vessel's settling")
+SLOW += ("vessel on a log", "robot with a tree code", "tank under a load", "servo's rms")
 
 
 @pytest.mark.parametrize(
@@ -87,6 +88,7 @@ def test_fresh_seeds_mostly_hold_well_within_a_margin_and_fail_well_beyond(name)
         assert failed(key, 2) > allowed, key
 
 
+@pytest.mark.slow
 def test_an_outage_cuts_both_directions_and_design_gives_the_same_one():
     scenario = treeloop.build(**LOOPS["robot with a filter, on a log"], command={"loss": 0.0})
     found, answer = treeloop.margins(scenario), treeloop.design(scenario)
@@ -95,8 +97,16 @@ def test_an_outage_cuts_both_directions_and_design_gives_the_same_one():
 
 
 def test_an_outage_is_tried_during_a_step_where_it_does_more_harm():
-    outage = of("vessel's overshoot", runs=20).evidence["outage_s"]
-    assert 1 <= outage.from_s < 2 and outage.gives_way.requirement.signal == "pressure"
+    changes = [*({"step": step, "load": 0.001} for step in (5, 10, 15, 20)), *STEP]
+    answer = treeloop.design(
+        treeloop.build(**LOOPS["vessel's overshoot"] | {"changes": changes}), runs=20
+    )
+    outage = answer.outage
+    assert (
+        0.5 <= outage.from_s < 2
+        and outage.largest < 50
+        and outage.gives_way.requirement.signal == "pressure"
+    )
 
 
 def test_a_stretch_in_which_few_runs_fail_is_not_stepped_over():
@@ -112,6 +122,7 @@ def test_a_stretch_in_which_few_runs_fail_is_not_stepped_over():
     assert margin(stress, Prober(runs=200, workers=1)).largest == 3
 
 
+@pytest.mark.slow
 def test_a_stable_plant_holds_as_far_as_is_tried_and_what_does_not_apply_is_none():
     scenario = treeloop.build(plant=SCALAR | {"A": 0.5}, code=FLOATS, channel=PERFECT)
     found = treeloop.margins(scenario, runs=2)
@@ -120,6 +131,7 @@ def test_a_stable_plant_holds_as_far_as_is_tried_and_what_does_not_apply_is_none
     assert "continuous" in found.evidence["dt"]
 
 
+@pytest.mark.slow
 def test_todays_loss_is_the_worse_directions_and_a_chains_own_limit_is_not_blamed():
     channel = lossy(0.3, burst=2, loss_bad=0.6)
     tables = {"plant": SCALAR | {"A": 0.5}, "code": FLOATS, "command": {"delay": 1}}
@@ -130,6 +142,7 @@ def test_todays_loss_is_the_worse_directions_and_a_chains_own_limit_is_not_blame
     assert found.evidence["loss"].gives_way is None
 
 
+@pytest.mark.slow
 def test_the_region_runs_from_one_margin_to_the_other():
     found = of("robot")
     delays, losses = np.array(found.region).T
@@ -140,6 +153,7 @@ def test_the_region_runs_from_one_margin_to_the_other():
     assert today.get_xydata().tolist() == [[0, 5]]
 
 
+@pytest.mark.slow
 def test_the_command_prints_and_saves_them(cli):
     treeloop.save(treeloop.build(**LOOPS["vessel's overshoot"]), "mine.toml")
     code, out, _ = cli("margins", "mine.toml", "--runs=20", "--out=found")

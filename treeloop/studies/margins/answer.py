@@ -94,11 +94,11 @@ class Margins:
 
     def plot(self) -> "Figure":
         """Return a figure of the `region`, with today's link in it."""
-        from treeloop.studies.margins.plot import region_figure
+        from treeloop.studies.margins.plot import Region
 
         if not self.region:
             raise InputError(f"plot: there is no region, since {self.evidence['loss']}")
-        return region_figure(self.summary, self.evidence, self.region)
+        return Region(self.scenario, self.summary, self.evidence, self.region).figure()
 
     def __repr__(self) -> str:
         values = ((key, self._largest(key)) for key in KEYS)

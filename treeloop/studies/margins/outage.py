@@ -1,8 +1,9 @@
 """The longest outage that a loop holds through. It cuts each direction that the scenario describes.
 
-It is tried when the loop has settled, and at several moments after each of the first changes.
+It is tried when the loop has settled, and at several moments after each change.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -17,7 +18,8 @@ from treeloop.studies.margins.search import Margin, margin
 from treeloop.studies.margins.stresses import Stress, changed
 
 MOST_STEPS = 1000
-_MOST_CHANGES = 3
+_MOST_CHANGES = 20  # of more, so many are spread evenly over them
+_PLACES_ON_A_PATH = 5
 _OFFSETS = (0, 2, 6, 16, 40, 100, 250, 600)  # steps after a change
 
 
@@ -61,8 +63,9 @@ def _moments(blueprint: Blueprint, steps: int) -> list[int]:
     calm = min(max(scenario.last_event, 0, *(each.start for each in judged)), steps - 1)
     settling = (steps - calm) // 4
     moves = [each.step for each in set_point_steps(scenario, blueprint.nominal, timetable)]
-    changes = sorted({*moves, *timetable.disturbances})[:_MOST_CHANGES]
+    changes = sorted({*moves, *timetable.disturbances})
+    changes = changes[:: math.ceil(len(changes) / _MOST_CHANGES) or 1]
     if scenario.controller.reference:
-        changes = [part * calm // _MOST_CHANGES for part in range(_MOST_CHANGES)]
+        changes = [part * calm // _PLACES_ON_A_PATH for part in range(_PLACES_ON_A_PATH)]
     soon = [step + offset for step in changes for offset in _OFFSETS if offset < settling]
     return [calm + settling, *(step for step in soon if step < steps)]

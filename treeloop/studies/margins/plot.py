@@ -2,33 +2,41 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from treeloop.common.scenario.kinds import LINKS
+from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.summary import Summary
 from treeloop.studies.margins.search import Margin
 from treeloop.studies.plots import COLOURS, figure, shown_figure
 
 _WIDTH = 6.4
-Edge = Sequence[tuple[float, float]]
 
 
-def region_figure(summary: Summary, evidence: Mapping[str, Margin | str], edge: Edge) -> Figure:
-    with shown_figure(1, _WIDTH) as (canvas, (axes,)):
-        _draw(axes, summary, evidence, edge)
-    return canvas
+class Region(NamedTuple):
+    """What the plot shows."""
+
+    scenario: Scenario
+    summary: Summary
+    evidence: Mapping[str, Margin | str]
+    edge: Sequence[tuple[float, float]]
+
+    def figure(self) -> Figure:
+        with shown_figure(1, _WIDTH) as (canvas, (axes,)):
+            _draw(axes, self)
+        return canvas
+
+    def save(self, path: Path) -> None:
+        with figure(path, width=_WIDTH) as (axes,):
+            _draw(axes, self)
 
 
-def save_region(
-    summary: Summary, evidence: Mapping[str, Margin | str], edge: Edge, path: Path
-) -> None:
-    with figure(path, width=_WIDTH) as (axes,):
-        _draw(axes, summary, evidence, edge)
-
-
-def _draw(axes: Axes, summary: Summary, evidence: Mapping[str, Margin | str], edge: Edge) -> None:
+def _draw(axes: Axes, region: Region) -> None:
+    scenario, summary, evidence, edge = region
     of_delay, of_loss = evidence["delay_s"], evidence["loss"]
     assert isinstance(of_delay, Margin)
     assert isinstance(of_loss, Margin)
@@ -47,6 +55,9 @@ def _draw(axes: Axes, summary: Summary, evidence: Mapping[str, Margin | str], ed
     axes.set_xlim(0, 1.25 * delay.max() or 1)
     axes.set_ylim(0, min(100, 1.25 * max(percent.max(), 100 * of_loss.today)) or 1)
     on_top = ", on top of the log's" if summary.traces else ""
-    axes.set(xlabel=f"median round trip ({unit})", ylabel=f"loss in each direction{on_top} (%)")
+    lost = "loss each way" if scenario.command else "measurements lost"
+    if LINKS[scenario.channel.kind].damages_bits:
+        lost = "bits damaged"
+    axes.set(xlabel=f"median round trip ({unit})", ylabel=f"{lost}{on_top} (%)")
     axes.set_title(f"{summary.name}: where the loop holds")
     axes.legend()
