@@ -133,7 +133,7 @@ function drawSteps(steps) {
     perfect: state.perfect,
   };
   for (const [id, value] of Object.entries(figures)) byId(id).textContent = short(value);
-  byId("figures").querySelectorAll(".signal").forEach((shown, i) => (shown.textContent = short(newest[i])));
+  byId("figures").querySelectorAll(".signal").forEach((shown, i) => (shown.textContent = short(newest[i] && Number(newest[i].toPrecision(Math.abs(newest[i]) < 0.1 ? 2 : 4)))));
   byId("regulation").parentElement.hidden = state.regulation === null;
   // One line, with the reason as its tip, so that the page does not jump as the two figures cross.
   byId("below-floor").hidden = !state.belowFloor;

@@ -62,10 +62,9 @@ def notes(found: Margins) -> list[str]:
     lines, outage = [], found.evidence["outage_s"]
     if isinstance(outage, Margin):
         on_top = ", on top of the log's" if found.summary.traces else ""
-        lines.append(
-            f"Each holds with the rest as it is. Loss and outage hit each direction that the "
-            f"scenario describes{on_top}. The outage began at {outage.from_s:g} s."
-        )
+        hit = "both directions" if found.scenario.command else "the measurements"
+        began = f"The outage began at {outage.from_s:g} s."
+        lines.append(f"Each holds alone. Loss and outage hit {hit}{on_top}. {began}")
     for key, each in found.evidence.items():
         name = _name(key, found)
         if isinstance(each, str):
