@@ -55,6 +55,7 @@ class Controller(Stage):
         self._tick: int | None = None  # of the newest frame
         self._token = ""  # of the pending request to rejoin
         self._rejoin_s = -math.inf
+        self._rejoin_pause_s = _REJOIN_S if is_live else 0.0  # in memory, no time passes
 
     def take(self, message: Message, now_s: float) -> list[Message]:
         if isinstance(message, Received):
@@ -175,7 +176,7 @@ class Controller(Stage):
         return packed if len(packed) <= _LARGEST_CHECKPOINT_BYTES else None
 
     def _rejoin(self, now_s: float) -> list[Message]:
-        if now_s < self._rejoin_s + _REJOIN_S:
+        if now_s < self._rejoin_s + self._rejoin_pause_s:
             return []
         self._rejoin_s, self._token = now_s, secrets.token_hex(6)
         return [Rejoin(run=self._run, token=self._token)]

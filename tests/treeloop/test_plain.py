@@ -153,3 +153,13 @@ def test_compare_has_a_plain_row_where_floats_fit_into_n():
         return {each["scheme"]: each["n"] for each in found if each["code"] == "plain"}
 
     assert [rows(n) for n in (15, 20, 40)] == [{}, {"plain": 16}, {"plain": 32}]
+
+
+@pytest.mark.slow
+def test_a_loop_resumes_after_gaps_that_are_longer_than_a_header_can_report():
+    plant = {"A": 0.9, "B": 1, "C": 1, "actual": {"load": 1}}
+    channel = {"kind": "packet", "p": 0, "outages": [[10, 4200], [5000, 4200]]}
+    controller = {"system": {"num": [0.1, 0], "den": [1, -0.999]}, "estimator": "hold"}
+    scenario = treeloop.build(plant=plant, channel=channel, controller=controller, steps=10_500)
+    result = treeloop.simulate(scenario)
+    assert result.summary["verdict"] == "completed" and abs(result.x[-500:].mean()) < 1

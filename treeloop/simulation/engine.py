@@ -12,7 +12,16 @@ from treeloop.common.errors import InputError, TreeloopError, option
 from treeloop.common.planning.blueprint import Blueprint, code_seed, resolve
 from treeloop.common.planning.checks import check_steps_to_judge
 from treeloop.common.planning.run_length import steps_of_logs
-from treeloop.common.protocol.messages import Ack, Coded, Message, Order, Outcome, Received, Rows
+from treeloop.common.protocol.messages import (
+    Ack,
+    Coded,
+    Message,
+    Order,
+    Outcome,
+    Received,
+    Resume,
+    Rows,
+)
 from treeloop.common.scenario.schema import Scenario
 from treeloop.controller.machine import Controller
 from treeloop.observer.machine import Observer
@@ -52,7 +61,8 @@ class Engine:
     def __init__(self, blueprint: Blueprint, on_rows: Callable[[Rows], object]) -> None:
         self.observer, self._channel = Observer(blueprint, _RUN), Channel(blueprint, _RUN)
         self._controller = Controller(blueprint, _RUN, is_live=False)
-        self._receivers: dict[type[Message], Channel | Controller] = {Received: self._controller}
+        self._receivers: dict[type[Message], Channel | Controller]
+        self._receivers = dict.fromkeys((Received, Resume), self._controller)
         self._receivers |= dict.fromkeys((Coded, Ack, Order), self._channel)
         self._on_rows = on_rows
         self._queue = deque(self.observer.tick(0.0))

@@ -46,6 +46,17 @@ def test_the_largest_period_is_where_python_control_finds_the_loop_unstable():
     assert found.today["dt"] == 0.004
 
 
+def test_a_margin_ends_where_the_kernel_gives_up_too_many_runs():
+    scenario = treeloop.load(
+        "template", {"code.n": 6, "code.k": 4, "feedback.max_memory": 30}, steps=200
+    )
+    planned = treeloop.simulate(scenario).scenario
+    cut = treeloop.load(planned, {"channel.outages": [[20, 35]]})
+    prober = Prober(runs=5, workers=1)
+    assert prober.all_runs(planned).failure is None
+    assert prober.all_runs(cut).failure.cause == "backlog"
+
+
 def test_the_first_failure_counts_where_holding_is_not_monotone():
     """Under a gain of 3/dt, an integrator is stable only for delays from dt/6 to dt/3."""
     channel = PERFECT | {"delay_s": 0.02}

@@ -45,7 +45,7 @@ class Candidate:
         """As `margins` finds it, but in steps. It takes further runs. None unless it holds."""
         if self._trial is None or not self._trial.summary.holds:
             return None
-        return outage_margin(self._trial.blueprint, self._prober)
+        return outage_margin(self._trial.blueprint, self._prober.after(self._trial.scores))
 
     @property
     def simulated(self) -> dict[str, Any] | None:

@@ -115,8 +115,8 @@ class Margins:
         `evidence` says why it does not apply, or has these:
 
         - `fails_at` is the least value that was seen to fail, and `gives_way` has its `cause`:
-          "pole", "theory", "growth", "state limit", "requirement" or "refusal". Both are None if
-          the margin is only the most that is tried.
+          "pole", "theory", "growth", "state limit", "requirement", "backlog" or "refusal". Both
+          are None if the margin is only the most that is tried.
         - It holds in so many `runs`, over `simulated_s`, with so many `runaways`. There are no runs
           where the largest pole decides.
         - An outage begins at `from_s`.

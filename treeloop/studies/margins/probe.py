@@ -25,8 +25,9 @@ from treeloop.simulation.batch import Progress
 from treeloop.simulation.effort import effort_of
 from treeloop.simulation.engine import playable
 
-Cause = Literal["pole", "theory", "growth", "state limit", "requirement", "refusal"]
+Cause = Literal["pole", "theory", "growth", "state limit", "requirement", "backlog", "refusal"]
 _SCOUTS = 0.05  # of the runs, which look for the edge before all of them confirm it
+_MOST_SKIPPED = 0.1  # of the runs. With more, the others say too little
 _DELAY_THAT_DOUBLES_THE_WORK = 64  # steps
 
 
@@ -55,8 +56,12 @@ class Prober:
     runs: int | None = None  # by default as many as the effort allows
     share: float = 1.0  # of that effort
     most_runs: int = policy.MOST_RUNS_FOR_A_MARGIN  # unless a requirement needs more
+    is_slow_today: bool = False  # whether the kernel gives up many runs of the scenario as it is
     workers: int | None = None
     progress: Progress | None = None
+
+    def after(self, today: Scores) -> "Prober":
+        return replace(self, is_slow_today=today.handed_over > _MOST_SKIPPED * len(today))
 
     def all_runs(self, scenario: Scenario) -> Finding:
         return self._probe(scenario, None)
@@ -79,8 +84,11 @@ class Prober:
         scores, skipped = self._scores(blueprint, numbers)
         worst = [numbers[place] for place in worst_first(scenario, scores)[:few].tolist()]
         seen = scores.of_runs(~skipped)
+        failure = _failure(blueprint, scores, total)
+        if not failure and skipped.mean() > _MOST_SKIPPED and not self.is_slow_today:
+            failure = Failure("backlog")
         return Finding(
-            failure=_failure(blueprint, scores, total),
+            failure=failure,
             is_doubtful=any(each.too_many for each in compliance(scenario, scores)),
             runs=len(seen),
             simulated_s=float(seen["steps"].sum()) * scenario.plant.dt,

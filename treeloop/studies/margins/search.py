@@ -72,7 +72,7 @@ class _Scouts:
 
     def __init__(self, stress: Stress, prober: Prober) -> None:
         self._at, self._prober = stress.at, prober
-        self._chosen: Sequence[int] = ()
+        self._chosen: Sequence[int] | None = ()  # None once a few have proved too few
 
     def explore(self, value: float) -> Failure | None:
         """Try the first few runs, and all of them if those leave a doubt."""
@@ -82,12 +82,15 @@ class _Scouts:
         return found.failure
 
     def retry(self, value: float) -> Failure | None:
+        if self._chosen is None:
+            return self._prober.all_runs(self._at(value)).failure
         return self._prober.scouts(self._at(value), self._chosen).failure
 
     def confirm(self, value: float) -> Finding:
         found = self._prober.all_runs(self._at(value))
-        if found.failure:
-            self._chosen = found.worst
+        if found.failure and self._chosen is not None:
+            fail_alone = self._prober.scouts(self._at(value), found.worst).failure
+            self._chosen = found.worst if fail_alone else None
         return found
 
 

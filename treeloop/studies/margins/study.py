@@ -39,7 +39,8 @@ def margins(
     outward from today's value, 1.6 times as far each time, and narrows the first failure down to
     2%. Where the largest pole decides, that is 1.2 times and 0.01%. It tries up to 1000 steps of
     delay or of outage, 99% loss, bursts of 1000 packets, and 1000 times the period. Of runs
-    that only the slow engine can finish, the first stands for the others.
+    that only the slow engine can finish, the first stands for the others. Where they are over a
+    tenth, the margin ends.
 
     Args:
         scenario: a built-in's name, a TOML file, a run's folder, or a `Scenario`.
@@ -60,7 +61,7 @@ def margins(
     trial = _today(written, prober)
     if not trial.summary.holds:
         return Margins(written, trial.summary, dict.fromkeys(KEYS, "the loop does not hold"), list)
-    blueprint = trial.blueprint
+    blueprint, prober = trial.blueprint, prober.after(trial.scores)
     found = {
         "delay_s": _by_pole_or_runs(stresses.further_delay(written, blueprint), prober),
         "loss": _by_runs(stresses.loss(written, blueprint), prober),

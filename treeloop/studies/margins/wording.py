@@ -18,6 +18,7 @@ _CAUSES = {
     "pole": "a pole leaves the unit circle",
     "theory": "no scheme bounds the mean square",
     "growth": "it grows without bound",
+    "backlog": "the gaps get too long to simulate",
     "state limit": "the plant is lost",
 }
 _QUANTITIES: dict[str, tuple[str, Callable[[float], str]]] = {
