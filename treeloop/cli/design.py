@@ -33,6 +33,7 @@ def design(
     from treeloop.common.planning.briefing import assumptions, warnings
     from treeloop.records.folder import write_scenario
     from treeloop.studies.design import design as judge
+    from treeloop.studies.design.short_answer import short_answer
 
     if write and write.suffix != ".toml":
         write = write / "scenario.toml"
@@ -43,16 +44,18 @@ def design(
         result = judge(
             scenario, search=search, by=by, workers=workers, runs=runs, progress=progress
         )
+    with terminal.progress_of_runs(first="trying outages", in_lines=False):
+        next_command = design_output.command_to_follow(given, result, write, runs)
+        answer = result.to_dict() if as_json else short_answer(result, next_command)
     cautions = warnings(scenario, result.blueprint) if result.blueprint else []
     for caution in cautions:
         terminal.say(f"warning: {caution}", "yellow", error=True)
-    if as_json:
+    if isinstance(answer, dict):
         for line in assumptions(scenario, result.blueprint) if result.blueprint else ():
             terminal.say(line, "dim", error=True)
-        terminal.print_json(result.to_dict())
+        terminal.print_json(answer)
     else:
-        next_command = design_output.command_to_follow(given, result, write, runs)
-        design_output.print_answer(result, next_command)
+        design_output.print_answer(result, answer)
     if details and not as_json:
         design_output.print_details(scenario, result)
     if write and result.recommendation is None:

@@ -11,7 +11,6 @@ from treeloop.common.process import options
 from treeloop.common.scenario.schema import Scenario
 from treeloop.scoring.summary import Summary
 from treeloop.studies.design import Design, wording
-from treeloop.studies.design.short_answer import short_answer
 from treeloop.wording.numbers import number
 
 
@@ -56,8 +55,8 @@ def _study(source: list[str], scenario: Scenario, tried: Summary) -> list[str]:
     return ["simulate", *source, *length, "--runs", "20" if tried.traces else "200"]
 
 
-def print_answer(result: Design, next_command: str) -> None:
-    headline, *rows, (command,) = short_answer(result, next_command)
+def print_answer(result: Design, short_answer: list[list[str]]) -> None:
+    headline, *rows, (command,) = short_answer
     terminal.say("\n".join(headline), "bold")
     terminal.say("\n".join(line for row in rows for line in row))
     terminal.say_command(command)

@@ -188,11 +188,8 @@ def show_steps(blueprint: Blueprint, update: Update) -> Callable[[Block], None]:
         missed = before + rows["missed"].sum()
         newest, norm = rows["step"][-1], float(np.linalg.norm(rows["x"][-1]))
         size = f"|{'y' if plant.den else 'x'}| {norm:<8.3g}"
-        code = (
-            ""
-            if blueprint.plain_code
-            else _of_the_code(rows["lag"][-1], rows["encoder_memory"][-1])
-        )
+        lag, memory = rows["lag"][-1], rows["encoder_memory"][-1]
+        code = "" if blueprint.plain_code else _of_the_code(lag, memory)
         text = f"step {newest + 1:,.0f}  {size} {code}missed {missed:,.0f}"
         update(int(newest) + 1, blueprint.steps, text + block.host.brief())
 

@@ -93,11 +93,8 @@ class Responses:
         for span, window in self._windows.items():
             begin, end = np.searchsorted(steps, [span.start, span.stop]).tolist()
             if begin < end:
-                some, shown, acting = (
-                    steps[begin:end],
-                    values[:, :, begin:end],
-                    inputs.part(begin, end),
-                )
+                some, shown = steps[begin:end], values[:, :, begin:end]
+                acting = inputs.part(begin, end)
                 window.add(some, shown, self._signals.squares(some, x[:, begin:end], acting, shown))
         if self._watched:
             self._note_paths(steps, values)

@@ -106,7 +106,7 @@ def margin(stress: Stress, prober: Prober, precision: float = PRECISION) -> Marg
         bracket = _Bracket(stress, stress.today, bracket.low, found.failure)
         if bracket.high == stress.today:  # these runs have met what today's verdict did not
             break
-    today = max(stress.today, stress.of_the_worse_direction)
+    today = max(stress.today, stress.worse_today)
     evidence = found.runs, found.simulated_s, found.runaways
     return Margin(today, bracket.low, bracket.high, bracket.failure, *evidence)
 

@@ -26,7 +26,7 @@ class Stress(NamedTuple):
     most: float
     at: Callable[[float], Scenario]
     is_whole: bool = False
-    of_the_worse_direction: float = 0.0  # today, where `today` is the better one's
+    worse_today: float = 0.0  # the search starts at the better direction, and reports the worse
 
 
 def changed(section: Part, **keys: Any) -> Part:
@@ -67,7 +67,9 @@ def loss(written: Scenario, blueprint: Blueprint) -> Stress | str:
 
     def at(p: float) -> Scenario:
         def raised(own: float | None) -> float | None:
-            return own if own is None else max(own, p) if p >= today else p
+            if own is None:
+                return None
+            return p if p < today else max(own, p)  # less than today is for the region's edge
 
         sections = {
             link.title: _losing(scenario, link, raised(_loss_of(link)) or 0.0, link.settings.burst)
@@ -85,7 +87,7 @@ def loss(written: Scenario, blueprint: Blueprint) -> Stress | str:
         return changed(scenario, **sections, changes=changes)
 
     most = min(_MOST_FLIPS if blueprint.flips else _MOST_LOSS, 0.999 * scenario.channel.loss_bad)
-    return Stress(today, 0.02, max(today, most), at, False, max(map(_loss_of, links)))
+    return Stress(today, 0.02, max(today, most), at, worse_today=max(map(_loss_of, links)))
 
 
 def _loss_of(link: Link) -> float:
@@ -134,8 +136,8 @@ def burst(written: Scenario, blueprint: Blueprint) -> Stress | str:
         time_scale = 0 if has_its_own_length else length * blueprint.every
         return _at_least(changed(scenario, **sections), time_scale)
 
-    today = min(map(_burst_of, links))
-    return Stress(today, today / 4, max(today, MOST_BURST), at, False, max(map(_burst_of, links)))
+    today, worse = min(map(_burst_of, links)), max(map(_burst_of, links))
+    return Stress(today, today / 4, max(today, MOST_BURST), at, worse_today=worse)
 
 
 def _has_bursts_to_vary(link: Link) -> bool:

@@ -127,9 +127,8 @@ def _edge(
         if blueprint := resolved(loss.at(p)):
             stress = stresses.further_delay(written, blueprint)
             stress = stress._replace(most=min(stress.most, most))
-            yield Point(
-                (exact_margin(stress) or margin(stress, prober, _REGION_PRECISION)).largest, p
-            )
+            of_this_loss = exact_margin(stress) or margin(stress, prober, _REGION_PRECISION)
+            yield Point(of_this_loss.largest, p)
 
     if loss.today:
         yield from delay_at(0.0, float("inf"))
