@@ -3,7 +3,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tests.support import byte_oracles as oracle
@@ -47,6 +47,7 @@ class Link:
 
 
 @given(shapes, seeds, st.floats(0.1, 0.7), st.integers(0, 3), st.sampled_from([2, 4, 100]))
+@example((5, 2, 5), 1883, 0.4375, 3, 2)  # a packet comes after parity has solved its step
 @pytest.mark.slow
 def test_decoded_steps_equal_a_from_scratch_solve_at_every_step(shape, seed, p, jitter, memory):
     link, steps = Link(shape, seed, p, jitter, memory), 9
