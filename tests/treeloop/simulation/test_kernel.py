@@ -141,7 +141,7 @@ def assert_equal_runs(monkeypatch, scenario, count=6):
         np.testing.assert_allclose(fast[figure], slow[figure], rtol=1e-8, err_msg=figure)
     held = slow["diverged"] == 0
     measures = (each.table[held, len(FIGURES) :] for each in (fast, slow))
-    np.testing.assert_allclose(*measures, rtol=1e-7, atol=1e-12)
+    np.testing.assert_allclose(*measures, rtol=1e-6, atol=1e-12)  # one rounding of a float32
     assert fast.handed_over == len(left)
     return fast, len(left)
 
