@@ -150,7 +150,7 @@ def test_reports_stand_alone_and_show_names_as_text(page):
     assert fits_a_phone(page)
 
     page.goto(Path("c/report.html").resolve().as_uri())
-    expect(page.locator("canvas")).to_have_count(2)
+    expect(page.locator("canvas")).to_have_count(6)
     page.goto(treeloop.write_report([Path("a"), Path("b")]).resolve().as_uri())
     expect(page.locator("table")).to_contain_text(HOSTILE)
     expect(page.locator("td.bad")).to_contain_text("Diverged at step")
@@ -256,7 +256,7 @@ def test_the_dashboard_loads_a_pid_loop_and_shows_how_often_it_sends(start, page
     settings = ["--set=code.threshold=0.002", "--set=clock.speed=2"]
     run = start("treeloop", "run", "pid", "--steps=0", "--port=0", "--out=run", *settings)
     page.goto(run.printed(r"http://[\d.:]+/"))
-    expect(page.locator("body")).to_contain_text("plain measurement, 32-bit floats")
+    expect(page.locator("body")).to_contain_text("plain measurement, floats of 4 bytes")
     expect(page.locator("#sent")).to_have_text(re.compile(r"^\d\d%$"), timeout=30_000)
     page.locator("#load-values").fill("1.5")
     page.get_by_role("button", name="Load").click()

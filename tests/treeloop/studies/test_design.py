@@ -216,10 +216,10 @@ def test_the_answer_comes_first_and_the_released_fields_stay(cli):
     code, text, _ = cli("design", "three-state", "--details")
     places = [
         "Simulated",
+        "Outage",
         "Predicted penalty",
         "Floor",
         "Recommended",
-        "Longest outage",
         "The plant's poles",
         "nβ needed",
     ]
