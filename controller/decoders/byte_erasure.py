@@ -87,6 +87,8 @@ class ByteErasureDecoder(Decoder):
     def _absorb_sources(self, packet: Arrival, lost: bytes) -> None:
         code, width = self.code, self.code.symbol_bytes
         first = (packet.step - self.prefix) * code.sources
+        if not self._missing >> 8 * first & self._step_mask:  # a late packet of a solved step
+            return
         if 1 not in lost and not self._system.involves(first):
             shift = (self.step - packet.step) * code.k
             self._values |= (packet.bits & self._source_mask) << shift

@@ -13,7 +13,7 @@ from treeloop.studies.design.advice.bottleneck import Bottleneck, assumed_noises
 from treeloop.studies.design.answer import Candidate, Design
 from treeloop.studies.design.evaluator import SURVIVED_THE_LOG, WITHDRAWN, survived_its_logs
 from treeloop.studies.margins.search import Margin
-from treeloop.studies.margins.wording import SWINGS_FAR, gives_way
+from treeloop.studies.margins.wording import gives_way
 from treeloop.wording.figures import on_the_wire
 from treeloop.wording.penalty import (
     explained_cost,
@@ -163,14 +163,12 @@ def _limit(design: Design, limit: Bottleneck, best: Summary | None) -> str:
 
 def _outage(outage: Margin, dt: float, runs: Summary) -> str:
     steps = int(outage.largest)
-    text = f"It holds through {counted(steps, 'step')} ({duration(steps * dt)})"
-    text += f" in {counted(outage.runs, 'run')}"
-    if outage.runaways:
-        text += f", but {SWINGS_FAR}"
+    evidence = "with wild swings" if outage.runaways else f"in {counted(outage.runs, 'run')}"
+    text = f"Up to {counted(steps, 'step')} ({duration(steps * dt)}), {evidence}."
     if outage.gives_way is None:
-        return f"{text}. None longer was tried."
+        return f"{text} None longer was tried."
     beyond = gives_way(outage.gives_way, runs)
-    return f"{text}. In a longer one {beyond}." if steps else f"Even in one of a step, {beyond}."
+    return f"{text} Beyond it {beyond}." if steps else f"Even in one of a step, {beyond}."
 
 
 def _size(bits: int) -> str:

@@ -13,7 +13,7 @@ from treeloop.wording.numbers import percent, rounded
 from treeloop.wording.requirements import how_it_is_missed
 
 HEADER = ("", "today", "holds up to", "beyond that", "evidence")
-SWINGS_FAR = "some runs swing 100 times as far as on a perfect link"
+_SWINGS_FAR = "some runs swing 100 times as far as on a perfect link"
 _CAUSES = {
     "pole": "a pole leaves the unit circle",
     "theory": "no scheme bounds the mean square",
@@ -77,5 +77,5 @@ def notes(found: Margins) -> list[str]:
         elif each.gives_way and each.gives_way.refusal:
             lines.append(f"{name}: beyond it, {each.gives_way.refusal}.")
     if any(isinstance(each, Margin) and each.runaways for each in found.evidence.values()):
-        lines.append(f"* There {SWINGS_FAR}. A plant.state_limit forbids that.")
+        lines.append(f"* There {_SWINGS_FAR}. A plant.state_limit forbids that.")
     return lines
