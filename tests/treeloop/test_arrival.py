@@ -149,7 +149,7 @@ def test_a_saved_run_repeats_and_its_summary_can_be_rebuilt_from_its_steps():
     Path("run/summary.json").unlink()
     rebuilt = treeloop.read_run("run").summary
     assert rebuilt["floor"] == pytest.approx(saved.summary["floor"])
-    for figure in ("rms", "peak"):
+    for figure in ("kind", "unit", "rms", "peak"):
         again, first = (each["signals"]["u1"][figure] for each in (rebuilt, saved.summary))
         assert again == pytest.approx(first)
 

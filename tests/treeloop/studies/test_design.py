@@ -256,7 +256,7 @@ def test_the_longest_outage_is_survived_and_one_twice_as_long_is_not(name, overr
         scenario = treeloop.load(answer.blueprint.scenario, cut, steps=900 + 2 * length, seed=7)
         return treeloop.simulate(scenario, runs=5).summary["diverged"]
 
-    assert lost(int(0.8 * survived)) == 0
+    assert lost(survived) == 0
     assert lost(2 * survived + 4) >= 3
 
 
