@@ -10,9 +10,7 @@ from treeloop.common.coding.lattice import Lattice
 from treeloop.common.coding.zoom import Zoom, half_spans
 from treeloop.common.errors import InputError
 from treeloop.common.planning.choice import policy
-from treeloop.common.planning.scheme import (
-    QuantizerDesign,
-)
+from treeloop.common.planning.scheme import QuantizerDesign
 from treeloop.common.planning.sizing import families
 from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis, paper_sizer
 from treeloop.common.planning.sizing.zooming import sent_outputs

@@ -13,7 +13,7 @@ from treeloop.common.scenario.schema import Scenario
 
 FEWEST_STEPS = 1000
 MOST_STEPS = 150_000  # of a derived length: half a minute in the engine
-_TIME_SCALES = 20  # in a run, before its length is rounded up
+TIME_SCALES = 20  # in a run, before its length is rounded up
 # A pole this near to 1 is a constant or an unused integrator, which no length of run lets settle.
 _ON_THE_CIRCLE = 1e-7
 
@@ -26,13 +26,18 @@ def long_run(scenario: Scenario, links: Links, run_classes: bool = True) -> int:
     return max(steps_of_logs(links), settled_run(scenario, links, run_classes))
 
 
+def has_its_own_length(written: Scenario) -> bool:
+    """Return whether a requirement's share is of runs whose length the user has given."""
+    return bool(written.require and written.steps)
+
+
 def for_a_verdict(written: Scenario, scenario: Scenario, links: Links) -> Scenario:
     """Return `written` for `design` and `margins`, whose runs are never short of the long run.
 
     A requirement's share is of runs as long as the user's, so a log does not lengthen those. And an
     rms keeps to their time, since further calm steps would dilute it.
     """
-    needed = settled_run if written.require and written.steps else long_run
+    needed = settled_run if has_its_own_length(written) else long_run
     steps = max(written.steps or 0, needed(scenario, links))
     whole = {"until_s": round((written.steps or steps) * written.plant.dt, 9)}
     require = tuple(
@@ -50,9 +55,14 @@ def settled_run(scenario: Scenario, links: Links, run_classes: bool = True) -> i
     scales = [*_time_constants(scenario, links), _round_trip(scenario, links)]
     scales += [mean_burst(link) for link in links if link]
     scales.append(_time_constant_with_losses(scenario, links))
-    settling = _rounded_up(max(FEWEST_STEPS, _TIME_SCALES * max(scales)))
+    settling = _rounded_up(max(FEWEST_STEPS, TIME_SCALES * max(scales)))
+    return calm_from(scenario) + settling
+
+
+def calm_from(scenario: Scenario) -> int:
+    """Return the step by which all that is scheduled has come, and each requirement counts."""
     judged_from = (each.steps(scenario.plant.dt).start for each in scenario.require)
-    return max(scenario.last_event, 0, *judged_from) + settling
+    return max(scenario.last_event, 0, *judged_from)
 
 
 def steps_of_logs(links: Links) -> int:

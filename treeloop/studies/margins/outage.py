@@ -9,7 +9,7 @@ from functools import partial
 
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.choice import policy
-from treeloop.common.planning.run_length import settled_run
+from treeloop.common.planning.run_length import calm_from, settled_run
 from treeloop.common.plant.set_point_steps import set_point_steps
 from treeloop.common.plant.timetable import Timetable
 from treeloop.common.scenario.schema import Scenario
@@ -60,7 +60,7 @@ def _moments(blueprint: Blueprint, steps: int) -> list[int]:
     scenario, timetable = blueprint.scenario, Timetable(blueprint.scenario, blueprint.nominal)
     judged = [each.steps(scenario.plant.dt) for each in scenario.require]
     steps = min([steps, *(each.stop for each in judged)])
-    calm = min(max(scenario.last_event, 0, *(each.start for each in judged)), steps - 1)
+    calm = min(calm_from(scenario), steps - 1)
     settling = (steps - calm) // 4
     moves = [each.step for each in set_point_steps(scenario, blueprint.nominal, timetable)]
     changes = sorted({*moves, *timetable.disturbances})

@@ -3,6 +3,7 @@
 import math
 
 from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.run_length import has_its_own_length
 from treeloop.common.scenario.schema import Change, LinkSettings, Scenario
 from treeloop.studies.choice.variants import variant
 from treeloop.studies.margins.stresses import Part, Stress, changed
@@ -24,8 +25,7 @@ def slower_sampling(written: Scenario, blueprint: Blueprint) -> Stress | str:
 
     def at(period: float) -> Scenario:
         slower = _resampled(given, dt / period)
-        has_its_own_length = written.require and written.steps  # which its share is about
-        length = math.ceil(steps * dt / period) if has_its_own_length else steps
+        length = math.ceil(steps * dt / period) if has_its_own_length(written) else steps
         return changed(slower, plant=changed(slower.plant, dt=period), steps=length)
 
     return Stress(dt, dt / 4, _MOST_TIMES_SLOWER * dt, at)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 from treeloop.common.limits import MAX_DELAY_STEPS
 from treeloop.common.links.link import Link
 from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.run_length import TIME_SCALES, has_its_own_length
 from treeloop.common.plant.handover import share_of
 from treeloop.common.plant.model import knows_time_within_a_step
 from treeloop.common.scenario.schema import Scenario, Section
@@ -15,7 +16,6 @@ Part = TypeVar("Part", bound=Section)
 
 MOST_BURST = 1000  # packets
 _MOST_LOSS, _MOST_FLIPS = 0.99, 0.49
-_TIMES_IN_A_RUN = 20  # of a delay or a mean burst, as in a derived length
 
 
 class Stress(NamedTuple):
@@ -35,7 +35,7 @@ def changed(section: Part, **keys: Any) -> Part:
 
 def _at_least(scenario: Scenario, time_scale: float) -> Scenario:
     """Return the scenario with runs that are long enough for this many steps' time scale."""
-    needed = max(scenario.last_event, 0) + math.ceil(_TIMES_IN_A_RUN * time_scale)
+    needed = max(scenario.last_event, 0) + math.ceil(TIME_SCALES * time_scale)
     return changed(scenario, steps=max(scenario.steps or 0, needed))
 
 
@@ -132,8 +132,7 @@ def burst(written: Scenario, blueprint: Blueprint) -> Stress | str:
             link.title: _losing(scenario, link, link.p, max(length, _burst_of(link)))
             for link in links
         }
-        has_its_own_length = written.require and written.steps  # which its share is about
-        time_scale = 0 if has_its_own_length else length * blueprint.every
+        time_scale = 0 if has_its_own_length(written) else length * blueprint.every
         return _at_least(changed(scenario, **sections), time_scale)
 
     today, worse = min(map(_burst_of, links)), max(map(_burst_of, links))
