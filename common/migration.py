@@ -24,7 +24,7 @@ _LATER_FIGURES = """
     regulation_penalty regulation_penalty_interval regulation_penalty_median
     regulation_penalty_median_interval regulation_floor
     weighted_cost perfect_weighted_cost heavy_tail heavy_tail_by
-    frame_bytes split_frame_bytes command_bytes delay
+    frame_bytes split_frame_bytes command_bytes largest_frame_bytes largest_command_bytes delay
     escapes escapes_persist fresh_starts blind_steps float_overflows
     simulated_s falls_per_hour unbounded largest_pole loop signals worst_run
 """
@@ -57,8 +57,8 @@ def _was_saved(tables: Tables) -> bool:
 
 
 def _with_its_meaning(controller: Tables) -> Tables:
-    """Return a saved `[controller]` with the two values that 0.2.0 took without naming them."""
-    controller = dict(controller)
+    """Return a saved `[controller]` with the values that 0.2.0 took without naming them."""
+    controller = {"timeout_s": 0, **controller}
     if controller.keys() & {"pid", "system", "class"}:
         controller.setdefault("estimator", None)  # the planner picks a filter
     system = controller.get("system")

@@ -19,7 +19,7 @@ from treeloop.controller.inputs import InputLog
 
 _Bounded = msgspec.Meta(max_length=MAX_MESSAGE_BYTES // 8)  # room is reserved for what is claimed
 _Packed = tuple[
-    tuple[Count, Count, Count, Count, Count],
+    tuple[Count, Count, Count, Count, Count, Count],
     bytes,
     Digest,
     bytes,
@@ -32,6 +32,7 @@ _DECODER = msgspec.msgpack.Decoder(_Packed)
 @dataclass(frozen=True)
 class Checkpoint:
     step: int  # the inputs that left the actuator before this one were known
+    measured: int
     past: Past
     anchor: Belief
     inputs: list[Floats]  # those, as they act from the anchor's step on
@@ -42,14 +43,26 @@ class Checkpoint:
 
 
 def pack(
-    decoder: Decoder, anchor: Belief, inputs: InputLog, steering: Sequence[Floats], every: int
+    decoder: Decoder,
+    anchor: Belief,
+    inputs: InputLog,
+    steering: Sequence[Floats],
+    every: int,
+    measured: int,
 ) -> bytes:
     """Return the decoder's state, its settled belief, the inputs and the law's state as bytes."""
     past, n, k = decoder.past, decoder.code.n, decoder.code.k
     applied = inputs.certain(max(0, past.end - 1) * every)
     return wire.pack(
         (
-            (inputs.known, past.start, past.end, decoder.paths_lost, decoder.paths_regained),
+            (
+                inputs.known,
+                measured,
+                past.start,
+                past.end,
+                decoder.paths_lost,
+                decoder.paths_regained,
+            ),
             to_bytes(past.history, (past.end - past.start) * k),
             past.digest,
             b"".join(array.tobytes() for array in (*anchor, *steering, *applied)),
@@ -68,7 +81,7 @@ def unpack(data: bytes, scheme: Scheme, template: Checkpoint) -> Checkpoint:
         counts, history, digest, numbers, packets, offers = _DECODER.decode(data)
     except wire.UNREADABLE:
         raise Rejected("a damaged checkpoint") from None
-    step, start, end, lost, regained = counts
+    step, measured, start, end, lost, regained = counts
     k, width = scheme.code.k, scheme.model.inputs
     arrays = (*template.anchor, *template.steering)
     sizes, open_steps = [array.size for array in arrays], step - max(0, end - 1) * scheme.every
@@ -94,7 +107,9 @@ def unpack(data: bytes, scheme: Scheme, template: Checkpoint) -> Checkpoint:
         raise Rejected("a checkpoint with an impossible zoom")
     past, acted = Past(start, end, from_bytes(history), digest), list(inputs.reshape(-1, width))
     arrivals = [checked_arrival(scheme, step, *packet) for packet in packets]
-    return Checkpoint(step, past, anchor, acted, arrivals, dict(offers), (lost, regained), steering)
+    return Checkpoint(
+        step, measured, past, anchor, acted, arrivals, dict(offers), (lost, regained), steering
+    )
 
 
 def checked_arrival(

@@ -57,13 +57,8 @@ class ControllerEnd:
         scheme: Scheme,
         steering: Steering,
         as_sent: Callable[[Floats], Floats] | None = None,
-        resting_input: Callable[[int], Floats] | None = None,
     ) -> None:
-        """Where commands carry their inputs with fewer digits, `as_sent` rounds them to those.
-
-        Where they have no room for their `resting_input`, it gives the one that the actuator takes.
-        """
-        self.resting_input = resting_input or steering.resting_input
+        """Where commands carry their inputs with fewer digits, `as_sent` rounds them to those."""
         self._scheme, self._as_sent = scheme, as_sent
         self.steering = steering
         self._reading = self.steering.first_reading()
@@ -73,6 +68,7 @@ class ControllerEnd:
         self._revised = MAX_STEP  # the earliest with news since the last command
         self._new_log = partial(InputLog, scheme, steering.fallback, steering.lateness)
         self.inputs = self._new_log()
+        self.measured = 0  # the step of the newest packet that was of any use
         self._begin(Past(), filter_for(scheme).initial())
 
     def _begin(self, past: Past, anchor: Belief) -> None:
@@ -101,6 +97,9 @@ class ControllerEnd:
     def estimate(self, news: News, steers: bool = True) -> Estimate:
         """Decode and filter up to a step. Unless it `steers`, undecoded steps are not searched."""
         step, arrivals, fresh = news.step // self._every, news.arrivals, news.fresh
+        for arrival in arrivals:
+            if not (self._scheme.floats and arrival.erased):
+                self.measured = max(self.measured, arrival.step * self._every)
         has_inputs = fresh and self.inputs.oldest <= (fresh.step - 1) * self._every
         if fresh and has_inputs and fresh.step > self.decoder.past.start:
             self._start_afresh(fresh, self._estimator.anchor)
@@ -130,7 +129,18 @@ class ControllerEnd:
     def skip(self, estimate: Estimate, step: int) -> None:
         """Move the law on by a step that gets no command."""
         delayed, in_transit = self.inputs.on_their_way(step)
-        self.steering.skip(estimate.view, step, delayed + in_transit)
+        if self._has_expired(step):
+            self.steering.rest(step)
+        else:
+            self.steering.skip(estimate.view, step, delayed + in_transit)
+
+    def _has_expired(self, step: int) -> bool:
+        """Return whether the newest measurement is too old when this step's input acts."""
+        return step + self.steering.lateness.least - self.measured >= self._scheme.timeout
+
+    def resting_input(self, step: int) -> Floats:
+        resting = self.steering.resting_input(step)
+        return self._as_sent(resting) if self._as_sent else resting
 
     def plan(self, estimate: Estimate, step: int) -> tuple[float, ...] | None:
         """Return a command's inputs, or None if they are not finite. This ends the step.
@@ -138,7 +148,10 @@ class ControllerEnd:
         For the steps that the command comes too late for, they are the old ones.
         """
         delayed, in_transit = self.inputs.on_their_way(step)
-        plan = self.steering.plan(estimate.view, step, delayed + in_transit)
+        if self._has_expired(step):
+            plan = self.steering.rest(step)
+        else:
+            plan = self.steering.plan(estimate.view, step, delayed + in_transit)
         if in_transit:
             room = (self._scheme.horizon + 1) * self._scheme.model.inputs
             plan = np.concatenate([*in_transit, plan])[:room]
@@ -162,10 +175,18 @@ class ControllerEnd:
         anchor = filter_for(self._scheme).afresh(before, np.array(fresh.mean), fresh.step - 1)
         self._begin(Past(fresh.step, fresh.step), anchor)
 
-    def resume_afresh(self, fresh: Fresh, inputs: list[Floats]) -> None:
-        """Go on from a fresh start, given the inputs that act from the packet before it on."""
+    def resume_afresh(
+        self, fresh: Fresh, inputs: list[Floats], covariance: Floats | None = None
+    ) -> None:
+        """Go on from a fresh start, given the inputs that act from the packet before it on.
+
+        A state that is only guessed has a `covariance`.
+        """
         self._know_only(fresh.step - 1, np.array(fresh.mean), inputs)
-        self._start_afresh(fresh, filter_for(self._scheme).initial())
+        before = filter_for(self._scheme).initial()
+        if covariance is not None:
+            before = before._replace(matrix=covariance)
+        self._start_afresh(fresh, before)
 
     def resume_blind(self, step: int, last: list[Floats]) -> None:
         """Go on at `step` knowing nothing of the plant, which is taken to be at its set point."""
@@ -179,6 +200,7 @@ class ControllerEnd:
     def _know_only(self, packet: int, state: Floats, inputs: list[Floats]) -> None:
         """Forget all but the state at one packet's time, and the inputs that act from then on."""
         self.inputs = self._new_log(packet * self._every, inputs)
+        self.measured = packet * self._every
         if self._reading:
             self._reading = Reading(packet, self._scheme.model.C @ state, state)
 
@@ -186,7 +208,9 @@ class ControllerEnd:
         """Return a checkpoint, from which `resume_saved` goes on."""
         steering = self.steering.saved(self._reading, self.inputs.idle)
         anchor = self._estimator.anchor
-        return checkpoint.pack(self.decoder, anchor, self.inputs, steering, self._every)
+        return checkpoint.pack(
+            self.decoder, anchor, self.inputs, steering, self._every, self.measured
+        )
 
     def resume_saved(self, packed: bytes | None, step: int, later: list[Floats]) -> None:
         """Go on at `step` from a checkpoint, or else from step 0, given the inputs since then."""
@@ -194,7 +218,7 @@ class ControllerEnd:
         at_rest, steering = self._new_log(), self.steering
         unmoved = steering.saved(steering.first_reading(), at_rest.idle)
         saved = checkpoint.Checkpoint(
-            0, Past(), initial, at_rest.certain(0), [], {}, (0, 0), unmoved
+            0, 0, Past(), initial, at_rest.certain(0), [], {}, (0, 0), unmoved
         )
         if packed is not None:
             saved = checkpoint.unpack(packed, scheme, saved)
@@ -206,5 +230,6 @@ class ControllerEnd:
         if steering.fallback == "hold" and not inputs:
             self.inputs.idle = held
         self._begin(saved.past, saved.anchor)
+        self.measured = saved.measured
         self._carried, self.decoder.offers = saved.packets, saved.offers
         self.decoder.paths_lost, self.decoder.paths_regained = saved.path_counts

@@ -10,6 +10,7 @@ from treeloop.common.laws.law import Lateness, idle_input
 from treeloop.common.limits import MAX_UNHEARD_STEPS
 from treeloop.common.planning.packets import inputs_by_packet
 from treeloop.common.planning.scheme import Scheme
+from treeloop.common.protocol.messages import EXPIRED
 from treeloop.common.scenario.schema import Fallback
 
 
@@ -18,6 +19,7 @@ class Report(NamedTuple):
 
     inputs: list[Floats]
     idle: Floats  # what it then applies without a command
+    resting: Floats  # and after a timeout
     lateness: Lateness
 
 
@@ -40,7 +42,7 @@ class InputLog:
         model, resting = scheme.model, np.array(scheme.resting_input)
         self._model, self._width, self._fallback = model, model.inputs, fallback
         self._delay, self._horizon = model.input_delay, scheme.horizon
-        self._lateness = lateness
+        self._resting, self._lateness = resting, lateness
         inputs = [resting] * self._delay if inputs is None else inputs
         self.acting = dict(enumerate(inputs, first))
         """By the step at whose start they act on the plant."""
@@ -63,8 +65,10 @@ class InputLog:
         count = until - self.known
         if count > len(ages):
             return None
-        inputs, idle, lateness = list[Floats](), self.idle, self._lateness
+        inputs, idle, resting, lateness = list[Floats](), self.idle, self._resting, self._lateness
         for step, age in enumerate(ages[len(ages) - max(count, 0) :], self.known):
+            if age == EXPIRED:
+                idle = resting
             if age < 0:
                 inputs.append(idle)
                 continue
@@ -74,12 +78,12 @@ class InputLog:
             _, resting = self._plans[step - age]
             idle = idle_input(self._fallback, resting, u, self._model.zero_input)
             lateness = lateness.after(age)
-        return Report(inputs, idle, lateness)
+        return Report(inputs, idle, resting, lateness)
 
     def take(self, report: Report, step: int) -> int:
         """Note reported inputs. Return the first step estimated with a wrong one, or `step`."""
         mistaken = step
-        reported, self.idle, self._lateness = report
+        reported, self.idle, self._resting, self._lateness = report
         for when, u in enumerate(reported, self.known + self._delay):
             if when in self.acting and not np.array_equal(self.acting[when], u):
                 mistaken = min(mistaken, when if self._model.handover else when + 1)

@@ -145,6 +145,7 @@ class Controller(Stage):
             checkpoint=None if end.is_blind else self._checkpoint(step),
             lost=None if inputs else NOT_FINITE,
             known=end.inputs.known if end.inputs.known < step else None,
+            measured=end.measured if end.measured < step else None,
             afresh=tuple(estimate.belief.mean.tolist()) if end.is_blind and inputs else None,
             fallback=end.steering.fallback,
             resting=None if resting == blueprint.scheme.resting_input else resting,

@@ -116,9 +116,14 @@ class Steering:
         self._catch_up(view, step, waiting)
         self.law.plan(view, self._course, step, waiting)
 
+    def rest(self, step: int) -> Floats:
+        """Return a plan of resting inputs. The law is not run, so its state stays as it is."""
+        self._step = step
+        return np.tile(self.resting_input(step), self._count)
+
     def _catch_up(self, view: View, step: int, waiting: Sequence[Floats]) -> None:
         """Run a law with state through the steps whose frames never came, on what it had last."""
-        if self.law.has_state and self._step >= 0:
+        if self.law.has_state and len(self._view.state):
             for missed in range(max(self._step + 1, step - MAX_BACKLOG_STEPS), step):
                 self.law.plan(self._view, self._course, missed, waiting)
         self._step, self._view = step, view

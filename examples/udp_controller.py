@@ -1,4 +1,4 @@
-"""The controller for udp_plant.py. It answers whoever sends it frames, until it is stopped."""
+"""The controller for udp_plant.py. It answers the plant that has its key, until it is stopped."""
 
 import argparse
 import contextlib
@@ -33,8 +33,9 @@ def main():
         given_up = due + PATIENCE * period_s
         udp.settimeout(max(1e-4, given_up - time.monotonic()))
         with contextlib.suppress(TimeoutError, ConnectionError):
-            frame, plant = udp.recvfrom(65536)
-            side.receive(frame)
+            frame, sender = udp.recvfrom(65536)
+            if side.receive(frame):
+                plant = sender  # so that a stray datagram does not draw the commands away
             if side.has_frame:
                 due = time.monotonic()  # the plant's frames set the pace
             elif time.monotonic() < given_up:

@@ -4,6 +4,7 @@ python examples/udp_controller.py &
 python examples/udp_plant.py
 
 The stick is simulated. For real hardware, read its sensors and drive its motor in place of `Stick`.
+On two machines, give both the same TREELOOP_KEY, which `treeloop key` prints.
 """
 
 import argparse

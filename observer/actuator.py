@@ -4,17 +4,25 @@ import heapq
 from collections import deque
 from collections.abc import Iterable
 from itertools import chain, islice
+from typing import NamedTuple
 
 from treeloop.common import limits
 from treeloop.common.errors import Rejected
 from treeloop.common.laws.law import idle_input
 from treeloop.common.planning.scheme import Scheme
-from treeloop.common.protocol.messages import Command
+from treeloop.common.protocol.messages import EXPIRED, NO_COMMAND, Command
 from treeloop.common.scenario.schema import Fallback
 
-NO_COMMAND = -1
 Input = tuple[float, ...]
 _LONGEST_TRANSIT_STEPS = 4 * limits.MAX_DELAY_STEPS
+
+
+class Plan(NamedTuple):
+    """What a command asks for."""
+
+    inputs: Input  # from its own step on, in one flat tuple
+    resting: Input
+    measured: int  # the step of the newest measurement that it rests on
 
 
 class Actuator:
@@ -23,23 +31,31 @@ class Actuator:
     If the commands ask for another *fallback* than "predict", each is applied once, when it comes.
     At every other step the input is then held, or zero.
 
+    Whatever the commands say, the resting input acts once their measurement is `timeout` steps old.
+
     An input's *age* says how many steps earlier its command was made: 0 is on time.
     """
 
     def __init__(self, scheme: Scheme, forced_ages: Iterable[tuple[int, int]]) -> None:
         self._width, self._delay = scheme.model.inputs, scheme.model.input_delay
         self._hands_over = scheme.model.handover is not None
-        self._horizon = scheme.horizon
+        self._horizon, self._timeout = scheme.horizon, scheme.timeout
         self._has_link = scheme.has_command_link
         self._forced_ages = dict(forced_ages)
-        self._plans: dict[int, tuple[Input, Input]] = {}  # each with its resting input
+        self._plans: dict[int, Plan] = {}
         self._in_transit: list[tuple[int, int, Command]] = []  # a heap, by when they are due
         self.answered = self._newest = self._played = -1
         self._last_taken: Command | None = None
         self._fallback: Fallback = "predict"
         reported = limits.MAX_UNHEARD_STEPS if scheme.loses_headers else limits.MAX_REPORTED_INPUTS
         self._ages: deque[int] = deque(maxlen=reported)
-        self._zero, self._resting = tuple(scheme.model.zero_input.tolist()), scheme.resting_input
+        self._zero, self._first_resting = (
+            tuple(scheme.model.zero_input.tolist()),
+            scheme.resting_input,
+        )
+        self._resting = self._first_resting  # that of the last command that acted
+        self._expires = limits.MAX_STEP  # the step from which the last one played acts no more
+        self.timed_out = False  # whether the last input was the resting one for that reason
         self._idle = self._resting  # what acts without a command
         self._inputs: deque[Input] = deque([self._resting] * self._delay, limits.MAX_BACKLOG_STEPS)
         self.confirmed = 0  # the controller knows the inputs before this step
@@ -68,7 +84,7 @@ class Actuator:
         if command.resting is not None and len(command.resting) != self._width:
             raise Rejected("a resting input of the wrong size")
         too_late = dues and max(dues) > command.step + _LONGEST_TRANSIT_STEPS
-        if too_late or (command.known or 0) > command.step:
+        if too_late or max(command.known or 0, command.measured or 0) > command.step:
             raise Rejected("a command from the future")
         self.answered, self._last_taken = command.step, command
         for due in dues:
@@ -95,51 +111,60 @@ class Actuator:
             _, made, command = heapq.heappop(self._in_transit)
             if made > self._newest:
                 known = made if command.known is None else command.known
-                self.follow(made, command.inputs, known, command.fallback, step, command.resting)
+                measured = made if command.measured is None else command.measured
+                plan = Plan(command.inputs, command.resting or self._first_resting, measured)
+                self.follow(made, plan, known, command.fallback, step)
                 delivered.append(command)
         return delivered
 
-    def follow(
-        self,
-        made: int,
-        inputs: Input,
-        known: int,
-        fallback: Fallback,
-        step: int,
-        resting: Input | None = None,
-    ) -> None:
+    def follow(self, made: int, plan: Plan, known: int, fallback: Fallback, step: int) -> None:
         """From `step` on, play the command of step `made`. It knew the inputs before `known`."""
         self._newest, self._fallback = made, fallback
         self.confirmed = max(self.confirmed, known)
         if step - made <= self._horizon:
-            self._plans[made] = inputs, resting or self._resting
+            self._plans[made] = plan
 
-    def input_for(self, step: int) -> tuple[Input, int]:
-        """Return the input that this step would get as things stand, and its age."""
+    def input_for(self, step: int) -> tuple[Input, int, int]:
+        """Return the input that this step would get as things stand, its age, and its expiry."""
         is_used_up = self._fallback != "predict" and self._played == self._newest
         age = self._forced_ages.get(step, NO_COMMAND if is_used_up else step - self._newest)
-        inputs, _ = self._plans.get(step - age, ((), ()))
-        u = inputs[age * self._width : (age + 1) * self._width]
-        if u and 0 <= age <= self._horizon:
-            return u, age
-        return self._idle, NO_COMMAND
+        plan = self._plans.get(step - age) if 0 <= age <= self._horizon else None
+        if plan and (u := plan.inputs[age * self._width : (age + 1) * self._width]):
+            expires = plan.measured + self._timeout
+        else:
+            u, age, expires = self._idle, NO_COMMAND, self._expires
+        return u if step < expires else self._resting, age, expires
 
     def apply(self, step: int) -> tuple[Input, int]:
-        """Return this step's input and its age, and record both."""
-        u, age = self.input_for(step)
+        """Return this step's input and the age of the command that was due, and record both."""
+        u, age, self._expires = self.input_for(step)
+        self.timed_out, reported = step >= self._expires, age
         if age != NO_COMMAND:
             self._played = step - age
-            _, resting = self._plans[self._played]
-            self._idle = idle_input(self._fallback, resting, u, self._zero)
+        if self.timed_out:
+            reported = NO_COMMAND if u == self._idle else EXPIRED
+            self._idle = u
+        elif age != NO_COMMAND:
+            self._resting = self._plans[self._played].resting
+            self._idle = idle_input(self._fallback, self._resting, u, self._zero)
         self._plans.pop(step - self._horizon, None)
-        self._ages.append(age)
+        self._ages.append(reported)
         self._inputs.append(u)
         return u, age
 
     @property
+    def idle(self) -> Input:
+        """What acts without a command."""
+        return self._idle
+
+    @property
     def acting(self) -> Input:
         """The input at the start of the step just applied. With a delay, it is an earlier one."""
-        return self._inputs[-1 - self._delay] if len(self._inputs) > self._delay else self._resting
+        return (
+            self._inputs[-1 - self._delay]
+            if len(self._inputs) > self._delay
+            else self._first_resting
+        )
 
     def driving(self, steps: int) -> Input:
         """Return the inputs that moved the plant in the last so many steps, in one flat tuple.
@@ -160,6 +185,7 @@ class Actuator:
         """Forget the commands of the last controller, of which a new one knows nothing."""
         self._plans.clear()
         self._in_transit.clear()
+        self._resting = self._first_resting
         if self._fallback != "hold":
             self._idle = self._resting
         self.answered, self._newest, self.confirmed = step - 1, step - 1, step

@@ -47,6 +47,11 @@ class Encoder:
         self._drop(count)
         return True
 
+    def forget_before(self, upto: int) -> None:
+        """Do the same for a decoder that cannot be wrong, and so sends no digest."""
+        if 0 < upto - self.base <= len(self._digests):
+            self._drop(upto - self.base)
+
     def _drop(self, count: int) -> None:
         for _ in range(count):
             self._digests.popleft()

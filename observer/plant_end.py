@@ -22,6 +22,7 @@ class PlantEnd:
         self.quantizer = FloatPacker(scheme.model, floats) if floats else Quantizer(scheme)
         self.encoder = Encoder(scheme.sent_code(), scheme.code.encoder_memory)
         self.symbol = 0  # the newest
+        self._all_ones = (1 << scheme.code.k) - 1  # as floats, not a number
         self.fresh: Fresh | None = None  # the last fresh start, while packets still encode its step
         self._afresh: tuple[float, ...] | None = None
         self._feedthrough = scheme.model.D if scheme.model.D.any() else None
@@ -30,8 +31,16 @@ class PlantEnd:
         """Begin anew with the next packet, taking `mean` for the state at the one before it."""
         self._afresh = mean
 
-    def encode(self, y: Sequence[float], step: int) -> int:
-        """Return the n bits for a measurement without D u, or 0 at a step between two packets."""
+    def skip(self, step: int) -> None:
+        """Pass a step of which nothing is known, and leave the quantizer as it is."""
+        if step % self._every == 0:
+            self.encoder.encode(self._all_ones)
+
+    def encode(self, y: Sequence[float] | None, step: int) -> int:
+        """Return the n bits for a measurement without D u, or 0 at a step between two packets.
+
+        Without a measurement, the sensor's prediction stands in for it.
+        """
         quantizer, encoder = self.quantizer, self.encoder
         if step % self._every:
             quantizer.pass_over(y, step, self.actuator.driving)

@@ -20,22 +20,23 @@ class Quantizer:
         self._track: Track = scheme.model.x0.tolist(), 0
         self.level, self.escaped = 0, False  # of the last symbol
 
-    def quantize(self, y: Sequence[float], step: int, driving: Driving) -> int:
-        """Return the symbol for y."""
-        sent, tracker, track = [y[i] for i in self._sent], self._tracker, self._track
+    def quantize(self, y: Sequence[float] | None, step: int, driving: Driving) -> int:
+        """Return the symbol for y. The zooming one has a prediction for where that is None."""
+        sent = [] if y is None else [y[i] for i in self._sent]
+        tracker, track = self._tracker, self._track
         if tracker is None:
             return self._lattice.quantize(sent)
         if number := step // self._every:
             track = tracker.predict(track, driving(self._every))
         mean, zoom = track
         predicted = tracker.outputs_of.of(*mean)
-        symbol = tracker.zoom.quantize(sent, predicted, number, zoom)
+        symbol = tracker.zoom.quantize(sent or predicted, predicted, number, zoom)
         self.level = tracker.zoom.start_level(number) + zoom
         self.escaped = symbol == tracker.zoom.escape
         self._track = tracker.correct(track, predicted, symbol, number)
         return symbol
 
-    def pass_over(self, y: Sequence[float], step: int, driving: Driving) -> None:
+    def pass_over(self, y: Sequence[float] | None, step: int, driving: Driving) -> None:
         """Take note of a step between two packets."""
         self.escaped = False
 

@@ -17,6 +17,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# So that no test or example reads or makes the user's own key file.
+os.environ["TREELOOP_KEY"] = bytes(range(32)).hex()
+
 
 @pytest.fixture
 def need():

@@ -12,7 +12,7 @@ import numpy as np
 from treeloop.common.arrays import Floats
 from treeloop.common.laws.commands import Commands
 from treeloop.common.laws.law import Law, Reading, View
-from treeloop.common.limits import MAX_UNHEARD_STEPS
+from treeloop.common.limits import MAX_STEP, MAX_UNHEARD_STEPS
 from treeloop.common.plant import disturbances
 from treeloop.common.plant.dynamics import Dynamics
 from treeloop.common.plant.takeovers import Takeovers
@@ -47,11 +47,14 @@ class IdealSensor:
     gains: Floats  # by step; the last holds from there on
     holds: bool = False  # whether the law gets the newest news as it is, and not moved on
     sends_estimate: bool = False  # if so, its outputs stand for the measurement
+    timeout: int = MAX_STEP  # the age at which its news expires, and the resting input acts
 
     @classmethod
-    def like(cls, scenario: Scenario, gains: Floats) -> "IdealSensor":
+    def like(cls, scenario: Scenario, gains: Floats, timeout: int = MAX_STEP) -> "IdealSensor":
         """Return the sensor whose news the law gets in the way that it does in this scenario."""
-        return cls(gains, scenario.controller.traits.holds, scenario.code.sends == "estimate")
+        return cls(
+            gains, scenario.controller.traits.holds, scenario.code.sends == "estimate", timeout
+        )
 
 
 class IdealLoop:
@@ -85,6 +88,7 @@ class IdealLoop:
         self._readings = deque([Reading.before_any(self._model)], MAX_UNHEARD_STEPS)
         self._age, self._unheard = 0, np.zeros(self._model.states)
         self._commanded = -1  # the step of the newest command that has acted
+        self._last_live = 0  # the last step at which the law's input did
         self.step = 0
         self.commands: Commands | None = None
         """If set, the inputs pass through these, and the ages of news leave their way out."""
@@ -138,7 +142,7 @@ class IdealLoop:
             self._corrections.append(gain.dot(innovation))
             estimate = predicted + self._corrections[-1]
             view = self._view(step, estimate, y, age.news)
-            acting = u = self._input(view, step, age.command)
+            acting = u = self._input(view, step, age)
             path.x[step - steps.start], path.u[step - steps.start] = x, u
             if delayed:
                 delayed.append(u)
@@ -163,19 +167,25 @@ class IdealLoop:
         first = self._skipped_steps + self.step
         return disturbances.noise(model, self._uniforms, self._seed, first, count)
 
-    def _input(self, view: View, step: int, age: int) -> Floats:
-        """Return the input of a step whose command has this age.
+    def _input(self, view: View, step: int, ages: Ages) -> Floats:
+        """Return the input of a step whose news and command have these ages.
 
         Even with unlimited bits, no input acts before the first command has come, and none knows
         of a set point that is newer than its command.
         """
         timetable, delayed = self._timetable, (*self._delayed,)
+        age, expires = ages.command, max(0, step - ages.news) + self._sensor.timeout
         if self.commands:
-            return self.commands.applied(view, timetable.course(step), step, delayed, age)
+            return self.commands.applied(view, timetable.course(step), step, delayed, age, expires)
         if age >= 0:
             self._commanded = step - age
+        if step >= expires:
+            return timetable.course(self._last_live).resting_input(self._model, self._last_live)
         u = self._law.plan(view, timetable.course(max(0, self._commanded)), step, delayed)
-        return u if self._commanded >= 0 else self.resting
+        if self._commanded < 0:
+            return self.resting
+        self._last_live = step
+        return u
 
     def _view(self, step: int, estimate: Floats, y: Floats, age: int) -> View:
         """Return what the law is given, if the news of the last `age` steps has not come."""

@@ -30,7 +30,7 @@ class Links(NamedTuple):
     commands: Link | None
 
     @classmethod
-    def of(cls, scenario: Scenario, n: int) -> "Links":
+    def of(cls, scenario: Scenario, n: int = MAX_CODED_BITS) -> "Links":
         """Return both links at the loss rates with which the run starts."""
         return cls(forward_link(scenario, n), command_link(scenario))
 
@@ -39,6 +39,12 @@ class Links(NamedTuple):
 
     def best(self) -> "Links":
         return Links(self.forward.best(), self.commands and self.commands.best())
+
+    @property
+    def round_trip(self) -> tuple[int, int]:
+        """The least and the most steps that a measurement and its command take together."""
+        soonest, latest = zip(*(link.lateness for link in self if link), strict=True)
+        return sum(soonest), sum(latest)
 
     @property
     def silence(self) -> float:

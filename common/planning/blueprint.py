@@ -20,6 +20,7 @@ from treeloop.common.laws.law import Law
 from treeloop.common.links.directions import Links, UsualTicks, command_link, forward_link
 from treeloop.common.links.link import Link
 from treeloop.common.planning.choice.planner import one_thread
+from treeloop.common.planning.datagrams import Datagrams
 from treeloop.common.planning.given_quantizer import no_quantizer, quantizer_of, state_limit
 from treeloop.common.planning.plain import plain_code
 from treeloop.common.planning.poles import loop_poles, poles_are_exact
@@ -35,6 +36,7 @@ from treeloop.common.planning.scheme import (
 from treeloop.common.planning.sizing.candidate import QuantizerCandidate
 from treeloop.common.planning.sizing.plant_analysis import PlantAnalysis, analysis_of
 from treeloop.common.planning.sizing.zooming import Span
+from treeloop.common.planning.timeout import heartbeat_steps, timeout_steps
 from treeloop.common.plant.canonical_form import BoxDynamics, CanonicalForm
 from treeloop.common.plant.model import LinearModel
 from treeloop.common.plant.regulator import Regulator
@@ -42,7 +44,7 @@ from treeloop.common.plant.takeovers import Takeovers
 from treeloop.common.plant.targets import course_of
 from treeloop.common.plant.tracker import Tracker
 from treeloop.common.scenario.kinds import CodeKind, EstimatorKind
-from treeloop.common.scenario.schema import Scenario
+from treeloop.common.scenario.schema import Fallback, Scenario
 from treeloop.common.streams import run_seed
 
 
@@ -109,6 +111,12 @@ class Blueprint:
         return build_law(self.scenario, model, self.regulator)
 
     @cached_property
+    def fallback(self) -> Fallback:
+        """What acts without a command. Only for a user's class does it take a law to tell."""
+        settings = self.scenario.controller
+        return settings.known_fallback or self.law().fallback(settings)
+
+    @cached_property
     def code_traits(self) -> CodeKind:
         return self.scenario.code.traits
 
@@ -129,6 +137,10 @@ class Blueprint:
     @property
     def links(self) -> Links:
         return Links(self.forward, self.commands)
+
+    @cached_property
+    def datagrams(self) -> Datagrams:
+        return Datagrams(self.scenario)
 
     @property
     def acts_on_arrival(self) -> bool:
@@ -319,6 +331,7 @@ class Blueprint:
             resting_input=tuple(
                 course_of(self.nominal, controller).resting_input(self.model).tolist()
             ),
+            timeout=timeout_steps(self.scenario),
             has_command_link=self.scenario.command is not None,
             loses_headers=self.loses_headers,
         )
@@ -329,7 +342,8 @@ class Blueprint:
             return None
         gains = analysis.perfect_gains if code.sends == "estimate" else None
         covariance = analysis.ideal.perfect.update.covariance
-        return FloatDesign(self.plain_code, code.threshold, analysis.packet_W, gains, covariance)
+        sending = code.threshold, heartbeat_steps(self.scenario, self.links)
+        return FloatDesign(self.plain_code, *sending, analysis.packet_W, gains, covariance)
 
     def as_planned(self) -> PlannedScheme | None:
         """Return the scheme as the planner weighs it, or None if no Kalman filter settles."""

@@ -14,6 +14,7 @@ from treeloop.common.planning.pilot import ModelErrors
 from treeloop.common.planning.poles import loop_poles
 from treeloop.common.planning.prediction.forecast import Forecast, PlannedScheme
 from treeloop.common.planning.run_length import long_run
+from treeloop.common.planning.timeout import heartbeat_steps
 from treeloop.common.plant.modes import MARGINAL_RADIUS
 from treeloop.common.plant.noise import per_component
 from treeloop.common.scenario.schema import QuantizerSettings, Scenario
@@ -83,6 +84,9 @@ def _floats(blueprint: Blueprint) -> str:
     history = f" and the {code.history} before it" if code.history else ""
     float_bytes = (code.float_bits or 0) // 8
     when = ", if it has moved" if code.threshold else ""
+    if code.threshold and blueprint.scenario.controller.timeout_s:
+        heartbeat = max(1, heartbeat_steps(blueprint.scenario, blueprint.links))
+        when += f" or {counted(heartbeat, 'step')} have passed (for controller.timeout_s)"
     return (
         f"Packets: plain, with the {code.sends}{history} in floats of {float_bytes} bytes"
         f"{when}{_spacing(blueprint)}. Estimator: {blueprint.estimator}."

@@ -15,14 +15,17 @@ from treeloop.common.planning.choice import policy
 from treeloop.common.planning.choice.constraints import default_estimator, given_k, quantizer_kind
 from treeloop.common.planning.choice.planner import Planner
 from treeloop.common.planning.choice.wait import with_derived_wait
+from treeloop.common.planning.datagrams import Datagrams
 from treeloop.common.planning.pilot import with_model_error
 from treeloop.common.planning.plain import check_plain, plain_code
 from treeloop.common.planning.prediction.forecast import Forecast
 from treeloop.common.planning.run_length import MOST_STEPS, long_run
 from treeloop.common.planning.sizing import families
+from treeloop.common.planning.sizing.families import TooFewBits
 from treeloop.common.planning.sizing.plant_analysis import analysis_of, paper_sizer
 from treeloop.common.planning.sizing.pushes import pushes_of
 from treeloop.common.planning.sizing.zooming import sent_outputs
+from treeloop.common.planning.timeout import derived_timeout_s
 from treeloop.common.scenario.open_keys import as_on_measurements
 from treeloop.common.scenario.plugins import instantiate
 from treeloop.common.scenario.schema import (
@@ -33,6 +36,8 @@ from treeloop.common.scenario.schema import (
     Scenario,
     Section,
 )
+
+_Sizes = tuple[int, int, QuantizerSettings, str]
 
 
 def after_pilot(scenario: Scenario, run_classes: bool = True) -> Scenario:
@@ -62,7 +67,7 @@ def _is_a_class_on_measurements(controller: ControllerSettings) -> bool:
 def completed(scenario: Scenario, run_classes: bool) -> Scenario:
     """Return the scenario with every open value filled in. Completing it again changes nothing."""
     scenario = after_pilot(scenario, run_classes)
-    n, k, quantizer, estimator = _scheme(scenario)
+    n, k, quantizer, estimator = _fitting_scheme(scenario)
     block, code, link = first_block(scenario, n, k), scenario.code.traits, forward_link(scenario)
     # A searched block is written out, so that the run repeats whatever the search finds later.
     recorded_block = block if block and (code.is_random or code.is_searched) else "random"
@@ -71,8 +76,9 @@ def completed(scenario: Scenario, run_classes: bool) -> Scenario:
         "code": {"n": n, "k": k, "first_block": recorded_block},
         "channel": {} if link.default_p is None else {"p": link.p},
         "feedback": {"max_memory": _max_memory(scenario, n, k)},
-        "controller": {"estimator": estimator, "horizon": _horizon(scenario)},
+        "controller": {"estimator": estimator, "horizon": _fitting_horizon(scenario)},
     }
+    sections["controller"]["timeout_s"] = derived_timeout_s(scenario, Links.of(scenario, n))
     if code.sends_floats:
         packets = plain_code(scenario.code, analysis_of(scenario).model)
         sections["code"] |= {"float_bits": packets.float_bits, "history": packets.history}
@@ -91,7 +97,53 @@ def _named(section: Section, derived: dict[str, Any]) -> Section:
     return section.model_copy(update=values | derived)
 
 
-def _scheme(scenario: Scenario) -> tuple[int, int, QuantizerSettings, str]:
+def _fitting_horizon(scenario: Scenario) -> int:
+    if "horizon" in scenario.controller.model_fields_set:
+        return _horizon(scenario)
+    return Datagrams(scenario).fitting_horizon(_horizon(scenario))
+
+
+def _fitting_scheme(scenario: Scenario) -> _Sizes:
+    """Return `_scheme`, or refuse a `channel.max_bytes` with the least that would do."""
+    limit = scenario.channel.max_bytes
+    if limit is None:
+        return _scheme(scenario)
+    datagrams, scheme = Datagrams(scenario), _scheme_within(scenario, limit)
+    command = datagrams.least_command(_fitting_horizon(scenario))
+    if scheme and command <= limit:
+        return scheme
+    frame = datagrams.least_frame(_scheme(_with_max_bytes(scenario, None))[0])
+    sizes = range(min(datagrams.least_frame(1), frame), frame)
+    frame = next((each for each in sizes if _scheme_within(scenario, each)), frame)
+    if command > max(frame, limit):
+        cause = "a command"
+        if command > datagrams.least_command(0):
+            cause += " with this controller.horizon. Remove that key to have it fitted"
+    elif scenario.code.traits.sends_floats:
+        cause = "a frame of these floats. A lower code.float_bits or code.history takes less"
+    else:
+        cause = "a frame of this code, which at times has a float for each state"
+    error = TooFewBits if command <= limit else InputError
+    raise error(
+        f"channel.max_bytes: {limit} is too few. It takes {max(frame, command)} to send {cause}"
+    )
+
+
+def _scheme_within(scenario: Scenario, limit: int) -> _Sizes | None:
+    limited = _with_max_bytes(scenario, limit)
+    try:
+        scheme = _scheme(limited)
+    except TooFewBits:
+        return None
+    return scheme if Datagrams(limited).least_frame(scheme[0]) <= limit else None
+
+
+def _with_max_bytes(scenario: Scenario, limit: int | None) -> Scenario:
+    channel = scenario.channel.model_copy(update={"max_bytes": limit})
+    return scenario.model_copy(update={"channel": channel})
+
+
+def _scheme(scenario: Scenario) -> _Sizes:
     """Return n, k, the quantizer and the estimator. The planner is asked only for what is open."""
     given, kind = scenario.quantizer, quantizer_kind(scenario)
     if scenario.code.traits.sends_floats:

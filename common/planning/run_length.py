@@ -113,7 +113,7 @@ def _usual_lateness(link: Link | None) -> int:
 
 def _round_trip(scenario: Scenario, links: Links) -> float:
     """Return the most steps from a change of the state to the input that answers it."""
-    on_the_way = sum(link.lateness[1] for link in links if link)
+    _, on_the_way = links.round_trip
     return scenario.plant.input_delay + scenario.code.spacing + on_the_way
 
 

@@ -39,6 +39,7 @@ class FloatDesign:
 
     code: PlainCode
     threshold: tuple[float, ...] | None  # a smaller change of the outputs is not sent
+    heartbeat: int  # unless nothing has been for so many steps
     W: Floats  # the process noise from one packet to the next, as the filter assumes it
     # If the sensor sends its own estimate: its filter's gain at each step, and its covariance.
     sensor_gains: Floats | None
@@ -95,6 +96,7 @@ class Scheme:
     ack_period: int  # 0 for none
     horizon: int  # the predicted inputs in a command
     resting_input: tuple[float, ...]  # acts until the first command does
+    timeout: int  # in steps. It acts again once the newest measurement is so old
     has_command_link: bool
     loses_headers: bool
 

@@ -33,8 +33,10 @@ Number = Annotated[float, Meta(ge=-1e150, le=1e150)]
 Vector = Annotated[tuple[Number, ...], Meta(max_length=limits.MAX_STATES)]
 CodedBits = Annotated[bytes, Meta(max_length=limits.MAX_CODED_BITS // 8)]
 Digest = Annotated[bytes, Meta(min_length=8, max_length=8)]
+# In the place of an input's age: the fallback acted, or the timeout put the resting input there.
+NO_COMMAND, EXPIRED = -1, -2
 Ages = Annotated[
-    tuple[Annotated[int, Meta(ge=-1, le=limits.MAX_HORIZON_STEPS)], ...],
+    tuple[Annotated[int, Meta(ge=EXPIRED, le=limits.MAX_HORIZON_STEPS)], ...],
     Meta(max_length=limits.MAX_UNHEARD_STEPS),
 ]
 ChangeKeys = Annotated[dict[Name, bool | int | Number | Vector | None], Meta(max_length=32)]
@@ -175,6 +177,7 @@ class Command(Message, frozen=True, kw_only=True):
     checkpoint: bytes | None = None
     lost: Text | None = None
     known: Step | None = None  # the controller knows the inputs before this step, if not `step`
+    measured: Step | None = None  # the step of the newest measurement that it has, if not `step`
     afresh: Vector | None = None  # asks for a fresh start, around this estimate
     fallback: Fallback = "predict"  # what the actuator does until the next command comes
     resting: Vector | None = None  # the input after the predicted ones, if not the scenario's

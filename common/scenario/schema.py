@@ -270,6 +270,7 @@ class ChannelSettings(TraceSettings, LinkSettings, Pluggable):
     loss_good: Probability = 0.0
     loss_bad: Probability = 1.0
     header: Literal["protected", "lost"] = "protected"
+    max_bytes: Annotated[int, Field(ge=1, le=limits.MAX_MESSAGE_BYTES)] | None = None
 
     @property
     def flips(self) -> bool:
@@ -344,6 +345,7 @@ class ControllerSettings(Pluggable):
     start_error: Sizes | None = None
     fallback: Fallback | None = None
     wait_s: Size | Literal["arrival"] | None = None
+    timeout_s: Size | Literal["auto"] = "auto"
     horizon: Annotated[int, Field(ge=0, le=limits.MAX_HORIZON_STEPS)] = 8
     list_size: Annotated[int, Field(ge=1, le=limits.MAX_LIST_SIZE)] = 256
     # Paths that are this much less likely than the best cannot move the estimate, and are dropped.

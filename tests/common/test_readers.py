@@ -45,8 +45,10 @@ def test_a_genuine_message_with_one_field_changed_crashes_no_node(data, variant)
 @settings(max_examples=300)
 @given(st.data())
 @pytest.mark.slow
-def test_a_changed_frame_or_command_with_a_right_checksum_crashes_no_side(data):
-    genuine = bytearray(data.draw(st.sampled_from(range(17)).map(datagrams().__getitem__)))
+def test_a_changed_frame_or_command_with_a_right_tag_crashes_no_side(data):
+    genuine = bytearray(
+        data.draw(st.deferred(lambda: st.sampled_from(list(filter(None, datagrams())))))
+    )
     place = data.draw(st.integers(0, len(genuine)))
     genuine[place : place + data.draw(st.integers(0, 3))] = data.draw(st.binary(max_size=3))
     readers.read_frame(bytes(genuine))

@@ -127,6 +127,25 @@ def test_the_udp_controller_takes_no_copy_of_a_frame_for_a_step():
     assert side.dropped == 0
 
 
+@pytest.mark.slow
+def test_the_udp_controller_follows_a_restarted_plant_and_no_stranger():
+    port = free_udp_port()
+    options = "--host=127.0.0.1", f"--port={port}", "--speed=0.5"
+    with controller_program((), *options), socket.socket(type=socket.SOCK_DGRAM) as stranger:
+        for _ in range(2):  # each time from a new port
+            side = treeloop.PlantSide(EXAMPLES / "udp.toml")
+            with socket.socket(type=socket.SOCK_DGRAM) as udp:
+                udp.connect(("127.0.0.1", port))
+                for _ in range(60):
+                    udp.send(side.measure([0.0, 0.0]))
+                    stranger.sendto(b"stray", ("127.0.0.1", port))
+                    while not side.has_command and select.select([udp], [], [], 0.1)[0]:
+                        side.receive(udp.recv(65536))
+                    side.actuate()
+            assert side.command_age >= 0
+        assert not select.select([stranger], [], [], 0)[0]
+
+
 def test_the_udp_scenario_has_the_demos_stick():
     ours, demo = (treeloop.constants(each) for each in (EXAMPLES / "udp.toml", "demo"))
     np.testing.assert_equal((ours["plant"], ours["gain"]), (demo["plant"], demo["gain"]))

@@ -8,7 +8,6 @@ import functools
 import json
 import logging
 from pathlib import Path
-from zlib import crc32
 
 import msgpack
 import numpy as np
@@ -92,11 +91,11 @@ def genuine_datagrams():
     with with_seeded_sessions(0):
         loop = SidesLoop(scenario).run(3)
         loop.controller_side = treeloop.ControllerSide(loop.scenario)
-        loop.run(4)
-    last = loop.frames[-1]
-    request = frames.Request(len(loop.frames) - 1, crc32(last), 9, False)
-    answer = loop.plant_side._format.pack_request(request) + loop.commands[-1]
-    return [*loop.frames, *last.packets, *loop.commands, answer], loop
+        loop.run(13)
+    request = frames.Request(len(loop.frames) - 1, 9, True)
+    answer = loop.plant_side._format.pack_request(request, loop.plant_side._session)
+    sent = [*loop.frames, *loop.frames[-1].packets, *loop.commands, answer + loop.commands[-1]]
+    return sent, loop
 
 
 @functools.cache
@@ -106,21 +105,30 @@ def _sides_scenario():
 
 
 def read_frame(data):
-    """Hand it to both sides as it is, and with checksums that they accept, and run on."""
+    """Hand it to both sides as it is, and with tags that they accept, and run on."""
     _, loop = genuine_datagrams()
     plant, controller = loop.plant_side, loop.controller_side
-    form = plant._format
+    form, session = plant._format, plant._session
+
+    def tagged(data, message, session):
+        return data[:-6] + form._tag(data[:-6], message, session)
+
     plant.receive(data)
     controller.receive(data)
-    plant.receive(form._sealed(data[:10], frames._REQUEST, 0, 0) + data[14:])
     with contextlib.suppress(wire.Rejected):
-        command = form.unpack_command(data, plant.step)
-        plant.receive(form._sealed(data[:-4], frames._COMMAND, plant._session, command.step))
+        if request := form.unpack_request(data, plant.step):
+            plant.receive(tagged(data[:12], request, session) + data[12:])
+    with contextlib.suppress(wire.Rejected):
+        plant.receive(tagged(data, form.unpack_command(data, plant.step), session))
     with contextlib.suppress(wire.Rejected):
         frame = form.unpack_frame(data, controller.step)
-        run = frame.start.run if frame.start else 0
-        for session in (plant._session, controller._next_number, run):
-            controller.receive(form._sealed(data[:-4], frames._FRAME, session, frame.step))
+        controller._requests.answer(frames.Frame(controller.step), session, is_own=True)
+        granted = controller._requests.open[session].new
+        for each in (session, frame.caller or 0, granted):
+            controller.receive(tagged(data, frame, each))
+        newcomer = treeloop.ControllerSide(loop.scenario)
+        newcomer.receive(tagged(data, frame, frame.caller or 0))
+        newcomer.command()
     for _ in range(3):
         controller.receive(plant.measure([0.0]))
         plant.receive(controller.command())

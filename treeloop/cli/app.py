@@ -30,6 +30,7 @@ _COMMANDS: tuple[tuple[Callable[..., None], str, tuple[str, ...]], ...] = (
     (studies.reproduce, "Make the paper's figures.", ("--out figures",)),
     (offline.scenarios, "List the built-ins, or print one.", ("template > mine.toml",)),
     (offline.constants, "Print the sampled plant, the noise and the gains.", ("demo",)),
+    (offline.key, "Print a new key for a real link.", ("> rig.key",)),
     (
         offline.report,
         "Rebuild a run's report, or compare several runs.",

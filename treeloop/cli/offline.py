@@ -112,6 +112,13 @@ def constants(scenario: options.ScenarioOptions) -> None:
     terminal.print_json(plain(constants_of(scenario.load())))
 
 
+def key() -> None:
+    """Print a new secret key for the two sides of a real link. Give each rig its own."""
+    from treeloop.sides.keys import new_key
+
+    print(new_key())
+
+
 def report(
     folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="The folders of runs.")],
     out: Annotated[

@@ -1,6 +1,6 @@
 """How large the frames and commands of a scheme are on a real link, once the loop is running.
 
-Their headers grow with what has been lost, so the sizes are means over a sample of the scenario's
+Their headers grow with what has been lost, so their means are taken over a sample of the scenario's
 links without their scheduled outages. It is the same for every run and seed.
 """
 
@@ -12,24 +12,25 @@ from typing import NamedTuple
 import numpy as np
 
 from treeloop.common.arrays import Flags, Integers
-from treeloop.common.coding.tree_code import EMPTY_DIGEST
 from treeloop.common.links.link import Link
 from treeloop.common.links.transit import NEVER, newest_arrived
 from treeloop.common.planning.blueprint import Blueprint
-from treeloop.common.protocol.frames import MOST_SILENT_STEPS, OUTAGE_FRAMES, Command, Format, Frame
+from treeloop.common.protocol.frames import Command, Format, Frame
 
 _SAMPLE_STEPS = 2048  # gives the means to about a tenth of a byte, in a few milliseconds
-_MOST_AGES = 256  # beyond those of `OUTAGE_FRAMES`. It bounds the work for a nearly dead link
+_MOST_AGES, _MOST_PACKETS = 256, 16  # together, they bound the work for a nearly dead link
 
 
 class FrameSizes(NamedTuple):
     frame_bytes: float
     split_frame_bytes: float | None  # if it is sent as several packets
     command_bytes: float
+    largest_frame_bytes: int  # of one datagram, whatever happens
+    largest_command_bytes: int
 
 
 def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> FrameSizes:
-    """Return the mean sizes.
+    """Return the mean sizes and the largest.
 
     Under a threshold, `packets_sent` is the share of steps that sent. They count as evenly spread.
     """
@@ -38,7 +39,7 @@ def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> Fram
     running = slice(len(steps) - _SAMPLE_STEPS, None)
     sends, spacing = steps % every == 0, float(every)
     if packets_sent and blueprint.scenario.code.threshold:
-        spacing = max(every, min(1 / packets_sent, MOST_SILENT_STEPS))
+        spacing = max(every, min(1 / packets_sent, _MOST_AGES))
         sends &= steps // spacing > (steps - every) // spacing
     heard = _newest(blueprint.forward, sends)
     made = _newest(blueprint.commands, np.ones_like(sends))
@@ -48,7 +49,7 @@ def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> Fram
 
     # A frame leaves before its own step's command comes.
     before = np.append(NEVER, made[:-1])
-    oldest = steps - _MOST_AGES - int(OUTAGE_FRAMES * spacing)
+    oldest = steps - _MOST_AGES - int(_MOST_PACKETS * spacing)
     confirmed = np.maximum(np.where(before == NEVER, 0, known[before]), oldest).tolist()
     acked = np.where((before != NEVER) & acks[before], heard[before] // every + 1, 0)
     memory = np.minimum(steps // every - np.maximum.accumulate(acked), blueprint.encoder_memory - 1)
@@ -58,21 +59,25 @@ def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> Fram
         for step in steps[running][sends[running]].tolist()
     )
     inputs = (0.0,) * blueprint.model.inputs * (blueprint.scenario.controller.horizon + 1)
+    resting = None if blueprint.datagrams.rests_at_zero else inputs[: blueprint.model.inputs]
     shapes = Counter(zip((steps - known)[running].tolist(), acks[running].tolist(), strict=True))
     commands = [
-        Command(0, inputs, unconfirmed, "predict", (0, EMPTY_DIGEST) if has_ack else None)
-        for unconfirmed, has_ack in shapes
+        Command(age, inputs, 0, resting, age // every if has_ack else None)
+        for age, has_ack in shapes
     ]
     command_bytes = fmean([len(form.pack_command(each, 0)) for each in commands], shapes.values())
 
+    fitted = list(map(form.fitted, frames))
+
     def mean_bytes(packet: int | None) -> float:
-        sizes = [len(form.pack_frame(each._replace(packet=packet), 0)) for each in frames]
+        sizes = [len(form.pack_frame(each._replace(packet=packet), 0)) for each in fitted]
         return fmean(sizes, frames.values())
 
     split = None
     if form.packets > 1:  # all but the last have the same size
         split = round((form.packets - 1) * mean_bytes(0) + mean_bytes(form.packets - 1), 1)
-    return FrameSizes(round(mean_bytes(None), 1), split, round(command_bytes, 1))
+    means = round(mean_bytes(None), 1), split, round(command_bytes, 1)
+    return FrameSizes(*means, form.largest_frame, form.largest_command)
 
 
 def _newest(link: Link | None, sends: Flags) -> Integers:

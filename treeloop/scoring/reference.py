@@ -75,7 +75,7 @@ class References:
     def __init__(self, blueprint: Blueprint, timetable: Timetable, users_classes: bool) -> None:
         self._blueprint, self._timetable = blueprint, timetable
         nominal, scenario = blueprint.analysis.ideal.nominal, blueprint.scenario
-        sensor = IdealSensor(perfect_gains(nominal))
+        sensor = IdealSensor(perfect_gains(nominal), timeout=blueprint.scheme.timeout)
         self._lqg = IdealLoop(
             Dynamics(nominal),
             sensor,
@@ -98,7 +98,7 @@ class References:
         blueprint, scenario = self._blueprint, self._blueprint.scenario
         analysis = blueprint.analysis if is_floor else blueprint.analysis.ideal
         plant = Dynamics.of(scenario.plant, analysis.nominal)
-        sensor = IdealSensor.like(scenario, scheme_gains(blueprint))
+        sensor = IdealSensor.like(scenario, scheme_gains(blueprint), blueprint.scheme.timeout)
         law = blueprint.law(waits=is_floor)
         seed = blueprint.seed if is_disturbed else None
         loop = IdealLoop(

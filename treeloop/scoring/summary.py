@@ -135,6 +135,8 @@ class Summary(BaseModel, frozen=True):
     frame_bytes: float | None
     split_frame_bytes: float | None
     command_bytes: float | None
+    largest_frame_bytes: int | None
+    largest_command_bytes: int | None
     escapes_persist: bool | None
     containment_violations: int | None
     containment_checked: int | None

@@ -1,13 +1,23 @@
-"""What both sides derive from a scenario, and the key by which they tell that they agree."""
+"""What both sides derive from a scenario, and the hash by which they tell that they agree."""
 
 import json
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 from zlib import crc32
 
+from treeloop.common.links.directions import wait_of
 from treeloop.common.planning.blueprint import Blueprint, resolve
-from treeloop.common.scenario.as_written import as_written
 from treeloop.common.scenario.schema import ClockSettings, Scenario
+
+# What counts of the model where a state is sent, and what else where both sides must filter alike.
+_MEANING_OF_THE_STATE = {
+    "plant": {"A", "B", "C", "continuous", "input_delay"},
+    "controller": {"integral", "model_error"},
+}
+_FILTER = {
+    "plant": {"x0", "x0_bound", "process_noise", "measurement_noise", "noise_matrix"},
+    "controller": {"start_error"},
+}
 
 
 def on_a_real_link(scenario: Scenario) -> Blueprint:
@@ -19,16 +29,46 @@ def on_a_real_link(scenario: Scenario) -> Blueprint:
     return replace(blueprint, scenario=in_real_time)
 
 
-def scenario_key(scenario: Scenario) -> int:
-    """Return the 32 bits by which the two sides tell that they have the same resolved scenario.
+def scheme_hash(blueprint: Blueprint) -> int:
+    """Return 32 bits that are equal wherever the same bytes mean the same to both sides.
 
     Numbers count with six digits, since two machines may derive them differently in the last bits.
     """
-    tables = scenario.model_dump(
-        mode="json", exclude_none=True, exclude={"name", "description", "steps", "clock", "require"}
-    )
-    for table in as_written(tables).values():
-        if isinstance(table, dict) and "class" in table:
-            table["class"] = Path(table["class"]).name
-    rounded = json.loads(json.dumps(tables), parse_float=lambda text: f"{float(text):.6g}")
+    shared = json.dumps([_of_every_scheme(blueprint), _of_the_code(blueprint)])
+    rounded = json.loads(shared, parse_float=lambda text: f"{float(text) + 0.0:.6g}")
     return crc32(json.dumps(rounded, sort_keys=True).encode())
+
+
+def _of_every_scheme(blueprint: Blueprint) -> dict[str, Any]:
+    scenario, model, sizes = blueprint.scenario, blueprint.model, blueprint.datagrams
+    packets = sizes.packets(blueprint.n)
+    shared = {
+        "plant": (scenario.plant.dt, model.inputs, model.outputs),
+        "feedthrough": (model.D.tolist(), model.input_delay) if model.D.any() else None,
+        "packets": (blueprint.n, blueprint.k, blueprint.every),
+        "packet_bits": scenario.channel.packet_bits if packets > 1 else None,
+        "code": scenario.code.model_dump(include={"kind", "sends", "float_bits", "history"}),
+        "commands": (scenario.controller.horizon, blueprint.command_delay, blueprint.fallback),
+        "rows": sizes.rows(scenario.controller.horizon),
+    }
+    if scenario.code.sends != "measurement":
+        shared["state"] = scenario.model_dump(mode="json", include=_MEANING_OF_THE_STATE)
+    return shared
+
+
+def _of_the_code(blueprint: Blueprint) -> dict[str, Any]:
+    if blueprint.plain_code:
+        return {}
+    scenario, code = blueprint.scenario, blueprint.scheme.code
+    shared: dict[str, Any] = {
+        "quantizer": scenario.quantizer.model_dump(mode="json"),
+        "first_block": code.first_block,
+        "wait_s": wait_of(scenario),
+        "resting_input": [round(each, 9) for each in blueprint.scheme.resting_input],
+        "filter": scenario.model_dump(mode="json", include=_FILTER),
+    }
+    if code.has_memory:
+        shared["tree"] = code.field, code.seed, code.density, code.max_memory
+    if code.field != 2:
+        shared["symbols"] = code.packet_bits
+    return shared

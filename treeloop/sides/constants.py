@@ -9,9 +9,9 @@ from treeloop.common.defaults import DEFAULT_SCENARIO
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.plant.kalman import kalman_correction, settled_covariance
 from treeloop.common.plant.noise import Noise
-from treeloop.common.protocol.frames import command_steps
 from treeloop.scenarios import Overrides, Source, load
-from treeloop.sides.agreement import on_a_real_link, scenario_key
+from treeloop.sides.agreement import on_a_real_link, scheme_hash
+from treeloop.sides.side import patience
 
 
 def constants(scenario: Source = DEFAULT_SCENARIO, overrides: Overrides = None) -> dict[str, Any]:
@@ -32,7 +32,7 @@ def constants(scenario: Source = DEFAULT_SCENARIO, overrides: Overrides = None) 
     quantizer = resolved.quantizer.model_dump(exclude_none=True)
     derived = {"seed": blueprint.seed_of_code, "every": blueprint.every}
     return {
-        "key": scenario_key(resolved),
+        "key": scheme_hash(blueprint),
         "plant": {
             **{"dt": resolved.plant.dt, "A": model.A, "B": model.drive, "C": model.C, "D": model.D},
             "input_delay": model.input_delay,
@@ -49,7 +49,11 @@ def constants(scenario: Source = DEFAULT_SCENARIO, overrides: Overrides = None) 
         "horizon": resolved.controller.horizon,
         "resting_input": np.array(blueprint.scheme.resting_input),
         "command_delay": blueprint.command_delay,
-        "command_steps": command_steps(blueprint),
+        "command_steps": blueprint.datagrams.rows(resolved.controller.horizon),
+        "fallback": blueprint.fallback,
+        "timeout_steps": blueprint.scheme.timeout if resolved.controller.timeout_s else None,
+        "patience": patience(blueprint),
+        "largest_frame_bytes": blueprint.datagrams.largest_frame(blueprint.n),
     }
 
 

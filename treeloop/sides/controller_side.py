@@ -1,16 +1,15 @@
 """`ControllerSide`: the controller's decoder, estimator and law, behind compact frames.
 
-Whatever goes wrong has one remedy: it asks for a new session, and the plant's side starts afresh
-from its own estimate of the state. That serves a restart of either side, a decoder that has fallen
-too far behind, and step counts that have drifted far apart.
+Whatever goes wrong has one remedy: it asks for a new session, which begins with a fresh start. That
+serves a restart of either side, a decoder that has fallen too far behind, and step counts that have
+drifted far apart. It keeps its session until the plant's side has granted the new one.
 """
 
 import logging
 import secrets
 from bisect import bisect_right
-from collections import deque
+from dataclasses import replace
 from operator import itemgetter
-from zlib import crc32
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,21 +18,22 @@ from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError, Rejected, TreeloopError
 from treeloop.common.files.text import excerpt
 from treeloop.common.planning.checks import check_change
-from treeloop.common.protocol.frames import UNKNOWN, Command, Frame, Request, Start
+from treeloop.common.plant.targets import Course, target_of
+from treeloop.common.protocol.frames import UNKNOWN, Command, Frame, Start
+from treeloop.common.protocol.messages import Fresh
 from treeloop.common.scenario.other_forms import live_change_in_our_terms
 from treeloop.common.scenario.schema import Change
 from treeloop.controller.controller_end import NOT_FINITE, ControllerEnd, News
 from treeloop.controller.inputs import Report
 from treeloop.controller.steering import Steering
 from treeloop.scenarios import Overrides, Source
+from treeloop.sides.requests import Requests
 from treeloop.sides.session import Session
-from treeloop.sides.side import Side
+from treeloop.sides.side import LATE, START_PACKETS, Side
+from treeloop.sides.start_filter import wide_covariance
 from treeloop.sides.step_count import StepCount
 
-# With more packets than these to make up for, a fresh start is quicker than decoding them.
-_MOST_PACKETS_BEFORE_JOINING = 8
 _MOST_PACKETS_BEHIND = 64
-_KEPT_REQUESTS = 8
 
 
 class ControllerSide(Side):
@@ -45,6 +45,7 @@ class ControllerSide(Side):
     Args:
         scenario: the same as the `PlantSide`'s.
         overrides: values by dotted key, as in `{"channel.p": 0.2}`. None removes a key.
+        key: the same as the `PlantSide`'s, and with the same default.
 
     Attributes:
         scenario: with every derived value.
@@ -52,8 +53,8 @@ class ControllerSide(Side):
         has_frame: whether the newest frame has come whole since the last command, so that the next
             need wait for nothing.
         sessions: how many it has begun. Each after the first is a fresh start.
-        drops: how many frames were dropped, by cause: "unknown" (damaged, or of another scenario
-            or run), "repeated" or "late".
+        drops: how many frames were dropped, by cause: "unknown" (damaged, or of another key,
+            scenario or run), "repeated" or "late".
 
     >>> import treeloop
     >>> plant_side, controller_side = treeloop.PlantSide("template"), ControllerSide("template")
@@ -64,17 +65,19 @@ class ControllerSide(Side):
     {'repeated': 1, 'unknown': 1}
     """
 
-    def __init__(self, scenario: Source, overrides: Overrides = None) -> None:
-        super().__init__(scenario, overrides)
+    def __init__(
+        self, scenario: Source, overrides: Overrides = None, *, key: bytes | str | None = None
+    ) -> None:
+        super().__init__(scenario, overrides, key)
         blueprint = self._blueprint
         self.estimate: Floats | None = None
         self.has_frame, self.sessions = False, 0
         self._limits = _in_single_precision(blueprint.model.input_range)
         self._end = self._new_end()  # a user's class that cannot be built fails now
         self._session: Session | None = None
-        self._next_number = secrets.randbits(32)  # of the session that it asks for
-        self._requests = deque[Request](maxlen=_KEPT_REQUESTS)  # for the frames it cannot follow
-        self._turn = 0  # picks the one of those that is sent
+        self._requests = Requests(self._format)
+        self._is_called = False  # by a stranger, since the last command
+        self._calls_in_silence = 0  # the steps in which it was, since the session's newest frame
         self._count = StepCount(self._frame_delays, self._command_delays[1])
         self._is_far_behind = False  # with decoding, even after the newest frame
         self._aimed: tuple[float, ...] | None = None
@@ -103,27 +106,15 @@ class ControllerSide(Side):
 
         It is empty until a first frame has come, and while this side waits for the plant's.
         """
-        session, requests, self.has_frame = self._session, self._next_request(), False
-        if session is None:
-            self._count.step += 1
-            return requests
-        if session.joining:
-            requests += self._format.pack_request(session.joining)
-        if (step := self._count.advance(session.newest.step)) is None:
-            return requests
-        try:
-            return requests + self._format.pack_command(self._decide(session, step), session.number)
-        except Rejected as cause:
-            logging.getLogger("treeloop").warning("%s, so the controller starts afresh", cause)
-            self._session, self.estimate = None, None
-            return requests
+        self.has_frame = False
+        self._calls_in_silence += self._is_called
+        self._is_called = False
+        return self._requests.sent_with(self._next_command())
 
     def aim(self, setpoint: ArrayLike) -> None:
         """Steer to the state `setpoint` from the next command on, in place of the scenario's.
 
         For a plant that is given as a transfer function, it is the output.
-
-        The plant's side is not told, so its resting input stays that of the scenario's set point.
         """
         try:
             numbers = np.asarray(setpoint, np.float64).ravel().tolist()
@@ -132,99 +123,150 @@ class ControllerSide(Side):
             raise InputError(f"setpoint: must be finite numbers, got {excerpt(setpoint)}") from None
         change = live_change_in_our_terms(change, self.scenario.plant)
         check_change(self.scenario, self._blueprint.nominal, change, "")
+        self._check_room_to_rest(change.setpoint)
         self._aimed = change.setpoint
+
+    def _check_room_to_rest(self, setpoint: tuple[float, ...] | None) -> None:
+        blueprint, sizes = self._blueprint, self._blueprint.datagrams
+        course = Course.holding(target_of(blueprint.nominal, setpoint))
+        needed = sizes.least_command(0, rests_at_zero=False)
+        if course.resting_input(blueprint.model).any() and needed > sizes.limit:
+            raise InputError(
+                f"setpoint: commands must carry the input that holds it, which takes "
+                f"channel.max_bytes ≥ {needed}"
+            )
 
     # Frames
 
     def _take(self, data: bytes) -> None:
-        frame = self._format.unpack_frame(data, self.step)
-        session = self._session_of(frame, data)
-        if session is None and (start := self._awaited_start(frame, data)):
-            session = self._begin_session(start, frame.step)
-        if session is None or self._reported(frame) is None:
-            self._ask_afresh(frame, data)
+        frame, session = self._format.unpack_frame(data, self.step), self._session
+        if session and self._is_of(session, data, frame):
+            self._follow(session, frame)
+        elif frame.caller is not None and self._verifies(data, frame, frame.caller):
+            self._answer_call(frame, frame.caller)
+        elif frame.start:
+            self._take_granted(data)
+        else:
             raise Rejected(UNKNOWN)
+
+    def _is_of(self, session: Session, data: bytes, frame: Frame) -> bool:
+        if session.joined is not None and frame.caller == session.joined:
+            return self._verifies(data, frame, session.joined)
+        if not self._verifies(data, frame, session.number):
+            return False
+        session.joined = None
+        return True
+
+    def _follow(self, session: Session, frame: Frame) -> None:
+        """Use a frame of the session, and ask for a new one if it shows the need."""
         is_newest = frame.step >= session.newest.step
+        if frame.step > session.newest.step:
+            self._calls_in_silence = 0
+            if self._requests.open and session.joined is None:
+                self._requests.withdraw_from_strangers()
+        if not self._can_follow(frame):
+            if is_newest:
+                self._ask_own_plant(session, frame)
+            raise Rejected(UNKNOWN if is_newest else LATE)
         session.add(frame, self._format.span(frame.packet))
         if is_newest:
             self.has_frame = session.is_whole(frame)
-            opens = frame.start is not None and frame.start.fresh is None
-            session.joining = (
-                Request(frame.step, crc32(data), session.number, True) if opens else None
-            )
             if self._end.is_blind or self._is_far_behind or not self._count.correct(frame):
-                self._ask_afresh(frame, data)
+                self._ask_own_plant(session, frame)
 
-    def _session_of(self, frame: Frame, data: bytes) -> Session | None:
-        """Return the running session if the frame is of it, and not far ahead of our count."""
-        session, ahead = self._session, (frame.step - self.step) // self._blueprint.every
-        if session is None or frame.start not in (None, session.start):
-            return None
-        is_ours = self._belongs(frame, data, session.number)
-        return session if is_ours and ahead <= _MOST_PACKETS_BEHIND else None
+    def _can_follow(self, frame: Frame) -> bool:
+        ahead = (frame.step - self.step) // self._blueprint.every
+        if frame.is_broken or ahead > _MOST_PACKETS_BEHIND:
+            return False
+        return self._reported(frame) is not None
 
-    def _belongs(self, frame: Frame, data: bytes, number: int) -> bool:
-        """Return whether a frame's checksum fits the session of this number.
+    def _ask_own_plant(self, session: Session, frame: Frame) -> None:
+        number = session.number if frame.caller is None else frame.caller
+        self._requests.answer(frame, number, is_own=session.joined is None)
 
-        Until a controller has joined, the plant's side uses its run's number in place of that.
-        """
-        start = frame.start
-        return self._format.belongs(data, frame, start.run if start and not start.fresh else number)
+    def _answer_call(self, frame: Frame, caller: int) -> None:
+        """Join a plant that has just begun, or else ask it for a session, unless ours works."""
+        session = self._session
+        is_early = frame.step // self._blueprint.every <= START_PACKETS
+        if session is None and frame.start and is_early:
+            self._begin(caller ^ secrets.randbits(32), frame, frame.start, joined=caller)
+            return
+        self._is_called = True
+        works = session and session.joined is None and self._calls_in_silence < self._patience
+        has_granted = any(caller == asked.new for asked in self._requests.open.values())
+        if works and not has_granted:  # if it has, we missed all frames of its start
+            raise Rejected(UNKNOWN)
+        self._requests.answer(frame, caller, is_own=False)
 
-    def _awaited_start(self, frame: Frame, data: bytes) -> Start | None:
-        """Return the frame's start if we asked for it, or have no session and a run begins."""
-        start = frame.start
-        if start is None or (self._session and not start.fresh):
-            return None
-        return start if self._belongs(frame, data, self._next_number) else None
+    def _take_granted(self, data: bytes) -> None:
+        """Begin the session that we asked for, if this is one of its first frames."""
+        for asked in self._requests.open.values():
+            frame = self._format.unpack_frame(data, asked.request.step)
+            if frame.start and frame.start.packet and self._verifies(data, frame, asked.new):
+                self._requests.clear()
+                self._begin(asked.new, frame, frame.start, keeps_law=asked.request.is_own)
+                return
+        raise Rejected(UNKNOWN)
 
-    def _begin_session(self, start: Start, step: int) -> Session | None:
-        """Begin and return a session that we hear of at `step`, unless it began too long ago."""
-        # A join has a number of its own, since a fresh start may be under way with the other.
-        number = secrets.randbits(32)
-        if start.fresh:
-            number, self._next_number = self._next_number, number
-            self._requests.clear()
-        session = Session(self._blueprint, number, start)
-        if step // self._blueprint.every - session.first_packet > _MOST_PACKETS_BEFORE_JOINING:
-            return None
-        self._resume_from(start)
-        self._session, self.sessions = session, self.sessions + 1
-        self._count.begin(step)
-        self._is_far_behind = False
-        return session
-
-    def _resume_from(self, start: Start) -> None:
-        """Set the decoder and the estimator to a session's start. Within a run the law goes on."""
-        if self.sessions and not (self._session and self._session.start.run == start.run):
+    def _begin(
+        self,
+        number: int,
+        frame: Frame,
+        start: Start,
+        joined: int | None = None,
+        keeps_law: bool = False,
+    ) -> None:
+        if self.sessions and not (keeps_law and self._session):
             self._end = self._new_end()
-        if start.fresh:
-            inputs = np.reshape(start.inputs, (-1, self._blueprint.model.inputs))
-            self._end.resume_afresh(start.fresh, list(inputs))
+        if start.packet:
+            self._start_afresh(start)
+        self._session = session = Session(self._blueprint, number, start.packet)
+        session.joined = joined
+        self.sessions, self._is_far_behind = self.sessions + 1, False
+        self._count.begin(frame.step)
+        self._follow(session, frame)
 
-    def _ask_afresh(self, frame: Frame, data: bytes) -> None:
-        self._requests.append(Request(frame.step, crc32(data), self._next_number, False))
-
-    def _next_request(self) -> bytes:
-        """Return one of this step's requests. They take turns, in case another plant sends too."""
-        if not self._requests:
-            return b""
-        self._turn += 1
-        request = self._requests[self._turn % len(self._requests)]
-        self._requests.clear()
-        return self._format.pack_request(request)
+    def _start_afresh(self, start: Start) -> None:
+        """Set the decoder and the estimator to a start. One of plain packets leaves us to guess."""
+        blueprint, end = self._blueprint, self._end
+        delay, width = blueprint.model.input_delay, blueprint.model.inputs
+        if start.state:
+            inputs = list(np.reshape(start.inputs, (-1, width)))
+            end.resume_afresh(Fresh(step=start.packet, mean=start.state), inputs[:delay])
+            if end.steering.fallback == "hold":
+                end.inputs.idle = inputs[-1]
+            return
+        step = start.packet * blueprint.every
+        guess = Fresh(step=start.packet, mean=tuple(end.steering.wanted_state(step).tolist()))
+        inputs = [end.resting_input(step)] * (delay + blueprint.every)
+        end.resume_afresh(guess, inputs, wide_covariance(blueprint))
 
     def _reported(self, frame: Frame) -> Report | None:
         """Return the inputs that a frame newly confirms, or None if we never planned them."""
         inputs = self._end.inputs
-        on_time = [self._blueprint.command_delay] * (frame.step - inputs.known - len(frame.ages))
-        return inputs.reported(frame.step, [*on_time, *frame.ages])
+        older = [self._format.older_age(frame)] * (frame.step - inputs.known - len(frame.ages))
+        return inputs.reported(frame.step, [*older, *frame.ages])
 
     # Commands
 
     def _new_end(self) -> ControllerEnd:
+        scheme = self._blueprint.scheme
+        no_flips = replace(scheme.decoder, flip_p=None)  # a frame comes unharmed, or not at all
         steering = Steering(self._blueprint)
-        return ControllerEnd(self._blueprint.scheme, steering, self._as_sent, self._resting_input)
+        return ControllerEnd(replace(scheme, decoder=no_flips), steering, self._as_sent)
+
+    def _next_command(self) -> bytes:
+        if (session := self._session) is None:
+            self._count.step += 1
+            return b""
+        if (step := self._count.advance(session.newest.step)) is None:
+            return b""
+        try:
+            return self._format.pack_command(self._decide(session, step), session.number)
+        except Rejected as cause:
+            logging.getLogger("treeloop").warning("%s, so the controller starts afresh", cause)
+            self._session, self.estimate = None, None
+            return b""
 
     def _as_sent(self, plan: Floats) -> Floats:
         """Return the inputs as the 32-bit floats of a command, and still within their limits."""
@@ -254,7 +296,17 @@ class ControllerSide(Side):
         if not estimate.is_finite or (inputs := end.plan(estimate, step)) is None:
             raise Rejected(NOT_FINITE)
         self.estimate = estimate.view.state[: self._blueprint.model.plant_states].copy()
-        return Command(step, inputs, step - end.inputs.known, end.steering.fallback, ack)
+        is_unconfirmed = session.joined is not None and step >= self._patience
+        resting = tuple(end.resting_input(step).tolist())
+        return Command(
+            step=step,
+            inputs=inputs,
+            measured=end.measured,
+            resting=resting if any(resting) else None,
+            ack=ack[0] if ack else None,
+            joins=None if session.joined is None else session.joined ^ session.number,
+            probes=self._calls_in_silence > 0 or is_unconfirmed,
+        )
 
 
 def _in_single_precision(limits: Floats | None) -> Floats:

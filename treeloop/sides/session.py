@@ -1,12 +1,12 @@
 """The frames of one session, as the controller's side gathers them between two commands.
 
-A *session* is the time for which the two sides share the state of the code. It has a random number,
-which the controller's side draws, and which every checksum covers.
+A *session* is the time for which the two sides share the state of the code. Every tag covers its
+number, into which each side has put a random number of its own.
 """
 
 from treeloop.common.errors import Rejected
 from treeloop.common.planning.blueprint import Blueprint
-from treeloop.common.protocol.frames import UNKNOWN, Frame, Request, Start
+from treeloop.common.protocol.frames import Frame
 from treeloop.controller.decoders.decoder import Arrival
 from treeloop.sides.side import LATE, REPEATED
 
@@ -16,23 +16,19 @@ _SPARE_STEPS = 64  # a frame may be overtaken by so many more than the scenario'
 class Session:
     """Puts each step's packets together, and tells new ones from repeated and very late ones."""
 
-    def __init__(self, blueprint: Blueprint, number: int, start: Start) -> None:
-        self.number, self.start = number, start
-        self.first_packet = start.fresh.step if start.fresh else 0
-        self.newest = Frame(self.first_packet * blueprint.every, 0, 0, ())
-        self.joining: Request | None = None  # to be sent until a frame shows that it was granted
-        self._every, self._most_memory = blueprint.every, blueprint.encoder_memory
-        self._all_bits = (1 << blueprint.n) - 1
+    def __init__(self, blueprint: Blueprint, number: int, first_packet: int) -> None:
+        self.number, self.first_packet = number, first_packet
+        self.joined: int | None = None
+        """The plant's own first session, until a frame shows that the plant has taken up ours."""
+        self.newest = Frame(-1)  # that was of use
+        self._every, self._all_bits = blueprint.every, (1 << blueprint.n) - 1
         # In a ring by step: the step, and a mask of its bits that have come.
         self._received = [(-1, 0)] * (blueprint.longest_delay + _SPARE_STEPS)
         self._waiting: dict[int, Arrival] = {}
 
     def add(self, frame: Frame, span: range) -> None:
         """Keep a frame that has this `span` of its step's bits, or raise `Rejected`."""
-        number, between = divmod(frame.step, self._every)
-        base, place = number - frame.memory, frame.step % len(self._received)
-        if between or base < self.first_packet or frame.memory >= self._most_memory:
-            raise Rejected(UNKNOWN)
+        number, place = frame.step // self._every, frame.step % len(self._received)
         if frame.step <= self.newest.step - len(self._received):
             raise Rejected(LATE)
         mask = (1 << span.stop) - (1 << span.start)
@@ -43,6 +39,7 @@ class Session:
         if before and number not in self._waiting:  # the decoder takes each step only once
             raise Rejected(LATE)
         bits = frame.bits | (self._waiting[number].bits if before else 0)
+        base = max(number - frame.memory, self.first_packet)
         self._waiting[number] = Arrival(number, base, bits, self._all_bits & ~(before | mask))
         self._received[place] = frame.step, before | mask
         if frame.step >= self.newest.step:
@@ -53,6 +50,6 @@ class Session:
         return not self._waiting[frame.step // self._every].erased
 
     def take(self) -> list[Arrival]:
-        """Return what has come since the last call."""
-        arrivals, self._waiting = list(self._waiting.values()), {}
-        return arrivals
+        """Return the bits that have come since the last call. A start's own frame has none."""
+        arrivals, self._waiting = self._waiting.values(), {}
+        return [each for each in arrivals if each.step >= self.first_packet]

@@ -1,36 +1,62 @@
-"""What the two sides share: their scheme, and the counting of what they drop."""
+"""What the two sides share: their scheme and their key, and the counting of what they drop."""
 
 import logging
+import math
 from abc import ABC, abstractmethod
 from collections import Counter
 
-from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError, Rejected
-from treeloop.common.plant.timetable import Timetable
-from treeloop.common.protocol.frames import UNKNOWN, Format
+from treeloop.common.links.link import Link
+from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.protocol.frames import Command, Format, Frame, Request
 from treeloop.scenarios import Overrides, Source, load
-from treeloop.sides.agreement import on_a_real_link, scenario_key
+from treeloop.sides.agreement import on_a_real_link, scheme_hash
+from treeloop.sides.keys import VARIABLE, find_key, key_file
 
 REPEATED, LATE, EARLY = "repeated", "late", "early"  # beside `UNKNOWN`, the causes of a drop
 MOST_SKEW_STEPS = 8  # a controller that is further ahead starts afresh, and does not wait
-_UNKNOWN_UNTIL_WARNED = 100
+START_PACKETS = 8  # with more to make up for, a fresh start is quicker than decoding them
+_RARE_GAP_BITS = 20  # a link that works has a longer gap once in 2^20 packets
+_LEAST_PATIENCE, _MOST_PATIENCE = 8, 50
+_UNVERIFIED_UNTIL_WARNED = 20  # beyond those that a restart of the other side explains
 _BYTES = bytes, bytearray, memoryview
+
+
+def patience(blueprint: Blueprint) -> int:
+    """Return after how many messages in a row that do not come a session counts as not working.
+
+    With fewer, a burst of losses could hand the plant to a stranger. With more, a restart would
+    leave it alone for longer.
+    """
+    gap = max(_rare_gap(link.worst()) for link in blueprint.links if link)
+    soonest, latest = blueprint.links.round_trip
+    waiting = latest if blueprint.scenario.code.threshold else latest - soonest  # for a probe
+    return math.ceil(min(max(gap, _LEAST_PATIENCE), _MOST_PATIENCE)) + waiting
+
+
+def _rare_gap(link: Link) -> float:
+    if link.is_log:
+        return link.worst_burst + 1
+    return _RARE_GAP_BITS / link.silence if link.silence > 0 else math.inf
 
 
 class Side(ABC):
     """One end of a real link."""
 
-    def __init__(self, scenario: Source, overrides: Overrides) -> None:
-        self._blueprint = on_a_real_link(load(scenario, overrides))
-        self.scenario = self._blueprint.scenario
-        self._timetable = Timetable(self.scenario, self._blueprint.nominal)
+    def __init__(self, scenario: Source, overrides: Overrides, key: bytes | str | None) -> None:
+        self._key = find_key(key)
+        self._blueprint = blueprint = on_a_real_link(load(scenario, overrides))
+        self.scenario = blueprint.scenario
         self.drops = Counter[str]()
-        self._format = Format(self._blueprint, scenario_key(self.scenario))
-        commands = self._blueprint.commands
-        self._frame_delays = self._blueprint.forward.lateness  # the least and the most, in steps
-        self._command_delays = commands.lateness if commands else (0, 0)
-        self._has_understood = False
-        if self._blueprint.forward.damages_single_bits and self._blueprint.forward.p:
+        self._format = Format(blueprint, self._key.secret, scheme_hash(blueprint))
+        self._frame_delays = blueprint.forward.lateness  # the least and the most, in steps
+        self._command_delays = blueprint.command_lateness
+        self._patience = patience(blueprint)
+        self._unverified = 0  # messages in a row
+        per_packet = max(self._format.packets, blueprint.every)
+        round_trip = blueprint.links.round_trip[1]
+        self._too_many = per_packet * (2 * self._patience + round_trip + _UNVERIFIED_UNTIL_WARNED)
+        if blueprint.forward.damages_single_bits and blueprint.forward.p:
             logging.getLogger("treeloop").warning(
                 "the scheme is planned for a %s channel, which damages single bits, but a frame is "
                 "of use only whole. So the loop will not cost what simulate says. Set channel.kind "
@@ -43,33 +69,37 @@ class Side(ABC):
         """How many of the messages that it received were of no use. `drops` has the causes."""
         return self.drops.total()
 
-    def _resting_input(self, step: int) -> Floats:
-        """Return that of a step's command, which both sides know from the scenario's set points."""
-        return self._timetable.course(step).resting_input(self._blueprint.model, step)
-
     @abstractmethod
     def _take(self, data: bytes) -> None:
         """Take in what the other side has sent, or raise `Rejected` with the cause of its drop."""
+
+    def _verifies(self, data: bytes, message: Frame | Command | Request, session: int) -> bool:
+        verifies = self._format.verifies(data, message, session)
+        if verifies:
+            self._unverified = 0
+        return verifies
 
     def _receive(self, data: bytes) -> bool:
         if not isinstance(data, _BYTES):
             raise InputError(f"receive: takes the other side's bytes, got {type(data).__name__}")
         if not data:
             return False
+        self._unverified += 1
         try:
             self._take(bytes(data))
         except Rejected as cause:
             self.drops[str(cause)] += 1
-            if self.dropped == self.drops[UNKNOWN] == _UNKNOWN_UNTIL_WARNED:
-                self._warn_if_deaf()
+            if self._unverified == self._too_many:
+                self._say_that_it_is_a_stranger()
             return False
-        self._has_understood = True
         return True
 
-    def _warn_if_deaf(self) -> None:
-        if not self._has_understood:
-            logging.getLogger("treeloop").warning(
-                "%s has understood none of %d messages. Give both sides the same scenario and "
-                "seed, and see that messages pass in both directions. This side's key is %08x",
-                *(type(self).__name__, self.dropped, scenario_key(self.scenario)),
-            )
+    def _say_that_it_is_a_stranger(self) -> None:
+        logging.getLogger("treeloop").warning(
+            "%s can verify none of the last %d messages, so the two sides' keys or scenarios "
+            "differ. This side has %r. Copy one machine's %s to the other, or set %s on both to "
+            "one key that `treeloop key` prints. The scenarios agree if both sides give the hash "
+            "%08x",
+            *(type(self).__name__, self._unverified, self._key, key_file(), VARIABLE),
+            scheme_hash(self._blueprint),
+        )

@@ -29,7 +29,7 @@ class StartCheck:
             by_noise = by_noise + np.abs(shown @ model.G) @ model.process.bound
             shown = shown @ model.A
 
-    def fails(self, y: Sequence[float], inputs: Sequence[float]) -> bool:
+    def fails(self, y: Sequence[float] | None, inputs: Sequence[float]) -> bool:
         """Take a measurement without D u, and the inputs that drove the step before it."""
         if not self._reaches:
             return False
@@ -37,7 +37,7 @@ class StartCheck:
         self._x = model.x0 if self._x is None else model.move(self._x, np.array(inputs))
         expected = model.C @ self._x
         reach = self._reaches.popleft() * (1 + _ROUNDING) + _ROUNDING * np.abs(expected)
-        if (np.abs(y - expected) <= reach).all():
+        if y is None or (np.abs(y - expected) <= reach).all():
             return False
         self._reaches.clear()
         return True

@@ -11,6 +11,7 @@ import numpy as np
 
 from treeloop import __version__
 from treeloop.common.errors import InputError, option
+from treeloop.common.planning.blueprint import resolve
 from treeloop.common.scenario.loading import load, to_toml
 from treeloop.common.scenario.schema import Scenario
 from treeloop.records.folder import (
@@ -87,7 +88,9 @@ def _holds_finished(folder: Path, study: Study) -> bool:
     asked = [(settings, codes, codes * study.runs) for settings in study.grid]
     if [(point.settings, point.codes, point.runs) for point in points] != asked:
         return False
-    return [load(point_file(folder, index)) for index in range(len(points))] == study.planned
+    with_the_default = {"controller.timeout_s": None}  # which no command need have named
+    stored = (load(point_file(folder, index), with_the_default) for index in range(len(points)))
+    return [resolve(each).scenario for each in stored] == study.planned
 
 
 def _label(chunk: Chunk, point: int) -> str:

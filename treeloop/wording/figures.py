@@ -40,7 +40,10 @@ def on_the_wire(sizes: FrameSizes | Summary) -> str:
     split = sizes.split_frame_bytes
     in_packets = f" ({number(split)} as separate packets)" if split else ""
     frame, command = number(sizes.frame_bytes), number(sizes.command_bytes)
-    return f"{frame} bytes a frame{in_packets} and {command} a command, with headers"
+    means = f"{frame} bytes a frame{in_packets} and {command} a command, with headers"
+    if not sizes.largest_frame_bytes:
+        return means
+    return f"{means}; at most {sizes.largest_frame_bytes} and {sizes.largest_command_bytes}"
 
 
 def as_keywords(summary: Summary) -> str:

@@ -23,6 +23,7 @@ from treeloop.common.planning.choice.constraints import (
     rounded_up,
     size_limits,
 )
+from treeloop.common.planning.datagrams import Datagrams
 from treeloop.common.planning.prediction.forecast import Forecast, PlannedScheme
 from treeloop.common.planning.sizing import families
 from treeloop.common.planning.sizing.candidate import QuantizerCandidate
@@ -52,7 +53,7 @@ class Planner:
         self._n_unit = math.lcm(scenario.channel.packet_bits or 1, self._k_unit)
         self._n, self._k = scenario.code.n, given_k(scenario)  # None where they are open
         _, most_k, most_n = zip(*size_limits(scenario), strict=True)
-        self._most_n: int = min(most_n)
+        self._most_n: int = min(*most_n, Datagrams(scenario).most_bits)
         room = (self._n or self._most_n) - self._code.least_parity * self._k_unit
         self._most_k: int = min(*most_k, room)
         if scenario.controller.traits.has_source_prior:
@@ -61,6 +62,8 @@ class Planner:
     def choose(self) -> PlannedScheme:
         """Return the best scheme that keeps what the scenario gives. Raises `TooFewBits`."""
         kind, model = quantizer_kind(self._scenario), self._analysis.model
+        if self._most_k < 1 or self._most_n < self._n_unit:
+            self._refuse()
         if kind == "modulo":
             return self._best_modulo() or self._refuse(modulo_only=True)
         if not self._code.has_memory:

@@ -1,11 +1,12 @@
 """What the protocol page says of frames and of the filter is enough to write a side."""
 
+import hashlib
 import json
 import math
 import struct
+from functools import partial
 from itertools import dropwhile, groupby
 from pathlib import Path
-from zlib import crc32
 
 import control
 import numpy as np
@@ -16,12 +17,13 @@ import treeloop
 from tests.support.vectors import published
 from treeloop.common.coding.zoom import dither
 from treeloop.common.protocol.frames import Command, Format, Frame, Request, Start
-from treeloop.common.protocol.messages import Fresh
+from treeloop.observer.actuator import Plan
 from treeloop.sides.agreement import on_a_real_link
 
 PAGE = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text(encoding="utf-8")
 FILTER, FRAMES = published("filter"), published("frames")
-KEY, SESSION, STEP = 0x01020304, 0x0A0B0C0D, 4101
+KEY = bytes(range(32))
+HASH, SESSION, STEP = 0x01020304, 0x0A0B0C0D, 4101
 FRAME, COMMAND, REQUEST = range(3)
 FILTERED = {
     "plant": {
@@ -42,79 +44,117 @@ def varint(number):
     return bytes([number]) if number < 128 else bytes([128 + number % 128]) + varint(number // 128)
 
 
-def message(kind, flags, body, step=STEP, key=KEY, session=SESSION):
+def message(kind, flags, body, step=STEP, scheme=HASH, session=SESSION):
     sent = struct.pack("<H", step % 4096 + 4096 * flags) + body
-    unsent = struct.pack("<BIIQ", kind, key, *((0, 0) if kind == REQUEST else (session, step)))
-    return sent + struct.pack("<I", crc32(unsent + sent))
+    unsent = struct.pack("<BIIQ", kind, scheme, session, step)
+    return sent + hashlib.blake2s(unsent + sent, key=KEY).digest()[:6]
 
 
-def ages(applied):
-    stretches = [(age, len(list(run))) for age, run in groupby(dropwhile((0).__eq__, applied))]
+def ages(applied, older):
+    stretches = [(age, len(list(run))) for age, run in groupby(dropwhile(older.__eq__, applied))]
     return b"".join(
-        varint(2 * age + 2) if count == 1 else varint(2 * age + 3) + varint(count)
+        varint(2 * age + 4) if count == 1 else varint(2 * age + 5) + varint(count)
         for age, count in stretches
     )
+
+
+def frame_by_the_text(vector):
+    start, packet, flags, body = vector.get("start"), vector.get("packet"), 0, b""
+    if vector.get("call"):
+        flags, body = 1, struct.pack("<I", SESSION) + varint(STEP // 4096)
+    if "skew" in vector:
+        flags, body = flags + 4, body + struct.pack("b", vector["skew"])
+    body += varint(0 if packet is None else packet + 1)
+    if start:
+        flags += 2
+        body += varint(STEP + 1 - start["first"]) + struct.pack("<f", start["state"])
+    else:
+        body += varint(STEP - vector["base"])
+    body += b"\x1e\x3d"[packet:] + ages(vector["applied"], -1 if flags & 3 else 0)
+    return message(FRAME, flags + 8 * vector.get("broken", False), body)
+
+
+def command_by_the_text(vector):
+    flags, body = 8 * vector.get("probe", False), varint(STEP - vector["measured"])
+    if "upto" in vector:
+        flags, body = flags + 1, body + varint(STEP + 1 - vector["upto"])
+    if "join" in vector:
+        flags, body = flags + 4, body + struct.pack("<I", vector["join"])
+    if "resting" in vector:
+        flags, body = flags + 2, body + struct.pack("<f", vector["resting"])
+    return message(COMMAND, flags, body + struct.pack("<ff", 1.5, -2))
 
 
 @pytest.fixture(scope="module")
 def form():
     keys = {"channel.kind": "packet", "channel.packet_bits": 8, "controller.horizon": 1}
-    return Format(on_a_real_link(treeloop.load("scalar", keys | {"code.n": 16})), KEY)
+    return Format(on_a_real_link(treeloop.load("scalar", keys | {"code.n": 16})), KEY, HASH)
 
 
 @pytest.mark.parametrize("vector", FRAMES["frames"])
 def test_a_frames_vector_follows_from_the_text_and_from_the_product(vector, form):
-    memory, skew, packet = STEP - vector["base"], vector.get("skew", 0), vector.get("packet")
-    fields, start = {}, None
-    if given := vector.get("start"):
-        run, first, state, u = given.values()
-        fields[1] = b"\x01" + struct.pack("<I", run) + varint(first) + struct.pack("<df", state, u)
-        start = Start(run, Fresh(step=first, mean=(state,)), (u,))
-    fields |= {2: varint(memory)} if memory else {}
-    fields |= {4: struct.pack("b", skew)} if skew else {}
-    fields |= {8: varint(packet)} if packet else {}
-    body = b"".join(fields.values()) + b"\x1e\x3d"[packet:] + ages(vector["applied"])
-    assert message(FRAME, sum(fields), body).hex() == vector["bytes"]
-    frame = Frame(STEP, 0x3D1E, memory, vector["applied"], skew, start, packet)
-    assert form.pack_frame(frame, SESSION).hex() == vector["bytes"]
+    assert frame_by_the_text(vector).hex() == vector["bytes"]
+    start = vector.get("start")
+    frame = Frame(
+        step=STEP,
+        bits=0x3D1E,
+        memory=STEP - vector["base"],
+        ages=vector["applied"],
+        skew=vector.get("skew", 0),
+        start=start and Start(start["first"], (start["state"],)),
+        caller=SESSION if vector.get("call") else None,
+        is_broken=vector.get("broken", False),
+        packet=vector.get("packet"),
+    )
+    assert form.pack_frame(form.fitted(frame), SESSION).hex() == vector["bytes"]
 
 
 @pytest.mark.parametrize("vector", FRAMES["commands"])
 def test_a_commands_vector_follows_from_the_text_and_from_the_product(vector, form):
-    body, ack = struct.pack("<Hff", STEP - vector["known"], 1.5, -2), None
-    if "upto" in vector:
-        ack = vector["upto"], bytes.fromhex(vector["digest"])
-        body += struct.pack("<I", STEP + 1 - ack[0]) + ack[1]
-    assert message(COMMAND, 4 if ack else 0, body).hex() == vector["bytes"]
-    command = Command(STEP, (1.5, -2), STEP - vector["known"], "predict", ack)
+    assert command_by_the_text(vector).hex() == vector["bytes"]
+    resting = (vector["resting"],) if "resting" in vector else None
+    options = vector.get("upto"), vector.get("join"), vector.get("probe", False)
+    command = Command(STEP, (1.5, -2), vector["measured"], resting, *options)
     assert form.unpack_command(bytes.fromhex(vector["bytes"]), near=4000) == command
+    assert form.pack_command(command, SESSION).hex() == vector["bytes"]
 
 
-def test_the_requests_vector_follows_from_the_text_and_from_the_product(form):
-    echo = crc32(bytes.fromhex(FRAMES["frames"][0]["bytes"]))
-    request = message(REQUEST, 3, struct.pack("<II", echo, 9))
-    assert request.hex() == FRAMES["request for session 9"]
-    assert form.pack_request(Request(STEP, echo, 9, joins=False)) == request
+@pytest.mark.parametrize("vector", FRAMES["requests"])
+def test_a_requests_vector_follows_from_the_text_and_from_the_product(vector, form):
+    request = message(REQUEST, 7 if vector["own"] else 5, struct.pack("<I", vector["random"]))
+    assert request.hex() == vector["bytes"]
+    assert form.pack_request(Request(STEP, vector["random"], vector["own"]), SESSION) == request
 
 
-def test_a_plants_side_written_from_the_page_is_controlled():
-    scenario = treeloop.build(plant={"A": 2, "B": 1, "C": 1}, code={"kind": "plain"})
-    controller, constants = treeloop.ControllerSide(scenario), treeloop.constants(scenario)
-    key, session, x = constants["key"], 77, 0.0
-    for step, w in enumerate(np.random.default_rng(0).uniform(-1, 1, 50)):
-        start = varint(0) + struct.pack("<I", session) + varint(0) if step == 0 else b""
-        frame = message(FRAME, 1 if start else 0, start + struct.pack("<f", x), step, key, session)
-        controller.receive(frame)
-        command = controller.command()
-        if start:
-            head, echo, session = struct.unpack_from("<HII", command)
-            assert (head, echo) == (7 * 4096, crc32(frame))
-            command = command[14:]
-        assert command == message(COMMAND, 0, command[2:-4], step, key, session)
-        assert len(command) == 8 + 4 * constants["command_steps"]
-        x = 2 * x + struct.unpack_from("<f", command, 4)[0] + w
-        assert abs(x) < 2
-    assert controller.dropped == 0
+def test_a_plants_side_written_from_the_page_is_controlled_through_a_restart():
+    scenario = treeloop.build(plant={"A": 1.2, "B": 1, "C": 1}, code={"kind": "plain"})
+    controller, constants = treeloop.ControllerSide(scenario, key=KEY), treeloop.constants(scenario)
+    session, starts, calls_from, x, ages_so_far, played = 77, True, 0, 0.0, [], 0
+    for step, w in enumerate(np.random.default_rng(0).uniform(-1, 1, 60)):
+        if step == 20:
+            controller = treeloop.ControllerSide(scenario, key=KEY)
+        calls = step >= calls_from
+        call = struct.pack("<I", session) + varint(0) if calls else b""
+        body = call + struct.pack("<f", x) + ages(ages_so_far, -1 if calls or starts else 0)
+        tagged = partial(message, step=step, scheme=constants["key"])
+        controller.receive(tagged(FRAME, calls + 2 * starts, body, session=session))
+        answer, u = controller.command(), 0.0
+        flags = answer[1] >> 4 if answer else None
+        if flags == 5:
+            assert answer == tagged(REQUEST, 5, answer[2:6], session=session)
+            session ^= int.from_bytes(answer[2:6], "little")
+            starts, calls_from = True, step + 10
+        elif answer:
+            session ^= int.from_bytes(answer[3:7], "little") if flags & 4 else 0
+            assert answer == tagged(COMMAND, flags, answer[2:-6], session=session)
+            (u,) = struct.unpack_from(
+                "<f", answer, len(answer) - 6 - 4 * constants["command_steps"]
+            )
+            starts, calls_from, played = False, step + 1 + constants["patience"], played + 1
+        ages_so_far = [0] if u else [*ages_so_far, -1]
+        x = 1.2 * x + u + w
+        assert abs(x) < 2 or 20 <= step < 32
+    assert played == 60 - constants["patience"] - 1
 
 
 def test_the_filters_vector_follows_from_the_text():
@@ -144,7 +184,7 @@ def test_the_filters_vector_follows_from_the_product():
         mean, z = side._end.quantizer._track
         assert (side._end.symbol, z) == (step["symbol"], step["z"])
         assert mean == pytest.approx(step["x"], abs=1e-6)
-        side._end.actuator.follow(t, (step["u"],), t, "predict", t)
+        side._end.actuator.follow(t, Plan((step["u"],), (0.0,), t), t, "predict", t)
         side.actuate()
     gain = treeloop.constants(scenario)["filter"]["gain"]
     assert gain.ravel() == pytest.approx(FILTER["settled gain"], abs=1e-6)

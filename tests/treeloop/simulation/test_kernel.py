@@ -37,6 +37,7 @@ SECOND, THIRD, NO_BINS = {"code.every": 2}, {"code.every": 3}, {"quantizer": Non
 GAPS = {"command.loss": 0.3, "command.burst": 3, "command.delay": 1, "controller.horizon": 2}
 AT_WORK = {"plant.A": 0.8, "plant.input_range": [1, 9], "controller.setpoint": 20} | GAPS
 AT_WORK |= {"changes": [{"step": 30, "setpoint": 30}]}
+EXPIRING = {"controller.timeout_s": 0.5, "channel.outages": [[24, 14], [60, 12]]}
 CASES = {
     "hypercuboid": (PAPER, {}),
     "kalman": (PAPER, KALMAN | {"code.k": 7, "channel.p": 0.45, "feedback.loss": 0.5}),
@@ -119,12 +120,18 @@ CASES = {
     "resting input, zero": ("scalar", AT_WORK | {"controller.fallback": "zero"} | PLAIN | PACKETS),
     "resting input, path": ("template", {"controller.reference": SINE + 1} | GAPS),
     "threshold, lost headers": ("pid", {"code.threshold": 0.002} | KALMAN | LOST_HEADERS | GAPS),
+    "timeout, pid": ("pid", EXPIRING | {"plant.A": [[0, 1], [-4, -2]]} | LOST_HEADERS),
+    "timeout, held": ("scalar", EXPIRING | AT_WORK | PLAIN | PACKETS | HOLD),
+    "timeout, predicted": ("scalar", EXPIRING | AT_WORK | PACKETS | KALMAN | LOST_HEADERS),
+    "timeout, no way back": ("scalar", EXPIRING | {"plant.A": 0.9, "controller.setpoint": 20}),
+    "timeout, bits": ("scalar", EXPIRING | AT_WORK | PLAIN | {"channel.p": 0.04}),
+    "timeout, threshold": ("scalar", EXPIRING | AT_WORK | PLAIN | PACKETS | {"code.threshold": 3}),
     "growth": ("pid", {"channel.delay": 2, "channel.jitter": 1}),
     "every, trace": ("three-state-trace", SECOND | KALMAN | {"code.k": None} | NO_BINS),
 }
 QUICK = ("hypercuboid", "zooming", "list, events", "ellipsoid", "block", "commands")
 QUICK += ("pid, plain", "pid, tree", "plain, history", "load step", "wait", "every, wait")
-QUICK += ("late commands", "resting input", "growth")
+QUICK += ("late commands", "resting input", "growth", "timeout, held")
 SLOW = pytest.mark.slow
 
 

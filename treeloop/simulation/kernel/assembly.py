@@ -12,6 +12,7 @@ from treeloop.common.laws.state_feedback import StateFeedback
 from treeloop.common.limits import LISTED_STEPS
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.packets import driving_steps
+from treeloop.common.planning.timeout import heartbeat_steps
 from treeloop.common.plant import timetable as engine
 from treeloop.common.plant.dynamics import Dynamics
 from treeloop.common.plant.model import LinearModel
@@ -257,7 +258,11 @@ def _model(blueprint: Blueprint, model: LinearModel) -> dict[str, Any]:
     names = ("states", "inputs", "outputs", "input_delay", "A", "B", "C", "C_inverse", "x0")
     driving = {"every": 1, "driving_steps": model.driving_steps, "drive": model.drive.T}
     resting = course_of(blueprint.nominal, blueprint.scenario.controller).resting_input(model)
-    others = {"last": ring_of(blueprint) - 1, "resting": resting}
+    others = {
+        "last": ring_of(blueprint) - 1,
+        "resting": resting,
+        "timeout": blueprint.scheme.timeout,
+    }
     return {name: getattr(model, name) for name in names} | driving | others
 
 
@@ -295,6 +300,7 @@ def _floats(blueprint: Blueprint) -> dict[str, Any]:
         **{"plain": True, "sends_estimate": settings.sends == "estimate", "floats": code.count},
         **{"digits": size.nmant + 1, "least_exponent": size.minexp + 1},
         "largest_float": code.largest,
+        "heartbeat": heartbeat_steps(blueprint.scenario, blueprint.links),
         "threshold": np.broadcast_to(settings.threshold or -1.0, blueprint.model.outputs),
     }
 

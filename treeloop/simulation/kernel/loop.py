@@ -194,8 +194,17 @@ def _play(
         lag = lags[step] = number - decoder.newest_decoded
         course = timetable.reference if len(timetable.reference) else timetable.targets[step:][:1]
         law.aimed_step = step
+        measured = max(0, decoder.newest_decoded) * every if model.plain else heard
         if lag > decoder.max_lag or not command(
-            stepwise, controller, law, seen, step, course, scratch
+            stepwise,
+            controller,
+            law,
+            seen,
+            step,
+            measured,
+            course,
+            timetable.resting[step],
+            scratch,
         ):
             return tally.NEEDS_ENGINE
 

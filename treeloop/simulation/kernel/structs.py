@@ -85,6 +85,7 @@ class Model:
     C_inverse: Matrix
     x0: Vector
     resting: Vector  # the input before the first command
+    timeout: int  # the age at which a measurement expires
     # The quantizer, by output that is sent
     sent: int
     output: Counts
@@ -105,6 +106,7 @@ class Model:
     least_exponent: int
     largest_float: float
     threshold: Vector  # below zero if every step is sent
+    heartbeat: int
     # The Kalman filter
     kalman: bool
     tabled: bool  # whether its gains follow from the step alone

@@ -34,12 +34,12 @@ _KEYS = {
     "plant.actual": "A B C num den load sensor_bias",
     "quantizer": "kind bits bin_width widening narrowing start pretended_noise",
     "code": "kind n k every density seed first_block sends float_bits history threshold",
-    "channel": f"kind p packet_bits header {_BURSTS} {_TRANSIT} {_LOG}",
+    "channel": f"kind p packet_bits header max_bytes {_BURSTS} {_TRANSIT} {_LOG}",
     "command": f"loss burst {_TRANSIT} {_LOG}",
     "feedback": f"period loss max_memory {_TRANSIT}",
     "controller": "estimator gain Q R setpoint horizon list_size list_floor search_budget pid "
     "system integral reference model_error start_error fallback wait_s class options "
-    "output_setpoint",
+    "output_setpoint timeout_s",
     "controller.pid": "kp ki kd filter_s ti td n",
     "controller.system": "A B C D num den continuous sampling",
     "clock": "mode speed",

@@ -31,7 +31,7 @@ class Candidate:
     is_own: bool
     """Whether it is the scheme that `run` and `simulate` use for the scenario."""
     sizes: FrameSizes
-    """Its `frame_bytes`, `split_frame_bytes` and `command_bytes`, as in a summary."""
+    """Its `frame_bytes`, `largest_frame_bytes` and the like, as in a summary."""
     _trial: Trial | None = field(compare=False)
     _prober: Prober = field(compare=False)
 
@@ -263,7 +263,7 @@ class Design:
           `outage_limited_by` is the cause of what gives way. No alternative has these two.
         - `recommendation` and `alternatives` are the schemes that were tried, each with such keys,
           its `bytes`, and for floats `sends` and `float_bits`.
-        - `delay`, `frame_bytes`, `split_frame_bytes` and `command_bytes` are as in a summary.
+        - `delay` and the keys that end in `_bytes` are as in a summary.
         """
 
         def row(option: Option) -> dict[str, Any]:

@@ -40,7 +40,7 @@ def _at_least(scenario: Scenario, time_scale: float) -> Scenario:
 
 
 def further_delay(written: Scenario, blueprint: Blueprint) -> Stress:
-    """Each measurement takes so many seconds longer. A wait that was derived follows it."""
+    """Each measurement takes so many seconds longer. A derived wait or timeout follows it."""
     scenario, plant = blueprint.scenario, blueprint.scenario.plant
     is_open = written.controller.wait_s is None and not blueprint.acts_on_arrival
     follows = is_open and knows_time_within_a_step(plant) and not written.plant.external
@@ -50,7 +50,8 @@ def further_delay(written: Scenario, blueprint: Blueprint) -> Stress:
         wait_s = scenario.controller.wait_s
         if follows:
             wait_s = share_of((float(wait_s or 0.0) + seconds) / plant.dt) * plant.dt
-        controller = changed(scenario.controller, wait_s=wait_s or 0.0)
+        timeout_s = written.controller.timeout_s
+        controller = changed(scenario.controller, wait_s=wait_s or 0.0, timeout_s=timeout_s)
         later = changed(scenario, channel=channel, controller=controller)
         return _at_least(later, seconds / plant.dt)
 

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from treeloop.common.arrays import Flags, Floats, Integers
-from treeloop.common.limits import RECENT_AGES
+from treeloop.common.limits import MAX_HORIZON_STEPS, RECENT_AGES
 
 from ..arithmetic import copy, driven, move, times
 from ..compiling.pipeline import part
@@ -41,6 +41,7 @@ class Controller:
     known: int
     acting: Inputs  # by the step in which they move the plant, as far as the controller knows
     plans: Annotated[Floats, np.float64, PLANNED]
+    expires: Annotated[Integers, np.int64, MAX_HORIZON_STEPS + 1]  # the step at which each does
     estimate: Vector
     placed: Vector  # the outputs that a symbol stands for
 
@@ -68,7 +69,8 @@ def deliver(
     """Have the actuator follow the command of the step `made`. `resting` has a row per step."""
     first = _place(model, controller, made)
     rows = controller.plans[first : first + (controller.horizon + 1) * model.inputs]
-    actuate(model, plant, rows, resting[made], controller.fallback, step, made)
+    expires = controller.expires[made % (controller.horizon + 1)]
+    actuate(model, plant, rows, resting[made], expires, controller.fallback, step, made)
 
 
 @part
@@ -195,10 +197,15 @@ def command(
     law: Law,
     seen: Seen,
     step: int,
+    measured: int,
     course: Floats,
+    resting: Floats,
     scratch: Scratch,
 ) -> bool:
-    """Make this step's command. For the steps that it comes too late for, it has the old inputs."""
+    """Make this step's command. For the steps that it comes too late for, it has the old inputs.
+
+    The newest measurement is of the step `measured`. If that is too old, the plan is `resting`.
+    """
     r, lead, acting = model.inputs, _lead(controller), controller.acting
     rows = controller.plans[_place(model, controller, step) :]
     for ahead in range(lead):
@@ -208,5 +215,10 @@ def command(
             u = controller.plans[earlier + j] if made >= 0 else model.resting[j]
             acting[(step + model.input_delay + ahead) & model.last, j] = rows[ahead * r + j] = u
     own, law.later = rows[lead * r :], lead - controller.least_lead
+    expires = controller.expires[step % (controller.horizon + 1)] = measured + model.timeout
+    if step + controller.least_lead >= expires:
+        for i in range((controller.horizon + 1 - lead) * r):
+            own[i] = resting[i % r]
+        return True
     look(model, law, seen, controller.estimate, step, scratch)
     return plan(model, law, seen, acting, step, course, own, scratch)

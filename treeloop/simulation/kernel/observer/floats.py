@@ -16,11 +16,12 @@ from .quantizer import pull_towards
 @part
 def is_silent(model: Model, plant: Plant, last_sent: Floats, step: int) -> bool:
     """Return whether no output has moved far enough. If one has, this is the last one sent."""
-    silent = step > 0
+    silent = step < plant.send_by
     for i in range(model.outputs):
         silent &= not abs(plant.y[i] - last_sent[i]) > model.threshold[i]
     if not silent:
         copy(plant.y, last_sent, model.outputs)
+        plant.send_by = step + model.heartbeat
     return silent
 
 

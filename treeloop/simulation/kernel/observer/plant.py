@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from treeloop.common.arrays import Floats, Integers
-from treeloop.common.limits import TICKS
+from treeloop.common.limits import MAX_STEP, TICKS
 
 from ..arithmetic import copy, driven, move, times
 from ..compiling.calls import call_python
@@ -47,6 +47,9 @@ class Plant:
     acting: Inputs  # by the step in which they move the plant
     ages: Annotated[Integers, np.int64, RING]  # of each step's command, or −1 for none
     idle: Vector  # what acts without a command
+    resting: Vector  # and after a timeout
+    expires: int  # the step at which that comes
+    send_by: int  # the step at which the sensor sends in spite of a threshold
     zero_input: Vector
     played: int  # the step of the last command that was applied
     driving: Annotated[Floats, np.float64, 2 * SIDE]  # all inputs of a step, with the load
@@ -62,6 +65,8 @@ class Plant:
 def start(model: Model, plant: Plant, x: Floats) -> None:
     copy(x, plant.x, plant.states)
     plant.played, plant.taken_over = -1, 0
+    plant.expires, plant.send_by = MAX_STEP, 0
+    copy(model.resting, plant.resting, model.inputs)
     copy(model.resting, plant.held, model.inputs)
     copy(model.resting, plant.idle, model.inputs)
     for step in range(-1, model.input_delay):
@@ -188,15 +193,30 @@ PREDICT, HOLD, ZERO = range(3)  # the fallbacks
 
 @part
 def actuate(
-    model: Model, plant: Plant, plan: Floats, resting: Floats, fallback: int, step: int, made: int
+    model: Model,
+    plant: Plant,
+    plan: Floats,
+    resting: Floats,
+    expires: int,
+    fallback: int,
+    step: int,
+    made: int,
 ) -> None:
     """Apply the `plan` of the newest command that has arrived, if it serves for this step."""
     r, age, u = model.inputs, step - made, plant.acting[(step + model.input_delay) & model.last]
     serves = made >= 0 and age * r < len(plan) and (fallback == PREDICT or made != plant.played)
+    if serves:
+        plant.expires = expires
+    if step >= plant.expires:
+        serves = False
+        copy(plant.resting, plant.idle, r)
     plant.played, plant.ages[step & model.last] = made, age if serves else -1
+    if not serves:
+        copy(plant.idle, u, r)
+        return
     for j in range(r):
-        u[j] = plan[age * r + j] if serves else plant.idle[j]
-        if serves and fallback == PREDICT:
+        u[j], plant.resting[j] = plan[age * r + j], resting[j]
+        if fallback == PREDICT:
             plant.idle[j] = resting[j]
-        elif serves:
+        else:
             plant.idle[j] = u[j] if fallback == HOLD else plant.zero_input[j]

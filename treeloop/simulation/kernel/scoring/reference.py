@@ -174,7 +174,8 @@ def run_ideal(
         law.aimed_step = max(0, commanded)
         aimed_at = timetable.targets[law.aimed_step :][:1]
         course = timetable.reference if len(timetable.reference) else aimed_at
-        command(model, controller, law, seen, step, course, scratch)
+        measured, resting = max(0, step - ages[step]), timetable.resting[step]
+        command(model, controller, law, seen, step, measured, course, resting, scratch)
         newest = made[step] if loop.has_commands else step if commanded >= 0 else -1
         deliver(model, controller, plant, timetable.resting, step, newest)
         record_inputs(model, controller, plant, step, timing.record[step])
