@@ -64,12 +64,14 @@ def test_history_makes_up_for_lost_packets_once_one_arrives():
     assert np.abs(single - errors)[arrived].max() > 1e-4
 
 
-def test_a_threshold_sends_only_what_has_moved():
-    result = treeloop.simulate("pid", {"code.threshold": 0.003}, steps=300)
-    last, sent = np.inf, []
-    for y in result.y[:, 0]:
-        sent.append(abs(y - last) > 0.003)
-        last = y if sent[-1] else last
+@pytest.mark.parametrize(("timeout_s", "heartbeat"), [(0, np.inf), (None, 12), (1, 5)])
+def test_a_threshold_sends_only_what_has_moved_and_four_times_in_a_timeout(timeout_s, heartbeat):
+    keys = {"code.threshold": 0.003, "controller.timeout_s": timeout_s}
+    result = treeloop.simulate("pid", keys, steps=300)
+    last, when, sent = np.inf, 0, []
+    for step, y in enumerate(result.y[:, 0]):
+        sent.append(abs(y - last) > 0.003 or step - when >= heartbeat)
+        last, when = (y, step) if sent[-1] else (last, when)
     assert (result["silent"] == 0).tolist() == sent
     assert 0.2 < result.summary["packets_sent"] == pytest.approx(np.mean(sent))
     assert result.summary["packets_sent"] < 0.9

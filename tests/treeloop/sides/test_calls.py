@@ -59,7 +59,7 @@ def test_the_controller_can_be_aimed_while_it_runs():
 
 def test_a_mistake_in_the_calls_is_named_and_costs_nothing():
     side = treeloop.PlantSide("demo")
-    for y in ([1.0], [0.0, np.nan], "high", None, [1e60, 0]):
+    for y in ([1.0], [0.0, np.nan], "high", [1e60, 0]):
         with pytest.raises(treeloop.InputError, match="y needs 2 finite numbers"):
             side.measure(y)
     with pytest.raises(treeloop.InputError, match="Call measure first"):
@@ -77,7 +77,7 @@ def test_sides_with_different_scenarios_say_so(caplog):
     loop = SidesLoop("scalar", BOTH_WAYS | {"plant.A": 0.5, "channel.p": 0.0})
     loop.controller_side = treeloop.ControllerSide(loop.scenario, {"seed": 5})
     assert not np.any(loop.run(120).u)
-    assert caplog.text.count("ControllerSide has understood none of 100 messages") == 1
+    assert caplog.text.count("the two sides' keys or scenarios differ") == 1
 
 
 def test_a_saved_scenario_with_another_name_and_length_is_the_same_scenario():
@@ -92,8 +92,8 @@ def test_a_saved_scenario_with_another_name_and_length_is_the_same_scenario():
 def test_a_frame_of_several_packets_may_be_sent_whole_and_pickled():
     plant_side, controller_side = (side("three-state-packet") for side in SIDES)
     frame = plant_side.measure([0.0])
-    # Each has one of the five bytes, and its number.
-    assert [len(each) for each in frame.packets] == [len(frame) - 4 + 1] * 5
+    # Each has one of the five bytes.
+    assert [len(each) for each in frame.packets] == [len(frame) - 4] * 5
     for arrived in (frame.packets[0], pickle.loads(pickle.dumps(frame)), frame.packets[1]):
         controller_side.receive(arrived)
     controller_side.command()

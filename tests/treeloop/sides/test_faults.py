@@ -88,6 +88,7 @@ class Witness:
 
     def __init__(self, loop):
         self.loop, self.truth, self.checked = loop, {}, 0
+        self.runs = {}  # a number for each plant side, also by each of its sessions
         sense = loop.sense
         loop.sense = lambda: setattr(self, "y", sense()) or self.y
 
@@ -98,13 +99,18 @@ class Witness:
             self.loop.blueprint,
         )
         track = getattr(plant._end.quantizer, "_track", None)
-        self.truth[plant._run, plant.step - 1] = self.y, self.loop.u[-1], track
+        self.runs[plant._session] = run = self.runs.setdefault(plant, len(self.runs))
+        self.truth[run, plant.step - 1] = self.y, self.loop.u[-1], track
         session, end = controller._session, controller._end
-        if session is None or end.is_blind or session.joining:
+        if session is None or end.is_blind or session.joined is not None:
             return
-        run, settled = session.start.run, end.decoder.past.end - 1
-        for step in range(session.first_packet * blueprint.every, end.inputs.known)[-2:]:
-            if (u := end.inputs.acting.get(step + blueprint.model.input_delay)) is not None:
+        run, settled = self.runs[session.number], end.decoder.past.end - 1
+        first = session.first_packet * blueprint.every
+        for step in range(first, end.inputs.known)[-2:]:
+            # A start of plain packets does not tell the input that an earlier session left held.
+            left = self.truth[run, first - 1][1] if blueprint.plain_code and first else None
+            u = end.inputs.acting.get(step + blueprint.model.input_delay)
+            if u is not None and not np.array_equal(self.truth[run, step][1], left):
                 np.testing.assert_array_equal(u, self.truth[run, step][1])
         if settled < session.first_packet:
             return

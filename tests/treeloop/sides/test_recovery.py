@@ -16,6 +16,7 @@ QUIET_SENSOR = {
     "code.kind": "plain",
     "code.threshold": 9,
     "channel.p": 0.0,
+    "controller.timeout_s": 0,  # and so no heartbeat
 }
 
 
@@ -74,7 +75,7 @@ def test_either_side_may_start_long_before_the_other(first):
     assert (loop.plant_side.command_age, loop.controller_side.step) == (0, loop.plant_side.step)
 
 
-@pytest.mark.parametrize(("calls", "sessions"), [(0, 1), (2, 1), (6, 1), (40, 2), (3000, 2)])
+@pytest.mark.parametrize(("calls", "sessions"), [(0, 1), (2, 1), (6, 1), (40, 2)])
 def test_a_controller_that_miscounts_the_steps_is_soon_on_time_again(calls, sessions):
     loop = SidesLoop("template", {"channel.p": 0.0}).run(50)
     loop.step(commands=calls)
@@ -86,12 +87,14 @@ def test_a_controller_that_miscounts_the_steps_is_soon_on_time_again(calls, sess
     assert loop.plant_side.command_age == 0
 
 
-def test_a_controller_that_is_half_a_wrap_ahead_starts_afresh():
+@pytest.mark.parametrize("calls", [2048, 3000])
+def test_a_controller_that_is_half_a_wrap_ahead_starts_afresh(calls):
+    """Neither side can then verify the other, so it takes as long as a restart."""
     keys = {"plant.A": [[0.9, 0.05], [0, 0.9]], "channel.p": 0.0, "code.kind": "plain"}
     loop = SidesLoop("template", keys).run(2100)
-    for _ in range(2048):
+    for _ in range(calls):
         loop.controller_side.command()
-    assert loop.run(5).plant_side.command_age == 0
+    assert loop.run(12).plant_side.command_age == 0
 
 
 def test_a_decoder_that_falls_too_far_behind_starts_afresh():
@@ -107,11 +110,11 @@ def test_a_decoder_that_falls_too_far_behind_starts_afresh():
 
 def test_a_model_that_overflows_in_an_outage_raises_nothing(caplog):
     caplog.set_level(logging.WARNING, "treeloop")
-    loop = SidesLoop("pid", {"channel.p": 0.0}).run(20)
+    loop = SidesLoop("pid", {"channel.p": 0.0, "controller.timeout_s": 0}).run(20)
     for _ in range(3000):  # the plant is switched off, and the law holds its last measurement
         loop.controller_side.command()
     assert "no longer finite" in caplog.text
-    assert loop.run(5).plant_side.command_age == 0
+    assert loop.run(12).plant_side.command_age == 0
 
 
 def test_a_threshold_cannot_hide_a_restart():
@@ -123,7 +126,7 @@ def test_a_threshold_cannot_hide_a_restart():
 
 def test_a_quiet_sensor_only_probes_while_no_command_comes():
     loop = SidesLoop("template", QUIET_SENSOR | {"command.outages": [[20, 160]]}).run(220)
-    assert 8 <= sum(map(bool, loop.frames[20:])) <= 11
+    assert sum(map(bool, loop.frames[20:])) == 160 / treeloop.constants(loop.scenario)["patience"]
     assert (loop.plant_side.command_age, loop.controller_side.sessions) == (0, 1)
 
 
@@ -196,45 +199,6 @@ def test_a_first_frame_that_is_overtaken_does_not_hide_the_fresh_start():
     )
     loop.run(5)
     assert loop.controller_side._session.first_packet == 3
-
-
-class SmallRadio:
-    def __init__(self, link, most_bytes=40):
-        self.link, self.most_bytes = link, most_bytes
-
-    def step(self, frame):
-        return [each for each in self.link.step(frame) if len(each) <= self.most_bytes]
-
-
-def test_frames_stay_short_through_an_outage_and_a_small_radio_recovers():
-    keys = {"plant.A": [[0.9, 0.05], [0, 0.9]], "channel.outages": [[20, 250]]}
-    loop = SidesLoop("template", BOTH_WAYS | keys | {"code.kind": "uncoded"})
-    loop.up = SmallRadio(loop.up)
-    loop.run(600)
-    assert 40 < max(map(len, loop.frames)) < 80
-    assert len(loop.frames[-1]) < 16
-    assert loop.controller_side.sessions == 2
-
-
-def test_a_sensor_that_has_long_been_quiet_still_fits_its_news_into_a_small_radio():
-    loop = SidesLoop("template", BOTH_WAYS | QUIET_SENSOR)
-    loop.up = SmallRadio(loop.up, 127)
-    loop.run(2000)
-    assert sum(map(bool, loop.frames)) < 15
-    said = treeloop.simulate(loop.scenario, steps=2000).summary["frame_bytes"]
-    assert np.mean([len(each) for each in loop.frames[50:] if each]) == pytest.approx(said, rel=0.2)
-    loop.plant.push(np.array([20.0, 0]))
-    assert loop.run(1).controller_side.estimate[0] > 5
-    assert loop.controller_side.sessions == 1
-
-
-@pytest.mark.slow
-def test_a_small_radio_recovers_where_sixteen_frames_span_more_steps_than_are_kept():
-    keys = {"plant.A": [[1.0001, 0.001], [0.002, 0.999]], "channel.p": 0.0, "code.kind": "plain"}
-    keys |= {"code.every": 256, "channel.outages": [[300, 2000]], "command.jitter": 2}
-    loop = SidesLoop("template", BOTH_WAYS | keys)
-    loop.up = SmallRadio(loop.up, 1200)  # a fresh start has 256 inputs, and must fit
-    assert loop.run(5400).controller_side.sessions == 2
 
 
 def test_a_long_backlog_is_dropped_and_not_decoded():

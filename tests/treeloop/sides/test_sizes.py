@@ -11,7 +11,7 @@ from tests.support.sides import BOTH_WAYS, SidesLoop
 def test_frames_and_commands_are_small_and_as_large_as_the_summary_says():
     loop = SidesLoop("template", BOTH_WAYS).run(1000)
     (frame, command), summary = loop.mean_bytes(), treeloop.simulate(loop.scenario, steps=5).summary
-    assert frame <= summary["n"] / 8 + 8
+    assert frame <= 11
     assert command <= 64
     assert (frame, command) == pytest.approx(
         (summary["frame_bytes"], summary["command_bytes"]), abs=0.2
@@ -41,8 +41,8 @@ def test_the_summary_has_the_sizes_of_other_schemes_too(scheme):
 
 def test_a_sensor_that_hardly_ever_sends_has_a_size_too():
     keys = {"plant.A": [[0.9, 0.05], [0, 0.9]], "code.kind": "plain", "code.threshold": 9}
-    keys |= {"code.every": 16, "channel.delay": 1}
-    assert treeloop.simulate("template", keys, steps=3000).summary["frame_bytes"] == 10
+    keys |= {"code.every": 16, "channel.delay": 1, "controller.timeout_s": 0}
+    assert treeloop.simulate("template", keys, steps=3000).summary["frame_bytes"] == 12
 
 
 @pytest.mark.slow
@@ -54,7 +54,7 @@ def test_design_gives_the_sizes_of_each_scheme(cli):
         summary["command_bytes"],
     ]
     for scheme in (answer["recommendation"], *answer["alternatives"]):
-        assert 6 <= scheme["frame_bytes"] - scheme["bytes"] <= 8
+        assert 8 <= scheme["frame_bytes"] - scheme["bytes"] <= 10
     assert (
         f"{summary['frame_bytes']:g} bytes a frame"
         in cli("design", "template", "--runs=2", "--details")[1]
