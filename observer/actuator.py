@@ -54,7 +54,7 @@ class Actuator:
             scheme.resting_input,
         )
         self._resting = self._first_resting  # that of the last command that acted
-        self._expires = limits.MAX_STEP  # the step from which the last one played acts no more
+        self._expires = scheme.timeout  # the step from which the last one played acts no more
         self.timed_out = False  # whether the last input was the resting one for that reason
         self._idle = self._resting  # what acts without a command
         self._inputs: deque[Input] = deque([self._resting] * self._delay, limits.MAX_BACKLOG_STEPS)
@@ -133,7 +133,9 @@ class Actuator:
             expires = plan.measured + self._timeout
         else:
             u, age, expires = self._idle, NO_COMMAND, self._expires
-        return u if step < expires else self._resting, age, expires
+        if step >= expires:
+            u = self._resting
+        return u, age, expires
 
     def apply(self, step: int) -> tuple[Input, int]:
         """Return this step's input and the age of the command that was due, and record both."""

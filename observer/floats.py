@@ -56,7 +56,7 @@ class FloatPacker:
 
     def send_next(self) -> None:
         """Send the next packet whatever the threshold says."""
-        self._send_by = 0
+        self._send_by, self.silent = 0, False
 
     def start_afresh(self, mean: Floats) -> None:
         self.send_next()  # the controller knows nothing

@@ -123,8 +123,7 @@ def _fitting_scheme(scenario: Scenario) -> _Sizes:
         cause = "a frame of these floats. A lower code.float_bits or code.history takes less"
     else:
         cause = "a frame of this code, which at times has a float for each state"
-    error = TooFewBits if command <= limit else InputError
-    raise error(
+    raise TooFewBits(
         f"channel.max_bytes: {limit} is too few. It takes {max(frame, command)} to send {cause}"
     )
 

@@ -159,6 +159,8 @@ class Format:
 
     def verifies(self, data: bytes, message: Frame | Command | Request, session: int) -> bool:
         """Return whether `data`, which unpacked to `message`, was sent so in this session."""
+        if isinstance(message, Frame) and message.step % self._every:
+            return False
         return compare_digest(data[-TAG_BYTES:], self._tag(data[:-TAG_BYTES], message, session))
 
     # Frames
@@ -243,7 +245,7 @@ class Format:
         start, memory = self._unpack_start_and_memory(reader, step // self._every)
         span = self.span(packet)
         bits = from_bytes(reader.take((len(span) + 7) // 8))
-        if step % self._every or not span or bits >> len(span):
+        if not span or bits >> len(span):
             raise Rejected(UNKNOWN)
         ages, is_broken = _unpack_ages(reader), bool(flags & _IS_BROKEN)
         return Frame(step, bits << span.start, memory, ages, skew, start, caller, is_broken, packet)
@@ -254,8 +256,6 @@ class Format:
             return Start(number), self._most_memory
         if is_fresh:
             since, numbers = reader.varint(), reader.floats(self._start_numbers)
-            if since > number:
-                raise Rejected(UNKNOWN)
             start = Start(number + 1 - since, numbers[: self._states], numbers[self._states :])
             return start, self._most_memory
         memory = reader.varint() if self._has_memory else self._most_memory
@@ -292,10 +292,10 @@ class Format:
         ack = step // self._every + 1 - reader.varint() if flags & _HAS_ACK else None
         resting = reader.floats(self._width) if flags & _HAS_RESTING else None
         rows, left_over = divmod(reader.bytes_left, self._row_bytes)
-        if left_over or not 0 < rows <= self._rows or age > step:
+        if left_over or not rows or age > step:
             raise Rejected(UNKNOWN)
         measured = step - age if age < LARGEST_COUNT else 0
-        inputs = reader.floats(rows * self._width)
+        inputs = reader.floats(min(rows, self._rows) * self._width)
         return Command(step, inputs, measured, resting, ack, joins, bool(flags & _PROBES))
 
     def pack_request(self, request: Request, session: int) -> bytes:

@@ -30,7 +30,7 @@ _COMMANDS: tuple[tuple[Callable[..., None], str, tuple[str, ...]], ...] = (
     (studies.reproduce, "Make the paper's figures.", ("--out figures",)),
     (offline.scenarios, "List the built-ins, or print one.", ("template > mine.toml",)),
     (offline.constants, "Print the sampled plant, the noise and the gains.", ("demo",)),
-    (offline.key, "Print a new key for a real link.", ("> rig.key",)),
+    (offline.key, "Print a new key for a real link.", ("",)),
     (
         offline.report,
         "Rebuild a run's report, or compare several runs.",
@@ -49,7 +49,7 @@ _COMMANDS: tuple[tuple[Callable[..., None], str, tuple[str, ...]], ...] = (
     (live.broker, "Run the embedded broker alone, on loopback.", ("--port 1883",)),
 )
 for _command, _line, _arguments in _COMMANDS:
-    _epilog = examples(*(f"treeloop {_command.__name__} {each}" for each in _arguments))
+    _epilog = examples(*(f"treeloop {_command.__name__} {each}".rstrip() for each in _arguments))
     app.command(short_help=_line, epilog=_epilog)(with_groups(_command))
 
 

@@ -113,7 +113,10 @@ def constants(scenario: options.ScenarioOptions) -> None:
 
 
 def key() -> None:
-    """Print a new secret key for the two sides of a real link. Give each rig its own."""
+    """Print a new secret key for the two sides of a real link. Give each rig its own.
+
+    Set TREELOOP_KEY to it on both machines.
+    """
     from treeloop.sides.keys import new_key
 
     print(new_key())

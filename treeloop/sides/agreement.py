@@ -48,9 +48,12 @@ def _of_every_scheme(blueprint: Blueprint) -> dict[str, Any]:
         "packets": (blueprint.n, blueprint.k, blueprint.every),
         "packet_bits": scenario.channel.packet_bits if packets > 1 else None,
         "code": scenario.code.model_dump(include={"kind", "sends", "float_bits", "history"}),
-        "commands": (scenario.controller.horizon, blueprint.command_delay, blueprint.fallback),
-        "rows": sizes.rows(scenario.controller.horizon),
+        "commands": (blueprint.command_delay, blueprint.fallback),
     }
+    if blueprint.fallback != "predict":  # otherwise a command shows how far it reaches
+        shared["horizon"] = scenario.controller.horizon
+    if scenario.code.threshold:  # it says how long a silence is no failure
+        shared["timeout"] = blueprint.scheme.timeout
     if scenario.code.sends != "measurement":
         shared["state"] = scenario.model_dump(mode="json", include=_MEANING_OF_THE_STATE)
     return shared
@@ -67,6 +70,8 @@ def _of_the_code(blueprint: Blueprint) -> dict[str, Any]:
         "resting_input": [round(each, 9) for each in blueprint.scheme.resting_input],
         "filter": scenario.model_dump(mode="json", include=_FILTER),
     }
+    if blueprint.fallback == "zero":
+        shared["zero_input"] = blueprint.model.zero_input.tolist()
     if code.has_memory:
         shared["tree"] = code.field, code.seed, code.density, code.max_memory
     if code.field != 2:

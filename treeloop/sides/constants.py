@@ -7,6 +7,7 @@ import numpy as np
 from treeloop.common.arrays import Floats
 from treeloop.common.defaults import DEFAULT_SCENARIO
 from treeloop.common.planning.blueprint import Blueprint
+from treeloop.common.planning.timeout import heartbeat_steps
 from treeloop.common.plant.kalman import kalman_correction, settled_covariance
 from treeloop.common.plant.noise import Noise
 from treeloop.scenarios import Overrides, Source, load
@@ -51,7 +52,10 @@ def constants(scenario: Source = DEFAULT_SCENARIO, overrides: Overrides = None) 
         "command_delay": blueprint.command_delay,
         "command_steps": blueprint.datagrams.rows(resolved.controller.horizon),
         "fallback": blueprint.fallback,
-        "timeout_steps": blueprint.scheme.timeout if resolved.controller.timeout_s else None,
+        "timeout_steps": blueprint.scheme.timeout,
+        "heartbeat_steps": heartbeat_steps(resolved, blueprint.links),
+        "zero_input": model.zero_input,
+        "delays": {"frames": blueprint.forward.lateness, "commands": blueprint.command_lateness},
         "patience": patience(blueprint),
         "largest_frame_bytes": blueprint.datagrams.largest_frame(blueprint.n),
     }

@@ -20,7 +20,7 @@ from treeloop.common.files.text import excerpt
 from treeloop.common.planning.checks import check_change
 from treeloop.common.plant.targets import Course, target_of
 from treeloop.common.protocol.frames import UNKNOWN, Command, Frame, Start
-from treeloop.common.protocol.messages import Fresh
+from treeloop.common.protocol.messages import NO_COMMAND, Fresh
 from treeloop.common.scenario.other_forms import live_change_in_our_terms
 from treeloop.common.scenario.schema import Change
 from treeloop.controller.controller_end import NOT_FINITE, ControllerEnd, News
@@ -29,7 +29,7 @@ from treeloop.controller.steering import Steering
 from treeloop.scenarios import Overrides, Source
 from treeloop.sides.requests import Requests
 from treeloop.sides.session import Session
-from treeloop.sides.side import LATE, START_PACKETS, Side
+from treeloop.sides.side import LATE, START_PACKETS, Side, least_patience
 from treeloop.sides.start_filter import wide_covariance
 from treeloop.sides.step_count import StepCount
 
@@ -76,8 +76,7 @@ class ControllerSide(Side):
         self._end = self._new_end()  # a user's class that cannot be built fails now
         self._session: Session | None = None
         self._requests = Requests(self._format)
-        self._is_called = False  # by a stranger, since the last command
-        self._calls_in_silence = 0  # the steps in which it was, since the session's newest frame
+        self._probes = False  # whether the next command asks if the own plant is still there
         self._count = StepCount(self._frame_delays, self._command_delays[1])
         self._is_far_behind = False  # with decoding, even after the newest frame
         self._aimed: tuple[float, ...] | None = None
@@ -107,9 +106,8 @@ class ControllerSide(Side):
         It is empty until a first frame has come, and while this side waits for the plant's.
         """
         self.has_frame = False
-        self._calls_in_silence += self._is_called
-        self._is_called = False
-        return self._requests.sent_with(self._next_command())
+        command, self._probes = self._next_command(), False
+        return self._requests.sent_with(command)
 
     def aim(self, setpoint: ArrayLike) -> None:
         """Steer to the state `setpoint` from the next command on, in place of the scenario's.
@@ -160,8 +158,8 @@ class ControllerSide(Side):
     def _follow(self, session: Session, frame: Frame) -> None:
         """Use a frame of the session, and ask for a new one if it shows the need."""
         is_newest = frame.step >= session.newest.step
-        if frame.step > session.newest.step:
-            self._calls_in_silence = 0
+        if frame.step > session.heard:
+            session.heard, self._probes = frame.step, False
             if self._requests.open and session.joined is None:
                 self._requests.withdraw_from_strangers()
         if not self._can_follow(frame):
@@ -191,18 +189,19 @@ class ControllerSide(Side):
         if session is None and frame.start and is_early:
             self._begin(caller ^ secrets.randbits(32), frame, frame.start, joined=caller)
             return
-        self._is_called = True
-        works = session and session.joined is None and self._calls_in_silence < self._patience
-        has_granted = any(caller == asked.new for asked in self._requests.open.values())
-        if works and not has_granted:  # if it has, we missed all frames of its start
-            raise Rejected(UNKNOWN)
+        has_missed_its_start = self._requests.has_asked_for(caller)
+        if session and session.joined is None and not has_missed_its_start:
+            calls = session.callers.count(caller, frame.step, self.step, session.heard)
+            self._probes |= calls > 0
+            if calls < least_patience(self._blueprint):
+                raise Rejected(UNKNOWN)
         self._requests.answer(frame, caller, is_own=False)
 
     def _take_granted(self, data: bytes) -> None:
         """Begin the session that we asked for, if this is one of its first frames."""
         for asked in self._requests.open.values():
             frame = self._format.unpack_frame(data, asked.request.step)
-            if frame.start and frame.start.packet and self._verifies(data, frame, asked.new):
+            if frame.start and frame.start.packet > 0 and self._verifies(data, frame, asked.new):
                 self._requests.clear()
                 self._begin(asked.new, frame, frame.start, keeps_law=asked.request.is_own)
                 return
@@ -244,8 +243,12 @@ class ControllerSide(Side):
     def _reported(self, frame: Frame) -> Report | None:
         """Return the inputs that a frame newly confirms, or None if we never planned them."""
         inputs = self._end.inputs
-        older = [self._format.older_age(frame)] * (frame.step - inputs.known - len(frame.ages))
-        return inputs.reported(frame.step, [*older, *frame.ages])
+        unreported = frame.step - inputs.known - len(frame.ages)
+        older = [self._format.older_age(frame)] * unreported
+        report = inputs.reported(frame.step, [*older, *frame.ages])
+        if report is None and self._blueprint.plain_code:  # they were left out for want of room
+            return inputs.reported(frame.step, [*[NO_COMMAND] * unreported, *frame.ages])
+        return report
 
     # Commands
 
@@ -305,7 +308,7 @@ class ControllerSide(Side):
             resting=resting if any(resting) else None,
             ack=ack[0] if ack else None,
             joins=None if session.joined is None else session.joined ^ session.number,
-            probes=self._calls_in_silence > 0 or is_unconfirmed,
+            probes=self._probes or is_unconfirmed,
         )
 
 

@@ -47,6 +47,8 @@ def find_key(given: bytes | str | None) -> Key:
 
 
 def _checked(key: object, origin: str) -> Key:
+    if isinstance(key, bytes) and len(key) > KEY_BYTES:  # a key file, read as bytes
+        key = key.decode("latin-1")
     if isinstance(key, str):
         with contextlib.suppress(ValueError):
             key = bytes.fromhex(key)

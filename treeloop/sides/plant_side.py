@@ -41,7 +41,6 @@ class PlantSide(Side):
 
     Attributes:
         scenario: with every derived value.
-        step: the number of the step under way, from 0.
         command_age: how many steps before the last input its command was made, or −1 for none.
         timed_out: whether the last input was the resting one because `controller.timeout_s` had
             run out, in either direction.
@@ -63,7 +62,7 @@ class PlantSide(Side):
     ) -> None:
         super().__init__(scenario, overrides, key)
         blueprint = self._blueprint
-        self.step, self.command_age, self.timed_out = 0, NO_COMMAND, False
+        self._step, self.command_age, self.timed_out = 0, NO_COMMAND, False
         self._end, self._readings = PlantEnd(blueprint.scheme), Readings(blueprint)
         self._every, self._fallback = blueprint.every, blueprint.fallback
         self._round_trip = blueprint.links.round_trip[1]
@@ -84,6 +83,11 @@ class PlantSide(Side):
         self._held: dict[int, Command] = {}  # those that came before their step
         self._skew = 0
         self._lateness: list[int] = []  # of the newest ones, while all of them are late
+
+    @property
+    def step(self) -> int:
+        """The number of the step under way, from 0."""
+        return self._step
 
     @property
     def has_command(self) -> bool:
@@ -133,7 +137,7 @@ class PlantSide(Side):
         u, age = actuator.apply(self.step)
         self.timed_out = actuator.timed_out
         self.command_age = NO_COMMAND if self.timed_out else age
-        self.step, self._has_measured = self.step + 1, False
+        self._step, self._has_measured = self.step + 1, False
         return np.array(u)
 
     # Frames
@@ -146,7 +150,8 @@ class PlantSide(Side):
     def _must_send(self) -> bool:
         """Return whether the controller needs a frame, whatever a threshold says."""
         is_call_due = self._calls and (self.step - self._calls_from) % self._patience == 0
-        return bool(is_call_due or self._start or self._request or self._skew or self._is_probed)
+        has_news = self._start or self._request or self._skew or self._is_broken
+        return bool(is_call_due or has_news or self._is_probed)
 
     def _encode(self, reading: list[float] | None) -> int:
         end, step = self._end, self.step
@@ -239,11 +244,12 @@ class PlantSide(Side):
         if made <= self._newest or made in self._held:
             raise Rejected(LATE if made < self._newest else REPEATED)
         self._session, self._start, age = session, None, self.step - made
+        if -age > self._frame_delays[0] + MOST_SKEW_STEPS:
+            self._is_broken = True  # the controller has lost count of the steps
+            raise Rejected(EARLY)
         self._calls_from = self.step + 1 + self._patience
         self._is_probed |= command.probes
         self._note_age(age)
-        if -age > self._frame_delays[0] + MOST_SKEW_STEPS:
-            raise Rejected(EARLY)
         if age < 0:
             self._held[made] = command
         else:

@@ -1,6 +1,7 @@
 """What a user's program gives as a measurement, checked before any of it is believed."""
 
 import logging
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,6 @@ from treeloop.common.errors import InputError, counted
 from treeloop.common.files.text import excerpt
 from treeloop.common.planning.blueprint import Blueprint
 
-_LARGEST_MEASUREMENT = 1e50  # as for the numbers in a scenario
 _DEVIATIONS = 6  # of a noise without a bound
 
 
@@ -31,10 +31,10 @@ class Readings:
             numbers: list[float] = np.asarray(y, np.float64).ravel().tolist()
         except (TypeError, ValueError, OverflowError):
             numbers = []
-        if len(numbers) != len(self._limits) or not sum(map(abs, numbers)) < _LARGEST_MEASUREMENT:
+        if len(numbers) != len(self._limits) or not all(map(math.isfinite, numbers)):
             wanted = counted(len(self._limits), "finite number")
             raise InputError(
-                f"measure: y needs {wanted} below 1e50, one per output, got {excerpt(y)}. "
+                f"measure: y needs {wanted}, one per output, got {excerpt(y)}. "
                 "For a step without a reading, give None"
             )
         return numbers
@@ -51,6 +51,7 @@ class Readings:
         if not self._has_warned:
             self._has_warned = True
             logging.getLogger("treeloop").warning(
-                "%s reads %g, and plant.state_limit allows only ±%g. Such readings count as none",
+                "%s reads %g, and no state within its limit gives over ±%g. Such readings count "
+                "as none",
                 *(name, value, limit),
             )

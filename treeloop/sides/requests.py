@@ -36,6 +36,9 @@ class Requests:
         if len(self.open) > _KEPT:
             del self.open[next(iter(self.open))]
 
+    def has_asked_for(self, session: int) -> bool:
+        return any(each.new == session for each in self.open.values())
+
     def withdraw_from_strangers(self) -> None:
         self.open = {old: each for old, each in self.open.items() if each.request.is_own}
         self._due = deque((each for each in self._due if each.request.is_own), _KEPT)

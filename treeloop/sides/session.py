@@ -8,6 +8,7 @@ from treeloop.common.errors import Rejected
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.protocol.frames import Frame
 from treeloop.controller.decoders.decoder import Arrival
+from treeloop.sides.callers import Callers
 from treeloop.sides.side import LATE, REPEATED
 
 _SPARE_STEPS = 64  # a frame may be overtaken by so many more than the scenario's delays allow
@@ -21,6 +22,8 @@ class Session:
         self.joined: int | None = None
         """The plant's own first session, until a frame shows that the plant has taken up ours."""
         self.newest = Frame(-1)  # that was of use
+        self.heard = -1  # the step of the newest, whether of use or not
+        self.callers = Callers(blueprint.scheme.timeout)
         self._every, self._all_bits = blueprint.every, (1 << blueprint.n) - 1
         # In a ring by step: the step, and a mask of its bits that have come.
         self._received = [(-1, 0)] * (blueprint.longest_delay + _SPARE_STEPS)

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 
 from treeloop.common.errors import InputError, Rejected
+from treeloop.common.limits import MAX_STEP
 from treeloop.common.links.link import Link
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.protocol.frames import Command, Format, Frame, Request
@@ -23,15 +24,22 @@ _BYTES = bytes, bytearray, memoryview
 
 
 def patience(blueprint: Blueprint) -> int:
-    """Return after how many messages in a row that do not come a session counts as not working.
+    """Return after how many steps without a command the plant's side calls for another controller.
 
     With fewer, a burst of losses could hand the plant to a stranger. With more, a restart would
     leave it alone for longer.
     """
     gap = max(_rare_gap(link.worst()) for link in blueprint.links if link)
+    for_bursts = min(max(gap, _LEAST_PATIENCE), _MOST_PATIENCE) - _LEAST_PATIENCE
+    return least_patience(blueprint) + math.ceil(for_bursts)
+
+
+def least_patience(blueprint: Blueprint) -> int:
+    """Return the same without bursts. It serves the controller, which can tell bystanders apart."""
     soonest, latest = blueprint.links.round_trip
-    waiting = latest if blueprint.scenario.code.threshold else latest - soonest  # for a probe
-    return math.ceil(min(max(gap, _LEAST_PATIENCE), _MOST_PATIENCE)) + waiting
+    if blueprint.scenario.code.threshold:  # a probe has to go there and back
+        return _LEAST_PATIENCE + latest
+    return _LEAST_PATIENCE + latest - soonest
 
 
 def _rare_gap(link: Link) -> float:
@@ -53,6 +61,7 @@ class Side(ABC):
         self._command_delays = blueprint.command_lateness
         self._patience = patience(blueprint)
         self._unverified = 0  # messages in a row
+        self._quiet_until = 0  # up to this step, the other side may only be silent
         per_packet = max(self._format.packets, blueprint.every)
         round_trip = blueprint.links.round_trip[1]
         self._too_many = per_packet * (2 * self._patience + round_trip + _UNVERIFIED_UNTIL_WARNED)
@@ -69,6 +78,11 @@ class Side(ABC):
         """How many of the messages that it received were of no use. `drops` has the causes."""
         return self.drops.total()
 
+    @property
+    @abstractmethod
+    def step(self) -> int:
+        """The number of the step under way."""
+
     @abstractmethod
     def _take(self, data: bytes) -> None:
         """Take in what the other side has sent, or raise `Rejected` with the cause of its drop."""
@@ -76,7 +90,7 @@ class Side(ABC):
     def _verifies(self, data: bytes, message: Frame | Command | Request, session: int) -> bool:
         verifies = self._format.verifies(data, message, session)
         if verifies:
-            self._unverified = 0
+            self._unverified, self._quiet_until = 0, self.step + self._blueprint.scheme.timeout
         return verifies
 
     def _receive(self, data: bytes) -> bool:
@@ -89,17 +103,18 @@ class Side(ABC):
             self._take(bytes(data))
         except Rejected as cause:
             self.drops[str(cause)] += 1
-            if self._unverified == self._too_many:
+            if self._unverified >= self._too_many and self.step >= self._quiet_until:
                 self._say_that_it_is_a_stranger()
+                self._quiet_until = MAX_STEP
             return False
         return True
 
     def _say_that_it_is_a_stranger(self) -> None:
         logging.getLogger("treeloop").warning(
             "%s can verify none of the last %d messages, so the two sides' keys or scenarios "
-            "differ. This side has %r. Copy one machine's %s to the other, or set %s on both to "
-            "one key that `treeloop key` prints. The scenarios agree if both sides give the hash "
-            "%08x",
+            "differ. This side has %r. To share one, copy %s to the other machine, or set %s on "
+            "both to what `treeloop key` prints; an argument key goes before either. If the "
+            'scenarios agree, `treeloop constants` prints "key": %d for both',
             *(type(self).__name__, self._unverified, self._key, key_file(), VARIABLE),
             scheme_hash(self._blueprint),
         )

@@ -88,9 +88,15 @@ def _holds_finished(folder: Path, study: Study) -> bool:
     asked = [(settings, codes, codes * study.runs) for settings in study.grid]
     if [(point.settings, point.codes, point.runs) for point in points] != asked:
         return False
-    with_the_default = {"controller.timeout_s": None}  # which no command need have named
-    stored = (load(point_file(folder, index), with_the_default) for index in range(len(points)))
-    return [resolve(each).scenario for each in stored] == study.planned
+    stored = (load(point_file(folder, index)) for index in range(len(points)))
+    return all(map(_is_planned_alike, stored, study.planned))
+
+
+def _is_planned_alike(stored: Scenario, planned: Scenario) -> bool:
+    """A study without a timeout also stands for the default one, which no command need name."""
+    if stored == planned or stored.controller.timeout_s:
+        return stored == planned
+    return resolve(load(stored, {"controller.timeout_s": None})).scenario == planned
 
 
 def _label(chunk: Chunk, point: int) -> str:

@@ -59,7 +59,7 @@ def test_the_controller_can_be_aimed_while_it_runs():
 
 def test_a_mistake_in_the_calls_is_named_and_costs_nothing():
     side = treeloop.PlantSide("demo")
-    for y in ([1.0], [0.0, np.nan], "high", [1e60, 0]):
+    for y in ([1.0], [0.0, np.nan], "high", [np.inf, 0]):
         with pytest.raises(treeloop.InputError, match="y needs 2 finite numbers"):
             side.measure(y)
     with pytest.raises(treeloop.InputError, match="Call measure first"):

@@ -88,6 +88,7 @@ class Witness:
 
     def __init__(self, loop):
         self.loop, self.truth, self.checked = loop, {}, 0
+        self.played = {}  # the first step of each session at which a command acted
         self.runs = {}  # a number for each plant side, also by each of its sessions
         sense = loop.sense
         loop.sense = lambda: setattr(self, "y", sense()) or self.y
@@ -101,6 +102,8 @@ class Witness:
         track = getattr(plant._end.quantizer, "_track", None)
         self.runs[plant._session] = run = self.runs.setdefault(plant, len(self.runs))
         self.truth[run, plant.step - 1] = self.y, self.loop.u[-1], track
+        if plant.command_age >= 0:
+            self.played.setdefault(plant._session, plant.step - 1)
         session, end = controller._session, controller._end
         if session is None or end.is_blind or session.joined is not None:
             return
@@ -108,9 +111,9 @@ class Witness:
         first = session.first_packet * blueprint.every
         for step in range(first, end.inputs.known)[-2:]:
             # A start of plain packets does not tell the input that an earlier session left held.
-            left = self.truth[run, first - 1][1] if blueprint.plain_code and first else None
+            is_left = blueprint.plain_code and first and step < self.played.get(session.number, 1e9)
             u = end.inputs.acting.get(step + blueprint.model.input_delay)
-            if u is not None and not np.array_equal(self.truth[run, step][1], left):
+            if u is not None and not is_left:
                 np.testing.assert_array_equal(u, self.truth[run, step][1])
         if settled < session.first_packet:
             return

@@ -48,7 +48,7 @@ def test_programs_that_start_at_once_get_the_same_key(key_file):
 def test_the_argument_goes_before_the_variable_and_that_before_the_file(key_file, monkeypatch):
     monkeypatch.setenv("TREELOOP_KEY", KEY.hex())
     assert understand(None, KEY) and understand(KEY.hex().upper(), bytearray(KEY))
-    assert not understand(None, KEY[::-1])
+    assert understand(f"{KEY.hex()}\n".encode(), KEY) and not understand(None, KEY[::-1])
     assert not key_file.exists()
 
 
@@ -98,7 +98,18 @@ def test_sides_with_different_keys_say_how_to_copy_one(key_file, caplog):
     loop.controller_side = treeloop.ControllerSide(loop.scenario, key=KEY)
     assert not np.any(loop.run(200).u)
     assert caplog.text.count("keys or scenarios differ") == 1
-    assert f"Copy one machine's {key_file} to the other" in caplog.text
+    assert f"copy {key_file} to the other machine" in caplog.text
+
+
+def test_other_rigs_beside_a_quiet_sensor_bring_no_warning(caplog):
+    loop = SidesLoop(
+        "template", {"code.kind": "plain", "code.threshold": 9, "plant.A": 0.5 * np.eye(2)}
+    )
+    for _ in range(100):
+        for _ in range(10):
+            loop.controller_side.receive(bytes(12))
+        loop.step()
+    assert not caplog.text
 
 
 def test_no_key_is_in_a_run_or_a_log(monkeypatch, caplog, cli):
@@ -117,6 +128,7 @@ def test_no_key_is_in_a_run_or_a_log(monkeypatch, caplog, cli):
 AGREED = [
     ("template", {"channel.p": 0.11, "controller.list_size": 7, "controller.timeout_s": 9}),
     ("template", {"feedback.delay": 1, "plant.names": ["a", "b"], "plant.state_limit": 99}),
+    ("template", {"command.loss": 0.3, "channel.max_bytes": 32}),
     ("pid", {"channel.p": 0.3, "channel.kind": "gilbert-elliott", "channel.burst": 2, "seed": 4}),
     ("pid", {"controller.pid.kp": 45, "controller.setpoint": [0.1, 0], "plant.B": [0, 1.1]}),
     ("pid", {"changes": [{"step": 5, "load": 1}], "plant.process_noise.std": 0.1}),
@@ -129,6 +141,7 @@ NOT_AGREED = [
     ("template", {"controller.fallback": "hold"}),
     ("pid", {"code.float_bits": 16, "code.history": 1}),
     ("pid", {"plant.dt": 0.04}),
+    ("pid", {"code.threshold": 0.1}),
     ("pid", {"code.every": 2}),
 ]
 
@@ -137,3 +150,10 @@ NOT_AGREED = [
 def test_the_sides_agree_on_what_goes_over_the_wire_and_nothing_else(name, keys):
     frame = treeloop.PlantSide(name).measure([0.0])
     assert treeloop.ControllerSide(name, keys).receive(frame) == ((name, keys) in AGREED)
+
+
+def test_behind_a_code_they_agree_on_the_input_that_stands_for_zero():
+    keys = {"controller.fallback": "zero", "controller.setpoint": [-1, 0.1]}
+    ranges = [{"plant.input_range": [lowest, 20]} for lowest in (0, -1, 1)]
+    hashes = [treeloop.constants("template", keys | each)["key"] for each in ranges]
+    assert hashes[0] == hashes[1] != hashes[2]

@@ -34,7 +34,7 @@ def test_a_wild_reading_counts_as_none_and_does_little_harm(code, caplog):
         for each in ([-999.0], None)
     )
     np.testing.assert_array_equal(wild.u, none.u)
-    assert caplog.text.count("y1 reads -999, and plant.state_limit allows only ±1.525") == 1
+    assert caplog.text.count("y1 reads -999, and no state within its limit gives over ±1.525") == 1
     assert wild.frames[50] == b""
     assert ratio_to_simulate(wild) < 1.3
 

@@ -87,11 +87,12 @@ def test_a_controller_that_miscounts_the_steps_is_soon_on_time_again(calls, sess
     assert loop.plant_side.command_age == 0
 
 
-@pytest.mark.parametrize("calls", [2048, 3000])
-def test_a_controller_that_is_half_a_wrap_ahead_starts_afresh(calls):
+@pytest.mark.parametrize("calls", [2048, 2100, 3000, 9000])
+@pytest.mark.parametrize("steps", [100, 2100])
+def test_a_controller_that_is_half_a_wrap_ahead_starts_afresh(steps, calls):
     """Neither side can then verify the other, so it takes as long as a restart."""
     keys = {"plant.A": [[0.9, 0.05], [0, 0.9]], "channel.p": 0.0, "code.kind": "plain"}
-    loop = SidesLoop("template", keys).run(2100)
+    loop = SidesLoop("template", keys).run(steps)
     for _ in range(calls):
         loop.controller_side.command()
     assert loop.run(12).plant_side.command_age == 0
@@ -199,6 +200,15 @@ def test_a_first_frame_that_is_overtaken_does_not_hide_the_fresh_start():
     )
     loop.run(5)
     assert loop.controller_side._session.first_packet == 3
+
+
+@pytest.mark.parametrize("side", ["plant_side", "controller_side"])
+@pytest.mark.parametrize("code", ["plain", "tree"])
+def test_a_restart_past_the_wrap_with_a_spacing_that_does_not_divide_it(code, side):
+    keys = {"code.every": 3, "code.kind": code, "channel.p": 0.0, "controller.estimator": "kalman"}
+    loop = SidesLoop("template", keys).run(4200)
+    setattr(loop, side, type(getattr(loop, side))(loop.scenario))
+    assert loop.run(30).plant_side.command_age == 0
 
 
 def test_a_long_backlog_is_dropped_and_not_decoded():

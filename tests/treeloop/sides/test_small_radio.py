@@ -8,6 +8,8 @@ import pytest
 import treeloop
 from tests.support.side_schemes import SCHEMES, loop_of
 from tests.support.sides import BOTH_WAYS, SidesLoop, ratio_to_simulate
+from treeloop.common.planning.blueprint import resolve
+from treeloop.studies.margins.stresses import further_delay
 
 RADIO = {"channel.max_bytes": 32}
 STABLE = {"plant.A": [[0.9, 0.05], [0, 0.9]]}
@@ -89,6 +91,30 @@ def test_no_outage_makes_a_datagram_longer_than_the_summary_says(code, limit):
     assert loop.controller_side.sessions == (1 if code == "plain" else 2)
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"code.every": 32, "command.delay": 1, "command.jitter": 1},
+        {"code.every": 256, "command.jitter": 2, "channel.outages": [[300, 600]]},
+        {"code.threshold": 9, "controller.timeout_s": 0},
+    ],
+    ids=["every", "every and an outage", "a quiet sensor"],
+)
+def test_floats_whose_ages_never_fit_still_arrive_in_one_session(keys):
+    slow = {"plant.A": [[0.9999, 0.001], [0, 0.999]], "code.kind": "plain", "channel.p": 0.0}
+    loop = SidesLoop("template", BOTH_WAYS | RADIO | slow | keys).run(1536)
+    loop.plant.push(np.array([20.0, 0]))
+    assert loop.run(1).controller_side.estimate[0] > 1
+    assert (loop.controller_side.sessions, loop.controller_side.dropped) == (1, 0)
+    assert 30 <= longest(loop)[0] <= 32
+
+
+def test_a_limit_does_not_end_the_delay_margin():
+    keys = {"channel.max_bytes": least_bytes("template", {}), "controller.estimator": "kalman"}
+    written = treeloop.load("template", keys)
+    assert resolve(further_delay(written, resolve(written)).at(0.01)).n == resolve(written).n
+
+
 def test_packets_let_a_long_frame_through():
     keys = {"code.kind": "plain", "code.history": 7, "channel.p": 0.0} | RADIO
     assert least_bytes("template", keys) == 48
@@ -127,3 +153,9 @@ def test_design_advises_only_what_fits():
     schemes = answer["recommendation"], *answer["alternatives"]
     assert max(each["largest_frame_bytes"] for each in schemes) <= 22
     assert all(each["bytes"] <= 6 for each in schemes)
+
+
+@pytest.mark.slow
+def test_design_blames_a_limit_under_which_nothing_fits():
+    answer = treeloop.design("template", {"channel.max_bytes": 12}, runs=2).to_dict()
+    assert (answer["limited_by"], answer["remedy"]) == ("max_bytes", {"channel.max_bytes": None})

@@ -126,35 +126,43 @@ def test_a_requests_vector_follows_from_the_text_and_from_the_product(vector, fo
     assert form.pack_request(Request(STEP, vector["random"], vector["own"]), SESSION) == request
 
 
-def test_a_plants_side_written_from_the_page_is_controlled_through_a_restart():
-    scenario = treeloop.build(plant={"A": 1.2, "B": 1, "C": 1}, code={"kind": "plain"})
+@pytest.mark.parametrize("delay", [0, 2])
+def test_a_plants_side_written_from_the_page_is_controlled_through_a_restart(delay):
+    plant, link = {"A": 1.1, "B": 1, "C": 1}, {"delay": delay}
+    scenario = treeloop.build(plant=plant, code={"kind": "plain"}, command=link)
     controller, constants = treeloop.ControllerSide(scenario, key=KEY), treeloop.constants(scenario)
-    session, starts, calls_from, x, ages_so_far, played = 77, True, 0, 0.0, [], 0
-    for step, w in enumerate(np.random.default_rng(0).uniform(-1, 1, 60)):
-        if step == 20:
+    session, is_first, starts, calls_from = 77, True, True, 0
+    x, applied, known, played, on_the_way = 0.0, [], 0, [], [(0, b"")] * delay
+    for step, w in enumerate(np.random.default_rng(0).uniform(-1, 1, 80)):
+        if step == 30:
             controller = treeloop.ControllerSide(scenario, key=KEY)
         calls = step >= calls_from
-        call = struct.pack("<I", session) + varint(0) if calls else b""
-        body = call + struct.pack("<f", x) + ages(ages_so_far, -1 if calls or starts else 0)
-        tagged = partial(message, step=step, scheme=constants["key"])
-        controller.receive(tagged(FRAME, calls + 2 * starts, body, session=session))
-        answer, u = controller.command(), 0.0
-        flags = answer[1] >> 4 if answer else None
-        if flags == 5:
-            assert answer == tagged(REQUEST, 5, answer[2:6], session=session)
+        body = struct.pack("<I", session) + varint(0) if calls else b""
+        body += struct.pack("<f", x) + ages(applied[known:], -1 if calls or starts else delay)
+        controller.receive(
+            message(FRAME, calls + 2 * starts, body, step, constants["key"], session)
+        )
+        on_the_way.append((step, controller.command()))
+        (made, answer), u, age = on_the_way.pop(0), 0.0, -1
+        flags = answer[1] >> 4 if answer else 0
+        tagged = partial(
+            message, flags=flags, body=answer[2:-6], step=made, scheme=constants["key"]
+        )
+        joined = session ^ int.from_bytes(answer[3:7], "little") if is_first else session
+        if flags == 5 and answer == tagged(REQUEST, session=session):
             session ^= int.from_bytes(answer[2:6], "little")
-            starts, calls_from = True, step + 10
-        elif answer:
-            session ^= int.from_bytes(answer[3:7], "little") if flags & 4 else 0
-            assert answer == tagged(COMMAND, flags, answer[2:-6], session=session)
-            (u,) = struct.unpack_from(
-                "<f", answer, len(answer) - 6 - 4 * constants["command_steps"]
-            )
-            starts, calls_from, played = False, step + 1 + constants["patience"], played + 1
-        ages_so_far = [0] if u else [*ages_so_far, -1]
-        x = 1.2 * x + u + w
-        assert abs(x) < 2 or 20 <= step < 32
-    assert played == 60 - constants["patience"] - 1
+            starts, calls_from, known = True, step + 10 + delay, step + 1
+        elif answer == tagged(COMMAND, session=joined):
+            rows = answer[7 if flags & 4 else 3 : -6]
+            (u,), age = struct.unpack_from("<f", rows, 4 * delay), delay
+            session, is_first, starts = joined, False, False
+            calls_from, known = step + 1 + constants["patience"], made - answer[2]
+            played.append(step)
+        applied.append(age)
+        x = 1.1 * x + u + w
+        assert abs(x) < 5 or 30 <= step < 50
+    resumed = 30 + constants["patience"] + 1 + 3 * delay
+    assert played == [*range(delay, 30 + delay), *range(resumed, 80)]
 
 
 def test_the_filters_vector_follows_from_the_text():

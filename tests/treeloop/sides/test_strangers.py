@@ -102,6 +102,29 @@ def test_two_rigs_with_one_key_keep_their_plants_through_a_common_outage():
             assert each.controller_side._session.number == each.plant_side._session
 
 
+@pytest.mark.parametrize("kind", ["a quiet sensor", "bursts on a small radio"])
+def test_a_recorded_call_costs_a_quiet_sensor_one_frame_and_an_outage_no_command(kind):
+    keys = STABLE | {"channel.p": 0.0, "command.loss": 0.0, "channel.outages": [[200, 30]]}
+    calm, loop = rig(kind, 1, keys=keys).run(400), rig(kind, 1, keys=keys).run(30)
+    unheard = rig(kind, 1, keys=keys).plant_side
+    for _ in range(370):
+        assert not loop.controller_side.receive(unheard.measure([0.0]))
+        unheard.actuate()
+        loop.step()
+    assert 0 <= sum(map(bool, loop.frames)) - sum(map(bool, calm.frames)) <= 1
+    assert list(map(len, loop.commands[30:])) == list(map(len, calm.commands[30:]))
+
+
+def test_a_plant_that_stood_by_gets_the_controller_once_the_own_has_timed_out():
+    loop, spare = rig("tree code", 1, keys=STABLE).run(30), rig("tree code", 1, keys=STABLE)
+    for _ in range(20):
+        loop.run(1).controller_side.receive(spare.plant_side.measure([0.0]))
+        spare.plant_side.actuate()
+    loop.plant_side = spare.plant_side
+    assert loop.run(45).controller_side.sessions == 1
+    assert loop.run(25).controller_side.sessions == 2
+
+
 def recording(kind, key, seed):
     """The messages of a run in which both sides restart, so that it has every kind of them."""
     loop = rig(kind, seed, key)

@@ -77,6 +77,12 @@ def test_without_a_timeout_the_input_is_held_for_ever():
     assert len(set(u[DIES:RETURNS])) == 1 and u[DIES] != 5
 
 
+def test_a_controller_that_never_answers_times_out_too():
+    side = treeloop.PlantSide(treeloop.build(**TANK))
+    flags = [(side.measure([5.0]), side.actuate(), side.timed_out)[2] for _ in range(30)]
+    assert flags.index(True) == TIMEOUT
+
+
 def test_a_quiet_sensor_is_not_taken_for_a_dead_link():
     loop = SidesLoop(treeloop.build(**TANK), PI | {"code.threshold": 9})
     assert not any(loop.run(1).plant_side.timed_out for _ in range(200))
@@ -115,3 +121,10 @@ def test_a_scenario_keeps_its_timeout_through_a_file_and_an_earlier_one_has_none
     lines = (tmp_path / "new.toml").read_text().splitlines()
     (tmp_path / "old.toml").write_text("\n".join(each for each in lines if "timeout_s" not in each))
     assert treeloop.PlantSide("old.toml").scenario.controller.timeout_s == 0
+
+
+@pytest.mark.slow
+def test_design_blames_a_timeout_that_is_too_short():
+    keys = {"channel.p": 0.6, "command.loss": 0.6, "plant.state_limit": 2}
+    answer = treeloop.design("template", keys | {"controller.timeout_s": 0.05}, runs=10).to_dict()
+    assert (answer["limited_by"], answer["remedy"]) == ("timeout", {"controller.timeout_s": None})

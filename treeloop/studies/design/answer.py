@@ -255,10 +255,10 @@ class Design:
           has all this for each k.
         - `limited_by` is what holds the best scheme back, and `remedy` has keys that were found to
           help. With a remedy it is "fallback", "bits", "horizon", "bits and horizon", "every",
-          "jitter" or "input limit"; `remedies_tried` has all such that were simulated. Otherwise it
-          is "law", "plant", "scheme", "delay", "link", "requirement" if a perfect link misses one
-          too, or "nothing" if the cost is within 10% of a perfect link's. `assumed` lists noises
-          that were not given.
+          "jitter", "timeout", "max_bytes" or "input limit"; `remedies_tried` has all such that
+          were simulated. Otherwise it is "law", "plant", "scheme", "delay", "link", "requirement"
+          if a perfect link misses one too, or "nothing" if the cost is within 10% of a perfect
+          link's. `assumed` lists noises that were not given.
         - `longest_outage` is the margin in steps, or None if it held through all that were tried.
           `outage_limited_by` is the cause of what gives way. No alternative has these two.
         - `recommendation` and `alternatives` are the schemes that were tried, each with such keys,

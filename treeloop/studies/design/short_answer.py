@@ -38,6 +38,8 @@ _LIMITS = {
 _REMEDIES = {
     "fallback": "the other fallbacks",
     "input limit": "twice the input limit",
+    "timeout": "the default timeout",
+    "max_bytes": "longer datagrams",
     "bits": "more bits",
     "horizon": "a longer horizon",
     "bits and horizon": "both",
@@ -129,12 +131,15 @@ def _remedy(design: Design, limit: Bottleneck) -> str:
     if helped.diverged:
         result = f"it is lost in only {lost_runs(helped)}"
     size = f"{_size(blueprint.n)} a packet"
-    horizon = f"controller.horizon = {blueprint.scenario.controller.horizon}"
-    fallback = blueprint.scenario.controller.fallback
+    settings, sizes = blueprint.scenario.controller, blueprint.datagrams
+    horizon, fallback = f"controller.horizon = {settings.horizon}", settings.fallback
+    needed_bytes = max(sizes.least_frame(blueprint.n), sizes.least_command(settings.horizon))
     delay = counted(blueprint.command_delay, "step")
     fault, cure = {
         "fallback": ("What acts when a command is missing", f'controller.fallback = "{fallback}"'),
         "input limit": ("The input's limit", "twice the range"),
+        "timeout": ("The timeout", f"the default, {duration(float(settings.timeout_s))},"),
+        "max_bytes": ("Too short datagrams", f"channel.max_bytes = {needed_bytes}"),
         "bits": ("Too few bits", size),
         "horizon": ("Too few predicted inputs in each command", horizon),
         "bits and horizon": ("Too few bits and predicted inputs", f"{size} and {horizon}"),

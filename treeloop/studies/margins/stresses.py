@@ -47,6 +47,7 @@ def further_delay(written: Scenario, blueprint: Blueprint) -> Stress:
 
     def at(seconds: float) -> Scenario:
         channel = changed(scenario.channel, delay_s=(scenario.channel.delay_s or 0.0) + seconds)
+        channel = changed(channel, max_bytes=None)  # n and the horizon are already fitted to it
         wait_s = scenario.controller.wait_s
         if follows:
             wait_s = share_of((float(wait_s or 0.0) + seconds) / plant.dt) * plant.dt

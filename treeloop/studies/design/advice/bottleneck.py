@@ -22,7 +22,9 @@ from treeloop.studies.design.evaluator import SchemeEvaluator
 
 Cause = Literal[
     "fallback",
+    "timeout",
     "input limit",
+    "max_bytes",
     "law",
     "requirement",
     "bits",
@@ -85,6 +87,8 @@ def _remedies(written: Scenario, best: Trial | None) -> Iterator[Remedy]:
     summary = best.summary
     if not summary.fails_on_a_perfect_link:
         if not summary.holds or (summary.regulation_penalty or 0) >= policy.WORTH_A_REMEDY:
+            if written.controller.timeout_s not in ("auto", 0):
+                yield "timeout", {"controller.timeout_s": None}
             yield from _other_fallbacks(best)
         if not summary.holds or best.over_floor >= policy.WORTH_A_REMEDY:
             yield from _more_room(written)
@@ -162,7 +166,7 @@ def _tried(written: Scenario, best: Trial | None, workers: int | None) -> Iterat
             changed = load(variant(written, None) if "code.n" in keys else written, keys)
             given = piloted(changed)
             own = resolved(given)
-            if best and cause in ("fallback", "input limit"):  # they call for no other scheme
+            if best and cause in ("fallback", "timeout", "input limit"):  # with the same scheme
                 schemes = distinct([own, resolved(with_scheme(given, best.blueprint))])
             else:
                 schemes = proposed(given, changed, own)
@@ -208,7 +212,9 @@ def _wider_limit(written: Scenario) -> Iterator[Remedy]:
 
 
 def _more_room(written: Scenario) -> Iterator[Remedy]:
-    """Yield more bits, predicted inputs or packets, and commands without jitter."""
+    """Yield more bytes, bits, predicted inputs or packets, and commands without jitter."""
+    if written.channel.max_bytes:
+        yield "max_bytes", {"channel.max_bytes": None}
     bits = {"code.n": None} if written.code.n else {}
     loses_commands = any(each.command_loss or each.command_outage for each in written.changes)
     is_short = (
