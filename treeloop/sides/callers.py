@@ -27,7 +27,7 @@ class Callers:
 
     def count(self, session: int, call_step: int, step: int, own_step: int) -> int:
         """Note a call. Return how many have come since the own plant's newest frame, or 0."""
-        caller = self._callers.pop(session, _Caller(step, own_step))
+        caller = self._callers.pop(session, _Caller(max(step, own_step), own_step))
         if caller.own_step != own_step:
             caller = _Caller(caller.first_heard, own_step)
         is_bystander = own_step > caller.first_heard and step - own_step < self._timeout

@@ -258,9 +258,8 @@ class PlantSide(Side):
     def _follow(self, command: Command) -> None:
         inputs, width = command.inputs, self._blueprint.model.inputs
         if self._fallback != "predict":  # its last row stands for all later ones
-            inputs += inputs[-width:] * (
-                self.scenario.controller.horizon + 1 - len(inputs) // width
-            )
+            missing_rows = self.scenario.controller.horizon + 1 - len(inputs) // width
+            inputs += inputs[-width:] * missing_rows
         plan = Plan(inputs, command.resting or (0.0,) * width, command.measured)
         self._newest = command.step
         self._end.actuator.follow(command.step, plan, command.measured, self._fallback, self.step)

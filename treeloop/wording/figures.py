@@ -38,12 +38,14 @@ def other_costs(summary: Summary) -> Rows:
 
 def on_the_wire(sizes: FrameSizes | Summary) -> str:
     split = sizes.split_frame_bytes
-    in_packets = f" ({number(split)} as separate packets)" if split else ""
+    in_packets = f", or {number(split)} as separate packets" if split else ""
     frame, command = number(sizes.frame_bytes), number(sizes.command_bytes)
-    means = f"{frame} bytes a frame{in_packets} and {command} a command, with headers"
-    if not sizes.largest_frame_bytes:
-        return means
-    return f"{means}; at most {sizes.largest_frame_bytes} and {sizes.largest_command_bytes}"
+    if sizes.largest_frame_bytes is None:
+        return f"{frame} bytes a frame{in_packets} and {command} a command, with headers"
+    return (
+        f"{frame} bytes a frame{in_packets} (at most {sizes.largest_frame_bytes}) and {command} a "
+        f"command ({sizes.largest_command_bytes}), with headers"
+    )
 
 
 def as_keywords(summary: Summary) -> str:

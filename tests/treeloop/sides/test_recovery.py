@@ -211,6 +211,15 @@ def test_a_restart_past_the_wrap_with_a_spacing_that_does_not_divide_it(code, si
     assert loop.run(30).plant_side.command_age == 0
 
 
+def test_a_restarted_plant_is_no_bystander_behind_frames_that_waited_in_a_buffer():
+    loop = SidesLoop("template", {"channel.p": 0.0}).run(20)
+    for _ in range(5):
+        loop.controller_side.receive(loop.plant_side.measure([0.0]))
+        loop.plant_side.actuate()
+    loop.plant_side = treeloop.PlantSide(loop.scenario)
+    assert loop.run(12).plant_side.command_age == 0
+
+
 def test_a_long_backlog_is_dropped_and_not_decoded():
     keys = {"plant.A": [[0.9, 0.05], [0, 0.9]], "channel.p": 0.0, "channel.outages": [[20, 200]]}
     loop = SidesLoop("template", keys | {"code.n": 6, "code.k": 4}).run(225)

@@ -83,7 +83,7 @@ def _rows(design: Design) -> Iterator[Row]:
         yield Row("Advice", _advice(design, best, runs))
         if best.outage:
             yield Row("Outage", _outage(best.outage, design.scenario.plant.dt, runs))
-        yield Row("Bytes", f"That scheme sends {on_the_wire(best.sizes)}.")
+        yield Row("Bytes", f"{on_the_wire(best.sizes)}.")
     if runs:
         yield Row("Tried", _tried(design, runs))
 
