@@ -29,6 +29,7 @@ Cause = Literal["pole", "theory", "growth", "state limit", "requirement", "backl
 _SCOUTS = 0.05  # of the runs, which look for the edge before all of them confirm it
 _MOST_SKIPPED = 0.1  # of the runs. With more, the others say too little
 _DELAY_THAT_DOUBLES_THE_WORK = 64  # steps
+_SUMS_AS_DEAR_AS_A_STEP = 40_000  # of machine words, in the decoder's elimination
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ class Prober:
         if self.runs:
             return self.runs
         work = 1 + blueprint.longest_delay // _DELAY_THAT_DOUBLES_THE_WORK
-        affordable = effort_of(blueprint) / (work * blueprint.steps)
+        affordable = effort_of(blueprint) / (work * blueprint.steps + _work_of_a_backlog(blueprint))
         to_show = max((runs_to_show(each.chance) for each in blueprint.scenario.require), default=0)
         needed = min(to_show, policy.EFFORTS_FOR_A_MARGIN * affordable)
         usual = self.share * min(affordable, self.most_runs)
@@ -127,6 +128,15 @@ class Prober:
         if self.progress:
             self.progress(len(numbers), 0)
         return scores, skipped
+
+
+def _work_of_a_backlog(blueprint: Blueprint) -> float:
+    """Return, in steps, what decoding the longest outage costs. It grows with the third power."""
+    if not blueprint.code_traits.has_memory:
+        return 0.0
+    longest = max((length for _, length in blueprint.forward.outages), default=0)
+    packets = min(longest / blueprint.every, blueprint.max_lag)
+    return (blueprint.k * packets) ** 2 * packets / _SUMS_AS_DEAR_AS_A_STEP
 
 
 def _failure(blueprint: Blueprint, scores: Scores, total: int) -> Failure | None:
