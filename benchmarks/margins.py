@@ -11,6 +11,7 @@ import contextlib
 import math
 import sys
 from collections import Counter
+from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
@@ -102,6 +103,8 @@ def steps(other):
             scenario = treeloop.load(treeloop.build(**LOOPS[name]), steps=1000)
             treeloop.save(scenario, ours)
             treeloop.save(treeloop.load(scenario, {"require": None}), theirs)
+            written = Path(theirs).read_text()  # the other checkout may know no timeout
+            Path(theirs).write_text(written.replace('timeout_s = "auto"\n', ""))
             ratios = [study_s(OURS, ours) / study_s(other, theirs) for _ in range(5)]
             print(f"{name}: a step takes {median(ratios):.2f} times as long")
 
