@@ -109,6 +109,18 @@ def test_floats_whose_ages_never_fit_still_arrive_in_one_session(keys):
     assert 30 <= longest(loop)[0] <= 32
 
 
+def test_a_sensor_that_has_long_been_quiet_still_fits_its_news_into_a_small_radio():
+    quiet = {"plant.A": 0.5 * np.eye(2), "plant.B": [1, 1], "channel.p": 0.0}
+    quiet |= {"code.kind": "plain", "code.threshold": 9, "controller.timeout_s": 51.2}
+    loop = SidesLoop("template", BOTH_WAYS | quiet | {"channel.max_bytes": 127}).run(2000)
+    assert sum(map(bool, loop.frames)) < 15
+    said = treeloop.simulate(loop.scenario, steps=2000).summary["frame_bytes"]
+    assert np.mean([len(each) for each in loop.frames[50:] if each]) == pytest.approx(said, rel=0.2)
+    loop.plant.push(np.array([20.0, 0]))
+    assert loop.run(1).controller_side.estimate[0] > 5
+    assert loop.controller_side.sessions == 1
+
+
 def test_a_limit_does_not_end_the_delay_margin():
     keys = {"channel.max_bytes": least_bytes("template", {}), "controller.estimator": "kalman"}
     written = treeloop.load("template", keys)

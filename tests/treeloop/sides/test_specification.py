@@ -160,7 +160,7 @@ def test_a_plants_side_written_from_the_page_is_controlled_through_a_restart(del
             played.append(step)
         applied.append(age)
         x = 1.1 * x + u + w
-        assert abs(x) < 5 or 30 <= step < 50
+        assert abs(x) < (5 if delay else 2) or 30 <= step < 50
     resumed = 30 + constants["patience"] + 1 + 3 * delay
     assert played == [*range(delay, 30 + delay), *range(resumed, 80)]
 
