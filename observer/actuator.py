@@ -49,10 +49,8 @@ class Actuator:
         self._fallback: Fallback = "predict"
         reported = limits.MAX_UNHEARD_STEPS if scheme.loses_headers else limits.MAX_REPORTED_INPUTS
         self._ages: deque[int] = deque(maxlen=reported)
-        self._zero, self._first_resting = (
-            tuple(scheme.model.zero_input.tolist()),
-            scheme.resting_input,
-        )
+        self._zero = tuple(scheme.model.zero_input.tolist())
+        self._first_resting = scheme.resting_input
         self._resting = self._first_resting  # that of the last command that acted
         self._expires = scheme.timeout  # the step from which the last one played acts no more
         self.timed_out = False  # whether the last input was the resting one for that reason
@@ -162,11 +160,9 @@ class Actuator:
     @property
     def acting(self) -> Input:
         """The input at the start of the step just applied. With a delay, it is an earlier one."""
-        return (
-            self._inputs[-1 - self._delay]
-            if len(self._inputs) > self._delay
-            else self._first_resting
-        )
+        if len(self._inputs) <= self._delay:
+            return self._first_resting
+        return self._inputs[-1 - self._delay]
 
     def driving(self, steps: int) -> Input:
         """Return the inputs that moved the plant in the last so many steps, in one flat tuple.

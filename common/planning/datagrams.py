@@ -82,10 +82,8 @@ class Datagrams:
             return HEAD_BYTES + _CALL_BYTES + TAG_BYTES
         memory_bytes = COUNT_BYTES + ((self.scenario.feedback.max_memory or 0) > LARGEST_COUNT)
         may_hold = self.scenario.controller.known_fallback in (None, "hold")
-        start, usual = (
-            FLOAT_BYTES * self.start_numbers(may_hold),
-            _SKEW_BYTES + self._usual_age_bytes,
-        )
+        start = FLOAT_BYTES * self.start_numbers(may_hold)
+        usual = _SKEW_BYTES + self._usual_age_bytes
         return HEAD_BYTES + memory_bytes + max(_CALL_BYTES, start, usual) + TAG_BYTES
 
     @property
