@@ -224,3 +224,18 @@ def test_a_long_backlog_is_dropped_and_not_decoded():
     keys = {"plant.A": [[0.9, 0.05], [0, 0.9]], "channel.p": 0.0, "channel.outages": [[20, 200]]}
     loop = SidesLoop("template", keys | {"code.n": 6, "code.k": 4}).run(225)
     assert (loop.controller_side.sessions, loop.controller_side.lag) == (2, 0)
+
+
+def test_the_frame_that_mends_a_lost_count_of_steps_holds_the_true_floats():
+    plant_side, controller_side = (side("pid", {"channel.p": 0.0}) for side in SIDES)
+    for step in range(40):
+        controller_side.receive(plant_side.measure([0.05]))
+        if step == 10:
+            for _ in range(30):
+                controller_side.command()
+        plant_side.receive(controller_side.command())
+        plant_side.actuate()
+        if controller_side.sessions == 2:
+            break
+    assert controller_side.sessions == 2
+    assert controller_side.estimate[0] == pytest.approx(0.05, rel=0.01)
