@@ -91,8 +91,9 @@ class PlantSide(Side):
 
     @property
     def has_command(self) -> bool:
-        """Whether this step's own command has come, so that `actuate` need wait for nothing."""
-        return self._newest == self.step or self.step in self._held
+        """Whether the command that is due has come, so that `actuate` need wait for nothing."""
+        due = self.step - self._blueprint.command_delay
+        return self._newest >= due or self.step in self._held
 
     def measure(self, y: ArrayLike | None) -> bytes:
         """Return this step's frame for the measurement `y`. It is empty if the step sends nothing.

@@ -24,6 +24,19 @@ def test_the_plants_side_tells_when_it_need_not_wait():
         plant_side.actuate()
 
 
+def test_over_a_late_link_it_waits_only_for_the_command_that_is_due():
+    plant_side, controller_side = (side("template", {"command.delay": 2}) for side in SIDES)
+    commands = []
+    for step in range(6):
+        controller_side.receive(plant_side.measure([0.0]))
+        commands.append(controller_side.command())
+        assert plant_side.has_command == (step < 2), "the first comes at step 2"
+        if step >= 2:
+            plant_side.receive(commands[step - 2])
+        assert plant_side.has_command
+        plant_side.actuate()
+
+
 def test_the_controllers_side_tells_when_a_new_frame_is_whole():
     keys = {"code.n": 16, "channel.packet_bits": 8}
     plant_side, controller_side = (side("template", keys) for side in SIDES)
