@@ -156,26 +156,27 @@ class PlantSide(Side):
 
     def _encode(self, reading: list[float] | None) -> int:
         end, step = self._end, self.step
-        if self._start_filter is None:  # floats need no earlier packet, so nothing breaks them
-            return end.encode(reading, step)
         if self._start_check.fails(reading, end.actuator.driving(1)):
             self._is_broken = True
         if step % self._every == 0:
-            self._keep_track(self._start_filter, reading)
-        if self._is_broken:
+            self._gap = 0 if reading else self._gap + 1
+            self._keep_track(reading)
+        has_broken_code = self._is_broken and not self._blueprint.plain_code
+        if has_broken_code or (self._gap > _BRIDGED_PACKETS and not reading):
             end.skip(step)
             return 0
         return end.encode(reading, step)
 
-    def _keep_track(self, start_filter: StartFilter, reading: list[float] | None) -> None:
+    def _keep_track(self, reading: list[float] | None) -> None:
         """Filter a packet's reading. A gap that is too long to bridge breaks a code.
 
         The paper's quantizer bridges none, since nothing would tell of a bin that it misplaces.
         """
-        self._gap = 0 if reading else self._gap + 1
-        start_filter.add(reading, self._end.actuator.driving(self._every))
+        if self._start_filter is None:
+            return
+        self._start_filter.add(reading, self._end.actuator.driving(self._every))
         if self._gap > _BRIDGED_PACKETS:
-            start_filter.reset()
+            self._start_filter.reset()
         if self._gap > (0 if self._blueprint.is_modulo else _BRIDGED_PACKETS):
             self._is_broken = True
 
