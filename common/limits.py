@@ -33,6 +33,7 @@ MAX_TRACE_PACKETS = 10_000_000
 
 MAX_REPORTED_INPUTS = 256  # applied-input entries in one frame
 MAX_UNHEARD_STEPS = 4096  # the same where headers can be lost
+MAX_FRAME_MEMORY = 128  # packets of a code on a real link, twice what its controller decodes
 MAX_MERGED_STEPS = 64  # that a node which is behind answers at once
 MAX_BACKLOG_STEPS = 1024  # what observer and channel keep for a controller that rejoins
 LISTED_STEPS = 48  # further behind, a list holds too little of the probability to help

@@ -80,11 +80,10 @@ class Datagrams:
     def _beside_the_bits(self) -> int:
         if self.scenario.code.traits.sends_floats:  # their oldest ages may be left out
             return HEAD_BYTES + _CALL_BYTES + TAG_BYTES
-        memory_bytes = COUNT_BYTES + ((self.scenario.feedback.max_memory or 0) > LARGEST_COUNT)
         may_hold = self.scenario.controller.known_fallback in (None, "hold")
         start = FLOAT_BYTES * self.start_numbers(may_hold)
         usual = _SKEW_BYTES + self._usual_age_bytes
-        return HEAD_BYTES + memory_bytes + max(_CALL_BYTES, start, usual) + TAG_BYTES
+        return HEAD_BYTES + COUNT_BYTES + max(_CALL_BYTES, start, usual) + TAG_BYTES
 
     @property
     def _usual_age_bytes(self) -> int:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from treeloop.common.arrays import from_bytes, to_bytes
 from treeloop.common.errors import Rejected
-from treeloop.common.limits import MAX_UNHEARD_STEPS
+from treeloop.common.limits import MAX_FRAME_MEMORY, MAX_UNHEARD_STEPS
 from treeloop.common.planning.blueprint import Blueprint
 from treeloop.common.planning.datagrams import (
     FLOAT_BYTES,
@@ -83,6 +83,13 @@ class Request(NamedTuple):
 _KINDS = {Frame: 0, Command: 1, Request: 2}
 
 
+def frame_memory(blueprint: Blueprint) -> int:
+    """Return the most packets that one frame encodes, which bounds the plant's side's memory."""
+    if blueprint.plain_code:
+        return blueprint.encoder_memory
+    return min(blueprint.encoder_memory, MAX_FRAME_MEMORY)
+
+
 def _varint(number: int) -> bytes:
     """Return a number in groups of seven bits, the lowest first. The last byte is below 128."""
     if number < 128:
@@ -144,7 +151,7 @@ class Format:
             bool(blueprint.plain_code),
             blueprint.code_traits.has_memory,
         )
-        self._most_memory = blueprint.encoder_memory - 1
+        self._most_memory = frame_memory(blueprint) - 1
         self._states = blueprint.model.states
         self._start_numbers = sizes.start_numbers(holds=blueprint.fallback == "hold")
         self._packet_bits, self.packets = blueprint.forward.packet_bits, sizes.packets(self._n)

@@ -15,7 +15,7 @@ from treeloop.common.arrays import Flags, Integers
 from treeloop.common.links.link import Link
 from treeloop.common.links.transit import NEVER, newest_arrived
 from treeloop.common.planning.blueprint import Blueprint
-from treeloop.common.protocol.frames import Command, Format, Frame
+from treeloop.common.protocol.frames import Command, Format, Frame, frame_memory
 
 _SAMPLE_STEPS = 2048  # gives the means to about a tenth of a byte, in a few milliseconds
 _MOST_AGES, _MOST_PACKETS = 256, 16  # together, they bound the work for a nearly dead link
@@ -52,7 +52,8 @@ def frame_sizes(blueprint: Blueprint, packets_sent: float | None = None) -> Fram
     oldest = steps - _MOST_AGES - int(_MOST_PACKETS * spacing)
     confirmed = np.maximum(np.where(before == NEVER, 0, known[before]), oldest).tolist()
     acked = np.where((before != NEVER) & acks[before], heard[before] // every + 1, 0)
-    memory = np.minimum(steps // every - np.maximum.accumulate(acked), blueprint.encoder_memory - 1)
+    unacknowledged = steps // every - np.maximum.accumulate(acked)
+    memory = np.minimum(unacknowledged, frame_memory(blueprint) - 1)
     ages, memories = tuple(_ages(blueprint, steps, made).tolist()), memory.tolist()
     frames = Counter(
         Frame(0, 0, memories[step], ages[confirmed[step] : step])

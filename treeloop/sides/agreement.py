@@ -7,6 +7,7 @@ from zlib import crc32
 
 from treeloop.common.links.directions import wait_of
 from treeloop.common.planning.blueprint import Blueprint, resolve
+from treeloop.common.protocol.frames import frame_memory
 from treeloop.common.scenario.schema import ClockSettings, Scenario
 
 # What counts of the model where a state is sent, and what else where both sides must filter alike.
@@ -73,7 +74,7 @@ def _of_the_code(blueprint: Blueprint) -> dict[str, Any]:
     if blueprint.fallback == "zero":
         shared["zero_input"] = blueprint.model.zero_input.tolist()
     if code.has_memory:
-        shared["tree"] = code.field, code.seed, code.density, code.max_memory
+        shared["tree"] = code.field, code.seed, code.density, frame_memory(blueprint)
     if code.field != 2:
         shared["symbols"] = code.packet_bits
     return shared

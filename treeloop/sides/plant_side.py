@@ -2,6 +2,7 @@
 
 import contextlib
 import secrets
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError, Rejected
 from treeloop.common.planning.datagrams import REQUEST_BYTES
-from treeloop.common.protocol.frames import UNKNOWN, Command, Frame, Request, Start
+from treeloop.common.protocol.frames import UNKNOWN, Command, Frame, Request, Start, frame_memory
 from treeloop.common.protocol.messages import NO_COMMAND
 from treeloop.observer.actuator import Plan
 from treeloop.observer.plant_end import PlantEnd
@@ -63,7 +64,9 @@ class PlantSide(Side):
         super().__init__(scenario, overrides, key)
         blueprint = self._blueprint
         self._step, self.command_age, self.timed_out = 0, NO_COMMAND, False
-        self._end, self._readings = PlantEnd(blueprint.scheme), Readings(blueprint)
+        code = replace(blueprint.scheme.code, encoder_memory=frame_memory(blueprint))
+        self._end = PlantEnd(replace(blueprint.scheme, code=code))
+        self._readings = Readings(blueprint)
         self._every, self._fallback = blueprint.every, blueprint.fallback
         self._round_trip = blueprint.links.round_trip[1]
         self._has_measured = False
