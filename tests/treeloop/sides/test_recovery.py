@@ -239,3 +239,9 @@ def test_the_frame_that_mends_a_lost_count_of_steps_holds_the_true_floats():
             break
     assert controller_side.sessions == 2
     assert controller_side.estimate[0] == pytest.approx(0.05, rel=0.01)
+
+
+def test_the_bound_on_the_encoders_memory_costs_nothing_even_without_acks():
+    loop = SidesLoop("template", BOTH_WAYS | {"feedback.period": 0}).run(600)
+    assert loop.controller_side.sessions == 1
+    assert ratio_to_simulate(loop) == pytest.approx(1, abs=0.02)

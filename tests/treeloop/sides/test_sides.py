@@ -46,7 +46,7 @@ def test_acks_keep_the_encoders_memory_short():
     for period in (0, 10):
         loop = SidesLoop("template", BOTH_WAYS | {"feedback.period": period}).run(200)
         memories[period] = loop.plant_side._end.encoder.memory
-    assert memories[0] == 200
+    assert memories[0] == 128
     assert memories[10] < 40
 
 
