@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from treeloop.common.arrays import times
 from treeloop.common.planning.scheme import Scheme
 from treeloop.common.protocol.messages import Fresh
 from treeloop.observer.actuator import Actuator
@@ -59,5 +60,6 @@ class PlantEnd:
         """Return y ± D u. A real sensor shows y with D u, and the symbols are made without it."""
         if self._feedthrough is None:
             return list(y)
-        total: list[float] = (y + sign * self._feedthrough.dot(self.actuator.acting)).tolist()
+        acting = np.array(self.actuator.acting)
+        total: list[float] = (y + sign * times(self._feedthrough, acting)).tolist()
         return total

@@ -6,6 +6,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from treeloop.common.arrays import Floats
 from treeloop.common.errors import InputError, counted
 from treeloop.common.files.text import excerpt
 from treeloop.common.planning.blueprint import Blueprint
@@ -13,15 +14,21 @@ from treeloop.common.planning.blueprint import Blueprint
 _DEVIATIONS = 6  # of a noise without a bound
 
 
+def reading_limits(blueprint: Blueprint) -> Floats:
+    """Return the largest size of each output that a state within `plant.state_limit` can give."""
+    model = blueprint.nominal
+    noise = _DEVIATIONS * np.sqrt(model.sensor_covariance.diagonal())
+    if model.measurement.bounded:
+        noise = model.sensor_bound
+    limits: Floats = np.abs(model.C) @ blueprint.state_limit + noise
+    return limits
+
+
 class Readings:
-    """Rules out a reading that no state within `plant.state_limit` can give."""
+    """Rules out a reading beyond the `reading_limits`."""
 
     def __init__(self, blueprint: Blueprint) -> None:
-        model = blueprint.nominal
-        noise = _DEVIATIONS * np.sqrt(model.sensor_covariance.diagonal())
-        if model.measurement.bounded:
-            noise = model.sensor_bound
-        self._limits: list[float] = (np.abs(model.C) @ blueprint.state_limit + noise).tolist()
+        self._limits: list[float] = reading_limits(blueprint).tolist()
         self._names = [each.name for each in blueprint.scenario.plant.outputs]
         self._has_warned = False
 

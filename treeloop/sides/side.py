@@ -48,6 +48,16 @@ def _rare_gap(link: Link) -> float:
     return _RARE_GAP_BITS / link.silence if link.silence > 0 else math.inf
 
 
+def warn_of_damaged_bits(blueprint: Blueprint) -> None:
+    if blueprint.forward.damages_single_bits and blueprint.forward.p:
+        logging.getLogger("treeloop").warning(
+            "the scheme is planned for a %s channel, which damages single bits, but a frame is "
+            "of use only whole. So the loop will not cost what simulate says. Set channel.kind "
+            '= "packet"',
+            blueprint.scenario.channel.kind,
+        )
+
+
 class Side(ABC):
     """One end of a real link."""
 
@@ -65,13 +75,7 @@ class Side(ABC):
         per_packet = max(self._format.packets, blueprint.every)
         round_trip = blueprint.links.round_trip[1]
         self._too_many = per_packet * (2 * self._patience + round_trip + _UNVERIFIED_UNTIL_WARNED)
-        if blueprint.forward.damages_single_bits and blueprint.forward.p:
-            logging.getLogger("treeloop").warning(
-                "the scheme is planned for a %s channel, which damages single bits, but a frame is "
-                "of use only whole. So the loop will not cost what simulate says. Set channel.kind "
-                '= "packet"',
-                self.scenario.channel.kind,
-            )
+        warn_of_damaged_bits(blueprint)
 
     @property
     def dropped(self) -> int:

@@ -15,19 +15,26 @@ from treeloop.common.planning.blueprint import Blueprint
 _ROUNDING = 1e-9
 
 
+def start_reaches(blueprint: Blueprint) -> list[Floats]:
+    """Return how far each of the first measurements may lie from that of a plant without noise."""
+    if not blueprint.is_modulo:
+        return []
+    model, reaches = blueprint.model, []
+    shown, by_noise = model.C, model.sensor_bound
+    for _ in range(blueprint.quantizer.steps_to_observe(blueprint.nominal) + model.input_delay):
+        reaches.append(np.abs(shown) @ model.initial.bound + by_noise)
+        by_noise = by_noise + np.abs(shown @ model.G) @ model.process.bound
+        shown = shown @ model.A
+    return reaches
+
+
 class StartCheck:
     """Checks that the first measurements, enough to observe the state, fit x0 and the noise."""
 
     def __init__(self, blueprint: Blueprint) -> None:
-        self._model = model = blueprint.model
+        self._model = blueprint.model
         self._x: Floats | None = None  # the state without noise
-        self._reaches = deque[Floats]()  # how far from that each of the next measurements may lie
-        steps = blueprint.quantizer.steps_to_observe(blueprint.nominal) + model.input_delay
-        shown, by_noise = model.C, model.sensor_bound
-        for _ in range(steps if blueprint.is_modulo else 0):
-            self._reaches.append(np.abs(shown) @ model.initial.bound + by_noise)
-            by_noise = by_noise + np.abs(shown @ model.G) @ model.process.bound
-            shown = shown @ model.A
+        self._reaches = deque(start_reaches(blueprint))
 
     def fails(self, y: Sequence[float] | None, inputs: Sequence[float]) -> bool:
         """Take a measurement without D u, and the inputs that drove the step before it."""

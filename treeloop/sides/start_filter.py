@@ -9,9 +9,9 @@ from operator import add, sub
 
 import numpy as np
 
-from treeloop.common.arrays import Floats
+from treeloop.common.arrays import Floats, times
 from treeloop.common.planning.blueprint import Blueprint
-from treeloop.common.plant.kalman import kalman_correction
+from treeloop.common.plant.model import LinearModel
 from treeloop.common.products import LinearMap
 
 _GAINS = 128  # the last holds from there on
@@ -30,6 +30,39 @@ def wide_covariance(blueprint: Blueprint) -> Floats:
     return np.diag(factor * settled + blueprint.model.initial.variance)
 
 
+def passed_over(blueprint: Blueprint) -> int:
+    """Return how many first packets may show inputs of an earlier plant side, which are unknown."""
+    unknown_steps = blueprint.model.input_delay + bool(blueprint.model.D.any())
+    return -(-unknown_steps // blueprint.every)
+
+
+def _dots(left: Floats, right: Floats) -> Floats:
+    """Return left · rightᵀ, with each sum taken from left to right."""
+    return times(left[:, None], right)
+
+
+def _next_gain(model: LinearModel, W: Floats, P: Floats) -> tuple[Floats, Floats]:
+    """Return the Kalman gain for the covariance P, and the next packet's P.
+
+    So wide a prior magnifies rounding errors until they show in a frame. The exported C therefore
+    repeats these operations in this order, which it could not do with those of BLAS.
+    """
+    A, C, V = model.A, model.C, model.sensor_covariance
+    CP = _dots(C, P)
+    S = _dots(CP, C) + V
+    S += np.diag(1e-14 * np.abs(S.diagonal()) + 1e-200)  # exact outputs can make it singular
+    rows = np.hstack([S, CP])
+    for i in range(len(S)):  # Gauss-Jordan elimination
+        factors = rows[:, i] / rows[i, i]
+        factors[i] = 0
+        rows -= np.outer(factors, rows[i])
+    gain = (rows[:, len(S) :] / rows.diagonal()[:, None]).T
+    AL = _dots(A, gain.T)
+    F = A - _dots(AL, C.T)
+    lower = np.tril(_dots(_dots(F, P), F) + _dots(_dots(AL, V), AL) + W)
+    return gain, lower + np.tril(lower, -1).T
+
+
 class StartFilter:
     """A Kalman filter from packet to packet, which assumes nothing of where the plant began."""
 
@@ -38,14 +71,11 @@ class StartFilter:
         self._outputs_of = LinearMap(model.C)
         self._needs_them_in_a_row = blueprint.is_modulo
         self._fewest = blueprint.quantizer.steps_to_observe(blueprint.nominal)
-        # The first measurements may show inputs of an earlier plant side, which we do not know.
-        unknown_steps = blueprint.model.input_delay + bool(model.D.any())
-        self._to_pass_over = -(-unknown_steps // blueprint.every)
+        self._to_pass_over = passed_over(blueprint)
         self._gains, P = [], wide_covariance(blueprint)
         for _ in range(_GAINS):
-            gain, _, corrected = kalman_correction(P, model.C, model.sensor_covariance)
+            gain, P = _next_gain(model, blueprint.analysis.packet_W, P)
             self._gains.append(LinearMap(gain))
-            P = model.A @ corrected @ model.A.T + blueprint.analysis.packet_W
         self.reset()
 
     def reset(self) -> None:
