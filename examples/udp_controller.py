@@ -1,4 +1,7 @@
-"""The controller for udp_plant.py. It answers the plant that has its key, until it is stopped."""
+"""The controller for udp_plant.py, or for the UDP example in a folder of `treeloop export`.
+
+It answers the plant that has its key, until it is stopped.
+"""
 
 import argparse
 import contextlib
@@ -13,13 +16,17 @@ PATIENCE = 0.4  # of a period: a frame that is so late is given up, and the comm
 
 
 def main():
-    parser = argparse.ArgumentParser(description="Control the stick of udp_plant.py.")
+    parser = argparse.ArgumentParser(description="Control a plant over UDP.")
+    parser.add_argument("scenario", nargs="?", default=SCENARIO, help="by default udp_plant.py's")
     parser.add_argument("--host", default="127.0.0.1", help="the address to listen on")
     parser.add_argument("--port", type=int, default=47800)
     parser.add_argument("--speed", type=float, default=1.0, help="the same for both programs")
     arguments = parser.parse_args()
 
-    side = treeloop.ControllerSide(SCENARIO)
+    try:
+        side = treeloop.ControllerSide(arguments.scenario)
+    except treeloop.TreeloopError as error:
+        parser.error(str(error))
     period_s = side.scenario.plant.dt / arguments.speed
     udp = socket.socket(type=socket.SOCK_DGRAM)
     try:

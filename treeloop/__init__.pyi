@@ -5,6 +5,7 @@ from .common.errors import RunError as RunError
 from .common.errors import TreeloopError as TreeloopError
 from .common.scenario.schema import Scenario as Scenario
 from .common.scenario.trace_keys import trace as trace
+from .firmware.export import export as export
 from .parts import Channel as Channel
 from .parts import ControlLaw as ControlLaw
 from .parts import MeasurementLaw as MeasurementLaw

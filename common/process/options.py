@@ -106,6 +106,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         command(**built, **values)
 
     shown = [each for name in own for each in groups.get(name, {name: own[name]}).values()]
+    shown = [each.replace(kind=each.KEYWORD_ONLY) for each in shown]  # so that any can be required
     flat.__name__, flat.__doc__ = command.__name__, command.__doc__
     flat.__annotations__ = {parameter.name: parameter.annotation for parameter in shown}
     flat.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]

@@ -30,6 +30,7 @@ _COMMANDS: tuple[tuple[Callable[..., None], str, tuple[str, ...]], ...] = (
     (studies.reproduce, "Make the paper's figures.", ("--out figures",)),
     (offline.scenarios, "List the built-ins, or print one.", ("template > mine.toml",)),
     (offline.constants, "Print the sampled plant, the noise and the gains.", ("demo",)),
+    (offline.export, "Write the plant's side as C, for a chip.", ("mine.toml --out firmware",)),
     (offline.key, "Print a new key for a real link.", ("",)),
     (
         offline.report,

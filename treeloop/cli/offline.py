@@ -1,4 +1,4 @@
-"""`simulate`, `scenarios`, `constants` and `report`."""
+"""`simulate`, `scenarios`, `constants`, `export`, `key` and `report`."""
 
 import signal
 import threading
@@ -110,6 +110,21 @@ def constants(scenario: options.ScenarioOptions) -> None:
     from treeloop.sides.constants import constants as constants_of
 
     terminal.print_json(plain(constants_of(scenario.load())))
+
+
+def export(
+    scenario: options.ScenarioOptions,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
+) -> None:
+    """Write the plant's side as C99 for a microcontroller, with two examples.
+
+    It covers plain measurements and the binary tree code. The secret key is not written.
+    """
+    from treeloop.cli import terminal
+    from treeloop.firmware.export import export as export_to
+
+    folder = export_to(scenario.load(), out=out)
+    terminal.say(f"Saved in {folder}. Begin with {folder / 'README.md'}")
 
 
 def key() -> None:
