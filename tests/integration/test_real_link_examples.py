@@ -8,8 +8,6 @@ import shutil
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
-from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -17,9 +15,8 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import treeloop
-from tests.support.processes import wait_for
+from tests.support.udp import EXAMPLES, controller_program, free_udp_port
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 ADDRESSES = "10.77.0.1", "10.77.0.2"
 DROP_A_TENTH = """
 table inet loss {
@@ -57,31 +54,12 @@ def two_hosts(need):
             run("ip", "netns", "delete", name)
 
 
-@contextmanager
-def controller_program(host, *options):
-    with Path("log").open("w") as log:
-        command = [*host, sys.executable, EXAMPLES / "udp_controller.py", *options]
-        listener = subprocess.Popen(command, stdout=log)
-    try:
-        wait_for(lambda: "listening" in Path("log").read_text())
-        yield
-    finally:
-        listener.kill()
-        listener.wait()
-
-
 def balance(hosts, address, port, steps):
     """Run the two programs, and return what the plant's prints."""
     where, (plant, controller) = (f"--host={address}", f"--port={port}"), hosts
     with controller_program(controller, *where):
         program = sys.executable, EXAMPLES / "udp_plant.py"
         return run(*plant, *program, *where, f"--steps={steps}", timeout=600)
-
-
-def free_udp_port():
-    with socket.socket(type=socket.SOCK_DGRAM) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def penalty_in(output):

@@ -14,7 +14,7 @@ import pytest
 from scipy.stats import truncnorm
 
 import treeloop
-from tests.support.vectors import published
+from tests.support.vectors import FILTERED, published
 from treeloop.common.coding.zoom import dither
 from treeloop.common.protocol.frames import Command, Format, Frame, Request, Start
 from treeloop.observer.actuator import Plan
@@ -25,19 +25,6 @@ FILTER, FRAMES = published("filter"), published("frames")
 KEY = bytes(range(32))
 HASH, SESSION, STEP = 0x01020304, 0x0A0B0C0D, 4101
 FRAME, COMMAND, REQUEST = range(3)
-FILTERED = {
-    "plant": {
-        **{"A": [[1.1, 0.1], [0, 0.9]], "B": [0, 1], "C": [1, 0], "x0_bound": 1},
-        "process_noise": {"kind": "truncated-gaussian", "std": 0.1},
-        "measurement_noise": {"kind": "uniform", "bound": 0.3},
-    },
-    "quantizer": {
-        **{"kind": "zooming", "bits": [4], "bin_width": [0.5]},
-        **{"start": [], "widening": 192, "narrowing": 20},
-    },
-    "code": {"n": 8, "k": 4},
-    "controller": {"estimator": "kalman"},
-}
 
 
 def varint(number):
