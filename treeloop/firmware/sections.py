@@ -1,5 +1,6 @@
 """All that the C runtime needs to know of a scenario, as the sections of its header."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,12 +22,16 @@ from treeloop.sides.side import patience
 from treeloop.sides.start_check import start_reaches
 from treeloop.sides.start_filter import passed_over, wide_covariance
 
+_NEARLY_OVER = 0.9  # of a step. Without a wait, a command that takes longer counts for the next
+_MOST_US = 2**32 - 1
+
 
 def sections(blueprint: Blueprint) -> Iterator[Section]:
     sizes = Sizes(blueprint)
     yield "For your program", _for_the_program(blueprint, sizes)
     yield "Frames and commands. Delays are in steps", _link(blueprint, sizes)
     yield "Readings and inputs", _readings_and_inputs(blueprint)
+    yield "When an input is due", _timing(blueprint)
     if blueprint.plain_code:
         yield "Plain packets", _floats(blueprint, blueprint.plain_code)
     else:
@@ -74,20 +79,29 @@ def _link(blueprint: Blueprint, sizes: Sizes) -> list[Macro]:
 
 
 def _readings_and_inputs(blueprint: Blueprint) -> list[Macro]:
-    model, scheme, on_arrival = blueprint.model, blueprint.scheme, blueprint.acts_on_arrival
+    model, scheme = blueprint.model, blueprint.scheme
     return [
         Macro("READING_LIMITS", reading_limits(blueprint)),
         Macro("HAS_D", bool(model.D.any())),
         Macro("D", model.D),
         Macro("INPUT_DELAY", model.input_delay, "with the wait, and rounded up"),
-        Macro("ACTS_ON_ARRIVAL", on_arrival),
-        Macro("WAIT_S", 0.0 if on_arrival else wait_of(blueprint.scenario)),
         Macro("PREDICTS", blueprint.fallback == "predict", "the fallback"),
         Macro("HOLDS", blueprint.fallback == "hold"),
         Macro("HORIZON", scheme.horizon, "the greatest age at which a command acts"),
         Macro("TIMEOUT_STEPS", scheme.timeout),
         Macro("RESTING_INPUT", scheme.resting_input),
         Macro("ZERO_INPUT", model.zero_input),
+    ]
+
+
+def _timing(blueprint: Blueprint) -> list[Macro]:
+    scenario, on_arrival = blueprint.scenario, blueprint.acts_on_arrival
+    wait_s = 0.0 if on_arrival else wait_of(scenario)
+    longest_us = math.ceil(round(1e6 * (wait_s or _NEARLY_OVER * scenario.plant.dt), 3))
+    return [
+        Macro("ACTS_ON_ARRIVAL", on_arrival),
+        Macro("KEEPS_A_WAIT", wait_s > 0, "even if the command has come"),
+        Macro("LONGEST_WAIT_US", min(max(longest_us, 1), _MOST_US)),
     ]
 
 

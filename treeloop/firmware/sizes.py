@@ -8,7 +8,7 @@ from treeloop.sides.side import MOST_SKEW_STEPS
 _DOUBLE_BYTES = 8
 # Of runtime/treeloop_state.h, with room for any compiler's padding:
 _STRETCH_BYTES = 4
-_FIXED_COMMAND_BYTES = 36
+_FIXED_COMMAND_BYTES = 28
 _FIXED_STATE_BYTES = 240
 
 

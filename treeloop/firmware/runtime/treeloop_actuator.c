@@ -59,9 +59,11 @@ void treeloop_actuator_restart(treeloop_actuator *actuator, int64_t step)
 
 void treeloop_follow(treeloop_actuator *actuator, const treeloop_command *command)
 {
+    int64_t measured = treeloop_measured(command);
+
     actuator->plan = *command;
-    if (command->measured > actuator->confirmed) {
-        actuator->confirmed = command->measured;
+    if (measured > actuator->confirmed) {
+        actuator->confirmed = measured;
     }
 }
 
@@ -114,7 +116,7 @@ int treeloop_apply(treeloop_actuator *actuator, int64_t step, float *u, bool *ti
     copy_input(input, actuator->idle);
     int age = play(&actuator->plan, step, input);
     if (age != TREELOOP_NO_COMMAND) {
-        actuator->expires = actuator->plan.measured + TREELOOP_TIMEOUT_STEPS;
+        actuator->expires = treeloop_measured(&actuator->plan) + TREELOOP_TIMEOUT_STEPS;
     }
     *timed_out = step >= actuator->expires;
     if (*timed_out) {

@@ -55,12 +55,8 @@ static void mix(uint32_t *work, const uint8_t *places, uint32_t first, uint32_t 
 /* Take the block into the hash's words, and empty it. */
 static void compress(treeloop_hash *hash, bool is_last)
 {
-    uint32_t work[16], words[16];
+    uint32_t work[16];
 
-    for (int i = 0; i < 16; i++) {
-        const uint8_t *b = &hash->block[4 * i];
-        words[i] = b[0] | (uint32_t)b[1] << 8 | (uint32_t)b[2] << 16 | (uint32_t)b[3] << 24;
-    }
     memcpy(work, hash->words, sizeof hash->words);
     memcpy(work + 8, FIRST_WORDS, sizeof FIRST_WORDS);
     work[12] ^= hash->length;
@@ -70,7 +66,7 @@ static void compress(treeloop_hash *hash, bool is_last)
     for (int round = 0; round < ROUNDS; round++) {
         for (int i = 0; i < MIXES; i++) {
             uint8_t pair = ORDER[round][i];
-            mix(work, MIXED[i], words[pair >> 4], words[pair & 15]);
+            mix(work, MIXED[i], hash->block[pair >> 4], hash->block[pair & 15]);
         }
     }
     for (int i = 0; i < 8; i++) {
@@ -79,14 +75,25 @@ static void compress(treeloop_hash *hash, bool is_last)
     memset(hash->block, 0, sizeof hash->block);
 }
 
-void treeloop_hash_begin(treeloop_hash *hash, const uint8_t key[TREELOOP_KEY_BYTES])
+/* The key has the first block to itself. */
+void treeloop_hash_key(treeloop_key *key, const uint8_t secret[TREELOOP_KEY_BYTES])
 {
     const uint32_t in_one_sequence = 0x01010000;
+    treeloop_hash hash;
 
-    memcpy(hash->words, FIRST_WORDS, sizeof FIRST_WORDS);
-    hash->words[0] ^= in_one_sequence | TREELOOP_KEY_BYTES << 8 | TREELOOP_HASH_BYTES;
+    memcpy(key->words, FIRST_WORDS, sizeof FIRST_WORDS);
+    key->words[0] ^= in_one_sequence | TREELOOP_KEY_BYTES << 8 | TREELOOP_HASH_BYTES;
+    treeloop_hash_begin(&hash, key);
+    treeloop_hash_add(&hash, secret, TREELOOP_KEY_BYTES);
+    hash.length = TREELOOP_BLOCK_BYTES;
+    compress(&hash, false);
+    memcpy(key->words, hash.words, sizeof key->words);
+}
+
+void treeloop_hash_begin(treeloop_hash *hash, const treeloop_key *key)
+{
+    memcpy(hash->words, key->words, sizeof hash->words);
     memset(hash->block, 0, sizeof hash->block);
-    memcpy(hash->block, key, TREELOOP_KEY_BYTES); /* which has the first block to itself */
     hash->length = TREELOOP_BLOCK_BYTES;
 }
 
@@ -94,18 +101,19 @@ void treeloop_hash_add(treeloop_hash *hash, const uint8_t *bytes, size_t size)
 {
     for (size_t i = 0; i < size; i++) {
         uint32_t place = hash->length % TREELOOP_BLOCK_BYTES;
-        if (place == 0) { /* only now is the full block known not to be the last */
+        bool is_full = place == 0 && hash->length > TREELOOP_BLOCK_BYTES;
+        if (is_full) { /* only now is that block known not to be the last */
             compress(hash, false);
         }
-        hash->block[place] = bytes[i];
+        hash->block[place / 4] |= (uint32_t)bytes[i] << 8 * (place % 4);
         hash->length++;
     }
 }
 
-void treeloop_hash_end(treeloop_hash *hash, uint8_t digest[TREELOOP_HASH_BYTES])
+void treeloop_hash_end(treeloop_hash *hash, uint8_t *digest, int size)
 {
     compress(hash, true);
-    for (int i = 0; i < TREELOOP_HASH_BYTES; i++) {
+    for (int i = 0; i < size; i++) {
         digest[i] = (uint8_t)(hash->words[i / 4] >> 8 * (i % 4));
     }
 }

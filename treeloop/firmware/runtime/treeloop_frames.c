@@ -115,8 +115,7 @@ static void put_all_before_the_ages(writer *out, const treeloop_frame *frame, in
     put_bits(out, frame->bits, packet);
 }
 
-static void make_tag(const uint8_t *body, size_t size, const treeloop_unsent *unsent,
-                     uint8_t digest[TREELOOP_HASH_BYTES])
+static void make_tag(const uint8_t *body, size_t size, const treeloop_unsent *unsent, uint8_t *tag)
 {
     uint8_t bytes[UNSENT_BYTES];
     writer out = {bytes, 0};
@@ -130,7 +129,7 @@ static void make_tag(const uint8_t *body, size_t size, const treeloop_unsent *un
     treeloop_hash_begin(&hash, unsent->key);
     treeloop_hash_add(&hash, bytes, sizeof bytes);
     treeloop_hash_add(&hash, body, size);
-    treeloop_hash_end(&hash, digest);
+    treeloop_hash_end(&hash, tag, TAG_BYTES);
 }
 
 /* Return the size of the frame's longest datagram, if it had no ages. */
@@ -178,17 +177,15 @@ void treeloop_add_ages(treeloop_frame *frame, const treeloop_ages *ages)
     frame->age_bytes = (uint16_t)out.size;
 }
 
-size_t treeloop_pack(const treeloop_frame *frame, int packet, const uint8_t *key, uint8_t *bytes)
+size_t treeloop_pack(const treeloop_frame *frame, int packet, const treeloop_key *key, uint8_t *to)
 {
     treeloop_unsent unsent = {key, TREELOOP_FRAME, frame->session, frame->step};
-    uint8_t digest[TREELOOP_HASH_BYTES];
-    writer out = {bytes, 0};
+    writer out = {to, 0};
 
     put_all_before_the_ages(&out, frame, packet);
-    memcpy(bytes + out.size, frame->ages, frame->age_bytes);
+    memcpy(to + out.size, frame->ages, frame->age_bytes);
     out.size += frame->age_bytes;
-    make_tag(bytes, out.size, &unsent, digest);
-    memcpy(bytes + out.size, digest, TAG_BYTES);
+    make_tag(to, out.size, &unsent, to + out.size);
     return out.size + TAG_BYTES;
 }
 
@@ -275,13 +272,14 @@ bool treeloop_unpack_command(const uint8_t *bytes, size_t size, int64_t near, tr
 
     memset(to, 0, sizeof *to);
     to->step = in.step;
-    to->measured = age < AGE_OF_NO_FRAME ? in.step - age : 0;
+    to->news_age = age;
+    to->has_ack = in.flags & HAS_ACK;
     to->probes = in.flags & PROBES;
     if (in.flags & JOINS) {
         to->joins = take(&in, sizeof to->joins);
     }
-    if (in.flags & HAS_ACK) {
-        to->decoded = in.step / TREELOOP_EVERY + 1 - take_varint(&in);
+    if (to->has_ack) {
+        to->undecoded = take_varint(&in);
     }
     if (in.flags & HAS_RESTING) {
         take_inputs(&in, to->resting);
@@ -295,15 +293,20 @@ bool treeloop_unpack_command(const uint8_t *bytes, size_t size, int64_t near, tr
     return !in.has_failed;
 }
 
+int64_t treeloop_measured(const treeloop_command *command)
+{
+    return command->news_age < AGE_OF_NO_FRAME ? command->step - command->news_age : 0;
+}
+
 bool treeloop_verifies(const uint8_t *bytes, size_t size, const treeloop_unsent *unsent)
 {
     const uint8_t *tag = bytes + size - TAG_BYTES;
-    uint8_t digest[TREELOOP_HASH_BYTES];
+    uint8_t right_tag[TAG_BYTES];
     int difference = 0; /* of all bytes, so that the time does not tell how many were right */
 
-    make_tag(bytes, size - TAG_BYTES, unsent, digest);
+    make_tag(bytes, size - TAG_BYTES, unsent, right_tag);
     for (int i = 0; i < TAG_BYTES; i++) {
-        difference |= digest[i] ^ tag[i];
+        difference |= right_tag[i] ^ tag[i];
     }
     return difference == 0;
 }

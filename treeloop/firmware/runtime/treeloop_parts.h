@@ -24,13 +24,15 @@ typedef char treeloop_needs_doubles_of_64_bits[sizeof(double) == 8 ? 1 : -1];
 
 typedef struct {
     uint32_t words[8];
-    uint32_t length; /* of all that was added */
-    uint8_t block[TREELOOP_BLOCK_BYTES];
+    uint32_t length; /* of the key's block, and all that was added */
+    uint32_t block[TREELOOP_BLOCK_BYTES / 4];
 } treeloop_hash;
 
-void treeloop_hash_begin(treeloop_hash *hash, const uint8_t key[TREELOOP_KEY_BYTES]);
+void treeloop_hash_key(treeloop_key *key, const uint8_t secret[TREELOOP_KEY_BYTES]);
+/* Add at least one byte before the end, which writes the first `size` bytes of the hash. */
+void treeloop_hash_begin(treeloop_hash *hash, const treeloop_key *key);
 void treeloop_hash_add(treeloop_hash *hash, const uint8_t *bytes, size_t size);
-void treeloop_hash_end(treeloop_hash *hash, uint8_t digest[TREELOOP_HASH_BYTES]);
+void treeloop_hash_end(treeloop_hash *hash, uint8_t *digest, int size);
 
 /* treeloop_frames.c: from frames to bytes, and from bytes to commands */
 
@@ -41,7 +43,7 @@ typedef enum { TREELOOP_FRAME, TREELOOP_COMMAND, TREELOOP_REQUEST } treeloop_kin
 
 /* What a message's tag covers without its being sent. */
 typedef struct {
-    const uint8_t *key;
+    const treeloop_key *key;
     treeloop_kind kind;
     uint32_t session;
     int64_t step;
@@ -49,10 +51,12 @@ typedef struct {
 
 /* Give a frame the ages that it has room for. If that is not all, a code's frame is broken. */
 void treeloop_add_ages(treeloop_frame *frame, const treeloop_ages *ages);
-size_t treeloop_pack(const treeloop_frame *frame, int packet, const uint8_t *key, uint8_t *bytes);
+size_t treeloop_pack(const treeloop_frame *frame, int packet, const treeloop_key *key, uint8_t *to);
 /* These two return whether the bytes have that form. Their step is taken to be `near` this one. */
 bool treeloop_unpack_request(const uint8_t *bytes, size_t size, int64_t near, treeloop_request *to);
 bool treeloop_unpack_command(const uint8_t *bytes, size_t size, int64_t near, treeloop_command *to);
+/* Return the step of the newest frame that a command rests on. */
+int64_t treeloop_measured(const treeloop_command *command);
 /* Return whether bytes that were unpacked end in the right tag. Until then, trust none of them. */
 bool treeloop_verifies(const uint8_t *bytes, size_t size, const treeloop_unsent *unsent);
 

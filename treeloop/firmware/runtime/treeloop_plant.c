@@ -13,12 +13,10 @@ enum { ANSWERABLE_STEPS = 256 }; /* beyond a round trip, a request may answer so
 enum { START_PACKETS = 8 };      /* a new session waits for so many further packets, and then calls */
 enum { LATE_IN_A_ROW = 16 };     /* fewer commands may be late by chance */
 
-#define NEARLY_OVER 0.9 /* of a step */
-
 void treeloop_init(treeloop_plant *side, const uint8_t key[32], uint32_t random)
 {
     memset(side, 0, sizeof *side);
-    memcpy(side->key, key, sizeof side->key);
+    treeloop_hash_key(&side->key, key);
     side->command_age = TREELOOP_NO_COMMAND;
     side->session = random;
     side->starts = true;
@@ -116,7 +114,7 @@ size_t treeloop_measure(treeloop_plant *side, const float *y, uint8_t *frame)
     side->has_request = false;
     complete_frame(side);
     side->has_frame = true;
-    return treeloop_pack(&side->frame, TREELOOP_WHOLE, side->key, frame);
+    return treeloop_pack(&side->frame, TREELOOP_WHOLE, &side->key, frame);
 }
 
 size_t treeloop_packet(const treeloop_plant *side, int index, uint8_t *packet)
@@ -124,28 +122,31 @@ size_t treeloop_packet(const treeloop_plant *side, int index, uint8_t *packet)
     if (!side->has_frame || index < 0 || index >= TREELOOP_PACKETS) {
         return 0;
     }
-    return treeloop_pack(&side->frame, index, side->key, packet);
+    return treeloop_pack(&side->frame, index, &side->key, packet);
 }
 
 /* Commands */
 
-/* Return the place for a command that has come before its step. */
-static int place_of(int64_t step)
+/* Return the place in the ring for the command of so many steps ahead. */
+static int place_of(const treeloop_plant *side, int ahead)
 {
-    return (int)(step % (TREELOOP_MOST_EARLY + 1));
+    int place = (int)side->place + ahead;
+
+    return place > TREELOOP_MOST_EARLY ? place - (TREELOOP_MOST_EARLY + 1) : place;
 }
 
-static bool is_held(const treeloop_plant *side, int64_t step)
+static bool is_held(const treeloop_plant *side, int ahead)
 {
-    const treeloop_command *held = &side->held[place_of(step)];
-
-    return held->rows && held->step == step;
+    return ahead >= 0 && ahead <= TREELOOP_MOST_EARLY && side->held[place_of(side, ahead)].rows;
 }
 
 static void follow(treeloop_plant *side, const treeloop_command *command)
 {
     treeloop_follow(&side->actuator, command);
-    treeloop_forget_before(&side->encoder, command->decoded);
+    if (command->has_ack) {
+        int64_t packets = command->step / TREELOOP_EVERY + 1;
+        treeloop_forget_before(&side->encoder, packets - command->undecoded);
+    }
 }
 
 /* Have the next frame say so if commands come earlier or later than the scenario allows. */
@@ -175,19 +176,19 @@ static bool take_command(treeloop_plant *side, const uint8_t *bytes, size_t size
     if (!treeloop_unpack_command(bytes, size, side->step, command)) {
         return false;
     }
-    treeloop_unsent unsent = {side->key, TREELOOP_COMMAND, side->session, command->step};
+    treeloop_unsent unsent = {&side->key, TREELOOP_COMMAND, side->session, command->step};
     if (side->starts && side->first_packet == 0) { /* only the first controller to answer may join */
         unsent.session ^= command->joins;
     }
-    if (!treeloop_verifies(bytes, size, &unsent) || command->measured > side->step) {
+    if (!treeloop_verifies(bytes, size, &unsent) || treeloop_measured(command) > side->step) {
         return false;
     }
-    if (command->step <= side->actuator.plan.step || is_held(side, command->step)) {
+    int age = (int)(side->step - command->step);
+    if (command->step <= side->actuator.plan.step || is_held(side, -age)) {
         return false;
     }
     side->session = unsent.session;
     side->starts = false;
-    int age = (int)(side->step - command->step);
     if (-age > TREELOOP_MOST_EARLY) { /* the controller has lost count of the steps */
         side->is_broken = true;
         return false;
@@ -197,7 +198,7 @@ static bool take_command(treeloop_plant *side, const uint8_t *bytes, size_t size
     side->has_received = true;
     note_age(side, age);
     if (age < 0) {
-        side->held[place_of(command->step)] = *command;
+        side->held[place_of(side, -age)] = *command;
     } else {
         follow(side, command);
     }
@@ -207,7 +208,7 @@ static bool take_command(treeloop_plant *side, const uint8_t *bytes, size_t size
 /* Keep a request if it answers a recent frame, and would end no session that works. */
 static bool take_request(treeloop_plant *side, const uint8_t *bytes, const treeloop_request *request)
 {
-    treeloop_unsent unsent = {side->key, TREELOOP_REQUEST, side->session, request->step};
+    treeloop_unsent unsent = {&side->key, TREELOOP_REQUEST, side->session, request->step};
     int64_t age = side->step - request->step;
     bool is_recent = age >= 0 && age <= ANSWERABLE_STEPS + TREELOOP_ROUND_TRIP;
     bool is_welcome = request->is_own || calls(side);
@@ -245,26 +246,23 @@ bool treeloop_receive(treeloop_plant *side, const uint8_t *command, size_t size)
 
 /* Inputs */
 
-bool treeloop_is_due(const treeloop_plant *side, float elapsed_s)
+bool treeloop_is_due(const treeloop_plant *side, uint32_t elapsed_us)
 {
     int64_t due = side->step - TREELOOP_LEAST_COMMAND_DELAY;
-    bool has_command = side->actuator.plan.step >= due || is_held(side, side->step);
+    bool has_command = side->actuator.plan.step >= due || is_held(side, 0);
+    bool can_act = has_command || (TREELOOP_ACTS_ON_ARRIVAL && side->has_received);
 
-    if (TREELOOP_WAIT_S > 0) {
-        return elapsed_s >= (float)TREELOOP_WAIT_S;
-    }
-    if (has_command || (TREELOOP_ACTS_ON_ARRIVAL && side->has_received)) {
-        return true;
-    }
-    return elapsed_s >= (float)(NEARLY_OVER * TREELOOP_DT_S);
+    return elapsed_us >= TREELOOP_LONGEST_WAIT_US || (can_act && !TREELOOP_KEEPS_A_WAIT);
 }
 
 void treeloop_actuate(treeloop_plant *side, float *u)
 {
     treeloop_measure(side, NULL, NULL); /* in case that this step has had no reading */
-    if (is_held(side, side->step)) {
-        follow(side, &side->held[place_of(side->step)]);
+    if (is_held(side, 0)) {
+        follow(side, &side->held[side->place]);
+        side->held[side->place].rows = 0;
     }
+    side->place = (uint16_t)place_of(side, 1);
     side->command_age = (int16_t)treeloop_apply(&side->actuator, side->step, u, &side->timed_out);
     side->step++;
     side->has_measured = false;

@@ -46,12 +46,12 @@ bool treeloop_receive(treeloop_plant *side, const uint8_t *command, size_t size)
  */
 void treeloop_actuate(treeloop_plant *side, float *u);
 
-/* Return whether it is time for treeloop_actuate, so many seconds after the measurement.
+/* Return whether it is time for treeloop_actuate, so many microseconds after the measurement.
  *
  * That is after the scenario's controller.wait_s. Without a wait it is when the command has come,
  * or else when the step is nearly over.
  */
-bool treeloop_is_due(const treeloop_plant *side, float elapsed_s);
+bool treeloop_is_due(const treeloop_plant *side, uint32_t elapsed_us);
 
 /* With channel.packet_bits, send a frame's TREELOOP_PACKETS packets in its place.
  *

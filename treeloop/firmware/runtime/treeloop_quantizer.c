@@ -17,10 +17,20 @@ static const uint8_t BITS[SENT] = TREELOOP_BITS;
 static const double BINS[SENT] = TREELOOP_BINS;
 static const double BIN_WIDTH[SENT] = TREELOOP_BIN_WIDTH;
 
-/* Return a whole number modulo the bins of an output. */
+/* Return a whole number modulo the bins of an output. fmod would bring errno with it. */
 static uint32_t wrapped(double bin, int output)
 {
-    return (uint32_t)(bin - floor(bin / BINS[output]) * BINS[output]);
+    double rest = fabs(bin), multiple = BINS[output];
+
+    while (2 * multiple <= rest) {
+        multiple *= 2;
+    }
+    for (; rest >= BINS[output]; multiple *= 0.5) {
+        if (rest >= multiple) {
+            rest -= multiple;
+        }
+    }
+    return (uint32_t)(bin < 0 && rest > 0 ? BINS[output] - rest : rest);
 }
 
 static void pack(const uint32_t *fields, uint8_t *symbol)
@@ -44,7 +54,6 @@ static void pack(const uint32_t *fields, uint8_t *symbol)
 enum { STATES = TREELOOP_STATES, LEVELS_PER_OCTAVE = 64, MOST_ZOOM = 200 * LEVELS_PER_OCTAVE };
 
 #define MARGIN_BINS (1.0 / 64) /* how far the two ends' predictions may differ */
-#define LARGEST_BIN 0x1p52     /* beyond it, a double cannot hold a bin's centre */
 
 static const double C[SENT * STATES] = TREELOOP_SENT_C;
 static const double V[SENT * SENT] = TREELOOP_SENT_V;
@@ -137,8 +146,7 @@ void treeloop_quantize(treeloop_plant *side, const double *y, uint8_t *symbol)
         double predicted = treeloop_dot(&C[i * STATES], sensor->shared.x, STATES);
         double bin = floor((y ? y[OUTPUT[i]] : predicted) / width + shift);
         double from_prediction = bin + 0.5 - (predicted / width + shift);
-        bool fits = fabs(from_prediction) <= BINS[i] / 2 - MARGIN_BINS && fabs(bin) < LARGEST_BIN;
-        if (!fits) {
+        if (!(fabs(from_prediction) <= BINS[i] / 2 - MARGIN_BINS)) { /* nor does NaN fit */
             escape(sensor, symbol);
             return;
         }

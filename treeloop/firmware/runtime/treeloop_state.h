@@ -12,16 +12,22 @@
 #define TREELOOP_BYTES_FOR(bits) (((bits) + 7) / 8)
 #define TREELOOP_SYMBOL_BYTES TREELOOP_BYTES_FOR(TREELOOP_SOURCE_BITS)
 
+/* The secret key, as the state in which it leaves the hash. That halves the work for a tag. */
+typedef struct {
+    uint32_t words[8];
+} treeloop_key;
+
 /* From the controller's side, at each step. */
 typedef struct {
     int64_t step;
-    int64_t measured; /* the step of the newest frame that it rests on */
-    int64_t decoded;  /* its ACK: the packets before this one can be forgotten. 0 without one */
-    uint32_t joins;   /* the controller's random number, until a frame has confirmed it; or 0 */
+    int32_t news_age;  /* the steps since the newest frame that it rests on */
+    int32_t undecoded; /* its ACK: the packets before so many newest ones can be forgotten */
+    uint32_t joins;    /* the controller's random number, until a frame has confirmed it; or 0 */
     float resting[TREELOOP_INPUTS];
     float inputs[TREELOOP_COMMAND_STEPS][TREELOOP_INPUTS]; /* from its own step on */
     uint16_t rows;                                         /* of inputs. 0 marks an empty place */
-    bool probes;                                           /* asks for a frame */
+    bool has_ack;
+    bool probes; /* asks for a frame */
 } treeloop_command;
 
 /* Asks for a new session. */
@@ -140,7 +146,7 @@ typedef struct {
     bool has_frame;
     bool has_received;
     /* The session */
-    uint8_t key[TREELOOP_KEY_BYTES];
+    treeloop_key key;
     uint32_t session;
     int64_t first_packet; /* 0 for the session with which this side began */
     int64_t calls_from;   /* the step from which it counts as not working, unless a command comes */
@@ -153,8 +159,9 @@ typedef struct {
     int16_t skew;
     int16_t late_in_a_row;
     int16_t least_lateness; /* of those */
+    uint16_t place;         /* of this step in the ring below */
     treeloop_command incoming;
-    treeloop_command held[TREELOOP_MOST_EARLY + 1]; /* that came before their step, in a ring */
+    treeloop_command held[TREELOOP_MOST_EARLY + 1]; /* that came before their step */
     /* The parts */
     treeloop_sensor sensor;
     treeloop_encoder encoder;

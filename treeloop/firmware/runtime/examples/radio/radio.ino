@@ -100,7 +100,7 @@ void loop() {
   }
   do {
     takeCommand();
-  } while (!treeloop_is_due(&side, 1e-6f * (float)(micros() - beganUs)));
+  } while (!treeloop_is_due(&side, micros() - beganUs));
   treeloop_actuate(&side, u);
   drive(u, side.timed_out);
   while (micros() - beganUs < STEP_US) {

@@ -183,7 +183,7 @@ static void run_step(const float *y)
             send(udp, frame, treeloop_packet(&side, i, frame), 0);
         }
     }
-    while (!treeloop_is_due(&side, (float)(now_s() - began_s))) {
+    while (!treeloop_is_due(&side, (uint32_t)fmin(1e6 * (now_s() - began_s), UINT32_MAX))) {
         listen_briefly();
     }
     treeloop_actuate(&side, u);
