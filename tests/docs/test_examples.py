@@ -37,6 +37,7 @@ for node in observer channel controller; do
 done
 make() {
     case $1 in
+        -C) MAKEFLAGS= command make "$@"; return ;;
         run) arguments="--steps 8 --port 0 --out $PWD/made" ;;
         test) arguments="-n 0 -p no:cacheprovider tests/common/test_streams.py" ;;
     esac
@@ -92,6 +93,8 @@ def test_each_block_runs_and_prints_what_the_page_shows(page, need, request, ful
     for block in blocks(page):
         if "docker-compose" in block.text:
             need("docker", has_compose(), "Docker Compose is not installed")
+        if "make -C" in block.text:
+            need("compilers", shutil.which("cc"), "no C compiler is installed")
         if "make pictures" in block.text:
             request.getfixturevalue("chromium")
         if block.language == "python":
@@ -103,6 +106,9 @@ def test_each_block_runs_and_prints_what_the_page_shows(page, need, request, ful
             path = Path(block.text.split()[1])
             path.write_text(block.text, encoding="utf-8")
             assert treeloop.simulate(path).summary["verdict"] == "completed"
+        elif block.language == "c":
+            header = (ROOT / "treeloop/firmware/runtime/treeloop_plant.h").read_text()
+            assert all(f" {name}(" in header for name in re.findall(r"treeloop_\w+", block.text))
         else:  # Sphinx runs its directives, and test_new_kinds.py the additions to the source
             is_addition = (block.language, page.name) == ("py", "development.md")
             assert block.language.startswith("{") or is_addition, "no test runs this block"

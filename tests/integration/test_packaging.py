@@ -110,3 +110,7 @@ def test_a_project_with_our_folders_names_uses_both_them_and_treeloop(source):
     assert "var uPlot =" in report and "Permission is hereby granted" in report
     for role in FOLDERS[1:]:
         assert run(tools / f"treeloop-{role}", "--help", cwd="project").startswith("Usage: ")
+    run(tools / "treeloop", "export", "pid", "--out", "installed")
+    exported = treeloop.export("pid", out="here"), Path("installed")
+    here, installed = ({path.name for path in each.rglob("*")} for each in exported)
+    assert installed == here

@@ -1,0 +1,1 @@
+"""Building the exported C, and running it on the host or on an emulated chip."""
