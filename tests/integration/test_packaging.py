@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+import treeloop
 from treeloop.common.release import release
 
 ROOT = Path(__file__).parents[2]
