@@ -49,6 +49,7 @@ class Noise:
 
     @property
     def variance(self) -> Floats:
+        """Of a truncated Gaussian, what is left after the cut: 0.911 std² at 2.5 deviations."""
         flat = self.bound**2 / 3
         if self.std is None:
             return flat

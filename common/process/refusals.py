@@ -82,7 +82,9 @@ def _distrust(error: ssl.SSLCertVerificationError, strict: bool) -> str:
         return f"its certificate is not trusted ({error.verify_message}). See TREELOOP_MQTT_CA_FILE"
     return (
         "its certificate or its authority's fails the strict check that Python makes from 3.13 on "
-        f"({error.verify_message}). Issue it again; an authority needs a critical CA:TRUE, and "
+        f"({error.verify_message}). Issue it again with the same key and subject, so that the rest "
+        "stay valid. The broker's needs an authority key identifier. An authority needs a critical "
+        "CA:TRUE, and "
         "`openssl req -addext keyUsage=critical,keyCertSign,cRLSign`. Or set "
         "TREELOOP_MQTT_STRICT=0, which still verifies the signatures, the dates and the host name"
     )

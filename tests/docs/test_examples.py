@@ -47,7 +47,6 @@ make() {
 docker-compose() {
     (cd "$ROOT" && $(type -P docker-compose || echo docker compose) "${@/#up/config}")
 }
-openssl() { command openssl genrsa -out ca.key && command openssl "$@"; }
 """
 
 
