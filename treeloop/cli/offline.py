@@ -123,8 +123,9 @@ def export(
     from treeloop.cli import terminal
     from treeloop.firmware.export import export as export_to
 
-    folder = export_to(scenario.load(), out=out)
-    terminal.say(f"Saved in {folder}. Begin with {folder / 'README.md'}")
+    given = scenario.load()
+    folder = export_to(given, out=out)
+    terminal.say(f"{given.name}: the plant's side is saved in {folder}. Begin with its README.md")
 
 
 def key() -> None:

@@ -62,6 +62,7 @@ def _link(blueprint: Blueprint, sizes: Sizes) -> list[Macro]:
     return [
         Macro("SCHEME_HASH", scheme_hash(blueprint), "the controller's side has the same"),
         Macro("HAS_CODE", not blueprint.plain_code),
+        Macro("HAS_THRESHOLD", bool(blueprint.scenario.code.threshold)),
         Macro("EVERY", blueprint.every, "the steps from one packet to the next"),
         Macro("SOURCE_BITS", blueprint.k),
         Macro("CODED_BITS", blueprint.n),
@@ -110,7 +111,6 @@ def _floats(blueprint: Blueprint, code: PlainCode) -> list[Macro]:
     return [
         Macro("FLOAT_BITS", code.float_bits),
         Macro("LARGEST_FLOAT", code.largest),
-        Macro("HAS_THRESHOLD", bool(threshold)),
         Macro("THRESHOLD", per_component(threshold or (0.0,), code.count)),
         Macro("HEARTBEAT_STEPS", heartbeat_steps(blueprint.scenario, blueprint.links)),
     ]
@@ -136,7 +136,6 @@ def _filter(blueprint: Blueprint) -> list[Macro]:
 def _quantizer(blueprint: Blueprint) -> list[Macro]:
     sent, lattice = blueprint.quantizer.sent, blueprint.lattice
     return [
-        Macro("HAS_THRESHOLD", False),
         Macro("SENT_OUTPUTS", len(sent)),
         Macro("SENT", sent),
         Macro("BITS", lattice.bits),
@@ -149,6 +148,7 @@ def _zooming(tracker: Tracker) -> list[Macro]:
     zoom, model = tracker.zoom, tracker.model
     return [
         Macro("ZOOMS", True),
+        Macro("CHECKED_STEPS", 0, "since it finds a plant wherever that starts"),
         Macro("BINS", np.array(moduli_of(zoom.bits), np.float64)),
         Macro("ESCAPING_OUTPUT", zoom.bits.index(max(zoom.bits))),
         Macro("WIDENING", zoom.widening),

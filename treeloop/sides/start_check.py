@@ -44,7 +44,4 @@ class StartCheck:
         self._x = model.x0 if self._x is None else model.move(self._x, np.array(inputs))
         expected = model.C @ self._x
         reach = self._reaches.popleft() * (1 + _ROUNDING) + _ROUNDING * np.abs(expected)
-        if y is None or (np.abs(y - expected) <= reach).all():
-            return False
-        self._reaches.clear()
-        return True
+        return y is not None and bool((np.abs(y - expected) > reach).any())

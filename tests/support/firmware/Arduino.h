@@ -3,8 +3,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-const int A0 = 14;
-int analogRead(int pin);
 unsigned long micros();
 void delay(unsigned long milliseconds);
 

@@ -176,6 +176,25 @@ def test_it_tells_when_to_actuate(keys, command_step, due_without_s, due_with_s,
         assert due_s() == due_without_s
         assert side.receive(commands[command_step])
         assert due_s() == due_with_s
+        side.actuate()
+        assert due_s() == due_without_s
+
+
+def test_a_command_that_came_early_is_due_at_its_step(gcc):
+    controller = treeloop.ControllerSide("pid", key=KEY)
+    with CSide(on_the_host(treeloop.export("pid", out="firmware"))) as side:
+        controller.receive(side.measure([0.0]))
+        assert side.receive(controller.command()) and side.receive(controller.command())
+        for is_due in (True, False):
+            side.actuate()
+            assert side.is_due(0) == is_due
+
+
+@pytest.mark.parametrize("flag", ["-Ofast", "-ffinite-math-only", "-fsingle-precision-constant"])
+def test_flags_that_change_the_arithmetic_are_refused(flag, gcc):
+    folder = treeloop.export("template", out="firmware")
+    with pytest.raises(AssertionError, match=r"without -ffast-math|needs_64_bit_doubles"):
+        run("gcc", flag, "-c", folder / "treeloop_plant.c")
 
 
 def test_the_sketch_compiles(gcc):

@@ -3,8 +3,11 @@
 `Twins` asserts that at each call. These tests lead it into every corner, and check that they did.
 """
 
+import os
 import random
+import re
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +17,7 @@ from tests.support.firmware.builds import constant, on_the_host
 from tests.support.firmware.c_side import CSide, Twins
 from tests.support.mischief import Mischief
 from tests.support.own_plants import own_plants
+from tests.support.random_scenarios import random_scenario
 from tests.support.side_schemes import MILD
 from tests.support.sides import BOTH_WAYS, SidesLoop, with_seeded_sessions
 from treeloop.common.protocol.frames import STEP_WRAP, Command, Request
@@ -21,12 +25,13 @@ from treeloop.common.protocol.frames import STEP_WRAP, Command, Request
 pytestmark = pytest.mark.usefixtures("gcc")
 
 KALMAN = {"controller.estimator": "kalman"}
+MODULO = KALMAN | {"quantizer.kind": "modulo"}
 PLAIN = {"code.kind": "plain"}
 STABLE = {"plant.A": [[0.95, 0.05], [0, 0.9]]}  # so that it outlasts any outage
 TWO_INPUTS = {"plant.B": [[0.02, 0], [0, 0.05]], "plant.C": [[1, 0], [0, 1]]}
 SCHEMES = {
     "zooming": ("template", KALMAN),
-    "modulo": ("cart-stick", KALMAN | {"quantizer.kind": "modulo"}),
+    "modulo": ("cart-stick", MODULO),
     "floats": ("pid", {}),
     "the stick": ("demo", {"code.n": 32}),
     "a wide start": ("template", KALMAN | {"plant.x0_bound": 3, "plant.x0": [0.5, 0]}),
@@ -38,7 +43,7 @@ SCHEMES = {
     "every third step": ("template", KALMAN | {"code.every": 3, "plant.input_delay": 1.5}),
     "modulo, seldom and late": (
         "template",
-        KALMAN | {"quantizer.kind": "modulo", "code.every": 2, "plant.input_delay": 1.5},
+        MODULO | {"code.every": 2, "plant.input_delay": 1.5, "plant.x0": [0.5, 3]},
     ),
     "the paper's filter": ("three-state", MILD),
     "delays": ("template", KALMAN | {"channel.delay": 2, "command.delay": 1, "command.jitter": 2}),
@@ -58,6 +63,13 @@ SCHEMES = {
     "doubles with D": ("template", PLAIN | {"code.float_bits": 64, "plant.D": 0.3}),
     "a threshold": ("template", PLAIN | TWO_INPUTS | {"code.threshold": 0.02, "code.every": 2}),
     "floats on a small radio": ("pid", {"channel.max_bytes": 22, "command.delay": 1}),
+    "a quiet sensor": ("template", PLAIN | STABLE | {"code.threshold": 9}),
+    "modulo for a stable plant": ("template", MODULO | STABLE),
+    "the widest zoom": ("template", KALMAN | {"quantizer.widening": 12800}),
+    "very many packets": (
+        "template",
+        KALMAN | {"code.n": 130, "channel.packet_bits": 1, "channel.max_bytes": 26},
+    ),
     "on arrival": ("pid", {"channel.jitter_s": 0.02, "controller.timeout_s": 0}),
 }
 QUICK = "zooming", "modulo", "floats"
@@ -90,6 +102,12 @@ def spoil_readings(loop, rng):
         return failing.pop() if failing else y
 
     loop.sense = spoilt
+
+
+def drop_readings(loop):
+    """The prediction then stands in, and so shows in the frames."""
+    sense, rng = loop.sense, random.Random(0)
+    loop.sense = lambda: rng.choices([sense(), None], [95, 5])[0]
 
 
 def run_under_faults(loop, rng, steps, plant_restarts):
@@ -142,8 +160,7 @@ def test_in_an_outage_that_outlasts_the_record_of_ages(code, command_loss):
 def test_for_plants_of_every_size(name):
     scenario = treeloop.build(plant=own_plants()[name], channel={"kind": "packet", "p": 0.1})
     with loop_with_twins(scenario, KALMAN) as loop:
-        sense, rng = loop.sense, random.Random(0)
-        loop.sense = lambda: rng.choices([sense(), None], [95, 5])[0]  # which shows the prediction
+        drop_readings(loop)
         loop.run(100).controller_side = treeloop.ControllerSide(loop.scenario)
         loop.run(200)
     assert 2 in {frame[1] >> 4 for frame in loop.frames if frame}, "a fresh start shows the state"
@@ -162,25 +179,79 @@ def test_a_prediction_stands_in_even_where_a_double_cannot_tell_two_bins_apart()
         assert not twins.measure([0.0])[1] >> 4, "its parity sums those symbols"
 
 
+@pytest.mark.slow
+def test_after_a_slow_filter_has_taken_its_settled_gain():
+    plant = own_plants()["5 integrators, 1 kHz"]
+    with loop_with_twins(treeloop.build(plant=plant), KALMAN) as loop:
+        assert constant(Path("firmware"), "PACKETS_TO_SETTLE") == 4096
+        drop_readings(loop)
+        loop.run(6000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(int(os.environ.get("TREELOOP_TEST_PLANTS", "30"))))
+def test_for_random_scenarios(seed):
+    scenario = random_scenario(seed)
+    try:
+        treeloop.export(scenario, BOTH_WAYS, out="tried")
+    except treeloop.InputError as error:
+        assert re.match(r"\w+\.\w+: ", str(error)), "a refusal names its key"
+        return
+    with loop_with_twins(scenario, {}) as loop:
+        drop_readings(loop)
+        loop.run(40).controller_side = treeloop.ControllerSide(loop.scenario)
+        loop.run(60)
+
+
+@pytest.mark.slow
+def test_after_more_steps_alone_than_16_bits_can_count():
+    keys = PLAIN | {"controller.timeout_s": 3000}
+    with loop_with_twins("template", keys) as loop:
+        twins, side = loop.run(5).plant_side, loop.plant_side.python
+        for step in range(5, 2**16 + 300):
+            twins.measure([0.0] if step % 4096 < 30 else None)
+            if step == 2**16 + 200:  # so old a measurement counts as that of step 0
+                command = Command(step, (1.0,), measured=step - 20_000)
+                assert twins.receive(side._format.pack_command(command, side._session))
+                assert twins.actuate() == 0 and side.timed_out
+            else:
+                twins.actuate()
+
+
+def test_when_commands_come_later_than_a_frame_can_say():
+    with loop_with_twins("template", PLAIN | STABLE) as loop:
+        loop.run(5).down = treeloop.Link({"kind": "perfect", "delay": 200})
+        loop.run(260)
+    assert any(frame[1] >> 4 == 4 and frame[2] == 127 for frame in loop.frames)
+
+
+def retagged(side, body, step):
+    return body + side._format._tag(body, Command(step, (), 0), side._session)
+
+
 def any_message(side, rng):
     """Return a command or a request with a right tag, and with whatever else."""
     form, session, width = side._format, side._session, side._blueprint.model.inputs
     step = max(0, side.step + rng.choice([0, 0, 0, 0, -1, -1, -2, -5, 1, 2, 8, 9, 12, -300]))
-    if rng.random() < 0.03:
+    if rng.random() < 0.06:
+        step = max(0, rng.choice([step, side.step - rng.randrange(254, 264)]))
         request = Request(step, rng.getrandbits(32), is_own=rng.random() < 0.5)
         return form.pack_request(request, session) + rng.choice([b"", any_message(side, rng)])
     numbers = tuple(rng.choice([0.0, rng.gauss(0, 1)]) for _ in range(width * rng.randrange(20)))
     joins = rng.choice([None] * 20 + [0, 5])
     command = Command(
         step=step,
-        inputs=numbers + rng.choice([()] * 20 + [(np.nan,) * width, (1.0,)]),
+        inputs=numbers + rng.choice([()] * 20 + [(np.nan,) * width, (np.inf,) * width]),
         measured=max(0, step - rng.choice([0, 0, 1, 3, 60])),
         resting=rng.choice([None, numbers[:width]]),
         ack=rng.choice([None, max(0, step // side._every + 1 - rng.randrange(9))]),
         joins=joins,
         probes=rng.random() < 0.1,
     )
-    return form.pack_command(command, session ^ (joins or 0))
+    packed = form.pack_command(command, session ^ (joins or 0))
+    ragged = retagged(side, packed[: -6 - rng.randrange(1, 4)], step)
+    from_before_step_0 = retagged(side, packed[:2] + b"\xff\x7e" + packed[3:-6], step)
+    return rng.choices([packed, ragged, from_before_step_0], [94, 3, 3])[0]
 
 
 @pytest.mark.parametrize("scheme", EVERY_SCHEME)
@@ -190,6 +261,8 @@ def test_whatever_a_controller_with_the_key_sends(scheme):
         twins, outputs = loop.plant_side, loop.blueprint.model.outputs
         for _ in range(1500):
             size = rng.choice([0.01] * 20 + [1, 1e-6, 1e5])
+            if rng.random() < 0.2:
+                twins.receive(any_message(twins.python, rng))
             twins.measure([rng.gauss(0, size) for _ in range(outputs)])
             for _ in range(rng.choice([0, 1, 1, 2])):
                 taken += twins.receive(any_message(twins.python, rng))

@@ -3,6 +3,7 @@
 import hashlib
 import random
 import re
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -90,6 +91,15 @@ def packing(vector):
 def test_it_packs_the_vectors_frames():
     packed = printed_for_frames(map(packing, FRAMES["frames"]))
     assert packed == [[each["bytes"]] for each in FRAMES["frames"]]
+
+
+def test_a_tag_covers_all_of_a_very_late_step():
+    step = 5 * 2**32 + 7
+    statement = f"""treeloop_frame frame = {{.step = {step}}};
+        show(bytes, treeloop_pack(&frame, -1, &side.key, bytes))"""
+    frame = bytes.fromhex(printed_for_frames([statement])[0][0])
+    tagged = struct.pack("<BIIQ", 0, 0x01020304, 0, step) + frame[:-6]
+    assert frame[-6:] == hashlib.blake2s(tagged, key=bytes(range(32))).digest()[:6]
 
 
 def unpacking(vector, kind, fields):

@@ -85,7 +85,7 @@ static void mind_the_gap(treeloop_plant *side, bool has_reading)
     }
 }
 
-#if !TREELOOP_ZOOMS
+#if TREELOOP_CHECKED_STEPS
 
 /* Break the code unless the first measurements fit x0 and the noise.
  *
@@ -100,7 +100,7 @@ static void check_the_start(treeloop_plant *side, const double *y)
     const double rounding = 1e-9;
     treeloop_sensor *sensor = &side->sensor;
 
-    if (side->step >= TREELOOP_CHECKED_STEPS || sensor->has_started_elsewhere) {
+    if (side->step >= TREELOOP_CHECKED_STEPS) {
         return;
     }
     if (side->step == 0) {
@@ -113,7 +113,6 @@ static void check_the_start(treeloop_plant *side, const double *y)
         double expected = treeloop_dot(&C[i * STATES], sensor->expected, STATES);
         double reach = REACH[side->step * OUTPUTS + i] * (1 + rounding) + rounding * fabs(expected);
         if (fabs(y[i] - expected) > reach) {
-            sensor->has_started_elsewhere = true;
             side->is_broken = true;
         }
     }
@@ -133,7 +132,7 @@ bool treeloop_sense(treeloop_plant *side, const double *y, bool must_send)
     uint8_t symbol[TREELOOP_SYMBOL_BYTES];
 
     (void)must_send; /* no threshold holds a symbol back */
-#if !TREELOOP_ZOOMS
+#if TREELOOP_CHECKED_STEPS
     check_the_start(side, y);
 #endif
     if (side->step % TREELOOP_EVERY) {

@@ -1,7 +1,8 @@
 /* The arithmetic of a Kalman filter from one packet to the next. Matrices lie row by row.
  *
- * Its first gains are worked out here, since a table of them could take megabytes. Every sum runs
- * from left to right, as in Python, so that the two agree to the last bit.
+ * Its first gains are worked out here, since a table of them could take megabytes. Sums run in the
+ * order of Python's, so a restart sends the very same state. The controller does not rely on that:
+ * it allows for rounding.
  */
 #include <math.h>
 #include <string.h>

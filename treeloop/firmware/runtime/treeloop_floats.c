@@ -12,7 +12,9 @@ enum { FLOAT_BYTES = TREELOOP_FLOAT_BITS / 8 };
 
 typedef uint16_t float_bits;
 
-/* C has no such type. Its sizes lie 2^-24 apart, and twice as far after each 1024 beyond 2048. */
+/* IEEE's binary16, which C lacks. Its first 2048 values lie 2^-24 apart, and each further 1024 twice
+ * as far as those before.
+ */
 static float_bits bits_of(double value)
 {
     double spacings = fabs(value) * 0x1p24;
@@ -73,11 +75,6 @@ static bool is_held_back(const treeloop_sensor *sensor, const double *y, int64_t
         }
     }
     return true;
-}
-
-void treeloop_sensor_init(treeloop_sensor *sensor)
-{
-    sensor->send_by = 0;
 }
 
 bool treeloop_sense(treeloop_plant *side, const double *y, bool must_send)

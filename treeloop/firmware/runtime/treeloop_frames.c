@@ -8,9 +8,9 @@
 #include "treeloop_parts.h"
 
 enum { STEP_WRAP = 4096, HEAD_BYTES = 2, TAG_BYTES = 6, UNSENT_BYTES = 17, VARINT_BYTES = 4 };
-enum { CALLS = 1, STARTS = 2, HAS_SKEW = 4, IS_BROKEN = 8 };   /* the flags of a frame */
-enum { HAS_ACK = 1, HAS_RESTING = 2, JOINS = 4, PROBES = 8 };  /* of a command */
-enum { IS_REQUEST = HAS_ACK | JOINS, IS_OWN = 2 };             /* of a request */
+enum { NONE = 0, CALLS = 1, STARTS = 2, HAS_SKEW = 4, IS_BROKEN = 8 }; /* the flags of a frame */
+enum { HAS_ACK = 1, HAS_RESTING = 2, JOINS = 4, PROBES = 8 };          /* of a command */
+enum { IS_REQUEST = HAS_ACK | JOINS, IS_OWN = 2 };                     /* of a request */
 enum { MOST_SKEW = 127, AGE_OF_NO_FRAME = 16383, ROW_BYTES = 4 * TREELOOP_INPUTS };
 
 /* Writing. Numbers are little-endian, whatever the chip's own order is. */
@@ -95,18 +95,21 @@ static void put_all_before_the_ages(writer *out, const treeloop_frame *frame, in
 {
     uint32_t flags = 0;
 
-    flags |= frame->calls ? CALLS : 0;
-    flags |= frame->starts ? STARTS : 0;
-    flags |= frame->skew ? HAS_SKEW : 0;
-    flags |= frame->is_broken ? IS_BROKEN : 0;
+    flags |= frame->calls ? CALLS : NONE;
+    flags |= frame->starts ? STARTS : NONE;
+    flags |= frame->skew ? HAS_SKEW : NONE;
+    flags |= frame->is_broken ? IS_BROKEN : NONE;
     put(out, (uint32_t)(frame->step % STEP_WRAP) + flags * STEP_WRAP, HEAD_BYTES);
     if (frame->calls) {
         put(out, frame->session, sizeof frame->session);
         put_varint(out, (uint32_t)(frame->step / STEP_WRAP));
     }
     if (frame->skew) {
-        int skew = frame->skew > MOST_SKEW ? MOST_SKEW : frame->skew;
-        put(out, (uint32_t)(skew < -MOST_SKEW ? -MOST_SKEW : skew), 1);
+        int skew = frame->skew;
+        if (skew > MOST_SKEW || skew < -MOST_SKEW) {
+            skew = skew > 0 ? MOST_SKEW : -MOST_SKEW;
+        }
+        put(out, (uint32_t)skew, 1);
     }
     if (TREELOOP_PACKETS > 1) {
         put_varint(out, (uint32_t)(packet + 1));
@@ -144,7 +147,7 @@ static size_t size_without_ages(const treeloop_frame *frame)
     /* No packet has more bits than the first, and none a longer number than the last. */
     put_all_before_the_ages(&counter, frame, 0);
     put_varint(&counter, TREELOOP_PACKETS);
-    return counter.size - 1;
+    return counter.size - 1; /* without the first's own number */
 }
 
 void treeloop_add_ages(treeloop_frame *frame, const treeloop_ages *ages)

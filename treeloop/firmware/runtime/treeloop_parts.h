@@ -8,9 +8,15 @@
 
 #include "treeloop_plant.h"
 
-/* On an 8-bit chip a double has only 32 bits. If the compiler stops here, send plain floats. */
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error "Compile treeloop without -ffast-math and -Ofast, which would let a NaN pass for a reading"
+#endif
+
+/* If the compiler stops here, drop -fsingle-precision-constant. On an 8-bit chip, whose doubles have
+ * only 32 bits, export with code.kind = "plain".
+ */
 #if TREELOOP_HAS_CODE || TREELOOP_FLOAT_BITS == 64
-typedef char treeloop_needs_doubles_of_64_bits[sizeof(double) == 8 ? 1 : -1];
+typedef char treeloop_needs_64_bit_doubles_or_else_plain_floats[sizeof 1.0 == 8 ? 1 : -1];
 #endif
 
 /* In the place of an input's age */
@@ -68,7 +74,9 @@ void treeloop_follow(treeloop_actuator *actuator, const treeloop_command *comman
 /* Write this step's input, and return the age of its command. */
 int treeloop_apply(treeloop_actuator *actuator, int64_t step, float *u, bool *timed_out);
 const treeloop_ages *treeloop_report(treeloop_actuator *actuator, int64_t step);
-/* Return the inputs that moved the plant in the last so many steps, oldest first. */
+/* Return the inputs that moved the plant in the last so many steps, oldest first. Those that are
+ * still on their way follow.
+ */
 const double *treeloop_driving(const treeloop_actuator *actuator, int steps);
 
 /* treeloop_encoder.c: from symbols to a packet's bits */
@@ -79,7 +87,6 @@ void treeloop_forget_before(treeloop_encoder *encoder, int64_t packet);
 
 /* The sensor. treeloop_floats.c has it for plain packets, and treeloop_code.c for a tree code. */
 
-void treeloop_sensor_init(treeloop_sensor *sensor);
 /* Take each step's measurement without D u, or NULL. Return whether it is worth a frame. */
 bool treeloop_sense(treeloop_plant *side, const double *y, bool must_send);
 /* Prepare a session that begins with this step's frame. Return false if too little is known. */
@@ -109,6 +116,10 @@ void treeloop_next_gain(treeloop_filter *filter, const treeloop_outputs *model,
                         const double *rounding, treeloop_scratch *scratch);
 /* Correct x by how far each of so many outputs lies from its prediction. */
 void treeloop_correct(treeloop_filter *filter, const double *surprise, int outputs);
+
+/* treeloop_code.c: only this sensor needs more than zeros to begin with */
+
+void treeloop_sensor_init(treeloop_sensor *sensor);
 
 /* treeloop_quantizer.c: from a measurement to a symbol */
 

@@ -20,7 +20,9 @@ void treeloop_init(treeloop_plant *side, const uint8_t key[32], uint32_t random)
     side->command_age = TREELOOP_NO_COMMAND;
     side->session = random;
     side->starts = true;
+#if TREELOOP_HAS_CODE
     treeloop_sensor_init(&side->sensor);
+#endif
     treeloop_actuator_init(&side->actuator);
 }
 

@@ -11,6 +11,8 @@
  *   TREELOOP_COMMAND_BYTES   of a buffer for a command
  *   TREELOOP_OUTPUTS         the floats in y
  *   TREELOOP_INPUTS          the floats in u
+ *
+ * For a plant of a few states, the calls take about 600 bytes of stack.
  */
 #ifndef TREELOOP_PLANT_H
 #define TREELOOP_PLANT_H
@@ -42,14 +44,15 @@ bool treeloop_receive(treeloop_plant *side, const uint8_t *command, size_t size)
 
 /* Write the input to apply now, which ends the step.
  *
- * Without this step's command, it is what an earlier one predicted, or the fallback.
+ * Without this step's command, it is what an earlier one predicted, or the fallback. Before the first
+ * command it is TREELOOP_RESTING_INPUT, which holds the set point and so need not be zero.
  */
 void treeloop_actuate(treeloop_plant *side, float *u);
 
 /* Return whether it is time for treeloop_actuate, so many microseconds after the measurement.
  *
  * That is after the scenario's controller.wait_s. Without a wait it is when the command has come,
- * or else when the step is nearly over.
+ * or else when the step is nearly over. No wait is longer than 71 minutes.
  */
 bool treeloop_is_due(const treeloop_plant *side, uint32_t elapsed_us);
 

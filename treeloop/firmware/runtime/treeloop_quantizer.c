@@ -17,7 +17,7 @@ static const uint8_t BITS[SENT] = TREELOOP_BITS;
 static const double BINS[SENT] = TREELOOP_BINS;
 static const double BIN_WIDTH[SENT] = TREELOOP_BIN_WIDTH;
 
-/* Return a whole number modulo the bins of an output. fmod would bring errno with it. */
+/* Return a whole number modulo an output's bins, by long division. fmod would link errno. */
 static uint32_t wrapped(double bin, int output)
 {
     double rest = fabs(bin), multiple = BINS[output];

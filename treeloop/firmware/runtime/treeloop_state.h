@@ -122,7 +122,6 @@ typedef struct {
     int16_t zoom;
 #else
     double expected[TREELOOP_STATES]; /* in the first steps, if the plant has no noise */
-    bool has_started_elsewhere;
 #endif
 } treeloop_sensor;
 

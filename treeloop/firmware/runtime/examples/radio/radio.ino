@@ -1,8 +1,16 @@
 // The plant's side on an Arduino board. ../../README.md says how to install it.
 #include <treeloop_plant.h>
 
-// Paste the key here in your own copy of this sketch, and keep that copy private.
+// ---- Fill in the key and the random number. Until then, the sketch halts. ----
+
+// Paste the controller's key into your own copy of this sketch, and keep that copy private.
 const char KEY[] = "";
+
+// Return a number other than 0 that differs at every start: that of the chip's hardware generator,
+// or a count of starts that you keep in EEPROM. Neither random() nor micros() will do.
+uint32_t freshRandom() {
+  return 0;
+}
 
 // ---- Fill in the radio's two calls. Neither may wait for the other side. ----
 
@@ -27,31 +35,23 @@ bool readSensors(float *y) {
   return false;
 }
 
-// Apply TREELOOP_INPUTS numbers. `timedOut` says that the link is dead, and u is the resting input.
-void drive(const float *u, bool timedOut) {
+// Apply TREELOOP_INPUTS numbers. Unless it `isControlled`, no controller has answered yet or the link
+// is dead. u is then the input that holds the set point, which need not be zero.
+void drive(const float *u, bool isControlled) {
   (void)u;
-  (void)timedOut;
+  (void)isControlled;
 }
 
 // ---- The rest can stay. ----
 
-const int NOISY_PIN = A0;  // leave it unconnected
+static_assert(TREELOOP_DT_S < 2000, "micros() cannot time so long a step");
 const unsigned long STEP_US = (unsigned long)(TREELOOP_DT_S * 1e6 + 0.5);
 
 treeloop_plant side;
 uint8_t frame[TREELOOP_FRAME_BYTES];
 uint8_t command[TREELOOP_COMMAND_BYTES];
 unsigned long beganUs;
-
-// The number must differ at every start. If your chip has a hardware generator, return its number.
-uint32_t freshRandom() {
-  uint32_t number = 0;
-  for (int i = 0; i < 1024; i++) {
-    number = (number ^ (uint32_t)analogRead(NOISY_PIN)) * 0x9E3779B1;
-    number ^= number >> 15;
-  }
-  return number;
-}
+bool hasHadACommand;
 
 void halt(const char *cause) {
   Serial.begin(115200);
@@ -77,8 +77,8 @@ void setup() {
   uint8_t key[TREELOOP_KEY_BYTES];
   readKey(key);
   const uint32_t number = freshRandom();
-  if (number == freshRandom()) {
-    halt("freshRandom repeats itself");
+  if (number == 0) {
+    halt("freshRandom is not filled in");
   }
   treeloop_init(&side, key, number);
   beganUs = micros();
@@ -102,7 +102,8 @@ void loop() {
     takeCommand();
   } while (!treeloop_is_due(&side, micros() - beganUs));
   treeloop_actuate(&side, u);
-  drive(u, side.timed_out);
+  hasHadACommand = hasHadACommand || side.command_age >= 0;
+  drive(u, hasHadACommand && !side.timed_out);
   while (micros() - beganUs < STEP_US) {
     takeCommand();
   }

@@ -1,6 +1,7 @@
 /* The scenario's plant, simulated, and controlled over UDP. ../../README.md says how to run it.
  *
- * For real hardware, read its sensors and drive its motor in the place of `sense` and `drive`.
+ * For real hardware, read its sensors and drive its motor in the place of `sense` and `drive`,
+ * and drop `move_the_plant`.
  */
 #define _POSIX_C_SOURCE 200809L
 
@@ -60,7 +61,7 @@ static void sense(float *y)
     }
 }
 
-static void take_input(const float *u)
+static void drive(const float *u)
 {
     memmove(inputs, inputs + INPUTS, sizeof inputs - INPUTS * sizeof *inputs);
     for (int i = 0; i < INPUTS; i++) {
@@ -68,7 +69,7 @@ static void take_input(const float *u)
     }
 }
 
-static void drive(void)
+static void move_the_plant(void)
 {
     static const double A[] = TREELOOP_PLANT_A, B[] = TREELOOP_PLANT_B, G[] = TREELOOP_PLANT_G;
     static const double LIMITS[] = TREELOOP_PLANT_LIMITS;
@@ -187,7 +188,7 @@ static void run_step(const float *y)
         listen_briefly();
     }
     treeloop_actuate(&side, u);
-    take_input(u);
+    drive(u);
     while (now_s() - began_s < TREELOOP_DT_S) {
         listen_briefly();
     }
@@ -196,7 +197,7 @@ static void run_step(const float *y)
 static void control(long steps)
 {
     static const char *const NAMES[] = TREELOOP_OUTPUT_NAMES;
-    double sums_of_squares[OUTPUTS] = {0};
+    float lowest[OUTPUTS] = {0}, highest[OUTPUTS] = {0};
     long missed = 0;
     float y[OUTPUTS];
 
@@ -207,16 +208,17 @@ static void control(long steps)
         run_step(y);
     }
     for (long step = 0; step < steps; step++) {
-        drive();
+        move_the_plant();
         sense(y);
         run_step(y);
-        missed += side.command_age != TREELOOP_LEAST_COMMAND_DELAY;
+        missed += side.command_age < 0 || side.command_age > TREELOOP_MOST_COMMAND_DELAY;
         for (int i = 0; i < OUTPUTS; i++) {
-            sums_of_squares[i] += (double)y[i] * (double)y[i];
+            lowest[i] = step == 0 || y[i] < lowest[i] ? y[i] : lowest[i];
+            highest[i] = step == 0 || y[i] > highest[i] ? y[i] : highest[i];
         }
     }
     for (int i = 0; i < OUTPUTS; i++) {
-        printf("rms of %s: %.4g\n", NAMES[i], sqrt(sums_of_squares[i] / (double)steps));
+        printf("%s read from %.4g to %.4g\n", NAMES[i], (double)lowest[i], (double)highest[i]);
     }
     printf("%ld of %ld steps had no command of their own\n", missed, steps);
 }
@@ -226,7 +228,7 @@ int main(int count, char **arguments)
     static const struct option OPTIONS[] = {
         {"host", required_argument, NULL, 'h'},  {"port", required_argument, NULL, 'p'},
         {"steps", required_argument, NULL, 'n'}, {"speed", required_argument, NULL, 's'},
-        {NULL, 0, NULL, 0},
+        {"help", no_argument, NULL, 'u'},        {NULL, 0, NULL, 0},
     };
     const char *usage = "usage: udp_plant [--host 127.0.0.1] [--port 47800] [--steps 400] [--speed 1]";
     const char *host = "127.0.0.1", *port = "47800";
@@ -248,6 +250,9 @@ int main(int count, char **arguments)
         case 's':
             speed = atof(optarg);
             break;
+        case 'u':
+            puts(usage);
+            return 0;
         default:
             quit(BAD_INPUT, usage);
         }
