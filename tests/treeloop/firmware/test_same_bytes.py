@@ -205,11 +205,11 @@ def test_for_random_scenarios(seed):
 
 @pytest.mark.slow
 def test_after_more_steps_alone_than_16_bits_can_count():
-    keys = PLAIN | {"controller.timeout_s": 3000}
+    keys = PLAIN | {"controller.timeout_s": 3000, "command.loss": 0.0}
     with loop_with_twins("template", keys) as loop:
         twins, side = loop.run(5).plant_side, loop.plant_side.python
         for step in range(5, 2**16 + 300):
-            twins.measure([0.0] if step % 4096 < 30 else None)
+            twins.measure([0.0] if step > 2**16 + 100 else None)
             if step == 2**16 + 200:  # so old a measurement counts as that of step 0
                 command = Command(step, (1.0,), measured=step - 20_000)
                 assert twins.receive(side._format.pack_command(command, side._session))
@@ -249,7 +249,7 @@ def any_message(side, rng):
         probes=rng.random() < 0.1,
     )
     packed = form.pack_command(command, session ^ (joins or 0))
-    ragged = retagged(side, packed[: -6 - rng.randrange(1, 4)], step)
+    ragged = retagged(side, packed[:-6] + bytes(rng.randrange(1, 4)), step)
     from_before_step_0 = retagged(side, packed[:2] + b"\xff\x7e" + packed[3:-6], step)
     return rng.choices([packed, ragged, from_before_step_0], [94, 3, 3])[0]
 

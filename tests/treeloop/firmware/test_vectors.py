@@ -179,3 +179,10 @@ def test_it_gives_the_filters_vector():
     for line, each in zip(printed_by(statements, treeloop.build(**FILTERED)), steps, strict=True):
         wanted = [each["symbol"], each["z"], *each["L"], *each["x"]]
         assert list(map(float, line)) == pytest.approx(wanted, abs=2e-6)
+
+
+def test_and_the_gain_that_it_settles_to():
+    statement = """treeloop_quantizer_advance(&side.sensor, TREELOOP_PACKETS_TO_SETTLE);
+        printf("%f %f", side.sensor.shared.gain[0][0], side.sensor.shared.gain[0][1])"""
+    (line,) = printed_by([statement], treeloop.build(**FILTERED))
+    assert list(map(float, line)) == pytest.approx(published("filter")["settled gain"], abs=2e-6)
