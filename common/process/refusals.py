@@ -84,7 +84,6 @@ def _distrust(error: ssl.SSLCertVerificationError, strict: bool) -> str:
         "its certificate or its authority's fails the strict check that Python makes from 3.13 on "
         f"({error.verify_message}). Issue it again with the same key and subject, so that the rest "
         "stay valid. The broker's needs an authority key identifier. An authority needs a critical "
-        "CA:TRUE, and "
-        "`openssl req -addext keyUsage=critical,keyCertSign,cRLSign`. Or set "
+        "CA:TRUE, and `openssl req -addext keyUsage=critical,keyCertSign,cRLSign`. Or set "
         "TREELOOP_MQTT_STRICT=0, which still verifies the signatures, the dates and the host name"
     )

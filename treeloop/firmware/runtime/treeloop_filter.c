@@ -110,7 +110,7 @@ static void find_gain(treeloop_filter *filter, const treeloop_outputs *model, tr
     solve(s->S, CP, model->outputs);
 }
 
-/* P becomes F P F' + (A L) R (A L)' + W, where F = A - A L C. Rounding cannot make that negative. */
+/* P becomes F P F' + (A L) R (A L)' + W, where F = A - A L C. Rounding leaves that positive. */
 static void move_covariance(treeloop_filter *filter, const treeloop_outputs *model,
                             treeloop_scratch *s)
 {

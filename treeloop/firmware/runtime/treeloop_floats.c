@@ -12,8 +12,8 @@ enum { FLOAT_BYTES = TREELOOP_FLOAT_BITS / 8 };
 
 typedef uint16_t float_bits;
 
-/* IEEE's binary16, which C lacks. Its first 2048 values lie 2^-24 apart, and each further 1024 twice
- * as far as those before.
+/* IEEE's binary16, which C lacks. Its first 2048 values lie 2^-24 apart, and each further 1024
+ * twice as far as those before.
  */
 static float_bits bits_of(double value)
 {

@@ -12,8 +12,8 @@
 #error "Compile treeloop without -ffast-math and -Ofast, which would let a NaN pass for a reading"
 #endif
 
-/* If the compiler stops here, drop -fsingle-precision-constant. On an 8-bit chip, whose doubles have
- * only 32 bits, export with code.kind = "plain".
+/* If the compiler stops here, drop -fsingle-precision-constant. On an 8-bit chip, whose doubles
+ * have only 32 bits, export with code.kind = "plain".
  */
 #if TREELOOP_HAS_CODE || TREELOOP_FLOAT_BITS == 64
 typedef char treeloop_needs_64_bit_doubles_or_else_plain_floats[sizeof 1.0 == 8 ? 1 : -1];
@@ -111,7 +111,7 @@ void treeloop_move(double *x, const double *A, const double *B, const double *u,
 /* Start at the scenario's x0, with these variances. */
 void treeloop_filter_init(treeloop_filter *filter, const double *variances);
 void treeloop_predict(treeloop_filter *filter, const treeloop_actuator *actuator);
-/* Work out this packet's gain, and the next one's P. Each output has a further `rounding` variance. */
+/* Work out this packet's gain, and the next one's P. `rounding` adds to each output's variance. */
 void treeloop_next_gain(treeloop_filter *filter, const treeloop_outputs *model,
                         const double *rounding, treeloop_scratch *scratch);
 /* Correct x by how far each of so many outputs lies from its prediction. */

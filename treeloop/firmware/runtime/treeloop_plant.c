@@ -10,7 +10,7 @@
 #include "treeloop_parts.h"
 
 enum { ANSWERABLE_STEPS = 256 }; /* beyond a round trip, a request may answer so old a frame */
-enum { START_PACKETS = 8 };      /* a new session waits for so many further packets, and then calls */
+enum { START_PACKETS = 8 };      /* a new session waits for so many more, and then calls */
 enum { LATE_IN_A_ROW = 16 };     /* fewer commands may be late by chance */
 
 void treeloop_init(treeloop_plant *side, const uint8_t key[32], uint32_t random)
@@ -179,7 +179,7 @@ static bool take_command(treeloop_plant *side, const uint8_t *bytes, size_t size
         return false;
     }
     treeloop_unsent unsent = {&side->key, TREELOOP_COMMAND, side->session, command->step};
-    if (side->starts && side->first_packet == 0) { /* only the first controller to answer may join */
+    if (side->starts && side->first_packet == 0) { /* only the first to answer may join */
         unsent.session ^= command->joins;
     }
     if (!treeloop_verifies(bytes, size, &unsent) || treeloop_measured(command) > side->step) {
@@ -208,7 +208,8 @@ static bool take_command(treeloop_plant *side, const uint8_t *bytes, size_t size
 }
 
 /* Keep a request if it answers a recent frame, and would end no session that works. */
-static bool take_request(treeloop_plant *side, const uint8_t *bytes, const treeloop_request *request)
+static bool take_request(treeloop_plant *side, const uint8_t *bytes,
+                         const treeloop_request *request)
 {
     treeloop_unsent unsent = {&side->key, TREELOOP_REQUEST, side->session, request->step};
     int64_t age = side->step - request->step;

@@ -44,8 +44,8 @@ bool treeloop_receive(treeloop_plant *side, const uint8_t *command, size_t size)
 
 /* Write the input to apply now, which ends the step.
  *
- * Without this step's command, it is what an earlier one predicted, or the fallback. Before the first
- * command it is TREELOOP_RESTING_INPUT, which holds the set point and so need not be zero.
+ * Without this step's command, it is what an earlier one predicted, or the fallback. Before the
+ * first command it is TREELOOP_RESTING_INPUT, which holds the set point and so need not be zero.
  */
 void treeloop_actuate(treeloop_plant *side, float *u);
 

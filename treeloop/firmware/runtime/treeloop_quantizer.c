@@ -48,7 +48,7 @@ static void pack(const uint32_t *fields, uint8_t *symbol)
 #if TREELOOP_ZOOMS
 
 /* The zooming quantizer runs the controller's filter on its own symbols, and so knows the
- * prediction. If an output lies too far from that, it sends an escape, and both ends widen the bins.
+ * prediction. If an output lies too far from that, it sends an escape, and both widen the bins.
  */
 
 enum { STATES = TREELOOP_STATES, LEVELS_PER_OCTAVE = 64, MOST_ZOOM = 200 * LEVELS_PER_OCTAVE };

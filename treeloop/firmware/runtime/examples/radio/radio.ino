@@ -35,8 +35,8 @@ bool readSensors(float *y) {
   return false;
 }
 
-// Apply TREELOOP_INPUTS numbers. Unless it `isControlled`, no controller has answered yet or the link
-// is dead. u is then the input that holds the set point, which need not be zero.
+// Apply TREELOOP_INPUTS numbers. Unless it `isControlled`, no controller has answered yet or the
+// link is dead. u is then the input that holds the set point, which need not be zero.
 void drive(const float *u, bool isControlled) {
   (void)u;
   (void)isControlled;

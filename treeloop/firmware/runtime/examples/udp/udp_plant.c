@@ -141,9 +141,12 @@ static void connect_to(const char *host, const char *port)
 {
     struct addrinfo wanted = {.ai_family = AF_INET, .ai_socktype = SOCK_DGRAM}, *found;
 
+    if (getaddrinfo(host, port, &wanted, &found)) {
+        quit(BAD_INPUT, "cannot find that --host and --port");
+    }
     udp = socket(AF_INET, SOCK_DGRAM, 0);
-    if (getaddrinfo(host, port, &wanted, &found) || connect(udp, found->ai_addr, found->ai_addrlen)) {
-        quit(BAD_INPUT, "cannot reach that --host and --port");
+    if (connect(udp, found->ai_addr, found->ai_addrlen)) {
+        quit(FAILED, "cannot reach that --host");
     }
     freeaddrinfo(found);
 }
@@ -230,7 +233,7 @@ int main(int count, char **arguments)
         {"steps", required_argument, NULL, 'n'}, {"speed", required_argument, NULL, 's'},
         {"help", no_argument, NULL, 'u'},        {NULL, 0, NULL, 0},
     };
-    const char *usage = "usage: udp_plant [--host 127.0.0.1] [--port 47800] [--steps 400] [--speed 1]";
+    const char *usage = "udp_plant [--host 127.0.0.1] [--port 47800] [--steps 400] [--speed 1]";
     const char *host = "127.0.0.1", *port = "47800";
     long steps = 400;
     uint8_t key[TREELOOP_KEY_BYTES];
