@@ -43,10 +43,9 @@ def _definition(macro: Macro) -> str:
     one_line = f"{start} {{{' '.join(items).removesuffix(',')}}}{comment}"
     if len(one_line) <= _WIDTH:
         return one_line
-    has_texts = isinstance(value.flat[0], str)  # which must not be broken at their spaces
-    rows = (
-        items if has_texts else textwrap.wrap(" ".join(items), _WIDTH - 6, break_on_hyphens=False)
-    )
+    rows = items  # a text must not be broken at its spaces
+    if not isinstance(value.flat[0], str):
+        rows = textwrap.wrap(" ".join(items), _WIDTH - 6, break_on_hyphens=False)
     return " \\\n    ".join([f"{start} {{{comment}", *rows]) + " \\\n}"
 
 

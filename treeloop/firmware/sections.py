@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from treeloop.common.arrays import to_bytes
+from treeloop.common.arrays import Floats, to_bytes
 from treeloop.common.coding.floats import PlainCode
 from treeloop.common.coding.zoom import moduli_of
 from treeloop.common.limits import MAX_STEP
@@ -135,20 +135,21 @@ def _filter(blueprint: Blueprint) -> list[Macro]:
 
 def _quantizer(blueprint: Blueprint) -> list[Macro]:
     sent, lattice = blueprint.quantizer.sent, blueprint.lattice
+    tracker, reaches = blueprint.tracker, start_reaches(blueprint)
     return [
         Macro("SENT_OUTPUTS", len(sent)),
         Macro("SENT", sent),
         Macro("BITS", lattice.bits),
         Macro("BIN_WIDTH", lattice.bin_width),
-        *(_zooming(blueprint.tracker) if blueprint.tracker else _modulo(blueprint)),
+        Macro("ZOOMS", tracker is not None),
+        Macro("CHECKED_STEPS", len(reaches), "the first ones, whose readings must fit x0"),
+        *(_zooming(tracker) if tracker else _modulo(blueprint, reaches)),
     ]
 
 
 def _zooming(tracker: Tracker) -> list[Macro]:
     zoom, model = tracker.zoom, tracker.model
     return [
-        Macro("ZOOMS", True),
-        Macro("CHECKED_STEPS", 0, "since it finds a plant wherever that starts"),
         Macro("BINS", np.array(moduli_of(zoom.bits), np.float64)),
         Macro("ESCAPING_OUTPUT", zoom.bits.index(max(zoom.bits))),
         Macro("WIDENING", zoom.widening),
@@ -162,12 +163,10 @@ def _zooming(tracker: Tracker) -> list[Macro]:
     ]
 
 
-def _modulo(blueprint: Blueprint) -> list[Macro]:
-    model, reaches = blueprint.model, start_reaches(blueprint)
+def _modulo(blueprint: Blueprint, reaches: list[Floats]) -> list[Macro]:
+    model = blueprint.model
     return [
-        Macro("ZOOMS", False),
         Macro("BINS", 2.0 ** np.array(blueprint.lattice.bits)),
-        Macro("CHECKED_STEPS", len(reaches), "the first ones, whose readings must fit x0"),
         Macro("REACH", reaches, "how far each may lie from that of a plant without noise"),
         Macro("STEP_A", model.A),
         Macro("STEP_B_COLUMNS", model.drive.shape[1]),
